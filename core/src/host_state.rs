@@ -1,0 +1,72 @@
+//! What a sidecar tells the nginx workers on its host, in a file beside the map.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+
+use crate::{DbName, NodeId};
+
+/// How often a worker looks at the map and state files.
+pub const POLL: Duration = Duration::from_millis(25);
+
+/// How long a worker may route by what it last saw in the files.
+///
+/// A sidecar that replaces either file and then waits this long knows that no worker routes by
+/// the older one.
+pub const LEASE: Duration = Duration::from_millis(150);
+
+const FORMAT: u32 = 1;
+
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub struct HostState {
+    pub format: u32,
+    /// Nodes that do not answer.
+    pub down: BTreeSet<NodeId>,
+    /// Nodes that were away, and have not caught up yet.
+    pub behind: BTreeSet<NodeId>,
+    /// For each database, the nodes whose copies are known to lack something.
+    pub stale: BTreeMap<DbName, BTreeSet<NodeId>>,
+    /// With etcd: the Unix time in milliseconds at which this proxy's lease may run out.
+    /// Past it, no write goes straight to a node.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub lease_until: Option<u64>,
+}
+
+impl Default for HostState {
+    fn default() -> Self {
+        HostState {
+            format: FORMAT,
+            down: BTreeSet::new(),
+            behind: BTreeSet::new(),
+            stale: BTreeMap::new(),
+            lease_until: None,
+        }
+    }
+}
+
+impl HostState {
+    pub fn path_beside(map: &Path) -> PathBuf {
+        let mut path = map.as_os_str().to_owned();
+        path.push(".state");
+        path.into()
+    }
+
+    pub fn parse(bytes: &[u8]) -> Result<HostState, String> {
+        match serde_json::from_slice::<HostState>(bytes) {
+            Ok(state) if state.format == FORMAT => Ok(state),
+            Ok(state) => Err(format!("format {} is from a newer Sectional", state.format)),
+            Err(error) => Err(error.to_string()),
+        }
+    }
+
+    pub fn is_stale(&self, db: &str, node: &NodeId) -> bool {
+        self.stale.get(db).is_some_and(|nodes| nodes.contains(node))
+    }
+
+    /// Whether the node answers, and its copies of `db` lack nothing that we know of.
+    pub fn is_current(&self, db: &str, node: &NodeId) -> bool {
+        !self.down.contains(node) && !self.behind.contains(node) && !self.is_stale(db, node)
+    }
+}

@@ -1,0 +1,14 @@
+//! The routing core that the nginx module and the sidecar share. No I/O, no clock, no async.
+
+pub mod host_state;
+pub mod map;
+mod names;
+mod range;
+mod refusal;
+pub mod route;
+pub mod uri;
+
+pub use map::{Layout, Map, Node, Phase, Quorum, Shard};
+pub use names::{DbName, DocId, NodeId};
+pub use range::{MAX_Q, Range, hash};
+pub use refusal::Refusal;

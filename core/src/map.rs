@@ -1,0 +1,222 @@
+//! The shard map: which nodes hold which ranges of which database.
+
+mod check;
+mod file;
+mod node_url;
+mod template;
+mod text;
+
+use std::collections::BTreeMap;
+
+use serde::{Deserialize, Serialize};
+
+pub use check::MapError;
+pub use node_url::NodeUrl;
+pub use template::Template;
+
+use crate::{DbName, NodeId, Range, Refusal, hash};
+
+/// The longest database name that CouchDB accepts.
+const MAX_NAME: usize = 238;
+
+/// One version of the map. It never changes in place: a new one takes over whole.
+#[derive(Debug, Clone, PartialEq)]
+pub struct Map {
+    /// Rises with each change. A Lounge file has version 0.
+    pub version: u64,
+    /// Names the cluster in replication ids and in `GET /`.
+    pub uuid: String,
+    pub nodes: BTreeMap<NodeId, Node>,
+    pub r: Quorum,
+    pub w: Quorum,
+    pub shard_name: Template,
+    /// The layout of each database that `databases` does not list.
+    pub default: Layout,
+    /// While a job prepares a new default layout: that layout, which new databases get.
+    pub upcoming: Option<Layout>,
+    pub databases: BTreeMap<DbName, Layout>,
+    /// The state of move, split and merge jobs. It is kept here so that it changes together with
+    /// the layouts. Routing never reads it.
+    pub jobs: Vec<serde_json::Value>,
+    /// One range on every node, for CouchDB's own databases. Derived from `nodes`.
+    system: Layout,
+}
+
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Node {
+    pub url: NodeUrl,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub zone: Option<String>,
+}
+
+/// How one database is cut into shards.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Layout {
+    /// In order of range, covering the hash space.
+    pub shards: Vec<Shard>,
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub partitioned: bool,
+    /// In a proxy tree: the range that the parent sends to this database.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub within: Option<Range>,
+}
+
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Shard {
+    pub range: Range,
+    /// The nodes that hold a copy, in order of preference.
+    pub copies: Vec<NodeId>,
+    #[serde(default, skip_serializing_if = "Phase::is_steady")]
+    pub phase: Phase,
+}
+
+/// What a job allows of writes to a shard.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Phase {
+    #[default]
+    Steady,
+    /// Writes go through the sidecars.
+    Moving,
+    /// Writes wait in the sidecars for the next map.
+    Held,
+}
+
+impl Phase {
+    fn is_steady(&self) -> bool {
+        *self == Phase::Steady
+    }
+}
+
+/// How many copies must answer.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Quorum {
+    Count(usize),
+    Majority,
+}
+
+impl Quorum {
+    /// The number of replies needed from a shard with `n` copies.
+    pub fn of(self, n: usize) -> usize {
+        match self {
+            Quorum::Count(count) => count.min(n),
+            Quorum::Majority => n / 2 + 1,
+        }
+    }
+}
+
+impl Shard {
+    pub fn new(range: Range, copies: Vec<NodeId>) -> Shard {
+        Shard { range, copies, phase: Phase::Steady }
+    }
+}
+
+impl Layout {
+    pub fn new(shards: Vec<Shard>) -> Layout {
+        Layout { shards, partitioned: false, within: None }
+    }
+
+    /// The hash that places a document. In a partitioned database it is that of the partition.
+    pub fn hash_of(&self, id: &str) -> u32 {
+        if self.partitioned && !id.starts_with('_') {
+            return hash(id.split_once(':').map_or(id, |(partition, _)| partition));
+        }
+        hash(id)
+    }
+
+    /// The position in `shards` of the shard that covers a hash.
+    pub fn index_of(&self, hash: u32) -> usize {
+        self.shards.partition_point(|shard| shard.range.end() < hash)
+    }
+
+    /// The shard in which a document is at home.
+    pub fn home(&self, id: &str) -> &Shard {
+        &self.shards[self.index_of(self.hash_of(id))]
+    }
+
+    /// The shard with exactly this range.
+    pub fn shard(&self, range: Range) -> Option<&Shard> {
+        self.shards.get(self.index_of(range.begin())).filter(|shard| shard.range == range)
+    }
+
+    /// The largest number of copies that a shard has.
+    pub fn n(&self) -> usize {
+        self.shards.iter().map(|shard| shard.copies.len()).max().unwrap_or(0)
+    }
+
+    pub fn uses(&self, node: &NodeId) -> bool {
+        self.shards.iter().any(|shard| shard.copies.contains(node))
+    }
+}
+
+impl Map {
+    /// A first version with r=1 and w=majority.
+    pub fn new(uuid: String, nodes: BTreeMap<NodeId, Node>, default: Layout) -> Result<Map, MapError> {
+        let map = Map {
+            version: 1,
+            uuid,
+            nodes,
+            r: Quorum::Count(1),
+            w: Quorum::Majority,
+            shard_name: Template::default(),
+            default,
+            upcoming: None,
+            databases: BTreeMap::new(),
+            jobs: Vec::new(),
+            system: Layout::new(Vec::new()),
+        };
+        map.checked()
+    }
+
+    pub fn layout(&self, db: &DbName) -> &Layout {
+        if db.is_system() {
+            return &self.system;
+        }
+        self.databases.get(db).unwrap_or(&self.default)
+    }
+
+    /// Appends the name that a shard's copies have on their nodes, encoded for a URL.
+    pub fn push_copy_name(&self, out: &mut Vec<u8>, db: &DbName, range: Range) {
+        if !db.is_system() {
+            return self.shard_name.push_encoded(out, db, range);
+        }
+        out.extend_from_slice(system_prefix(db).as_bytes());
+        out.extend_from_slice(db.as_bytes());
+    }
+
+    /// The name that a shard's copies have on their nodes.
+    pub fn copy_name(&self, db: &DbName, range: Range) -> String {
+        if db.is_system() {
+            return format!("{}{db}", system_prefix(db));
+        }
+        self.shard_name.render(db, range)
+    }
+
+    /// The database and range that a name on a node stands for, whether or not the map has them.
+    pub fn parse_copy_name(&self, name: &str) -> Option<(DbName, Range)> {
+        let system = DbName::SYSTEM.iter().find(|db| name.strip_prefix(system_prefix(db)) == Some(db));
+        match system {
+            Some(db) => Some((DbName::new(db).ok()?, Range::ALL)),
+            None => self.shard_name.parse_name(name),
+        }
+    }
+
+    /// Refuses a database whose copies' names would be too long for a node.
+    pub fn check_name_length(&self, db: &DbName) -> Result<(), Refusal> {
+        let added = self.copy_name(db, Range::ALL).len() - db.len();
+        if db.len() + added <= MAX_NAME {
+            return Ok(());
+        }
+        let reason = format!("A database name can have at most {} characters.", MAX_NAME - added);
+        Err(Refusal::new(400, "database_name_too_long", reason))
+    }
+}
+
+/// Nodes must see `_users` under its own name to log users in. They must not see `_replicator`
+/// under its own, or each would run its documents.
+fn system_prefix(db: &str) -> &'static str {
+    if db == "_users" { "" } else { "sectional" }
+}

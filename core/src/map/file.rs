@@ -1,0 +1,259 @@
+//! The map's two file formats: Lounge's `shards.conf`, and our own.
+
+use std::collections::BTreeMap;
+use std::fmt;
+use std::marker::PhantomData;
+use std::str::FromStr;
+
+use serde::de::{self, DeserializeOwned, IgnoredAny};
+use serde::{Deserialize, Deserializer, Serialize, Serializer};
+use serde_json::Value;
+
+use super::check::check_shard_count;
+use super::{Layout, Map, MapError, Node, NodeUrl, Quorum, Shard, Template, text};
+use crate::{DbName, NodeId, Range, hash};
+
+const FORMAT: u64 = 1;
+
+/// The keys that tell the formats apart.
+#[derive(Deserialize)]
+struct Outline {
+    format: Option<Value>,
+    shard_map: Option<IgnoredAny>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct Lounge {
+    shard_map: Vec<Vec<Value>>,
+    nodes: Vec<Value>,
+}
+
+#[derive(Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+struct Full {
+    format: u64,
+    version: u64,
+    #[serde(default)]
+    uuid: Option<String>,
+    #[serde(deserialize_with = "without_duplicates")]
+    nodes: BTreeMap<NodeId, Node>,
+    #[serde(default)]
+    r: Option<Quorum>,
+    #[serde(default)]
+    w: Option<Quorum>,
+    #[serde(default)]
+    shard_name: Template,
+    shards: Vec<Shard>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    upcoming: Option<Layout>,
+    #[serde(default, deserialize_with = "without_duplicates")]
+    databases: BTreeMap<DbName, Layout>,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    jobs: Vec<Value>,
+}
+
+impl Map {
+    /// Reads a map in either format.
+    pub fn parse(bytes: &[u8]) -> Result<Map, MapError> {
+        let json = text::to_json(bytes)?;
+        if !json.trim_ascii_start().starts_with(b"{") {
+            return Err(MapError::new("line 1", "expected a JSON object"));
+        }
+        match read(&json)? {
+            Outline { format: None, shard_map: Some(_) } => from_lounge(read(&json)?),
+            Outline { format: Some(format), .. } if format == FORMAT => from_full(read(&json)?),
+            Outline { format: Some(format), .. } => {
+                let cause = format!("this Sectional reads format {FORMAT}, not {format}");
+                Err(MapError::new("format", cause))
+            }
+            Outline { .. } => {
+                let keys: BTreeMap<String, IgnoredAny> = read(&json)?;
+                let keys: Vec<_> = keys.keys().collect();
+                let cause = format!("expected a \"shard_map\" or a \"format\" key, found {keys:?}");
+                Err(MapError::new("top level", cause))
+            }
+        }
+    }
+
+    /// The map in our own format, with a line for each node, shard, database and job.
+    pub fn to_json(&self) -> String {
+        let full = Full {
+            format: FORMAT,
+            version: self.version,
+            uuid: Some(self.uuid.clone()),
+            nodes: self.nodes.clone(),
+            r: Some(self.r),
+            w: Some(self.w),
+            shard_name: self.shard_name.clone(),
+            shards: self.default.shards.clone(),
+            upcoming: self.upcoming.clone(),
+            databases: self.databases.clone(),
+            jobs: self.jobs.clone(),
+        };
+        let mut text = String::new();
+        write_lines(&mut text, &serde_json::to_value(full).unwrap_or_default(), 0);
+        text + "\n"
+    }
+}
+
+fn write_lines(out: &mut String, value: &Value, depth: usize) {
+    let (brackets, items): (_, Vec<(Option<&str>, &Value)>) = match value {
+        Value::Object(fields) if depth < 2 && !fields.is_empty() => {
+            (['{', '}'], fields.iter().map(|(key, value)| (Some(key.as_str()), value)).collect())
+        }
+        Value::Array(items) if depth < 2 && !items.is_empty() => {
+            (['[', ']'], items.iter().map(|item| (None, item)).collect())
+        }
+        _ => return out.push_str(&value.to_string()),
+    };
+    out.push(brackets[0]);
+    for (index, (key, item)) in items.into_iter().enumerate() {
+        out.push_str(if index == 0 { "\n" } else { ",\n" });
+        out.push_str(&"  ".repeat(depth + 1));
+        if let Some(key) = key {
+            out.push_str(&format!("{}: ", Value::from(key)));
+        }
+        write_lines(out, item, depth + 1);
+    }
+    out.push_str(&format!("\n{}{}", "  ".repeat(depth), brackets[1]));
+}
+
+fn read<T: DeserializeOwned>(json: &[u8]) -> Result<T, MapError> {
+    serde_json::from_slice(json).map_err(|error| {
+        let message = error.to_string();
+        let cause = message.rsplit_once(" at line ").map_or(&*message, |(cause, _)| cause);
+        let cause = match error.is_eof() {
+            true => "the file ends too early; is it cut off, or is a bracket missing?".into(),
+            false => cause.replace("unknown field", "unknown key").replace("missing field", "missing key"),
+        };
+        MapError::new(format!("line {}, column {}", error.line(), error.column()), cause)
+    })
+}
+
+/// A number, in quotes or not.
+fn number_text(value: &Value) -> String {
+    value.as_str().map_or_else(|| value.to_string(), |text| text.trim().to_string())
+}
+
+/// A uuid for a file without one. It leaves addresses out, so that it survives their change, and
+/// is the same on proxies that reach the nodes by different ones.
+fn derived_uuid(shards: &[Shard]) -> String {
+    let layout = serde_json::to_string(shards).unwrap_or_default();
+    (0..4).map(|salt| format!("{:08x}", hash(&format!("{salt}{layout}")))).collect()
+}
+
+fn from_lounge(file: Lounge) -> Result<Map, MapError> {
+    let mut nodes = Vec::new();
+    for (index, entry) in file.nodes.iter().enumerate() {
+        let fail = |cause| MapError::new(format!("nodes[{index}]"), cause);
+        let url = match entry.as_array().map(Vec::as_slice) {
+            Some([Value::String(host), port]) => NodeUrl::from_parts(host, &number_text(port)),
+            _ => Err("expected [\"host\", port]".to_string()),
+        };
+        let name: NodeId = format!("node{index}").parse().map_err(fail)?;
+        nodes.push((name, Node { url: url.map_err(fail)?, zone: None }));
+    }
+    check_shard_count("shard_map", file.shard_map.len())?;
+    let ranges = Range::ALL.divide(file.shard_map.len()).unwrap_or_default();
+    let mut shards = Vec::new();
+    for (index, (range, entry)) in ranges.into_iter().zip(&file.shard_map).enumerate() {
+        let copy = |(at, value): (usize, &Value)| {
+            let node = number_text(value).parse().ok().and_then(|node: usize| nodes.get(node));
+            node.map(|(name, _)| name.clone()).ok_or_else(|| {
+                let count = nodes.len();
+                let cause = format!("node index {value} is out of range: there are {count} nodes, from 0");
+                MapError::new(format!("shard_map[{index}][{at}]"), cause)
+            })
+        };
+        shards.push(Shard::new(range, entry.iter().enumerate().map(copy).collect::<Result<_, _>>()?));
+    }
+    let map = Map::new(derived_uuid(&shards), nodes.into_iter().collect(), Layout::new(shards));
+    let map = map.map_err(|error| MapError { place: error.place.replace("shards", "shard_map"), ..error })?;
+    Ok(Map { version: 0, w: Quorum::Count(1), ..map })
+}
+
+fn from_full(mut file: Full) -> Result<Map, MapError> {
+    let layouts = file.databases.values_mut().map(|layout| &mut layout.shards);
+    layouts.chain([&mut file.shards]).for_each(|shards| shards.sort_by_key(|shard| shard.range));
+    let uuid = file.uuid.unwrap_or_else(|| derived_uuid(&file.shards));
+    let map = Map::new(uuid, file.nodes, Layout::new(file.shards))?;
+    let map = Map {
+        version: file.version,
+        r: file.r.unwrap_or(map.r),
+        w: file.w.unwrap_or(map.w),
+        shard_name: file.shard_name,
+        upcoming: file.upcoming,
+        databases: file.databases,
+        jobs: file.jobs,
+        ..map
+    };
+    map.checked()
+}
+
+/// Reads an object, refusing a repeated key where serde would keep the last.
+fn without_duplicates<'de, D, K, V>(deserializer: D) -> Result<BTreeMap<K, V>, D::Error>
+where
+    D: Deserializer<'de>,
+    K: Deserialize<'de> + Ord + fmt::Display,
+    V: Deserialize<'de>,
+{
+    struct Entries<K, V>(PhantomData<(K, V)>);
+
+    impl<'de, K: Deserialize<'de> + Ord + fmt::Display, V: Deserialize<'de>> de::Visitor<'de> for Entries<K, V> {
+        type Value = BTreeMap<K, V>;
+
+        fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+            f.write_str("an object")
+        }
+
+        fn visit_map<A: de::MapAccess<'de>>(self, mut access: A) -> Result<Self::Value, A::Error> {
+            let mut entries = BTreeMap::new();
+            while let Some(key) = access.next_key::<K>()? {
+                if entries.contains_key(&key) {
+                    return Err(de::Error::custom(format!("\"{key}\" is listed twice")));
+                }
+                entries.insert(key, access.next_value()?);
+            }
+            Ok(entries)
+        }
+    }
+
+    deserializer.deserialize_map(Entries(PhantomData))
+}
+
+impl FromStr for Quorum {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Quorum, String> {
+        match (text, text.parse()) {
+            ("majority", _) => Ok(Quorum::Majority),
+            (_, Ok(count @ 1..)) => Ok(Quorum::Count(count)),
+            _ => Err(format!("a quorum is a positive number or \"majority\", not {text:?}")),
+        }
+    }
+}
+
+impl fmt::Display for Quorum {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Quorum::Count(count) => write!(f, "{count}"),
+            Quorum::Majority => f.write_str("majority"),
+        }
+    }
+}
+
+impl Serialize for Quorum {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        match self {
+            Quorum::Count(count) => count.serialize(serializer),
+            Quorum::Majority => "majority".serialize(serializer),
+        }
+    }
+}
+
+impl<'de> Deserialize<'de> for Quorum {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Quorum, D::Error> {
+        number_text(&Value::deserialize(deserializer)?).parse().map_err(de::Error::custom)
+    }
+}

@@ -1,0 +1,365 @@
+//! The route table: what a request asks for, and whether one node can answer it.
+
+use std::borrow::Cow;
+
+use crate::{DbName, DocId, Map, Phase, Range, Refusal, Shard, uri};
+
+/// Where nginx workers tell their sidecar which databases they wrote to. Clients cannot reach it.
+pub const WRITTEN_PATH: &str = "/_nginx/written";
+
+/// The most proxies that a request may pass on its way to a node.
+pub const MAX_DEPTH: usize = 4;
+
+#[derive(Debug, Clone, PartialEq)]
+pub enum Route {
+    Server(ServerOp),
+    Db(DbName, DbOp),
+}
+
+#[derive(Debug, Clone, PartialEq)]
+pub enum ServerOp {
+    Welcome,
+    Up,
+    Uuids,
+    AllDbs,
+    DbsInfo,
+    DbUpdates,
+    Membership,
+    ActiveTasks,
+    Replicate,
+    Scheduler(Vec<String>),
+    /// Our own routes under `/_sectional/`.
+    Admin(Vec<String>),
+    /// Something that every node answers alike, with its encoded path.
+    AnyNode(String),
+}
+
+#[derive(Debug, Clone, PartialEq)]
+pub enum DbOp {
+    Root,
+    Doc {
+        id: DocId,
+        attachment: Option<String>,
+    },
+    Rows {
+        source: Source,
+        queries: bool,
+        partition: Option<String>,
+    },
+    Find {
+        partition: Option<String>,
+    },
+    Explain {
+        partition: Option<String>,
+    },
+    PartitionInfo(String),
+    /// `_index` and the encoded path below it.
+    Index(String),
+    DesignInfo(DocId),
+    /// A `_show` or `_update` function: the encoded path to it, and the document it is given.
+    Function {
+        path: String,
+        writes: bool,
+        doc: Option<DocId>,
+    },
+    BulkDocs,
+    BulkGet,
+    RevsDiff,
+    MissingRevs,
+    Changes,
+    Purge,
+    /// `_security`, `_revs_limit` or `_purged_infos_limit`: a value that every copy holds.
+    Setting(&'static str),
+    /// Upkeep that every copy is asked to do, with its encoded path.
+    Upkeep(String),
+    EnsureFullCommit,
+    Shards(Option<String>),
+    SyncShards,
+}
+
+/// An index whose rows can be listed.
+#[derive(Debug, Clone, PartialEq)]
+pub enum Source {
+    AllDocs,
+    DesignDocs,
+    LocalDocs,
+    View { design: DocId, name: String },
+}
+
+impl Route {
+    /// A short fixed name for logs and metrics, and the methods that the route takes.
+    pub fn describe(&self) -> (&'static str, &'static str) {
+        const READ: &str = "GET,HEAD";
+        const QUERY: &str = "GET,HEAD,POST";
+        const ANY: &str = "DELETE,GET,HEAD,POST,PUT";
+        match self {
+            Route::Server(op) => match op {
+                ServerOp::Welcome => ("welcome", READ),
+                ServerOp::Up => ("up", READ),
+                ServerOp::Uuids => ("uuids", READ),
+                ServerOp::AllDbs => ("all_dbs", READ),
+                ServerOp::DbsInfo => ("dbs_info", QUERY),
+                ServerOp::DbUpdates => ("db_updates", READ),
+                ServerOp::Membership => ("membership", READ),
+                ServerOp::ActiveTasks => ("active_tasks", READ),
+                ServerOp::Replicate => ("replicate", "POST"),
+                ServerOp::Scheduler(_) => ("scheduler", READ),
+                ServerOp::Admin(_) => ("sectional", ANY),
+                ServerOp::AnyNode(_) => ("any_node", ANY),
+            },
+            Route::Db(_, op) => match op {
+                DbOp::Root => ("database", ANY),
+                DbOp::Doc { attachment: None, .. } => ("document", "DELETE,GET,HEAD,POST,PUT,COPY"),
+                DbOp::Doc { .. } => ("attachment", "DELETE,GET,HEAD,PUT"),
+                DbOp::Rows { queries: true, .. } => ("queries", "POST"),
+                DbOp::Rows { source: Source::View { .. }, .. } => ("view", QUERY),
+                DbOp::Rows { .. } => ("all_docs", QUERY),
+                DbOp::Find { .. } => ("find", "POST"),
+                DbOp::Explain { .. } => ("explain", "POST"),
+                DbOp::PartitionInfo(_) => ("partition", READ),
+                DbOp::Index(_) => ("index", "DELETE,GET,HEAD,POST"),
+                DbOp::DesignInfo(_) => ("design_info", READ),
+                DbOp::Function { .. } => ("function", ANY),
+                DbOp::BulkDocs => ("bulk_docs", "POST"),
+                DbOp::BulkGet => ("bulk_get", "POST"),
+                DbOp::RevsDiff => ("revs_diff", "POST"),
+                DbOp::MissingRevs => ("missing_revs", "POST"),
+                DbOp::Changes => ("changes", QUERY),
+                DbOp::Purge => ("purge", "POST"),
+                DbOp::Setting(_) => ("setting", "GET,HEAD,PUT"),
+                DbOp::Upkeep(_) | DbOp::EnsureFullCommit | DbOp::SyncShards => ("upkeep", "POST"),
+                DbOp::Shards(_) => ("shards", READ),
+            },
+        }
+    }
+}
+
+/// Names the route of a raw path, which has neither a location prefix nor a query.
+pub fn classify(path: &[u8]) -> Result<Route, Refusal> {
+    let mut raw = uri::parts(path);
+    let Some(first) = raw.next() else { return Ok(Route::Server(ServerOp::Welcome)) };
+    let first = uri::decode(first)?;
+    let mut ahead = raw.clone();
+    // Nearly every request has two parts, and needs no list of them.
+    if let (Some(second), None) = (ahead.next(), ahead.next()) {
+        return classify_parts(&first, &[&uri::decode(second)?], path);
+    }
+    let rest: Vec<Cow<str>> = raw.map(uri::decode).collect::<Result<_, _>>()?;
+    classify_parts(&first, &rest.iter().map(AsRef::as_ref).collect::<Vec<_>>(), path)
+}
+
+fn classify_parts(first: &str, rest: &[&str], path: &[u8]) -> Result<Route, Refusal> {
+    let dotted = rest.iter().any(|part| part.as_bytes().contains(&b'.'));
+    if dotted && uri::climbs(rest.iter().copied()) {
+        return Err(Refusal::bad_request("The path's `..` parts lead out of its database."));
+    }
+    if (first.starts_with('_') || first == "favicon.ico")
+        && let Some(op) = server_op(first, rest, path.ends_with(b"/"))?
+    {
+        return Ok(Route::Server(op));
+    }
+    if nesting(first) >= MAX_DEPTH {
+        return Err(Refusal::looping());
+    }
+    Ok(Route::Db(DbName::new(first)?, db_op(rest)?))
+}
+
+/// How many proxies have added their range to this name. A loop of maps adds without end.
+fn nesting(mut name: &str) -> usize {
+    let mut levels = 0;
+    while let Some(at) = name.len().checked_sub(Range::TEXT_LEN + 1)
+        && let Some((rest, suffix)) = name.split_at_checked(at)
+        && suffix.strip_prefix('_').is_some_and(|range| range.parse::<Range>().is_ok())
+    {
+        (name, levels) = (rest, levels + 1);
+    }
+    levels
+}
+
+fn joined(parts: &[&str]) -> String {
+    parts.iter().map(|part| format!("/{}", uri::encode(part))).collect()
+}
+
+fn server_op(first: &str, rest: &[&str], slash: bool) -> Result<Option<ServerOp>, Refusal> {
+    let owned = || rest.iter().map(|part| part.to_string()).collect();
+    let any_node = || format!("/{first}{}{}", joined(rest), if slash { "/" } else { "" });
+    Ok(Some(match (first, rest) {
+        ("_up", []) => ServerOp::Up,
+        ("_uuids", []) => ServerOp::Uuids,
+        ("_all_dbs", []) => ServerOp::AllDbs,
+        ("_dbs_info", []) => ServerOp::DbsInfo,
+        ("_db_updates", []) => ServerOp::DbUpdates,
+        ("_membership", []) => ServerOp::Membership,
+        ("_active_tasks", []) => ServerOp::ActiveTasks,
+        ("_replicate", []) => ServerOp::Replicate,
+        ("_scheduler", _) => ServerOp::Scheduler(owned()),
+        ("_sectional", _) => ServerOp::Admin(owned()),
+        ("_session" | "favicon.ico", []) | ("_utils", _) => ServerOp::AnyNode(any_node()),
+        ("_node" | "_config" | "_cluster_setup" | "_reshard", _) => {
+            return Err(Refusal::not_implemented(
+                "This route manages one CouchDB server. Send it to a node, or see /_sectional/.",
+            ));
+        }
+        ("_search_analyze" | "_nouveau_analyze", _) => return Err(no_search()),
+        ("_nginx", _) => return Err(Refusal::no_database()),
+        _ => return Ok(None),
+    }))
+}
+
+fn no_search() -> Refusal {
+    Refusal::not_implemented("Search indexes are not supported: shards' scores cannot be merged.")
+}
+
+fn db_op(parts: &[&str]) -> Result<DbOp, Refusal> {
+    let Some((first, rest)) = parts.split_first() else { return Ok(DbOp::Root) };
+    if !first.starts_with('_') {
+        return doc_op(first, rest);
+    }
+    let rows = |source| DbOp::Rows { source, queries: !rest.is_empty(), partition: None };
+    Ok(match (*first, rest) {
+        ("_all_docs", [] | ["queries"]) => rows(Source::AllDocs),
+        ("_design_docs", [] | ["queries"]) => rows(Source::DesignDocs),
+        ("_local_docs", [] | ["queries"]) => rows(Source::LocalDocs),
+        ("_bulk_docs", []) => DbOp::BulkDocs,
+        ("_bulk_get", []) => DbOp::BulkGet,
+        ("_revs_diff", []) => DbOp::RevsDiff,
+        ("_missing_revs", []) => DbOp::MissingRevs,
+        ("_changes", []) => DbOp::Changes,
+        ("_purge", []) => DbOp::Purge,
+        ("_find", []) => DbOp::Find { partition: None },
+        ("_explain", []) => DbOp::Explain { partition: None },
+        ("_index", _) => DbOp::Index(joined(parts)),
+        ("_security", []) => DbOp::Setting("_security"),
+        ("_revs_limit", []) => DbOp::Setting("_revs_limit"),
+        ("_purged_infos_limit", []) => DbOp::Setting("_purged_infos_limit"),
+        ("_compact", [] | [_]) | ("_view_cleanup", []) => DbOp::Upkeep(joined(parts)),
+        ("_ensure_full_commit", []) => DbOp::EnsureFullCommit,
+        ("_shards", []) => DbOp::Shards(None),
+        ("_shards", id) => DbOp::Shards(Some(id.join("/"))),
+        ("_sync_shards", []) => DbOp::SyncShards,
+        ("_partition", [key, rest @ ..]) => partition_op(key, rest)?,
+        ("_design", [name, rest @ ..]) => design_op(name, rest)?,
+        ("_local", [name]) => doc_op(&format!("_local/{name}"), &[])?,
+        ("_local", []) => return Err(Refusal::bad_request("Invalid _local document id.")),
+        ("_local", _) => {
+            return Err(Refusal::bad_request("_local documents do not accept attachments."));
+        }
+        ("_search_cleanup" | "_nouveau_cleanup", _) => return Err(no_search()),
+        ("_temp_view", _) => {
+            return Err(Refusal::new(410, "gone", "Temporary views are not supported in CouchDB"));
+        }
+        ("_purged_infos", []) => {
+            return Err(Refusal::not_implemented("Each copy has its own history of purges."));
+        }
+        _ => match first.strip_prefix("_design/") {
+            Some(name) => design_op(name, rest)?,
+            None => doc_op(first, rest)?,
+        },
+    })
+}
+
+fn doc_op(id: &str, attachment: &[&str]) -> Result<DbOp, Refusal> {
+    let attachment = (!attachment.is_empty()).then(|| attachment.join("/"));
+    Ok(DbOp::Doc { id: DocId::new(id)?, attachment })
+}
+
+fn design_op(name: &str, rest: &[&str]) -> Result<DbOp, Refusal> {
+    let design = DocId::new(&format!("_design/{name}"))?;
+    Ok(match rest {
+        ["_view", view] | ["_view", view, "queries"] => DbOp::Rows {
+            source: Source::View { design, name: view.to_string() },
+            queries: rest.len() == 3,
+            partition: None,
+        },
+        ["_info"] => DbOp::DesignInfo(design),
+        [kind @ ("_show" | "_update"), function, doc @ ..] => DbOp::Function {
+            path: uri::doc_path(&design, None) + &joined(&[kind, function]),
+            writes: *kind == "_update",
+            doc: (!doc.is_empty()).then(|| DocId::new(&doc.join("/"))).transpose()?,
+        },
+        ["_list", ..] => {
+            return Err(Refusal::not_implemented(
+                "List functions are not supported: each would see only one shard's rows.",
+            ));
+        }
+        ["_rewrite", ..] => {
+            return Err(Refusal::not_implemented(
+                "Rewrites are not supported: a node would follow them within one shard.",
+            ));
+        }
+        ["_search" | "_search_info" | "_nouveau" | "_nouveau_info", ..] => return Err(no_search()),
+        [other, ..] if other.starts_with('_') => return Err(Refusal::not_found("missing")),
+        attachment => doc_op(&design, attachment)?,
+    })
+}
+
+fn partition_op(key: &str, rest: &[&str]) -> Result<DbOp, Refusal> {
+    if key.starts_with('_') || key.contains(':') {
+        let reason = "Partition must not start with an underscore or contain a colon";
+        return Err(Refusal::new(400, "illegal_partition", reason));
+    }
+    let partition = Some(key.to_string());
+    match db_op(rest) {
+        Ok(DbOp::Root) => Ok(DbOp::PartitionInfo(key.to_string())),
+        Ok(DbOp::Find { .. }) => Ok(DbOp::Find { partition }),
+        Ok(DbOp::Explain { .. }) => Ok(DbOp::Explain { partition }),
+        Ok(DbOp::Rows {
+            source: source @ (Source::AllDocs | Source::View { .. }), queries: false, ..
+        }) => Ok(DbOp::Rows { source, queries: false, partition }),
+        Err(refusal) if refusal.status == 501 => Err(refusal),
+        _ => Err(Refusal::not_found("missing")),
+    }
+}
+
+/// Whether a request reads or writes, for the methods that can go straight to a node.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Access {
+    Read,
+    Write,
+}
+
+/// Whether one copy of `shard` can answer a request for the document `id` by itself.
+pub fn one_copy_is_enough(
+    map: &Map,
+    (db, id): (&DbName, &DocId),
+    shard: &Shard,
+    access: Access,
+    query: &[u8],
+) -> bool {
+    // `_local` documents are not replicated, and the others here must reach every node.
+    let everywhere = id.is_design() || db.is_system();
+    if id.is_local() || (access == Access::Write && (everywhere || shard.phase != Phase::Steady)) {
+        return false;
+    }
+    let (name, default) = match access {
+        Access::Read => ("r", map.r),
+        Access::Write => ("w", map.w),
+    };
+    let mut enough = default.of(shard.copies.len()) == 1;
+    for pair in uri::query_pairs(query) {
+        match pair {
+            Ok((key, value)) if key == name => enough = value == "1",
+            // The other quorum is checked by the sidecar, and PouchDB lets `id` override the path.
+            Ok((key, value)) if key == "id" || (matches!(&*key, "r" | "w") && value != "1") => {
+                return false;
+            }
+            Ok(_) => {}
+            Err(_) => return false,
+        }
+    }
+    enough
+}
+
+/// Whether a JSON body might give its document an `_id` other than `id`.
+///
+/// PouchDB would store it under that other id, on the wrong shard. False alarms are harmless:
+/// they cost a trip through the sidecar.
+pub fn may_name_other_id(body: &[u8], id: &str) -> bool {
+    let escaped_name = || memchr::memmem::find(body, b"\\u00").is_some();
+    let differs = |at: usize| {
+        let value = body[at + 5..].trim_ascii_start().strip_prefix(b":").map(<[u8]>::trim_ascii_start);
+        let after = value.and_then(|value| value.strip_prefix(b"\"")?.strip_prefix(id.as_bytes()));
+        id.contains(['"', '\\']) || !after.is_some_and(|after| after.starts_with(b"\""))
+    };
+    id == "null" || memchr::memmem::find_iter(body, b"\"_id\"").any(differs) || escaped_name()
+}
