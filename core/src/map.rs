@@ -79,7 +79,7 @@ pub struct Shard {
 pub enum Phase {
     #[default]
     Steady,
-    /// Writes go through the sidecars.
+    /// Requests go through the sidecars.
     Moving,
     /// Writes wait in the sidecars for the next map.
     Held,

@@ -2,7 +2,7 @@
 
 use std::borrow::Cow;
 
-use crate::{DbName, DocId, Map, Phase, Range, Refusal, Shard, uri};
+use crate::{DbName, DocId, Map, Range, Refusal, Shard, uri};
 
 /// Where nginx workers tell their sidecar which databases they wrote to. Clients cannot reach it.
 pub const WRITTEN_PATH: &str = "/_nginx/written";
@@ -328,7 +328,7 @@ pub fn one_copy_is_enough(
 ) -> bool {
     // `_local` documents are not replicated, and the others here must reach every node.
     let everywhere = id.is_design() || db.is_system();
-    if id.is_local() || (access == Access::Write && (everywhere || shard.phase != Phase::Steady)) {
+    if id.is_local() || (access == Access::Write && everywhere) {
         return false;
     }
     let (name, default) = match access {

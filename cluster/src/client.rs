@@ -1,0 +1,157 @@
+//! Talking to CouchDB servers: nodes, the ends of replications, and etcd's JSON gateway.
+
+mod call;
+mod connect;
+mod health;
+mod kind;
+mod rows;
+
+use std::sync::Arc;
+
+use base64::Engine;
+use base64::prelude::BASE64_STANDARD;
+use hyper::header::{AUTHORIZATION, HeaderValue};
+use hyper::{HeaderMap, Method, Uri};
+use sectional_core::{Refusal, uri};
+use serde_json::Value;
+
+pub use call::{Body, Call, Reply, Response, full};
+pub use connect::{Http, TlsOptions};
+pub use health::Health;
+pub use kind::Kind;
+pub use rows::{MAX_ROW, RowReader};
+
+use crate::{Fault, json};
+
+/// A server, and what we know of its health.
+pub struct Server {
+    http: Http,
+    /// Scheme, authority and any path prefix. It holds no login.
+    pub url: String,
+    /// Only nodes of the map are watched.
+    pub health: Option<Health>,
+}
+
+impl Server {
+    pub fn new(http: Http, url: String, health: Option<Health>) -> Arc<Server> {
+        Arc::new(Server { http, url, health })
+    }
+}
+
+/// A place on a server, usually a database, and the headers to send with each request to it.
+#[derive(Clone)]
+pub struct Endpoint {
+    pub server: Arc<Server>,
+    /// Encoded. Empty for the server's root.
+    pub path: String,
+    pub headers: Arc<HeaderMap>,
+}
+
+impl Endpoint {
+    pub fn root(server: Arc<Server>, headers: Arc<HeaderMap>) -> Endpoint {
+        Endpoint { server, path: String::new(), headers }
+    }
+
+    /// Reads a URL. A login in it becomes a header, so that it is never shown.
+    pub fn from_url(http: Http, url: &str, mut headers: HeaderMap) -> Result<Endpoint, Refusal> {
+        let (url, login) = split_login(url)?;
+        if let Some((user, password)) = login {
+            headers.insert(AUTHORIZATION, basic_login(&user, &password));
+        }
+        let bad = || Refusal::bad_request(format!("{url:?} is not an http or https URL"));
+        let parsed: Uri = url.parse().map_err(|_| bad())?;
+        let (Some(scheme @ ("http" | "https")), Some(authority)) = (parsed.scheme_str(), parsed.authority())
+        else {
+            return Err(bad());
+        };
+        let server = Server::new(http, format!("{scheme}://{authority}"), None);
+        Ok(Endpoint { server, path: parsed.path().trim_end_matches('/').into(), headers: Arc::new(headers) })
+    }
+
+    /// The database of this name below here.
+    pub fn database(&self, name: &str) -> Endpoint {
+        Endpoint { path: format!("{}/{}", self.path, uri::encode(name)), ..self.clone() }
+    }
+
+    pub fn url(&self) -> String {
+        format!("{}{}", self.server.url, self.path)
+    }
+
+    /// Begins a request. `tail` is an encoded path below here, a query, or both.
+    pub fn call(&self, method: Method, tail: &str) -> Call {
+        Call::new(self, method, tail)
+    }
+
+    pub fn get(&self, tail: &str) -> Call {
+        self.call(Method::GET, tail)
+    }
+
+    pub fn post(&self, tail: &str, json: impl Into<bytes::Bytes>) -> Call {
+        self.call(Method::POST, tail).json(json)
+    }
+
+    pub fn put(&self, tail: &str, json: impl Into<bytes::Bytes>) -> Call {
+        self.call(Method::PUT, tail).json(json)
+    }
+
+    /// The kind of a node, as its last probe found it.
+    pub fn kind(&self) -> Kind {
+        self.server.health.as_ref().and_then(Health::kind).unwrap_or_default()
+    }
+
+    /// A document's text, or `None` if the database has no such document.
+    pub async fn find(&self, id: &str) -> Result<Option<bytes::Bytes>, Fault> {
+        match self.get(&uri::doc_path(id, None)).bytes().await {
+            Err(fault) if fault.status() == Some(404) && !fault.is_no_database() => Ok(None),
+            other => other.map(Some),
+        }
+    }
+
+    /// Stores a document over whichever revision is there.
+    pub async fn overwrite(&self, id: &str, body: &[u8]) -> Result<(), Fault> {
+        let mut tries = 0;
+        loop {
+            let stored = self.find(id).await?;
+            let rev = stored.as_ref().and_then(|stored| json::field(stored, "_rev"));
+            let doc = json::with_fields(body, &[("_id", Some(json::quote(id).as_bytes())), ("_rev", rev)]);
+            match self.put(&uri::doc_path(id, None), doc).bytes().await {
+                Err(fault) if fault.status() == Some(409) && tries < 8 => tries += 1,
+                other => return other.map(drop),
+            }
+        }
+    }
+
+    /// Deletes a document at whichever revision is there, if any is.
+    pub async fn remove(&self, id: &str) -> Result<(), Fault> {
+        let Some(stored) = self.find(id).await? else { return Ok(()) };
+        let rev = uri::encode(&json::text_field(&stored, "_rev").unwrap_or_default());
+        self.call(Method::DELETE, &format!("{}?rev={rev}", uri::doc_path(id, None))).bytes().await.map(drop)
+    }
+
+    /// The database's `update_seq`.
+    pub async fn update_seq(&self) -> Result<Value, Fault> {
+        Ok(self.get("").parse::<Value>().await?["update_seq"].take())
+    }
+}
+
+pub fn basic_login(user: &str, password: &str) -> HeaderValue {
+    let text = format!("Basic {}", BASE64_STANDARD.encode(format!("{user}:{password}")));
+    let mut value = HeaderValue::try_from(text).unwrap_or(HeaderValue::from_static(""));
+    value.set_sensitive(true);
+    value
+}
+
+/// A user's name and password.
+pub type Login = (String, String);
+
+/// A URL without its `user:password@`, and that login decoded.
+pub fn split_login(url: &str) -> Result<(String, Option<Login>), Refusal> {
+    let Some((scheme, rest)) = url.split_once("://") else {
+        return Err(Refusal::bad_request("A URL must begin with http:// or https://"));
+    };
+    let authority = &rest[..rest.find('/').unwrap_or(rest.len())];
+    let Some((login, _)) = authority.rsplit_once('@') else { return Ok((url.into(), None)) };
+    let (user, password) = login.split_once(':').unwrap_or((login, ""));
+    let decode = |part: &str| uri::decode(part.replace('+', "%2B").as_bytes()).map(String::from);
+    Ok((format!("{scheme}://{}", &rest[login.len() + 1..]), Some((decode(user)?, decode(password)?))))
+}

@@ -1,0 +1,63 @@
+//! The kinds of node, and every way in which we treat them differently.
+
+use serde::Serialize;
+use serde_json::Value;
+
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Kind {
+    #[default]
+    CouchDb,
+    PouchDb,
+}
+
+impl Kind {
+    /// From the reply to `GET /`. A child proxy passes on that of its nodes.
+    pub fn of(welcome: &Value) -> Kind {
+        if welcome.get("express-pouchdb").is_some() { Kind::PouchDb } else { Kind::CouchDb }
+    }
+
+    /// Whether view keys are in ICU's order, as against that of code points.
+    pub fn collates_by_icu(self) -> bool {
+        self == Kind::CouchDb
+    }
+
+    /// Whether `offset` counts the rows before the start key. PouchDB only repeats `skip`.
+    pub fn has_true_offset(self) -> bool {
+        self == Kind::CouchDb
+    }
+
+    /// Whether `descending` reverses the order of `keys` in a view.
+    pub fn reverses_view_keys(self) -> bool {
+        self == Kind::CouchDb
+    }
+
+    /// Whether it has `_local_docs`. For PouchDB we keep a list of our own.
+    pub fn lists_local_docs(self) -> bool {
+        self == Kind::CouchDb
+    }
+
+    /// Whether it checks the revision of a `_local` document that is written.
+    pub fn checks_local_revs(self) -> bool {
+        self == Kind::PouchDb
+    }
+
+    /// Whether it understands multipart documents whose attachments are compressed.
+    pub fn takes_multipart(self) -> bool {
+        self == Kind::CouchDb
+    }
+
+    /// The settings that each database has.
+    pub fn settings(self) -> &'static [&'static str] {
+        match self {
+            Kind::CouchDb => &["_security", "_revs_limit", "_purged_infos_limit"],
+            Kind::PouchDb => &["_security"],
+        }
+    }
+
+    /// Whether `_changes` can filter by `_design`, and Mango has bookmarks and a default limit,
+    /// and databases can be partitioned: all that came with CouchDB 2 and 3.
+    pub fn is_modern(self) -> bool {
+        self == Kind::CouchDb
+    }
+}

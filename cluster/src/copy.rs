@@ -1,0 +1,231 @@
+//! One copy of a shard, and the `_local` documents in which we keep its own state.
+
+use std::collections::BTreeSet;
+
+use hyper::Method;
+use sectional_core::{DbName, Layout, NodeId, Range, hash, uri};
+use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
+use serde_json::{Value, json};
+
+use crate::client::{Endpoint, Health};
+use crate::lineage::{CopyId, Lineage};
+use crate::{Fault, json};
+
+/// The format of every document that this file stores.
+const FORMAT: u64 = 1;
+
+/// How the ids of our own `_local` documents begin, without the `_local/`. It differs from one
+/// database to the next, so that each level of a proxy tree keeps its own.
+pub fn own_prefix(db: &DbName) -> String {
+    format!("sectional-{:08x}-", hash(db))
+}
+
+/// Whether an id is one of ours, which clients can neither see nor write.
+pub fn is_own(db: &DbName, id: &str) -> bool {
+    id.strip_prefix("_local/").is_some_and(|name| name.starts_with(&own_prefix(db)))
+}
+
+#[derive(Clone)]
+pub struct Copy {
+    pub node: NodeId,
+    pub db: DbName,
+    pub range: Range,
+    /// The copy's database on its node.
+    pub at: Endpoint,
+}
+
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub struct Marker {
+    pub id: CopyId,
+    /// The copy was made empty and is being filled. Nothing may be read from it.
+    #[serde(default)]
+    pub filling: bool,
+    /// A job is about to retire the copy. A proxy that has lost etcd learns that from here.
+    #[serde(default)]
+    pub leaving: bool,
+}
+
+impl Marker {
+    pub fn fresh(filling: bool) -> Marker {
+        Marker { id: fastrand::u32(1..), filling, leaving: false }
+    }
+}
+
+/// The two lineages of a copy: one that each sync adds to, and one that jobs leave behind.
+#[derive(Debug, Clone, Copy)]
+pub enum Kin {
+    Peers,
+    Ancestors,
+}
+
+#[derive(Default, Serialize, Deserialize)]
+struct LocalIds {
+    ids: BTreeSet<String>,
+}
+
+impl Copy {
+    pub fn health(&self) -> Option<&Health> {
+        self.at.server.health.as_ref()
+    }
+
+    pub fn is_down(&self) -> bool {
+        self.health().is_some_and(Health::is_down)
+    }
+
+    fn own_id(&self, name: &str) -> String {
+        format!("_local/{}{name}", own_prefix(&self.db))
+    }
+
+    async fn load<T: DeserializeOwned>(&self, name: &str) -> Result<Option<T>, Fault> {
+        let Some(doc) = self.at.find(&self.own_id(name)).await? else { return Ok(None) };
+        if json::number_field(&doc, "format") != Some(FORMAT) {
+            return Err(Fault::garbage(format!("{} is in an unknown format", self.own_id(name))));
+        }
+        serde_json::from_slice(&doc).map_err(Fault::garbage)
+    }
+
+    async fn save(&self, name: &str, value: &impl Serialize) -> Result<(), Fault> {
+        let mut doc = json!(value);
+        doc["format"] = FORMAT.into();
+        self.at.overwrite(&self.own_id(name), doc.to_string().as_bytes()).await
+    }
+
+    pub async fn marker(&self) -> Result<Option<Marker>, Fault> {
+        self.load("copy").await
+    }
+
+    /// The marker that stands in for a missing one, as on databases that Lounge made.
+    pub fn assumed_marker(&self) -> Marker {
+        Marker { id: hash(&format!("{}{}", self.node, self.at.path)), filling: false, leaving: false }
+    }
+
+    pub async fn set_marker(&self, marker: &Marker) -> Result<(), Fault> {
+        self.save("copy", marker).await
+    }
+
+    pub async fn lineage(&self, kin: Kin) -> Result<Lineage, Fault> {
+        Ok(self.load(kin.name()).await?.unwrap_or_default())
+    }
+
+    pub async fn set_lineage(&self, kin: Kin, lineage: &Lineage) -> Result<(), Fault> {
+        self.save(kin.name(), lineage).await
+    }
+
+    /// Every edge that the copy knows of.
+    pub async fn whole_lineage(&self) -> Result<Lineage, Fault> {
+        let (mut all, peers) = tokio::try_join!(self.lineage(Kin::Ancestors), self.lineage(Kin::Peers))?;
+        all.adopt(peers.edges);
+        Ok(all)
+    }
+
+    /// Creates the copy's database, and says whether it was new.
+    pub async fn create(&self, layout: &Layout) -> Result<bool, Fault> {
+        let mut query = match self.health().is_some_and(Health::is_proxy) {
+            true if self.db.is_system() => "?".to_string(),
+            true => format!(
+                "?within={}",
+                layout.within.and_then(|within| within.overlap(self.range)).unwrap_or(self.range)
+            ),
+            false => "?q=1&n=1".to_string(),
+        };
+        if layout.partitioned {
+            query += "&partitioned=true";
+        }
+        match self.at.call(Method::PUT, &query).bytes().await {
+            Err(fault) if fault.status() == Some(412) => Ok(false),
+            other => other.map(|_| true),
+        }
+    }
+
+    /// Deletes the copy's database, if it is there.
+    pub async fn delete(&self) -> Result<(), Fault> {
+        match self.at.call(Method::DELETE, "").bytes().await {
+            Err(fault) if fault.status() == Some(404) => Ok(()),
+            other => other.map(drop),
+        }
+    }
+
+    /// Gives `target` this copy's `_security` and limits.
+    pub async fn copy_settings_to(&self, target: &Copy) -> Result<(), Fault> {
+        for name in self.at.kind().settings() {
+            let path = format!("/{name}");
+            target.at.put(&path, self.at.get(&path).bytes().await?).bytes().await?;
+        }
+        Ok(())
+    }
+
+    /// On a node that cannot list `_local` documents, adds one to the list that we keep for it.
+    pub async fn note_local(&self, id: &str) -> Result<(), Fault> {
+        let list_id = self.own_id("locals");
+        while !self.at.kind().lists_local_docs() {
+            let stored = self.at.find(&list_id).await?;
+            let mut list: Value = stored
+                .and_then(|doc| serde_json::from_slice(&doc).ok())
+                .unwrap_or(json!({ "format": FORMAT }));
+            let mut ids = LocalIds::deserialize(&list).unwrap_or_default().ids;
+            if !ids.insert(id.into()) {
+                break;
+            }
+            list["ids"] = json!(ids);
+            match self.at.put(&uri::doc_path(&list_id, None), list.to_string()).bytes().await {
+                // Another writer got in first, so each turn of this loop is someone's progress.
+                Err(fault) if fault.status() == Some(409) => {}
+                other => return other.map(drop),
+            }
+        }
+        Ok(())
+    }
+
+    /// The ids of clients' `_local` documents. Some may since have been deleted.
+    pub async fn local_ids(&self) -> Result<BTreeSet<String>, Fault> {
+        if !self.at.kind().lists_local_docs() {
+            return Ok(self.load::<LocalIds>("locals").await?.unwrap_or_default().ids);
+        }
+        let (mut rows, mut ids) = (self.at.get("/_local_docs").rows().await?, BTreeSet::new());
+        while rows.advance().await? {
+            // CouchDB keeps its own indexes' purge checkpoints here too.
+            let theirs = |id: &str| !is_own(&self.db, id) && !id.starts_with("_local/purge-");
+            ids.extend(json::text_field(rows.row(), "id").map(String::from).filter(|id| theirs(id)));
+        }
+        Ok(ids)
+    }
+
+    /// Stores a `_local` document as another copy has it, under the same revision where the node allows.
+    pub async fn put_local(&self, id: &str, doc: &[u8]) -> Result<(), Fault> {
+        self.note_local(id).await?;
+        if self.at.kind().checks_local_revs() {
+            return self.at.overwrite(id, doc).await;
+        }
+        let before = format!("\"0-{}\"", local_rev(doc).saturating_sub(1));
+        let doc = json::with_fields(doc, &[("_rev", Some(before.as_bytes()))]);
+        self.at.put(&uri::doc_path(id, None), doc).bytes().await.map(drop)
+    }
+
+    /// Makes `target` hold one `_local` document as this copy does. Without `overrule`, one that is
+    /// only there, or newer there, is left alone.
+    pub async fn copy_local_to(&self, target: &Copy, id: &str, overrule: bool) -> Result<(), Fault> {
+        let body = |doc: &[u8]| json::with_fields(doc, &[("_rev", None)]);
+        match tokio::try_join!(self.at.find(id), target.at.find(id))? {
+            (Some(ours), Some(theirs)) if body(&ours) == body(&theirs) => Ok(()),
+            (Some(ours), Some(theirs)) if !overrule && local_rev(&theirs) > local_rev(&ours) => Ok(()),
+            (Some(ours), _) => target.put_local(id, &ours).await,
+            (None, Some(_)) if overrule => target.at.remove(id).await,
+            (None, _) => Ok(()),
+        }
+    }
+}
+
+/// How often a `_local` document has been written.
+pub fn local_rev(doc: &[u8]) -> u64 {
+    json::text_field(doc, "_rev").and_then(|rev| rev.strip_prefix("0-")?.parse().ok()).unwrap_or(0)
+}
+
+impl Kin {
+    fn name(self) -> &'static str {
+        match self {
+            Kin::Peers => "peers",
+            Kin::Ancestors => "ancestors",
+        }
+    }
+}

@@ -1,0 +1,56 @@
+//! How a request to another server can fail.
+
+use sectional_core::Refusal;
+
+#[derive(Debug, Clone, PartialEq, thiserror::Error)]
+pub enum Fault {
+    /// The request was never sent.
+    #[error("not reachable: {0}")]
+    Unreachable(String),
+    /// The request may have arrived, and no whole reply did.
+    #[error("no reply: {0}")]
+    Lost(String),
+    /// The server is alive, as far as we know, and did not answer in time.
+    #[error("no reply in time")]
+    Timeout,
+    #[error("unexpected reply: {0}")]
+    Garbage(String),
+    /// The server answered with an error.
+    #[error("{0}")]
+    Refused(#[from] Refusal),
+}
+
+impl Fault {
+    pub fn garbage(what: impl ToString) -> Fault {
+        Fault::Garbage(what.to_string())
+    }
+
+    pub fn status(&self) -> Option<u16> {
+        match self {
+            Fault::Refused(refusal) => Some(refusal.status),
+            _ => None,
+        }
+    }
+
+    /// Whether the server has no such database.
+    pub fn is_no_database(&self) -> bool {
+        matches!(self, Fault::Refused(refusal) if *refusal == Refusal::no_database())
+    }
+
+    /// Whether the fault lies with the server, so that another try or another copy may do better.
+    pub fn is_transient(&self) -> bool {
+        self.status().is_none_or(|status| matches!(status, 408 | 429 | 500 | 502..=504))
+    }
+}
+
+/// What a client is told. It never holds a node's address.
+impl From<Fault> for Refusal {
+    fn from(fault: Fault) -> Refusal {
+        match fault {
+            Fault::Refused(refusal) => refusal,
+            Fault::Unreachable(_) => Refusal::unavailable("A node is not reachable."),
+            Fault::Lost(_) | Fault::Timeout => Refusal::timeout(),
+            Fault::Garbage(what) => Refusal::bad_gateway(format!("A node sent an unexpected reply: {what}")),
+        }
+    }
+}

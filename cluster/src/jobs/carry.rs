@@ -1,0 +1,316 @@
+//! Carrying a step's data to its targets, and recording how positions in the old copies map to the new.
+
+use std::collections::BTreeSet;
+use std::time::Duration;
+
+use futures_util::future::try_join_all;
+use sectional_core::{Layout, Range, Refusal, uri};
+use serde_json::Value;
+use tokio::time::{Instant, sleep_until};
+
+use super::{Job, Step};
+use crate::copy::{Copy, Kin, Marker, own_prefix};
+use crate::heal::database::design_revs;
+use crate::lineage::{CopyId, Lineage};
+use crate::replicator::{Filter, Rejected, Replication, digest};
+use crate::{Cluster, Fault, Position, Rank, json};
+
+/// Marks kept for each pair of an old and a new copy. A reader who had not reached the end sees
+/// again what lies between two marks: this fraction of the shard, or `FINEST` changes.
+const MARKS: usize = 128;
+const FINEST: u64 = 8;
+
+pub(super) fn refusal_of(target: &Copy, doc: &Rejected) -> Fault {
+    Refusal::new(403, "refused", format!("{} refuses the document {:?}: {}", target.node, doc.id, doc.reason))
+        .into()
+}
+
+/// One old copy's share of a target.
+struct Stream {
+    source: Copy,
+    id: CopyId,
+    range: Range,
+    documents: Replication,
+    designs: Replication,
+    /// Where earlier lineages land in the source. Batches end there, so that a chain of jobs adds
+    /// nothing to what a reader sees again.
+    cuts: BTreeSet<u64>,
+    /// The target may hold changes from up to here, so no mark can be set before it.
+    floor: u64,
+    batch: u64,
+}
+
+struct Target {
+    copy: Copy,
+    marker: Marker,
+    streams: Vec<Stream>,
+    lineage: Lineage,
+}
+
+pub(super) struct Carrier<'a> {
+    pace: Pace<'a>,
+    step: &'a Step,
+    layout: Layout,
+    targets: Vec<Target>,
+}
+
+/// Counts what is copied, and keeps it to the job's rate.
+struct Pace<'a> {
+    cluster: &'a Cluster,
+    job: &'a Job,
+    free_at: parking_lot::Mutex<Instant>,
+}
+
+impl Pace<'_> {
+    async fn spend(&self, count: usize, throttled: bool) {
+        self.cluster.progress.lock().entry(self.job.id.clone()).or_default().copied += count as u64;
+        let Some(rate) = self.job.limits.rate.filter(|_| throttled) else { return };
+        let until = {
+            let mut free_at = self.free_at.lock();
+            *free_at = Instant::now().max(*free_at) + Duration::from_secs_f64(count as f64 / rate as f64);
+            *free_at
+        };
+        sleep_until(until).await;
+    }
+}
+
+fn position(seq: &Value) -> u64 {
+    Position::of(seq).rough_number()
+}
+
+impl<'a> Carrier<'a> {
+    /// Creates the targets that are not there yet, and finds where each has got to.
+    pub async fn open(cluster: &'a Cluster, job: &'a Job, step: &'a Step) -> Result<Carrier<'a>, Fault> {
+        let topology = cluster.topology();
+        let layout = topology.map.layout(&step.db).clone();
+        let mut targets = Vec::new();
+        for (range, node) in step.targets() {
+            let copy = topology
+                .copy(&step.db, range, &node, &cluster.login)
+                .ok_or_else(|| Refusal::bad_request(format!("{node} has left the map.")))?;
+            copy.create(&layout).await?;
+            // A seeded file comes with its source's marker. This id is the same on every try.
+            let id = sectional_core::hash(&format!("{} {node} {range}", job.id));
+            let marker = Marker { id, filling: true, leaving: false };
+            let ours = copy.marker().await?.is_some_and(|found| found.id == id);
+            if !ours {
+                copy.set_marker(&marker).await?;
+            }
+            let lineage = if ours { copy.lineage(Kin::Ancestors).await? } else { Lineage::default() };
+            let fresh = position(&copy.at.update_seq().await?) == 0;
+            let mut target = Target { copy, marker, streams: Vec::new(), lineage };
+            for shard in step.from.iter().filter(|shard| shard.range.overlap(range).is_some()) {
+                let mut ranked = cluster.ranked(&topology, &step.db, shard, &cluster.login).into_iter();
+                let (_, source) = ranked
+                    .find(|(rank, _)| *rank < Rank::Down)
+                    .ok_or_else(|| Refusal::unreachable(shard.range))?;
+                target.add_stream(cluster, source, &layout, fresh).await?;
+            }
+            targets.push(target);
+        }
+        Ok(Carrier { pace: Pace { cluster, job, free_at: Instant::now().into() }, step, layout, targets })
+    }
+
+    /// Documents go before design documents, whose validation may refuse what is older than they are.
+    pub async fn first_round(&mut self) -> Result<(), Fault> {
+        let pace = &self.pace;
+        let fill = self.targets.iter_mut().map(async |target| {
+            target.streams[0].source.copy_settings_to(&target.copy).await?;
+            for index in 0..target.streams.len() {
+                target.carry_documents(index, pace, true).await?;
+            }
+            Ok::<_, Fault>(())
+        });
+        try_join_all(fill).await?;
+        self.round(true).await.map(drop)
+    }
+
+    /// Brings every target up to date, and returns the most changes that one of them needed.
+    pub async fn round(&mut self, throttled: bool) -> Result<usize, Fault> {
+        let pace = &self.pace;
+        let rounds = self.targets.iter_mut().map(async |target| {
+            let mut count = 0;
+            for index in 0..target.streams.len() {
+                let stream = &mut target.streams[index];
+                let session = stream.designs.run().await?;
+                if let Some(doc) = session.rejected.first() {
+                    return Err(refusal_of(&target.copy, doc));
+                }
+                stream.floor = stream.floor.max(position(&session.seq));
+                count += target.carry_documents(index, pace, throttled).await?;
+            }
+            Ok(count)
+        });
+        Ok(try_join_all(rounds).await?.into_iter().max().unwrap_or(0))
+    }
+
+    /// Copies all that is not in the feed of changes, and declares the targets whole.
+    pub async fn save_state(&mut self) -> Result<(), Fault> {
+        let layout = &self.layout;
+        let saves = self.targets.iter().map(async |target| {
+            let copy = &target.copy;
+            let locals = target.streams.iter().map(async |stream| {
+                let (mut ids, theirs) = tokio::try_join!(stream.source.local_ids(), copy.local_ids())?;
+                ids.extend(theirs);
+                let ids: Vec<_> = ids.iter().filter(|id| stream.range.contains(layout.hash_of(id))).collect();
+                for some in ids.chunks(16) {
+                    try_join_all(some.iter().map(|id| stream.source.copy_local_to(copy, id, true))).await?;
+                }
+                Ok(())
+            });
+            let whole = Marker { filling: false, ..target.marker.clone() };
+            let settings = target.streams[0].source.copy_settings_to(copy);
+            tokio::try_join!(
+                try_join_all(locals),
+                settings,
+                copy.set_lineage(Kin::Ancestors, &target.lineage),
+                copy.set_marker(&whole)
+            )
+        });
+        try_join_all(saves).await.map(drop)
+    }
+
+    /// Makes sure that each source is still the copy that writes go to first.
+    pub fn check_sources(&self) -> Result<(), Fault> {
+        let (cluster, topology) = (self.pace.cluster, self.pace.cluster.topology());
+        for source in self.targets.iter().flat_map(|target| &target.streams).map(|stream| &stream.source) {
+            let shard = self.step.from.iter().find(|shard| shard.range == source.range);
+            let first = shard.and_then(|shard| {
+                cluster.ranked(&topology, &source.db, shard, &cluster.login).into_iter().next()
+            });
+            if first.is_none_or(|(_, first)| first.node != source.node) {
+                return Err(
+                    Refusal::unavailable(format!("The first copy of {} has changed.", source.range)).into()
+                );
+            }
+        }
+        Ok(())
+    }
+
+    pub async fn build_views(&self) -> Result<(), Fault> {
+        try_join_all(self.targets.iter().map(|target| build_views(&target.copy))).await.map(drop)
+    }
+}
+
+impl Target {
+    async fn add_stream(
+        &mut self,
+        cluster: &Cluster,
+        source: Copy,
+        layout: &Layout,
+        fresh: bool,
+    ) -> Result<(), Fault> {
+        let (id, whole) = (cluster.copy_id(&source).await?, self.copy.range);
+        let range = source.range.overlap(whole).unwrap_or(whole);
+        let inherited = source.whole_lineage().await?;
+        let cuts = inherited.landings(id);
+        let own = std::mem::take(&mut self.lineage.edges);
+        self.lineage
+            .adopt(inherited.edges.into_iter().filter(|edge| edge.range.overlap(range).is_some()).chain(own));
+        let replication = |design: bool, ranges: Vec<Range>| {
+            let name = own_prefix(&source.db) + &digest(&format!("job {id} {} {design}", self.marker.id));
+            let filter = Filter {
+                ranges: Some(ranges),
+                partitioned: layout.partitioned,
+                design: Some(design),
+                ..Filter::default()
+            };
+            Replication::internal(source.at.clone(), self.copy.at.clone(), name, filter)
+        };
+        // A design document that is at home in the target comes only from its old home.
+        let below = whole.begin().checked_sub(1).and_then(|end| Range::new(0, end));
+        let above = whole.end().checked_add(1).and_then(|begin| Range::new(begin, u32::MAX));
+        let (documents, designs) = (
+            replication(false, vec![range]),
+            replication(true, [Some(range), below, above].into_iter().flatten().collect()),
+        );
+        let end = position(&source.at.update_seq().await?);
+        let batch = (end / MARKS as u64).clamp(FINEST, 500);
+        self.streams.push(Stream {
+            source,
+            id,
+            range,
+            documents,
+            designs,
+            cuts,
+            floor: if fresh { 0 } else { end },
+            batch,
+        });
+        Ok(())
+    }
+
+    /// Copies in the source's own order, one batch at a time, with a mark after each.
+    async fn carry_documents(
+        &mut self,
+        index: usize,
+        pace: &Pace<'_>,
+        throttled: bool,
+    ) -> Result<usize, Fault> {
+        let stream = &self.streams[index];
+        let mut session = stream.documents.open().await?;
+        let mut count = 0;
+        loop {
+            let page = stream.documents.page(&session.seq, 500, true).await?;
+            let mut rest = &page.changes[..];
+            loop {
+                let at = rest.first().map_or(0, |change| position(&change.seq));
+                let cut = stream.cuts.range(at..).next().copied().unwrap_or(u64::MAX);
+                let most = if at < stream.floor { rest.len() } else { stream.batch as usize };
+                let length = rest.iter().take(most).take_while(|change| position(&change.seq) <= cut).count();
+                let (batch, later) = rest.split_at(length);
+                let rejected = session.copy(batch).await?;
+                if let Some(doc) = rejected.first() {
+                    return Err(refusal_of(&self.copy, doc));
+                }
+                let seq =
+                    batch.last().filter(|_| !later.is_empty()).map_or(&page.last_seq, |change| &change.seq);
+                if let Some(read) = Position::of(seq).number().filter(|read| *read >= stream.floor) {
+                    let mark = (read, self.copy.at.update_seq().await?);
+                    self.lineage.mark(
+                        (stream.id, self.marker.id, stream.range),
+                        mark,
+                        MARKS + stream.cuts.len().min(MARKS),
+                        false,
+                    );
+                }
+                session.advance(seq.clone(), rejected);
+                session.checkpoint_if_due().await?;
+                pace.spend(
+                    batch.iter().filter(|change| stream.documents.filter.admits(&change.id)).count(),
+                    throttled,
+                )
+                .await;
+                count += batch.len();
+                rest = later;
+                if rest.is_empty() {
+                    break;
+                }
+            }
+            if page.last {
+                session.checkpoint().await?;
+                return Ok(count);
+            }
+        }
+    }
+}
+
+/// Queries every view, which returns when it is up to date.
+async fn build_views(copy: &Copy) -> Result<(), Fault> {
+    for id in design_revs(copy).await?.keys() {
+        let design = copy.at.find(id).await?.unwrap_or_default();
+        for (name, _) in json::fields(json::field(&design, "views").unwrap_or_default()) {
+            let view = format!(
+                "{}/_view/{}?limit=1",
+                uri::doc_path(id, None),
+                uri::encode(&json::text(name).unwrap_or_default())
+            );
+            for path in [view.clone(), format!("/_partition/any{view}")] {
+                // An error status is the view's own, and would be the same on the old copies.
+                if copy.at.get(&path).timeout(Duration::from_secs(24 * 3600)).reply().await?.status != 400 {
+                    break;
+                }
+            }
+        }
+    }
+    Ok(())
+}

@@ -1,0 +1,308 @@
+//! From an operator's order to the layouts that it should end in. No I/O: a dry run is the same call.
+
+use std::collections::BTreeMap;
+
+use sectional_core::map::NodeUrl;
+use sectional_core::{DbName, Layout, Map, NodeId, Range, Refusal, Shard};
+use serde::{Deserialize, Serialize};
+
+use super::{Stage, Step};
+use crate::placement::{Estate, Holding, Nodes};
+
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+#[serde(tag = "type", rename_all = "snake_case", deny_unknown_fields)]
+pub enum Order {
+    Move {
+        db: DbName,
+        range: Range,
+        from: NodeId,
+        to: NodeId,
+    },
+    Split {
+        db: DbName,
+        range: Range,
+        #[serde(default = "two")]
+        into: usize,
+        /// The nodes of each new shard in turn, or one list for all. Without any, they stay where they are.
+        #[serde(default)]
+        onto: Vec<Vec<NodeId>>,
+    },
+    Merge {
+        db: DbName,
+        ranges: Vec<Range>,
+        #[serde(default)]
+        onto: Vec<NodeId>,
+    },
+    Drain {
+        node: NodeId,
+    },
+    Replace {
+        node: NodeId,
+        url: NodeUrl,
+    },
+    Rebalance {},
+}
+
+fn two() -> usize {
+    2
+}
+
+impl Order {
+    pub fn db(&self) -> Option<&DbName> {
+        match self {
+            Order::Move { db, .. } | Order::Split { db, .. } | Order::Merge { db, .. } => Some(db),
+            _ => None,
+        }
+    }
+}
+
+/// What a job is to bring about. Parts are taken out as they are reached.
+#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
+pub struct Goal {
+    pub databases: BTreeMap<DbName, Layout>,
+    /// A new default layout, which every database that has the old one moves to.
+    pub default: Option<Layout>,
+    /// A node to take out of the map at the end.
+    pub remove: Option<NodeId>,
+    /// A node to give a new address, and to refill there.
+    pub replace: Option<(NodeId, NodeUrl)>,
+}
+
+impl Goal {
+    pub fn is_cluster_wide(&self) -> bool {
+        self.default.is_some() || self.remove.is_some() || self.replace.is_some()
+    }
+}
+
+#[derive(Debug, Clone, Copy, Default)]
+pub struct Size {
+    pub documents: u64,
+    pub bytes: u64,
+}
+
+/// The size of each shard of each database.
+pub type Inventory = BTreeMap<DbName, Vec<Size>>;
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Change {
+    pub db: DbName,
+    pub from: Vec<Shard>,
+    pub to: Vec<Shard>,
+    /// What will be written to new copies, all together.
+    pub documents: u64,
+    pub bytes: u64,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Plan {
+    pub title: String,
+    pub changes: Vec<Change>,
+    pub goal: Goal,
+}
+
+/// The smallest steps that turn one layout into another. Each ends where both have a boundary.
+pub fn steps(db: &DbName, from: &Layout, to: &Layout) -> Vec<Step> {
+    let (mut old, mut new) = (from.shards.iter().peekable(), to.shards.iter());
+    let mut steps = Vec::new();
+    let mut step = Step { db: db.clone(), from: Vec::new(), to: Vec::new(), stage: Stage::Copy };
+    for shard in &mut new {
+        step.to.push(Shard::new(shard.range, shard.copies.clone()));
+        while let Some(old) = old.next_if(|old| old.range.begin() <= shard.range.end()) {
+            step.from.push(Shard::new(old.range, old.copies.clone()));
+        }
+        if step.from.last().is_some_and(|last| last.range.end() == shard.range.end()) {
+            let (from, to) = (std::mem::take(&mut step.from), std::mem::take(&mut step.to));
+            steps.extend((from != to).then(|| Step { from, to, ..step.clone() }));
+        }
+    }
+    steps
+}
+
+pub fn plan(map: &Map, inventory: &Inventory, order: &Order) -> Result<Plan, Refusal> {
+    let known = |node: &NodeId| match map.nodes.contains_key(node) {
+        true => Ok(()),
+        false => {
+            Err(Refusal::bad_request(format!("There is no node {node}. Add it with `sectional node add`.")))
+        }
+    };
+    let (title, goal) = match order {
+        Order::Move { db, range, from, to } => {
+            known(to)?;
+            let goal = reshape(map, inventory, db, &[*range], |old| {
+                let mut copies = old[0].copies.clone();
+                let at = copies.iter().position(|node| node == from);
+                copies
+                    [at.ok_or_else(|| Refusal::bad_request(format!("{from} has no copy of {range}.")))?] =
+                    to.clone();
+                if old[0].copies.contains(to) {
+                    return Err(Refusal::bad_request(format!("{to} already has a copy of {range}.")));
+                }
+                Ok(vec![Shard::new(*range, copies)])
+            })?;
+            (format!("move {db} {range} from {from} to {to}"), goal)
+        }
+        Order::Split { db, range, into, onto } => {
+            onto.iter().flatten().try_for_each(known)?;
+            let parts = (2..=sectional_core::MAX_Q).contains(into).then(|| range.divide(*into)).flatten();
+            let parts =
+                parts.ok_or_else(|| Refusal::bad_request(format!("{range} cannot be split into {into}.")))?;
+            if onto.len() > 1 && onto.len() != *into {
+                return Err(Refusal::bad_request(format!(
+                    "Give one list of nodes, or {into}: one for each new shard."
+                )));
+            }
+            let goal = reshape(map, inventory, db, &[*range], |old| {
+                let copies =
+                    |index: usize| onto.get(index).or(onto.first()).unwrap_or(&old[0].copies).clone();
+                Ok(parts.iter().enumerate().map(|(index, part)| Shard::new(*part, copies(index))).collect())
+            })?;
+            (format!("split {db} {range} into {into}"), goal)
+        }
+        Order::Merge { db, ranges, onto } => {
+            onto.iter().try_for_each(known)?;
+            let mut ranges = ranges.clone();
+            ranges.sort();
+            let touch = |pair: &[Range]| pair[0].end().checked_add(1) == Some(pair[1].begin());
+            let whole = (ranges.len() > 1 && ranges.windows(2).all(touch))
+                .then(|| Range::new(ranges[0].begin(), ranges[ranges.len() - 1].end()));
+            let whole = whole
+                .flatten()
+                .ok_or_else(|| Refusal::bad_request("A merge needs two or more neighbouring ranges."))?;
+            let goal = reshape(map, inventory, db, &ranges, |old| {
+                let most = old
+                    .iter()
+                    .rev()
+                    .max_by_key(|shard| shard.copies.len())
+                    .map_or(onto, |shard| &shard.copies);
+                Ok(vec![Shard::new(whole, if onto.is_empty() { most.clone() } else { onto.clone() })])
+            })?;
+            (format!("merge {db} into {whole}"), goal)
+        }
+        Order::Drain { node } => {
+            known(node)?;
+            let mut staying = map.nodes.clone();
+            staying.remove(node);
+            let goal = rearrange(map, inventory, &staying, |estate| estate.evacuate())?;
+            (format!("drain {node}"), Goal { remove: Some(node.clone()), ..goal })
+        }
+        Order::Replace { node, url } => {
+            known(node)?;
+            (
+                format!("replace {node} with {url}"),
+                Goal { replace: Some((node.clone(), url.clone())), ..Goal::default() },
+            )
+        }
+        Order::Rebalance {} => {
+            let even = |estate: &mut Estate| {
+                estate.rebalance();
+                Ok(())
+            };
+            ("rebalance".into(), rearrange(map, inventory, &map.nodes, even)?)
+        }
+    };
+    let mut after = map.clone();
+    after.databases.extend(goal.databases.clone());
+    after
+        .nodes
+        .iter_mut()
+        .filter_map(|(name, node)| Some((node, &goal.replace.as_ref().filter(|(old, _)| old == name)?.1)))
+        .for_each(|(node, url)| node.url = url.clone());
+    after.checked().map_err(|error| Refusal::bad_request(error.cause))?;
+    Ok(Plan { title, changes: changes(map, inventory, &goal), goal })
+}
+
+/// The goal of replacing some neighbouring shards of one database.
+fn reshape(
+    map: &Map,
+    inventory: &Inventory,
+    db: &DbName,
+    ranges: &[Range],
+    new: impl FnOnce(&[Shard]) -> Result<Vec<Shard>, Refusal>,
+) -> Result<Goal, Refusal> {
+    if !inventory.contains_key(db) {
+        return Err(if db.is_system() {
+            Refusal::bad_request(format!("{db} is on every node."))
+        } else {
+            Refusal::no_database()
+        });
+    }
+    let mut layout = map.layout(db).clone();
+    if let Some(unknown) = ranges.iter().find(|range| layout.shard(**range).is_none()) {
+        let near = layout.shards[layout.index_of(unknown.begin())].range;
+        return Err(Refusal::bad_request(format!("{db} has no range {unknown}. It has {near} there.")));
+    }
+    let first = layout.index_of(ranges[0].begin());
+    let replacement = new(&layout.shards[first..first + ranges.len()])?;
+    layout.shards.splice(first..first + ranges.len(), replacement);
+    Ok(Goal { databases: [(db.clone(), layout)].into(), ..Goal::default() })
+}
+
+/// The goal of rearranging all layouts. Databases on the default one move together, and keep it.
+fn rearrange(
+    map: &Map,
+    inventory: &Inventory,
+    nodes: &Nodes,
+    work: impl FnOnce(&mut Estate) -> Result<(), Refusal>,
+) -> Result<Goal, Refusal> {
+    let holding = |layout: &Layout, members: Vec<&Vec<Size>>| {
+        let bytes = (0..layout.shards.len())
+            .map(|index| members.iter().filter_map(|sizes| sizes.get(index)).map(|size| size.bytes).sum());
+        Holding { layout: layout.clone(), weight: members.len() as u64, bytes: bytes.collect() }
+    };
+    let followers =
+        inventory.iter().filter(|(db, _)| !map.databases.contains_key(*db)).map(|(_, sizes)| sizes);
+    let own =
+        map.databases.iter().map(|(db, layout)| holding(layout, inventory.get(db).into_iter().collect()));
+    let mut estate =
+        Estate::new(nodes, [holding(&map.default, followers.collect())].into_iter().chain(own).collect());
+    work(&mut estate)?;
+    let mut layouts = estate.holdings.into_iter().map(|holding| holding.layout);
+    let default = layouts.next().filter(|layout| *layout != map.default);
+    let changed = map.databases.iter().zip(layouts).filter(|((_, old), new)| *old != new);
+    Ok(Goal {
+        default,
+        databases: changed.map(|((db, _), new)| (db.clone(), new)).collect(),
+        ..Goal::default()
+    })
+}
+
+fn changes(map: &Map, inventory: &Inventory, goal: &Goal) -> Vec<Change> {
+    let mut changes = Vec::new();
+    for (db, sizes) in inventory {
+        let now = map.layout(db);
+        let followed = goal.default.as_ref().filter(|_| !map.databases.contains_key(db));
+        let mut work: Vec<_> =
+            goal.databases.get(db).or(followed).map_or(Vec::new(), |layout| steps(db, now, layout));
+        if let Some((node, _)) = &goal.replace {
+            let refill = |shard: &Shard| {
+                let others = shard.copies.iter().filter(|copy| *copy != node).cloned().collect();
+                Step {
+                    db: db.clone(),
+                    from: vec![Shard::new(shard.range, others)],
+                    to: vec![shard.clone()],
+                    stage: Stage::Copy,
+                }
+            };
+            work.extend(now.shards.iter().filter(|shard| shard.copies.contains(node)).map(refill));
+        }
+        for step in work {
+            let (mut documents, mut bytes) = (0.0, 0.0);
+            for (range, _) in step.targets() {
+                for (shard, size) in now.shards.iter().zip(sizes) {
+                    let share = shard.range.overlap(range).map_or(0, Range::width) as f64
+                        / shard.range.width() as f64;
+                    documents += size.documents as f64 * share;
+                    bytes += size.bytes as f64 * share;
+                }
+            }
+            changes.push(Change {
+                db: step.db,
+                from: step.from,
+                to: step.to,
+                documents: documents.round() as u64,
+                bytes: bytes as u64,
+            });
+        }
+    }
+    changes
+}

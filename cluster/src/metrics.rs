@@ -1,0 +1,120 @@
+//! Every metric, declared with its description.
+
+use prometheus_client::metrics::counter::Counter;
+use prometheus_client::metrics::family::Family;
+use prometheus_client::metrics::gauge::Gauge;
+use prometheus_client::metrics::histogram::{Histogram, exponential_buckets};
+use prometheus_client::registry::Registry;
+
+use crate::Cluster;
+use crate::jobs::Job;
+
+type Fixed<const N: usize> = [(&'static str, &'static str); N];
+type Named = [(&'static str, String); 1];
+
+pub struct Metrics {
+    registry: Registry,
+    pub requests: Family<Fixed<2>, Counter>,
+    pub latency: Family<Fixed<1>, Histogram, fn() -> Histogram>,
+    pub missed_quorums: Family<Fixed<1>, Counter>,
+    pub failovers: Counter,
+    pub read_repairs: Counter,
+    pub synced_revisions: Counter,
+    pub refused_revisions: Counter,
+    pub disordered_rows: Counter,
+    pub open_feeds: Gauge,
+    node_up: Family<Named, Gauge>,
+    lagging: Family<Named, Gauge>,
+    sync_backlog: Gauge,
+    jobs: Family<Named, Gauge>,
+    map_version: Gauge,
+}
+
+impl Default for Metrics {
+    fn default() -> Metrics {
+        let mut registry = Registry::with_prefix("sectional");
+        macro_rules! declare {
+            ($name:literal, $help:literal) => {
+                declare!($name, $help, Default::default())
+            };
+            ($name:literal, $help:literal, $metric:expr) => {
+                registered(&mut registry, $name, $help, $metric)
+            };
+        }
+        let histogram: fn() -> Histogram = || Histogram::new(exponential_buckets(0.001, 2.0, 15));
+        Metrics {
+            requests: declare!("requests", "Requests to the sidecar, by route and class of status"),
+            latency: declare!(
+                "request_duration_seconds",
+                "Time until the reply begins",
+                Family::new_with_constructor(histogram)
+            ),
+            missed_quorums: declare!(
+                "missed_quorums",
+                "Reads and writes that fewer copies answered than were wanted"
+            ),
+            failovers: declare!("failovers", "Times that a request went on to another copy"),
+            read_repairs: declare!("read_repairs", "Documents on which a quorum read found copies to differ"),
+            synced_revisions: declare!(
+                "synced_revisions",
+                "Revisions that background sync brought to a copy"
+            ),
+            refused_revisions: declare!(
+                "refused_revisions",
+                "Times that a copy refused a revision that another has"
+            ),
+            disordered_rows: declare!(
+                "disordered_rows",
+                "Rows that a node sent out of the sidecar's collation order"
+            ),
+            open_feeds: declare!("open_feeds", "Changes feeds that are waiting or streaming"),
+            node_up: declare!("node_up", "Whether a node answers"),
+            lagging: declare!(
+                "lagging_databases",
+                "Databases of which a node's copies are known to lack writes"
+            ),
+            sync_backlog: declare!("sync_backlog_databases", "Databases that are waiting to be compared"),
+            jobs: declare!("jobs", "Move, split, merge and rebalance jobs, by state"),
+            map_version: declare!("map_version", "The version of the map in use"),
+            registry,
+        }
+    }
+}
+
+fn registered<M: prometheus_client::registry::Metric + Clone>(
+    registry: &mut Registry,
+    name: &str,
+    help: &str,
+    metric: M,
+) -> M {
+    registry.register(name, help, metric.clone());
+    metric
+}
+
+impl Cluster {
+    /// All metrics in Prometheus's text format.
+    pub fn render_metrics(&self) -> String {
+        let (metrics, topology, stale) = (&self.metrics, self.topology(), self.standing.all_stale());
+        [&metrics.node_up, &metrics.lagging, &metrics.jobs].into_iter().for_each(Family::clear);
+        for node in topology.servers.keys() {
+            let label = [("node", node.to_string())];
+            metrics
+                .node_up
+                .get_or_create(&label)
+                .set(topology.health(node).is_some_and(|health| !health.is_down()).into());
+            metrics
+                .lagging
+                .get_or_create(&label)
+                .set(stale.iter().filter(|(_, stale)| stale == node).count() as i64);
+        }
+        for state in crate::jobs::State::ALL {
+            let count = Job::all(&topology.map).iter().filter(|job| job.state == state).count();
+            metrics.jobs.get_or_create(&[("state", state.to_string())]).set(count as i64);
+        }
+        metrics.sync_backlog.set(self.healer.backlog() as i64);
+        metrics.map_version.set(topology.map.version as i64);
+        let mut text = String::new();
+        let _ = prometheus_client::encoding::text::encode(&mut text, &metrics.registry);
+        text
+    }
+}

@@ -1,0 +1,114 @@
+//! Checkpoints in CouchDB's format, in a `_local` document on each end.
+
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::time::SystemTime;
+
+use serde_json::{Value, json};
+
+use super::Replication;
+use crate::Fault;
+use crate::client::Endpoint;
+
+pub(super) struct Log {
+    session_id: String,
+    started: String,
+    /// Where this session began.
+    pub start: Value,
+    /// Newest first. This session is at the front once it has recorded something.
+    history: Vec<Value>,
+}
+
+fn now() -> String {
+    httpdate::fmt_http_date(SystemTime::now())
+}
+
+/// The sessions that both ends know, from the newest of them.
+///
+/// The target's record counts: it is written first, and a target that was restored from a backup
+/// has an earlier position for the same session.
+fn common_history(source: &[Value], target: Vec<Value>) -> Vec<Value> {
+    let known = |entry: &Value| source.iter().any(|other| other["session_id"] == entry["session_id"]);
+    target.into_iter().skip_while(|entry| !known(entry)).collect()
+}
+
+impl Log {
+    pub async fn read(of: &Replication) -> Result<Log, Fault> {
+        let history = async |end: &Endpoint| {
+            let stored = end.find(&format!("_local/{}", of.id)).await?;
+            let mut doc: Value = stored.and_then(|doc| serde_json::from_slice(&doc).ok()).unwrap_or_default();
+            Ok::<_, Fault>(
+                doc.get_mut("history").and_then(Value::as_array_mut).map(std::mem::take).unwrap_or_default(),
+            )
+        };
+        let (source, target) = match of.tuning.checkpoint_every {
+            Some(_) => tokio::try_join!(history(&of.source), history(&of.target))?,
+            None => Default::default(),
+        };
+        let history = common_history(&source, target);
+        let mut start = history.first().map_or(json!(0), |newest| newest["recorded_seq"].clone());
+        // A source that was restored from a backup has the earlier position instead.
+        let twin = history
+            .first()
+            .and_then(|newest| source.iter().find(|other| other["session_id"] == newest["session_id"]));
+        let saves = |entry: &Value| entry["checkpoints"].as_u64();
+        if let Some(twin) = twin.filter(|twin| saves(twin) < saves(&history[0])) {
+            start = twin["recorded_seq"].clone();
+        }
+        Ok(Log { session_id: crate::random_uuid(), started: now(), start, history })
+    }
+
+    /// Notes this session's position, and says whether that is news.
+    pub fn record(&mut self, of: &Replication, seq: &Value) -> bool {
+        if self.history.first().map_or(&self.start, |newest| &newest["recorded_seq"]) == seq {
+            return false;
+        }
+        let earlier = self.history.first().filter(|newest| newest["session_id"] == *self.session_id);
+        let saves = earlier.and_then(|earlier| earlier["checkpoints"].as_u64()).unwrap_or(0);
+        let count = |counter: &AtomicU64| counter.load(Ordering::Relaxed);
+        let entry = json!({
+            "session_id": self.session_id,
+            "start_time": self.started,
+            "end_time": now(),
+            "start_last_seq": self.start,
+            "end_last_seq": seq,
+            "recorded_seq": seq,
+            "missing_checked": count(&of.progress.revisions_checked),
+            "missing_found": count(&of.progress.missing_revisions_found),
+            "docs_read": count(&of.progress.docs_read),
+            "docs_written": count(&of.progress.docs_written),
+            "doc_write_failures": count(&of.progress.doc_write_failures),
+            "checkpoints": saves + 1,
+        });
+        self.history.splice(..usize::from(saves > 0), [entry]);
+        self.history.truncate(of.tuning.history);
+        true
+    }
+
+    pub fn document(&self) -> Value {
+        let newest = self.history.first();
+        json!({
+            "session_id": newest.map_or(json!(self.session_id), |newest| newest["session_id"].clone()),
+            "source_last_seq": newest.map_or(&self.start, |newest| &newest["recorded_seq"]),
+            "replication_id_version": 4,
+            "history": self.history,
+        })
+    }
+
+    pub async fn write(&self, of: &Replication) -> Result<(), Fault> {
+        let (id, doc) = (format!("_local/{}", of.id), self.document().to_string());
+        of.target.overwrite(&id, doc.as_bytes()).await?;
+        of.source.overwrite(&id, doc.as_bytes()).await
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn it_resumes_from_the_newest_session_that_both_ends_know() {
+        let log = |ids: &[&str]| -> Vec<Value> { ids.iter().map(|id| json!({ "session_id": id })).collect() };
+        assert_eq!(common_history(&log(&["c", "b", "a"]), log(&["d", "b", "a"])), log(&["b", "a"]));
+        assert_eq!(common_history(&log(&["c"]), log(&["d"])), log(&[]));
+    }
+}

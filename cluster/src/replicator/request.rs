@@ -1,0 +1,176 @@
+//! A replication as users describe it: in `POST /_replicate`, in `_replicator`, or by flags.
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use hyper::HeaderMap;
+use hyper::header::{AUTHORIZATION, HeaderName, HeaderValue};
+use sectional_core::{Range, Refusal, uri};
+use serde::Deserialize;
+use serde_json::{Value, json};
+
+use super::{Filter, Replication, Tuning, digest};
+use crate::client::{Endpoint, Http, TlsOptions, basic_login};
+
+#[derive(Debug, Clone, Deserialize)]
+#[serde(untagged, expecting = "a URL, or an object with a \"url\"")]
+enum End {
+    Url(String),
+    Object {
+        url: String,
+        #[serde(default)]
+        headers: BTreeMap<String, String>,
+        #[serde(default)]
+        auth: Value,
+    },
+}
+
+/// The fields are CouchDB's, but for `hash_range`.
+#[derive(Debug, Clone, Deserialize)]
+pub struct Request {
+    source: End,
+    target: End,
+    #[serde(default)]
+    pub continuous: bool,
+    #[serde(default)]
+    create_target: bool,
+    #[serde(default)]
+    create_target_params: BTreeMap<String, Value>,
+    doc_ids: Option<Vec<String>>,
+    filter: Option<String>,
+    #[serde(default)]
+    query_params: BTreeMap<String, Value>,
+    selector: Option<serde_json::Map<String, Value>>,
+    since_seq: Option<Value>,
+    hash_range: Option<Range>,
+    worker_processes: Option<usize>,
+    worker_batch_size: Option<usize>,
+    http_connections: Option<usize>,
+    connection_timeout: Option<u64>,
+    retries_per_request: Option<u32>,
+    checkpoint_interval: Option<u64>,
+    use_checkpoints: Option<bool>,
+    proxy: Option<String>,
+    source_proxy: Option<String>,
+    target_proxy: Option<String>,
+}
+
+fn plain(value: &Value) -> String {
+    value.as_str().map_or_else(|| value.to_string(), String::from)
+}
+
+impl Request {
+    pub fn parse(body: &[u8]) -> Result<Request, Refusal> {
+        serde_json::from_slice(body)
+            .map_err(|error| Refusal::bad_request(format!("Invalid replication: {error}")))
+    }
+
+    /// `local` finds a database that is given by name alone. `uuid` is the cluster's.
+    pub fn build(
+        &self,
+        uuid: &str,
+        tls: &TlsOptions,
+        local: Option<&Endpoint>,
+    ) -> Result<Replication, Refusal> {
+        let source = self.end(&self.source, &self.source_proxy, tls, local)?;
+        let target = self.end(&self.target, &self.target_proxy, tls, local)?;
+        let filter = self.to_filter()?;
+        let names = [&self.source, &self.target].map(|end| match end {
+            End::Url(url) | End::Object { url, .. } => {
+                crate::client::split_login(url).map_or(url.clone(), |(url, _)| url)
+            }
+        });
+        // Stored checkpoints are found by this id, so what goes into it must never change.
+        let names = names.each_ref().map(|name| name.trim_end_matches('/'));
+        let id = digest(&json!([uuid, names, filter.query, filter.body, filter.ranges]).to_string());
+        let pair = |(name, value): (&String, &Value)| {
+            format!("{}={}", uri::encode(name), uri::encode(&plain(value)))
+        };
+        let params: Vec<String> = self.create_target_params.iter().map(pair).collect();
+        Ok(Replication {
+            source,
+            target,
+            id,
+            filter,
+            tuning: self.to_tuning()?,
+            since: self.since_seq.clone(),
+            continuous: self.continuous,
+            create_target: self.create_target.then(|| format!("?{}", params.join("&"))),
+            insists: false,
+            progress: Default::default(),
+        })
+    }
+
+    /// What CouchDB adds to a replication's id when it shows it.
+    pub fn id_suffix(&self) -> String {
+        let options = [(self.continuous, "+continuous"), (self.create_target, "+create_target")];
+        options.into_iter().filter(|(on, _)| *on).map(|(_, name)| name).collect()
+    }
+
+    fn end(
+        &self,
+        end: &End,
+        proxy: &Option<String>,
+        tls: &TlsOptions,
+        local: Option<&Endpoint>,
+    ) -> Result<Endpoint, Refusal> {
+        let mut sent = HeaderMap::new();
+        let (End::Url(url) | End::Object { url, .. }) = end;
+        if let End::Object { headers, auth, .. } = end {
+            for (name, value) in headers {
+                let header = HeaderName::try_from(name).ok().zip(HeaderValue::try_from(value).ok());
+                let (name, value) =
+                    header.ok_or_else(|| Refusal::bad_request(format!("Invalid header {name:?}")))?;
+                sent.insert(name, value);
+            }
+            if let (Some(user), Some(password)) =
+                (auth["basic"]["username"].as_str(), auth["basic"]["password"].as_str())
+            {
+                sent.insert(AUTHORIZATION, basic_login(user, password));
+            }
+        }
+        if let Some(local) = local.filter(|_| !url.contains("://")) {
+            return Ok(local.database(&sectional_core::DbName::new(url)?));
+        }
+        let http = Http::new(tls, proxy.as_ref().or(self.proxy.as_ref()).map(String::as_str));
+        Endpoint::from_url(http.map_err(Refusal::bad_request)?, url, sent)
+    }
+
+    fn to_filter(&self) -> Result<Filter, Refusal> {
+        let (name, body) = match (&self.doc_ids, &self.selector, &self.filter) {
+            (None, None, name) => (name.as_deref(), None),
+            (Some(ids), None, None) => (Some("_doc_ids"), Some(json!({ "doc_ids": ids }))),
+            (None, Some(selector), None) => (Some("_selector"), Some(json!({ "selector": selector }))),
+            _ => {
+                return Err(Refusal::bad_request("`doc_ids`, `filter` and `selector` are mutually exclusive"));
+            }
+        };
+        let named = name.map(|name| ("filter".to_string(), name.to_string()));
+        let params = self.query_params.iter().map(|(name, value)| (name.clone(), plain(value)));
+        let ranges = self.hash_range.map(|range| vec![range]);
+        Ok(Filter { query: named.into_iter().chain(params).collect(), body, ranges, ..Filter::default() })
+    }
+
+    fn to_tuning(&self) -> Result<Tuning, Refusal> {
+        let usual = Tuning::default();
+        let bounded =
+            |name: &str, value: Option<usize>, usual: usize, most: usize| match value.unwrap_or(usual) {
+                value if (1..=most).contains(&value) => Ok(value),
+                _ => Err(Refusal::bad_request(format!("`{name}` must be from 1 to {most}"))),
+            };
+        let millis = |value: u64| Duration::from_millis(value.clamp(10, 86_400_000));
+        Ok(Tuning {
+            workers: bounded("worker_processes", self.worker_processes, usual.workers, 64)?,
+            batch: bounded("worker_batch_size", self.worker_batch_size, usual.batch, 10_000)?,
+            connections: bounded("http_connections", self.http_connections, usual.connections, 1000)?,
+            timeout: self.connection_timeout.map_or(usual.timeout, millis),
+            retries: self.retries_per_request.unwrap_or(usual.retries),
+            checkpoint_every: self
+                .checkpoint_interval
+                .map(millis)
+                .or(usual.checkpoint_every)
+                .filter(|_| self.use_checkpoints != Some(false)),
+            history: usual.history,
+        })
+    }
+}

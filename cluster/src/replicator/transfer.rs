@@ -1,0 +1,274 @@
+//! Moving revisions from one database to another, with their history and attachments.
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use bytes::Bytes;
+use futures_util::{StreamExt, TryStreamExt, stream};
+use hyper::Method;
+use hyper::header::{ACCEPT, CONTENT_LENGTH, CONTENT_TYPE, HeaderValue};
+use sectional_core::uri;
+use serde::{Deserialize, Serialize};
+use serde_json::json;
+use tokio::sync::Semaphore;
+
+use crate::client::{Endpoint, Kind};
+use crate::{Fault, json};
+
+/// About how much is sent in one `_bulk_docs`.
+const STORE_BYTES: usize = 2 << 20;
+/// How long a target may take over one document with attachments, which can be gigabytes.
+const ATTACHMENT_TIMEOUT: Duration = Duration::from_secs(3600);
+
+/// A revision that the target lacks.
+#[derive(Debug, Clone)]
+pub struct Wanted {
+    pub id: String,
+    pub rev: String,
+    /// Revisions that the target may have, whose attachments need not be sent again.
+    pub ancestors: Vec<String>,
+}
+
+/// A revision that the target would not take.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub struct Rejected {
+    pub id: String,
+    #[serde(default)]
+    pub error: String,
+    #[serde(default)]
+    pub reason: String,
+}
+
+/// A revision as the source gave it, with `_revisions`, and stubs for its attachments.
+#[derive(Debug, Clone)]
+pub struct Revision(pub Bytes);
+
+impl Revision {
+    pub fn id(&self) -> String {
+        json::text_field(&self.0, "_id").unwrap_or_default().into()
+    }
+
+    pub fn has_attachments(&self) -> bool {
+        memchr::memmem::find(&self.0, b"\"_attachments\"").is_some()
+            && json::field(&self.0, "_attachments").is_some_and(|list| json::fields(list).next().is_some())
+    }
+
+    /// The revision before this one.
+    pub fn parent(&self) -> Option<String> {
+        let history = json::field(&self.0, "_revisions")?;
+        let hash = json::text(json::items(json::field(history, "ids")?).nth(1)?)?;
+        Some(format!("{}-{hash}", json::number_field(history, "start")?.checked_sub(1)?))
+    }
+}
+
+#[derive(Default)]
+pub struct Copied {
+    pub read: usize,
+    pub rejected: Vec<Rejected>,
+}
+
+/// Asks for revisions with their history. One that has been superseded comes as its newest descendant.
+pub async fn fetch<'a>(
+    source: &Endpoint,
+    wanted: impl Iterator<Item = (&'a str, &'a str)>,
+    timeout: Duration,
+) -> Result<Fetching, Fault> {
+    let asked =
+        wanted.map(|(id, rev)| format!("{{\"id\":{},\"rev\":{}}}", json::quote(id), json::quote(rev)));
+    let call = source.post("/_bulk_get?revs=true&latest=true", json::join("{\"docs\":[", asked, "]}"));
+    Ok(Fetching(call.timeout(timeout).rows().await?))
+}
+
+pub struct Fetching(crate::client::RowReader);
+
+impl Fetching {
+    /// The next few megabytes of revisions. It is empty at the end.
+    pub async fn next_batch(&mut self) -> Result<Vec<Revision>, Fault> {
+        let (mut batch, mut bytes) = (Vec::new(), 0);
+        while bytes < STORE_BYTES && self.0.advance().await? {
+            for entry in json::items(json::field(self.0.row(), "docs").unwrap_or_default()) {
+                if let Some(doc) = json::field(entry, "ok") {
+                    bytes += doc.len();
+                    batch.push(Revision(Bytes::copy_from_slice(doc)));
+                    continue;
+                }
+                // Only a purge takes a revision away. Any other error would skip a document.
+                let detail =
+                    json::field(entry, "error").filter(|error| error.starts_with(b"{")).unwrap_or(entry);
+                if json::field(entry, "missing").is_none()
+                    && json::text_field(detail, "error").as_deref() != Some("not_found")
+                {
+                    return Err(Fault::garbage(format!("_bulk_get says {}", String::from_utf8_lossy(entry))));
+                }
+            }
+        }
+        Ok(batch)
+    }
+}
+
+/// Whether an error is a verdict on the documents, which no retry would change.
+fn is_verdict(fault: &Fault) -> bool {
+    matches!(fault.status(), Some(400 | 403 | 413 | 415 | 417))
+}
+
+fn rejected(id: String, fault: &Fault) -> Rejected {
+    let refusal = sectional_core::Refusal::from(fault.clone());
+    Rejected { id, error: refusal.error.into(), reason: refusal.reason.into() }
+}
+
+/// Stores revisions that have no attachments, as they are.
+pub async fn store(target: &Endpoint, docs: &[Revision], timeout: Duration) -> Result<Vec<Rejected>, Fault> {
+    let mut refused = Vec::new();
+    let mut parts = vec![docs];
+    while let Some(part) = parts.pop().filter(|part| !part.is_empty()) {
+        let body = json::join("{\"new_edits\":false,\"docs\":[", part.iter().map(|doc| &doc.0), "]}");
+        match (target.post("/_bulk_docs", body).timeout(timeout).bytes().await, part) {
+            (Ok(rows), _) if rows.trim_ascii().starts_with(b"[") && rows.trim_ascii().ends_with(b"]") => {
+                refused.extend(json::items(&rows).filter(|row| json::field(row, "error").is_some()).map(
+                    |row| {
+                        let text = |name| json::text_field(row, name).unwrap_or_default().into_owned();
+                        Rejected { id: text("id"), error: text("error"), reason: text("reason") }
+                    },
+                ));
+            }
+            (Ok(_), _) => return Err(Fault::garbage("_bulk_docs did not answer with a list")),
+            (Err(fault), [only]) if is_verdict(&fault) => refused.push(rejected(only.id(), &fault)),
+            // One document can make CouchDB refuse a whole request. Halving finds it.
+            (Err(fault), _) if is_verdict(&fault) => {
+                parts.extend(<[_; 2]>::from(part.split_at(part.len() / 2)))
+            }
+            (Err(fault), _) => return Err(fault),
+        }
+    }
+    Ok(refused)
+}
+
+/// A way from one database to another.
+pub struct Link<'a> {
+    pub source: &'a Endpoint,
+    pub target: &'a Endpoint,
+    /// The target's kind.
+    pub kind: Kind,
+    pub timeout: Duration,
+    pub connections: &'a Semaphore,
+}
+
+impl Link<'_> {
+    /// Which of these revisions the target lacks.
+    pub async fn missing<'r>(
+        &self,
+        leaves: impl Iterator<Item = (&'r str, &'r [String])>,
+    ) -> Result<Vec<Wanted>, Fault> {
+        #[derive(Deserialize)]
+        struct Diff {
+            missing: Vec<String>,
+            #[serde(default)]
+            possible_ancestors: Vec<String>,
+        }
+        let mut asked: BTreeMap<&str, Vec<&String>> = BTreeMap::new();
+        leaves.for_each(|(id, revs)| asked.entry(id).or_default().extend(revs));
+        if asked.is_empty() {
+            return Ok(Vec::new());
+        }
+        let _permit = self.connections.acquire().await;
+        let call = self.target.post("/_revs_diff", json!(asked).to_string()).timeout(self.timeout);
+        let diffs: BTreeMap<String, Diff> = call.parse().await?;
+        let wanted = |(id, diff): (&String, &Diff)| -> Vec<Wanted> {
+            let one = |rev: &String| Wanted {
+                id: id.clone(),
+                rev: rev.clone(),
+                ancestors: diff.possible_ancestors.clone(),
+            };
+            diff.missing.iter().map(one).collect()
+        };
+        Ok(diffs.iter().flat_map(wanted).collect())
+    }
+
+    pub async fn copy(&self, wanted: &[Wanted]) -> Result<Copied, Fault> {
+        let mut copied = Copied::default();
+        if wanted.is_empty() {
+            return Ok(copied);
+        }
+        let mut attached = Vec::new();
+        {
+            let _permit = self.connections.acquire().await;
+            let asked = wanted.iter().map(|wanted| (wanted.id.as_str(), wanted.rev.as_str()));
+            let mut fetching = fetch(self.source, asked, self.timeout).await?;
+            while let batch = fetching.next_batch().await?
+                && !batch.is_empty()
+            {
+                copied.read += batch.len();
+                let (heavy, plain): (Vec<_>, Vec<_>) = batch.into_iter().partition(Revision::has_attachments);
+                copied.rejected.extend(store(self.target, &plain, self.timeout).await?);
+                for doc in heavy {
+                    let (id, rev) = (doc.id(), json::text_field(&doc.0, "_rev").unwrap_or_default().into());
+                    let ancestors =
+                        wanted.iter().find(|wanted| wanted.id == id).map(|wanted| wanted.ancestors.clone());
+                    attached.push(Wanted { id, rev, ancestors: ancestors.unwrap_or_default() });
+                }
+            }
+        }
+        let streams = stream::iter(attached).map(|wanted| async move { self.copy_attached(&wanted).await });
+        let verdicts: Vec<_> = streams.buffer_unordered(8).try_collect().await?;
+        copied.rejected.extend(verdicts.into_iter().flatten());
+        Ok(copied)
+    }
+
+    /// Pipes one revision and its attachments from source to target, in constant memory.
+    pub async fn copy_attached(&self, wanted: &Wanted) -> Result<Option<Rejected>, Fault> {
+        let _permit = self.connections.acquire().await;
+        let mut result = self.pipe(wanted, &wanted.ancestors).await;
+        if !wanted.ancestors.is_empty() && result.as_ref().is_err_and(|fault| fault.status() == Some(412)) {
+            result = self.pipe(wanted, &[]).await;
+        }
+        match result {
+            Err(fault) if is_verdict(&fault) || fault.status() == Some(401) => {
+                Ok(Some(rejected(wanted.id.clone(), &fault)))
+            }
+            other => other.map(|()| None),
+        }
+    }
+
+    async fn pipe(&self, wanted: &Wanted, ancestors: &[String]) -> Result<(), Fault> {
+        let path = uri::doc_path(&wanted.id, None);
+        let mut query = format!("?rev={}&revs=true&attachments=true", uri::encode(&wanted.rev));
+        if !ancestors.is_empty() {
+            query += &format!(
+                "&atts_since={}",
+                uri::encode(&json!(ancestors[..ancestors.len().min(16)]).to_string())
+            );
+        }
+        let accept = if self.kind.takes_multipart() {
+            "multipart/related, application/json"
+        } else {
+            "application/json"
+        };
+        let read = self.source.get(&(path.clone() + &query)).header(ACCEPT, HeaderValue::from_static(accept));
+        let doc = read.timeout(self.timeout).open().await?;
+        let mut write = self.target.call(Method::PUT, &format!("{path}?new_edits=false")).json("");
+        if let Some(kind) =
+            doc.headers.get(CONTENT_TYPE).filter(|kind| kind.as_bytes().starts_with(b"multipart"))
+        {
+            write = write.header(CONTENT_TYPE, kind.clone());
+        }
+        if let Some(length) = doc.headers.get(CONTENT_LENGTH) {
+            write = write.header(CONTENT_LENGTH, length.clone());
+        }
+        write.stream(doc.into_body()).timeout(ATTACHMENT_TIMEOUT).bytes().await.map(drop)
+    }
+}
+
+/// Gives `target` every leaf revision that `source` has of one document.
+pub async fn copy_document(source: &Endpoint, target: &Endpoint, id: &str) -> Result<Copied, Fault> {
+    let listed = source.get(&format!("{}?open_revs=all", uri::doc_path(id, None))).bytes().await;
+    let listed = match listed {
+        Err(fault) if fault.status() == Some(404) && !fault.is_no_database() => return Ok(Copied::default()),
+        other => other?,
+    };
+    let rev = |entry| Some(json::text_field(json::field(entry, "ok")?, "_rev")?.into_owned());
+    let leaves: Vec<String> = json::items(&listed).filter_map(rev).collect();
+    let connections = &Semaphore::new(4);
+    let link =
+        Link { source, target, kind: target.kind(), timeout: super::Tuning::default().timeout, connections };
+    link.copy(&link.missing([(id, &leaves[..])].into_iter()).await?).await
+}

@@ -1,0 +1,101 @@
+//! The order in which one request tries a shard's copies and the sidecar. No nginx in here.
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering;
+
+use sectional_core::route::Access;
+use sectional_core::{DbName, Shard};
+
+use crate::source::{Peer, Snapshot};
+
+/// How long a worker passes over a peer that has failed, in milliseconds.
+const PASS_OVER_MS: u64 = 2000;
+
+/// Where an attempt goes.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Target {
+    /// The copy at this position in the shard.
+    Copy(usize),
+    Sidecar,
+}
+
+/// A request that one copy can answer.
+pub struct Direct<'a> {
+    pub snapshot: &'a Snapshot,
+    pub db: &'a DbName,
+    pub shard: &'a Shard,
+    pub access: Access,
+    /// Whether nginx would check a node's certificate. If not, nodes with TLS are left to the sidecar.
+    pub verifies_tls: bool,
+}
+
+impl<'a> Direct<'a> {
+    pub fn peer(&self, copy: usize) -> Option<&'a Arc<Peer>> {
+        self.snapshot.peers.get(self.shard.copies.get(copy)?)
+    }
+
+    fn reachable(&self, peer: &Peer) -> bool {
+        let Some(url) = &peer.url else { return false };
+        // nginx matches certificates against names only.
+        let checkable = || self.verifies_tls && url.host.parse::<std::net::IpAddr>().is_err();
+        !peer.addresses.is_empty() && (!url.tls || checkable())
+    }
+}
+
+#[derive(Default)]
+pub struct Attempts {
+    /// A bit for each copy that was tried. Copies past the 64th are left to the sidecar.
+    tried: u64,
+    sidecar_tried: bool,
+    /// Something is in doubt that the sidecar can settle, so it comes before any more copies.
+    pub sidecar_next: bool,
+    /// How many copies answered that they have no such database.
+    pub absent: usize,
+}
+
+impl Attempts {
+    /// Current copies in the map's order, then the sidecar, then copies that were failing or behind.
+    pub fn next(&mut self, direct: Option<&Direct>, sidecar: &Peer, now: u64) -> Option<Target> {
+        let copy = |current: bool| {
+            let direct = direct?;
+            let state = &direct.snapshot.state;
+            let usable = |copy: &usize| {
+                let node = &direct.shard.copies[*copy];
+                self.tried & 1 << copy == 0
+                    && direct
+                        .peer(*copy)
+                        .is_some_and(|peer| direct.reachable(peer) && (!current || !passed_over(peer, now)))
+                    && if current {
+                        state.is_current(direct.db, node)
+                    } else {
+                        !state.is_stale(direct.db, node)
+                    }
+            };
+            (0..direct.shard.copies.len().min(64)).find(usable).map(Target::Copy)
+        };
+        let sidecar_if = |wanted: bool| (wanted && !self.sidecar_tried).then_some(Target::Sidecar);
+        let target = sidecar_if(self.sidecar_next)
+            .or_else(|| copy(true))
+            .or_else(|| sidecar_if(!passed_over(sidecar, now)))
+            .or_else(|| copy(false))
+            .or_else(|| sidecar_if(true))?;
+        match target {
+            Target::Copy(copy) => self.tried |= 1 << copy,
+            Target::Sidecar => self.sidecar_tried = true,
+        }
+        Some(target)
+    }
+
+    /// Whether a copy is left that could take over from a slow one.
+    pub fn copy_in_reserve(&self, shard: &Shard) -> bool {
+        (self.tried.count_ones() as usize) < shard.copies.len()
+    }
+}
+
+fn passed_over(peer: &Peer, now: u64) -> bool {
+    now < peer.failed_until.load(Ordering::Relaxed)
+}
+
+pub fn record_failure(peer: &Peer, now: u64) {
+    peer.failed_until.store(now + PASS_OVER_MS, Ordering::Relaxed);
+}

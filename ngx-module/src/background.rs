@@ -1,0 +1,185 @@
+//! The work that may block, on threads beside each worker: files, host names and write notices.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::io::{self, Read, Write};
+use std::os::unix::fs::MetadataExt;
+use std::path::Path;
+use std::rc::Rc;
+use std::sync::mpsc::{self, Receiver, SyncSender};
+use std::sync::{Arc, OnceLock};
+use std::time::Duration;
+use std::{fs, ptr, thread};
+
+use sectional_core::DbName;
+use sectional_core::host_state::{HostState, POLL};
+use sectional_core::route::WRITTEN_PATH;
+use socket2::{Socket, Type};
+
+use crate::glue::{log, monotonic_time};
+use crate::source::{self, Hosts, Peer, Shared, Snapshot, Source};
+
+const NOTICE_EVERY: Duration = Duration::from_millis(100);
+const RESOLVE_EVERY: Duration = Duration::from_secs(5);
+
+type Notice = (Arc<Peer>, DbName);
+
+static NOTICES: OnceLock<SyncSender<Notice>> = OnceLock::new();
+
+/// Asks the sidecar to copy a database that was written to directly. It never waits: a notice
+/// that is lost only leaves the work to the sidecar's regular rounds.
+pub fn tell_written(sidecar: &Arc<Peer>, db: &DbName) {
+    if let Some(notices) = NOTICES.get() {
+        let _ = notices.try_send((sidecar.clone(), db.clone()));
+    }
+}
+
+pub fn start(sources: &[Rc<Source>]) {
+    if sources.is_empty() {
+        return;
+    }
+    let shared: Vec<Arc<Shared>> = sources.iter().map(|source| source.shared.clone()).collect();
+    let mut watchers: Vec<Watcher> = shared.iter().cloned().map(Watcher::new).collect();
+    // A worker that replaces a crashed one starts from the master's map, which may be old.
+    watchers.iter_mut().for_each(Watcher::check);
+    spawn("sectional-map", move || {
+        loop {
+            thread::sleep(POLL);
+            watchers.iter_mut().for_each(Watcher::check);
+        }
+    });
+    spawn("sectional-dns", move || {
+        loop {
+            shared.iter().for_each(|shared| resolve_again(shared));
+            thread::sleep(RESOLVE_EVERY);
+        }
+    });
+    let (sender, receiver) = mpsc::sync_channel(4096);
+    NOTICES.get_or_init(|| sender);
+    spawn("sectional-tell", move || send_notices(&receiver));
+}
+
+/// Starts a thread that takes no signals, since nginx needs them on its event loop.
+fn spawn(name: &str, body: impl FnOnce() + Send + 'static) {
+    // SAFETY: the sets are plain data on this stack, and the old mask is put back before return.
+    let started = unsafe {
+        let (mut all, mut before) = (std::mem::zeroed(), std::mem::zeroed());
+        libc::sigfillset(&mut all);
+        libc::pthread_sigmask(libc::SIG_SETMASK, &all, &mut before);
+        let started = thread::Builder::new().name(name.into()).spawn(body);
+        libc::pthread_sigmask(libc::SIG_SETMASK, &before, ptr::null_mut());
+        started
+    };
+    if let Err(error) = started {
+        log(&format!("cannot start a thread, so all requests go through the sidecar: {error}"));
+    }
+}
+
+/// Enough of a file's metadata to see that it was replaced or edited.
+type Stamp = Option<(u64, u64, i64, i64)>;
+
+fn stamp(path: &Path) -> io::Result<Stamp> {
+    match fs::metadata(path) {
+        Ok(meta) => Ok(Some((meta.ino(), meta.size(), meta.ctime(), meta.ctime_nsec()))),
+        Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(None),
+        Err(error) => Err(error),
+    }
+}
+
+struct Watcher {
+    shared: Arc<Shared>,
+    seen: Option<(Stamp, Stamp)>,
+    hosts: Hosts,
+    complained: bool,
+}
+
+impl Watcher {
+    fn new(shared: Arc<Shared>) -> Watcher {
+        Watcher { shared, seen: None, hosts: Hosts::new(), complained: false }
+    }
+
+    fn check(&mut self) {
+        let began = monotonic_time();
+        let result = self.refresh();
+        match &result {
+            Ok(()) => self.shared.confirm(began),
+            Err(_) if self.complained => {}
+            Err(error) => log(&format!(
+                "workers cannot read {} or its .state file, so all requests go through the sidecar: {error}",
+                self.shared.path.display()
+            )),
+        }
+        self.complained = result.is_err();
+    }
+
+    fn refresh(&mut self) -> io::Result<()> {
+        let (path, state_path) = (&self.shared.path, HostState::path_beside(&self.shared.path));
+        let stamps = (stamp(path)?, stamp(&state_path)?);
+        let hosts = self.shared.hosts.lock().map(|hosts| hosts.clone()).unwrap_or_default();
+        if self.seen == Some(stamps) && hosts == self.hosts {
+            return Ok(());
+        }
+        let before = self.shared.latest().ok_or(io::ErrorKind::Other)?;
+        let mut map = before.map.clone();
+        if self.seen.is_none_or(|seen| seen.0 != stamps.0) {
+            if stamps.0.is_some() {
+                fs::File::open(path)?;
+            }
+            match source::read_map(path) {
+                Ok(new) if new.version >= map.version => map = Arc::new(new),
+                Ok(new) => log(&format!(
+                    "{}: ignored, since its version {} is older than {}",
+                    path.display(),
+                    new.version,
+                    map.version
+                )),
+                Err(error) => log(&format!("{error}; keeping version {}", map.version)),
+            }
+        }
+        let state = match stamps.1 {
+            Some(_) => HostState::parse(&fs::read(&state_path)?).map_err(io::Error::other)?,
+            None => HostState::default(),
+        };
+        self.shared.replace(Snapshot::new(map, state, &hosts, Some(&before)));
+        (self.seen, self.hosts) = (Some(stamps), hosts);
+        Ok(())
+    }
+}
+
+/// A name that stops resolving keeps its last addresses.
+fn resolve_again(shared: &Shared) {
+    let Some(snapshot) = shared.latest() else { return };
+    let names: BTreeSet<&String> = source::host_names(&snapshot.map).collect();
+    let found: Hosts =
+        names.iter().filter_map(|host| Some((host.to_string(), source::resolve(host).ok()?))).collect();
+    if let Ok(mut hosts) = shared.hosts.lock() {
+        hosts.retain(|host, _| names.contains(host));
+        hosts.extend(found);
+    }
+}
+
+fn send_notices(receiver: &Receiver<Notice>) {
+    while let Ok(first) = receiver.recv() {
+        let mut batches: BTreeMap<String, (Arc<Peer>, BTreeSet<DbName>)> = BTreeMap::new();
+        for (sidecar, db) in [first].into_iter().chain(receiver.try_iter().take(4096)) {
+            batches.entry(sidecar.label().into()).or_insert((sidecar, BTreeSet::new())).1.insert(db);
+        }
+        for (sidecar, dbs) in batches.values() {
+            // A sidecar that is stopped compares all copies when it starts.
+            let _ = post_names(sidecar, dbs);
+        }
+        thread::sleep(NOTICE_EVERY);
+    }
+}
+
+fn post_names(sidecar: &Peer, dbs: &BTreeSet<DbName>) -> io::Result<()> {
+    let patience = Duration::from_secs(1);
+    let address = sidecar.address().ok_or(io::ErrorKind::NotFound)?;
+    let mut socket = Socket::new(address.domain(), Type::STREAM, None)?;
+    socket.connect_timeout(address, patience)?;
+    socket.set_write_timeout(Some(patience))?;
+    socket.set_read_timeout(Some(patience))?;
+    let body: String = dbs.iter().map(|db| format!("{db}\n")).collect();
+    let head = format!("POST {WRITTEN_PATH} HTTP/1.0\r\nContent-Length: {}\r\n\r\n", body.len());
+    socket.write_all((head + &body).as_bytes())?;
+    socket.read(&mut [0; 1024]).map(drop)
+}

@@ -1,0 +1,189 @@
+//! What the module has worked out about one request, kept in the request's pool.
+
+use std::borrow::Cow;
+use std::ptr;
+use std::sync::Arc;
+
+use ngx::ffi::*;
+use sectional_core::route::{self, Access, DbOp, Route};
+use sectional_core::{DbName, DocId, Refusal, Shard, uri};
+
+use crate::conf::Mount;
+use crate::glue::{event_time, keep, unix_time};
+use crate::selector::Selection;
+use crate::slot;
+use crate::source::Snapshot;
+
+/// A document or attachment that a request names.
+pub struct Doc {
+    pub id: DocId,
+    pub attachment: Option<String>,
+    pub access: Option<Access>,
+}
+
+pub struct Context {
+    pub mount: &'static Mount,
+    /// The path below the mount and the query, as the client sent them.
+    pub path: Cow<'static, [u8]>,
+    pub query: &'static [u8],
+    pub db: Option<DbName>,
+    pub doc: Option<Doc>,
+    pub snapshot: Arc<Snapshot>,
+    /// Whether the snapshot was within its lease when it was taken.
+    pub fresh: bool,
+    /// The position of the document's shard in its layout.
+    shard: usize,
+    /// Set if one copy is enough.
+    pub direct: Option<Access>,
+    /// `$shard_uri`.
+    pub uri: Vec<u8>,
+    /// Whether the latest attempt, or else the plan, goes straight to a node.
+    pub went_direct: bool,
+    /// What to answer in place of nginx's error page.
+    pub refusal: Option<Refusal>,
+    /// The JSON that replaces nginx's error page, between the header and body filters.
+    pub error_body: Option<String>,
+    /// The selector's state. `keepalive` hides it from callbacks that only get the request.
+    pub selection: *mut Selection,
+    /// The proxy module's reset function, while ours stands in for it.
+    pub reinit: Option<unsafe extern "C" fn(*mut ngx_http_request_t) -> ngx_int_t>,
+}
+
+impl Context {
+    /// The request's context, if it has one that belongs to its present location.
+    ///
+    /// # Safety
+    /// `request` is live, and no other reference to its context is in use.
+    pub unsafe fn existing<'a>(request: *mut ngx_http_request_t) -> Option<&'a mut Context> {
+        // SAFETY: our slot is null or holds what `of` stored, which lives as long as the request.
+        unsafe {
+            let context = (*(*request).ctx.add(slot())).cast::<Context>().as_mut()?;
+            ptr::eq(context.mount, Mount::of(request)?).then_some(context)
+        }
+    }
+
+    /// The request's context, made on first use. A location without a map has none.
+    ///
+    /// # Safety
+    /// As for `existing`.
+    pub unsafe fn of<'a>(request: *mut ngx_http_request_t) -> Option<&'a mut Context> {
+        // SAFETY: the context dies with the request's pool, before the strings and the
+        // configuration that it borrows.
+        unsafe {
+            if let Some(context) = Context::existing(request) {
+                return Some(context);
+            }
+            let context = keep((*request).pool, Context::new(&*request, Mount::of(request)?))?;
+            *(*request).ctx.add(slot()) = ptr::from_mut(context).cast();
+            Some(context)
+        }
+    }
+
+    fn new(request: &'static ngx_http_request_t, mount: &'static Mount) -> Context {
+        let (snapshot, fresh) = mount.source.snapshot(event_time());
+        let mut context = Context {
+            mount,
+            path: Cow::Borrowed(&[]),
+            query: &[],
+            db: None,
+            doc: None,
+            snapshot,
+            fresh,
+            shard: 0,
+            direct: None,
+            uri: Vec::new(),
+            went_direct: false,
+            refusal: None,
+            error_body: None,
+            selection: ptr::null_mut(),
+            reinit: None,
+        };
+        context.refusal = context.classify(request).err();
+        context.route();
+        context
+    }
+
+    fn classify(&mut self, request: &'static ngx_http_request_t) -> Result<(), Refusal> {
+        let prefix = &self.mount.prefix;
+        if ptr::eq(request.main, request) {
+            let target = request.unparsed_uri.as_bytes();
+            let (path, query) = uri::split(uri::below_mount(target, prefix)?);
+            (self.path, self.query) = (Cow::Borrowed(path), query);
+        } else {
+            // A subrequest, such as that of auth_request, carries its parent's raw URI.
+            let parts = uri::parts(uri::below_mount(request.uri.as_bytes(), prefix)?);
+            let path: String =
+                parts.map(|part| format!("/{}", uri::encode(&String::from_utf8_lossy(part)))).collect();
+            (self.path, self.query) = (Cow::Owned(path.into_bytes()), request.args.as_bytes());
+        }
+        if let Route::Db(db, op) = route::classify(&self.path)? {
+            self.db = Some(db);
+            if let DbOp::Doc { id, attachment } = op {
+                let access = match request.method as u32 {
+                    NGX_HTTP_GET | NGX_HTTP_HEAD => Some(Access::Read),
+                    NGX_HTTP_PUT | NGX_HTTP_DELETE => Some(Access::Write),
+                    _ => None,
+                };
+                self.doc = Some(Doc { id, attachment, access });
+            }
+        }
+        Ok(())
+    }
+
+    /// Works out the shard, the way there and `uri` from the present snapshot.
+    pub fn route(&mut self) {
+        self.direct = None;
+        if let (Some(db), Some(doc)) = (&self.db, &self.doc) {
+            let Snapshot { map, state, .. } = &*self.snapshot;
+            let layout = map.layout(db);
+            self.shard = layout.index_of(layout.hash_of(&doc.id));
+            let shard = &layout.shards[self.shard];
+            let fenced = || state.lease_until.is_some_and(|until| until <= unix_time());
+            self.direct = doc.access.filter(|access| {
+                route::one_copy_is_enough(map, (db, &doc.id), shard, *access, self.query)
+                    && !(*access == Access::Write && fenced())
+            });
+        }
+        self.went_direct = self.direct.is_some();
+        self.uri = self.direct.and_then(|_| self.node_uri()).unwrap_or_else(|| self.sidecar_uri());
+    }
+
+    pub fn shard(&self) -> Option<&Shard> {
+        self.snapshot.map.layout(self.doc.as_ref().and(self.db.as_ref())?).shards.get(self.shard)
+    }
+
+    fn node_uri(&self) -> Option<Vec<u8>> {
+        let (db, doc, shard) = (self.db.as_ref()?, self.doc.as_ref()?, self.shard()?);
+        let mut out = Vec::with_capacity(self.path.len() + self.query.len() + 32);
+        out.push(b'/');
+        self.snapshot.map.push_copy_name(&mut out, db, shard.range);
+        uri::push_doc_path(&mut out, &doc.id, doc.attachment.as_deref());
+        push_query(&mut out, self.query);
+        Some(out)
+    }
+
+    pub fn sidecar_uri(&self) -> Vec<u8> {
+        let mut out = Vec::with_capacity(self.path.len() + self.query.len() + 2);
+        push_raw(&mut out, if self.path.is_empty() { b"/" } else { &self.path });
+        push_query(&mut out, self.query);
+        out
+    }
+}
+
+fn push_query(out: &mut Vec<u8>, query: &[u8]) {
+    if !query.is_empty() {
+        out.push(b'?');
+        push_raw(out, query);
+    }
+}
+
+/// Appends URI text, escaping the bytes that nginx lets through and stricter parsers refuse.
+fn push_raw(out: &mut Vec<u8>, text: &[u8]) {
+    for byte in text {
+        if byte.is_ascii_graphic() && !b"\"#<>`\\^".contains(byte) {
+            out.push(*byte);
+        } else {
+            out.extend_from_slice(format!("%{byte:02X}").as_bytes());
+        }
+    }
+}

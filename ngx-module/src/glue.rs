@@ -1,0 +1,121 @@
+//! Small safe pieces over nginx's C interface: panics, pools, clocks and the log.
+
+use std::ffi::c_void;
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::ptr;
+use std::sync::Mutex;
+
+use ngx::ffi::*;
+
+pub const OK: ngx_int_t = NGX_OK as ngx_int_t;
+pub const ERROR: ngx_int_t = NGX_ERROR as ngx_int_t;
+
+/// Runs the body of a callback. A panic that left it would abort the worker.
+pub fn guarded<T>(on_panic: T, body: impl FnOnce() -> T) -> T {
+    catch_unwind(AssertUnwindSafe(body)).unwrap_or(on_panic)
+}
+
+/// Moves a value into a pool, which drops it when the pool is destroyed.
+///
+/// # Safety
+/// `pool` is live, and the reference is not used after it.
+pub unsafe fn keep<'a, T>(pool: *mut ngx_pool_t, value: T) -> Option<&'a mut T> {
+    unsafe extern "C" fn drop_value<T>(data: *mut c_void) {
+        // SAFETY: `keep` wrote a `T` here, and a pool runs each cleanup once.
+        guarded((), || unsafe { ptr::drop_in_place(data.cast::<T>()) });
+    }
+    const { assert!(align_of::<T>() <= align_of::<usize>()) };
+    // SAFETY: the cleanup's data is a fresh, word-aligned block of the size of a `T`.
+    unsafe {
+        let cleanup = ngx_pool_cleanup_add(pool, size_of::<T>().max(1)).as_mut()?;
+        cleanup.data.cast::<T>().write(value);
+        cleanup.handler = Some(drop_value::<T>);
+        cleanup.data.cast::<T>().as_mut()
+    }
+}
+
+/// Joins byte strings into one that the pool owns.
+///
+/// # Safety
+/// `pool` is live.
+pub unsafe fn concat(pool: *mut ngx_pool_t, parts: &[&[u8]]) -> Option<ngx_str_t> {
+    let total = parts.iter().map(|part| part.len()).sum();
+    // SAFETY: the block holds `total` bytes, which is exactly what is copied into it.
+    unsafe {
+        let data = ptr::NonNull::new(ngx_pnalloc(pool, total).cast::<u8>())?.as_ptr();
+        let mut len = 0;
+        for part in parts {
+            ptr::copy_nonoverlapping(part.as_ptr(), data.add(len), part.len());
+            len += part.len();
+        }
+        Some(ngx_str_t { len, data })
+    }
+}
+
+/// A full memory buffer over joined byte strings.
+///
+/// # Safety
+/// `pool` is live, and the reference is not used after it.
+pub unsafe fn buffer<'a>(pool: *mut ngx_pool_t, parts: &[&[u8]]) -> Option<&'a mut ngx_buf_t> {
+    // SAFETY: both blocks come from the live pool, and all zeroes are a valid `ngx_buf_t`.
+    unsafe {
+        let text = concat(pool, parts)?;
+        let buf = ngx_pcalloc(pool, size_of::<ngx_buf_t>()).cast::<ngx_buf_t>().as_mut()?;
+        (buf.start, buf.pos) = (text.data, text.data);
+        (buf.last, buf.end) = (text.data.add(text.len), text.data.add(text.len));
+        buf.set_temporary(1);
+        Some(buf)
+    }
+}
+
+/// The unread bytes of a buffer, if they are in memory.
+///
+/// # Safety
+/// `buf` is live, and stays unchanged while the slice is used.
+pub unsafe fn unread<'a>(buf: *const ngx_buf_t) -> Option<&'a [u8]> {
+    // SAFETY: in a memory buffer, `pos..last` are initialised bytes of one block.
+    unsafe {
+        let buf = buf.as_ref().filter(|buf| buf.in_file() == 0 && !buf.pos.is_null())?;
+        Some(std::slice::from_raw_parts(buf.pos, buf.last.offset_from_unsigned(buf.pos)))
+    }
+}
+
+/// The worker's cached monotonic time in milliseconds. For the worker's own thread.
+pub fn event_time() -> u64 {
+    // SAFETY: only the event loop's thread writes this word, and that is the calling thread.
+    unsafe { ngx_current_msec as u64 }
+}
+
+/// The worker's cached Unix time in milliseconds. For the worker's own thread.
+pub fn unix_time() -> u64 {
+    let now = ngx_timeofday();
+    now.sec as u64 * 1000 + now.msec as u64
+}
+
+/// The clock of `event_time`, read afresh. For any thread.
+pub fn monotonic_time() -> u64 {
+    let mut now = libc::timespec { tv_sec: 0, tv_nsec: 0 };
+    // SAFETY: the pointer is to a live `timespec`.
+    unsafe { libc::clock_gettime(libc::CLOCK_MONOTONIC, &mut now) };
+    now.tv_sec as u64 * 1000 + now.tv_nsec as u64 / 1_000_000
+}
+
+/// Whether the cycle's log may still be written to. Our threads outlive it by a moment at exit.
+static LOG_OPEN: Mutex<bool> = Mutex::new(true);
+
+pub fn close_log() {
+    if let Ok(mut open) = LOG_OPEN.lock() {
+        *open = false;
+    }
+}
+
+/// Writes an error to nginx's main log, from any thread.
+pub fn log(message: &str) {
+    if let Ok(open) = LOG_OPEN.lock()
+        && *open
+    {
+        // SAFETY: the cycle lives until `close_log`, and nginx's own threads log in the same way.
+        let log = unsafe { (*ngx_cycle).log };
+        ngx::ngx_log_error!(NGX_LOG_ERR, log, "sectional: {message}");
+    }
+}

@@ -1,0 +1,64 @@
+//! The nginx module: its tables, and the hooks that nginx calls at start and stop.
+
+mod attempts;
+mod background;
+mod conf;
+mod context;
+mod glue;
+mod replies;
+mod selector;
+mod source;
+mod variables;
+
+use std::ptr;
+
+use ngx::ffi::*;
+
+use crate::glue::guarded;
+
+static MODULE_CTX: ngx_http_module_t = ngx_http_module_t {
+    preconfiguration: Some(variables::add),
+    postconfiguration: Some(replies::install),
+    create_main_conf: Some(conf::create::<conf::Main>),
+    init_main_conf: None,
+    create_srv_conf: Some(conf::create::<conf::Upstream>),
+    merge_srv_conf: None,
+    create_loc_conf: Some(conf::create::<conf::Location>),
+    merge_loc_conf: Some(conf::merge_location),
+};
+
+#[cfg(feature = "export-modules")]
+ngx::ngx_modules!(ngx_http_sectional_module);
+
+#[used]
+#[allow(non_upper_case_globals)]
+#[unsafe(no_mangle)]
+pub static mut ngx_http_sectional_module: ngx_module_t = ngx_module_t {
+    ctx: ptr::addr_of!(MODULE_CTX).cast_mut().cast(),
+    commands: (&raw mut conf::COMMANDS).cast(),
+    type_: NGX_HTTP_MODULE as ngx_uint_t,
+    init_process: Some(init_process),
+    exit_process: Some(exit_process),
+    ..ngx_module_t::default()
+};
+
+/// This module's position in nginx's arrays of contexts and configurations.
+fn slot() -> usize {
+    // SAFETY: nginx sets the index once, before it calls any of our functions.
+    unsafe { ngx_http_sectional_module.ctx_index }
+}
+
+unsafe extern "C" fn init_process(cycle: *mut ngx_cycle_t) -> ngx_int_t {
+    guarded(glue::ERROR, || {
+        // SAFETY: nginx passes the running cycle, whose configuration outlives this call.
+        let (main, role) = unsafe { (conf::Main::of_cycle(cycle), ngx_process) };
+        if let Some(main) = main.filter(|_| role != NGX_PROCESS_HELPER as ngx_uint_t) {
+            background::start(&main.sources);
+        }
+        glue::OK
+    })
+}
+
+unsafe extern "C" fn exit_process(_cycle: *mut ngx_cycle_t) {
+    guarded((), glue::close_log);
+}

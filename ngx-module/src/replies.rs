@@ -1,0 +1,157 @@
+//! What clients get back: refusals, nginx's own errors as CouchDB's JSON, and `Location` headers.
+
+use std::ptr;
+
+use ngx::ffi::*;
+use ngx::ngx_string;
+use sectional_core::{Refusal, uri};
+
+use crate::conf::Mount;
+use crate::context::Context;
+use crate::glue::{self, ERROR, OK, guarded};
+
+static mut NEXT_HEADER_FILTER: ngx_http_output_header_filter_pt = None;
+static mut NEXT_BODY_FILTER: ngx_http_output_body_filter_pt = None;
+
+pub unsafe extern "C" fn install(cf: *mut ngx_conf_t) -> ngx_int_t {
+    // SAFETY: configuration runs on one thread, and the core module's values are in their slot.
+    unsafe {
+        let main = *(*(*cf).ctx.cast::<ngx_http_conf_ctx_t>()).main_conf.add(ngx_http_core_module.ctx_index);
+        let phases = &mut (*main.cast::<ngx_http_core_main_conf_t>()).phases;
+        let handlers = &mut phases[ngx_http_phases_NGX_HTTP_PRECONTENT_PHASE as usize].handlers;
+        let Some(handler) = ptr::NonNull::new(ngx_array_push(handlers)) else { return ERROR };
+        handler.cast::<ngx_http_handler_pt>().write(Some(refuse_early));
+        NEXT_HEADER_FILTER = ptr::replace(&raw mut ngx_http_top_header_filter, Some(filter_header));
+        NEXT_BODY_FILTER = ptr::replace(&raw mut ngx_http_top_body_filter, Some(filter_body));
+    }
+    OK
+}
+
+/// Ends a request that has no route, before its body is read.
+unsafe extern "C" fn refuse_early(request: *mut ngx_http_request_t) -> ngx_int_t {
+    guarded(NGX_HTTP_INTERNAL_SERVER_ERROR as ngx_int_t, || {
+        // SAFETY: nginx passes a live request.
+        match unsafe { Context::of(request) }.and_then(|context| context.refusal.as_ref()) {
+            // Any status that nginx has a page for will do: the filters put the right one in.
+            Some(_) => NGX_HTTP_NOT_FOUND as ngx_int_t,
+            None => NGX_DECLINED as ngx_int_t,
+        }
+    })
+}
+
+fn refusal_for(status: u16) -> Refusal {
+    let (error, reason) = match status {
+        400 => ("bad_request", "The request is malformed."),
+        401 => ("unauthorized", "The proxy requires authentication."),
+        403 => ("forbidden", "The proxy refuses this request."),
+        404 => ("not_found", "missing"),
+        405 => ("method_not_allowed", "The proxy does not allow this method."),
+        412 => ("precondition_failed", "A precondition of the request does not hold."),
+        413 => ("too_large", "The request body is larger than client_max_body_size."),
+        416 => ("requested_range_not_satisfiable", "Requested range not satisfiable"),
+        429 => ("too_many_requests", "The proxy limits the rate of requests."),
+        502 => ("bad_gateway", "The proxy got no valid reply."),
+        503 => ("service_unavailable", "The proxy cannot take this request now."),
+        504 => ("gateway_timeout", "timeout"),
+        _ => ("proxy_error", "nginx could not carry out the request. See its error log."),
+    };
+    Refusal::new(status, error, reason)
+}
+
+unsafe extern "C" fn filter_header(request: *mut ngx_http_request_t) -> ngx_int_t {
+    // SAFETY: nginx passes a live request, and the next filter was stored at configuration.
+    unsafe {
+        if Mount::of(request).is_some() && ptr::eq((*request).main, request) {
+            guarded(None, || {
+                let context = Context::of(request)?;
+                let request = &mut *request;
+                if request.err_status >= 400 {
+                    describe_error(request, context);
+                    return None;
+                }
+                matches!(request.headers_out.status, 201..=399).then(|| rewrite_location(request, context))?
+            });
+        }
+        NEXT_HEADER_FILTER.map_or(ERROR, |next| next(request))
+    }
+}
+
+fn describe_error(request: &mut ngx_http_request_t, context: &mut Context) {
+    // A refusal of ours is only the cause if nginx got as far as our handler or the selector.
+    let ours = matches!(request.err_status, 404 | 502 | 504);
+    let refusal =
+        context.refusal.take().filter(|_| ours).unwrap_or_else(|| refusal_for(request.err_status as u16));
+    let body = refusal.to_json();
+    request.err_status = refusal.status.into();
+    let headers = &mut request.headers_out;
+    headers.status = refusal.status.into();
+    headers.content_length_n = body.len() as off_t;
+    headers.content_type = ngx_string!("application/json");
+    headers.content_type_len = headers.content_type.len;
+    headers.content_type_lowcase = ptr::null_mut();
+    context.error_body = Some(body);
+}
+
+/// Makes `Location` name the edge and the database, where the reply named a node and a shard.
+///
+/// # Safety
+/// The request's header lists are nginx's own, unchanged.
+unsafe fn rewrite_location(request: &mut ngx_http_request_t, context: &Context) -> Option<()> {
+    // SAFETY: each part of the list holds `nelts` headers, and the new text is in the request's pool.
+    unsafe {
+        request.upstream.as_ref()?;
+        let mut part = &raw mut request.headers_out.headers.part;
+        let header = loop {
+            let headers =
+                std::slice::from_raw_parts_mut(part.as_ref()?.elts.cast::<ngx_table_elt_t>(), (*part).nelts);
+            match headers
+                .iter_mut()
+                .find(|header| header.hash != 0 && header.key.as_bytes().eq_ignore_ascii_case(b"location"))
+            {
+                Some(header) => break header,
+                None => part = (*part).next,
+            }
+        };
+        let mut path = Vec::new();
+        match (&context.db, &context.doc) {
+            (Some(db), Some(doc)) if context.went_direct => {
+                path.push(b'/');
+                uri::push_encoded(&mut path, db);
+                uri::push_doc_path(&mut path, &doc.id, doc.attachment.as_deref());
+            }
+            // The sidecar gives a path below the mount. A `_show` may redirect anywhere else.
+            _ if header.value.as_bytes().starts_with(b"/") => path.extend_from_slice(header.value.as_bytes()),
+            _ => return None,
+        }
+        let host = request.headers_in.host.as_ref().map(|host| host.value.as_bytes()).unwrap_or_default();
+        #[cfg(nginx_has_ssl)]
+        let secure = !(*request.connection).ssl.is_null();
+        #[cfg(not(nginx_has_ssl))]
+        let secure = false;
+        let scheme: &[u8] = match (host.is_empty(), secure) {
+            (true, _) => b"",
+            (false, true) => b"https://",
+            (false, false) => b"http://",
+        };
+        header.value = glue::concat(request.pool, &[scheme, host, &context.mount.prefix, &path])?;
+        Some(())
+    }
+}
+
+unsafe extern "C" fn filter_body(request: *mut ngx_http_request_t, chain: *mut ngx_chain_t) -> ngx_int_t {
+    // SAFETY: nginx passes a live request. Later filters copy the link, and the buffer is in the pool.
+    unsafe {
+        let Some(next) = NEXT_BODY_FILTER else { return ERROR };
+        if (*request).err_status == 0 {
+            return next(request, chain);
+        }
+        // nginx sends its error page in one call, so this one replaces all of it.
+        let Some(body) = Context::existing(request).and_then(|context| context.error_body.take()) else {
+            return next(request, chain);
+        };
+        let Some(buf) = glue::buffer((*request).pool, &[body.as_bytes()]) else { return ERROR };
+        buf.set_last_buf(1);
+        buf.set_last_in_chain(1);
+        next(request, &mut ngx_chain_t { buf, next: ptr::null_mut() })
+    }
+}

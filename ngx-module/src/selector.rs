@@ -1,0 +1,408 @@
+//! The upstream selector: gives nginx's proxy module a peer for each attempt, and judges the outcome.
+
+use std::ffi::c_void;
+use std::ptr;
+use std::sync::Arc;
+use std::sync::atomic::Ordering;
+
+use ngx::ffi::*;
+use ngx::{ngx_conf_log_error, ngx_log_error};
+use sectional_core::route::{self, Access};
+use sectional_core::{Phase, Quorum, Refusal};
+
+use crate::attempts::{self, Attempts, Direct, Target};
+use crate::conf::Upstream;
+use crate::context::Context;
+use crate::glue::{self, ERROR, OK, event_time, guarded};
+use crate::source::{Peer, Snapshot};
+use crate::{background, slot};
+
+/// How long a copy may take to accept a connection or answer a read, while another could.
+const QUICK_MS: ngx_msec_t = 400;
+/// The same where writes go to one copy: the next copy may lag, so it is asked less readily.
+const QUICK_AT_W1_MS: ngx_msec_t = 1200;
+
+/// The lengths of CouchDB's and PouchDB's 404 for a missing database. Their 404 for a missing
+/// document has another, and the length is there for HEAD too.
+const NO_DATABASE_LENGTHS: [off_t; 2] = [58, 44];
+
+const RETRY: u32 = NGX_HTTP_UPSTREAM_FT_ERROR
+    | NGX_HTTP_UPSTREAM_FT_TIMEOUT
+    | NGX_HTTP_UPSTREAM_FT_INVALID_HEADER
+    | NGX_HTTP_UPSTREAM_FT_NON_IDEMPOTENT;
+
+type HeaderParser = unsafe extern "C" fn(*mut ngx_http_request_t) -> ngx_int_t;
+
+/// One request's way through its attempts.
+pub struct Selection {
+    request: *mut ngx_http_request_t,
+    sidecar: &'static Arc<Peer>,
+    attempts: Attempts,
+    target: Option<Target>,
+    /// How often the present target was tried, for its other addresses and stale connections.
+    repeats: usize,
+    again: bool,
+    /// The write arrived on a copy that the map no longer has, so only the sidecar may take it.
+    stranded: bool,
+    /// The location's proxy settings, and this request's own variation of them.
+    shared_conf: &'static ngx_http_upstream_conf_t,
+    conf: ngx_http_upstream_conf_t,
+    parser: Option<HeaderParser>,
+}
+
+pub unsafe extern "C" fn init_upstream(
+    cf: *mut ngx_conf_t,
+    upstream: *mut ngx_http_upstream_srv_conf_t,
+) -> ngx_int_t {
+    // SAFETY: nginx passes the block that `shard_select` was in, which has a server array.
+    let (upstream, servers) = unsafe { (&mut *upstream, (*(*upstream).servers).nelts) };
+    if servers != 1 || !upstream.shm_zone.is_null() {
+        ngx_conf_log_error!(
+            NGX_LOG_EMERG,
+            cf,
+            "an upstream with \"shard_select\" takes no \"server\" or \"zone\""
+        );
+        return ERROR;
+    }
+    upstream.peer.init = Some(init_request);
+    OK
+}
+
+unsafe extern "C" fn init_request(
+    request: *mut ngx_http_request_t,
+    block: *mut ngx_http_upstream_srv_conf_t,
+) -> ngx_int_t {
+    // SAFETY: nginx passes a live request whose upstream is set up, and a block with our values.
+    guarded(None, || unsafe {
+        let Some(context) = Context::of(request) else {
+            let log = (*(*request).connection).log;
+            ngx_log_error!(NGX_LOG_ERR, log, "sectional: this location has no \"shard_map\"");
+            return None;
+        };
+        let upstream = &mut *(*request).upstream;
+        let sidecar = (*(*(*block).srv_conf.add(slot())).cast::<Upstream>()).sidecar.as_ref()?;
+        // A slow upload may have outlived the map that it began under.
+        let (snapshot, fresh) = context.mount.source.snapshot(event_time());
+        context.fresh = fresh;
+        if !Arc::ptr_eq(&snapshot, &context.snapshot) {
+            context.snapshot = snapshot;
+            context.route();
+        }
+        let mut attempts = Attempts::default();
+        let moving = context.shard().is_some_and(|shard| shard.phase != Phase::Steady);
+        attempts.sidecar_next = !context.fresh
+            || moving
+            || (context.direct == Some(Access::Write) && body_needs_sidecar(request, context));
+        let selection = Selection {
+            request,
+            sidecar,
+            attempts,
+            target: None,
+            repeats: 0,
+            again: false,
+            stranded: false,
+            shared_conf: &*upstream.conf,
+            conf: *upstream.conf,
+            parser: None,
+        };
+        let selection = glue::keep((*request).pool, selection)?;
+        selection.conf.next_upstream_tries = 0;
+        selection.conf.next_upstream_timeout = 0;
+        upstream.conf = &mut selection.conf;
+        upstream.peer.data = ptr::from_mut(selection).cast();
+        upstream.peer.get = Some(get_peer);
+        upstream.peer.free = Some(free_peer);
+        // `get_peer` ends the attempts, not this count.
+        upstream.peer.tries = 2;
+        #[cfg(nginx_has_ssl)]
+        tls::ignore_sessions(&mut upstream.peer);
+        Some(OK)
+    })
+    .unwrap_or(ERROR)
+}
+
+/// Whether a write's body is one that only the sidecar handles safely.
+///
+/// # Safety
+/// `request` is live.
+unsafe fn body_needs_sidecar(request: *mut ngx_http_request_t, context: &Context) -> bool {
+    // SAFETY: the body's chain is complete, unless it is streamed, which is ruled out first.
+    unsafe {
+        if (*request).request_body_no_buffering() != 0 {
+            return true;
+        }
+        let Some(doc) = context.doc.as_ref().filter(|doc| doc.attachment.is_none()) else { return false };
+        let mut link = (*request).request_body.as_ref().map_or(ptr::null_mut(), |body| body.bufs);
+        let mut body = Vec::new();
+        while let Some(chain) = link.as_ref() {
+            match glue::unread(chain.buf) {
+                Some(bytes) => body.extend_from_slice(bytes),
+                None if (*chain.buf).in_file() != 0 => return true,
+                None => {}
+            }
+            link = chain.next;
+        }
+        route::may_name_other_id(&body, &doc.id)
+    }
+}
+
+impl Selection {
+    fn direct<'a>(&self, context: &'a Context) -> Option<Direct<'a>> {
+        Some(Direct {
+            access: context.direct.filter(|_| !self.stranded)?,
+            snapshot: &context.snapshot,
+            db: context.db.as_ref()?,
+            shard: context.shard()?,
+            #[cfg(nginx_has_ssl)]
+            verifies_tls: self.shared_conf.ssl_verify == 1 && !self.shared_conf.ssl.is_null(),
+            #[cfg(not(nginx_has_ssl))]
+            verifies_tls: false,
+        })
+    }
+
+    fn peer<'a>(&self, direct: Option<&Direct<'a>>) -> Option<&'a Arc<Peer>> {
+        match self.target? {
+            Target::Copy(copy) => direct?.peer(copy),
+            Target::Sidecar => Some(self.sidecar),
+        }
+    }
+
+    fn set_patience(&mut self, direct: Option<&Direct>) {
+        self.conf.next_upstream = RETRY as ngx_uint_t;
+        self.conf.connect_timeout = self.shared_conf.connect_timeout;
+        self.conf.read_timeout = self.shared_conf.read_timeout;
+        if let (Some(direct), Some(Target::Copy(_))) = (direct, self.target)
+            && self.attempts.copy_in_reserve(direct.shard)
+        {
+            let quick = if direct.snapshot.map.w == Quorum::Count(1) { QUICK_AT_W1_MS } else { QUICK_MS };
+            self.conf.connect_timeout = quick;
+            if direct.access == Access::Read {
+                self.conf.read_timeout = quick;
+            }
+        }
+    }
+
+    fn exhausted(&self, context: &Context) -> Refusal {
+        match context.shard().filter(|_| context.direct.is_some()) {
+            Some(_) if self.stranded => perhaps_stored(),
+            Some(shard) if self.attempts.absent == shard.copies.len() => Refusal::no_database(),
+            Some(shard) => Refusal::unreachable(shard.range),
+            None => Refusal::unavailable("The sidecar is not reachable."),
+        }
+    }
+}
+
+fn perhaps_stored() -> Refusal {
+    Refusal::bad_gateway("The connection was lost. The request may or may not have been carried out.")
+}
+
+unsafe extern "C" fn get_peer(connection: *mut ngx_peer_connection_t, data: *mut c_void) -> ngx_int_t {
+    // SAFETY: `data` is the `Selection` of `init_request`, whose request is still live.
+    guarded(None, || unsafe {
+        let (connection, selection) = (&mut *connection, &mut *data.cast::<Selection>());
+        let (request, context) = (selection.request, Context::existing(selection.request)?);
+        let direct = selection.direct(context);
+        if !std::mem::take(&mut selection.again) {
+            selection.target = selection.attempts.next(direct.as_ref(), selection.sidecar, event_time());
+            selection.repeats = 0;
+        }
+        let Some(peer) = selection.peer(direct.as_ref()) else {
+            context.refusal = Some(selection.exhausted(context));
+            connection.name = ptr::from_ref(&selection.sidecar.name).cast_mut();
+            return Some(NGX_BUSY as ngx_int_t);
+        };
+        selection.set_patience(direct.as_ref());
+        let address = peer.address()?;
+        connection.sockaddr = address.as_ptr().cast_mut().cast();
+        connection.socklen = address.len();
+        connection.name = ptr::from_ref(&peer.name).cast_mut();
+        connection.set_cached(0);
+        connection.connection = ptr::null_mut();
+        let upstream = &mut *(*request).upstream;
+        #[cfg(nginx_has_ssl)]
+        tls::choose(upstream, peer);
+        match &peer.url {
+            Some(url) => aim(request, url.prefix.as_bytes(), &context.uri)?,
+            None if context.direct.is_none() => aim(request, b"", &context.uri)?,
+            None => aim(request, b"", &context.sidecar_uri())?,
+        }
+        let went_direct = peer.url.is_some();
+        context.went_direct = went_direct;
+        context.selection = data.cast();
+        if went_direct && upstream.request_sent() == 0 {
+            wrap_parser(upstream, selection);
+        } else if went_direct {
+            // nginx is about to reset the parser. `reinit` wraps it again after that.
+            if context.reinit.is_none() {
+                context.reinit = upstream.reinit_request.replace(reinit);
+            }
+        }
+        Some(OK)
+    })
+    .unwrap_or(ERROR)
+}
+
+/// Makes the request line name `prefix` + `uri`. nginx writes it once, before the first attempt.
+///
+/// # Safety
+/// `request` is live, and its upstream request is built and not being sent.
+unsafe fn aim(request: *mut ngx_http_request_t, prefix: &[u8], uri: &[u8]) -> Option<()> {
+    // SAFETY: the first buffer holds the request line and headers from `start`, and
+    // `upstream.uri` is the part of it that is the URI.
+    unsafe {
+        let upstream = &mut *(*request).upstream;
+        if prefix.is_empty() && upstream.uri.as_bytes() == uri {
+            return Some(());
+        }
+        let link = upstream.request_bufs.as_mut()?;
+        let old = &mut *link.buf;
+        old.pos = old.start;
+        let head = glue::unread(old)?;
+        let from = head.iter().position(|byte| *byte == b' ')? + 1;
+        let to = from + head[from..].iter().position(|byte| *byte == b' ')?;
+        let new = glue::buffer((*request).pool, &[&head[..from], prefix, uri, &head[to..]])?;
+        new.set_flush(old.flush());
+        upstream.uri = ngx_str_t { len: prefix.len() + uri.len(), data: new.start.add(from) };
+        link.buf = new;
+        Some(())
+    }
+}
+
+fn wrap_parser(upstream: &mut ngx_http_upstream_t, selection: &mut Selection) {
+    if !upstream.process_header.is_some_and(|parser| ptr::fn_addr_eq(parser, parse_header as HeaderParser)) {
+        selection.parser = upstream.process_header.replace(parse_header);
+    }
+}
+
+unsafe extern "C" fn reinit(request: *mut ngx_http_request_t) -> ngx_int_t {
+    // SAFETY: `get_peer` installed this function, after it had stored the selection.
+    guarded(None, || unsafe {
+        let context = Context::existing(request)?;
+        let result = context.reinit?(request);
+        // nginx also calls this before it parses a reply from its cache, which no node sent.
+        let upstream = &mut *(*request).upstream;
+        if upstream.headers_in.status_n != NGX_HTTP_NOT_MODIFIED as ngx_uint_t
+            && !upstream.peer.sockaddr.is_null()
+        {
+            wrap_parser(upstream, context.selection.as_mut()?);
+        }
+        Some(result)
+    })
+    .unwrap_or(ERROR)
+}
+
+/// Runs the proxy module's parser, and judges a node's reply before nginx passes it on.
+unsafe extern "C" fn parse_header(request: *mut ngx_http_request_t) -> ngx_int_t {
+    // SAFETY: `wrap_parser` installed this function, after the selection was stored.
+    guarded(None, || unsafe {
+        let selection = Context::existing(request)?.selection.as_mut()?;
+        let result = selection.parser?(request);
+        let upstream = &mut *(*request).upstream;
+        if result != OK {
+            // The proxy module swaps in its next parser once it has the status line.
+            wrap_parser(upstream, selection);
+            return Some(result);
+        }
+        let context = Context::existing(request)?;
+        let (Some(direct), Some(Target::Copy(copy))) = (selection.direct(context), selection.target) else {
+            return Some(OK);
+        };
+        selection.conf.read_timeout = selection.shared_conf.read_timeout;
+        let reply = &upstream.headers_in;
+        let go_on = match (reply.status_n, direct.access) {
+            (404, _) if NO_DATABASE_LENGTHS.contains(&reply.content_length_n) => {
+                // The node may have come back blank, or the shard may have moved.
+                selection.attempts.absent += 1;
+                selection.attempts.sidecar_next = true;
+                NGX_HTTP_UPSTREAM_FT_HTTP_404
+            }
+            (500 | 503, Access::Read) if selection.attempts.copy_in_reserve(direct.shard) => {
+                NGX_HTTP_UPSTREAM_FT_HTTP_500 | NGX_HTTP_UPSTREAM_FT_HTTP_503
+            }
+            (200..300, Access::Write) => {
+                let (latest, _) = context.mount.source.snapshot(event_time());
+                if !still_holds(&latest, &direct, copy) {
+                    selection.stranded = true;
+                    return Some(NGX_HTTP_UPSTREAM_INVALID_HEADER as ngx_int_t);
+                }
+                if direct.shard.copies.len() > 1 {
+                    background::tell_written(selection.sidecar, direct.db);
+                }
+                0
+            }
+            _ => 0,
+        };
+        selection.conf.next_upstream |= go_on as ngx_uint_t;
+        Some(OK)
+    })
+    .unwrap_or(ERROR)
+}
+
+/// Whether the copy that took a write is still in the map. If so, a job that retires it has its
+/// last round of replication ahead, and the write is safe.
+fn still_holds(latest: &Snapshot, direct: &Direct, copy: usize) -> bool {
+    let shard = latest.map.layout(direct.db).shard(direct.shard.range);
+    shard.is_some_and(|shard| shard.copies.contains(&direct.shard.copies[copy]))
+}
+
+unsafe extern "C" fn free_peer(connection: *mut ngx_peer_connection_t, data: *mut c_void, state: ngx_uint_t) {
+    if state & NGX_PEER_FAILED as ngx_uint_t == 0 {
+        return;
+    }
+    // SAFETY: as in `get_peer`. A failed attempt's connection is still open, if it had one.
+    guarded(None, || unsafe {
+        let (connection, selection) = (&mut *connection, &mut *data.cast::<Selection>());
+        let context = Context::existing(selection.request)?;
+        if selection.stranded && selection.target != Some(Target::Sidecar) {
+            return None;
+        }
+        let socket = connection.connection.as_ref();
+        let sent = socket.is_some_and(|socket| socket.sent > 0);
+        let timed_out =
+            socket.is_some_and(|socket| (*socket.read).timedout() + (*socket.write).timedout() > 0);
+        let answered = (*(*selection.request).upstream).headers_in.status_n >= 500;
+        let peer = selection.peer(selection.direct(context).as_ref())?;
+        selection.repeats += 1;
+        if connection.cached() != 0 && !timed_out && !answered {
+            // The peer closed an idle connection just as we took it, which says nothing about it.
+            selection.again = selection.repeats <= 128;
+        } else if !sent && !timed_out && selection.repeats < peer.addresses.len() {
+            peer.turn.fetch_add(1, Ordering::Relaxed);
+            selection.again = true;
+        } else if !answered {
+            attempts::record_failure(peer, event_time());
+        }
+        let reads = (*selection.request).method as u32 & (NGX_HTTP_GET | NGX_HTTP_HEAD) != 0;
+        if sent
+            && (!reads || (timed_out && selection.conf.read_timeout == selection.shared_conf.read_timeout))
+        {
+            selection.conf.next_upstream = 0;
+            context.refusal = Some(if timed_out { Refusal::timeout() } else { perhaps_stored() });
+        }
+        Some(())
+    });
+}
+
+#[cfg(nginx_has_ssl)]
+mod tls {
+    use super::*;
+
+    /// Connections are kept alive, so resuming sessions would save little.
+    pub fn ignore_sessions(connection: &mut ngx_peer_connection_t) {
+        unsafe extern "C" fn set(_: *mut ngx_peer_connection_t, _: *mut c_void) -> ngx_int_t {
+            OK
+        }
+        unsafe extern "C" fn save(_: *mut ngx_peer_connection_t, _: *mut c_void) {}
+        connection.set_session = Some(set);
+        connection.save_session = Some(save);
+    }
+
+    /// Each peer has its own scheme, and its own name for the certificate to match.
+    pub fn choose(upstream: &mut ngx_http_upstream_t, peer: &Peer) {
+        let url = peer.url.as_ref().filter(|url| url.tls);
+        upstream.set_ssl(url.is_some().into());
+        if let Some(url) = url {
+            upstream.ssl_name = ngx_str_t { len: url.host.len(), data: url.host.as_ptr().cast_mut() };
+        }
+    }
+}

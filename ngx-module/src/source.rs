@@ -1,0 +1,164 @@
+//! A map file as a worker sees it: the latest snapshot, and how long it may be trusted.
+
+use std::cell::RefCell;
+use std::collections::BTreeMap;
+use std::net::{IpAddr, SocketAddr, ToSocketAddrs};
+use std::path::{Path, PathBuf};
+use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering};
+use std::sync::{Arc, Mutex};
+
+use ngx::ffi::ngx_str_t;
+use sectional_core::host_state::{HostState, LEASE};
+use sectional_core::map::NodeUrl;
+use sectional_core::{Map, NodeId};
+use socket2::SockAddr;
+
+/// Somewhere to connect to: a node, or the sidecar.
+pub struct Peer {
+    pub addresses: Vec<SockAddr>,
+    /// Which address to use. It moves on when one refuses, as `::1` often does for `localhost`.
+    pub turn: AtomicUsize,
+    /// Until when, in `event_time`, this worker passes the peer over.
+    pub failed_until: AtomicU64,
+    /// The node's URL. The sidecar has none.
+    pub url: Option<NodeUrl>,
+    /// `label`, in the form in which nginx logs a peer.
+    pub name: ngx_str_t,
+    label: String,
+}
+
+// SAFETY: `name` points into `label`, which is owned and never changed.
+unsafe impl Send for Peer {}
+// SAFETY: as for `Send`; all that changes is atomic.
+unsafe impl Sync for Peer {}
+
+impl Peer {
+    pub fn new(label: String, addresses: Vec<SockAddr>, url: Option<NodeUrl>) -> Peer {
+        let name = ngx_str_t { len: label.len(), data: label.as_ptr().cast_mut() };
+        Peer { addresses, turn: AtomicUsize::new(0), failed_until: AtomicU64::new(0), url, name, label }
+    }
+
+    pub fn label(&self) -> &str {
+        &self.label
+    }
+
+    pub fn address(&self) -> Option<&SockAddr> {
+        self.addresses.get(self.turn.load(Ordering::Relaxed).checked_rem(self.addresses.len())?)
+    }
+}
+
+/// Host names and the addresses that they last resolved to.
+pub type Hosts = BTreeMap<String, Vec<IpAddr>>;
+
+/// Asks the system's resolver, which blocks: not for a worker's own thread.
+pub fn resolve(host: &str) -> Result<Vec<IpAddr>, String> {
+    let found = (host, 0).to_socket_addrs().map_err(|error| format!("cannot resolve {host}: {error}"))?;
+    let mut addresses: Vec<IpAddr> = found.map(|address| address.ip()).collect();
+    addresses.sort();
+    addresses.dedup();
+    Ok(addresses)
+}
+
+/// Everything that one request is routed by.
+pub struct Snapshot {
+    pub map: Arc<Map>,
+    pub state: HostState,
+    pub peers: BTreeMap<NodeId, Arc<Peer>>,
+}
+
+impl Snapshot {
+    /// Peers that have not changed carry over from `before`, with their record of failures.
+    pub fn new(map: Arc<Map>, state: HostState, hosts: &Hosts, before: Option<&Snapshot>) -> Snapshot {
+        let peer = |name: &NodeId, url: &NodeUrl| {
+            let literal = url.host.parse().ok().map(|address| vec![address]);
+            let found = literal.or_else(|| hosts.get(&url.host).cloned()).unwrap_or_default();
+            let addresses: Vec<SockAddr> =
+                found.iter().map(|ip| SocketAddr::new(*ip, url.port).into()).collect();
+            let old = before.and_then(|before| before.peers.get(name));
+            match old.filter(|old| old.url.as_ref() == Some(url) && old.addresses == addresses) {
+                Some(old) => old.clone(),
+                None => Arc::new(Peer::new(url.authority(), addresses, Some(url.clone()))),
+            }
+        };
+        let peers = map.nodes.iter().map(|(name, node)| (name.clone(), peer(name, &node.url))).collect();
+        Snapshot { map, state, peers }
+    }
+}
+
+/// What the background threads share with the worker's own.
+pub struct Shared {
+    pub path: PathBuf,
+    pub hosts: Mutex<Hosts>,
+    latest: Mutex<Arc<Snapshot>>,
+    replaced: AtomicBool,
+    /// When, in `event_time`, the files were last known to match `latest`.
+    checked_at: AtomicU64,
+}
+
+impl Shared {
+    pub fn latest(&self) -> Option<Arc<Snapshot>> {
+        self.latest.lock().ok().map(|latest| latest.clone())
+    }
+
+    pub fn replace(&self, snapshot: Snapshot) {
+        if let Ok(mut latest) = self.latest.lock() {
+            *latest = Arc::new(snapshot);
+            self.replaced.store(true, Ordering::SeqCst);
+        }
+    }
+
+    pub fn confirm(&self, checked_at: u64) {
+        self.checked_at.store(checked_at, Ordering::SeqCst);
+    }
+}
+
+/// One `shard_map` file, for the worker's own thread.
+pub struct Source {
+    pub shared: Arc<Shared>,
+    current: RefCell<Arc<Snapshot>>,
+}
+
+pub fn read_map(path: &Path) -> Result<Map, String> {
+    let bytes = std::fs::read(path).map_err(|error| format!("{}: {error}", path.display()))?;
+    Map::parse(&bytes).map_err(|error| format!("{}: {error}", path.display()))
+}
+
+/// The host names in a map, without its literal addresses.
+pub fn host_names(map: &Map) -> impl Iterator<Item = &String> {
+    map.nodes.values().map(|node| &node.url.host).filter(|host| host.parse::<IpAddr>().is_err())
+}
+
+impl Source {
+    /// Reads the file while nginx loads its configuration. A name that does not resolve is only
+    /// a warning, so that one lost machine cannot keep nginx from starting.
+    pub fn load(path: PathBuf, mut warn: impl FnMut(String)) -> Result<Source, String> {
+        let map = Arc::new(read_map(&path)?);
+        let resolved = |host: &String| Some((host.clone(), resolve(host).map_err(&mut warn).ok()?));
+        let hosts: Hosts = host_names(&map).filter_map(resolved).collect();
+        let snapshot = Arc::new(Snapshot::new(map, HostState::default(), &hosts, None));
+        let shared = Shared {
+            path,
+            hosts: Mutex::new(hosts),
+            latest: Mutex::new(snapshot.clone()),
+            replaced: AtomicBool::new(false),
+            checked_at: AtomicU64::new(0),
+        };
+        Ok(Source { shared: Arc::new(shared), current: RefCell::new(snapshot) })
+    }
+
+    /// The newest snapshot, and whether it is known to be no older than the lease. Never waits.
+    pub fn snapshot(&self, now: u64) -> (Arc<Snapshot>, bool) {
+        let shared = &*self.shared;
+        let mut fresh = now < shared.checked_at.load(Ordering::SeqCst) + LEASE.as_millis() as u64;
+        if shared.replaced.load(Ordering::SeqCst) {
+            match shared.latest.try_lock() {
+                Ok(latest) => {
+                    shared.replaced.store(false, Ordering::SeqCst);
+                    self.current.replace(latest.clone());
+                }
+                Err(_) => fresh = false,
+            }
+        }
+        (self.current.borrow().clone(), fresh)
+    }
+}

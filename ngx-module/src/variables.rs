@@ -1,0 +1,58 @@
+//! `$shard_uri`, `$shard_db`, `$shard_range` and `$shard_route`.
+
+use ngx::ffi::*;
+use ngx::ngx_string;
+
+use crate::context::Context;
+use crate::glue::{ERROR, OK, concat, guarded};
+
+const URI: usize = 0;
+const DB: usize = 1;
+const RANGE: usize = 2;
+const ROUTE: usize = 3;
+
+pub unsafe extern "C" fn add(cf: *mut ngx_conf_t) -> ngx_int_t {
+    let variables = [
+        (ngx_string!("shard_uri"), URI),
+        (ngx_string!("shard_db"), DB),
+        (ngx_string!("shard_range"), RANGE),
+        (ngx_string!("shard_route"), ROUTE),
+    ];
+    for (mut name, which) in variables {
+        // Not cached: the value depends on the location, and the route changes with a failover.
+        // SAFETY: `cf` is live, and nginx copies the name.
+        let variable =
+            unsafe { ngx_http_add_variable(cf, &mut name, NGX_HTTP_VAR_NOCACHEABLE as _).as_mut() };
+        let Some(variable) = variable else { return ERROR };
+        variable.get_handler = Some(get);
+        variable.data = which;
+    }
+    OK
+}
+
+unsafe extern "C" fn get(
+    request: *mut ngx_http_request_t,
+    out: *mut ngx_variable_value_t,
+    which: usize,
+) -> ngx_int_t {
+    guarded(ERROR, || {
+        // SAFETY: nginx passes a live request and value. The text is copied to the request's pool.
+        let (text, out) = unsafe {
+            let keep = |text: &[u8]| concat((*request).pool, &[text]);
+            let text = Context::of(request).and_then(|context| match which {
+                URI => keep(&context.uri),
+                DB => keep(context.db.as_ref()?.as_bytes()),
+                RANGE => keep(&context.shard()?.range.text()),
+                _ => keep(if context.went_direct { b"direct" } else { b"sidecar" }),
+            });
+            (text, &mut *out)
+        };
+        out.set_not_found(text.is_none().into());
+        out.set_valid(text.is_some().into());
+        out.set_no_cacheable(1);
+        let text = text.unwrap_or_default();
+        out.set_len(text.len as _);
+        out.data = text.data;
+        OK
+    })
+}
