@@ -7,6 +7,10 @@ fn main() {
     if features.split(',').any(|feature| matches!(feature.trim(), "ssl" | "compat")) {
         println!("cargo::rustc-cfg=nginx_has_ssl");
     }
+    println!("cargo::rustc-check-cfg=cfg(nginx_has_cache)");
+    if features.split(',').any(|feature| feature.trim() == "http_cache") {
+        println!("cargo::rustc-cfg=nginx_has_cache");
+    }
     // Debian's nginx binds lazily, but a missing symbol should fail `nginx -t`, not a request.
     println!("cargo::rustc-link-arg-cdylib=-Wl,-z,now");
 }

@@ -15,7 +15,7 @@ use hyper::{HeaderMap, Method, Uri};
 use sectional_core::{Refusal, uri};
 use serde_json::Value;
 
-pub use call::{Body, Call, Reply, Response, full};
+pub use call::{Body, Call, RENEWED_COOKIE, Reply, Response, full};
 pub use connect::{Http, TlsOptions};
 pub use health::Health;
 pub use kind::Kind;
@@ -45,11 +45,13 @@ pub struct Endpoint {
     /// Encoded. Empty for the server's root.
     pub path: String,
     pub headers: Arc<HeaderMap>,
+    /// Whether calls are patient: see `Call::patient`.
+    pub patient: bool,
 }
 
 impl Endpoint {
     pub fn root(server: Arc<Server>, headers: Arc<HeaderMap>) -> Endpoint {
-        Endpoint { server, path: String::new(), headers }
+        Endpoint { server, path: String::new(), headers, patient: false }
     }
 
     /// Reads a URL. A login in it becomes a header, so that it is never shown.
@@ -65,7 +67,12 @@ impl Endpoint {
             return Err(bad());
         };
         let server = Server::new(http, format!("{scheme}://{authority}"), None);
-        Ok(Endpoint { server, path: parsed.path().trim_end_matches('/').into(), headers: Arc::new(headers) })
+        Ok(Endpoint {
+            server,
+            path: parsed.path().trim_end_matches('/').into(),
+            headers: Arc::new(headers),
+            patient: false,
+        })
     }
 
     /// The database of this name below here.

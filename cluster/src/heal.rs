@@ -9,7 +9,7 @@ use std::time::Duration;
 use futures_util::{StreamExt, stream};
 use parking_lot::Mutex;
 use sectional_core::{DbName, NodeId, Range};
-use tokio::sync::{Semaphore, broadcast};
+use tokio::sync::Semaphore;
 use tokio::time::{Instant, sleep};
 
 use crate::Cluster;
@@ -34,24 +34,13 @@ struct Due {
     at_latest: Instant,
 }
 
+#[derive(Default)]
 pub(crate) struct Healer {
     queue: Mutex<HashMap<DbName, Due>>,
     /// Databases that are being healed, or resting after it.
     busy: Mutex<BTreeSet<DbName>>,
     /// For each shard, a hash of its copies' `update_seq`s when they last agreed.
     agreed: Mutex<HashMap<DbName, HashMap<Range, u64>>>,
-    written: broadcast::Sender<DbName>,
-}
-
-impl Default for Healer {
-    fn default() -> Healer {
-        Healer {
-            queue: Mutex::default(),
-            busy: Mutex::default(),
-            agreed: Mutex::default(),
-            written: broadcast::Sender::new(256),
-        }
-    }
 }
 
 impl Healer {
@@ -86,7 +75,6 @@ impl Healer {
 impl Cluster {
     /// Notes that a database has been written to.
     pub fn touch(&self, db: &DbName, urgency: Urgency) {
-        let _ = self.healer.written.send(db.clone());
         if urgency == Urgency::Now || self.topology().map.layout(db).n() > 1 {
             self.healer.enqueue(db, urgency);
         }
@@ -95,11 +83,6 @@ impl Cluster {
     /// Makes the next pass look at every shard of a database.
     pub(crate) fn healer_forget(&self, db: &DbName) {
         self.healer.agreed.lock().remove(db);
-    }
-
-    /// The databases that are written to through this proxy.
-    pub fn watch_writes(&self) -> broadcast::Receiver<DbName> {
-        self.healer.written.subscribe()
     }
 }
 

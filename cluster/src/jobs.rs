@@ -162,20 +162,17 @@ impl Job {
     }
 }
 
-/// Takes a database that is being deleted out of the map and its jobs. Returns the shards that a
-/// job has beside those of its layout.
-pub fn forget_database(map: &mut Map, db: &DbName) -> Vec<Shard> {
-    let mut extra = Vec::new();
+/// Takes a database that is being deleted out of the map and its jobs. The job then deletes
+/// the copies that it had made.
+pub fn forget_database(map: &mut Map, db: &DbName) {
     for mut job in Job::all(map).into_iter().filter(|job| !job.state.is_over()) {
         job.goal.databases.remove(db);
         if let Some(step) = job.step.as_mut().filter(|step| step.db == *db) {
-            extra.extend(step.from.iter().chain(&step.to).cloned());
             step.stage = Stage::Clean;
         }
         job.store(map);
     }
     map.databases.remove(db);
-    extra
 }
 
 /// What the owner knows of a running job beyond its stored state.

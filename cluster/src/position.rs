@@ -92,7 +92,7 @@ fn take_apart(text: &str) -> Option<Position> {
     let mut term = Vec::new();
     match packed.as_slice() {
         [131, 80, _, _, _, _, deflated @ ..] => {
-            drop(flate2::read::ZlibDecoder::new(deflated).take(1024).read_to_end(&mut term).ok()?)
+            _ = flate2::read::ZlibDecoder::new(deflated).take(1024).read_to_end(&mut term).ok()?
         }
         [131, plain @ ..] => term.extend_from_slice(plain),
         _ => return None,

@@ -86,7 +86,8 @@ impl Cluster {
         });
         problems.extend(self.require_lease().err().map(|refusal| refusal.reason.into()));
         let mut databases = Vec::new();
-        for db in all.iter().filter(|db| db.as_str() >= start).take(limit) {
+        for db in all.iter().filter(|db| db.as_str() >= start && db.as_str() != DbName::NODE_LOG).take(limit)
+        {
             let shards: Vec<_> = topology
                 .map
                 .layout(db)

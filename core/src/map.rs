@@ -73,6 +73,15 @@ pub struct Shard {
     pub phase: Phase,
 }
 
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Location {
+    pub hash: String,
+    pub range: Range,
+    pub copies: Vec<NodeId>,
+    /// The name of the copies on their nodes.
+    pub name: String,
+}
+
 /// What a job allows of writes to a shard.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
@@ -204,6 +213,18 @@ impl Map {
         }
     }
 
+    /// Where a document lives.
+    pub fn locate(&self, db: &DbName, id: &str) -> Location {
+        let layout = self.layout(db);
+        let Shard { range, copies, .. } = layout.home(id).clone();
+        Location {
+            hash: format!("{:08x}", layout.hash_of(id)),
+            range,
+            copies,
+            name: self.copy_name(db, range),
+        }
+    }
+
     /// Refuses a database whose copies' names would be too long for a node.
     pub fn check_name_length(&self, db: &DbName) -> Result<(), Refusal> {
         let added = self.copy_name(db, Range::ALL).len() - db.len();
@@ -218,5 +239,5 @@ impl Map {
 /// Nodes must see `_users` under its own name to log users in. They must not see `_replicator`
 /// under its own, or each would run its documents.
 fn system_prefix(db: &str) -> &'static str {
-    if db == "_users" { "" } else { "sectional" }
+    if db == "_replicator" { "sectional" } else { "" }
 }

@@ -85,6 +85,9 @@ impl DbName {
     /// CouchDB's own databases, which every node holds whole.
     pub const SYSTEM: [&str; 3] = ["_global_changes", "_replicator", "_users"];
 
+    /// Each node's own log of its databases' updates. It is never copied to another.
+    pub const NODE_LOG: &str = "_global_changes";
+
     pub fn is_system(&self) -> bool {
         self.starts_with('_')
     }

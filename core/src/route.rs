@@ -7,6 +7,10 @@ use crate::{DbName, DocId, Map, Range, Refusal, Shard, uri};
 /// Where nginx workers tell their sidecar which databases they wrote to. Clients cannot reach it.
 pub const WRITTEN_PATH: &str = "/_nginx/written";
 
+/// The lengths of CouchDB's and PouchDB's 404 for a missing database. Their 404 for a missing
+/// document has another, and the length is there for HEAD too.
+pub const NO_DATABASE_LENGTHS: [i64; 2] = [58, 44];
+
 /// The most proxies that a request may pass on its way to a node.
 pub const MAX_DEPTH: usize = 4;
 
@@ -327,8 +331,7 @@ pub fn one_copy_is_enough(
     query: &[u8],
 ) -> bool {
     // `_local` documents are not replicated, and the others here must reach every node.
-    let everywhere = id.is_design() || db.is_system();
-    if id.is_local() || (access == Access::Write && everywhere) {
+    if id.is_local() || db.is_system() || (access == Access::Write && id.is_design()) {
         return false;
     }
     let (name, default) = match access {

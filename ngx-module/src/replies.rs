@@ -69,10 +69,33 @@ unsafe extern "C" fn filter_header(request: *mut ngx_http_request_t) -> ngx_int_
                     describe_error(request, context);
                     return None;
                 }
+                #[cfg(nginx_has_cache)]
+                keep_for_revalidation(request);
                 matches!(request.headers_out.status, 201..=399).then(|| rewrite_location(request, context))?
             });
         }
         NEXT_HEADER_FILTER.map_or(ERROR, |next| next(request))
+    }
+}
+
+/// With `proxy_cache` and no `proxy_cache_valid`, has a reply with an ETag stored as already expired.
+/// nginx then revalidates it for every request, which no directive of its own can ask for.
+///
+/// # Safety
+/// The request's pointers are nginx's own, unchanged.
+#[cfg(nginx_has_cache)]
+unsafe fn keep_for_revalidation(request: &mut ngx_http_request_t) {
+    // SAFETY: both are null or live in the request's pool, and an upstream always has its settings.
+    let found =
+        unsafe { request.cache.as_mut().zip(request.upstream.as_ref().map(|upstream| &*upstream.conf)) };
+    if let Some((cache, conf)) = found
+        && conf.cache_valid.is_null()
+        && cache.valid_sec == 0
+        && request.cached() == 0
+        && request.headers_out.status == 200
+        && !request.headers_out.etag.is_null()
+    {
+        cache.valid_sec = 1;
     }
 }
 

@@ -22,9 +22,8 @@ const QUICK_MS: ngx_msec_t = 400;
 /// The same where writes go to one copy: the next copy may lag, so it is asked less readily.
 const QUICK_AT_W1_MS: ngx_msec_t = 1200;
 
-/// The lengths of CouchDB's and PouchDB's 404 for a missing database. Their 404 for a missing
-/// document has another, and the length is there for HEAD too.
-const NO_DATABASE_LENGTHS: [off_t; 2] = [58, 44];
+/// How long a node may ever pause over one document. `proxy_read_timeout` is set for feeds.
+const NODE_MS: ngx_msec_t = 30_000;
 
 const RETRY: u32 = NGX_HTTP_UPSTREAM_FT_ERROR
     | NGX_HTTP_UPSTREAM_FT_TIMEOUT
@@ -167,10 +166,15 @@ impl Selection {
         }
     }
 
+    fn usual_timeout(&self) -> ngx_msec_t {
+        let configured = self.shared_conf.read_timeout;
+        if self.target == Some(Target::Sidecar) { configured } else { configured.min(NODE_MS) }
+    }
+
     fn set_patience(&mut self, direct: Option<&Direct>) {
         self.conf.next_upstream = RETRY as ngx_uint_t;
         self.conf.connect_timeout = self.shared_conf.connect_timeout;
-        self.conf.read_timeout = self.shared_conf.read_timeout;
+        self.conf.read_timeout = self.usual_timeout();
         if let (Some(direct), Some(Target::Copy(_))) = (direct, self.target)
             && self.attempts.copy_in_reserve(direct.shard)
         {
@@ -307,10 +311,10 @@ unsafe extern "C" fn parse_header(request: *mut ngx_http_request_t) -> ngx_int_t
         let (Some(direct), Some(Target::Copy(copy))) = (selection.direct(context), selection.target) else {
             return Some(OK);
         };
-        selection.conf.read_timeout = selection.shared_conf.read_timeout;
+        selection.conf.read_timeout = selection.usual_timeout();
         let reply = &upstream.headers_in;
         let go_on = match (reply.status_n, direct.access) {
-            (404, _) if NO_DATABASE_LENGTHS.contains(&reply.content_length_n) => {
+            (404, _) if route::NO_DATABASE_LENGTHS.contains(&reply.content_length_n) => {
                 // The node may have come back blank, or the shard may have moved.
                 selection.attempts.absent += 1;
                 selection.attempts.sidecar_next = true;
@@ -373,9 +377,7 @@ unsafe extern "C" fn free_peer(connection: *mut ngx_peer_connection_t, data: *mu
             attempts::record_failure(peer, event_time());
         }
         let reads = (*selection.request).method as u32 & (NGX_HTTP_GET | NGX_HTTP_HEAD) != 0;
-        if sent
-            && (!reads || (timed_out && selection.conf.read_timeout == selection.shared_conf.read_timeout))
-        {
+        if sent && (!reads || (timed_out && selection.target == Some(Target::Sidecar))) {
             selection.conf.next_upstream = 0;
             context.refusal = Some(if timed_out { Refusal::timeout() } else { perhaps_stored() });
         }

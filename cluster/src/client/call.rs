@@ -10,7 +10,7 @@ use futures_util::{Stream, TryStreamExt, stream};
 use http_body_util::combinators::UnsyncBoxBody;
 use http_body_util::{BodyExt, Full, StreamBody};
 use hyper::body::{Frame, Incoming};
-use hyper::header::{ACCEPT, CONTENT_TYPE, HeaderName, HeaderValue};
+use hyper::header::{ACCEPT, CONTENT_TYPE, COOKIE, HeaderName, HeaderValue, SET_COOKIE};
 use hyper::{HeaderMap, Method, Request, StatusCode};
 use sectional_core::Refusal;
 use serde::de::DeserializeOwned;
@@ -23,8 +23,15 @@ pub type Body = UnsyncBoxBody<Bytes, Fault>;
 
 const JSON: HeaderValue = HeaderValue::from_static("application/json");
 const DEFAULT_TIMEOUT: Duration = Duration::from_secs(30);
+/// How long a patient call outlasts the silence of its node.
+const PATIENCE: Duration = Duration::from_secs(10);
 /// The most that is read of a reply that is not streamed.
 const MAX_REPLY: usize = 256 << 20;
+
+tokio::task_local! {
+    /// Where calls leave the session cookie that a node has renewed, for the task that serves its client.
+    pub static RENEWED_COOKIE: std::cell::Cell<Option<HeaderValue>>;
+}
 
 pub fn full(bytes: impl Into<Bytes>) -> Body {
     Full::new(bytes.into()).map_err(|never| match never {}).boxed_unsync()
@@ -50,9 +57,15 @@ impl Watch {
     async fn bound<T>(&self, work: impl Future<Output = Result<T, Fault>>) -> Result<T, Fault> {
         let health = self.server.health.as_ref();
         let gone = async {
-            match health.filter(|_| !self.patient) {
-                Some(health) => health.gone().await,
-                None => pending().await,
+            let Some(health) = health else { return pending().await };
+            loop {
+                health.gone().await;
+                if self.patient {
+                    tokio::time::sleep(PATIENCE).await;
+                }
+                if health.is_down() || !self.patient {
+                    return;
+                }
             }
         };
         tokio::select! {
@@ -76,7 +89,11 @@ impl Call {
         let mut headers = (*endpoint.headers).clone();
         headers.entry(ACCEPT).or_insert(JSON);
         Call {
-            watch: Watch { server: endpoint.server.clone(), timeout: DEFAULT_TIMEOUT, patient: false },
+            watch: Watch {
+                server: endpoint.server.clone(),
+                timeout: DEFAULT_TIMEOUT,
+                patient: endpoint.patient,
+            },
             method,
             url: [&endpoint.server.url, &endpoint.path, tail].concat(),
             headers,
@@ -114,7 +131,7 @@ impl Call {
     }
 
     /// A call ends as soon as its node is found to be down, so that another copy can be asked.
-    /// A patient one waits for its time-out, because there is no other.
+    /// A patient one waits ten seconds more, because there is no other.
     pub fn patient(mut self, patient: bool) -> Call {
         self.watch.patient = patient;
         self
@@ -152,6 +169,10 @@ impl Call {
             }
         };
         let (head, body) = reply.into_parts();
+        // The sidecar's own login never uses a cookie, so this cannot pass its session to a client.
+        if let Some(cookie) = head.headers.get(SET_COOKIE).filter(|_| self.headers.contains_key(COOKIE)) {
+            let _ = RENEWED_COOKIE.try_with(|renewed| renewed.set(Some(cookie.clone())));
+        }
         Ok(Response { status: head.status, headers: head.headers, body, watch: self.watch })
     }
 
@@ -217,7 +238,7 @@ impl Response {
         Ok(Reply { status: self.status, headers: self.headers, body: body.freeze() })
     }
 
-    pub fn into_stream(self) -> impl Stream<Item = Result<Bytes, Fault>> + Send {
+    pub fn into_stream(self) -> impl Stream<Item = Result<Bytes, Fault>> + Send + Sync {
         stream::try_unfold(self, |mut response| async {
             Ok(response.chunk().await?.map(|chunk| (chunk, response)))
         })

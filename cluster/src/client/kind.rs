@@ -27,8 +27,8 @@ impl Kind {
         self == Kind::CouchDb
     }
 
-    /// Whether `descending` reverses the order of `keys` in a view.
-    pub fn reverses_view_keys(self) -> bool {
+    /// Whether `descending` applies to `keys`. PouchDB ignores it there.
+    pub fn reverses_keys(self) -> bool {
         self == Kind::CouchDb
     }
 
@@ -44,6 +44,16 @@ impl Kind {
 
     /// Whether it understands multipart documents whose attachments are compressed.
     pub fn takes_multipart(self) -> bool {
+        self == Kind::CouchDb
+    }
+
+    /// Whether `_bulk_get` survives `latest=true` with a revision that it does not have.
+    pub fn takes_latest(self) -> bool {
+        self == Kind::CouchDb
+    }
+
+    /// Whether a row whose linked document is missing says `"doc":null`. PouchDB leaves it out.
+    pub fn shows_missing_links(self) -> bool {
         self == Kind::CouchDb
     }
 

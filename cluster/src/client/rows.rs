@@ -3,11 +3,12 @@
 use std::ops::Range;
 
 use bytes::Bytes;
-use futures_util::TryStreamExt;
-use futures_util::stream::BoxStream;
+use futures_util::{Stream, TryStreamExt};
 use sectional_core::Refusal;
 
 use crate::{Fault, json};
+
+type Chunks = std::pin::Pin<Box<dyn Stream<Item = Result<Bytes, Fault>> + Send + Sync>>;
 
 /// The largest row, and so the most that a reader holds.
 pub const MAX_ROW: usize = 128 << 20;
@@ -16,7 +17,7 @@ const MAX_FRAME: usize = 1 << 20;
 
 /// Reads `{..., "rows": [ROW, ...], ...}` a row at a time, whatever its line breaks.
 pub struct RowReader {
-    chunks: BoxStream<'static, Result<Bytes, Fault>>,
+    chunks: Chunks,
     buffer: Vec<u8>,
     /// Where the unread text begins.
     at: usize,
@@ -27,7 +28,7 @@ pub struct RowReader {
 }
 
 impl RowReader {
-    pub async fn open(chunks: BoxStream<'static, Result<Bytes, Fault>>) -> Result<RowReader, Fault> {
+    pub async fn open(chunks: Chunks) -> Result<RowReader, Fault> {
         let mut reader =
             RowReader { chunks, buffer: Vec::new(), at: 0, row: 0..0, frame: Vec::new(), done: false };
         loop {

@@ -142,7 +142,9 @@ impl Request {
             (Some(ids), None, None) => (Some("_doc_ids"), Some(json!({ "doc_ids": ids }))),
             (None, Some(selector), None) => (Some("_selector"), Some(json!({ "selector": selector }))),
             _ => {
-                return Err(Refusal::bad_request("`doc_ids`, `filter` and `selector` are mutually exclusive"));
+                return Err(Refusal::bad_request(
+                    "`doc_ids`, `filter` and `selector` are mutually exclusive",
+                ));
             }
         };
         let named = name.map(|name| ("filter".to_string(), name.to_string()));

@@ -48,6 +48,10 @@ impl Revision {
         json::text_field(&self.0, "_id").unwrap_or_default().into()
     }
 
+    pub fn rev(&self) -> String {
+        json::text_field(&self.0, "_rev").unwrap_or_default().into()
+    }
+
     pub fn has_attachments(&self) -> bool {
         memchr::memmem::find(&self.0, b"\"_attachments\"").is_some()
             && json::field(&self.0, "_attachments").is_some_and(|list| json::fields(list).next().is_some())
@@ -67,7 +71,8 @@ pub struct Copied {
     pub rejected: Vec<Rejected>,
 }
 
-/// Asks for revisions with their history. One that has been superseded comes as its newest descendant.
+/// Asks for revisions with their history. One that was superseded and compacted away is left out,
+/// since its successor is later in the feed. `latest=true` would save that step, but crashes PouchDB.
 pub async fn fetch<'a>(
     source: &Endpoint,
     wanted: impl Iterator<Item = (&'a str, &'a str)>,
@@ -75,7 +80,7 @@ pub async fn fetch<'a>(
 ) -> Result<Fetching, Fault> {
     let asked =
         wanted.map(|(id, rev)| format!("{{\"id\":{},\"rev\":{}}}", json::quote(id), json::quote(rev)));
-    let call = source.post("/_bulk_get?revs=true&latest=true", json::join("{\"docs\":[", asked, "]}"));
+    let call = source.post("/_bulk_get?revs=true", json::join("{\"docs\":[", asked, "]}"));
     Ok(Fetching(call.timeout(timeout).rows().await?))
 }
 
@@ -92,7 +97,7 @@ impl Fetching {
                     batch.push(Revision(Bytes::copy_from_slice(doc)));
                     continue;
                 }
-                // Only a purge takes a revision away. Any other error would skip a document.
+                // Only a purge or a compaction takes a revision away. Any other error would skip a document.
                 let detail =
                     json::field(entry, "error").filter(|error| error.starts_with(b"{")).unwrap_or(entry);
                 if json::field(entry, "missing").is_none()
@@ -201,7 +206,7 @@ impl Link<'_> {
                 let (heavy, plain): (Vec<_>, Vec<_>) = batch.into_iter().partition(Revision::has_attachments);
                 copied.rejected.extend(store(self.target, &plain, self.timeout).await?);
                 for doc in heavy {
-                    let (id, rev) = (doc.id(), json::text_field(&doc.0, "_rev").unwrap_or_default().into());
+                    let (id, rev) = (doc.id(), doc.rev());
                     let ancestors =
                         wanted.iter().find(|wanted| wanted.id == id).map(|wanted| wanted.ancestors.clone());
                     attached.push(Wanted { id, rev, ancestors: ancestors.unwrap_or_default() });

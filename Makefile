@@ -1,0 +1,83 @@
+# `make help` lists the targets.
+
+PREFIX ?= /usr/local
+MODULE_DIR ?= $(PREFIX)/lib/nginx/modules
+TARGET := $(or $(CARGO_TARGET_DIR),target)
+MODULE := ngx_http_sectional_module
+NPM_CI := npm ci --ignore-scripts --no-audit --no-fund --loglevel=error
+# The headers to build the module against: Debian's, unless NGINX_SOURCE_DIR names others.
+HEADERS := $(if $(NGINX_SOURCE_DIR),,build/nginx/objs/Makefile)
+# The end-to-end tests find what they run through these.
+UNDER_TEST = SECTIONAL_BIN=$(abspath $(1)) SECTIONAL_MODULE=$(abspath $(2)) SECTIONAL_COUCHDB=$(abspath $(COUCHDB))
+DEBUG := $(call UNDER_TEST,$(TARGET)/debug/sectional,$(TARGET)/debug/lib$(MODULE).so)
+RELEASE := $(call UNDER_TEST,build/sectional,build/$(MODULE).so)
+
+.PHONY: help run build binaries test lint bench chaos fuzz memcheck install deb clean packages test-packages
+
+help: ## List the targets
+	@awk -F ':.*## ' '/^[a-z]+:.*## / { printf "  make %-9s %s\n", $$1, $$2 }' Makefile
+	@echo "COUCHDB=DIR makes run, test, bench and chaos use CouchDB from that install as their nodes."
+
+run: build ## Install what is missing, build, and run a cluster on 127.0.0.1:5984
+	@exec build/sectional dev $(if $(COUCHDB),--couchdb $(COUCHDB)) $(ARGS)
+
+build: binaries build/nodes/node_modules ## Leave release builds of the binary and the module in build/
+
+binaries: packages $(HEADERS)
+	cargo build --release --locked -p sectional -p $(MODULE)
+	install -D -m 755 $(TARGET)/release/sectional build/sectional
+	install -m 644 $(TARGET)/release/lib$(MODULE).so build/$(MODULE).so
+
+test: test-packages $(HEADERS) build/nodes/node_modules tests/clients/node_modules ## Run every test. ONLY=NAME picks some
+	cargo build --locked --workspace --all-targets
+	$(DEBUG) cargo test --locked --workspace --all-targets -- $(ONLY)
+
+lint: test-packages $(HEADERS) tests/clients/node_modules ## Check formatting, lints and types
+	cargo fmt --all --check
+	cargo clippy --locked --workspace --all-targets -- -D warnings
+	shellcheck .ci/run config scripts/* packaging/postinst packaging/postrm
+	tests/clients/node_modules/.bin/eslint --config tests/clients/eslint.config.mjs sidecar/src tests/clients
+	tests/clients/node_modules/.bin/tsc --noEmit --allowJs --checkJs --strict --target es2022 --module es2022 \
+		--moduleDetection force --types '' sidecar/src/admin/page.js
+
+bench: build ## Run the benchmarks. ONLY=NAME picks some
+	@scripts/need valgrind wrk
+	$(RELEASE) cargo run --release --locked -p sectional-tests --bin bench -- $(ONLY)
+
+chaos: build test-packages ## Run the fault campaign. SEED=N and MINUTES=M shape it
+	$(RELEASE) cargo run --release --locked -p sectional-tests --bin chaos -- $(or $(SEED),1) $(or $(MINUTES),2)
+
+fuzz: ## Fuzz each parser for SECONDS (default 120)
+	scripts/fuzz $(or $(SECONDS),120)
+
+memcheck: test-packages $(HEADERS) build/nodes/node_modules ## Run the module's tests with nginx under valgrind
+	@scripts/need valgrind
+	cargo build --locked --workspace
+	$(DEBUG) SECTIONAL_NGINX=$(abspath scripts/nginx-under-valgrind) cargo test --locked -p sectional-tests module::
+
+install: binaries ## Install under PREFIX (default /usr/local), within DESTDIR
+	scripts/install build "$(DESTDIR)" "$(PREFIX)" "$(MODULE_DIR)"
+
+deb: binaries ## Build the two Debian packages in build/
+	scripts/package build build
+
+clean: ## Remove what was built. The data of `make run` stays in .sectional/
+	rm -rf build $(TARGET) tests/clients/node_modules
+
+packages:
+	@scripts/need build-essential ca-certificates curl libclang-dev nginx nginx-dev
+
+test-packages: packages
+	@scripts/need chromium etcd-server git openssl shellcheck
+
+build/nginx/objs/Makefile: $(wildcard /usr/share/nginx/src/src/core/nginx.h) | packages
+	scripts/configure-nginx build/nginx
+
+build/nodes/node_modules: cli/nodes/package-lock.json
+	@echo "Installing npm packages: pouchdb-server"
+	@mkdir -p build/nodes && cp cli/nodes/package*.json build/nodes/
+	@cd build/nodes && $(NPM_CI) && touch node_modules
+
+tests/clients/node_modules: tests/clients/package-lock.json
+	@echo "Installing npm packages: the clients and linters in tests/clients/package.json"
+	@cd tests/clients && $(NPM_CI) && touch node_modules

@@ -1,0 +1,149 @@
+//! Starting real nodes on loopback: pouchdb-server from npm, or CouchDB from an install.
+
+use std::num::NonZeroU32;
+use std::path::{Path, PathBuf};
+use std::process::Command;
+
+use ring::pbkdf2;
+use sectional_cluster::client::Login;
+use serde_json::json;
+
+use super::process::Process;
+use crate::Result;
+
+const PACKAGE: &str = include_str!("../../nodes/package.json");
+const LOCK: &str = include_str!("../../nodes/package-lock.json");
+const SERVER: &str = "node_modules/pouchdb-server/bin/pouchdb-server";
+/// Far too few for real passwords. These nodes listen on loopback only.
+const ITERATIONS: NonZeroU32 = NonZeroU32::new(10).unwrap();
+
+#[derive(Clone)]
+pub enum Software {
+    /// The directory in which npm has installed it.
+    PouchDb(PathBuf),
+    /// The directory with `bin/couchdb`.
+    CouchDb(PathBuf),
+}
+
+pub struct Spec<'a> {
+    pub dir: &'a Path,
+    pub port: u16,
+    pub login: Option<&'a Login>,
+    /// All nodes must share it, and the admin's hash, for a cookie to hold on all.
+    pub secret: &'a str,
+    /// More sections for CouchDB's `local.ini`.
+    pub more: &'a str,
+}
+
+fn hashed(algorithm: pbkdf2::Algorithm, length: usize, password: &str, salt: &str) -> String {
+    let mut key = vec![0; length];
+    pbkdf2::derive(algorithm, ITERATIONS, salt.as_bytes(), password.as_bytes(), &mut key);
+    format!("{},{salt},{ITERATIONS}", key.iter().map(|byte| format!("{byte:02x}")).collect::<String>())
+}
+
+impl Software {
+    /// Finds pouchdb-server beside the binary, or else installs it in the user's cache.
+    pub fn find(couchdb: Option<&Path>) -> Result<Software> {
+        if let Some(dir) = couchdb {
+            let dir = dir
+                .canonicalize()
+                .ok()
+                .filter(|dir| dir.join("bin/couchdb").is_file())
+                .ok_or_else(|| format!("there is no bin/couchdb in {}", dir.display()))?;
+            return Ok(Software::CouchDb(dir));
+        }
+        let beside = std::env::current_exe()?.with_file_name("nodes");
+        if beside.join(SERVER).is_file() {
+            return Ok(Software::PouchDb(beside));
+        }
+        let cache = std::env::var_os("XDG_CACHE_HOME")
+            .map(PathBuf::from)
+            .or_else(|| Some(std::env::home_dir()?.join(".cache")));
+        let dir = cache
+            .ok_or("there is no home directory to install nodes in")?
+            .join(format!("sectional/nodes-{:08x}", sectional_core::hash(LOCK)));
+        if !dir.join("installed").exists() {
+            eprintln!("Installing pouchdb-server from npm in {}", dir.display());
+            std::fs::create_dir_all(&dir)?;
+            std::fs::write(dir.join("package.json"), PACKAGE)?;
+            std::fs::write(dir.join("package-lock.json"), LOCK)?;
+            let npm = Command::new("npm")
+                .args(["ci", "--ignore-scripts", "--no-audit", "--no-fund", "--loglevel=error"])
+                .current_dir(&dir)
+                .status();
+            if !npm
+                .map_err(|error| {
+                    format!("cannot run npm ({error}); install Node, or give running nodes with --node")
+                })?
+                .success()
+            {
+                return Err("npm could not install pouchdb-server".into());
+            }
+            std::fs::write(dir.join("installed"), "")?;
+        }
+        Ok(Software::PouchDb(dir))
+    }
+
+    pub fn start(&self, spec: &Spec) -> Result<Process> {
+        let name = spec.dir.file_name().unwrap_or_default().to_string_lossy();
+        Process::start(&name, self.command(spec)?, &spec.dir.join("output.log"))
+    }
+
+    /// Writes the node's configuration, and returns what starts it.
+    pub fn command(&self, spec: &Spec) -> Result<Command> {
+        let Spec { dir, port, login, secret, more } = *spec;
+        std::fs::create_dir_all(dir.join("data"))?;
+        let salt = sectional_cluster::replicator::digest(secret);
+        let mut command;
+        match self {
+            Software::PouchDb(install) => {
+                let admin = |(user, password): &Login| {
+                    (
+                        user.clone(),
+                        json!(format!("-pbkdf2-{}", hashed(pbkdf2::PBKDF2_HMAC_SHA1, 20, password, &salt))),
+                    )
+                };
+                let admins: serde_json::Map<_, _> = login.map(admin).into_iter().collect();
+                let config = json!({ "admins": admins, "couch_httpd_auth": { "secret": secret }, "log": { "level": "error", "file": "pouchdb.log" } });
+                std::fs::write(dir.join("config.json"), config.to_string())?;
+                command = Command::new("node");
+                command.arg(install.join(SERVER)).args([
+                    "-o",
+                    "127.0.0.1",
+                    "-p",
+                    &port.to_string(),
+                    "-d",
+                    "data",
+                    "-c",
+                    "config.json",
+                    "-n",
+                ]);
+            }
+            Software::CouchDb(install) => {
+                let (user, password) = login.ok_or("CouchDB needs an admin")?;
+                let (data, hash) =
+                    (dir.join("data"), hashed(pbkdf2::PBKDF2_HMAC_SHA256, 32, password, &salt));
+                let ini = format!(
+                    "[couchdb]\nsingle_node = true\ndatabase_dir = {data}\nview_index_dir = {data}\n[cluster]\nq = 1\nn = 1\n\
+                     [chttpd]\nbind_address = 127.0.0.1\nport = {port}\n[chttpd_auth]\nsecret = {secret}\niterations = {ITERATIONS}\n\
+                     [admins]\n{user} = -pbkdf2:sha256-{hash}\n[log]\nwriter = stderr\nlevel = error\n{more}\n",
+                    data = data.display()
+                );
+                std::fs::write(dir.join("local.ini"), ini)?;
+                // Without a name it needs no Erlang port mapper. Schedulers that spin would starve the other nodes.
+                std::fs::write(
+                    dir.join("vm.args"),
+                    "+Bd -noinput\n+sbwt none +sbwtdcpu none +sbwtdio none\n+SDio 16\n-kernel error_logger silent\n-sasl sasl_error_logger false\n-os_mon start_cpu_sup false\n-os_mon start_memsup false\n",
+                )?;
+                command = Command::new(install.join("bin/couchdb"));
+                command
+                    .env("COUCHDB_ARGS_FILE", dir.join("vm.args"))
+                    .arg("-couch_ini")
+                    .arg(install.join("etc/default.ini"))
+                    .arg(dir.join("local.ini"));
+            }
+        }
+        command.current_dir(dir);
+        Ok(command)
+    }
+}

@@ -1,0 +1,83 @@
+//! The commands of the `sectional` binary. The end-to-end tests start their servers through `dev` too.
+
+/// Prints a line. A reader that has gone, as after `| head`, is no error.
+macro_rules! say {
+    ($($arg:tt)*) => {{
+        use std::io::Write;
+        let _ = writeln!(std::io::stdout(), $($arg)*);
+    }};
+}
+
+pub mod args;
+pub mod dev;
+mod inspect;
+mod jobs;
+mod maps;
+mod remote;
+mod replicate;
+mod serve;
+
+use clap::CommandFactory;
+use sectional_cluster::jobs::plan::Order;
+
+use self::args::{Args, Command, NodeCommand};
+
+/// A command's error is only ever shown.
+pub type Result<T = ()> = std::result::Result<T, Box<dyn std::error::Error + Send + Sync>>;
+
+pub async fn run(args: Args) -> Result {
+    match args.command {
+        Command::Dev(dev) => dev::run(dev).await,
+        Command::Serve(serve) => serve::run(serve).await,
+        Command::Map(command) => maps::run(command).await,
+        Command::Locate { db, id, map, remote, json } => maps::locate(&db, &id, map, &remote, json).await,
+        Command::Status { remote, json } => inspect::status(&remote, json).await,
+        Command::Verify { db, repair, remote, json } => inspect::verify(&remote, db, repair, json).await,
+        Command::Replicate(replicate) => replicate::run(*replicate).await,
+        Command::Node(NodeCommand::Add { name, address, zone, remote, .. }) => {
+            jobs::add_node(&remote, &name, &address, zone).await
+        }
+        Command::Node(NodeCommand::Drain { name, job }) => {
+            jobs::order(Order::Drain { node: name }, job).await
+        }
+        Command::Node(NodeCommand::Replace { name, address, job }) => {
+            jobs::order(Order::Replace { node: name, url: address.parse()? }, job).await
+        }
+        Command::Move { db, range, from, to, job } => {
+            jobs::order(Order::Move { db, range, from, to }, job).await
+        }
+        Command::Split { db, range, into, onto, job } => {
+            let onto = onto
+                .iter()
+                .map(|list| list.split(',').map(str::parse).collect())
+                .collect::<std::result::Result<_, _>>()?;
+            jobs::order(Order::Split { db, range, into, onto }, job).await
+        }
+        Command::Merge { db, ranges, onto, job } => jobs::order(Order::Merge { db, ranges, onto }, job).await,
+        Command::Rebalance { job } => jobs::order(Order::Rebalance {}, job).await,
+        Command::Jobs { command, remote, json } => jobs::manage(&remote, command, json).await,
+        Command::Completions { shell } => {
+            let mut script = Vec::new();
+            clap_complete::generate(shell, &mut Args::command(), "sectional", &mut script);
+            say!("{}", String::from_utf8_lossy(&script));
+            Ok(())
+        }
+    }
+}
+
+fn say_json(value: &impl serde::Serialize) -> Result {
+    say!("{}", serde_json::to_string_pretty(value)?);
+    Ok(())
+}
+
+/// Returns at SIGINT or SIGTERM. The signals are caught from the call on.
+fn stop_signal() -> Result<impl Future<Output = ()>> {
+    use tokio::signal::unix::{SignalKind, signal};
+    let (mut interrupt, mut terminate) = (signal(SignalKind::interrupt())?, signal(SignalKind::terminate())?);
+    Ok(async move {
+        tokio::select! {
+            _ = interrupt.recv() => {}
+            _ = terminate.recv() => {}
+        }
+    })
+}

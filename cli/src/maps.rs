@@ -1,0 +1,130 @@
+//! `sectional map` and `sectional locate`.
+
+use std::io::Write;
+use std::path::PathBuf;
+
+use sectional_cluster::placement::{self, Nodes};
+use sectional_cluster::store::{Etcd, read_map};
+use sectional_core::map::Location;
+use sectional_core::{DbName, Layout, Map, Node, NodeId, uri};
+
+use crate::args::{MapCommand, MapFile, Remote};
+use crate::remote::Edge;
+use crate::{Result, say_json};
+
+pub const USUAL_PATH: &str = "/etc/sectional/shards.json";
+
+impl MapFile {
+    fn named(&self) -> Option<&PathBuf> {
+        self.file.as_ref().or(self.map.as_ref())
+    }
+
+    fn read(&self) -> Result<Map> {
+        Ok(read_map(self.named().map_or(USUAL_PATH.as_ref(), PathBuf::as_path))?)
+    }
+}
+
+/// Reads nodes that are given as `URL` or `NAME=URL`.
+pub fn parse_nodes(given: &[String]) -> Result<Nodes> {
+    let mut nodes = Nodes::new();
+    for (index, text) in given.iter().enumerate() {
+        let named = text.split_once('=').filter(|(name, _)| !name.contains('/'));
+        let (name, url) =
+            named.map_or((format!("node{}", index + 1), text.as_str()), |(name, url)| (name.into(), url));
+        if nodes.insert(name.parse()?, Node { url: url.parse()?, zone: None }).is_some() {
+            return Err(format!("there are two nodes named {name}").into());
+        }
+    }
+    Ok(nodes)
+}
+
+pub fn new_map(nodes: Nodes, q: usize, n: Option<usize>) -> Result<Map> {
+    let layout = placement::spread(&nodes, q, n.unwrap_or(nodes.len().min(3)), None, 0)
+        .map_err(|refusal| refusal.reason)?;
+    Ok(Map::new(sectional_cluster::random_uuid(), nodes, layout)?)
+}
+
+pub fn listed(nodes: &[NodeId]) -> String {
+    nodes.iter().map(NodeId::as_str).collect::<Vec<_>>().join(", ")
+}
+
+pub async fn run(command: MapCommand) -> Result {
+    match command {
+        MapCommand::Init { file, nodes, zones, q, n, r, w } => {
+            let mut nodes = parse_nodes(&nodes)?;
+            for given in &zones {
+                let found = given.split_once('=').and_then(|(name, zone)| Some((nodes.get_mut(name)?, zone)));
+                let (node, zone) = found
+                    .ok_or_else(|| format!("--zone {given}: expected NAME=ZONE, with the name of a node"))?;
+                node.zone = Some(zone.into());
+            }
+            let mut map = new_map(nodes, q, n)?;
+            (map.r, map.w) = (r, w);
+            let Some(path) = file.named() else {
+                return Ok(std::io::stdout().write_all(map.to_json().as_bytes())?);
+            };
+            // Another map in its place would hide every document that is stored.
+            let written =
+                std::fs::File::create_new(path).and_then(|mut file| file.write_all(map.to_json().as_bytes()));
+            written.map_err(|error| format!("{}: {error}", path.display()))?;
+            say!("Wrote {}: {}", path.display(), summary(&map));
+        }
+        MapCommand::Check { file } => say!("The map is sound: {}", summary(&file.read()?)),
+        MapCommand::Show { file, json: true } => say!("{}", file.read()?.to_json().trim_end()),
+        MapCommand::Show { file, .. } => show(&file.read()?),
+        MapCommand::Push { file, etcd } => {
+            let options = crate::serve::etcd_options(&etcd).ok_or("give etcd's address with --etcd")?;
+            let (map, etcd) = (file.read()?, Etcd::new(&options, "")?);
+            let stored = etcd.swap(0, &map).await.map_err(|fault| format!("etcd: {fault}"))?;
+            if !stored && etcd.load().await?.is_none_or(|(there, _)| there != map) {
+                return Err(
+                    "etcd already holds another map under this prefix, and it is left as it is".into()
+                );
+            }
+            say!("etcd holds the map: {}\nStart every sidecar with --etcd.", summary(&map));
+        }
+    }
+    Ok(())
+}
+
+fn summary(map: &Map) -> String {
+    let (q, n) = (map.default.shards.len(), map.default.n());
+    format!("version {}, {} nodes, q={q}, n={n}, r={}, w={}", map.version, map.nodes.len(), map.r, map.w)
+}
+
+fn show(map: &Map) {
+    say!("{}\n\nNodes", summary(map));
+    for (name, node) in &map.nodes {
+        say!(
+            "  {name:<12} {}{}",
+            node.url,
+            node.zone.as_ref().map_or(String::new(), |zone| format!("  zone {zone:?}"))
+        );
+    }
+    let show_layout = |title: &str, layout: &Layout| {
+        say!("\n{title}{}", if layout.partitioned { " (partitioned)" } else { "" });
+        layout.shards.iter().for_each(|shard| say!("  {}  {}", shard.range, listed(&shard.copies)));
+    };
+    show_layout("Default layout", &map.default);
+    map.databases.iter().for_each(|(db, layout)| show_layout(db, layout));
+}
+
+pub async fn locate(db: &DbName, id: &str, map: Option<PathBuf>, remote: &Remote, json: bool) -> Result {
+    let home: Location = match (&map, &remote.url) {
+        (None, Some(_)) => {
+            Edge::of(remote)?.get(&format!("locate?db={}&id={}", uri::encode(db), uri::encode(id))).await?
+        }
+        _ => MapFile { file: None, map }.read()?.locate(db, id),
+    };
+    if json {
+        return say_json(&home);
+    }
+    say!(
+        "hash    {}\nrange   {}\nname    {}\ncopies  {}",
+        home.hash,
+        home.range,
+        home.name,
+        listed(&home.copies)
+    );
+    Ok(())
+}

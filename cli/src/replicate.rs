@@ -1,0 +1,96 @@
+//! `sectional replicate`: the replicator, run in this process with a progress bar.
+
+use std::sync::atomic::Ordering;
+use std::time::Duration;
+
+use sectional_cluster::replicator::Request;
+use serde_json::{Value, json};
+
+use crate::args::Replicate;
+use crate::inspect::printable;
+use crate::remote::Edge;
+use crate::{Result, say_json};
+
+fn request(args: &Replicate) -> Result<Request> {
+    let parsed = |name: &str, text: Option<&String>| {
+        text.map(|text| serde_json::from_str::<Value>(text))
+            .transpose()
+            .map_err(|error| format!("{name} is not JSON: {error}"))
+    };
+    let end = |text: &String| {
+        Ok::<_, String>(
+            parsed("an end", Some(text).filter(|text| text.starts_with('{')))?.unwrap_or(json!(text)),
+        )
+    };
+    let mut body = json!({
+        "source": end(&args.source)?,
+        "target": end(&args.target)?,
+        "continuous": args.continuous,
+        "create_target": args.create_target,
+        "doc_ids": Some(&args.doc_ids).filter(|ids| !ids.is_empty()),
+        "filter": args.filter,
+        "query_params": parsed("--query-params", args.query_params.as_ref())?,
+        "selector": parsed("--selector", args.selector.as_ref())?,
+        "since_seq": args.since_seq,
+        "hash_range": args.hash_range,
+        "worker_processes": args.workers,
+        "worker_batch_size": args.batch_size,
+        "http_connections": args.connections,
+        "connection_timeout": args.timeout,
+        "retries_per_request": args.retries,
+        "checkpoint_interval": args.checkpoint_interval,
+        "proxy": args.proxy,
+    });
+    body.as_object_mut().into_iter().for_each(|fields| fields.retain(|_, value| !value.is_null()));
+    Ok(Request::parse(body.to_string().as_bytes())?)
+}
+
+pub async fn run(args: Replicate) -> Result {
+    let edge = Edge::of(&args.remote)?;
+    // With a cluster named, the checkpoints are those of its own `_replicate`.
+    let welcome: Value = if args.remote.url.is_some() {
+        edge.0.get("/").parse().await.map_err(|fault| edge.explain(fault))?
+    } else {
+        Value::Null
+    };
+    let replication = request(&args)?.build(
+        welcome["uuid"].as_str().unwrap_or_default(),
+        &args.remote.tls.options(),
+        Some(&edge.0),
+    )?;
+    let (progress, bar) = (&replication.progress, crate::jobs::progress_bar(0)?);
+    let show = async {
+        loop {
+            let read = progress.changes_read.load(Ordering::Relaxed);
+            bar.set_length(read + progress.changes_pending.load(Ordering::Relaxed));
+            bar.set_position(read);
+            tokio::time::sleep(Duration::from_millis(100)).await;
+        }
+    };
+    let ended = tokio::select! {
+        session = replication.run() => Some(session),
+        () = show => None,
+        () = crate::stop_signal()? => None,
+    };
+    bar.finish_and_clear();
+    let (written, refused) =
+        (progress.docs_written.load(Ordering::Relaxed), progress.doc_write_failures.load(Ordering::Relaxed));
+    match ended.transpose().map_err(|fault| printable(&fault.to_string()))? {
+        Some(session) => {
+            if args.json {
+                say_json(&session.report())?
+            } else {
+                say!("Wrote {written} revisions.")
+            }
+            session
+                .rejected
+                .iter()
+                .for_each(|doc| eprintln!("Refused: {:?}: {}", doc.id, printable(&doc.reason)));
+        }
+        None if args.continuous => {
+            eprintln!("Stopped after {written} revisions. The next run goes on from the last checkpoint.")
+        }
+        None => return Err("stopped before the end; the next run goes on from the last checkpoint".into()),
+    }
+    if refused == 0 { Ok(()) } else { Err(format!("the target refused {refused} revisions").into()) }
+}

@@ -1,0 +1,90 @@
+//! `sectional serve`: the sidecar as a service.
+
+use std::time::Duration;
+
+use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+use sectional_cluster::client::{Login, TlsOptions};
+use sectional_cluster::store::EtcdOptions;
+use sectional_cluster::{Cluster, Options};
+use sectional_sidecar::{Listener, Settings};
+
+use crate::Result;
+use crate::args::{Etcd, Serve};
+
+/// The login in `{prefix}_USER` and `{prefix}_PASSWORD`. Passwords are never arguments, which all users can see.
+pub fn login_from_env(prefix: &str) -> Option<Login> {
+    let user = std::env::var(format!("{prefix}_USER")).ok().filter(|user| !user.is_empty())?;
+    Some((user, std::env::var(format!("{prefix}_PASSWORD")).unwrap_or_default()))
+}
+
+fn login_from_file(path: &std::path::Path) -> Result<Login> {
+    let text = std::fs::read_to_string(path).map_err(|error| format!("{}: {error}", path.display()))?;
+    let line =
+        text.trim_start_matches('\u{feff}').lines().find(|line| !line.trim().is_empty()).unwrap_or_default();
+    let (user, password) = line
+        .split_once(':')
+        .ok_or_else(|| format!("{}: expected USER:PASSWORD on one line", path.display()))?;
+    Ok((user.into(), password.into()))
+}
+
+pub fn etcd_options(args: &Etcd) -> Option<EtcdOptions> {
+    let tls =
+        TlsOptions { ca: args.etcd_ca.clone(), identity: args.etcd_cert.clone().zip(args.etcd_key.clone()) };
+    let options = EtcdOptions {
+        urls: args.etcd.clone(),
+        login: login_from_env("SECTIONAL_ETCD"),
+        tls,
+        prefix: args.etcd_prefix.clone(),
+    };
+    Some(options).filter(|options| !options.urls.is_empty())
+}
+
+/// A merge has a connection to each shard, and the usual soft limit is 1,024 files.
+pub fn allow_many_files() {
+    let most = getrlimit(Resource::Nofile).maximum;
+    let _ =
+        setrlimit(Resource::Nofile, Rlimit { current: most.map(|most| most.min(1 << 20)), maximum: most });
+}
+
+pub async fn run(args: Serve) -> Result {
+    let log =
+        tracing_subscriber::fmt().with_max_level(args.log).with_target(false).with_writer(std::io::stderr);
+    if args.log_json {
+        log.json().flatten_event(true).init()
+    } else {
+        log.init()
+    }
+    allow_many_files();
+    let stop = crate::stop_signal()?;
+    let login = args
+        .login_file
+        .as_deref()
+        .map(login_from_file)
+        .transpose()?
+        .or_else(|| login_from_env("SECTIONAL_COUCH"));
+    // The port is taken first, so that a second sidecar stops before it touches the first one's files.
+    let listener = Listener::bind(&args.listen)
+        .await
+        .map_err(|error| format!("cannot listen on {}: {error}", args.listen))?;
+    let cluster = Cluster::start(Options {
+        map_path: args.map,
+        login,
+        tls: args.tls.options(),
+        etcd: etcd_options(&args.etcd),
+    })
+    .await?;
+    let settings = Settings {
+        quorum_timeout: Duration::from_millis(args.quorum_timeout),
+        max_requests: args.max_requests as usize,
+        max_feeds: args.max_feeds as usize,
+    };
+    tracing::info!(
+        listen = args.listen,
+        map_version = cluster.topology().map.version,
+        id = cluster.id,
+        "the sidecar is ready"
+    );
+    sectional_sidecar::serve(cluster, listener, settings, stop).await;
+    tracing::info!("the sidecar has stopped");
+    Ok(())
+}

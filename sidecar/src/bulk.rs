@@ -1,0 +1,170 @@
+//! Bulk reads: split by shard, and put together again in the client's order.
+
+pub mod write;
+
+use std::collections::{HashMap, VecDeque};
+
+use bytes::Bytes;
+use hyper::header::{ACCEPT, CONTENT_TYPE, HeaderValue};
+use sectional_cluster::client::RowReader;
+use sectional_cluster::copy::{Copy, is_own};
+use sectional_cluster::{Fault, json, random_uuid};
+use sectional_core::{DbName, Refusal};
+
+use crate::limits::{self, MAX_KEYS};
+use crate::reply::{self, Answer, WithHeader};
+use crate::request::Request;
+
+/// The items of a body's `docs`.
+fn docs_of(body: &Bytes) -> Result<Vec<Bytes>, Refusal> {
+    let docs = json::field(body, "docs")
+        .ok_or_else(|| Refusal::bad_request("POST body must include `docs` parameter."))?;
+    if !docs.starts_with(b"[") {
+        return Err(Refusal::bad_request("`docs` parameter must be an array."));
+    }
+    let docs: Vec<Bytes> = json::items(docs).take(MAX_KEYS + 1).map(|doc| body.slice_ref(doc)).collect();
+    limits::check_count("the number of documents", docs.len(), MAX_KEYS)?;
+    Ok(docs)
+}
+
+/// `_revs_diff` and `_missing_revs`: an object by id goes in, and one comes out, inside `wrapper` if there is one.
+pub async fn by_id(mut request: Request, db: DbName, path: &'static str, wrapper: Option<&str>) -> Answer {
+    let body = request.posted_object().await?;
+    let fields: Vec<_> = json::fields(&body).take(MAX_KEYS + 1).collect();
+    limits::check_count("the number of documents", fields.len(), MAX_KEYS)?;
+    let ids: Vec<_> = fields.iter().map(|(id, _)| json::text(id).unwrap_or_default()).collect();
+    let ask = |copy: Copy, items: Vec<usize>| {
+        copy.at
+            .post(
+                path,
+                json::join("{", items.iter().map(|at| [fields[*at].0, b":", fields[*at].1].concat()), "}"),
+            )
+            .bytes()
+    };
+    let answers = request.caller.ask_homes(&request.cluster().topology(), &db, &ids, ask).await?;
+    let parts = answers
+        .iter()
+        .map(|(_, answer)| wrapper.and_then(|name| json::field(answer, name)).unwrap_or(answer));
+    let merged =
+        json::join("{", parts.flat_map(json::fields).map(|(id, revs)| [id, b":", revs].concat()), "}");
+    Ok(reply::text(
+        200,
+        wrapper.map_or_else(|| merged.clone(), |name| json::join(&format!("{{\"{name}\":"), [&merged], "}")),
+    ))
+}
+
+pub async fn bulk_get(mut request: Request, db: DbName) -> Answer {
+    let wanted = docs_of(&request.posted_object().await?)?;
+    let ids: Vec<String> =
+        wanted.iter().map(|doc| json::text_field(doc, "id").unwrap_or_default().into()).collect();
+    let kind = request.cluster().kind();
+    if let Some(id) = ids.iter().find(|id| is_own(&db, id) || (id.is_empty() && !kind.is_modern())) {
+        return Err(Refusal::bad_request(format!("Illegal document id {id:?}")));
+    }
+    let query = if kind.takes_latest() { request.query.clone() } else { request.query.without(&["latest"]) };
+    let tail = format!("/_bulk_get{}", query.text());
+    let call = |copy: &Copy, items: &[usize]| {
+        copy.at.post(&tail, json::join("{\"docs\":[", items.iter().map(|at| &wanted[*at]), "]}"))
+    };
+    let topology = request.cluster().topology();
+    let accept = request.header(ACCEPT).unwrap_or_default();
+    if kind.takes_multipart()
+        && accept.contains("multipart/")
+        && !accept.contains("application/json")
+        && !accept.contains("*/*")
+    {
+        let ask = |copy: Copy, items: Vec<usize>| {
+            call(&copy, &items).header(ACCEPT, HeaderValue::from_static("multipart/mixed")).open()
+        };
+        let answers = request.caller.ask_homes(&topology, &db, &ids, ask).await?;
+        return Ok(join_multipart(answers.into_iter().map(|(_, response)| response).collect()));
+    }
+    let answers =
+        request.caller.ask_homes(&topology, &db, &ids, |copy, items| call(&copy, &items).rows()).await?;
+    let mut source = vec![0; ids.len()];
+    let mut shards = Vec::new();
+    for (items, reader) in answers {
+        items.iter().for_each(|at| source[*at] = shards.len());
+        shards.push(Results { reader, early: HashMap::new() });
+    }
+    let body = reply::streamed(|mut out| async move {
+        out.push("{\"results\":[");
+        let mut separator = "";
+        for (id, shard) in ids.iter().zip(source) {
+            let Some(row) = shards[shard].take(id).await? else { continue };
+            out.push(std::mem::replace(&mut separator, ","));
+            out.push(row);
+            out.flush_if_full().await;
+        }
+        for shard in &mut shards {
+            while shard.reader.advance().await? {}
+        }
+        out.push("]}\n");
+        drop((request, topology));
+        Ok(out)
+    });
+    Ok(reply::with_body(200, body))
+}
+
+/// One shard's results. CouchDB keeps the request's order, and PouchDB groups them by id.
+struct Results {
+    reader: RowReader,
+    early: HashMap<String, VecDeque<Vec<u8>>>,
+}
+
+impl Results {
+    async fn take(&mut self, id: &str) -> Result<Option<Vec<u8>>, Fault> {
+        if let Some(row) = self.early.get_mut(id).and_then(VecDeque::pop_front) {
+            return Ok(Some(row));
+        }
+        while self.reader.advance().await? {
+            let row = self.reader.row();
+            match json::text_field(row, "id").unwrap_or_default() {
+                found if found == id => return Ok(Some(row.to_vec())),
+                found => self.early.entry(found.into()).or_default().push_back(row.to_vec()),
+            }
+        }
+        Ok(None)
+    }
+}
+
+/// Streams the shards' multipart replies one after another, under one boundary.
+fn join_multipart(responses: Vec<sectional_cluster::client::Response>) -> reply::Response {
+    let boundary = random_uuid();
+    let ours = format!("--{boundary}");
+    let body = reply::streamed(|mut out| async move {
+        let mut first = true;
+        for mut response in responses {
+            let kind =
+                response.headers.get(CONTENT_TYPE).and_then(|kind| kind.to_str().ok()).unwrap_or_default();
+            // With no part to send, CouchDB answers in JSON.
+            let Some((_, theirs)) = kind.split_once("boundary=") else { continue };
+            let theirs = format!("\r\n--{}", theirs.trim_matches('"'));
+            let (mut pending, mut closed) = (b"\r\n".to_vec(), false);
+            while let Some(chunk) = response.chunk().await? {
+                pending.extend_from_slice(&chunk);
+                while let Some(at) = memchr::memmem::find(&pending, theirs.as_bytes())
+                    .filter(|at| at + theirs.len() + 2 <= pending.len())
+                {
+                    closed = pending[at + theirs.len()..].starts_with(b"--");
+                    out.push(if first { &[] } else { &pending[..at] });
+                    if !closed {
+                        out.push(if std::mem::take(&mut first) { "" } else { "\r\n" });
+                        out.push(&ours);
+                    }
+                    pending.drain(..if closed { pending.len() } else { at + theirs.len() });
+                }
+                // What could be the start of a boundary stays behind, and so does a leading blank.
+                let safe = pending.len().saturating_sub(theirs.len() + 4);
+                out.buffer.extend(pending.drain(..safe));
+                out.flush_if_full().await;
+            }
+            if !closed {
+                return Err(Refusal::bad_gateway("A node's multipart reply was cut short."));
+            }
+        }
+        out.push(format!("\r\n{ours}--"));
+        Ok(out)
+    });
+    reply::with_body(200, body).with("content-type", format!("multipart/mixed; boundary=\"{boundary}\""))
+}

@@ -1,0 +1,172 @@
+//! The `seq` that clients see: a position for each range, valid at any proxy and after any job.
+//!
+//! The text is a count, a dash, and URL-safe base64 of: the format, whether the rest is deflated,
+//! the segments, and a CRC32. Numbers are LEB128.
+
+use std::fmt;
+use std::str::FromStr;
+use std::sync::Arc;
+
+use base64::Engine;
+use base64::prelude::BASE64_URL_SAFE_NO_PAD;
+use sectional_cluster::Position;
+use sectional_cluster::lineage::CopyId;
+use sectional_cluster::position::Term;
+use sectional_core::{Range, Refusal};
+
+use crate::limits::{self, MAX_TOKEN};
+
+const FORMAT: u8 = 1;
+/// Below this size deflating is not worth its time, which is spent for every row.
+const DEFLATE_FROM: usize = 1400;
+
+const NUMBER: u64 = 0;
+const OPAQUE: u64 = 1;
+/// CouchDB's position with a frame that has not been written yet. Higher tags name earlier frames.
+const NEW_FRAME: u64 = 2;
+
+/// How far the changes to ids in `range` have been read in one copy.
+#[derive(Debug, Clone, PartialEq)]
+pub struct Segment {
+    pub range: Range,
+    pub copy: CopyId,
+    pub position: Position,
+}
+
+/// Segments in order of range. A range that has none is read from the start.
+#[derive(Debug, Clone, Default, PartialEq)]
+pub struct Token(pub Vec<Segment>);
+
+fn push_number(out: &mut Vec<u8>, mut number: u64) {
+    while number >= 0x80 {
+        out.push(number as u8 | 0x80);
+        number >>= 7;
+    }
+    out.push(number as u8);
+}
+
+fn push_bytes(out: &mut Vec<u8>, bytes: &[u8]) {
+    push_number(out, bytes.len() as u64);
+    out.extend_from_slice(bytes);
+}
+
+impl fmt::Display for Token {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let mut out = Vec::with_capacity(128 + 20 * self.0.len());
+        out.extend([FORMAT, 0]);
+        let (mut next, mut width, mut count, mut frames) = (0, 0, 0u64, Vec::new());
+        for Segment { range, copy, position } in
+            self.0.iter().filter(|segment| segment.position.number() != Some(0))
+        {
+            // Neighbours of one width, as most are, take two bytes for their range.
+            push_number(&mut out, u64::from(range.begin()).wrapping_sub(next));
+            push_number(&mut out, range.width() ^ width);
+            (next, width) = (u64::from(range.end()) + 1, range.width());
+            out.extend(copy.to_le_bytes());
+            count = count.saturating_add(position.rough_number());
+            match position {
+                Position::Number(number) => {
+                    [NUMBER, *number].into_iter().for_each(|number| push_number(&mut out, number))
+                }
+                Position::Opaque(text) => {
+                    push_number(&mut out, OPAQUE);
+                    push_bytes(&mut out, text.as_bytes());
+                }
+                Position::Couch(number, term) => {
+                    let known = frames.iter().position(|frame| *frame == &term.frame);
+                    push_number(&mut out, known.map_or(NEW_FRAME, |at| NEW_FRAME + 1 + at as u64));
+                    if known.is_none() {
+                        push_bytes(&mut out, &term.frame.0);
+                        push_bytes(&mut out, &term.frame.1);
+                        frames.push(&term.frame);
+                    }
+                    push_number(&mut out, *number);
+                    push_bytes(&mut out, &term.uuid);
+                }
+            }
+        }
+        if out.len() > DEFLATE_FROM {
+            out = [&[FORMAT, 1], &limits::deflate(&out[2..])[..]].concat();
+        }
+        out.extend(crc32fast::hash(&out).to_le_bytes());
+        write!(f, "{count}-{}", BASE64_URL_SAFE_NO_PAD.encode(out))
+    }
+}
+
+struct Reader<'a>(&'a [u8]);
+
+impl<'a> Reader<'a> {
+    fn number(&mut self) -> Option<u64> {
+        let length = self.0.iter().take(10).position(|byte| *byte < 0x80)? + 1;
+        Some(
+            self.0
+                .split_off(..length)?
+                .iter()
+                .rev()
+                .fold(0, |number, byte| number << 7 | u64::from(byte & 0x7f)),
+        )
+    }
+
+    fn bytes(&mut self) -> Option<&'a [u8]> {
+        let length = usize::try_from(self.number()?).ok()?;
+        self.0.split_off(..length)
+    }
+}
+
+fn decode(text: &str) -> Option<Token> {
+    let (count, packed) = text.split_once('-')?;
+    let packed = BASE64_URL_SAFE_NO_PAD.decode(packed).ok()?;
+    let (checked, crc) = packed.split_last_chunk()?;
+    let plain = match checked {
+        _ if crc32fast::hash(checked) != u32::from_le_bytes(*crc) || count.parse::<u64>().is_err() => {
+            return None;
+        }
+        [FORMAT, 0, plain @ ..] => plain.to_vec(),
+        [FORMAT, 1, deflated @ ..] => limits::inflate(deflated)?,
+        _ => return None,
+    };
+    let (mut reader, mut segments, mut frames) = (Reader(&plain), Vec::new(), Vec::new());
+    let (mut next, mut width) = (0u64, 0);
+    while !reader.0.is_empty() {
+        let begin = next.checked_add(reader.number()?)?;
+        width ^= reader.number()?;
+        next = begin.checked_add(width)?;
+        let range = Range::new(begin.try_into().ok()?, next.checked_sub(1)?.try_into().ok()?)?;
+        let copy = u32::from_le_bytes(reader.0.split_off(..4)?.try_into().ok()?);
+        let position = match reader.number()? {
+            NUMBER => Position::Number(reader.number()?),
+            OPAQUE => Position::Opaque(str::from_utf8(reader.bytes()?).ok()?.into()),
+            tag => {
+                if tag == NEW_FRAME {
+                    frames.push(
+                        Some((reader.bytes()?, reader.bytes()?))
+                            .filter(|(before, after)| before.len() + after.len() <= 1024)?,
+                    );
+                }
+                let (before, after) = if tag == NEW_FRAME {
+                    frames.last()
+                } else {
+                    frames.get((tag - NEW_FRAME - 1) as usize)
+                }?;
+                let frame = (before.to_vec(), after.to_vec());
+                Position::Couch(reader.number()?, Arc::new(Term { frame, uuid: reader.bytes()?.into() }))
+            }
+        };
+        segments.push(Segment { range, copy, position });
+        (segments.len() <= 4 * sectional_core::MAX_Q).then_some(())?;
+    }
+    Some(Token(segments))
+}
+
+impl FromStr for Token {
+    type Err = Refusal;
+
+    fn from_str(text: &str) -> Result<Token, Refusal> {
+        let token = (text.len() <= MAX_TOKEN).then(|| decode(text)).flatten();
+        token.ok_or_else(|| {
+            Refusal::bad_request(
+                "Malformed sequence supplied in 'since' parameter, or one over the limit of 1 MiB.",
+            )
+        })
+    }
+}

@@ -1,0 +1,77 @@
+//! `_all_dbs` and `_dbs_info`.
+
+use futures_util::{StreamExt, TryStreamExt, stream};
+use hyper::Method;
+use sectional_cluster::json;
+use sectional_core::{DbName, Refusal};
+use serde_json::{Value, json};
+
+use super::info;
+use crate::reply::{self, Answer};
+use crate::request::Request;
+
+/// CouchDB's own default limit.
+const MAX_DBS_INFO: usize = 100;
+
+async fn names(request: &Request) -> Result<Vec<DbName>, Refusal> {
+    let query = &request.query;
+    let key = |name: &str, other: &str| {
+        let parsed = query
+            .get(name)
+            .or(query.get(other))
+            .or(query.get("key"))
+            .map(serde_json::from_str::<Value>)
+            .transpose();
+        parsed
+            .map(|key| key.and_then(|key| key.as_str().map(String::from)))
+            .map_err(|_| Refusal::bad_request("invalid UTF-8 JSON"))
+    };
+    let (start, end) = (key("startkey", "start_key")?, key("endkey", "end_key")?);
+    let (skip, limit) = (query.number("skip")?.unwrap_or(0), query.number("limit")?.unwrap_or(u64::MAX));
+    let all = request.cluster().databases(&request.cluster().topology(), &request.caller.headers).await?;
+    let (mut names, descending): (Vec<DbName>, bool) = (all.into_iter().collect(), query.is("descending"));
+    if descending {
+        names.reverse();
+    }
+    let order = |name: &DbName, key: &String| {
+        if descending { key.as_str().cmp(name) } else { name.as_str().cmp(key) }
+    };
+    let before_end = |order: std::cmp::Ordering| {
+        order.is_lt() || (order.is_eq() && query.get("inclusive_end") != Some("false"))
+    };
+    names.retain(|name| {
+        start.as_ref().is_none_or(|key| order(name, key).is_ge())
+            && end.as_ref().is_none_or(|key| before_end(order(name, key)))
+    });
+    Ok(names.into_iter().skip(skip as usize).take(limit as usize).collect())
+}
+
+pub async fn all_dbs(request: Request) -> Answer {
+    Ok(reply::json(200, &names(&request).await?))
+}
+
+pub async fn dbs_info(mut request: Request) -> Answer {
+    let keys: Vec<String> = if request.method == Method::POST {
+        let body = request.posted_object().await?;
+        let keys =
+            json::field(&body, "keys").ok_or_else(|| Refusal::bad_request("`keys` member must exist."))?;
+        let keys: Vec<String> = serde_json::from_slice(keys)
+            .map_err(|_| Refusal::bad_request("`keys` member must be an array of names."))?;
+        if keys.len() > MAX_DBS_INFO {
+            return Err(Refusal::bad_request("too_many_keys"));
+        }
+        keys
+    } else {
+        names(&request).await?.iter().map(DbName::to_string).collect()
+    };
+    let (caller, topology) = (&request.caller, &request.cluster().topology());
+    let row = |key: String| async move {
+        let Ok(db) = DbName::new(&key) else { return Ok(json!({ "key": key, "error": "not_found" })) };
+        match info::of(caller, topology, &db).await {
+            Ok(info) => Ok(json!({ "key": key, "info": info })),
+            Err(refusal) if refusal.status == 404 => Ok(json!({ "key": key, "error": "not_found" })),
+            Err(refusal) => Err(refusal),
+        }
+    };
+    Ok(reply::json(200, &stream::iter(keys).map(row).buffered(4).try_collect::<Vec<Value>>().await?))
+}

@@ -1,0 +1,85 @@
+//! From a route to the code that answers it.
+
+use hyper::Method;
+use sectional_core::route::{DbOp, Route, ServerOp};
+use sectional_core::{DbName, Refusal};
+
+use crate::reply::{self, Answer, WithHeader};
+use crate::request::Request;
+use crate::{admin, bulk, changes, databases, db_updates, docs, find, housekeeping, replications, views};
+
+pub async fn dispatch(request: Request, route: Route) -> Answer {
+    if request.method == Method::OPTIONS && request.headers.contains_key("origin") {
+        return housekeeping::any_node(request, "/").await;
+    }
+    let methods = route.describe().1;
+    if !methods.split(',').any(|method| method == request.method) {
+        return Ok(reply::refusal(&not_allowed(methods)).with("allow", methods));
+    }
+    // Each branch is boxed, so that a request only takes the memory that its own route needs.
+    match route {
+        Route::Server(op) => Box::pin(server(request, op)).await,
+        Route::Db(db, op) => {
+            // Its documents make the sidecar connect to any address, and hold passwords.
+            if db.as_str() == "_replicator" {
+                request.caller.require_admin().await?;
+            }
+            database(request, db, op).await
+        }
+    }
+}
+
+pub fn not_allowed(methods: &str) -> Refusal {
+    Refusal::new(405, "method_not_allowed", format!("Only {methods} allowed"))
+}
+
+async fn server(request: Request, op: ServerOp) -> Answer {
+    match op {
+        ServerOp::Welcome => housekeeping::welcome(request).await,
+        ServerOp::Up => housekeeping::up(&request),
+        ServerOp::Uuids => housekeeping::uuids(&request),
+        ServerOp::AllDbs => databases::list::all_dbs(request).await,
+        ServerOp::DbsInfo => databases::list::dbs_info(request).await,
+        ServerOp::DbUpdates => db_updates::feed(request).await,
+        ServerOp::Membership => housekeeping::membership(request).await,
+        ServerOp::ActiveTasks => replications::active_tasks(request).await,
+        ServerOp::Replicate => replications::replicate(request).await,
+        ServerOp::Scheduler(parts) => replications::scheduler::show(request, &parts).await,
+        ServerOp::Admin(parts) => admin::answer(request, &parts).await,
+        ServerOp::AnyNode(path) => housekeeping::any_node(request, &path).await,
+    }
+}
+
+async fn database(request: Request, db: DbName, op: DbOp) -> Answer {
+    match op {
+        DbOp::Root => match request.method {
+            Method::PUT => Box::pin(databases::create(request, db)).await,
+            Method::DELETE => Box::pin(databases::delete(request, db)).await,
+            Method::POST => Box::pin(docs::write::post(request, db)).await,
+            _ => Box::pin(databases::info::get(request, db)).await,
+        },
+        DbOp::Doc { id, attachment } => Box::pin(docs::answer(request, db, id, attachment)).await,
+        DbOp::Rows { source, queries, partition } => {
+            Box::pin(views::answer(request, db, source, queries, partition)).await
+        }
+        DbOp::Find { partition } => Box::pin(find::find(request, db, partition)).await,
+        DbOp::Explain { partition } => Box::pin(find::index::explain(request, db, partition)).await,
+        DbOp::Index(path) => Box::pin(find::index::index(request, db, path)).await,
+        DbOp::PartitionInfo(key) => Box::pin(databases::info::partition(request, db, key)).await,
+        DbOp::DesignInfo(design) => Box::pin(databases::info::design(request, db, design)).await,
+        DbOp::Function { path, writes, doc } => {
+            Box::pin(docs::functions::call(request, db, path, writes, doc)).await
+        }
+        DbOp::BulkDocs => Box::pin(bulk::write::bulk_docs(request, db)).await,
+        DbOp::BulkGet => Box::pin(bulk::bulk_get(request, db)).await,
+        DbOp::RevsDiff => Box::pin(bulk::by_id(request, db, "/_revs_diff", None)).await,
+        DbOp::MissingRevs => Box::pin(bulk::by_id(request, db, "/_missing_revs", Some("missing_revs"))).await,
+        DbOp::Changes => Box::pin(changes::answer(request, db)).await,
+        DbOp::Purge => Box::pin(databases::upkeep::purge(request, db)).await,
+        DbOp::Setting(name) => Box::pin(databases::upkeep::setting(request, db, name)).await,
+        DbOp::Upkeep(path) => Box::pin(databases::upkeep::on_every_copy(request, db, path)).await,
+        DbOp::EnsureFullCommit => Box::pin(databases::upkeep::ensure_full_commit(request, db)).await,
+        DbOp::SyncShards => Box::pin(databases::upkeep::sync_shards(request, db)).await,
+        DbOp::Shards(id) => Box::pin(databases::info::shards(request, db, id)).await,
+    }
+}

@@ -1,0 +1,35 @@
+//! Single documents and attachments.
+
+mod batcher;
+mod copy;
+pub mod functions;
+pub mod local;
+pub mod read;
+pub mod spread;
+pub mod write;
+
+use hyper::Method;
+use sectional_core::{DbName, DocId, Refusal};
+
+use crate::reply::Answer;
+use crate::request::Request;
+
+pub async fn answer(request: Request, db: DbName, id: DocId, attachment: Option<String>) -> Answer {
+    check_not_ours(&db, &id)?;
+    match request.method {
+        Method::GET | Method::HEAD => read::get(request, db, id, attachment).await,
+        Method::PUT | Method::DELETE | Method::POST => write::write(request, db, id, attachment).await,
+        _ => copy::copy(request, db, id).await,
+    }
+}
+
+pub fn check_not_ours(db: &DbName, id: &str) -> Result<(), Refusal> {
+    if sectional_cluster::copy::is_own(db, id) {
+        return Err(Refusal::new(
+            403,
+            "forbidden",
+            "This id is reserved for the state of the database's copies.",
+        ));
+    }
+    Ok(())
+}

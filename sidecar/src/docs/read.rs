@@ -1,0 +1,185 @@
+//! Reading one document or attachment, from one copy or by a quorum.
+
+use std::time::Duration;
+
+use bytes::Bytes;
+use futures_util::StreamExt;
+use futures_util::stream::FuturesUnordered;
+use hyper::Method;
+use sectional_cluster::copy::{Copy, local_rev};
+use sectional_cluster::replicator::transfer::copy_document;
+use sectional_cluster::{Fault, Rank, Topology, Urgency, json};
+use sectional_core::{DbName, DocId, Refusal, Shard, uri};
+use tokio::time::{Instant, timeout_at};
+
+use super::spread::Copies;
+use crate::fanout::{self, Candidates};
+use crate::quorum::{self, Heard, Leaf, ReadVerdict, Waited};
+use crate::reply::{self, Answer, WithHeader};
+use crate::request::{Caller, Request};
+
+const HEADERS: [&str; 5] = ["accept", "accept-encoding", "if-none-match", "if-match", "range"];
+/// When the first `r` copies have not answered by now, the others are asked too.
+const HEDGE: Duration = Duration::from_millis(100);
+
+/// A copy's leaves of one document, each with its text.
+type Leaves = Vec<(Leaf, Bytes)>;
+
+pub async fn leaves(copy: &Copy, id: &str) -> Result<Leaves, Fault> {
+    if id.starts_with("_local/") {
+        let leaf = |doc: Bytes| (Leaf { live: true, generation: local_rev(&doc), hashes: Vec::new() }, doc);
+        return Ok(copy.at.find(id).await?.map(leaf).into_iter().collect());
+    }
+    let listed =
+        match copy.at.get(&format!("{}?open_revs=all&revs=true", uri::doc_path(id, None))).bytes().await {
+            Err(fault) if fault.status() == Some(404) && !fault.is_no_database() => return Ok(Vec::new()),
+            other => other?,
+        };
+    if !listed.trim_ascii_start().starts_with(b"[") {
+        return Err(Fault::garbage("open_revs did not answer with a list"));
+    }
+    let leaf = |entry| {
+        let doc = json::field(entry, "ok")?;
+        let history = json::field(doc, "_revisions")?;
+        let hashes =
+            json::items(json::field(history, "ids")?).filter_map(json::text).map(String::from).collect();
+        let live = json::field(doc, "_deleted") != Some(b"true");
+        Some((
+            Leaf { live, generation: json::number_field(history, "start")?, hashes },
+            listed.slice_ref(doc),
+        ))
+    };
+    Ok(json::items(&listed).filter_map(leaf).collect())
+}
+
+pub async fn get(request: Request, db: DbName, id: DocId, attachment: Option<String>) -> Answer {
+    let (caller, topology) = (&request.caller, request.cluster().topology());
+    let shard = topology.map.layout(&db).home(&id);
+    let mut copies = Copies { got: 1, wanted: request.r(topology.map.r, shard.copies.len()) };
+    let (mut candidates, mut query) = (Candidates::of(caller, &topology, &db, shard), request.query.clone());
+    // `open_revs` would show a user's record to others than its owner, and so CouchDB refuses it there.
+    let votes = if copies.wanted > 1 && !db.is_system() {
+        vote(caller, &topology, &db, shard, &id, copies.wanted).await?
+    } else {
+        Vec::new()
+    };
+    let lists: Vec<Vec<Leaf>> =
+        votes.iter().map(|(_, leaves)| leaves.iter().map(|(leaf, _)| leaf.clone()).collect()).collect();
+    let lists: Vec<&[Leaf]> = lists.iter().map(Vec::as_slice).collect();
+    copies.got = votes.len().max(1);
+    if !quorum::all_agree(&lists) {
+        repair(caller, &topology, &db, shard, &id);
+    }
+    if let Some(winner) = quorum::winner(&lists) {
+        let holds = |(copy, leaves): &(Copy, Leaves)| {
+            Some((
+                copy.clone(),
+                leaves.iter().find(|(leaf, _)| leaf == winner)?.1.clone(),
+                leaves.iter().all(|(leaf, _)| leaf <= winner),
+            ))
+        };
+        if let Some((copy, doc, wins_there)) =
+            votes.iter().filter_map(holds).min_by_key(|(_, _, wins_there)| !wins_there)
+        {
+            let plain = query.0.is_empty()
+                && attachment.is_none()
+                && request.method == Method::GET
+                && !request.headers.contains_key("if-none-match");
+            if plain
+                && winner.live
+                && !id.is_local()
+                && !request.header("accept").is_some_and(|accept| accept.contains("multipart"))
+            {
+                let response = reply::text(200, json::with_fields(&doc, &[("_revisions", None)]))
+                    .with("etag", json::quote(&winner.rev()));
+                return Ok(copies.report(caller, "read", response));
+            }
+            if !wins_there && query.get("rev").or(query.get("open_revs")).is_none() {
+                if !winner.live {
+                    return Err(Refusal::not_found("deleted"));
+                }
+                query = query.with("rev", winner.rev());
+            }
+            candidates = candidates.prefer(&copy.node);
+        }
+    }
+    let tail = uri::doc_path(&id, attachment.as_deref()) + &query.text();
+    let ask = |copy: Copy| {
+        fanout::send(copy.at.call(request.method.clone(), &tail).headers(request.pick(&HEADERS)))
+    };
+    Ok(copies.report(caller, "read", reply::relay(candidates.ask(ask).await?.1)))
+}
+
+/// The leaves of the copies that answer in time. It is empty if none does, and the caller's own
+/// read then finds out why.
+async fn vote(
+    caller: &Caller,
+    topology: &Topology,
+    db: &DbName,
+    shard: &Shard,
+    id: &str,
+    wanted: usize,
+) -> Result<Vec<(Copy, Leaves)>, Refusal> {
+    let mut ranked = caller.cluster().ranked(topology, db, shard, &caller.headers);
+    ranked.retain(|(rank, _)| *rank < Rank::Down);
+    let ask = |at: usize| {
+        let copy = &ranked[at].1;
+        async move { (at, leaves(copy, id).await) }
+    };
+    let (mut heard, mut votes, mut asked) =
+        (vec![Heard::Nothing; ranked.len()], Vec::new(), wanted.min(ranked.len()));
+    let mut asking: FuturesUnordered<_> = (0..asked).map(ask).collect();
+    let (began, mut waited) = (Instant::now(), Waited::Briefly);
+    loop {
+        match quorum::read_verdict(&heard, wanted, waited) {
+            ReadVerdict::Answer | ReadVerdict::Unreachable => break,
+            ReadVerdict::Timeout => {
+                caller.cluster().metrics.missed_quorums.get_or_create(&[("kind", "read")]).inc();
+                return Err(Refusal::timeout());
+            }
+            ReadVerdict::Wait => {}
+        }
+        let limit = if waited == Waited::Briefly { HEDGE } else { caller.sidecar.settings.quorum_timeout };
+        match timeout_at(began + limit, asking.next()).await {
+            Ok(Some((at, Ok(leaves)))) => {
+                heard[at] = Heard::Yes;
+                votes.push((at, leaves));
+                continue;
+            }
+            Ok(Some((_, Err(fault)))) if !fault.is_transient() && !fault.is_no_database() => {
+                return Err(fault.into());
+            }
+            Ok(Some((at, Err(_)))) => heard[at] = Heard::No,
+            Err(_) if waited == Waited::Briefly => waited = Waited::PastGrace,
+            Ok(None) | Err(_) => waited = Waited::PastDeadline,
+        }
+        asking.extend((std::mem::replace(&mut asked, ranked.len())..ranked.len()).map(ask));
+    }
+    votes.sort_by_key(|(at, _)| *at);
+    Ok(votes.into_iter().map(|(at, leaves)| (ranked[at].1.clone(), leaves)).collect())
+}
+
+/// Gives every copy that is up every leaf, in the background. The reader may have no right to
+/// write, so this uses the sidecar's login, and only moves what the copies already hold.
+fn repair(caller: &Caller, topology: &Topology, db: &DbName, shard: &Shard, id: &DocId) {
+    let (cluster, id) = (caller.cluster().clone(), id.clone());
+    cluster.metrics.read_repairs.inc();
+    let copies: Vec<Copy> =
+        cluster.ranked(topology, db, shard, &cluster.login).into_iter().map(|(_, copy)| copy).collect();
+    tokio::spawn(async move {
+        let Some((hub, spokes)) = copies.split_first() else { return };
+        let pairs: Vec<_> =
+            spokes.iter().map(|spoke| (spoke, hub)).chain(spokes.iter().map(|spoke| (hub, spoke))).collect();
+        for (from, to) in pairs {
+            let mended = match id.is_local() {
+                true => from.copy_local_to(to, &id, false).await.is_ok(),
+                false => {
+                    copy_document(&from.at, &to.at, &id).await.is_ok_and(|copied| copied.rejected.is_empty())
+                }
+            };
+            if !mended {
+                cluster.touch(&hub.db, Urgency::Now);
+            }
+        }
+    });
+}

@@ -1,0 +1,307 @@
+//! Taking revisions that one copy has accepted to the others, and counting who has them.
+
+use std::collections::HashSet;
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures_util::future::{BoxFuture, join_all};
+use futures_util::stream::FuturesUnordered;
+use futures_util::{FutureExt, StreamExt};
+use hyper::header::HeaderValue;
+use sectional_cluster::copy::Copy;
+use sectional_cluster::replicator::transfer::{self, Link, Rejected, Revision, Wanted};
+use sectional_cluster::{Fault, Pass, Rank, Urgency, json};
+use sectional_core::{Refusal, Shard};
+use tokio::sync::Semaphore;
+use tokio::time::{Instant, timeout_at};
+
+use super::batcher::Batcher;
+use crate::quorum::{Heard, Tally, Waited, write_status};
+use crate::reply::{Response, WithHeader};
+use crate::request::{Caller, REQUEST_ID};
+
+/// How long a write that has its quorum waits for a copy that reads would go to first.
+const GRACE: Duration = Duration::from_millis(700);
+const NODE_TIMEOUT: Duration = Duration::from_secs(60);
+/// Attachments can be gigabytes. A node that stops answering ends the wait sooner.
+const ATTACHMENT_DEADLINE: Duration = Duration::from_secs(3600);
+
+/// A copy and a client's credentials. Only writes that share both can share a request.
+type Key = (String, Vec<(String, HeaderValue)>);
+
+fn key(copy: &Copy) -> Key {
+    let credentials = copy.at.headers.iter().filter(|(name, _)| **name != REQUEST_ID);
+    (copy.at.url(), credentials.map(|(name, value)| (name.to_string(), value.clone())).collect())
+}
+
+#[derive(Default)]
+pub struct Couriers {
+    fetches: Batcher<Key, (String, String), Vec<Revision>>,
+    stores: Batcher<Key, Revision, Vec<Rejected>>,
+}
+
+/// A revision that the first copy has accepted.
+#[derive(Clone)]
+pub struct Accepted {
+    pub id: String,
+    pub rev: String,
+    /// The revision with its whole history, if that is known without asking for it.
+    pub known: Option<Revision>,
+}
+
+impl Accepted {
+    /// `sent` is the JSON that the client wrote, if it wrote any.
+    pub fn new(copy: &Copy, id: String, rev: String, sent: Option<&[u8]>) -> Accepted {
+        // A node changes what is written to `_users`: it hashes the password.
+        let plain = sent.filter(|sent| !copy.db.is_system() && json::field(sent, "_attachments").is_none());
+        let known = plain.filter(|sent| match json::field(sent, "_revisions") {
+            None => rev.starts_with("1-"),
+            Some(history) => {
+                let hashes: Vec<_> = json::items(json::field(history, "ids").unwrap_or_default()).collect();
+                let newest = hashes.first().and_then(|hash| json::text(hash));
+                newest.is_some_and(|hash| rev == format!("{}-{hash}", hashes.len()))
+                    && json::number_field(history, "start") == Some(hashes.len() as u64)
+            }
+        });
+        let (quoted_id, quoted_rev) = (json::quote(&id), json::quote(&rev));
+        let names = [("_id", Some(quoted_id.as_bytes())), ("_rev", Some(quoted_rev.as_bytes()))];
+        Accepted { known: known.map(|sent| Revision(json::with_fields(sent, &names).into())), id, rev }
+    }
+}
+
+/// How many copies have a write, in the shard where most are missing.
+#[derive(Debug, Clone, Copy)]
+pub struct Copies {
+    pub got: usize,
+    pub wanted: usize,
+}
+
+impl Copies {
+    pub fn worst(all: impl IntoIterator<Item = Copies>) -> Option<Copies> {
+        all.into_iter().min_by_key(|copies| copies.got as isize - copies.wanted as isize)
+    }
+
+    /// Gives a successful write's reply its status and its count.
+    pub fn stamp(self, caller: &Caller, mut response: Response) -> Response {
+        let status = write_status(response.status().as_u16(), self.got, self.wanted);
+        *response.status_mut() = hyper::StatusCode::from_u16(status).unwrap_or_default();
+        self.report(caller, "write", response)
+    }
+
+    pub fn report(self, caller: &Caller, kind: &'static str, response: Response) -> Response {
+        if self.got < self.wanted {
+            caller.cluster().metrics.missed_quorums.get_or_create(&[("kind", kind)]).inc();
+        }
+        response.with("x-sectional-copies", format!("{}/{}", self.got.min(self.wanted), self.wanted))
+    }
+}
+
+/// A write that its first copy has accepted.
+pub struct Spread<'a> {
+    pub caller: &'a Caller,
+    pub pass: &'a Arc<Pass>,
+    pub first: &'a Copy,
+    pub w: Option<usize>,
+}
+
+impl Spread<'_> {
+    /// Sends revisions to the other copies of their shard, and design documents to every shard.
+    pub async fn revisions(&self, accepted: Vec<Accepted>) -> Result<Copies, Refusal> {
+        let layout = self.pass.topology.map.layout(&self.first.db);
+        let designs: Vec<Accepted> =
+            accepted.iter().filter(|doc| doc.id.starts_with("_design/")).cloned().collect();
+        let everywhere = !designs.is_empty() || self.first.db.is_system();
+        let to_shards = |accepted: Vec<Accepted>, shards: Vec<&Shard>| {
+            let slow = accepted.iter().any(|doc| doc.known.is_none());
+            let fetched = fetch(self.caller.clone(), self.first.clone(), accepted).boxed().shared();
+            let (caller, first, peek) = (self.caller.clone(), self.first.clone(), fetched.clone());
+            let deliver = move |to: Copy| {
+                let (caller, first, fetched) = (caller.clone(), first.clone(), fetched.clone());
+                async move { deliver(&caller, &first, &to, &fetched.await?).await }.boxed()
+            };
+            let heavy = move || {
+                slow && peek.peek().is_some_and(|docs| {
+                    docs.as_ref().is_ok_and(|docs| docs.iter().any(Revision::has_attachments))
+                })
+            };
+            let waits: Vec<_> = shards
+                .into_iter()
+                .map(|shard| self.to_shard(shard.clone(), everywhere, deliver.clone(), heavy.clone()))
+                .collect();
+            join_all(waits)
+        };
+        let (own, others): (Vec<&Shard>, Vec<&Shard>) =
+            layout.shards.iter().partition(|shard| shard.range == self.first.range);
+        let others = if designs.is_empty() { Vec::new() } else { others };
+        let (own, others) = tokio::join!(to_shards(accepted, own), to_shards(designs, others));
+        self.finish(own.into_iter().chain(others)).await
+    }
+
+    /// Does something to the other copies of the shard that replication would not do.
+    pub async fn each_copy(
+        &self,
+        apply: impl Fn(Copy) -> BoxFuture<'static, Result<(), Fault>>,
+    ) -> Result<Copies, Refusal> {
+        let layout = self.pass.topology.map.layout(&self.first.db);
+        let shard = layout.shards[layout.index_of(self.first.range.begin())].clone();
+        self.finish([self.to_shard(shard, true, apply, || false).await]).await
+    }
+
+    async fn finish(&self, counts: impl IntoIterator<Item = Copies>) -> Result<Copies, Refusal> {
+        let worst = Copies::worst(counts).unwrap_or(Copies { got: 1, wanted: 1 });
+        self.caller.cluster().touch(&self.first.db, Urgency::WhenQuiet);
+        self.caller.cluster().check_not_stranded(self.first).await?;
+        Ok(worst)
+    }
+
+    /// Starts a delivery to each copy, and returns when enough have ended. The rest go on.
+    async fn to_shard(
+        &self,
+        shard: Shard,
+        everywhere: bool,
+        deliver: impl Fn(Copy) -> BoxFuture<'static, Result<(), Fault>>,
+        heavy: impl Fn() -> bool,
+    ) -> Copies {
+        let (cluster, topology) = (self.caller.cluster(), &self.pass.topology);
+        let copies = topology.copies(&self.first.db, &shard, &self.caller.headers);
+        let ranks: Vec<Rank> = copies.iter().map(|copy| cluster.rank(copy)).collect();
+        let (mut heard, mut deliveries) = (Vec::new(), FuturesUnordered::new());
+        for (at, (copy, rank)) in copies.iter().zip(&ranks).enumerate() {
+            heard.push(if copy.node == self.first.node && copy.range == self.first.range {
+                Heard::Yes
+            } else if *rank >= Rank::Down {
+                cluster.missed(copy);
+                Heard::No
+            } else {
+                let (delivery, cluster, copy, pass) =
+                    (deliver(copy.clone()), cluster.clone(), copy.clone(), self.pass.clone());
+                deliveries.push(tokio::spawn(async move {
+                    let arrived = delivery
+                        .await
+                        .inspect_err(
+                            |fault| tracing::debug!(node = %copy.node, %fault, "a copy missed a write"),
+                        )
+                        .is_ok();
+                    drop(pass);
+                    if !arrived {
+                        cluster.missed(&copy);
+                    }
+                    (at, arrived)
+                }));
+                Heard::Nothing
+            });
+        }
+        let current: Vec<bool> = ranks.iter().map(|rank| *rank == Rank::Current).collect();
+        let mut tally = Tally::new(self.w.unwrap_or(topology.map.w.of(copies.len())), heard, &current);
+        if everywhere {
+            tally.next_in_line.fill(true);
+        }
+        let (began, deadline, mut waited) =
+            (Instant::now(), self.caller.sidecar.settings.quorum_timeout, Waited::Briefly);
+        let mut passed_over = Vec::new();
+        while !tally.is_settled(waited) {
+            let limit = match waited {
+                Waited::Briefly => GRACE.min(deadline),
+                _ if heavy() => ATTACHMENT_DEADLINE,
+                _ => deadline,
+            };
+            match timeout_at(began + limit, deliveries.next()).await {
+                Ok(Some(Ok((at, true)))) => tally.heard[at] = Heard::Yes,
+                Ok(Some(Ok((at, false)))) => {
+                    tally.heard[at] = Heard::No;
+                    passed_over.push(at);
+                }
+                Ok(_) => waited = Waited::PastDeadline,
+                Err(_) if waited == Waited::Briefly => waited = Waited::PastGrace,
+                Err(_) if heavy() && limit < ATTACHMENT_DEADLINE => {}
+                Err(_) => waited = Waited::PastDeadline,
+            }
+        }
+        for at in tally.laggards() {
+            cluster.missed(&copies[at]);
+            passed_over.push(at);
+        }
+        join_all(
+            passed_over
+                .iter()
+                .filter(|at| current[**at] && !copies[**at].is_down())
+                .map(|at| cluster.until_unread(&copies[*at])),
+        )
+        .await;
+        Copies { got: tally.got(), wanted: tally.wanted }
+    }
+}
+
+/// The accepted revisions with their whole history. With only its parent, a revision would
+/// become a false conflict on a copy that lags.
+async fn fetch(caller: Caller, first: Copy, accepted: Vec<Accepted>) -> Result<Arc<Vec<Revision>>, Fault> {
+    let (mut docs, mut unknown) = (Vec::new(), HashSet::new());
+    for Accepted { id, rev, known } in accepted {
+        match known {
+            Some(known) => docs.push(known),
+            None => drop(unknown.insert((id, rev))),
+        }
+    }
+    if unknown.is_empty() {
+        return Ok(Arc::new(docs));
+    }
+    let source = first.at.clone();
+    let run = move |wanted: Vec<(String, String)>| {
+        let source = source.clone();
+        async move {
+            let mut fetching = transfer::fetch(
+                &source,
+                wanted.iter().map(|(id, rev)| (id.as_str(), rev.as_str())),
+                NODE_TIMEOUT,
+            )
+            .await?;
+            let mut all = Vec::new();
+            while let batch = fetching.next_batch().await?
+                && !batch.is_empty()
+            {
+                all.extend(batch);
+            }
+            Ok(all)
+        }
+    };
+    let bytes = unknown.len() * 4096;
+    let batch = caller
+        .sidecar
+        .couriers
+        .fetches
+        .submit(key(&first), unknown.iter().cloned().collect(), bytes, run)
+        .await?;
+    docs.extend(batch.iter().filter(|doc| unknown.remove(&(doc.id(), doc.rev()))).cloned());
+    // What is left has been superseded and compacted away, so its successor stands in for it.
+    for (id, _) in unknown {
+        let leaves = super::read::leaves(&first, &id).await?;
+        docs.extend(leaves.into_iter().map(|(_, doc)| Revision(doc)));
+    }
+    Ok(Arc::new(docs))
+}
+
+async fn deliver(caller: &Caller, first: &Copy, to: &Copy, docs: &[Revision]) -> Result<(), Fault> {
+    let (heavy, plain): (Vec<_>, Vec<_>) = docs.iter().cloned().partition(Revision::has_attachments);
+    let mut rejected = Vec::new();
+    if !plain.is_empty() {
+        let (target, bytes) = (to.at.clone(), plain.iter().map(|doc| doc.0.len()).sum());
+        let run = move |docs: Vec<Revision>| {
+            let target = target.clone();
+            async move { transfer::store(&target, &docs, NODE_TIMEOUT).await }
+        };
+        let refused = caller.sidecar.couriers.stores.submit(key(to), plain, bytes, run).await?;
+        rejected
+            .extend(refused.iter().find(|refused| docs.iter().any(|doc| doc.id() == refused.id)).cloned());
+    }
+    let connections = &Semaphore::new(4);
+    let link =
+        Link { source: &first.at, target: &to.at, kind: to.at.kind(), timeout: NODE_TIMEOUT, connections };
+    let wanted: Vec<_> = heavy
+        .iter()
+        .map(|doc| Wanted { id: doc.id(), rev: doc.rev(), ancestors: doc.parent().into_iter().collect() })
+        .collect();
+    for outcome in join_all(wanted.iter().map(|wanted| link.copy_attached(wanted))).await {
+        rejected.extend(outcome?);
+    }
+    rejected.pop().map_or(Ok(()), |doc| Err(Refusal::new(403, doc.error, doc.reason).into()))
+}

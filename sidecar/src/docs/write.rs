@@ -1,0 +1,205 @@
+//! Writing one document: the first copy decides, and the others follow.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::Bytes;
+use hyper::header::CONTENT_TYPE;
+use hyper::{HeaderMap, Method};
+use sectional_cluster::client::Reply;
+use sectional_cluster::copy::Copy;
+use sectional_cluster::{Fault, json, random_uuid};
+use sectional_core::{DbName, DocId, Refusal, uri};
+use serde_json::{Value, json};
+
+use super::spread::{Accepted, Spread};
+use super::{local, read};
+use crate::fanout::{self, Candidates};
+use crate::reply::{self, Answer, WithHeader};
+use crate::request::{Payload, Query, Request};
+
+const HEADERS: [&str; 7] =
+    ["accept", "content-type", "content-length", "content-encoding", "content-md5", "if-match", "referer"];
+
+/// One write, as it goes to the first copy.
+pub struct Edit {
+    pub method: Method,
+    pub id: DocId,
+    pub attachment: Option<String>,
+    pub query: Query,
+    pub headers: HeaderMap,
+    pub payload: Payload,
+    /// The payload, if it is a JSON document.
+    pub doc: Option<Bytes>,
+}
+
+impl Edit {
+    /// A `PUT` of a JSON document. The id is set in the body too, since PouchDB goes by that one.
+    pub fn put(id: DocId, doc: Bytes, query: Query, mut headers: HeaderMap) -> Edit {
+        let doc = match json::text_field(&doc, "_id") {
+            Some(given) if given == id.as_str() => doc,
+            _ => json::with_fields(&doc, &[("_id", Some(json::quote(&id).as_bytes()))]).into(),
+        };
+        headers.remove("content-length");
+        headers.remove("content-encoding");
+        headers.insert(CONTENT_TYPE, hyper::header::HeaderValue::from_static("application/json"));
+        Edit {
+            method: Method::PUT,
+            id,
+            attachment: None,
+            query,
+            headers,
+            payload: Payload::Held(doc.clone()),
+            doc: Some(doc),
+        }
+    }
+
+    /// The revision that the client means to replace.
+    fn base(&self) -> Option<String> {
+        let in_body = self.doc.as_ref().and_then(|doc| json::text_field(doc, "_rev")).map(String::from);
+        let in_header = || Some(self.headers.get("if-match")?.to_str().ok()?.trim_matches('"').to_string());
+        in_body.or_else(|| self.query.get("rev").map(String::from)).or_else(in_header)
+    }
+}
+
+pub async fn post(mut request: Request, db: DbName) -> Answer {
+    let doc = request.posted_object().await?;
+    let id = match json::field(&doc, "_id").map(json::text) {
+        None => DocId::new(&random_uuid())?,
+        Some(Some(id)) => DocId::new(&id)?,
+        Some(None) => return Err(Refusal::new(400, "illegal_docid", "Document id must be a string")),
+    };
+    super::check_not_ours(&db, &id)?;
+    apply(&request, &db, Edit::put(id, doc, request.query.clone(), request.pick(&["accept"]))).await
+}
+
+pub async fn write(mut request: Request, db: DbName, id: DocId, attachment: Option<String>) -> Answer {
+    let multipart = request.header(CONTENT_TYPE).is_some_and(|kind| kind.starts_with("multipart/"));
+    let query = request.query.without(&["id"]);
+    let edit = if request.method == Method::PUT && attachment.is_none() && !multipart {
+        let doc = request.object().await?;
+        Edit::put(id, doc, query, request.pick(&HEADERS))
+    } else {
+        let payload = request.payload().await?;
+        Edit {
+            method: request.method.clone(),
+            id,
+            attachment,
+            query,
+            headers: request.pick(&HEADERS),
+            payload,
+            doc: None,
+        }
+    };
+    apply(&request, &db, edit).await
+}
+
+pub async fn apply(request: &Request, db: &DbName, mut edit: Edit) -> Answer {
+    let caller = &request.caller;
+    let ids = if edit.id.is_design() { Vec::new() } else { vec![edit.id.as_str()] };
+    let pass = Arc::new(caller.cluster().enter(db, &ids).await?);
+    // `batch=ok` would give no revision to copy. The write is simply done at once.
+    let batched = edit.query.get("batch") == Some("ok") && edit.doc.is_some();
+    let path = uri::doc_path(&edit.id, edit.attachment.as_deref());
+    let tail = path.clone() + &edit.query.without(&["batch"]).text();
+    let mut candidates =
+        Candidates::of(caller, &pass.topology, db, pass.topology.map.layout(db).home(&edit.id));
+    let send = |copy: Copy| {
+        let call = copy.at.call(edit.method.clone(), &tail).headers(edit.headers.clone());
+        let call = match &mut edit.payload {
+            Payload::Held(bytes) => Some(call.body(bytes.clone())),
+            Payload::Streamed(body) => {
+                body.take().map(|body| call.stream(body).timeout(Duration::from_secs(3600)).patient(true))
+            }
+        };
+        let local = (edit.id.is_local() && edit.method == Method::PUT).then(|| edit.id.clone());
+        async move {
+            if let Some(id) = local {
+                copy.note_local(&id).await?;
+            }
+            fanout::send(call.ok_or(Fault::Timeout)?).await?.read().await
+        }
+    };
+    let (first, mut reply) = candidates.ask(send).await?;
+    if candidates.in_doubt && matches!(reply.status.as_u16(), 404 | 409) && !edit.id.is_local() {
+        let deletes = edit.method == Method::DELETE && edit.attachment.is_none();
+        if let Some(rev) =
+            own_revision(&first, &edit.id, edit.base().as_deref(), edit.doc.as_deref(), deletes).await?
+        {
+            reply = stored(&edit, &rev);
+        }
+    }
+    if !reply.status.is_success() && !(batched && reply.status == 409) {
+        return Ok(reply::relay_whole(reply));
+    }
+    let spread = Spread { caller, pass: &pass, first: &first, w: request.w() };
+    let rev = json::text_field(&reply.body, "rev").map(String::from).or_else(|| edit.base());
+    let copies = match rev.filter(|_| reply.status.is_success()) {
+        _ if edit.id.is_local() => local::spread(&spread, &edit.id).await?,
+        Some(rev) => {
+            spread
+                .revisions(vec![Accepted::new(&first, edit.id.to_string(), rev, edit.doc.as_deref())])
+                .await?
+        }
+        None => spread.revisions(leaves_of(&first, &edit.id).await?).await?,
+    };
+    if batched {
+        return Ok(reply::json(202, &json!({ "ok": true, "id": edit.id })));
+    }
+    let response = copies.stamp(caller, reply::relay_whole(reply));
+    Ok(if edit.method == Method::DELETE {
+        response
+    } else {
+        response.with("location", format!("/{}{path}", uri::encode(db)))
+    })
+}
+
+/// Every leaf of a document, for a write that does not say which revision it made.
+pub async fn leaves_of(copy: &Copy, id: &str) -> Result<Vec<Accepted>, Fault> {
+    let accepted = |(leaf, doc): (crate::quorum::Leaf, Bytes)| Accepted {
+        id: id.into(),
+        rev: leaf.rev(),
+        known: whole(doc),
+    };
+    Ok(read::leaves(copy, id).await?.into_iter().map(accepted).collect())
+}
+
+/// A revision that was read with its history, unless it has attachments to wait for.
+fn whole(doc: Bytes) -> Option<sectional_cluster::replicator::transfer::Revision> {
+    Some(sectional_cluster::replicator::transfer::Revision(doc)).filter(|doc| !doc.has_attachments())
+}
+
+fn stored(edit: &Edit, rev: &str) -> Reply {
+    let status =
+        if edit.method == Method::DELETE { hyper::StatusCode::OK } else { hyper::StatusCode::CREATED };
+    let response = reply::ok(200).with("etag", json::quote(rev));
+    let body = format!("{}\n", json!({ "ok": true, "id": edit.id, "rev": rev }));
+    Reply { status, headers: response.headers().clone(), body: body.into() }
+}
+
+/// After an attempt that gave no answer, the next copy may already have our write by way of
+/// replication, and call it a conflict. This finds the revision that the edit would have made.
+pub async fn own_revision(
+    copy: &Copy,
+    id: &str,
+    base: Option<&str>,
+    doc: Option<&[u8]>,
+    deletes: bool,
+) -> Result<Option<String>, Fault> {
+    let content = |doc: &[u8]| {
+        let mut fields: serde_json::Map<String, Value> = serde_json::from_slice(doc).unwrap_or_default();
+        fields.retain(|name, _| !name.starts_with('_'));
+        fields
+    };
+    let deletes = deletes || doc.is_some_and(|doc| json::field(doc, "_deleted") == Some(b"true"));
+    let is_ours = |(leaf, stored): &(crate::quorum::Leaf, Bytes)| {
+        let parent = leaf.hashes.get(1).map(|hash| format!("{}-{hash}", leaf.generation - 1));
+        let follows =
+            if base.is_some() { parent.as_deref() == base } else { doc.is_some() || parent.is_none() };
+        // Without a body to compare, only a deletion can be told from another client's edit.
+        follows
+            && leaf.live != deletes
+            && doc.map_or(deletes || base.is_none(), |doc| content(doc) == content(stored))
+    };
+    Ok(read::leaves(copy, id).await?.iter().find(|leaf| is_ours(leaf)).map(|(leaf, _)| leaf.rev()))
+}

@@ -1,0 +1,136 @@
+//! Small routes about the server as a whole.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use hyper::HeaderMap;
+use hyper::header::{HeaderValue, LOCATION, ORIGIN};
+use parking_lot::Mutex;
+use sectional_cluster::client::{Endpoint, Health};
+use sectional_cluster::{Urgency, random_uuid};
+use sectional_core::{DbName, Refusal};
+use serde_json::{Value, json};
+
+use crate::reply::{self, Answer, WithHeader};
+use crate::request::{Caller, Request};
+use crate::{Sidecar, fanout};
+
+/// CouchDB's own default limit.
+const MAX_UUIDS: u64 = 1000;
+const CORS_TTL: Duration = Duration::from_secs(5);
+
+pub async fn welcome(request: Request) -> Answer {
+    let cluster = request.cluster();
+    // A parent proxy probes this route, so it must not hang on a frozen node.
+    let known = cluster.public_welcome().filter(|_| !request.headers.contains_key("authorization"));
+    let mut welcome: Value = match known {
+        Some(welcome) => welcome.clone(),
+        None => request.caller.ask_any(|root| root.get("/").parse()).await?,
+    };
+    let fields =
+        welcome.as_object_mut().ok_or_else(|| Refusal::bad_gateway("A node's welcome is not an object."))?;
+    fields.entry("couchdb").or_insert("Welcome".into());
+    fields.insert("uuid".into(), cluster.topology().map.uuid.clone().into());
+    fields.insert("sectional".into(), json!({ "version": env!("CARGO_PKG_VERSION") }));
+    if let Some(features) = fields.get_mut("features").and_then(Value::as_array_mut) {
+        features.retain(|feature| !matches!(feature.as_str(), Some("reshard" | "search" | "nouveau")));
+    }
+    Ok(reply::json(200, &welcome))
+}
+
+/// A balancer can go by this: it is 200 while this proxy reaches a copy of every default shard.
+pub fn up(request: &Request) -> Answer {
+    let topology = request.cluster().topology();
+    let is_down = |node| topology.health(node).is_none_or(Health::is_down);
+    match topology.map.default.shards.iter().find(|shard| shard.copies.iter().all(is_down)) {
+        Some(lost) => Err(Refusal::unreachable(lost.range)),
+        None => Ok(reply::json(200, &json!({ "status": "ok", "seeds": {} }))),
+    }
+}
+
+pub fn uuids(request: &Request) -> Answer {
+    let count =
+        request.query.number("count").map_err(|refusal| Refusal::bad_request(refusal.reason))?.unwrap_or(1);
+    if count > MAX_UUIDS {
+        return Err(Refusal::bad_request("count parameter too large"));
+    }
+    let uuids: Vec<String> = (0..count).map(|_| random_uuid()).collect();
+    let response =
+        reply::json(200, &json!({ "uuids": uuids })).with("etag", format!("\"{}\"", random_uuid()));
+    Ok(response.with("cache-control", "must-revalidate, no-cache").with("pragma", "no-cache"))
+}
+
+pub async fn membership(request: Request) -> Answer {
+    request.caller.require_admin().await?;
+    let topology = request.cluster().topology();
+    let all: Vec<_> = topology.map.nodes.keys().collect();
+    let up: Vec<_> =
+        all.iter().filter(|node| topology.health(node).is_some_and(|health| !health.is_down())).collect();
+    Ok(reply::json(200, &json!({ "all_nodes": up, "cluster_nodes": all })))
+}
+
+/// `_session`, `_utils` and CORS preflights, which every node answers alike.
+pub async fn any_node(mut request: Request, path: &str) -> Answer {
+    const HEADERS: [&str; 9] = [
+        "accept",
+        "accept-encoding",
+        "content-type",
+        "if-modified-since",
+        "if-none-match",
+        "origin",
+        "referer",
+        "access-control-request-method",
+        "access-control-request-headers",
+    ];
+    let (body, tail) = (request.bytes().await?, format!("{path}{}", request.query.text()));
+    let ask = |root: Endpoint| {
+        let sent = fanout::send(
+            root.call(request.method.clone(), &tail).headers(request.pick(&HEADERS)).body(body.clone()),
+        );
+        async move { Ok((sent.await?, root.url())) }
+    };
+    let (mut response, node) = request.caller.ask_any(ask).await?;
+    if let Some(target) = response
+        .headers
+        .get(LOCATION)
+        .and_then(|target| HeaderValue::from_bytes(target.as_bytes().strip_prefix(node.as_bytes())?).ok())
+    {
+        response.headers.insert(LOCATION, target);
+    }
+    Ok(reply::relay(response))
+}
+
+/// Takes the names of databases that nginx has written to directly. It only schedules a sync.
+pub async fn note_written(request: &mut Request) -> Answer {
+    let body = request.bytes().await?;
+    for db in String::from_utf8_lossy(&body).lines().take(10_000).filter_map(|name| DbName::new(name).ok()) {
+        request.cluster().touch(&db, Urgency::Now);
+    }
+    Ok(reply::ok(202))
+}
+
+#[derive(Default)]
+pub struct CorsCache(Mutex<HashMap<HeaderValue, (HeaderMap, Instant)>>);
+
+/// The CORS headers that the nodes give to an origin, for the replies that we put together.
+pub async fn cors_headers(sidecar: &Arc<Sidecar>, origin: HeaderValue) -> HeaderMap {
+    if let Some((headers, _)) = sidecar.cors.0.lock().get(&origin).filter(|(_, at)| at.elapsed() < CORS_TTL) {
+        return headers.clone();
+    }
+
+    let mut anonymous = (*sidecar.cluster.login).clone();
+    anonymous.remove("authorization");
+    let caller = Caller { sidecar: sidecar.clone(), headers: Arc::new(anonymous) };
+    let Ok(reply) = caller.ask_any(|root| root.get("/").header(ORIGIN, origin.clone()).reply()).await else {
+        return HeaderMap::new();
+    };
+    let cors = reply.headers.iter().filter(|(name, _)| name.as_str().starts_with("access-control-"));
+    let headers: HeaderMap = cors.map(|(name, value)| (name.clone(), value.clone())).collect();
+    let mut cache = sidecar.cors.0.lock();
+    if cache.len() >= 1024 {
+        cache.clear();
+    }
+    cache.insert(origin, (headers.clone(), Instant::now()));
+    headers
+}

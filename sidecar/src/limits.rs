@@ -1,0 +1,71 @@
+//! The limits on what a request may ask for. `docs/limits.md` lists them for users.
+
+use sectional_core::Refusal;
+
+/// A JSON body, after any gunzip. Attachments and multipart bodies are streamed, and have no limit here.
+pub const MAX_BODY: usize = 128 << 20;
+/// All bodies that are held at one time.
+pub const BODY_MEMORY: usize = 768 << 20;
+/// An upload up to this size is held, so that it can be sent to another copy if the first fails.
+pub const HELD_UPLOAD: usize = 8 << 20;
+pub const MAX_DEPTH: usize = 1000;
+/// `keys` of a view, and documents or revisions of a bulk request.
+pub const MAX_KEYS: usize = 100_000;
+pub const MAX_QUERIES: usize = 1000;
+/// A `seq` or bookmark, as text and after it is inflated.
+pub const MAX_TOKEN: usize = 1 << 20;
+
+pub fn too_large(what: &str, limit: impl std::fmt::Display) -> Refusal {
+    Refusal::new(413, "too_large", format!("The request is over the limit of {limit} on {what}."))
+}
+
+pub(crate) fn check_count(what: &str, count: usize, limit: usize) -> Result<(), Refusal> {
+    if count <= limit { Ok(()) } else { Err(too_large(what, limit)) }
+}
+
+/// Checks that a client's text is JSON, and not nested too deeply.
+pub(crate) fn check_json(text: &[u8]) -> Result<(), Refusal> {
+    if str::from_utf8(text).is_err() || serde_json::from_slice::<serde::de::IgnoredAny>(text).is_err() {
+        return Err(Refusal::bad_request("invalid UTF-8 JSON"));
+    }
+    if memchr::memchr2_iter(b'[', b'{', text).nth(MAX_DEPTH).is_none() {
+        return Ok(());
+    }
+    let (mut at, mut depth) = (0, 0);
+    while let Some(byte) = text.get(at) {
+        match byte {
+            b'"' => at = sectional_cluster::json::string_end(text, at).unwrap_or(text.len()) - 1,
+            b'[' | b'{' if depth == MAX_DEPTH => {
+                return Err(Refusal::bad_request(format!(
+                    "The JSON is over the limit of {MAX_DEPTH} on depth."
+                )));
+            }
+            b'[' | b'{' => depth += 1,
+            b']' | b'}' => depth -= 1,
+            _ => {}
+        }
+        at += 1;
+    }
+    Ok(())
+}
+
+/// Inflates a token's or a bookmark's bytes, up to the limit.
+pub(crate) fn inflate(bytes: &[u8]) -> Option<Vec<u8>> {
+    let mut out = Vec::new();
+    std::io::Read::read_to_end(
+        &mut std::io::Read::take(flate2::read::DeflateDecoder::new(bytes), MAX_TOKEN as u64 + 1),
+        &mut out,
+    )
+    .ok()?;
+    (out.len() <= MAX_TOKEN).then_some(out)
+}
+
+pub(crate) fn deflate(bytes: &[u8]) -> Vec<u8> {
+    let mut out = Vec::new();
+    // Reading from memory into memory cannot fail.
+    let _ = std::io::Read::read_to_end(
+        &mut flate2::read::DeflateEncoder::new(bytes, flate2::Compression::default()),
+        &mut out,
+    );
+    out
+}

@@ -1,0 +1,215 @@
+//! Replications that users start: `POST /_replicate`, and their list in `_active_tasks`.
+
+pub mod scheduler;
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures_util::future::join_all;
+use hyper::HeaderMap;
+use parking_lot::Mutex;
+use sectional_cluster::client::{Endpoint, Http};
+use sectional_cluster::replicator::{self, Replication};
+use sectional_cluster::{Cluster, Fault, json, unix_millis};
+use sectional_core::Refusal;
+use serde_json::{Value, json};
+use tokio::sync::{OnceCell, watch};
+use tokio::task::AbortHandle;
+
+use crate::reply::{self, Answer};
+use crate::request::Request;
+use crate::{Listener, Sidecar};
+
+/// CouchDB's own default for `max_jobs`.
+const MAX_RUNNING: usize = 500;
+
+/// How a one-shot replication ended.
+type Outcome = Option<Result<Value, Fault>>;
+
+struct Task {
+    replication: Replication,
+    /// The id of its document in `_replicator`, if it has one.
+    doc_id: Option<String>,
+    started: u64,
+    /// How often it has failed, and the present reason.
+    crashes: Mutex<(u64, Option<String>)>,
+    outcome: watch::Sender<Outcome>,
+}
+
+#[derive(Default)]
+pub struct Replications {
+    running: Mutex<BTreeMap<String, (Arc<Task>, AbortHandle)>>,
+    /// A loopback address of this sidecar, by which replications reach the cluster's own databases.
+    own_url: OnceCell<String>,
+    docs: Mutex<BTreeMap<String, scheduler::Entry>>,
+}
+
+impl Task {
+    fn info(&self) -> Value {
+        let mut info = json!(*self.replication.progress);
+        if let Some(error) = &self.crashes.lock().1 {
+            info["error"] = error.as_str().into();
+        }
+        info
+    }
+
+    /// One that is continuous, or has a document, is started again after each failure.
+    async fn run(&self) {
+        loop {
+            let result = self.replication.run().await.map(|session| session.report());
+            let (Err(fault), true) = (&result, self.replication.continuous || self.doc_id.is_some()) else {
+                self.outcome.send_replace(Some(result));
+                return;
+            };
+            let count = self.crashes.lock().0 + 1;
+            tracing::warn!(replication = self.replication.id, %fault, "a replication failed, and will be tried again");
+            *self.crashes.lock() = (count, Some(fault.to_string()));
+            tokio::time::sleep(Duration::from_millis(500 << count.min(9))).await;
+            self.crashes.lock().1 = None;
+        }
+    }
+}
+
+impl Replications {
+    /// The cluster itself, as a client with these headers sees it.
+    async fn own_root(sidecar: &Arc<Sidecar>, headers: &HeaderMap) -> Result<Endpoint, Refusal> {
+        let listen = async || {
+            let listener = tokio::net::TcpListener::bind("127.0.0.1:0").await?;
+            let url = format!("http://{}", listener.local_addr()?);
+            tokio::spawn(Listener::Tcp(listener).accept_all(sidecar.clone()));
+            Ok::<_, std::io::Error>(url)
+        };
+        let url = sidecar
+            .replications
+            .own_url
+            .get_or_try_init(listen)
+            .await
+            .map_err(|error| Refusal::unavailable(error.to_string()))?;
+        let mut headers = headers.clone();
+        headers.remove(Cluster::VIA);
+        Endpoint::from_url(
+            Http::new(&sidecar.cluster.options.tls, None).map_err(Refusal::unavailable)?,
+            url,
+            headers,
+        )
+    }
+
+    /// Reads a replication, and gives it the id under which it is listed.
+    async fn describe(
+        sidecar: &Arc<Sidecar>,
+        body: &[u8],
+        headers: &HeaderMap,
+    ) -> Result<(String, Replication), Refusal> {
+        let request = replicator::Request::parse(body)?;
+        let own = Replications::own_root(sidecar, headers).await?;
+        let replication =
+            request.build(&sidecar.cluster.topology().map.uuid, &sidecar.cluster.options.tls, Some(&own))?;
+        Ok((replication.id.clone() + &request.id_suffix(), replication))
+    }
+
+    /// Starts a replication, or returns the same one that is already running.
+    fn start(
+        sidecar: &Arc<Sidecar>,
+        id: String,
+        replication: Replication,
+        doc_id: Option<String>,
+    ) -> Result<Arc<Task>, Refusal> {
+        let mut running = sidecar.replications.running.lock();
+        if let Some((task, _)) = running.get(&id) {
+            return Ok(task.clone());
+        }
+        if running.len() >= MAX_RUNNING {
+            return Err(Refusal::unavailable(format!(
+                "The sidecar is at its limit of {MAX_RUNNING} on running replications."
+            )));
+        }
+        let task = Arc::new(Task {
+            replication,
+            doc_id,
+            started: unix_millis() / 1000,
+            crashes: Mutex::default(),
+            outcome: watch::Sender::new(None),
+        });
+        let (sidecar, key, own) = (sidecar.clone(), id.clone(), task.clone());
+        let handle = tokio::spawn(async move {
+            own.run().await;
+            sidecar.replications.running.lock().remove(&key);
+        });
+        running.insert(id, (task.clone(), handle.abort_handle()));
+        Ok(task)
+    }
+
+    fn stop(&self, id: &str) -> bool {
+        let Some((task, handle)) = self.running.lock().remove(id) else { return false };
+        handle.abort();
+        task.outcome
+            .send_replace(Some(Err(Refusal::new(500, "shutdown", "The replication was cancelled.").into())));
+        true
+    }
+
+    fn tasks(&self) -> Vec<(String, Arc<Task>)> {
+        self.running.lock().iter().map(|(id, (task, _))| (id.clone(), task.clone())).collect()
+    }
+}
+
+pub async fn replicate(mut request: Request) -> Answer {
+    request.caller.require_admin().await?;
+    let body = request.posted_object().await?;
+    let (sidecar, headers) = (&request.caller.sidecar, &request.caller.headers);
+    if json::field(&body, "cancel") == Some(b"true") {
+        let id = match ["replication_id", "id", "_local_id"]
+            .into_iter()
+            .find_map(|name| json::text_field(&body, name))
+        {
+            Some(id) => id.into(),
+            None => Replications::describe(sidecar, &body, headers).await?.0,
+        };
+        return match sidecar.replications.stop(&id) {
+            true => Ok(reply::json(200, &json!({ "ok": true, "_local_id": id }))),
+            false => Err(Refusal::not_found("missing")),
+        };
+    }
+    let (id, replication) = Replications::describe(sidecar, &body, headers).await?;
+    if replication.continuous {
+        // A mistake shows now, and not only in the log.
+        replication.open().await.map_err(failure)?;
+        Replications::start(sidecar, id.clone(), replication, None)?;
+        return Ok(reply::json(202, &json!({ "ok": true, "_local_id": id })));
+    }
+    let mut outcome = Replications::start(sidecar, id, replication, None)?.outcome.subscribe();
+    let ended = outcome.wait_for(Option::is_some).await.ok().and_then(|outcome| outcome.clone());
+    Ok(reply::json(200, &ended.unwrap_or(Err(Fault::Timeout)).map_err(failure)?))
+}
+
+/// The ends are the admin's own choice, so the reason may name them.
+fn failure(fault: Fault) -> Refusal {
+    match fault {
+        Fault::Refused(refusal) => refusal,
+        other => Refusal::new(500, "replication_failed", other.to_string()),
+    }
+}
+
+pub async fn active_tasks(request: Request) -> Answer {
+    request.caller.require_admin().await?;
+    let (sidecar, topology) = (&request.caller.sidecar, request.cluster().topology());
+    let mut tasks = scheduler::tasks(sidecar).await;
+    let roots = topology.roots(&request.caller.headers);
+    let lists =
+        join_all(roots.iter().map(|(_, root)| root.get("/_active_tasks").parse::<Vec<Value>>())).await;
+    for ((node, _), list) in roots.iter().zip(lists) {
+        for mut task in list.unwrap_or_default() {
+            // CouchDB names a database here by its file: shards/RANGE/NAME.SUFFIX.
+            let file = task["database"].as_str().unwrap_or_default();
+            let name = file
+                .strip_prefix("shards/")
+                .and_then(|rest| Some(rest.split_once('/')?.1.rsplit_once('.')?.0))
+                .unwrap_or(file);
+            if let Some((db, range)) = topology.map.parse_copy_name(name) {
+                (task["database"], task["range"], task["node"]) = (json!(db), json!(range), json!(node));
+                tasks.push(task);
+            }
+        }
+    }
+    Ok(reply::json(200, &tasks))
+}

@@ -1,0 +1,225 @@
+//! Views and `_all_docs`: from a request to a streamed reply with its ETag.
+
+mod builtin;
+mod by_id;
+mod documents;
+mod javascript;
+mod listing;
+mod params;
+mod reduce;
+mod sorted;
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use hyper::Method;
+use md5::{Digest, Md5};
+use sectional_cluster::client::{Call, full};
+use sectional_cluster::copy::Copy;
+use sectional_cluster::{Topology, json};
+use sectional_core::route::Source;
+use sectional_core::{DbName, Refusal, uri};
+
+use self::listing::Listing;
+use self::params::Params;
+use crate::changes::token::Token;
+use crate::reply::{self, Answer, CHUNK, WithHeader};
+use crate::request::{Caller, Request, checked_object};
+use crate::{databases, fanout, limits};
+
+/// A node answers only when the index is built, which can take hours.
+pub const BUILD_TIMEOUT: Duration = Duration::from_secs(6 * 3600);
+/// A reply up to this size can be held whole, and then its ETag is a hash of its bytes.
+const HELD_REPLY: usize = 512 << 10;
+
+/// An index of one database, and who is reading it.
+#[derive(Clone)]
+struct Index {
+    caller: Caller,
+    topology: Arc<Topology>,
+    db: DbName,
+    source: Source,
+}
+
+impl Index {
+    fn path(&self) -> String {
+        match &self.source {
+            Source::AllDocs => "/_all_docs".into(),
+            Source::DesignDocs => "/_design_docs".into(),
+            Source::LocalDocs => "/_local_docs".into(),
+            Source::View { design, name } => {
+                format!("{}/_view/{}", uri::doc_path(design, None), uri::encode(name))
+            }
+        }
+    }
+}
+
+/// Each parameter goes where the client put it: in the query, or in the body.
+fn call(copy: &Copy, path: &str, params: &Params) -> Call {
+    let tail = format!("{path}{}", params.query.text());
+    let call =
+        if params.body == b"{}" { copy.at.get(&tail) } else { copy.at.post(&tail, params.body.clone()) };
+    call.timeout(BUILD_TIMEOUT)
+}
+
+pub async fn answer(
+    mut request: Request,
+    db: DbName,
+    source: Source,
+    queries: bool,
+    partition: Option<String>,
+) -> Answer {
+    let mut body = if request.method == Method::POST { request.bytes().await? } else { Default::default() };
+    if request.method == Method::POST {
+        request.require_json_type()?;
+    }
+    body = if body.is_empty() { "{}".into() } else { checked_object(body)? };
+    let index = Index { caller: request.caller.clone(), topology: request.cluster().topology(), db, source };
+    if queries {
+        return several(request, index, &body).await;
+    }
+    let params = Params::new(request.query.clone(), &body)?;
+    match partition.or_else(|| params.text("partition")) {
+        Some(key) => within_partition(&index, &key, params).await,
+        None => single(request, index, params).await,
+    }
+}
+
+async fn within_partition(index: &Index, key: &str, params: Params) -> Answer {
+    let (path, shard) = (
+        format!("/_partition/{}{}", uri::encode(key), index.path()),
+        index.topology.map.layout(&index.db).home(key),
+    );
+    let ask = |copy: Copy| fanout::send(call(&copy, &path, &params));
+    Ok(reply::relay(index.caller.ask_shard(&index.topology, &index.db, shard, ask).await?.1))
+}
+
+/// Where every shard's feed of changes ends, read before the rows are.
+struct State {
+    nodes: Vec<sectional_core::NodeId>,
+    token: String,
+    /// It changes with every write and purge.
+    fingerprint: String,
+}
+
+async fn state_of(index: &Index) -> Result<State, Refusal> {
+    let read = |copy: Copy| async move { databases::info::read(&index.caller, &copy).await };
+    let answers = index.caller.ask_all(&index.topology, &index.db, read).await?;
+    let purges: Vec<String> = answers.iter().map(|(_, (info, _))| info["purge_seq"].to_string()).collect();
+    let (nodes, ends) = answers.into_iter().map(|(copy, (_, end))| (copy.node, end)).unzip();
+    let token = Token(ends).to_string();
+    Ok(State { nodes, fingerprint: format!("{token}{purges:?}"), token })
+}
+
+fn etag(parts: &[&[u8]]) -> String {
+    let hash =
+        parts.iter().fold(Md5::new(), |hash, part| hash.chain_update(part).chain_update([0])).finalize();
+    format!("\"{}\"", hash.iter().map(|byte| format!("{byte:02x}")).collect::<String>())
+}
+
+/// 304 if the client has this version. The comparison is weak, since nginx's gzip weakens an ETag.
+fn not_modified(request: &Request, etag: &str) -> Option<reply::Response> {
+    let listed = request.header("if-none-match").filter(|_| request.method != Method::POST)?;
+    let has_it = listed
+        .split(',')
+        .map(str::trim)
+        .any(|tag| tag == "*" || tag.strip_prefix("W/").unwrap_or(tag) == etag);
+    has_it.then(|| reply::with_body(304, full("")).with("etag", etag))
+}
+
+async fn single(request: Request, index: Index, params: Params) -> Answer {
+    // A stale index can move on with no write, and `_local` documents are not in the feed.
+    let follows_writes = !params.is_stale() && index.source != Source::LocalDocs;
+    let mut state = None;
+    // A reply that is likely to be short is not worth asking every shard twice for.
+    let mut needs_state = params.is("update_seq") || (follows_writes && !params.looks_short());
+    loop {
+        if needs_state {
+            state = Some(state_of(&index).await?);
+        }
+        let asked =
+            [index.path(), params.query.text(), String::from_utf8_lossy(&params.body).into()].concat();
+        let mut tag = state
+            .as_ref()
+            .filter(|_| follows_writes)
+            .map(|state| etag(&[asked.as_bytes(), state.fingerprint.as_bytes()]));
+        // Being a member is all that the state shows, and CouchDB's own databases need more.
+        if let Some(unchanged) =
+            tag.as_ref().filter(|_| !index.db.is_system()).and_then(|tag| not_modified(&request, tag))
+        {
+            return Ok(unchanged);
+        }
+        let mut listing =
+            Listing::open(&index, &params, state.as_ref().map(|state| state.token.clone())).await?;
+        let mut rows = Vec::new();
+        let more = listing.fill(&mut rows, if tag.is_some() { CHUNK } else { HELD_REPLY }).await?;
+        if more && follows_writes && !needs_state {
+            needs_state = true;
+            continue;
+        }
+        tag = tag.filter(|_| state.as_ref().is_some_and(|state| listing.is_read_from(&state.nodes)));
+        let mut start = listing.head();
+        start.append(&mut rows);
+        if !more {
+            start.extend_from_slice(b"\r\n]}\n");
+            let tag = tag.unwrap_or_else(|| etag(&[&start]));
+            return Ok(
+                not_modified(&request, &tag).unwrap_or_else(|| reply::text(200, start).with("etag", &tag))
+            );
+        }
+        let body = reply::streamed(|mut out| async move {
+            out.buffer = start;
+            out.flush().await;
+            listing.write_rest(&mut out).await?;
+            out.push("\n");
+            drop(request);
+            Ok(out)
+        });
+        return Ok(tag
+            .into_iter()
+            .fold(reply::with_body(200, body), |response, tag| response.with("etag", tag)));
+    }
+}
+
+/// `/queries`: several listings in one reply.
+async fn several(request: Request, index: Index, body: &[u8]) -> Answer {
+    let queries = json::field(body, "queries").filter(|queries| queries.starts_with(b"["));
+    let queries =
+        queries.ok_or_else(|| Refusal::bad_request("POST body must include `queries` parameter."))?;
+    limits::check_count("the number of queries", json::items(queries).count(), limits::MAX_QUERIES)?;
+    let parse = |query: &[u8]| {
+        if !query.starts_with(b"{") {
+            return Err(Refusal::bad_request("Each query must be a JSON object"));
+        }
+        let own: Vec<_> = json::fields(query).filter_map(|(name, _)| json::text(name)).collect();
+        Params::new(request.query.without(&own.iter().map(AsRef::as_ref).collect::<Vec<_>>()), query)
+    };
+    let all: Vec<Params> = json::items(queries).map(parse).collect::<Result<_, _>>()?;
+    let token = if all.iter().any(|params| params.is("update_seq")) {
+        Some(state_of(&index).await?.token)
+    } else {
+        None
+    };
+    // A mistake in any query is reported by the status, so each is tried before the reply begins.
+    for params in &all {
+        Listing::open(&index, &params.edit(&[("limit", Some("0")), ("skip", None)]), None).await?;
+    }
+    if all.is_empty() {
+        index.caller.require_member(&index.topology, &index.db).await?;
+    }
+    let body = reply::streamed(|mut out| async move {
+        out.push("{\"results\":[");
+        for (at, params) in all.iter().enumerate() {
+            let (mut listing, mut rows) = (Listing::open(&index, params, token.clone()).await?, Vec::new());
+            listing.fill(&mut rows, CHUNK).await?;
+            out.push(if at == 0 { "\r\n" } else { ",\r\n" });
+            out.push(listing.head());
+            out.push(rows);
+            listing.write_rest(&mut out).await?;
+        }
+        out.push("\r\n]}\n");
+        drop(request);
+        Ok(out)
+    });
+    Ok(reply::with_body(200, body))
+}

@@ -1,0 +1,193 @@
+//! Gathering the shards' reduced rows into groups, and reducing each group again.
+
+use std::collections::VecDeque;
+
+use sectional_cluster::json;
+use sectional_core::Refusal;
+
+use super::params::Params;
+use super::sorted::Sorted;
+use super::{builtin, javascript};
+use crate::collate::Collation;
+
+/// Groups that go to the JavaScript engine together, and about how much they may hold.
+const BATCH: usize = 500;
+const BATCH_BYTES: usize = 1 << 20;
+
+#[derive(Debug, Clone, PartialEq)]
+pub enum Reducer {
+    /// `_sum`, and `_count`, whose parts are added in the same way.
+    Sum,
+    Stats,
+    Top(usize),
+    Bottom(usize),
+    First,
+    Last,
+    Distinct,
+    JavaScript(String),
+}
+
+impl Reducer {
+    pub fn new(source: &str, language: &str) -> Result<Reducer, Refusal> {
+        let name = source.trim();
+        let count = |prefix| name.strip_prefix(prefix)?.parse().ok();
+        let by_prefix = [
+            ("_sum", Reducer::Sum),
+            ("_count", Reducer::Sum),
+            ("_stats", Reducer::Stats),
+            ("_first", Reducer::First),
+            ("_last", Reducer::Last),
+            ("_approx_count_distinct", Reducer::Distinct),
+        ];
+        let builtin =
+            by_prefix.into_iter().find(|(prefix, _)| name.starts_with(prefix)).map(|(_, reducer)| reducer);
+        match builtin.or(count("_top_").map(Reducer::Top)).or(count("_bottom_").map(Reducer::Bottom)) {
+            Some(reducer) => Ok(reducer),
+            None if language.to_lowercase().starts_with("javascript") => {
+                Ok(Reducer::JavaScript(source.into()))
+            }
+            None => Err(Refusal::not_implemented(format!(
+                "A reduce function in {language:?} cannot be combined across shards. Use JavaScript, a built-in one, or reduce=false."
+            ))),
+        }
+    }
+
+    /// The query to send, for the reducers whose results say too little to be combined.
+    pub fn rows_needed(&self, params: &Params) -> Option<Params> {
+        let unpaged = |more: (&str, Option<&str>)| {
+            params.edit(&[("group", None), ("group_level", None), ("limit", None)]).edit(&[more])
+        };
+        match self {
+            // A shard's first value does not say which key and id it had.
+            Reducer::First | Reducer::Last => Some(unpaged(("reduce", Some("false")))),
+            // Estimates cannot be added, since shards share keys. The keys themselves are counted.
+            Reducer::Distinct => Some(unpaged(("group", Some("true")))),
+            _ => None,
+        }
+    }
+}
+
+struct Group {
+    key: Vec<u8>,
+    /// The merge and the rank that its rows have.
+    run: (usize, usize),
+    values: Vec<Vec<u8>>,
+    /// For `Distinct`: the last whole key, and how many there were.
+    distinct: (Vec<u8>, u64),
+}
+
+pub struct Groups {
+    pub rows: Sorted,
+    reducer: Reducer,
+    collation: Collation,
+    level: usize,
+    open: Option<Group>,
+    ready: VecDeque<Vec<u8>>,
+    current: Vec<u8>,
+    ended: bool,
+    /// It starts small, since the client may only want a few.
+    batch: usize,
+}
+
+/// The part of a key that its group goes by.
+fn group_key(key: &[u8], level: usize) -> Vec<u8> {
+    match level {
+        0 => b"null".into(),
+        _ if level == usize::MAX || !key.starts_with(b"[") => key.into(),
+        _ => json::join("[", json::items(key).take(level), "]"),
+    }
+}
+
+impl Groups {
+    pub fn new(rows: Sorted, reducer: Reducer, collation: Collation, level: usize) -> Groups {
+        Groups {
+            rows,
+            reducer,
+            collation,
+            level,
+            open: None,
+            ready: VecDeque::new(),
+            current: Vec::new(),
+            ended: false,
+            batch: 1,
+        }
+    }
+
+    pub async fn next(&mut self) -> Result<Option<&[u8]>, Refusal> {
+        if self.ready.is_empty() {
+            Box::pin(self.reduce_batch()).await?;
+        }
+        let Some(row) = self.ready.pop_front() else { return Ok(None) };
+        self.current = row;
+        Ok(Some(&self.current))
+    }
+
+    async fn next_group(&mut self) -> Result<Option<Group>, Refusal> {
+        // The row that counts is the first to come, or the last.
+        let first_counts = (self.reducer == Reducer::First) != self.rows.merge.order.descending;
+        while !self.ended {
+            self.rows.next().await?;
+            let Some(cursor) = self.rows.merge.peek() else { break };
+            let (whole, row) = (&cursor.place.key, cursor.reader.row());
+            let value = json::field(row, "value").ok_or_else(|| {
+                let text = |name| json::text_field(row, name).unwrap_or("reduce_error".into()).into_owned();
+                Refusal::new(500, text("error"), text("reason"))
+            })?;
+            let (key, run) = (group_key(whole, self.level), (self.rows.ended, cursor.place.rank));
+            let closed =
+                self.open.take_if(|open| open.run != run || self.collation.compare(&open.key, &key).is_ne());
+            let group =
+                self.open.get_or_insert(Group { key, run, values: Vec::new(), distinct: (Vec::new(), 0) });
+            match self.reducer {
+                Reducer::Distinct
+                    if group.distinct.1 > 0 && self.collation.compare(&group.distinct.0, whole).is_eq() => {}
+                Reducer::Distinct => group.distinct = (whole.clone(), group.distinct.1 + 1),
+                Reducer::First | Reducer::Last if first_counts && !group.values.is_empty() => {}
+                Reducer::First | Reducer::Last => {
+                    group.values = vec![value.into()];
+                    self.ended = first_counts && self.level == 0;
+                }
+                _ => group.values.push(value.into()),
+            }
+            if closed.is_some() {
+                return Ok(closed);
+            }
+        }
+        self.ended = true;
+        Ok(self.open.take())
+    }
+
+    async fn reduce_batch(&mut self) -> Result<(), Refusal> {
+        let (mut groups, mut bytes) = (Vec::new(), 0);
+        while groups.len() < self.batch
+            && bytes < BATCH_BYTES
+            && let Some(group) = self.next_group().await?
+        {
+            bytes += group.values.iter().map(Vec::len).sum::<usize>();
+            groups.push(group);
+        }
+        let mut scripted = VecDeque::new();
+        if let Reducer::JavaScript(source) = &self.reducer {
+            self.batch = (self.batch * 8).min(BATCH);
+            let inputs = groups
+                .iter()
+                .filter(|group| group.values.len() > 1)
+                .map(|group| json::join("[", &group.values, "]"));
+            scripted = javascript::rereduce(source.clone(), inputs.collect()).await?.into();
+        }
+        for mut group in groups {
+            let value = match &self.reducer {
+                Reducer::Distinct => group.distinct.1.to_string().into(),
+                // Only one shard has the group, and its node has done all the work.
+                _ if group.values.len() == 1 => group.values.remove(0),
+                Reducer::Sum => builtin::sum(&group.values),
+                Reducer::Stats => builtin::stats(&group.values),
+                Reducer::Top(count) => builtin::extremes(&group.values, *count, true),
+                Reducer::Bottom(count) => builtin::extremes(&group.values, *count, false),
+                _ => scripted.pop_front().unwrap_or_else(|| b"null".into()),
+            };
+            self.ready.push_back([b"{\"key\":", &group.key[..], b",\"value\":", &value, b"}"].concat());
+        }
+        Ok(())
+    }
+}

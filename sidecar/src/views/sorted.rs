@@ -1,0 +1,160 @@
+//! A query's rows in their final order, from one merge or, where `keys` repeats a key, from several.
+
+use std::collections::VecDeque;
+use std::sync::Arc;
+
+use sectional_core::Refusal;
+
+use super::Index;
+use super::params::Params;
+use crate::collate::Collation;
+use crate::merge::{Cursor, Merge, Opened, Opener, Order};
+
+type Keys = Vec<Vec<u8>>;
+
+pub struct Sorted {
+    pub merge: Merge,
+    /// How many merges have ended. Rows of different merges never belong to one group.
+    pub ended: usize,
+    /// The keys of the present merge, and of those to come.
+    keys: Keys,
+    later: VecDeque<Keys>,
+    index: Index,
+    params: Params,
+}
+
+/// Cuts keys into the longest runs that repeat none. Within a run a row's key says where it
+/// belongs, and no row has to be kept for a second appearance.
+fn runs(keys: &[Vec<u8>], collation: Collation) -> VecDeque<Keys> {
+    let mut by_key: Vec<usize> = (0..keys.len()).collect();
+    by_key.sort_by(|a, b| collation.compare(&keys[*a], &keys[*b]));
+    let mut twin_before = vec![None; keys.len()];
+    for pair in by_key.windows(2).filter(|pair| collation.compare(&keys[pair[0]], &keys[pair[1]]).is_eq()) {
+        twin_before[pair[1]] = Some(pair[0]);
+    }
+    let (mut runs, mut start) = (VecDeque::new(), 0);
+    for (at, twin) in twin_before.into_iter().enumerate() {
+        if twin >= Some(start) {
+            runs.push_back(keys[std::mem::replace(&mut start, at)..at].to_vec());
+        }
+    }
+    runs.push_back(keys[start..].to_vec());
+    runs
+}
+
+fn ranked(keys: &[Vec<u8>], collation: Collation) -> Vec<(Vec<u8>, usize)> {
+    let mut ranked: Vec<_> = keys.iter().cloned().zip(0..).collect();
+    ranked.sort_by(|a, b| collation.compare(&a.0, &b.0));
+    ranked
+}
+
+impl Sorted {
+    /// Sends the query to every shard.
+    pub async fn begin(index: &Index, params: &Params, keys: Option<&[Vec<u8>]>) -> Result<Opened, Refusal> {
+        let (path, sent) = (index.path(), params.for_shards(keys));
+        let opener: Opener = Arc::new(move |copy, limit| {
+            let query = limit.into_iter().fold(sent.query.clone(), |query, limit| query.with("limit", limit));
+            super::call(copy, &path, &Params { query, ..sent.clone() })
+        });
+        // A shard seldom has much more than its share of a page. Reduced rows are in every shard.
+        let shards = index.topology.map.layout(&index.db).shards.len() as u64;
+        let share =
+            |wanted: u64| if params.group_level() > 0 { wanted } else { wanted.min(2 * wanted / shards + 6) };
+        // One more than can be used, so that a shard's last row is not mistaken for its limit.
+        let first_limit = params.wanted().map(|wanted| share(wanted) + u64::from(wanted > 0));
+        Opened::all(&index.caller, &index.topology, &index.db, opener, params.wanted(), first_limit).await
+    }
+
+    fn new(index: &Index, params: &Params, merge: Merge) -> Sorted {
+        Sorted {
+            merge,
+            ended: 0,
+            keys: Vec::new(),
+            later: VecDeque::new(),
+            index: index.clone(),
+            params: params.clone(),
+        }
+    }
+
+    pub async fn by_id(index: &Index, params: &Params) -> Result<Sorted, Refusal> {
+        let order =
+            Order { collation: None, descending: params.is("descending"), keys: Vec::new(), fields: None };
+        Ok(Sorted::new(index, params, Sorted::begin(index, params, None).await?.merge(order).await?))
+    }
+
+    /// `begun` is the query, if it has no `keys` and has been sent already.
+    pub async fn by_key(
+        index: &Index,
+        params: &Params,
+        collation: Collation,
+        reduced: bool,
+        begun: Option<Opened>,
+    ) -> Result<Sorted, Refusal> {
+        let mut order = Order {
+            collation: Some(collation),
+            descending: params.is("descending"),
+            keys: Vec::new(),
+            fields: None,
+        };
+        let Some(keys) = &params.keys else {
+            let opened = match begun {
+                Some(opened) => opened,
+                None => Sorted::begin(index, params, None).await?,
+            };
+            return Ok(Sorted::new(index, params, opened.merge(order).await?));
+        };
+        order.descending &= index.caller.cluster().kind().reverses_keys();
+        let mut keys = keys.clone();
+        // Descending, CouchDB goes through the keys of a map from the last, and of a reduce from the first.
+        if order.descending && !reduced {
+            keys.reverse();
+        }
+        let mut later = runs(&keys, collation);
+        let keys = later.pop_front().unwrap_or_default();
+        let merge = open_run(index, params, &keys, order).await?;
+        let mut sorted = Sorted { keys, later, ..Sorted::new(index, params, merge) };
+        while sorted.merge.peek().is_none() && params.limit != Some(0) && sorted.next_run().await? {}
+        Ok(sorted)
+    }
+
+    /// The key of the first row, or else the last key that was looked for.
+    pub fn first_key(&self) -> Option<Vec<u8>> {
+        self.merge.peek().map(|cursor| &cursor.place.key).or(self.keys.last()).cloned()
+    }
+
+    async fn next_run(&mut self) -> Result<bool, Refusal> {
+        let Some(keys) = self.later.pop_front() else { return Ok(false) };
+        let Order { collation, descending, .. } = self.merge.order;
+        self.merge = open_run(
+            &self.index,
+            &self.params,
+            &keys,
+            Order { collation, descending, keys: Vec::new(), fields: None },
+        )
+        .await?;
+        self.keys = keys;
+        self.ended += 1;
+        Ok(true)
+    }
+
+    #[inline]
+    pub async fn next(&mut self) -> Result<Option<&Cursor>, Refusal> {
+        while self.merge.next().await?.is_none() && Box::pin(self.next_run()).await? {}
+        Ok(self.merge.peek())
+    }
+}
+
+/// `keys` are in the order in which their rows are wanted.
+async fn open_run(
+    index: &Index,
+    params: &Params,
+    keys: &[Vec<u8>],
+    mut order: Order,
+) -> Result<Merge, Refusal> {
+    order.keys = order.collation.map(|collation| ranked(keys, collation)).unwrap_or_default();
+    let mut sent = keys.to_vec();
+    if order.descending && params.group_level() == 0 {
+        sent.reverse();
+    }
+    Sorted::begin(index, params, Some(&sent)).await?.merge(order).await
+}
