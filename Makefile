@@ -12,7 +12,7 @@ UNDER_TEST = SECTIONAL_BIN=$(abspath $(1)) SECTIONAL_MODULE=$(abspath $(2)) SECT
 DEBUG := $(call UNDER_TEST,$(TARGET)/debug/sectional,$(TARGET)/debug/lib$(MODULE).so)
 RELEASE := $(call UNDER_TEST,build/sectional,build/$(MODULE).so)
 
-.PHONY: help run build binaries test lint bench chaos fuzz memcheck install deb clean packages test-packages
+.PHONY: help run build binaries test lint bench chaos fuzz memcheck deny install deb clean packages test-packages
 
 help: ## List the targets
 	@awk -F ':.*## ' '/^[a-z]+:.*## / { printf "  make %-9s %s\n", $$1, $$2 }' Makefile
@@ -35,7 +35,7 @@ test: test-packages $(HEADERS) build/nodes/node_modules tests/clients/node_modul
 lint: test-packages $(HEADERS) tests/clients/node_modules ## Check formatting, lints and types
 	cargo fmt --all --check
 	cargo clippy --locked --workspace --all-targets -- -D warnings
-	shellcheck .ci/run config scripts/* packaging/postinst packaging/postrm
+	shellcheck .ci/run config config.make  scripts/* packaging/postinst packaging/postrm
 	tests/clients/node_modules/.bin/eslint --config tests/clients/eslint.config.mjs sidecar/src tests/clients
 	tests/clients/node_modules/.bin/tsc --noEmit --allowJs --checkJs --strict --target es2022 --module es2022 \
 		--moduleDetection force --types '' sidecar/src/admin/page.js
@@ -54,6 +54,10 @@ memcheck: test-packages $(HEADERS) build/nodes/node_modules ## Run the module's 
 	@scripts/need valgrind
 	cargo build --locked --workspace
 	$(DEBUG) SECTIONAL_NGINX=$(abspath scripts/nginx-under-valgrind) cargo test --locked -p sectional-tests module::
+
+deny: ## Check the licences and sources of the dependencies
+	@cargo deny --version >/dev/null 2>&1 || { echo "Installing cargo-deny"; cargo install --locked --debug cargo-deny; }
+	cargo deny --locked check licenses sources
 
 install: binaries ## Install under PREFIX (default /usr/local), within DESTDIR
 	scripts/install build "$(DESTDIR)" "$(PREFIX)" "$(MODULE_DIR)"

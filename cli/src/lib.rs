@@ -20,6 +20,8 @@ mod serve;
 use clap::CommandFactory;
 use sectional_cluster::jobs::plan::Order;
 
+pub use serve::allow_many_files;
+
 use self::args::{Args, Command, NodeCommand};
 
 /// A command's error is only ever shown.

@@ -56,6 +56,7 @@ impl Topology {
             db: db.clone(),
             range,
             at: root.database(&self.map.copy_name(db, range)),
+            own_prefix: crate::copy::own_prefix(&self.map, db),
         })
     }
 

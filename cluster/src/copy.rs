@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 
 use hyper::Method;
-use sectional_core::{DbName, Layout, NodeId, Range, hash, uri};
+use sectional_core::{DbName, Layout, Map, NodeId, Range, hash, uri};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
@@ -17,13 +17,14 @@ const FORMAT: u64 = 1;
 
 /// How the ids of our own `_local` documents begin, without the `_local/`. It differs from one
 /// database to the next, so that each level of a proxy tree keeps its own.
-pub fn own_prefix(db: &DbName) -> String {
-    format!("sectional-{:08x}-", hash(db))
+pub(crate) fn own_prefix(map: &Map, db: &DbName) -> String {
+    // CouchDB's own databases keep their names from level to level.
+    format!("sectional-{:08x}-", hash(if db.is_system() { &map.uuid } else { db }))
 }
 
 /// Whether an id is one of ours, which clients can neither see nor write.
-pub fn is_own(db: &DbName, id: &str) -> bool {
-    id.strip_prefix("_local/").is_some_and(|name| name.starts_with(&own_prefix(db)))
+pub fn is_own(map: &Map, db: &DbName, id: &str) -> bool {
+    id.strip_prefix("_local/").is_some_and(|name| name.starts_with(&own_prefix(map, db)))
 }
 
 #[derive(Clone)]
@@ -33,6 +34,7 @@ pub struct Copy {
     pub range: Range,
     /// The copy's database on its node.
     pub at: Endpoint,
+    pub(crate) own_prefix: String,
 }
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
@@ -74,7 +76,7 @@ impl Copy {
     }
 
     fn own_id(&self, name: &str) -> String {
-        format!("_local/{}{name}", own_prefix(&self.db))
+        format!("_local/{}{name}", self.own_prefix)
     }
 
     async fn load<T: DeserializeOwned>(&self, name: &str) -> Result<Option<T>, Fault> {
@@ -102,6 +104,17 @@ impl Copy {
 
     pub async fn set_marker(&self, marker: &Marker) -> Result<(), Fault> {
         self.save("copy", marker).await
+    }
+
+    /// Gives a new copy its marker, unless it has one. PouchDB lets racing creates all succeed,
+    /// and this picks one of them.
+    pub async fn claim(&self) -> Result<bool, Fault> {
+        let mut doc = json!(Marker::fresh(false));
+        doc["format"] = FORMAT.into();
+        match self.at.put(&uri::doc_path(&self.own_id("copy"), None), doc.to_string()).bytes().await {
+            Err(fault) if fault.status() == Some(409) => Ok(false),
+            other => other.map(|_| true),
+        }
     }
 
     pub async fn lineage(&self, kin: Kin) -> Result<Lineage, Fault> {
@@ -185,7 +198,7 @@ impl Copy {
         let (mut rows, mut ids) = (self.at.get("/_local_docs").rows().await?, BTreeSet::new());
         while rows.advance().await? {
             // CouchDB keeps its own indexes' purge checkpoints here too.
-            let theirs = |id: &str| !is_own(&self.db, id) && !id.starts_with("_local/purge-");
+            let theirs = |id: &str| !id.starts_with(&self.own_id("")) && !id.starts_with("_local/purge-");
             ids.extend(json::text_field(rows.row(), "id").map(String::from).filter(|id| theirs(id)));
         }
         Ok(ids)

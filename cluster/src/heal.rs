@@ -113,6 +113,9 @@ async fn work_queue(cluster: Arc<Cluster>) {
                 let began = Instant::now();
                 let mended = cluster.heal(&db).await;
                 drop(slot);
+                if !mended {
+                    cluster.healer.enqueue(&db, Urgency::Now);
+                }
                 // Resting for as long as it took keeps a busy database from being compared without pause.
                 sleep(if mended {
                     began.elapsed().min(Duration::from_secs(1))

@@ -259,7 +259,8 @@ impl Cluster {
         for (index, copy) in copies.iter().enumerate().filter(|(_, copy)| self.rank(copy) < Rank::Down) {
             match action.apply(copy).await {
                 Err(fault) if fault.is_no_database() => first = Err(fault),
-                Err(fault) if fault.is_transient() => {}
+                Err(Fault::Unreachable(_)) => {}
+                Err(fault) if fault.is_transient() => first = Err(fault),
                 decided => {
                     first = Ok((index, decided?));
                     break;

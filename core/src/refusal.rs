@@ -11,6 +11,8 @@ pub struct Refusal {
     pub status: u16,
     pub error: Cow<'static, str>,
     pub reason: Cow<'static, str>,
+    /// The `ref` by which a node's log knows the error.
+    pub reference: Option<u64>,
 }
 
 impl Refusal {
@@ -19,7 +21,7 @@ impl Refusal {
         error: impl Into<Cow<'static, str>>,
         reason: impl Into<Cow<'static, str>>,
     ) -> Self {
-        Self { status, error: error.into(), reason: reason.into() }
+        Self { status, error: error.into(), reason: reason.into(), reference: None }
     }
 
     pub fn bad_request(reason: impl Into<Cow<'static, str>>) -> Self {
@@ -62,6 +64,8 @@ impl Refusal {
 
     /// The reply's body, with CouchDB's closing newline.
     pub fn to_json(&self) -> String {
-        format!("{}\n", serde_json::json!({ "error": self.error, "reason": self.reason }))
+        let mut body = serde_json::json!({ "error": self.error, "reason": self.reason });
+        self.reference.into_iter().for_each(|reference| body["ref"] = reference.into());
+        format!("{body}\n")
     }
 }

@@ -27,7 +27,6 @@ static MODULE_CTX: ngx_http_module_t = ngx_http_module_t {
     merge_loc_conf: Some(conf::merge_location),
 };
 
-#[cfg(feature = "export-modules")]
 ngx::ngx_modules!(ngx_http_sectional_module);
 
 #[used]

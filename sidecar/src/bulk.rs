@@ -58,7 +58,10 @@ pub async fn bulk_get(mut request: Request, db: DbName) -> Answer {
     let ids: Vec<String> =
         wanted.iter().map(|doc| json::text_field(doc, "id").unwrap_or_default().into()).collect();
     let kind = request.cluster().kind();
-    if let Some(id) = ids.iter().find(|id| is_own(&db, id) || (id.is_empty() && !kind.is_modern())) {
+    if let Some(id) = ids
+        .iter()
+        .find(|id| is_own(&request.cluster().topology().map, &db, id) || (id.is_empty() && !kind.is_modern()))
+    {
         return Err(Refusal::bad_request(format!("Illegal document id {id:?}")));
     }
     let query = if kind.takes_latest() { request.query.clone() } else { request.query.without(&["latest"]) };
@@ -140,22 +143,23 @@ fn join_multipart(responses: Vec<sectional_cluster::client::Response>) -> reply:
             // With no part to send, CouchDB answers in JSON.
             let Some((_, theirs)) = kind.split_once("boundary=") else { continue };
             let theirs = format!("\r\n--{}", theirs.trim_matches('"'));
-            let (mut pending, mut closed) = (b"\r\n".to_vec(), false);
+            let (mut pending, mut in_part, mut closed) = (b"\r\n".to_vec(), false, false);
             while let Some(chunk) = response.chunk().await? {
                 pending.extend_from_slice(&chunk);
                 while let Some(at) = memchr::memmem::find(&pending, theirs.as_bytes())
                     .filter(|at| at + theirs.len() + 2 <= pending.len())
                 {
                     closed = pending[at + theirs.len()..].starts_with(b"--");
-                    out.push(if first { &[] } else { &pending[..at] });
+                    out.push(if std::mem::replace(&mut in_part, true) { &pending[..at] } else { &[] });
                     if !closed {
                         out.push(if std::mem::take(&mut first) { "" } else { "\r\n" });
                         out.push(&ours);
                     }
                     pending.drain(..if closed { pending.len() } else { at + theirs.len() });
                 }
-                // What could be the start of a boundary stays behind, and so does a leading blank.
-                let safe = pending.len().saturating_sub(theirs.len() + 4);
+                // What could be the start of a boundary stays behind.
+                let safe =
+                    if in_part && !closed { pending.len().saturating_sub(theirs.len() + 2) } else { 0 };
                 out.buffer.extend(pending.drain(..safe));
                 out.flush_if_full().await;
             }

@@ -127,6 +127,9 @@ async fn make_copies(caller: &Caller, topology: &Topology, db: &DbName) -> Resul
         decider.delete().await?;
         return Err(exists());
     }
+    if !decider.claim().await? {
+        return Err(exists());
+    }
     let make = |copy: Copy| {
         let decided = copy.node == decider.node && copy.range == decider.range;
         async move {
@@ -136,7 +139,7 @@ async fn make_copies(caller: &Caller, topology: &Topology, db: &DbName) -> Resul
                 }
                 // One that was there before keeps its marker, and is never deleted on our account.
                 let new = decided || copy.create(layout).await?;
-                if new {
+                if new && !decided {
                     copy.set_marker(&Marker::fresh(false)).await?;
                 }
                 Ok(new)

@@ -16,6 +16,13 @@ pub async fn dispatch(request: Request, route: Route) -> Answer {
     if !methods.split(',').any(|method| method == request.method) {
         return Ok(reply::refusal(&not_allowed(methods)).with("allow", methods));
     }
+    if !matches!(
+        route,
+        Route::Server(ServerOp::AnyNode(_) | ServerOp::Admin(_) | ServerOp::Up | ServerOp::Uuids)
+            | Route::Db(_, DbOp::Doc { .. })
+    ) {
+        crate::logins::try_once(&request.caller).await?;
+    }
     // Each branch is boxed, so that a request only takes the memory that its own route needs.
     match route {
         Route::Server(op) => Box::pin(server(request, op)).await,

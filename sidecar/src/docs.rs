@@ -15,7 +15,7 @@ use crate::reply::Answer;
 use crate::request::Request;
 
 pub async fn answer(request: Request, db: DbName, id: DocId, attachment: Option<String>) -> Answer {
-    check_not_ours(&db, &id)?;
+    check_not_ours(&request, &db, &id)?;
     match request.method {
         Method::GET | Method::HEAD => read::get(request, db, id, attachment).await,
         Method::PUT | Method::DELETE | Method::POST => write::write(request, db, id, attachment).await,
@@ -23,8 +23,9 @@ pub async fn answer(request: Request, db: DbName, id: DocId, attachment: Option<
     }
 }
 
-pub fn check_not_ours(db: &DbName, id: &str) -> Result<(), Refusal> {
-    if sectional_cluster::copy::is_own(db, id) {
+pub fn check_not_ours(request: &Request, db: &DbName, id: &str) -> Result<(), Refusal> {
+    if id.starts_with("_local/") && sectional_cluster::copy::is_own(&request.cluster().topology().map, db, id)
+    {
         return Err(Refusal::new(
             403,
             "forbidden",

@@ -97,7 +97,8 @@ pub(crate) async fn find(mut request: Request, db: DbName, partition: Option<Str
         })
         .await?;
     let keyed = match plan["index"]["type"].as_str() {
-        Some("special") => Vec::new(),
+        // With no usable index, the shards' own refusal follows.
+        Some("special") | None => Vec::new(),
         Some("json") => field_names(&plan["index"]["def"]["fields"]),
         _ => {
             return Err(Refusal::not_implemented(
@@ -145,7 +146,7 @@ pub(crate) async fn find(mut request: Request, db: DbName, partition: Option<Str
         );
         copy.at.post("/_find", body).timeout(BUILD_TIMEOUT)
     });
-    let wanted = limit.map(|limit| limit + skip);
+    let wanted = limit.map(|limit| limit + skip).filter(|_| kind.fills_find_limit());
     let mut opened = Opened::all(&caller, &topology, &db, opener, wanted, wanted).await?;
     if let Some(bookmark) = &bookmark {
         opened.cursors.iter_mut().for_each(|cursor| cursor.start_after(bookmark.place()));

@@ -12,6 +12,7 @@ mod fanout;
 pub mod find;
 mod housekeeping;
 pub mod limits;
+mod logins;
 mod merge;
 pub mod quorum;
 mod replications;
@@ -55,5 +56,6 @@ struct Sidecar {
     watchers: changes::Watchers,
     replications: replications::Replications,
     cors: housekeeping::CorsCache,
+    logins: logins::Logins,
     stopping: watch::Sender<bool>,
 }

@@ -269,7 +269,9 @@ impl Merge {
         let id = &cursor.scratch.id;
         if id.first().is_some_and(|first| *first == b'_' || self.layout.partitioned) {
             let id = String::from_utf8_lossy(id);
-            if !cursor.copy.range.contains(self.layout.hash_of(&id)) || is_own(&self.shards.db, &id) {
+            if !cursor.copy.range.contains(self.layout.hash_of(&id))
+                || is_own(&self.shards.topology.map, &self.shards.db, &id)
+            {
                 self.strays += u64::from(!id.starts_with('_') && cursor.replay.is_none());
                 return false;
             }

@@ -97,10 +97,18 @@ pub struct Request {
     pub permits: Vec<OwnedSemaphorePermit>,
 }
 
-/// The headers that can say who a client is. Proxy authentication can be given any `X-` name.
+/// The headers that can say who a client is. Proxy authentication can be given any `X-` name,
+/// and CouchDB counts failed logins by `X-Forwarded-For`.
 fn is_credential(name: &HeaderName) -> bool {
-    const OTHERS: [&str; 6] =
-        ["x-forwarded-", "x-real-ip", "x-request-id", "x-http-method", "x-couch-full-commit", "x-sectional-"];
+    const OTHERS: [&str; 7] = [
+        "x-forwarded-host",
+        "x-forwarded-proto",
+        "x-real-ip",
+        "x-request-id",
+        "x-http-method",
+        "x-couch-full-commit",
+        "x-sectional-",
+    ];
     let custom =
         name.as_str().starts_with("x-") && !OTHERS.iter().any(|other| name.as_str().starts_with(other));
     custom || name == AUTHORIZATION || name == COOKIE

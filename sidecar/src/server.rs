@@ -91,6 +91,7 @@ pub async fn serve(
         watchers: Default::default(),
         replications: Default::default(),
         cors: Default::default(),
+        logins: Default::default(),
         stopping: watch::Sender::new(false),
     });
     tokio::spawn(replications::scheduler::run(sidecar.clone()));

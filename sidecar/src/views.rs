@@ -129,7 +129,8 @@ fn not_modified(request: &Request, etag: &str) -> Option<reply::Response> {
 
 async fn single(request: Request, index: Index, params: Params) -> Answer {
     // A stale index can move on with no write, and `_local` documents are not in the feed.
-    let follows_writes = !params.is_stale() && index.source != Source::LocalDocs;
+    // Reading the state only takes a member, and CouchDB's own databases ask for more.
+    let follows_writes = !params.is_stale() && index.source != Source::LocalDocs && !index.db.is_system();
     let mut state = None;
     // A reply that is likely to be short is not worth asking every shard twice for.
     let mut needs_state = params.is("update_seq") || (follows_writes && !params.looks_short());
@@ -143,10 +144,8 @@ async fn single(request: Request, index: Index, params: Params) -> Answer {
             .as_ref()
             .filter(|_| follows_writes)
             .map(|state| etag(&[asked.as_bytes(), state.fingerprint.as_bytes()]));
-        // Being a member is all that the state shows, and CouchDB's own databases need more.
-        if let Some(unchanged) =
-            tag.as_ref().filter(|_| !index.db.is_system()).and_then(|tag| not_modified(&request, tag))
-        {
+
+        if let Some(unchanged) = tag.as_ref().and_then(|tag| not_modified(&request, tag)) {
             return Ok(unchanged);
         }
         let mut listing =

@@ -271,6 +271,7 @@ impl Reply {
         }
         let phrase = self.status.canonical_reason().unwrap_or("error");
         let error = error.unwrap_or_else(|| phrase.to_lowercase().replace(' ', "_"));
-        Refusal::new(self.status.as_u16(), error, reason.unwrap_or_else(|| phrase.into()))
+        let refusal = Refusal::new(self.status.as_u16(), error, reason.unwrap_or_else(|| phrase.into()));
+        Refusal { reference: json::number_field(&self.body, "ref"), ..refusal }
     }
 }

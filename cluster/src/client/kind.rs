@@ -27,7 +27,7 @@ impl Kind {
         self == Kind::CouchDb
     }
 
-    /// Whether `descending` applies to `keys`. PouchDB ignores it there.
+    /// Whether `descending` reverses `keys` before anything else. PouchDB ignores it for a view's.
     pub fn reverses_keys(self) -> bool {
         self == Kind::CouchDb
     }
@@ -54,6 +54,16 @@ impl Kind {
 
     /// Whether a row whose linked document is missing says `"doc":null`. PouchDB leaves it out.
     pub fn shows_missing_links(self) -> bool {
+        self == Kind::CouchDb
+    }
+
+    /// Whether `_find` fills its `limit`. With `$gt`, PouchDB counts documents that it then drops.
+    pub fn fills_find_limit(self) -> bool {
+        self == Kind::CouchDb
+    }
+
+    /// Whether `_revs_diff` counts an ancestor as present when only its descendant was replicated.
+    pub fn knows_bodiless_revs(self) -> bool {
         self == Kind::CouchDb
     }
 

@@ -8,7 +8,7 @@ use futures_util::{StreamExt, stream};
 use sectional_core::{DbName, Layout, NodeId, Refusal, Shard};
 use serde_json::Value;
 
-use crate::copy::{Copy, Kin, Marker, own_prefix};
+use crate::copy::{Copy, Kin, Marker};
 use crate::replicator::transfer::copy_document;
 use crate::replicator::{Filter, Rejected, Replication, digest};
 use crate::{Cluster, Fault, Position, Rank, Topology, json};
@@ -82,7 +82,11 @@ impl Cluster {
         if hubs.is_empty() && !problems.is_empty() && self.is_gone(&topology, db).await {
             problems.clear();
         }
-        for (node, problem) in &problems {
+        // A sync that merely failed says nothing against a copy that was current. It is only tried again.
+        let counts = |(node, problem): &(&NodeId, &String)| {
+            problem.contains("refused: ") || self.standing.stale(db, node).is_some()
+        };
+        for (node, problem) in problems.iter().filter(counts) {
             if self.standing.stale(db, node).is_none_or(|stale| stale.problem.as_ref() != Some(problem)) {
                 tracing::warn!(%db, %node, problem, "a copy is not in sync");
             }
@@ -97,6 +101,9 @@ impl Cluster {
             {
                 self.standing.clear(db, &node, began);
             }
+        }
+        if !problems.is_empty() {
+            self.healer_forget(db);
         }
         problems.is_empty()
     }
@@ -324,7 +331,8 @@ impl Cluster {
 
 /// Its id names both copies as they now are, so a copy that is made anew starts from zero.
 fn replication(from: &Found, to: &Found, purpose: &str) -> Replication {
-    let id = own_prefix(&from.copy.db) + &digest(&format!("{purpose} {} {}", from.marker.id, to.marker.id));
+    let id =
+        from.copy.own_prefix.clone() + &digest(&format!("{purpose} {} {}", from.marker.id, to.marker.id));
     Replication::internal(from.copy.at.clone(), to.copy.at.clone(), id, Filter::default())
 }
 

@@ -9,7 +9,7 @@ use serde_json::Value;
 use tokio::time::{Instant, sleep_until};
 
 use super::{Job, Step};
-use crate::copy::{Copy, Kin, Marker, own_prefix};
+use crate::copy::{Copy, Kin, Marker};
 use crate::heal::database::design_revs;
 use crate::lineage::{CopyId, Lineage};
 use crate::replicator::{Filter, Rejected, Replication, digest};
@@ -208,7 +208,7 @@ impl Target {
         self.lineage
             .adopt(inherited.edges.into_iter().filter(|edge| edge.range.overlap(range).is_some()).chain(own));
         let replication = |design: bool, ranges: Vec<Range>| {
-            let name = own_prefix(&source.db) + &digest(&format!("job {id} {} {design}", self.marker.id));
+            let name = source.own_prefix.clone() + &digest(&format!("job {id} {} {design}", self.marker.id));
             let filter = Filter {
                 ranges: Some(ranges),
                 partitioned: layout.partitioned,

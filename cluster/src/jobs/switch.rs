@@ -10,7 +10,7 @@ use tokio::time::{Instant, sleep, timeout};
 use super::carry::{Carrier, refusal_of};
 use super::runner::amend;
 use super::{Job, Stage, Step, own_layout};
-use crate::copy::{Copy, Marker, own_prefix};
+use crate::copy::{Copy, Marker};
 use crate::ledger::Action;
 use crate::replicator::{Filter, Replication, digest};
 use crate::{Cluster, Fault, Topology, Urgency, verify};
@@ -146,7 +146,7 @@ async fn verify_targets(cluster: &Cluster, job: &Job, step: &Step) -> Result<(),
             }
             let late = heirs.iter().map(async |heir| {
                 let id =
-                    own_prefix(&step.db) + &digest(&format!("late {} {id} {} {range}", job.id, heir.node));
+                    old.own_prefix.clone() + &digest(&format!("late {} {id} {} {range}", job.id, heir.node));
                 let replication = Replication::internal(old.at.clone(), heir.at.clone(), id, filter.clone());
                 replication.run().await?.rejected.first().map_or(Ok(()), |doc| Err(refusal_of(heir, doc)))
             });

@@ -17,8 +17,6 @@ use crate::fanout::{self, Candidates};
 use crate::reply::{self, Answer};
 use crate::request::Request;
 
-/// A member that no node accepts.
-const POISON: &str = "_sectional_check";
 /// A node's limit on the size of a document is rarely set lower.
 const ORDINARY_SIZE: usize = 64 << 10;
 const TIMEOUT: Duration = Duration::from_secs(300);
@@ -60,7 +58,7 @@ pub async fn bulk_docs(mut request: Request, db: DbName) -> Answer {
             }
         });
     }
-    docs.iter().try_for_each(|doc| docs::check_not_ours(&db, &doc.id))?;
+    docs.iter().try_for_each(|doc| docs::check_not_ours(&request, &db, &doc.id))?;
     let everywhere = docs.iter().any(|doc| doc.id.starts_with("_design/"));
     let ids: Vec<&str> = docs.iter().filter(|_| !everywhere).map(|doc| doc.id.as_str()).collect();
     let pass = Arc::new(request.cluster().enter(&db, &ids).await?);
@@ -163,12 +161,14 @@ impl Bulk<'_> {
         if unusual.is_empty() {
             return Ok(());
         }
-        let poison = json!({ "_id": "a:a", "_rev": format!("1-{:032}", 0), POISON: 0 }).to_string();
+        // Its name is new each time, so that a child proxy does not take it for its own.
+        let member = format!("_sectional_{}", random_uuid());
+        let poison = json!({ "_id": "a:a", "_rev": format!("1-{:032}", 0), &member: 0 }).to_string();
         let check = async |copy: Copy| match self
             .post(&copy, unusual.iter().copied().chain([poison.as_bytes()]))
             .await
         {
-            Err(Fault::Refused(refusal)) if refusal.reason.contains(POISON) => Ok(Ok(())),
+            Err(Fault::Refused(refusal)) if refusal.reason.contains(&member) => Ok(Ok(())),
             // PouchDB says 500 where CouchDB says 400, and the next copy would say the same.
             Err(Fault::Refused(refusal)) if refusal.status == 500 => Ok(Err(refusal)),
             Err(fault) => Err(fault),
@@ -199,11 +199,28 @@ impl Bulk<'_> {
             }
         };
         let mut candidates = Candidates::of(caller, &self.pass.topology, self.db, shard);
-        let (first, answer) = candidates.ask(|copy| send(copy)).await?;
+        loop {
+            let (first, answer) = candidates.ask(|copy| send(copy)).await?;
+            let written = self.follow_up(&first, &answer, items, candidates.in_doubt).await?;
+            if !candidates.starts_over(&first, written.1).await {
+                return Ok(written);
+            }
+        }
+    }
+
+    /// Matches the first copy's rows to the documents, and takes what it accepted to the other copies.
+    async fn follow_up(
+        &self,
+        first: &Copy,
+        answer: &[u8],
+        items: &[usize],
+        in_doubt: bool,
+    ) -> Result<Written, Refusal> {
+        let part = || items.iter().map(|at| (*at, &self.docs[*at]));
 
         // PouchDB answers in an order of its own.
         let mut by_id: HashMap<String, VecDeque<&[u8]>> = HashMap::new();
-        json::items(&answer).for_each(|row| {
+        json::items(answer).for_each(|row| {
             by_id.entry(json::text_field(row, "id").unwrap_or_default().into()).or_default().push_back(row)
         });
         let (mut rows, mut accepted) = (Vec::new(), Vec::new());
@@ -219,12 +236,12 @@ impl Bulk<'_> {
                 .filter(|rows| rows.front().is_some_and(is_for_it))
                 .and_then(VecDeque::pop_front)
                 .map(<[u8]>::to_vec);
-            if candidates.in_doubt
+            if in_doubt
                 && row
                     .as_ref()
                     .is_some_and(|row| json::text_field(row, "error").as_deref() == Some("conflict"))
                 && let Some(rev) =
-                    own_revision(&first, &doc.id, sent_rev.as_deref(), Some(&doc.text), false).await?
+                    own_revision(first, &doc.id, sent_rev.as_deref(), Some(&doc.text), false).await?
                 && !accepted.iter().any(|earlier: &Accepted| earlier.id == doc.id)
             {
                 row = Some(json!({ "ok": true, "id": doc.id, "rev": rev }).to_string().into());
@@ -237,19 +254,19 @@ impl Bulk<'_> {
             };
             accepted.extend(
                 rev.filter(|_| !doc.id.starts_with("_local/"))
-                    .map(|rev| Accepted::new(&first, doc.id.clone(), rev, Some(&doc.text))),
+                    .map(|rev| Accepted::new(first, doc.id.clone(), rev, Some(&doc.text))),
             );
             rows.extend(row.map(|row| (at, row)));
         }
         rows.extend(by_id.into_values().flatten().map(|row| (usize::MAX, row.to_vec())));
 
-        let spread = Spread { caller, pass: self.pass, first: &first, w: self.request.w() };
+        let spread = Spread { caller: &self.request.caller, pass: self.pass, first, w: self.request.w() };
         let mut copies = Vec::new();
         if !accepted.is_empty() {
             copies.push(spread.revisions(accepted).await?);
         }
-        for id in &locals {
-            copies.push(local::spread(&spread, id).await?);
+        for (_, doc) in part().filter(|(_, doc)| doc.id.starts_with("_local/")) {
+            copies.push(local::spread(&spread, &doc.id).await?);
         }
         Ok((rows, Copies::worst(copies)))
     }

@@ -52,6 +52,8 @@ pub async fn all_dbs(request: Request) -> Answer {
 
 pub async fn dbs_info(mut request: Request) -> Answer {
     let keys: Vec<String> = if request.method == Method::POST {
+        // A node's settings say who may list databases, and the same holds here.
+        request.caller.ask_any(|root| root.get("/_all_dbs?limit=0").bytes()).await?;
         let body = request.posted_object().await?;
         let keys =
             json::field(&body, "keys").ok_or_else(|| Refusal::bad_request("`keys` member must exist."))?;

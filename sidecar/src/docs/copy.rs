@@ -22,7 +22,7 @@ pub async fn copy(request: Request, db: DbName, source: DocId) -> Answer {
     }
     let (id, query) = uri::split(destination.as_bytes());
     let id = DocId::new(&uri::decode(id)?)?;
-    super::check_not_ours(&db, &id)?;
+    super::check_not_ours(&request, &db, &id)?;
     let rev =
         uri::query_pairs(query).flatten().find(|(name, _)| name == "rev").map(|(_, rev)| json::quote(&rev));
 

@@ -21,7 +21,7 @@ pub async fn call(
     writes: bool,
     doc: Option<DocId>,
 ) -> Answer {
-    doc.iter().try_for_each(|id| super::check_not_ours(&db, id))?;
+    doc.iter().try_for_each(|id| super::check_not_ours(&request, &db, id))?;
     let body = request.bytes().await?;
     let (caller, mut headers) = (&request.caller, request.headers.clone());
     for name in

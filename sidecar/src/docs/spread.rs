@@ -8,6 +8,7 @@ use futures_util::future::{BoxFuture, join_all};
 use futures_util::stream::FuturesUnordered;
 use futures_util::{FutureExt, StreamExt};
 use hyper::header::HeaderValue;
+use sectional_cluster::client::Endpoint;
 use sectional_cluster::copy::Copy;
 use sectional_cluster::replicator::transfer::{self, Link, Rejected, Revision, Wanted};
 use sectional_cluster::{Fault, Pass, Rank, Urgency, json};
@@ -30,7 +31,8 @@ const ATTACHMENT_DEADLINE: Duration = Duration::from_secs(3600);
 type Key = (String, Vec<(String, HeaderValue)>);
 
 fn key(copy: &Copy) -> Key {
-    let credentials = copy.at.headers.iter().filter(|(name, _)| **name != REQUEST_ID);
+    let credentials =
+        copy.at.headers.iter().filter(|(name, _)| **name != REQUEST_ID && *name != "x-forwarded-for");
     (copy.at.url(), credentials.map(|(name, value)| (name.to_string(), value.clone())).collect())
 }
 
@@ -294,8 +296,10 @@ async fn deliver(caller: &Caller, first: &Copy, to: &Copy, docs: &[Revision]) ->
             .extend(refused.iter().find(|refused| docs.iter().any(|doc| doc.id() == refused.id)).cloned());
     }
     let connections = &Semaphore::new(4);
+    // PouchDB is silent for seconds over a large attachment. The quorum does not wait on that account.
+    let [source, target] = [first, to].map(|copy| Endpoint { patient: true, ..copy.at.clone() });
     let link =
-        Link { source: &first.at, target: &to.at, kind: to.at.kind(), timeout: NODE_TIMEOUT, connections };
+        Link { source: &source, target: &target, kind: to.at.kind(), timeout: NODE_TIMEOUT, connections };
     let wanted: Vec<_> = heavy
         .iter()
         .map(|doc| Wanted { id: doc.id(), rev: doc.rev(), ancestors: doc.parent().into_iter().collect() })

@@ -54,6 +54,29 @@ impl Edit {
         }
     }
 
+    /// A node may be silent for a while over this much, and not be down.
+    fn is_large(&self) -> bool {
+        !matches!(&self.payload, Payload::Held(bytes) if bytes.len() < 1 << 20)
+    }
+
+    fn send(&mut self, mut copy: Copy, tail: &str) -> impl Future<Output = Result<Reply, Fault>> + use<> {
+        copy.at.patient |= self.is_large();
+        let call = copy.at.call(self.method.clone(), tail).headers(self.headers.clone());
+        let call = match &mut self.payload {
+            Payload::Held(bytes) => Some(call.body(bytes.clone())),
+            Payload::Streamed(body) => {
+                body.take().map(|body| call.stream(body).timeout(Duration::from_secs(3600)))
+            }
+        };
+        let local = (self.id.is_local() && self.method == Method::PUT).then(|| self.id.clone());
+        async move {
+            if let Some(id) = local {
+                copy.note_local(&id).await?;
+            }
+            fanout::send(call.ok_or(Fault::Timeout)?).await?.read().await
+        }
+    }
+
     /// The revision that the client means to replace.
     fn base(&self) -> Option<String> {
         let in_body = self.doc.as_ref().and_then(|doc| json::text_field(doc, "_rev")).map(String::from);
@@ -69,7 +92,7 @@ pub async fn post(mut request: Request, db: DbName) -> Answer {
         Some(Some(id)) => DocId::new(&id)?,
         Some(None) => return Err(Refusal::new(400, "illegal_docid", "Document id must be a string")),
     };
-    super::check_not_ours(&db, &id)?;
+    super::check_not_ours(&request, &db, &id)?;
     apply(&request, &db, Edit::put(id, doc, request.query.clone(), request.pick(&["accept"]))).await
 }
 
@@ -104,44 +127,35 @@ pub async fn apply(request: &Request, db: &DbName, mut edit: Edit) -> Answer {
     let tail = path.clone() + &edit.query.without(&["batch"]).text();
     let mut candidates =
         Candidates::of(caller, &pass.topology, db, pass.topology.map.layout(db).home(&edit.id));
-    let send = |copy: Copy| {
-        let call = copy.at.call(edit.method.clone(), &tail).headers(edit.headers.clone());
-        let call = match &mut edit.payload {
-            Payload::Held(bytes) => Some(call.body(bytes.clone())),
-            Payload::Streamed(body) => {
-                body.take().map(|body| call.stream(body).timeout(Duration::from_secs(3600)).patient(true))
+    let (reply, copies) = loop {
+        let (mut first, mut reply) = candidates.ask(|copy| edit.send(copy, &tail)).await?;
+        if candidates.in_doubt && matches!(reply.status.as_u16(), 404 | 409) && !edit.id.is_local() {
+            let deletes = edit.method == Method::DELETE && edit.attachment.is_none();
+            if let Some(rev) =
+                own_revision(&first, &edit.id, edit.base().as_deref(), edit.doc.as_deref(), deletes).await?
+            {
+                reply = stored(&edit, &rev);
             }
+        }
+        if !(reply.status.is_success() || (batched && reply.status == 409)) {
+            return Ok(reply::relay_whole(reply));
+        }
+        first.at.patient = edit.is_large();
+        let spread = Spread { caller, pass: &pass, first: &first, w: request.w() };
+        let rev = json::text_field(&reply.body, "rev").map(String::from).or_else(|| edit.base());
+        let copies = match rev.filter(|_| reply.status.is_success()) {
+            _ if edit.id.is_local() => local::spread(&spread, &edit.id).await?,
+            Some(rev) => {
+                spread
+                    .revisions(vec![Accepted::new(&first, edit.id.to_string(), rev, edit.doc.as_deref())])
+                    .await?
+            }
+            None => spread.revisions(leaves_of(&first, &edit.id).await?).await?,
         };
-        let local = (edit.id.is_local() && edit.method == Method::PUT).then(|| edit.id.clone());
-        async move {
-            if let Some(id) = local {
-                copy.note_local(&id).await?;
-            }
-            fanout::send(call.ok_or(Fault::Timeout)?).await?.read().await
+        // A node salts a user's password, so that edit would give another revision the second time.
+        if edit.is_large() || db.is_system() || !candidates.starts_over(&first, Some(copies)).await {
+            break (reply, copies);
         }
-    };
-    let (first, mut reply) = candidates.ask(send).await?;
-    if candidates.in_doubt && matches!(reply.status.as_u16(), 404 | 409) && !edit.id.is_local() {
-        let deletes = edit.method == Method::DELETE && edit.attachment.is_none();
-        if let Some(rev) =
-            own_revision(&first, &edit.id, edit.base().as_deref(), edit.doc.as_deref(), deletes).await?
-        {
-            reply = stored(&edit, &rev);
-        }
-    }
-    if !reply.status.is_success() && !(batched && reply.status == 409) {
-        return Ok(reply::relay_whole(reply));
-    }
-    let spread = Spread { caller, pass: &pass, first: &first, w: request.w() };
-    let rev = json::text_field(&reply.body, "rev").map(String::from).or_else(|| edit.base());
-    let copies = match rev.filter(|_| reply.status.is_success()) {
-        _ if edit.id.is_local() => local::spread(&spread, &edit.id).await?,
-        Some(rev) => {
-            spread
-                .revisions(vec![Accepted::new(&first, edit.id.to_string(), rev, edit.doc.as_deref())])
-                .await?
-        }
-        None => spread.revisions(leaves_of(&first, &edit.id).await?).await?,
     };
     if batched {
         return Ok(reply::json(202, &json!({ "ok": true, "id": edit.id })));

@@ -25,17 +25,25 @@ impl ById {
         params: &Params,
         keys: &[Vec<u8>],
     ) -> Result<(ById, (Option<u64>, Option<u64>)), Refusal> {
-        let mut keys = keys.to_vec();
-        let reversed = params.is("descending") && index.caller.cluster().kind().reverses_keys();
-        if reversed {
+        // Descending, CouchDB turns the keys round and then takes its page. PouchDB does it the other way.
+        let (mut keys, descending, modern) =
+            (keys.to_vec(), params.is("descending"), index.caller.cluster().kind().reverses_keys());
+        if descending && modern {
+            keys.reverse();
+        }
+        keys = keys
+            .into_iter()
+            .skip(params.skip as usize)
+            .take(params.limit.unwrap_or(u64::MAX) as usize)
+            .collect();
+        if descending && !modern {
             keys.reverse();
         }
         let layout = index.topology.map.layout(&index.db);
         let (mut sources, mut asked) = (VecDeque::new(), vec![Vec::new(); layout.shards.len()]);
-        for key in keys.into_iter().skip(params.skip as usize).take(params.limit.unwrap_or(u64::MAX) as usize)
-        {
+        for key in keys {
             let id = json::text(&key).unwrap_or_default().into_owned();
-            if !is_own(&index.db, &id) {
+            if !is_own(&index.topology.map, &index.db, &id) {
                 sources.push_back(layout.index_of(layout.hash_of(&id)));
                 asked[layout.index_of(layout.hash_of(&id))].push(key);
             }

@@ -56,8 +56,11 @@ impl Documents {
 
     pub async fn add_to(&mut self, mut rows: Vec<Vec<u8>>) -> Result<Vec<Vec<u8>>, Refusal> {
         let links: Vec<Option<Link>> = rows.iter().map(|row| self.link_of(row)).collect();
-        let mut wanted: Vec<&Link> =
-            links.iter().flatten().filter(|(id, _)| !is_own(&self.index.db, id)).collect();
+        let mut wanted: Vec<&Link> = links
+            .iter()
+            .flatten()
+            .filter(|(id, _)| !is_own(&self.index.topology.map, &self.index.db, id))
+            .collect();
         wanted.sort();
         wanted.dedup();
         // `_all_docs` has neither old revisions nor `_local` documents.

@@ -1,5 +1,6 @@
 //! One query's rows as the client gets them: skipped, limited, with their documents, under a head.
 
+use sectional_cluster::client::Kind;
 use sectional_cluster::copy::Copy;
 use sectional_cluster::{Fault, design_revs, json};
 use sectional_core::route::Source;
@@ -32,6 +33,7 @@ pub struct Listing {
     /// `total_rows` and `offset`. Either can be `null`, and a reduced view has neither.
     counts: Option<(Option<u64>, Option<u64>)>,
     update_seq: Option<String>,
+    kind: Kind,
 }
 
 /// What merging needs to know of a view.
@@ -47,9 +49,10 @@ async fn definition(index: &Index, design: &str, name: &str, params: &Params) ->
     let (_, doc) =
         index.caller.ask_shard(&index.topology, &index.db, home, |copy| copy.at.get(&path).bytes()).await?;
     let view = json::field(&doc, "views").and_then(|views| json::field(views, name)).unwrap_or_default();
-    let collation_in =
-        |holder: &[u8]| json::text_field(json::field(holder, "options")?, "collation").map(String::from);
-    let raw = collation_in(view).or_else(|| collation_in(&doc)).as_deref() == Some("raw");
+    // CouchDB reads this from the view's own options only.
+    let raw =
+        json::field(view, "options").and_then(|options| json::text_field(options, "collation")).as_deref()
+            == Some("raw");
     let language = json::text_field(&doc, "language").unwrap_or("javascript".into());
     let reducer = json::text_field(view, "reduce")
         .filter(|_| !params.is_not("reduce"))
@@ -123,12 +126,8 @@ impl Listing {
                 (Rows::Map(Box::new(sorted)), Some(counts), params.skip)
             }
         };
-        let with_skip = |(total, offset): (Option<u64>, Option<u64>)| match index
-            .caller
-            .cluster()
-            .kind()
-            .has_true_offset()
-        {
+        let kind = index.caller.cluster().kind();
+        let with_skip = |(total, offset): (Option<u64>, Option<u64>)| match kind.has_true_offset() {
             true => (total, offset.map(|offset| (offset + skip).min(total.unwrap_or(u64::MAX)))),
             false => (total, offset.map(|_| skip)),
         };
@@ -144,6 +143,7 @@ impl Listing {
             first: true,
             counts: counts.map(with_skip),
             update_seq,
+            kind,
         })
     }
 
@@ -164,10 +164,12 @@ impl Listing {
         if let Some((total, offset)) = self.counts {
             let strays = if let Rows::Map(sorted) = &self.rows { sorted.merge.strays } else { 0 };
             head += &format!(
-                "\"total_rows\":{},\"offset\":{},",
-                serde_json::json!(total.map(|total| total.saturating_sub(strays))),
-                serde_json::json!(offset)
+                "\"total_rows\":{},",
+                serde_json::json!(total.map(|total| total.saturating_sub(strays)))
             );
+            if offset.is_some() || self.kind.has_true_offset() {
+                head += &format!("\"offset\":{},", serde_json::json!(offset));
+            }
         }
         head.extend(self.update_seq.iter().map(|token| format!("\"update_seq\":\"{token}\",")));
         (head + "\"rows\":[").into()

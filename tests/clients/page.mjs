@@ -1,0 +1,40 @@
+// Drives the status page in Chromium, and leaves screenshots of it in a directory.
+import assert from "node:assert/strict";
+import { execFileSync } from "node:child_process";
+import { chromium } from "playwright-core";
+
+const [url, home, shots] = process.argv.slice(2);
+const { origin, username, password } = new URL(url);
+const executablePath = process.env.CHROMIUM ?? execFileSync("sh", ["-c", "command -v chromium"], { encoding: "utf8" }).trim();
+const browser = await chromium.launch({ executablePath, args: ["--disable-gpu", "--disable-quic"] });
+try {
+  const page = await browser.newPage({ httpCredentials: { username, password }, viewport: { width: 1240, height: 680 } });
+  page.setDefaultTimeout(90000);
+  const faults = [];
+  page.on("pageerror", (error) => faults.push(error.message));
+  page.on("request", (request) => (request.url().startsWith(origin) && request.method() === "GET") || faults.push(request.url()));
+  await page.goto(`${origin}/_sectional`);
+  await page.getByText("1 of 4 nodes down").waitFor();
+  await page.getByText("running, copy").waitFor();
+  assert.equal(await page.locator("#ring .copy").count(), 24);
+  assert.equal(await page.locator("#ring .moving").count(), 1);
+  assert.equal(await page.locator("#copies td.bad").count(), 6);
+
+  await page.locator("#id").fill("<img src=x onerror=fail()>");
+  await page.locator("#home").getByText(" on node").waitFor();
+  await page.locator("#id").fill("order-00042");
+  await page.locator("#home").getByText(home).waitFor();
+  const before = await page.locator("#jobs").innerText();
+  await page.waitForFunction((before) => document.getElementById("jobs").innerText !== before, before);
+  await page.screenshot({ path: `${shots}/status.png` });
+
+  await page.locator("#db").selectOption("wide");
+  await page.getByText("q=256").waitFor();
+  assert.equal(await page.locator("#copies tr").count(), 257);
+  assert.ok(await page.evaluate(() => document.documentElement.scrollWidth <= innerWidth && document.body.scrollHeight < 1000));
+  await page.screenshot({ path: `${shots}/status-256.png` });
+  assert.deepEqual(faults, []);
+  console.log("passed");
+} finally {
+  await browser.close();
+}

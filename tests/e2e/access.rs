@@ -1,0 +1,207 @@
+//! Who may do what: every route as four kinds of user, against a standalone node.
+
+use sectional_tests::{Client, Pair, is_couchdb, scenarios, wait};
+use serde_json::{Value, json};
+
+use crate::Bench;
+
+#[test]
+fn access_equals_a_standalone_node() {
+    let bench = Bench::new();
+    let pair = &bench.pair;
+    for name in ["member", "outsider"] {
+        let user = json!({ "name": name, "password": name, "type": "user", "roles": [] });
+        pair.same_in(
+            "PUT",
+            &format!("/_users/org.couchdb.user:{name}"),
+            user.to_string().as_bytes(),
+            |reply| reply["ok"].clone(),
+        );
+    }
+    let design = json!({
+        "_id": "_design/d",
+        "views": { "v": { "map": "function (doc) { emit(doc._id, {_id: 'd1'}); }", "reduce": "_count" } },
+        "shows": { "s": "function (doc) { return 'shown'; }" },
+        "validate_doc_update": "function (doc) { if (doc.bad) throw({forbidden: 'bad'}); }",
+    });
+    pair.database(
+        "/private",
+        "",
+        (0..12).map(|n| json!({ "_id": format!("d{n}") })).chain([design]).collect(),
+    );
+    pair.same(
+        "PUT",
+        "/private/_security",
+        json!({ "admins": { "names": [], "roles": [] }, "members": { "names": ["member"], "roles": [] } }),
+    );
+    scenarios!(
+        bench,
+        [
+            every_route,
+            our_own_routes_need_an_admin,
+            logins_hold_on_every_shard,
+            validation_holds_on_every_shard,
+            status_reports_unshared_secrets
+        ]
+    );
+}
+
+fn users(pair: &Pair) -> [(&'static str, Pair); 4] {
+    let named = |name: &'static str| (name, pair.both(|client| client.login(name, name)));
+    [("anonymous", pair.both(Client::anonymous)), named("outsider"), named("member"), ("admin", pair.clone())]
+}
+
+fn every_route(Bench { pair, .. }: &Bench) {
+    let mut routes = vec![
+        ("GET", "/", json!(null)),
+        ("GET", "/_session", json!(null)),
+        ("GET", "/_all_dbs", json!(null)),
+        ("GET", "/_active_tasks", json!(null)),
+        ("PUT", "/new-USER", json!(null)),
+        ("DELETE", "/new-USER", json!(null)),
+        ("GET", "/private", json!(null)),
+        ("POST", "/private", json!({ "_id": "posted-USER" })),
+        ("GET", "/private/d1", json!(null)),
+        ("GET", "/private/d1?r=3", json!(null)),
+        ("PUT", "/private/doc-USER", json!({})),
+        ("PUT", "/private/direct-USER?w=1", json!({})),
+        ("PUT", "/private/file-USER/name", json!({})),
+        ("PUT", "/private/_local/USER", json!({})),
+        ("GET", "/private/_local/member", json!(null)),
+        ("PUT", "/private/_design/USER", json!({})),
+        ("GET", "/private/_design/d", json!(null)),
+        ("GET", "/private/_design/d/_view/v", json!(null)),
+        ("GET", "/private/_design/d/_view/v?reduce=false&include_docs=true&limit=3", json!(null)),
+        ("GET", "/private/_design/d/_show/s/d1", json!(null)),
+        ("GET", "/private/_all_docs", json!(null)),
+        ("POST", "/private/_all_docs", json!({ "keys": ["d1"] })),
+        ("GET", "/private/_changes", json!(null)),
+        ("GET", "/private/_changes?feed=longpoll", json!(null)),
+        (
+            "POST",
+            "/private/_bulk_docs",
+            json!({ "docs": [{ "_id": "a-USER" }, { "_id": "b-USER" }, { "_id": "c-USER" }] }),
+        ),
+        ("POST", "/private/_bulk_get", json!({ "docs": [{ "id": "d1" }] })),
+        ("POST", "/private/_revs_diff", json!({ "d1": ["1-a"] })),
+        ("GET", "/private/_security", json!(null)),
+        ("POST", "/private/_compact", json!(null)),
+    ];
+    if is_couchdb() {
+        routes.extend([
+            ("GET", "/_membership", json!(null)),
+            ("POST", "/_dbs_info", json!({ "keys": ["private"] })),
+            ("GET", "/_scheduler/jobs", json!(null)),
+            ("GET", "/_replicator/_all_docs", json!(null)),
+            ("GET", "/_users/_all_docs", json!(null)),
+            ("GET", "/_users/org.couchdb.user:member", json!(null)),
+            ("POST", "/private/_find", json!({ "selector": {} })),
+            ("POST", "/private/_explain", json!({ "selector": {} })),
+            ("POST", "/private/_index", json!({ "index": { "fields": ["USER"] } })),
+            ("GET", "/private/_index", json!(null)),
+            ("GET", "/private/_design_docs", json!(null)),
+            ("GET", "/private/_local_docs", json!(null)),
+            ("POST", "/private/_all_docs/queries", json!({ "queries": [{}] })),
+            ("GET", "/private/_design/d/_info", json!(null)),
+            ("GET", "/private/_shards", json!(null)),
+            ("POST", "/private/_missing_revs", json!({ "d1": ["1-a"] })),
+            ("POST", "/private/_ensure_full_commit", json!(null)),
+            ("POST", "/private/_view_cleanup", json!(null)),
+            ("POST", "/private/_purge", json!({ "absent": ["1-a"] })),
+            ("PUT", "/private/_revs_limit", json!(50)),
+            ("PUT", "/private/_security", json!({ "members": { "names": ["member"] } })),
+        ]);
+    }
+    let mut differences = Vec::new();
+    for (name, pair) in users(pair) {
+        for (method, path, body) in &routes {
+            let (path, body): (String, Value) = (
+                path.replace("USER", name),
+                serde_json::from_str(&body.to_string().replace("USER", name)).unwrap(),
+            );
+            if !is_couchdb() && name != "admin" && path.starts_with("/new-") {
+                // This crashes pouchdb-server, so it is as well that the sidecar refuses it first.
+                pair.cluster.call(method, &path, &body).is(401);
+                continue;
+            }
+            let [want, got] =
+                [&pair.reference, &pair.cluster].map(|server| server.call(method, &path, &body));
+            if want.status != got.status {
+                differences.push(format!("{name}: {method} {path}: {} against {}", want.status, got.status));
+            }
+        }
+    }
+    assert_eq!(differences, Vec::<String>::new());
+    let etag = pair.cluster.get("/private/_all_docs").header("etag").to_string();
+    pair.cluster.anonymous().with("if-none-match", &etag).get("/private/_all_docs").is(401);
+}
+
+fn our_own_routes_need_an_admin(Bench { proxy, .. }: &Bench) {
+    for base in [&proxy.client.base, &format!("http://{}", proxy.sidecar_address)] {
+        for client in [
+            Client::new(base),
+            Client::new(base).login("member", "member"),
+            Client::new(base).login("nobody", "wrong"),
+        ] {
+            for path in ["", "page.js", "map", "metrics", "status", "jobs", "locate?db=a&id=b"] {
+                assert!(matches!(client.get(&format!("/_sectional/{path}")).status, 401 | 403), "{path}");
+            }
+            for (method, path) in [
+                ("POST", "/_sectional/jobs"),
+                ("POST", "/_sectional/verify"),
+                ("PUT", "/_sectional/nodes/x"),
+                ("POST", "/_replicate"),
+                ("PUT", "/_replicator/x"),
+            ] {
+                assert!(matches!(client.call(method, path, &json!({})).status, 401 | 403), "{path}");
+            }
+        }
+    }
+    let marker = format!("_local/sectional-{:08x}-copy", sectional_core::hash("private"));
+    proxy.client.put(&format!("/private/{marker}"), json!({})).is(403);
+    proxy.client.post("/private/_bulk_docs", json!({ "docs": [{ "_id": marker }] })).is(403);
+    proxy.client.post("/_nginx/written", json!({})).is(404);
+    proxy.client.get(&format!("/sectional_{}/_all_docs", proxy.map().uuid)).is(404);
+    assert!(!proxy.log("sidecar.log").contains(sectional_tests::ADMIN.1));
+}
+
+fn logins_hold_on_every_shard(Bench { proxy, .. }: &Bench) {
+    // A mistyped password counts once, and not once for each shard, towards locking the account.
+    proxy.client.login("member", "typo").get("/private/_all_docs").is(401);
+    proxy.client.login("member", "typo").get("/private/_changes").is(401);
+    proxy.client.login("member", "member").get("/private/_all_docs").is(200);
+    let anonymous = proxy.client.anonymous();
+    let session = anonymous.post("/_session", json!({ "name": "member", "password": "member" }));
+    let mut clients = vec![anonymous.with("cookie", session.header("set-cookie").split(';').next().unwrap())];
+    if is_couchdb() {
+        // Signed with the key that the nodes are given, for "member" until the year 3000.
+        clients.push(anonymous.with("authorization", "Bearer eyJhbGciOiJIUzI1NiIsInR5cCI6IkpXVCJ9.eyJzdWIiOiJtZW1iZXIiLCJleHAiOjMyNTAzNjgwMDAwfQ.mrl3yjV10S-uoupg3btt168TPKOJL86EvRbQ_DB1ASA"));
+        clients.push(anonymous.with("x-auth-couchdb-username", "member"));
+    }
+    for (at, client) in clients.iter().enumerate() {
+        for n in 0..12 {
+            client.get(&format!("/private/d{n}")).is(200);
+            assert_eq!(
+                client.put(&format!("/private/login{at}-{n}?w=3"), json!({})).header("x-sectional-copies"),
+                "3/3"
+            );
+        }
+        client.get("/private/_all_docs").is(200);
+    }
+}
+
+fn validation_holds_on_every_shard(Bench { proxy, .. }: &Bench) {
+    let member = proxy.client.login("member", "member");
+    (0..16).for_each(|n| drop(member.put(&format!("/private/bad{n}"), json!({ "bad": true })).is(403)));
+}
+
+fn status_reports_unshared_secrets(Bench { proxy, rig, .. }: &Bench) {
+    assert_eq!(proxy.status()["problems"], json!([]));
+    let path = if is_couchdb() {
+        "/_node/_local/_config/chttpd_auth/secret"
+    } else {
+        "/_config/couch_httpd_auth/secret"
+    };
+    rig.nodes[1].client.put(path, json!("another")).is(200);
+    wait("status names the setting", || proxy.ok(&["status"]).contains("differ in their cookie secret"));
+}

@@ -1,0 +1,262 @@
+//! The ways in: `sectional dev`, the README's commands, packages, `cargo install`, and another nginx.
+
+use std::os::unix::process::CommandExt;
+use std::path::{Path, PathBuf};
+use std::process::Command;
+
+use rustix::process::Signal;
+use sectional::dev::nginx::Edge;
+use sectional::dev::process::{Process, free_port};
+use sectional_tests::{Client, Proxy, Rig, is_couchdb, repository, run, wait};
+use serde_json::{Value, json};
+
+#[track_caller]
+fn must(command: &mut Command) -> String {
+    let (passed, output) = run(command);
+    assert!(passed, "{command:?}: {output}");
+    output
+}
+
+/// The shell blocks of a page's section.
+fn commands(page: &str, heading: &str) -> String {
+    let text = std::fs::read_to_string(repository().join(page)).unwrap();
+    let section = text.split_once(heading).unwrap().1.split("\n## ").next().unwrap();
+    section.split("```sh\n").skip(1).map(|block| block.split("```").next().unwrap()).collect()
+}
+
+/// The binary and the module side by side, as `make build` leaves them.
+fn built(dir: &Path) -> PathBuf {
+    let built = dir.join("built");
+    std::fs::create_dir_all(&built).unwrap();
+    std::fs::copy(Proxy::binary().get_program(), built.join("sectional")).unwrap();
+    std::fs::copy(Proxy::edge().module, built.join("ngx_http_sectional_module.so")).unwrap();
+    built
+}
+
+/// Starts `sectional dev`, and returns it with its address.
+fn dev(mut command: Command, dir: &Path) -> (Process, String) {
+    let (address, log) =
+        (format!("127.0.0.1:{}", free_port().unwrap()), dir.join(format!("dev-{}.log", fastrand::u32(..))));
+    command.args(["--listen", &address, "--dir"]).arg(dir.join("data")).current_dir(dir);
+    let mut process = Process::start("dev", command, &log).unwrap();
+    wait("dev is ready", || {
+        assert!(!process.has_ended(), "{}", process.epitaph());
+        std::fs::read_to_string(&log).unwrap().contains("curl -X PUT")
+    });
+    (process, address)
+}
+
+fn main_job(address: &str, db: &str) {
+    let client =
+        Client::new(&format!("http://{address}")).login(sectional_tests::ADMIN.0, sectional_tests::ADMIN.1);
+    client.create(db);
+    client.fill(db, "d", 20);
+    client
+        .put(
+            &format!("{db}/_design/d"),
+            json!({ "views": { "v": { "map": "function (doc) { emit(-doc.n); }" } } }),
+        )
+        .is(201);
+    assert_eq!(client.get(&format!("{db}/d00007")).is(200)["n"], 7);
+    assert_eq!(client.get(&format!("{db}/_design/d/_view/v")).is(200)["rows"][0]["id"], "d00019");
+}
+
+#[test]
+fn dev_runs_the_readme_keeps_its_data_and_stops_all_that_it_started() {
+    let rig = Rig::new(0);
+    let (dir, built) = (rig.dir.path(), built(rig.dir.path()));
+    std::os::unix::fs::symlink(repository().join("build/nodes"), built.join("nodes")).unwrap();
+    let command = || {
+        let mut command = Command::new(built.join("sectional"));
+        command.arg("dev").env_remove("SECTIONAL_MODULE");
+        if !is_couchdb() {
+            command.env_remove("SECTIONAL_COUCHDB");
+        }
+        command
+    };
+    let login = if is_couchdb() { "admin:admin@" } else { "" };
+    for (signal, script) in [
+        (Signal::INT, commands("README.md", "## Try it")),
+        (Signal::TERM, "curl 127.0.0.1:5984/pets/_design/pets/_view/kinds".into()),
+    ] {
+        let (mut process, address) = dev(command(), dir);
+        let script = script
+            .replace("make run", "")
+            .replace("make test", "")
+            .replace("127.0.0.1:5984", &format!("{login}{address}"));
+        let output = must(Command::new("bash").args(["-e", "-c", &script.replace("curl ", "curl -fsS ")]));
+        assert!(output.find("\"cat\"").is_some_and(|cat| output[cat..].contains("\"dog\"")), "{output}");
+        let (passed, output) = run(command().args(["--listen", &address, "--dir"]).arg(dir.join("other")));
+        assert!(!passed && output.contains("already in use"), "{output}");
+
+        let map = sectional_core::Map::parse(&std::fs::read(dir.join("data/shards.json")).unwrap()).unwrap();
+        assert_eq!((map.nodes.len(), map.default.shards.len(), map.default.n(), map.w.of(3)), (4, 8, 3, 2));
+        process.signal(signal);
+        wait("dev has ended", || process.has_ended());
+        assert!(
+            map.nodes
+                .values()
+                .map(|node| node.url.authority())
+                .chain([address])
+                .all(|address| std::net::TcpStream::connect(address).is_err())
+        );
+    }
+}
+
+#[test]
+fn map_commands() {
+    let rig = Rig::new(0);
+    let sectional = |args: &str| run(Proxy::binary().args(args.split(' ')).current_dir(rig.dir.path()));
+    let init = "map init m.json --q 4 --n 2 --node a=http://a:1 --node b=http://[::1]:2 --node c=https://c --zone a=x --zone b=x --zone c=y";
+    assert!(sectional(init).0 && !sectional(init).0, "a map is never overwritten");
+    assert!(sectional("map check m.json").1.contains("3 nodes, q=4, n=2, r=1, w=majority"));
+    assert!(sectional("map show --map m.json").1.contains("c0000000-ffffffff"));
+    let home: Value = serde_json::from_str(&sectional("locate db 123456789 --map m.json --json").1).unwrap();
+    assert!(
+        home["hash"] == "cbf43926"
+            && home["name"] == "db_c0000000-ffffffff"
+            && home["copies"].to_string().contains("\"c\""),
+        "{home}"
+    );
+    std::fs::write(
+        rig.dir.path().join("bad.json"),
+        "{\"shard_map\": [[0]],\n\"nodes\": [[\"a\", 1]], \"x\": 1}",
+    )
+    .unwrap();
+    assert_eq!(
+        sectional("map check bad.json"),
+        (
+            false,
+            "sectional: bad.json: line 2, column 24: unknown key `x`, expected `shard_map` or `nodes`\n"
+                .into()
+        )
+    );
+    assert!(
+        sectional("completions zsh").1.contains("rebalance") && sectional("--help").1.contains("Examples:")
+    );
+}
+
+#[test]
+fn the_guide_brings_data_in_from_one_server_and_from_lounge() {
+    let rig = Rig::new(2);
+    let (old, proxy) = (&rig.nodes[1].client, rig.proxy(1, "--q 4"));
+    old.create("/orders");
+    old.fill("/orders", "d", 50);
+    old.put("/orders/_security", json!({ "members": { "names": ["ann"] } })).is(200);
+    old.put(
+        "/_users/org.couchdb.user:ann",
+        json!({ "name": "ann", "password": "pw", "type": "user", "roles": [] }),
+    )
+    .is(201);
+    let path = format!(
+        "{}:{}",
+        Path::new(Proxy::binary().get_program()).parent().unwrap().display(),
+        std::env::var("PATH").unwrap()
+    );
+    let script = commands("docs/migration.md", "## From one CouchDB")
+        .lines()
+        .filter(|line| !line.starts_with("export "))
+        .collect::<Vec<_>>()
+        .join("\n");
+    must(
+        Command::new("bash")
+            .args(["-e", "-c", &script])
+            .env("PATH", path)
+            .env("OLD", old.admin_url())
+            .env("SECTIONAL_URL", proxy.client.admin_url()),
+    );
+    assert_eq!(proxy.client.login("ann", "pw").get("/orders").is(200)["doc_count"], 50);
+    proxy.client.anonymous().get("/orders").is(401);
+
+    // Databases that were on a node before any sidecar are served as they are, and can be split.
+    for (range, id) in [("00000000-7fffffff", "c"), ("80000000-ffffffff", "a")] {
+        old.create(&format!("/lounge_{range}"));
+        old.put(&format!("/lounge_{range}/{id}"), json!({})).is(201);
+    }
+    let lounge = rig
+        .unstarted(
+            &json!({ "shard_map": [[0], [0]], "nodes": [["127.0.0.1", rig.nodes[1].port]] }).to_string(),
+        )
+        .started();
+    lounge.ok(&["split", "lounge", "00000000-7fffffff", "--yes"]);
+    assert_eq!(lounge.client.get("/lounge/_all_docs").is(200)["rows"].as_array().unwrap().len(), 2);
+}
+
+#[test]
+fn packages_a_git_install_and_the_newest_nginx_run_the_main_job() {
+    let rig = Rig::new(1);
+    let (dir, scripts) = (rig.dir.path(), repository().join("scripts"));
+    let in_front_of_the_node = |binary: &Path| {
+        let mut command = Command::new(binary);
+        command
+            .args(["dev", "--q", "2", "--node", &rig.nodes[0].client.admin_url()])
+            .env_remove("SECTIONAL_COUCHDB");
+        command
+    };
+
+    must(Command::new(scripts.join("package")).arg(built(dir)).arg(dir));
+    for package in std::fs::read_dir(dir)
+        .unwrap()
+        .flatten()
+        .map(|entry| entry.path())
+        .filter(|path| path.extension().is_some_and(|kind| kind == "deb"))
+    {
+        must(Command::new("dpkg-deb").arg("-x").arg(&package).arg(dir.join("root")));
+        let needs = must(Command::new("dpkg-deb").arg("-f").arg(&package).arg("Depends"));
+        assert_eq!(needs.contains("nginx-abi-"), package.to_string_lossy().contains("libnginx"), "{needs}");
+    }
+    assert!(
+        dir.join("root/usr/lib/systemd/system/sectional.service").is_file()
+            && dir.join("root/etc/nginx/sectional-proxy.conf").is_file()
+    );
+    let (home, mut packaged) = (dir.join("home"), in_front_of_the_node(&dir.join("root/usr/bin/sectional")));
+    std::fs::create_dir(&home).unwrap();
+    // As root, this is also where dev is tried as an ordinary user.
+    if rustix::process::geteuid().is_root() {
+        must(Command::new("chmod").arg("755").arg(dir));
+        std::os::unix::fs::chown(&home, Some(65534), Some(65534)).unwrap();
+        packaged.uid(65534).gid(65534);
+    }
+    packaged.env_remove("SECTIONAL_MODULE");
+    let (_running, address) = dev(packaged, &home);
+    main_job(&address, "/packaged");
+
+    let target = Path::new(env!("CARGO_TARGET_TMPDIR"));
+    let mut install = Command::new("cargo");
+    install.args([
+        "install",
+        "--debug",
+        "--locked",
+        "--quiet",
+        "sectional",
+        "--git",
+        &format!("file://{}", repository().canonicalize().unwrap().display()),
+    ]);
+    must(
+        install
+            .arg("--root")
+            .arg(dir.join("cargo"))
+            .arg("--target-dir")
+            .arg(target.join("install"))
+            .current_dir(dir),
+    );
+    must(Command::new(scripts.join("newest-nginx")).arg(target.join("nginx")).env_remove("NGINX_SOURCE_DIR"));
+    let objs = target.join("nginx/source/objs");
+    let (elsewhere, mut installed) =
+        (dir.join("elsewhere"), in_front_of_the_node(&dir.join("cargo/bin/sectional")));
+    std::fs::create_dir(&elsewhere).unwrap();
+    installed
+        .env("SECTIONAL_NGINX", objs.join("nginx"))
+        .env("SECTIONAL_MODULE", objs.join("ngx_http_sectional_module.so"));
+    let (_running, address) = dev(installed, &elsewhere);
+    main_job(&address, "/installed");
+
+    let mismatched = Edge { nginx: objs.join("nginx"), ..Proxy::edge() };
+    mismatched
+        .configure(&Proxy::conf("minimal.conf"), dir, &home.join("data/shards.json"), &address, &address)
+        .unwrap();
+    assert!(
+        run(mismatched.command(dir).arg("-t")).1.contains("instead of"),
+        "a module only loads in the nginx that it was built for"
+    );
+}

@@ -1,0 +1,349 @@
+//! Moving, splitting, merging, draining and replacing.
+
+use std::io::{Read, Write};
+
+use sectional_core::Shard;
+use sectional_tests::history::{self, Load};
+use sectional_tests::{Behaviour, Link, Proxy, Rig, is_couchdb, scenarios, until, wait};
+use serde_json::{Value, json};
+
+fn shards(proxy: &Proxy, db: &str) -> Vec<Shard> {
+    proxy.map().layout(&db.parse().unwrap()).shards.clone()
+}
+
+fn range(proxy: &Proxy, db: &str, at: usize) -> String {
+    shards(proxy, db)[at].range.to_string()
+}
+
+/// The nodes hold the copies that the map names, and no others.
+fn assert_tidy(rig: &Rig, proxy: &Proxy, db: &str) {
+    for node in &rig.nodes {
+        let expected: Vec<String> = shards(proxy, db)
+            .iter()
+            .filter(|shard| shard.copies.iter().any(|copy| **copy == node.name))
+            .map(|shard| format!("{db}_{}", shard.range))
+            .collect();
+        wait(&format!("{} has only {expected:?}", node.name), || node.copies_of(db) == expected);
+    }
+}
+
+fn last_job(proxy: &Proxy) -> Value {
+    proxy.client.get("/_sectional/jobs").json()["jobs"]
+        .as_array()
+        .and_then(|jobs| jobs.last().cloned())
+        .unwrap_or_default()
+}
+
+#[test]
+fn a_cluster_grows_and_shrinks_under_load() {
+    let rig = Rig::new(4);
+    let proxy = rig.proxy(2, "--q 2 --n 2 --w 1");
+    let client = &proxy.client;
+    history::prepare(client, "/load", "");
+    client.create("/quiet");
+    client.fill("/quiet", "d", 2000);
+    let (_, token) = client.changes("/quiet", "0");
+    client.fill("/quiet", "later", 30);
+    let mut live = client.lines("/quiet/_changes?feed=continuous&heartbeat=200&since=now");
+    let load = Load::start(&[client.clone(), client.clone()], "/load", 1);
+    load.let_run(40);
+
+    for node in &rig.nodes[2..] {
+        proxy.ok(&["node", "add", &node.name, &node.client.base]);
+    }
+    let before = proxy.map();
+    assert!(proxy.ok(&["rebalance", "--dry-run"]).contains("documents") && !proxy.cli(&["rebalance"]).0);
+    assert_eq!(proxy.map(), before);
+    proxy.ok(&["rebalance", "--yes"]);
+    assert!(
+        rig.nodes.iter().all(|node| node.copies_of("load").len() == 1) && proxy.map().databases.is_empty()
+    );
+    assert!(proxy.ok(&["rebalance", "--yes"]).contains("nothing to do"));
+    for db in ["load", "quiet"] {
+        proxy.ok(&[
+            "split",
+            db,
+            &range(&proxy, db, 0),
+            "--yes",
+            "--onto",
+            "node3,node1",
+            "--onto",
+            "node4,node2",
+        ]);
+        proxy.ok(&["merge", db, &range(&proxy, db, 1), &range(&proxy, db, 2), "--yes"]);
+        assert_eq!(range(&proxy, db, 1), "40000000-ffffffff");
+    }
+    for node in ["node3", "node4"] {
+        proxy.ok(&["node", "drain", node, "--yes"]);
+    }
+    assert_eq!(proxy.map().nodes.len(), 2);
+    load.let_run(20);
+    let history = load.finish(|| proxy.until_healthy());
+    assert_eq!(history.errors, Vec::<String>::new());
+    history.assert_kept(client, "/load");
+    ["load", "quiet"].iter().for_each(|db| assert_tidy(&rig, &proxy, db));
+
+    let (again, _) = client.changes("/quiet", &token);
+    assert!(
+        again.iter().filter(|id| id.starts_with("later")).count() == 30 && again.len() <= 130,
+        "{} changes",
+        again.len()
+    );
+    client.put("/quiet/last", json!({})).is(201);
+    assert!(live.by_ref().filter(|line| !line.is_empty()).take(100).any(|line| line.contains("\"last\"")));
+}
+
+struct Setup {
+    proxy: Proxy,
+    links: Vec<Link>,
+    rig: Rig,
+}
+
+fn setup(args: &str) -> Setup {
+    let rig = Rig::new(3);
+    let links: Vec<Link> = rig.nodes.iter().map(|node| Link::to(node.port)).collect();
+    let proxy = rig
+        .unstarted(&Rig::map(&links.iter().map(|link| link.url.clone()).collect::<Vec<_>>(), args))
+        .started();
+    Setup { proxy, links, rig }
+}
+
+const ALL: &str = "00000000-ffffffff";
+
+#[test]
+fn guarantees() {
+    scenarios!(
+        setup("--q 1 --n 1"),
+        [
+            everything_arrives,
+            a_database_in_the_way_is_kept_and_a_seeded_one_caught_up,
+            a_refused_document_stops_the_job,
+            jobs_can_be_cancelled_and_do_not_overlap,
+            late_direct_writes_are_not_stranded,
+            deleting_the_database_ends_its_job,
+        ]
+    );
+}
+
+fn everything_arrives(Setup { proxy, rig, .. }: &mut Setup) {
+    let client = &proxy.client;
+    client.create("/whole");
+    client.fill("/whole", "d", 40);
+    let branches = ["a", "b"].map(|side| json!({ "_id": "fork", "_rev": format!("1-{}", side.repeat(32)) }));
+    client.post("/whole/_bulk_docs", json!({ "docs": branches, "new_edits": false })).is(201);
+    client.put("/whole/dead", json!({ "_deleted": true })).is(201);
+    client.put("/whole/file/name", json!("content")).is(201);
+    ["a", "b", "c", "d"]
+        .iter()
+        .for_each(|name| drop(client.put(&format!("/whole/_local/{name}"), json!({ "name": name })).is(201)));
+    client.put("/whole/_security", json!({ "members": { "names": ["only"] } })).is(200);
+    let design = json!({ "views": { "v": { "map": "function (doc) { emit(doc.n); }" } }, "validate_doc_update": "function (doc) { if (doc.n === 3) throw({forbidden: 'too late'}); }" });
+    client.put("/whole/_design/d", design).is(201);
+    let mut paths = vec![
+        "_all_docs?include_docs=true&conflicts=true",
+        "dead",
+        "file/name",
+        "_local/a",
+        "_local/b",
+        "_local/c",
+        "_local/d",
+        "_security",
+    ];
+    if is_couchdb() {
+        client.put("/whole/_revs_limit", json!(77)).is(200);
+        paths.push("_revs_limit");
+    }
+    let read = || paths.iter().map(|path| client.get(&format!("/whole/{path}")).json()).collect::<Vec<_>>();
+    let (before, view) = (read(), client.get("/whole/_design/d/_view/v").is(200));
+    proxy.ok(&["split", "whole", ALL, "--into", "3", "--onto", "node2", "--yes", "--rate", "200"]);
+    assert_eq!(
+        client.get("/whole/_design/d/_view/v?stale=ok").is(200),
+        view,
+        "views are built before the switch"
+    );
+    assert_eq!(read(), before);
+    proxy.ok(&[
+        "merge",
+        "whole",
+        &range(proxy, "whole", 0),
+        &range(proxy, "whole", 1),
+        "--onto",
+        "node3,node1",
+        "--yes",
+    ]);
+    assert_eq!(read(), before);
+    assert_tidy(rig, proxy, "whole");
+    for (args, expected) in [
+        (["move", "whole", ALL, "node1", "node2"], "has no range"),
+        (["move", "whole", "aaaaaaaa-ffffffff", "node1", "node3"], "node1 has no copy"),
+        (["move", "absent", ALL, "node1", "node2"], "does not exist"),
+    ] {
+        let (passed, output) = proxy.cli(&args);
+        assert!(!passed && output.contains(expected), "{output}");
+    }
+}
+
+fn a_database_in_the_way_is_kept_and_a_seeded_one_caught_up(Setup { proxy, rig, links }: &mut Setup) {
+    let (client, copy) = (&proxy.client, format!("/seeded_{ALL}"));
+    client.create("/seeded");
+    client.fill("/seeded", "d", 30);
+    proxy.ok(&[
+        "replicate",
+        &(rig.nodes[0].client.admin_url() + &copy),
+        &(rig.nodes[1].client.admin_url() + &copy),
+        "--create-target",
+    ]);
+    client.put("/seeded/late", json!({})).is(201);
+    let (passed, output) = proxy.cli(&["move", "seeded", ALL, "node1", "node2", "--yes"]);
+    assert!(!passed && output.contains("is in the way"), "{output}");
+    assert_eq!(rig.nodes[1].client.get(&copy).is(200)["doc_count"], 30);
+    proxy.ok(&["move", "seeded", ALL, "node1", "node2", "--yes", "--seeded"]);
+    assert_eq!(client.get("/seeded").is(200)["doc_count"], 31);
+    assert_eq!(links[1].requests(&format!("{copy}/_bulk_docs")).len(), 1);
+}
+
+fn a_refused_document_stops_the_job(Setup { proxy, rig, .. }: &mut Setup) {
+    let copy = format!("/refused_{ALL}");
+    proxy.client.create("/refused");
+    proxy.client.fill("/refused", "d", 5);
+    rig.nodes[1].client.create(&copy);
+    rig.nodes[1]
+        .client
+        .put(
+            &format!("{copy}/_design/v"),
+            json!({ "validate_doc_update": "function (doc) { if (doc.n === 3) throw({forbidden: 'no'}); }" }),
+        )
+        .is(201);
+    let (passed, output) = proxy.cli(&["move", "refused", ALL, "node1", "node2", "--yes", "--seeded"]);
+    assert!(!passed && output.contains("\"d00003\""), "{output}");
+    assert_eq!(proxy.client.get("/refused").is(200)["doc_count"], 5);
+}
+
+fn jobs_can_be_cancelled_and_do_not_overlap(Setup { proxy, rig, .. }: &mut Setup) {
+    proxy.client.create("/slow");
+    proxy.client.fill("/slow", "d", 300);
+    proxy.ok(&["split", "slow", ALL, "--yes", "--detach", "--rate", "1"]);
+    wait("the targets exist", || rig.nodes[0].copies_of("slow").len() == 3);
+    assert_eq!(proxy.client.get("/slow").is(200)["doc_count"], 300);
+    assert!(proxy.cli(&["move", "slow", ALL, "node1", "node2", "--yes"]).1.contains("overlaps"));
+    let id = last_job(proxy)["id"].as_str().unwrap().to_string();
+    assert!(
+        proxy.ok(&["jobs"]).contains(&format!("{id}  running"))
+            && proxy.metric("sectional_jobs{state=\"running\"}") == 1.0
+    );
+    proxy.ok(&["jobs", "cancel", &id]);
+    assert!(proxy.cli(&["jobs", "follow", &id]).1.contains("cancelled"));
+    assert_eq!(rig.nodes[0].copies_of("slow"), [format!("slow_{ALL}")]);
+}
+
+fn late_direct_writes_are_not_stranded(Setup { proxy, links, .. }: &mut Setup) {
+    proxy.client.create("/late");
+    // One write is still being uploaded to nginx during the switch, and one is on its way to the old copy.
+    let mut upload = std::net::TcpStream::connect(&proxy.address).unwrap();
+    let login = "Authorization: Basic YWRtaW46dGVzdC1wYXNzd29yZA==";
+    write!(
+        upload,
+        "PUT /late/upload/file HTTP/1.0\r\n{login}\r\nContent-Type: text/plain\r\nContent-Length: 4\r\n\r\nsl"
+    )
+    .unwrap();
+    links[0].set(Behaviour::Hold("/delayed".into()));
+    std::thread::scope(|scope| {
+        let delayed = scope.spawn(|| proxy.client.put("/late/delayed", json!({})));
+        wait("the write is held up", || !links[0].requests("/delayed").is_empty());
+        proxy.ok(&["move", "late", ALL, "node1", "node2", "--yes"]);
+        links[0].set(Behaviour::Open);
+        delayed.join().unwrap().is(201);
+    });
+    let mut reply = String::new();
+    upload.write_all(b"ow").and_then(|()| upload.read_to_string(&mut reply)).unwrap();
+    assert!(reply.starts_with("HTTP/1.1 201"), "{reply}");
+    assert_eq!(proxy.client.get("/late/upload/file").text(), "slow");
+    proxy.client.get("/late/delayed").is(200);
+}
+
+fn deleting_the_database_ends_its_job(Setup { proxy, rig, .. }: &mut Setup) {
+    proxy.client.create("/doomed");
+    proxy.client.fill("/doomed", "d", 300);
+    proxy.ok(&["move", "doomed", ALL, "node1", "node3", "--yes", "--detach", "--rate", "1"]);
+    wait("the target exists", || rig.nodes[2].copies_of("doomed").len() == 1);
+    proxy.client.delete("/doomed").is(200);
+    wait("the job is over", || last_job(proxy)["state"] != "running");
+    assert!(rig.nodes.iter().all(|node| node.copies_of("doomed").is_empty()));
+}
+
+/// Each stage is stopped at a request that only it makes, and there something is killed.
+#[test]
+fn a_job_survives_a_kill_at_every_stage() {
+    let Setup { mut proxy, links, mut rig } = setup("--q 1 --n 2");
+    history::prepare(&proxy.client, "/db", "");
+    let load = Load::start(std::slice::from_ref(&proxy.client), "/db", 1);
+    load.let_run(20);
+    let stages = [
+        ("copy", "/_revs_diff", true),
+        ("switch", "-ancestors", true),
+        ("verify", "limit=1000&", false),
+        ("clean", "DELETE /db_00000000-ffffffff ", false),
+    ];
+    for (stage, request, at_target) in stages {
+        for victim in ["sidecar", "source", "target"] {
+            let copies = shards(&proxy, "db").remove(0).copies;
+            let from = rig.nodes.iter().position(|node| node.name == *copies[0]).unwrap();
+            let to =
+                rig.nodes.iter().position(|node| !copies.iter().any(|copy| **copy == node.name)).unwrap();
+            let link = &links[if at_target { to } else { from }];
+            link.set(Behaviour::Hold(if stage == "switch" { "never".into() } else { request.into() }));
+            let order = json!({ "type": "move", "db": "db", "range": ALL, "from": rig.nodes[from].name, "to": rig.nodes[to].name });
+            proxy.client.post("/_sectional/jobs", json!({ "order": order })).is(202);
+            // The map file is read, since the switch is short.
+            let reached = || {
+                proxy
+                    .map()
+                    .jobs
+                    .last()
+                    .is_some_and(|job| job["step"]["stage"] == stage || job["state"] == "done")
+            };
+            while !reached() {
+                assert!(
+                    proxy.map().jobs.last().is_some_and(|job| job["error"].is_null()),
+                    "{}",
+                    last_job(&proxy)
+                );
+                std::thread::yield_now();
+            }
+            let node = &mut rig.nodes[if victim == "source" { from } else { to }];
+            if victim == "sidecar" {
+                proxy.kill_sidecar()
+            } else {
+                node.kill()
+            }
+            link.set(Behaviour::Open);
+            if victim == "sidecar" {
+                proxy.start_sidecar()
+            } else {
+                node.start()
+            }
+            let job = until("the job is over", || {
+                Some(last_job(&proxy)).filter(|job| job["state"] == "done" || job["state"] == "failed")
+            });
+            assert_eq!(job["state"], "done", "{victim} killed in {stage}: {job}");
+            assert_tidy(&rig, &proxy, "db");
+        }
+    }
+    load.finish(|| proxy.until_healthy()).assert_kept(&proxy.client, "/db");
+}
+
+#[test]
+fn a_lost_node_is_replaced() {
+    let mut rig = Rig::new(3);
+    let proxy = rig.proxy(2, "--q 2 --n 2");
+    proxy.client.create("/db");
+    proxy.client.fill("/db", "d", 100);
+    rig.nodes[0].kill();
+    assert!(
+        proxy.cli(&["node", "replace", "node1", "http://127.0.0.1:1", "--yes"]).1.contains("not reachable")
+    );
+    proxy.ok(&["node", "replace", "node1", &rig.nodes[2].client.base, "--yes"]);
+    proxy.until_healthy();
+    rig.nodes[1].kill();
+    assert_eq!(proxy.client.get("/db/_all_docs").is(200)["rows"].as_array().unwrap().len(), 100);
+}

@@ -1,0 +1,53 @@
+//! End-to-end tests, one file for each subject. `make test` runs them.
+
+mod access;
+mod api;
+mod changes;
+mod copies;
+mod edge;
+mod faults;
+mod install;
+mod jobs;
+mod live_map;
+mod module;
+mod replicator;
+mod views;
+
+use sectional_tests::{Pair, Proxy, Rig};
+
+/// A cluster at q=8 and n=3, and a standalone node to compare it with.
+struct Bench {
+    pair: Pair,
+    proxy: Proxy,
+    rig: Rig,
+}
+
+impl Bench {
+    fn new() -> Bench {
+        let rig = Rig::new(4);
+        let proxy = rig.proxy(3, "--q 8 --n 3");
+        Bench {
+            pair: Pair { reference: rig.nodes[3].client.clone(), cluster: proxy.client.clone() },
+            proxy,
+            rig,
+        }
+    }
+}
+
+/// An id that is at home in the first shard of a database.
+fn id_in_first_shard(proxy: &Proxy, db: &str, prefix: &str) -> String {
+    let map = proxy.map();
+    let layout = map.layout(&db.parse().unwrap());
+    (0..).map(|n| format!("{prefix}{n}")).find(|id| layout.home(id) == &layout.shards[0]).unwrap()
+}
+
+/// Makes `{name}.crt` and `{name}.key`: a self-signed certificate for this host.
+fn certificate(dir: &std::path::Path, name: &str) {
+    let args = format!(
+        "req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -days 2 -subj /CN={name} -keyout {name}.key -out {name}.crt \
+         -addext subjectAltName=DNS:localhost,IP:127.0.0.1 -addext basicConstraints=critical,CA:FALSE"
+    );
+    let (passed, output) =
+        sectional_tests::run(std::process::Command::new("openssl").args(args.split(' ')).current_dir(dir));
+    assert!(passed, "{output}");
+}

@@ -1,0 +1,199 @@
+//! The nginx module by itself: routing, failover, refusals and its configuration.
+
+use std::io::{Read, Write};
+use std::net::TcpStream;
+
+use rustix::process::Signal;
+use sectional_tests::{Behaviour, Link, Proxy, Rig, encode, run, scenarios, wait};
+use serde_json::json;
+
+use crate::id_in_first_shard;
+
+/// A proxy on a Lounge map whose sidecar is stopped, with a link to each of two nodes.
+struct Setup {
+    proxy: Proxy,
+    links: Vec<Link>,
+    rig: Rig,
+}
+
+#[test]
+fn direct_path() {
+    let rig = Rig::new(2);
+    let links: Vec<Link> = rig.nodes.iter().map(|node| Link::to(node.port)).collect();
+    let nodes: Vec<_> = links.iter().map(|link| json!(["localhost", link.url.rsplit(':').next()])).collect();
+    let mut proxy =
+        rig.unstarted(&json!({ "shard_map": [[0, 1], [1, 0]], "nodes": nodes }).to_string()).started();
+    for db in ["/db", "/a%2Bb%24c"] {
+        proxy.client.create(db);
+    }
+    proxy.kill_sidecar();
+    let setup = Setup { proxy, links, rig };
+    scenarios!(
+        setup,
+        [
+            documents_reach_their_first_copy_intact,
+            connections_are_kept_alive,
+            shards_and_nodes_stay_hidden,
+            odd_bytes_get_json_errors,
+            a_write_that_may_have_arrived_is_not_sent_again,
+            a_new_map_needs_no_reload_and_a_bad_one_is_ignored,
+            copies_are_tried_in_order,
+        ]
+    );
+}
+
+fn documents_reach_their_first_copy_intact(Setup { proxy, rig, .. }: &mut Setup) {
+    for id in ["plain", "a/b", "a+b", "100%", "%41", "what?", "a b", "#", "é", "日本語", "a/../b", "😀"]
+    {
+        for db in ["db", "a+b$c"] {
+            let path = format!("/{}/{}", encode(db), encode(id));
+            let rev = proxy.client.put(&path, json!({})).rev();
+            proxy
+                .client
+                .with("content-type", "text/plain")
+                .send("PUT", &format!("{path}/dir/a%20b?rev={rev}"), b"hello")
+                .is(201);
+            assert_eq!(proxy.client.get(&format!("{path}/dir/a+b")).text(), "hello");
+            let home = proxy.map().locate(&db.parse().unwrap(), id);
+            let first = usize::from(home.copies[0].as_str() == "node1");
+            let on_node = format!("/{}/{}", encode(&home.name), encode(id));
+            assert_eq!(rig.nodes[first].client.get(&on_node).is(200)["_id"], id);
+            rig.nodes[1 - first].client.get(&on_node).is(404);
+        }
+    }
+    assert_eq!(proxy.client.get("/db/a+b").is(200)["_id"], "a b");
+    assert_eq!(proxy.client.get("/db/_all_docs").is(503)["reason"], "The sidecar is not reachable.");
+    wait("the log has the variables", || {
+        proxy.log("sectional.log").contains("\"a+b$c\" 80000000-ffffffff direct")
+    });
+    wait("the log has the other route", || proxy.log("sectional.log").contains("\"db\" - sidecar"));
+}
+
+fn connections_are_kept_alive(Setup { proxy, links, .. }: &mut Setup) {
+    let before: usize = links.iter().map(Link::accepted).sum();
+    (0..30).for_each(|_| drop(proxy.client.get("/db/plain").is(200)));
+    assert!(links.iter().map(Link::accepted).sum::<usize>() - before < 10);
+}
+
+fn shards_and_nodes_stay_hidden(Setup { proxy, .. }: &mut Setup) {
+    let reply = proxy.client.put("/db/x%2Fy", json!({}));
+    assert_eq!(reply.header("location"), format!("{}/db/x%2Fy", proxy.client.base));
+    for range in ["00000000-7fffffff", "80000000-ffffffff"] {
+        assert_eq!(
+            proxy.client.get(&format!("/db_{range}/plain")).is(404)["reason"],
+            "Database does not exist."
+        );
+    }
+}
+
+fn odd_bytes_get_json_errors(Setup { proxy, .. }: &mut Setup) {
+    let raw = |request: &[u8]| {
+        let mut socket = TcpStream::connect(&proxy.address).unwrap();
+        socket.write_all(&[request, b"Host: edge\r\nConnection: close\r\n\r\n"].concat()).unwrap();
+        let mut reply = Vec::new();
+        socket.read_to_end(&mut reply).unwrap();
+        String::from_utf8_lossy(&reply).into_owned()
+    };
+    for target in [
+        &b"/db/\xff\xfe"[..],
+        b"/db/%ff",
+        b"/\xc3",
+        b"/db/../other/x",
+        b"/db/a%2F..%2F..%2Fother",
+        b"/Db/x",
+        b"/db/_x",
+    ] {
+        let reply = raw(&[b"GET ", target, b" HTTP/1.1\r\n"].concat());
+        assert!(
+            reply.starts_with("HTTP/1.1 400")
+                && reply.contains("application/json")
+                && reply.contains("{\"error\":"),
+            "{reply}"
+        );
+    }
+    assert!(raw(b"GET /db/plain?x=\xff HTTP/1.1\r\nX-Odd: \xff\xfe\r\n").contains("{\""));
+    assert!(raw(b"BREW /db/plain HTTP/1.1\r\n").contains("{\"error\":"));
+    let huge = raw(b"PUT /db/big HTTP/1.1\r\nContent-Length: 9000000000\r\n");
+    assert!(huge.starts_with("HTTP/1.1 413") && huge.contains("\"too_large\""), "{huge}");
+}
+
+fn a_write_that_may_have_arrived_is_not_sent_again(Setup { proxy, links, .. }: &mut Setup) {
+    let id = id_in_first_shard(proxy, "db", "doubt");
+    links[0].set(Behaviour::BreakAfter(id.clone(), 0));
+    let reason = proxy.client.put(&format!("/db/{id}"), json!({})).is(502)["reason"].to_string();
+    links[0].set(Behaviour::Open);
+    assert!(reason.contains("may or may not"), "{reason}");
+    assert_eq!((links[0].requests(&id).len(), links[1].requests(&id).len()), (1, 0));
+    wait("the first copy is asked again", || proxy.client.get(&format!("/db/{id}")).status == 200);
+}
+
+fn a_new_map_needs_no_reload_and_a_bad_one_is_ignored(Setup { proxy, .. }: &mut Setup) {
+    let path = format!("/db/{}", id_in_first_shard(proxy, "db", "live"));
+    proxy.client.put(&path, json!({})).is(201);
+    let (original, mut turned) = (proxy.map(), proxy.map());
+    turned.version = 5;
+    turned.default.shards[0].copies.reverse();
+    proxy.write_map(&turned.to_json());
+    wait("the other copy is read", || proxy.client.get(&path).status == 404);
+
+    proxy.write_map(&original.to_json());
+    wait("the older map is refused", || proxy.log("nginx.log").contains("its version 0 is older than 5"));
+    proxy.write_map("{\"shard_map\": [[7]], \"nodes\": [[\"a\", 1]]}");
+    wait("the damaged map is refused", || proxy.log("nginx.log").contains("keeping version 5"));
+    let (passed, output) = run(Proxy::edge().command(&proxy.dir).arg("-t"));
+    assert!(
+        !passed && output.contains("shards.json: shard_map[0][0]: node index 7 is out of range"),
+        "{output}"
+    );
+    proxy.nginx.as_mut().unwrap().signal(Signal::HUP);
+    wait("the reload has failed", || proxy.log("nginx.log").contains("[emerg]"));
+    assert_eq!(proxy.client.get(&path).is(404)["reason"], "missing");
+
+    turned.version = 6;
+    turned.default.shards[0].copies.reverse();
+    proxy.write_map(&turned.to_json());
+    wait("the first copy is read again", || proxy.client.get(&path).status == 200);
+}
+
+fn copies_are_tried_in_order(Setup { proxy, links, rig }: &mut Setup) {
+    let path = format!("/db/{}", id_in_first_shard(proxy, "db", "both"));
+    for (at, node) in rig.nodes.iter().enumerate() {
+        node.client.put(&path.replace("/db/", "/db_00000000-7fffffff/"), json!({ "on": at })).is(201);
+    }
+    let on = || proxy.client.get(&path).is(200)["on"].clone();
+    wait("the first copy is read", || on() == 0);
+    rig.nodes[0].signal(Signal::STOP);
+    assert_eq!(on(), 1);
+    rig.nodes[0].signal(Signal::CONT);
+    wait("the first copy is tried again", || on() == 0);
+
+    links.remove(0);
+    assert_eq!(on(), 1);
+    proxy.client.put(&format!("/db/{}", id_in_first_shard(proxy, "db", "later")), json!({})).is(201);
+    links.clear();
+    assert_eq!(proxy.client.get(&path).is(503)["reason"], "No copy of range 00000000-7fffffff is reachable.");
+}
+
+#[test]
+fn mistakes_in_the_configuration_are_named() {
+    let rig = Rig::new(0);
+    let proxy = rig.unstarted(&Rig::map(&["http://127.0.0.1:1".into()], ""));
+    for (old, new, expected) in [
+        ("keepalive 64;", "server 127.0.0.1:1;", "takes no \"server\""),
+        ("shard_select", "keepalive_requests 9; least_conn; shard_select", "must come first"),
+        ("sidecar=127.0.0.1:2008", "127.0.0.1:2008", "takes sidecar=HOST:PORT"),
+        ("/etc/sectional/shards.json", "absent.json", "absent.json: No such file"),
+    ] {
+        Proxy::edge()
+            .configure(
+                &Proxy::conf("minimal.conf").replace(old, new),
+                &proxy.dir,
+                &proxy.map_path(),
+                &proxy.address,
+                "127.0.0.1:1",
+            )
+            .unwrap();
+        let (passed, output) = run(Proxy::edge().command(&proxy.dir).arg("-t"));
+        assert!(!passed && output.contains(expected), "{output}");
+    }
+}

@@ -1,0 +1,230 @@
+//! The replicator as users meet it, and real clients from the registries.
+
+use std::process::Command;
+
+use sectional_tests::{Behaviour, Client, Link, Proxy, Rig, is_couchdb, repository, run, scenarios, wait};
+use serde_json::{Value, json};
+
+struct Setup {
+    proxy: Proxy,
+    /// A standalone server, with a database `/source` that has a bit of everything.
+    outside: Client,
+    rig: Rig,
+}
+
+#[test]
+fn replication() {
+    let rig = Rig::new(3);
+    let (proxy, outside) = (rig.proxy(2, "--q 4 --n 2"), rig.nodes[2].client.clone());
+    outside.create("/source");
+    outside.fill("/source", "d", 120);
+    let branches = ["a", "b"].map(|side| json!({ "_id": "fork", "_rev": format!("1-{}", side.repeat(32)) }));
+    outside.post("/source/_bulk_docs", json!({ "docs": branches, "new_edits": false })).is(201);
+    outside.put("/source/dead", json!({ "_deleted": true })).is(201);
+    outside.with("content-type", "text/plain").send("PUT", "/source/file/text", &vec![b'x'; 100_000]).is(201);
+    outside
+        .put(
+            "/source/_design/d",
+            json!({ "filters": { "below": "function (doc, req) { return doc.n < req.query.n; }" } }),
+        )
+        .is(201);
+    scenarios!(
+        Setup { proxy, outside, rig },
+        [
+            everything_arrives_and_checkpoints_hold,
+            filters,
+            proxies_retries_and_refusals,
+            the_replicate_route,
+            the_replicator_database,
+            couchdb_replicates_in_and_out,
+            pouchdb,
+            nano,
+            couchbackup,
+        ]
+    );
+}
+
+fn content(client: &Client, db: &str) -> Value {
+    json!([
+        client.get(&format!("{db}/_all_docs?include_docs=true&conflicts=true")).is(200)["rows"],
+        client.get(&format!("{db}/dead")).json()["reason"],
+        client.get(&format!("{db}/file/text")).body.len()
+    ])
+}
+
+/// The same, but for digests, which depend on how each server compresses.
+#[track_caller]
+fn assert_same(a: (&Client, &str), b: (&Client, &str)) {
+    let [mut a, mut b] = [content(a.0, a.1), content(b.0, b.1)];
+    for row in [&mut a, &mut b].into_iter().flat_map(|content| content[0].as_array_mut().unwrap()) {
+        row["doc"].as_object_mut().unwrap().remove("_attachments");
+    }
+    assert!(a == b, "{a:.900}\n{b:.900}");
+}
+
+fn everything_arrives_and_checkpoints_hold(Setup { proxy, outside, .. }: &mut Setup) {
+    let (source, back) = (outside.admin_url() + "/source", outside.admin_url() + "/back");
+    let replicate = |from: &str, to: &str| {
+        serde_json::from_str::<Value>(&proxy.ok(&[
+            "replicate",
+            from,
+            to,
+            "--create-target",
+            "--json",
+            "--batch-size",
+            "25",
+        ]))
+        .unwrap()
+    };
+    assert_eq!(replicate(&source, "copy")["history"][0]["docs_written"], 125);
+    assert_same((outside, "/source"), (&proxy.client, "/copy"));
+    assert_eq!(replicate(&source, "copy")["no_changes"], true);
+    replicate("copy", &back);
+    assert_same((outside, "/source"), (outside, "/back"));
+
+    proxy.client.put("/copy/more", json!({})).is(201);
+    let second = replicate("copy", &back);
+    assert_eq!(
+        (second["history"].as_array().unwrap().len(), &second["history"][0]["missing_checked"]),
+        (2, &json!(1))
+    );
+    // With no session in common it starts from zero.
+    outside.delete("/back").is(200);
+    assert_eq!(replicate("copy", &back)["history"][0]["docs_written"], 126);
+}
+
+fn filters(Setup { proxy, outside, .. }: &mut Setup) {
+    let source = outside.admin_url() + "/source";
+    let in_range = outside.get("/source/_all_docs").json()["rows"]
+        .as_array()
+        .unwrap()
+        .iter()
+        .filter(|row| sectional_core::hash(row["id"].as_str().unwrap()) < 1 << 30)
+        .count();
+    let end = outside.get("/source").json()["update_seq"].to_string();
+    let mut cases = vec![
+        (vec!["--doc-id", "d00001", "--doc-id", "fork"], 2),
+        (vec!["--filter", "d/below", "--query-params", r#"{"n":7}"#], 7),
+        (vec!["--hash-range", "00000000-3fffffff"], in_range),
+        (vec!["--since-seq", end.trim_matches('"')], 0),
+    ];
+    if is_couchdb() {
+        cases.push((vec!["--selector", r#"{"n":{"$gte":117}}"#], 3));
+    }
+    for (at, (args, count)) in cases.into_iter().enumerate() {
+        proxy.ok(&[
+            &["replicate", &source, &format!("{}/filtered{at}", outside.admin_url()), "--create-target"],
+            &args[..],
+        ]
+        .concat());
+        assert_eq!(outside.get(&format!("/filtered{at}")).is(200)["doc_count"], count, "{args:?}");
+    }
+}
+
+fn proxies_retries_and_refusals(Setup { proxy, outside, rig }: &mut Setup) {
+    // An nginx takes absolute URLs, as an outbound proxy does. Nothing listens at the URLs' own address.
+    let nowhere = Client::new("http://127.0.0.1:1").admin_url();
+    proxy.client.create("/near");
+    proxy.client.fill("/near", "d", 3);
+    proxy.ok(&[
+        "replicate",
+        &format!("{nowhere}/near"),
+        &format!("{nowhere}/far"),
+        "--create-target",
+        "--proxy",
+        &proxy.client.base,
+    ]);
+    assert_eq!(proxy.client.get("/far").is(200)["doc_count"], 3);
+
+    let link = Link::to(rig.nodes[2].port);
+    let target = json!({ "url": format!("{}/picky", link.url), "headers": { "Authorization": "Basic YWRtaW46dGVzdC1wYXNzd29yZA==" } }).to_string();
+    outside.create("/picky");
+    outside.put("/picky/_design/v", json!({ "validate_doc_update": "function (doc) { if (doc.n === 1) throw({forbidden: 'not one'}); }" })).is(201);
+    link.set(Behaviour::Answer("_bulk_docs".into(), Vec::new()));
+    assert!(!proxy.cli(&["replicate", "near", &target, "--retries", "2"]).0);
+    assert_eq!(link.requests("_bulk_docs").len(), 3);
+    link.set(Behaviour::Open);
+    let (passed, output) = proxy.cli(&["replicate", "near", &target]);
+    assert!(!passed && output.contains("\"d00001\": not one"), "{output}");
+    assert_eq!(outside.get("/picky").is(200)["doc_count"], 3, "the failed run's checkpoint skipped nothing");
+}
+
+fn the_replicate_route(Setup { proxy, outside, .. }: &mut Setup) {
+    let client = &proxy.client;
+    let mut body = json!({ "source": { "url": outside.base.clone() + "/source", "auth": { "basic": { "username": "admin", "password": sectional_tests::ADMIN.1 } } }, "target": "routed", "create_target": true });
+    assert_eq!(client.post("/_replicate", body.clone()).is(200)["history"][0]["docs_written"], 125);
+    client.post("/_replicate", json!({ "source": "absent", "target": "routed" })).is(404);
+    client.post("/_replicate", json!({ "source": 7 })).is(400);
+    body = json!({ "source": "routed", "target": outside.admin_url() + "/follower", "create_target": true, "continuous": true });
+    let id = client.post("/_replicate", body.clone()).is(202)["_local_id"].clone();
+    client.put("/routed/live", json!({})).is(201);
+    wait("the change has followed", || outside.get("/follower/live").status == 200);
+    let tasks = client.get("/_active_tasks");
+    assert!(
+        tasks.text().contains(id.as_str().unwrap()) && !tasks.text().contains(sectional_tests::ADMIN.1),
+        "{}",
+        tasks.text()
+    );
+    body["cancel"] = true.into();
+    client.post("/_replicate", body.clone()).is(200);
+    client.post("/_replicate", body).is(404);
+}
+
+fn the_replicator_database(Setup { proxy, outside, .. }: &mut Setup) {
+    let client = proxy.client.clone();
+    let doc = |target: &str, continuous: bool| json!({ "source": outside.admin_url() + "/source", "target": client.admin_url() + target, "create_target": true, "continuous": continuous });
+    client.put("/_replicator/once", doc("/once", false)).is(201);
+    client.put("/_replicator/broken", json!({ "source": 7 })).is(201);
+    let rev = client.put("/_replicator/always", doc("/always", true)).rev();
+    let states = || {
+        ["always", "broken", "once"]
+            .map(|id| client.get(&format!("/_scheduler/docs/_replicator/{id}")).json()["state"].clone())
+    };
+    wait("each document has its state", || states() == ["running", "failed", "completed"]);
+    assert_eq!(client.get("/_replicator/once").is(200)["_replication_state"], "completed");
+    proxy.kill_sidecar();
+    proxy.start_sidecar();
+    outside.put("/source/after-restart", json!({})).is(201);
+    wait("it goes on after a restart", || client.get("/always/after-restart").status == 200);
+    client.get("/once/after-restart").is(404);
+    assert_eq!(client.get("/_scheduler/jobs").is(200)["jobs"][0]["doc_id"], "always");
+    client.delete(&format!("/_replicator/always?rev={rev}")).is(200);
+    wait("it stops with its document", || client.get("/_scheduler/jobs").json()["total_rows"] == 0);
+}
+
+/// With default nodes, the outside server's replicator is PouchDB's.
+fn couchdb_replicates_in_and_out(Setup { proxy, outside, .. }: &mut Setup) {
+    let (inside, [source, out]) =
+        (proxy.client.admin_url() + "/theirs", ["/source", "/out"].map(|db| outside.admin_url() + db));
+    for (from, to) in [(&source, &inside), (&inside, &out)] {
+        assert_eq!(
+            outside
+                .post("/_replicate", json!({ "source": from, "target": to, "create_target": true }))
+                .is(200)["ok"],
+            true
+        );
+    }
+    assert_same((outside, "/source"), (&proxy.client, "/theirs"));
+    assert_same((outside, "/source"), (outside, "/out"));
+}
+
+fn node_script(proxy: &Proxy, name: &str) {
+    let mut node = Command::new("node");
+    node.arg(repository().join("tests/clients").join(name))
+        .arg(proxy.client.admin_url())
+        .current_dir(&proxy.dir);
+    let (passed, output) = run(&mut node);
+    assert!(passed && output.contains("passed"), "{output}");
+}
+
+fn pouchdb(Setup { proxy, .. }: &mut Setup) {
+    node_script(proxy, "pouchdb.mjs");
+}
+
+fn nano(Setup { proxy, .. }: &mut Setup) {
+    node_script(proxy, "nano.mjs");
+}
+
+fn couchbackup(Setup { proxy, .. }: &mut Setup) {
+    node_script(proxy, "couchbackup.mjs");
+}

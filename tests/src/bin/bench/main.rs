@@ -1,0 +1,38 @@
+//! `make bench`: ratios measured within one run, printed as the tables of `docs/performance.md`.
+
+mod against_couchdb;
+mod measure;
+mod merge;
+mod module;
+mod operations;
+
+fn main() {
+    sectional::allow_many_files();
+    let all: [(&str, fn()); 9] = [
+        ("couchdb", against_couchdb::run),
+        ("module", module::instructions),
+        ("worker-memory", module::memory),
+        ("merge", merge::run),
+        ("growth", operations::growth),
+        ("faults", operations::faults),
+        ("attachment", operations::attachment),
+        ("tree", operations::tree),
+        ("idle", operations::idle),
+    ];
+    let only: Vec<String> = std::env::args().skip(1).collect();
+    assert!(
+        only.iter().all(|asked| all.iter().any(|(name, _)| name == asked)),
+        "the benchmarks are {:?}",
+        all.map(|(name, _)| name)
+    );
+    for (name, run) in
+        all.into_iter().filter(|(name, _)| only.is_empty() || only.iter().any(|asked| asked == name))
+    {
+        println!("\n## {name}\n");
+        if matches!(name, "couchdb" | "attachment") && !sectional_tests::is_couchdb() {
+            println!("Not run: this one needs COUCHDB=DIR.");
+        } else {
+            run();
+        }
+    }
+}

@@ -1,0 +1,148 @@
+//! The merge's speed and memory, against a stand-in node that answers from memory.
+
+use std::collections::HashMap;
+use std::io::{BufRead, BufReader, Read, Write};
+use std::net::{TcpListener, TcpStream};
+use std::sync::{Arc, RwLock};
+
+use sectional_tests::{Client, Proxy, Rig};
+
+use crate::measure::{Samples, cpu, memory};
+
+/// Each copy's view, by its database's name.
+type Views = Arc<RwLock<HashMap<String, Arc<Vec<u8>>>>>;
+
+fn answer(stream: &TcpStream, views: &Views) -> Option<()> {
+    let mut lines = BufReader::new(stream).lines().map_while(Result::ok);
+    loop {
+        let request = lines.next()?;
+        lines.find(String::is_empty)?;
+        let path: Vec<&str> = request.split(' ').nth(1)?.split(['/', '?']).skip(1).collect();
+        let text = |status, text: &str| (status, Arc::new(text.as_bytes().to_vec()));
+        let (status, body) = match (views.read().ok()?.get(path[0]), &path[1..]) {
+            (Some(view), ["_design", _, "_view", ..] | [_, "bytes"]) => (200, view.clone()),
+            (Some(_), ["_design", _]) => text(200, r#"{"views":{"v":{"map":""}}}"#),
+            (Some(_), []) => text(200, r#"{"update_seq":1}"#),
+            (None, []) if path[0].is_empty() => text(200, r#"{"couchdb":"Welcome"}"#),
+            _ => text(404, r#"{"error":"not_found","reason":"missing"}"#),
+        };
+        let mut stream = stream;
+        stream
+            .write_all(format!("HTTP/1.1 {status} OK\r\nContent-Length: {}\r\n\r\n", body.len()).as_bytes())
+            .ok()?;
+        stream.write_all(&body).ok()?;
+    }
+}
+
+/// A sidecar in front of a view with these many rows, whose keys rise with their numbers.
+fn serve(rig: &Rig, url: &str, views: &Views, q: usize, rows: usize, word: &str) -> Proxy {
+    let mut proxy = rig.unstarted(&Rig::map(&[url.into()], &format!("--q {q}")));
+    let layout = proxy.map().default;
+    let mut lists = vec![Vec::new(); q];
+    for n in 0..rows {
+        let id = format!("doc-{n:08}");
+        lists[layout.index_of(layout.hash_of(&id))]
+            .push(format!(r#"{{"id":"{id}","key":"{word}{n:08}{word}","value":1}}"#));
+    }
+    let body = |list: &Vec<String>| {
+        format!("{{\"total_rows\":{},\"offset\":0,\"rows\":[\r\n{}\r\n]}}\n", list.len(), list.join(",\r\n"))
+    };
+    *views.write().expect("a lock") = layout
+        .shards
+        .iter()
+        .zip(&lists)
+        .map(|(shard, list)| (format!("db_{}", shard.range), Arc::new(body(list).into())))
+        .collect();
+    proxy.start_sidecar();
+    proxy
+}
+
+fn pid(proxy: &Proxy) -> u32 {
+    proxy.sidecar.as_ref().expect("a sidecar").id()
+}
+
+/// The sidecar's CPU time for some requests, and their bodies.
+fn cost(proxy: &Proxy, paths: &[String]) -> (f64, Vec<u8>) {
+    let (client, before, mut body) =
+        (Client::new(&format!("http://{}", proxy.sidecar_address)), cpu(pid(proxy)), Vec::new());
+    for path in paths {
+        client
+            .open("GET", path, ())
+            .expect("a reply")
+            .into_body()
+            .into_reader()
+            .read_to_end(&mut body)
+            .expect("a whole reply");
+    }
+    (cpu(pid(proxy)) - before, body)
+}
+
+fn merged(proxy: &Proxy, rows: usize) -> f64 {
+    let (time, body) = cost(proxy, &["/db/_design/d/_view/v".into()]);
+    let ids: Vec<&[u8]> = body
+        .split(|byte| *byte == b'\n')
+        .filter_map(|line| line.strip_prefix(b"{\"id\":\"")?.get(..12))
+        .collect();
+    assert!(ids.len() == rows && ids.is_sorted(), "{} rows", ids.len());
+    time
+}
+
+pub fn run() {
+    let (rig, views, listener) =
+        (Rig::new(0), Views::default(), TcpListener::bind("127.0.0.1:0").expect("a port"));
+    let (url, shared) = (format!("http://{}", listener.local_addr().expect("an address")), views.clone());
+    std::thread::spawn(move || {
+        for (stream, views) in listener.incoming().flatten().map(|stream| (stream, shared.clone())) {
+            std::thread::spawn(move || stream.set_nodelay(true).ok().and_then(|()| answer(&stream, &views)));
+        }
+    });
+    const ROWS: usize = 1_000_000;
+    println!(
+        "| q | Keys | Million rows for each CPU second | The same, only passing the bytes on |\n|---|---|---|---|"
+    );
+    for (q, keys, word) in
+        [(8, "ASCII", "key"), (64, "ASCII", "key"), (8, "Cyrillic", "ключ"), (64, "Cyrillic", "ключ")]
+    {
+        let proxy = serve(&rig, &url, &views, q, ROWS, word);
+        if keys != "ASCII" {
+            in_cyrillic(&views);
+        }
+        let layout = proxy.map().default;
+        let home = |shard| {
+            (0..)
+                .map(|n| format!("d{n}"))
+                .find(|id| layout.home(id) == shard)
+                .map(|id| format!("/db/{id}/bytes"))
+        };
+        let files: Vec<String> = layout.shards.iter().filter_map(home).collect();
+        let (merging, passing) =
+            (Samples::of(5, || 1.0 / merged(&proxy, ROWS)), Samples::of(5, || 1.0 / cost(&proxy, &files).0));
+        println!("| {q} | {keys} | {merging:.2} | {passing:.1} |");
+    }
+    println!("\n| Rows at q=64 | Peak memory, MB | CPU ms |\n|---|---|---|");
+    for rows in [ROWS / 10, ROWS] {
+        let (mut peaks, mut times) = (Samples::default(), Samples::default());
+        for _ in 0..3 {
+            let proxy = serve(&rig, &url, &views, 64, rows, "key");
+            times.0.push(1000.0 * merged(&proxy, rows));
+            peaks.0.push(memory(pid(&proxy), "VmHWM"));
+        }
+        println!("| {rows} | {peaks:.1} | {times} |");
+    }
+}
+
+/// Writes the keys' digits as the first ten Cyrillic letters, so that every comparison needs ICU.
+fn in_cyrillic(views: &Views) {
+    let letter = |char: char| {
+        char.to_digit(10)
+            .and_then(|digit| char::from_u32(u32::from('а') + digit + u32::from(digit == 9)))
+            .unwrap_or(char)
+    };
+    for view in views.write().expect("a lock").values_mut() {
+        let text = String::from_utf8_lossy(view);
+        let parts = text.split("ключ").enumerate().map(|(at, part)| {
+            if at % 2 == 1 { part.chars().map(letter).collect() } else { part.to_string() }
+        });
+        *view = Arc::new(parts.collect::<String>().into());
+    }
+}

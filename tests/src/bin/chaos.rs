@@ -1,0 +1,54 @@
+//! `make chaos`: rounds of the fault campaign for some minutes, each checked when it ends.
+
+use std::collections::BTreeMap;
+use std::process::ExitCode;
+use std::time::{Duration, Instant};
+
+use sectional_tests::campaign::Campaign;
+
+fn main() -> ExitCode {
+    let argument = |at| {
+        std::env::args().nth(at).and_then(|text| text.parse::<u64>().ok()).expect("usage: chaos SEED MINUTES")
+    };
+    let (seed, length, began) = (argument(1), Duration::from_secs(60 * argument(2)), Instant::now());
+    let mut campaign = Campaign::new(seed);
+    let (mut requests, mut writes, mut violations, mut errors) = (0, 0, 0, BTreeMap::<String, usize>::new());
+    for round in (1..).take_while(|_| began.elapsed() < length) {
+        let db = format!("/round{round}");
+        let history = campaign.round(&db, 20, length.saturating_sub(began.elapsed()));
+        let found = history.violations(&campaign.proxies[1].client, &db);
+        println!(
+            "round {round}: {} requests, {} acknowledged writes, {} errors, {} violations",
+            history.requests,
+            history.acknowledged.len(),
+            history.errors.len(),
+            found.len()
+        );
+        found.iter().take(20).for_each(|violation| println!("  {violation}"));
+        for error in &history.errors {
+            let kind = error
+                .split_once(": ")
+                .filter(|_| !error.starts_with("stale"))
+                .map_or("stale read", |(_, answer)| answer);
+            *errors
+                .entry(format!("{:.110}", kind.split("\"id\"").next().unwrap_or_default().trim()))
+                .or_default() += 1;
+        }
+        (requests, writes, violations) =
+            (requests + history.requests, writes + history.acknowledged.len(), violations + found.len());
+        if !found.is_empty() {
+            campaign.rig.dir.disable_cleanup(true);
+            println!("The logs and the data are kept in {}", campaign.rig.dir.path().display());
+            break;
+        }
+        campaign.proxies[0].client.delete(&db).is(200);
+    }
+    println!(
+        "seed {seed}, {} s: {requests} requests, {writes} acknowledged writes, {violations} violations",
+        began.elapsed().as_secs()
+    );
+    campaign.counts.iter().for_each(|(fault, count)| println!("  {count:>5}  {fault}"));
+    println!("Answers other than success:");
+    errors.iter().for_each(|(error, count)| println!("  {count:>5}  {error}"));
+    ExitCode::from(u8::from(violations > 0))
+}

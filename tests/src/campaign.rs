@@ -1,0 +1,153 @@
+//! The fault campaign: clients work through two proxies while one thing after another goes wrong.
+
+use std::collections::BTreeMap;
+use std::time::{Duration, Instant};
+
+use rustix::process::Signal;
+use serde_json::{Value, json};
+
+use crate::history::{self, History, Load};
+use crate::{Behaviour, Etcd, Link, Proxy, Rig, until};
+
+pub const FAULTS: [&str; 10] = [
+    "kill a node",
+    "freeze a node",
+    "wipe a node",
+    "cut a link",
+    "reload nginx",
+    "kill a sidecar",
+    "kill etcd",
+    "move",
+    "split",
+    "merge",
+];
+
+/// Proxies come first, so that they stop before what they depend on.
+pub struct Campaign {
+    pub proxies: [Proxy; 2],
+    links: Vec<Link>,
+    etcd: Etcd,
+    pub rig: Rig,
+    random: fastrand::Rng,
+    /// How often each fault was injected, and how the jobs ended.
+    pub counts: BTreeMap<String, usize>,
+}
+
+impl Campaign {
+    pub fn new(seed: u64) -> Campaign {
+        let rig = Rig::new(4);
+        let links: Vec<Link> = rig.nodes.iter().map(|node| Link::to(node.port)).collect();
+        let mut etcd = Etcd::new(rig.dir.path(), "http");
+        etcd.start();
+        let proxies = rig.proxies_on(
+            &etcd,
+            &Rig::map(&links.iter().map(|link| link.url.clone()).collect::<Vec<_>>(), "--q 4 --n 3"),
+        );
+        Campaign {
+            proxies,
+            links,
+            etcd,
+            rig,
+            random: fastrand::Rng::with_seed(seed),
+            counts: BTreeMap::new(),
+        }
+    }
+
+    /// Injects faults under load on a new database, and returns what the clients were told.
+    /// A job is not waited for, so the fault after it strikes while it runs.
+    pub fn round(&mut self, db: &str, faults: usize, limit: Duration) -> History {
+        history::prepare(&self.proxies[0].client, db, "");
+        let clients: Vec<_> = self.proxies.iter().map(|proxy| proxy.client.clone()).collect();
+        let (load, began) = (Load::start(&clients, db, self.random.u64(..1 << 32)), Instant::now());
+        let mut deck = Vec::new();
+        for _ in (0..faults).take_while(|_| began.elapsed() < limit) {
+            if deck.is_empty() {
+                deck.extend(FAULTS);
+                self.random.shuffle(&mut deck);
+            }
+            load.let_run(10);
+            let fault = deck.pop().unwrap_or_default();
+            self.inject(fault, db, &load);
+            *self.counts.entry(fault.into()).or_default() += 1;
+        }
+        self.until_jobs_end();
+        load.finish(|| self.proxies.iter().for_each(Proxy::until_healthy))
+    }
+
+    fn until_jobs_end(&self) -> Vec<Value> {
+        let over = |job: &Value| !matches!(job["state"].as_str(), Some("queued" | "running"));
+        until("the jobs have ended", || {
+            self.proxies[0].client.get("/_sectional/jobs").json()["jobs"]
+                .as_array()
+                .filter(|jobs| jobs.iter().all(over))
+                .cloned()
+        })
+    }
+
+    fn inject(&mut self, fault: &str, db: &str, load: &Load) {
+        let (at, side, steps) = (self.random.usize(..4), self.random.usize(..2), self.random.usize(20..60));
+        let (node, proxy) = (&mut self.rig.nodes[at], &mut self.proxies[side]);
+        match fault {
+            "kill a node" | "wipe a node" => {
+                if fault == "kill a node" {
+                    node.kill()
+                } else {
+                    node.wipe()
+                }
+                load.let_run(steps);
+                node.start();
+            }
+            "freeze a node" => {
+                node.signal(Signal::STOP);
+                load.let_run(steps);
+                node.signal(Signal::CONT);
+            }
+            "cut a link" => {
+                self.links[at].set(Behaviour::Cut);
+                load.let_run(steps);
+                self.links[at].set(Behaviour::Open);
+            }
+            "reload nginx" => proxy.nginx.as_mut().expect("nginx").signal(Signal::HUP),
+            "kill a sidecar" => {
+                proxy.kill_sidecar();
+                load.let_run(steps);
+                proxy.start_sidecar();
+            }
+            "kill etcd" => {
+                self.etcd.kill();
+                load.let_run(steps * 3);
+                self.etcd.start();
+            }
+            _ => return self.start_job(fault, db),
+        }
+        // One fault at a time: w=2 promises nothing if a second copy is lost before the first is mended.
+        let all_up = |proxy: &Proxy| {
+            let status = proxy.client.get("/_sectional/status?limit=0").json();
+            status["healthy"] == true
+        };
+        load.let_run(10);
+        crate::wait("every node has caught up", || self.proxies.iter().all(all_up));
+    }
+
+    fn start_job(&mut self, kind: &str, db: &str) {
+        if let Some(job) = self.until_jobs_end().last().filter(|job| job["state"] != "done") {
+            *self.counts.entry(format!("job {}: {}", job["state"], job["error"])).or_default() += 1;
+        }
+        let (map, name) = (self.proxies[0].map(), db.trim_start_matches('/'));
+        let shards = &map.layout(&name.parse().expect("a name")).shards;
+        let at = self.random.usize(..shards.len());
+        let shard = &shards[at];
+        let order = match kind {
+            "move" => {
+                let to = map.nodes.keys().find(|node| !shard.copies.contains(node));
+                json!({ "type": "move", "db": name, "range": shard.range, "from": self.random.choice(&shard.copies), "to": to })
+            }
+            "merge" if shards.len() > 1 => {
+                let pair = &shards[at.min(shards.len() - 2)..][..2];
+                json!({ "type": "merge", "db": name, "ranges": [pair[0].range, pair[1].range] })
+            }
+            _ => json!({ "type": "split", "db": name, "range": shard.range }),
+        };
+        self.proxies[0].client.post("/_sectional/jobs", json!({ "order": order })).is(202);
+    }
+}
