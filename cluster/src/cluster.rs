@@ -76,6 +76,25 @@ impl Topology {
     }
 }
 
+#[derive(Default)]
+struct DbLock {
+    turn: Arc<tokio::sync::Mutex<()>>,
+    wanted: tokio::sync::Notify,
+}
+
+/// Holds a database's lock.
+pub struct DbGuard {
+    _turn: OwnedMutexGuard<()>,
+    lock: Arc<DbLock>,
+}
+
+impl DbGuard {
+    /// Returns when a client has waited long for the lock.
+    pub(crate) async fn wanted(&self) {
+        self.lock.wanted.notified().await;
+    }
+}
+
 pub struct Cluster {
     pub options: Options,
     /// Names this process to etcd, and in `VIA`.
@@ -95,7 +114,7 @@ pub struct Cluster {
     topology: watch::Sender<Arc<Topology>>,
     /// Earlier topologies, which requests may still be using.
     retired: Mutex<Vec<Weak<Topology>>>,
-    db_locks: Mutex<HashMap<DbName, Weak<tokio::sync::Mutex<()>>>>,
+    db_locks: Mutex<HashMap<DbName, Weak<DbLock>>>,
     copy_ids: Mutex<HashMap<(NodeId, String), (CopyId, Instant)>>,
 }
 
@@ -211,17 +230,32 @@ impl Cluster {
     }
 
     /// Keeps healing, creating and deleting one database apart, within this process.
-    pub async fn lock_db(&self, db: &DbName) -> OwnedMutexGuard<()> {
-        let lock = {
-            let mut locks = self.db_locks.lock();
-            locks.retain(|_, lock| lock.strong_count() > 0);
-            locks.get(db).and_then(Weak::upgrade).unwrap_or_else(|| {
-                let lock = Arc::default();
-                locks.insert(db.clone(), Arc::downgrade(&lock));
-                lock
-            })
-        };
-        lock.lock_owned().await
+    /// Refilling a copy can take hours, so after a few seconds healing is asked to give way.
+    pub async fn lock_db(&self, db: &DbName) -> DbGuard {
+        let lock = self.db_lock(db);
+        let mut waiting = std::pin::pin!(lock.turn.clone().lock_owned());
+        loop {
+            match tokio::time::timeout(Duration::from_secs(3), &mut waiting).await {
+                Ok(turn) => return DbGuard { _turn: turn, lock },
+                Err(_) => lock.wanted.notify_waiters(),
+            }
+        }
+    }
+
+    /// As `lock_db`, for work that can wait.
+    pub(crate) async fn lock_db_in_turn(&self, db: &DbName) -> DbGuard {
+        let lock = self.db_lock(db);
+        DbGuard { _turn: lock.turn.clone().lock_owned().await, lock }
+    }
+
+    fn db_lock(&self, db: &DbName) -> Arc<DbLock> {
+        let mut locks = self.db_locks.lock();
+        locks.retain(|_, lock| lock.strong_count() > 0);
+        locks.get(db).and_then(Weak::upgrade).unwrap_or_else(|| {
+            let lock = Arc::default();
+            locks.insert(db.clone(), Arc::downgrade(&lock));
+            lock
+        })
     }
 
     /// The id that positions in a copy belong to.

@@ -23,7 +23,7 @@ pub mod verify;
 
 use std::time::{SystemTime, UNIX_EPOCH};
 
-pub use cluster::{Cluster, Options, Topology};
+pub use cluster::{Cluster, DbGuard, Options, Topology};
 pub use fault::Fault;
 pub use gate::Pass;
 pub use heal::Urgency;

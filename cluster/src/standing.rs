@@ -68,7 +68,7 @@ impl Standing {
             nodes
                 .iter()
                 .filter(|node| map.nodes.contains_key(*node))
-                .for_each(|node| standing.mark(db, node, |_| ()));
+                .for_each(|node| standing.mark(db, node, |stale| stale.filling = state.is_barred(db, node)));
         }
         standing
     }
@@ -118,6 +118,12 @@ impl Standing {
         self.changed.notify_one();
     }
 
+    pub fn unbar(&self, db: &DbName, node: &NodeId) {
+        if let Some(stale) = self.records.write().stale.get_mut(db).and_then(|nodes| nodes.get_mut(node)) {
+            stale.filling = false;
+        }
+    }
+
     /// A point in time, for `clear`.
     pub fn misses(&self) -> u64 {
         self.records.read().misses
@@ -152,9 +158,13 @@ impl Standing {
 }
 
 impl Cluster {
+    fn is_barred(&self, db: &DbName, node: &NodeId) -> bool {
+        self.standing.stale(db, node).is_some_and(|stale| stale.filling) || self.ledger.bars(db, node)
+    }
+
     pub fn rank(&self, copy: &Copy) -> Rank {
         let stale = self.standing.stale(&copy.db, &copy.node);
-        if stale.as_ref().is_some_and(|stale| stale.filling) || self.ledger.bars(&copy.db, &copy.node) {
+        if self.is_barred(&copy.db, &copy.node) {
             Rank::Barred
         } else if copy.is_down() {
             Rank::Down
@@ -188,6 +198,9 @@ impl Cluster {
             state.behind.extend(self.standing.is_behind(node, health).then(|| node.clone()));
         }
         for (db, node) in self.standing.all_stale().into_iter().chain(self.ledger.all_barred()) {
+            if self.is_barred(&db, &node) {
+                state.barred.entry(db.clone()).or_default().insert(node.clone());
+            }
             state.stale.entry(db).or_default().insert(node);
         }
         state

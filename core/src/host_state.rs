@@ -28,6 +28,9 @@ pub struct HostState {
     pub behind: BTreeSet<NodeId>,
     /// For each database, the nodes whose copies are known to lack something.
     pub stale: BTreeMap<DbName, BTreeSet<NodeId>>,
+    /// Those of them that must not be used even as a last resort: they are being refilled, or have
+    /// missed a deletion or a change of access.
+    pub barred: BTreeMap<DbName, BTreeSet<NodeId>>,
     /// With etcd: the Unix time in milliseconds at which this proxy's lease may run out.
     /// Past it, no write goes straight to a node.
     #[serde(default, skip_serializing_if = "Option::is_none")]
@@ -41,6 +44,7 @@ impl Default for HostState {
             down: BTreeSet::new(),
             behind: BTreeSet::new(),
             stale: BTreeMap::new(),
+            barred: BTreeMap::new(),
             lease_until: None,
         }
     }
@@ -61,12 +65,14 @@ impl HostState {
         }
     }
 
-    pub fn is_stale(&self, db: &str, node: &NodeId) -> bool {
-        self.stale.get(db).is_some_and(|nodes| nodes.contains(node))
+    pub fn is_barred(&self, db: &str, node: &NodeId) -> bool {
+        self.barred.get(db).is_some_and(|nodes| nodes.contains(node))
     }
 
     /// Whether the node answers, and its copies of `db` lack nothing that we know of.
     pub fn is_current(&self, db: &str, node: &NodeId) -> bool {
-        !self.down.contains(node) && !self.behind.contains(node) && !self.is_stale(db, node)
+        !self.down.contains(node)
+            && !self.behind.contains(node)
+            && !self.stale.get(db).is_some_and(|nodes| nodes.contains(node))
     }
 }

@@ -68,7 +68,7 @@ impl Attempts {
                     && if current {
                         state.is_current(direct.db, node)
                     } else {
-                        !state.is_stale(direct.db, node)
+                        !state.is_barred(direct.db, node)
                     }
             };
             (0..direct.shard.copies.len().min(64)).find(usable).map(Target::Copy)

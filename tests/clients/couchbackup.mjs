@@ -6,8 +6,9 @@ import { promisify } from "node:util";
 import couchbackup from "@cloudant/couchbackup";
 import nano from "nano";
 
-const url = process.argv[2];
-const server = nano(url);
+const server = nano(process.argv[2]);
+// pouchdb-server does not understand this tool's login. Its databases are open to all.
+const url = "express-pouchdb" in (await server.info()) ? new URL(process.argv[2]).origin : process.argv[2];
 await server.db.create("saved");
 await server.db.create("restored", { q: 3 });
 await server.use("saved").bulk({ docs: [...Array(700).keys()].map((n) => ({ _id: `d${n}`, n, _deleted: n % 100 === 0 })) });

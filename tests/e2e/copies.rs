@@ -9,7 +9,7 @@ use serde_json::{Value, json};
 
 use crate::id_in_first_shard;
 
-/// Three nodes behind links. The first shard's copies are on them in order.
+/// Three nodes behind links. The first shard's first copy is on the first.
 struct Setup {
     proxy: Proxy,
     links: Vec<Link>,
@@ -132,11 +132,13 @@ fn racing_updates_give_one_winner(Setup { proxy, .. }: &Setup) {
 fn a_lost_reply_is_no_conflict(setup: &Setup) {
     setup.proxy.client.create("/lost");
     let id = id_in_first_shard(&setup.proxy, "lost", "doc");
-    // As if the first copy had stored it, and a sync had brought it to the second before our retry.
-    let rev = setup.rig.nodes[1]
-        .client
-        .put(&format!("/lost_00000000-7fffffff/{id}"), json!({ "_id": id, "v": 1 }))
-        .rev();
+    // As if the first copy had stored it, and a sync had brought it to the others before our retry.
+    let rev = format!("1-{}", "a".repeat(32));
+    for node in &setup.rig.nodes[1..] {
+        node.client
+            .put(&format!("/lost_00000000-7fffffff/{id}?new_edits=false"), json!({ "_rev": rev, "v": 1 }))
+            .is(201);
+    }
     setup.links[0].set(Behaviour::BreakAfter(format!("PUT /lost_00000000-7fffffff/{id}"), 0));
     assert_eq!(setup.proxy.client.put(&format!("/lost/{id}"), json!({ "v": 1 })).rev(), rev);
     setup.mend();

@@ -63,7 +63,7 @@ fn prefix(Setup { proxy, .. }: &mut Setup) {
     let client = &proxy.client;
     assert_eq!(client.get("/db/d00001").text(), "The other site.\n");
     assert_eq!(client.get("/couch/db/_all_docs?limit=1").is(200)["rows"][0]["id"], "_design/d");
-    for path in ["/couch/private", "/couch/db/a%2Fb", "/couch/db/_local/l"] {
+    for path in ["/couch/new", "/couch/db/a%2Fb", "/couch/db/_local/l"] {
         assert_eq!(client.put(path, json!({})).header("location"), format!("{}{path}", client.base));
     }
     assert_eq!(

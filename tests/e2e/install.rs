@@ -222,6 +222,10 @@ fn packages_a_git_install_and_the_newest_nginx_run_the_main_job() {
     main_job(&address, "/packaged");
 
     let target = Path::new(env!("CARGO_TARGET_TMPDIR"));
+    // Dependencies that are built already are not built again.
+    std::fs::create_dir_all(target.join("install/debug")).unwrap();
+    let built = ["deps", "build", ".fingerprint"].map(|part| target.join("../debug").join(part));
+    must(Command::new("cp").arg("-au").args(built).arg(target.join("install/debug")));
     let mut install = Command::new("cargo");
     install.args([
         "install",
@@ -240,7 +244,12 @@ fn packages_a_git_install_and_the_newest_nginx_run_the_main_job() {
             .arg(target.join("install"))
             .current_dir(dir),
     );
-    must(Command::new(scripts.join("newest-nginx")).arg(target.join("nginx")).env_remove("NGINX_SOURCE_DIR"));
+    must(
+        Command::new(scripts.join("newest-nginx"))
+            .arg(target.join("nginx"))
+            .env("CARGO_TARGET_DIR", target.join("install"))
+            .env_remove("NGINX_SOURCE_DIR"),
+    );
     let objs = target.join("nginx/source/objs");
     let (elsewhere, mut installed) =
         (dir.join("elsewhere"), in_front_of_the_node(&dir.join("cargo/bin/sectional")));

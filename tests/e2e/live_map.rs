@@ -53,6 +53,7 @@ fn two_proxies_share_a_map_and_outlive_each_other_and_etcd() {
     assert!(!proxies[0].map().databases.contains_key("own0"));
 
     history::prepare(&clients[0], "/load", "");
+    clients[0].fill("/load", "d", 600);
     clients[0].create("/mirror");
     let replication = json!({ "source": clients[1].admin_url() + "/own1", "target": clients[1].admin_url() + "/mirror", "continuous": true });
     clients[0].put("/_replicator/standing", replication).is(201);
@@ -63,7 +64,7 @@ fn two_proxies_share_a_map_and_outlive_each_other_and_etcd() {
     load.let_run(30);
 
     // The owner dies in the middle of a job, and the other proxy finishes it.
-    proxies[1].ok(&["split", "load", "00000000-7fffffff", "--yes", "--detach", "--rate", "20"]);
+    proxies[1].ok(&["split", "load", "00000000-7fffffff", "--yes", "--detach", "--rate", "300"]);
     wait("the job is copying", || rig.nodes[0].copies_of("load").len() == 4);
     proxies[0].kill_sidecar();
     wait("the job is done", || clients[1].get("/_sectional/jobs").json()["jobs"][0]["state"] == "done");
@@ -180,8 +181,8 @@ fn a_tree_of_proxies_answers_as_one() {
     }
 
     // A range can also be split off into a child.
-    left.ok(&["node", "add", "child", &leaf.client.base]);
     left.client.create("/grown?q=1&n=1");
+    left.ok(&["node", "add", "child", &leaf.client.base]);
     left.client.fill("/grown", "d", 40);
     let (_, token) = left.client.changes("/grown", "0");
     left.ok(&["split", "grown", "00000000-ffffffff", "--onto", "node1", "--onto", "child", "--yes"]);

@@ -31,6 +31,8 @@ struct Outcome {
     /// The copy that stands for the shard, if any has the database.
     hub: Option<Copy>,
     changed: bool,
+    /// The nodes whose markers say that they are not being filled.
+    whole: Vec<NodeId>,
 }
 
 fn refused(docs: &[Rejected]) -> Fault {
@@ -57,7 +59,14 @@ impl Cluster {
                 .for_each(|(_, node)| self.standing.clear(db, node, u64::MAX));
             return true;
         }
-        let _lock = self.lock_db(db).await;
+        let lock = self.lock_db_in_turn(db).await;
+        tokio::select! {
+        mended = Box::pin(self.heal_locked(db)) => mended,
+        () = lock.wanted() => false,
+        }
+    }
+
+    async fn heal_locked(&self, db: &DbName) -> bool {
         let (topology, began) = (self.topology(), self.standing.misses());
         let layout = topology.map.layout(db);
         let stale: BTreeSet<NodeId> = self
@@ -71,6 +80,15 @@ impl Cluster {
             layout.shards.iter().map(|shard| self.heal_shard(&topology, db, shard, &stale)).collect();
         let outcomes: Vec<Outcome> = stream::iter(passes).buffered(4).collect().await;
         let mut problems: Problems = outcomes.iter().flat_map(|outcome| outcome.problems.clone()).collect();
+        // A copy that turns out to be whole is usable again, whatever else is still wrong with it.
+        for node in stale.iter().filter(|node| {
+            outcomes
+                .iter()
+                .zip(&layout.shards)
+                .all(|(outcome, shard)| !shard.copies.contains(node) || outcome.whole.contains(node))
+        }) {
+            self.standing.unbar(db, node);
+        }
         let hubs: Vec<&Copy> = outcomes.iter().filter_map(|outcome| outcome.hub.as_ref()).collect();
         if hubs.len() > 1 && outcomes.iter().any(|outcome| outcome.changed) {
             match spread_design_docs(layout, &hubs).await {
@@ -147,6 +165,8 @@ impl Cluster {
         let layout = topology.map.layout(db);
         let mut found = self.survey(&copies, &seqs, layout, &mut outcome.problems).await;
         found.sort_by_key(|found| found.marker.filling);
+        outcome.whole =
+            found.iter().filter(|found| !found.marker.filling).map(|found| found.copy.node.clone()).collect();
         let Some((hub, spokes)) = found.split_first().filter(|(hub, _)| !hub.marker.filling) else {
             let unsure = copies.iter().filter(|copy| stale.contains(&copy.node) || !found.is_empty());
             outcome.problems.extend(

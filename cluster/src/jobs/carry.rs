@@ -18,7 +18,7 @@ use crate::{Cluster, Fault, Position, Rank, json};
 /// Marks kept for each pair of an old and a new copy. A reader who had not reached the end sees
 /// again what lies between two marks: this fraction of the shard, or `FINEST` changes.
 const MARKS: usize = 128;
-const FINEST: u64 = 8;
+const FINEST: u64 = 16;
 
 pub(super) fn refusal_of(target: &Copy, doc: &Rejected) -> Fault {
     Refusal::new(403, "refused", format!("{} refuses the document {:?}: {}", target.node, doc.id, doc.reason))
