@@ -163,7 +163,12 @@ impl Copy {
     pub async fn copy_settings_to(&self, target: &Copy) -> Result<(), Fault> {
         for name in self.at.kind().settings() {
             let path = format!("/{name}");
-            target.at.put(&path, self.at.get(&path).bytes().await?).bytes().await?;
+            let (ours, theirs) =
+                tokio::try_join!(self.at.get(&path).parse::<Value>(), target.at.get(&path).parse::<Value>())?;
+            // CouchDB refuses any write to the `_security` of `_users`, even one that changes nothing.
+            if ours != theirs {
+                target.at.put(&path, ours.to_string()).bytes().await?;
+            }
         }
         Ok(())
     }

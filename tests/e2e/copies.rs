@@ -332,6 +332,7 @@ fn a_feed_goes_on_in_another_copy(Setup { proxy, rig, .. }: &mut Setup) {
     let client = &proxy.client;
     client.create("/feed");
     client.fill("/feed", "d", 2000);
+    proxy.until_healthy();
     let (ids, token) = client.changes("/feed", "0");
     assert_eq!(ids.len(), 2000);
     let peers =

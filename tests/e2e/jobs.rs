@@ -131,7 +131,7 @@ fn everything_arrives(Setup { proxy, rig, .. }: &mut Setup) {
     client.fill("/whole", "d", 40);
     let branches = ["a", "b"].map(|side| json!({ "_id": "fork", "_rev": format!("1-{}", side.repeat(32)) }));
     client.post("/whole/_bulk_docs", json!({ "docs": branches, "new_edits": false })).is(201);
-    client.put("/whole/dead", json!({ "_deleted": true })).is(201);
+    client.post("/whole/_bulk_docs", json!({ "docs": [{ "_id": "dead", "_deleted": true }] })).is(201);
     client.put("/whole/file/name", json!("content")).is(201);
     ["a", "b", "c", "d"]
         .iter()

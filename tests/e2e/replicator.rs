@@ -20,7 +20,7 @@ fn replication() {
     outside.fill("/source", "d", 120);
     let branches = ["a", "b"].map(|side| json!({ "_id": "fork", "_rev": format!("1-{}", side.repeat(32)) }));
     outside.post("/source/_bulk_docs", json!({ "docs": branches, "new_edits": false })).is(201);
-    outside.put("/source/dead", json!({ "_deleted": true })).is(201);
+    outside.post("/source/_bulk_docs", json!({ "docs": [{ "_id": "dead", "_deleted": true }] })).is(201);
     outside.with("content-type", "text/plain").send("PUT", "/source/file/text", &vec![b'x'; 100_000]).is(201);
     outside
         .put(

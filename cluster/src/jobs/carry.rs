@@ -62,9 +62,9 @@ struct Pace<'a> {
 }
 
 impl Pace<'_> {
-    async fn spend(&self, count: usize, throttled: bool) {
+    async fn spend(&self, count: usize, held: bool) {
         self.cluster.progress.lock().entry(self.job.id.clone()).or_default().copied += count as u64;
-        let Some(rate) = self.job.limits.rate.filter(|_| throttled) else { return };
+        let Some(rate) = self.job.limits.rate.filter(|_| !held) else { return };
         let until = {
             let mut free_at = self.free_at.lock();
             *free_at = Instant::now().max(*free_at) + Duration::from_secs_f64(count as f64 / rate as f64);
@@ -72,6 +72,16 @@ impl Pace<'_> {
         };
         sleep_until(until).await;
     }
+}
+
+/// A replication as it runs while writes are held: from where it last got to, with no checkpoints.
+fn hurried(replication: &Replication, held: bool) -> Replication {
+    let mut hurried = replication.clone();
+    if held {
+        hurried.since = Some(replication.progress.through_seq.lock().clone()).filter(|seq| !seq.is_null());
+        hurried.tuning.checkpoint_every = None;
+    }
+    hurried
 }
 
 fn position(seq: &Value) -> u64 {
@@ -117,35 +127,45 @@ impl<'a> Carrier<'a> {
         let fill = self.targets.iter_mut().map(async |target| {
             target.streams[0].source.copy_settings_to(&target.copy).await?;
             for index in 0..target.streams.len() {
-                target.carry_documents(index, pace, true).await?;
+                target.carry_documents(index, pace, false).await?;
             }
             Ok::<_, Fault>(())
         });
         try_join_all(fill).await?;
-        self.round(true).await.map(drop)
+        self.round(false).await.map(drop)
     }
 
     /// Brings every target up to date, and returns the most changes that one of them needed.
-    pub async fn round(&mut self, throttled: bool) -> Result<usize, Fault> {
+    pub async fn round(&mut self, held: bool) -> Result<usize, Fault> {
         let pace = &self.pace;
         let rounds = self.targets.iter_mut().map(async |target| {
             let mut count = 0;
             for index in 0..target.streams.len() {
                 let stream = &mut target.streams[index];
-                let session = stream.designs.run().await?;
+                let designs = hurried(&stream.designs, held);
+                let session = designs.run().await?;
                 if let Some(doc) = session.rejected.first() {
                     return Err(refusal_of(&target.copy, doc));
                 }
                 stream.floor = stream.floor.max(position(&session.seq));
-                count += target.carry_documents(index, pace, throttled).await?;
+                count += target.carry_documents(index, pace, held).await?;
             }
             Ok(count)
         });
         Ok(try_join_all(rounds).await?.into_iter().max().unwrap_or(0))
     }
 
-    /// Copies all that is not in the feed of changes, and declares the targets whole.
-    pub async fn save_state(&mut self) -> Result<(), Fault> {
+    /// Stores the marks, and declares the targets whole.
+    pub async fn save_marks(&self) -> Result<(), Fault> {
+        let saves = self.targets.iter().map(async |Target { copy, marker, lineage, .. }| {
+            let whole = Marker { filling: false, ..marker.clone() };
+            tokio::try_join!(copy.set_lineage(Kin::Ancestors, lineage), copy.set_marker(&whole))
+        });
+        try_join_all(saves).await.map(drop)
+    }
+
+    /// Copies all that is not in the feed of changes.
+    pub async fn copy_the_rest(&self) -> Result<(), Fault> {
         let layout = &self.layout;
         let saves = self.targets.iter().map(async |target| {
             let copy = &target.copy;
@@ -158,14 +178,9 @@ impl<'a> Carrier<'a> {
                 }
                 Ok(())
             });
-            let whole = Marker { filling: false, ..target.marker.clone() };
+
             let settings = target.streams[0].source.copy_settings_to(copy);
-            tokio::try_join!(
-                try_join_all(locals),
-                settings,
-                copy.set_lineage(Kin::Ancestors, &target.lineage),
-                copy.set_marker(&whole)
-            )
+            tokio::try_join!(try_join_all(locals), settings)
         });
         try_join_all(saves).await.map(drop)
     }
@@ -240,14 +255,10 @@ impl Target {
     }
 
     /// Copies in the source's own order, one batch at a time, with a mark after each.
-    async fn carry_documents(
-        &mut self,
-        index: usize,
-        pace: &Pace<'_>,
-        throttled: bool,
-    ) -> Result<usize, Fault> {
+    async fn carry_documents(&mut self, index: usize, pace: &Pace<'_>, held: bool) -> Result<usize, Fault> {
         let stream = &self.streams[index];
-        let mut session = stream.documents.open().await?;
+        let documents = hurried(&stream.documents, held);
+        let mut session = documents.open().await?;
         let mut count = 0;
         loop {
             let page = stream.documents.page(&session.seq, 500, true).await?;
@@ -255,7 +266,7 @@ impl Target {
             loop {
                 let at = rest.first().map_or(0, |change| position(&change.seq));
                 let cut = stream.cuts.range(at..).next().copied().unwrap_or(u64::MAX);
-                let most = if at < stream.floor { rest.len() } else { stream.batch as usize };
+                let most = if held || at < stream.floor { rest.len() } else { stream.batch as usize };
                 let length = rest.iter().take(most).take_while(|change| position(&change.seq) <= cut).count();
                 let (batch, later) = rest.split_at(length);
                 let rejected = session.copy(batch).await?;
@@ -277,7 +288,7 @@ impl Target {
                 session.checkpoint_if_due().await?;
                 pace.spend(
                     batch.iter().filter(|change| stream.documents.filter.admits(&change.id)).count(),
-                    throttled,
+                    held,
                 )
                 .await;
                 count += batch.len();

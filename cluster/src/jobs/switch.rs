@@ -48,7 +48,7 @@ pub(super) async fn run_stage(cluster: &Cluster, job: &Job, step: &Step) -> Resu
             let mut carrier = Carrier::open(cluster, job, step).await?;
             carrier.first_round().await?;
             carrier.build_views().await?;
-            carrier.save_state().await?;
+            tokio::try_join!(carrier.copy_the_rest(), carrier.save_marks())?;
             let route_through_sidecars = |job: &mut Job, map: &mut Map| {
                 set_stage(job, Stage::Switch);
                 set_phase(map, step, Phase::Moving);
@@ -79,20 +79,20 @@ async fn switch(cluster: &Cluster, job: &Job, step: &Step) -> Result<(), Fault> 
     let mut carrier = Carrier::open(cluster, job, step).await?;
     for tries in 0u32.. {
         for _ in 0..20 {
-            if carrier.round(true).await? < SMALL_ROUND {
+            if carrier.round(false).await? < SMALL_ROUND {
                 break;
             }
         }
         carrier.build_views().await?;
-        carrier.save_state().await?;
-        carrier.round(true).await?;
+        tokio::try_join!(carrier.copy_the_rest(), carrier.save_marks())?;
+        carrier.round(false).await?;
         let held = amend(cluster, job, |_, map| set_phase(map, step, Phase::Held)).await?;
         let began = Instant::now();
         let last_round = async {
             cluster.acknowledged(held).await?;
             carrier.check_sources()?;
-            carrier.round(false).await?;
-            carrier.save_state().await
+            carrier.round(true).await?;
+            carrier.copy_the_rest().await
         };
         let outcome = timeout(HOLD * (1 << tries.saturating_sub(SHORT_HOLDS).min(3)), last_round).await;
         let take_over = |job: &mut Job, map: &mut Map| {
@@ -112,7 +112,9 @@ async fn switch(cluster: &Cluster, job: &Job, step: &Step) -> Result<(), Fault> 
         });
         ended?;
         match outcome {
-            Ok(result) => return result,
+            Ok(Err(fault)) => return Err(fault),
+            // Without the last marks, feeds would repeat the last round, and no more.
+            Ok(Ok(())) => return carrier.save_marks().await,
             // A batch was cut off half done, so the carrier's positions are found again.
             Err(_) => {
                 sleep(Duration::from_millis(500)).await;

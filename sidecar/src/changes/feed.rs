@@ -7,7 +7,7 @@ use bytes::Bytes;
 use futures_util::future::{join_all, select_all};
 use sectional_cluster::client::RowReader;
 use sectional_cluster::copy::Copy;
-use sectional_cluster::lineage::CopyId;
+use sectional_cluster::lineage::{CopyId, Lineage};
 use sectional_cluster::{Fault, Position, Rank, Topology, json};
 use sectional_core::{DbName, Layout, Range, Refusal, Shard};
 use tokio::sync::{OwnedSemaphorePermit, watch};
@@ -78,12 +78,19 @@ fn lowest(segments: &[Segment]) -> Position {
 
 /// Puts segments of any copies in terms of one copy, so that they cover its range.
 /// What cannot be translated starts over: a feed may repeat changes, and never skips one.
-async fn translated(copy: &Copy, id: CopyId, segments: &[Segment]) -> Result<Vec<Segment>, Fault> {
-    let lineage = if segments.iter().all(|segment| segment.copy == id) {
-        Default::default()
-    } else {
-        copy.whole_lineage().await?
-    };
+async fn translated(
+    copy: &Copy,
+    id: CopyId,
+    siblings: &[Copy],
+    segments: &[Segment],
+) -> Result<Vec<Segment>, Fault> {
+    let mut lineage = Lineage::default();
+    if segments.iter().any(|segment| segment.copy != id) {
+        // The way from one copy to another may lead over a third, which alone knows its part.
+        let others = siblings.iter().filter(|other| other.node != copy.node).map(Copy::whole_lineage);
+        let (own, others) = tokio::join!(copy.whole_lineage(), join_all(others));
+        lineage.edges.extend(others.into_iter().flatten().chain([own?]).flat_map(|known| known.edges));
+    }
     let (mut pieces, mut next) = (Vec::new(), u64::from(copy.range.begin()));
     let gap = |from: u64, to: u64| {
         (from < to)
@@ -229,9 +236,10 @@ impl Feed {
         if let Some(node) = self.home_of(topology, track, shard).await {
             candidates = candidates.prefer(&node);
         }
+        let siblings = topology.copies(&self.db, shard, &self.caller.headers);
         let ask = async |copy: Copy| {
             let id = self.caller.cluster().copy_id(&copy).await?;
-            let segments = translated(&copy, id, &track.segments).await?;
+            let segments = translated(&copy, id, &siblings, &track.segments).await?;
             let (at, mut query) = (lowest(&segments), self.query.clone());
             if !self.descending {
                 query = query.with("since", at.since());
