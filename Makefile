@@ -38,7 +38,7 @@ lint: test-packages $(HEADERS) tests/clients/node_modules ## Check formatting, l
 	shellcheck .ci/run config config.make  scripts/* packaging/postinst packaging/postrm
 	tests/clients/node_modules/.bin/eslint --config tests/clients/eslint.config.mjs sidecar/src tests/clients
 	tests/clients/node_modules/.bin/tsc --noEmit --allowJs --checkJs --strict --target es2022 --module es2022 \
-		--moduleDetection force --types '' sidecar/src/admin/page.js
+		--moduleDetection force sidecar/src/admin/page.js
 
 bench: build ## Run the benchmarks. ONLY=NAME picks some
 	@scripts/need valgrind wrk

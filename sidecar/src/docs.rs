@@ -6,6 +6,7 @@ pub mod functions;
 pub mod local;
 pub mod read;
 pub mod spread;
+mod together;
 pub mod write;
 
 use hyper::Method;

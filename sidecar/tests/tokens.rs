@@ -63,7 +63,7 @@ proptest! {
 
     #[test]
     fn tokens_read_back_and_damage_is_noticed(numbers in proptest::collection::vec(1..u64::MAX >> 12, 1..300), at: proptest::sample::Index) {
-        let position = |number: u64| if number % 5 == 0 { Position::Opaque(format!("{number}-x")) } else { Position::Number(number) };
+        let position = |number: u64| if number.is_multiple_of(5) { Position::Opaque(format!("{number}-x")) } else { Position::Number(number) };
         let token = token(numbers.into_iter().map(position).collect());
         let text = token.to_string();
         prop_assert_eq!(text.parse(), Ok(token));

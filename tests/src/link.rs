@@ -151,6 +151,7 @@ fn carry(state: &State, client: TcpStream, port: u16) -> Option<()> {
                 break;
             }
         }
-        Some(close()).map(drop)
+        close();
+        Some(())
     })
 }

@@ -174,7 +174,7 @@ impl Bulk<'_> {
             Err(fault) => Err(fault),
             Ok(_) => Err(Fault::garbage("it accepted an invalid document")),
         };
-        caller.ask_shard(topology, self.db, groups[0].0, |copy| check(copy)).await?.1
+        caller.ask_shard(topology, self.db, groups[0].0, &check).await?.1
     }
 
     async fn write(&self, shard: &Shard, items: &[usize]) -> Result<Written, Refusal> {
@@ -200,7 +200,7 @@ impl Bulk<'_> {
         };
         let mut candidates = Candidates::of(caller, &self.pass.topology, self.db, shard);
         loop {
-            let (first, answer) = candidates.ask(|copy| send(copy)).await?;
+            let (first, answer) = candidates.ask(&send).await?;
             let written = self.follow_up(&first, &answer, items, candidates.in_doubt).await?;
             if !candidates.starts_over(&first, written.1).await {
                 return Ok(written);

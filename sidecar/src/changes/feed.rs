@@ -255,7 +255,7 @@ impl Feed {
                 Page { track: index, reader: call.timeout(BUILD_TIMEOUT).rows().await?, at, limit, read: 0 },
             ))
         };
-        let (copy, (id, segments, page)) = candidates.ask(|copy| ask(copy)).await?;
+        let (copy, (id, segments, page)) = candidates.ask(&ask).await?;
         Ok((copy, id, segments, page))
     }
 

@@ -28,9 +28,9 @@ const NODE_TIMEOUT: Duration = Duration::from_secs(60);
 const ATTACHMENT_DEADLINE: Duration = Duration::from_secs(3600);
 
 /// A copy and a client's credentials. Only writes that share both can share a request.
-type Key = (String, Vec<(String, HeaderValue)>);
+pub(super) type Key = (String, Vec<(String, HeaderValue)>);
 
-fn key(copy: &Copy) -> Key {
+pub(super) fn key(copy: &Copy) -> Key {
     let credentials =
         copy.at.headers.iter().filter(|(name, _)| **name != REQUEST_ID && *name != "x-forwarded-for");
     (copy.at.url(), credentials.map(|(name, value)| (name.to_string(), value.clone())).collect())
@@ -38,6 +38,7 @@ fn key(copy: &Copy) -> Key {
 
 #[derive(Default)]
 pub struct Couriers {
+    pub(super) puts: super::together::Together,
     fetches: Batcher<Key, (String, String), Vec<Revision>>,
     stores: Batcher<Key, Revision, Vec<Rejected>>,
 }

@@ -16,7 +16,7 @@ use super::spread::{Accepted, Spread};
 use super::{local, read};
 use crate::fanout::{self, Candidates};
 use crate::reply::{self, Answer, WithHeader};
-use crate::request::{Payload, Query, Request};
+use crate::request::{Caller, Payload, Query, Request};
 
 const HEADERS: [&str; 7] =
     ["accept", "content-type", "content-length", "content-encoding", "content-md5", "if-match", "referer"];
@@ -59,7 +59,32 @@ impl Edit {
         !matches!(&self.payload, Payload::Held(bytes) if bytes.len() < 1 << 20)
     }
 
-    fn send(&mut self, mut copy: Copy, tail: &str) -> impl Future<Output = Result<Reply, Fault>> + use<> {
+    /// The document, if `_bulk_docs` would treat it just as a `PUT` does.
+    fn shareable(&self, copy: &Copy) -> Option<Bytes> {
+        let plain = self.query.0.is_empty()
+            && !self.id.starts_with('_')
+            && !self.headers.contains_key("if-match")
+            && !self.headers.contains_key("content-md5");
+        // A renewed cookie comes with a reply, and belongs to one client's request.
+        let suits = copy.at.kind().is_modern()
+            && !copy.at.patient
+            && !copy.db.is_system()
+            && !copy.at.headers.contains_key("cookie")
+            && !copy.health().is_some_and(|health| health.is_proxy());
+        self.doc.clone().filter(|doc| {
+            plain
+                && suits
+                && json::field(doc, "_deleted").is_none()
+                && json::field(doc, "_attachments").is_none()
+        })
+    }
+
+    fn send<'a>(
+        &mut self,
+        caller: &'a Caller,
+        mut copy: Copy,
+        tail: &str,
+    ) -> impl Future<Output = Result<Reply, Fault>> + use<'a> {
         copy.at.patient |= self.is_large();
         let call = copy.at.call(self.method.clone(), tail).headers(self.headers.clone());
         let call = match &mut self.payload {
@@ -68,10 +93,16 @@ impl Edit {
                 body.take().map(|body| call.stream(body).timeout(Duration::from_secs(3600)))
             }
         };
+        let shareable = self.shareable(&copy);
         let local = (self.id.is_local() && self.method == Method::PUT).then(|| self.id.clone());
         async move {
             if let Some(id) = local {
                 copy.note_local(&id).await?;
+            }
+            if let Some(doc) = shareable
+                && let Some(reply) = caller.sidecar.couriers.puts.put(&copy, doc).await?
+            {
+                return Ok(reply);
             }
             fanout::send(call.ok_or(Fault::Timeout)?).await?.read().await
         }
@@ -128,7 +159,7 @@ pub async fn apply(request: &Request, db: &DbName, mut edit: Edit) -> Answer {
     let mut candidates =
         Candidates::of(caller, &pass.topology, db, pass.topology.map.layout(db).home(&edit.id));
     let (reply, copies) = loop {
-        let (mut first, mut reply) = candidates.ask(|copy| edit.send(copy, &tail)).await?;
+        let (mut first, mut reply) = candidates.ask(|copy| edit.send(caller, copy, &tail)).await?;
         if candidates.in_doubt && matches!(reply.status.as_u16(), 404 | 409) && !edit.id.is_local() {
             let deletes = edit.method == Method::DELETE && edit.attachment.is_none();
             if let Some(rev) =

@@ -99,7 +99,7 @@ impl Bookmark {
                     .encode(erlang::property_list(&[("startkey_docid", &id), ("startkey", &key)])),
             ))
         };
-        join_all(self.shards.iter().map(|entry| shortcut(entry))).await.into_iter().flatten().collect()
+        join_all(self.shards.iter().map(&shortcut)).await.into_iter().flatten().collect()
     }
 }
 

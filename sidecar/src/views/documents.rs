@@ -124,8 +124,7 @@ impl Documents {
             return Ok(None);
         }
         let Index { caller, topology, db, .. } = &self.index;
-        let (_, doc) =
-            caller.ask_shard(topology, db, topology.map.layout(db).home(&link.0), |copy| ask(copy)).await?;
+        let (_, doc) = caller.ask_shard(topology, db, topology.map.layout(db).home(&link.0), &ask).await?;
         Ok(doc.map(|doc| (link.clone(), doc.trim_ascii().to_vec())))
     }
 }

@@ -290,7 +290,7 @@ async fn offset(index: &Index, params: &Params, sorted: &Sorted) -> Result<Optio
     };
     Ok(index
         .caller
-        .ask_all(&index.topology, &index.db, |copy| ask(copy))
+        .ask_all(&index.topology, &index.db, &ask)
         .await?
         .into_iter()
         .map(|(_, offset)| offset)

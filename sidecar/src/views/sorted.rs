@@ -59,7 +59,7 @@ impl Sorted {
         // A shard seldom has much more than its share of a page. Reduced rows are in every shard.
         let shards = index.topology.map.layout(&index.db).shards.len() as u64;
         let share =
-            |wanted: u64| if params.group_level() > 0 { wanted } else { wanted.min(2 * wanted / shards + 6) };
+            |wanted: u64| if params.group_level() > 0 { wanted } else { wanted.min(2 * wanted / shards + 3) };
         // One more than can be used, so that a shard's last row is not mistaken for its limit.
         let first_limit = params.wanted().map(|wanted| share(wanted) + u64::from(wanted > 0));
         Opened::all(&index.caller, &index.topology, &index.db, opener, params.wanted(), first_limit).await
