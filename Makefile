@@ -29,8 +29,8 @@ binaries: packages $(HEADERS)
 	install -m 644 $(TARGET)/release/lib$(MODULE).so build/$(MODULE).so
 
 test: test-packages $(HEADERS) build/nodes/node_modules tests/clients/node_modules ## Run every test. ONLY=NAME picks some
-	cargo build --locked --workspace --all-targets
-	$(DEBUG) cargo test --locked --workspace --all-targets -- $(ONLY)
+	cargo build --locked --workspace --lib --bins --tests
+	$(DEBUG) cargo test --locked --workspace --tests -- $(ONLY)
 
 lint: test-packages $(HEADERS) tests/clients/node_modules ## Check formatting, lints and types
 	cargo fmt --all --check
