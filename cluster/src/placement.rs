@@ -204,6 +204,7 @@ impl<'a> Estate<'a> {
     /// Makes one move that keeps its database even, and narrows a gap in copies, or else a gap of
     /// more than a tenth in bytes. Each lowers a sum of squares, so they come to an end.
     fn even_totals_once(&mut self) -> bool {
+        let mut moves = Vec::new();
         for holding in 0..self.holdings.len() {
             let counts = self.counts(holding, usize::MAX);
             let pairs = counts.iter().flat_map(|from| counts.iter().map(move |to| (from, to)));
@@ -220,13 +221,20 @@ impl<'a> Estate<'a> {
                     };
                     weight > 0 && (have.0 > other.0 + weight || evens_bytes) && allowed()
                 };
-                if let Some(shard) = (0..self.shards(holding).len()).find(helps) {
-                    self.relocate(holding, shard, from, to);
-                    return true;
-                }
+                let off_ideal =
+                    |shard| self.size(holding, shard).1.abs_diff(have.1.saturating_sub(other.1) / 2);
+                moves.extend(
+                    (0..self.shards(holding).len())
+                        .filter(helps)
+                        .map(|shard| (off_ideal(shard), holding, shard, *from, *to)),
+                );
             }
         }
-        false
+        moves
+            .into_iter()
+            .min()
+            .map(|(_, holding, shard, from, to)| self.relocate(holding, shard, from, to))
+            .is_some()
     }
 
     /// Reorders copies, which moves no data, until no chain of swaps would even out first copies more.

@@ -58,11 +58,10 @@ impl Tally {
     /// The copies that must not be read until they have caught up: those without the write that
     /// stand before `wanted` copies that have it.
     pub fn laggards(&self) -> impl Iterator<Item = usize> {
-        let failed =
-            self.heard.iter().zip(&self.next_in_line).any(|(heard, in_line)| *in_line && *heard == Heard::No);
-        let last_yes = self.heard.iter().rposition(|heard| *heard == Heard::Yes).unwrap_or(0);
+        let yeses = (0..self.heard.len()).filter(|at| self.heard[*at] == Heard::Yes);
+        let last_needed = yeses.take(self.wanted).last().unwrap_or(0);
         (0..self.heard.len()).filter(move |at| {
-            self.heard[*at] == Heard::Nothing && (self.next_in_line[*at] || (failed && *at < last_yes))
+            self.heard[*at] == Heard::Nothing && (self.next_in_line[*at] || *at < last_needed)
         })
     }
 }

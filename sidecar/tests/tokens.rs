@@ -34,7 +34,8 @@ fn format_1_stays_readable() {
         Position::Opaque("9-child".into()),
     ]);
     assert_eq!(expected.0[1].position.number(), Some(6));
-    assert_eq!("TOKEN".parse(), Ok(expected.clone()), "{expected}");
+    let stored = "315-AQAA1arVqgWo4tMqAKwCAADXSTTSAihsAAAAAWgDZAANbm9ub2RlQG5vaG9zdGwAAAACYQBuBAD_____amgDEWQADW5vbm9kZUBub2hvc3RqBgczZjlmMTAwAAMESJ0PAQc5LWNoaWxknU_w2w";
+    assert_eq!(stored.parse(), Ok(expected));
     let bookmark = Bookmark::from_json(
         b"\"1q1bKSSwuUbKqVspOrVSyUoo2j1XSUcpMATJT8pOBzKLUMiDbUDdRqVZHqTgjsSilGKTaAAp006CAOCNqawE\"",
     )
