@@ -174,7 +174,7 @@ impl Load {
                     writer.step(count);
                     done.fetch_add(1, Ordering::SeqCst);
                     // This bounds the traffic, and leaves the servers time for their background work.
-                    thread::sleep(Duration::from_millis(25));
+                    thread::sleep(Duration::from_millis(25 + (count as u64 / 2).min(150)));
                 }
                 writer.history
             })

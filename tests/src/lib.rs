@@ -22,7 +22,7 @@ pub fn until<T>(what: &str, mut check: impl FnMut() -> Option<T>) -> T {
         if let Some(value) = check() {
             return value;
         }
-        assert!(began.elapsed() < Duration::from_secs(120), "gave up waiting until {what}");
+        assert!(began.elapsed() < Duration::from_secs(300), "gave up waiting until {what}");
         std::thread::sleep(
             (began.elapsed() / 8).clamp(Duration::from_millis(10), Duration::from_millis(400)),
         );

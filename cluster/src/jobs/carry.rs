@@ -37,6 +37,9 @@ struct Stream {
     cuts: BTreeSet<u64>,
     /// The target may hold changes from up to here, so no mark can be set before it.
     floor: u64,
+    /// Where the source ended when the stream began. Past it batches are large, so that the
+    /// target can overtake the writers.
+    end: u64,
     batch: u64,
 }
 
@@ -249,6 +252,7 @@ impl Target {
             designs,
             cuts,
             floor: if fresh { 0 } else { end },
+            end,
             batch,
         });
         Ok(())
@@ -266,7 +270,11 @@ impl Target {
             loop {
                 let at = rest.first().map_or(0, |change| position(&change.seq));
                 let cut = stream.cuts.range(at..).next().copied().unwrap_or(u64::MAX);
-                let most = if held || at < stream.floor { rest.len() } else { stream.batch as usize };
+                let most = if held || !(stream.floor..=stream.end).contains(&at) {
+                    rest.len()
+                } else {
+                    stream.batch as usize
+                };
                 let length = rest.iter().take(most).take_while(|change| position(&change.seq) <= cut).count();
                 let (batch, later) = rest.split_at(length);
                 let rejected = session.copy(batch).await?;
