@@ -162,6 +162,16 @@ impl Job {
     }
 }
 
+/// Makes jobs stop copying a database. If it is not deleted after all, they begin their step again.
+pub fn stop_copying(map: &mut Map, db: &DbName) {
+    for mut job in
+        Job::all(map).into_iter().filter(|job| job.step.as_ref().is_some_and(|step| step.db == *db))
+    {
+        job.turn_back(map);
+        job.store(map);
+    }
+}
+
 /// Takes a database that is being deleted out of the map and its jobs. The job then deletes
 /// the copies that it had made.
 pub fn forget_database(map: &mut Map, db: &DbName) {

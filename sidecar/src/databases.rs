@@ -179,6 +179,10 @@ pub async fn delete(request: Request, db: DbName) -> Answer {
     cluster.require_lease()?;
     let _lock = cluster.lock_db(&db).await;
     let topology = cluster.topology();
+    // On PouchDB, a request that overlaps with a deletion can bring the database back, empty.
+    if jobs::Job::all(&topology.map).iter().any(|job| job.step.as_ref().is_some_and(|step| step.db == db)) {
+        edit_map(caller, |map| jobs::stop_copying(map, &db)).await?;
+    }
     let shards = &topology.map.layout(&db).shards;
     let deleted = cluster.broadcast(&topology, &db, shards, Action::Delete, &caller.headers).await;
     let in_map = topology.map.databases.contains_key(&db)

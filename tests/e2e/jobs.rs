@@ -238,6 +238,8 @@ fn jobs_can_be_cancelled_and_do_not_overlap(Setup { proxy, rig, .. }: &mut Setup
 
 fn late_direct_writes_are_not_stranded(Setup { proxy, links, .. }: &mut Setup) {
     proxy.client.create("/late");
+    // The write that is held must have a new connection: PouchDB closes a used one after 5 s.
+    proxy.start_nginx(&Proxy::conf("gzip.conf"));
     // One write is still being uploaded to nginx during the switch, and one is on its way to the old copy.
     let mut upload = std::net::TcpStream::connect(&proxy.address).unwrap();
     let login = "Authorization: Basic YWRtaW46dGVzdC1wYXNzd29yZA==";
@@ -268,7 +270,7 @@ fn deleting_the_database_ends_its_job(Setup { proxy, rig, .. }: &mut Setup) {
     wait("the target exists", || rig.nodes[2].copies_of("doomed").len() == 1);
     proxy.client.delete("/doomed").is(200);
     wait("the job is over", || last_job(proxy)["state"] != "running");
-    assert!(rig.nodes.iter().all(|node| node.copies_of("doomed").is_empty()));
+    assert_eq!(rig.nodes.iter().map(|node| node.copies_of("doomed").len()).collect::<Vec<_>>(), [0, 0, 0]);
 }
 
 /// Each stage is stopped at a request that only it makes, and there something is killed.

@@ -87,7 +87,7 @@ impl Client {
             .max_idle_connections(64)
             .max_idle_connections_per_host(64)
             .max_idle_age(Duration::from_secs(3))
-            .timeout_recv_response(Some(Duration::from_secs(120)))
+            .timeout_recv_response(Some(Duration::from_secs(600)))
             .timeout_recv_body(Some(Duration::from_secs(300)));
         Client { base: base.into(), agent: config.build().into(), headers: Vec::new() }
             .with("accept", "application/json")
