@@ -58,6 +58,11 @@ pub async fn bulk_get(mut request: Request, db: DbName) -> Answer {
     let ids: Vec<String> =
         wanted.iter().map(|doc| json::text_field(doc, "id").unwrap_or_default().into()).collect();
     let kind = request.cluster().kind();
+    // Tools send this to see whether the route exists, and PouchDB never answers it.
+    if wanted.is_empty() {
+        request.caller.require_member(&request.cluster().topology(), &db).await?;
+        return Ok(reply::text(200, "{\"results\":[]}"));
+    }
     if let Some(id) = ids
         .iter()
         .find(|id| is_own(&request.cluster().topology().map, &db, id) || (id.is_empty() && !kind.is_modern()))

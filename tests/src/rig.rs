@@ -119,7 +119,8 @@ impl Node {
 
     /// The names of its copies of a database.
     pub fn copies_of(&self, db: &str) -> Vec<String> {
-        let names: Vec<String> = serde_json::from_value(self.client.get("/_all_dbs").is(200)).expect("names");
+        let names: std::collections::BTreeSet<String> =
+            serde_json::from_value(self.client.get("/_all_dbs").is(200)).expect("names");
         names.into_iter().filter(|name| name.strip_prefix(db).is_some_and(|rest| rest.len() == 18)).collect()
     }
 }
