@@ -79,6 +79,10 @@ pub async fn of(caller: &Caller, topology: &Topology, db: &DbName) -> Result<Val
         caller.ask_all(topology, db, ask).await?.into_iter().map(|(_, answer)| answer).unzip();
     let purges: u64 = infos.iter().map(|info| Position::of(&info["purge_seq"]).rough_number()).sum();
     let (mut info, n) = (sum(infos), layout.n());
+    // PouchDB has no such count, and restore tools want to see that a new database has no deletions.
+    if info["update_seq"] == 0 {
+        info["doc_del_count"] = 0.into();
+    }
     info["db_name"] = db.as_str().into();
     info["update_seq"] = Token(ends).to_string().into();
     // Replicators start over when this changes, and it would change with every failover.
