@@ -360,6 +360,9 @@ pub struct JobArgs {
     /// Shards to copy at once
     #[arg(long, default_value_t = 2, value_name = "N")]
     pub concurrency: usize,
+    /// The longest to hold writes at a switch. A switch that does not fit is tried again [default: 800]
+    #[arg(long, value_name = "MS")]
+    pub max_hold: Option<u64>,
     /// Print the plan as JSON
     #[arg(long)]
     pub json: bool,

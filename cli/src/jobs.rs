@@ -75,7 +75,12 @@ fn confirm() -> Result {
 
 pub async fn order(order: Order, args: JobArgs) -> Result {
     let edge = Edge::of(&args.remote)?;
-    let limits = Limits { seeded: args.seeded, rate: args.rate, concurrency: args.concurrency };
+    let limits = Limits {
+        seeded: args.seeded,
+        rate: args.rate,
+        concurrency: args.concurrency,
+        max_hold_ms: args.max_hold,
+    };
     let submit = |dry_run: bool| {
         edge.call::<Submitted>(
             Method::POST,

@@ -1,12 +1,15 @@
 //! One copy of a shard, and the `_local` documents in which we keep its own state.
 
-use std::collections::BTreeSet;
+mod locals;
 
+use futures_util::future::try_join_all;
 use hyper::Method;
 use sectional_core::{DbName, Layout, Map, NodeId, Range, hash, uri};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
+
+pub use locals::local_rev;
 
 use crate::client::{Endpoint, Health};
 use crate::lineage::{CopyId, Lineage};
@@ -59,11 +62,6 @@ impl Marker {
 pub enum Kin {
     Peers,
     Ancestors,
-}
-
-#[derive(Default, Serialize, Deserialize)]
-struct LocalIds {
-    ids: BTreeSet<String>,
 }
 
 impl Copy {
@@ -161,7 +159,7 @@ impl Copy {
 
     /// Gives `target` this copy's `_security` and limits.
     pub async fn copy_settings_to(&self, target: &Copy) -> Result<(), Fault> {
-        for name in self.at.kind().settings() {
+        let copy = async |name: &&str| {
             let path = format!("/{name}");
             let (ours, theirs) =
                 tokio::try_join!(self.at.get(&path).parse::<Value>(), target.at.get(&path).parse::<Value>())?;
@@ -169,74 +167,10 @@ impl Copy {
             if ours != theirs {
                 target.at.put(&path, ours.to_string()).bytes().await?;
             }
-        }
-        Ok(())
+            Ok(())
+        };
+        try_join_all(self.at.kind().settings().iter().map(copy)).await.map(drop)
     }
-
-    /// On a node that cannot list `_local` documents, adds one to the list that we keep for it.
-    pub async fn note_local(&self, id: &str) -> Result<(), Fault> {
-        let list_id = self.own_id("locals");
-        while !self.at.kind().lists_local_docs() {
-            let stored = self.at.find(&list_id).await?;
-            let mut list: Value = stored
-                .and_then(|doc| serde_json::from_slice(&doc).ok())
-                .unwrap_or(json!({ "format": FORMAT }));
-            let mut ids = LocalIds::deserialize(&list).unwrap_or_default().ids;
-            if !ids.insert(id.into()) {
-                break;
-            }
-            list["ids"] = json!(ids);
-            match self.at.put(&uri::doc_path(&list_id, None), list.to_string()).bytes().await {
-                // Another writer got in first, so each turn of this loop is someone's progress.
-                Err(fault) if fault.status() == Some(409) => {}
-                other => return other.map(drop),
-            }
-        }
-        Ok(())
-    }
-
-    /// The ids of clients' `_local` documents. Some may since have been deleted.
-    pub async fn local_ids(&self) -> Result<BTreeSet<String>, Fault> {
-        if !self.at.kind().lists_local_docs() {
-            return Ok(self.load::<LocalIds>("locals").await?.unwrap_or_default().ids);
-        }
-        let (mut rows, mut ids) = (self.at.get("/_local_docs").rows().await?, BTreeSet::new());
-        while rows.advance().await? {
-            // CouchDB keeps its own indexes' purge checkpoints here too.
-            let theirs = |id: &str| !id.starts_with(&self.own_id("")) && !id.starts_with("_local/purge-");
-            ids.extend(json::text_field(rows.row(), "id").map(String::from).filter(|id| theirs(id)));
-        }
-        Ok(ids)
-    }
-
-    /// Stores a `_local` document as another copy has it, under the same revision where the node allows.
-    pub async fn put_local(&self, id: &str, doc: &[u8]) -> Result<(), Fault> {
-        self.note_local(id).await?;
-        if self.at.kind().checks_local_revs() {
-            return self.at.overwrite(id, doc).await;
-        }
-        let before = format!("\"0-{}\"", local_rev(doc).saturating_sub(1));
-        let doc = json::with_fields(doc, &[("_rev", Some(before.as_bytes()))]);
-        self.at.put(&uri::doc_path(id, None), doc).bytes().await.map(drop)
-    }
-
-    /// Makes `target` hold one `_local` document as this copy does. Without `overrule`, one that is
-    /// only there, or newer there, is left alone.
-    pub async fn copy_local_to(&self, target: &Copy, id: &str, overrule: bool) -> Result<(), Fault> {
-        let body = |doc: &[u8]| json::with_fields(doc, &[("_rev", None)]);
-        match tokio::try_join!(self.at.find(id), target.at.find(id))? {
-            (Some(ours), Some(theirs)) if body(&ours) == body(&theirs) => Ok(()),
-            (Some(ours), Some(theirs)) if !overrule && local_rev(&theirs) > local_rev(&ours) => Ok(()),
-            (Some(ours), _) => target.put_local(id, &ours).await,
-            (None, Some(_)) if overrule => target.at.remove(id).await,
-            (None, _) => Ok(()),
-        }
-    }
-}
-
-/// How often a `_local` document has been written.
-pub fn local_rev(doc: &[u8]) -> u64 {
-    json::text_field(doc, "_rev").and_then(|rev| rev.strip_prefix("0-")?.parse().ok()).unwrap_or(0)
 }
 
 impl Kin {

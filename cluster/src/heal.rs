@@ -164,7 +164,7 @@ async fn welcome_back(cluster: Arc<Cluster>) {
         drop(topology);
         let cluster = &cluster;
         let heal = |db: DbName| async move {
-            if cluster.standing.all_stale().iter().any(|(stale, _)| *stale == db) {
+            if !cluster.standing.stale_nodes(&db).is_empty() {
                 cluster.heal(&db).await;
             }
         };

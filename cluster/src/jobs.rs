@@ -102,11 +102,14 @@ pub struct Limits {
     pub rate: Option<u64>,
     /// Shards that are copied at once, and switched together.
     pub concurrency: usize,
+    /// The longest that writes are held at a switch, if not the usual 800.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub max_hold_ms: Option<u64>,
 }
 
 impl Default for Limits {
     fn default() -> Limits {
-        Limits { seeded: false, rate: None, concurrency: 2 }
+        Limits { seeded: false, rate: None, concurrency: 2, max_hold_ms: None }
     }
 }
 
@@ -237,6 +240,9 @@ impl Cluster {
     ) -> Result<(Plan, Option<String>), Refusal> {
         if !(1..=64).contains(&limits.concurrency) || limits.rate == Some(0) {
             return Err(Refusal::bad_request("concurrency must be from 1 to 64, and rate at least 1."));
+        }
+        if limits.max_hold_ms.is_some_and(|hold| !(1..=10_000).contains(&hold)) {
+            return Err(Refusal::bad_request("The longest hold must be from 1 to 10,000 ms."));
         }
         let topology = self.topology();
         let plan = plan::plan(&topology.map, &self.inventory(&topology, order.db()).await?, order)?;

@@ -1,6 +1,6 @@
 //! Which copies can be believed, and telling this host's nginx workers so.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
@@ -145,6 +145,10 @@ impl Standing {
 
     pub fn stale(&self, db: &DbName, node: &NodeId) -> Option<Stale> {
         self.records.read().stale.get(db)?.get(node).cloned()
+    }
+
+    pub fn stale_nodes(&self, db: &DbName) -> BTreeSet<NodeId> {
+        self.records.read().stale.get(db).into_iter().flat_map(BTreeMap::keys).cloned().collect()
     }
 
     pub fn all_stale(&self) -> Vec<(DbName, NodeId)> {

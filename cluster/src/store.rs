@@ -7,10 +7,10 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use sectional_core::host_state::LEASE;
-use sectional_core::{Map, Refusal};
+use sectional_core::{Layout, Map, NodeId, Phase, Range, Refusal, Shard};
 use serde_json::Value;
 use tokio::sync::watch;
-use tokio::time::{sleep, timeout};
+use tokio::time::{Instant, sleep, sleep_until, timeout};
 
 pub use etcd::{Etcd, EtcdOptions};
 pub use file::{read_map, write_atomically};
@@ -188,13 +188,29 @@ pub(crate) async fn start(cluster: &Arc<Cluster>) {
     let _ = tried.await;
 }
 
+/// Whether workers send every request the same way by a map and by the one after it. They know
+/// nothing of jobs, and a range that is held is to them one that is moving.
+fn same_for_workers(old: &Map, new: &Map) -> bool {
+    fn seen(shard: &Shard) -> (Range, &[NodeId], bool) {
+        (shard.range, &shard.copies, shard.phase == Phase::Steady)
+    }
+    let alike = |(old, new): (&Layout, &Layout)| {
+        old.partitioned == new.partitioned && old.shards.iter().map(seen).eq(new.shards.iter().map(seen))
+    };
+    new.version == old.version + 1
+        && (&old.nodes, old.r, old.w, &old.shard_name, &old.default)
+            == (&new.nodes, new.r, new.w, &new.shard_name, &new.default)
+        && old.databases.keys().eq(new.databases.keys())
+        && old.databases.values().zip(new.databases.values()).all(alike)
+}
+
 async fn track_applied(cluster: Arc<Cluster>) {
     let mut maps = cluster.watch_topology();
+    let (mut current, mut workers_have_it) = (maps.borrow_and_update().clone(), Instant::now() + LEASE);
     loop {
-        let version = maps.borrow_and_update().map.version;
-        let cluster = cluster.clone();
+        let (cluster, version) = (cluster.clone(), current.map.version);
         tokio::spawn(async move {
-            sleep(LEASE).await;
+            sleep_until(workers_have_it).await;
             // A later map may lift the hold that this one waits for.
             while !cluster.gate.is_drained(&cluster.topology().map) {
                 sleep(Duration::from_millis(5)).await;
@@ -203,6 +219,10 @@ async fn track_applied(cluster: Arc<Cluster>) {
         });
         if maps.changed().await.is_err() {
             return;
+        }
+        let old = std::mem::replace(&mut current, maps.borrow_and_update().clone());
+        if !same_for_workers(&old.map, &current.map) {
+            workers_have_it = Instant::now() + LEASE;
         }
     }
 }

@@ -101,10 +101,8 @@ struct Setup {
 
 fn setup(args: &str) -> Setup {
     let rig = Rig::new(3);
-    let links: Vec<Link> = rig.nodes.iter().map(|node| Link::to(node.port)).collect();
-    let proxy = rig
-        .unstarted(&Rig::map(&links.iter().map(|link| link.url.clone()).collect::<Vec<_>>(), args))
-        .started();
+    let (links, map) = rig.linked(args);
+    let proxy = rig.unstarted(&map).started();
     Setup { proxy, links, rig }
 }
 
@@ -116,6 +114,8 @@ fn guarantees() {
         setup("--q 1 --n 1"),
         [
             everything_arrives,
+            design_documents_saved_in_mid_job_arrive,
+            a_switch_that_does_not_fit_lets_writes_go_on,
             a_database_in_the_way_is_kept_and_a_seeded_one_caught_up,
             a_refused_document_stops_the_job,
             jobs_can_be_cancelled_and_do_not_overlap,
@@ -183,6 +183,77 @@ fn everything_arrives(Setup { proxy, rig, .. }: &mut Setup) {
     }
 }
 
+fn design_documents_saved_in_mid_job_arrive(Setup { proxy, links, .. }: &mut Setup) {
+    let client = &proxy.client;
+    let refusing = |n: u32| format!("function (doc) {{ if (doc.n === {n}) throw({{forbidden: 'no'}}); }}");
+    client.create("/midway");
+    client.fill("/midway", "d", 20);
+    let strict = client.put("/midway/_design/strict", json!({ "validate_doc_update": refusing(100) })).rev();
+    client
+        .put("/midway/_design/d", json!({ "views": { "early": { "map": "function (doc) { emit(1); }" } } }))
+        .is(201);
+    // The job stops where it builds its views, when the targets have all that was there at first.
+    links[1].set(Behaviour::Hold("_view/early".into()));
+    proxy.ok(&["split", "midway", ALL, "--onto", "node2", "--yes", "--detach"]);
+    wait("the views are being built", || !links[1].requests("_view/early").is_empty());
+    client.delete(&format!("/midway/_design/strict?rev={strict}")).is(200);
+    client.put("/midway/allowed-now", json!({ "n": 100 })).is(201);
+    let view = json!({ "v": { "map": "function (doc) { emit(doc.n); }" } });
+    client.put("/midway/_design/late", json!({ "views": view })).is(201);
+    let rows = client.get("/midway/_design/late/_view/v").is(200);
+    links[1].set(Behaviour::Open);
+    proxy.ok(&["jobs", "follow", last_job(proxy)["id"].as_str().unwrap()]);
+    assert_eq!(client.get("/midway/_design/late/_view/v?stale=ok").is(200), rows);
+    client.get("/midway/_design/strict").is(404);
+
+    // A function that is saved in mid-job does not refuse what was written before it.
+    links[2].set(Behaviour::Hold("_view/early".into()));
+    let halves = [0, 1].map(|at| range(proxy, "midway", at));
+    proxy.ok(&["merge", "midway", &halves[0], &halves[1], "--onto", "node3", "--yes", "--detach"]);
+    wait("the views are being built", || !links[2].requests("_view/early").is_empty());
+    (0..8).for_each(|at| drop(client.put(&format!("/midway/just-in-time{at}"), json!({ "n": 200 })).is(201)));
+    client.put("/midway/_design/stricter", json!({ "validate_doc_update": refusing(200) })).is(201);
+    links[2].set(Behaviour::Open);
+    proxy.ok(&["jobs", "follow", last_job(proxy)["id"].as_str().unwrap()]);
+    assert_eq!(
+        client.get("/midway/_design/late/_view/v?key=200").is(200)["rows"].as_array().unwrap().len(),
+        8
+    );
+    client.put("/midway/too-late", json!({ "n": 200 })).is(403);
+}
+
+fn a_switch_that_does_not_fit_lets_writes_go_on(Setup { proxy, links, .. }: &mut Setup) {
+    let client = &proxy.client;
+    client.create("/busy");
+    (0..20).for_each(|at| {
+        drop(client.put(&format!("/busy/_local/checkpoint{at}"), json!({ "at": at })).is(201))
+    });
+    // A write that is in flight in the sidecar keeps every hold from draining.
+    links[0].set(Behaviour::Hold("/stuck".into()));
+    std::thread::scope(|scope| {
+        let stuck = scope.spawn(|| client.put("/busy/stuck?w=2", json!({})));
+        wait("the write is held up", || !links[0].requests("/stuck").is_empty());
+        proxy.ok(&["move", "busy", ALL, "node1", "node2", "--yes", "--detach", "--max-hold", "700"]);
+        wait("the job says why it waits", || last_job(proxy)["waiting_for"].to_string().contains("700 ms"));
+        client.put("/busy/meanwhile", json!({})).is(201);
+        assert_eq!(shards(proxy, "busy")[0].copies[0].as_str(), "node1");
+        links[0].set(Behaviour::Open);
+        // PouchDB closes a connection that it takes for idle, and the write then fails.
+        let stored = stuck.join().unwrap().status == 202;
+        proxy.ok(&["jobs", "follow", last_job(proxy)["id"].as_str().unwrap()]);
+        assert!(!stored || client.get("/busy/stuck").status == 200);
+    });
+    client.get("/busy/meanwhile").is(200);
+    assert_eq!(client.get("/busy/_local/checkpoint7").is(200)["at"], 7);
+    if is_couchdb() {
+        assert_eq!(
+            links[1].requests("/checkpoint7 ").len(),
+            3,
+            "looked for, stored and read, and never in a hold"
+        );
+    }
+}
+
 fn a_database_in_the_way_is_kept_and_a_seeded_one_caught_up(Setup { proxy, rig, links }: &mut Setup) {
     let (client, copy) = (&proxy.client, format!("/seeded_{ALL}"));
     client.create("/seeded");
@@ -242,7 +313,7 @@ fn late_direct_writes_are_not_stranded(Setup { proxy, links, .. }: &mut Setup) {
     proxy.start_nginx(&Proxy::conf("gzip.conf"));
     // One write is still being uploaded to nginx during the switch, and one is on its way to the old copy.
     let mut upload = std::net::TcpStream::connect(&proxy.address).unwrap();
-    let login = "Authorization: Basic YWRtaW46dGVzdC1wYXNzd29yZA==";
+    let login = format!("Authorization: {}", crate::ADMIN_LOGIN);
     write!(
         upload,
         "PUT /late/upload/file HTTP/1.0\r\n{login}\r\nContent-Type: text/plain\r\nContent-Length: 4\r\n\r\nsl"

@@ -15,6 +15,9 @@ mod views;
 
 use sectional_tests::{Pair, Proxy, Rig};
 
+/// The admin's `Authorization`, for requests that are written by hand.
+const ADMIN_LOGIN: &str = "Basic YWRtaW46dGVzdC1wYXNzd29yZA==";
+
 /// A cluster at q=8 and n=3, and a standalone node to compare it with.
 struct Bench {
     pair: Pair,

@@ -137,7 +137,9 @@ fn proxies_retries_and_refusals(Setup { proxy, outside, rig }: &mut Setup) {
     assert_eq!(proxy.client.get("/far").is(200)["doc_count"], 3);
 
     let link = Link::to(rig.nodes[2].port);
-    let target = json!({ "url": format!("{}/picky", link.url), "headers": { "Authorization": "Basic YWRtaW46dGVzdC1wYXNzd29yZA==" } }).to_string();
+    let target =
+        json!({ "url": format!("{}/picky", link.url), "headers": { "Authorization": crate::ADMIN_LOGIN } })
+            .to_string();
     outside.create("/picky");
     outside.put("/picky/_design/v", json!({ "validate_doc_update": "function (doc) { if (doc.n === 1) throw({forbidden: 'not one'}); }" })).is(201);
     link.set(Behaviour::Answer("_bulk_docs".into(), Vec::new()));

@@ -36,13 +36,10 @@ pub struct Campaign {
 impl Campaign {
     pub fn new(seed: u64) -> Campaign {
         let rig = Rig::new(4);
-        let links: Vec<Link> = rig.nodes.iter().map(|node| Link::to(node.port)).collect();
+        let (links, map) = rig.linked("--q 4 --n 3");
         let mut etcd = Etcd::new(rig.dir.path(), "http");
         etcd.start();
-        let proxies = rig.proxies_on(
-            &etcd,
-            &Rig::map(&links.iter().map(|link| link.url.clone()).collect::<Vec<_>>(), "--q 4 --n 3"),
-        );
+        let proxies = rig.proxies_on(&etcd, &map);
         Campaign {
             proxies,
             links,

@@ -2,7 +2,7 @@
 
 use std::io::{Read, Write};
 use std::net::{Shutdown, TcpListener, TcpStream};
-use std::sync::atomic::{AtomicUsize, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
 use std::sync::{Arc, Mutex, Weak};
 use std::thread;
 use std::time::Duration;
@@ -17,6 +17,8 @@ pub enum Behaviour {
     Hold(String),
     /// Matching requests arrive, and the connection closes after this much of their reply.
     BreakAfter(String, usize),
+    /// Matching requests arrive, and after this much of their reply the link is silent.
+    StallAfter(String, usize),
     /// Matching requests get these bytes for a reply.
     Answer(String, Vec<u8>),
 }
@@ -27,6 +29,7 @@ struct State {
     sockets: Mutex<Vec<Weak<TcpStream>>>,
     requests: Mutex<Vec<String>>,
     accepted: AtomicUsize,
+    stalled: AtomicUsize,
 }
 
 impl State {
@@ -43,7 +46,11 @@ pub struct Link {
 
 impl Link {
     pub fn to(port: u16) -> Link {
-        let listener = TcpListener::bind("127.0.0.1:0").expect("a port");
+        Link::between("127.0.0.1:0", port)
+    }
+
+    pub fn between(address: &str, port: u16) -> Link {
+        let listener = TcpListener::bind(address).expect("a port");
         let link = Link {
             url: format!("http://{}", listener.local_addr().expect("an address")),
             state: Arc::default(),
@@ -88,6 +95,11 @@ impl Link {
         self.state.accepted.load(Ordering::SeqCst)
     }
 
+    /// The connections that are open, and whose reply is stalled or will be.
+    pub fn stalled(&self) -> usize {
+        self.state.stalled.load(Ordering::SeqCst)
+    }
+
     pub fn open_connections(&self) -> usize {
         self.state.sockets.lock().expect("a lock").iter().filter(|socket| socket.strong_count() > 0).count()
     }
@@ -109,7 +121,7 @@ fn carry(state: &State, client: TcpStream, port: u16) -> Option<()> {
     sockets.retain(|socket| socket.strong_count() > 0);
     sockets.push(Arc::downgrade(&client));
     drop(sockets);
-    let allowance = AtomicUsize::new(usize::MAX);
+    let (allowance, stalls) = (AtomicUsize::new(usize::MAX), AtomicBool::new(false));
     let close = || [&*client, &server].map(|socket| socket.shutdown(Shutdown::Both).is_ok());
     thread::scope(|scope| {
         scope.spawn(|| {
@@ -121,7 +133,9 @@ fn carry(state: &State, client: TcpStream, port: u16) -> Option<()> {
                     break;
                 }
             }
-            close()
+            if !stalls.load(Ordering::SeqCst) {
+                close();
+            }
         });
         let mut buffer = vec![0; 1 << 16];
         while let Ok(count @ 1..) = (&*client).read(&mut buffer) {
@@ -140,6 +154,10 @@ fn carry(state: &State, client: TcpStream, port: u16) -> Option<()> {
                 Some(Behaviour::BreakAfter(text, bytes)) if line.contains(&text) => {
                     allowance.store(bytes, Ordering::SeqCst)
                 }
+                Some(Behaviour::StallAfter(text, bytes)) if line.contains(&text) => {
+                    allowance.store(bytes, Ordering::SeqCst);
+                    state.stalled.fetch_add((!stalls.swap(true, Ordering::SeqCst)).into(), Ordering::SeqCst);
+                }
                 Some(Behaviour::Answer(text, reply)) if line.contains(&text) => {
                     let _ = (&*client).write_all(&reply);
                     break;
@@ -152,6 +170,7 @@ fn carry(state: &State, client: TcpStream, port: u16) -> Option<()> {
             }
         }
         close();
+        state.stalled.fetch_sub(stalls.load(Ordering::SeqCst).into(), Ordering::SeqCst);
         Some(())
     })
 }

@@ -13,7 +13,7 @@ use sectional_core::Map;
 use serde_json::Value;
 use tempfile::TempDir;
 
-use crate::{Client, wait};
+use crate::{Client, Link, wait};
 
 pub const ADMIN: (&str, &str) = ("admin", "test-password");
 /// Proxy authentication, JWT and CORS are on, so that tests can use them.
@@ -134,6 +134,8 @@ pub struct Proxy {
     pub sidecar_address: String,
     /// More arguments for `sectional serve`.
     pub args: Vec<String>,
+    /// More variables for the sidecar and nginx.
+    pub env: Vec<(&'static str, String)>,
     pub sidecar: Option<Process>,
     pub nginx: Option<Process>,
 }
@@ -151,6 +153,7 @@ impl Proxy {
             address: edge,
             sidecar_address: address(),
             args: Vec::new(),
+            env: Vec::new(),
             sidecar: None,
             nginx: None,
         }
@@ -196,7 +199,8 @@ impl Proxy {
         serve
             .args(["serve", "--listen", &self.sidecar_address, "--map"])
             .arg(self.map_path())
-            .args(&self.args);
+            .args(&self.args)
+            .envs(self.env.clone());
         serve.env("SECTIONAL_COUCH_USER", ADMIN.0).env("SECTIONAL_COUCH_PASSWORD", ADMIN.1);
         let process = self
             .sidecar
@@ -219,9 +223,12 @@ impl Proxy {
 
     pub fn start_nginx(&mut self, conf: &str) {
         self.nginx = None;
-        let nginx = Proxy::edge()
-            .start(conf, &self.dir, &self.map_path(), &self.address, &self.sidecar_address)
-            .expect("nginx");
+        let edge = Proxy::edge();
+        edge.configure(conf, &self.dir, &self.map_path(), &self.address, &self.sidecar_address)
+            .expect("a config");
+        let mut command = edge.command(&self.dir);
+        command.envs(self.env.clone());
+        let nginx = Process::start("nginx", command, &self.dir.join("nginx.log")).expect("nginx");
         until_it_listens(self.nginx.insert(nginx), &self.address);
     }
 
@@ -352,6 +359,13 @@ impl Rig {
         nodes.iter_mut().for_each(|node| node.launch(node.command(MORE_INI)));
         nodes.iter_mut().for_each(Node::until_ready);
         Rig { nodes, dir }
+    }
+
+    /// A link in front of each node, and a map that goes through them.
+    pub fn linked(&self, args: &str) -> (Vec<Link>, String) {
+        let links: Vec<Link> = self.nodes.iter().map(|node| Link::to(node.port)).collect();
+        let map = Rig::map(&links.iter().map(|link| link.url.clone()).collect::<Vec<_>>(), args);
+        (links, map)
     }
 
     pub fn urls(&self, count: usize) -> Vec<String> {

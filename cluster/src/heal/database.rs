@@ -52,30 +52,21 @@ impl Cluster {
     /// all that is up now agrees.
     pub(crate) async fn heal(&self, db: &DbName) -> bool {
         if db.as_str() == DbName::NODE_LOG {
-            self.standing
-                .all_stale()
-                .iter()
-                .filter(|(stale, _)| stale == db)
-                .for_each(|(_, node)| self.standing.clear(db, node, u64::MAX));
+            self.standing.stale_nodes(db).iter().for_each(|node| self.standing.clear(db, node, u64::MAX));
             return true;
         }
         let lock = self.lock_db_in_turn(db).await;
         tokio::select! {
-        mended = Box::pin(self.heal_locked(db)) => mended,
-        () = lock.wanted() => false,
+            mended = Box::pin(self.heal_locked(db)) => mended,
+            () = lock.wanted() => false
+
         }
     }
 
     async fn heal_locked(&self, db: &DbName) -> bool {
         let (topology, began) = (self.topology(), self.standing.misses());
         let layout = topology.map.layout(db);
-        let stale: BTreeSet<NodeId> = self
-            .standing
-            .all_stale()
-            .into_iter()
-            .filter(|(stale, _)| stale == db)
-            .map(|(_, node)| node)
-            .collect();
+        let stale = self.standing.stale_nodes(db);
         let passes: Vec<_> =
             layout.shards.iter().map(|shard| self.heal_shard(&topology, db, shard, &stale)).collect();
         let outcomes: Vec<Outcome> = stream::iter(passes).buffered(4).collect().await;
@@ -110,9 +101,7 @@ impl Cluster {
             }
             self.standing.mark(db, node, |stale| stale.problem = Some(problem.clone()));
         }
-        let marked =
-            self.standing.all_stale().into_iter().filter(|(stale, _)| stale == db).map(|(_, node)| node);
-        for node in marked.filter(|node| !problems.contains_key(node)) {
+        for node in self.standing.stale_nodes(db).into_iter().filter(|node| !problems.contains_key(node)) {
             if !layout.uses(&node)
                 || (!self.ledger.bars(db, &node)
                     && topology.health(&node).is_some_and(|health| !health.is_down()))
@@ -320,9 +309,7 @@ impl Cluster {
             return Err(refused(&session.rejected));
         }
         if with_locals {
-            for id in from.copy.local_ids().await? {
-                from.copy.copy_local_to(&to.copy, &id, false).await?;
-            }
+            from.copy.copy_locals_to(&to.copy, |_| true, false).await?;
         }
         if !replication.progress.checkpointed_source_seq.lock().is_null()
             && let Some(reached_by) = Position::of(&to.copy.at.update_seq().await?).number()

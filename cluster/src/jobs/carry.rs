@@ -12,7 +12,7 @@ use super::{Job, Step};
 use crate::copy::{Copy, Kin, Marker};
 use crate::heal::database::design_revs;
 use crate::lineage::{CopyId, Lineage};
-use crate::replicator::{Filter, Rejected, Replication, digest};
+use crate::replicator::{Filter, Page, Rejected, Replication, digest};
 use crate::{Cluster, Fault, Position, Rank, json};
 
 /// Marks kept for each pair of an old and a new copy. A reader who had not reached the end sees
@@ -32,6 +32,8 @@ struct Stream {
     range: Range,
     documents: Replication,
     designs: Replication,
+    /// How far the design documents have been copied.
+    design_seq: Value,
     /// Where earlier lineages land in the source. Batches end there, so that a chain of jobs adds
     /// nothing to what a reader sees again.
     cuts: BTreeSet<u64>,
@@ -53,7 +55,6 @@ struct Target {
 pub(super) struct Carrier<'a> {
     pace: Pace<'a>,
     step: &'a Step,
-    layout: Layout,
     targets: Vec<Target>,
 }
 
@@ -95,13 +96,13 @@ impl<'a> Carrier<'a> {
     /// Creates the targets that are not there yet, and finds where each has got to.
     pub async fn open(cluster: &'a Cluster, job: &'a Job, step: &'a Step) -> Result<Carrier<'a>, Fault> {
         let topology = cluster.topology();
-        let layout = topology.map.layout(&step.db).clone();
+        let layout = topology.map.layout(&step.db);
         let mut targets = Vec::new();
         for (range, node) in step.targets() {
             let copy = topology
                 .copy(&step.db, range, &node, &cluster.login)
                 .ok_or_else(|| Refusal::bad_request(format!("{node} has left the map.")))?;
-            copy.create(&layout).await?;
+            copy.create(layout).await?;
             // A seeded file comes with its source's marker. This id is the same on every try.
             let id = sectional_core::hash(&format!("{} {node} {range}", job.id));
             let marker = Marker { id, filling: true, leaving: false };
@@ -117,45 +118,24 @@ impl<'a> Carrier<'a> {
                 let (_, source) = ranked
                     .find(|(rank, _)| *rank < Rank::Down)
                     .ok_or_else(|| Refusal::unreachable(shard.range))?;
-                target.add_stream(cluster, source, &layout, fresh).await?;
+                target.add_stream(cluster, source, layout, fresh).await?;
             }
+            // A new database may be open to all, so it gets its `_security` before any document.
+            target.streams[0].source.copy_settings_to(&target.copy).await?;
             targets.push(target);
         }
-        Ok(Carrier { pace: Pace { cluster, job, free_at: Instant::now().into() }, step, layout, targets })
-    }
-
-    /// Documents go before design documents, whose validation may refuse what is older than they are.
-    pub async fn first_round(&mut self) -> Result<(), Fault> {
-        let pace = &self.pace;
-        let fill = self.targets.iter_mut().map(async |target| {
-            target.streams[0].source.copy_settings_to(&target.copy).await?;
-            for index in 0..target.streams.len() {
-                target.carry_documents(index, pace, false).await?;
-            }
-            Ok::<_, Fault>(())
-        });
-        try_join_all(fill).await?;
-        self.round(false).await.map(drop)
+        Ok(Carrier { pace: Pace { cluster, job, free_at: Instant::now().into() }, step, targets })
     }
 
     /// Brings every target up to date, and returns the most changes that one of them needed.
     pub async fn round(&mut self, held: bool) -> Result<usize, Fault> {
-        let pace = &self.pace;
-        let rounds = self.targets.iter_mut().map(async |target| {
-            let mut count = 0;
-            for index in 0..target.streams.len() {
-                let stream = &mut target.streams[index];
-                let designs = hurried(&stream.designs, held);
-                let session = designs.run().await?;
-                if let Some(doc) = session.rejected.first() {
-                    return Err(refusal_of(&target.copy, doc));
-                }
-                stream.floor = stream.floor.max(position(&session.seq));
-                count += target.carry_documents(index, pace, held).await?;
-            }
-            Ok(count)
-        });
+        let rounds = self.targets.iter_mut().map(|target| target.round(&self.pace, held));
         Ok(try_join_all(rounds).await?.into_iter().max().unwrap_or(0))
+    }
+
+    /// To be called after a round was cut off.
+    pub async fn recover(&mut self) -> Result<(), Fault> {
+        try_join_all(self.targets.iter_mut().map(Target::raise_floors)).await.map(drop)
     }
 
     /// Stores the marks, and declares the targets whole.
@@ -167,25 +147,21 @@ impl<'a> Carrier<'a> {
         try_join_all(saves).await.map(drop)
     }
 
-    /// Copies all that is not in the feed of changes.
-    pub async fn copy_the_rest(&self) -> Result<(), Fault> {
-        let layout = &self.layout;
-        let saves = self.targets.iter().map(async |target| {
-            let copy = &target.copy;
-            let locals = target.streams.iter().map(async |stream| {
-                let (mut ids, theirs) = tokio::try_join!(stream.source.local_ids(), copy.local_ids())?;
-                ids.extend(theirs);
-                let ids: Vec<_> = ids.iter().filter(|id| stream.range.contains(layout.hash_of(id))).collect();
-                for some in ids.chunks(16) {
-                    try_join_all(some.iter().map(|id| stream.source.copy_local_to(copy, id, true))).await?;
-                }
-                Ok(())
-            });
-
-            let settings = target.streams[0].source.copy_settings_to(copy);
-            tokio::try_join!(try_join_all(locals), settings)
-        });
-        try_join_all(saves).await.map(drop)
+    /// Copies all that is not in the feed of changes. It can run beside a round.
+    pub fn copy_the_rest(&self) -> impl Future<Output = Result<(), Fault>> + use<> {
+        let mut copies = Vec::new();
+        for Target { copy, streams, .. } in &self.targets {
+            for (at, stream) in streams.iter().enumerate() {
+                let (source, target) = (stream.source.clone(), copy.clone());
+                let filter = stream.documents.filter.clone();
+                copies.push(async move {
+                    let settings =
+                        async { if at == 0 { source.copy_settings_to(&target).await } else { Ok(()) } };
+                    tokio::try_join!(source.copy_locals_to(&target, |id| filter.admits(id), true), settings)
+                });
+            }
+        }
+        async { try_join_all(copies).await.map(drop) }
     }
 
     /// Makes sure that each source is still the copy that writes go to first.
@@ -207,6 +183,19 @@ impl<'a> Carrier<'a> {
 
     pub async fn build_views(&self) -> Result<(), Fault> {
         try_join_all(self.targets.iter().map(|target| build_views(&target.copy))).await.map(drop)
+    }
+}
+
+impl Stream {
+    /// The changes to design documents that have yet to be copied.
+    async fn new_designs(&self) -> Result<Page, Fault> {
+        let mut all = Page { changes: Vec::new(), last_seq: self.design_seq.clone(), last: false };
+        while !all.last {
+            let Page { changes, last_seq, last } = self.designs.page(&all.last_seq, 2000, false).await?;
+            all.changes.extend(changes.into_iter().filter(|change| self.designs.filter.admits(&change.id)));
+            (all.last_seq, all.last) = (last_seq, last);
+        }
+        Ok(all)
     }
 }
 
@@ -238,10 +227,11 @@ impl Target {
         // A design document that is at home in the target comes only from its old home.
         let below = whole.begin().checked_sub(1).and_then(|end| Range::new(0, end));
         let above = whole.end().checked_add(1).and_then(|begin| Range::new(begin, u32::MAX));
-        let (documents, designs) = (
+        let (documents, mut designs) = (
             replication(false, vec![range]),
             replication(true, [Some(range), below, above].into_iter().flatten().collect()),
         );
+        designs.tuning.checkpoint_every = None;
         let end = position(&source.at.update_seq().await?);
         let batch = (end / MARKS as u64).clamp(FINEST, 500);
         self.streams.push(Stream {
@@ -250,11 +240,58 @@ impl Target {
             range,
             documents,
             designs,
+            design_seq: 0.into(),
             cuts,
             floor: if fresh { 0 } else { end },
             end,
             batch,
         });
+        Ok(())
+    }
+
+    /// A batch may have been stored in part, so no mark is true before where the sources are now.
+    async fn raise_floors(&mut self) -> Result<(), Fault> {
+        for stream in &mut self.streams {
+            stream.floor = position(&stream.source.at.update_seq().await?);
+        }
+        Ok(())
+    }
+
+    /// Design documents are listed first and copied last, so that a validation function never
+    /// meets a document that is older than itself.
+    async fn round(&mut self, pace: &Pace<'_>, held: bool) -> Result<usize, Fault> {
+        loop {
+            let designs = try_join_all(self.streams.iter().map(Stream::new_designs)).await?;
+            let documents = async {
+                let mut count = 0;
+                for index in 0..self.streams.len() {
+                    count += self.carry_documents(index, pace, held).await?;
+                }
+                Ok::<_, Fault>(count)
+            };
+            match documents.await {
+                Ok(count) => return self.carry_designs(designs).await.map(|()| count),
+                // The function that refuses the document may have been replaced before it was written.
+                Err(fault) if fault.status() == Some(403) => {
+                    let designs = try_join_all(self.streams.iter().map(Stream::new_designs)).await?;
+                    if designs.iter().all(|page| page.changes.is_empty()) {
+                        return Err(fault);
+                    }
+                    self.carry_designs(designs).await?;
+                    self.raise_floors().await?;
+                }
+                Err(fault) => return Err(fault),
+            }
+        }
+    }
+
+    async fn carry_designs(&mut self, pages: Vec<Page>) -> Result<(), Fault> {
+        for (stream, page) in self.streams.iter_mut().zip(pages) {
+            if let Some(doc) = stream.designs.open().await?.copy(&page.changes).await?.first() {
+                return Err(refusal_of(&self.copy, doc));
+            }
+            stream.design_seq = page.last_seq;
+        }
         Ok(())
     }
 

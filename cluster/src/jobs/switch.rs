@@ -18,9 +18,7 @@ use crate::{Cluster, Fault, Topology, Urgency, verify};
 /// A round this small means that the targets are close enough to hold writes for the rest.
 const SMALL_ROUND: usize = 100;
 /// How long writes may be held. If the switch does not fit, they go on and it is tried again.
-const HOLD: Duration = Duration::from_millis(800);
-/// After this many tries the hold is lengthened, so that a slow cluster still gets there.
-const SHORT_HOLDS: u32 = 8;
+const HOLD_MS: u64 = 800;
 
 pub(super) fn set_phase(map: &mut Map, step: &Step, phase: Phase) {
     let shards = map.databases.get_mut(&step.db).into_iter().flat_map(|layout| &mut layout.shards);
@@ -46,7 +44,7 @@ pub(super) async fn run_stage(cluster: &Cluster, job: &Job, step: &Step) -> Resu
     match step.stage {
         Stage::Copy => {
             let mut carrier = Carrier::open(cluster, job, step).await?;
-            carrier.first_round().await?;
+            carrier.round(false).await?;
             carrier.build_views().await?;
             tokio::try_join!(carrier.copy_the_rest(), carrier.save_marks())?;
             let route_through_sidecars = |job: &mut Job, map: &mut Map| {
@@ -77,7 +75,8 @@ async fn switch(cluster: &Cluster, job: &Job, step: &Step) -> Result<(), Fault> 
     }
     cluster.heal(&step.db).await;
     let mut carrier = Carrier::open(cluster, job, step).await?;
-    for tries in 0u32.. {
+    let hold = Duration::from_millis(job.limits.max_hold_ms.unwrap_or(HOLD_MS));
+    for tries in 1u32.. {
         for _ in 0..20 {
             if carrier.round(false).await? < SMALL_ROUND {
                 break;
@@ -91,10 +90,10 @@ async fn switch(cluster: &Cluster, job: &Job, step: &Step) -> Result<(), Fault> 
         let last_round = async {
             cluster.acknowledged(held).await?;
             carrier.check_sources()?;
-            carrier.round(true).await?;
-            carrier.copy_the_rest().await
+            let rest = carrier.copy_the_rest();
+            tokio::try_join!(carrier.round(true), rest).map(drop)
         };
-        let outcome = timeout(HOLD * (1 << tries.saturating_sub(SHORT_HOLDS).min(3)), last_round).await;
+        let outcome = timeout(hold, last_round).await;
         let take_over = |job: &mut Job, map: &mut Map| {
             set_stage(job, Stage::Verify);
             let shards = &mut own_layout(map, &step.db).shards;
@@ -115,10 +114,15 @@ async fn switch(cluster: &Cluster, job: &Job, step: &Step) -> Result<(), Fault> 
             Ok(Err(fault)) => return Err(fault),
             // Without the last marks, feeds would repeat the last round, and no more.
             Ok(Ok(())) => return carrier.save_marks().await,
-            // A batch was cut off half done, so the carrier's positions are found again.
             Err(_) => {
-                sleep(Duration::from_millis(500)).await;
-                carrier = Carrier::open(cluster, job, step).await?;
+                let trouble = format!(
+                    "the switch has not fitted into {} ms in {tries} tries; see --max-hold",
+                    hold.as_millis()
+                );
+                cluster.progress.lock().entry(job.id.clone()).or_default().waiting_for = Some(trouble);
+                // A large upload can stand in the way for minutes, and other writes should not suffer for it.
+                sleep(Duration::from_millis(500) * tries.min(10)).await;
+                carrier.recover().await?;
             }
         }
     }

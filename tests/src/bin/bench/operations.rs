@@ -66,10 +66,8 @@ pub fn growth() {
 
 pub fn idle() {
     let rig = Rig::new(3);
-    let links: Vec<Link> = rig.nodes.iter().map(|node| Link::to(node.port)).collect();
-    let proxy = rig
-        .unstarted(&Rig::map(&links.iter().map(|link| link.url.clone()).collect::<Vec<_>>(), "--q 2 --n 3"))
-        .started();
+    let (links, map) = rig.linked("--q 2 --n 3");
+    let proxy = rig.unstarted(&map).started();
     println!(
         "| Idle databases, q=2, n=3 | Sidecar, % of a core | Nodes together, % | Sidecar, MB | Connections to nodes |\n|---|---|---|---|---|"
     );
