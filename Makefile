@@ -72,7 +72,7 @@ packages:
 	@scripts/need build-essential ca-certificates curl libclang-dev nginx nginx-dev
 
 test-packages: packages
-	@scripts/need chromium etcd-server git openssl shellcheck
+	@scripts/need chromium etcd-server git libnss-wrapper openssl shellcheck
 
 build/nginx/objs/Makefile: $(wildcard /usr/share/nginx/src/src/core/nginx.h) | packages
 	scripts/configure-nginx build/nginx

@@ -142,7 +142,10 @@ fn tls(Setup { rig, proxy, .. }: &mut Setup) {
     let mut front = rig.unstarted("");
     crate::certificate(&front.dir, "node");
     let upstream = &rig.nodes[0].client.base;
-    front.start_nginx(&format!("events {{}}\nhttp {{ server {{ listen 127.0.0.1:5984 ssl; ssl_certificate node.crt; ssl_certificate_key node.key; location / {{ proxy_pass {upstream}; }} }} }}"));
+    let in_front = format!(
+        "events {{}}\nhttp {{ server {{ listen 127.0.0.1:5984 ssl; ssl_certificate node.crt; ssl_certificate_key node.key; location / {{ proxy_pass {upstream}; }} }} }}"
+    );
+    front.start_nginx(&in_front);
     let mut map = proxy.map();
     map.nodes.values_mut().for_each(|node| {
         node.url = format!("https://{}", front.address.replace("127.0.0.1", "localhost")).parse().unwrap()
@@ -170,6 +173,23 @@ fn tls(Setup { rig, proxy, .. }: &mut Setup) {
     let copy = [&source, &(source.clone() + "-copy"), "--create-target", "--retries", "0"];
     assert!(proxy.cli(&[&["replicate"], &copy[..]].concat()).1.contains("certificate"));
     assert!(run(Proxy::binary().arg("replicate").args(copy).arg("--ca").arg(front.dir.join("node.crt"))).0);
+
+    // The node now wants to know who is calling, on both paths and from the replicator.
+    crate::certificate(&dir, "client");
+    let [ca, cert, key] = [front.dir.join("node.crt"), dir.join("client.crt"), dir.join("client.key")]
+        .map(|path| path.display().to_string());
+    front.start_nginx(
+        &in_front
+            .replace("location", &format!("ssl_verify_client on; ssl_client_certificate {cert}; location")),
+    );
+    assert!(!proxy.cli(&[&["replicate", "--ca", &ca], &copy[..]].concat()).0);
+    edge.args = ["--ca", &ca, "--cert", &cert, "--key", &key].map(String::from).into();
+    assert!(run(Proxy::binary().arg("replicate").args(copy).args(&edge.args)).0);
+    edge.start_sidecar();
+    edge.start_nginx(&Proxy::conf("tls.conf").replace("# proxy_ssl_certificate", "proxy_ssl_certificate"));
+    wait("the sidecar is let in", || curl("/db/_all_docs?limit=0").ends_with("2 200"));
+    edge.kill_sidecar();
+    assert!(curl("/db/d00001").ends_with("2 200"), "{}", curl("/db/d00001"));
 }
 
 fn a_stop_is_graceful(Setup { proxy, .. }: &mut Setup) {

@@ -1,11 +1,14 @@
 //! Nodes that break off or talk nonsense, and a short run of the fault campaign.
 
+use std::io::{Read, Write};
 use std::time::Duration;
 
 use sectional_tests::campaign::{Campaign, FAULTS};
 use sectional_tests::history::Acknowledged;
-use sectional_tests::{Behaviour, Link, Rig};
+use sectional_tests::{Behaviour, Rig, wait};
 use serde_json::json;
+
+use crate::ADMIN_LOGIN;
 
 fn reply_of(body: &str) -> Vec<u8> {
     format!("HTTP/1.1 200 OK\r\nContent-Type: application/json\r\nConnection: close\r\nContent-Length: {}\r\n\r\n{body}", body.len()).into()
@@ -14,10 +17,8 @@ fn reply_of(body: &str) -> Vec<u8> {
 #[test]
 fn a_merge_survives_a_bad_copy_or_is_broken_off() {
     let rig = Rig::new(2);
-    let links: Vec<Link> = rig.nodes.iter().map(|node| Link::to(node.port)).collect();
-    let proxy = rig
-        .unstarted(&Rig::map(&links.iter().map(|link| link.url.clone()).collect::<Vec<_>>(), "--q 2 --n 2"))
-        .started();
+    let (links, map) = rig.linked("--q 2 --n 2");
+    let proxy = rig.unstarted(&map).started();
     let client = &proxy.client;
     client.create("/db");
     client.fill("/db", "d", 600);
@@ -60,6 +61,22 @@ fn a_merge_survives_a_bad_copy_or_is_broken_off() {
     assert!(
         links.iter().flat_map(|link| link.requests("_view/v?")).all(|head| !head.contains("include_docs"))
     );
+
+    // Each shard has 600 rows of a kilobyte, and its node never sends the last hundred.
+    let stalled = || links.iter().map(|link| link.stalled()).sum::<usize>();
+    links.iter().for_each(|link| link.set(Behaviour::StallAfter(asked(), 520_000)));
+    let page = client.get(&format!("{path}?limit=700")).is(200);
+    assert!(page["rows"].as_array().unwrap()[..] == whole["rows"].as_array().unwrap()[..700]);
+    wait("the nodes' requests have ended at the limit", || stalled() == 0);
+    for sent in [0, 200_000] {
+        links.iter().for_each(|link| link.set(Behaviour::StallAfter(asked(), sent)));
+        let mut socket = std::net::TcpStream::connect(&proxy.address).unwrap();
+        write!(socket, "GET {path} HTTP/1.1\r\nHost: edge\r\nAuthorization: {ADMIN_LOGIN}\r\n\r\n").unwrap();
+        wait("both shards have been asked", || stalled() == 2);
+        socket.read_exact(&mut vec![0; sent / 2]).unwrap();
+        drop(socket);
+        wait("the nodes' requests have ended with their client", || stalled() == 0);
+    }
 }
 
 #[test]

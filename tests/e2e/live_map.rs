@@ -3,7 +3,7 @@
 use std::process::Command;
 
 use sectional_tests::history::{self, Load};
-use sectional_tests::{Etcd, Pair, Proxy, Rig, is_couchdb, run, wait};
+use sectional_tests::{Etcd, Link, Pair, Proxy, Rig, is_couchdb, run, wait};
 use serde_json::{Value, json};
 
 #[test]
@@ -217,4 +217,34 @@ fn a_map_that_cannot_be_written_stays_whole() {
     assert_eq!(std::fs::read(proxy.map_path()).unwrap(), before);
     std::fs::remove_dir(scratch).unwrap();
     proxy.client.create("/db?q=2");
+}
+
+#[test]
+fn a_node_is_followed_to_its_new_address() {
+    let rig = Rig::new(1);
+    let port = sectional::dev::process::free_port().unwrap();
+    let [old, new] =
+        ["127.0.0.2", "127.0.0.3"].map(|ip| Link::between(&format!("{ip}:{port}"), rig.nodes[0].port));
+    let mut proxy = rig.unstarted(&Rig::map(&[format!("http://node.test:{port}")], "--q 2"));
+    // nss_wrapper gives these processes a hosts file of their own.
+    let hosts = proxy.dir.join("hosts");
+    let point_to = |ip: &str| {
+        std::fs::write(hosts.with_extension("next"), format!("{ip} node.test\n")).unwrap();
+        std::fs::rename(hosts.with_extension("next"), &hosts).unwrap();
+    };
+    point_to("127.0.0.2");
+    proxy.env =
+        vec![("LD_PRELOAD", "libnss_wrapper.so".into()), ("NSS_WRAPPER_HOSTS", hosts.display().to_string())];
+    let mut proxy = proxy.started();
+    let before = proxy.map();
+    proxy.client.create("/db");
+    proxy.client.put("/db/doc", json!({})).is(201);
+    assert_eq!(proxy.map(), before, "a database on the default layout is not in the map");
+    assert_eq!((old.requests("/doc ").len(), new.accepted()), (1, 0));
+
+    point_to("127.0.0.3");
+    drop(old);
+    wait("the sidecar has followed", || proxy.client.get("/db/_all_docs").status == 200);
+    proxy.kill_sidecar();
+    wait("nginx has followed", || proxy.client.get("/db/doc").status == 200);
 }
