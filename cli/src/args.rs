@@ -298,7 +298,7 @@ pub enum MapCommand {
         #[arg(long)]
         json: bool,
     },
-    /// Put a map into an etcd that has none
+    /// Put a map into an etcd that has none, or an older version of it
     #[command(after_help = "Example:\n  sectional map push shards.json --etcd http://10.0.2.1:2379")]
     Push {
         #[command(flatten)]

@@ -75,11 +75,23 @@ pub async fn run(command: MapCommand) -> Result {
         MapCommand::Push { file, etcd } => {
             let options = crate::serve::etcd_options(&etcd).ok_or("give etcd's address with --etcd")?;
             let (map, etcd) = (file.read()?, Etcd::new(&options, "")?);
-            let stored = etcd.swap(0, &map).await.map_err(|fault| format!("etcd: {fault}"))?;
-            if !stored && etcd.load().await?.is_none_or(|(there, _)| there != map) {
-                return Err(
-                    "etcd already holds another map under this prefix, and it is left as it is".into()
-                );
+            let explain = |fault| format!("etcd: {fault}");
+            let revision =
+                match etcd.load().await.map_err(explain)? {
+                    None => Some(0),
+                    Some((there, _)) if there == map => None,
+                    Some((there, revision)) if there.uuid == map.uuid && there.version < map.version => {
+                        Some(revision)
+                    }
+                    Some(_) => return Err(
+                        "etcd already holds another map under this prefix, or a newer version of this one"
+                            .into(),
+                    ),
+                };
+            if let Some(revision) = revision
+                && !etcd.swap(revision, &map).await.map_err(explain)?
+            {
+                return Err("the map in etcd changed meanwhile, and is left as it is".into());
             }
             say!("etcd holds the map: {}\nStart every sidecar with --etcd.", summary(&map));
         }

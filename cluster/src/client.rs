@@ -15,7 +15,7 @@ use hyper::{HeaderMap, Method, Uri};
 use sectional_core::{Refusal, uri};
 use serde_json::Value;
 
-pub use call::{Body, Call, RENEWED_COOKIE, Reply, Response, full};
+pub use call::{Body, Call, LOGIN_HEADERS, Reply, Response, full};
 pub use connect::{Http, TlsOptions};
 pub use health::Health;
 pub use kind::Kind;

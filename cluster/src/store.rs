@@ -47,7 +47,10 @@ impl Store {
     pub async fn first_map(&self) -> Result<Map, String> {
         let Some(etcd) = &self.etcd else { return read_map(&self.path) };
         match etcd.load().await {
-            Ok(Some((map, _))) => write_atomically(&self.path, map.to_json(), true).await.map(|()| map),
+            Ok(Some((map, _))) => {
+                read_map(&self.path).map_or(Ok(()), |ours| check_not_older(&map, &ours))?;
+                write_atomically(&self.path, map.to_json(), true).await.map(|()| map)
+            }
             Ok(None) => Err("etcd holds no map yet; put one there with `sectional map push`".into()),
             Err(fault) if !fault.is_transient() => Err(format!("etcd: {fault}")),
             Err(fault) => read_map(&self.path).map_err(|error| format!("etcd: {fault}; and {error}")),
@@ -61,6 +64,18 @@ impl Store {
     pub fn has_lease(&self) -> bool {
         self.lease_until().is_none_or(|until| crate::unix_millis() < until)
     }
+}
+
+/// etcd goes back when it is restored from a snapshot. The hosts' files may then be the only record
+/// of where the data is.
+fn check_not_older(stored: &Map, ours: &Map) -> Result<(), String> {
+    if stored.uuid != ours.uuid || stored.version >= ours.version {
+        return Ok(());
+    }
+    Err(format!(
+        "etcd has version {} of the map, and this host has {}; store the newest with `sectional map push`",
+        stored.version, ours.version
+    ))
 }
 
 fn no_store(cause: impl std::fmt::Display) -> Refusal {
@@ -85,7 +100,7 @@ impl Cluster {
         }
     }
 
-    /// What the owner has shared, if that is another proxy.
+    /// What the owner has shared, if that is another proxy. It is `null` if it was too large.
     pub async fn shared_by_owner(&self, topic: &str) -> Option<Value> {
         let etcd = self.store.etcd.as_ref().filter(|_| !self.is_owner())?;
         etcd.proxies().await.ok()?.first_mut()?.shared.remove(topic)
@@ -129,6 +144,7 @@ impl Cluster {
                     0,
                 ),
             };
+            check_not_older(&before, &current.map).map_err(no_store)?;
             let mut map = before.clone();
             let outcome = edit(&mut map)?;
             let edited = map != before;

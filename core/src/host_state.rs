@@ -52,9 +52,7 @@ impl Default for HostState {
 
 impl HostState {
     pub fn path_beside(map: &Path) -> PathBuf {
-        let mut path = map.as_os_str().to_owned();
-        path.push(".state");
-        path.into()
+        map.with_added_extension("state")
     }
 
     pub fn parse(bytes: &[u8]) -> Result<HostState, String> {
@@ -63,6 +61,11 @@ impl HostState {
             Ok(state) => Err(format!("format {} is from a newer Sectional", state.format)),
             Err(error) => Err(error.to_string()),
         }
+    }
+
+    /// Whether the lease may have run out by a Unix time in milliseconds.
+    pub fn is_fenced(&self, now: u64) -> bool {
+        self.lease_until.is_some_and(|until| until <= now)
     }
 
     pub fn is_barred(&self, db: &str, node: &NodeId) -> bool {

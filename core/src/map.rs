@@ -136,6 +136,12 @@ impl Layout {
         hash(id)
     }
 
+    /// Whether an id has a partition, if it needs one.
+    pub fn admits(&self, id: &str) -> bool {
+        let whole = |(key, rest): (&str, &str)| !key.is_empty() && !rest.is_empty() && !rest.starts_with('_');
+        !self.partitioned || id.starts_with('_') || id.split_once(':').is_some_and(whole)
+    }
+
     /// The position in `shards` of the shard that covers a hash.
     pub fn index_of(&self, hash: u32) -> usize {
         self.shards.partition_point(|shard| shard.range.end() < hash)

@@ -98,7 +98,10 @@ impl Context {
             selection: ptr::null_mut(),
             reinit: None,
         };
-        context.refusal = context.classify(request).err();
+        if let Err(refusal) = context.classify(request) {
+            let looks_up = request.method as u32 & (NGX_HTTP_GET | NGX_HTTP_HEAD | NGX_HTTP_DELETE) != 0;
+            context.refusal = Some(if looks_up { refusal.of_lookup() } else { refusal });
+        }
         context.route();
         context
     }
@@ -138,10 +141,10 @@ impl Context {
             let layout = map.layout(db);
             self.shard = layout.index_of(layout.hash_of(&doc.id));
             let shard = &layout.shards[self.shard];
-            let fenced = || state.lease_until.is_some_and(|until| until <= unix_time());
+
             self.direct = doc.access.filter(|access| {
                 route::one_copy_is_enough(map, (db, &doc.id), shard, *access, self.query)
-                    && !(*access == Access::Write && fenced())
+                    && !(*access == Access::Write && state.is_fenced(unix_time()))
             });
         }
         self.went_direct = self.direct.is_some();

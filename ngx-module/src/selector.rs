@@ -13,7 +13,7 @@ use sectional_core::{Phase, Quorum, Refusal};
 use crate::attempts::{self, Attempts, Direct, Target};
 use crate::conf::Upstream;
 use crate::context::Context;
-use crate::glue::{self, ERROR, OK, event_time, guarded};
+use crate::glue::{self, ERROR, OK, event_time, guarded, unix_time};
 use crate::source::{Peer, Snapshot};
 use crate::{background, slot};
 
@@ -24,6 +24,9 @@ const QUICK_AT_W1_MS: ngx_msec_t = 1200;
 
 /// How long a node may ever pause over one document. `proxy_read_timeout` is set for feeds.
 const NODE_MS: ngx_msec_t = 30_000;
+
+/// How long after `lease_until` a write may still be acknowledged. The lease lasts a second longer.
+const LATE_MS: u64 = 500;
 
 const RETRY: u32 = NGX_HTTP_UPSTREAM_FT_ERROR
     | NGX_HTTP_UPSTREAM_FT_TIMEOUT
@@ -80,10 +83,10 @@ unsafe extern "C" fn init_request(
         };
         let upstream = &mut *(*request).upstream;
         let sidecar = (*(*(*block).srv_conf.add(slot())).cast::<Upstream>()).sidecar.as_ref()?;
-        // A slow upload may have outlived the map that it began under.
+        // A slow upload may have outlived the map that it began under, or the lease.
         let (snapshot, fresh) = context.mount.source.snapshot(event_time());
         context.fresh = fresh;
-        if !Arc::ptr_eq(&snapshot, &context.snapshot) {
+        if !Arc::ptr_eq(&snapshot, &context.snapshot) || snapshot.state.is_fenced(unix_time()) {
             context.snapshot = snapshot;
             context.route();
         }
@@ -91,7 +94,7 @@ unsafe extern "C" fn init_request(
         let moving = context.shard().is_some_and(|shard| shard.phase != Phase::Steady);
         attempts.sidecar_next = !context.fresh
             || moving
-            || (context.direct == Some(Access::Write) && body_needs_sidecar(request, context));
+            || (context.direct == Some(Access::Write) && write_needs_sidecar(request, context));
         let selection = Selection {
             request,
             sidecar,
@@ -120,14 +123,19 @@ unsafe extern "C" fn init_request(
     .unwrap_or(ERROR)
 }
 
-/// Whether a write's body is one that only the sidecar handles safely.
+/// Whether a write has a body or a revision that only the sidecar handles safely.
 ///
 /// # Safety
 /// `request` is live.
-unsafe fn body_needs_sidecar(request: *mut ngx_http_request_t, context: &Context) -> bool {
+unsafe fn write_needs_sidecar(request: *mut ngx_http_request_t, context: &Context) -> bool {
     // SAFETY: the body's chain is complete, unless it is streamed, which is ruled out first.
     unsafe {
-        if (*request).request_body_no_buffering() != 0 {
+        let weak = (*request)
+            .headers_in
+            .if_match
+            .as_ref()
+            .is_some_and(|tag| tag.value.as_bytes().starts_with(b"W/"));
+        if weak || (*request).request_body_no_buffering() != 0 {
             return true;
         }
         let Some(doc) = context.doc.as_ref().filter(|doc| doc.attachment.is_none()) else { return false };
@@ -325,6 +333,12 @@ unsafe extern "C" fn parse_header(request: *mut ngx_http_request_t) -> ngx_int_t
             }
             (200..300, Access::Write) => {
                 let (latest, _) = context.mount.source.snapshot(event_time());
+                if latest.state.is_fenced(unix_time().saturating_sub(LATE_MS)) {
+                    // The other proxies may have changed the map without this one.
+                    (selection.stranded, selection.conf.next_upstream) = (true, 0);
+                    context.refusal = Some(perhaps_stored());
+                    return Some(NGX_HTTP_UPSTREAM_INVALID_HEADER as ngx_int_t);
+                }
                 if !still_holds(&latest, &direct, copy) {
                     selection.stranded = true;
                     return Some(NGX_HTTP_UPSTREAM_INVALID_HEADER as ngx_int_t);

@@ -4,13 +4,14 @@ mod feed;
 pub mod token;
 mod watchers;
 
+use std::task::Poll;
 use std::time::Duration;
 
 use bytes::Bytes;
 use hyper::Method;
 use sectional_cluster::json;
 use sectional_core::{DbName, Refusal};
-use tokio::time::{Instant, sleep_until};
+use tokio::time::{Instant, sleep_until, timeout};
 
 pub(crate) use watchers::Watchers;
 
@@ -21,6 +22,8 @@ use crate::request::{Query, Request, checked_object};
 
 /// CouchDB's default for both `timeout` and `heartbeat=true`.
 const MINUTE: Duration = Duration::from_secs(60);
+/// How often CouchDB shows that it is still reading a feed that has no `heartbeat`.
+const SCAN_BEAT: Duration = Duration::from_secs(5);
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Style {
@@ -115,7 +118,27 @@ impl Manner {
             if self.heartbeat.is_none() {
                 return false;
             }
-            out.push(if self.style == Style::EventSource { "event: heartbeat\ndata: \n\n" } else { "\n" });
+            self.beat(out);
+        }
+    }
+
+    fn beat(&self, out: &mut Out) {
+        out.push(if self.style == Style::EventSource { "event: heartbeat\ndata: \n\n" } else { "\n" });
+    }
+
+    /// Keeps the connection alive during `work`: a filter may pass nothing for minutes.
+    async fn beating<T>(&self, out: &mut Out, work: impl Future<Output = T>) -> T {
+        let mut work = std::pin::pin!(work);
+        if let Poll::Ready(done) = futures_util::poll!(&mut work) {
+            return done;
+        }
+        loop {
+            match timeout(self.heartbeat.unwrap_or(SCAN_BEAT), &mut work).await {
+                Ok(done) => return done,
+                Err(_) if self.heartbeat.is_some() || self.is_list() => self.beat(out),
+                Err(_) => {}
+            }
+            out.flush().await;
         }
     }
 
@@ -192,9 +215,14 @@ pub(crate) async fn answer(mut request: Request, db: DbName) -> Answer {
         let (mut sent, mut quiet_since) = (0, Instant::now());
         manner.begin(&mut out);
         loop {
-            let row = match feed.next().await {
-                // As in CouchDB, a feed ends in good order when its database is deleted.
-                Err(refusal) if refusal == Refusal::no_database() && style != Style::Normal => break,
+            let row = match manner.beating(&mut out, feed.next()).await {
+                // A feed ends in good order when its database is deleted, or its login has run out.
+                Err(refusal)
+                    if style != Style::Normal
+                        && (refusal == Refusal::no_database() || matches!(refusal.status, 401 | 403)) =>
+                {
+                    break;
+                }
                 other => other?,
             };
             if let Some(row) = row {

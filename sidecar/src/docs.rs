@@ -1,6 +1,5 @@
 //! Single documents and attachments.
 
-mod batcher;
 mod copy;
 pub mod functions;
 pub mod local;

@@ -1,6 +1,7 @@
 //! The sidecar: answers every request that one node cannot.
 
 mod admin;
+mod batcher;
 mod bulk;
 pub mod changes;
 pub mod collate;
@@ -8,6 +9,7 @@ mod databases;
 mod db_updates;
 mod dispatch;
 mod docs;
+mod etag;
 mod fanout;
 pub mod find;
 mod housekeeping;
@@ -53,6 +55,7 @@ struct Sidecar {
     /// Kibibytes of request bodies that may be held in memory.
     body_memory: Arc<Semaphore>,
     couriers: docs::spread::Couriers,
+    designs: views::Designs,
     watchers: changes::Watchers,
     replications: replications::Replications,
     cors: housekeeping::CorsCache,

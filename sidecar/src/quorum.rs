@@ -105,7 +105,7 @@ impl Leaf {
         format!("{}-{}", self.generation, self.hashes.first().map_or("", String::as_str))
     }
 
-    fn descends_from(&self, other: &Leaf) -> bool {
+    pub fn descends_from(&self, other: &Leaf) -> bool {
         let steps = self.generation.checked_sub(other.generation).filter(|steps| *steps > 0);
         steps.is_some_and(|steps| {
             self.hashes.get(steps as usize).is_some_and(|hash| Some(hash) == other.hashes.first())

@@ -193,7 +193,7 @@ fn failure(fault: Fault) -> Refusal {
 pub async fn active_tasks(request: Request) -> Answer {
     request.caller.require_admin().await?;
     let (sidecar, topology) = (&request.caller.sidecar, request.cluster().topology());
-    let mut tasks = scheduler::tasks(sidecar).await;
+    let mut tasks = scheduler::tasks(sidecar).await?;
     let roots = topology.roots(&request.caller.headers);
     let lists =
         join_all(roots.iter().map(|(_, root)| root.get("/_active_tasks").parse::<Vec<Value>>())).await;

@@ -8,7 +8,9 @@ use bytes::Bytes;
 use futures_util::{StreamExt, TryStreamExt, stream};
 use http_body_util::{BodyExt, StreamBody};
 use hyper::body::{Frame, Incoming};
-use hyper::header::{AUTHORIZATION, CONTENT_ENCODING, CONTENT_TYPE, COOKIE, HeaderName, HeaderValue};
+use hyper::header::{
+    AUTHORIZATION, CONTENT_ENCODING, CONTENT_TYPE, COOKIE, HeaderName, HeaderValue, IF_MATCH,
+};
 use hyper::{HeaderMap, Method};
 use sectional_cluster::client::Body;
 use sectional_cluster::{Cluster, Fault};
@@ -115,12 +117,20 @@ fn is_credential(name: &HeaderName) -> bool {
 }
 
 impl Request {
+    /// A request that `runs_functions` keeps `r` and `w` in its query, where they may mean anything.
     pub fn new(
         sidecar: Arc<Sidecar>,
         request: hyper::Request<Incoming>,
         permit: OwnedSemaphorePermit,
+        runs_functions: bool,
     ) -> Result<Request, Refusal> {
-        let (head, body) = request.into_parts();
+        let (mut head, body) = request.into_parts();
+        // nginx's gzip makes an ETag weak, and clients send it back as the revision.
+        let strong = head
+            .headers
+            .get(IF_MATCH)
+            .and_then(|tag| HeaderValue::from_bytes(tag.as_bytes().strip_prefix(b"W/")?).ok());
+        head.headers.extend(strong.map(|tag| (IF_MATCH, tag)));
         let via = head.headers.get(Cluster::VIA).and_then(|via| via.to_str().ok()).unwrap_or_default();
         if via.contains(&sidecar.cluster.id) {
             return Err(Refusal::looping());
@@ -145,6 +155,7 @@ impl Request {
         let quorum = |name| match query.get(name).map(str::parse) {
             None => Ok(None),
             Some(Ok(count @ 1..)) => Ok(Some(count)),
+            Some(_) if runs_functions => Ok(None),
             Some(_) => Err(Refusal::bad_request(format!("`{name}` must be a positive number."))),
         };
         Ok(Request {
@@ -152,7 +163,7 @@ impl Request {
             method: head.method,
             r: quorum("r")?,
             w: quorum("w")?,
-            query: query.without(&["r", "w"]),
+            query: if runs_functions { query } else { query.without(&["r", "w"]) },
             headers: head.headers,
             path: head.uri.path().into(),
             body: Some(body),

@@ -1,6 +1,6 @@
 //! Accepting connections, and what happens around every request: limits, logs and metrics.
 
-use std::cell::Cell;
+use std::cell::RefCell;
 use std::convert::Infallible;
 use std::io;
 use std::os::unix::fs::{FileTypeExt, PermissionsExt};
@@ -8,14 +8,15 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use futures_util::future::BoxFuture;
+use hyper::Method;
 use hyper::body::Incoming;
 use hyper::header::{ORIGIN, SET_COOKIE};
 use hyper::server::conn::http1;
 use hyper::service::service_fn;
 use hyper_util::rt::{TokioIo, TokioTimer};
 use sectional_cluster::Cluster;
-use sectional_cluster::client::RENEWED_COOKIE;
-use sectional_core::route::{self, Route};
+use sectional_cluster::client::LOGIN_HEADERS;
+use sectional_core::route::{self, DbOp, Route};
 use sectional_core::{Refusal, uri};
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::{TcpListener, UnixListener};
@@ -88,6 +89,7 @@ pub async fn serve(
         body_memory: Arc::new(Semaphore::new(limits::BODY_MEMORY >> 10)),
         settings,
         couriers: Default::default(),
+        designs: Default::default(),
         watchers: Default::default(),
         replications: Default::default(),
         cors: Default::default(),
@@ -118,14 +120,16 @@ async fn connection(sidecar: Arc<Sidecar>, stream: impl AsyncRead + AsyncWrite +
 
 async fn handle(sidecar: Arc<Sidecar>, request: hyper::Request<Incoming>) -> Result<Response, Infallible> {
     let began = Instant::now();
-    let route = route::classify(request.uri().path().as_bytes());
+    let looks_up = matches!(*request.method(), Method::GET | Method::HEAD | Method::DELETE);
+    let route = route::classify(request.uri().path().as_bytes())
+        .map_err(|refusal| if looks_up { refusal.of_lookup() } else { refusal });
     let name = route.as_ref().map_or("refused", |route| route.describe().0);
     let (method, id, origin) = (
         request.method().clone(),
         request.headers().get(REQUEST_ID).cloned(),
         request.headers().get(ORIGIN).cloned(),
     );
-    let answer = RENEWED_COOKIE.scope(Cell::new(None), answer(sidecar.clone(), request, route));
+    let answer = LOGIN_HEADERS.scope(RefCell::default(), answer(sidecar.clone(), request, route));
     // A write goes on when its client leaves, so that it never stops between two copies.
     let mut response =
         match method.is_safe() || matches!(name, "view" | "all_docs" | "queries" | "changes" | "find") {
@@ -134,7 +138,7 @@ async fn handle(sidecar: Arc<Sidecar>, request: hyper::Request<Incoming>) -> Res
                 reply::refusal(&Refusal::new(500, "internal_error", "See the sidecar's log."))
             }),
         };
-    if let Some(origin) = origin.filter(|_| method != hyper::Method::OPTIONS && response.status() != 508) {
+    if let Some(origin) = origin.filter(|_| method != Method::OPTIONS && response.status() != 508) {
         response.headers_mut().extend(housekeeping::cors_headers(&sidecar, origin).await);
     }
     response.headers_mut().extend(id.clone().map(|id| (REQUEST_ID, id)));
@@ -157,6 +161,7 @@ async fn answer(
         Ok(Route::Db(db, _)) => Some(db.clone()),
         _ => None,
     };
+    let runs_functions = matches!(route, Ok(Route::Db(_, DbOp::Function { .. } | DbOp::Changes)));
     let result = async {
         let full = |_| {
             Refusal::unavailable(format!(
@@ -165,7 +170,7 @@ async fn answer(
             ))
         };
         let permit = sidecar.requests.clone().try_acquire_owned().map_err(full)?;
-        let mut request = Request::new(sidecar.clone(), request, permit)?;
+        let mut request = Request::new(sidecar.clone(), request, permit, runs_functions)?;
         if written {
             return housekeeping::note_written(&mut request).await;
         }
@@ -183,8 +188,10 @@ async fn answer(
         }
         reply::refusal(&refusal)
     });
-    if let Some(cookie) = RENEWED_COOKIE.with(Cell::take) {
-        response.headers_mut().entry(SET_COOKIE).or_insert(cookie);
+    for (name, value) in &LOGIN_HEADERS.with(RefCell::take) {
+        if name == SET_COOKIE || response.status() == 401 {
+            response.headers_mut().entry(name).or_insert(value.clone());
+        }
     }
     response
 }

@@ -6,6 +6,7 @@ mod documents;
 mod javascript;
 mod listing;
 mod params;
+mod partition;
 mod reduce;
 mod sorted;
 
@@ -13,8 +14,8 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use hyper::Method;
-use md5::{Digest, Md5};
-use sectional_cluster::client::{Call, full};
+
+use sectional_cluster::client::Call;
 use sectional_cluster::copy::Copy;
 use sectional_cluster::{Topology, json};
 use sectional_core::route::Source;
@@ -25,12 +26,15 @@ use self::params::Params;
 use crate::changes::token::Token;
 use crate::reply::{self, Answer, CHUNK, WithHeader};
 use crate::request::{Caller, Request, checked_object};
-use crate::{databases, fanout, limits};
+use crate::{databases, etag, limits};
 
 /// A node answers only when the index is built, which can take hours.
 pub const BUILD_TIMEOUT: Duration = Duration::from_secs(6 * 3600);
 /// A reply up to this size can be held whole, and then its ETag is a hash of its bytes.
 const HELD_REPLY: usize = 512 << 10;
+
+/// Reads of design documents, which queries that arrive together share.
+pub type Designs = crate::batcher::Batcher<(), bytes::Bytes>;
 
 /// An index of one database, and who is reading it.
 #[derive(Clone)]
@@ -70,7 +74,7 @@ pub async fn answer(
     partition: Option<String>,
 ) -> Answer {
     let mut body = if request.method == Method::POST { request.bytes().await? } else { Default::default() };
-    if request.method == Method::POST {
+    if request.method == Method::POST && (!queries || matches!(source, Source::View { .. })) {
         request.require_json_type()?;
     }
     body = if body.is_empty() { "{}".into() } else { checked_object(body)? };
@@ -80,18 +84,9 @@ pub async fn answer(
     }
     let params = Params::new(request.query.clone(), &body)?;
     match partition.or_else(|| params.text("partition")) {
-        Some(key) => within_partition(&index, &key, params).await,
+        Some(key) => partition::rows(index, &key, params).await,
         None => single(request, index, params).await,
     }
-}
-
-async fn within_partition(index: &Index, key: &str, params: Params) -> Answer {
-    let (path, shard) = (
-        format!("/_partition/{}{}", uri::encode(key), index.path()),
-        index.topology.map.layout(&index.db).home(key),
-    );
-    let ask = |copy: Copy| fanout::send(call(&copy, &path, &params));
-    Ok(reply::relay(index.caller.ask_shard(&index.topology, &index.db, shard, ask).await?.1))
 }
 
 /// Where every shard's feed of changes ends, read before the rows are.
@@ -111,22 +106,6 @@ async fn state_of(index: &Index) -> Result<State, Refusal> {
     Ok(State { nodes, fingerprint: format!("{token}{purges:?}"), token })
 }
 
-fn etag(parts: &[&[u8]]) -> String {
-    let hash =
-        parts.iter().fold(Md5::new(), |hash, part| hash.chain_update(part).chain_update([0])).finalize();
-    format!("\"{}\"", hash.iter().map(|byte| format!("{byte:02x}")).collect::<String>())
-}
-
-/// 304 if the client has this version. The comparison is weak, since nginx's gzip weakens an ETag.
-fn not_modified(request: &Request, etag: &str) -> Option<reply::Response> {
-    let listed = request.header("if-none-match").filter(|_| request.method != Method::POST)?;
-    let has_it = listed
-        .split(',')
-        .map(str::trim)
-        .any(|tag| tag == "*" || tag.strip_prefix("W/").unwrap_or(tag) == etag);
-    has_it.then(|| reply::with_body(304, full("")).with("etag", etag))
-}
-
 async fn single(request: Request, index: Index, params: Params) -> Answer {
     // A stale index can move on with no write, and `_local` documents are not in the feed.
     // Reading the state only takes a member, and CouchDB's own databases ask for more.
@@ -143,9 +122,9 @@ async fn single(request: Request, index: Index, params: Params) -> Answer {
         let mut tag = state
             .as_ref()
             .filter(|_| follows_writes)
-            .map(|state| etag(&[asked.as_bytes(), state.fingerprint.as_bytes()]));
+            .map(|state| etag::of(&[asked.as_bytes(), state.fingerprint.as_bytes()]));
 
-        if let Some(unchanged) = tag.as_ref().and_then(|tag| not_modified(&request, tag)) {
+        if let Some(unchanged) = tag.as_ref().and_then(|tag| etag::not_modified(&request, tag)) {
             return Ok(unchanged);
         }
         let mut listing =
@@ -161,10 +140,7 @@ async fn single(request: Request, index: Index, params: Params) -> Answer {
         start.append(&mut rows);
         if !more {
             start.extend_from_slice(b"\r\n]}\n");
-            let tag = tag.unwrap_or_else(|| etag(&[&start]));
-            return Ok(
-                not_modified(&request, &tag).unwrap_or_else(|| reply::text(200, start).with("etag", &tag))
-            );
+            return Ok(etag::reply(&request, start, tag));
         }
         let body = reply::streamed(|mut out| async move {
             out.buffer = start;

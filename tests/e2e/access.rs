@@ -41,6 +41,9 @@ fn access_equals_a_standalone_node() {
             our_own_routes_need_an_admin,
             logins_hold_on_every_shard,
             validation_holds_on_every_shard,
+            a_new_password_holds_on_every_node_at_once,
+            a_feed_ends_in_good_order_with_its_access,
+            a_challenge_reaches_the_client,
             status_reports_unshared_secrets
         ]
     );
@@ -193,6 +196,56 @@ fn logins_hold_on_every_shard(Bench { proxy, .. }: &Bench) {
 fn validation_holds_on_every_shard(Bench { proxy, .. }: &Bench) {
     let member = proxy.client.login("member", "member");
     (0..16).for_each(|n| drop(member.put(&format!("/private/bad{n}"), json!({ "bad": true })).is(403)));
+}
+
+fn a_new_password_holds_on_every_node_at_once(Bench { proxy, rig, .. }: &Bench) {
+    if is_couchdb() {
+        for node in &rig.nodes[..3] {
+            node.client
+                .put("/_node/_local/_config/couchdb/users_db_security_editable", json!("true"))
+                .is(200);
+        }
+        proxy.client.put("/_users/_security", json!({})).is(200);
+    }
+    let path = "/_users/org.couchdb.user:fickle";
+    let mut user = json!({ "name": "fickle", "password": "old", "type": "user", "roles": [] });
+    user["_rev"] = proxy.client.put(path, user.clone()).rev().into();
+    user["password"] = "new".into();
+    let changed = proxy.client.login("fickle", "old").put(&format!("{path}?w=3"), user);
+    assert_eq!(changed.header("x-sectional-copies"), "3/3", "{}", changed.text());
+    rig.nodes[..3].iter().for_each(|node| assert_eq!(node.client.get(path).is(200)["_rev"], changed.rev()));
+}
+
+fn a_feed_ends_in_good_order_with_its_access(Bench { proxy, .. }: &Bench) {
+    let admit = |name: &str| {
+        proxy.client.put("/revoked/_security", json!({ "members": { "names": [name] } })).is(200)
+    };
+    proxy.client.create("/revoked?q=2");
+    admit("member");
+    let feed = proxy.client.login("member", "member").lines("/revoked/_changes?feed=continuous&heartbeat=50");
+    admit("another");
+    proxy.client.put("/revoked/secret", json!({})).is(201);
+    let lines: Vec<String> = feed.filter(|line| !line.is_empty()).collect();
+    assert!(lines.len() == 1 && lines[0].starts_with("{\"last_seq\":"), "{lines:?}");
+}
+
+fn a_challenge_reaches_the_client(Bench { pair, rig, .. }: &Bench) {
+    if is_couchdb() {
+        for node in &rig.nodes {
+            node.client
+                .put("/_node/_local/_config/httpd/WWW-Authenticate", json!("Basic realm=\"ours\""))
+                .is(200);
+        }
+    }
+    for path in ["/private", "/private/d1", "/private/_all_docs", "/private/_design/d/_view/v"] {
+        let [want, got] = [&pair.reference, &pair.cluster].map(|client| client.anonymous().get(path));
+        assert_eq!(
+            (got.status, got.header("www-authenticate")),
+            (401, want.header("www-authenticate")),
+            "{path}"
+        );
+        assert!(!is_couchdb() || got.header("www-authenticate").contains("ours"));
+    }
 }
 
 fn status_reports_unshared_secrets(Bench { proxy, rig, .. }: &Bench) {

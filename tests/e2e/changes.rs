@@ -2,7 +2,7 @@
 
 use std::collections::BTreeSet;
 
-use sectional_tests::{Link, Pair, Rig, is_couchdb, scenarios, wait};
+use sectional_tests::{Behaviour, Link, Pair, Rig, is_couchdb, scenarios, wait};
 use serde_json::{Value, json};
 
 struct Setup {
@@ -29,6 +29,7 @@ fn feeds() {
             options_and_filters,
             paging_misses_and_repeats_nothing,
             live_feeds,
+            a_slow_scan_has_heartbeats,
             many_feeds_share_connections_and_free_them,
             tokens_stay_short
         ]
@@ -123,6 +124,16 @@ fn live_feeds(Setup { proxy, .. }: &Setup) {
     assert_eq!(client.lines("/live/_changes?feed=continuous&limit=2").count(), 3);
     client.delete("/live").is(200);
     assert!(continuous.last().unwrap().starts_with("{\"last_seq\":"));
+}
+
+fn a_slow_scan_has_heartbeats(Setup { proxy, link, .. }: &Setup) {
+    proxy.client.create("/scanned?q=1");
+    proxy.client.fill("/scanned", "d", 100);
+    link.set(Behaviour::StallAfter("/scanned_00000000-ffffffff/_changes".into(), 2000));
+    let mut lines = proxy.client.lines("/scanned/_changes?feed=continuous&heartbeat=50");
+    let rows = lines.by_ref().take_while(|line| !line.is_empty()).count();
+    link.set(Behaviour::Open);
+    assert!((1..100).contains(&rows) && lines.next().unwrap().is_empty(), "{rows} rows");
 }
 
 fn many_feeds_share_connections_and_free_them(Setup { proxy, link, .. }: &Setup) {

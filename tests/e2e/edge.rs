@@ -3,7 +3,7 @@
 use std::process::Command;
 
 use rustix::process::Signal;
-use sectional_tests::{Client, Link, Proxy, Rig, repository, run, scenarios, wait};
+use sectional_tests::{Client, Link, Proxy, Rig, is_couchdb, repository, run, scenarios, wait};
 use serde_json::json;
 
 struct Setup {
@@ -39,6 +39,14 @@ fn gzip(Setup { proxy, .. }: &mut Setup) {
         first.headers
     );
     assert_eq!(client.with("if-none-match", first.header("etag")).get("/db/big").status, 304);
+    // On CouchDB a document's ETag is its revision, also when gzip has made it weak.
+    let etag = format!("W/{}", proxy.client.get("/db/big").is(200)["_rev"]);
+    assert!(!is_couchdb() || etag == first.header("etag"));
+    proxy
+        .client
+        .with("if-match", &etag)
+        .put("/db/big", json!({ "text": "y".repeat(5000) }))
+        .is(if is_couchdb() { 201 } else { 409 });
     let mut feed = std::io::BufReader::new(flate2::read::GzDecoder::new(
         client
             .open("GET", "/db/_changes?feed=continuous&heartbeat=true", ())
@@ -53,7 +61,10 @@ fn gzip(Setup { proxy, .. }: &mut Setup) {
 }
 
 fn minimal(Setup { proxy, .. }: &mut Setup) {
-    proxy.start_nginx(&Proxy::conf("minimal.conf"));
+    proxy.start_nginx(
+        &Proxy::conf("minimal.conf").replace("location /", "error_page 404 502 /sorry.html; location /"),
+    );
+    assert_eq!(proxy.client.put("/Db", json!({})).is(400)["error"], "illegal_database_name");
     proxy.client.get("/db/d00001").is(200);
     assert_eq!(proxy.client.get("/db/_design/d/_view/v").is(200)["total_rows"], 51);
 }
@@ -78,7 +89,7 @@ fn prefix(Setup { proxy, .. }: &mut Setup) {
         client.get(sneaky).is(400);
     }
     wait("the rate limit answers in JSON", || {
-        client.get("/couch/_session").json()["error"] == "too_many_requests"
+        client.get("/couch/_session/").json()["error"] == "too_many_requests"
     });
 }
 
@@ -99,6 +110,12 @@ fn cache(Setup { proxy, link, .. }: &mut Setup) {
         client.anonymous().get(path).is(401);
     }
     assert!(!link.requests("/d00002").iter().all(|head| !head.contains("If-None-Match")));
+    let show = "function () { return {body: 'secret', headers: {'Cache-Control': 'max-age=600'}}; }";
+    client.put("/db/_design/shows", json!({ "shows": { "s": show } })).is(201);
+    for _ in 0..2 {
+        assert_eq!(client.get("/db/_design/shows/_show/s/d00002").text(), "secret");
+        client.anonymous().get("/db/_design/shows/_show/s/d00002").is(401);
+    }
     let stale = "/db/_design/reports/_view/v";
     let before = cached(stale).1;
     let rev = client.put("/db/d00002", json!({ "_rev": cached("/db/d00002").1["_rev"], "n": -1 })).rev();

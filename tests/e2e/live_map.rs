@@ -1,5 +1,6 @@
 //! Layouts for single databases, proxies that share a map through etcd, and proxy trees.
 
+use std::io::{Read, Write};
 use std::process::Command;
 
 use sectional_tests::history::{self, Load};
@@ -75,10 +76,17 @@ fn two_proxies_share_a_map_and_outlive_each_other_and_etcd() {
     proxies[0].start_sidecar();
     load.let_run(30);
 
+    // An upload that began under the lease must not go straight to a node after it.
+    let mut upload = std::net::TcpStream::connect(&proxies[1].address).unwrap();
+    let head = format!("PUT /own1/upload/file?w=1 HTTP/1.0\r\nAuthorization: {}", crate::ADMIN_LOGIN);
+    write!(upload, "{head}\r\nContent-Type: text/plain\r\nContent-Length: 4\r\n\r\nsl").unwrap();
     etcd.kill();
     wait("the leases have run out", || {
         proxies.iter().all(|proxy| proxy.status()["problems"].to_string().contains("etcd"))
     });
+    let mut reply = String::new();
+    upload.write_all(b"ow").and_then(|()| upload.read_to_string(&mut reply)).unwrap();
+    assert!(reply.starts_with("HTTP/1.1 201") && reply.contains("X-Sectional-Copies"), "{reply}");
     for (at, client) in clients.iter().enumerate() {
         client.put(&format!("/load/without-etcd{at}?w=1"), json!({ "n": 1 })).is(201);
         client.get("/load/_all_docs").is(200);
@@ -88,6 +96,41 @@ fn two_proxies_share_a_map_and_outlive_each_other_and_etcd() {
     etcd.start();
     wait("the map can change again", || clients[1].put("/refused?q=3", Value::Null).status == 201);
     load.finish(|| proxies.iter().for_each(Proxy::until_healthy)).assert_kept(&clients[0], "/load");
+}
+
+#[test]
+fn trouble_with_etcd_or_with_one_proxy_does_not_spread() {
+    let rig = Rig::new(1);
+    let mut etcd = Etcd::new(rig.dir.path(), "http");
+    etcd.start();
+    let proxies = rig.proxies_on(&etcd, &Rig::map(&rig.urls(1), "--q 1"));
+    let old = rig.unstarted(&proxies[0].map().to_json());
+
+    // The owner cannot write its file, and the other goes on without it.
+    let scratch =
+        proxies[0].dir.join(format!("shards.json.{}.new", proxies[0].sidecar.as_ref().unwrap().id()));
+    std::fs::create_dir(&scratch).unwrap();
+    proxies[1].client.create("/first?q=2");
+    std::fs::remove_dir(scratch).unwrap();
+    wait("it has joined again", || proxies[1].status()["proxies"].as_array().unwrap().len() == 2);
+
+    // etcd comes back from a snapshot, and its first member is silent.
+    etcd.kill();
+    std::fs::remove_dir_all(rig.dir.path().join("etcd")).unwrap();
+    etcd.start();
+    let silent = std::net::TcpListener::bind("127.0.0.1:0").unwrap();
+    let members = format!("http://{},{}", silent.local_addr().unwrap(), etcd.url);
+    let push =
+        |from: &Proxy| from.cli(&["map", "push", &from.map_path().to_string_lossy(), "--etcd", &members]);
+    assert!(push(&old).0);
+    proxies[1].client.put("/second?q=2", Value::Null).is(503);
+    let map = proxies[1].map_path().display().to_string();
+    let (started, output) =
+        old.cli(&["serve", "--listen", &old.sidecar_address, "--map", &map, "--etcd", &etcd.url]);
+    assert!(!started && output.contains("etcd has version 1 of the map, and this host has 2"), "{output}");
+    assert!(push(&proxies[1]).0 && !push(&old).0);
+    wait("the map can change again", || proxies[1].client.put("/second?q=2", Value::Null).status == 201);
+    proxies[0].client.get("/first").is(200);
 }
 
 #[test]

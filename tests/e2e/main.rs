@@ -19,7 +19,7 @@ use sectional_tests::{Pair, Proxy, Rig};
 const ADMIN_LOGIN: &str = "Basic YWRtaW46dGVzdC1wYXNzd29yZA==";
 
 /// A cluster at q=8 and n=3, and a standalone node to compare it with.
-struct Bench {
+pub struct Bench {
     pair: Pair,
     proxy: Proxy,
     rig: Rig,

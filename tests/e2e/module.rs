@@ -103,7 +103,7 @@ fn odd_bytes_get_json_errors(Setup { proxy, .. }: &mut Setup) {
         b"/Db/x",
         b"/db/_x",
     ] {
-        let reply = raw(&[b"GET ", target, b" HTTP/1.1\r\n"].concat());
+        let reply = raw(&[b"PUT ", target, b" HTTP/1.1\r\n"].concat());
         assert!(
             reply.starts_with("HTTP/1.1 400")
                 && reply.contains("application/json")

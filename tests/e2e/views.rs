@@ -162,7 +162,7 @@ fn couchdb_reducers_and_options(Bench { pair, proxy, .. }: &Bench) {
     pair.get("/reducers/_design/d/_view/objects?group=true");
     pair.get("/reducers/_design/raw/_view/v");
     for name in reducers.iter().map(|name| &name[1..]) {
-        for options in ["", "group_level=1", "group_level=1&descending=true&skip=1&limit=1"] {
+        for options in ["", "group_level=1&group=true", "group_level=1&descending=true&skip=1&limit=1"] {
             // A node counts the two spellings of é as distinct keys. We count as views group.
             let within = if name.starts_with("approx") { "&startkey=[1]&endkey=[1,%22b%22]" } else { "" };
             pair.get(&format!("/reducers/_design/d/_view/{name}?{options}{within}"));

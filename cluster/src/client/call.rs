@@ -10,7 +10,7 @@ use futures_util::{Stream, TryStreamExt, stream};
 use http_body_util::combinators::UnsyncBoxBody;
 use http_body_util::{BodyExt, Full, StreamBody};
 use hyper::body::{Frame, Incoming};
-use hyper::header::{ACCEPT, CONTENT_TYPE, COOKIE, HeaderName, HeaderValue, SET_COOKIE};
+use hyper::header::{ACCEPT, CONTENT_TYPE, COOKIE, HeaderName, HeaderValue, SET_COOKIE, WWW_AUTHENTICATE};
 use hyper::{HeaderMap, Method, Request, StatusCode};
 use sectional_core::Refusal;
 use serde::de::DeserializeOwned;
@@ -29,8 +29,9 @@ const PATIENCE: Duration = Duration::from_secs(10);
 const MAX_REPLY: usize = 256 << 20;
 
 tokio::task_local! {
-    /// Where calls leave the session cookie that a node has renewed, for the task that serves its client.
-    pub static RENEWED_COOKIE: std::cell::Cell<Option<HeaderValue>>;
+    /// Where calls leave what a node says about a login, for the task that serves its client: a
+    /// session cookie that it has renewed, or how to log in.
+    pub static LOGIN_HEADERS: std::cell::RefCell<HeaderMap>;
 }
 
 pub fn full(bytes: impl Into<Bytes>) -> Body {
@@ -170,8 +171,10 @@ impl Call {
         };
         let (head, body) = reply.into_parts();
         // The sidecar's own login never uses a cookie, so this cannot pass its session to a client.
-        if let Some(cookie) = head.headers.get(SET_COOKIE).filter(|_| self.headers.contains_key(COOKIE)) {
-            let _ = RENEWED_COOKIE.try_with(|renewed| renewed.set(Some(cookie.clone())));
+        for (name, wanted) in [(SET_COOKIE, self.headers.contains_key(COOKIE)), (WWW_AUTHENTICATE, true)] {
+            if let Some(value) = head.headers.get(&name).filter(|_| wanted) {
+                let _ = LOGIN_HEADERS.try_with(|headers| headers.borrow_mut().insert(name, value.clone()));
+            }
         }
         Ok(Response { status: head.status, headers: head.headers, body, watch: self.watch })
     }

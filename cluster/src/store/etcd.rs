@@ -10,19 +10,22 @@ use base64::prelude::BASE64_STANDARD;
 use hyper::HeaderMap;
 use hyper::header::{AUTHORIZATION, HeaderValue};
 use parking_lot::Mutex;
-use sectional_core::Map;
+use sectional_core::{Map, Refusal};
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 use tokio::sync::oneshot;
 use tokio::time::Instant;
 
-use crate::client::{Endpoint, Http, Login, TlsOptions, split_login};
+use crate::client::{Call, Endpoint, Http, Login, TlsOptions, split_login};
 use crate::{Cluster, Fault, unix_millis};
 
 /// How long after a proxy's death the others go on without it.
 const LEASE_SECONDS: u64 = 5;
 const RENEW_EVERY: Duration = Duration::from_secs(1);
 const TIMEOUT: Duration = Duration::from_secs(2);
+const TRANSACTION: &str = "/v3/kv/txn";
+/// The most that is shared on one topic. etcd refuses a request of 1.5 MiB.
+const MAX_SHARED: usize = 512 << 10;
 
 #[derive(Debug, Clone, Default)]
 pub struct EtcdOptions {
@@ -69,6 +72,20 @@ fn number(value: &Value) -> u64 {
     value.as_str().and_then(|text| text.parse().ok()).unwrap_or(0)
 }
 
+/// The gateway gives some of its reasons as plain text.
+async fn explained(call: Call) -> Result<Value, Fault> {
+    let reply = call.timeout(TIMEOUT).reply().await?;
+    match serde_json::from_slice(&reply.body) {
+        Ok(value) if reply.status.is_success() => Ok(value),
+        Ok(_) => Err(reply.refusal().into()),
+        Err(_) => Err(Refusal {
+            reason: format!("{:.300}", String::from_utf8_lossy(reply.body.trim_ascii())).into(),
+            ..reply.refusal()
+        }
+        .into()),
+    }
+}
+
 impl Etcd {
     pub fn new(options: &EtcdOptions, id: &str) -> Result<Etcd, String> {
         let http = Http::new(&options.tls, None)?;
@@ -102,17 +119,17 @@ impl Etcd {
             (Some((name, password)), None) => {
                 let asked = member
                     .post("/v3/auth/authenticate", json!({ "name": name, "password": password }).to_string());
-                let reply: Value = asked.timeout(TIMEOUT).parse().await?;
+                let reply: Value = explained(asked).await?;
                 reply["token"].as_str().and_then(|token| HeaderValue::try_from(token).ok())
             }
             (_, known) => known,
         };
         self.token.lock().clone_from(&token);
         let headers = token.map(|token| (AUTHORIZATION, token)).into_iter().collect();
-        member.post(path, body.to_string()).headers(headers).timeout(TIMEOUT).parse().await
+        explained(member.post(path, body.to_string()).headers(headers)).await
     }
 
-    /// A request is sent again only if it cannot have been carried out.
+    /// Tries each member. A transaction is sent again only if it cannot have been carried out.
     async fn call(&self, path: &str, body: Value) -> Result<Value, Fault> {
         let mut tries = 0;
         loop {
@@ -125,9 +142,9 @@ impl Etcd {
             *self.token.lock() = None;
             self.turn.store(turn + 1, Ordering::Relaxed);
             tries += 1;
-            if tries > self.members.len()
-                || !(matches!(fault, Fault::Unreachable(_)) || fault.status() == Some(401))
-            {
+            let unsent = matches!(fault, Fault::Unreachable(_)) || fault.status() == Some(401);
+            let another = fault.is_transient() && path != TRANSACTION && tries < self.members.len();
+            if tries > self.members.len() || !(unsent || another) {
                 return Err(fault);
             }
         }
@@ -153,7 +170,7 @@ impl Etcd {
             "compare": [{ "key": key, "target": "MOD", "result": "EQUAL", "mod_revision": revision.to_string() }],
             "success": [{ "request_put": { "key": key, "value": packed(&map.to_json()) } }],
         });
-        Ok(self.call("/v3/kv/txn", transaction).await?["succeeded"] == true)
+        Ok(self.call(TRANSACTION, transaction).await?["succeeded"] == true)
     }
 
     /// The live proxies, oldest first.
@@ -174,7 +191,8 @@ impl Etcd {
     }
 
     pub(super) fn share(&self, topic: &str, value: Value) {
-        self.shared.lock().insert(topic.into(), value);
+        let fits = value.to_string().len() <= MAX_SHARED;
+        self.shared.lock().insert(topic.into(), if fits { value } else { Value::Null });
     }
 }
 
@@ -184,12 +202,19 @@ struct Membership {
     lease: Option<(Value, Instant)>,
     announced: Option<Proxy>,
     map_revision: u64,
+    /// When a renewal last went through to its end.
+    in_order: Option<Instant>,
 }
 
 impl Membership {
     async fn step(&mut self, cluster: &Cluster, etcd: &Etcd) -> Result<(), Fault> {
         let began = unix_millis();
         let renewing = self.lease.as_ref().is_none_or(|(_, renewed)| renewed.elapsed() >= RENEW_EVERY);
+        // One that cannot follow the map, for a full disk say, must not hold up the others: it lets its
+        // lease run out, and joins again only when it can.
+        if self.in_order.is_none_or(|since| since.elapsed().as_secs() >= LEASE_SECONDS) {
+            self.follow_map(cluster, etcd).await?;
+        }
         if renewing {
             self.renew(etcd).await?;
         }
@@ -202,20 +227,28 @@ impl Membership {
             etcd.call("/v3/kv/put", put).await?;
             self.announced = Some(proxy);
         }
-        let stamp = etcd.call("/v3/kv/range", json!({ "key": etcd.key("map"), "keys_only": true })).await?;
-        if number(&stamp["kvs"][0]["mod_revision"]) != self.map_revision {
-            let (map, revision) =
-                etcd.load().await?.ok_or_else(|| Fault::garbage("the map has been deleted"))?;
-            let _turn = cluster.store.turn.lock().await;
-            cluster.take_up(map).await.map_err(Fault::Garbage)?;
-            self.map_revision = revision;
-        }
+        self.follow_map(cluster, etcd).await?;
         if renewing {
             let oldest = etcd.proxies().await?.first().is_some_and(|oldest| oldest.id == etcd.id);
             etcd.oldest.store(oldest, Ordering::SeqCst);
             // A second short, for clocks that run at different rates.
             etcd.lease_until.store(began + (LEASE_SECONDS - 1) * 1000, Ordering::SeqCst);
             cluster.standing.publish_soon();
+            self.in_order = Some(Instant::now());
+        }
+        Ok(())
+    }
+
+    async fn follow_map(&mut self, cluster: &Cluster, etcd: &Etcd) -> Result<(), Fault> {
+        let stamp = etcd.call("/v3/kv/range", json!({ "key": etcd.key("map"), "keys_only": true })).await?;
+        if number(&stamp["kvs"][0]["mod_revision"]) != self.map_revision {
+            let known = cluster.topology();
+            let (map, revision) =
+                etcd.load().await?.ok_or_else(|| Fault::garbage("the map has been deleted"))?;
+            super::check_not_older(&map, &known.map).map_err(Fault::Garbage)?;
+            let _turn = cluster.store.turn.lock().await;
+            cluster.take_up(map).await.map_err(Fault::Garbage)?;
+            self.map_revision = revision;
         }
         Ok(())
     }

@@ -3,7 +3,7 @@
 use std::fs::{self, File};
 use std::io::{self, Write};
 use std::os::unix::fs::{MetadataExt, PermissionsExt};
-use std::path::{Path, PathBuf};
+use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -16,18 +16,12 @@ pub fn read_map(path: &Path) -> Result<Map, String> {
     Map::parse(&bytes).map_err(|error| format!("{}: {error}", path.display()))
 }
 
-fn beside(path: &Path, suffix: &str) -> PathBuf {
-    let mut name = path.as_os_str().to_owned();
-    name.push(suffix);
-    name.into()
-}
-
 /// Replaces a file so that readers see the old text or the new, whatever fails.
 /// A `durable` one also survives a loss of power.
 pub async fn write_atomically(path: &Path, text: String, durable: bool) -> Result<(), String> {
     let target = fs::canonicalize(path).unwrap_or_else(|_| path.into());
     let write = move || {
-        let scratch = beside(&target, &format!(".{}.new", std::process::id()));
+        let scratch = target.with_added_extension(format!("{}.new", std::process::id()));
         let result = replace(&scratch, &target, text.as_bytes(), durable);
         if result.is_err() {
             let _ = fs::remove_file(&scratch);
@@ -56,7 +50,7 @@ fn replace(scratch: &Path, target: &Path, bytes: &[u8], durable: bool) -> io::Re
 
 /// Takes the lock that every writer of the map holds. Dropping the file lets go of it.
 pub(super) async fn lock(path: &Path) -> Result<File, String> {
-    let path = beside(path, ".lock");
+    let path = path.with_added_extension("lock");
     let file = File::options()
         .create(true)
         .append(true)

@@ -102,17 +102,12 @@ fn is_ordinary(doc: &Doc, layout: &Layout, new_edits: bool) -> bool {
         }
         _ => !matches!(name.get(1), Some(b'_' | b'\\')),
     };
-    let placed = !layout.partitioned
-        || doc
-            .id
-            .split_once(':')
-            .is_some_and(|(key, rest)| !key.is_empty() && !rest.is_empty() && !rest.starts_with('_'));
     let named = !doc.id.is_empty() && !doc.id.starts_with('_') && doc.id.len() <= 512;
     // A lone surrogate is JSON that CouchDB refuses.
     let escapes = memchr::memmem::find_iter(&doc.text, b"\\u")
         .any(|at| matches!(doc.text.get(at + 2), Some(b'd' | b'D')));
     named
-        && placed
+        && layout.admits(&doc.id)
         && !escapes
         && doc.text.len() <= ORDINARY_SIZE
         && json::fields(&doc.text).all(fine)

@@ -47,7 +47,7 @@ async fn names(request: &Request) -> Result<Vec<DbName>, Refusal> {
 }
 
 pub async fn all_dbs(request: Request) -> Answer {
-    Ok(reply::json(200, &names(&request).await?))
+    Ok(crate::etag::reply(&request, json!(names(&request).await?).to_string().into(), None))
 }
 
 pub async fn dbs_info(mut request: Request) -> Answer {

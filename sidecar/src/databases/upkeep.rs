@@ -81,7 +81,9 @@ pub async fn purge(mut request: Request, db: DbName) -> Answer {
 
 /// `_compact` and `_view_cleanup`. A copy that is down is left out: it loses nothing by that.
 pub async fn on_every_copy(request: Request, db: DbName, path: String) -> Answer {
-    request.require_json_type()?;
+    if path != "/_view_cleanup" {
+        request.require_json_type()?;
+    }
     let (caller, topology) = (&request.caller, request.cluster().topology());
     let asked = caller.ask_all(&topology, &db, |copy| copy.at.post(&path, "").bytes()).await?;
     let shards = topology.map.layout(&db).shards.iter().zip(&asked);

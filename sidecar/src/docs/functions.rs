@@ -8,6 +8,7 @@ use sectional_cluster::{Fault, Pass};
 use sectional_core::{DbName, DocId, Refusal, uri};
 use serde_json::json;
 
+use super::read;
 use super::spread::Spread;
 use super::write::leaves_of;
 use crate::fanout::{self, Candidates};
@@ -67,9 +68,14 @@ pub async fn call(
         .and_then(|id| uri::decode(id.as_bytes()).ok())
         .map_or(id.to_string(), String::from);
     let first = bring_home(&request, &pass, ran_on, &written).await?;
-    let copies = Spread { caller, pass: &pass, first: &first, w: request.w() }
-        .revisions(leaves_of(&first, &written).await?)
-        .await?;
+    let copies = Spread {
+        caller,
+        pass: &pass,
+        first: &first,
+        w: request.w().filter(|w| *w <= pass.topology.map.layout(&db).n()),
+    }
+    .revisions(leaves_of(&first, &written).await?)
+    .await?;
     Ok(copies.stamp(caller, reply::relay_whole(reply)))
 }
 
@@ -79,14 +85,22 @@ async fn bring_home(request: &Request, pass: &Pass, ran_on: Copy, id: &str) -> R
     if home.range == ran_on.range || id.starts_with("_design/") {
         return Ok(ran_on);
     }
-    let source = &ran_on.at;
-    let bring = |copy: Copy| async move { copy_document(source, &copy.at, id).await };
-    let (first, copied) = request.caller.ask_shard(&pass.topology, &ran_on.db, home, bring).await?;
-    let revs: Vec<String> = leaves_of(&ran_on, id).await?.into_iter().map(|leaf| leaf.rev).collect();
+    let (source, made) = (&ran_on.at, read::leaves(&ran_on, id).await?);
+    let bring = async |copy: Copy| {
+        let there = read::leaves(&copy, id).await?;
+        let follows = there.iter().any(|(old, _)| made.iter().any(|(new, _)| new.descends_from(old)));
+        if !follows && there.iter().any(|(old, _)| old.live) {
+            return Err(Refusal::new(409, "conflict", "Document update conflict.").into());
+        }
+        copy_document(source, &copy.at, id).await
+    };
+    let brought = request.caller.ask_shard(&pass.topology, &ran_on.db, home, &bring).await;
+    let revs: Vec<String> = made.iter().map(|(leaf, _)| leaf.rev()).collect();
     let stray =
         sectional_cluster::client::Endpoint { headers: request.cluster().login.clone(), ..ran_on.at.clone() };
     if let Err(fault) = stray.post("/_purge", json!({ id: revs }).to_string()).bytes().await {
         tracing::warn!(db = %ran_on.db, doc = ?id, %fault, "an update function left a document on the wrong shard");
     }
+    let (first, copied) = brought?;
     copied.rejected.into_iter().next().map_or(Ok(first), |doc| Err(Refusal::new(403, doc.error, doc.reason)))
 }

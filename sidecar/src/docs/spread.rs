@@ -7,40 +7,33 @@ use std::time::Duration;
 use futures_util::future::{BoxFuture, join_all};
 use futures_util::stream::FuturesUnordered;
 use futures_util::{FutureExt, StreamExt};
-use hyper::header::HeaderValue;
+
 use sectional_cluster::client::Endpoint;
 use sectional_cluster::copy::Copy;
 use sectional_cluster::replicator::transfer::{self, Link, Rejected, Revision, Wanted};
 use sectional_cluster::{Fault, Pass, Rank, Urgency, json};
-use sectional_core::{Refusal, Shard};
+use sectional_core::{Phase, Refusal, Shard};
 use tokio::sync::Semaphore;
 use tokio::time::{Instant, timeout_at};
 
-use super::batcher::Batcher;
+use crate::batcher::{Batcher, Work};
 use crate::quorum::{Heard, Tally, Waited, write_status};
 use crate::reply::{Response, WithHeader};
-use crate::request::{Caller, REQUEST_ID};
+use crate::request::Caller;
 
 /// How long a write that has its quorum waits for a copy that reads would go to first.
 const GRACE: Duration = Duration::from_millis(700);
 const NODE_TIMEOUT: Duration = Duration::from_secs(60);
 /// Attachments can be gigabytes. A node that stops answering ends the wait sooner.
 const ATTACHMENT_DEADLINE: Duration = Duration::from_secs(3600);
-
-/// A copy and a client's credentials. Only writes that share both can share a request.
-pub(super) type Key = (String, Vec<(String, HeaderValue)>);
-
-pub(super) fn key(copy: &Copy) -> Key {
-    let credentials =
-        copy.at.headers.iter().filter(|(name, _)| **name != REQUEST_ID && *name != "x-forwarded-for");
-    (copy.at.url(), credentials.map(|(name, value)| (name.to_string(), value.clone())).collect())
-}
+/// See `Work::patience`. It is that of a copy which the write's answer does not wait for.
+const SPARE_PATIENCE: u32 = 8;
 
 #[derive(Default)]
 pub struct Couriers {
     pub(super) puts: super::together::Together,
-    fetches: Batcher<Key, (String, String), Vec<Revision>>,
-    stores: Batcher<Key, Revision, Vec<Rejected>>,
+    fetches: Batcher<(String, String), Vec<Revision>>,
+    stores: Batcher<Revision, Vec<Rejected>>,
 }
 
 /// A revision that the first copy has accepted.
@@ -110,6 +103,19 @@ pub struct Spread<'a> {
 impl Spread<'_> {
     /// Sends revisions to the other copies of their shard, and design documents to every shard.
     pub async fn revisions(&self, accepted: Vec<Accepted>) -> Result<Copies, Refusal> {
+        let cluster = self.caller.cluster();
+        // One who signs up cannot read the record back, nor can one who has just changed their password.
+        // The first copy has allowed the write, and only what it stored is passed on.
+        if self.first.db.as_str() == "_users" && cluster.options.login.is_some() {
+            let (mut first, headers) = (self.first.clone(), cluster.login.clone());
+            first.at.headers = headers.clone();
+            let caller = Caller { headers, ..self.caller.clone() };
+            return Box::pin(Spread { caller: &caller, first: &first, ..*self }.send(accepted)).await;
+        }
+        self.send(accepted).await
+    }
+
+    async fn send(&self, accepted: Vec<Accepted>) -> Result<Copies, Refusal> {
         let layout = self.pass.topology.map.layout(&self.first.db);
         let designs: Vec<Accepted> =
             accepted.iter().filter(|doc| doc.id.starts_with("_design/")).cloned().collect();
@@ -118,9 +124,9 @@ impl Spread<'_> {
             let slow = accepted.iter().any(|doc| doc.known.is_none());
             let fetched = fetch(self.caller.clone(), self.first.clone(), accepted).boxed().shared();
             let (caller, first, peek) = (self.caller.clone(), self.first.clone(), fetched.clone());
-            let deliver = move |to: Copy| {
+            let deliver = move |to: Copy, awaited: bool| {
                 let (caller, first, fetched) = (caller.clone(), first.clone(), fetched.clone());
-                async move { deliver(&caller, &first, &to, &fetched.await?).await }.boxed()
+                async move { deliver(&caller, &first, &to, &fetched.await?, awaited).await }.boxed()
             };
             let heavy = move || {
                 slow && peek.peek().is_some_and(|docs| {
@@ -147,7 +153,7 @@ impl Spread<'_> {
     ) -> Result<Copies, Refusal> {
         let layout = self.pass.topology.map.layout(&self.first.db);
         let shard = layout.shards[layout.index_of(self.first.range.begin())].clone();
-        self.finish([self.to_shard(shard, true, apply, || false).await]).await
+        self.finish([self.to_shard(shard, true, |copy, _| apply(copy), || false).await]).await
     }
 
     async fn finish(&self, counts: impl IntoIterator<Item = Copies>) -> Result<Copies, Refusal> {
@@ -158,46 +164,49 @@ impl Spread<'_> {
     }
 
     /// Starts a delivery to each copy, and returns when enough have ended. The rest go on.
+    /// `deliver` is told whether anyone waits for it.
     async fn to_shard(
         &self,
         shard: Shard,
         everywhere: bool,
-        deliver: impl Fn(Copy) -> BoxFuture<'static, Result<(), Fault>>,
+        deliver: impl Fn(Copy, bool) -> BoxFuture<'static, Result<(), Fault>>,
         heavy: impl Fn() -> bool,
     ) -> Copies {
         let (cluster, topology) = (self.caller.cluster(), &self.pass.topology);
         let copies = topology.copies(&self.first.db, &shard, &self.caller.headers);
         let ranks: Vec<Rank> = copies.iter().map(|copy| cluster.rank(copy)).collect();
-        let (mut heard, mut deliveries) = (Vec::new(), FuturesUnordered::new());
-        for (at, (copy, rank)) in copies.iter().zip(&ranks).enumerate() {
-            heard.push(if copy.node == self.first.node && copy.range == self.first.range {
-                Heard::Yes
-            } else if *rank >= Rank::Down {
-                cluster.missed(copy);
-                Heard::No
-            } else {
-                let (delivery, cluster, copy, pass) =
-                    (deliver(copy.clone()), cluster.clone(), copy.clone(), self.pass.clone());
-                deliveries.push(tokio::spawn(async move {
-                    let arrived = delivery
-                        .await
-                        .inspect_err(
-                            |fault| tracing::debug!(node = %copy.node, %fault, "a copy missed a write"),
-                        )
-                        .is_ok();
-                    drop(pass);
-                    if !arrived {
-                        cluster.missed(&copy);
-                    }
-                    (at, arrived)
-                }));
-                Heard::Nothing
-            });
-        }
+        let at_first = |(copy, rank): (&Copy, &Rank)| match rank {
+            _ if copy.node == self.first.node && copy.range == self.first.range => Heard::Yes,
+            Rank::Down | Rank::Barred => Heard::No,
+            _ => Heard::Nothing,
+        };
         let current: Vec<bool> = ranks.iter().map(|rank| *rank == Rank::Current).collect();
+        let heard = copies.iter().zip(&ranks).map(at_first).collect();
         let mut tally = Tally::new(self.w.unwrap_or(topology.map.w.of(copies.len())), heard, &current);
         if everywhere {
             tally.next_in_line.fill(true);
+        }
+        let mut deliveries = FuturesUnordered::new();
+        for (at, copy) in copies.iter().enumerate() {
+            match tally.heard[at] {
+                Heard::Yes => {}
+                Heard::No => cluster.missed(copy),
+                Heard::Nothing => {
+                    // A job that holds the range waits for every delivery.
+                    let delivery =
+                        deliver(copy.clone(), tally.next_in_line[at] || shard.phase != Phase::Steady);
+                    let (cluster, copy, pass) = (cluster.clone(), copy.clone(), self.pass.clone());
+                    deliveries.push(tokio::spawn(async move {
+                        let outcome = delivery.await;
+                        drop(pass);
+                        if let Err(fault) = &outcome {
+                            tracing::debug!(node = %copy.node, %fault, "a copy missed a write");
+                            cluster.missed(&copy);
+                        }
+                        (at, outcome.is_ok())
+                    }));
+                }
+            }
         }
         let (began, deadline, mut waited) =
             (Instant::now(), self.caller.sidecar.settings.quorum_timeout, Waited::Briefly);
@@ -248,31 +257,22 @@ async fn fetch(caller: Caller, first: Copy, accepted: Vec<Accepted>) -> Result<A
     if unknown.is_empty() {
         return Ok(Arc::new(docs));
     }
-    let source = first.at.clone();
-    let run = move |wanted: Vec<(String, String)>| {
-        let source = source.clone();
-        async move {
-            let mut fetching = transfer::fetch(
-                &source,
-                wanted.iter().map(|(id, rev)| (id.as_str(), rev.as_str())),
-                NODE_TIMEOUT,
-            )
-            .await?;
-            let mut all = Vec::new();
-            while let batch = fetching.next_batch().await?
-                && !batch.is_empty()
-            {
-                all.extend(batch);
-            }
-            Ok(all)
+    let run = |source: Endpoint, wanted: Vec<(String, String)>| async move {
+        let wanted = wanted.iter().map(|(id, rev)| (id.as_str(), rev.as_str()));
+        let (mut fetching, mut all) = (transfer::fetch(&source, wanted, NODE_TIMEOUT).await?, Vec::new());
+        while let batch = fetching.next_batch().await?
+            && !batch.is_empty()
+        {
+            all.extend(batch);
         }
+        Ok(all)
     };
-    let bytes = unknown.len() * 4096;
+    let (items, bytes) = (unknown.iter().cloned().collect(), unknown.len() * 4096);
     let batch = caller
         .sidecar
         .couriers
         .fetches
-        .submit(key(&first), unknown.iter().cloned().collect(), bytes, run)
+        .submit(Work { at: first.at.clone(), items, bytes, patience: 0 }, run)
         .await?;
     docs.extend(batch.iter().filter(|doc| unknown.remove(&(doc.id(), doc.rev()))).cloned());
     // What is left has been superseded and compacted away, so its successor stands in for it.
@@ -283,16 +283,27 @@ async fn fetch(caller: Caller, first: Copy, accepted: Vec<Accepted>) -> Result<A
     Ok(Arc::new(docs))
 }
 
-async fn deliver(caller: &Caller, first: &Copy, to: &Copy, docs: &[Revision]) -> Result<(), Fault> {
+async fn deliver(
+    caller: &Caller,
+    first: &Copy,
+    to: &Copy,
+    docs: &[Revision],
+    awaited: bool,
+) -> Result<(), Fault> {
     let (heavy, plain): (Vec<_>, Vec<_>) = docs.iter().cloned().partition(Revision::has_attachments);
     let mut rejected = Vec::new();
     if !plain.is_empty() {
-        let (target, bytes) = (to.at.clone(), plain.iter().map(|doc| doc.0.len()).sum());
-        let run = move |docs: Vec<Revision>| {
-            let target = target.clone();
-            async move { transfer::store(&target, &docs, NODE_TIMEOUT).await }
+        let bytes = plain.iter().map(|doc| doc.0.len()).sum();
+        let work = Work {
+            at: to.at.clone(),
+            items: plain,
+            bytes,
+            patience: if awaited { 0 } else { SPARE_PATIENCE },
         };
-        let refused = caller.sidecar.couriers.stores.submit(key(to), plain, bytes, run).await?;
+        let run = |target: Endpoint, docs: Vec<Revision>| async move {
+            transfer::store(&target, &docs, NODE_TIMEOUT).await
+        };
+        let refused = caller.sidecar.couriers.stores.submit(work, run).await?;
         rejected
             .extend(refused.iter().find(|refused| docs.iter().any(|doc| doc.id() == refused.id)).cloned());
     }

@@ -10,8 +10,7 @@ use sectional_cluster::copy::Copy;
 use sectional_cluster::{Fault, json};
 use sectional_core::uri;
 
-use super::batcher::Batcher;
-use super::spread::{Key, key};
+use crate::batcher::{Batcher, Work};
 use crate::fanout;
 use crate::reply::{self, WithHeader};
 
@@ -21,18 +20,17 @@ type Put = (u64, Bytes);
 #[derive(Default)]
 pub struct Together {
     tickets: AtomicU64,
-    batches: Batcher<Key, Put, HashMap<u64, Reply>>,
+    batches: Batcher<Put, HashMap<u64, Reply>>,
 }
 
 impl Together {
     /// The reply that a `PUT` of the document would get. `None` means that nothing was stored, and
     /// that only a `PUT` of its own can tell why.
     pub async fn put(&self, copy: &Copy, doc: Bytes) -> Result<Option<Reply>, Fault> {
-        let (ticket, bytes, at) = (self.tickets.fetch_add(1, Ordering::Relaxed), doc.len(), copy.at.clone());
-        let replies = self
-            .batches
-            .submit(key(copy), vec![(ticket, doc)], bytes, move |puts| send(at.clone(), puts))
-            .await?;
+        let (ticket, bytes) = (self.tickets.fetch_add(1, Ordering::Relaxed), doc.len());
+        // The batch before is still on its way to the second copy, where this one would wait for it.
+        let work = Work { at: copy.at.clone(), items: vec![(ticket, doc)], bytes, patience: 1 };
+        let replies = self.batches.submit(work, send).await?;
         Ok(replies.get(&ticket).cloned())
     }
 }

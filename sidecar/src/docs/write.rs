@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use hyper::header::CONTENT_TYPE;
-use hyper::{HeaderMap, Method};
+use hyper::{HeaderMap, Method, StatusCode};
 use sectional_cluster::client::Reply;
 use sectional_cluster::copy::Copy;
 use sectional_cluster::{Fault, json, random_uuid};
@@ -18,8 +18,17 @@ use crate::fanout::{self, Candidates};
 use crate::reply::{self, Answer, WithHeader};
 use crate::request::{Caller, Payload, Query, Request};
 
-const HEADERS: [&str; 7] =
-    ["accept", "content-type", "content-length", "content-encoding", "content-md5", "if-match", "referer"];
+/// A form's upload is only taken if the last two name the same host.
+const HEADERS: [&str; 8] = [
+    "accept",
+    "content-type",
+    "content-length",
+    "content-encoding",
+    "content-md5",
+    "if-match",
+    "referer",
+    "x-forwarded-host",
+];
 
 /// One write, as it goes to the first copy.
 pub struct Edit {
@@ -118,13 +127,24 @@ impl Edit {
 
 pub async fn post(mut request: Request, db: DbName) -> Answer {
     let doc = request.posted_object().await?;
-    let id = match json::field(&doc, "_id").map(json::text) {
-        None => DocId::new(&random_uuid())?,
-        Some(Some(id)) => DocId::new(&id)?,
+    let (id, doc) = match json::field(&doc, "_id").map(json::text) {
+        None => (random_uuid(), json::with_fields(&doc, &[("_rev", None), ("_revisions", None)]).into()),
+        Some(Some(id)) => (id.into(), doc.clone()),
         Some(None) => return Err(Refusal::new(400, "illegal_docid", "Document id must be a string")),
     };
     super::check_not_ours(&request, &db, &id)?;
-    apply(&request, &db, Edit::put(id, doc, request.query.clone(), request.pick(&["accept"]))).await
+    let query = request
+        .query
+        .get("batch")
+        .into_iter()
+        .fold(Query::default(), |query, batch| query.with("batch", batch));
+    let mut response =
+        apply(&request, &db, Edit::put(DocId::new(&id)?, doc, query, request.pick(&["accept"]))).await?;
+    // Only a `PUT` answers a deletion with 200.
+    if response.status() == StatusCode::OK {
+        *response.status_mut() = StatusCode::CREATED;
+    }
+    Ok(response)
 }
 
 pub async fn write(mut request: Request, db: DbName, id: DocId, attachment: Option<String>) -> Answer {
@@ -215,8 +235,7 @@ fn whole(doc: Bytes) -> Option<sectional_cluster::replicator::transfer::Revision
 }
 
 fn stored(edit: &Edit, rev: &str) -> Reply {
-    let status =
-        if edit.method == Method::DELETE { hyper::StatusCode::OK } else { hyper::StatusCode::CREATED };
+    let status = if edit.method == Method::DELETE { StatusCode::OK } else { StatusCode::CREATED };
     let response = reply::ok(200).with("etag", json::quote(rev));
     let body = format!("{}\n", json!({ "ok": true, "id": edit.id, "rev": rev }));
     Reply { status, headers: response.headers().clone(), body: body.into() }

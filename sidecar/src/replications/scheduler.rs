@@ -216,19 +216,24 @@ fn snapshot(sidecar: &Sidecar, with_docs: bool) -> Value {
 }
 
 /// The `jobs` or the `docs`: the owner's, and those started by `_replicate` on this proxy.
-async fn listed(sidecar: &Sidecar, what: &str) -> Vec<Value> {
+async fn listed(sidecar: &Sidecar, what: &str) -> Result<Vec<Value>, Refusal> {
     let owners =
         sidecar.cluster.shared_by_owner("replications").await.unwrap_or_else(|| snapshot(sidecar, true));
-    [owners, snapshot(sidecar, false)]
+    if owners.is_null() {
+        return Err(Refusal::unavailable(
+            "The list of replications is over the limit of 512 KiB that proxies share. Ask the one that runs them.",
+        ));
+    }
+    Ok([owners, snapshot(sidecar, false)]
         .iter()
         .filter_map(|lists| lists[what].as_array())
         .flatten()
         .cloned()
-        .collect()
+        .collect())
 }
 
 /// The replications as `_active_tasks` lists them.
-pub(super) async fn tasks(sidecar: &Sidecar) -> Vec<Value> {
+pub(super) async fn tasks(sidecar: &Sidecar) -> Result<Vec<Value>, Refusal> {
     let task = |job: Value| {
         let mut task = job["info"].clone();
         for name in ["database", "doc_id", "source", "target", "continuous", "node", "started_on", "user"] {
@@ -238,7 +243,7 @@ pub(super) async fn tasks(sidecar: &Sidecar) -> Vec<Value> {
             ("replication".into(), job["id"].clone(), (unix_millis() / 1000).into());
         task
     };
-    listed(sidecar, "jobs").await.into_iter().map(task).collect()
+    Ok(listed(sidecar, "jobs").await?.into_iter().map(task).collect())
 }
 
 pub async fn show(request: Request, parts: &[String]) -> Answer {
@@ -250,7 +255,7 @@ pub async fn show(request: Request, parts: &[String]) -> Answer {
         ["docs", DB, id @ ..] => ("docs", Some(("doc_id", id.join("/")))),
         _ => return Err(Refusal::not_found("missing")),
     };
-    let mut all = listed(&request.caller.sidecar, what).await;
+    let mut all = listed(&request.caller.sidecar, what).await?;
     if let Some((name, id)) = only {
         return all
             .iter()

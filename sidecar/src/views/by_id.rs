@@ -7,6 +7,7 @@ use sectional_cluster::client::RowReader;
 use sectional_cluster::copy::is_own;
 use sectional_cluster::json;
 use sectional_core::Refusal;
+use sectional_core::route::Source;
 
 use super::Index;
 use super::params::Params;
@@ -39,11 +40,16 @@ impl ById {
         if descending && !modern {
             keys.reverse();
         }
+        let namespace = match index.source {
+            Source::DesignDocs => "_design/",
+            Source::LocalDocs => "_local/",
+            _ => "",
+        };
         let layout = index.topology.map.layout(&index.db);
         let (mut sources, mut asked) = (VecDeque::new(), vec![Vec::new(); layout.shards.len()]);
         for key in keys {
             let id = json::text(&key).unwrap_or_default().into_owned();
-            if !is_own(&index.topology.map, &index.db, &id) {
+            if id.starts_with(namespace) && !is_own(&index.topology.map, &index.db, &id) {
                 sources.push_back(layout.index_of(layout.hash_of(&id)));
                 asked[layout.index_of(layout.hash_of(&id))].push(key);
             }

@@ -49,18 +49,20 @@ impl Documents {
         let value = json::field(row, "value")
             .filter(|_| matches!(self.index.source, sectional_core::route::Source::View { .. }))
             .unwrap_or_default();
-        let id = json::text_field(value, "_id").unwrap_or(own.clone());
-        let rev = json::text_field(value, "_rev").filter(|_| self.index.caller.cluster().kind().is_modern());
+        let kind = self.index.caller.cluster().kind();
+        // No document has an empty id.
+        let nowhere =
+            (json::field(value, "_id") == Some(b"null") && kind.shows_missing_links()).then_some("".into());
+        let id = json::text_field(value, "_id").or(nowhere).unwrap_or(own.clone());
+        let rev = json::text_field(value, "_rev").filter(|_| kind.is_modern());
         (self.all || id != own).then(|| (id.into(), rev.map(String::from)))
     }
 
     pub async fn add_to(&mut self, mut rows: Vec<Vec<u8>>) -> Result<Vec<Vec<u8>>, Refusal> {
         let links: Vec<Option<Link>> = rows.iter().map(|row| self.link_of(row)).collect();
-        let mut wanted: Vec<&Link> = links
-            .iter()
-            .flatten()
-            .filter(|(id, _)| !is_own(&self.index.topology.map, &self.index.db, id))
-            .collect();
+        let (map, db) = (&self.index.topology.map, &self.index.db);
+        let may_exist = |(id, _): &&Link| !id.is_empty() && map.layout(db).admits(id) && !is_own(map, db, id);
+        let mut wanted: Vec<&Link> = links.iter().flatten().filter(may_exist).collect();
         wanted.sort();
         wanted.dedup();
         // `_all_docs` has neither old revisions nor `_local` documents.

@@ -1,5 +1,7 @@
 //! One query's rows as the client gets them: skipped, limited, with their documents, under a head.
 
+use std::sync::Arc;
+
 use sectional_cluster::client::Kind;
 use sectional_cluster::copy::Copy;
 use sectional_cluster::{Fault, design_revs, json};
@@ -12,6 +14,7 @@ use super::documents::{self, Documents};
 use super::params::{Params, parse_error};
 use super::reduce::{Groups, Reducer};
 use super::sorted::Sorted;
+use crate::batcher::Work;
 use crate::collate::Collation;
 use crate::reply::{CHUNK, Out};
 
@@ -42,12 +45,20 @@ struct Definition {
     reducer: Option<Reducer>,
 }
 
-/// Reads the design document, for each query: a change through any proxy holds at once, and
+/// Reads the design document after each query has come: a change through any proxy holds at once, and
 /// nothing is remembered that a client might not be allowed to see.
 async fn definition(index: &Index, design: &str, name: &str, params: &Params) -> Result<Definition, Refusal> {
     let (path, home) = (uri::doc_path(design, None), index.topology.map.layout(&index.db).home(design));
-    let (_, doc) =
-        index.caller.ask_shard(&index.topology, &index.db, home, |copy| copy.at.get(&path).bytes()).await?;
+    let read = async |mut copy: Copy| {
+        copy.at.path += &path;
+        // With `keys` this read comes before the shards', and a node's challenge must reach its client.
+        if params.keys.is_some() {
+            return copy.at.get("").bytes().await.map(Arc::new);
+        }
+        let work = Work { at: copy.at, items: Vec::new(), bytes: 0, patience: 0 };
+        index.caller.sidecar.designs.submit(work, |design, _| design.get("").bytes()).await
+    };
+    let (_, doc) = index.caller.ask_shard(&index.topology, &index.db, home, &read).await?;
     let view = json::field(&doc, "views").and_then(|views| json::field(views, name)).unwrap_or_default();
     // CouchDB reads this from the view's own options only.
     let raw =

@@ -98,9 +98,8 @@ impl Params {
 
     /// How much of a key makes a group: 0 for one group of all, and `usize::MAX` for whole keys.
     pub fn group_level(&self) -> usize {
-        let last = self.query.0.iter().rfind(|(name, _)| name == "group" || name == "group_level");
         match self.text("group_level").and_then(|level| level.parse().ok()) {
-            Some(level) if last.is_none_or(|(name, _)| name == "group_level") => level,
+            Some(level) => level,
             _ if self.is("group") => usize::MAX,
             _ => 0,
         }

@@ -10,6 +10,8 @@ use super::params::Params;
 use crate::collate::Collation;
 use crate::merge::{Cursor, Merge, Opened, Opener, Order};
 
+const FEW_ROWS: u64 = 100;
+
 type Keys = Vec<Vec<u8>>;
 
 pub struct Sorted {
@@ -51,9 +53,14 @@ fn ranked(keys: &[Vec<u8>], collation: Collation) -> Vec<(Vec<u8>, usize)> {
 impl Sorted {
     /// Sends the query to every shard.
     pub async fn begin(index: &Index, params: &Params, keys: Option<&[Vec<u8>]>) -> Result<Opened, Refusal> {
-        let (path, sent) = (index.path(), params.for_shards(keys));
+        let (path, sent, bare) = (index.path(), params.for_shards(keys), !params.is("include_docs"));
         let opener: Opener = Arc::new(move |copy, limit| {
-            let query = limit.into_iter().fold(sent.query.clone(), |query, limit| query.with("limit", limit));
+            let mut query =
+                limit.into_iter().fold(sent.query.clone(), |query, limit| query.with("limit", limit));
+            // A few rows cost CouchDB less in one piece than in chunks.
+            if limit.is_some_and(|limit| limit <= FEW_ROWS) && bare && copy.at.kind().is_modern() {
+                query = query.with("buffer_response", true);
+            }
             super::call(copy, &path, &Params { query, ..sent.clone() })
         });
         // A shard seldom has much more than its share of a page. Reduced rows are in every shard.

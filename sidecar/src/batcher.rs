@@ -1,0 +1,124 @@
+//! Letting work that arrives while a request to a node is in flight share the next request.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+use hyper::header::{HeaderName, HeaderValue};
+use parking_lot::Mutex;
+use sectional_cluster::Fault;
+use sectional_cluster::client::Endpoint;
+use tokio::sync::{Notify, oneshot};
+use tokio::time::{Instant, timeout_at};
+
+use crate::request::REQUEST_ID;
+
+/// The most that waits for one place. Past it the node counts as too slow.
+const MAX_WAITING: usize = 4096;
+const MAX_WAITING_BYTES: usize = 256 << 20;
+/// A batch is closed when it reaches this size.
+const BATCH_BYTES: usize = 2 << 20;
+const LONGEST_PAUSE: Duration = Duration::from_millis(250);
+
+/// A place on a node, and a client's credentials. Only work that shares both can share a request.
+type Key = (String, Vec<(HeaderName, HeaderValue)>);
+type Outcome<Out> = Result<Arc<Out>, Fault>;
+
+/// One caller's share of a batch.
+pub struct Work<In> {
+    pub at: Endpoint,
+    pub items: Vec<In>,
+    pub bytes: usize,
+    /// How long the work may wait for company after the batch before it, as a multiple of the time
+    /// that one took. A node pays for each commit, and hardly for each document in it.
+    pub patience: u32,
+}
+
+struct Queue<In, Out> {
+    waiting: Vec<(Work<In>, oneshot::Sender<Outcome<Out>>)>,
+    bytes: usize,
+    arrived: Arc<Notify>,
+}
+
+/// One batch at a time is in flight for each key. Work that meets an idle node goes at once.
+pub struct Batcher<In, Out>(Arc<Mutex<HashMap<Key, Queue<In, Out>>>>);
+
+impl<In, Out> Default for Batcher<In, Out> {
+    fn default() -> Self {
+        Batcher(Arc::default())
+    }
+}
+
+fn key_of(at: &Endpoint) -> Key {
+    let credentials =
+        at.headers.iter().filter(|(name, _)| **name != REQUEST_ID && *name != "x-forwarded-for");
+    (at.url(), credentials.map(|(name, value)| (name.clone(), value.clone())).collect())
+}
+
+impl<In: Send + 'static, Out: Send + Sync + 'static> Batcher<In, Out> {
+    /// Returns the outcome of the whole batch that the work went in, which began after this call.
+    pub async fn submit<F>(&self, work: Work<In>, run: fn(Endpoint, Vec<In>) -> F) -> Outcome<Out>
+    where
+        F: Future<Output = Result<Out, Fault>> + Send + 'static,
+    {
+        let (done, outcome) = oneshot::channel();
+        {
+            let (key, mut queues) = (key_of(&work.at), self.0.lock());
+            let queue = queues.entry(key).or_insert_with_key(|key| {
+                let arrived = Arc::<Notify>::default();
+                tokio::spawn(Batcher(self.0.clone()).drive(key.clone(), arrived.clone(), run));
+                Queue { waiting: Vec::new(), bytes: 0, arrived }
+            });
+            if queue.waiting.len() >= MAX_WAITING || queue.bytes > MAX_WAITING_BYTES {
+                return Err(Fault::Timeout);
+            }
+            queue.bytes += work.bytes;
+            queue.waiting.push((work, done));
+            queue.arrived.notify_one();
+        }
+        outcome.await.unwrap_or(Err(Fault::Timeout))
+    }
+
+    async fn drive<F>(self, key: Key, arrived: Arc<Notify>, run: fn(Endpoint, Vec<In>) -> F)
+    where
+        F: Future<Output = Result<Out, Fault>>,
+    {
+        loop {
+            // Callers that one reply has woken together should stay together.
+            tokio::task::yield_now().await;
+            let (works, waiters): (Vec<_>, Vec<_>) = self.take_batch(&key).into_iter().unzip();
+            let Some(at) = works.first().map(|work| work.at.clone()) else { return };
+            let (began, usual) = (Instant::now(), works[0].patience);
+            let outcome =
+                run(at, works.into_iter().flat_map(|work| work.items).collect()).await.map(Arc::new);
+            waiters.into_iter().for_each(|waiter| drop(waiter.send(outcome.clone())));
+            let (ended, took) = (Instant::now(), began.elapsed());
+            while let pause = (took * self.patience(&key).unwrap_or(usual)).min(LONGEST_PAUSE)
+                && ended.elapsed() < pause
+                && timeout_at(ended + pause, arrived.notified()).await.is_ok()
+            {}
+        }
+    }
+
+    /// The least patience among the work that waits. A full batch has none.
+    fn patience(&self, key: &Key) -> Option<u32> {
+        let queues = self.0.lock();
+        let queue = queues.get(key)?;
+        queue.waiting.iter().map(|(work, _)| if queue.bytes < BATCH_BYTES { work.patience } else { 0 }).min()
+    }
+
+    /// If there is none, the queue is closed, and the next caller opens a new one.
+    fn take_batch(&self, key: &Key) -> Vec<(Work<In>, oneshot::Sender<Outcome<Out>>)> {
+        let mut queues = self.0.lock();
+        let Some(queue) = queues.get_mut(key).filter(|queue| !queue.waiting.is_empty()) else {
+            queues.remove(key);
+            return Vec::new();
+        };
+        let (mut count, mut bytes) = (0, 0);
+        while let Some((work, _)) = queue.waiting.get(count).filter(|_| bytes < BATCH_BYTES) {
+            (count, bytes) = (count + 1, bytes + work.bytes);
+        }
+        queue.bytes -= bytes;
+        queue.waiting.drain(..count).collect()
+    }
+}
