@@ -10,9 +10,9 @@ use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 use std::{fs, ptr, thread};
 
-use sectional_core::DbName;
 use sectional_core::host_state::{HostState, POLL};
 use sectional_core::route::WRITTEN_PATH;
+use sectional_core::{DbName, Map};
 use socket2::{Socket, Type};
 
 use crate::glue::{log, monotonic_time};
@@ -90,14 +90,17 @@ struct Watcher {
     seen: Option<(Stamp, Stamp)>,
     hosts: Hosts,
     complained: bool,
+    /// Maps that requests may still use. They are freed here, since a large one takes milliseconds.
+    retired: Vec<Arc<Map>>,
 }
 
 impl Watcher {
     fn new(shared: Arc<Shared>) -> Watcher {
-        Watcher { shared, seen: None, hosts: Hosts::new(), complained: false }
+        Watcher { shared, seen: None, hosts: Hosts::new(), complained: false, retired: Vec::new() }
     }
 
     fn check(&mut self) {
+        self.retired.retain(|map| Arc::strong_count(map) > 1);
         let began = monotonic_time();
         let result = self.refresh();
         match &result {
@@ -125,7 +128,9 @@ impl Watcher {
                 fs::File::open(path)?;
             }
             match source::read_map(path) {
-                Ok(new) if new.version >= map.version => map = Arc::new(new),
+                Ok(new) if new.version >= map.version => {
+                    self.retired.push(std::mem::replace(&mut map, Arc::new(new)))
+                }
                 Ok(new) => log(&format!(
                     "{}: ignored, since its version {} is older than {}",
                     path.display(),

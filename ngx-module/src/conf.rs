@@ -1,5 +1,6 @@
 //! The directives `shard_map` and `shard_select`, and what they store.
 
+use std::cell::RefCell;
 use std::ffi::{OsStr, c_char, c_void};
 use std::net::ToSocketAddrs;
 use std::os::unix::ffi::OsStrExt;
@@ -14,6 +15,7 @@ use ngx::{ngx_conf_log_error, ngx_string};
 use socket2::SockAddr;
 
 use crate::glue::{guarded, keep};
+use crate::settings::Variants;
 use crate::source::{Peer, Source};
 use crate::{selector, slot};
 
@@ -38,6 +40,9 @@ pub struct Mount {
     pub source: Rc<Source>,
     /// Empty, or a path with no slash at its end.
     pub prefix: Vec<u8>,
+    pub variants: Variants,
+    /// Where URIs are put together, so that a request allocates nothing but from its pool.
+    pub scratch: RefCell<Vec<u8>>,
 }
 
 impl Main {
@@ -158,7 +163,12 @@ unsafe extern "C" fn shard_map(cf: *mut ngx_conf_t, _: *mut ngx_command_t, conf:
                 source
             }
         };
-        location.mount = Some(Rc::new(Mount { source, prefix: prefix.to_vec() }));
+        location.mount = Some(Rc::new(Mount {
+            source,
+            prefix: prefix.to_vec(),
+            variants: Variants::default(),
+            scratch: RefCell::default(),
+        }));
         Ok(())
     })
 }

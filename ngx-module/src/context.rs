@@ -9,7 +9,7 @@ use sectional_core::route::{self, Access, DbOp, Route};
 use sectional_core::{DbName, DocId, Refusal, Shard, uri};
 
 use crate::conf::Mount;
-use crate::glue::{event_time, keep, unix_time};
+use crate::glue::{concat, event_time, keep, unix_time};
 use crate::selector::Selection;
 use crate::slot;
 use crate::source::Snapshot;
@@ -28,15 +28,14 @@ pub struct Context {
     pub query: &'static [u8],
     pub db: Option<DbName>,
     pub doc: Option<Doc>,
-    pub snapshot: Arc<Snapshot>,
-    /// Whether the snapshot was within its lease when it was taken.
-    pub fresh: bool,
-    /// The position of the document's shard in its layout.
-    shard: usize,
+    pool: *mut ngx_pool_t,
+    snapshot: Arc<Snapshot>,
+    /// Null, or the document's shard within `snapshot`.
+    shard: *const Shard,
     /// Set if one copy is enough.
     pub direct: Option<Access>,
     /// `$shard_uri`.
-    pub uri: Vec<u8>,
+    pub uri: &'static [u8],
     /// Whether the latest attempt, or else the plan, goes straight to a node.
     pub went_direct: bool,
     /// What to answer in place of nginx's error page.
@@ -73,37 +72,39 @@ impl Context {
             if let Some(context) = Context::existing(request) {
                 return Some(context);
             }
-            let context = keep((*request).pool, Context::new(&*request, Mount::of(request)?))?;
+            let context = keep((*request).pool, Context::blank((*request).pool, Mount::of(request)?))?;
+            context.read(&*request)?;
             *(*request).ctx.add(slot()) = ptr::from_mut(context).cast();
             Some(context)
         }
     }
 
-    fn new(request: &'static ngx_http_request_t, mount: &'static Mount) -> Context {
-        let (snapshot, fresh) = mount.source.snapshot(event_time());
-        let mut context = Context {
+    fn blank(pool: *mut ngx_pool_t, mount: &'static Mount) -> Context {
+        Context {
             mount,
             path: Cow::Borrowed(&[]),
             query: &[],
             db: None,
             doc: None,
-            snapshot,
-            fresh,
-            shard: 0,
+            pool,
+            snapshot: mount.source.snapshot(event_time()).0,
+            shard: ptr::null(),
             direct: None,
-            uri: Vec::new(),
+            uri: &[],
             went_direct: false,
             refusal: None,
             error_body: None,
             selection: ptr::null_mut(),
             reinit: None,
-        };
-        if let Err(refusal) = context.classify(request) {
-            let looks_up = request.method as u32 & (NGX_HTTP_GET | NGX_HTTP_HEAD | NGX_HTTP_DELETE) != 0;
-            context.refusal = Some(if looks_up { refusal.of_lookup() } else { refusal });
         }
-        context.route();
-        context
+    }
+
+    fn read(&mut self, request: &'static ngx_http_request_t) -> Option<()> {
+        if let Err(refusal) = self.classify(request) {
+            let looks_up = request.method as u32 & (NGX_HTTP_GET | NGX_HTTP_HEAD | NGX_HTTP_DELETE) != 0;
+            self.refusal = Some(if looks_up { refusal.of_lookup() } else { refusal });
+        }
+        self.route(self.snapshot.clone())
     }
 
     fn classify(&mut self, request: &'static ngx_http_request_t) -> Result<(), Refusal> {
@@ -133,43 +134,52 @@ impl Context {
         Ok(())
     }
 
-    /// Works out the shard, the way there and `uri` from the present snapshot.
-    pub fn route(&mut self) {
-        self.direct = None;
+    /// Works out the shard, the way there and `uri` from a snapshot. `None` means no memory.
+    pub fn route(&mut self, snapshot: Arc<Snapshot>) -> Option<()> {
+        (self.snapshot, self.shard, self.direct, self.went_direct) = (snapshot, ptr::null(), None, false);
         if let (Some(db), Some(doc)) = (&self.db, &self.doc) {
             let Snapshot { map, state, .. } = &*self.snapshot;
-            let layout = map.layout(db);
-            self.shard = layout.index_of(layout.hash_of(&doc.id));
-            let shard = &layout.shards[self.shard];
-
+            let shard = map.layout(db).home(&doc.id);
+            self.shard = shard;
             self.direct = doc.access.filter(|access| {
                 route::one_copy_is_enough(map, (db, &doc.id), shard, *access, self.query)
                     && !(*access == Access::Write && state.is_fenced(unix_time()))
             });
+            if self.direct.is_some() {
+                self.went_direct = true;
+                self.uri = self.uri_of(|out| {
+                    out.push(b'/');
+                    map.push_copy_name(out, db, shard.range);
+                    uri::push_doc_path(out, &doc.id, doc.attachment.as_deref());
+                })?;
+                return Some(());
+            }
         }
-        self.went_direct = self.direct.is_some();
-        self.uri = self.direct.and_then(|_| self.node_uri()).unwrap_or_else(|| self.sidecar_uri());
+        self.uri = self.sidecar_uri()?;
+        Some(())
+    }
+
+    pub fn snapshot(&self) -> &Arc<Snapshot> {
+        &self.snapshot
     }
 
     pub fn shard(&self) -> Option<&Shard> {
-        self.snapshot.map.layout(self.doc.as_ref().and(self.db.as_ref())?).shards.get(self.shard)
+        // SAFETY: `route` sets the pointer together with the snapshot that owns the shard.
+        unsafe { self.shard.as_ref() }
     }
 
-    fn node_uri(&self) -> Option<Vec<u8>> {
-        let (db, doc, shard) = (self.db.as_ref()?, self.doc.as_ref()?, self.shard()?);
-        let mut out = Vec::with_capacity(self.path.len() + self.query.len() + 32);
-        out.push(b'/');
-        self.snapshot.map.push_copy_name(&mut out, db, shard.range);
-        uri::push_doc_path(&mut out, &doc.id, doc.attachment.as_deref());
-        push_query(&mut out, self.query);
-        Some(out)
+    pub fn sidecar_uri(&self) -> Option<&'static [u8]> {
+        self.uri_of(|out| push_raw(out, if self.path.is_empty() { b"/" } else { &self.path }))
     }
 
-    pub fn sidecar_uri(&self) -> Vec<u8> {
-        let mut out = Vec::with_capacity(self.path.len() + self.query.len() + 2);
-        push_raw(&mut out, if self.path.is_empty() { b"/" } else { &self.path });
+    /// A path and the request's query, in the request's pool.
+    fn uri_of(&self, push_path: impl FnOnce(&mut Vec<u8>)) -> Option<&'static [u8]> {
+        let mut out = self.mount.scratch.borrow_mut();
+        out.clear();
+        push_path(&mut out);
         push_query(&mut out, self.query);
-        out
+        // SAFETY: the pool holds this context, and so outlives every use of the text.
+        unsafe { concat(self.pool, &[&out]).map(|text| std::slice::from_raw_parts(text.data, text.len)) }
     }
 }
 

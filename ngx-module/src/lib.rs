@@ -7,6 +7,7 @@ mod context;
 mod glue;
 mod replies;
 mod selector;
+mod settings;
 mod source;
 mod variables;
 

@@ -14,6 +14,7 @@ use crate::attempts::{self, Attempts, Direct, Target};
 use crate::conf::Upstream;
 use crate::context::Context;
 use crate::glue::{self, ERROR, OK, event_time, guarded, unix_time};
+use crate::settings::Variation;
 use crate::source::{Peer, Snapshot};
 use crate::{background, slot};
 
@@ -46,9 +47,9 @@ pub struct Selection {
     again: bool,
     /// The write arrived on a copy that the map no longer has, so only the sidecar may take it.
     stranded: bool,
-    /// The location's proxy settings, and this request's own variation of them.
+    /// The location's proxy settings, and the present attempt's variation of them.
     shared_conf: &'static ngx_http_upstream_conf_t,
-    conf: ngx_http_upstream_conf_t,
+    variation: Variation,
     parser: Option<HeaderParser>,
 }
 
@@ -85,14 +86,12 @@ unsafe extern "C" fn init_request(
         let sidecar = (*(*(*block).srv_conf.add(slot())).cast::<Upstream>()).sidecar.as_ref()?;
         // A slow upload may have outlived the map that it began under, or the lease.
         let (snapshot, fresh) = context.mount.source.snapshot(event_time());
-        context.fresh = fresh;
-        if !Arc::ptr_eq(&snapshot, &context.snapshot) || snapshot.state.is_fenced(unix_time()) {
-            context.snapshot = snapshot;
-            context.route();
+        if !Arc::ptr_eq(&snapshot, context.snapshot()) || snapshot.state.is_fenced(unix_time()) {
+            context.route(snapshot)?;
         }
         let mut attempts = Attempts::default();
         let moving = context.shard().is_some_and(|shard| shard.phase != Phase::Steady);
-        attempts.sidecar_next = !context.fresh
+        attempts.sidecar_next = !fresh
             || moving
             || (context.direct == Some(Access::Write) && write_needs_sidecar(request, context));
         let selection = Selection {
@@ -104,13 +103,11 @@ unsafe extern "C" fn init_request(
             again: false,
             stranded: false,
             shared_conf: &*upstream.conf,
-            conf: *upstream.conf,
+            variation: Variation::default(),
             parser: None,
         };
         let selection = glue::keep((*request).pool, selection)?;
-        selection.conf.next_upstream_tries = 0;
-        selection.conf.next_upstream_timeout = 0;
-        upstream.conf = &mut selection.conf;
+
         upstream.peer.data = ptr::from_mut(selection).cast();
         upstream.peer.get = Some(get_peer);
         upstream.peer.free = Some(free_peer);
@@ -157,7 +154,7 @@ impl Selection {
     fn direct<'a>(&self, context: &'a Context) -> Option<Direct<'a>> {
         Some(Direct {
             access: context.direct.filter(|_| !self.stranded)?,
-            snapshot: &context.snapshot,
+            snapshot: context.snapshot(),
             db: context.db.as_ref()?,
             shard: context.shard()?,
             #[cfg(nginx_has_ssl)]
@@ -180,18 +177,25 @@ impl Selection {
     }
 
     fn set_patience(&mut self, direct: Option<&Direct>) {
-        self.conf.next_upstream = RETRY as ngx_uint_t;
-        self.conf.connect_timeout = self.shared_conf.connect_timeout;
-        self.conf.read_timeout = self.usual_timeout();
+        self.variation = Variation {
+            connect_timeout: self.shared_conf.connect_timeout,
+            read_timeout: self.usual_timeout(),
+            next_upstream: RETRY,
+        };
         if let (Some(direct), Some(Target::Copy(_))) = (direct, self.target)
             && self.attempts.copy_in_reserve(direct.shard)
         {
             let quick = if direct.snapshot.map.w == Quorum::Count(1) { QUICK_AT_W1_MS } else { QUICK_MS };
-            self.conf.connect_timeout = quick;
+            self.variation.connect_timeout = quick;
             if direct.access == Access::Read {
-                self.conf.read_timeout = quick;
+                self.variation.read_timeout = quick;
             }
         }
+    }
+
+    /// What `upstream.conf` must be for the variation to hold.
+    fn settings(&self, context: &Context) -> *mut ngx_http_upstream_conf_t {
+        context.mount.variants.get(self.shared_conf, self.variation)
     }
 
     fn exhausted(&self, context: &Context) -> Refusal {
@@ -231,12 +235,13 @@ unsafe extern "C" fn get_peer(connection: *mut ngx_peer_connection_t, data: *mut
         connection.set_cached(0);
         connection.connection = ptr::null_mut();
         let upstream = &mut *(*request).upstream;
+        upstream.conf = selection.settings(context);
         #[cfg(nginx_has_ssl)]
         tls::choose(upstream, peer);
         match &peer.url {
-            Some(url) => aim(request, url.prefix.as_bytes(), &context.uri)?,
-            None if context.direct.is_none() => aim(request, b"", &context.uri)?,
-            None => aim(request, b"", &context.sidecar_uri())?,
+            Some(url) => aim(request, url.prefix.as_bytes(), context.uri)?,
+            None if context.direct.is_none() => aim(request, b"", context.uri)?,
+            None => aim(request, b"", context.sidecar_uri()?)?,
         }
         let went_direct = peer.url.is_some();
         context.went_direct = went_direct;
@@ -319,7 +324,7 @@ unsafe extern "C" fn parse_header(request: *mut ngx_http_request_t) -> ngx_int_t
         let (Some(direct), Some(Target::Copy(copy))) = (selection.direct(context), selection.target) else {
             return Some(OK);
         };
-        selection.conf.read_timeout = selection.usual_timeout();
+        selection.variation.read_timeout = selection.usual_timeout();
         let reply = &upstream.headers_in;
         let go_on = match (reply.status_n, direct.access) {
             (404, _) if route::NO_DATABASE_LENGTHS.contains(&reply.content_length_n) => {
@@ -335,7 +340,8 @@ unsafe extern "C" fn parse_header(request: *mut ngx_http_request_t) -> ngx_int_t
                 let (latest, _) = context.mount.source.snapshot(event_time());
                 if latest.state.is_fenced(unix_time().saturating_sub(LATE_MS)) {
                     // The other proxies may have changed the map without this one.
-                    (selection.stranded, selection.conf.next_upstream) = (true, 0);
+                    (selection.stranded, selection.variation.next_upstream) = (true, 0);
+                    upstream.conf = selection.settings(context);
                     context.refusal = Some(perhaps_stored());
                     return Some(NGX_HTTP_UPSTREAM_INVALID_HEADER as ngx_int_t);
                 }
@@ -350,7 +356,8 @@ unsafe extern "C" fn parse_header(request: *mut ngx_http_request_t) -> ngx_int_t
             }
             _ => 0,
         };
-        selection.conf.next_upstream |= go_on as ngx_uint_t;
+        selection.variation.next_upstream |= go_on;
+        upstream.conf = selection.settings(context);
         Some(OK)
     })
     .unwrap_or(ERROR)
@@ -392,7 +399,8 @@ unsafe extern "C" fn free_peer(connection: *mut ngx_peer_connection_t, data: *mu
         }
         let reads = (*selection.request).method as u32 & (NGX_HTTP_GET | NGX_HTTP_HEAD) != 0;
         if sent && (!reads || (timed_out && selection.target == Some(Target::Sidecar))) {
-            selection.conf.next_upstream = 0;
+            selection.variation.next_upstream = 0;
+            (*(*selection.request).upstream).conf = selection.settings(context);
             context.refusal = Some(if timed_out { Refusal::timeout() } else { perhaps_stored() });
         }
         Some(())

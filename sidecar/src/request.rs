@@ -130,7 +130,9 @@ impl Request {
             .headers
             .get(IF_MATCH)
             .and_then(|tag| HeaderValue::from_bytes(tag.as_bytes().strip_prefix(b"W/")?).ok());
-        head.headers.extend(strong.map(|tag| (IF_MATCH, tag)));
+        if let Some(tag) = strong {
+            head.headers.insert(IF_MATCH, tag);
+        }
         let via = head.headers.get(Cluster::VIA).and_then(|via| via.to_str().ok()).unwrap_or_default();
         if via.contains(&sidecar.cluster.id) {
             return Err(Refusal::looping());

@@ -141,7 +141,9 @@ async fn handle(sidecar: Arc<Sidecar>, request: hyper::Request<Incoming>) -> Res
     if let Some(origin) = origin.filter(|_| method != Method::OPTIONS && response.status() != 508) {
         response.headers_mut().extend(housekeeping::cors_headers(&sidecar, origin).await);
     }
-    response.headers_mut().extend(id.clone().map(|id| (REQUEST_ID, id)));
+    if let Some(id) = &id {
+        response.headers_mut().insert(REQUEST_ID, id.clone());
+    }
     let (metrics, status) = (&sidecar.cluster.metrics, response.status().as_u16());
     let class = ["1xx", "2xx", "3xx", "4xx", "5xx"][usize::from(status / 100).clamp(1, 5) - 1];
     metrics.requests.get_or_create(&[("route", name), ("status", class)]).inc();

@@ -9,8 +9,8 @@ use serde_json::{Value, json};
 use crate::measure::{Samples, seconds, until_quiet, wrk};
 
 const DOCS: usize = 20_000;
-const ROUNDS: usize = 3;
-const SECONDS: u32 = 6;
+const ROUNDS: usize = 5;
+const SECONDS: u32 = 4;
 
 struct Side<'a> {
     admin: Client,

@@ -8,7 +8,7 @@ mod operations;
 
 fn main() {
     sectional::allow_many_files();
-    let all: [(&str, fn()); 9] = [
+    let all: [(&str, fn()); 10] = [
         ("couchdb", against_couchdb::run),
         ("module", module::instructions),
         ("worker-memory", module::memory),
@@ -18,6 +18,7 @@ fn main() {
         ("attachment", operations::attachment),
         ("tree", operations::tree),
         ("idle", operations::idle),
+        ("databases", operations::databases),
     ];
     let only: Vec<String> = std::env::args().skip(1).collect();
     assert!(

@@ -67,6 +67,7 @@ pub fn instructions() {
         ("Plain, with a variable in `proxy_pass`", stock("", "$request_uri"), map(8)),
         ("`hash $request_uri consistent`", stock("hash $request_uri consistent;", ""), map(8)),
         ("Sectional, q=8, 10,000 databases on the default layout", ours.clone(), map(8)),
+        ("The same, with `proxy_pass http://couch;`", ours.replace("$shard_uri", ""), map(8)),
         ("Sectional, q=4,096", ours.clone(), map(4096)),
         ("Sectional, 10,000 databases with their own layouts", ours.clone(), many),
     ] {

@@ -99,6 +99,44 @@ pub fn idle() {
     }
 }
 
+pub fn databases() {
+    let rig = Rig::new(1);
+    let mut proxy = rig.proxy(1, "--q 1");
+    println!(
+        "| Databases | The map, bytes | GETs a second | The worker's CPU for each, µs | A change of the map, ms |\n|---|---|---|---|---|"
+    );
+    proxy.start_nginx(&(Proxy::conf("minimal.conf") + "master_process off;"));
+    let (client, nginx) = (&proxy.client, proxy.nginx.as_ref().expect("nginx").id());
+    for (from, to) in [(0, 10), (10, 10_000)] {
+        std::thread::scope(|scope| {
+            for lane in 0..4 {
+                scope.spawn(move || {
+                    (from..to).skip(lane).step_by(4).for_each(|n| client.create(&format!("/db{n}")))
+                });
+            }
+        });
+        // The same ten are read each time, so that the node's cache of open files plays no part.
+        for n in from..10 {
+            client.put(&format!("/db{n}/_security"), json!({})).is(200);
+            client.put(&format!("/db{n}/doc"), json!({})).is(201);
+        }
+        let mut costs = Samples::default();
+        let rates = Samples::of(3, || {
+            until_quiet();
+            let before = cpu(nginx);
+            let load = wrk(&client.base, 3, "return wrk.format('GET', '/db' .. n % 10 .. '/doc')");
+            costs.0.push(1e6 * (cpu(nginx) - before) / load.requests);
+            load.requests / load.seconds
+        });
+        let changes = Samples::of(3, || {
+            let time = seconds(|| client.create("/own?q=2"));
+            client.delete("/own").is(200);
+            1000.0 * time
+        });
+        println!("| {to} | {} | {rates} | {costs} | {changes} |", proxy.map().to_json().len());
+    }
+}
+
 pub fn faults() {
     let mut rig = Rig::new(3);
     let proxy = rig.proxy(3, "--q 8 --n 3");
