@@ -91,6 +91,7 @@ fn errors_name_the_place_and_the_cause() {
     let whole = full(json!([shard("00000000-ffffffff")]));
     for (text, expected) in [
         (LOUNGE.replace("[1, 0]", "[1, 2]"), "shard_map[1][1]: node index 2 is out of range"),
+        (LOUNGE.replace("[1, 0]", "[1, 0.0]"), "shard_map[1][1]: node index 0.0 is not a whole number"),
         (LOUNGE.replace("[1, 0]", "[1, 1]"), "shard_map[1]: node \"node1\" is listed twice"),
         (LOUNGE.replace("[1, 0]", "[]"), "shard_map[1]: range 80000000-ffffffff has no copy"),
         (LOUNGE.replace("{", "{\n\"colour\": 1,"), "line 2, column 8: unknown key `colour`"),

@@ -162,7 +162,10 @@ fn from_lounge(file: Lounge) -> Result<Map, MapError> {
             let node = number_text(value).parse().ok().and_then(|node: usize| nodes.get(node));
             node.map(|(name, _)| name.clone()).ok_or_else(|| {
                 let count = nodes.len();
-                let cause = format!("node index {value} is out of range: there are {count} nodes, from 0");
+                let cause = match number_text(value).parse::<i64>() {
+                    Ok(_) => format!("node index {value} is out of range: there are {count} nodes, from 0"),
+                    Err(_) => format!("node index {value} is not a whole number"),
+                };
                 MapError::new(format!("shard_map[{index}][{at}]"), cause)
             })
         };
