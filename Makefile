@@ -34,8 +34,8 @@ test: test-packages $(HEADERS) build/nodes/node_modules tests/clients/node_modul
 
 lint: test-packages $(HEADERS) tests/clients/node_modules ## Check formatting, lints and types
 	cargo fmt --all --check
-	cargo clippy --locked --workspace --all-targets -- -D warnings
-	shellcheck .ci/run config config.make  scripts/* packaging/postinst packaging/postrm
+	cargo clippy --locked --workspace --all-targets --features sectional-fuzz/targets -- -D warnings
+	shellcheck .ci/run config config.make scripts/* packaging/postinst packaging/postrm
 	tests/clients/node_modules/.bin/eslint --config tests/clients/eslint.config.mjs sidecar/src tests/clients
 	tests/clients/node_modules/.bin/tsc --noEmit --allowJs --checkJs --strict --target es2022 --module es2022 \
 		--moduleDetection force sidecar/src/admin/page.js
