@@ -1,5 +1,6 @@
 //! One copy of a shard, and the `_local` documents in which we keep its own state.
 
+mod leaves;
 mod locals;
 
 use futures_util::future::try_join_all;
@@ -9,6 +10,7 @@ use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
+pub use leaves::{Leaf, Leaves};
 pub use locals::local_rev;
 
 use crate::client::{Endpoint, Health};
@@ -71,6 +73,10 @@ impl Copy {
 
     pub fn is_down(&self) -> bool {
         self.health().is_some_and(Health::is_down)
+    }
+
+    pub fn is_busy(&self) -> bool {
+        self.health().is_some_and(Health::is_busy)
     }
 
     fn own_id(&self, name: &str) -> String {

@@ -8,7 +8,7 @@ use futures_util::future::join_all;
 use sectional_core::NodeId;
 use serde_json::Value;
 use tokio::task::JoinHandle;
-use tokio::time::sleep;
+use tokio::time::{Instant, sleep};
 
 use crate::client::{Endpoint, Health, Kind, Server};
 use crate::{Cluster, Fault};
@@ -52,12 +52,14 @@ async fn silence(health: &Health) {
 /// Probes once. An error means that the node answers, but does not fit the cluster.
 async fn probe(cluster: &Cluster, node: &NodeId, server: &Arc<Server>) -> Result<(), String> {
     let Some(health) = &server.health else { return Ok(()) };
+    let began = Instant::now();
     let answer = tokio::select! {
         answer = welcome(cluster, server) => answer,
         () = silence(health) => Err(Fault::Timeout),
     };
     let (fits, problem) = match answer {
         Ok(welcome) => {
+            health.note_probe(began.elapsed());
             health.identify(&welcome.0);
             let fits = check_kind(cluster, welcome);
             (fits.clone(), fits.err())

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use futures_util::future::join_all;
-use sectional_core::{DbName, Layout, NodeId, Range, Refusal, uri};
+use sectional_core::{DbName, Layout, NodeId, Range, Refusal};
 use serde::{Deserialize, Serialize};
 use serde_json::json;
 use tokio::sync::Semaphore;
@@ -11,7 +11,7 @@ use tokio::sync::Semaphore;
 use crate::copy::Copy;
 use crate::replicator::transfer::{Link, Wanted, copy_document};
 use crate::replicator::{Change, Filter, Replication};
-use crate::{Cluster, Fault, Rank, Topology, json};
+use crate::{Cluster, Fault, Rank, Topology};
 
 const MAX_FINDINGS: usize = 1000;
 /// How long a write in flight is given to arrive before its absence counts.
@@ -97,15 +97,7 @@ async fn missing(from: &Copy, to: &Copy, changes: &[Change]) -> Result<Vec<Wante
 
 /// Whether a copy has a descendant of a revision.
 async fn is_superseded(copy: &Copy, wanted: &Wanted) -> Result<bool, Fault> {
-    let leaves = copy
-        .at
-        .get(&format!("{}?open_revs=all&revs=true", uri::doc_path(&wanted.id, None)))
-        .reply()
-        .await?
-        .body;
-    let hash = json::quote(wanted.rev.split_once('-').map_or("", |(_, hash)| hash));
-    let ancestors = |leaf| json::field(json::field(json::field(leaf, "ok")?, "_revisions")?, "ids");
-    Ok(json::items(&leaves).filter_map(ancestors).flat_map(json::items).any(|known| known == hash.as_bytes()))
+    Ok(copy.leaves(&wanted.id).await?.iter().any(|(leaf, _)| leaf.history().any(|rev| rev == wanted.rev)))
 }
 
 /// The first leaf revision of `from` that passes `filter` and that one of `targets` lacks.

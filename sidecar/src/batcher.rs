@@ -4,10 +4,11 @@ use std::collections::HashMap;
 use std::sync::Arc;
 use std::time::Duration;
 
-use hyper::header::{HeaderName, HeaderValue};
+use hyper::header::{COOKIE, HeaderName, HeaderValue};
 use parking_lot::Mutex;
 use sectional_cluster::Fault;
-use sectional_cluster::client::Endpoint;
+use sectional_cluster::client::{Endpoint, Health};
+use sectional_cluster::copy::Copy;
 use tokio::sync::{Notify, oneshot};
 use tokio::time::{Instant, timeout_at};
 
@@ -17,12 +18,13 @@ use crate::request::REQUEST_ID;
 const MAX_WAITING: usize = 4096;
 const MAX_WAITING_BYTES: usize = 256 << 20;
 /// A batch is closed when it reaches this size.
-const BATCH_BYTES: usize = 2 << 20;
+pub const BATCH_BYTES: usize = 2 << 20;
 const LONGEST_PAUSE: Duration = Duration::from_millis(250);
 
 /// A place on a node, and a client's credentials. Only work that shares both can share a request.
 type Key = (String, Vec<(HeaderName, HeaderValue)>);
-type Outcome<Out> = Result<Arc<Out>, Fault>;
+/// What a whole batch came to, and the position in it of one caller's first item.
+type Outcome<Out> = Result<(Arc<Out>, usize), Fault>;
 
 /// One caller's share of a batch.
 pub struct Work<In> {
@@ -47,6 +49,15 @@ impl<In, Out> Default for Batcher<In, Out> {
     fn default() -> Self {
         Batcher(Arc::default())
     }
+}
+
+/// Whether a copy gives the same answers to work that is batched. A renewed cookie comes with a
+/// reply and belongs to one client's request, and a child proxy batches for itself.
+pub fn suits(copy: &Copy) -> bool {
+    copy.at.kind().is_modern()
+        && !copy.db.is_system()
+        && !copy.at.headers.contains_key(COOKIE)
+        && !copy.health().is_some_and(Health::is_proxy)
 }
 
 fn key_of(at: &Endpoint) -> Key {
@@ -89,9 +100,14 @@ impl<In: Send + 'static, Out: Send + Sync + 'static> Batcher<In, Out> {
             let (works, waiters): (Vec<_>, Vec<_>) = self.take_batch(&key).into_iter().unzip();
             let Some(at) = works.first().map(|work| work.at.clone()) else { return };
             let (began, usual) = (Instant::now(), works[0].patience);
+            let counts: Vec<usize> = works.iter().map(|work| work.items.len()).collect();
             let outcome =
                 run(at, works.into_iter().flat_map(|work| work.items).collect()).await.map(Arc::new);
-            waiters.into_iter().for_each(|waiter| drop(waiter.send(outcome.clone())));
+            let mut position = 0;
+            for (waiter, count) in waiters.into_iter().zip(counts) {
+                let _ = waiter.send(outcome.clone().map(|out| (out, position)));
+                position += count;
+            }
             let (ended, took) = (Instant::now(), began.elapsed());
             while let pause = (took * self.patience(&key).unwrap_or(usual)).min(LONGEST_PAUSE)
                 && ended.elapsed() < pause

@@ -1,6 +1,7 @@
 //! Mango's `_find`: the shards' documents, merged in the order of the index that they use.
 
 pub mod bookmark;
+pub(crate) mod fields;
 pub mod index;
 
 use std::collections::BTreeMap;
@@ -13,56 +14,13 @@ use sectional_core::{DbName, Refusal, uri};
 use serde_json::Value;
 
 use self::bookmark::Bookmark;
+use self::fields::{field_names, path_of, project};
 use crate::collate::Collation;
 use crate::merge::{Merge, Opened, Opener, Order};
 use crate::reply::{self, Answer, CHUNK};
 use crate::request::Request;
 use crate::views::BUILD_TIMEOUT;
 use crate::{databases, fanout};
-
-/// A field's name as a path: parts between dots, where `\.` is a dot within a part.
-fn path_of(name: &str) -> Vec<String> {
-    name.replace("\\.", "\0").split('.').map(|part| part.replace('\0', ".")).collect()
-}
-
-/// The raw value at a path in a document.
-pub(crate) fn lookup<'a>(doc: &'a [u8], path: &[String]) -> Option<&'a [u8]> {
-    path.iter().try_fold(doc, |value, part| match value.first() {
-        Some(b'[') => json::items(value).nth(part.parse().ok()?),
-        _ => json::field(value, part),
-    })
-}
-
-/// What is left of a value when only some paths are kept.
-fn project(value: &[u8], paths: &[&[String]]) -> Option<Vec<u8>> {
-    if paths.iter().any(|path| path.is_empty()) {
-        return Some(value.into());
-    }
-    let mut names: Vec<&String> = Vec::new();
-    paths.iter().for_each(|path| names.extend(Some(&path[0]).filter(|name| !names.contains(name))));
-    let field = |name: &String| {
-        let below: Vec<&[String]> =
-            paths.iter().filter(|path| path[0] == *name).map(|path| &path[1..]).collect();
-        Some(
-            [
-                json::quote(name).as_bytes(),
-                b":",
-                &project(lookup(value, std::slice::from_ref(name))?, &below)?,
-            ]
-            .concat(),
-        )
-    };
-    let fields: Vec<_> = names.into_iter().filter_map(field).collect();
-    (!fields.is_empty()).then(|| json::join("{", fields, "}"))
-}
-
-/// The names in a list of `"name"` or `{"name": direction}`.
-fn field_names(list: &Value) -> Vec<String> {
-    let name = |field: &Value| {
-        field.as_str().or_else(|| field.as_object()?.keys().next().map(String::as_str)).map(String::from)
-    };
-    list.as_array().into_iter().flatten().filter_map(name).collect()
-}
 
 fn count(body: &[u8], name: &str) -> Result<Option<u64>, Refusal> {
     let bad = || {
@@ -75,6 +33,21 @@ fn count(body: &[u8], name: &str) -> Result<Option<u64>, Refusal> {
     json::field(body, name)
         .map(|_| json::number_field(body, name).map(|count| count.min(1 << 48)).ok_or_else(bad))
         .transpose()
+}
+
+/// For a selector that is only a range of the index's one field, and leaves out where it begins:
+/// the selector with that value let in, and the value as a key.
+fn widened(selector: &[u8], keyed: &[String], descending: bool) -> Option<(Vec<u8>, Vec<u8>)> {
+    let ([name], 1) = (keyed, json::fields(selector).count()) else { return None };
+    let (range, [strict, loose]) =
+        (json::field(selector, name)?, if descending { ["$lt", "$lte"] } else { ["$gt", "$gte"] });
+    let is_bound = |operator: &[u8]| {
+        ["$gt", "$gte", "$lt", "$lte"].iter().any(|bound| *bound != loose && json::is_named(operator, bound))
+    };
+    let bound =
+        json::field(range, strict).filter(|_| json::fields(range).all(|(operator, _)| is_bound(operator)))?;
+    let range = json::with_fields(range, &[(strict, None), (loose, Some(bound))]);
+    Some((json::with_fields(selector, &[(name, Some(&range))]), json::join("[", [bound], "]")))
 }
 
 pub(crate) async fn find(mut request: Request, db: DbName, partition: Option<String>) -> Answer {
@@ -130,6 +103,13 @@ pub(crate) async fn find(mut request: Request, db: DbName, partition: Option<Str
     if let Some(fetched) = &fetched {
         sent = json::with_fields(&sent, &[("fields", Some(fetched.as_bytes()))]);
     }
+    // PouchDB takes its page first, and only then drops the documents that `$gt` leaves out.
+    let widened = json::field(&body, "selector")
+        .filter(|_| !kind.fills_find_limit())
+        .and_then(|selector| widened(selector, &keyed, descending));
+    if let Some((selector, _)) = &widened {
+        sent = json::with_fields(&sent, &[("selector", Some(selector))]);
+    }
     let shortcuts = match &mut bookmark {
         Some(bookmark) => bookmark.shortcuts(&caller, &topology, &db).await,
         None => BTreeMap::new(),
@@ -144,7 +124,7 @@ pub(crate) async fn find(mut request: Request, db: DbName, partition: Option<Str
                 ("bookmark", from.as_ref().map(String::as_bytes)),
             ],
         );
-        copy.at.post("/_find", body).timeout(BUILD_TIMEOUT)
+        Box::pin(copy.at.post("/_find", body).timeout(BUILD_TIMEOUT).rows())
     });
     let wanted = limit.map(|limit| limit + skip).filter(|_| kind.fills_find_limit());
     let mut opened = Opened::all(&caller, &topology, &db, opener, wanted, wanted).await?;
@@ -162,6 +142,7 @@ pub(crate) async fn find(mut request: Request, db: DbName, partition: Option<Str
     let mut page = Page {
         merge: opened.merge(order).await?,
         shown,
+        dropped: widened.map(|(_, key)| key),
         skip,
         left: limit.unwrap_or(u64::MAX),
         returned: 0,
@@ -187,6 +168,8 @@ pub(crate) async fn find(mut request: Request, db: DbName, partition: Option<Str
 struct Page {
     merge: Merge,
     shown: Option<Vec<Vec<String>>>,
+    /// A key whose documents count towards the page, and are not shown.
+    dropped: Option<Vec<u8>>,
     skip: u64,
     left: u64,
     returned: u64,
@@ -206,6 +189,14 @@ impl Page {
                 self.skip -= 1;
                 continue;
             }
+            self.left -= 1;
+            if self
+                .dropped
+                .as_ref()
+                .is_some_and(|key| Collation::CodePoints.compare(key, &cursor.place.key).is_eq())
+            {
+                continue;
+            }
             out.extend_from_slice(if self.returned == 0 { b"\r\n" } else { b",\r\n" });
             match &self.shown {
                 Some(paths) => out.extend(
@@ -214,7 +205,7 @@ impl Page {
                 ),
                 None => out.extend_from_slice(doc),
             }
-            (self.left, self.returned) = (self.left - 1, self.returned + 1);
+            self.returned += 1;
             if out.len() >= CHUNK {
                 return Ok(true);
             }

@@ -56,6 +56,7 @@ struct Sidecar {
     body_memory: Arc<Semaphore>,
     couriers: docs::spread::Couriers,
     designs: views::Designs,
+    pages: views::pages::Pages,
     watchers: changes::Watchers,
     replications: replications::Replications,
     cors: housekeeping::CorsCache,

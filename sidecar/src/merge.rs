@@ -3,8 +3,8 @@
 use std::cmp::Ordering;
 use std::sync::Arc;
 
-use futures_util::future::join_all;
-use sectional_cluster::client::{Call, RowReader};
+use futures_util::future::{BoxFuture, join_all};
+use sectional_cluster::client::RowReader;
 use sectional_cluster::copy::{Copy, is_own};
 use sectional_cluster::{Fault, Topology, json};
 use sectional_core::{DbName, Layout, Refusal, Shard};
@@ -59,7 +59,7 @@ impl Order {
             place.id.extend_from_slice(&unquoted(json::field(doc, "_id").unwrap_or_default()));
             place.key = json::join(
                 "[",
-                fields.iter().map(|path| crate::find::lookup(doc, path).unwrap_or(b"null")),
+                fields.iter().map(|path| crate::find::fields::lookup(doc, path).unwrap_or(b"null")),
                 "]",
             );
             return Some(doc.len());
@@ -90,7 +90,8 @@ impl Order {
 }
 
 /// Makes the request to one copy, for at most so many rows.
-pub type Opener = Arc<dyn Fn(&Copy, Option<u64>) -> Call + Send + Sync>;
+pub type Opener =
+    Arc<dyn Fn(Copy, Option<u64>) -> BoxFuture<'static, Result<RowReader, Fault>> + Send + Sync>;
 
 /// One shard's rows.
 pub struct Cursor {
@@ -140,7 +141,7 @@ impl Opened {
     ) -> Result<Opened, Refusal> {
         let open = async |shard: &Shard| {
             let mut candidates = Candidates::of(caller, topology, db, shard);
-            let (copy, reader) = candidates.ask(|copy| opener(&copy, first_limit).rows()).await?;
+            let (copy, reader) = candidates.ask(|copy| opener(copy, first_limit)).await?;
             Ok(Cursor {
                 copy,
                 reader,
@@ -154,10 +155,8 @@ impl Opened {
             })
         };
         let shards = &topology.map.layout(db).shards;
-        let cursors = fanout::gather(
-            shards.iter().map(|shard| shard.range),
-            join_all(shards.iter().map(|shard| open(shard))).await,
-        )?;
+        let cursors =
+            fanout::gather(shards.iter().map(|shard| shard.range), join_all(shards.iter().map(open)).await)?;
         Ok(Opened {
             caller: caller.clone(),
             topology: topology.clone(),
@@ -337,7 +336,7 @@ impl Merge {
                 ));
             }
             let limit = cursor.limit;
-            (cursor.copy, cursor.reader) = cursor.candidates.ask(|copy| opener(&copy, limit).rows()).await?;
+            (cursor.copy, cursor.reader) = cursor.candidates.ask(|copy| opener(copy, limit)).await?;
             (cursor.read, cursor.replay) = (0, (cursor.run > 0).then_some(cursor.run));
         }
     }

@@ -2,6 +2,8 @@
 
 use std::collections::BTreeSet;
 
+pub use sectional_cluster::copy::Leaf;
+
 /// What one copy has said so far.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Heard {
@@ -87,29 +89,6 @@ pub fn read_verdict(heard: &[Heard], wanted: usize, waited: Waited) -> ReadVerdi
         (false, true) => ReadVerdict::Wait,
         (false, false) if got > 0 => ReadVerdict::Answer,
         (false, false) => ReadVerdict::Unreachable,
-    }
-}
-
-/// A leaf revision of a document on one copy.
-#[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord)]
-pub struct Leaf {
-    // The order of the fields is CouchDB's order of precedence.
-    pub live: bool,
-    pub generation: u64,
-    /// Its own hash, and then its ancestors'.
-    pub hashes: Vec<String>,
-}
-
-impl Leaf {
-    pub fn rev(&self) -> String {
-        format!("{}-{}", self.generation, self.hashes.first().map_or("", String::as_str))
-    }
-
-    pub fn descends_from(&self, other: &Leaf) -> bool {
-        let steps = self.generation.checked_sub(other.generation).filter(|steps| *steps > 0);
-        steps.is_some_and(|steps| {
-            self.hashes.get(steps as usize).is_some_and(|hash| Some(hash) == other.hashes.first())
-        })
     }
 }
 

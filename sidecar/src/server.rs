@@ -90,6 +90,7 @@ pub async fn serve(
         settings,
         couriers: Default::default(),
         designs: Default::default(),
+        pages: Default::default(),
         watchers: Default::default(),
         replications: Default::default(),
         cors: Default::default(),

@@ -5,6 +5,7 @@ mod by_id;
 mod documents;
 mod javascript;
 mod listing;
+pub mod pages;
 mod params;
 mod partition;
 mod reduce;

@@ -1,7 +1,7 @@
 //! Views and `_all_docs`: random queries against a standalone node, reducers, and ETags.
 
 use fastrand::Rng;
-use sectional_tests::{is_couchdb, query, scenarios};
+use sectional_tests::{Behaviour, Link, Pair, is_couchdb, query, scenarios, wait};
 use serde_json::{Value, json};
 
 use crate::Bench;
@@ -12,6 +12,7 @@ fn views_equal_a_standalone_node() {
         Bench::new(),
         [
             random_queries,
+            pages_that_share_a_request_keep_their_own_answers,
             couchdb_reducers_and_options,
             a_changed_design_document_holds_at_once,
             etags,
@@ -139,6 +140,36 @@ fn random_queries(Bench { pair, .. }: &Bench) {
             assert_eq!(pair.cluster.post(&path, json!({ "keys": asked })).is(200)["rows"], json!(expected));
         }
     }
+}
+
+fn pages_that_share_a_request_keep_their_own_answers(Bench { pair, proxy, rig }: &Bench) {
+    let links: Vec<Link> = rig.nodes[..3].iter().map(|node| Link::to(node.port)).collect();
+    let mut map = proxy.map();
+    map.nodes.values_mut().zip(&links).for_each(|(node, link)| node.url = link.url.parse().unwrap());
+    let other = rig.unstarted(&map.to_json()).started();
+    let pair = Pair { cluster: other.client.clone(), ..pair.clone() };
+    let shared = || links.iter().map(|link| link.requests("/queries").len()).sum::<usize>();
+    // Slow probes make the nodes count as busy. PouchDB has no such route, and is asked as ever.
+    links.iter().for_each(|link| link.set(Behaviour::Slow("GET / ".into())));
+    wait("pages share requests", || {
+        pair.get("/random2/_design/d/_view/map?limit=1");
+        shared() > 0 || !is_couchdb()
+    });
+    let client = |seed| {
+        let random = &mut Rng::with_seed(seed);
+        for _ in 0..20 {
+            let view = ["map", "sum"][random.usize(..2)];
+            let mut params = random_params(random, |random| random_key(random, 0), view == "sum");
+            params.as_object_mut().unwrap().retain(|name, _| name != "keys" && name != "include_docs");
+            params["limit"] = random.usize(..9).into();
+            pair.get(&format!("/random2/_design/d/_view/{view}{}", query(&params)));
+            // CouchDB refuses this one with two replies, and no other request may get the second.
+            pair.get("/random2/_design/d/_view/map?startkey=9&endkey=1&limit=1");
+        }
+    };
+    std::thread::scope(|scope| (0..6).for_each(|seed| drop(scope.spawn(move || client(seed)))));
+    pair.both(|client| client.anonymous()).get("/random2/_design/d/_view/map?limit=1");
+    assert_eq!(shared() > 10, is_couchdb());
 }
 
 fn couchdb_reducers_and_options(Bench { pair, proxy, .. }: &Bench) {

@@ -15,6 +15,8 @@ pub enum Behaviour {
     Cut,
     /// Matching requests wait until the behaviour changes.
     Hold(String),
+    /// Matching requests take 20 ms longer.
+    Slow(String),
     /// Matching requests arrive, and the connection closes after this much of their reply.
     BreakAfter(String, usize),
     /// Matching requests arrive, and after this much of their reply the link is silent.
@@ -151,6 +153,9 @@ fn carry(state: &State, client: TcpStream, port: u16) -> Option<()> {
                 thread::sleep(Duration::from_millis(5));
             }
             match state.behaviour() {
+                Some(Behaviour::Slow(text)) if line.contains(&text) => {
+                    thread::sleep(Duration::from_millis(20))
+                }
                 Some(Behaviour::BreakAfter(text, bytes)) if line.contains(&text) => {
                     allowance.store(bytes, Ordering::SeqCst)
                 }

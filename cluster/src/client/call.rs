@@ -15,7 +15,7 @@ use hyper::{HeaderMap, Method, Request, StatusCode};
 use sectional_core::Refusal;
 use serde::de::DeserializeOwned;
 
-use super::{Endpoint, RowReader, Server};
+use super::{Endpoint, Http, RowReader, Server};
 use crate::{Fault, json};
 
 /// The body of a request or a reply that we send.
@@ -45,6 +45,8 @@ pub struct Call {
     headers: HeaderMap,
     bytes: Bytes,
     stream: Option<Body>,
+    /// In place of the server's pool.
+    lent: Option<Http>,
 }
 
 /// What ends a wait for one server.
@@ -100,6 +102,7 @@ impl Call {
             headers,
             bytes: Bytes::new(),
             stream: None,
+            lent: None,
         }
     }
 
@@ -153,7 +156,8 @@ impl Call {
                 self.url.parse().map_err(|_| Refusal::bad_request("The URL is too long or malformed."))?;
             *request.headers_mut() = self.headers.clone();
             let sent = async {
-                self.watch.server.http.request(request).await.map_err(|error| match error.is_connect() {
+                let http = self.lent.as_ref().unwrap_or(&self.watch.server.http);
+                http.request(request).await.map_err(|error| match error.is_connect() {
                     true => Fault::Unreachable(root_cause(&error)),
                     false => Fault::Lost(root_cause(&error)),
                 })
@@ -196,6 +200,15 @@ impl Call {
     /// The body of a successful reply.
     pub async fn bytes(self) -> Result<Bytes, Fault> {
         Ok(self.open().await?.read().await?.body)
+    }
+
+    /// As `bytes`, on a connection that is never used again after a failure. It is for routes that
+    /// follow a refusal with a second reply, which the next request would take for its own.
+    pub async fn bytes_apart(self) -> Result<Bytes, Fault> {
+        let lent = self.watch.server.http.lend();
+        let bytes = Call { lent: Some(lent.clone()), ..self }.bytes().await?;
+        lent.give_back();
+        Ok(bytes)
     }
 
     pub async fn parse<T: DeserializeOwned>(self) -> Result<T, Fault> {

@@ -17,6 +17,7 @@ use hyper_util::client::legacy::connect::proxy::Tunnel;
 use hyper_util::client::legacy::connect::{Connected, Connection, HttpConnector};
 use hyper_util::client::legacy::{Client, ResponseFuture};
 use hyper_util::rt::{TokioExecutor, TokioIo, TokioTimer};
+use parking_lot::Mutex;
 use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer};
 use tokio::net::TcpStream;
@@ -26,6 +27,7 @@ use super::{Body, basic_login, split_login};
 
 /// PouchDB closes a connection that is idle for 5 s. Closing first avoids a race with that.
 const IDLE: Duration = Duration::from_secs(4);
+const MAX_IDLE: usize = 256;
 
 /// Certificates are always verified. These only say against what, and who we are.
 #[derive(Debug, Clone, Default)]
@@ -67,10 +69,26 @@ impl TlsOptions {
     }
 }
 
+type Pool = Arc<Client<HttpsConnector<Dialer>, Body>>;
+
+fn pool(connector: &HttpsConnector<Dialer>) -> Pool {
+    let client = Client::builder(TokioExecutor::new())
+        .pool_timer(TokioTimer::new())
+        .pool_idle_timeout(IDLE)
+        .pool_max_idle_per_host(MAX_IDLE)
+        // A merge holds one such buffer for each shard.
+        .http1_max_buf_size(32 * 1024)
+        .build(connector.clone());
+    Arc::new(client)
+}
+
 /// A pool of connections. Clones share it.
 #[derive(Clone)]
 pub struct Http {
-    client: Arc<Client<HttpsConnector<Dialer>, Body>>,
+    pool: Pool,
+    connector: Arc<HttpsConnector<Dialer>>,
+    /// Pools that are lent to one request at a time.
+    spares: Arc<Mutex<Vec<Pool>>>,
     proxy_login: Option<HeaderValue>,
 }
 
@@ -91,14 +109,21 @@ impl Http {
         let proxy_login = dialer.login.clone();
         let connector =
             HttpsConnectorBuilder::new().with_tls_config(tls.config()?).https_or_http().enable_http1();
-        let client = Client::builder(TokioExecutor::new())
-            .pool_timer(TokioTimer::new())
-            .pool_idle_timeout(IDLE)
-            .pool_max_idle_per_host(256)
-            // A merge holds one such buffer for each shard.
-            .http1_max_buf_size(32 * 1024)
-            .build(connector.wrap_connector(dialer));
-        Ok(Http { client: Arc::new(client), proxy_login })
+        let connector = Arc::new(connector.wrap_connector(dialer));
+        Ok(Http { pool: pool(&connector), connector, spares: Arc::default(), proxy_login })
+    }
+
+    /// A pool that nothing else uses. Its connections close with it, unless it is given back.
+    pub(super) fn lend(&self) -> Http {
+        let spare = self.spares.lock().pop();
+        Http { pool: spare.unwrap_or_else(|| pool(&self.connector)), ..self.clone() }
+    }
+
+    pub(super) fn give_back(self) {
+        let mut spares = self.spares.lock();
+        if spares.len() < MAX_IDLE {
+            spares.push(self.pool);
+        }
     }
 
     pub(super) fn request(&self, mut request: Request<Body>) -> ResponseFuture {
@@ -106,7 +131,7 @@ impl Http {
         {
             request.headers_mut().insert(PROXY_AUTHORIZATION, login.clone());
         }
-        self.client.request(request)
+        self.pool.request(request)
     }
 }
 

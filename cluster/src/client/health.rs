@@ -1,12 +1,20 @@
-//! Whether a node answers.
+//! Whether a node answers, and whether work queues up on it.
 
 use std::sync::atomic::{AtomicU64, Ordering};
+use std::time::Duration;
 
 use parking_lot::Mutex;
 use serde_json::Value;
 use tokio::sync::watch;
 
 use super::Kind;
+
+/// How probes have fared.
+struct Pace {
+    fastest: Duration,
+    /// A bit for each of the last eight, set if it had to wait.
+    slow: u8,
+}
 
 pub struct Health {
     down: watch::Sender<bool>,
@@ -15,6 +23,7 @@ pub struct Health {
     outages: AtomicU64,
     /// The node's kind, and whether it is another Sectional.
     identity: Mutex<Option<(Kind, bool)>>,
+    pace: Mutex<Pace>,
 }
 
 impl Default for Health {
@@ -24,6 +33,7 @@ impl Default for Health {
             signs_of_life: AtomicU64::new(0),
             outages: AtomicU64::new(0),
             identity: Mutex::new(None),
+            pace: Mutex::new(Pace { fastest: Duration::MAX, slow: 0 }),
         }
     }
 }
@@ -36,6 +46,18 @@ impl Health {
     /// How often the node has gone down. What was learned of it before the last time may be wrong.
     pub fn outages(&self) -> u64 {
         self.outages.load(Ordering::SeqCst)
+    }
+
+    /// Whether the node has no CPU to spare. Fewer and larger requests then get more out of it.
+    pub fn is_busy(&self) -> bool {
+        self.pace.lock().slow.count_ones() >= 2
+    }
+
+    pub(crate) fn note_probe(&self, took: Duration) {
+        let mut pace = self.pace.lock();
+        // The best time creeps up, in case the way to the node has become longer.
+        pace.fastest = took.min(pace.fastest.saturating_add(Duration::from_micros(5)));
+        pace.slow = pace.slow << 1 | u8::from(took > 2 * pace.fastest + Duration::from_millis(2));
     }
 
     pub fn kind(&self) -> Option<Kind> {

@@ -8,7 +8,6 @@ use sectional_cluster::{Fault, Pass};
 use sectional_core::{DbName, DocId, Refusal, uri};
 use serde_json::json;
 
-use super::read;
 use super::spread::Spread;
 use super::write::leaves_of;
 use crate::fanout::{self, Candidates};
@@ -85,9 +84,9 @@ async fn bring_home(request: &Request, pass: &Pass, ran_on: Copy, id: &str) -> R
     if home.range == ran_on.range || id.starts_with("_design/") {
         return Ok(ran_on);
     }
-    let (source, made) = (&ran_on.at, read::leaves(&ran_on, id).await?);
+    let (source, made) = (&ran_on.at, ran_on.leaves(id).await?);
     let bring = async |copy: Copy| {
-        let there = read::leaves(&copy, id).await?;
+        let there = copy.leaves(id).await?;
         let follows = there.iter().any(|(old, _)| made.iter().any(|(new, _)| new.descends_from(old)));
         if !follows && there.iter().any(|(old, _)| old.live) {
             return Err(Refusal::new(409, "conflict", "Document update conflict.").into());

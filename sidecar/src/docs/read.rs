@@ -2,55 +2,24 @@
 
 use std::time::Duration;
 
-use bytes::Bytes;
 use futures_util::StreamExt;
 use futures_util::stream::FuturesUnordered;
 use hyper::Method;
-use sectional_cluster::copy::{Copy, local_rev};
+use sectional_cluster::copy::{Copy, Leaf, Leaves};
 use sectional_cluster::replicator::transfer::copy_document;
-use sectional_cluster::{Fault, Rank, Topology, Urgency, json};
+use sectional_cluster::{Rank, Topology, Urgency, json};
 use sectional_core::{DbName, DocId, Refusal, Shard, uri};
 use tokio::time::{Instant, timeout_at};
 
 use super::spread::Copies;
 use crate::fanout::{self, Candidates};
-use crate::quorum::{self, Heard, Leaf, ReadVerdict, Waited};
+use crate::quorum::{self, Heard, ReadVerdict, Waited};
 use crate::reply::{self, Answer, WithHeader};
 use crate::request::{Caller, Request};
 
 const HEADERS: [&str; 5] = ["accept", "accept-encoding", "if-none-match", "if-match", "range"];
 /// When the first `r` copies have not answered by now, the others are asked too.
 const HEDGE: Duration = Duration::from_millis(100);
-
-/// A copy's leaves of one document, each with its text.
-type Leaves = Vec<(Leaf, Bytes)>;
-
-pub async fn leaves(copy: &Copy, id: &str) -> Result<Leaves, Fault> {
-    if id.starts_with("_local/") {
-        let leaf = |doc: Bytes| (Leaf { live: true, generation: local_rev(&doc), hashes: Vec::new() }, doc);
-        return Ok(copy.at.find(id).await?.map(leaf).into_iter().collect());
-    }
-    let listed =
-        match copy.at.get(&format!("{}?open_revs=all&revs=true", uri::doc_path(id, None))).bytes().await {
-            Err(fault) if fault.status() == Some(404) && !fault.is_no_database() => return Ok(Vec::new()),
-            other => other?,
-        };
-    if !listed.trim_ascii_start().starts_with(b"[") {
-        return Err(Fault::garbage("open_revs did not answer with a list"));
-    }
-    let leaf = |entry| {
-        let doc = json::field(entry, "ok")?;
-        let history = json::field(doc, "_revisions")?;
-        let hashes =
-            json::items(json::field(history, "ids")?).filter_map(json::text).map(String::from).collect();
-        let live = json::field(doc, "_deleted") != Some(b"true");
-        Some((
-            Leaf { live, generation: json::number_field(history, "start")?, hashes },
-            listed.slice_ref(doc),
-        ))
-    };
-    Ok(json::items(&listed).filter_map(leaf).collect())
-}
 
 pub async fn get(request: Request, db: DbName, id: DocId, attachment: Option<String>) -> Answer {
     let (caller, topology) = (&request.caller, request.cluster().topology());
@@ -124,7 +93,7 @@ async fn vote(
     ranked.retain(|(rank, _)| *rank < Rank::Down);
     let ask = |at: usize| {
         let copy = &ranked[at].1;
-        async move { (at, leaves(copy, id).await) }
+        async move { (at, copy.leaves(id).await) }
     };
     let (mut heard, mut votes, mut asked) =
         (vec![Heard::Nothing; ranked.len()], Vec::new(), wanted.min(ranked.len()));

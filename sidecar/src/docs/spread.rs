@@ -268,7 +268,7 @@ async fn fetch(caller: Caller, first: Copy, accepted: Vec<Accepted>) -> Result<A
         Ok(all)
     };
     let (items, bytes) = (unknown.iter().cloned().collect(), unknown.len() * 4096);
-    let batch = caller
+    let (batch, _) = caller
         .sidecar
         .couriers
         .fetches
@@ -277,7 +277,7 @@ async fn fetch(caller: Caller, first: Copy, accepted: Vec<Accepted>) -> Result<A
     docs.extend(batch.iter().filter(|doc| unknown.remove(&(doc.id(), doc.rev()))).cloned());
     // What is left has been superseded and compacted away, so its successor stands in for it.
     for (id, _) in unknown {
-        let leaves = super::read::leaves(&first, &id).await?;
+        let leaves = first.leaves(&id).await?;
         docs.extend(leaves.into_iter().map(|(_, doc)| Revision(doc)));
     }
     Ok(Arc::new(docs))
@@ -303,7 +303,7 @@ async fn deliver(
         let run = |target: Endpoint, docs: Vec<Revision>| async move {
             transfer::store(&target, &docs, NODE_TIMEOUT).await
         };
-        let refused = caller.sidecar.couriers.stores.submit(work, run).await?;
+        let (refused, _) = caller.sidecar.couriers.stores.submit(work, run).await?;
         rejected
             .extend(refused.iter().find(|refused| docs.iter().any(|doc| doc.id() == refused.id)).cloned());
     }

@@ -1,8 +1,5 @@
 //! Letting plain `PUT`s that wait for one first copy share a `_bulk_docs`.
 
-use std::collections::HashMap;
-use std::sync::atomic::{AtomicU64, Ordering};
-
 use bytes::Bytes;
 use hyper::StatusCode;
 use sectional_cluster::client::{Endpoint, Reply};
@@ -14,45 +11,35 @@ use crate::batcher::{Batcher, Work};
 use crate::fanout;
 use crate::reply::{self, WithHeader};
 
-/// A number that tells a write from the others in its batch, and its document.
-type Put = (u64, Bytes);
-
 #[derive(Default)]
-pub struct Together {
-    tickets: AtomicU64,
-    batches: Batcher<Put, HashMap<u64, Reply>>,
-}
+pub struct Together(Batcher<Bytes, Vec<Option<Reply>>>);
 
 impl Together {
     /// The reply that a `PUT` of the document would get. `None` means that nothing was stored, and
     /// that only a `PUT` of its own can tell why.
     pub async fn put(&self, copy: &Copy, doc: Bytes) -> Result<Option<Reply>, Fault> {
-        let (ticket, bytes) = (self.tickets.fetch_add(1, Ordering::Relaxed), doc.len());
-        // The batch before is still on its way to the second copy, where this one would wait for it.
-        let work = Work { at: copy.at.clone(), items: vec![(ticket, doc)], bytes, patience: 1 };
-        let replies = self.batches.submit(work, send).await?;
-        Ok(replies.get(&ticket).cloned())
+        // One turn costs nothing: the batch before is then on its way to the second copy, where
+        // this one would wait for it.
+        let patience = if copy.is_busy() { 3 } else { 1 };
+        let work = Work { at: copy.at.clone(), bytes: doc.len(), items: vec![doc], patience };
+        let (replies, at) = self.0.submit(work, send).await?;
+        Ok(replies.get(at).cloned().flatten())
     }
 }
 
-async fn send(at: Endpoint, puts: Vec<Put>) -> Result<HashMap<u64, Reply>, Fault> {
-    if let [(ticket, doc)] = &puts[..] {
+async fn send(at: Endpoint, docs: Vec<Bytes>) -> Result<Vec<Option<Reply>>, Fault> {
+    if let [doc] = &docs[..] {
         let path = uri::doc_path(&json::text_field(doc, "_id").unwrap_or_default(), None);
-        return Ok([(*ticket, fanout::send(at.put(&path, doc.clone())).await?.read().await?)].into());
+        return Ok(vec![Some(fanout::send(at.put(&path, doc.clone())).await?.read().await?)]);
     }
-    let body = json::join("{\"docs\":[", puts.iter().map(|(_, doc)| doc), "]}");
-    let rows = match at.post("/_bulk_docs", body).bytes().await {
-        Err(fault) if !fault.is_transient() && !fault.is_no_database() => return Ok(HashMap::new()),
+    let rows = match at.post("/_bulk_docs", json::join("{\"docs\":[", &docs, "]}")).bytes().await {
+        Err(fault) if !fault.is_transient() && !fault.is_no_database() => return Ok(Vec::new()),
         other => other?,
     };
-    if json::items(&rows).count() != puts.len() {
+    if json::items(&rows).count() != docs.len() {
         return Err(Fault::garbage("_bulk_docs did not answer for each document"));
     }
-    Ok(puts
-        .iter()
-        .zip(json::items(&rows))
-        .filter_map(|((ticket, _), row)| Some((*ticket, reply_of(row)?)))
-        .collect())
+    Ok(json::items(&rows).map(reply_of).collect())
 }
 
 fn reply_of(row: &[u8]) -> Option<Reply> {

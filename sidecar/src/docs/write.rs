@@ -7,13 +7,14 @@ use bytes::Bytes;
 use hyper::header::CONTENT_TYPE;
 use hyper::{HeaderMap, Method, StatusCode};
 use sectional_cluster::client::Reply;
-use sectional_cluster::copy::Copy;
+use sectional_cluster::copy::{Copy, Leaf};
 use sectional_cluster::{Fault, json, random_uuid};
 use sectional_core::{DbName, DocId, Refusal, uri};
 use serde_json::{Value, json};
 
+use super::local;
 use super::spread::{Accepted, Spread};
-use super::{local, read};
+use crate::batcher;
 use crate::fanout::{self, Candidates};
 use crate::reply::{self, Answer, WithHeader};
 use crate::request::{Caller, Payload, Query, Request};
@@ -74,15 +75,10 @@ impl Edit {
             && !self.id.starts_with('_')
             && !self.headers.contains_key("if-match")
             && !self.headers.contains_key("content-md5");
-        // A renewed cookie comes with a reply, and belongs to one client's request.
-        let suits = copy.at.kind().is_modern()
-            && !copy.at.patient
-            && !copy.db.is_system()
-            && !copy.at.headers.contains_key("cookie")
-            && !copy.health().is_some_and(|health| health.is_proxy());
         self.doc.clone().filter(|doc| {
             plain
-                && suits
+                && batcher::suits(copy)
+                && !copy.at.patient
                 && json::field(doc, "_deleted").is_none()
                 && json::field(doc, "_attachments").is_none()
         })
@@ -221,12 +217,9 @@ pub async fn apply(request: &Request, db: &DbName, mut edit: Edit) -> Answer {
 
 /// Every leaf of a document, for a write that does not say which revision it made.
 pub async fn leaves_of(copy: &Copy, id: &str) -> Result<Vec<Accepted>, Fault> {
-    let accepted = |(leaf, doc): (crate::quorum::Leaf, Bytes)| Accepted {
-        id: id.into(),
-        rev: leaf.rev(),
-        known: whole(doc),
-    };
-    Ok(read::leaves(copy, id).await?.into_iter().map(accepted).collect())
+    let accepted =
+        |(leaf, doc): (Leaf, Bytes)| Accepted { id: id.into(), rev: leaf.rev(), known: whole(doc) };
+    Ok(copy.leaves(id).await?.into_iter().map(accepted).collect())
 }
 
 /// A revision that was read with its history, unless it has attachments to wait for.
@@ -256,7 +249,7 @@ pub async fn own_revision(
         fields
     };
     let deletes = deletes || doc.is_some_and(|doc| json::field(doc, "_deleted") == Some(b"true"));
-    let is_ours = |(leaf, stored): &(crate::quorum::Leaf, Bytes)| {
+    let is_ours = |(leaf, stored): &(Leaf, Bytes)| {
         let parent = leaf.hashes.get(1).map(|hash| format!("{}-{hash}", leaf.generation - 1));
         let follows =
             if base.is_some() { parent.as_deref() == base } else { doc.is_some() || parent.is_none() };
@@ -265,5 +258,5 @@ pub async fn own_revision(
             && leaf.live != deletes
             && doc.map_or(deletes || base.is_none(), |doc| content(doc) == content(stored))
     };
-    Ok(read::leaves(copy, id).await?.iter().find(|leaf| is_ours(leaf)).map(|(leaf, _)| leaf.rev()))
+    Ok(copy.leaves(id).await?.iter().find(|leaf| is_ours(leaf)).map(|(leaf, _)| leaf.rev()))
 }

@@ -56,7 +56,13 @@ async fn definition(index: &Index, design: &str, name: &str, params: &Params) ->
             return copy.at.get("").bytes().await.map(Arc::new);
         }
         let work = Work { at: copy.at, items: Vec::new(), bytes: 0, patience: 0 };
-        index.caller.sidecar.designs.submit(work, |design, _| design.get("").bytes()).await
+        index
+            .caller
+            .sidecar
+            .designs
+            .submit(work, |design, _| design.get("").bytes())
+            .await
+            .map(|(doc, _)| doc)
     };
     let (_, doc) = index.caller.ask_shard(&index.topology, &index.db, home, &read).await?;
     let view = json::field(&doc, "views").and_then(|views| json::field(views, name)).unwrap_or_default();

@@ -10,8 +10,6 @@ use super::params::Params;
 use crate::collate::Collation;
 use crate::merge::{Cursor, Merge, Opened, Opener, Order};
 
-const FEW_ROWS: u64 = 100;
-
 type Keys = Vec<Vec<u8>>;
 
 pub struct Sorted {
@@ -53,15 +51,10 @@ fn ranked(keys: &[Vec<u8>], collation: Collation) -> Vec<(Vec<u8>, usize)> {
 impl Sorted {
     /// Sends the query to every shard.
     pub async fn begin(index: &Index, params: &Params, keys: Option<&[Vec<u8>]>) -> Result<Opened, Refusal> {
-        let (path, sent, bare) = (index.path(), params.for_shards(keys), !params.is("include_docs"));
+        let asked = Arc::new((index.clone(), params.for_shards(keys)));
         let opener: Opener = Arc::new(move |copy, limit| {
-            let mut query =
-                limit.into_iter().fold(sent.query.clone(), |query, limit| query.with("limit", limit));
-            // A few rows cost CouchDB less in one piece than in chunks.
-            if limit.is_some_and(|limit| limit <= FEW_ROWS) && bare && copy.at.kind().is_modern() {
-                query = query.with("buffer_response", true);
-            }
-            super::call(copy, &path, &Params { query, ..sent.clone() })
+            let asked = asked.clone();
+            Box::pin(async move { super::pages::open(&asked.0, &copy, &asked.1, limit).await })
         });
         // A shard seldom has much more than its share of a page. Reduced rows are in every shard.
         let shards = index.topology.map.layout(&index.db).shards.len() as u64;

@@ -24,6 +24,9 @@ pub fn mango(Bench { pair, proxy, .. }: &Bench) {
         json!({ "selector": { "age": { "$gte": 9 } }, "sort": ["age"], "limit": 15, "skip": 4 }),
         json!({ "selector": { "age": { "$lt": 9 } }, "sort": [{ "age": "desc" }], "fields": ["at.n"], "limit": 100 }),
         json!({ "selector": { "at.city": { "$gte": "A" }, "age": { "$gte": 0 } }, "sort": ["at.city", "age"], "fields": ["_id", "at"], "limit": 40 }),
+        json!({ "selector": { "age": { "$gt": 9, "$lte": 20 } }, "sort": ["age"], "limit": 15, "skip": 2 }),
+        json!({ "selector": { "age": { "$lt": 9 } }, "sort": [{ "age": "desc" }], "limit": 7 }),
+        json!({ "selector": { "age": { "$gt": 9 }, "at.n": { "$ne": 4 } }, "sort": ["age"], "limit": 7 }),
         json!({ "selector": { "age": { "$gte": 3 } }, "use_index": ["age", "age"] }),
         json!({ "selector": { "at.n": { "$in": [1, 2, 3, 50] } } }),
     ] {

@@ -6,11 +6,11 @@ use sectional::dev::process::{Process, free_port};
 use sectional_tests::{Client, Node, Rig, encode, repository, wait};
 use serde_json::{Value, json};
 
-use crate::measure::{Samples, seconds, until_quiet, wrk};
+use crate::measure::{Samples, cpu, seconds, until_quiet, wrk};
 
 const DOCS: usize = 20_000;
-const ROUNDS: usize = 5;
-const SECONDS: u32 = 4;
+const ROUNDS: usize = 7;
+const SECONDS: u32 = 3;
 
 struct Side<'a> {
     admin: Client,
@@ -30,6 +30,8 @@ impl Side<'_> {
         self.admin.create(db);
         // Open to all, so that neither side's figures are those of checking passwords.
         self.admin.put(&format!("{db}/_security"), json!({})).is(200);
+        // CouchDB's cluster answers before every copy has it.
+        until_quiet();
     }
 
     fn until_held(&self, db: &str, docs: u64) {
@@ -135,7 +137,11 @@ pub fn run() {
     let rig = Rig::new(3);
     let (members, _mapper) = couchdb_cluster(&rig);
     let mut proxy = rig.proxy(3, "--q 8 --n 3");
-    proxy.start_nginx(&sectional_tests::Proxy::conf("minimal.conf"));
+    proxy.start_nginx(&(sectional_tests::Proxy::conf("minimal.conf") + "master_process off;"));
+    let spent = || {
+        let of = |process: &Option<Process>| cpu(process.as_ref().expect("a process").id());
+        [rig.nodes.iter().map(|node| of(&node.process)).sum(), of(&proxy.nginx), of(&proxy.sidecar)]
+    };
     let sides = [
         Side {
             admin: members[0].client.clone(),
@@ -190,14 +196,25 @@ pub fn run() {
         ("_bulk_docs of 500, documents", 1.0, bulk),
     ];
     println!(
-        "| Work | CouchDB's cluster, per second | Sectional, per second | Ratio | Target | p99 ms, theirs and ours |\n|---|---|---|---|---|---|"
+        "| Work | CouchDB's cluster, per second | Sectional, per second | Ratio | Target | p99 ms, theirs and ours | Our CPU: nodes, nginx, sidecar |\n|---|---|---|---|---|---|---|"
     );
     let mut ratios = Vec::new();
-    for (name, target, work) in works {
-        let mut results: [(Samples, Samples); 2] = Default::default();
+    let only = std::env::var("WORK").unwrap_or_default();
+    for (name, target, work) in
+        works.into_iter().filter(|(name, ..)| only.split(',').any(|word| name.contains(word)))
+    {
+        let (mut results, mut shares): ([(Samples, Samples); 2], [f64; 3]) = Default::default();
         for (round, side) in (0..ROUNDS).flat_map(|round| [(round, round % 2), (round, 1 - round % 2)]) {
             until_quiet();
+            let before = spent();
             let (rate, p99) = work(&sides[side], round);
+            if side == 1 {
+                shares
+                    .iter_mut()
+                    .zip(spent())
+                    .zip(before)
+                    .for_each(|((share, now), before)| *share += now - before);
+            }
             results[side].0.0.push(rate);
             results[side].1.0.push(p99);
         }
@@ -207,16 +224,21 @@ pub fn run() {
         } else {
             String::new()
         };
-        ratios.push(report(name, &theirs, &ours, target, &p99));
+        let shares =
+            shares.map(|share| format!("{:.0}%", 100.0 * share / shares.iter().sum::<f64>())).join(", ");
+        ratios.push(report(name, &theirs, &ours, target, &format!("{p99} | {shares}")));
+    }
+    if !only.is_empty() {
+        return;
     }
     ratios.push(replicators(&rig, &proxy, &sides[1]));
     std::fs::write(repository().join("docs/performance.svg"), chart(&ratios)).expect("the chart");
 }
 
-fn report<'a>(name: &'a str, theirs: &Samples, ours: &Samples, target: f64, p99: &str) -> (&'a str, f64) {
+fn report<'a>(name: &'a str, theirs: &Samples, ours: &Samples, target: f64, more: &str) -> (&'a str, f64) {
     let (ratio, target) =
         (ours.median() / theirs.median(), if target > 0.0 { format!("{target:.1}x") } else { String::new() });
-    println!("| {name} | {theirs} | {ours} | {ratio:.2}x | {target} | {p99} |");
+    println!("| {name} | {theirs} | {ours} | {ratio:.2}x | {target} | {more} |");
     (name, ratio)
 }
 
@@ -239,7 +261,7 @@ fn replicators(rig: &Rig, proxy: &sectional_tests::Proxy, ours: &Side) -> (&'sta
         );
         assert_eq!(rig.nodes[1].client.get(&target).is(200)["doc_count"], DOCS);
     }
-    report("Replication, documents", &rates[0], &rates[1], 1.5, "")
+    report("Replication, documents", &rates[0], &rates[1], 1.5, "|")
 }
 
 fn chart(ratios: &[(&str, f64)]) -> String {
