@@ -209,11 +209,19 @@ fn a_new_password_holds_on_every_node_at_once(Bench { proxy, rig, .. }: &Bench) 
     }
     let path = "/_users/org.couchdb.user:fickle";
     let mut user = json!({ "name": "fickle", "password": "old", "type": "user", "roles": [] });
+    let every_node_has = |rev: &Value| {
+        rig.nodes[..3].iter().for_each(|node| assert_eq!(&node.client.get(path).is(200)["_rev"], rev));
+    };
     user["_rev"] = proxy.client.put(path, user.clone()).rev().into();
+    every_node_has(&user["_rev"]);
+    if !is_couchdb() {
+        println!("The change needs COUCHDB=DIR: see \"PouchDB nodes\" in docs/limits.md.");
+        return;
+    }
     user["password"] = "new".into();
     let changed = proxy.client.login("fickle", "old").put(&format!("{path}?w=3"), user);
     assert_eq!(changed.header("x-sectional-copies"), "3/3", "{}", changed.text());
-    rig.nodes[..3].iter().for_each(|node| assert_eq!(node.client.get(path).is(200)["_rev"], changed.rev()));
+    every_node_has(&changed.rev().into());
 }
 
 fn a_feed_ends_in_good_order_with_its_access(Bench { proxy, .. }: &Bench) {
