@@ -1,6 +1,7 @@
 //! The one replicator. It speaks CouchDB's protocol, and serves replica sync, jobs and users alike.
 
 mod checkpoint;
+mod replay;
 mod request;
 pub mod transfer;
 
@@ -128,7 +129,11 @@ pub struct Replication {
 
 /// 32 hexadecimal digits that stand for some text.
 pub fn digest(text: &str) -> String {
-    Md5::digest(text).iter().map(|byte| format!("{byte:02x}")).collect()
+    hex_md5(text.as_bytes())
+}
+
+fn hex_md5(bytes: &[u8]) -> String {
+    Md5::digest(bytes).iter().map(|byte| format!("{byte:02x}")).collect()
 }
 
 /// A `seq` as the value of `since`.

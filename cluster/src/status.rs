@@ -185,15 +185,7 @@ impl Cluster {
     async fn lag(&self, from: &Copy, to: &Copy) -> Result<usize, Fault> {
         let replication = self.sync_of(from, to).await?;
         let page = replication.page(&replication.open().await?.seq, LAG_WINDOW, false).await?;
-        let connections = &Semaphore::new(1);
-        let link = Link {
-            source: &from.at,
-            target: &to.at,
-            kind: to.at.kind(),
-            timeout: replication.tuning.timeout,
-            connections,
-        };
-        Ok(link
+        Ok(Link::between(&from.at, &to.at, &Semaphore::new(1))
             .missing(page.changes.iter().map(|change| (change.id.as_str(), &change.changes[..])))
             .await?
             .len())

@@ -74,30 +74,15 @@ impl Pages {
     }
 }
 
-fn link<'a>(from: &'a Copy, to: &'a Copy, connections: &'a Semaphore) -> Link<'a> {
-    Link {
-        source: &from.at,
-        target: &to.at,
-        kind: to.at.kind(),
-        timeout: Duration::from_secs(30),
-        connections,
-    }
-}
-
 async fn missing(from: &Copy, to: &Copy, changes: &[Change]) -> Result<Vec<Wanted>, Fault> {
     let leaves = changes.iter().map(|change| (change.id.as_str(), &change.changes[..]));
     let mut lacking = Vec::new();
-    for wanted in link(from, to, &Semaphore::new(1)).missing(leaves).await? {
-        if to.at.kind().knows_bodiless_revs() || !is_superseded(to, &wanted).await? {
+    for wanted in Link::between(&from.at, &to.at, &Semaphore::new(1)).missing(leaves).await? {
+        if to.at.kind().knows_bodiless_revs() || !to.at.has_revision(&wanted.id, &wanted.rev).await? {
             lacking.push(wanted);
         }
     }
     Ok(lacking)
-}
-
-/// Whether a copy has a descendant of a revision.
-async fn is_superseded(copy: &Copy, wanted: &Wanted) -> Result<bool, Fault> {
-    Ok(copy.leaves(&wanted.id).await?.iter().any(|(leaf, _)| leaf.history().any(|rev| rev == wanted.rev)))
 }
 
 /// The first leaf revision of `from` that passes `filter` and that one of `targets` lacks.
@@ -217,8 +202,11 @@ async fn compare(
     }
     tokio::time::sleep(GRACE).await;
     let wanted = missing(from, to, changes).await?;
-    let rejected =
-        if repair { link(from, to, &Semaphore::new(4)).copy(&wanted).await?.rejected } else { Vec::new() };
+    let rejected = if repair {
+        Link::between(&from.at, &to.at, &Semaphore::new(4)).copy(&wanted).await?.rejected
+    } else {
+        Vec::new()
+    };
     for Wanted { id, rev, .. } in &wanted {
         let refusal = rejected
             .iter()

@@ -214,10 +214,6 @@ fn a_new_password_holds_on_every_node_at_once(Bench { proxy, rig, .. }: &Bench) 
     };
     user["_rev"] = proxy.client.put(path, user.clone()).rev().into();
     every_node_has(&user["_rev"]);
-    if !is_couchdb() {
-        println!("The change needs COUCHDB=DIR: see \"PouchDB nodes\" in docs/limits.md.");
-        return;
-    }
     user["password"] = "new".into();
     let changed = proxy.client.login("fickle", "old").put(&format!("{path}?w=3"), user);
     assert_eq!(changed.header("x-sectional-copies"), "3/3", "{}", changed.text());

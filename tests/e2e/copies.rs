@@ -62,6 +62,7 @@ fn quorums() {
             a_quorum_read_gives_the_winner_and_repairs,
             direct_writes_are_copied,
             a_refused_document_is_reported,
+            validated_updates_reach_every_copy,
             the_request_id_reaches_the_nodes,
         ]
     );
@@ -201,6 +202,46 @@ fn a_refused_document_is_reported(setup: &Setup) {
     });
     assert!(!proxy.cli(&["verify", "picky", "--repair"]).0);
     proxy.client.put(&format!("/picky/{id}"), json!({ "_rev": rev })).is(201);
+    setup.mend();
+}
+
+fn validated_updates_reach_every_copy(setup: &Setup) {
+    let (proxy, id) = (&setup.proxy, id_in_first_shard(&setup.proxy, "strict", "doc"));
+    let (client, path) = (&proxy.client, format!("/strict/{id}?w=3"));
+    client.create("/strict");
+    client.put("/strict/_design/v?w=3", json!({ "validate_doc_update": "function () {}" })).is(201);
+    let all_have = |rev: &str, generations: usize| {
+        for leaves in setup.on_nodes("strict", &format!("{id}?open_revs=all&revs=true")) {
+            let history = leaves[0]["ok"]["_revisions"]["ids"].as_array().unwrap();
+            assert_eq!(
+                (&leaves[0]["ok"]["_rev"], &leaves[1], history.len()),
+                (&json!(rev), &Value::Null, generations)
+            );
+        }
+    };
+    let mut rev = client.put(&path, json!({ "a": 1 })).rev();
+    rev =
+        client.put(&path, json!({ "A": "\u{e9}\u{1f600}\n", "_rev": rev, "7": [1.5, {}], "b": null })).rev();
+    all_have(&rev, 2);
+    client.delete(&format!("{path}&rev={rev}")).is(200);
+    rev = client.put(&path, json!({ "again": true })).rev();
+    all_have(&rev, 4);
+
+    setup.cut(&[2]);
+    for n in 0..3 {
+        rev = client.put(&format!("/strict/{id}"), json!({ "_rev": rev, "n": n })).rev();
+    }
+    setup.mend();
+    all_have(&rev, 7);
+
+    // PouchDB cannot be brought to store this one, and then nobody may be told that it did.
+    let reply = client.put(&format!("/strict/{id}/file?w=3&rev={rev}"), json!("content"));
+    let holders =
+        setup.on_nodes("strict", &id).iter().filter(|doc| doc["_rev"] == reply.json()["rev"]).count();
+    assert_eq!((reply.status, holders), if is_couchdb() { (201, 3) } else { (202, 1) });
+    assert_eq!(reply.header("x-sectional-copies"), format!("{holders}/3"));
+    wait("status tells", || is_couchdb() || proxy.ok(&["status"]).contains("PouchDB drops this revision"));
+    client.delete("/strict").is(200);
     setup.mend();
 }
 

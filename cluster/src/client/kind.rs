@@ -67,6 +67,11 @@ impl Kind {
         self == Kind::CouchDb
     }
 
+    /// Whether a replicated revision keeps its history when `validate_doc_update` has passed it.
+    pub fn validates_without_harm(self) -> bool {
+        self == Kind::CouchDb
+    }
+
     /// The settings that each database has.
     pub fn settings(self) -> &'static [&'static str] {
         match self {

@@ -4,6 +4,7 @@ use bytes::Bytes;
 use sectional_core::uri;
 
 use super::{Copy, local_rev};
+use crate::client::Endpoint;
 use crate::{Fault, json};
 
 #[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord)]
@@ -19,6 +20,19 @@ pub struct Leaf {
 pub type Leaves = Vec<(Leaf, Bytes)>;
 
 impl Leaf {
+    /// From a document that was read with `revs=true`.
+    pub fn of(doc: &[u8]) -> Option<Leaf> {
+        let history = json::field(doc, "_revisions")?;
+        Some(Leaf {
+            live: json::field(doc, "_deleted") != Some(b"true"),
+            generation: json::number_field(history, "start")?,
+            hashes: json::items(json::field(history, "ids")?)
+                .filter_map(json::text)
+                .map(String::from)
+                .collect(),
+        })
+    }
+
     pub fn rev(&self) -> String {
         format!("{}-{}", self.generation, self.hashes.first().map_or("", String::as_str))
     }
@@ -26,6 +40,11 @@ impl Leaf {
     /// Its own revision, and then its ancestors.
     pub fn history(&self) -> impl Iterator<Item = String> {
         (1..=self.generation).rev().zip(&self.hashes).map(|(generation, hash)| format!("{generation}-{hash}"))
+    }
+
+    /// Whether it is this revision, or descends from it.
+    pub fn includes(&self, rev: &str) -> bool {
+        self.history().any(|known| known == rev)
     }
 
     pub fn descends_from(&self, other: &Leaf) -> bool {
@@ -43,12 +62,14 @@ impl Copy {
                 |doc: Bytes| (Leaf { live: true, generation: local_rev(&doc), hashes: Vec::new() }, doc);
             return Ok(self.at.find(id).await?.map(leaf).into_iter().collect());
         }
-        let listed = match self
-            .at
-            .get(&format!("{}?open_revs=all&revs=true", uri::doc_path(id, None)))
-            .bytes()
-            .await
-        {
+        self.at.leaves(id).await
+    }
+}
+
+impl Endpoint {
+    pub async fn leaves(&self, id: &str) -> Result<Leaves, Fault> {
+        let path = format!("{}?open_revs=all&revs=true", uri::doc_path(id, None));
+        let listed = match self.get(&path).bytes().await {
             Err(fault) if fault.status() == Some(404) && !fault.is_no_database() => return Ok(Vec::new()),
             other => other?,
         };
@@ -57,15 +78,13 @@ impl Copy {
         }
         let leaf = |entry| {
             let doc = json::field(entry, "ok")?;
-            let history = json::field(doc, "_revisions")?;
-            let hashes =
-                json::items(json::field(history, "ids")?).filter_map(json::text).map(String::from).collect();
-            let live = json::field(doc, "_deleted") != Some(b"true");
-            Some((
-                Leaf { live, generation: json::number_field(history, "start")?, hashes },
-                listed.slice_ref(doc),
-            ))
+            Some((Leaf::of(doc)?, listed.slice_ref(doc)))
         };
         Ok(json::items(&listed).filter_map(leaf).collect())
+    }
+
+    /// Whether the database has a revision, or a descendant of it.
+    pub async fn has_revision(&self, id: &str, rev: &str) -> Result<bool, Fault> {
+        Ok(self.leaves(id).await?.iter().any(|(leaf, _)| leaf.includes(rev)))
     }
 }

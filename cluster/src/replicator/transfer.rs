@@ -158,7 +158,17 @@ pub struct Link<'a> {
     pub connections: &'a Semaphore,
 }
 
-impl Link<'_> {
+impl<'a> Link<'a> {
+    /// A link between two of the cluster's own copies.
+    pub fn between(source: &'a Endpoint, target: &'a Endpoint, connections: &'a Semaphore) -> Link<'a> {
+        Link { source, target, kind: target.kind(), timeout: super::Tuning::default().timeout, connections }
+    }
+
+    /// The ids and revisions that `dropped` must look for once these have been sent.
+    pub fn to_confirm(&self, docs: &[Revision]) -> Vec<(String, String)> {
+        docs.iter().filter(|_| !self.kind.validates_without_harm()).map(|doc| (doc.id(), doc.rev())).collect()
+    }
+
     /// Which of these revisions the target lacks.
     pub async fn missing<'r>(
         &self,
@@ -194,7 +204,7 @@ impl Link<'_> {
         if wanted.is_empty() {
             return Ok(copied);
         }
-        let mut attached = Vec::new();
+        let (mut attached, mut sent) = (Vec::new(), Vec::new());
         {
             let _permit = self.connections.acquire().await;
             let asked = wanted.iter().map(|wanted| (wanted.id.as_str(), wanted.rev.as_str()));
@@ -203,6 +213,8 @@ impl Link<'_> {
                 && !batch.is_empty()
             {
                 copied.read += batch.len();
+                let batch = self.replay(batch).await?;
+                sent.extend(self.to_confirm(&batch));
                 let (heavy, plain): (Vec<_>, Vec<_>) = batch.into_iter().partition(Revision::has_attachments);
                 copied.rejected.extend(store(self.target, &plain, self.timeout).await?);
                 for doc in heavy {
@@ -216,6 +228,7 @@ impl Link<'_> {
         let streams = stream::iter(attached).map(|wanted| async move { self.copy_attached(&wanted).await });
         let verdicts: Vec<_> = streams.buffer_unordered(8).try_collect().await?;
         copied.rejected.extend(verdicts.into_iter().flatten());
+        copied.rejected.extend(self.dropped(&sent, &copied.rejected).await?);
         Ok(copied)
     }
 
@@ -265,15 +278,8 @@ impl Link<'_> {
 
 /// Gives `target` every leaf revision that `source` has of one document.
 pub async fn copy_document(source: &Endpoint, target: &Endpoint, id: &str) -> Result<Copied, Fault> {
-    let listed = source.get(&format!("{}?open_revs=all", uri::doc_path(id, None))).bytes().await;
-    let listed = match listed {
-        Err(fault) if fault.status() == Some(404) && !fault.is_no_database() => return Ok(Copied::default()),
-        other => other?,
-    };
-    let rev = |entry| Some(json::text_field(json::field(entry, "ok")?, "_rev")?.into_owned());
-    let leaves: Vec<String> = json::items(&listed).filter_map(rev).collect();
-    let connections = &Semaphore::new(4);
-    let link =
-        Link { source, target, kind: target.kind(), timeout: super::Tuning::default().timeout, connections };
+    let leaves: Vec<String> = source.leaves(id).await?.iter().map(|(leaf, _)| leaf.rev()).collect();
+    let connections = Semaphore::new(4);
+    let link = Link::between(source, target, &connections);
     link.copy(&link.missing([(id, &leaves[..])].into_iter()).await?).await
 }

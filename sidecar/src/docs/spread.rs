@@ -290,7 +290,11 @@ async fn deliver(
     docs: &[Revision],
     awaited: bool,
 ) -> Result<(), Fault> {
-    let (heavy, plain): (Vec<_>, Vec<_>) = docs.iter().cloned().partition(Revision::has_attachments);
+    let connections = Semaphore::new(4);
+    let link = Link::between(&first.at, &to.at, &connections);
+    let unsent = link.replay(docs.to_vec()).await?;
+    let sent = link.to_confirm(&unsent);
+    let (heavy, plain): (Vec<_>, Vec<_>) = unsent.into_iter().partition(Revision::has_attachments);
     let mut rejected = Vec::new();
     if !plain.is_empty() {
         let bytes = plain.iter().map(|doc| doc.0.len()).sum();
@@ -307,17 +311,16 @@ async fn deliver(
         rejected
             .extend(refused.iter().find(|refused| docs.iter().any(|doc| doc.id() == refused.id)).cloned());
     }
-    let connections = &Semaphore::new(4);
     // PouchDB is silent for seconds over a large attachment. The quorum does not wait on that account.
     let [source, target] = [first, to].map(|copy| Endpoint { patient: true, ..copy.at.clone() });
-    let link =
-        Link { source: &source, target: &target, kind: to.at.kind(), timeout: NODE_TIMEOUT, connections };
+    let patient = Link { source: &source, target: &target, timeout: NODE_TIMEOUT, ..link };
     let wanted: Vec<_> = heavy
         .iter()
         .map(|doc| Wanted { id: doc.id(), rev: doc.rev(), ancestors: doc.parent().into_iter().collect() })
         .collect();
-    for outcome in join_all(wanted.iter().map(|wanted| link.copy_attached(wanted))).await {
+    for outcome in join_all(wanted.iter().map(|wanted| patient.copy_attached(wanted))).await {
         rejected.extend(outcome?);
     }
+    rejected.extend(link.dropped(&sent, &rejected).await?);
     rejected.pop().map_or(Ok(()), |doc| Err(Refusal::new(403, doc.error, doc.reason).into()))
 }
