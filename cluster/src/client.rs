@@ -137,7 +137,8 @@ impl Endpoint {
 
     /// The database's `update_seq`.
     pub async fn update_seq(&self) -> Result<Value, Fault> {
-        Ok(self.get("").parse::<Value>().await?["update_seq"].take())
+        let seq = self.get("").parse::<Value>().await?.get_mut("update_seq").map(Value::take);
+        seq.ok_or_else(|| Fault::garbage("a database's info has no update_seq"))
     }
 }
 

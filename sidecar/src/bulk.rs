@@ -11,6 +11,7 @@ use sectional_cluster::copy::{Copy, is_own};
 use sectional_cluster::{Fault, json, random_uuid};
 use sectional_core::{DbName, Refusal};
 
+use crate::checks;
 use crate::limits::{self, MAX_KEYS};
 use crate::reply::{self, Answer, WithHeader};
 use crate::request::Request;
@@ -32,6 +33,7 @@ pub async fn by_id(mut request: Request, db: DbName, path: &'static str, wrapper
     let body = request.posted_object().await?;
     let fields: Vec<_> = json::fields(&body).take(MAX_KEYS + 1).collect();
     limits::check_count("the number of documents", fields.len(), MAX_KEYS)?;
+    checks::revisions_by_id(&body)?;
     let ids: Vec<_> = fields.iter().map(|(id, _)| json::text(id).unwrap_or_default()).collect();
     let ask = |copy: Copy, items: Vec<usize>| {
         copy.at
@@ -55,6 +57,7 @@ pub async fn by_id(mut request: Request, db: DbName, path: &'static str, wrapper
 
 pub async fn bulk_get(mut request: Request, db: DbName) -> Answer {
     let wanted = docs_of(&request.posted_object().await?)?;
+    wanted.iter().try_for_each(|doc| checks::wanted_document(doc))?;
     let ids: Vec<String> =
         wanted.iter().map(|doc| json::text_field(doc, "id").unwrap_or_default().into()).collect();
     let kind = request.cluster().kind();

@@ -192,6 +192,7 @@ impl Drop for Open {
 
 pub(crate) async fn answer(mut request: Request, db: DbName) -> Answer {
     let mut manner = Manner::of(&request.query)?;
+    crate::checks::changes(&request.query)?;
     let body: Option<Bytes> = match request.method {
         Method::POST => {
             Some(request.bytes().await?).filter(|body| !body.is_empty()).map(checked_object).transpose()?

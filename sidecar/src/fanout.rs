@@ -194,13 +194,15 @@ impl Caller {
     {
         let roots = self.cluster().topology().roots(&self.headers);
         let last = roots.first().map(|(_, root)| Endpoint { patient: true, ..root.clone() });
+        let mut failure = Refusal::unavailable("No node is reachable.");
         for root in roots.into_iter().map(|(_, root)| root).chain(last) {
             match ask(root).await {
+                Err(Fault::Refused(refusal)) if refusal.status == 500 => failure = refusal,
                 Err(fault) if fault.is_transient() => {}
                 answer => return Ok(answer?),
             }
         }
-        Err(Refusal::unavailable("No node is reachable."))
+        Err(failure)
     }
 
     /// Has a node say whether the client is a server admin.

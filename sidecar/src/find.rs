@@ -20,7 +20,7 @@ use crate::merge::{Merge, Opened, Opener, Order};
 use crate::reply::{self, Answer, CHUNK};
 use crate::request::Request;
 use crate::views::BUILD_TIMEOUT;
-use crate::{databases, fanout};
+use crate::{checks, databases, fanout};
 
 fn count(body: &[u8], name: &str) -> Result<Option<u64>, Refusal> {
     let bad = || {
@@ -52,6 +52,7 @@ fn widened(selector: &[u8], keyed: &[String], descending: bool) -> Option<(Vec<u
 
 pub(crate) async fn find(mut request: Request, db: DbName, partition: Option<String>) -> Answer {
     let (began, body) = (Instant::now(), request.posted_object().await?);
+    checks::find(&body)?;
     let (caller, topology, kind) =
         (request.caller.clone(), request.cluster().topology(), request.cluster().kind());
     let layout = topology.map.layout(&db);

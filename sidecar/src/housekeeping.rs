@@ -14,7 +14,7 @@ use serde_json::{Value, json};
 
 use crate::reply::{self, Answer, WithHeader};
 use crate::request::{Caller, Request};
-use crate::{Sidecar, fanout};
+use crate::{Sidecar, checks, fanout};
 
 /// CouchDB's own default limit.
 const MAX_UUIDS: u64 = 1000;
@@ -84,6 +84,7 @@ pub async fn any_node(mut request: Request, path: &str) -> Answer {
         "access-control-request-headers",
     ];
     let (body, tail) = (request.bytes().await?, format!("{path}{}", request.query.text()));
+    checks::login(&body)?;
     let ask = |root: Endpoint| {
         let sent = fanout::send(
             root.call(request.method.clone(), &tail).headers(request.pick(&HEADERS)).body(body.clone()),

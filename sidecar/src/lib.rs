@@ -4,6 +4,7 @@ mod admin;
 mod batcher;
 mod bulk;
 pub mod changes;
+mod checks;
 pub mod collate;
 mod databases;
 mod db_updates;
@@ -30,6 +31,7 @@ use sectional_cluster::Cluster;
 use tokio::sync::{Semaphore, watch};
 
 pub use server::{Listener, serve};
+pub use views::javascript::{ENGINE_COMMAND, run_engine};
 
 /// How the sidecar behaves, beyond how it reaches the cluster.
 #[derive(Debug, Clone)]
@@ -56,6 +58,7 @@ struct Sidecar {
     body_memory: Arc<Semaphore>,
     couriers: docs::spread::Couriers,
     designs: views::Designs,
+    engines: views::engines::Engines,
     pages: views::pages::Pages,
     watchers: changes::Watchers,
     replications: replications::Replications,

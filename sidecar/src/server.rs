@@ -76,6 +76,8 @@ impl Listener {
 }
 
 /// Serves until `stop`, and then lets the requests in flight finish.
+///
+/// For JavaScript reduces it starts the running program again: see `ENGINE_COMMAND`.
 pub async fn serve(
     cluster: Arc<Cluster>,
     listener: Listener,
@@ -90,6 +92,7 @@ pub async fn serve(
         settings,
         couriers: Default::default(),
         designs: Default::default(),
+        engines: Default::default(),
         pages: Default::default(),
         watchers: Default::default(),
         replications: Default::default(),

@@ -3,7 +3,8 @@
 mod builtin;
 mod by_id;
 mod documents;
-mod javascript;
+pub mod engines;
+pub mod javascript;
 mod listing;
 pub mod pages;
 mod params;

@@ -33,7 +33,6 @@ fn answers_equal_a_standalone_node() {
             functions,
             housekeeping,
             partitions,
-            nonsense_and_excess_are_refused,
         ]
     );
 }

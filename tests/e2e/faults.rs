@@ -5,14 +5,10 @@ use std::time::Duration;
 
 use sectional_tests::campaign::{Campaign, FAULTS};
 use sectional_tests::history::Acknowledged;
-use sectional_tests::{Behaviour, Rig, wait};
+use sectional_tests::{Behaviour, Proxy, Rig, wait};
 use serde_json::json;
 
-use crate::ADMIN_LOGIN;
-
-fn reply_of(body: &str) -> Vec<u8> {
-    format!("HTTP/1.1 200 OK\r\nContent-Type: application/json\r\nConnection: close\r\nContent-Length: {}\r\n\r\n{body}", body.len()).into()
-}
+use crate::{ADMIN_LOGIN, reply_of};
 
 #[test]
 fn a_merge_survives_a_bad_copy_or_is_broken_off() {
@@ -81,10 +77,11 @@ fn a_merge_survives_a_bad_copy_or_is_broken_off() {
 
 #[test]
 fn a_short_campaign_loses_nothing_and_the_checker_would_notice() {
-    let mut campaign = Campaign::new(1);
+    let mut campaign = Campaign::new(1, 1);
     let mut history = campaign.round("/campaign", FAULTS.len(), Duration::MAX);
     let client = &campaign.proxies[1].client;
     history.assert_kept(client, "/campaign");
+    assert_eq!(campaign.disagreements("/campaign"), Vec::<String>::new());
 
     // Three losses are planted: a write that is on no copy, a deletion that is undone, and a change that a feed never gave.
     let dead = history
@@ -104,4 +101,11 @@ fn a_short_campaign_loses_nothing_and_the_checker_would_notice() {
     for expected in ["lost: planted", &format!("back from the dead: {dead}"), "a feed missed planted"] {
         assert!(found.contains(expected), "{found}");
     }
+
+    // With no sidecar to mend it, a write to a node stays on one copy.
+    campaign.proxies.iter_mut().for_each(Proxy::kill_sidecar);
+    let home = campaign.proxies[0].map().locate(&"campaign".parse().unwrap(), "lonely");
+    let rev =
+        campaign.rig.node(&home.copies[1]).client.put(&format!("/{}/lonely", home.name), json!({})).rev();
+    assert!(campaign.disagreements("/campaign").contains(&format!("not on every copy: lonely {rev}")));
 }

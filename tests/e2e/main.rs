@@ -8,6 +8,7 @@ mod edge;
 mod faults;
 mod install;
 mod jobs;
+mod limits;
 mod live_map;
 mod module;
 mod replicator;
@@ -53,4 +54,9 @@ fn certificate(dir: &std::path::Path, name: &str) {
     let (passed, output) =
         sectional_tests::run(std::process::Command::new("openssl").args(args.split(' ')).current_dir(dir));
     assert!(passed, "{output}");
+}
+
+/// A node's whole reply with this body.
+fn reply_of(body: &str) -> Vec<u8> {
+    format!("HTTP/1.1 200 OK\r\nContent-Type: application/json\r\nConnection: close\r\nContent-Length: {}\r\n\r\n{body}", body.len()).into()
 }

@@ -18,7 +18,6 @@ fn views_equal_a_standalone_node() {
             etags,
             long_replies,
             strays_are_left_out,
-            a_runaway_reduce_harms_only_its_request,
         ]
     );
 }
@@ -297,22 +296,4 @@ fn strays_are_left_out(Bench { proxy, rig, .. }: &Bench) {
     // PouchDB cannot purge, so there the stray also stays where it was.
     assert_eq!(proxy.cli(&["verify", "strays", "--repair"]).0, is_couchdb());
     proxy.client.get(&format!("/strays/{id}")).is(200);
-}
-
-fn a_runaway_reduce_harms_only_its_request(Bench { proxy, .. }: &Bench) {
-    let client = &proxy.client;
-    client.create("/runaway?q=2");
-    client.fill("/runaway", "d", 20);
-    // Only the sidecar ever sees all twenty.
-    let reduce = "function (k, v) { var all = []; while (sum(v) == 20) { all.push(new Array(1e5).fill(1)); } return sum(v); }";
-    client
-        .put(
-            "/runaway/_design/d",
-            json!({ "views": { "v": { "map": "function (doc) { emit(doc.n, 1); }", "reduce": reduce } } }),
-        )
-        .is(201);
-    assert!(
-        client.get("/runaway/_design/d/_view/v").is(500)["reason"].to_string().contains("limit of 64 MiB")
-    );
-    assert_eq!(client.get("/runaway/_design/d/_view/v?startkey=5").is(200)["rows"][0]["value"], 15);
 }

@@ -4,10 +4,11 @@ use std::collections::BTreeMap;
 use std::time::{Duration, Instant};
 
 use rustix::process::Signal;
+use sectional_core::Shard;
 use serde_json::{Value, json};
 
 use crate::history::{self, History, Load};
-use crate::{Behaviour, Etcd, Link, Proxy, Rig, until};
+use crate::{Behaviour, Etcd, Link, Node, Proxy, Rig, until};
 
 pub const FAULTS: [&str; 10] = [
     "kill a node",
@@ -29,12 +30,15 @@ pub struct Campaign {
     etcd: Etcd,
     pub rig: Rig,
     random: fastrand::Rng,
+    /// Writers at each proxy.
+    writers: usize,
+    job_started: bool,
     /// How often each fault was injected, and how the jobs ended.
     pub counts: BTreeMap<String, usize>,
 }
 
 impl Campaign {
-    pub fn new(seed: u64) -> Campaign {
+    pub fn new(seed: u64, writers: usize) -> Campaign {
         let rig = Rig::new(4);
         let (links, map) = rig.linked("--q 4 --n 3");
         let mut etcd = Etcd::new(rig.dir.path(), "http");
@@ -46,6 +50,8 @@ impl Campaign {
             etcd,
             rig,
             random: fastrand::Rng::with_seed(seed),
+            writers,
+            job_started: false,
             counts: BTreeMap::new(),
         }
     }
@@ -54,7 +60,8 @@ impl Campaign {
     /// A job is not waited for, so the fault after it strikes while it runs.
     pub fn round(&mut self, db: &str, faults: usize, limit: Duration) -> History {
         history::prepare(&self.proxies[0].client, db, "");
-        let clients: Vec<_> = self.proxies.iter().map(|proxy| proxy.client.clone()).collect();
+        let clients: Vec<_> =
+            self.proxies.iter().map(|proxy| proxy.client.clone()).cycle().take(2 * self.writers).collect();
         let (load, began) = (Load::start(&clients, db, self.random.u64(..1 << 32)), Instant::now());
         let mut deck = Vec::new();
         for _ in (0..faults).take_while(|_| began.elapsed() < limit) {
@@ -71,18 +78,46 @@ impl Campaign {
         load.finish(|| self.proxies.iter().for_each(Proxy::until_healthy))
     }
 
-    fn until_jobs_end(&self) -> Vec<Value> {
+    /// Where the nodes, asked directly, differ from each other or from the map.
+    pub fn disagreements(&self, db: &str) -> Vec<String> {
+        let (map, name) = (self.proxies[0].map(), db.trim_start_matches('/').parse().expect("a name"));
+        let (mut found, shards) = (Vec::new(), &map.layout(&name).shards);
+        let holds = |node: &Node, shard: &Shard| shard.copies.iter().any(|copy| copy.as_str() == node.name);
+        for shard in shards {
+            let copy = format!("/{}", map.copy_name(&name, shard.range));
+            let holders = self.rig.nodes.iter().filter(|node| holds(node, shard));
+            let leaves: Vec<_> = holders.map(|node| history::leaves(&node.client, &copy)).collect();
+            let differing = leaves.iter().flat_map(|other| other.symmetric_difference(&leaves[0]));
+            found.extend(differing.map(|(id, rev)| format!("not on every copy: {id} {rev}")));
+        }
+        for node in &self.rig.nodes {
+            let used = |copy: &String| {
+                shards.iter().any(|shard| holds(node, shard) && map.copy_name(&name, shard.range) == *copy)
+            };
+            let strays = node.copies_of(&name).into_iter().filter(|copy| !used(copy));
+            found.extend(strays.map(|copy| format!("left behind: {copy} on {}", node.name)));
+        }
+        found
+    }
+
+    /// Counts how the last job ended, once.
+    fn until_jobs_end(&mut self) {
         let over = |job: &Value| !matches!(job["state"].as_str(), Some("queued" | "running"));
-        until("the jobs have ended", || {
+        let jobs = until("the jobs have ended", || {
             self.proxies[0].client.get("/_sectional/jobs").json()["jobs"]
                 .as_array()
                 .filter(|jobs| jobs.iter().all(over))
                 .cloned()
-        })
+        });
+        if let Some(job) = jobs.last().filter(|_| std::mem::take(&mut self.job_started)) {
+            let error = job["error"].as_str().map_or(String::new(), |error| format!(": {error}"));
+            *self.counts.entry(format!("job {}{error}", job["state"])).or_default() += 1;
+        }
     }
 
     fn inject(&mut self, fault: &str, db: &str, load: &Load) {
-        let (at, side, steps) = (self.random.usize(..4), self.random.usize(..2), self.random.usize(20..60));
+        let (at, side, steps) =
+            (self.random.usize(..4), self.random.usize(..2), self.writers * self.random.usize(20..60));
         let (node, proxy) = (&mut self.rig.nodes[at], &mut self.proxies[side]);
         match fault {
             "kill a node" | "wipe a node" => {
@@ -127,9 +162,8 @@ impl Campaign {
     }
 
     fn start_job(&mut self, kind: &str, db: &str) {
-        if let Some(job) = self.until_jobs_end().last().filter(|job| job["state"] != "done") {
-            *self.counts.entry(format!("job {}: {}", job["state"], job["error"])).or_default() += 1;
-        }
+        self.until_jobs_end();
+        self.job_started = true;
         let (map, name) = (self.proxies[0].map(), db.trim_start_matches('/'));
         let shards = &map.layout(&name.parse().expect("a name")).shards;
         let at = self.random.usize(..shards.len());

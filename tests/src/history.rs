@@ -302,16 +302,23 @@ pub fn prepare(client: &Client, db: &str, options: &str) {
     client.put(&format!("{db}/{}", encode(DESIGN)), design()).is(201);
 }
 
+fn list(value: &Value) -> Vec<Value> {
+    value.as_array().cloned().unwrap_or_default()
+}
+
+/// The id and revision of every leaf in a database.
+pub fn leaves(client: &Client, db: &str) -> BTreeSet<(String, String)> {
+    let text = |value: &Value| value.as_str().expect("a text").to_string();
+    let rows = list(&client.get(&format!("{db}/_changes?style=all_docs")).is(200)["results"]);
+    rows.iter()
+        .flat_map(|row| list(&row["changes"]).into_iter().map(|leaf| (text(&row["id"]), text(&leaf["rev"]))))
+        .collect()
+}
+
 /// Every revision in the history of every leaf.
 fn revisions(client: &Client, db: &str) -> BTreeSet<(String, String)> {
-    let list = |value: &Value| value.as_array().cloned().unwrap_or_default();
-    let rows = list(&client.get(&format!("{db}/_changes?style=all_docs")).is(200)["results"]);
-    let leaves: Vec<Value> = rows
-        .iter()
-        .flat_map(|row| {
-            list(&row["changes"]).into_iter().map(|leaf| json!({ "id": row["id"], "rev": leaf["rev"] }))
-        })
-        .collect();
+    let leaves: Vec<Value> =
+        leaves(client, db).iter().map(|(id, rev)| json!({ "id": id, "rev": rev })).collect();
     let mut found = BTreeSet::new();
     for some in leaves.chunks(1000) {
         let results = list(

@@ -287,7 +287,15 @@ impl Reply {
         }
         let phrase = self.status.canonical_reason().unwrap_or("error");
         let error = error.unwrap_or_else(|| phrase.to_lowercase().replace(' ', "_"));
-        let refusal = Refusal::new(self.status.as_u16(), error, reason.unwrap_or_else(|| phrase.into()));
+        // CouchDB takes the blame for these mistakes of a client's.
+        let is_clients =
+            |reason: &str| reason == "Invalid rev format" || reason.starts_with("Unknown Error: mango_opts");
+        let status = if self.status == 500 && reason.as_deref().is_some_and(is_clients) {
+            400
+        } else {
+            self.status.as_u16()
+        };
+        let refusal = Refusal::new(status, error, reason.unwrap_or_else(|| phrase.into()));
         Refusal { reference: json::number_field(&self.body, "ref"), ..refusal }
     }
 }

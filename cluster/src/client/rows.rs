@@ -97,7 +97,8 @@ impl RowReader {
                     if !self.fill().await? {
                         return Err(Fault::Lost("the reply ends in the middle of its rows".into()));
                     }
-                    while self.buffer.len() < 2 * had && had > 4096 && self.fill().await? {}
+                    while self.buffer.len() < (2 * had).min(MAX_ROW + 1) && had > 4096 && self.fill().await? {
+                    }
                 }
                 Some(_) => return Err(Fault::garbage("a row is not a JSON object")),
             }
@@ -179,6 +180,15 @@ mod tests {
                 (Some(2), Some(7))
             );
         }
+    }
+
+    #[tokio::test]
+    async fn a_row_without_end_meets_the_limit() {
+        let endless = std::iter::repeat(Bytes::from(vec![b'x'; 1 << 20]));
+        let chunks = [Bytes::from_static(b"{\"rows\":[{\"key\":\"")].into_iter().chain(endless);
+        let mut reader = RowReader::open(Box::pin(futures_util::stream::iter(chunks.map(Ok)))).await.unwrap();
+        assert!(reader.advance().await.unwrap_err().to_string().contains("limit of 128 MiB"));
+        assert!(reader.buffer.len() < MAX_ROW + (2 << 20));
     }
 
     #[tokio::test]

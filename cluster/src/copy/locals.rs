@@ -39,6 +39,7 @@ impl Copy {
             let stored = self.at.find(&list_id).await?;
             let mut list: Value = stored
                 .and_then(|doc| serde_json::from_slice(&doc).ok())
+                .filter(Value::is_object)
                 .unwrap_or(json!({ "format": FORMAT }));
             let mut ids = LocalIds::deserialize(&list).unwrap_or_default().ids;
             if !ids.insert(id.into()) {

@@ -8,9 +8,9 @@ use sectional_core::{DbName, Phase, Refusal};
 use serde_json::{Map, Value, json};
 
 use crate::docs::spread::Copies;
-use crate::fanout;
 use crate::reply::{self, Answer};
 use crate::request::Request;
+use crate::{checks, fanout};
 
 fn parse(body: &[u8]) -> Result<Value, Refusal> {
     serde_json::from_slice(body).map_err(|_| Refusal::bad_request("invalid UTF-8 JSON"))
@@ -25,7 +25,9 @@ pub async fn setting(mut request: Request, db: DbName, name: &'static str) -> An
             request.caller.ask_shard(&topology, &db, first, |copy| copy.at.get(&path).bytes()).await?.1,
         ));
     }
-    let action = Action::Set { name: name.into(), value: parse(&request.bytes().await?)? };
+    let value = parse(&request.bytes().await?)?;
+    checks::setting(name, &value)?;
+    let action = Action::Set { name: name.into(), value };
     let cluster = request.cluster();
     let _lock = cluster.lock_db(&db).await;
     let pass = cluster.enter(&db, &[]).await?;

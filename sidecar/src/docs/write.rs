@@ -8,6 +8,7 @@ use hyper::header::CONTENT_TYPE;
 use hyper::{HeaderMap, Method, StatusCode};
 use sectional_cluster::client::Reply;
 use sectional_cluster::copy::{Copy, Leaf};
+use sectional_cluster::replicator::transfer::Revision;
 use sectional_cluster::{Fault, json, random_uuid};
 use sectional_core::{DbName, DocId, Refusal, uri};
 use serde_json::{Value, json};
@@ -100,16 +101,23 @@ impl Edit {
         };
         let shareable = self.shareable(&copy);
         let local = (self.id.is_local() && self.method == Method::PUT).then(|| self.id.clone());
+        let names_its_revision = self.query.get("new_edits") != Some("false");
         async move {
             if let Some(id) = local {
                 copy.note_local(&id).await?;
             }
-            if let Some(doc) = shareable
-                && let Some(reply) = caller.sidecar.couriers.puts.put(&copy, doc).await?
-            {
-                return Ok(reply);
+            let shared = match shareable {
+                Some(doc) => caller.sidecar.couriers.puts.put(&copy, doc).await?,
+                None => None,
+            };
+            let reply = match shared {
+                Some(reply) => reply,
+                None => fanout::send(call.ok_or(Fault::Timeout)?).await?.read().await?,
+            };
+            if names_its_revision && reply.status.is_success() && json::field(&reply.body, "rev").is_none() {
+                return Err(Fault::garbage("the reply to a write names no revision"));
             }
-            fanout::send(call.ok_or(Fault::Timeout)?).await?.read().await
+            Ok(reply)
         }
     }
 
@@ -223,8 +231,8 @@ pub async fn leaves_of(copy: &Copy, id: &str) -> Result<Vec<Accepted>, Fault> {
 }
 
 /// A revision that was read with its history, unless it has attachments to wait for.
-fn whole(doc: Bytes) -> Option<sectional_cluster::replicator::transfer::Revision> {
-    Some(sectional_cluster::replicator::transfer::Revision(doc)).filter(|doc| !doc.has_attachments())
+fn whole(doc: Bytes) -> Option<Revision> {
+    Some(Revision(doc)).filter(|doc| !doc.has_attachments())
 }
 
 fn stored(edit: &Edit, rev: &str) -> Reply {

@@ -9,12 +9,13 @@ use sectional_core::{DbName, uri};
 
 use crate::docs::spread::Spread;
 use crate::docs::write::leaves_of;
-use crate::fanout;
 use crate::reply::{self, Answer};
 use crate::request::Request;
+use crate::{checks, fanout};
 
 pub(crate) async fn explain(mut request: Request, db: DbName, partition: Option<String>) -> Answer {
     let body = json::with_fields(&request.posted_object().await?, &[("bookmark", None)]);
+    checks::find(&body)?;
     let topology = request.cluster().topology();
     let path = partition.as_ref().map_or(String::new(), |key| format!("/_partition/{}", uri::encode(key)))
         + "/_explain";
@@ -32,6 +33,7 @@ fn design_id(name: &str) -> String {
 
 pub(crate) async fn index(mut request: Request, db: DbName, path: String) -> Answer {
     let (body, tail) = (request.posted_object().await?, format!("{path}{}", request.query.text()));
+    checks::index(&request.query, &body)?;
     let (caller, method) = (&request.caller, &request.method);
     let send = |copy: Copy| {
         let call = copy.at.call(method.clone(), &tail).timeout(crate::views::BUILD_TIMEOUT);

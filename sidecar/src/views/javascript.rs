@@ -1,16 +1,33 @@
-//! Running a JavaScript reduce function over the shards' results, in a QuickJS of its own.
+//! What an engine's process does: running a reduce function over the shards' results, in QuickJS.
 
-use std::time::{Duration, Instant};
+use std::io::Write;
+use std::sync::mpsc;
 
 use rquickjs::{Context, Ctx, Function, Runtime};
-use sectional_core::Refusal;
-use tokio::sync::Semaphore;
+use serde::{Deserialize, Serialize};
 
-/// CouchDB's own limits on its JavaScript processes.
-const TIME: Duration = Duration::from_secs(5);
+/// The argument with which a sidecar starts its own program as an engine. The program must then
+/// call `run_engine`.
+pub const ENGINE_COMMAND: &str = "reduce-engine";
+/// CouchDB's own limit on its JavaScript processes. It holds for one task's results too.
 const MEMORY: usize = 64 << 20;
-/// Engines that run at once. With `MEMORY` this bounds what all reduce functions can take.
-static ENGINES: Semaphore = Semaphore::const_new(16);
+
+#[derive(Serialize, Deserialize)]
+pub struct Task {
+    pub source: String,
+    /// Each is a JSON array of values.
+    pub inputs: Vec<String>,
+}
+
+#[derive(Debug, PartialEq, Serialize, Deserialize)]
+pub enum Failure {
+    Memory,
+    Compilation,
+    Other(String),
+}
+
+/// One value for each input.
+pub type Outcome = Result<Vec<String>, Failure>;
 
 /// The helpers that CouchDB gives a reduce function. The engine itself has no I/O.
 const HELPERS: &str = "
@@ -27,48 +44,39 @@ const CALLER: &str = "(function (parse, stringify, Internal) {
     };
 })(JSON.parse, JSON.stringify, InternalError)";
 
-/// Each input is a JSON array of values, and each output one value.
-pub async fn rereduce(source: String, inputs: Vec<Vec<u8>>) -> Result<Vec<Vec<u8>>, Refusal> {
-    if inputs.is_empty() {
-        return Ok(Vec::new());
-    }
-    let busy = || {
-        Refusal::unavailable(
-            "The sidecar is at its limit of 16 on JavaScript reduce functions running at once.",
-        )
-    };
-    let permit = tokio::time::timeout(2 * TIME, ENGINES.acquire()).await.map_err(|_| busy())?;
-    let work = move || {
-        let _permit = permit;
-        run(&source, &inputs)
-    };
-    tokio::task::spawn_blocking(work).await.map_err(|_| busy())?
+/// Answers each line of the standard input. It returns when that is closed, also in the middle of a
+/// task, so that no engine outlives its sidecar.
+pub fn run_engine() {
+    let (sender, lines) = mpsc::channel::<String>();
+    std::thread::spawn(move || {
+        for line in lines {
+            let task = serde_json::from_str(&line).map_err(|error| Failure::Other(error.to_string()));
+            let outcome = serde_json::to_string(&task.and_then(|task| run(&task))).unwrap_or_default();
+            let _ = writeln!(std::io::stdout(), "{outcome}");
+        }
+    });
+    let _ = std::io::stdin().lines().map_while(Result::ok).try_for_each(|line| sender.send(line));
 }
 
-fn run(source: &str, inputs: &[Vec<u8>]) -> Result<Vec<Vec<u8>>, Refusal> {
-    let deadline = Instant::now() + TIME;
-    let failed = |error: rquickjs::Error| {
-        let reason = match error {
-            _ if Instant::now() >= deadline => "The reduce function ran over the limit of 5 s.".into(),
-            rquickjs::Error::Exception | rquickjs::Error::Allocation => {
-                "The reduce function ran over the limit of 64 MiB of memory.".into()
-            }
-            other => format!("The reduce function could not be run: {other}"),
-        };
-        Refusal::new(500, "os_process_error", reason)
+/// Each task has a QuickJS of its own, so none can leave anything behind for the next.
+fn run(task: &Task) -> Outcome {
+    let failed = |error: rquickjs::Error| match error {
+        rquickjs::Error::Exception | rquickjs::Error::Allocation => Failure::Memory,
+        other => Failure::Other(other.to_string()),
     };
     let runtime = Runtime::new().map_err(failed)?;
     runtime.set_memory_limit(MEMORY);
     runtime.set_max_stack_size(512 << 10);
-    runtime.set_interrupt_handler(Some(Box::new(move || Instant::now() >= deadline)));
     Context::full(&runtime).map_err(failed)?.with(|context| {
         evaluate::<()>(&context, HELPERS).map_err(failed)?;
         let caller: Function = evaluate(&context, CALLER).map_err(failed)?;
-        let reduce = compile(&context, source)
-            .ok_or_else(|| Refusal::new(500, "compilation_error", "The reduce function does not compile."))?;
-        let call =
-            |input: &Vec<u8>| caller.call::<_, String>((reduce.clone(), &*String::from_utf8_lossy(input)));
-        inputs.iter().map(|input| call(input).map(String::into_bytes).map_err(failed)).collect()
+        let (reduce, mut room) = (compile(&context, &task.source).ok_or(Failure::Compilation)?, MEMORY);
+        let call = |input: &String| {
+            let value: String = caller.call((reduce.clone(), input.as_str())).map_err(failed)?;
+            room = room.checked_sub(value.len()).ok_or(Failure::Memory)?;
+            Ok(value)
+        };
+        task.inputs.iter().map(call).collect()
     })
 }
 
@@ -95,8 +103,12 @@ fn compile<'js>(context: &Ctx<'js>, source: &str) -> Option<Function<'js>> {
 mod tests {
     use super::*;
 
-    fn once(source: &str) -> Result<String, Refusal> {
-        Ok(String::from_utf8(run(source, &[b"[1,2]".to_vec()])?.remove(0)).unwrap())
+    fn times(count: usize, source: &str) -> Outcome {
+        run(&Task { source: source.into(), inputs: vec!["[1,2]".into(); count] })
+    }
+
+    fn once(source: &str) -> Result<String, Failure> {
+        Ok(times(1, source)?.remove(0))
     }
 
     #[test]
@@ -117,14 +129,9 @@ mod tests {
     }
 
     #[test]
-    fn a_function_that_never_ends_meets_a_limit() {
+    fn memory_and_results_have_a_limit() {
         let hungry = "function () { var all = []; for (;;) { all.push(new Array(1e5).fill(1)); } }";
-        assert!(once(hungry).unwrap_err().reason.contains("64 MiB"));
-        assert!(
-            once("function () { for (;;) { try { for (;;) {} } catch (e) {} } }")
-                .unwrap_err()
-                .reason
-                .contains("5 s")
-        );
+        assert_eq!(once(hungry), Err(Failure::Memory));
+        assert_eq!(times(70, "function () { return 'x'.repeat(1 << 20); }").err(), Some(Failure::Memory));
     }
 }

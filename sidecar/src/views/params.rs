@@ -36,6 +36,8 @@ impl Params {
             "sorted",
             "conflicts",
             "inclusive_end",
+            "attachments",
+            "att_encoding_info",
         ] {
             if let Some(other) =
                 params.text(name).filter(|value| !matches!(value.to_lowercase().as_str(), "true" | "false"))

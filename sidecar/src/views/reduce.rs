@@ -5,9 +5,10 @@ use std::collections::VecDeque;
 use sectional_cluster::json;
 use sectional_core::Refusal;
 
+use super::builtin;
+use super::javascript::Task;
 use super::params::Params;
 use super::sorted::Sorted;
-use super::{builtin, javascript};
 use crate::collate::Collation;
 
 /// Groups that go to the JavaScript engine together, and about how much they may hold.
@@ -172,8 +173,9 @@ impl Groups {
             let inputs = groups
                 .iter()
                 .filter(|group| group.values.len() > 1)
-                .map(|group| json::join("[", &group.values, "]"));
-            scripted = javascript::rereduce(source.clone(), inputs.collect()).await?.into();
+                .map(|group| String::from_utf8_lossy(&json::join("[", &group.values, "]")).into_owned());
+            let (task, index) = (Task { source: source.clone(), inputs: inputs.collect() }, &self.rows.index);
+            scripted = index.caller.sidecar.engines.rereduce(&index.db, &task).await?.into();
         }
         for mut group in groups {
             let value = match &self.reducer {
@@ -184,7 +186,7 @@ impl Groups {
                 Reducer::Stats => builtin::stats(&group.values),
                 Reducer::Top(count) => builtin::extremes(&group.values, *count, true),
                 Reducer::Bottom(count) => builtin::extremes(&group.values, *count, false),
-                _ => scripted.pop_front().unwrap_or_else(|| b"null".into()),
+                _ => scripted.pop_front().unwrap_or_default().into_bytes(),
             };
             self.ready.push_back([b"{\"key\":", &group.key[..], b",\"value\":", &value, b"}"].concat());
         }

@@ -19,7 +19,7 @@ pub struct Sorted {
     /// The keys of the present merge, and of those to come.
     keys: Keys,
     later: VecDeque<Keys>,
-    index: Index,
+    pub(super) index: Index,
     params: Params,
 }
 

@@ -1,6 +1,4 @@
-//! Databases as a whole, partitions, and requests that make no sense.
-
-use std::io::Write;
+//! Databases as a whole, and partitions.
 
 use sectional_tests::{is_couchdb, wait};
 use serde_json::{Value, json};
@@ -128,43 +126,4 @@ pub fn partitions(Bench { pair, proxy, .. }: &Bench) {
         proxy.client.get("/parts/_shards/key3:a").is(200),
         proxy.client.get("/parts/_shards/key3:b").is(200)
     );
-}
-
-pub fn nonsense_and_excess_are_refused(Bench { proxy, .. }: &Bench) {
-    let client = &proxy.client;
-    client.create("/strict?q=2");
-    client.put("/strict/_design/d", json!({ "views": { "v": { "map": "function (doc) {}" } } })).is(201);
-    for path in [
-        "doc?r=0",
-        "doc?r=x",
-        "doc?w=-1",
-        "_all_docs?limit=-1",
-        "_all_docs?keys=7",
-        "_all_docs?startkey=%7B",
-        "_design/d/_view/v?skip=1.5",
-        "_design/d/_view/v?descending=maybe",
-        "_design/d/_view/v?group_level=x",
-        "_changes?since=7-damaged",
-        "_changes?feed=sideways",
-        "_changes?limit=x",
-        "_changes?heartbeat=-1",
-    ] {
-        assert!(client.get(&format!("/strict/{path}")).is(400)["error"].is_string());
-    }
-    let deep = format!("{{\"a\":{}{}}}", "[".repeat(2000), "]".repeat(2000));
-    assert!(
-        client.send("PUT", "/strict/deep", deep.as_bytes()).is(400)["reason"]
-            .to_string()
-            .contains("1000 on depth")
-    );
-    let keys = client.post("/strict/_all_docs", json!({ "keys": vec![0; 100_001] }));
-    assert!(keys.is(413)["reason"].to_string().contains("100000 on the number of keys"));
-    let mut megabyte = flate2::write::GzEncoder::new(Vec::new(), Default::default());
-    megabyte.write_all(&vec![b' '; 1 << 20]).unwrap();
-    let bomb = client.with("content-encoding", "gzip").send(
-        "POST",
-        "/strict/_bulk_docs",
-        &megabyte.finish().unwrap().repeat(130),
-    );
-    assert!(bomb.is(413)["reason"].to_string().contains("128 MiB"));
 }

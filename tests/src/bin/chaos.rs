@@ -11,17 +11,19 @@ fn main() -> ExitCode {
         std::env::args().nth(at).and_then(|text| text.parse::<u64>().ok()).expect("usage: chaos SEED MINUTES")
     };
     let (seed, length, began) = (argument(1), Duration::from_secs(60 * argument(2)), Instant::now());
-    let mut campaign = Campaign::new(seed);
+    let mut campaign = Campaign::new(seed, 4);
     let (mut requests, mut writes, mut violations, mut errors) = (0, 0, 0, BTreeMap::<String, usize>::new());
     for round in (1..).take_while(|_| began.elapsed() < length) {
         let db = format!("/round{round}");
         let history = campaign.round(&db, 20, length.saturating_sub(began.elapsed()));
-        let found = history.violations(&campaign.proxies[1].client, &db);
+        let found =
+            [history.violations(&campaign.proxies[1].client, &db), campaign.disagreements(&db)].concat();
         println!(
-            "round {round}: {} requests, {} acknowledged writes, {} errors, {} violations",
+            "round {round}: {} requests, {} acknowledged writes, {} errors, slowest {:.1?}, {} violations",
             history.requests,
             history.acknowledged.len(),
             history.errors.len(),
+            history.slowest,
             found.len()
         );
         found.iter().take(20).for_each(|violation| println!("  {violation}"));
