@@ -1,6 +1,7 @@
 //! When copies are compared: after writes, when a node returns, and in a slow round of everything.
 
-pub(crate) mod database;
+mod database;
+pub(crate) mod designs;
 
 use std::collections::{BTreeSet, HashMap};
 use std::sync::Arc;

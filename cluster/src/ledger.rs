@@ -2,6 +2,8 @@
 //!
 //! Proxies keep no data, so the records live on the nodes, in a small database on each.
 
+mod record;
+
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::time::Duration;
@@ -9,98 +11,21 @@ use std::time::Duration;
 use bytes::Bytes;
 use futures_util::future::join_all;
 use futures_util::{StreamExt, stream};
-use hyper::{HeaderMap, Method};
+use hyper::HeaderMap;
 use parking_lot::RwLock;
-use sectional_core::{DbName, NodeId, Range, Refusal, Shard, uri};
-use serde::{Deserialize, Serialize};
+use sectional_core::{DbName, NodeId, Range, Refusal, Shard};
 use serde_json::Value;
 
+pub use record::Action;
+
+use self::record::{FORMAT, Record, read, store};
 use crate::client::Endpoint;
 use crate::copy::Copy;
-use crate::{Cluster, Fault, Rank, Topology, json, unix_millis};
+use crate::{Cluster, Fault, Rank, Topology, unix_millis};
 
-const FORMAT: u32 = 1;
-/// After this long, an action that was begun and not finished is taken over by the background.
-const ABANDONED_MS: u64 = 10_000;
 /// A finished record stays this long, so that it overrules any late copy of its unfinished self.
 const KEEP_MS: u64 = 600_000;
 const EVERY: Duration = Duration::from_secs(2);
-
-#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
-#[serde(tag = "do", rename_all = "snake_case")]
-pub enum Action {
-    Delete,
-    Set {
-        name: String,
-        value: Value,
-    },
-    Purge {
-        docs: Value,
-    },
-    DeleteLocal {
-        id: String,
-    },
-    /// Delete copies that a job made and the map never used.
-    Discard,
-}
-
-impl Action {
-    async fn apply(&self, copy: &Copy) -> Result<Bytes, Fault> {
-        match self {
-            Action::Delete | Action::Discard => copy.at.call(Method::DELETE, "").bytes().await,
-            Action::Set { name, value } => copy.at.put(&format!("/{name}"), value.to_string()).bytes().await,
-            Action::Purge { docs } => copy.at.post("/_purge", docs.to_string()).bytes().await,
-            Action::DeleteLocal { id } => copy.at.remove(id).await.map(|()| Bytes::new()),
-        }
-    }
-
-    /// Whether the copy needs the action no more. One that is not there gets it with its refill.
-    async fn settles(&self, copy: &Copy) -> bool {
-        self.apply(copy).await.map_or_else(|fault| fault.is_no_database(), |_| true)
-    }
-
-    /// Records with one key replace each other.
-    fn key(&self, db: &DbName, stamp: u64) -> String {
-        match self {
-            Action::Delete => format!("db:{db}:delete"),
-            Action::Set { name, .. } => format!("db:{db}:{name}"),
-            Action::DeleteLocal { id } => format!("db:{db}:{id}"),
-            Action::Purge { .. } | Action::Discard => format!("db:{db}:{stamp}-{:08x}", fastrand::u32(..)),
-        }
-    }
-}
-
-#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
-struct Record {
-    format: u32,
-    db: DbName,
-    action: Action,
-    /// Unix time in milliseconds, and higher than that of the record it replaces.
-    stamp: u64,
-    /// Whether the proxy that wrote it is still working through `owed`.
-    in_flight: bool,
-    owed: BTreeSet<(NodeId, Range)>,
-}
-
-impl Record {
-    /// The later record wins, and a copy that either one calls settled is settled.
-    fn merge(&mut self, other: Record) {
-        if other.stamp > self.stamp {
-            *self = other;
-        } else if other.stamp == self.stamp {
-            self.in_flight &= other.in_flight;
-            self.owed.retain(|copy| other.owed.contains(copy));
-        }
-    }
-
-    fn is_due(&self) -> bool {
-        !self.owed.is_empty() && (!self.in_flight || unix_millis() > self.stamp + ABANDONED_MS)
-    }
-
-    fn bars(&self) -> bool {
-        self.is_due() && self.action != Action::Discard
-    }
-}
 
 #[derive(Default)]
 pub(crate) struct Ledger {
@@ -153,54 +78,6 @@ fn books(topology: &Topology, headers: &Arc<HeaderMap>) -> Vec<Endpoint> {
         .values()
         .map(|server| Endpoint::root(server.clone(), headers.clone()).database(&name))
         .collect()
-}
-
-/// Merges a record into what one node has under its key.
-async fn store(book: &Endpoint, key: &str, record: &Record) -> Result<(), Fault> {
-    for _ in 0..8 {
-        let stored = match book.find(key).await {
-            Err(fault) if fault.is_no_database() => {
-                match book.call(Method::PUT, "?q=1&n=1").bytes().await {
-                    Err(fault) if fault.status() != Some(412) => return Err(fault),
-                    _ => continue,
-                };
-            }
-            other => other?.unwrap_or_default(),
-        };
-        let old: Option<Record> = serde_json::from_slice(&stored).ok();
-        let mut new = record.clone();
-        old.clone().into_iter().for_each(|old| new.merge(old));
-        if old.as_ref() == Some(&new) {
-            return Ok(());
-        }
-        let doc = json::with_fields(
-            &serde_json::to_vec(&new).unwrap_or_default(),
-            &[("_rev", json::field(&stored, "_rev"))],
-        );
-        match book.put(&uri::doc_path(key, None), doc).bytes().await {
-            Err(fault) if fault.status() == Some(409) => {}
-            other => return other.map(drop),
-        }
-    }
-    Err(Fault::Timeout)
-}
-
-/// One node's records, for one database or for all.
-async fn read(book: &Endpoint, db: Option<&DbName>) -> Result<BTreeMap<String, Record>, Fault> {
-    let bound = |db: &DbName, end: char| uri::encode(&json::quote(&format!("db:{db}{end}")));
-    let within =
-        db.map_or(String::new(), |db| format!("&startkey={}&endkey={}", bound(db, ':'), bound(db, ';')));
-    let mut rows = match book.get(&format!("/_all_docs?include_docs=true{within}")).rows().await {
-        Err(fault) if fault.is_no_database() => return Ok(BTreeMap::new()),
-        other => other?,
-    };
-    let mut records = BTreeMap::new();
-    while rows.advance().await? {
-        let record = serde_json::from_slice::<Record>(json::field(rows.row(), "doc").unwrap_or_default());
-        let key = json::text_field(rows.row(), "id").unwrap_or_default().into_owned();
-        records.extend(record.ok().filter(|record| record.format == FORMAT).map(|record| (key, record)));
-    }
-    Ok(records)
 }
 
 /// How far an action got.

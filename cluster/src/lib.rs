@@ -27,7 +27,7 @@ pub use cluster::{Cluster, DbGuard, Options, Topology};
 pub use fault::Fault;
 pub use gate::Pass;
 pub use heal::Urgency;
-pub use heal::database::design_revs;
+pub use heal::designs::design_revs;
 pub use position::Position;
 pub use standing::Rank;
 

@@ -3,31 +3,27 @@
 mod checkpoint;
 mod replay;
 mod request;
+mod session;
 pub mod transfer;
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
 
-use futures_util::{StreamExt, TryStreamExt, stream};
 use hyper::Method;
 use md5::{Digest, Md5};
 use parking_lot::Mutex;
 use sectional_core::{Layout, Range, Refusal, uri};
 use serde::{Deserialize, Serialize};
-use serde_json::{Value, json};
-use tokio::sync::Semaphore;
-use tokio::time::Instant;
+use serde_json::Value;
 
 pub use request::Request;
+pub use session::Session;
 pub use transfer::Rejected;
 
 use self::checkpoint::Log;
 use crate::client::{Call, Endpoint, Kind};
 use crate::{Fault, json};
-
-/// The most refused documents that a replication keeps the details of.
-const MAX_REJECTED: usize = 100;
 
 #[derive(Debug, Clone)]
 pub struct Tuning {
@@ -104,10 +100,6 @@ pub struct Progress {
 
 fn locked<S: serde::Serializer>(value: &Mutex<Value>, serializer: S) -> Result<S::Ok, S::Error> {
     value.lock().serialize(serializer)
-}
-
-fn add(counter: &AtomicU64, count: usize) {
-    counter.fetch_add(count as u64, Ordering::Relaxed);
 }
 
 #[derive(Clone)]
@@ -217,18 +209,7 @@ impl Replication {
             target_kind = root.get("/").parse().await.map_or(Kind::default(), |welcome| Kind::of(&welcome));
         }
         let log = self.retrying(|| Log::read(self)).await?;
-        let seq = self.since.clone().unwrap_or_else(|| log.start.clone());
-        let connections = Semaphore::new(self.tuning.connections);
-        Ok(Session {
-            of: self,
-            safe: seq.clone(),
-            seq,
-            log,
-            saved_at: Instant::now(),
-            rejected: Vec::new(),
-            target_kind,
-            connections,
-        })
+        Ok(Session::new(self, log, target_kind))
     }
 
     async fn check_ends(&self) -> Result<(), Fault> {
@@ -304,118 +285,4 @@ impl Replication {
         };
         self.retrying(read).await
     }
-}
-
-/// One run of a replication.
-pub struct Session<'a> {
-    of: &'a Replication,
-    /// Every change up to here has been offered to the target.
-    pub seq: Value,
-    /// What a checkpoint may claim.
-    safe: Value,
-    log: Log,
-    saved_at: Instant,
-    pub rejected: Vec<Rejected>,
-    target_kind: Kind,
-    connections: Semaphore,
-}
-
-impl Session<'_> {
-    /// Brings some changes to the target, and returns those that it refused.
-    pub async fn copy(&self, changes: &[Change]) -> Result<Vec<Rejected>, Fault> {
-        transfer_changes(self.of, self.target_kind, &self.connections, changes).await
-    }
-
-    /// Records that everything up to `seq` has been copied, but for `rejected`.
-    pub fn advance(&mut self, seq: Value, rejected: Vec<Rejected>) {
-        for doc in rejected.into_iter().take(MAX_REJECTED - self.rejected.len()) {
-            tracing::warn!(replication = self.of.id, doc = ?doc.id, reason = ?doc.reason, "the target refused a document");
-            self.rejected.push(doc);
-        }
-        if self.rejected.is_empty() || !self.of.insists {
-            self.safe = seq.clone();
-        }
-        *self.of.progress.through_seq.lock() = seq.clone();
-        self.seq = seq;
-    }
-
-    /// Copies batches, several at a time, until the source has no more.
-    pub async fn catch_up(&mut self) -> Result<(), Fault> {
-        let (of, kind) = (self.of, self.target_kind);
-        let connections = &Semaphore::new(of.tuning.connections);
-        let pages = stream::try_unfold(Some(self.seq.clone()), |since| async move {
-            let Some(since) = since else { return Ok(None) };
-            let page = of.page(&since, of.tuning.batch, false).await?;
-            let next = (!page.last).then(|| page.last_seq.clone());
-            Ok::<_, Fault>(Some((page, next)))
-        });
-        let copy = |page: Page| async move {
-            Ok((transfer_changes(of, kind, connections, &page.changes).await?, page.last_seq))
-        };
-        // Batches finish in the feed's order here, so a checkpoint is never ahead of what is stored.
-        let mut batches = pages.map_ok(copy).try_buffered(of.tuning.workers).boxed();
-        while let Some((rejected, seq)) = batches.try_next().await? {
-            self.advance(seq, rejected);
-            self.checkpoint_if_due().await?;
-        }
-        Ok(())
-    }
-
-    pub async fn checkpoint_if_due(&mut self) -> Result<(), Fault> {
-        match self.of.tuning.checkpoint_every {
-            Some(every) if self.saved_at.elapsed() >= every => self.checkpoint().await,
-            _ => Ok(()),
-        }
-    }
-
-    pub async fn checkpoint(&mut self) -> Result<(), Fault> {
-        self.saved_at = Instant::now();
-        if self.log.record(self.of, &self.safe) && self.of.tuning.checkpoint_every.is_some() {
-            self.of.retrying(|| self.log.write(self.of)).await?;
-            *self.of.progress.checkpointed_source_seq.lock() = self.safe.clone();
-        }
-        Ok(())
-    }
-
-    /// The reply that CouchDB gives to a one-shot `POST /_replicate`.
-    pub fn report(&self) -> Value {
-        let mut report = json!({ "ok": true });
-        if self.safe == self.log.start {
-            report["no_changes"] = true.into();
-        }
-        for (name, value) in self.log.document().as_object().into_iter().flatten() {
-            report[name] = value.clone();
-        }
-        report
-    }
-}
-
-async fn transfer_changes(
-    of: &Replication,
-    kind: Kind,
-    connections: &Semaphore,
-    changes: &[Change],
-) -> Result<Vec<Rejected>, Fault> {
-    let offered: Vec<_> = changes.iter().filter(|change| of.filter.admits(&change.id)).collect();
-    let progress = &of.progress;
-    let link = transfer::Link {
-        source: &of.source,
-        target: &of.target,
-        kind,
-        timeout: of.tuning.timeout,
-        connections,
-    };
-    let attempt = || async {
-        let wanted =
-            link.missing(offered.iter().map(|change| (change.id.as_str(), &change.changes[..]))).await?;
-        Ok((wanted.len(), link.copy(&wanted).await?))
-    };
-    let (found, copied) = of.retrying(attempt).await?;
-    add(&progress.changes_read, changes.len());
-    add(&progress.revisions_checked, offered.iter().map(|change| change.changes.len()).sum());
-    add(&progress.missing_revisions_found, found);
-    add(&progress.docs_read, copied.read);
-    add(&progress.docs_written, copied.read.saturating_sub(copied.rejected.len()));
-    add(&progress.doc_write_failures, copied.rejected.len());
-    Ok(copied.rejected)
 }

@@ -1,8 +1,12 @@
-//! The route table: what a request asks for, and whether one node can answer it.
+//! The route table: what a request asks for.
+
+mod direct;
 
 use std::borrow::Cow;
 
-use crate::{DbName, DocId, Map, Range, Refusal, Shard, uri};
+pub use direct::{Access, may_name_other_id, one_copy_is_enough};
+
+use crate::{DbName, DocId, Range, Refusal, uri};
 
 /// Where nginx workers tell their sidecar which databases they wrote to. Clients cannot reach it.
 pub const WRITTEN_PATH: &str = "/_nginx/written";
@@ -313,56 +317,4 @@ fn partition_op(key: &str, rest: &[&str]) -> Result<DbOp, Refusal> {
         Err(refusal) if refusal.status == 501 => Err(refusal),
         _ => Err(Refusal::not_found("missing")),
     }
-}
-
-/// Whether a request reads or writes, for the methods that can go straight to a node.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum Access {
-    Read,
-    Write,
-}
-
-/// Whether one copy of `shard` can answer a request for the document `id` by itself.
-pub fn one_copy_is_enough(
-    map: &Map,
-    (db, id): (&DbName, &DocId),
-    shard: &Shard,
-    access: Access,
-    query: &[u8],
-) -> bool {
-    // `_local` documents are not replicated, and the others here must reach every node.
-    if id.is_local() || db.is_system() || (access == Access::Write && id.is_design()) {
-        return false;
-    }
-    let (name, default) = match access {
-        Access::Read => ("r", map.r),
-        Access::Write => ("w", map.w),
-    };
-    let mut enough = default.of(shard.copies.len()) == 1;
-    for pair in uri::query_pairs(query) {
-        match pair {
-            Ok((key, value)) if key == name => enough = value == "1",
-            // The other quorum is checked by the sidecar, and PouchDB lets `id` override the path.
-            Ok((key, value)) if key == "id" || (matches!(&*key, "r" | "w") && value != "1") => {
-                return false;
-            }
-            Ok(_) => {}
-            Err(_) => return false,
-        }
-    }
-    enough
-}
-
-/// Whether a JSON body might give its document an `_id` other than `id`.
-///
-/// PouchDB would store it under that other id, on the wrong shard. False alarms are harmless:
-/// they cost a trip through the sidecar.
-pub fn may_name_other_id(body: &[u8], id: &str) -> bool {
-    let escaped_name = || memchr::memmem::find(body, b"\\u00").is_some();
-    let differs = |at: usize| {
-        let value = body[at + 5..].trim_ascii_start().strip_prefix(b":").map(<[u8]>::trim_ascii_start);
-        let after = value.and_then(|value| value.strip_prefix(b"\"")?.strip_prefix(id.as_bytes()));
-        id.contains(['"', '\\']) || !after.is_some_and(|after| after.starts_with(b"\""))
-    };
-    id == "null" || memchr::memmem::find_iter(body, b"\"_id\"").any(differs) || escaped_name()
 }

@@ -3,15 +3,15 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::hash::{DefaultHasher, Hash, Hasher};
 
-use futures_util::future::{join_all, try_join_all};
+use futures_util::future::join_all;
 use futures_util::{StreamExt, stream};
 use sectional_core::{DbName, Layout, NodeId, Refusal, Shard};
 use serde_json::Value;
 
+use super::designs::spread_design_docs;
 use crate::copy::{Copy, Kin, Marker};
-use crate::replicator::transfer::copy_document;
 use crate::replicator::{Filter, Rejected, Replication, digest};
-use crate::{Cluster, Fault, Position, Rank, Topology, json};
+use crate::{Cluster, Fault, Position, Rank, Topology};
 
 /// Marks kept for each pair of copies. They thin out with age.
 const PEER_MARKS: usize = 32;
@@ -35,7 +35,7 @@ struct Outcome {
     whole: Vec<NodeId>,
 }
 
-fn refused(docs: &[Rejected]) -> Fault {
+pub(super) fn refused(docs: &[Rejected]) -> Fault {
     let ids: Vec<_> = docs.iter().take(5).map(|doc| format!("{:?} ({})", doc.id, doc.reason)).collect();
     Refusal::new(403, "refused", ids.join(", ")).into()
 }
@@ -341,37 +341,4 @@ fn replication(from: &Found, to: &Found, purpose: &str) -> Replication {
     let id =
         from.copy.own_prefix.clone() + &digest(&format!("{purpose} {} {}", from.marker.id, to.marker.id));
     Replication::internal(from.copy.at.clone(), to.copy.at.clone(), id, Filter::default())
-}
-
-/// The live design documents of a copy, with their revisions.
-pub async fn design_revs(copy: &Copy) -> Result<BTreeMap<String, String>, Fault> {
-    let mut rows = copy.at.get("/_all_docs?startkey=%22_design%2F%22&endkey=%22_design0%22").rows().await?;
-    let mut revs = BTreeMap::new();
-    while rows.advance().await? {
-        let rev = json::field(rows.row(), "value").and_then(|value| json::text_field(value, "rev"));
-        revs.extend(json::text_field(rows.row(), "id").zip(rev).map(|(id, rev)| (id.into(), rev.into())));
-    }
-    Ok(revs)
-}
-
-/// Exchanges the design documents on which shards differ. Says whether there were any.
-async fn spread_design_docs(layout: &Layout, hubs: &[&Copy]) -> Result<bool, (NodeId, Fault)> {
-    let blame = |copy: &Copy| {
-        let node = copy.node.clone();
-        move |fault| (node, fault)
-    };
-    let lists = try_join_all(hubs.iter().map(async |hub| design_revs(hub).await.map_err(blame(hub)))).await?;
-    let differs = |id: &&String| lists.iter().any(|list| list.get(*id) != lists[0].get(*id));
-    let ids: BTreeSet<&String> = lists.iter().flat_map(BTreeMap::keys).filter(differs).collect();
-    for id in &ids {
-        let home = *hubs.iter().find(|hub| hub.range == layout.home(id).range).unwrap_or(&hubs[0]);
-        let others = || hubs.iter().copied().filter(|hub| hub.range != home.range);
-        for (from, to) in others().map(|other| (other, home)).chain(others().map(|other| (home, other))) {
-            let copied = copy_document(&from.at, &to.at, id).await.map_err(blame(to))?;
-            if !copied.rejected.is_empty() {
-                return Err(blame(to)(refused(&copied.rejected)));
-            }
-        }
-    }
-    Ok(!ids.is_empty())
 }

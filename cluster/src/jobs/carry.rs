@@ -10,7 +10,7 @@ use tokio::time::{Instant, sleep_until};
 
 use super::{Job, Step};
 use crate::copy::{Copy, Kin, Marker};
-use crate::heal::database::design_revs;
+use crate::heal::designs::design_revs;
 use crate::lineage::{CopyId, Lineage};
 use crate::replicator::{Filter, Page, Rejected, Replication, digest};
 use crate::{Cluster, Fault, Position, Rank, json};

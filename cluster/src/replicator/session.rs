@@ -1,0 +1,149 @@
+//! One run of a replication: its batches, and how far its checkpoint may go.
+
+use std::sync::atomic::{AtomicU64, Ordering};
+
+use futures_util::{StreamExt, TryStreamExt, stream};
+use serde_json::{Value, json};
+use tokio::sync::Semaphore;
+use tokio::time::Instant;
+
+use super::checkpoint::Log;
+use super::{Change, Page, Rejected, Replication, transfer};
+use crate::Fault;
+use crate::client::Kind;
+
+/// The most refused documents that a replication keeps the details of.
+const MAX_REJECTED: usize = 100;
+
+fn add(counter: &AtomicU64, count: usize) {
+    counter.fetch_add(count as u64, Ordering::Relaxed);
+}
+
+/// One run of a replication.
+pub struct Session<'a> {
+    of: &'a Replication,
+    /// Every change up to here has been offered to the target.
+    pub seq: Value,
+    /// What a checkpoint may claim.
+    safe: Value,
+    log: Log,
+    saved_at: Instant,
+    pub rejected: Vec<Rejected>,
+    target_kind: Kind,
+    connections: Semaphore,
+}
+
+impl<'a> Session<'a> {
+    pub(super) fn new(of: &'a Replication, log: Log, target_kind: Kind) -> Session<'a> {
+        let seq = of.since.clone().unwrap_or_else(|| log.start.clone());
+        let connections = Semaphore::new(of.tuning.connections);
+        Session {
+            of,
+            safe: seq.clone(),
+            seq,
+            log,
+            saved_at: Instant::now(),
+            rejected: Vec::new(),
+            target_kind,
+            connections,
+        }
+    }
+
+    /// Brings some changes to the target, and returns those that it refused.
+    pub async fn copy(&self, changes: &[Change]) -> Result<Vec<Rejected>, Fault> {
+        transfer_changes(self.of, self.target_kind, &self.connections, changes).await
+    }
+
+    /// Records that everything up to `seq` has been copied, but for `rejected`.
+    pub fn advance(&mut self, seq: Value, rejected: Vec<Rejected>) {
+        for doc in rejected.into_iter().take(MAX_REJECTED - self.rejected.len()) {
+            tracing::warn!(replication = self.of.id, doc = ?doc.id, reason = ?doc.reason, "the target refused a document");
+            self.rejected.push(doc);
+        }
+        if self.rejected.is_empty() || !self.of.insists {
+            self.safe = seq.clone();
+        }
+        *self.of.progress.through_seq.lock() = seq.clone();
+        self.seq = seq;
+    }
+
+    /// Copies batches, several at a time, until the source has no more.
+    pub async fn catch_up(&mut self) -> Result<(), Fault> {
+        let (of, kind) = (self.of, self.target_kind);
+        let connections = &Semaphore::new(of.tuning.connections);
+        let pages = stream::try_unfold(Some(self.seq.clone()), |since| async move {
+            let Some(since) = since else { return Ok(None) };
+            let page = of.page(&since, of.tuning.batch, false).await?;
+            let next = (!page.last).then(|| page.last_seq.clone());
+            Ok::<_, Fault>(Some((page, next)))
+        });
+        let copy = |page: Page| async move {
+            Ok((transfer_changes(of, kind, connections, &page.changes).await?, page.last_seq))
+        };
+        // Batches finish in the feed's order here, so a checkpoint is never ahead of what is stored.
+        let mut batches = pages.map_ok(copy).try_buffered(of.tuning.workers).boxed();
+        while let Some((rejected, seq)) = batches.try_next().await? {
+            self.advance(seq, rejected);
+            self.checkpoint_if_due().await?;
+        }
+        Ok(())
+    }
+
+    pub async fn checkpoint_if_due(&mut self) -> Result<(), Fault> {
+        match self.of.tuning.checkpoint_every {
+            Some(every) if self.saved_at.elapsed() >= every => self.checkpoint().await,
+            _ => Ok(()),
+        }
+    }
+
+    pub async fn checkpoint(&mut self) -> Result<(), Fault> {
+        self.saved_at = Instant::now();
+        if self.log.record(self.of, &self.safe) && self.of.tuning.checkpoint_every.is_some() {
+            self.of.retrying(|| self.log.write(self.of)).await?;
+            *self.of.progress.checkpointed_source_seq.lock() = self.safe.clone();
+        }
+        Ok(())
+    }
+
+    /// The reply that CouchDB gives to a one-shot `POST /_replicate`.
+    pub fn report(&self) -> Value {
+        let mut report = json!({ "ok": true });
+        if self.safe == self.log.start {
+            report["no_changes"] = true.into();
+        }
+        for (name, value) in self.log.document().as_object().into_iter().flatten() {
+            report[name] = value.clone();
+        }
+        report
+    }
+}
+
+async fn transfer_changes(
+    of: &Replication,
+    kind: Kind,
+    connections: &Semaphore,
+    changes: &[Change],
+) -> Result<Vec<Rejected>, Fault> {
+    let offered: Vec<_> = changes.iter().filter(|change| of.filter.admits(&change.id)).collect();
+    let progress = &of.progress;
+    let link = transfer::Link {
+        source: &of.source,
+        target: &of.target,
+        kind,
+        timeout: of.tuning.timeout,
+        connections,
+    };
+    let attempt = || async {
+        let wanted =
+            link.missing(offered.iter().map(|change| (change.id.as_str(), &change.changes[..]))).await?;
+        Ok((wanted.len(), link.copy(&wanted).await?))
+    };
+    let (found, copied) = of.retrying(attempt).await?;
+    add(&progress.changes_read, changes.len());
+    add(&progress.revisions_checked, offered.iter().map(|change| change.changes.len()).sum());
+    add(&progress.missing_revisions_found, found);
+    add(&progress.docs_read, copied.read);
+    add(&progress.docs_written, copied.read.saturating_sub(copied.rejected.len()));
+    add(&progress.doc_write_failures, copied.rejected.len());
+    Ok(copied.rejected)
+}

@@ -1,0 +1,145 @@
+//! Judging an attempt: a node's reply before nginx passes it on, or its failure.
+
+use std::ffi::c_void;
+use std::ptr;
+use std::sync::atomic::Ordering;
+
+use ngx::ffi::*;
+use sectional_core::Refusal;
+use sectional_core::route::{self, Access};
+
+use super::{HeaderParser, Selection, perhaps_stored};
+use crate::attempts::{self, Direct, Target};
+use crate::background;
+use crate::context::Context;
+use crate::glue::{ERROR, OK, event_time, guarded, unix_time};
+use crate::source::Snapshot;
+
+/// How long after `lease_until` a write may still be acknowledged. The lease lasts a second longer.
+const LATE_MS: u64 = 500;
+
+pub(super) fn wrap_parser(upstream: &mut ngx_http_upstream_t, selection: &mut Selection) {
+    if !upstream.process_header.is_some_and(|parser| ptr::fn_addr_eq(parser, parse_header as HeaderParser)) {
+        selection.parser = upstream.process_header.replace(parse_header);
+    }
+}
+
+pub(super) unsafe extern "C" fn reinit(request: *mut ngx_http_request_t) -> ngx_int_t {
+    // SAFETY: `get_peer` installed this function, after it had stored the selection.
+    guarded(None, || unsafe {
+        let context = Context::existing(request)?;
+        let result = context.reinit?(request);
+        // nginx also calls this before it parses a reply from its cache, which no node sent.
+        let upstream = &mut *(*request).upstream;
+        if upstream.headers_in.status_n != NGX_HTTP_NOT_MODIFIED as ngx_uint_t
+            && !upstream.peer.sockaddr.is_null()
+        {
+            wrap_parser(upstream, context.selection.as_mut()?);
+        }
+        Some(result)
+    })
+    .unwrap_or(ERROR)
+}
+
+/// Runs the proxy module's parser, and judges a node's reply before nginx passes it on.
+unsafe extern "C" fn parse_header(request: *mut ngx_http_request_t) -> ngx_int_t {
+    // SAFETY: `wrap_parser` installed this function, after the selection was stored.
+    guarded(None, || unsafe {
+        let selection = Context::existing(request)?.selection.as_mut()?;
+        let result = selection.parser?(request);
+        let upstream = &mut *(*request).upstream;
+        if result != OK {
+            // The proxy module swaps in its next parser once it has the status line.
+            wrap_parser(upstream, selection);
+            return Some(result);
+        }
+        let context = Context::existing(request)?;
+        let (Some(direct), Some(Target::Copy(copy))) = (selection.direct(context), selection.target) else {
+            return Some(OK);
+        };
+        selection.variation.read_timeout = selection.usual_timeout();
+        let reply = &upstream.headers_in;
+        let go_on = match (reply.status_n, direct.access) {
+            (404, _) if route::NO_DATABASE_LENGTHS.contains(&reply.content_length_n) => {
+                // The node may have come back blank, or the shard may have moved.
+                selection.attempts.absent += 1;
+                selection.attempts.sidecar_next = true;
+                NGX_HTTP_UPSTREAM_FT_HTTP_404
+            }
+            (500 | 503, Access::Read) if selection.attempts.copy_in_reserve(direct.shard) => {
+                NGX_HTTP_UPSTREAM_FT_HTTP_500 | NGX_HTTP_UPSTREAM_FT_HTTP_503
+            }
+            (200..300, Access::Write) => {
+                let (latest, _) = context.mount.source.snapshot(event_time());
+                if latest.state.is_fenced(unix_time().saturating_sub(LATE_MS)) {
+                    // The other proxies may have changed the map without this one.
+                    (selection.stranded, selection.variation.next_upstream) = (true, 0);
+                    upstream.conf = selection.settings(context);
+                    context.refusal = Some(perhaps_stored());
+                    return Some(NGX_HTTP_UPSTREAM_INVALID_HEADER as ngx_int_t);
+                }
+                if !still_holds(&latest, &direct, copy) {
+                    selection.stranded = true;
+                    return Some(NGX_HTTP_UPSTREAM_INVALID_HEADER as ngx_int_t);
+                }
+                if direct.shard.copies.len() > 1 {
+                    background::tell_written(selection.sidecar, direct.db);
+                }
+                0
+            }
+            _ => 0,
+        };
+        selection.variation.next_upstream |= go_on;
+        upstream.conf = selection.settings(context);
+        Some(OK)
+    })
+    .unwrap_or(ERROR)
+}
+
+/// Whether the copy that took a write is still in the map. If so, a job that retires it has its
+/// last round of replication ahead, and the write is safe.
+fn still_holds(latest: &Snapshot, direct: &Direct, copy: usize) -> bool {
+    let shard = latest.map.layout(direct.db).shard(direct.shard.range);
+    shard.is_some_and(|shard| shard.copies.contains(&direct.shard.copies[copy]))
+}
+
+pub(super) unsafe extern "C" fn free_peer(
+    connection: *mut ngx_peer_connection_t,
+    data: *mut c_void,
+    state: ngx_uint_t,
+) {
+    if state & NGX_PEER_FAILED as ngx_uint_t == 0 {
+        return;
+    }
+    // SAFETY: as in `get_peer`. A failed attempt's connection is still open, if it had one.
+    guarded(None, || unsafe {
+        let (connection, selection) = (&mut *connection, &mut *data.cast::<Selection>());
+        let context = Context::existing(selection.request)?;
+        if selection.stranded && selection.target != Some(Target::Sidecar) {
+            return None;
+        }
+        let socket = connection.connection.as_ref();
+        let sent = socket.is_some_and(|socket| socket.sent > 0);
+        let timed_out =
+            socket.is_some_and(|socket| (*socket.read).timedout() + (*socket.write).timedout() > 0);
+        let answered = (*(*selection.request).upstream).headers_in.status_n >= 500;
+        let peer = selection.peer(selection.direct(context).as_ref())?;
+        selection.repeats += 1;
+        if connection.cached() != 0 && !timed_out && !answered {
+            // The peer closed an idle connection just as we took it, which says nothing about it.
+            selection.again = selection.repeats <= 128;
+        } else if !sent && !timed_out && selection.repeats < peer.addresses.len() {
+            peer.turn.fetch_add(1, Ordering::Relaxed);
+            selection.again = true;
+        } else if !answered {
+            attempts::record_failure(peer, event_time());
+        }
+        let reads = (*selection.request).method as u32 & (NGX_HTTP_GET | NGX_HTTP_HEAD) != 0;
+        if sent && (!reads || (timed_out && selection.target == Some(Target::Sidecar))) {
+            selection.variation.next_upstream = 0;
+            (*(*selection.request).upstream).conf = selection.settings(context);
+            context.refusal = Some(if timed_out { Refusal::timeout() } else { perhaps_stored() });
+        }
+        Some(())
+    });
+}

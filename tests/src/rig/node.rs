@@ -1,0 +1,84 @@
+//! A node that can be killed, frozen and wiped.
+
+use std::fs;
+use std::path::{Path, PathBuf};
+use std::process::Command;
+
+use rustix::process::Signal;
+use sectional::dev::nodes::Spec;
+use sectional::dev::process::{Process, free_port};
+
+use super::{ADMIN, SOFTWARE, kill, until_it_listens};
+use crate::{Client, wait};
+
+/// Proxy authentication, JWT and CORS are on, so that tests can use them.
+pub(super) const MORE_INI: &str = "[chttpd]\nenable_cors = true\nauthentication_handlers = {chttpd_auth, cookie_authentication_handler}, \
+    {chttpd_auth, proxy_authentication_handler}, {chttpd_auth, jwt_authentication_handler}, {chttpd_auth, default_authentication_handler}\n\
+    [cors]\norigins = http://app.test\ncredentials = true\n[jwt_keys]\nhmac:_default = and0LXNlY3JldA==\n";
+
+pub struct Node {
+    pub name: String,
+    pub port: u16,
+    pub client: Client,
+    pub dir: PathBuf,
+    pub process: Option<Process>,
+}
+
+impl Node {
+    /// A node that has not been started.
+    pub fn new(dir: &Path, name: &str) -> Node {
+        let port = free_port().expect("a port");
+        let client = Client::new(&format!("http://127.0.0.1:{port}")).login(ADMIN.0, ADMIN.1);
+        Node { name: name.into(), port, client, dir: dir.join(name), process: None }
+    }
+
+    /// What starts it, with more settings if it is a CouchDB.
+    pub fn command(&self, more: &str) -> Command {
+        let login = (ADMIN.0.into(), ADMIN.1.into());
+        SOFTWARE
+            .command(&Spec {
+                dir: &self.dir,
+                port: self.port,
+                login: Some(&login),
+                secret: "test-secret",
+                more,
+            })
+            .expect("a node's files")
+    }
+
+    pub fn launch(&mut self, command: Command) {
+        self.process =
+            Some(Process::start(&self.name, command, &self.dir.join("output.log")).expect("a node"));
+    }
+
+    pub fn until_ready(&mut self) {
+        until_it_listens(self.process.as_mut().expect("a started node"), &format!("127.0.0.1:{}", self.port));
+        wait("the node has its own databases", || self.client.get("/_users/_design/_auth").status == 200);
+    }
+
+    pub fn start(&mut self) {
+        self.launch(self.command(MORE_INI));
+        self.until_ready();
+    }
+
+    pub fn kill(&mut self) {
+        kill(&mut self.process);
+    }
+
+    /// Kills it, and deletes all its data.
+    pub fn wipe(&mut self) {
+        self.kill();
+        fs::remove_dir_all(self.dir.join("data")).expect("a data directory");
+    }
+
+    pub fn signal(&mut self, signal: Signal) {
+        self.process.as_mut().expect("a running node").signal(signal);
+    }
+
+    /// The names of its copies of a database.
+    pub fn copies_of(&self, db: &str) -> Vec<String> {
+        let names: std::collections::BTreeSet<String> =
+            serde_json::from_value(self.client.get("/_all_dbs").is(200)).expect("names");
+        names.into_iter().filter(|name| name.strip_prefix(db).is_some_and(|rest| rest.len() == 18)).collect()
+    }
+}

@@ -1,0 +1,183 @@
+//! One host's nginx and sidecar.
+
+use std::fs;
+use std::path::PathBuf;
+use std::process::Command;
+
+use sectional::dev::nginx::Edge;
+use sectional::dev::process::Process;
+use sectional_core::Map;
+use serde_json::Value;
+
+use super::{ADMIN, address, is_couchdb, kill, repository, run, until_it_listens};
+use crate::{Client, wait};
+
+pub struct Proxy {
+    pub dir: PathBuf,
+    /// The edge, as the admin.
+    pub client: Client,
+    pub address: String,
+    pub sidecar_address: String,
+    /// More arguments for `sectional serve`.
+    pub args: Vec<String>,
+    /// More variables for the sidecar and nginx.
+    pub env: Vec<(&'static str, String)>,
+    pub sidecar: Option<Process>,
+    pub nginx: Option<Process>,
+}
+
+impl Proxy {
+    /// A proxy that has its map, and has not been started.
+    pub fn new(dir: PathBuf, map: &str) -> Proxy {
+        fs::create_dir_all(&dir).expect("a directory");
+        fs::write(dir.join("shards.json"), map).expect("a map");
+        let edge = address();
+        let client = Client::new(&format!("http://{edge}")).login(ADMIN.0, ADMIN.1);
+        Proxy {
+            dir,
+            client,
+            address: edge,
+            sidecar_address: address(),
+            args: Vec::new(),
+            env: Vec::new(),
+            sidecar: None,
+            nginx: None,
+        }
+    }
+
+    pub fn started(mut self) -> Proxy {
+        self.start_sidecar();
+        self.start_nginx(&Proxy::conf("gzip.conf"));
+        self
+    }
+
+    /// One of the configs that users copy.
+    pub fn conf(name: &str) -> String {
+        fs::read_to_string(repository().join("nginx-conf").join(name)).expect("a config")
+    }
+
+    pub fn map_path(&self) -> PathBuf {
+        self.dir.join("shards.json")
+    }
+
+    pub fn map(&self) -> Map {
+        Map::parse(&fs::read(self.map_path()).expect("a map file")).expect("a sound map")
+    }
+
+    /// Replaces the map's file in one step.
+    pub fn write_map(&self, text: &str) {
+        fs::write(self.dir.join("next.json"), text).expect("a file");
+        fs::rename(self.dir.join("next.json"), self.map_path()).expect("a rename");
+    }
+
+    pub fn binary() -> Command {
+        let mut command =
+            Command::new(std::env::var_os("SECTIONAL_BIN").expect("SECTIONAL_BIN, which `make test` sets"));
+        command.env_remove("SECTIONAL_URL");
+        if !is_couchdb() {
+            command.env_remove("SECTIONAL_COUCHDB");
+        }
+        command
+    }
+
+    pub fn start_sidecar(&mut self) {
+        let mut serve = Proxy::binary();
+        serve
+            .args(["serve", "--listen", &self.sidecar_address, "--map"])
+            .arg(self.map_path())
+            .args(&self.args)
+            .envs(self.env.clone());
+        serve.env("SECTIONAL_COUCH_USER", ADMIN.0).env("SECTIONAL_COUCH_PASSWORD", ADMIN.1);
+        let process = self
+            .sidecar
+            .insert(Process::start("the sidecar", serve, &self.dir.join("sidecar.log")).expect("a sidecar"));
+        match self.sidecar_address.strip_prefix("unix:") {
+            Some(path) => {
+                wait("the sidecar listens", || std::os::unix::net::UnixStream::connect(path).is_ok())
+            }
+            None => until_it_listens(process, &self.sidecar_address),
+        }
+    }
+
+    pub fn kill_sidecar(&mut self) {
+        kill(&mut self.sidecar);
+    }
+
+    pub fn edge() -> Edge {
+        Edge::find().expect("nginx and the module")
+    }
+
+    pub fn start_nginx(&mut self, conf: &str) {
+        self.nginx = None;
+        let edge = Proxy::edge();
+        edge.configure(conf, &self.dir, &self.map_path(), &self.address, &self.sidecar_address)
+            .expect("a config");
+        let mut command = edge.command(&self.dir);
+        command.envs(self.env.clone());
+        let nginx = Process::start("nginx", command, &self.dir.join("nginx.log")).expect("nginx");
+        until_it_listens(self.nginx.insert(nginx), &self.address);
+    }
+
+    /// Runs a `sectional` command against this proxy.
+    pub fn cli(&self, args: &[&str]) -> (bool, String) {
+        run(Proxy::binary().args(args).env("SECTIONAL_URL", self.client.admin_url()))
+    }
+
+    /// As `cli`, for a command that must succeed.
+    #[track_caller]
+    pub fn ok(&self, args: &[&str]) -> String {
+        let (success, output) = self.cli(args);
+        assert!(success, "sectional {args:?}: {output}");
+        output
+    }
+
+    pub fn log(&self, name: &str) -> String {
+        String::from_utf8_lossy(&fs::read(self.dir.join(name)).unwrap_or_default()).into()
+    }
+
+    pub fn status(&self) -> Value {
+        self.client.get("/_sectional/status").is(200)
+    }
+
+    #[track_caller]
+    pub fn until_healthy(&self) {
+        wait("the cluster is healthy", || self.client.get("/_sectional/status").json()["healthy"] == true);
+    }
+
+    #[track_caller]
+    pub fn until_down(&self, node: &str) {
+        let is_down = |status: &Value| status["name"] == node && status["state"] == "down";
+        wait("the node is known to be down", || {
+            self.client.get("/_sectional/status?limit=0").json()["nodes"]
+                .as_array()
+                .is_some_and(|nodes| nodes.iter().any(is_down))
+        });
+    }
+
+    /// The value of a metric, with its labels.
+    pub fn metric(&self, name: &str) -> f64 {
+        let text = self.client.get("/_sectional/metrics").text();
+        text.lines().find_map(|line| line.strip_prefix(name)?.strip_prefix(' ')?.parse().ok()).unwrap_or(0.0)
+    }
+}
+
+impl Drop for Proxy {
+    fn drop(&mut self) {
+        if std::thread::panicking() {
+            for name in ["sidecar.log", "nginx.log"] {
+                let log = self.log(name);
+                let lines: Vec<&str> = log.lines().collect();
+                eprintln!("--- the end of {name}\n{}", lines[lines.len().saturating_sub(6)..].join("\n"));
+            }
+        } else {
+            assert!(!self.log("sidecar.log").contains("panicked"), "{}", self.log("sidecar.log"));
+            let nginx = self.log("nginx.log");
+            assert!(
+                !["panicked", "exited on signal", "Invalid read", "Invalid write", "Invalid free"]
+                    .iter()
+                    .any(|sign| nginx.contains(sign)),
+                "{nginx}"
+            );
+        }
+    }
+}
