@@ -139,8 +139,13 @@ fn everything_arrives(Setup { proxy, rig, .. }: &mut Setup) {
     client.put("/whole/_security", json!({ "members": { "names": ["only"] } })).is(200);
     let design = json!({ "views": { "v": { "map": "function (doc) { emit(doc.n); }" } }, "validate_doc_update": "function (doc) { if (doc.n === 3) throw({forbidden: 'too late'}); }" });
     client.put("/whole/_design/d", design).is(201);
+    let rev = client.put("/whole/edited", json!({ "n": 1 })).rev();
+    let rev = client.put("/whole/edited", json!({ "_rev": rev, "n": 2 })).rev();
+    client.put(&format!("/whole/edited/name?rev={rev}"), json!("content")).is(201);
     let mut paths = vec![
         "_all_docs?include_docs=true&conflicts=true",
+        "edited?revs=true",
+        "edited/name",
         "dead",
         "file/name",
         "_local/a",
@@ -213,12 +218,16 @@ fn design_documents_saved_in_mid_job_arrive(Setup { proxy, links, .. }: &mut Set
     wait("the views are being built", || !links[2].requests("_view/early").is_empty());
     (0..8).for_each(|at| drop(client.put(&format!("/midway/just-in-time{at}"), json!({ "n": 200 })).is(201)));
     client.put("/midway/_design/stricter", json!({ "validate_doc_update": refusing(200) })).is(201);
+    let mut edited = client.get("/midway/allowed-now").is(200);
+    edited["n"] = 101.into();
+    edited["_rev"] = client.put("/midway/allowed-now", edited.clone()).rev().into();
     links[2].set(Behaviour::Open);
     proxy.ok(&["jobs", "follow", last_job(proxy)["id"].as_str().unwrap()]);
     assert_eq!(
         client.get("/midway/_design/late/_view/v?key=200").is(200)["rows"].as_array().unwrap().len(),
         8
     );
+    assert_eq!(client.get("/midway/allowed-now?conflicts=true").is(200), edited);
     client.put("/midway/too-late", json!({ "n": 200 })).is(403);
 }
 
