@@ -2,6 +2,7 @@
 
 use std::process::Command;
 
+use sectional::dev::process::Process;
 use sectional_tests::{Behaviour, Client, Link, Proxy, Rig, is_couchdb, repository, run, scenarios, wait};
 use serde_json::{Value, json};
 
@@ -32,6 +33,9 @@ fn replication() {
         Setup { proxy, outside, rig },
         [
             everything_arrives_and_checkpoints_hold,
+            both_ends_keep_the_last_fifty_sessions,
+            an_attachment_is_sent_once,
+            a_continuous_run_is_stopped_and_goes_on,
             filters,
             proxies_retries_and_refusals,
             the_replicate_route,
@@ -93,6 +97,89 @@ fn everything_arrives_and_checkpoints_hold(Setup { proxy, outside, .. }: &mut Se
     assert_eq!(replicate("copy", &back)["history"][0]["docs_written"], 126);
 }
 
+/// An end that is reached through a link, with its login in a header.
+fn end(link: &Link, db: &str) -> String {
+    json!({ "url": format!("{}/{db}", link.url), "headers": { "Authorization": crate::ADMIN_LOGIN } })
+        .to_string()
+}
+
+/// The path below its database of the checkpoint that was last asked for through a link.
+fn checkpoint_path(link: &Link) -> Option<String> {
+    let head = link.requests("/_local/").pop()?;
+    head[head.find("_local/")?..].split([' ', '?']).next().map(String::from)
+}
+
+fn both_ends_keep_the_last_fifty_sessions(Setup { proxy, outside, rig }: &mut Setup) {
+    let link = Link::to(rig.nodes[2].port);
+    outside.create("/logged");
+    let replicate = |id: &str| {
+        outside.put(&format!("/logged/{id}"), json!({})).is(201);
+        proxy.ok(&["replicate", &end(&link, "logged"), "logged", "--create-target"]);
+    };
+    replicate("first");
+    let path = format!("/logged/{}", checkpoint_path(&link).unwrap());
+    let first = outside.get(&path).is(200)["history"][0].clone();
+    let older = (1..50).map(|n| json!({ "session_id": format!("old{n}"), "recorded_seq": 0 }));
+    let history: Vec<Value> = [first].into_iter().chain(older).collect();
+    for client in [&*outside, &proxy.client] {
+        let mut log = client.get(&path).is(200);
+        log["history"] = json!(history);
+        client.put(&path, log).is(201);
+    }
+    replicate("second");
+    let [source, target] = [&*outside, &proxy.client].map(|client| client.get(&path).is(200));
+    let (newest, rest) = source["history"].as_array().unwrap().split_first().unwrap();
+    assert_eq!((&source["history"], rest), (&target["history"], &history[..49]));
+    assert_eq!(
+        [&source["session_id"], &source["source_last_seq"], &newest["start_last_seq"]],
+        [&newest["session_id"], &newest["recorded_seq"], &history[0]["recorded_seq"]]
+    );
+    let counters = ["missing_checked", "missing_found", "docs_read", "docs_written", "doc_write_failures"];
+    assert_eq!(counters.map(|name| newest[name].clone()), [1, 1, 1, 1, 0]);
+}
+
+fn an_attachment_is_sent_once(Setup { proxy, outside, rig }: &mut Setup) {
+    let (link, content) = (Link::to(rig.nodes[2].port), vec![b'x'; 200_000]);
+    let replicate = || proxy.ok(&["replicate", &end(&link, "heavy"), "heavy", "--create-target"]);
+    outside.create("/heavy");
+    let binary = outside.with("content-type", "application/octet-stream");
+    let first = binary.send("PUT", "/heavy/doc/big", &content).rev();
+    replicate();
+    let second = binary.send("PUT", &format!("/heavy/doc/small?rev={first}"), b"small").rev();
+    // PouchDB names no ancestors in `_revs_diff`, so it is sent everything again.
+    if is_couchdb() {
+        link.set(Behaviour::BreakAfter("attachments=true".into(), content.len() / 2));
+    }
+    replicate();
+    assert_eq!(link.requests("atts_since").len(), usize::from(is_couchdb()));
+    assert_eq!(proxy.client.get("/heavy/doc").is(200)["_rev"], second);
+    assert!(proxy.client.get("/heavy/doc/big").body == content);
+    assert_eq!(proxy.client.get("/heavy/doc/small").text(), "small");
+}
+
+fn a_continuous_run_is_stopped_and_goes_on(Setup { proxy, outside, rig }: &mut Setup) {
+    let link = Link::to(rig.nodes[2].port);
+    outside.create("/endless");
+    outside.fill("/endless", "d", 5);
+    for (id, checked) in [("first", 6), ("second", 1)] {
+        let mut command = Proxy::binary();
+        command.args(["replicate", &end(&link, "endless"), "endless", "--create-target", "--continuous"]);
+        command.args(["--checkpoint-interval", "100"]).env("SECTIONAL_URL", proxy.client.admin_url());
+        let waits = link.requests("feed=longpoll").len();
+        let process = Process::start("replicate", command, &proxy.dir.join(id)).unwrap();
+        wait("it waits for changes", || link.requests("feed=longpoll").len() > waits);
+        outside.put(&format!("/endless/{id}"), json!({})).is(201);
+        let path = format!("/endless/{}", checkpoint_path(&link).unwrap());
+        wait("the checkpoint has passed the change", || {
+            let newest = &outside.get(&path).json()["history"][0];
+            newest["docs_written"] == checked && newest["missing_checked"] == checked
+        });
+        proxy.client.get(&format!("/endless/{id}")).is(200);
+        drop(process);
+        assert!(proxy.log(id).contains(&format!("Stopped after {checked} revisions.")), "{}", proxy.log(id));
+    }
+}
+
 fn filters(Setup { proxy, outside, .. }: &mut Setup) {
     let source = outside.admin_url() + "/source";
     let in_range = outside.get("/source/_all_docs").json()["rows"]
@@ -101,12 +188,12 @@ fn filters(Setup { proxy, outside, .. }: &mut Setup) {
         .iter()
         .filter(|row| sectional_core::hash(row["id"].as_str().unwrap()) < 1 << 30)
         .count();
-    let end = outside.get("/source").json()["update_seq"].to_string();
+    let last = outside.get("/source").json()["update_seq"].to_string();
     let mut cases = vec![
         (vec!["--doc-id", "d00001", "--doc-id", "fork"], 2),
         (vec!["--filter", "d/below", "--query-params", r#"{"n":7}"#], 7),
         (vec!["--hash-range", "00000000-3fffffff"], in_range),
-        (vec!["--since-seq", end.trim_matches('"')], 0),
+        (vec!["--since-seq", last.trim_matches('"')], 0),
     ];
     if is_couchdb() {
         cases.push((vec!["--selector", r#"{"n":{"$gte":117}}"#], 3));
@@ -137,9 +224,7 @@ fn proxies_retries_and_refusals(Setup { proxy, outside, rig }: &mut Setup) {
     assert_eq!(proxy.client.get("/far").is(200)["doc_count"], 3);
 
     let link = Link::to(rig.nodes[2].port);
-    let target =
-        json!({ "url": format!("{}/picky", link.url), "headers": { "Authorization": crate::ADMIN_LOGIN } })
-            .to_string();
+    let target = end(&link, "picky");
     outside.create("/picky");
     outside.put("/picky/_design/v", json!({ "validate_doc_update": "function (doc) { if (doc.n === 1) throw({forbidden: 'not one'}); }" })).is(201);
     link.set(Behaviour::Answer("_bulk_docs".into(), Vec::new()));

@@ -58,8 +58,7 @@ impl Cluster {
         let lock = self.lock_db_in_turn(db).await;
         tokio::select! {
             mended = Box::pin(self.heal_locked(db)) => mended,
-            () = lock.wanted() => false
-
+            () = lock.wanted() => false,
         }
     }
 

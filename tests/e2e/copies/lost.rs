@@ -1,0 +1,207 @@
+//! Nodes that are killed, frozen, wiped and cut off.
+
+use rustix::process::Signal;
+use sectional_tests::history::{self, Load};
+use sectional_tests::{Behaviour, Link, Proxy, Rig, is_couchdb, scenarios, wait};
+use serde_json::{Value, json};
+
+use super::Setup;
+use crate::id_in_first_shard;
+
+#[test]
+fn lost_nodes() {
+    scenarios!(
+        Setup::new(),
+        [
+            no_client_notices_a_kill_a_freeze_or_a_wipe,
+            a_node_that_was_away_learns_what_it_missed,
+            a_blank_node_is_never_believed,
+            a_feed_goes_on_in_another_copy,
+            with_no_copy_left_the_range_is_named,
+        ]
+    );
+}
+
+fn no_client_notices_a_kill_a_freeze_or_a_wipe(Setup { proxy, rig, .. }: &mut Setup) {
+    history::prepare(&proxy.client, "/load", "");
+    let load = Load::start(&vec![proxy.client.clone(); 3], "/load", 1);
+    let caught_up = || {
+        wait("every node has caught up", || {
+            proxy.client.get("/_sectional/status?limit=0").json()["healthy"] == true
+        })
+    };
+    load.let_run(30);
+    rig.nodes[0].kill();
+    load.let_run(40);
+    rig.nodes[0].start();
+    load.let_run(20);
+    caught_up();
+    rig.nodes[1].signal(Signal::STOP);
+    load.let_run(40);
+    rig.nodes[1].signal(Signal::CONT);
+    load.let_run(20);
+    caught_up();
+    rig.nodes[0].wipe();
+    load.let_run(20);
+    rig.nodes[0].start();
+    load.let_run(40);
+    let history = load.finish(|| proxy.until_healthy());
+    assert_eq!(history.errors, Vec::<String>::new());
+    history.assert_kept(&proxy.client, "/load");
+}
+
+fn a_node_that_was_away_learns_what_it_missed(setup: &mut Setup) {
+    let client = setup.proxy.client.clone();
+    let first = |db: &str, prefix: &str| id_in_first_shard(&setup.proxy, db, prefix);
+    let (old, local, purged) =
+        (first("again", "old"), first("guarded", "_local/l"), first("guarded", "purged"));
+    for db in ["/gone", "/again", "/guarded"] {
+        client.create(db);
+        client.put(&format!("{db}/{old}?w=3"), json!({})).is(201);
+    }
+    let revs = [&local, &purged].map(|id| client.put(&format!("/guarded/{id}?w=3"), json!({})).rev());
+    setup.rig.nodes[0].kill();
+    setup.proxy.until_down("node1");
+    let security = json!({ "members": { "names": ["only"], "roles": [] } });
+    client.delete("/gone").is(200);
+    client.delete("/again").is(200);
+    client.create("/again");
+    client.create("/born");
+    client.put("/born/_design/d", json!({})).is(201);
+    client.put("/guarded/_security", security.clone()).is(200);
+    client.delete(&format!("/guarded/{local}?rev={}", revs[0])).is(200);
+    if is_couchdb() {
+        client.post("/guarded/_purge", json!({ &purged: [revs[1]] })).is(201);
+    }
+    // What is owed must not depend on the sidecar's memory.
+    setup.proxy.kill_sidecar();
+    std::fs::remove_file(setup.proxy.dir.join("shards.json.state")).unwrap();
+    setup.proxy.start_sidecar();
+    setup.proxy.until_down("node1");
+    setup.rig.nodes[0].start();
+    wait("the cluster is healthy", || {
+        client.get(&format!("/again/{old}")).is(404);
+        client.get(&format!("/gone/{old}")).is(404);
+        setup.proxy.status()["healthy"] == true
+    });
+    assert_eq!(setup.rig.nodes[0].copies_of("gone"), Vec::<String>::new());
+    assert_eq!(setup.on_nodes("guarded", "_security"), vec![security; 3]);
+    assert!(setup.on_nodes("born", "_design/d").iter().all(|doc| doc["_rev"].is_string()));
+    for (db, id) in [("again", &old), ("guarded", &local), ("guarded", &purged)]
+        .into_iter()
+        .take(if is_couchdb() { 3 } else { 2 })
+    {
+        assert!(setup.on_nodes(db, id).iter().all(|doc| doc["error"] == "not_found"), "{db}/{id}");
+    }
+}
+
+fn a_blank_node_is_never_believed(setup: &mut Setup) {
+    let (client, local) = (setup.proxy.client.clone(), id_in_first_shard(&setup.proxy, "blank", "_local/l"));
+    client.create("/blank");
+    client.fill("/blank", "d", 40);
+    client.put(&format!("/blank/{local}"), json!({ "at": 7 })).is(201);
+    // This would refuse the documents, were it copied before them.
+    client.put("/blank/_design/v", json!({ "validate_doc_update": "function (doc) { if ('n' in doc) throw({forbidden: 'too late'}); }" })).is(201);
+    client.put("/blank/_security", json!({ "members": { "names": ["only"] } })).is(200);
+    setup.proxy.until_healthy();
+    setup.proxy.kill_sidecar();
+    setup.rig.nodes[0].wipe();
+    setup.rig.nodes[0].start();
+    let all_there = || (0..40).for_each(|n| drop(client.get(&format!("/blank/d{n:05}")).is(200)));
+    all_there();
+    setup.proxy.start_sidecar();
+    wait("the node is refilled", || {
+        all_there();
+        assert_eq!(client.get("/blank/_all_docs").is(200)["total_rows"], 41);
+        setup.proxy.status()["healthy"] == true
+    });
+    assert!(setup.on_nodes("blank", &local).iter().all(|doc| doc["at"] == 7));
+    assert!(
+        setup
+            .on_nodes("blank", "_security")
+            .iter()
+            .all(|security| security["members"]["names"] == json!(["only"]))
+    );
+    setup.proxy.ok(&["verify"]);
+}
+
+fn a_feed_goes_on_in_another_copy(Setup { proxy, rig, .. }: &mut Setup) {
+    let client = &proxy.client;
+    client.create("/feed");
+    client.fill("/feed", "d", 2000);
+    proxy.until_healthy();
+    let (ids, token) = client.changes("/feed", "0");
+    assert_eq!(ids.len(), 2000);
+    let peers =
+        format!("/feed_00000000-7fffffff/_local/sectional-{:08x}-peers", sectional_core::hash("feed"));
+    let checkpointed = |node: &sectional_tests::Node| {
+        let end = node.client.get("/feed_00000000-7fffffff").json()["update_seq"].to_string();
+        node.client.get(&peers).text().contains(end.split('-').next().unwrap())
+    };
+    wait("the copies' checkpoints are written", || rig.nodes[1..].iter().all(checkpointed));
+    let mut live = client.lines(&format!("/feed/_changes?feed=continuous&heartbeat=100&since={token}"));
+    rig.nodes[0].kill();
+    client.fill("/feed", "late", 10);
+    let (again, _) = client.changes("/feed", &token);
+    assert!(
+        again.iter().filter(|id| id.starts_with("late")).count() == 10 && again.len() <= 110,
+        "{} changes",
+        again.len()
+    );
+    assert_eq!(live.by_ref().filter(|line| line.contains("late")).take(10).count(), 10);
+    rig.nodes[0].start();
+    proxy.until_healthy();
+}
+
+fn with_no_copy_left_the_range_is_named(Setup { proxy, links, .. }: &mut Setup) {
+    proxy.client.create("/nowhere");
+    links.clear();
+    wait("the proxy is out of service", || proxy.client.get("/_up").status == 503);
+    let id = id_in_first_shard(proxy, "nowhere", "doc");
+    for reply in [
+        proxy.client.put(&format!("/nowhere/{id}"), json!({})),
+        proxy.client.get(&format!("/nowhere/{id}?r=2")),
+        proxy.client.get("/nowhere/_all_docs"),
+    ] {
+        assert_eq!(reply.is(503)["reason"], "No copy of range 00000000-7fffffff is reachable.");
+    }
+}
+
+#[test]
+fn both_sides_of_a_partition_take_writes_and_then_agree() {
+    let rig = Rig::new(3);
+    let sides: Vec<Vec<Link>> =
+        (0..2).map(|_| rig.nodes.iter().map(|node| Link::to(node.port)).collect()).collect();
+    let map = Rig::map(&rig.urls(3), "--q 2 --n 3");
+    let through = |links: &Vec<Link>| {
+        rig.nodes
+            .iter()
+            .zip(links)
+            .fold(map.clone(), |map, (node, link)| map.replace(&node.client.base, &link.url))
+    };
+    let proxies: Vec<Proxy> = sides.iter().map(|links| rig.unstarted(&through(links)).started()).collect();
+    proxies[0].client.create("/split");
+    let rev = proxies[0].client.put("/split/doc?w=3", json!({})).rev();
+    for (side, node) in [(0, 2), (1, 0), (1, 1)] {
+        sides[side][node].set(Behaviour::Cut);
+        proxies[side].until_down(&rig.nodes[node].name);
+    }
+    for (side, status) in [(0, 201), (1, 202)] {
+        proxies[side].client.put("/split/doc", json!({ "_rev": rev, "side": side })).is(status);
+        for path in ["/split/doc", "/split/doc?r=2"] {
+            assert_eq!(proxies[side].client.get(path).is(200)["side"], side);
+        }
+    }
+    sides.iter().flatten().for_each(|link| link.set(Behaviour::Open));
+    proxies.iter().for_each(Proxy::until_healthy);
+    let home = proxies[0].map().locate(&"split".parse().unwrap(), "doc");
+    let docs: Vec<Value> = rig
+        .nodes
+        .iter()
+        .map(|node| node.client.get(&format!("/{}/doc?conflicts=true", home.name)).is(200))
+        .collect();
+    assert!(
+        docs[0]["_conflicts"].as_array().unwrap().len() == 1 && docs.iter().all(|doc| *doc == docs[0]),
+        "{docs:?}"
+    );
+}
