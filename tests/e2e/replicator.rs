@@ -36,6 +36,7 @@ fn replication() {
             both_ends_keep_the_last_fifty_sessions,
             an_attachment_is_sent_once,
             a_continuous_run_is_stopped_and_goes_on,
+            a_terminal_shows_progress,
             filters,
             proxies_retries_and_refusals,
             the_replicate_route,
@@ -178,6 +179,17 @@ fn a_continuous_run_is_stopped_and_goes_on(Setup { proxy, outside, rig }: &mut S
         drop(process);
         assert!(proxy.log(id).contains(&format!("Stopped after {checked} revisions.")), "{}", proxy.log(id));
     }
+}
+
+fn a_terminal_shows_progress(Setup { proxy, .. }: &mut Setup) {
+    proxy.client.create("/watched");
+    proxy.client.fill("/watched", "d", 7);
+    let replicate = r#"exec "$SECTIONAL_BIN" replicate watched seen --create-target --continuous"#;
+    let mut terminal = Command::new("script");
+    terminal.args(["--quiet", "--command", replicate, "/dev/null"]);
+    terminal.env("SECTIONAL_URL", proxy.client.admin_url()).env("TERM", "xterm").env("SHELL", "/bin/sh");
+    let _running = Process::start("script", terminal, &proxy.dir.join("terminal")).unwrap();
+    wait("the bar is full", || proxy.log("terminal").contains(" 7/7 documents"));
 }
 
 fn filters(Setup { proxy, outside, .. }: &mut Setup) {

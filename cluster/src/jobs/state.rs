@@ -10,6 +10,7 @@ use super::plan::Goal;
 use super::switch;
 
 pub(super) const FORMAT: u32 = 1;
+
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum State {
