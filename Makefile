@@ -53,7 +53,7 @@ fuzz: ## Fuzz each parser for SECONDS (default 120)
 memcheck: test-packages $(HEADERS) build/nodes/node_modules ## Run the module's tests with nginx under valgrind
 	@scripts/need valgrind
 	cargo build --locked --workspace
-	$(DEBUG) SECTIONAL_NGINX=$(abspath scripts/nginx-under-valgrind) cargo test --locked -p sectional-tests module::
+	$(DEBUG) SECTIONAL_NGINX=$(abspath scripts/nginx-under-valgrind) cargo test --locked -p sectional-tests --test e2e -- module:: edge::configs
 
 deny: ## Check the licences and sources of the dependencies
 	@cargo deny --version >/dev/null 2>&1 || { echo "Installing cargo-deny"; cargo install --locked --debug cargo-deny; }

@@ -2,9 +2,11 @@
 
 use std::io::{Read, Write};
 use std::net::TcpStream;
+use std::time::Duration;
 
+use base64::prelude::*;
 use rustix::process::Signal;
-use sectional_tests::{Behaviour, Link, Proxy, Rig, encode, run, scenarios, wait};
+use sectional_tests::{ADMIN, Behaviour, Link, Proxy, Rig, encode, run, scenarios, wait};
 use serde_json::json;
 
 use crate::id_in_first_shard;
@@ -37,6 +39,7 @@ fn direct_path() {
             odd_bytes_get_json_errors,
             a_write_that_may_have_arrived_is_not_sent_again,
             a_new_map_needs_no_reload_and_a_bad_one_is_ignored,
+            a_request_outlives_its_map_and_a_reload,
             copies_are_tried_in_order,
         ]
     );
@@ -153,6 +156,41 @@ fn a_new_map_needs_no_reload_and_a_bad_one_is_ignored(Setup { proxy, .. }: &mut 
     turned.default.shards[0].copies.reverse();
     proxy.write_map(&turned.to_json());
     wait("the first copy is read again", || proxy.client.get(&path).status == 200);
+}
+
+fn a_request_outlives_its_map_and_a_reload(Setup { proxy, .. }: &mut Setup) {
+    let path = format!("/db/{}", id_in_first_shard(proxy, "db", "patient"));
+    let mut socket = TcpStream::connect(&proxy.address).unwrap();
+    socket.set_read_timeout(Some(Duration::from_secs(60))).unwrap();
+    let head = format!(
+        "PUT {path} HTTP/1.1\r\nHost: a\r\nAuthorization: Basic {}\r\nContent-Type: application/json\r\n\
+         Content-Length: 2\r\nExpect: 100-continue\r\nConnection: close\r\n\r\n",
+        BASE64_STANDARD.encode(format!("{}:{}", ADMIN.0, ADMIN.1))
+    );
+    socket.write_all(head.as_bytes()).unwrap();
+    let mut go_on = [0; 25];
+    socket.read_exact(&mut go_on).unwrap();
+    assert_eq!(&go_on, b"HTTP/1.1 100 Continue\r\n\r\n");
+
+    let mut map = proxy.map();
+    for status in [404, 200] {
+        map.version += 1;
+        map.default.shards[0].copies.reverse();
+        proxy.write_map(&map.to_json());
+        let live = format!("/db/{}", id_in_first_shard(proxy, "db", "live"));
+        wait("the worker has the new map", || proxy.client.get(&live).status == status);
+    }
+    let conf =
+        proxy.log("nginx.conf").replace("location / {", "location / { add_header X-Reloaded yes always;");
+    std::fs::write(proxy.dir.join("nginx.conf"), conf).unwrap();
+    proxy.nginx.as_mut().unwrap().signal(Signal::HUP);
+    wait("a new worker answers", || proxy.client.get(&path).header("x-reloaded") == "yes");
+
+    socket.write_all(b"{}").unwrap();
+    let mut reply = String::new();
+    socket.read_to_string(&mut reply).unwrap();
+    assert!(reply.starts_with("HTTP/1.1 201") && !reply.contains("X-Reloaded"), "{reply}");
+    proxy.client.get(&path).is(200);
 }
 
 fn copies_are_tried_in_order(Setup { proxy, links, rig }: &mut Setup) {

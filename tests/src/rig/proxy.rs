@@ -170,14 +170,12 @@ impl Drop for Proxy {
                 eprintln!("--- the end of {name}\n{}", lines[lines.len().saturating_sub(6)..].join("\n"));
             }
         } else {
+            // What nginx does as it stops is checked too.
+            self.nginx = None;
             assert!(!self.log("sidecar.log").contains("panicked"), "{}", self.log("sidecar.log"));
             let nginx = self.log("nginx.log");
-            assert!(
-                !["panicked", "exited on signal", "Invalid read", "Invalid write", "Invalid free"]
-                    .iter()
-                    .any(|sign| nginx.contains(sign)),
-                "{nginx}"
-            );
+            let signs = ["panicked", "exited on signal", "valgrind-error"];
+            assert!(!signs.iter().any(|sign| nginx.contains(sign)), "{nginx}");
         }
     }
 }
