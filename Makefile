@@ -53,7 +53,10 @@ fuzz: ## Fuzz each parser for SECONDS (default 120)
 memcheck: test-packages $(HEADERS) build/nodes/node_modules ## Run the module's tests with nginx under valgrind
 	@scripts/need valgrind
 	cargo build --locked --workspace
-	$(DEBUG) SECTIONAL_NGINX=$(abspath scripts/nginx-under-valgrind) cargo test --locked -p sectional-tests --test e2e -- module:: edge::configs
+	scripts/newest-nginx $(abspath build/memcheck) \
+		--with-cc-opt=-DNGX_DEBUG_PALLOC=1 --with-http_v2_module --with-http_auth_request_module
+	$(call UNDER_TEST,$(TARGET)/debug/sectional,build/memcheck/source/objs/$(MODULE).so) \
+		SECTIONAL_NGINX=$(abspath scripts/nginx-under-valgrind) cargo test --locked -p sectional-tests --test e2e -- module:: edge::configs
 
 deny: ## Check the licences and sources of the dependencies
 	@cargo deny --version >/dev/null 2>&1 || { echo "Installing cargo-deny"; cargo install --locked --debug cargo-deny; }
