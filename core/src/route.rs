@@ -247,11 +247,8 @@ fn db_op(parts: &[&str]) -> Result<DbOp, Refusal> {
         ("_sync_shards", []) => DbOp::SyncShards,
         ("_partition", [key, rest @ ..]) => partition_op(key, rest)?,
         ("_design", [name, rest @ ..]) => design_op(name, rest)?,
-        ("_local", [name]) => doc_op(&format!("_local/{name}"), &[])?,
+        ("_local", [name, attachment @ ..]) => doc_op(&format!("_local/{name}"), attachment)?,
         ("_local", []) => return Err(Refusal::bad_request("Invalid _local document id.")),
-        ("_local", _) => {
-            return Err(Refusal::bad_request("_local documents do not accept attachments."));
-        }
         ("_search_cleanup" | "_nouveau_cleanup", _) => return Err(no_search()),
         ("_temp_view", _) => {
             return Err(Refusal::new(410, "gone", "Temporary views are not supported in CouchDB"));
@@ -268,6 +265,9 @@ fn db_op(parts: &[&str]) -> Result<DbOp, Refusal> {
 
 fn doc_op(id: &str, attachment: &[&str]) -> Result<DbOp, Refusal> {
     let attachment = (!attachment.is_empty()).then(|| attachment.join("/"));
+    if attachment.is_some() && id.starts_with("_local/") {
+        return Err(Refusal::bad_request("_local documents do not accept attachments."));
+    }
     Ok(DbOp::Doc { id: DocId::new(id)?, attachment })
 }
 

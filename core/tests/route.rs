@@ -32,6 +32,8 @@ fn bad_paths_are_refused() {
         ("/db/%ff", 400),
         ("/Db/x", 400),
         ("/db/_nothing", 400),
+        ("/db/_local/a/file", 400),
+        ("/db/_local%2Fa/file", 400),
         ("/db/_design/d/_list/l/v", 501),
         ("/_nginx/written", 404),
         (&format!("/db{}/x", "_00000000-ffffffff".repeat(4)), 508),
