@@ -1,7 +1,7 @@
 //! `sectional map` and `sectional locate`.
 
 use std::io::Write;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use sectional_cluster::placement::{self, Nodes};
 use sectional_cluster::store::{Etcd, read_map};
@@ -63,10 +63,7 @@ pub async fn run(command: MapCommand) -> Result {
             let Some(path) = file.named() else {
                 return Ok(std::io::stdout().write_all(map.to_json().as_bytes())?);
             };
-            // Another map in its place would hide every document that is stored.
-            let written =
-                std::fs::File::create_new(path).and_then(|mut file| file.write_all(map.to_json().as_bytes()));
-            written.map_err(|error| format!("{}: {error}", path.display()))?;
+            write_new(path, &map).map_err(|error| format!("{}: {error}", path.display()))?;
             say!("Wrote {}: {}", path.display(), summary(&map));
         }
         MapCommand::Check { file } => say!("The map is sound: {}", summary(&file.read()?)),
@@ -97,6 +94,13 @@ pub async fn run(command: MapCommand) -> Result {
         }
     }
     Ok(())
+}
+
+/// Writes a whole file or none. It replaces no map, which would hide every document that is stored.
+fn write_new(path: &Path, map: &Map) -> std::io::Result<()> {
+    let mut file = std::fs::File::create_new(path)?;
+    let written = file.write_all(map.to_json().as_bytes()).and_then(|()| file.sync_all());
+    written.inspect_err(|_| drop(std::fs::remove_file(path)))
 }
 
 fn summary(map: &Map) -> String {

@@ -108,6 +108,10 @@ fn map_commands() {
     let rig = Rig::new(0);
     let sectional = |args: &str| run(Proxy::binary().args(args.split(' ')).current_dir(rig.dir.path()));
     let init = "map init m.json --q 4 --n 2 --node a=http://a:1 --node b=http://[::1]:2 --node c=https://c --zone a=x --zone b=x --zone c=y";
+    let mut no_room = Command::new("sh");
+    no_room.args(["-c", &format!("trap '' XFSZ; set -f; ulimit -f 0; exec \"$SECTIONAL_BIN\" {init}")]);
+    assert!(run(no_room.current_dir(rig.dir.path())).1.contains("m.json: File too large"));
+    assert!(!rig.dir.path().join("m.json").exists(), "a write that fails leaves no part of a map");
     assert!(sectional(init).0 && !sectional(init).0, "a map is never overwritten");
     assert!(sectional("map check m.json").1.contains("3 nodes, q=4, n=2, r=1, w=majority"));
     assert!(sectional("map show --map m.json").1.contains("c0000000-ffffffff"));
