@@ -410,6 +410,9 @@ pub struct Replicate {
     /// Only ids whose hash is in this range
     #[arg(long, value_name = "RANGE")]
     pub hash_range: Option<Range>,
+    /// Only each document's winning revision, without its conflicts
+    #[arg(long)]
+    pub winning_revs_only: bool,
     /// Batches in flight [default: 4]
     #[arg(long, value_name = "N")]
     pub workers: Option<u64>,

@@ -33,6 +33,7 @@ fn request(args: &Replicate) -> Result<Request> {
         "selector": parsed("--selector", args.selector.as_ref())?,
         "since_seq": args.since_seq,
         "hash_range": args.hash_range,
+        "winning_revs_only": args.winning_revs_only,
         "worker_processes": args.workers,
         "worker_batch_size": args.batch_size,
         "http_connections": args.connections,

@@ -23,6 +23,9 @@ pub use rows::{MAX_ROW, RowReader};
 
 use crate::{Fault, json};
 
+/// Lists a database's design documents on every kind of node.
+pub(crate) const DESIGN_DOCS: &str = "/_all_docs?startkey=%22_design%2F%22&endkey=%22_design0%22";
+
 /// A server, and what we know of its health.
 pub struct Server {
     http: Http,

@@ -59,7 +59,7 @@ impl Default for Tuning {
 /// Which changes to copy.
 #[derive(Debug, Clone, Default, Serialize)]
 pub struct Filter {
-    /// Parameters of `_changes`: `filter` and what goes with it.
+    /// Parameters of `_changes`: `filter` and what goes with it, and `style` if not `all_docs`.
     pub query: Vec<(String, String)>,
     /// The body of `_changes`: `doc_ids` or `selector`.
     pub body: Option<Value>,
@@ -253,7 +253,10 @@ impl Replication {
     }
 
     fn changes_call(&self, since: &Value, more: &str) -> Call {
-        let mut path = format!("/_changes?style=all_docs&since={}&{more}", seq_param(since));
+        let mut path = format!("/_changes?since={}&{more}", seq_param(since));
+        if self.filter.query.iter().all(|(name, _)| name != "style") {
+            path += "&style=all_docs";
+        }
         for (name, value) in &self.filter.query {
             path += &format!("&{}={}", uri::encode(name), uri::encode(value));
         }

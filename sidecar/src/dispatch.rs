@@ -49,9 +49,9 @@ async fn server(request: Request, op: ServerOp) -> Answer {
         ServerOp::DbsInfo => databases::list::dbs_info(request).await,
         ServerOp::DbUpdates => db_updates::feed(request).await,
         ServerOp::Membership => housekeeping::membership(request).await,
-        ServerOp::ActiveTasks => replications::active_tasks(request).await,
+        ServerOp::ActiveTasks => replications::listing::active_tasks(request).await,
         ServerOp::Replicate => replications::replicate(request).await,
-        ServerOp::Scheduler(parts) => replications::scheduler::show(request, &parts).await,
+        ServerOp::Scheduler(parts) => replications::listing::scheduler(request, &parts).await,
         ServerOp::Admin(parts) => admin::answer(request, &parts).await,
         ServerOp::AnyNode(path) => housekeeping::any_node(request, &path).await,
     }

@@ -1,12 +1,12 @@
-//! Replications that users start: `POST /_replicate`, and their list in `_active_tasks`.
+//! Replications that users start: running them, and `POST /_replicate`.
 
+pub mod listing;
 pub mod scheduler;
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, UNIX_EPOCH};
 
-use futures_util::future::join_all;
 use hyper::HeaderMap;
 use parking_lot::Mutex;
 use sectional_cluster::client::{Endpoint, Http};
@@ -23,6 +23,12 @@ use crate::{Listener, Sidecar};
 
 /// CouchDB's own default for `max_jobs`.
 const MAX_RUNNING: usize = 500;
+const DB: &str = "_replicator";
+
+/// A Unix time as CouchDB writes it.
+fn timestamp(seconds: u64) -> String {
+    humantime::format_rfc3339_seconds(UNIX_EPOCH + Duration::from_secs(seconds)).to_string()
+}
 
 /// How a one-shot replication ended.
 type Outcome = Option<Result<Value, Fault>>;
@@ -41,7 +47,7 @@ struct Task {
 pub struct Replications {
     running: Mutex<BTreeMap<String, (Arc<Task>, AbortHandle)>>,
     /// A loopback address of this sidecar, by which replications reach the cluster's own databases.
-    own_url: OnceCell<String>,
+    own_root: OnceCell<Endpoint>,
     docs: Mutex<BTreeMap<String, scheduler::Entry>>,
 }
 
@@ -75,24 +81,17 @@ impl Replications {
     /// The cluster itself, as a client with these headers sees it.
     async fn own_root(sidecar: &Arc<Sidecar>, headers: &HeaderMap) -> Result<Endpoint, Refusal> {
         let listen = async || {
-            let listener = tokio::net::TcpListener::bind("127.0.0.1:0").await?;
-            let url = format!("http://{}", listener.local_addr()?);
+            let http = Http::new(&sidecar.cluster.options.tls, None).map_err(Refusal::unavailable)?;
+            let failed = |error: std::io::Error| Refusal::unavailable(error.to_string());
+            let listener = tokio::net::TcpListener::bind("127.0.0.1:0").await.map_err(failed)?;
+            let url = format!("http://{}", listener.local_addr().map_err(failed)?);
             tokio::spawn(Listener::Tcp(listener).accept_all(sidecar.clone()));
-            Ok::<_, std::io::Error>(url)
+            Endpoint::from_url(http, &url, HeaderMap::new())
         };
-        let url = sidecar
-            .replications
-            .own_url
-            .get_or_try_init(listen)
-            .await
-            .map_err(|error| Refusal::unavailable(error.to_string()))?;
+        let root = sidecar.replications.own_root.get_or_try_init(listen).await?;
         let mut headers = headers.clone();
         headers.remove(Cluster::VIA);
-        Endpoint::from_url(
-            Http::new(&sidecar.cluster.options.tls, None).map_err(Refusal::unavailable)?,
-            url,
-            headers,
-        )
+        Ok(Endpoint { headers: Arc::new(headers), ..root.clone() })
     }
 
     /// Reads a replication, and gives it the id under which it is listed.
@@ -138,6 +137,11 @@ impl Replications {
         });
         running.insert(id, (task.clone(), handle.abort_handle()));
         Ok(task)
+    }
+
+    /// How many more may be started.
+    fn room(&self) -> usize {
+        MAX_RUNNING.saturating_sub(self.running.lock().len())
     }
 
     fn stop(&self, id: &str) -> bool {
@@ -188,28 +192,4 @@ fn failure(fault: Fault) -> Refusal {
         Fault::Refused(refusal) => refusal,
         other => Refusal::new(500, "replication_failed", other.to_string()),
     }
-}
-
-pub async fn active_tasks(request: Request) -> Answer {
-    request.caller.require_admin().await?;
-    let (sidecar, topology) = (&request.caller.sidecar, request.cluster().topology());
-    let mut tasks = scheduler::tasks(sidecar).await?;
-    let roots = topology.roots(&request.caller.headers);
-    let lists =
-        join_all(roots.iter().map(|(_, root)| root.get("/_active_tasks").parse::<Vec<Value>>())).await;
-    for ((node, _), list) in roots.iter().zip(lists) {
-        for mut task in list.unwrap_or_default() {
-            // CouchDB names a database here by its file: shards/RANGE/NAME.SUFFIX.
-            let file = task["database"].as_str().unwrap_or_default();
-            let name = file
-                .strip_prefix("shards/")
-                .and_then(|rest| Some(rest.split_once('/')?.1.rsplit_once('.')?.0))
-                .unwrap_or(file);
-            if let Some((db, range)) = topology.map.parse_copy_name(name) {
-                (task["database"], task["range"], task["node"]) = (json!(db), json!(range), json!(node));
-                tasks.push(task);
-            }
-        }
-    }
-    Ok(reply::json(200, &tasks))
 }

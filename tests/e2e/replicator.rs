@@ -35,12 +35,14 @@ fn replication() {
             everything_arrives_and_checkpoints_hold,
             both_ends_keep_the_last_fifty_sessions,
             an_attachment_is_sent_once,
+            a_source_that_fails_makes_it_skip_nothing,
             a_continuous_run_is_stopped_and_goes_on,
             a_terminal_shows_progress,
             filters,
             proxies_retries_and_refusals,
             the_replicate_route,
             the_replicator_database,
+            documents_past_the_limit_wait_their_turn,
             couchdb_replicates_in_and_out,
             pouchdb,
             nano,
@@ -158,6 +160,28 @@ fn an_attachment_is_sent_once(Setup { proxy, outside, rig }: &mut Setup) {
     assert_eq!(proxy.client.get("/heavy/doc/small").text(), "small");
 }
 
+fn a_source_that_fails_makes_it_skip_nothing(Setup { proxy, outside, rig }: &mut Setup) {
+    let link = Link::to(rig.nodes[2].port);
+    let replicate =
+        || proxy.cli(&["replicate", &end(&link, "shy"), "shy", "--create-target", "--retries", "1"]);
+    outside.create("/shy");
+    outside.with("content-type", "text/plain").send("PUT", "/shy/doc/text", b"kept").is(201);
+    for (status, asked) in [(403, 1), (404, 3)] {
+        let reply = format!("HTTP/1.1 {status} No\r\nConnection: close\r\nContent-Length: 2\r\n\r\n{{}}");
+        link.set(Behaviour::Answer("attachments=true".into(), reply.into()));
+        let (passed, output) = replicate();
+        assert!(!passed && !output.contains("the target refused"), "{output}");
+        assert_eq!(
+            link.requests("attachments=true").len(),
+            asked,
+            "only a revision that went is asked again"
+        );
+    }
+    link.set(Behaviour::Open);
+    assert!(replicate().0);
+    assert_eq!(proxy.client.get("/shy/doc/text").text(), "kept");
+}
+
 fn a_continuous_run_is_stopped_and_goes_on(Setup { proxy, outside, rig }: &mut Setup) {
     let link = Link::to(rig.nodes[2].port);
     outside.create("/endless");
@@ -204,6 +228,7 @@ fn filters(Setup { proxy, outside, .. }: &mut Setup) {
     let mut cases = vec![
         (vec!["--doc-id", "d00001", "--doc-id", "fork"], 2),
         (vec!["--filter", "d/below", "--query-params", r#"{"n":7}"#], 7),
+        (vec!["--filter", "d/below", "--query-params", r#"{"n":7,"since":"now","feed":"continuous"}"#], 7),
         (vec!["--hash-range", "00000000-3fffffff"], in_range),
         (vec!["--since-seq", last.trim_matches('"')], 0),
     ];
@@ -218,6 +243,12 @@ fn filters(Setup { proxy, outside, .. }: &mut Setup) {
         .concat());
         assert_eq!(outside.get(&format!("/filtered{at}")).is(200)["doc_count"], count, "{args:?}");
     }
+    proxy.ok(&["replicate", &source, "winners", "--create-target", "--winning-revs-only"]);
+    let leaves = proxy.client.get("/winners/fork?open_revs=all").is(200);
+    assert_eq!(leaves, json!([{ "ok": { "_id": "fork", "_rev": format!("1-{}", "b".repeat(32)) } }]));
+    let paged =
+        json!({ "source": source, "target": "winners", "filter": "d/below", "query_params": { "limit": 1 } });
+    assert!(proxy.client.post("/_replicate", paged).is(400)["reason"].to_string().contains("`limit`"));
 }
 
 fn proxies_retries_and_refusals(Setup { proxy, outside, rig }: &mut Setup) {
@@ -280,7 +311,9 @@ fn the_replicator_database(Setup { proxy, outside, .. }: &mut Setup) {
             .map(|id| client.get(&format!("/_scheduler/docs/_replicator/{id}")).json()["state"].clone())
     };
     wait("each document has its state", || states() == ["running", "failed", "completed"]);
-    assert_eq!(client.get("/_replicator/once").is(200)["_replication_state"], "completed");
+    let once = client.get("/_replicator/once").is(200);
+    let time = once["_replication_state_time"].as_str().unwrap().replace(char::is_numeric, "0");
+    assert_eq!((&once["_replication_state"], &*time), (&json!("completed"), "0000-00-00T00:00:00Z"));
     proxy.kill_sidecar();
     proxy.start_sidecar();
     outside.put("/source/after-restart", json!({})).is(201);
@@ -289,6 +322,30 @@ fn the_replicator_database(Setup { proxy, outside, .. }: &mut Setup) {
     assert_eq!(client.get("/_scheduler/jobs").is(200)["jobs"][0]["doc_id"], "always");
     client.delete(&format!("/_replicator/always?rev={rev}")).is(200);
     wait("it stops with its document", || client.get("/_scheduler/jobs").json()["total_rows"] == 0);
+}
+
+fn documents_past_the_limit_wait_their_turn(Setup { proxy, .. }: &mut Setup) {
+    let client = &proxy.client;
+    // Each of these keeps its place while it waits for its source to be created.
+    let stuck = |n| json!({ "_id": format!("a{n:03}"), "source": format!("absent{n}"), "target": "absent" });
+    let stored = client
+        .post("/_replicator/_bulk_docs", json!({ "docs": Vec::from_iter((0..500).map(stuck)) }))
+        .is(201);
+    wait("all places are taken", || client.get("/_scheduler/jobs?limit=0").json()["total_rows"] == 500);
+    client.create("/queued");
+    let [source, target] = ["/queued", "/dequeued"].map(|db| client.admin_url() + db);
+    let late = json!({ "source": source, "target": target, "create_target": true });
+    assert!(client.post("/_replicate", late.clone()).is(503)["reason"].to_string().contains("limit of 500"));
+    client.put("/_replicator/late", late).is(201);
+    let state = || client.get("/_scheduler/docs/_replicator/late").json()["state"].clone();
+    wait("it is listed", || !state().is_null());
+    assert_eq!(state(), "pending");
+
+    let deletion = |row: &Value| json!({ "_id": row["id"], "_rev": row["rev"], "_deleted": true });
+    let deletions = Vec::from_iter(stored.as_array().unwrap().iter().map(deletion));
+    client.post("/_replicator/_bulk_docs", json!({ "docs": deletions })).is(201);
+    wait("its turn has come", || state() == "completed");
+    client.get("/dequeued").is(200);
 }
 
 /// With default nodes, the outside server's replicator is PouchDB's.

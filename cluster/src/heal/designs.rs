@@ -6,13 +6,14 @@ use futures_util::future::try_join_all;
 use sectional_core::{Layout, NodeId};
 
 use super::database::refused;
+use crate::client::DESIGN_DOCS;
 use crate::copy::Copy;
 use crate::replicator::transfer::copy_document;
 use crate::{Fault, json};
 
 /// The live design documents of a copy, with their revisions.
 pub async fn design_revs(copy: &Copy) -> Result<BTreeMap<String, String>, Fault> {
-    let mut rows = copy.at.get("/_all_docs?startkey=%22_design%2F%22&endkey=%22_design0%22").rows().await?;
+    let mut rows = copy.at.get(DESIGN_DOCS).rows().await?;
     let mut revs = BTreeMap::new();
     while rows.advance().await? {
         let rev = json::field(rows.row(), "value").and_then(|value| json::text_field(value, "rev"));

@@ -13,6 +13,7 @@ use serde_json::json;
 
 use super::hex_md5;
 use super::transfer::{Link, Rejected, Revision, store};
+use crate::client::DESIGN_DOCS;
 use crate::copy::Leaf;
 use crate::{Fault, json};
 
@@ -26,8 +27,8 @@ impl Link<'_> {
         if self.kind.validates_without_harm() {
             return Ok(false);
         }
-        let designs = "/_all_docs?startkey=%22_design%2F%22&endkey=%22_design0%22&include_docs=true";
-        let mut rows = self.target.get(designs).timeout(self.timeout).rows().await?;
+        let designs = format!("{DESIGN_DOCS}&include_docs=true");
+        let mut rows = self.target.get(&designs).timeout(self.timeout).rows().await?;
         let mut found = false;
         while rows.advance().await? {
             let doc = json::field(rows.row(), "doc").unwrap_or_default();

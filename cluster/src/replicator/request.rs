@@ -6,7 +6,7 @@ use std::time::Duration;
 use hyper::HeaderMap;
 use hyper::header::{AUTHORIZATION, HeaderName, HeaderValue};
 use sectional_core::{Range, Refusal, uri};
-use serde::Deserialize;
+use serde::{Deserialize, Deserializer, de};
 use serde_json::{Value, json};
 
 use super::{Filter, Replication, Tuning, digest};
@@ -23,6 +23,21 @@ enum End {
         #[serde(default)]
         auth: Value,
     },
+}
+
+/// The parameters of `_changes` that would end or reorder the replicator's pages.
+const PAGING: [&str; 3] = ["limit", "descending", "seq_interval"];
+
+/// A number, which CouchDB also takes in quotes.
+#[derive(Debug, Clone, Copy)]
+struct Number(u64);
+
+impl<'de> Deserialize<'de> for Number {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Number, D::Error> {
+        let value = Value::deserialize(deserializer)?;
+        let refuse = |_| de::Error::custom(format!("{value} is not a whole number from 0 up"));
+        plain(&value).parse().map(Number).map_err(refuse)
+    }
 }
 
 /// The fields are CouchDB's, but for `hash_range`.
@@ -43,12 +58,14 @@ pub struct Request {
     selector: Option<serde_json::Map<String, Value>>,
     since_seq: Option<Value>,
     hash_range: Option<Range>,
-    worker_processes: Option<usize>,
-    worker_batch_size: Option<usize>,
-    http_connections: Option<usize>,
-    connection_timeout: Option<u64>,
-    retries_per_request: Option<u32>,
-    checkpoint_interval: Option<u64>,
+    #[serde(default)]
+    winning_revs_only: bool,
+    worker_processes: Option<Number>,
+    worker_batch_size: Option<Number>,
+    http_connections: Option<Number>,
+    connection_timeout: Option<Number>,
+    retries_per_request: Option<Number>,
+    checkpoint_interval: Option<Number>,
     use_checkpoints: Option<bool>,
     proxy: Option<String>,
     source_proxy: Option<String>,
@@ -148,25 +165,40 @@ impl Request {
             }
         };
         let named = name.map(|name| ("filter".to_string(), name.to_string()));
-        let params = self.query_params.iter().map(|(name, value)| (name.clone(), plain(value)));
-        let ranges = self.hash_range.map(|range| vec![range]);
-        Ok(Filter { query: named.into_iter().chain(params).collect(), body, ranges, ..Filter::default() })
+        if let Some(name) = PAGING.iter().find(|name| self.query_params.contains_key(**name)) {
+            return Err(Refusal::bad_request(format!(
+                "`query_params` cannot set `{name}`, by which the replicator reads the changes"
+            )));
+        }
+        // CouchDB's replicator overrules these too.
+        let is_free = |name: &str| !matches!(name, "feed" | "filter" | "since" | "style" | "timeout");
+        let params = self.query_params.iter().filter(|(name, _)| is_free(name));
+        let params = params.map(|(name, value)| (name.clone(), plain(value)));
+        let style = self.winning_revs_only.then(|| ("style".to_string(), "main_only".to_string()));
+        Ok(Filter {
+            query: named.into_iter().chain(params).chain(style).collect(),
+            body,
+            ranges: self.hash_range.map(|range| vec![range]),
+            ..Filter::default()
+        })
     }
 
     fn to_tuning(&self) -> Result<Tuning, Refusal> {
         let usual = Tuning::default();
-        let bounded =
-            |name: &str, value: Option<usize>, usual: usize, most: usize| match value.unwrap_or(usual) {
-                value if (1..=most).contains(&value) => Ok(value),
-                _ => Err(Refusal::bad_request(format!("`{name}` must be from 1 to {most}"))),
-            };
-        let millis = |value: u64| Duration::from_millis(value.clamp(10, 86_400_000));
+        let bounded = |name: &str, given: Option<Number>, usual: usize, most: u64| match given {
+            None => Ok(usual),
+            Some(Number(value)) if (1..=most).contains(&value) => Ok(value as usize),
+            Some(_) => Err(Refusal::bad_request(format!("`{name}` must be from 1 to {most}"))),
+        };
+        let millis = |Number(value)| Duration::from_millis(value.clamp(10, 86_400_000));
         Ok(Tuning {
             workers: bounded("worker_processes", self.worker_processes, usual.workers, 64)?,
             batch: bounded("worker_batch_size", self.worker_batch_size, usual.batch, 10_000)?,
             connections: bounded("http_connections", self.http_connections, usual.connections, 1000)?,
             timeout: self.connection_timeout.map_or(usual.timeout, millis),
-            retries: self.retries_per_request.unwrap_or(usual.retries),
+            retries: self
+                .retries_per_request
+                .map_or(usual.retries, |count| count.0.try_into().unwrap_or(u32::MAX)),
             checkpoint_every: self
                 .checkpoint_interval
                 .map(millis)
@@ -174,5 +206,35 @@ impl Request {
                 .filter(|_| self.use_checkpoints != Some(false)),
             history: usual.history,
         })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn build(more: Value) -> Result<Replication, Refusal> {
+        let mut body = json!({ "source": "http://me:secret@a/db/", "target": "http://b/db" });
+        body.as_object_mut().unwrap().extend(more.as_object().unwrap().clone());
+        Request::parse(body.to_string().as_bytes())?.build("uuid", &TlsOptions::default(), None)
+    }
+
+    #[test]
+    fn format_1_ids_follow_the_ends_and_the_filter_alone() {
+        let id = |more| build(more).unwrap().id;
+        let filtered = json!({ "filter": "d/f", "query_params": { "n": 7 } });
+        assert_eq!(id(json!({})), "485f3a99a04fb232f4d567011dcd8d16");
+        assert_eq!(id(filtered), "7493769d43c024bbb8ed917267a36830");
+        assert_eq!(id(json!({ "continuous": true, "worker_processes": 1 })), id(json!({})));
+        assert_ne!(id(json!({ "winning_revs_only": true })), id(json!({})));
+    }
+
+    #[test]
+    fn numbers_may_be_in_quotes() {
+        let tuning = build(json!({ "worker_batch_size": "7", "connection_timeout": 50 })).unwrap().tuning;
+        assert_eq!((tuning.batch, tuning.timeout), (7, Duration::from_millis(50)));
+        for nonsense in [json!("seven"), json!(-1), json!(0), json!(1.5), json!([1])] {
+            assert_eq!(build(json!({ "worker_batch_size": nonsense })).err().unwrap().status, 400);
+        }
     }
 }

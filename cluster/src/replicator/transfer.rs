@@ -12,7 +12,7 @@ use serde::{Deserialize, Serialize};
 use serde_json::json;
 use tokio::sync::Semaphore;
 
-use crate::client::{Endpoint, Kind};
+use crate::client::{Endpoint, Kind, Response};
 use crate::{Fault, json};
 
 /// About how much is sent in one `_bulk_docs`.
@@ -235,11 +235,12 @@ impl<'a> Link<'a> {
     /// Pipes one revision and its attachments from source to target, in constant memory.
     pub async fn copy_attached(&self, wanted: &Wanted) -> Result<Option<Rejected>, Fault> {
         let _permit = self.connections.acquire().await;
-        let mut result = self.pipe(wanted, &wanted.ancestors).await;
-        if !wanted.ancestors.is_empty() && result.as_ref().is_err_and(|fault| fault.status() == Some(412)) {
-            result = self.pipe(wanted, &[]).await;
+        let mut stored =
+            self.store_attached(wanted, self.fetch_attached(wanted, &wanted.ancestors).await?).await;
+        if !wanted.ancestors.is_empty() && stored.as_ref().is_err_and(|fault| fault.status() == Some(412)) {
+            stored = self.store_attached(wanted, self.fetch_attached(wanted, &[]).await?).await;
         }
-        match result {
+        match stored {
             Err(fault) if is_verdict(&fault) || fault.status() == Some(401) => {
                 Ok(Some(rejected(wanted.id.clone(), &fault)))
             }
@@ -247,7 +248,7 @@ impl<'a> Link<'a> {
         }
     }
 
-    async fn pipe(&self, wanted: &Wanted, ancestors: &[String]) -> Result<(), Fault> {
+    async fn fetch_attached(&self, wanted: &Wanted, ancestors: &[String]) -> Result<Response, Fault> {
         let path = uri::doc_path(&wanted.id, None);
         let mut query = format!("?rev={}&revs=true&attachments=true", uri::encode(&wanted.rev));
         if !ancestors.is_empty() {
@@ -261,8 +262,18 @@ impl<'a> Link<'a> {
         } else {
             "application/json"
         };
-        let read = self.source.get(&(path.clone() + &query)).header(ACCEPT, HeaderValue::from_static(accept));
-        let doc = read.timeout(self.timeout).open().await?;
+        let read = self.source.get(&(path + &query)).header(ACCEPT, HeaderValue::from_static(accept));
+        match read.timeout(self.timeout).open().await {
+            // It was compacted away since it was listed. The next try goes on without it.
+            Err(fault) if fault.status() == Some(404) && !fault.is_no_database() => Err(Fault::Lost(
+                format!("the source no longer has revision {} of {:?}", wanted.rev, wanted.id),
+            )),
+            other => other,
+        }
+    }
+
+    async fn store_attached(&self, wanted: &Wanted, doc: Response) -> Result<(), Fault> {
+        let path = uri::doc_path(&wanted.id, None);
         let mut write = self.target.call(Method::PUT, &format!("{path}?new_edits=false")).json("");
         if let Some(kind) =
             doc.headers.get(CONTENT_TYPE).filter(|kind| kind.as_bytes().starts_with(b"multipart"))
