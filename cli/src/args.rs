@@ -186,6 +186,9 @@ pub struct Serve {
     /// The most feeds that may wait for changes
     #[arg(long, default_value_t = 10_000, value_name = "N")]
     pub max_feeds: u32,
+    /// The most replications that run at once
+    #[arg(long, default_value_t = sectional_sidecar::MAX_REPLICATIONS, value_name = "N")]
+    pub max_replications: usize,
     /// error, warn, info, or debug, which logs every request
     #[arg(long, env = "SECTIONAL_LOG", default_value = "info", value_name = "LEVEL")]
     pub log: tracing::Level,

@@ -84,7 +84,7 @@ pub async fn run(args: Serve) -> Result {
         id = cluster.id,
         "the sidecar is ready"
     );
-    sectional_sidecar::serve(cluster, listener, settings, stop).await;
+    sectional_sidecar::serve_replicating(cluster, listener, settings, args.max_replications, stop).await;
     tracing::info!("the sidecar has stopped");
     Ok(())
 }

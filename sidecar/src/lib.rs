@@ -30,7 +30,8 @@ use std::time::Duration;
 use sectional_cluster::Cluster;
 use tokio::sync::{Semaphore, watch};
 
-pub use server::{Listener, serve};
+pub use replications::MAX_REPLICATIONS;
+pub use server::{Listener, serve, serve_replicating};
 pub use views::javascript::{ENGINE_COMMAND, run_engine};
 
 /// How the sidecar behaves, beyond how it reaches the cluster.
@@ -52,6 +53,7 @@ impl Default for Settings {
 struct Sidecar {
     cluster: Arc<Cluster>,
     settings: Settings,
+    max_replications: usize,
     requests: Arc<Semaphore>,
     feeds: Arc<Semaphore>,
     /// Kibibytes of request bodies that may be held in memory.

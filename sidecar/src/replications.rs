@@ -21,8 +21,8 @@ use crate::reply::{self, Answer};
 use crate::request::Request;
 use crate::{Listener, Sidecar};
 
-/// CouchDB's own default for `max_jobs`.
-const MAX_RUNNING: usize = 500;
+/// How many replications run at once, by default: the same as CouchDB's `max_jobs`.
+pub const MAX_REPLICATIONS: usize = 500;
 const DB: &str = "_replicator";
 
 /// A Unix time as CouchDB writes it.
@@ -118,9 +118,10 @@ impl Replications {
         if let Some((task, _)) = running.get(&id) {
             return Ok(task.clone());
         }
-        if running.len() >= MAX_RUNNING {
+        let most = sidecar.max_replications;
+        if running.len() >= most {
             return Err(Refusal::unavailable(format!(
-                "The sidecar is at its limit of {MAX_RUNNING} on running replications."
+                "The sidecar is at its limit of {most} on running replications."
             )));
         }
         let task = Arc::new(Task {
@@ -140,8 +141,8 @@ impl Replications {
     }
 
     /// How many more may be started.
-    fn room(&self) -> usize {
-        MAX_RUNNING.saturating_sub(self.running.lock().len())
+    fn room(sidecar: &Sidecar) -> usize {
+        sidecar.max_replications.saturating_sub(sidecar.replications.running.lock().len())
     }
 
     fn stop(&self, id: &str) -> bool {

@@ -84,12 +84,24 @@ pub async fn serve(
     settings: Settings,
     stop: impl Future<Output = ()>,
 ) {
+    serve_replicating(cluster, listener, settings, replications::MAX_REPLICATIONS, stop).await;
+}
+
+/// As [`serve`], with another limit on the replications that run at once.
+pub async fn serve_replicating(
+    cluster: Arc<Cluster>,
+    listener: Listener,
+    settings: Settings,
+    max_replications: usize,
+    stop: impl Future<Output = ()>,
+) {
     let sidecar = Arc::new(Sidecar {
         cluster,
         requests: Arc::new(Semaphore::new(settings.max_requests)),
         feeds: Arc::new(Semaphore::new(settings.max_feeds)),
         body_memory: Arc::new(Semaphore::new(limits::BODY_MEMORY >> 10)),
         settings,
+        max_replications,
         couriers: Default::default(),
         designs: Default::default(),
         engines: Default::default(),

@@ -42,11 +42,11 @@ fn replication() {
             proxies_retries_and_refusals,
             the_replicate_route,
             the_replicator_database,
-            documents_past_the_limit_wait_their_turn,
             couchdb_replicates_in_and_out,
             pouchdb,
             nano,
             couchbackup,
+            documents_past_the_limit_wait_their_turn,
         ]
     );
 }
@@ -325,26 +325,24 @@ fn the_replicator_database(Setup { proxy, outside, .. }: &mut Setup) {
 }
 
 fn documents_past_the_limit_wait_their_turn(Setup { proxy, .. }: &mut Setup) {
+    proxy.kill_sidecar();
+    proxy.args = vec!["--max-replications".into(), "1".into()];
+    proxy.start_sidecar();
     let client = &proxy.client;
-    // Each of these keeps its place while it waits for its source to be created.
-    let stuck = |n| json!({ "_id": format!("a{n:03}"), "source": format!("absent{n}"), "target": "absent" });
-    let stored = client
-        .post("/_replicator/_bulk_docs", json!({ "docs": Vec::from_iter((0..500).map(stuck)) }))
-        .is(201);
-    wait("all places are taken", || client.get("/_scheduler/jobs?limit=0").json()["total_rows"] == 500);
+    wait("nginx uses the sidecar again", || client.get("/_up").status == 200);
+    let state = |id: &str| client.get(&format!("/_scheduler/docs/_replicator/{id}")).json()["state"].clone();
+    // It keeps its place while it waits for its source to be created.
+    let rev = client.put("/_replicator/stuck", json!({ "source": "absent", "target": "nowhere" })).rev();
+    wait("the one place is taken", || state("stuck") == "crashing");
     client.create("/queued");
     let [source, target] = ["/queued", "/dequeued"].map(|db| client.admin_url() + db);
     let late = json!({ "source": source, "target": target, "create_target": true });
-    assert!(client.post("/_replicate", late.clone()).is(503)["reason"].to_string().contains("limit of 500"));
+    assert!(client.post("/_replicate", late.clone()).is(503)["reason"].to_string().contains("limit of 1 "));
     client.put("/_replicator/late", late).is(201);
-    let state = || client.get("/_scheduler/docs/_replicator/late").json()["state"].clone();
-    wait("it is listed", || !state().is_null());
-    assert_eq!(state(), "pending");
-
-    let deletion = |row: &Value| json!({ "_id": row["id"], "_rev": row["rev"], "_deleted": true });
-    let deletions = Vec::from_iter(stored.as_array().unwrap().iter().map(deletion));
-    client.post("/_replicator/_bulk_docs", json!({ "docs": deletions })).is(201);
-    wait("its turn has come", || state() == "completed");
+    wait("it is listed", || !state("late").is_null());
+    assert_eq!(state("late"), "pending");
+    client.delete(&format!("/_replicator/stuck?rev={rev}")).is(200);
+    wait("its turn has come", || state("late") == "completed");
     client.get("/dequeued").is(200);
 }
 

@@ -131,7 +131,7 @@ async fn start_pending(sidecar: &Arc<Sidecar>, db: &Endpoint) {
     let entries = &sidecar.replications.docs;
     let pending =
         |(id, entry): (&String, &Entry)| entry.is_pending().then(|| (id.clone(), entry.doc.clone()));
-    let room = sidecar.replications.room();
+    let room = Replications::room(sidecar);
     let next: Vec<_> = entries.lock().iter().filter_map(pending).take(room).collect();
     for (doc_id, doc) in next {
         match start(sidecar, &doc_id, &doc).await {
