@@ -8,18 +8,20 @@ NPM_CI := npm ci --ignore-scripts --no-audit --no-fund --loglevel=error
 # The headers to build the module against: Debian's, unless NGINX_SOURCE_DIR names others.
 HEADERS := $(if $(NGINX_SOURCE_DIR),,build/nginx/objs/Makefile)
 # The end-to-end tests find what they run through these.
-UNDER_TEST = SECTIONAL_BIN=$(abspath $(1)) SECTIONAL_MODULE=$(abspath $(2)) SECTIONAL_COUCHDB=$(abspath $(COUCHDB))
+UNDER_TEST = SECTIONAL_BIN=$(abspath $(1)) SECTIONAL_MODULE=$(abspath $(2)) scripts/with-nodes
 DEBUG := $(call UNDER_TEST,$(TARGET)/debug/sectional,$(TARGET)/debug/lib$(MODULE).so)
 RELEASE := $(call UNDER_TEST,build/sectional,build/$(MODULE).so)
+# The README's example logs in as admin:admin, on either kind of node.
+OWN_NODES := $(if $(SECTIONAL_COUCH_USER),,env SECTIONAL_COUCH_USER=admin SECTIONAL_COUCH_PASSWORD=admin) scripts/with-nodes
 
 .PHONY: help run build binaries test lint bench chaos fuzz memcheck deny install deb clean packages test-packages
 
 help: ## List the targets
 	@awk -F ':.*## ' '/^[a-z]+:.*## / { printf "  make %-9s %s\n", $$1, $$2 }' Makefile
-	@echo "COUCHDB=DIR makes run, test, bench and chaos use CouchDB from that install as their nodes."
+	@echo "The nodes are CouchDB: from COUCHDB=DIR, else an installed one, else conda-forge's."
 
-run: build ## Install what is missing, build, and run a cluster on 127.0.0.1:5984
-	@exec build/sectional dev $(if $(COUCHDB),--couchdb $(COUCHDB)) $(ARGS)
+run: binaries ## Install what is missing, build, and run a cluster on 127.0.0.1:5984
+	@exec $(if $(findstring --node,$(ARGS)),,$(OWN_NODES)) build/sectional dev $(ARGS)
 
 build: binaries build/nodes/node_modules ## Leave release builds of the binary and the module in build/
 
@@ -28,9 +30,9 @@ binaries: packages $(HEADERS)
 	install -D -m 755 $(TARGET)/release/sectional build/sectional
 	install -m 644 $(TARGET)/release/lib$(MODULE).so build/$(MODULE).so
 
-test: test-packages $(HEADERS) build/nodes/node_modules tests/clients/node_modules ## Run every test. ONLY=NAME picks some
+test: test-packages $(HEADERS) build/nodes/node_modules tests/clients/node_modules ## Run every test. ONLY=WORD picks those with it in their names
 	cargo build --locked --workspace --lib --bins --tests
-	$(DEBUG) cargo test --locked --workspace --tests -- $(ONLY)
+	$(DEBUG) scripts/test $(ONLY)
 
 lint: test-packages $(HEADERS) tests/clients/node_modules ## Check formatting, lints and types
 	cargo fmt --all --check
@@ -56,7 +58,7 @@ memcheck: test-packages $(HEADERS) build/nodes/node_modules ## Run the module's 
 	scripts/newest-nginx $(abspath build/memcheck) \
 		--with-cc-opt=-DNGX_DEBUG_PALLOC=1 --with-http_v2_module --with-http_auth_request_module
 	$(call UNDER_TEST,$(TARGET)/debug/sectional,build/memcheck/source/objs/$(MODULE).so) \
-		SECTIONAL_NGINX=$(abspath scripts/nginx-under-valgrind) cargo test --locked -p sectional-tests --test e2e -- module:: edge::configs
+		env SECTIONAL_NGINX=$(abspath scripts/nginx-under-valgrind) scripts/test module:: configs:: cache::
 
 deny: ## Check the licences and sources of the dependencies
 	@cargo deny --version >/dev/null 2>&1 || { echo "Installing cargo-deny"; cargo install --locked --debug cargo-deny; }

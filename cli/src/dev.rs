@@ -96,11 +96,9 @@ async fn start_nodes(
     login: Option<&Login>,
     started: &mut Vec<Process>,
 ) -> Result<Vec<String>> {
-    let software = Software::find(args.couchdb.as_deref())?;
-    let secret = stored.map_or_else(sectional_cluster::random_uuid, |_| {
-        std::fs::read_to_string(dir.join("secret")).unwrap_or_default()
-    });
-    std::fs::write(dir.join("secret"), &secret)?;
+    let software = Software::for_data_in(&dir.join("node1"), args.couchdb.as_deref())?;
+    let secret = nodes::shared_secret(dir)?;
+    say!("Starting {OWN_NODES} {} nodes.", software.name());
     let mut addresses = Vec::new();
     for name in (1..=OWN_NODES).map(|number| format!("node{number}")) {
         let old = stored.and_then(|map| map.nodes.get(name.as_str())).map(|node| node.url.port);
@@ -177,6 +175,8 @@ fn welcome(map: &Map, dir: &Path, address: &str, login: Option<&Login>) {
   curl $DB/_design/pets/_view/kinds
   curl $DB/_shards/rex
 
-The status page is http://{address}/_sectional/. Ctrl-C stops everything."#
+Fauxton:         http://{address}/_utils/
+The status page: http://{address}/_sectional/
+Ctrl-C stops everything."#
     );
 }

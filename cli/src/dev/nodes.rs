@@ -1,10 +1,14 @@
-//! Starting real nodes on loopback: pouchdb-server from npm, or CouchDB from an install.
+//! Starting real nodes on loopback: CouchDB from an install, or pouchdb-server from npm.
 
+use std::fs::{File, Permissions};
+use std::io::Write;
 use std::num::NonZeroU32;
+use std::os::unix::fs::{OpenOptionsExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
 use ring::pbkdf2;
+use ring::rand::{SecureRandom, SystemRandom};
 use sectional_cluster::client::Login;
 use serde_json::json;
 
@@ -14,6 +18,8 @@ use crate::Result;
 const PACKAGE: &str = include_str!("../../nodes/package.json");
 const LOCK: &str = include_str!("../../nodes/package-lock.json");
 const SERVER: &str = "node_modules/pouchdb-server/bin/pouchdb-server";
+const COUCHDB_CONFIG: &str = "local.ini";
+const POUCHDB_CONFIG: &str = "config.json";
 /// Far too few for real passwords. These nodes listen on loopback only.
 const ITERATIONS: NonZeroU32 = NonZeroU32::new(10).unwrap();
 
@@ -35,14 +41,69 @@ pub struct Spec<'a> {
     pub more: &'a str,
 }
 
-fn hashed(algorithm: pbkdf2::Algorithm, length: usize, password: &str, salt: &str) -> String {
-    let mut key = vec![0; length];
-    pbkdf2::derive(algorithm, ITERATIONS, salt.as_bytes(), password.as_bytes(), &mut key);
-    format!("{},{salt},{ITERATIONS}", key.iter().map(|byte| format!("{byte:02x}")).collect::<String>())
+/// An admin's password as every kind and version of node reads it. CouchDB 3.3 knows no other hash.
+fn hashed(password: &str, salt: &str) -> String {
+    let mut key = [0; 20];
+    pbkdf2::derive(pbkdf2::PBKDF2_HMAC_SHA1, ITERATIONS, salt.as_bytes(), password.as_bytes(), &mut key);
+    format!("-pbkdf2-{},{salt},{ITERATIONS}", hex(&key))
+}
+
+fn hex(bytes: &[u8]) -> String {
+    bytes.iter().map(|byte| format!("{byte:02x}")).collect()
+}
+
+/// Writes a file that only its owner can read.
+fn write_private(path: &Path, text: &str) -> std::io::Result<()> {
+    let mut file = File::options().write(true).create(true).truncate(true).mode(0o600).open(path)?;
+    // `mode` holds only for a new file.
+    file.set_permissions(Permissions::from_mode(0o600))?;
+    file.write_all(text.as_bytes())
+}
+
+/// The secret with which the nodes in `dir` sign cookies. The first call draws it from the
+/// operating system's generator.
+pub(super) fn shared_secret(dir: &Path) -> Result<String> {
+    let path = dir.join("secret");
+    let mut secret = std::fs::read_to_string(&path).unwrap_or_default();
+    if secret.is_empty() {
+        let mut bytes = [0; 32];
+        SystemRandom::new().fill(&mut bytes).map_err(|_| "the operating system gives no random numbers")?;
+        secret = hex(&bytes);
+    }
+    write_private(&path, &secret)?;
+    Ok(secret)
 }
 
 impl Software {
-    /// Finds pouchdb-server beside the binary, or else installs it in the user's cache.
+    /// As `find`, for a node whose directory may have data. The other kind of node would not see
+    /// that data, and would start empty.
+    pub(super) fn for_data_in(node: &Path, couchdb: Option<&Path>) -> Result<Software> {
+        let dir = node.parent().unwrap_or(node).display();
+        match (node.join(COUCHDB_CONFIG).exists(), node.join(POUCHDB_CONFIG).exists(), couchdb) {
+            (true, false, None) => {
+                Err(format!("{dir} has the data of CouchDB nodes; give --couchdb DIR, or use another --dir")
+                    .into())
+            }
+            (false, true, Some(_)) => {
+                eprintln!(
+                    "{dir} has the data of pouchdb-server nodes, so those run. For CouchDB, use another --dir."
+                );
+                Software::find(None)
+            }
+            _ => Software::find(couchdb),
+        }
+    }
+
+    /// The kind of node, as people write it.
+    pub(super) fn name(&self) -> &'static str {
+        match self {
+            Software::PouchDb(_) => "pouchdb-server",
+            Software::CouchDb(_) => "CouchDB",
+        }
+    }
+
+    /// The CouchDB in the given directory. With none it is pouchdb-server, which is found beside
+    /// the binary or else installed in the user's cache.
     pub fn find(couchdb: Option<&Path>) -> Result<Software> {
         if let Some(dir) = couchdb {
             let dir = dir
@@ -97,15 +158,10 @@ impl Software {
         let mut command;
         match self {
             Software::PouchDb(install) => {
-                let admin = |(user, password): &Login| {
-                    (
-                        user.clone(),
-                        json!(format!("-pbkdf2-{}", hashed(pbkdf2::PBKDF2_HMAC_SHA1, 20, password, &salt))),
-                    )
-                };
+                let admin = |(user, password): &Login| (user.clone(), json!(hashed(password, &salt)));
                 let admins: serde_json::Map<_, _> = login.map(admin).into_iter().collect();
                 let config = json!({ "admins": admins, "couch_httpd_auth": { "secret": secret }, "log": { "level": "error", "file": "pouchdb.log" } });
-                std::fs::write(dir.join("config.json"), config.to_string())?;
+                write_private(&dir.join(POUCHDB_CONFIG), &config.to_string())?;
                 command = Command::new("node");
                 command.arg(install.join(SERVER)).args([
                     "-o",
@@ -115,21 +171,21 @@ impl Software {
                     "-d",
                     "data",
                     "-c",
-                    "config.json",
+                    POUCHDB_CONFIG,
                     "-n",
                 ]);
             }
             Software::CouchDb(install) => {
                 let (user, password) = login.ok_or("CouchDB needs an admin")?;
-                let (data, hash) =
-                    (dir.join("data"), hashed(pbkdf2::PBKDF2_HMAC_SHA256, 32, password, &salt));
+                let (data, hash) = (dir.join("data"), hashed(password, &salt));
+                // A node that upgraded the admin's hash would salt it anew, and refuse the others' cookies.
                 let ini = format!(
                     "[couchdb]\nsingle_node = true\ndatabase_dir = {data}\nview_index_dir = {data}\n[cluster]\nq = 1\nn = 1\n\
                      [chttpd]\nbind_address = 127.0.0.1\nport = {port}\n[chttpd_auth]\nsecret = {secret}\niterations = {ITERATIONS}\n\
-                     [admins]\n{user} = -pbkdf2:sha256-{hash}\n[log]\nwriter = stderr\nlevel = error\n{more}\n",
+                     upgrade_hash_on_auth = false\n[admins]\n{user} = {hash}\n[log]\nwriter = stderr\nlevel = error\n{more}\n",
                     data = data.display()
                 );
-                std::fs::write(dir.join("local.ini"), ini)?;
+                write_private(&dir.join(COUCHDB_CONFIG), &ini)?;
                 // Without a name it needs no Erlang port mapper. Schedulers that spin would starve the other nodes.
                 std::fs::write(
                     dir.join("vm.args"),
@@ -140,7 +196,7 @@ impl Software {
                     .env("COUCHDB_ARGS_FILE", dir.join("vm.args"))
                     .arg("-couch_ini")
                     .arg(install.join("etc/default.ini"))
-                    .arg(dir.join("local.ini"));
+                    .arg(dir.join(COUCHDB_CONFIG));
             }
         }
         command.current_dir(dir);
