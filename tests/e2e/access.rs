@@ -1,17 +1,30 @@
 //! Who may do what: every route as four kinds of user, against a standalone node.
 
-use sectional_tests::{Client, Pair, is_couchdb, scenarios, wait};
+use sectional_tests::{Client, Pair, wait};
 use serde_json::{Value, json};
 
 use crate::Bench;
 
-#[test]
-fn access_equals_a_standalone_node() {
+sectional_tests::tests![
+    every_route_admits_whom_a_standalone_node_admits,
+    an_etag_opens_nothing_to_a_stranger,
+    our_own_routes_need_an_admin,
+    our_own_state_is_out_of_reach,
+    logins_hold_on_every_shard,
+    validation_holds_on_every_shard,
+    a_new_password_holds_on_every_node_at_once,
+    a_feed_ends_in_good_order_with_its_access,
+    a_challenge_reaches_the_client,
+    status_reports_unshared_secrets,
+];
+
+/// Two users, and a database `/private` of which one is a member.
+fn private() -> Bench {
     let bench = Bench::new();
     let pair = &bench.pair;
     for name in ["member", "outsider"] {
         let user = json!({ "name": name, "password": name, "type": "user", "roles": [] });
-        pair.same_in(
+        pair.ok_in(
             "PUT",
             &format!("/_users/org.couchdb.user:{name}"),
             user.to_string().as_bytes(),
@@ -29,24 +42,12 @@ fn access_equals_a_standalone_node() {
         "",
         (0..12).map(|n| json!({ "_id": format!("d{n}") })).chain([design]).collect(),
     );
-    pair.same(
+    pair.ok(
         "PUT",
         "/private/_security",
         json!({ "admins": { "names": [], "roles": [] }, "members": { "names": ["member"], "roles": [] } }),
     );
-    scenarios!(
-        bench,
-        [
-            every_route,
-            our_own_routes_need_an_admin,
-            logins_hold_on_every_shard,
-            validation_holds_on_every_shard,
-            a_new_password_holds_on_every_node_at_once,
-            a_feed_ends_in_good_order_with_its_access,
-            a_challenge_reaches_the_client,
-            status_reports_unshared_secrets
-        ]
-    );
+    bench
 }
 
 fn users(pair: &Pair) -> [(&'static str, Pair); 4] {
@@ -54,8 +55,9 @@ fn users(pair: &Pair) -> [(&'static str, Pair); 4] {
     [("anonymous", pair.both(Client::anonymous)), named("outsider"), named("member"), ("admin", pair.clone())]
 }
 
-fn every_route(Bench { pair, .. }: &Bench) {
-    let mut routes = vec![
+fn every_route_admits_whom_a_standalone_node_admits() {
+    let Bench { pair, .. } = &private();
+    let routes = [
         ("GET", "/", json!(null)),
         ("GET", "/_session", json!(null)),
         ("GET", "/_all_dbs", json!(null)),
@@ -89,32 +91,28 @@ fn every_route(Bench { pair, .. }: &Bench) {
         ("POST", "/private/_revs_diff", json!({ "d1": ["1-a"] })),
         ("GET", "/private/_security", json!(null)),
         ("POST", "/private/_compact", json!(null)),
+        ("GET", "/_membership", json!(null)),
+        ("POST", "/_dbs_info", json!({ "keys": ["private"] })),
+        ("GET", "/_scheduler/jobs", json!(null)),
+        ("GET", "/_replicator/_all_docs", json!(null)),
+        ("GET", "/_users/_all_docs", json!(null)),
+        ("GET", "/_users/org.couchdb.user:member", json!(null)),
+        ("POST", "/private/_find", json!({ "selector": {} })),
+        ("POST", "/private/_explain", json!({ "selector": {} })),
+        ("POST", "/private/_index", json!({ "index": { "fields": ["USER"] } })),
+        ("GET", "/private/_index", json!(null)),
+        ("GET", "/private/_design_docs", json!(null)),
+        ("GET", "/private/_local_docs", json!(null)),
+        ("POST", "/private/_all_docs/queries", json!({ "queries": [{}] })),
+        ("GET", "/private/_design/d/_info", json!(null)),
+        ("GET", "/private/_shards", json!(null)),
+        ("POST", "/private/_missing_revs", json!({ "d1": ["1-a"] })),
+        ("POST", "/private/_ensure_full_commit", json!(null)),
+        ("POST", "/private/_view_cleanup", json!(null)),
+        ("POST", "/private/_purge", json!({ "absent": ["1-a"] })),
+        ("PUT", "/private/_revs_limit", json!(50)),
+        ("PUT", "/private/_security", json!({ "members": { "names": ["member"] } })),
     ];
-    if is_couchdb() {
-        routes.extend([
-            ("GET", "/_membership", json!(null)),
-            ("POST", "/_dbs_info", json!({ "keys": ["private"] })),
-            ("GET", "/_scheduler/jobs", json!(null)),
-            ("GET", "/_replicator/_all_docs", json!(null)),
-            ("GET", "/_users/_all_docs", json!(null)),
-            ("GET", "/_users/org.couchdb.user:member", json!(null)),
-            ("POST", "/private/_find", json!({ "selector": {} })),
-            ("POST", "/private/_explain", json!({ "selector": {} })),
-            ("POST", "/private/_index", json!({ "index": { "fields": ["USER"] } })),
-            ("GET", "/private/_index", json!(null)),
-            ("GET", "/private/_design_docs", json!(null)),
-            ("GET", "/private/_local_docs", json!(null)),
-            ("POST", "/private/_all_docs/queries", json!({ "queries": [{}] })),
-            ("GET", "/private/_design/d/_info", json!(null)),
-            ("GET", "/private/_shards", json!(null)),
-            ("POST", "/private/_missing_revs", json!({ "d1": ["1-a"] })),
-            ("POST", "/private/_ensure_full_commit", json!(null)),
-            ("POST", "/private/_view_cleanup", json!(null)),
-            ("POST", "/private/_purge", json!({ "absent": ["1-a"] })),
-            ("PUT", "/private/_revs_limit", json!(50)),
-            ("PUT", "/private/_security", json!({ "members": { "names": ["member"] } })),
-        ]);
-    }
     let mut differences = Vec::new();
     for (name, pair) in users(pair) {
         for (method, path, body) in &routes {
@@ -122,24 +120,25 @@ fn every_route(Bench { pair, .. }: &Bench) {
                 path.replace("USER", name),
                 serde_json::from_str(&body.to_string().replace("USER", name)).unwrap(),
             );
-            if !is_couchdb() && name != "admin" && path.starts_with("/new-") {
-                // This crashes pouchdb-server, so it is as well that the sidecar refuses it first.
-                pair.cluster.call(method, &path, &body).is(401);
-                continue;
-            }
             let [want, got] =
                 [&pair.reference, &pair.cluster].map(|server| server.call(method, &path, &body));
-            if want.status != got.status {
+            if want.status != got.status || got.status == 0 {
                 differences.push(format!("{name}: {method} {path}: {} against {}", want.status, got.status));
             }
         }
     }
     assert_eq!(differences, Vec::<String>::new());
+}
+
+fn an_etag_opens_nothing_to_a_stranger() {
+    let Bench { pair, .. } = &private();
     let etag = pair.cluster.get("/private/_all_docs").header("etag").to_string();
+    pair.cluster.with("if-none-match", &etag).get("/private/_all_docs").is(304);
     pair.cluster.anonymous().with("if-none-match", &etag).get("/private/_all_docs").is(401);
 }
 
-fn our_own_routes_need_an_admin(Bench { proxy, .. }: &Bench) {
+fn our_own_routes_need_an_admin() {
+    let Bench { proxy, .. } = &private();
     for base in [&proxy.client.base, &format!("http://{}", proxy.sidecar_address)] {
         for client in [
             Client::new(base),
@@ -160,27 +159,32 @@ fn our_own_routes_need_an_admin(Bench { proxy, .. }: &Bench) {
             }
         }
     }
+    let log = proxy.log("sidecar.log");
+    assert!(log.contains("the sidecar is ready") && !log.contains(sectional_tests::ADMIN.1), "{log}");
+}
+
+fn our_own_state_is_out_of_reach() {
+    let Bench { proxy, .. } = &private();
     let marker = format!("_local/sectional-{:08x}-copy", sectional_core::hash("private"));
     proxy.client.put(&format!("/private/{marker}"), json!({})).is(403);
     proxy.client.post("/private/_bulk_docs", json!({ "docs": [{ "_id": marker }] })).is(403);
     proxy.client.post("/_nginx/written", json!({})).is(404);
     proxy.client.get(&format!("/sectional_{}/_all_docs", proxy.map().uuid)).is(404);
-    assert!(!proxy.log("sidecar.log").contains(sectional_tests::ADMIN.1));
 }
 
-fn logins_hold_on_every_shard(Bench { proxy, .. }: &Bench) {
+fn logins_hold_on_every_shard() {
+    let Bench { proxy, .. } = &private();
     // A mistyped password counts once, and not once for each shard, towards locking the account.
     proxy.client.login("member", "typo").get("/private/_all_docs").is(401);
     proxy.client.login("member", "typo").get("/private/_changes").is(401);
     proxy.client.login("member", "member").get("/private/_all_docs").is(200);
     let anonymous = proxy.client.anonymous();
     let session = anonymous.post("/_session", json!({ "name": "member", "password": "member" }));
-    let mut clients = vec![anonymous.with("cookie", session.header("set-cookie").split(';').next().unwrap())];
-    if is_couchdb() {
+    let clients = [anonymous.with("cookie", session.header("set-cookie").split(';').next().unwrap()),
         // Signed with the key that the nodes are given, for "member" until the year 3000.
-        clients.push(anonymous.with("authorization", "Bearer eyJhbGciOiJIUzI1NiIsInR5cCI6IkpXVCJ9.eyJzdWIiOiJtZW1iZXIiLCJleHAiOjMyNTAzNjgwMDAwfQ.mrl3yjV10S-uoupg3btt168TPKOJL86EvRbQ_DB1ASA"));
-        clients.push(anonymous.with("x-auth-couchdb-username", "member"));
-    }
+        anonymous.with("authorization", "Bearer eyJhbGciOiJIUzI1NiIsInR5cCI6IkpXVCJ9.eyJzdWIiOiJtZW1iZXIiLCJleHAiOjMyNTAzNjgwMDAwfQ.mrl3yjV10S-uoupg3btt168TPKOJL86EvRbQ_DB1ASA"),
+        anonymous.with("x-auth-couchdb-username", "member"),
+    ];
     for (at, client) in clients.iter().enumerate() {
         for n in 0..12 {
             client.get(&format!("/private/d{n}")).is(200);
@@ -193,20 +197,18 @@ fn logins_hold_on_every_shard(Bench { proxy, .. }: &Bench) {
     }
 }
 
-fn validation_holds_on_every_shard(Bench { proxy, .. }: &Bench) {
+fn validation_holds_on_every_shard() {
+    let Bench { proxy, .. } = &private();
     let member = proxy.client.login("member", "member");
     (0..16).for_each(|n| drop(member.put(&format!("/private/bad{n}"), json!({ "bad": true })).is(403)));
 }
 
-fn a_new_password_holds_on_every_node_at_once(Bench { proxy, rig, .. }: &Bench) {
-    if is_couchdb() {
-        for node in &rig.nodes[..3] {
-            node.client
-                .put("/_node/_local/_config/couchdb/users_db_security_editable", json!("true"))
-                .is(200);
-        }
-        proxy.client.put("/_users/_security", json!({})).is(200);
+fn a_new_password_holds_on_every_node_at_once() {
+    let Bench { proxy, rig, .. } = &Bench::new();
+    for node in &rig.nodes[..3] {
+        node.client.put("/_node/_local/_config/couchdb/users_db_security_editable", json!("true")).is(200);
     }
+    proxy.client.put("/_users/_security", json!({})).is(200);
     let path = "/_users/org.couchdb.user:fickle";
     let mut user = json!({ "name": "fickle", "password": "old", "type": "user", "roles": [] });
     let every_node_has = |rev: &Value| {
@@ -220,7 +222,8 @@ fn a_new_password_holds_on_every_node_at_once(Bench { proxy, rig, .. }: &Bench) 
     every_node_has(&changed.rev().into());
 }
 
-fn a_feed_ends_in_good_order_with_its_access(Bench { proxy, .. }: &Bench) {
+fn a_feed_ends_in_good_order_with_its_access() {
+    let Bench { proxy, .. } = &private();
     let admit = |name: &str| {
         proxy.client.put("/revoked/_security", json!({ "members": { "names": [name] } })).is(200)
     };
@@ -233,13 +236,12 @@ fn a_feed_ends_in_good_order_with_its_access(Bench { proxy, .. }: &Bench) {
     assert!(lines.len() == 1 && lines[0].starts_with("{\"last_seq\":"), "{lines:?}");
 }
 
-fn a_challenge_reaches_the_client(Bench { pair, rig, .. }: &Bench) {
-    if is_couchdb() {
-        for node in &rig.nodes {
-            node.client
-                .put("/_node/_local/_config/httpd/WWW-Authenticate", json!("Basic realm=\"ours\""))
-                .is(200);
-        }
+fn a_challenge_reaches_the_client() {
+    let Bench { pair, rig, .. } = &private();
+    for node in &rig.nodes {
+        node.client
+            .put("/_node/_local/_config/httpd/WWW-Authenticate", json!("Basic realm=\"ours\""))
+            .is(200);
     }
     for path in ["/private", "/private/d1", "/private/_all_docs", "/private/_design/d/_view/v"] {
         let [want, got] = [&pair.reference, &pair.cluster].map(|client| client.anonymous().get(path));
@@ -248,17 +250,13 @@ fn a_challenge_reaches_the_client(Bench { pair, rig, .. }: &Bench) {
             (401, want.header("www-authenticate")),
             "{path}"
         );
-        assert!(!is_couchdb() || got.header("www-authenticate").contains("ours"));
+        assert!(got.header("www-authenticate").contains("ours"));
     }
 }
 
-fn status_reports_unshared_secrets(Bench { proxy, rig, .. }: &Bench) {
+fn status_reports_unshared_secrets() {
+    let Bench { proxy, rig, .. } = &Bench::new();
     assert_eq!(proxy.status()["problems"], json!([]));
-    let path = if is_couchdb() {
-        "/_node/_local/_config/chttpd_auth/secret"
-    } else {
-        "/_config/couch_httpd_auth/secret"
-    };
-    rig.nodes[1].client.put(path, json!("another")).is(200);
+    rig.nodes[1].client.put("/_node/_local/_config/chttpd_auth/secret", json!("another")).is(200);
     wait("status names the setting", || proxy.ok(&["status"]).contains("differ in their cookie secret"));
 }

@@ -2,41 +2,43 @@
 
 use std::collections::BTreeSet;
 
-use sectional_tests::{Behaviour, Link, Pair, Rig, is_couchdb, scenarios, wait};
+use sectional_tests::{Behaviour, Link, Pair, Rig, wait};
 use serde_json::{Value, json};
+
+sectional_tests::tests![
+    options_and_filters_equal_a_standalone_nodes,
+    paging_misses_and_repeats_nothing,
+    live_feeds_follow_writes_and_end_with_their_database,
+    a_slow_scan_has_heartbeats,
+    many_feeds_share_connections_and_free_them,
+    tokens_stay_short,
+];
 
 struct Setup {
     pair: Pair,
     proxy: sectional_tests::Proxy,
     link: Link,
+    _rig: Rig,
 }
 
-#[test]
-fn feeds() {
-    let rig = Rig::new(2);
-    let link = Link::to(rig.nodes[0].port);
-    let mut proxy = rig.unstarted(&Rig::map(std::slice::from_ref(&link.url), "--q 4"));
-    proxy.args = vec!["--max-feeds".into(), "60".into()];
-    let proxy = proxy.started();
-    let setup = Setup {
-        pair: Pair { reference: rig.nodes[1].client.clone(), cluster: proxy.client.clone() },
-        proxy,
-        link,
-    };
-    scenarios!(
-        setup,
-        [
-            options_and_filters,
-            paging_misses_and_repeats_nothing,
-            live_feeds,
-            a_slow_scan_has_heartbeats,
-            many_feeds_share_connections_and_free_them,
-            tokens_stay_short
-        ]
-    );
+impl Setup {
+    fn new() -> Setup {
+        let rig = Rig::new(2);
+        let link = Link::to(rig.nodes[0].port);
+        let mut proxy = rig.unstarted(&Rig::map(std::slice::from_ref(&link.url), "--q 4"));
+        proxy.args = vec!["--max-feeds".into(), "60".into()];
+        let proxy = proxy.started();
+        Setup {
+            pair: Pair { reference: rig.nodes[1].client.clone(), cluster: proxy.client.clone() },
+            proxy,
+            link,
+            _rig: rig,
+        }
+    }
 }
 
-fn options_and_filters(Setup { pair, .. }: &Setup) {
+fn options_and_filters_equal_a_standalone_nodes() {
+    let Setup { pair, .. } = &Setup::new();
     let design = json!({ "_id": "_design/d", "filters": { "over": "function (doc, req) { return doc.n > req.query.n; }" }, "views": { "v": { "map": "function (doc) { if (doc.n < 4) emit(1); }" } } });
     pair.database(
         "/options",
@@ -47,23 +49,23 @@ fn options_and_filters(Setup { pair, .. }: &Setup) {
             .collect(),
     );
     let rows = |feed: Value| Pair::in_any_order(feed["results"].clone());
-    let mut options = vec![
+    let options = [
         "",
         "include_docs=true&conflicts=true&style=all_docs",
         "filter=d/over&n=20",
         "filter=_view&view=d/v",
         "descending=true",
         "since=now",
+        "filter=_design",
+        "limit=0",
     ];
-    if is_couchdb() {
-        options.extend(["filter=_design", "filter=absent/f", "limit=0"]);
-        pair.same_in("POST", "/options/_changes?filter=_selector", br#"{"selector":{"n":{"$lt":9}}}"#, rows);
-        pair.same_in("GET", "/options/_changes?limit=40", b"", |feed| feed["pending"].clone());
-    }
+    pair.fails("GET", "/options/_changes?filter=absent/f", Value::Null, "not_found");
+    pair.ok_in("POST", "/options/_changes?filter=_selector", br#"{"selector":{"n":{"$lt":9}}}"#, rows);
+    pair.ok_in("GET", "/options/_changes?limit=40", b"", |feed| feed["pending"].clone());
     options
         .into_iter()
-        .for_each(|options| drop(pair.same_in("GET", &format!("/options/_changes?{options}"), b"", rows)));
-    pair.same_in("POST", "/options/_changes?filter=_doc_ids", br#"{"doc_ids":["d1","d9","d22"]}"#, rows);
+        .for_each(|options| drop(pair.ok_in("GET", &format!("/options/_changes?{options}"), b"", rows)));
+    pair.ok_in("POST", "/options/_changes?filter=_doc_ids", br#"{"doc_ids":["d1","d9","d22"]}"#, rows);
 
     let client = &pair.cluster;
     let sparse = client.get("/options/_changes?seq_interval=10").is(200);
@@ -80,7 +82,8 @@ fn options_and_filters(Setup { pair, .. }: &Setup) {
     }
 }
 
-fn paging_misses_and_repeats_nothing(Setup { proxy, .. }: &Setup) {
+fn paging_misses_and_repeats_nothing() {
+    let Setup { proxy, .. } = &Setup::new();
     let client = &proxy.client;
     client.create("/paged");
     client.fill("/paged", "d", 50);
@@ -98,7 +101,8 @@ fn paging_misses_and_repeats_nothing(Setup { proxy, .. }: &Setup) {
     }
 }
 
-fn live_feeds(Setup { proxy, .. }: &Setup) {
+fn live_feeds_follow_writes_and_end_with_their_database() {
+    let Setup { proxy, .. } = &Setup::new();
     let client = &proxy.client;
     client.create("/live");
     let mut continuous = client.lines("/live/_changes?feed=continuous&since=now&heartbeat=50");
@@ -126,7 +130,8 @@ fn live_feeds(Setup { proxy, .. }: &Setup) {
     assert!(continuous.last().unwrap().starts_with("{\"last_seq\":"));
 }
 
-fn a_slow_scan_has_heartbeats(Setup { proxy, link, .. }: &Setup) {
+fn a_slow_scan_has_heartbeats() {
+    let Setup { proxy, link, .. } = &Setup::new();
     proxy.client.create("/scanned?q=1");
     proxy.client.fill("/scanned", "d", 100);
     link.set(Behaviour::StallAfter("/scanned_00000000-ffffffff/_changes".into(), 2000));
@@ -136,10 +141,10 @@ fn a_slow_scan_has_heartbeats(Setup { proxy, link, .. }: &Setup) {
     assert!((1..100).contains(&rows) && lines.next().unwrap().is_empty(), "{rows} rows");
 }
 
-fn many_feeds_share_connections_and_free_them(Setup { proxy, link, .. }: &Setup) {
+fn many_feeds_share_connections_and_free_them() {
+    let Setup { proxy, link, .. } = &Setup::new();
     let client = &proxy.client;
     client.create("/crowd");
-    wait("earlier feeds are closed", || proxy.metric("sectional_open_feeds") == 0.0);
     let mut feeds: Vec<_> =
         (0..60).map(|_| client.lines("/crowd/_changes?feed=continuous&heartbeat=100")).collect();
     assert!(
@@ -153,11 +158,13 @@ fn many_feeds_share_connections_and_free_them(Setup { proxy, link, .. }: &Setup)
     wait("few connections are open", || link.open_connections() < 16);
     client.put("/crowd/news", json!({})).is(201);
     assert!(feeds.iter_mut().all(|feed| feed.any(|line| line.contains("news"))));
+    assert_eq!(proxy.metric("sectional_open_feeds"), 60.0);
     drop(feeds);
     wait("the feeds are closed", || proxy.metric("sectional_open_feeds") == 0.0);
 }
 
-fn tokens_stay_short(Setup { proxy, .. }: &Setup) {
+fn tokens_stay_short() {
+    let Setup { proxy, .. } = &Setup::new();
     proxy.client.create("/wide?q=64");
     proxy.client.fill("/wide", "d", 500);
     let (ids, token) = proxy.client.changes("/wide", "0");

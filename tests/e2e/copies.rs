@@ -1,14 +1,11 @@
-//! Three copies of each shard, which the scenarios in the files below share.
+//! Three copies of each shard: the set-up of the tests in the files below.
 
-mod lost;
-mod quorums;
-mod sync;
+pub mod lost;
+pub mod quorums;
+pub mod sync;
 
-use sectional_tests::{Behaviour, Link, Proxy, Rig, scenarios};
+use sectional_tests::{Behaviour, Link, Proxy, Rig};
 use serde_json::Value;
-
-use self::quorums::*;
-use self::sync::*;
 
 /// Three nodes behind links. The first shard's first copy is on the first.
 struct Setup {
@@ -20,11 +17,8 @@ struct Setup {
 impl Setup {
     fn new() -> Setup {
         let rig = Rig::new(3);
-        let links: Vec<Link> = rig.nodes.iter().map(|node| Link::to(node.port)).collect();
-        let mut proxy = rig.unstarted(&Rig::map(
-            &links.iter().map(|link| link.url.clone()).collect::<Vec<_>>(),
-            "--q 2 --n 3",
-        ));
+        let (links, map) = rig.linked("--q 2 --n 3");
+        let mut proxy = rig.unstarted(&map);
         proxy.args = vec!["--quorum-timeout".into(), "3000".into()];
         Setup { proxy: proxy.started(), links, rig }
     }
@@ -49,24 +43,4 @@ impl Setup {
             .map(|node| node.client.get(&format!("/{db}_00000000-7fffffff/{path}")).json())
             .collect()
     }
-}
-
-#[test]
-fn quorums_and_sync() {
-    scenarios!(
-        Setup::new(),
-        [
-            the_table_of_replies,
-            racing_updates_give_one_winner,
-            a_lost_reply_is_no_conflict,
-            a_lagging_copy_gets_the_whole_history,
-            a_quorum_read_gives_the_winner_and_repairs,
-            the_request_id_reaches_the_nodes,
-            direct_writes_are_copied,
-            a_refused_document_is_reported,
-            validated_updates_reach_every_copy,
-            design_documents_reach_a_shard_that_missed_them,
-            verify_finds_and_mends_what_a_copy_lacks,
-        ]
-    );
 }

@@ -1,5 +1,6 @@
 //! The ways in: `sectional dev`, the README's commands, packages, `cargo install`, and another nginx.
 
+use std::os::unix::fs::MetadataExt;
 use std::os::unix::process::CommandExt;
 use std::path::{Path, PathBuf};
 use std::process::Command;
@@ -7,8 +8,18 @@ use std::process::Command;
 use rustix::process::Signal;
 use sectional::dev::nginx::Edge;
 use sectional::dev::process::{Process, free_port};
-use sectional_tests::{Client, Proxy, Rig, is_couchdb, repository, run, wait};
+use sectional_tests::{Client, Proxy, Rig, needs_couchdb, repository, run, wait};
 use serde_json::{Value, json};
+
+sectional_tests::tests![
+    dev_runs_the_readme_keeps_its_data_and_stops_all_that_it_started,
+    with_no_couchdb_the_readme_runs_on_pouchdb_server,
+    map_commands_write_check_and_show_a_map,
+    the_guide_brings_data_in_from_one_server,
+    databases_from_lounge_are_served_and_can_be_split,
+    the_packages_run_the_main_job,
+    a_git_install_and_the_newest_nginx_run_the_main_job,
+];
 
 #[track_caller]
 fn must(command: &mut Command) -> String {
@@ -35,15 +46,27 @@ fn built(dir: &Path) -> PathBuf {
 
 /// Starts `sectional dev`, and returns it with its address.
 fn dev(mut command: Command, dir: &Path) -> (Process, String) {
-    let (address, log) =
-        (format!("127.0.0.1:{}", free_port().unwrap()), dir.join(format!("dev-{}.log", fastrand::u32(..))));
+    let (address, log) = (format!("127.0.0.1:{}", free_port().unwrap()), dir.join("dev.log"));
+    std::fs::write(&log, "").unwrap();
     command.args(["--listen", &address, "--dir"]).arg(dir.join("data")).current_dir(dir);
     let mut process = Process::start("dev", command, &log).unwrap();
     wait("dev is ready", || {
         assert!(!process.has_ended(), "{}", process.epitaph());
-        std::fs::read_to_string(&log).unwrap().contains("curl -X PUT")
+        output_of(dir).contains("Ctrl-C")
     });
     (process, address)
+}
+
+fn output_of(dir: &Path) -> String {
+    std::fs::read_to_string(dir.join("dev.log")).unwrap()
+}
+
+/// Runs commands of the README, which must end by listing a cat and then a dog.
+fn shows_the_pets(script: &str, address: &str) {
+    let lines: Vec<&str> = script.lines().filter(|line| !line.starts_with("make ")).collect();
+    let script = lines.join("\n").replace("127.0.0.1:5984", address).replace("curl ", "curl -fsS ");
+    let output = must(Command::new("bash").args(["-e", "-c", &script]));
+    assert!(output.find("\"cat\"").is_some_and(|cat| output[cat..].contains("\"dog\"")), "{output}");
 }
 
 fn main_job(address: &str, db: &str) {
@@ -61,31 +84,30 @@ fn main_job(address: &str, db: &str) {
     assert_eq!(client.get(&format!("{db}/_design/d/_view/v")).is(200)["rows"][0]["id"], "d00019");
 }
 
-#[test]
 fn dev_runs_the_readme_keeps_its_data_and_stops_all_that_it_started() {
+    needs_couchdb((3, 3), "for its nodes");
     let rig = Rig::new(0);
     let (dir, built) = (rig.dir.path(), built(rig.dir.path()));
-    std::os::unix::fs::symlink(repository().join("build/nodes"), built.join("nodes")).unwrap();
     let command = || {
         let mut command = Command::new(built.join("sectional"));
         command.arg("dev").env_remove("SECTIONAL_MODULE");
-        if !is_couchdb() {
-            command.env_remove("SECTIONAL_COUCHDB");
-        }
         command
     };
-    let login = if is_couchdb() { "admin:admin@" } else { "" };
     for (signal, script) in [
         (Signal::INT, commands("README.md", "## Try it")),
-        (Signal::TERM, "curl 127.0.0.1:5984/pets/_design/pets/_view/kinds".into()),
+        (Signal::TERM, "curl admin:admin@127.0.0.1:5984/pets/_design/pets/_view/kinds".into()),
     ] {
         let (mut process, address) = dev(command(), dir);
-        let script = script
-            .replace("make run", "")
-            .replace("make test", "")
-            .replace("127.0.0.1:5984", &format!("{login}{address}"));
-        let output = must(Command::new("bash").args(["-e", "-c", &script.replace("curl ", "curl -fsS ")]));
-        assert!(output.find("\"cat\"").is_some_and(|cat| output[cat..].contains("\"dog\"")), "{output}");
+        shows_the_pets(&script, &address);
+        let client = Client::new(&format!("http://{address}"));
+        assert_eq!(client.get("/").is(200)["vendor"]["name"], "The Apache Software Foundation");
+        assert!(output_of(dir).contains(&format!("Fauxton:         http://{address}/_utils/")));
+        // One cookie holds on every node only if they share the secret and the admin's hash.
+        let session = client.post("/_session", json!({ "name": "admin", "password": "admin" }));
+        let client = client.with("cookie", session.header("set-cookie").split(';').next().unwrap());
+        assert_eq!(client.get("/pets/_all_docs").is(200)["total_rows"], 3);
+        let secret = std::fs::metadata(dir.join("data/secret")).unwrap();
+        assert_eq!((secret.len(), secret.mode() & 0o777), (64, 0o600));
         let (passed, output) = run(command().args(["--listen", &address, "--dir"]).arg(dir.join("other")));
         assert!(!passed && output.contains("already in use"), "{output}");
 
@@ -101,10 +123,32 @@ fn dev_runs_the_readme_keeps_its_data_and_stops_all_that_it_started() {
                 .all(|address| std::net::TcpStream::connect(address).is_err())
         );
     }
+    let (passed, output) =
+        run(command().env_remove("SECTIONAL_COUCHDB").args(["--listen", "0", "--dir"]).arg(dir.join("data")));
+    assert!(!passed && output.contains("has the data of CouchDB nodes"), "{output}");
 }
 
-#[test]
-fn map_commands() {
+fn with_no_couchdb_the_readme_runs_on_pouchdb_server() {
+    let rig = Rig::new(0);
+    let (dir, built) = (rig.dir.path(), built(rig.dir.path()));
+    std::os::unix::fs::symlink(repository().join("build/nodes"), built.join("nodes")).unwrap();
+    let mut command = crate::scripts::Machine::new(dir).script("with-nodes");
+    command.arg(built.join("sectional")).arg("dev");
+    command.env("SECTIONAL_COUCH_USER", "admin").env("SECTIONAL_COUCH_PASSWORD", "admin");
+    let (process, address) = dev(command, dir);
+    shows_the_pets(&commands("README.md", "## Try it"), &address);
+    let output = output_of(dir);
+    assert!(output.contains("Falling back on pouchdb-server") && output.contains("COUCHDB=DIR"), "{output}");
+    drop(process);
+
+    // CouchDB would start empty on this data, so a machine that has since got one goes on without it.
+    let mut command = Command::new(built.join("sectional"));
+    command.args(["dev", "--couchdb", "installed-later"]);
+    let (_running, address) = dev(command, dir);
+    shows_the_pets("curl admin:admin@127.0.0.1:5984/pets/_design/pets/_view/kinds", &address);
+}
+
+fn map_commands_write_check_and_show_a_map() {
     let rig = Rig::new(0);
     let sectional = |args: &str| run(Proxy::binary().args(args.split(' ')).current_dir(rig.dir.path()));
     let init = "map init m.json --q 4 --n 2 --node a=http://a:1 --node b=http://[::1]:2 --node c=https://c --zone a=x --zone b=x --zone c=y";
@@ -112,7 +156,9 @@ fn map_commands() {
     no_room.args(["-c", &format!("trap '' XFSZ; set -f; ulimit -f 0; exec \"$SECTIONAL_BIN\" {init}")]);
     assert!(run(no_room.current_dir(rig.dir.path())).1.contains("m.json: File too large"));
     assert!(!rig.dir.path().join("m.json").exists(), "a write that fails leaves no part of a map");
-    assert!(sectional(init).0 && !sectional(init).0, "a map is never overwritten");
+    assert!(sectional(init).0);
+    let (passed, output) = sectional(init);
+    assert!(!passed && output.contains("exists"), "a map is never overwritten: {output}");
     assert!(sectional("map check m.json").1.contains("3 nodes, q=4, n=2, r=1, w=majority"));
     assert!(sectional("map show --map m.json").1.contains("c0000000-ffffffff"));
     let home: Value = serde_json::from_str(&sectional("locate db 123456789 --map m.json --json").1).unwrap();
@@ -140,8 +186,7 @@ fn map_commands() {
     );
 }
 
-#[test]
-fn the_guide_brings_data_in_from_one_server_and_from_lounge() {
+fn the_guide_brings_data_in_from_one_server() {
     let rig = Rig::new(2);
     let (old, proxy) = (&rig.nodes[1].client, rig.proxy(1, "--q 4"));
     old.create("/orders");
@@ -171,33 +216,35 @@ fn the_guide_brings_data_in_from_one_server_and_from_lounge() {
     );
     assert_eq!(proxy.client.login("ann", "pw").get("/orders").is(200)["doc_count"], 50);
     proxy.client.anonymous().get("/orders").is(401);
+}
 
-    // Databases that were on a node before any sidecar are served as they are, and can be split.
+fn databases_from_lounge_are_served_and_can_be_split() {
+    let rig = Rig::new(1);
+    let old = &rig.nodes[0].client;
     for (range, id) in [("00000000-7fffffff", "c"), ("80000000-ffffffff", "a")] {
         old.create(&format!("/lounge_{range}"));
         old.put(&format!("/lounge_{range}/{id}"), json!({})).is(201);
     }
     let lounge = rig
         .unstarted(
-            &json!({ "shard_map": [[0], [0]], "nodes": [["127.0.0.1", rig.nodes[1].port]] }).to_string(),
+            &json!({ "shard_map": [[0], [0]], "nodes": [["127.0.0.1", rig.nodes[0].port]] }).to_string(),
         )
         .started();
     lounge.ok(&["split", "lounge", "00000000-7fffffff", "--yes"]);
     assert_eq!(lounge.client.get("/lounge/_all_docs").is(200)["rows"].as_array().unwrap().len(), 2);
 }
 
-#[test]
-fn packages_a_git_install_and_the_newest_nginx_run_the_main_job() {
+fn in_front_of_the_node(rig: &Rig, binary: &Path) -> Command {
+    let mut command = Command::new(binary);
+    command
+        .args(["dev", "--q", "2", "--node", &rig.nodes[0].client.admin_url()])
+        .env_remove("SECTIONAL_COUCHDB");
+    command
+}
+
+fn the_packages_run_the_main_job() {
     let rig = Rig::new(1);
     let (dir, scripts) = (rig.dir.path(), repository().join("scripts"));
-    let in_front_of_the_node = |binary: &Path| {
-        let mut command = Command::new(binary);
-        command
-            .args(["dev", "--q", "2", "--node", &rig.nodes[0].client.admin_url()])
-            .env_remove("SECTIONAL_COUCHDB");
-        command
-    };
-
     must(Command::new(scripts.join("package")).arg(built(dir)).arg(dir));
     for package in std::fs::read_dir(dir)
         .unwrap()
@@ -213,7 +260,8 @@ fn packages_a_git_install_and_the_newest_nginx_run_the_main_job() {
         dir.join("root/usr/lib/systemd/system/sectional.service").is_file()
             && dir.join("root/etc/nginx/sectional-proxy.conf").is_file()
     );
-    let (home, mut packaged) = (dir.join("home"), in_front_of_the_node(&dir.join("root/usr/bin/sectional")));
+    let (home, mut packaged) =
+        (dir.join("home"), in_front_of_the_node(&rig, &dir.join("root/usr/bin/sectional")));
     std::fs::create_dir(&home).unwrap();
     // As root, this is also where dev is tried as an ordinary user.
     if rustix::process::geteuid().is_root() {
@@ -224,7 +272,11 @@ fn packages_a_git_install_and_the_newest_nginx_run_the_main_job() {
     packaged.env_remove("SECTIONAL_MODULE");
     let (_running, address) = dev(packaged, &home);
     main_job(&address, "/packaged");
+}
 
+fn a_git_install_and_the_newest_nginx_run_the_main_job() {
+    let rig = Rig::new(1);
+    let (dir, scripts) = (rig.dir.path(), repository().join("scripts"));
     let target = Path::new(env!("CARGO_TARGET_TMPDIR"));
     // Dependencies that are built already are not built again.
     std::fs::create_dir_all(target.join("install/debug")).unwrap();
@@ -256,7 +308,7 @@ fn packages_a_git_install_and_the_newest_nginx_run_the_main_job() {
     );
     let objs = target.join("nginx/source/objs");
     let (elsewhere, mut installed) =
-        (dir.join("elsewhere"), in_front_of_the_node(&dir.join("cargo/bin/sectional")));
+        (dir.join("elsewhere"), in_front_of_the_node(&rig, &dir.join("cargo/bin/sectional")));
     std::fs::create_dir(&elsewhere).unwrap();
     installed
         .env("SECTIONAL_NGINX", objs.join("nginx"))
@@ -266,7 +318,7 @@ fn packages_a_git_install_and_the_newest_nginx_run_the_main_job() {
 
     let mismatched = Edge { nginx: objs.join("nginx"), ..Proxy::edge() };
     mismatched
-        .configure(&Proxy::conf("minimal.conf"), dir, &home.join("data/shards.json"), &address, &address)
+        .configure(&Proxy::conf("minimal.conf"), dir, &elsewhere.join("data/shards.json"), &address, &address)
         .unwrap();
     assert!(
         run(mismatched.command(dir).arg("-t")).1.contains("instead of"),

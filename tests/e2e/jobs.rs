@@ -1,11 +1,27 @@
 //! Moving, splitting, merging, draining and replacing.
 
+pub mod kills;
+
 use std::io::{Read, Write};
 
 use sectional_core::Shard;
 use sectional_tests::history::{self, Load};
-use sectional_tests::{Behaviour, Link, Proxy, Rig, is_couchdb, scenarios, until, wait};
+use sectional_tests::{Behaviour, Link, Proxy, Rig, wait};
 use serde_json::{Value, json};
+
+sectional_tests::tests![
+    a_cluster_grows_and_shrinks_under_load,
+    everything_arrives_after_a_split_and_a_merge,
+    an_order_that_cannot_be_met_is_refused,
+    design_documents_saved_in_mid_job_arrive,
+    a_switch_that_does_not_fit_lets_writes_go_on,
+    a_database_in_the_way_is_kept_and_a_seeded_one_caught_up,
+    a_refused_document_stops_the_job,
+    jobs_can_be_cancelled_and_do_not_overlap,
+    late_direct_writes_are_not_stranded,
+    deleting_the_database_ends_its_job,
+    a_lost_node_is_replaced,
+];
 
 fn shards(proxy: &Proxy, db: &str) -> Vec<Shard> {
     proxy.map().layout(&db.parse().unwrap()).shards.clone()
@@ -34,7 +50,6 @@ fn last_job(proxy: &Proxy) -> Value {
         .unwrap_or_default()
 }
 
-#[test]
 fn a_cluster_grows_and_shrinks_under_load() {
     let rig = Rig::new(4);
     let proxy = rig.proxy(2, "--q 2 --n 2 --w 1");
@@ -52,7 +67,8 @@ fn a_cluster_grows_and_shrinks_under_load() {
         proxy.ok(&["node", "add", &node.name, &node.client.base]);
     }
     let before = proxy.map();
-    assert!(proxy.ok(&["rebalance", "--dry-run"]).contains("documents") && !proxy.cli(&["rebalance"]).0);
+    assert!(proxy.ok(&["rebalance", "--dry-run"]).contains("documents"));
+    proxy.fails(&["rebalance"], "--yes");
     assert_eq!(proxy.map(), before);
     proxy.ok(&["rebalance", "--yes"]);
     assert!(
@@ -99,33 +115,23 @@ struct Setup {
     rig: Rig,
 }
 
-fn setup(args: &str) -> Setup {
-    let rig = Rig::new(3);
-    let (links, map) = rig.linked(args);
-    let proxy = rig.unstarted(&map).started();
-    Setup { proxy, links, rig }
+impl Setup {
+    fn new() -> Setup {
+        Setup::with("--q 1 --n 1")
+    }
+
+    fn with(args: &str) -> Setup {
+        let rig = Rig::new(3);
+        let (links, map) = rig.linked(args);
+        let proxy = rig.unstarted(&map).started();
+        Setup { proxy, links, rig }
+    }
 }
 
 const ALL: &str = "00000000-ffffffff";
 
-#[test]
-fn guarantees() {
-    scenarios!(
-        setup("--q 1 --n 1"),
-        [
-            everything_arrives,
-            design_documents_saved_in_mid_job_arrive,
-            a_switch_that_does_not_fit_lets_writes_go_on,
-            a_database_in_the_way_is_kept_and_a_seeded_one_caught_up,
-            a_refused_document_stops_the_job,
-            jobs_can_be_cancelled_and_do_not_overlap,
-            late_direct_writes_are_not_stranded,
-            deleting_the_database_ends_its_job,
-        ]
-    );
-}
-
-fn everything_arrives(Setup { proxy, rig, .. }: &mut Setup) {
+fn everything_arrives_after_a_split_and_a_merge() {
+    let Setup { proxy, rig, .. } = &Setup::new();
     let client = &proxy.client;
     client.create("/whole");
     client.fill("/whole", "d", 40);
@@ -142,7 +148,8 @@ fn everything_arrives(Setup { proxy, rig, .. }: &mut Setup) {
     let rev = client.put("/whole/edited", json!({ "n": 1 })).rev();
     let rev = client.put("/whole/edited", json!({ "_rev": rev, "n": 2 })).rev();
     client.put(&format!("/whole/edited/name?rev={rev}"), json!("content")).is(201);
-    let mut paths = vec![
+    client.put("/whole/_revs_limit", json!(77)).is(200);
+    let paths = [
         "_all_docs?include_docs=true&conflicts=true",
         "edited?revs=true",
         "edited/name",
@@ -153,12 +160,10 @@ fn everything_arrives(Setup { proxy, rig, .. }: &mut Setup) {
         "_local/c",
         "_local/d",
         "_security",
+        "_revs_limit",
     ];
-    if is_couchdb() {
-        client.put("/whole/_revs_limit", json!(77)).is(200);
-        paths.push("_revs_limit");
-    }
-    let read = || paths.iter().map(|path| client.get(&format!("/whole/{path}")).json()).collect::<Vec<_>>();
+    let read =
+        || paths.map(|path| client.get(&format!("/whole/{path}")).is(if path == "dead" { 404 } else { 200 }));
     let (before, view) = (read(), client.get("/whole/_design/d/_view/v").is(200));
     proxy.ok(&["split", "whole", ALL, "--into", "3", "--onto", "node2", "--yes", "--rate", "200"]);
     assert_eq!(
@@ -178,17 +183,22 @@ fn everything_arrives(Setup { proxy, rig, .. }: &mut Setup) {
     ]);
     assert_eq!(read(), before);
     assert_tidy(rig, proxy, "whole");
+}
+
+fn an_order_that_cannot_be_met_is_refused() {
+    let Setup { proxy, .. } = &Setup::new();
+    proxy.client.create("/whole");
     for (args, expected) in [
-        (["move", "whole", ALL, "node1", "node2"], "has no range"),
-        (["move", "whole", "aaaaaaaa-ffffffff", "node1", "node3"], "node1 has no copy"),
+        (["move", "whole", "aaaaaaaa-ffffffff", "node1", "node2"], "has no range"),
+        (["move", "whole", ALL, "node2", "node3"], "node2 has no copy"),
         (["move", "absent", ALL, "node1", "node2"], "does not exist"),
     ] {
-        let (passed, output) = proxy.cli(&args);
-        assert!(!passed && output.contains(expected), "{output}");
+        proxy.fails(&args, expected);
     }
 }
 
-fn design_documents_saved_in_mid_job_arrive(Setup { proxy, links, .. }: &mut Setup) {
+fn design_documents_saved_in_mid_job_arrive() {
+    let Setup { proxy, links, .. } = &Setup::new();
     let client = &proxy.client;
     let refusing = |n: u32| format!("function (doc) {{ if (doc.n === {n}) throw({{forbidden: 'no'}}); }}");
     client.create("/midway");
@@ -231,7 +241,8 @@ fn design_documents_saved_in_mid_job_arrive(Setup { proxy, links, .. }: &mut Set
     client.put("/midway/too-late", json!({ "n": 200 })).is(403);
 }
 
-fn a_switch_that_does_not_fit_lets_writes_go_on(Setup { proxy, links, .. }: &mut Setup) {
+fn a_switch_that_does_not_fit_lets_writes_go_on() {
+    let Setup { proxy, links, .. } = &Setup::new();
     let client = &proxy.client;
     client.create("/busy");
     (0..20).for_each(|at| {
@@ -247,23 +258,21 @@ fn a_switch_that_does_not_fit_lets_writes_go_on(Setup { proxy, links, .. }: &mut
         client.put("/busy/meanwhile", json!({})).is(201);
         assert_eq!(shards(proxy, "busy")[0].copies[0].as_str(), "node1");
         links[0].set(Behaviour::Open);
-        // PouchDB closes a connection that it takes for idle, and the write then fails.
-        let stored = stuck.join().unwrap().status == 202;
+        stuck.join().unwrap().is(202);
         proxy.ok(&["jobs", "follow", last_job(proxy)["id"].as_str().unwrap()]);
-        assert!(!stored || client.get("/busy/stuck").status == 200);
     });
+    client.get("/busy/stuck").is(200);
     client.get("/busy/meanwhile").is(200);
     assert_eq!(client.get("/busy/_local/checkpoint7").is(200)["at"], 7);
-    if is_couchdb() {
-        assert_eq!(
-            links[1].requests("/checkpoint7 ").len(),
-            3,
-            "looked for, stored and read, and never in a hold"
-        );
-    }
+    assert_eq!(
+        links[1].requests("/checkpoint7 ").len(),
+        3,
+        "looked for, stored and read, and never in a hold"
+    );
 }
 
-fn a_database_in_the_way_is_kept_and_a_seeded_one_caught_up(Setup { proxy, rig, links }: &mut Setup) {
+fn a_database_in_the_way_is_kept_and_a_seeded_one_caught_up() {
+    let Setup { proxy, rig, links } = &Setup::new();
     let (client, copy) = (&proxy.client, format!("/seeded_{ALL}"));
     client.create("/seeded");
     client.fill("/seeded", "d", 30);
@@ -274,15 +283,15 @@ fn a_database_in_the_way_is_kept_and_a_seeded_one_caught_up(Setup { proxy, rig, 
         "--create-target",
     ]);
     client.put("/seeded/late", json!({})).is(201);
-    let (passed, output) = proxy.cli(&["move", "seeded", ALL, "node1", "node2", "--yes"]);
-    assert!(!passed && output.contains("is in the way"), "{output}");
+    proxy.fails(&["move", "seeded", ALL, "node1", "node2", "--yes"], "is in the way");
     assert_eq!(rig.nodes[1].client.get(&copy).is(200)["doc_count"], 30);
     proxy.ok(&["move", "seeded", ALL, "node1", "node2", "--yes", "--seeded"]);
     assert_eq!(client.get("/seeded").is(200)["doc_count"], 31);
     assert_eq!(links[1].requests(&format!("{copy}/_bulk_docs")).len(), 1);
 }
 
-fn a_refused_document_stops_the_job(Setup { proxy, rig, .. }: &mut Setup) {
+fn a_refused_document_stops_the_job() {
+    let Setup { proxy, rig, .. } = &Setup::new();
     let copy = format!("/refused_{ALL}");
     proxy.client.create("/refused");
     proxy.client.fill("/refused", "d", 5);
@@ -294,18 +303,18 @@ fn a_refused_document_stops_the_job(Setup { proxy, rig, .. }: &mut Setup) {
             json!({ "validate_doc_update": "function (doc) { if (doc.n === 3) throw({forbidden: 'no'}); }" }),
         )
         .is(201);
-    let (passed, output) = proxy.cli(&["move", "refused", ALL, "node1", "node2", "--yes", "--seeded"]);
-    assert!(!passed && output.contains("\"d00003\""), "{output}");
+    proxy.fails(&["move", "refused", ALL, "node1", "node2", "--yes", "--seeded"], "\"d00003\"");
     assert_eq!(proxy.client.get("/refused").is(200)["doc_count"], 5);
 }
 
-fn jobs_can_be_cancelled_and_do_not_overlap(Setup { proxy, rig, .. }: &mut Setup) {
+fn jobs_can_be_cancelled_and_do_not_overlap() {
+    let Setup { proxy, rig, .. } = &Setup::new();
     proxy.client.create("/slow");
     proxy.client.fill("/slow", "d", 300);
     proxy.ok(&["split", "slow", ALL, "--yes", "--detach", "--rate", "1"]);
     wait("the targets exist", || rig.nodes[0].copies_of("slow").len() == 3);
     assert_eq!(proxy.client.get("/slow").is(200)["doc_count"], 300);
-    assert!(proxy.cli(&["move", "slow", ALL, "node1", "node2", "--yes"]).1.contains("overlaps"));
+    proxy.fails(&["move", "slow", ALL, "node1", "node2", "--yes"], "overlaps");
     let id = last_job(proxy)["id"].as_str().unwrap().to_string();
     assert!(
         proxy.ok(&["jobs"]).contains(&format!("{id}  running"))
@@ -316,10 +325,9 @@ fn jobs_can_be_cancelled_and_do_not_overlap(Setup { proxy, rig, .. }: &mut Setup
     assert_eq!(rig.nodes[0].copies_of("slow"), [format!("slow_{ALL}")]);
 }
 
-fn late_direct_writes_are_not_stranded(Setup { proxy, links, .. }: &mut Setup) {
+fn late_direct_writes_are_not_stranded() {
+    let Setup { proxy, links, .. } = &Setup::new();
     proxy.client.create("/late");
-    // The write that is held must have a new connection: PouchDB closes a used one after 5 s.
-    proxy.start_nginx(&Proxy::conf("gzip.conf"));
     // One write is still being uploaded to nginx during the switch, and one is on its way to the old copy.
     let mut upload = std::net::TcpStream::connect(&proxy.address).unwrap();
     let login = format!("Authorization: {}", crate::ADMIN_LOGIN);
@@ -343,87 +351,24 @@ fn late_direct_writes_are_not_stranded(Setup { proxy, links, .. }: &mut Setup) {
     proxy.client.get("/late/delayed").is(200);
 }
 
-fn deleting_the_database_ends_its_job(Setup { proxy, rig, .. }: &mut Setup) {
+fn deleting_the_database_ends_its_job() {
+    let Setup { proxy, rig, .. } = &Setup::new();
     proxy.client.create("/doomed");
     proxy.client.fill("/doomed", "d", 300);
     proxy.ok(&["move", "doomed", ALL, "node1", "node3", "--yes", "--detach", "--rate", "1"]);
     wait("the target exists", || rig.nodes[2].copies_of("doomed").len() == 1);
     proxy.client.delete("/doomed").is(200);
-    wait("the job is over", || last_job(proxy)["state"] != "running");
+    wait("the job is over", || last_job(proxy)["state"].as_str().is_some_and(|state| state != "running"));
     assert_eq!(rig.nodes.iter().map(|node| node.copies_of("doomed").len()).collect::<Vec<_>>(), [0, 0, 0]);
 }
 
-/// Each stage is stopped at a request that only it makes, and there something is killed.
-#[test]
-fn a_job_survives_a_kill_at_every_stage() {
-    let Setup { mut proxy, links, mut rig } = setup("--q 1 --n 2");
-    history::prepare(&proxy.client, "/db", "");
-    let load = Load::start(std::slice::from_ref(&proxy.client), "/db", 1);
-    load.let_run(20);
-    let stages = [
-        ("copy", "/_revs_diff", true),
-        ("switch", "-ancestors", true),
-        ("verify", "limit=1000&", false),
-        ("clean", "DELETE /db_00000000-ffffffff ", false),
-    ];
-    for (stage, request, at_target) in stages {
-        for victim in ["sidecar", "source", "target"] {
-            let copies = shards(&proxy, "db").remove(0).copies;
-            let from = rig.nodes.iter().position(|node| node.name == *copies[0]).unwrap();
-            let to =
-                rig.nodes.iter().position(|node| !copies.iter().any(|copy| **copy == node.name)).unwrap();
-            let link = &links[if at_target { to } else { from }];
-            link.set(Behaviour::Hold(if stage == "switch" { "never".into() } else { request.into() }));
-            let order = json!({ "type": "move", "db": "db", "range": ALL, "from": rig.nodes[from].name, "to": rig.nodes[to].name });
-            proxy.client.post("/_sectional/jobs", json!({ "order": order })).is(202);
-            // The map file is read, since the switch is short.
-            let reached = || {
-                proxy
-                    .map()
-                    .jobs
-                    .last()
-                    .is_some_and(|job| job["step"]["stage"] == stage || job["state"] == "done")
-            };
-            while !reached() {
-                assert!(
-                    proxy.map().jobs.last().is_some_and(|job| job["error"].is_null()),
-                    "{}",
-                    last_job(&proxy)
-                );
-                std::thread::yield_now();
-            }
-            let node = &mut rig.nodes[if victim == "source" { from } else { to }];
-            if victim == "sidecar" {
-                proxy.kill_sidecar()
-            } else {
-                node.kill()
-            }
-            link.set(Behaviour::Open);
-            if victim == "sidecar" {
-                proxy.start_sidecar()
-            } else {
-                node.start()
-            }
-            let job = until("the job is over", || {
-                Some(last_job(&proxy)).filter(|job| job["state"] == "done" || job["state"] == "failed")
-            });
-            assert_eq!(job["state"], "done", "{victim} killed in {stage}: {job}");
-            assert_tidy(&rig, &proxy, "db");
-        }
-    }
-    load.finish(|| proxy.until_healthy()).assert_kept(&proxy.client, "/db");
-}
-
-#[test]
 fn a_lost_node_is_replaced() {
     let mut rig = Rig::new(3);
     let proxy = rig.proxy(2, "--q 2 --n 2");
     proxy.client.create("/db");
     proxy.client.fill("/db", "d", 100);
     rig.nodes[0].kill();
-    assert!(
-        proxy.cli(&["node", "replace", "node1", "http://127.0.0.1:1", "--yes"]).1.contains("not reachable")
-    );
+    proxy.fails(&["node", "replace", "node1", "http://127.0.0.1:1", "--yes"], "not reachable");
     proxy.ok(&["node", "replace", "node1", &rig.nodes[2].client.base, "--yes"]);
     proxy.until_healthy();
     rig.nodes[1].kill();

@@ -5,10 +5,19 @@ use std::net::TcpStream;
 
 use base64::Engine;
 use base64::prelude::BASE64_URL_SAFE_NO_PAD;
-use sectional_tests::{Behaviour, Link, Proxy, Rig, encode, is_couchdb, scenarios, wait};
+use sectional_tests::{Behaviour, Link, Proxy, Rig, encode, wait};
 use serde_json::{Value, json};
 
 use crate::{ADMIN_LOGIN, reply_of};
+
+sectional_tests::tests![
+    nonsense_gets_400,
+    no_value_of_any_parameter_gets_500,
+    excess_is_refused_by_name,
+    slow_clients_take_no_more_than_their_share,
+    a_runaway_reduce_harms_only_its_request,
+    garbage_from_nodes_crashes_nothing,
+];
 
 const MAX_REQUESTS: usize = 12;
 const VIEW: &str = "/db/_design/d/_view/v";
@@ -19,32 +28,24 @@ struct Setup {
     _rig: Rig,
 }
 
-#[test]
-fn limits_hold() {
-    let rig = Rig::new(2);
-    let (links, map) = rig.linked("--q 2 --n 2");
-    let mut proxy = rig.unstarted(&map);
-    proxy.args = vec!["--max-requests".into(), MAX_REQUESTS.to_string()];
-    let proxy = proxy.started();
-    proxy.client.create("/db");
-    proxy.client.fill("/db", "d", 20);
-    let views =
-        json!({ "v": { "map": "function (doc) { if ('n' in doc) emit(doc.n, 1); }", "reduce": "_sum" } });
-    proxy.client.put("/db/_design/d", json!({ "views": views })).is(201);
-    scenarios!(
-        Setup { proxy, links, _rig: rig },
-        [
-            nonsense_gets_400,
-            no_value_of_any_parameter_gets_500,
-            excess_is_refused_by_name,
-            slow_clients_take_no_more_than_their_share,
-            a_runaway_reduce_harms_only_its_request,
-            garbage_from_nodes_crashes_nothing,
-        ]
-    );
+impl Setup {
+    fn new() -> Setup {
+        let rig = Rig::new(2);
+        let (links, map) = rig.linked("--q 2 --n 2");
+        let mut proxy = rig.unstarted(&map);
+        proxy.args = vec!["--max-requests".into(), MAX_REQUESTS.to_string()];
+        let proxy = proxy.started();
+        proxy.client.create("/db");
+        proxy.client.fill("/db", "d", 20);
+        let views =
+            json!({ "v": { "map": "function (doc) { if ('n' in doc) emit(doc.n, 1); }", "reduce": "_sum" } });
+        proxy.client.put("/db/_design/d", json!({ "views": views })).is(201);
+        Setup { proxy, links, _rig: rig }
+    }
 }
 
-fn nonsense_gets_400(Setup { proxy, .. }: &Setup) {
+fn nonsense_gets_400() {
+    let Setup { proxy, .. } = &Setup::new();
     for path in [
         "doc?r=0",
         "doc?r=x",
@@ -78,49 +79,38 @@ fn nonsense_gets_400(Setup { proxy, .. }: &Setup) {
     }
 }
 
-/// On PouchDB only the parameters that the sidecar reads are tried: the node crashes on some others.
-fn no_value_of_any_parameter_gets_500(Setup { proxy, .. }: &Setup) {
-    let listing = (
-        "conflicts descending group group_level include_docs attachments att_encoding_info inclusive_end \
-         limit reduce skip sorted update_seq",
-        "endkey endkey_docid key keys stable stale startkey startkey_docid update partition",
-    );
-    let document = ("r", "attachments atts_since conflicts latest meta open_revs rev revs revs_info");
-    let find = ("bookmark", "selector limit skip sort fields use_index conflicts r update stale partition");
+fn no_value_of_any_parameter_gets_500() {
+    let Setup { proxy, .. } = &Setup::new();
+    let listing = "conflicts descending group group_level include_docs attachments att_encoding_info \
+        inclusive_end limit reduce skip sorted update_seq endkey endkey_docid key keys stable stale startkey \
+        startkey_docid update partition";
+    let document = "r attachments atts_since conflicts latest meta open_revs rev revs revs_info";
+    let find = "bookmark selector limit skip sort fields use_index conflicts r update stale partition";
+    let index = json!({ "index": { "fields": ["n"] }, "ddoc": "i" });
     let routes = [
         ("GET", "/db/d00001", Value::Null, document),
-        ("PUT", "/db/_local/l", json!({}), ("w", "rev batch new_edits")),
-        ("DELETE", "/db/d00001", Value::Null, ("w", "rev batch")),
+        ("PUT", "/db/_local/l", json!({}), "w rev batch new_edits"),
+        ("DELETE", "/db/d00001", Value::Null, "w rev batch"),
         ("GET", "/db/_all_docs", Value::Null, listing),
         ("GET", VIEW, Value::Null, listing),
         ("POST", VIEW, json!({}), listing),
-        ("GET", "/_all_dbs", Value::Null, ("limit skip startkey endkey descending", "")),
-        (
-            "GET",
-            "/db/_changes",
-            Value::Null,
-            ("feed heartbeat limit since style timeout seq_interval", "filter"),
-        ),
+        ("GET", "/_all_dbs", Value::Null, "limit skip startkey endkey descending"),
+        ("GET", "/db/_changes", Value::Null, "feed heartbeat limit since style timeout seq_interval filter"),
         ("POST", "/db/_find", json!({ "selector": {} }), find),
-        (
-            "POST",
-            "/db/_index",
-            json!({ "index": { "fields": ["n"] }, "ddoc": "i" }),
-            ("", "index type partitioned"),
-        ),
-        ("POST", "/db/_index/_bulk_delete", json!({}), ("", "docids")),
-        ("POST", "/db/_bulk_docs", json!({ "docs": [] }), ("new_edits", "docs")),
-        ("POST", "/db/_bulk_get", json!({}), ("docs", "")),
-        ("POST", "/db/_missing_revs", json!({}), ("", "doc")),
-        ("POST", "/db/_purge", json!({}), ("", "doc")),
-        ("POST", "/_sectional/jobs", json!({}), ("order limits", "")),
+        ("POST", "/db/_index", index, "index type partitioned"),
+        ("POST", "/db/_index/_bulk_delete", json!({}), "docids"),
+        ("POST", "/db/_bulk_docs", json!({ "docs": [] }), "new_edits docs"),
+        ("POST", "/db/_bulk_get", json!({}), "docs"),
+        ("POST", "/db/_missing_revs", json!({}), "doc"),
+        ("POST", "/db/_purge", json!({}), "doc"),
+        ("POST", "/_sectional/jobs", json!({}), "order limits"),
     ];
     let values = json!(["", "1-x", "\0", -1, 1.5, 1e30, null, [7], [[]], [{}], { "a": 7 }]);
     let mut failures = Vec::new();
-    for (method, path, base, (ours, the_nodes)) in routes {
-        let names = ours.split_whitespace().chain(the_nodes.split_whitespace().filter(|_| is_couchdb()));
-        for (name, value) in
-            names.flat_map(|name| values.as_array().unwrap().iter().map(move |value| (name, value)))
+    for (method, path, base, names) in routes {
+        for (name, value) in names
+            .split_whitespace()
+            .flat_map(|name| values.as_array().unwrap().iter().map(move |value| (name, value)))
         {
             let (mut path, mut body) = (path.to_string(), base.clone());
             match method {
@@ -141,7 +131,8 @@ fn no_value_of_any_parameter_gets_500(Setup { proxy, .. }: &Setup) {
     assert_eq!(failures, Vec::<String>::new());
 }
 
-fn excess_is_refused_by_name(Setup { proxy, .. }: &Setup) {
+fn excess_is_refused_by_name() {
+    let Setup { proxy, .. } = &Setup::new();
     let client = &proxy.client;
     let deep = format!("{{\"a\":{}{}}}", "[".repeat(2000), "]".repeat(2000));
     let mut megabyte = flate2::write::GzEncoder::new(Vec::new(), Default::default());
@@ -179,7 +170,8 @@ fn excess_is_refused_by_name(Setup { proxy, .. }: &Setup) {
     }
 }
 
-fn slow_clients_take_no_more_than_their_share(Setup { proxy, .. }: &Setup) {
+fn slow_clients_take_no_more_than_their_share() {
+    let Setup { proxy, .. } = &Setup::new();
     let dawdle = |address: &str| {
         let mut socket = TcpStream::connect(address).unwrap();
         let head = format!(
@@ -204,7 +196,8 @@ fn slow_clients_take_no_more_than_their_share(Setup { proxy, .. }: &Setup) {
     assert!(reply.starts_with("HTTP/1.1 200"), "{reply}");
 }
 
-fn a_runaway_reduce_harms_only_its_request(Setup { proxy, .. }: &Setup) {
+fn a_runaway_reduce_harms_only_its_request() {
+    let Setup { proxy, .. } = &Setup::new();
     let client = &proxy.client;
     let runaways = [
         ("hungry", "var all = []; for (;;) { all.push(new Array(1e5).fill(1)); }", "limit of 64 MiB"),
@@ -251,7 +244,8 @@ fn a_runaway_reduce_harms_only_its_request(Setup { proxy, .. }: &Setup) {
     });
 }
 
-fn garbage_from_nodes_crashes_nothing(Setup { proxy, links, .. }: &Setup) {
+fn garbage_from_nodes_crashes_nothing() {
+    let Setup { proxy, links, .. } = &Setup::new();
     let client = &proxy.client;
     let bodies =
         ["", "<html>", "7", "[7]", "{}", r#"{"rows":[{}],"views":7}"#, r#"{"results":[{"id":7,"seq":[]}]}"#];

@@ -4,24 +4,49 @@ use std::io::{Read, Write};
 use std::process::Command;
 
 use sectional_tests::history::{self, Load};
-use sectional_tests::{Etcd, Link, Pair, Proxy, Rig, is_couchdb, run, wait};
+use sectional_tests::{Client, Etcd, Link, Pair, Proxy, Rig, run, wait};
 use serde_json::{Value, json};
 
-#[test]
-fn two_proxies_share_a_map_and_outlive_each_other_and_etcd() {
-    let rig = Rig::new(3);
-    let mut etcd = Etcd::new(rig.dir.path(), "http");
-    etcd.start();
-    let mut proxies = rig.proxies_on(&etcd, &Rig::map(&rig.urls(3), "--q 2 --n 3"));
-    let clients = proxies.each_ref().map(|proxy| proxy.client.clone());
-    let other = rig.unstarted(&Rig::map(&rig.urls(3), ""));
-    assert!(
-        other
-            .cli(&["map", "push", &other.map_path().to_string_lossy(), "--etcd", &etcd.url])
-            .1
-            .contains("another map")
-    );
+sectional_tests::tests![
+    another_clusters_map_is_not_pushed,
+    a_databases_own_layout_holds_on_both_proxies,
+    racing_creations_have_one_winner,
+    the_other_proxy_takes_over_jobs_and_replications,
+    proxies_outlive_etcd,
+    trouble_with_etcd_or_with_one_proxy_does_not_spread,
+    etcd_is_reached_over_tls_with_a_login,
+    a_tree_of_proxies_answers_as_one,
+    a_loop_of_maps_gives_an_error,
+    a_map_that_cannot_be_written_stays_whole,
+    a_node_is_followed_to_its_new_address,
+];
 
+/// Two proxies that share their map through etcd.
+struct Setup {
+    proxies: [Proxy; 2],
+    clients: [Client; 2],
+    etcd: Etcd,
+    rig: Rig,
+}
+
+impl Setup {
+    fn new() -> Setup {
+        let rig = Rig::new(3);
+        let mut etcd = Etcd::new(rig.dir.path(), "http");
+        etcd.start();
+        let proxies = rig.proxies_on(&etcd, &Rig::map(&rig.urls(3), "--q 2 --n 3"));
+        Setup { clients: proxies.each_ref().map(|proxy| proxy.client.clone()), proxies, etcd, rig }
+    }
+}
+
+fn another_clusters_map_is_not_pushed() {
+    let Setup { etcd, rig, .. } = &Setup::new();
+    let other = rig.unstarted(&Rig::map(&rig.urls(3), ""));
+    other.fails(&["map", "push", &other.map_path().to_string_lossy(), "--etcd", &etcd.url], "another map");
+}
+
+fn a_databases_own_layout_holds_on_both_proxies() {
+    let Setup { proxies, clients, rig, .. } = &Setup::new();
     for (at, options) in ["?q=10&n=2", "?q=1&n=1", "?q=3"].into_iter().enumerate() {
         clients[at % 2].create(&format!("/own{at}{options}"));
         clients[1 - at % 2].put(&format!("/own{at}/doc?w=1"), json!({})).is(201);
@@ -35,9 +60,15 @@ fn two_proxies_share_a_map_and_outlive_each_other_and_etcd() {
     for options in ["q=0", "q=4097", "q=x", "n=4", "n=0"] {
         clients[0].put(&format!("/never?{options}"), Value::Null).is(400);
     }
+    assert!(proxies[0].map().databases.contains_key("own0"));
+    clients[1].delete("/own0").is(200);
+    assert!(!proxies[0].map().databases.contains_key("own0"));
+}
+
+fn racing_creations_have_one_winner() {
+    let Setup { clients, .. } = &Setup::new();
     for (db, options) in [("a", ["", ""]), ("b", ["?q=3", "?q=5"])] {
         let mut statuses: Vec<u16> = std::thread::scope(|scope| {
-            let clients = &clients;
             let racers: Vec<_> = (0..6)
                 .map(|at| {
                     scope.spawn(move || {
@@ -50,9 +81,11 @@ fn two_proxies_share_a_map_and_outlive_each_other_and_etcd() {
         statuses.sort_unstable();
         assert_eq!(statuses, [201, 412, 412, 412, 412, 412]);
     }
-    clients[1].delete("/own0").is(200);
-    assert!(!proxies[0].map().databases.contains_key("own0"));
+}
 
+fn the_other_proxy_takes_over_jobs_and_replications() {
+    let Setup { proxies, clients, rig, .. } = &mut Setup::new();
+    clients[0].create("/own1?q=1&n=1");
     history::prepare(&clients[0], "/load", "");
     clients[0].fill("/load", "d", 600);
     clients[0].create("/mirror");
@@ -61,7 +94,7 @@ fn two_proxies_share_a_map_and_outlive_each_other_and_etcd() {
     wait("the other proxy shows the replication", || {
         clients[1].get("/_scheduler/docs/_replicator/standing").json()["state"] == "running"
     });
-    let load = Load::start(&clients, "/load", 1);
+    let load = Load::start(clients, "/load", 1);
     load.let_run(30);
 
     // The owner dies in the middle of a job, and the other proxy finishes it.
@@ -75,7 +108,15 @@ fn two_proxies_share_a_map_and_outlive_each_other_and_etcd() {
     clients[0].put("/load/fenced?w=1", json!({ "n": 1 })).is(503);
     proxies[0].start_sidecar();
     load.let_run(30);
+    load.finish(|| proxies.iter().for_each(Proxy::until_healthy)).assert_kept(&clients[0], "/load");
+}
 
+fn proxies_outlive_etcd() {
+    let Setup { proxies, clients, etcd, .. } = &mut Setup::new();
+    clients[0].create("/own1?q=1&n=1");
+    history::prepare(&clients[0], "/load", "");
+    let load = Load::start(clients, "/load", 1);
+    load.let_run(30);
     // An upload that began under the lease must not go straight to a node after it.
     let mut upload = std::net::TcpStream::connect(&proxies[1].address).unwrap();
     let head = format!("PUT /own1/upload/file?w=1 HTTP/1.0\r\nAuthorization: {}", crate::ADMIN_LOGIN);
@@ -98,7 +139,6 @@ fn two_proxies_share_a_map_and_outlive_each_other_and_etcd() {
     load.finish(|| proxies.iter().for_each(Proxy::until_healthy)).assert_kept(&clients[0], "/load");
 }
 
-#[test]
 fn trouble_with_etcd_or_with_one_proxy_does_not_spread() {
     let rig = Rig::new(1);
     let mut etcd = Etcd::new(rig.dir.path(), "http");
@@ -128,12 +168,12 @@ fn trouble_with_etcd_or_with_one_proxy_does_not_spread() {
     let (started, output) =
         old.cli(&["serve", "--listen", &old.sidecar_address, "--map", &map, "--etcd", &etcd.url]);
     assert!(!started && output.contains("etcd has version 1 of the map, and this host has 2"), "{output}");
-    assert!(push(&proxies[1]).0 && !push(&old).0);
+    assert!(push(&proxies[1]).0);
+    old.fails(&["map", "push", &old.map_path().to_string_lossy(), "--etcd", &members], "version");
     wait("the map can change again", || proxies[1].client.put("/second?q=2", Value::Null).status == 201);
     proxies[0].client.get("/first").is(200);
 }
 
-#[test]
 fn etcd_is_reached_over_tls_with_a_login() {
     let rig = Rig::new(1);
     let dir = rig.dir.path();
@@ -161,14 +201,13 @@ fn etcd_is_reached_over_tls_with_a_login() {
     }
     let mut proxy = rig.unstarted(&Rig::map(&rig.urls(1), "--q 1"));
     let (map, url) = (proxy.map_path().display().to_string(), etcd.url.replace("://", "://root:pw@"));
-    assert!(proxy.cli(&["map", "push", &map, "--etcd", &url]).1.contains("certificate"));
-    assert!(!proxy.cli(&["map", "push", &map, "--etcd", &etcd.url, "--etcd-ca", &cert]).0);
+    proxy.fails(&["map", "push", &map, "--etcd", &url], "certificate");
+    proxy.fails(&["map", "push", &map, "--etcd", &etcd.url, "--etcd-ca", &cert], "user name");
     proxy.ok(&["map", "push", &map, "--etcd", &url, "--etcd-ca", &cert]);
     proxy.args = vec!["--etcd".into(), url, "--etcd-ca".into(), cert];
     proxy.started().client.create("/db?q=2");
 }
 
-#[test]
 fn a_tree_of_proxies_answers_as_one() {
     let rig = Rig::new(3);
     let over = |urls: &[String], args| rig.unstarted(&Rig::map(urls, args)).started();
@@ -195,9 +234,9 @@ fn a_tree_of_proxies_answers_as_one() {
             "each child divides its own range: {names:?}"
         );
     }
-    let rev = pair.same("PUT", "/tree/a%2Fb", json!({ "n": 1, "link": "d1" }))["rev"].clone();
-    pair.same("PUT", "/tree/a%2Fb", json!({ "_rev": rev, "n": 2, "link": "d1" }));
-    pair.same("PUT", "/tree/_local/l", json!({}));
+    let rev = pair.ok("PUT", "/tree/a%2Fb", json!({ "n": 1, "link": "d1" }))["rev"].clone();
+    pair.ok("PUT", "/tree/a%2Fb", json!({ "_rev": rev, "n": 2, "link": "d1" }));
+    pair.ok("PUT", "/tree/_local/l", json!({}));
     for path in [
         "a%2Fb",
         "_local/l",
@@ -208,8 +247,8 @@ fn a_tree_of_proxies_answers_as_one() {
     ] {
         pair.get(&format!("/tree/{path}"));
     }
-    pair.same_in("GET", "/tree", b"", |info| info["doc_count"].clone());
-    pair.same("POST", "/tree/_find", json!({ "selector": { "n": 4 } }));
+    pair.ok_in("GET", "/tree", b"", |info| info["doc_count"].clone());
+    pair.ok("POST", "/tree/_find", json!({ "selector": { "n": 4 } }));
     let (ids, token) = top.client.changes("/tree", "0");
     assert_eq!(ids.len(), 84);
     let mut live = top.client.lines(&format!("/tree/_changes?feed=continuous&heartbeat=100&since={token}"));
@@ -219,9 +258,7 @@ fn a_tree_of_proxies_answers_as_one() {
     }
     top.client.put("/tree/_security", json!({ "members": { "names": ["only"] } })).is(200);
     (0..8).for_each(|n| drop(top.client.anonymous().get(&format!("/tree/d{n}")).is(401)));
-    if is_couchdb() {
-        pair.get("/tree/_local_docs");
-    }
+    pair.get("/tree/_local_docs");
 
     // A range can also be split off into a child.
     left.client.create("/grown?q=1&n=1");
@@ -235,18 +272,17 @@ fn a_tree_of_proxies_answers_as_one() {
     );
 }
 
-#[test]
 fn a_loop_of_maps_gives_an_error() {
     let rig = Rig::new(0);
     let mut proxy = rig.unstarted("");
     proxy.write_map(&Rig::map(std::slice::from_ref(&proxy.client.base), "--q 8"));
-    proxy = proxy.started();
+    proxy.start_sidecar();
+    proxy.start_nginx(&Proxy::conf("gzip.conf"));
     for path in ["/db/doc", "/db/_all_docs", "/_all_dbs"] {
         wait("the loop is reported", || proxy.client.get(path).json()["error"] == "loop_detected");
     }
 }
 
-#[test]
 fn a_map_that_cannot_be_written_stays_whole() {
     let rig = Rig::new(1);
     let proxy = rig.proxy(1, "--q 1");
@@ -262,7 +298,6 @@ fn a_map_that_cannot_be_written_stays_whole() {
     proxy.client.create("/db?q=2");
 }
 
-#[test]
 fn a_node_is_followed_to_its_new_address() {
     let rig = Rig::new(1);
     let port = sectional::dev::process::free_port().unwrap();

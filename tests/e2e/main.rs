@@ -3,8 +3,9 @@
 mod access;
 mod api;
 mod changes;
+mod clients;
+mod configs;
 mod copies;
-mod edge;
 mod faults;
 mod install;
 mod jobs;
@@ -12,9 +13,40 @@ mod limits;
 mod live_map;
 mod module;
 mod replicator;
+mod scripts;
+mod status_page;
 mod views;
 
 use sectional_tests::{Pair, Proxy, Rig};
+
+fn main() -> std::process::ExitCode {
+    // The long ones come first, so that none runs alone at the end.
+    let subjects = [
+        install::tests(),
+        jobs::kills::tests(),
+        jobs::tests(),
+        faults::tests(),
+        live_map::tests(),
+        copies::lost::tests(),
+        copies::quorums::tests(),
+        copies::sync::tests(),
+        status_page::tests(),
+        limits::tests(),
+        views::tests(),
+        access::tests(),
+        replicator::tests(),
+        clients::tests(),
+        changes::tests(),
+        api::bulk::tests(),
+        api::databases::tests(),
+        api::documents::tests(),
+        api::mango::tests(),
+        configs::tests(),
+        module::tests(),
+        scripts::tests(),
+    ];
+    sectional_tests::suite::main(subjects.into_iter().flatten())
+}
 
 /// The admin's `Authorization`, for requests that are written by hand.
 const ADMIN_LOGIN: &str = "Basic YWRtaW46dGVzdC1wYXNzd29yZA==";

@@ -6,10 +6,22 @@ use std::time::Duration;
 
 use base64::prelude::*;
 use rustix::process::Signal;
-use sectional_tests::{ADMIN, Behaviour, Link, Proxy, Rig, encode, run, scenarios, wait};
+use sectional_tests::{ADMIN, Behaviour, Link, Proxy, Rig, encode, run, wait};
 use serde_json::json;
 
 use crate::id_in_first_shard;
+
+sectional_tests::tests![
+    documents_reach_their_first_copy_intact,
+    connections_are_kept_alive,
+    shards_and_nodes_stay_hidden,
+    odd_bytes_get_json_errors,
+    a_write_that_may_have_arrived_is_not_sent_again,
+    a_new_map_needs_no_reload_and_a_bad_one_is_ignored,
+    a_request_outlives_its_map_and_a_reload,
+    copies_are_tried_in_order,
+    mistakes_in_the_configuration_are_named,
+];
 
 /// A proxy on a Lounge map whose sidecar is stopped, with a link to each of two nodes.
 struct Setup {
@@ -18,34 +30,25 @@ struct Setup {
     rig: Rig,
 }
 
-#[test]
-fn direct_path() {
-    let rig = Rig::new(2);
-    let links: Vec<Link> = rig.nodes.iter().map(|node| Link::to(node.port)).collect();
-    let nodes: Vec<_> = links.iter().map(|link| json!(["localhost", link.url.rsplit(':').next()])).collect();
-    let mut proxy =
-        rig.unstarted(&json!({ "shard_map": [[0, 1], [1, 0]], "nodes": nodes }).to_string()).started();
-    for db in ["/db", "/a%2Bb%24c"] {
-        proxy.client.create(db);
+impl Setup {
+    fn new() -> Setup {
+        let rig = Rig::new(2);
+        let links: Vec<Link> = rig.nodes.iter().map(|node| Link::to(node.port)).collect();
+        let nodes: Vec<_> =
+            links.iter().map(|link| json!(["localhost", link.url.rsplit(':').next()])).collect();
+        let mut proxy =
+            rig.unstarted(&json!({ "shard_map": [[0, 1], [1, 0]], "nodes": nodes }).to_string()).started();
+        for db in ["/db", "/a%2Bb%24c"] {
+            proxy.client.create(db);
+        }
+        proxy.kill_sidecar();
+        proxy.client.put("/db/present", json!({})).is(201);
+        Setup { proxy, links, rig }
     }
-    proxy.kill_sidecar();
-    let setup = Setup { proxy, links, rig };
-    scenarios!(
-        setup,
-        [
-            documents_reach_their_first_copy_intact,
-            connections_are_kept_alive,
-            shards_and_nodes_stay_hidden,
-            odd_bytes_get_json_errors,
-            a_write_that_may_have_arrived_is_not_sent_again,
-            a_new_map_needs_no_reload_and_a_bad_one_is_ignored,
-            a_request_outlives_its_map_and_a_reload,
-            copies_are_tried_in_order,
-        ]
-    );
 }
 
-fn documents_reach_their_first_copy_intact(Setup { proxy, rig, .. }: &mut Setup) {
+fn documents_reach_their_first_copy_intact() {
+    let Setup { proxy, rig, .. } = &mut Setup::new();
     for id in ["plain", "a/b", "a+b", "100%", "%41", "what?", "a b", "#", "é", "日本語", "a/../b", "😀"]
     {
         for db in ["db", "a+b$c"] {
@@ -72,24 +75,27 @@ fn documents_reach_their_first_copy_intact(Setup { proxy, rig, .. }: &mut Setup)
     wait("the log has the other route", || proxy.log("sectional.log").contains("\"db\" - sidecar"));
 }
 
-fn connections_are_kept_alive(Setup { proxy, links, .. }: &mut Setup) {
+fn connections_are_kept_alive() {
+    let Setup { proxy, links, .. } = &mut Setup::new();
     let before: usize = links.iter().map(Link::accepted).sum();
-    (0..30).for_each(|_| drop(proxy.client.get("/db/plain").is(200)));
+    (0..30).for_each(|_| drop(proxy.client.get("/db/present").is(200)));
     assert!(links.iter().map(Link::accepted).sum::<usize>() - before < 10);
 }
 
-fn shards_and_nodes_stay_hidden(Setup { proxy, .. }: &mut Setup) {
+fn shards_and_nodes_stay_hidden() {
+    let Setup { proxy, .. } = &mut Setup::new();
     let reply = proxy.client.put("/db/x%2Fy", json!({}));
     assert_eq!(reply.header("location"), format!("{}/db/x%2Fy", proxy.client.base));
     for range in ["00000000-7fffffff", "80000000-ffffffff"] {
         assert_eq!(
-            proxy.client.get(&format!("/db_{range}/plain")).is(404)["reason"],
+            proxy.client.get(&format!("/db_{range}/present")).is(404)["reason"],
             "Database does not exist."
         );
     }
 }
 
-fn odd_bytes_get_json_errors(Setup { proxy, .. }: &mut Setup) {
+fn odd_bytes_get_json_errors() {
+    let Setup { proxy, .. } = &mut Setup::new();
     let raw = |request: &[u8]| {
         let mut socket = TcpStream::connect(&proxy.address).unwrap();
         socket.write_all(&[request, b"Host: edge\r\nConnection: close\r\n\r\n"].concat()).unwrap();
@@ -114,13 +120,14 @@ fn odd_bytes_get_json_errors(Setup { proxy, .. }: &mut Setup) {
             "{reply}"
         );
     }
-    assert!(raw(b"GET /db/plain?x=\xff HTTP/1.1\r\nX-Odd: \xff\xfe\r\n").contains("{\""));
-    assert!(raw(b"BREW /db/plain HTTP/1.1\r\n").contains("{\"error\":"));
+    assert!(raw(b"GET /db/present?x=\xff HTTP/1.1\r\nX-Odd: \xff\xfe\r\n").contains("{\""));
+    assert!(raw(b"BREW /db/present HTTP/1.1\r\n").contains("{\"error\":"));
     let huge = raw(b"PUT /db/big HTTP/1.1\r\nContent-Length: 9000000000\r\n");
     assert!(huge.starts_with("HTTP/1.1 413") && huge.contains("\"too_large\""), "{huge}");
 }
 
-fn a_write_that_may_have_arrived_is_not_sent_again(Setup { proxy, links, .. }: &mut Setup) {
+fn a_write_that_may_have_arrived_is_not_sent_again() {
+    let Setup { proxy, links, .. } = &mut Setup::new();
     let id = id_in_first_shard(proxy, "db", "doubt");
     links[0].set(Behaviour::BreakAfter(id.clone(), 0));
     let reason = proxy.client.put(&format!("/db/{id}"), json!({})).is(502)["reason"].to_string();
@@ -130,7 +137,8 @@ fn a_write_that_may_have_arrived_is_not_sent_again(Setup { proxy, links, .. }: &
     wait("the first copy is asked again", || proxy.client.get(&format!("/db/{id}")).status == 200);
 }
 
-fn a_new_map_needs_no_reload_and_a_bad_one_is_ignored(Setup { proxy, .. }: &mut Setup) {
+fn a_new_map_needs_no_reload_and_a_bad_one_is_ignored() {
+    let Setup { proxy, .. } = &mut Setup::new();
     let path = format!("/db/{}", id_in_first_shard(proxy, "db", "live"));
     proxy.client.put(&path, json!({})).is(201);
     let (original, mut turned) = (proxy.map(), proxy.map());
@@ -158,8 +166,11 @@ fn a_new_map_needs_no_reload_and_a_bad_one_is_ignored(Setup { proxy, .. }: &mut 
     wait("the first copy is read again", || proxy.client.get(&path).status == 200);
 }
 
-fn a_request_outlives_its_map_and_a_reload(Setup { proxy, .. }: &mut Setup) {
+fn a_request_outlives_its_map_and_a_reload() {
+    let Setup { proxy, .. } = &mut Setup::new();
     let path = format!("/db/{}", id_in_first_shard(proxy, "db", "patient"));
+    let live = format!("/db/{}", id_in_first_shard(proxy, "db", "live"));
+    proxy.client.put(&live, json!({})).is(201);
     let mut socket = TcpStream::connect(&proxy.address).unwrap();
     socket.set_read_timeout(Some(Duration::from_secs(60))).unwrap();
     let head = format!(
@@ -177,7 +188,6 @@ fn a_request_outlives_its_map_and_a_reload(Setup { proxy, .. }: &mut Setup) {
         map.version += 1;
         map.default.shards[0].copies.reverse();
         proxy.write_map(&map.to_json());
-        let live = format!("/db/{}", id_in_first_shard(proxy, "db", "live"));
         wait("the worker has the new map", || proxy.client.get(&live).status == status);
     }
     let conf =
@@ -193,7 +203,8 @@ fn a_request_outlives_its_map_and_a_reload(Setup { proxy, .. }: &mut Setup) {
     proxy.client.get(&path).is(200);
 }
 
-fn copies_are_tried_in_order(Setup { proxy, links, rig }: &mut Setup) {
+fn copies_are_tried_in_order() {
+    let Setup { proxy, links, rig } = &mut Setup::new();
     let path = format!("/db/{}", id_in_first_shard(proxy, "db", "both"));
     for (at, node) in rig.nodes.iter().enumerate() {
         node.client.put(&path.replace("/db/", "/db_00000000-7fffffff/"), json!({ "on": at })).is(201);
@@ -212,7 +223,6 @@ fn copies_are_tried_in_order(Setup { proxy, links, rig }: &mut Setup) {
     assert_eq!(proxy.client.get(&path).is(503)["reason"], "No copy of range 00000000-7fffffff is reachable.");
 }
 
-#[test]
 fn mistakes_in_the_configuration_are_named() {
     let rig = Rig::new(0);
     let proxy = rig.unstarted(&Rig::map(&["http://127.0.0.1:1".into()], ""));

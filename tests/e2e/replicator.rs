@@ -1,10 +1,26 @@
-//! The replicator as users meet it, and real clients from the registries.
+//! The replicator as users meet it.
 
 use std::process::Command;
 
 use sectional::dev::process::Process;
-use sectional_tests::{Behaviour, Client, Link, Proxy, Rig, is_couchdb, repository, run, scenarios, wait};
+use sectional_tests::{Behaviour, Client, Link, Proxy, Rig, wait};
 use serde_json::{Value, json};
+
+sectional_tests::tests![
+    everything_arrives_and_checkpoints_hold,
+    both_ends_keep_the_last_fifty_sessions,
+    an_attachment_is_sent_once,
+    a_source_that_fails_makes_it_skip_nothing,
+    a_continuous_run_is_stopped_and_goes_on,
+    a_terminal_shows_progress,
+    filters_choose_what_is_copied,
+    an_outbound_proxy_carries_both_ends,
+    retries_and_refusals_skip_nothing,
+    the_replicate_route_starts_lists_and_cancels,
+    documents_of_the_replicator_database_run_and_outlive_a_restart,
+    documents_past_the_limit_wait_their_turn,
+    couchdb_replicates_in_and_out,
+];
 
 struct Setup {
     proxy: Proxy,
@@ -13,49 +29,35 @@ struct Setup {
     rig: Rig,
 }
 
-#[test]
-fn replication() {
-    let rig = Rig::new(3);
-    let (proxy, outside) = (rig.proxy(2, "--q 4 --n 2"), rig.nodes[2].client.clone());
-    outside.create("/source");
-    outside.fill("/source", "d", 120);
-    let branches = ["a", "b"].map(|side| json!({ "_id": "fork", "_rev": format!("1-{}", side.repeat(32)) }));
-    outside.post("/source/_bulk_docs", json!({ "docs": branches, "new_edits": false })).is(201);
-    outside.post("/source/_bulk_docs", json!({ "docs": [{ "_id": "dead", "_deleted": true }] })).is(201);
-    outside.with("content-type", "text/plain").send("PUT", "/source/file/text", &vec![b'x'; 100_000]).is(201);
-    outside
-        .put(
-            "/source/_design/d",
-            json!({ "filters": { "below": "function (doc, req) { return doc.n < req.query.n; }" } }),
-        )
-        .is(201);
-    scenarios!(
-        Setup { proxy, outside, rig },
-        [
-            everything_arrives_and_checkpoints_hold,
-            both_ends_keep_the_last_fifty_sessions,
-            an_attachment_is_sent_once,
-            a_source_that_fails_makes_it_skip_nothing,
-            a_continuous_run_is_stopped_and_goes_on,
-            a_terminal_shows_progress,
-            filters,
-            proxies_retries_and_refusals,
-            the_replicate_route,
-            the_replicator_database,
-            couchdb_replicates_in_and_out,
-            pouchdb,
-            nano,
-            couchbackup,
-            documents_past_the_limit_wait_their_turn,
-        ]
-    );
+impl Setup {
+    fn new() -> Setup {
+        let rig = Rig::new(3);
+        let (proxy, outside) = (rig.proxy(2, "--q 4 --n 2"), rig.nodes[2].client.clone());
+        outside.create("/source");
+        outside.fill("/source", "d", 120);
+        let branches =
+            ["a", "b"].map(|side| json!({ "_id": "fork", "_rev": format!("1-{}", side.repeat(32)) }));
+        outside.post("/source/_bulk_docs", json!({ "docs": branches, "new_edits": false })).is(201);
+        outside.post("/source/_bulk_docs", json!({ "docs": [{ "_id": "dead", "_deleted": true }] })).is(201);
+        outside
+            .with("content-type", "text/plain")
+            .send("PUT", "/source/file/text", &vec![b'x'; 100_000])
+            .is(201);
+        outside
+            .put(
+                "/source/_design/d",
+                json!({ "filters": { "below": "function (doc, req) { return doc.n < req.query.n; }" } }),
+            )
+            .is(201);
+        Setup { proxy, outside, rig }
+    }
 }
 
 fn content(client: &Client, db: &str) -> Value {
     json!([
         client.get(&format!("{db}/_all_docs?include_docs=true&conflicts=true")).is(200)["rows"],
-        client.get(&format!("{db}/dead")).json()["reason"],
-        client.get(&format!("{db}/file/text")).body.len()
+        client.get(&format!("{db}/dead")).is(404)["reason"],
+        client.get(&format!("{db}/file/text")).is(200)
     ])
 }
 
@@ -69,7 +71,8 @@ fn assert_same(a: (&Client, &str), b: (&Client, &str)) {
     assert!(a == b, "{a:.900}\n{b:.900}");
 }
 
-fn everything_arrives_and_checkpoints_hold(Setup { proxy, outside, .. }: &mut Setup) {
+fn everything_arrives_and_checkpoints_hold() {
+    let Setup { proxy, outside, .. } = &Setup::new();
     let (source, back) = (outside.admin_url() + "/source", outside.admin_url() + "/back");
     let replicate = |from: &str, to: &str| {
         serde_json::from_str::<Value>(&proxy.ok(&[
@@ -112,7 +115,8 @@ fn checkpoint_path(link: &Link) -> Option<String> {
     head[head.find("_local/")?..].split([' ', '?']).next().map(String::from)
 }
 
-fn both_ends_keep_the_last_fifty_sessions(Setup { proxy, outside, rig }: &mut Setup) {
+fn both_ends_keep_the_last_fifty_sessions() {
+    let Setup { proxy, outside, rig } = &Setup::new();
     let link = Link::to(rig.nodes[2].port);
     outside.create("/logged");
     let replicate = |id: &str| {
@@ -124,13 +128,13 @@ fn both_ends_keep_the_last_fifty_sessions(Setup { proxy, outside, rig }: &mut Se
     let first = outside.get(&path).is(200)["history"][0].clone();
     let older = (1..50).map(|n| json!({ "session_id": format!("old{n}"), "recorded_seq": 0 }));
     let history: Vec<Value> = [first].into_iter().chain(older).collect();
-    for client in [&*outside, &proxy.client] {
+    for client in [outside, &proxy.client] {
         let mut log = client.get(&path).is(200);
         log["history"] = json!(history);
         client.put(&path, log).is(201);
     }
     replicate("second");
-    let [source, target] = [&*outside, &proxy.client].map(|client| client.get(&path).is(200));
+    let [source, target] = [outside, &proxy.client].map(|client| client.get(&path).is(200));
     let (newest, rest) = source["history"].as_array().unwrap().split_first().unwrap();
     assert_eq!((&source["history"], rest), (&target["history"], &history[..49]));
     assert_eq!(
@@ -141,7 +145,8 @@ fn both_ends_keep_the_last_fifty_sessions(Setup { proxy, outside, rig }: &mut Se
     assert_eq!(counters.map(|name| newest[name].clone()), [1, 1, 1, 1, 0]);
 }
 
-fn an_attachment_is_sent_once(Setup { proxy, outside, rig }: &mut Setup) {
+fn an_attachment_is_sent_once() {
+    let Setup { proxy, outside, rig } = &Setup::new();
     let (link, content) = (Link::to(rig.nodes[2].port), vec![b'x'; 200_000]);
     let replicate = || proxy.ok(&["replicate", &end(&link, "heavy"), "heavy", "--create-target"]);
     outside.create("/heavy");
@@ -149,18 +154,16 @@ fn an_attachment_is_sent_once(Setup { proxy, outside, rig }: &mut Setup) {
     let first = binary.send("PUT", "/heavy/doc/big", &content).rev();
     replicate();
     let second = binary.send("PUT", &format!("/heavy/doc/small?rev={first}"), b"small").rev();
-    // PouchDB names no ancestors in `_revs_diff`, so it is sent everything again.
-    if is_couchdb() {
-        link.set(Behaviour::BreakAfter("attachments=true".into(), content.len() / 2));
-    }
+    link.set(Behaviour::BreakAfter("attachments=true".into(), content.len() / 2));
     replicate();
-    assert_eq!(link.requests("atts_since").len(), usize::from(is_couchdb()));
+    assert_eq!(link.requests("atts_since").len(), 1);
     assert_eq!(proxy.client.get("/heavy/doc").is(200)["_rev"], second);
     assert!(proxy.client.get("/heavy/doc/big").body == content);
     assert_eq!(proxy.client.get("/heavy/doc/small").text(), "small");
 }
 
-fn a_source_that_fails_makes_it_skip_nothing(Setup { proxy, outside, rig }: &mut Setup) {
+fn a_source_that_fails_makes_it_skip_nothing() {
+    let Setup { proxy, outside, rig } = &Setup::new();
     let link = Link::to(rig.nodes[2].port);
     let replicate =
         || proxy.cli(&["replicate", &end(&link, "shy"), "shy", "--create-target", "--retries", "1"]);
@@ -182,7 +185,8 @@ fn a_source_that_fails_makes_it_skip_nothing(Setup { proxy, outside, rig }: &mut
     assert_eq!(proxy.client.get("/shy/doc/text").text(), "kept");
 }
 
-fn a_continuous_run_is_stopped_and_goes_on(Setup { proxy, outside, rig }: &mut Setup) {
+fn a_continuous_run_is_stopped_and_goes_on() {
+    let Setup { proxy, outside, rig } = &Setup::new();
     let link = Link::to(rig.nodes[2].port);
     outside.create("/endless");
     outside.fill("/endless", "d", 5);
@@ -205,7 +209,8 @@ fn a_continuous_run_is_stopped_and_goes_on(Setup { proxy, outside, rig }: &mut S
     }
 }
 
-fn a_terminal_shows_progress(Setup { proxy, .. }: &mut Setup) {
+fn a_terminal_shows_progress() {
+    let Setup { proxy, .. } = &Setup::new();
     proxy.client.create("/watched");
     proxy.client.fill("/watched", "d", 7);
     let replicate = r#"exec "$SECTIONAL_BIN" replicate watched seen --create-target --continuous"#;
@@ -216,7 +221,8 @@ fn a_terminal_shows_progress(Setup { proxy, .. }: &mut Setup) {
     wait("the bar is full", || proxy.log("terminal").contains(" 7/7 documents"));
 }
 
-fn filters(Setup { proxy, outside, .. }: &mut Setup) {
+fn filters_choose_what_is_copied() {
+    let Setup { proxy, outside, .. } = &Setup::new();
     let source = outside.admin_url() + "/source";
     let in_range = outside.get("/source/_all_docs").json()["rows"]
         .as_array()
@@ -225,16 +231,14 @@ fn filters(Setup { proxy, outside, .. }: &mut Setup) {
         .filter(|row| sectional_core::hash(row["id"].as_str().unwrap()) < 1 << 30)
         .count();
     let last = outside.get("/source").json()["update_seq"].to_string();
-    let mut cases = vec![
+    let cases = [
         (vec!["--doc-id", "d00001", "--doc-id", "fork"], 2),
         (vec!["--filter", "d/below", "--query-params", r#"{"n":7}"#], 7),
         (vec!["--filter", "d/below", "--query-params", r#"{"n":7,"since":"now","feed":"continuous"}"#], 7),
         (vec!["--hash-range", "00000000-3fffffff"], in_range),
         (vec!["--since-seq", last.trim_matches('"')], 0),
+        (vec!["--selector", r#"{"n":{"$gte":117}}"#], 3),
     ];
-    if is_couchdb() {
-        cases.push((vec!["--selector", r#"{"n":{"$gte":117}}"#], 3));
-    }
     for (at, (args, count)) in cases.into_iter().enumerate() {
         proxy.ok(&[
             &["replicate", &source, &format!("{}/filtered{at}", outside.admin_url()), "--create-target"],
@@ -251,7 +255,8 @@ fn filters(Setup { proxy, outside, .. }: &mut Setup) {
     assert!(proxy.client.post("/_replicate", paged).is(400)["reason"].to_string().contains("`limit`"));
 }
 
-fn proxies_retries_and_refusals(Setup { proxy, outside, rig }: &mut Setup) {
+fn an_outbound_proxy_carries_both_ends() {
+    let Setup { proxy, .. } = &Setup::new();
     // An nginx takes absolute URLs, as an outbound proxy does. Nothing listens at the URLs' own address.
     let nowhere = Client::new("http://127.0.0.1:1").admin_url();
     proxy.client.create("/near");
@@ -265,21 +270,26 @@ fn proxies_retries_and_refusals(Setup { proxy, outside, rig }: &mut Setup) {
         &proxy.client.base,
     ]);
     assert_eq!(proxy.client.get("/far").is(200)["doc_count"], 3);
+}
 
+fn retries_and_refusals_skip_nothing() {
+    let Setup { proxy, outside, rig } = &Setup::new();
+    proxy.client.create("/near");
+    proxy.client.fill("/near", "d", 3);
     let link = Link::to(rig.nodes[2].port);
     let target = end(&link, "picky");
     outside.create("/picky");
     outside.put("/picky/_design/v", json!({ "validate_doc_update": "function (doc) { if (doc.n === 1) throw({forbidden: 'not one'}); }" })).is(201);
     link.set(Behaviour::Answer("_bulk_docs".into(), Vec::new()));
-    assert!(!proxy.cli(&["replicate", "near", &target, "--retries", "2"]).0);
+    proxy.fails(&["replicate", "near", &target, "--retries", "2"], "no reply");
     assert_eq!(link.requests("_bulk_docs").len(), 3);
     link.set(Behaviour::Open);
-    let (passed, output) = proxy.cli(&["replicate", "near", &target]);
-    assert!(!passed && output.contains("\"d00001\": not one"), "{output}");
+    proxy.fails(&["replicate", "near", &target], "\"d00001\": not one");
     assert_eq!(outside.get("/picky").is(200)["doc_count"], 3, "the failed run's checkpoint skipped nothing");
 }
 
-fn the_replicate_route(Setup { proxy, outside, .. }: &mut Setup) {
+fn the_replicate_route_starts_lists_and_cancels() {
+    let Setup { proxy, outside, .. } = &Setup::new();
     let client = &proxy.client;
     let mut body = json!({ "source": { "url": outside.base.clone() + "/source", "auth": { "basic": { "username": "admin", "password": sectional_tests::ADMIN.1 } } }, "target": "routed", "create_target": true });
     assert_eq!(client.post("/_replicate", body.clone()).is(200)["history"][0]["docs_written"], 125);
@@ -300,7 +310,8 @@ fn the_replicate_route(Setup { proxy, outside, .. }: &mut Setup) {
     client.post("/_replicate", body).is(404);
 }
 
-fn the_replicator_database(Setup { proxy, outside, .. }: &mut Setup) {
+fn documents_of_the_replicator_database_run_and_outlive_a_restart() {
+    let Setup { proxy, outside, .. } = &mut Setup::new();
     let client = proxy.client.clone();
     let doc = |target: &str, continuous: bool| json!({ "source": outside.admin_url() + "/source", "target": client.admin_url() + target, "create_target": true, "continuous": continuous });
     client.put("/_replicator/once", doc("/once", false)).is(201);
@@ -324,7 +335,8 @@ fn the_replicator_database(Setup { proxy, outside, .. }: &mut Setup) {
     wait("it stops with its document", || client.get("/_scheduler/jobs").json()["total_rows"] == 0);
 }
 
-fn documents_past_the_limit_wait_their_turn(Setup { proxy, .. }: &mut Setup) {
+fn documents_past_the_limit_wait_their_turn() {
+    let Setup { proxy, .. } = &mut Setup::new();
     proxy.kill_sidecar();
     proxy.args = vec!["--max-replications".into(), "1".into()];
     proxy.start_sidecar();
@@ -346,8 +358,8 @@ fn documents_past_the_limit_wait_their_turn(Setup { proxy, .. }: &mut Setup) {
     client.get("/dequeued").is(200);
 }
 
-/// With default nodes, the outside server's replicator is PouchDB's.
-fn couchdb_replicates_in_and_out(Setup { proxy, outside, .. }: &mut Setup) {
+fn couchdb_replicates_in_and_out() {
+    let Setup { proxy, outside, .. } = &Setup::new();
     let (inside, [source, out]) =
         (proxy.client.admin_url() + "/theirs", ["/source", "/out"].map(|db| outside.admin_url() + db));
     for (from, to) in [(&source, &inside), (&inside, &out)] {
@@ -360,25 +372,4 @@ fn couchdb_replicates_in_and_out(Setup { proxy, outside, .. }: &mut Setup) {
     }
     assert_same((outside, "/source"), (&proxy.client, "/theirs"));
     assert_same((outside, "/source"), (outside, "/out"));
-}
-
-fn node_script(proxy: &Proxy, name: &str) {
-    let mut node = Command::new("node");
-    node.arg(repository().join("tests/clients").join(name))
-        .arg(proxy.client.admin_url())
-        .current_dir(&proxy.dir);
-    let (passed, output) = run(&mut node);
-    assert!(passed && output.contains("passed"), "{output}");
-}
-
-fn pouchdb(Setup { proxy, .. }: &mut Setup) {
-    node_script(proxy, "pouchdb.mjs");
-}
-
-fn nano(Setup { proxy, .. }: &mut Setup) {
-    node_script(proxy, "nano.mjs");
-}
-
-fn couchbackup(Setup { proxy, .. }: &mut Setup) {
-    node_script(proxy, "couchbackup.mjs");
 }

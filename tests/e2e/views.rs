@@ -1,26 +1,24 @@
 //! Views and `_all_docs`: random queries against a standalone node, reducers, and ETags.
 
 use fastrand::Rng;
-use sectional_tests::{Behaviour, Link, Pair, is_couchdb, query, scenarios, wait};
+use sectional_tests::{Behaviour, Link, Pair, Rig, needs_couchdb, query, wait};
 use serde_json::{Value, json};
 
 use crate::Bench;
 
-#[test]
-fn views_equal_a_standalone_node() {
-    scenarios!(
-        Bench::new(),
-        [
-            random_queries,
-            pages_that_share_a_request_keep_their_own_answers,
-            couchdb_reducers_and_options,
-            a_changed_design_document_holds_at_once,
-            etags,
-            long_replies,
-            strays_are_left_out,
-        ]
-    );
-}
+sectional_tests::tests![
+    random_queries_equal_a_standalone_nodes,
+    repeated_keys_give_their_rows_again,
+    pages_that_share_a_request_keep_their_own_answers,
+    first_last_top_and_bottom_equal_a_standalone_nodes,
+    distinct_keys_are_counted_across_shards,
+    arrays_are_summed_item_by_item,
+    raw_collation_is_merged_in_its_own_order,
+    a_changed_design_document_holds_at_once,
+    etags_hold_until_a_write,
+    long_replies_come_whole_with_their_documents,
+    strays_are_left_out,
+];
 
 fn random_key(random: &mut Rng, depth: usize) -> Value {
     const WORDS: [&str; 12] = ["a", "A", "aa", "b", "B", "é", "e", "Z", "_", "10", "李", "q\"\\"];
@@ -68,23 +66,32 @@ fn random_params(random: &mut Rng, mut key: impl FnMut(&mut Rng) -> Value, reduc
     params
 }
 
-fn random_queries(Bench { pair, .. }: &Bench) {
+fn id(random: &mut Rng) -> String {
+    format!("{}{}", ["a", "B", "é", "c"][random.usize(..4)], random.usize(..30))
+}
+
+/// Fills a database with random documents and views of them, and returns the keys that they emit.
+fn random_database(pair: &Pair, db: &str, q: usize, random: &mut Rng) -> Vec<Value> {
+    let keys: Vec<Value> = (0..40).map(|_| random_key(random, 0)).collect();
+    let ids: std::collections::BTreeSet<String> = (0..90).map(|_| id(random)).collect();
+    let doc = |own: &String| json!({ "_id": own, "k": keys[random.usize(..40)], "j": keys[random.usize(..40)], "n": random.u8(..), "link": id(random) });
+    let mut docs: Vec<Value> = ids.iter().map(doc).collect();
+    let by_key = "function (doc) { emit(doc.k, doc.n); emit(doc.j, 1); }";
+    let mean = "function (k, v, again) { return again ? {n: sum(v.map(function (x) { return x.n; })), s: sum(v.map(function (x) { return x.s; }))} : {n: v.length, s: sum(v)}; }";
+    let mut views = json!({ "map": { "map": by_key }, "link": { "map": "function (doc) { emit(doc.k, doc.n % 2 ? {_id: doc.link} : null); }" } });
+    for (name, reduce) in [("sum", "_sum"), ("count", "_count"), ("stats", "_stats"), ("mean", mean)] {
+        views[name] = json!({ "map": by_key, "reduce": reduce });
+    }
+    docs.extend([json!({ "_id": "_design/d", "views": views }), json!({ "_id": "_design/other" })]);
+    pair.database(db, &format!("?q={q}&n=1"), docs);
+    keys
+}
+
+fn random_queries_equal_a_standalone_nodes() {
+    let Bench { pair, .. } = &Bench::new();
     for (seed, q) in [(1, 1), (2, 3), (3, 8)] {
         let (random, db) = (&mut Rng::with_seed(seed), format!("/random{seed}"));
-        let keys: Vec<Value> = (0..40).map(|_| random_key(random, 0)).collect();
-        let id =
-            |random: &mut Rng| format!("{}{}", ["a", "B", "é", "c"][random.usize(..4)], random.usize(..30));
-        let ids: std::collections::BTreeSet<String> = (0..90).map(|_| id(random)).collect();
-        let doc = |own: &String| json!({ "_id": own, "k": keys[random.usize(..40)], "j": keys[random.usize(..40)], "n": random.u8(..), "link": id(random) });
-        let mut docs: Vec<Value> = ids.iter().map(doc).collect();
-        let by_key = "function (doc) { emit(doc.k, doc.n); emit(doc.j, 1); }";
-        let mean = "function (k, v, again) { return again ? {n: sum(v.map(function (x) { return x.n; })), s: sum(v.map(function (x) { return x.s; }))} : {n: v.length, s: sum(v)}; }";
-        let mut views = json!({ "map": { "map": by_key }, "link": { "map": "function (doc) { emit(doc.k, doc.n % 2 ? {_id: doc.link} : null); }" } });
-        for (name, reduce) in [("sum", "_sum"), ("count", "_count"), ("stats", "_stats"), ("mean", mean)] {
-            views[name] = json!({ "map": by_key, "reduce": reduce });
-        }
-        docs.extend([json!({ "_id": "_design/d", "views": views }), json!({ "_id": "_design/other" })]);
-        pair.database(&db, &format!("?q={q}&n=1"), docs);
+        let (keys, mut with_rows) = (random_database(pair, &db, q, random), 0);
         for _ in 0..150 {
             let view = ["_all_docs", "_all_docs", "map", "map", "link", "sum", "count", "stats", "mean"]
                 [random.usize(..9)];
@@ -101,11 +108,10 @@ fn random_queries(Bench { pair, .. }: &Bench) {
                     ),
                 ),
             };
-            if view == "map" && is_couchdb() && params.get("startkey").is_some() && random.bool() {
+            if view == "map" && params.get("startkey").is_some() && random.bool() {
                 params["startkey_docid"] = id(random).into();
             }
-            // A standalone node is no measure for repeated keys: CouchDB may sort their rows together,
-            // and PouchDB adds up neighbours. Those are checked against single keys below.
+            // A standalone node is no measure for repeated keys: it may sort their rows together.
             if let Some(keys) =
                 params.get_mut("keys").and_then(Value::as_array_mut).filter(|_| view != "_all_docs")
             {
@@ -118,41 +124,51 @@ fn random_queries(Bench { pair, .. }: &Bench) {
                 });
             }
             let answer = if random.bool() {
-                pair.get(&format!("{path}{}", query(&params)))
+                pair.same("GET", &format!("{path}{}", query(&params)), Value::Null)
             } else {
                 pair.same("POST", &path, params)
             };
             assert!(answer["rows"].is_array() || answer["error"] == "query_parse_error", "{answer}");
+            with_rows += usize::from(!answer["rows"][0].is_null());
         }
-        for (view, options) in [("map", "?"), ("sum", "?group=true")] {
-            let path = format!("{db}/_design/d/_view/{view}{options}");
-            let asked = [&keys[2], &keys[1], &keys[2], &keys[2], &keys[5], &keys[1]];
-            let expected: Vec<Value> = asked
-                .iter()
-                .flat_map(|key| {
-                    pair.reference.post(&path, json!({ "keys": [key] })).is(200)["rows"]
-                        .as_array()
-                        .unwrap()
-                        .clone()
-                })
-                .collect();
-            assert_eq!(pair.cluster.post(&path, json!({ "keys": asked })).is(200)["rows"], json!(expected));
-        }
+        assert!(with_rows > 50, "only {with_rows} queries gave rows");
     }
 }
 
-fn pages_that_share_a_request_keep_their_own_answers(Bench { pair, proxy, rig }: &Bench) {
+fn repeated_keys_give_their_rows_again() {
+    let Bench { pair, .. } = &Bench::new();
+    let db = "/repeated";
+    let keys = random_database(pair, db, 3, &mut Rng::with_seed(2));
+    for (view, options) in [("map", "?"), ("sum", "?group=true")] {
+        let path = format!("{db}/_design/d/_view/{view}{options}");
+        let asked = [&keys[2], &keys[1], &keys[2], &keys[2], &keys[5], &keys[1]];
+        let expected: Vec<Value> = asked
+            .iter()
+            .flat_map(|key| {
+                pair.reference.post(&path, json!({ "keys": [key] })).is(200)["rows"]
+                    .as_array()
+                    .unwrap()
+                    .clone()
+            })
+            .collect();
+        assert_eq!(pair.cluster.post(&path, json!({ "keys": asked })).is(200)["rows"], json!(expected));
+        assert!(expected.len() >= 3, "{expected:?}");
+    }
+}
+
+fn pages_that_share_a_request_keep_their_own_answers() {
+    let rig = Rig::new(4);
     let links: Vec<Link> = rig.nodes[..3].iter().map(|node| Link::to(node.port)).collect();
-    let mut map = proxy.map();
-    map.nodes.values_mut().zip(&links).for_each(|(node, link)| node.url = link.url.parse().unwrap());
-    let other = rig.unstarted(&map.to_json()).started();
-    let pair = Pair { cluster: other.client.clone(), ..pair.clone() };
+    let urls: Vec<String> = links.iter().map(|link| link.url.clone()).collect();
+    let proxy = rig.unstarted(&Rig::map(&urls, "")).started();
+    let pair = Pair { reference: rig.nodes[3].client.clone(), cluster: proxy.client.clone() };
+    random_database(&pair, "/random2", 3, &mut Rng::with_seed(2));
     let shared = || links.iter().map(|link| link.requests("/queries").len()).sum::<usize>();
-    // Slow probes make the nodes count as busy. PouchDB has no such route, and is asked as ever.
+    // Slow probes make the nodes count as busy.
     links.iter().for_each(|link| link.set(Behaviour::Slow("GET / ".into())));
     wait("pages share requests", || {
         pair.get("/random2/_design/d/_view/map?limit=1");
-        shared() > 0 || !is_couchdb()
+        shared() > 0
     });
     let client = |seed| {
         let random = &mut Rng::with_seed(seed);
@@ -161,74 +177,97 @@ fn pages_that_share_a_request_keep_their_own_answers(Bench { pair, proxy, rig }:
             let mut params = random_params(random, |random| random_key(random, 0), view == "sum");
             params.as_object_mut().unwrap().retain(|name, _| name != "keys" && name != "include_docs");
             params["limit"] = random.usize(..9).into();
-            pair.get(&format!("/random2/_design/d/_view/{view}{}", query(&params)));
+            pair.same("GET", &format!("/random2/_design/d/_view/{view}{}", query(&params)), Value::Null);
             // CouchDB refuses this one with two replies, and no other request may get the second.
-            pair.get("/random2/_design/d/_view/map?startkey=9&endkey=1&limit=1");
+            pair.fails(
+                "GET",
+                "/random2/_design/d/_view/map?startkey=9&endkey=1&limit=1",
+                Value::Null,
+                "query_parse_error",
+            );
         }
     };
     std::thread::scope(|scope| (0..6).for_each(|seed| drop(scope.spawn(move || client(seed)))));
-    pair.both(|client| client.anonymous()).get("/random2/_design/d/_view/map?limit=1");
-    assert_eq!(shared() > 10, is_couchdb());
+    pair.both(|client| client.anonymous()).fails(
+        "GET",
+        "/random2/_design/d/_view/map?limit=1",
+        Value::Null,
+        "unauthorized",
+    );
+    assert!(shared() > 10);
 }
 
-fn couchdb_reducers_and_options(Bench { pair, proxy, .. }: &Bench) {
-    let map = "function (doc) { emit([doc.n % 3, doc.word], doc.n % 17); }";
+/// A database `/words` whose `_design/d` has these views.
+fn words(pair: &Pair, views: Value) {
     let words = ["é", "e\u{301}", "a", "B", "_"];
-    let mut docs: Vec<Value> =
-        (0..60).map(|n| json!({ "_id": format!("d{n}"), "n": n, "word": words[n % 5] })).collect();
-    let mut views = json!({ "objects": { "map": "function (doc) { emit(doc.n % 2, [doc.n, 0.25]); }", "reduce": "_sum" } });
-    let reducers: &[&str] = if is_couchdb() {
-        &["_first", "_last", "_top_3", "_bottom_4", "_approx_count_distinct"]
-    } else {
-        &["_count"]
-    };
-    reducers.iter().for_each(|name| views[&name[1..]] = json!({ "map": map, "reduce": name }));
-    let raw = json!({ "v": { "map": "function (doc) { emit([doc.word, null, doc.n, {}, []][doc.n % 5]); emit(doc.word); }", "options": { "collation": "raw" } } });
-    docs.extend([
-        json!({ "_id": "_design/d", "views": views }),
-        json!({ "_id": "_design/raw", "views": raw }),
-    ]);
-    pair.database("/reducers", "", docs);
-    pair.get("/reducers/_design/d/_view/objects?group=true");
-    pair.get("/reducers/_design/raw/_view/v");
-    for name in reducers.iter().map(|name| &name[1..]) {
+    let docs = (0..60).map(|n| json!({ "_id": format!("d{n}"), "n": n, "word": words[n % 5] }));
+    pair.database("/words", "", docs.chain([json!({ "_id": "_design/d", "views": views })]).collect());
+}
+
+fn first_last_top_and_bottom_equal_a_standalone_nodes() {
+    needs_couchdb((3, 5), "for these reducers");
+    let Bench { pair, .. } = &Bench::new();
+    let names = ["first", "last", "top_3", "bottom_4"];
+    let map = "function (doc) { emit([doc.n % 3, doc.word], doc.n % 17); }";
+    words(
+        pair,
+        names.iter().map(|name| (*name, json!({ "map": map, "reduce": format!("_{name}") }))).collect(),
+    );
+    for name in names {
         for options in ["", "group_level=1&group=true", "group_level=1&descending=true&skip=1&limit=1"] {
-            // A node counts the two spellings of é as distinct keys. We count as views group.
-            let within = if name.starts_with("approx") { "&startkey=[1]&endkey=[1,%22b%22]" } else { "" };
-            pair.get(&format!("/reducers/_design/d/_view/{name}?{options}{within}"));
+            pair.get(&format!("/words/_design/d/_view/{name}?{options}"));
         }
     }
+    pair.ok_in("GET", "/words/_design/d/_view/first?group=true", b"", |view| {
+        view["rows"].as_array().unwrap().iter().map(|row| row["value"].clone()).collect()
+    });
+}
+
+fn distinct_keys_are_counted_across_shards() {
+    let Bench { pair, .. } = &Bench::new();
+    let map = "function (doc) { emit([doc.n % 3, doc.n % 7]); }";
+    words(pair, json!({ "v": { "map": map, "reduce": "_approx_count_distinct" } }));
+    for options in
+        ["", "group_level=1", "group_level=1&descending=true&skip=1&limit=1", "startkey=[1]&endkey=[1,4]"]
+    {
+        pair.get(&format!("/words/_design/d/_view/v?{options}"));
+    }
+}
+
+fn arrays_are_summed_item_by_item() {
+    let Bench { pair, .. } = &Bench::new();
+    words(
+        pair,
+        json!({ "v": { "map": "function (doc) { emit(doc.n % 2, [doc.n, 0.25]); }", "reduce": "_sum" } }),
+    );
+    pair.get("/words/_design/d/_view/v?group=true");
+}
+
+fn raw_collation_is_merged_in_its_own_order() {
+    let Bench { pair, proxy, .. } = &Bench::new();
+    let map = "function (doc) { emit([doc.word, null, doc.n, {}, []][doc.n % 5]); emit(doc.word); }";
+    words(pair, json!({ "v": { "map": map, "options": { "collation": "raw" } } }));
     for options in [
+        "",
         "stale=ok",
         "stable=true&update=lazy",
         "sorted=false",
         "update_seq=true",
         "include_docs=true&conflicts=true&attachments=true&limit=3",
     ] {
-        pair.get(&format!("/reducers/_design/raw/_view/v?{options}"));
+        pair.get(&format!("/words/_design/d/_view/v?{options}"));
     }
     let queries = json!({ "queries": [{ "limit": 2 }, { "keys": ["a", "_"], "skip": 1 }, { "descending": true, "limit": 1 }] });
-    assert_eq!(
-        proxy.client.post("/reducers/_design/raw/_view/v/queries", queries.clone()).is(200)["results"]
-            .as_array()
-            .unwrap()
-            .len(),
-        3
-    );
-    if is_couchdb() {
-        pair.same("POST", "/reducers/_design/raw/_view/v/queries", queries.clone());
-        pair.same("POST", "/reducers/_all_docs/queries", queries);
-        pair.same_in("GET", "/reducers/_design/d/_view/first?group=true", b"", |view| {
-            view["rows"].as_array().unwrap().iter().map(|row| row["value"].clone()).collect()
-        });
-        pair.same_in("GET", "/reducers/_design/d/_info", b"", |info| {
-            json!([info["name"], info["view_index"]["signature"]])
-        });
-    }
+    pair.ok("POST", "/words/_design/d/_view/v/queries", queries.clone());
+    pair.ok("POST", "/words/_all_docs/queries", queries);
+    pair.ok_in("GET", "/words/_design/d/_info", b"", |info| {
+        json!([info["name"], info["view_index"]["signature"]])
+    });
     assert_eq!(proxy.metric("sectional_disordered_rows_total"), 0.0);
 }
 
-fn a_changed_design_document_holds_at_once(Bench { proxy, .. }: &Bench) {
+fn a_changed_design_document_holds_at_once() {
+    let Bench { proxy, .. } = &Bench::new();
     let client = &proxy.client;
     client.create("/changing?q=4");
     client.fill("/changing", "d", 30);
@@ -243,7 +282,8 @@ fn a_changed_design_document_holds_at_once(Bench { proxy, .. }: &Bench) {
     assert!(client.get("/changing/_design/e/_view/v").is(501)["reason"].to_string().contains("python"));
 }
 
-fn etags(Bench { proxy, .. }: &Bench) {
+fn etags_hold_until_a_write() {
+    let Bench { proxy, .. } = &Bench::new();
     let client = &proxy.client.with("accept-encoding", "gzip");
     proxy.client.create("/tagged?q=3");
     proxy.client.fill("/tagged", "d", 60);
@@ -268,7 +308,8 @@ fn etags(Bench { proxy, .. }: &Bench) {
     }
 }
 
-fn long_replies(Bench { pair, .. }: &Bench) {
+fn long_replies_come_whole_with_their_documents() {
+    let Bench { pair, .. } = &Bench::new();
     let doc = |n: usize| json!({ "_id": format!("d{n}"), "n": n * 7919 % 1000, "pad": "x".repeat(900) });
     let design = json!({ "_id": "_design/d", "views": { "v": { "map": "function (doc) { emit(doc.n, {_id: 'd' + doc.n}); }" } } });
     pair.database("/long", "?n=1", (0..1000).map(doc).chain([design]).collect());
@@ -282,7 +323,8 @@ fn long_replies(Bench { pair, .. }: &Bench) {
     }
 }
 
-fn strays_are_left_out(Bench { proxy, rig, .. }: &Bench) {
+fn strays_are_left_out() {
+    let Bench { proxy, rig, .. } = &Bench::new();
     proxy.client.create("/strays?q=2&n=1");
     proxy.client.fill("/strays", "d", 10);
     let wrong = proxy.map().databases["strays"].shards[1].clone();
@@ -293,7 +335,6 @@ fn strays_are_left_out(Bench { proxy, rig, .. }: &Bench) {
     assert_eq!((&listed["total_rows"], listed["rows"].as_array().unwrap().len()), (&json!(10), 10));
     let (passed, report) = proxy.cli(&["verify", "strays"]);
     assert!(!passed && report.contains(&format!("\"{id}\" belongs in 00000000-7fffffff")), "{report}");
-    // PouchDB cannot purge, so there the stray also stays where it was.
-    assert_eq!(proxy.cli(&["verify", "strays", "--repair"]).0, is_couchdb());
+    proxy.ok(&["verify", "strays", "--repair"]);
     proxy.client.get(&format!("/strays/{id}")).is(200);
 }

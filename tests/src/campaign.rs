@@ -87,6 +87,7 @@ impl Campaign {
             let copy = format!("/{}", map.copy_name(&name, shard.range));
             let holders = self.rig.nodes.iter().filter(|node| holds(node, shard));
             let leaves: Vec<_> = holders.map(|node| history::leaves(&node.client, &copy)).collect();
+            assert_eq!(leaves.len(), shard.copies.len(), "every copy is read");
             let differing = leaves.iter().flat_map(|other| other.symmetric_difference(&leaves[0]));
             found.extend(differing.map(|(id, rev)| format!("not on every copy: {id} {rev}")));
         }

@@ -202,9 +202,9 @@ impl Client {
         let feed = self.get(&format!("{db}/_changes?since={since}")).is(200);
         let ids = feed["results"]
             .as_array()
-            .into_iter()
-            .flatten()
-            .filter_map(|row| row["id"].as_str().map(String::from));
-        (ids.collect(), feed["last_seq"].as_str().unwrap_or_default().into())
+            .expect("results")
+            .iter()
+            .map(|row| row["id"].as_str().expect("an id").into());
+        (ids.collect(), feed["last_seq"].as_str().expect("a last_seq").into())
     }
 }

@@ -240,11 +240,7 @@ impl History {
             self.acknowledged.iter().filter(|write| !stored.contains(&(write.id.clone(), write.rev.clone())));
         found.extend(lost.map(|write| format!("lost: {} {}", write.id, write.rev)));
         let listed = client.get(&format!("{db}/_all_docs?include_docs=true&conflicts=true")).is(200);
-        let docs = listed["rows"]
-            .as_array()
-            .into_iter()
-            .flatten()
-            .filter_map(|row| Some((row["id"].as_str()?, &row["doc"])));
+        let docs = list(&listed["rows"]).iter().filter_map(|row| Some((row["id"].as_str()?, &row["doc"])));
         let docs: BTreeMap<&str, &Value> = docs.filter(|(id, _)| !id.starts_with('_')).collect();
         let last: BTreeMap<&str, &Acknowledged> =
             self.acknowledged.iter().map(|write| (write.id.as_str(), write)).collect();
@@ -265,11 +261,8 @@ impl History {
             docs.iter().filter_map(|(id, doc)| Some((doc["n"].as_u64()?, *id))).collect();
         expected.sort_unstable();
         let view = client.get(&format!("{db}/{DESIGN}/_view/n?reduce=false")).is(200);
-        let rows = view["rows"]
-            .as_array()
-            .into_iter()
-            .flatten()
-            .filter_map(|row| Some((row["key"].as_u64()?, row["id"].as_str()?)));
+        let rows =
+            list(&view["rows"]).iter().filter_map(|row| Some((row["key"].as_u64()?, row["id"].as_str()?)));
         let total =
             client.get(&format!("{db}/{DESIGN}/_view/n")).is(200)["rows"][0]["value"].as_u64().unwrap_or(0);
         if !rows.eq(expected.iter().copied())
@@ -279,19 +272,14 @@ impl History {
             found.push("the view differs from a recomputation".into());
         }
         let report = client.post("/_sectional/verify", json!({ "db": db.trim_start_matches('/') })).is(200);
-        found.extend(
-            report["findings"]
-                .as_array()
-                .into_iter()
-                .flatten()
-                .map(|finding| format!("copies differ: {finding}")),
-        );
+        found.extend(list(&report["findings"]).iter().map(|finding| format!("copies differ: {finding}")));
         found
     }
 
     #[track_caller]
     pub fn assert_kept(&self, client: &Client, db: &str) {
-        assert!(self.acknowledged.len() > 10, "hardly anything was written");
+        let certain = self.acknowledged.iter().filter(|write| !self.in_doubt.contains(&write.id));
+        assert!(certain.count() > 10, "hardly anything was written");
         assert_eq!(self.violations(client, db), Vec::<String>::new());
     }
 }
@@ -302,16 +290,19 @@ pub fn prepare(client: &Client, db: &str, options: &str) {
     client.put(&format!("{db}/{}", encode(DESIGN)), design()).is(201);
 }
 
-fn list(value: &Value) -> Vec<Value> {
-    value.as_array().cloned().unwrap_or_default()
+/// A list that is missing must not pass for one that is empty.
+#[track_caller]
+fn list(value: &Value) -> &[Value] {
+    value.as_array().expect("a list")
 }
 
 /// The id and revision of every leaf in a database.
 pub fn leaves(client: &Client, db: &str) -> BTreeSet<(String, String)> {
     let text = |value: &Value| value.as_str().expect("a text").to_string();
-    let rows = list(&client.get(&format!("{db}/_changes?style=all_docs")).is(200)["results"]);
-    rows.iter()
-        .flat_map(|row| list(&row["changes"]).into_iter().map(|leaf| (text(&row["id"]), text(&leaf["rev"]))))
+    let feed = client.get(&format!("{db}/_changes?style=all_docs")).is(200);
+    list(&feed["results"])
+        .iter()
+        .flat_map(|row| list(&row["changes"]).iter().map(|leaf| (text(&row["id"]), text(&leaf["rev"]))))
         .collect()
 }
 
@@ -321,10 +312,8 @@ fn revisions(client: &Client, db: &str) -> BTreeSet<(String, String)> {
         leaves(client, db).iter().map(|(id, rev)| json!({ "id": id, "rev": rev })).collect();
     let mut found = BTreeSet::new();
     for some in leaves.chunks(1000) {
-        let results = list(
-            &client.post(&format!("{db}/_bulk_get?revs=true"), json!({ "docs": some })).is(200)["results"],
-        );
-        for entry in results.iter().flat_map(|result| list(&result["docs"])) {
+        let fetched = client.post(&format!("{db}/_bulk_get?revs=true"), json!({ "docs": some })).is(200);
+        for entry in list(&fetched["results"]).iter().flat_map(|result| list(&result["docs"])) {
             let (id, history) = (entry["ok"]["_id"].as_str().unwrap_or_default(), &entry["ok"]["_revisions"]);
             let generations = (1..=history["start"].as_u64().unwrap_or(0)).rev();
             found.extend(generations.zip(list(&history["ids"])).map(|(generation, hash)| {

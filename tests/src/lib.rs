@@ -6,6 +6,7 @@ pub mod history;
 mod link;
 mod pair;
 mod rig;
+pub mod suite;
 
 use std::time::{Duration, Instant};
 
@@ -13,6 +14,7 @@ pub use client::{Client, Reply, encode, query};
 pub use link::{Behaviour, Link};
 pub use pair::Pair;
 pub use rig::{ADMIN, Etcd, Node, Proxy, Rig, is_couchdb, repository, run};
+pub use suite::needs_couchdb;
 
 /// Polls until `check` gives a value. The deadline is only there to end a test that has failed.
 #[track_caller]
@@ -32,19 +34,4 @@ pub fn until<T>(what: &str, mut check: impl FnMut() -> Option<T>) -> T {
 #[track_caller]
 pub fn wait(what: &str, mut check: impl FnMut() -> bool) {
     until(what, || check().then_some(()));
-}
-
-/// Runs functions one after another on servers that are slow to start, and names those that fail.
-#[macro_export]
-macro_rules! scenarios {
-    ($on:expr, [$($scenario:ident),+ $(,)?]) => {{
-        let (mut on, mut failed) = ($on, Vec::<&str>::new());
-        let on = &mut on;
-        $(
-            if std::panic::catch_unwind(std::panic::AssertUnwindSafe(|| $scenario(&mut *on))).is_err() {
-                failed.push(stringify!($scenario));
-            }
-        )+
-        assert!(failed.is_empty(), "these scenarios failed: {failed:?}");
-    }};
 }

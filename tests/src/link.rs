@@ -32,6 +32,7 @@ struct State {
     requests: Mutex<Vec<String>>,
     accepted: AtomicUsize,
     stalled: AtomicUsize,
+    held: AtomicUsize,
 }
 
 impl State {
@@ -102,6 +103,11 @@ impl Link {
         self.state.stalled.load(Ordering::SeqCst)
     }
 
+    /// The requests that `Hold` keeps waiting now.
+    pub fn held(&self) -> usize {
+        self.state.held.load(Ordering::SeqCst)
+    }
+
     pub fn open_connections(&self) -> usize {
         self.state.sockets.lock().expect("a lock").iter().filter(|socket| socket.strong_count() > 0).count()
     }
@@ -149,8 +155,13 @@ fn carry(state: &State, client: TcpStream, port: u16) -> Option<()> {
                 allowance.store(usize::MAX, Ordering::SeqCst);
             }
             drop(requests);
-            while matches!(state.behaviour(), Some(Behaviour::Hold(text)) if line.contains(&text)) {
-                thread::sleep(Duration::from_millis(5));
+            let is_held = || matches!(state.behaviour(), Some(Behaviour::Hold(text)) if line.contains(&text));
+            if is_held() {
+                state.held.fetch_add(1, Ordering::SeqCst);
+                while is_held() {
+                    thread::sleep(Duration::from_millis(5));
+                }
+                state.held.fetch_sub(1, Ordering::SeqCst);
             }
             match state.behaviour() {
                 Some(Behaviour::Slow(text)) if line.contains(&text) => {

@@ -65,9 +65,33 @@ impl Pair {
         )
     }
 
+    /// Compares a read that must succeed. Two equal errors would show nothing about it.
     #[track_caller]
     pub fn get(&self, path: &str) -> Value {
-        self.same("GET", path, Value::Null)
+        self.ok("GET", path, Value::Null)
+    }
+
+    /// As `same`, for a request that must succeed.
+    #[track_caller]
+    pub fn ok(&self, method: &str, path: &str, body: Value) -> Value {
+        let answer = self.same(method, path, body);
+        assert!(answer.get("error").is_none(), "{method} {path} fails on both sides: {answer}");
+        answer
+    }
+
+    /// As `same`, for a request that must fail with this `error`.
+    #[track_caller]
+    pub fn fails(&self, method: &str, path: &str, body: Value, error: &str) {
+        assert_eq!(self.same(method, path, body)["error"], error, "{method} {path}");
+    }
+
+    /// As `same_in`, for a request that must succeed.
+    #[track_caller]
+    pub fn ok_in(&self, method: &str, path: &str, body: &[u8], view: impl Fn(Value) -> Value) -> Value {
+        let answer = self.same_in(method, path, body, &view);
+        assert!(answer.get("error").is_none(), "{method} {path} fails on both sides: {answer}");
+        assert!(!view(answer.clone()).is_null(), "{method} {path} has nothing to compare: {answer}");
+        answer
     }
 
     /// Creates a database on both sides, and stores documents in it. `options` is only for the cluster.
@@ -75,12 +99,8 @@ impl Pair {
     pub fn database(&self, db: &str, options: &str, docs: Vec<Value>) {
         self.reference.create(db);
         self.cluster.create(&format!("{db}{options}"));
-        self.same_in(
-            "POST",
-            &format!("{db}/_bulk_docs"),
-            serde_json::json!({ "docs": docs }).to_string().as_bytes(),
-            Pair::in_any_order,
-        );
+        let rows = self.ok("POST", &format!("{db}/_bulk_docs"), serde_json::json!({ "docs": docs }));
+        assert_eq!(rows.as_array().expect("rows").iter().filter(|row| row["ok"] == true).count(), docs.len());
     }
 
     /// A view of a list that does not depend on its order.

@@ -2,11 +2,12 @@
 
 mod etcd;
 mod node;
+mod pool;
 mod proxy;
 
 use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
-use std::sync::LazyLock;
+use std::sync::{Arc, LazyLock};
 
 use rustix::process::Signal;
 use sectional::dev::nodes::Software;
@@ -15,6 +16,7 @@ use tempfile::TempDir;
 
 pub use etcd::Etcd;
 pub use node::Node;
+pub(crate) use pool::Pool;
 pub use proxy::Proxy;
 
 use self::node::MORE_INI;
@@ -33,6 +35,21 @@ static SOFTWARE: LazyLock<Software> =
 
 pub fn is_couchdb() -> bool {
     matches!(*SOFTWARE, Software::CouchDb(_))
+}
+
+/// The major and minor version of the nodes, if they are CouchDB.
+pub(crate) fn couchdb_version() -> Option<(u32, u32)> {
+    let Software::CouchDb(install) = &*SOFTWARE else { return None };
+    // It holds Erlang's version, and then CouchDB's.
+    let versions =
+        std::fs::read_to_string(install.join("releases/start_erl.data")).expect("CouchDB's version");
+    let mut numbers = versions.split([' ', '\n']).nth(1).expect("two versions").split('.').map(str::parse);
+    let mut next = || numbers.next().and_then(Result::ok).expect("a version number");
+    Some((next(), next()))
+}
+
+fn scratch_dir() -> TempDir {
+    tempfile::Builder::new().prefix("sectional-").tempdir().expect("a directory")
 }
 
 /// Runs a command to its end: whether it succeeded, and all that it printed.
@@ -62,16 +79,41 @@ fn kill(process: &mut Option<Process>) {
 pub struct Rig {
     pub nodes: Vec<Node>,
     pub dir: TempDir,
+    /// Each of its proxies holds a clone.
+    in_use: Arc<()>,
+}
+
+impl Drop for Rig {
+    fn drop(&mut self) {
+        // A sidecar that still ran would mend its databases on nodes that another test has.
+        assert!(Arc::strong_count(&self.in_use) == 1 || std::thread::panicking(), "a proxy outlives its rig");
+        if pool::is_open() {
+            self.nodes.drain(..).for_each(pool::give_back);
+        }
+    }
 }
 
 impl Rig {
-    pub fn new(nodes: usize) -> Rig {
-        let dir = tempfile::Builder::new().prefix("sectional-").tempdir().expect("a directory");
-        let mut nodes: Vec<Node> =
-            (1..=nodes).map(|number| Node::new(dir.path(), &format!("node{number}"))).collect();
-        nodes.iter_mut().for_each(|node| node.launch(node.command(MORE_INI)));
-        nodes.iter_mut().for_each(Node::until_ready);
-        Rig { nodes, dir }
+    /// Empty nodes named `node1` and on. In a test they come from the pool.
+    pub fn new(count: usize) -> Rig {
+        if count > 0 && pool::is_open() {
+            crate::needs_couchdb((3, 3), "for its nodes");
+        }
+        let (dir, mut nodes) =
+            (scratch_dir(), std::iter::from_fn(pool::borrow).take(count).collect::<Vec<_>>());
+        let borrowed = nodes.len();
+        for number in borrowed + 1..=count {
+            let mut node =
+                Node::new(&pool::next_dir().unwrap_or(dir.path().into()), &format!("node{number}"));
+            node.launch(node.command(MORE_INI));
+            nodes.push(node);
+        }
+        for node in &mut nodes[borrowed..] {
+            node.until_ready();
+            node.when_new = pool::lasting_state(node);
+        }
+        nodes.iter_mut().zip(1..).for_each(|(node, number)| node.name = format!("node{number}"));
+        Rig { nodes, dir, in_use: Arc::default() }
     }
 
     /// A link in front of each node, and a map that goes through them.
@@ -96,7 +138,7 @@ impl Rig {
     }
 
     pub fn unstarted(&self, map: &str) -> Proxy {
-        Proxy::new(self.dir.path().join(format!("proxy-{:08x}", fastrand::u32(..))), map)
+        Proxy::new(self.dir.path().join(format!("proxy-{:08x}", fastrand::u32(..))), map, self.in_use.clone())
     }
 
     /// A running proxy in front of the first nodes.

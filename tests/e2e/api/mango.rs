@@ -1,23 +1,26 @@
 //! `_find`, its indexes and its bookmarks.
 
-use sectional_tests::{Pair, is_couchdb};
+use sectional_tests::Pair;
 use serde_json::{Value, json};
 
 use super::NONE;
 use crate::Bench;
 
+sectional_tests::tests![mango_finds_what_a_standalone_node_finds, mango_pages_miss_and_repeat_nothing,];
+
 fn people(pair: &Pair, db: &str) {
     let person = |n: usize| json!({ "_id": format!("{}{n}", ["p", "Q"][n % 2]), "age": n * 7 % 23, "at": { "city": (["b", "A", "é"][n % 3]), "n": n } });
     pair.database(db, "", (0..90).map(person).collect());
-    pair.same(
+    pair.ok(
         "POST",
         &format!("{db}/_index"),
         json!({ "index": { "fields": ["age"] }, "name": "age", "ddoc": "age" }),
     );
-    pair.same("POST", &format!("{db}/_index"), json!({ "index": { "fields": ["at.city", "age"] } }));
+    pair.ok("POST", &format!("{db}/_index"), json!({ "index": { "fields": ["at.city", "age"] } }));
 }
 
-pub fn mango(Bench { pair, proxy, .. }: &Bench) {
+fn mango_finds_what_a_standalone_node_finds() {
+    let Bench { pair, proxy, .. } = &Bench::new();
     people(pair, "/mango");
     pair.get("/mango/_index");
     for body in [
@@ -30,26 +33,27 @@ pub fn mango(Bench { pair, proxy, .. }: &Bench) {
         json!({ "selector": { "age": { "$gte": 3 } }, "use_index": ["age", "age"] }),
         json!({ "selector": { "at.n": { "$in": [1, 2, 3, 50] } } }),
     ] {
-        assert!(!pair.same("POST", "/mango/_find", body)["docs"].as_array().unwrap().is_empty());
+        assert!(!pair.ok("POST", "/mango/_find", body)["docs"].as_array().unwrap().is_empty());
     }
     let plan = proxy.client.post("/mango/_explain", json!({ "selector": { "age": 3 } })).is(200);
     assert_eq!((&plan["dbname"], &plan["index"]["name"]), (&json!("mango"), &json!("age")));
-    if is_couchdb() {
-        pair.same("POST", "/mango/_find", json!({ "selector": { "age": 3 }, "sort": ["nothing"] }));
-        let stats = |found: Value| {
-            json!([
-                found["execution_stats"]["results_returned"],
-                found["execution_stats"]["total_docs_examined"]
-            ])
-        };
-        pair.same_in("POST", "/mango/_find", br#"{"selector":{"age":3},"execution_stats":true}"#, stats);
-    }
-    pair.same("DELETE", "/mango/_index/_design/age/json/age", NONE);
+    pair.fails(
+        "POST",
+        "/mango/_find",
+        json!({ "selector": { "age": 3 }, "sort": ["nothing"] }),
+        "no_usable_index",
+    );
+    let stats = |found: Value| {
+        json!([found["execution_stats"]["results_returned"], found["execution_stats"]["total_docs_examined"]])
+    };
+    pair.ok_in("POST", "/mango/_find", br#"{"selector":{"age":3},"execution_stats":true}"#, stats);
+    pair.ok("DELETE", "/mango/_index/_design/age/json/age", NONE);
     pair.get("/mango/_index");
     proxy.ok(&["verify", "mango"]);
 }
 
-pub fn mango_pages(Bench { pair, proxy, .. }: &Bench) {
+fn mango_pages_miss_and_repeat_nothing() {
+    let Bench { pair, proxy, .. } = &Bench::new();
     people(pair, "/pages");
     for (at, mut body) in [
         json!({ "selector": { "age": { "$gte": 0 } }, "sort": [{ "age": "desc" }] }),
@@ -59,7 +63,7 @@ pub fn mango_pages(Bench { pair, proxy, .. }: &Bench) {
     .enumerate()
     {
         body["limit"] = 1000.into();
-        let all = pair.same("POST", "/pages/_find", body.clone())["docs"].clone();
+        let all = pair.ok("POST", "/pages/_find", body.clone())["docs"].clone();
         body["limit"] = 11.into();
         let mut paged = Vec::new();
         while let page = proxy.client.post("/pages/_find", body.clone()).is(200)
@@ -80,7 +84,7 @@ pub fn mango_pages(Bench { pair, proxy, .. }: &Bench) {
                     .is(200);
             }
         }
-        assert_eq!(json!(paged), all);
+        assert_eq!((paged.len(), json!(paged)), (90, all));
     }
     proxy.client.post("/pages/_find", json!({ "selector": {}, "bookmark": "damaged" })).is(400);
 }

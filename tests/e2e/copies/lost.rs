@@ -2,27 +2,23 @@
 
 use rustix::process::Signal;
 use sectional_tests::history::{self, Load};
-use sectional_tests::{Behaviour, Link, Proxy, Rig, is_couchdb, scenarios, wait};
+use sectional_tests::{Behaviour, Link, Proxy, Rig, wait};
 use serde_json::{Value, json};
 
 use super::Setup;
 use crate::id_in_first_shard;
 
-#[test]
-fn lost_nodes() {
-    scenarios!(
-        Setup::new(),
-        [
-            no_client_notices_a_kill_a_freeze_or_a_wipe,
-            a_node_that_was_away_learns_what_it_missed,
-            a_blank_node_is_never_believed,
-            a_feed_goes_on_in_another_copy,
-            with_no_copy_left_the_range_is_named,
-        ]
-    );
-}
+sectional_tests::tests![
+    no_client_notices_a_kill_a_freeze_or_a_wipe,
+    a_node_that_was_away_learns_what_it_missed,
+    a_blank_node_is_never_believed,
+    a_feed_goes_on_in_another_copy,
+    with_no_copy_left_the_range_is_named,
+    both_sides_of_a_partition_take_writes_and_then_agree,
+];
 
-fn no_client_notices_a_kill_a_freeze_or_a_wipe(Setup { proxy, rig, .. }: &mut Setup) {
+fn no_client_notices_a_kill_a_freeze_or_a_wipe() {
+    let Setup { proxy, rig, .. } = &mut Setup::new();
     history::prepare(&proxy.client, "/load", "");
     let load = Load::start(&vec![proxy.client.clone(); 3], "/load", 1);
     let caught_up = || {
@@ -50,7 +46,8 @@ fn no_client_notices_a_kill_a_freeze_or_a_wipe(Setup { proxy, rig, .. }: &mut Se
     history.assert_kept(&proxy.client, "/load");
 }
 
-fn a_node_that_was_away_learns_what_it_missed(setup: &mut Setup) {
+fn a_node_that_was_away_learns_what_it_missed() {
+    let setup = &mut Setup::new();
     let client = setup.proxy.client.clone();
     let first = |db: &str, prefix: &str| id_in_first_shard(&setup.proxy, db, prefix);
     let (old, local, purged) =
@@ -70,9 +67,7 @@ fn a_node_that_was_away_learns_what_it_missed(setup: &mut Setup) {
     client.put("/born/_design/d", json!({})).is(201);
     client.put("/guarded/_security", security.clone()).is(200);
     client.delete(&format!("/guarded/{local}?rev={}", revs[0])).is(200);
-    if is_couchdb() {
-        client.post("/guarded/_purge", json!({ &purged: [revs[1]] })).is(201);
-    }
+    client.post("/guarded/_purge", json!({ &purged: [revs[1]] })).is(201);
     // What is owed must not depend on the sidecar's memory.
     setup.proxy.kill_sidecar();
     std::fs::remove_file(setup.proxy.dir.join("shards.json.state")).unwrap();
@@ -87,15 +82,14 @@ fn a_node_that_was_away_learns_what_it_missed(setup: &mut Setup) {
     assert_eq!(setup.rig.nodes[0].copies_of("gone"), Vec::<String>::new());
     assert_eq!(setup.on_nodes("guarded", "_security"), vec![security; 3]);
     assert!(setup.on_nodes("born", "_design/d").iter().all(|doc| doc["_rev"].is_string()));
-    for (db, id) in [("again", &old), ("guarded", &local), ("guarded", &purged)]
-        .into_iter()
-        .take(if is_couchdb() { 3 } else { 2 })
-    {
-        assert!(setup.on_nodes(db, id).iter().all(|doc| doc["error"] == "not_found"), "{db}/{id}");
+    for (db, id) in [("again", &old), ("guarded", &local), ("guarded", &purged)] {
+        // A copy that is gone altogether has another reason.
+        assert!(setup.on_nodes(db, id).iter().all(|doc| doc["reason"] == "missing"), "{db}/{id}");
     }
 }
 
-fn a_blank_node_is_never_believed(setup: &mut Setup) {
+fn a_blank_node_is_never_believed() {
+    let setup = &mut Setup::new();
     let (client, local) = (setup.proxy.client.clone(), id_in_first_shard(&setup.proxy, "blank", "_local/l"));
     client.create("/blank");
     client.fill("/blank", "d", 40);
@@ -125,7 +119,8 @@ fn a_blank_node_is_never_believed(setup: &mut Setup) {
     setup.proxy.ok(&["verify"]);
 }
 
-fn a_feed_goes_on_in_another_copy(Setup { proxy, rig, .. }: &mut Setup) {
+fn a_feed_goes_on_in_another_copy() {
+    let Setup { proxy, rig, .. } = &mut Setup::new();
     let client = &proxy.client;
     client.create("/feed");
     client.fill("/feed", "d", 2000);
@@ -135,8 +130,8 @@ fn a_feed_goes_on_in_another_copy(Setup { proxy, rig, .. }: &mut Setup) {
     let peers =
         format!("/feed_00000000-7fffffff/_local/sectional-{:08x}-peers", sectional_core::hash("feed"));
     let checkpointed = |node: &sectional_tests::Node| {
-        let end = node.client.get("/feed_00000000-7fffffff").json()["update_seq"].to_string();
-        node.client.get(&peers).text().contains(end.split('-').next().unwrap())
+        let end = node.client.get("/feed_00000000-7fffffff").is(200)["update_seq"].to_string();
+        node.client.get(&peers).text().contains(end.split_inclusive('-').next().unwrap())
     };
     wait("the copies' checkpoints are written", || rig.nodes[1..].iter().all(checkpointed));
     let mut live = client.lines(&format!("/feed/_changes?feed=continuous&heartbeat=100&since={token}"));
@@ -153,7 +148,8 @@ fn a_feed_goes_on_in_another_copy(Setup { proxy, rig, .. }: &mut Setup) {
     proxy.until_healthy();
 }
 
-fn with_no_copy_left_the_range_is_named(Setup { proxy, links, .. }: &mut Setup) {
+fn with_no_copy_left_the_range_is_named() {
+    let Setup { proxy, links, .. } = &mut Setup::new();
     proxy.client.create("/nowhere");
     links.clear();
     wait("the proxy is out of service", || proxy.client.get("/_up").status == 503);
@@ -167,7 +163,6 @@ fn with_no_copy_left_the_range_is_named(Setup { proxy, links, .. }: &mut Setup) 
     }
 }
 
-#[test]
 fn both_sides_of_a_partition_take_writes_and_then_agree() {
     let rig = Rig::new(3);
     let sides: Vec<Vec<Link>> =

@@ -8,7 +8,17 @@ use serde_json::json;
 use super::Setup;
 use crate::id_in_first_shard;
 
-pub(super) fn the_table_of_replies(setup: &Setup) {
+sectional_tests::tests![
+    a_reply_says_how_many_copies_answered,
+    racing_updates_give_one_winner,
+    a_lost_reply_is_no_conflict,
+    a_lagging_copy_gets_the_whole_history,
+    a_quorum_read_gives_the_winner_and_repairs,
+    the_request_id_reaches_the_nodes,
+];
+
+fn a_reply_says_how_many_copies_answered() {
+    let setup = &Setup::new();
     let (client, links) = (&setup.proxy.client, &setup.links);
     client.create("/table");
     let seen = |reply: sectional_tests::Reply| (reply.status, reply.header("x-sectional-copies").to_string());
@@ -52,7 +62,8 @@ pub(super) fn the_table_of_replies(setup: &Setup) {
     setup.proxy.ok(&["verify", "table"]);
 }
 
-pub(super) fn racing_updates_give_one_winner(Setup { proxy, .. }: &Setup) {
+fn racing_updates_give_one_winner() {
+    let Setup { proxy, .. } = &Setup::new();
     proxy.client.create("/race");
     let (rev, start) = (proxy.client.put("/race/doc", json!({})).rev(), Barrier::new(20));
     let mut statuses: Vec<u16> = std::thread::scope(|scope| {
@@ -70,7 +81,8 @@ pub(super) fn racing_updates_give_one_winner(Setup { proxy, .. }: &Setup) {
     assert_eq!(proxy.client.get("/race/doc?open_revs=all&r=3").is(200).as_array().unwrap().len(), 1);
 }
 
-pub(super) fn a_lost_reply_is_no_conflict(setup: &Setup) {
+fn a_lost_reply_is_no_conflict() {
+    let setup = &Setup::new();
     setup.proxy.client.create("/lost");
     let id = id_in_first_shard(&setup.proxy, "lost", "doc");
     // As if the first copy had stored it, and a sync had brought it to the others before our retry.
@@ -85,7 +97,8 @@ pub(super) fn a_lost_reply_is_no_conflict(setup: &Setup) {
     setup.mend();
 }
 
-pub(super) fn a_lagging_copy_gets_the_whole_history(setup: &Setup) {
+fn a_lagging_copy_gets_the_whole_history() {
+    let setup = &Setup::new();
     let (client, id) = (&setup.proxy.client, id_in_first_shard(&setup.proxy, "lag", "doc"));
     client.create("/lag");
     let mut rev = client.put(&format!("/lag/{id}?w=3"), json!({})).rev();
@@ -104,7 +117,8 @@ pub(super) fn a_lagging_copy_gets_the_whole_history(setup: &Setup) {
     setup.mend();
 }
 
-pub(super) fn a_quorum_read_gives_the_winner_and_repairs(setup: &Setup) {
+fn a_quorum_read_gives_the_winner_and_repairs() {
+    let setup = &Setup::new();
     let (client, id) = (&setup.proxy.client, id_in_first_shard(&setup.proxy, "repair", "doc"));
     client.create("/repair");
     let rev = client.put(&format!("/repair/{id}?w=3"), json!({})).rev();
@@ -121,7 +135,8 @@ pub(super) fn a_quorum_read_gives_the_winner_and_repairs(setup: &Setup) {
     setup.mend();
 }
 
-pub(super) fn the_request_id_reaches_the_nodes(Setup { proxy, links, .. }: &Setup) {
+fn the_request_id_reaches_the_nodes() {
+    let Setup { proxy, links, .. } = &Setup::new();
     proxy.client.create("/traced");
     let id = proxy.client.put("/traced/doc?w=3", json!({})).header("x-couch-request-id").to_string();
     assert!(id.len() == 32 && links.iter().all(|link| !link.requests(&id).is_empty()), "{id}");

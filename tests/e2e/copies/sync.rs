@@ -1,12 +1,21 @@
 //! Copies that are brought to agree in the background, or by `verify`.
 
-use sectional_tests::{Behaviour, is_couchdb, wait};
+use sectional_tests::{Behaviour, wait};
 use serde_json::{Value, json};
 
 use super::Setup;
 use crate::id_in_first_shard;
 
-pub(super) fn direct_writes_are_copied(setup: &Setup) {
+sectional_tests::tests![
+    direct_writes_are_copied,
+    a_refused_document_is_reported,
+    validated_updates_reach_every_copy,
+    design_documents_reach_a_shard_that_missed_them,
+    verify_finds_and_mends_what_a_copy_lacks,
+];
+
+fn direct_writes_are_copied() {
+    let setup = &Setup::new();
     let id = id_in_first_shard(&setup.proxy, "direct", "doc");
     setup.proxy.client.create("/direct");
     let rev = setup.proxy.client.put(&format!("/direct/{id}/file?w=1"), json!("content")).rev();
@@ -14,7 +23,8 @@ pub(super) fn direct_writes_are_copied(setup: &Setup) {
     assert_eq!(setup.on_nodes("direct", &format!("{id}/file")), vec![json!("content"); 3]);
 }
 
-pub(super) fn a_refused_document_is_reported(setup: &Setup) {
+fn a_refused_document_is_reported() {
+    let setup = &Setup::new();
     let (proxy, id) = (&setup.proxy, id_in_first_shard(&setup.proxy, "picky", "bad"));
     proxy.client.create("/picky");
     setup.cut(&[2]);
@@ -25,12 +35,13 @@ pub(super) fn a_refused_document_is_reported(setup: &Setup) {
         let status = proxy.ok(&["status"]);
         status.contains("node3 (refused, lag 1)") && status.contains(&format!("\"{id}\" (not here)"))
     });
-    assert!(!proxy.cli(&["verify", "picky", "--repair"]).0);
+    proxy.fails(&["verify", "picky", "--repair"], &id);
     proxy.client.put(&format!("/picky/{id}"), json!({ "_rev": rev })).is(201);
     setup.mend();
 }
 
-pub(super) fn validated_updates_reach_every_copy(setup: &Setup) {
+fn validated_updates_reach_every_copy() {
+    let setup = &Setup::new();
     let (proxy, id) = (&setup.proxy, id_in_first_shard(&setup.proxy, "strict", "doc"));
     let (client, path) = (&proxy.client, format!("/strict/{id}?w=3"));
     client.create("/strict");
@@ -59,18 +70,11 @@ pub(super) fn validated_updates_reach_every_copy(setup: &Setup) {
     setup.mend();
     all_have(&rev, 7);
 
-    // PouchDB cannot be brought to store this one, and then nobody may be told that it did.
-    let reply = client.put(&format!("/strict/{id}/file?w=3&rev={rev}"), json!("content"));
-    let holders =
-        setup.on_nodes("strict", &id).iter().filter(|doc| doc["_rev"] == reply.json()["rev"]).count();
-    assert_eq!((reply.status, holders), if is_couchdb() { (201, 3) } else { (202, 1) });
-    assert_eq!(reply.header("x-sectional-copies"), format!("{holders}/3"));
-    wait("status tells", || is_couchdb() || proxy.ok(&["status"]).contains("PouchDB drops this revision"));
-    client.delete("/strict").is(200);
-    setup.mend();
+    all_have(&client.put(&format!("/strict/{id}/file?w=3&rev={rev}"), json!("content")).rev(), 8);
 }
 
-pub(super) fn design_documents_reach_a_shard_that_missed_them(setup: &Setup) {
+fn design_documents_reach_a_shard_that_missed_them() {
+    let setup = &Setup::new();
     let client = &setup.proxy.client;
     client.create("/designs");
     // `_design/d` is at home in one of the two shards, so this covers both directions.
@@ -97,7 +101,8 @@ pub(super) fn design_documents_reach_a_shard_that_missed_them(setup: &Setup) {
     });
 }
 
-pub(super) fn verify_finds_and_mends_what_a_copy_lacks(setup: &Setup) {
+fn verify_finds_and_mends_what_a_copy_lacks() {
+    let setup = &Setup::new();
     let (proxy, id) = (&setup.proxy, id_in_first_shard(&setup.proxy, "checked", "doc"));
     proxy.client.create("/checked");
     let rev = |digit: &str| format!("1-{}", digit.repeat(32));

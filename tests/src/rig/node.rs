@@ -7,6 +7,7 @@ use std::process::Command;
 use rustix::process::Signal;
 use sectional::dev::nodes::Spec;
 use sectional::dev::process::{Process, free_port};
+use serde_json::Value;
 
 use super::{ADMIN, SOFTWARE, kill, until_it_listens};
 use crate::{Client, wait};
@@ -22,6 +23,8 @@ pub struct Node {
     pub client: Client,
     pub dir: PathBuf,
     pub process: Option<Process>,
+    /// What the pool compares to tell whether another test can have it.
+    pub(super) when_new: Value,
 }
 
 impl Node {
@@ -29,7 +32,7 @@ impl Node {
     pub fn new(dir: &Path, name: &str) -> Node {
         let port = free_port().expect("a port");
         let client = Client::new(&format!("http://127.0.0.1:{port}")).login(ADMIN.0, ADMIN.1);
-        Node { name: name.into(), port, client, dir: dir.join(name), process: None }
+        Node { name: name.into(), port, client, dir: dir.join(name), process: None, when_new: Value::Null }
     }
 
     /// What starts it, with more settings if it is a CouchDB.
@@ -53,7 +56,8 @@ impl Node {
 
     pub fn until_ready(&mut self) {
         until_it_listens(self.process.as_mut().expect("a started node"), &format!("127.0.0.1:{}", self.port));
-        wait("the node has its own databases", || self.client.get("/_users/_design/_auth").status == 200);
+        let has = |path: &&str| self.client.get(path).status == 200;
+        wait("the node has its own databases", || ["/_users/_design/_auth", "/_replicator"].iter().all(has));
     }
 
     pub fn start(&mut self) {
@@ -69,6 +73,14 @@ impl Node {
     pub fn wipe(&mut self) {
         self.kill();
         fs::remove_dir_all(self.dir.join("data")).expect("a data directory");
+    }
+
+    /// Stops it at once, and deletes its files.
+    pub(super) fn discard(mut self) {
+        if self.process.is_some() {
+            self.kill();
+        }
+        let _ = fs::remove_dir_all(&self.dir);
     }
 
     pub fn signal(&mut self, signal: Signal) {

@@ -3,13 +3,14 @@
 use std::fs;
 use std::path::PathBuf;
 use std::process::Command;
+use std::sync::Arc;
 
 use sectional::dev::nginx::Edge;
 use sectional::dev::process::Process;
 use sectional_core::Map;
 use serde_json::Value;
 
-use super::{ADMIN, address, is_couchdb, kill, repository, run, until_it_listens};
+use super::{ADMIN, address, kill, repository, run, until_it_listens};
 use crate::{Client, wait};
 
 pub struct Proxy {
@@ -24,11 +25,12 @@ pub struct Proxy {
     pub env: Vec<(&'static str, String)>,
     pub sidecar: Option<Process>,
     pub nginx: Option<Process>,
+    _rig: Arc<()>,
 }
 
 impl Proxy {
     /// A proxy that has its map, and has not been started.
-    pub fn new(dir: PathBuf, map: &str) -> Proxy {
+    pub(super) fn new(dir: PathBuf, map: &str, rig: Arc<()>) -> Proxy {
         fs::create_dir_all(&dir).expect("a directory");
         fs::write(dir.join("shards.json"), map).expect("a map");
         let edge = address();
@@ -42,12 +44,17 @@ impl Proxy {
             env: Vec::new(),
             sidecar: None,
             nginx: None,
+            _rig: rig,
         }
     }
 
     pub fn started(mut self) -> Proxy {
         self.start_sidecar();
         self.start_nginx(&Proxy::conf("gzip.conf"));
+        // A new sidecar creates this in the background, which no test should race with.
+        wait("there is a _replicator", || {
+            matches!(self.client.put("/_replicator", Value::Null).status, 201 | 412)
+        });
         self
     }
 
@@ -74,9 +81,6 @@ impl Proxy {
         let mut command =
             Command::new(std::env::var_os("SECTIONAL_BIN").expect("SECTIONAL_BIN, which `make test` sets"));
         command.env_remove("SECTIONAL_URL");
-        if !is_couchdb() {
-            command.env_remove("SECTIONAL_COUCHDB");
-        }
         command
     }
 
@@ -131,6 +135,14 @@ impl Proxy {
         output
     }
 
+    /// As `cli`, for a command that must fail and say why.
+    #[track_caller]
+    pub fn fails(&self, args: &[&str], why: &str) -> String {
+        let (success, output) = self.cli(args);
+        assert!(!success && output.contains(why), "sectional {args:?} should fail with {why:?}: {output}");
+        output
+    }
+
     pub fn log(&self, name: &str) -> String {
         String::from_utf8_lossy(&fs::read(self.dir.join(name)).unwrap_or_default()).into()
     }
@@ -154,10 +166,21 @@ impl Proxy {
         });
     }
 
-    /// The value of a metric, with its labels.
+    /// The value of a metric, with its labels. Labels that nothing was counted under give 0.
+    #[track_caller]
     pub fn metric(&self, name: &str) -> f64 {
         let text = self.client.get("/_sectional/metrics").text();
-        text.lines().find_map(|line| line.strip_prefix(name)?.strip_prefix(' ')?.parse().ok()).unwrap_or(0.0)
+        let value = text.lines().find_map(|line| line.strip_prefix(name)?.strip_prefix(' ')?.parse().ok());
+        assert!(value.is_some() || name.contains('{'), "there is no metric {name}: {text:.200}");
+        value.unwrap_or(0.0)
+    }
+
+    /// The most memory that the sidecar has held, in MiB.
+    pub fn peak_memory(&self) -> u64 {
+        let sidecar = self.sidecar.as_ref().expect("a sidecar").id();
+        let status = fs::read_to_string(format!("/proc/{sidecar}/status")).expect("a process");
+        let figure = status.lines().find_map(|line| line.strip_prefix("VmHWM:")?.split_whitespace().next());
+        figure.and_then(|figure| figure.parse::<u64>().ok()).expect("a figure") >> 10
     }
 }
 

@@ -1,36 +1,43 @@
-//! The configs in `nginx-conf/`, run as they are, and the status page in a real browser.
+//! The configs in `nginx-conf/`, run as they are.
 
 use std::process::Command;
 
 use rustix::process::Signal;
-use sectional_tests::{Client, Link, Proxy, Rig, is_couchdb, repository, run, scenarios, wait};
+use sectional_tests::{Client, Proxy, Rig, run, wait};
 use serde_json::json;
+
+sectional_tests::tests![
+    gzip_keeps_etags_and_feeds_working,
+    the_minimal_config_serves_and_keeps_errors_json,
+    a_prefix_keeps_the_other_site_and_its_rules,
+    a_balancer_outlives_either_proxy,
+    tls_to_nodes_is_verified_on_both_paths,
+    a_stop_is_graceful,
+];
 
 struct Setup {
     proxy: Proxy,
-    link: Link,
     rig: Rig,
 }
 
-#[test]
-fn configs() {
-    let rig = Rig::new(1);
-    let link = Link::to(rig.nodes[0].port);
-    let mut proxy = rig.unstarted(&Rig::map(std::slice::from_ref(&link.url), "--q 2"));
-    proxy.sidecar_address = format!("unix:{}", proxy.dir.join("sidecar.sock").display());
-    let proxy = proxy.started();
-    proxy.client.create("/db");
-    proxy.client.fill("/db", "d", 50);
-    proxy.client.put("/db/big", json!({ "text": "x".repeat(5000) })).is(201);
-    let views = json!({ "views": { "v": { "map": "function (doc) { emit(doc.n); }" } } });
-    ["d", "reports"]
-        .iter()
-        .for_each(|name| drop(proxy.client.put(&format!("/db/_design/{name}"), views.clone()).is(201)));
-    proxy.client.put("/db/_security", json!({ "members": { "names": ["only"] } })).is(200);
-    scenarios!(Setup { proxy, link, rig }, [gzip, minimal, prefix, cache, balancer, tls, a_stop_is_graceful]);
+impl Setup {
+    fn new() -> Setup {
+        let rig = Rig::new(1);
+        let mut proxy = rig.unstarted(&Rig::map(&rig.urls(1), "--q 2"));
+        proxy.sidecar_address = format!("unix:{}", proxy.dir.join("sidecar.sock").display());
+        let proxy = proxy.started();
+        proxy.client.create("/db");
+        proxy.client.fill("/db", "d", 50);
+        proxy.client.put("/db/big", json!({ "text": "x".repeat(5000) })).is(201);
+        let views = json!({ "views": { "v": { "map": "function (doc) { emit(doc.n); }" } } });
+        proxy.client.put("/db/_design/d", views).is(201);
+        proxy.client.put("/db/_security", json!({ "members": { "names": ["only"] } })).is(200);
+        Setup { proxy, rig }
+    }
 }
 
-fn gzip(Setup { proxy, .. }: &mut Setup) {
+fn gzip_keeps_etags_and_feeds_working() {
+    let Setup { proxy, .. } = &mut Setup::new();
     let client = proxy.client.with("accept-encoding", "gzip");
     let first = client.get("/db/big");
     assert!(
@@ -39,14 +46,10 @@ fn gzip(Setup { proxy, .. }: &mut Setup) {
         first.headers
     );
     assert_eq!(client.with("if-none-match", first.header("etag")).get("/db/big").status, 304);
-    // On CouchDB a document's ETag is its revision, also when gzip has made it weak.
+    // A document's ETag is its revision, also when gzip has made it weak.
     let etag = format!("W/{}", proxy.client.get("/db/big").is(200)["_rev"]);
-    assert!(!is_couchdb() || etag == first.header("etag"));
-    proxy
-        .client
-        .with("if-match", &etag)
-        .put("/db/big", json!({ "text": "y".repeat(5000) }))
-        .is(if is_couchdb() { 201 } else { 409 });
+    assert_eq!(etag, first.header("etag"));
+    proxy.client.with("if-match", &etag).put("/db/big", json!({ "text": "y".repeat(5000) })).is(201);
     let mut feed = std::io::BufReader::new(flate2::read::GzDecoder::new(
         client
             .open("GET", "/db/_changes?feed=continuous&heartbeat=true", ())
@@ -60,7 +63,8 @@ fn gzip(Setup { proxy, .. }: &mut Setup) {
     );
 }
 
-fn minimal(Setup { proxy, .. }: &mut Setup) {
+fn the_minimal_config_serves_and_keeps_errors_json() {
+    let Setup { proxy, .. } = &mut Setup::new();
     proxy.start_nginx(
         &Proxy::conf("minimal.conf").replace("location /", "error_page 404 502 /sorry.html; location /"),
     );
@@ -69,7 +73,8 @@ fn minimal(Setup { proxy, .. }: &mut Setup) {
     assert_eq!(proxy.client.get("/db/_design/d/_view/v").is(200)["total_rows"], 51);
 }
 
-fn prefix(Setup { proxy, .. }: &mut Setup) {
+fn a_prefix_keeps_the_other_site_and_its_rules() {
+    let Setup { proxy, .. } = &mut Setup::new();
     proxy.start_nginx(&Proxy::conf("prefix.conf"));
     let client = &proxy.client;
     assert_eq!(client.get("/db/d00001").text(), "The other site.\n");
@@ -93,48 +98,8 @@ fn prefix(Setup { proxy, .. }: &mut Setup) {
     });
 }
 
-fn cache(Setup { proxy, link, .. }: &mut Setup) {
-    proxy.start_nginx(&Proxy::conf("cache.conf"));
-    let client = &proxy.client;
-    let cached = |path: &str| {
-        let reply = client.get(path);
-        (reply.header("x-cache").to_string(), reply.is(200))
-    };
-    for path in ["/db/d00002", "/db/_design/d/_view/v", "/db/_all_docs?limit=9"] {
-        let (first, second) = (cached(path), cached(path));
-        assert_eq!(
-            (first.0.as_str(), second.0.as_str(), first.1 == second.1),
-            ("MISS", "REVALIDATED", true),
-            "{path}"
-        );
-        client.anonymous().get(path).is(401);
-    }
-    assert!(!link.requests("/d00002").iter().all(|head| !head.contains("If-None-Match")));
-    let show = "function () { return {body: 'secret', headers: {'Cache-Control': 'max-age=600'}}; }";
-    client.put("/db/_design/shows", json!({ "shows": { "s": show } })).is(201);
-    for _ in 0..2 {
-        assert_eq!(client.get("/db/_design/shows/_show/s/d00002").text(), "secret");
-        client.anonymous().get("/db/_design/shows/_show/s/d00002").is(401);
-    }
-    let stale = "/db/_design/reports/_view/v";
-    let before = cached(stale).1;
-    let rev = client.put("/db/d00002", json!({ "_rev": cached("/db/d00002").1["_rev"], "n": -1 })).rev();
-    assert_eq!(cached(stale), ("HIT".into(), before));
-    client.anonymous().get(stale).is(401);
-    assert_eq!(cached("/db/d00002").1["_rev"], rev);
-    assert_eq!(
-        cached("/db/_design/d/_view/v").1["rows"]
-            .as_array()
-            .unwrap()
-            .iter()
-            .filter(|row| row["key"] == -1)
-            .count(),
-        1
-    );
-    assert_eq!([cached("/db/_changes").0, cached("/db/_changes").0], ["MISS", "MISS"]);
-}
-
-fn balancer(Setup { proxy, rig, .. }: &mut Setup) {
+fn a_balancer_outlives_either_proxy() {
+    let Setup { proxy, rig, .. } = &mut Setup::new();
     let mut second = rig.unstarted(&proxy.map().to_json()).started();
     let mut front = rig.unstarted("");
     front.start_nginx(
@@ -151,10 +116,10 @@ fn balancer(Setup { proxy, rig, .. }: &mut Setup) {
     second.start_nginx(&Proxy::conf("minimal.conf"));
     proxy.nginx = None;
     wait("the other proxy serves", || front.client.get("/db/balanced").status == 200);
-    proxy.start_nginx(&Proxy::conf("minimal.conf"));
 }
 
-fn tls(Setup { rig, proxy, .. }: &mut Setup) {
+fn tls_to_nodes_is_verified_on_both_paths() {
+    let Setup { rig, proxy, .. } = &mut Setup::new();
     // A plain nginx puts TLS in front of the node, and the edge must check its certificate.
     let mut front = rig.unstarted("");
     crate::certificate(&front.dir, "node");
@@ -188,7 +153,7 @@ fn tls(Setup { rig, proxy, .. }: &mut Setup) {
     }
     let source = Client::new(&format!("https://{}", front.address)).admin_url() + "/db_00000000-7fffffff";
     let copy = [&source, &(source.clone() + "-copy"), "--create-target", "--retries", "0"];
-    assert!(proxy.cli(&[&["replicate"], &copy[..]].concat()).1.contains("certificate"));
+    proxy.fails(&[&["replicate"], &copy[..]].concat(), "certificate");
     assert!(run(Proxy::binary().arg("replicate").args(copy).arg("--ca").arg(front.dir.join("node.crt"))).0);
 
     // The node now wants to know who is calling, on both paths and from the replicator.
@@ -199,7 +164,7 @@ fn tls(Setup { rig, proxy, .. }: &mut Setup) {
         &in_front
             .replace("location", &format!("ssl_verify_client on; ssl_client_certificate {cert}; location")),
     );
-    assert!(!proxy.cli(&[&["replicate", "--ca", &ca], &copy[..]].concat()).0);
+    proxy.fails(&[&["replicate", "--ca", &ca], &copy[..]].concat(), "bad_request");
     edge.args = ["--ca", &ca, "--cert", &cert, "--key", &key].map(String::from).into();
     assert!(run(Proxy::binary().arg("replicate").args(copy).args(&edge.args)).0);
     edge.start_sidecar();
@@ -209,39 +174,11 @@ fn tls(Setup { rig, proxy, .. }: &mut Setup) {
     assert!(curl("/db/d00001").ends_with("2 200"), "{}", curl("/db/d00001"));
 }
 
-fn a_stop_is_graceful(Setup { proxy, .. }: &mut Setup) {
+fn a_stop_is_graceful() {
+    let Setup { proxy, .. } = &mut Setup::new();
     let mut feed = proxy.client.lines("/db/_changes?feed=continuous&since=now&heartbeat=50");
     feed.next();
     proxy.sidecar.as_mut().unwrap().signal(Signal::TERM);
     assert!(feed.last().unwrap().contains("last_seq"));
     wait("the sidecar has stopped", || proxy.log("sidecar.log").contains("has stopped"));
-}
-
-#[test]
-fn the_status_page_shows_a_node_down_and_a_split_running() {
-    let mut rig = Rig::new(4);
-    let proxy = rig.proxy(4, "--q 8 --n 3");
-    proxy.client.create("/orders");
-    proxy.client.fill("/orders", "order-", 1500);
-    proxy.client.create("/wide?q=256&n=1");
-    let shard = proxy
-        .map()
-        .default
-        .shards
-        .iter()
-        .find(|shard| !shard.copies.iter().any(|node| node.as_str() == "node3"))
-        .unwrap()
-        .clone();
-    proxy.ok(&["split", "orders", &shard.range.to_string(), "--yes", "--detach", "--rate", "5"]);
-    wait("the split is copying", || {
-        proxy.client.get("/_sectional/jobs").json()["jobs"][0]["copied"].as_u64() > Some(0)
-    });
-    rig.node("node3").kill();
-    let home = proxy.map().locate(&"orders".parse().unwrap(), "order-00042").range.to_string();
-    let shots = std::path::Path::new(env!("CARGO_TARGET_TMPDIR"));
-    let (passed, output) = run(Command::new("node")
-        .arg(repository().join("tests/clients/page.mjs"))
-        .args([&proxy.client.admin_url(), &home])
-        .arg(shots));
-    assert!(passed && output.contains("passed"), "{output}");
 }
