@@ -189,6 +189,9 @@ pub struct Serve {
     /// The most replications that run at once
     #[arg(long, default_value_t = sectional_sidecar::MAX_REPLICATIONS, value_name = "N")]
     pub max_replications: usize,
+    /// The memory that all requests in flight may take. One body can have about a fifth of it
+    #[arg(long, default_value_t = (sectional_sidecar::limits::BODY_MEMORY >> 20) as u32, value_name = "MIB", value_parser = clap::value_parser!(u32).range(16..))]
+    pub max_request_memory: u32,
     /// error, warn, info, or debug, which logs every request
     #[arg(long, env = "SECTIONAL_LOG", default_value = "info", value_name = "LEVEL")]
     pub log: tracing::Level,

@@ -6,7 +6,7 @@ use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use sectional_cluster::client::{Login, TlsOptions};
 use sectional_cluster::store::EtcdOptions;
 use sectional_cluster::{Cluster, Options};
-use sectional_sidecar::{Listener, Settings};
+use sectional_sidecar::{Capacity, Listener, Settings};
 
 use crate::Result;
 use crate::args::{Etcd, Serve};
@@ -78,13 +78,16 @@ pub async fn run(args: Serve) -> Result {
         max_requests: args.max_requests as usize,
         max_feeds: args.max_feeds as usize,
     };
+    let mut capacity = Capacity::default();
+    capacity.replications = args.max_replications;
+    capacity.request_memory = (args.max_request_memory as usize).saturating_mul(1 << 20);
     tracing::info!(
         listen = args.listen,
         map_version = cluster.topology().map.version,
         id = cluster.id,
         "the sidecar is ready"
     );
-    sectional_sidecar::serve_replicating(cluster, listener, settings, args.max_replications, stop).await;
+    sectional_sidecar::serve_within(cluster, listener, settings, capacity, stop).await;
     tracing::info!("the sidecar has stopped");
     Ok(())
 }

@@ -311,9 +311,9 @@ fn partition_op(key: &str, rest: &[&str]) -> Result<DbOp, Refusal> {
         Ok(DbOp::Root) => Ok(DbOp::PartitionInfo(key.to_string())),
         Ok(DbOp::Find { .. }) => Ok(DbOp::Find { partition }),
         Ok(DbOp::Explain { .. }) => Ok(DbOp::Explain { partition }),
-        Ok(DbOp::Rows {
-            source: source @ (Source::AllDocs | Source::View { .. }), queries: false, ..
-        }) => Ok(DbOp::Rows { source, queries: false, partition }),
+        Ok(DbOp::Rows { source: source @ (Source::AllDocs | Source::View { .. }), queries, .. }) => {
+            Ok(DbOp::Rows { source, queries, partition })
+        }
         Err(refusal) if refusal.status == 501 => Err(refusal),
         _ => Err(Refusal::not_found("missing")),
     }

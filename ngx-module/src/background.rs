@@ -19,6 +19,8 @@ use crate::glue::{log, monotonic_time};
 use crate::source::{self, Hosts, Peer, Shared, Snapshot, Source};
 
 const NOTICE_EVERY: Duration = Duration::from_millis(100);
+/// A notice has no login, so the sidecar takes it only up to 256 KiB.
+const NAMES_IN_A_NOTICE: usize = 1000;
 const RESOLVE_EVERY: Duration = Duration::from_secs(5);
 
 type Notice = (Arc<Peer>, DbName);
@@ -169,14 +171,16 @@ fn send_notices(receiver: &Receiver<Notice>) {
             batches.entry(sidecar.label().into()).or_insert((sidecar, BTreeSet::new())).1.insert(db);
         }
         for (sidecar, dbs) in batches.values() {
-            // A sidecar that is stopped compares all copies when it starts.
-            let _ = post_names(sidecar, dbs);
+            for some in dbs.iter().collect::<Vec<_>>().chunks(NAMES_IN_A_NOTICE) {
+                // A sidecar that is stopped compares all copies when it starts.
+                let _ = post_names(sidecar, some);
+            }
         }
         thread::sleep(NOTICE_EVERY);
     }
 }
 
-fn post_names(sidecar: &Peer, dbs: &BTreeSet<DbName>) -> io::Result<()> {
+fn post_names(sidecar: &Peer, dbs: &[&DbName]) -> io::Result<()> {
     let patience = Duration::from_secs(1);
     let address = sidecar.address().ok_or(io::ErrorKind::NotFound)?;
     let mut socket = Socket::new(address.domain(), Type::STREAM, None)?;

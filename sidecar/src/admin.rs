@@ -10,6 +10,7 @@ use serde::de::DeserializeOwned;
 use serde_json::json;
 
 use crate::dispatch::not_allowed;
+use crate::memory::Weight;
 use crate::reply::{self, Answer, WithHeader};
 use crate::request::Request;
 
@@ -37,8 +38,8 @@ struct Verification {
 
 /// Requiring the JSON type keeps another site's form from posting here with an admin's cookie.
 async fn body<T: DeserializeOwned>(request: &mut Request) -> Result<T, Refusal> {
-    request.require_json_type()?;
-    serde_json::from_slice(&request.object().await?).map_err(|error| Refusal::bad_request(error.to_string()))
+    serde_json::from_slice(&request.object_to_parse(Weight::Edited).await?)
+        .map_err(|error| Refusal::bad_request(error.to_string()))
 }
 
 fn asset(kind: &str, text: &'static str) -> Answer {

@@ -12,27 +12,25 @@ use sectional_cluster::{Fault, json, random_uuid};
 use sectional_core::{DbName, Refusal};
 
 use crate::checks;
-use crate::limits::{self, MAX_KEYS};
 use crate::reply::{self, Answer, WithHeader};
 use crate::request::Request;
 
 /// The items of a body's `docs`.
-fn docs_of(body: &Bytes) -> Result<Vec<Bytes>, Refusal> {
+async fn docs_of(request: &mut Request, body: &Bytes) -> Result<Vec<Bytes>, Refusal> {
     let docs = json::field(body, "docs")
         .ok_or_else(|| Refusal::bad_request("POST body must include `docs` parameter."))?;
     if !docs.starts_with(b"[") {
         return Err(Refusal::bad_request("`docs` parameter must be an array."));
     }
-    let docs: Vec<Bytes> = json::items(docs).take(MAX_KEYS + 1).map(|doc| body.slice_ref(doc)).collect();
-    limits::check_count("the number of documents", docs.len(), MAX_KEYS)?;
-    Ok(docs)
+    request.reserve_items("the number of documents", json::items(docs).count()).await?;
+    Ok(json::items(docs).map(|doc| body.slice_ref(doc)).collect())
 }
 
 /// `_revs_diff` and `_missing_revs`: an object by id goes in, and one comes out, inside `wrapper` if there is one.
 pub async fn by_id(mut request: Request, db: DbName, path: &'static str, wrapper: Option<&str>) -> Answer {
     let body = request.posted_object().await?;
-    let fields: Vec<_> = json::fields(&body).take(MAX_KEYS + 1).collect();
-    limits::check_count("the number of documents", fields.len(), MAX_KEYS)?;
+    request.reserve_items("the number of documents", json::fields(&body).count()).await?;
+    let fields: Vec<_> = json::fields(&body).collect();
     checks::revisions_by_id(&body)?;
     let ids: Vec<_> = fields.iter().map(|(id, _)| json::text(id).unwrap_or_default()).collect();
     let ask = |copy: Copy, items: Vec<usize>| {
@@ -47,16 +45,14 @@ pub async fn by_id(mut request: Request, db: DbName, path: &'static str, wrapper
     let parts = answers
         .iter()
         .map(|(_, answer)| wrapper.and_then(|name| json::field(answer, name)).unwrap_or(answer));
-    let merged =
-        json::join("{", parts.flat_map(json::fields).map(|(id, revs)| [id, b":", revs].concat()), "}");
-    Ok(reply::text(
-        200,
-        wrapper.map_or_else(|| merged.clone(), |name| json::join(&format!("{{\"{name}\":"), [&merged], "}")),
-    ))
+    let (before, after) = wrapper.map_or(("{".into(), "}"), |name| (format!("{{\"{name}\":{{"), "}}"));
+    let merged = parts.flat_map(json::fields).map(|(id, revs)| [id, b":", revs].concat());
+    Ok(reply::text(200, json::join(&before, merged, after)))
 }
 
 pub async fn bulk_get(mut request: Request, db: DbName) -> Answer {
-    let wanted = docs_of(&request.posted_object().await?)?;
+    let body = request.posted_object().await?;
+    let wanted = docs_of(&mut request, &body).await?;
     wanted.iter().try_for_each(|doc| checks::wanted_document(doc))?;
     let ids: Vec<String> =
         wanted.iter().map(|doc| json::text_field(doc, "id").unwrap_or_default().into()).collect();

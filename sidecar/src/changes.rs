@@ -16,17 +16,19 @@ pub(crate) use watchers::Watchers;
 
 use self::feed::Feed;
 use self::token::Token;
+use crate::memory::Weight;
 use crate::reply::{self, Answer};
 use crate::request::{Request, checked_object};
 
 /// A `since`: `None` for `now`.
-pub(crate) fn since_of(request: &Request) -> Result<Option<Token>, Refusal> {
+pub(crate) async fn since_of(request: &mut Request) -> Result<Option<Token>, Refusal> {
     let given =
         request.header("last-event-id").or(request.query.get("last-event-id")).or(request.query.get("since"));
-    match given.unwrap_or("0").trim_matches('"') {
+    let text = given.unwrap_or("0").trim_matches('"').to_string();
+    match text.as_str() {
         "now" => Ok(None),
         "0" | "" => Ok(Some(Token::default())),
-        text => text.parse().map(Some),
+        text => request.unpack(|| text.parse(), Token::size).await.map(Some),
     }
 }
 
@@ -43,9 +45,10 @@ pub(crate) async fn answer(mut request: Request, db: DbName) -> Answer {
     let mut manner = Manner::of(&request.query)?;
     crate::checks::changes(&request.query)?;
     let body: Option<Bytes> = match request.method {
-        Method::POST => {
-            Some(request.bytes().await?).filter(|body| !body.is_empty()).map(checked_object).transpose()?
-        }
+        Method::POST => Some(request.bytes(Weight::PassedOn).await?)
+            .filter(|body| !body.is_empty())
+            .map(checked_object)
+            .transpose()?,
         _ => None,
     };
     let descending = request.query.is("descending");
@@ -58,7 +61,7 @@ pub(crate) async fn answer(mut request: Request, db: DbName) -> Answer {
     let limit = limit.map(|limit| if request.cluster().kind().is_modern() { limit } else { limit.max(1) });
     let ours = ["feed", "since", "limit", "heartbeat", "timeout", "seq_interval", "last-event-id"];
     let mut feed = Feed::new(request.caller.clone(), db, request.query.without(&ours), body, descending);
-    feed.start(since_of(&request)?, limit).await?;
+    feed.start(since_of(&mut request).await?, limit).await?;
     request.cluster().metrics.open_feeds.inc();
     let (style, open) = (manner.style, Open(request.cluster().clone()));
     let body = reply::streamed(|mut out| async move {

@@ -205,11 +205,16 @@ impl Caller {
         Err(failure)
     }
 
+    /// The client's `userCtx`, as a node sees it.
+    pub async fn user(&self) -> Result<Vec<u8>, Refusal> {
+        let session = self.ask_any(|root| root.call(Method::GET, "/_session").bytes()).await?;
+        Ok(json::field(&session, "userCtx").unwrap_or_default().into())
+    }
+
     /// Has a node say whether the client is a server admin.
     pub async fn require_admin(&self) -> Result<(), Refusal> {
-        let session = self.ask_any(|root| root.call(Method::GET, "/_session").bytes()).await?;
-        let roles =
-            json::field(&session, "userCtx").and_then(|user| json::field(user, "roles")).unwrap_or_default();
+        let user = self.user().await?;
+        let roles = json::field(&user, "roles").unwrap_or_default();
         if json::items(roles).any(|role| role == b"\"_admin\"") {
             return Ok(());
         }

@@ -8,13 +8,13 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Instant;
 
+use bytes::Bytes;
 use sectional_cluster::copy::Copy;
 use sectional_cluster::json;
 use sectional_core::{DbName, Refusal, uri};
-use serde_json::Value;
 
 use self::bookmark::Bookmark;
-use self::fields::{field_names, path_of, project};
+use self::fields::{field_names, lookup, path_of, project};
 use crate::collate::Collation;
 use crate::merge::{Merge, Opened, Opener, Order};
 use crate::reply::{self, Answer, CHUNK};
@@ -63,41 +63,48 @@ pub(crate) async fn find(mut request: Request, db: DbName, partition: Option<Str
         let ask = |copy: Copy| fanout::send(copy.at.post(&path, body.clone()).timeout(BUILD_TIMEOUT));
         return Ok(reply::relay(caller.ask_shard(&topology, &db, layout.home(&key), ask).await?.1));
     }
-    let mut bookmark = json::field(&body, "bookmark").map(Bookmark::from_json).transpose()?.flatten();
-    let question = json::with_fields(&body, &[("bookmark", None), ("r", None)]);
+    let unpack = || json::field(&body, "bookmark").map_or(Ok(None), Bookmark::from_json);
+    let mut bookmark = request
+        .unpack(unpack, |bookmark| bookmark.as_ref().map_or(0, |bookmark| bookmark.size(layout.shards.len())))
+        .await?;
+    let question = Bytes::from(json::with_fields(&body, &[("bookmark", None), ("r", None)]));
+    let fields = json::field(&body, "fields").unwrap_or_default();
+    // Each shard gets the question with a limit and a bookmark of its own, and each part of a field's name is a string.
+    request.reserve(question.len() * layout.shards.len() + fields.len() * size_of::<String>() * 2).await?;
     let (_, plan) = caller
         .ask_shard(&topology, &db, &layout.shards[0], |copy| {
-            copy.at.post("/_explain", question.clone()).parse::<Value>()
+            copy.at.post("/_explain", question.clone()).bytes()
         })
         .await?;
-    let keyed = match plan["index"]["type"].as_str() {
+    let (index, usual_limit) =
+        (json::field(&plan, "index").unwrap_or_default(), json::number_field(&plan, "limit"));
+    let keyed = match json::text_field(index, "type").as_deref() {
         // With no usable index, the shards' own refusal follows.
         Some("special") | None => Vec::new(),
-        Some("json") => field_names(&plan["index"]["def"]["fields"]),
+        Some("json") => field_names(lookup(index, &["def".into(), "fields".into()]).unwrap_or_default()),
         _ => {
             return Err(Refusal::not_implemented(
                 "Text indexes are not supported: shards' scores cannot be merged.",
             ));
         }
     };
+    // The plan repeats the selector.
+    drop(plan);
     let skip = count(&body, "skip")?.unwrap_or(0);
-    let limit = count(&body, "limit")?.or(plan["limit"].as_u64().filter(|_| kind.is_modern()));
-    let parsed = |name| {
-        json::field(&body, name).and_then(|raw| serde_json::from_slice::<Value>(raw).ok()).unwrap_or_default()
-    };
+    let limit = count(&body, "limit")?.or(usual_limit.filter(|_| kind.is_modern()));
+    let first_sort = json::items(json::field(&body, "sort").unwrap_or_default()).next().unwrap_or_default();
     let descending =
-        parsed("sort")[0].as_object().is_some_and(|sort| sort.values().any(|direction| direction == "desc"));
+        json::fields(first_sort).any(|(_, direction)| json::text(direction).as_deref() == Some("desc"));
 
     // Merging needs the index's fields and the id, whichever fields the client wants.
-    let shown = Some(field_names(&parsed("fields"))).filter(|names| !names.is_empty());
+    let shown = Some(field_names(fields)).filter(|names| !names.is_empty());
     let fetched = shown.as_ref().map(|shown| {
         let mut roots: Vec<&str> =
             shown.iter().chain(&keyed).map(String::as_str).chain(["_id", "_rev"]).collect();
         roots.sort_unstable();
         roots.dedup();
-        let covered = |name: &str| {
-            roots.iter().any(|root| name.strip_prefix(root).is_some_and(|rest| rest.starts_with('.')))
-        };
+        let covered =
+            |name: &str| name.match_indices('.').any(|(dot, _)| roots.binary_search(&&name[..dot]).is_ok());
         serde_json::json!(roots.iter().filter(|name| !covered(name)).collect::<Vec<_>>()).to_string()
     });
     let mut sent = json::with_fields(&question, &[("skip", None), ("limit", None)]);

@@ -12,6 +12,7 @@ use sectional_cluster::{Urgency, random_uuid};
 use sectional_core::{DbName, Refusal};
 use serde_json::{Value, json};
 
+use crate::memory::Weight;
 use crate::reply::{self, Answer, WithHeader};
 use crate::request::{Caller, Request};
 use crate::{Sidecar, checks, fanout};
@@ -83,7 +84,7 @@ pub async fn any_node(mut request: Request, path: &str) -> Answer {
         "access-control-request-method",
         "access-control-request-headers",
     ];
-    let (body, tail) = (request.bytes().await?, format!("{path}{}", request.query.text()));
+    let (body, tail) = (request.bytes(Weight::PassedOn).await?, format!("{path}{}", request.query.text()));
     checks::login(&body)?;
     let ask = |root: Endpoint| {
         let sent = fanout::send(
@@ -104,7 +105,7 @@ pub async fn any_node(mut request: Request, path: &str) -> Answer {
 
 /// Takes the names of databases that nginx has written to directly. It only schedules a sync.
 pub async fn note_written(request: &mut Request) -> Answer {
-    let body = request.bytes().await?;
+    let body = request.bytes(Weight::PassedOn).await?;
     for db in String::from_utf8_lossy(&body).lines().take(10_000).filter_map(|name| DbName::new(name).ok()) {
         request.cluster().touch(&db, Urgency::Now);
     }
@@ -122,7 +123,7 @@ pub async fn cors_headers(sidecar: &Arc<Sidecar>, origin: HeaderValue) -> Header
 
     let mut anonymous = (*sidecar.cluster.login).clone();
     anonymous.remove("authorization");
-    let caller = Caller { sidecar: sidecar.clone(), headers: Arc::new(anonymous) };
+    let caller = Caller::new(sidecar.clone(), Arc::new(anonymous));
     let Ok(reply) = caller.ask_any(|root| root.get("/").header(ORIGIN, origin.clone()).reply()).await else {
         return HeaderMap::new();
     };

@@ -16,6 +16,7 @@ pub mod find;
 mod housekeeping;
 pub mod limits;
 mod logins;
+mod memory;
 mod merge;
 pub mod quorum;
 mod replications;
@@ -31,7 +32,7 @@ use sectional_cluster::Cluster;
 use tokio::sync::{Semaphore, watch};
 
 pub use replications::MAX_REPLICATIONS;
-pub use server::{Listener, serve, serve_replicating};
+pub use server::{Listener, serve, serve_replicating, serve_within};
 pub use views::javascript::{ENGINE_COMMAND, run_engine};
 
 /// How the sidecar behaves, beyond how it reaches the cluster.
@@ -49,6 +50,23 @@ impl Default for Settings {
     }
 }
 
+/// How much work the sidecar takes on at once. Start from the default, and set fields.
+#[derive(Debug, Clone)]
+#[non_exhaustive]
+pub struct Capacity {
+    /// Replications that run at once. The default is [`MAX_REPLICATIONS`].
+    pub replications: usize,
+    /// Bytes that all requests in flight may take. The default is [`limits::BODY_MEMORY`], which
+    /// has room for one body of the largest size.
+    pub request_memory: usize,
+}
+
+impl Default for Capacity {
+    fn default() -> Capacity {
+        Capacity { replications: MAX_REPLICATIONS, request_memory: limits::BODY_MEMORY }
+    }
+}
+
 /// What all requests share.
 struct Sidecar {
     cluster: Arc<Cluster>,
@@ -56,8 +74,7 @@ struct Sidecar {
     max_replications: usize,
     requests: Arc<Semaphore>,
     feeds: Arc<Semaphore>,
-    /// Kibibytes of request bodies that may be held in memory.
-    body_memory: Arc<Semaphore>,
+    memory: Arc<memory::Budget>,
     couriers: docs::spread::Couriers,
     designs: views::Designs,
     engines: views::engines::Engines,

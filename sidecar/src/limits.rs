@@ -4,7 +4,7 @@ use sectional_core::Refusal;
 
 /// A JSON body, after any gunzip. Attachments and multipart bodies are streamed, and have no limit here.
 pub const MAX_BODY: usize = 128 << 20;
-/// All bodies that are held at one time.
+/// The default budget for the memory of all requests in flight.
 pub const BODY_MEMORY: usize = 768 << 20;
 /// An upload up to this size is held, so that it can be sent to another copy if the first fails.
 pub const HELD_UPLOAD: usize = 8 << 20;
@@ -12,6 +12,8 @@ pub const MAX_DEPTH: usize = 1000;
 /// `keys` of a view, and documents or revisions of a bulk request.
 pub const MAX_KEYS: usize = 100_000;
 pub const MAX_QUERIES: usize = 1000;
+/// Parameters in a URL.
+pub const MAX_PARAMETERS: usize = 1000;
 /// A `seq` or bookmark, as text and after it is inflated.
 pub const MAX_TOKEN: usize = 1 << 20;
 

@@ -3,6 +3,7 @@
 use std::cmp::Ordering;
 use std::sync::Arc;
 
+use bytes::Bytes;
 use futures_util::future::{BoxFuture, join_all};
 use sectional_cluster::client::RowReader;
 use sectional_cluster::copy::{Copy, is_own};
@@ -33,7 +34,7 @@ pub struct Order {
     pub collation: Option<Collation>,
     pub descending: bool,
     /// The wanted keys in collation order, each with its rank.
-    pub keys: Vec<(Vec<u8>, usize)>,
+    pub keys: Vec<(Bytes, usize)>,
     /// For Mango, whose rows are documents: the paths of the index's fields.
     pub fields: Option<Vec<Vec<String>>>,
 }

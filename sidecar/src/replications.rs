@@ -17,6 +17,7 @@ use serde_json::{Value, json};
 use tokio::sync::{OnceCell, watch};
 use tokio::task::AbortHandle;
 
+use crate::memory::Weight;
 use crate::reply::{self, Answer};
 use crate::request::Request;
 use crate::{Listener, Sidecar};
@@ -160,7 +161,7 @@ impl Replications {
 
 pub async fn replicate(mut request: Request) -> Answer {
     request.caller.require_admin().await?;
-    let body = request.posted_object().await?;
+    let body = request.object_to_parse(Weight::Edited).await?;
     let (sidecar, headers) = (&request.caller.sidecar, &request.caller.headers);
     if json::field(&body, "cancel") == Some(b"true") {
         let id = match ["replication_id", "id", "_local_id"]

@@ -1,17 +1,20 @@
 //! Building replies: whole, streamed, or passed on from a node.
 
+use std::sync::Arc;
 use std::task::Poll;
 
 use bytes::Bytes;
 use futures_util::stream;
 use http_body_util::{BodyExt, StreamBody};
-use hyper::body::Frame;
+use hyper::body::{Body as _, Frame};
 use hyper::header::{CACHE_CONTROL, CONTENT_TYPE, HeaderName, HeaderValue};
 use hyper::{HeaderMap, StatusCode};
 use sectional_cluster::Fault;
 use sectional_cluster::client::{self, Body, full};
 use sectional_core::Refusal;
 use tokio::sync::mpsc;
+
+use crate::memory::{self, Share};
 
 pub type Response = hyper::Response<Body>;
 pub type Answer = Result<Response, Refusal>;
@@ -83,6 +86,26 @@ fn relayed(status: StatusCode, mut headers: HeaderMap, body: Body) -> Response {
     let mut response = Response::new(body);
     (*response.status_mut(), *response.headers_mut()) = (status, headers);
     response
+}
+
+/// Counts a large reply that is held whole against its request's memory, until the client has read it.
+pub async fn counted(response: Response, memory: Arc<Share>) -> Answer {
+    struct Counted {
+        bytes: Bytes,
+        _memory: Arc<Share>,
+    }
+    impl AsRef<[u8]> for Counted {
+        fn as_ref(&self) -> &[u8] {
+            &self.bytes
+        }
+    }
+    if response.body().size_hint().exact().is_none_or(|length| length <= memory::SMALL as u64) {
+        return Ok(response);
+    }
+    let (head, body) = response.into_parts();
+    let bytes = body.collect().await?.to_bytes();
+    memory.grow(bytes.len())?;
+    Ok(Response::from_parts(head, full(Bytes::from_owner(Counted { bytes, _memory: memory }))))
 }
 
 /// Where a streaming reply is written.

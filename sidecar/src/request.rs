@@ -2,20 +2,23 @@
 
 mod body;
 mod query;
+mod sender;
 
 use std::sync::Arc;
 
-use hyper::body::Incoming;
 use hyper::header::{AUTHORIZATION, CONTENT_TYPE, COOKIE, HeaderName, HeaderValue, IF_MATCH};
 use hyper::{HeaderMap, Method};
 use sectional_cluster::Cluster;
+use sectional_core::route::{DbOp, Route};
 use sectional_core::{Quorum, Refusal, uri};
 use tokio::sync::OwnedSemaphorePermit;
 
-pub use body::{Payload, checked_object};
+pub use body::{Payload, Unread, checked_object};
 pub use query::Query;
 
-use crate::Sidecar;
+use self::sender::Sender;
+use crate::memory::Share;
+use crate::{Sidecar, limits};
 
 /// CouchDB logs this header's value, so one id leads from nginx's log to a node's.
 pub const REQUEST_ID: HeaderName = HeaderName::from_static("x-couch-request-id");
@@ -26,9 +29,15 @@ pub struct Caller {
     pub sidecar: Arc<Sidecar>,
     /// The client's own credentials, and what traces the request.
     pub headers: Arc<HeaderMap>,
+    /// Deliveries to other copies can outlast the request, and keep its memory reserved by this.
+    pub memory: Arc<Share>,
 }
 
 impl Caller {
+    pub fn new(sidecar: Arc<Sidecar>, headers: Arc<HeaderMap>) -> Caller {
+        Caller { memory: sidecar.memory.share(), sidecar, headers }
+    }
+
     pub fn cluster(&self) -> &Arc<Cluster> {
         &self.sidecar.cluster
     }
@@ -43,9 +52,10 @@ pub struct Request {
     pub path: String,
     r: Option<usize>,
     w: Option<usize>,
-    body: Option<Incoming>,
-    /// The request's place among those in flight, and its share of the memory for bodies.
-    pub permits: Vec<OwnedSemaphorePermit>,
+    body: Unread,
+    sender: Sender,
+    /// The request's place among those in flight.
+    pub permit: OwnedSemaphorePermit,
 }
 
 /// The headers that can say who a client is. Proxy authentication can be given any `X-` name,
@@ -66,12 +76,11 @@ fn is_credential(name: &HeaderName) -> bool {
 }
 
 impl Request {
-    /// A request that `runs_functions` keeps `r` and `w` in its query, where they may mean anything.
     pub fn new(
         sidecar: Arc<Sidecar>,
-        request: hyper::Request<Incoming>,
+        request: hyper::Request<Unread>,
         permit: OwnedSemaphorePermit,
-        runs_functions: bool,
+        route: Option<&Route>,
     ) -> Result<Request, Refusal> {
         let (mut head, body) = request.into_parts();
         // nginx's gzip makes an ETag weak, and clients send it back as the revision.
@@ -100,9 +109,13 @@ impl Request {
         let pairs = uri::query_pairs(head.uri.query().unwrap_or_default().as_bytes());
         let query = Query(
             pairs
+                .take(limits::MAX_PARAMETERS + 1)
                 .map(|pair| pair.map(|(name, value)| (name.into(), value.into())))
                 .collect::<Result<_, _>>()?,
         );
+        limits::check_count("the number of parameters", query.0.len(), limits::MAX_PARAMETERS)?;
+        // A function gets `r` and `w` in its query, where they may mean anything.
+        let runs_functions = matches!(route, Some(Route::Db(_, DbOp::Function { .. } | DbOp::Changes)));
         let quorum = |name| match query.get(name).map(str::parse) {
             None => Ok(None),
             Some(Ok(count @ 1..)) => Ok(Some(count)),
@@ -110,15 +123,16 @@ impl Request {
             Some(_) => Err(Refusal::bad_request(format!("`{name}` must be a positive number."))),
         };
         Ok(Request {
-            caller: Caller { sidecar, headers: Arc::new(headers) },
+            caller: Caller::new(sidecar, Arc::new(headers)),
             method: head.method,
             r: quorum("r")?,
             w: quorum("w")?,
             query: if runs_functions { query } else { query.without(&["r", "w"]) },
             headers: head.headers,
             path: head.uri.path().into(),
-            body: Some(body),
-            permits: vec![permit],
+            body,
+            sender: route.map_or(Sender::Nobody, Sender::of),
+            permit,
         })
     }
 

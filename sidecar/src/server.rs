@@ -16,15 +16,16 @@ use hyper::service::service_fn;
 use hyper_util::rt::{TokioIo, TokioTimer};
 use sectional_cluster::Cluster;
 use sectional_cluster::client::LOGIN_HEADERS;
-use sectional_core::route::{self, DbOp, Route};
+use sectional_core::route::{self, Route};
 use sectional_core::{Refusal, uri};
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::{TcpListener, UnixListener};
 use tokio::sync::{Semaphore, watch};
 
+use crate::memory::Budget;
 use crate::reply::{self, Response};
-use crate::request::{REQUEST_ID, Request};
-use crate::{Settings, Sidecar, dispatch, housekeeping, limits, replications};
+use crate::request::{REQUEST_ID, Request, Unread};
+use crate::{Capacity, Settings, Sidecar, dispatch, housekeeping, replications};
 
 /// How long requests in flight get to finish after a stop is asked for.
 const STOP_WITHIN: Duration = Duration::from_secs(15);
@@ -84,7 +85,7 @@ pub async fn serve(
     settings: Settings,
     stop: impl Future<Output = ()>,
 ) {
-    serve_replicating(cluster, listener, settings, replications::MAX_REPLICATIONS, stop).await;
+    serve_within(cluster, listener, settings, Capacity::default(), stop).await;
 }
 
 /// As [`serve`], with another limit on the replications that run at once.
@@ -95,13 +96,25 @@ pub async fn serve_replicating(
     max_replications: usize,
     stop: impl Future<Output = ()>,
 ) {
+    let capacity = Capacity { replications: max_replications, ..Capacity::default() };
+    serve_within(cluster, listener, settings, capacity, stop).await;
+}
+
+/// As [`serve`], with another capacity.
+pub async fn serve_within(
+    cluster: Arc<Cluster>,
+    listener: Listener,
+    settings: Settings,
+    capacity: Capacity,
+    stop: impl Future<Output = ()>,
+) {
     let sidecar = Arc::new(Sidecar {
         cluster,
         requests: Arc::new(Semaphore::new(settings.max_requests)),
         feeds: Arc::new(Semaphore::new(settings.max_feeds)),
-        body_memory: Arc::new(Semaphore::new(limits::BODY_MEMORY >> 10)),
+        memory: Budget::of(capacity.request_memory),
         settings,
-        max_replications,
+        max_replications: capacity.replications,
         couriers: Default::default(),
         designs: Default::default(),
         engines: Default::default(),
@@ -145,7 +158,8 @@ async fn handle(sidecar: Arc<Sidecar>, request: hyper::Request<Incoming>) -> Res
         request.headers().get(REQUEST_ID).cloned(),
         request.headers().get(ORIGIN).cloned(),
     );
-    let answer = LOGIN_HEADERS.scope(RefCell::default(), answer(sidecar.clone(), request, route));
+    let answer =
+        LOGIN_HEADERS.scope(RefCell::default(), answer(sidecar.clone(), request.map(Unread::new), route));
     // A write goes on when its client leaves, so that it never stops between two copies.
     let mut response =
         match method.is_safe() || matches!(name, "view" | "all_docs" | "queries" | "changes" | "find") {
@@ -170,7 +184,7 @@ async fn handle(sidecar: Arc<Sidecar>, request: hyper::Request<Incoming>) -> Res
 
 async fn answer(
     sidecar: Arc<Sidecar>,
-    request: hyper::Request<Incoming>,
+    request: hyper::Request<Unread>,
     route: Result<Route, Refusal>,
 ) -> Response {
     let (id, written) =
@@ -179,7 +193,6 @@ async fn answer(
         Ok(Route::Db(db, _)) => Some(db.clone()),
         _ => None,
     };
-    let runs_functions = matches!(route, Ok(Route::Db(_, DbOp::Function { .. } | DbOp::Changes)));
     let result = async {
         let full = |_| {
             Refusal::unavailable(format!(
@@ -188,11 +201,14 @@ async fn answer(
             ))
         };
         let permit = sidecar.requests.clone().try_acquire_owned().map_err(full)?;
-        let mut request = Request::new(sidecar.clone(), request, permit, runs_functions)?;
+        let mut request = Request::new(sidecar.clone(), request, permit, route.as_ref().ok())?;
         if written {
             return housekeeping::note_written(&mut request).await;
         }
-        dispatch::dispatch(request, route?).await
+        let (reads, memory) = (request.method.is_safe(), request.caller.memory.clone());
+        let response = dispatch::dispatch(request, route?).await?;
+        // The reply to a write is never refused: the write is stored by now.
+        if reads { reply::counted(response, memory).await } else { Ok(response) }
     };
     let mut response = result.await.unwrap_or_else(|mut refusal| {
         if let Some(db) = db.filter(|db| refusal.reason.contains(db.as_str())) {

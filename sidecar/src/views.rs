@@ -11,13 +11,14 @@ mod params;
 mod partition;
 mod reduce;
 mod sorted;
+mod spelling;
 
 use std::sync::Arc;
 use std::time::Duration;
 
+use bytes::Bytes;
 use hyper::Method;
-
-use sectional_cluster::client::Call;
+use sectional_cluster::client::{Call, Health};
 use sectional_cluster::copy::Copy;
 use sectional_cluster::{Topology, json};
 use sectional_core::route::Source;
@@ -26,6 +27,7 @@ use sectional_core::{DbName, Refusal, uri};
 use self::listing::Listing;
 use self::params::Params;
 use crate::changes::token::Token;
+use crate::memory::Weight;
 use crate::reply::{self, Answer, CHUNK, WithHeader};
 use crate::request::{Caller, Request, checked_object};
 use crate::{databases, etag, limits};
@@ -36,7 +38,7 @@ pub const BUILD_TIMEOUT: Duration = Duration::from_secs(6 * 3600);
 const HELD_REPLY: usize = 512 << 10;
 
 /// Reads of design documents, which queries that arrive together share.
-pub type Designs = crate::batcher::Batcher<(), bytes::Bytes>;
+pub type Designs = crate::batcher::Batcher<(), Bytes>;
 
 /// An index of one database, and who is reading it.
 #[derive(Clone)]
@@ -45,18 +47,31 @@ struct Index {
     topology: Arc<Topology>,
     db: DbName,
     source: Source,
+    /// The partition that the path names.
+    partition: Option<String>,
 }
 
 impl Index {
+    /// In the middle of an upgrade the nodes differ, and either answer is a node's.
+    fn takes_one_key_as_key(&self) -> bool {
+        self.topology
+            .map
+            .nodes
+            .keys()
+            .any(|node| self.topology.health(node).is_some_and(Health::takes_one_key_as_key))
+    }
+
     fn path(&self) -> String {
-        match &self.source {
+        let below = match &self.source {
             Source::AllDocs => "/_all_docs".into(),
             Source::DesignDocs => "/_design_docs".into(),
             Source::LocalDocs => "/_local_docs".into(),
             Source::View { design, name } => {
                 format!("{}/_view/{}", uri::doc_path(design, None), uri::encode(name))
             }
-        }
+        };
+        self.partition.as_ref().map_or(String::new(), |key| format!("/_partition/{}", uri::encode(key)))
+            + &below
     }
 }
 
@@ -64,7 +79,7 @@ impl Index {
 fn call(copy: &Copy, path: &str, params: &Params) -> Call {
     let tail = format!("{path}{}", params.query.text());
     let call =
-        if params.body == b"{}" { copy.at.get(&tail) } else { copy.at.post(&tail, params.body.clone()) };
+        if params.body == "{}" { copy.at.get(&tail) } else { copy.at.post(&tail, params.body.clone()) };
     call.timeout(BUILD_TIMEOUT)
 }
 
@@ -75,20 +90,34 @@ pub async fn answer(
     queries: bool,
     partition: Option<String>,
 ) -> Answer {
-    let mut body = if request.method == Method::POST { request.bytes().await? } else { Default::default() };
+    let mut body = if request.method == Method::POST {
+        request.bytes(Weight::Edited).await?
+    } else {
+        Default::default()
+    };
     if request.method == Method::POST && (!queries || matches!(source, Source::View { .. })) {
         request.require_json_type()?;
     }
     body = if body.is_empty() { "{}".into() } else { checked_object(body)? };
-    let index = Index { caller: request.caller.clone(), topology: request.cluster().topology(), db, source };
+    let index = Index {
+        caller: request.caller.clone(),
+        topology: request.cluster().topology(),
+        db,
+        source,
+        partition,
+    };
+    // The request to each shard has its own copy of the URL's parameters, decoded and encoded.
+    request.reserve(2 * request.query.size() * index.topology.map.layout(&index.db).shards.len()).await?;
+    if index.partition.is_some() {
+        // CouchDB reads these parameters in the order of their names, and only the first of each.
+        request.query.0.sort_by(|a, b| a.0.cmp(&b.0));
+        request.query.0.dedup_by(|a, b| a.0 == b.0);
+    }
     if queries {
-        return several(request, index, &body).await;
+        return several(request, index, body).await;
     }
-    let params = Params::new(request.query.clone(), &body)?;
-    match partition.or_else(|| params.text("partition")) {
-        Some(key) => partition::rows(index, &key, params).await,
-        None => single(request, index, params).await,
-    }
+    let params = Params::of_request(&mut request, &index, body).await?;
+    single(request, index, params).await
 }
 
 /// Where every shard's feed of changes ends, read before the rows are.
@@ -111,7 +140,11 @@ async fn state_of(index: &Index) -> Result<State, Refusal> {
 async fn single(request: Request, index: Index, params: Params) -> Answer {
     // A stale index can move on with no write, and `_local` documents are not in the feed.
     // Reading the state only takes a member, and CouchDB's own databases ask for more.
-    let follows_writes = !params.is_stale() && index.source != Source::LocalDocs && !index.db.is_system();
+    // A partition's rows must not wait for the other shards.
+    let follows_writes = !params.is_stale()
+        && index.source != Source::LocalDocs
+        && !index.db.is_system()
+        && partition::shard_of(&index, &params).is_none();
     let mut state = None;
     // A reply that is likely to be short is not worth asking every shard twice for.
     let mut needs_state = params.is("update_seq") || (follows_writes && !params.looks_short());
@@ -119,12 +152,11 @@ async fn single(request: Request, index: Index, params: Params) -> Answer {
         if needs_state {
             state = Some(state_of(&index).await?);
         }
-        let asked =
-            [index.path(), params.query.text(), String::from_utf8_lossy(&params.body).into()].concat();
+        let asked = index.path() + &params.query.text();
         let mut tag = state
             .as_ref()
             .filter(|_| follows_writes)
-            .map(|state| etag::of(&[asked.as_bytes(), state.fingerprint.as_bytes()]));
+            .map(|state| etag::of(&[asked.as_bytes(), &params.body, state.fingerprint.as_bytes()]));
 
         if let Some(unchanged) = tag.as_ref().and_then(|tag| etag::not_modified(&request, tag)) {
             return Ok(unchanged);
@@ -159,19 +191,18 @@ async fn single(request: Request, index: Index, params: Params) -> Answer {
 }
 
 /// `/queries`: several listings in one reply.
-async fn several(request: Request, index: Index, body: &[u8]) -> Answer {
-    let queries = json::field(body, "queries").filter(|queries| queries.starts_with(b"["));
+async fn several(mut request: Request, mut index: Index, body: Bytes) -> Answer {
+    let queries = json::field(&body, "queries").filter(|queries| queries.starts_with(b"["));
     let queries =
         queries.ok_or_else(|| Refusal::bad_request("POST body must include `queries` parameter."))?;
     limits::check_count("the number of queries", json::items(queries).count(), limits::MAX_QUERIES)?;
-    let parse = |query: &[u8]| {
+    let (shared, mut all) = (partition::into_parameter(&mut index, &request.query).await?, Vec::new());
+    for query in json::items(queries) {
         if !query.starts_with(b"{") {
             return Err(Refusal::bad_request("Each query must be a JSON object"));
         }
-        let own: Vec<_> = json::fields(query).filter_map(|(name, _)| json::text(name)).collect();
-        Params::new(request.query.without(&own.iter().map(AsRef::as_ref).collect::<Vec<_>>()), query)
-    };
-    let all: Vec<Params> = json::items(queries).map(parse).collect::<Result<_, _>>()?;
+        all.push(Params::of_queries(&mut request, &index, &shared, body.slice_ref(query)).await?);
+    }
     let token = if all.iter().any(|params| params.is("update_seq")) {
         Some(state_of(&index).await?.token)
     } else {

@@ -33,6 +33,7 @@ fn main() -> std::process::ExitCode {
         status_page::tests(),
         limits::tests(),
         views::tests(),
+        views::parameters::tests(),
         access::tests(),
         replicator::tests(),
         clients::tests(),

@@ -16,17 +16,16 @@ sectional_tests::tests![
 pub struct Machine(PathBuf);
 
 /// Commands that make the directory `$home` pass for an install.
-const INSTALL: &str = r#"mkdir -p "$home/bin" "$home/etc" "$home/releases"
+const INSTALL: &str = r#"mkdir -p "$home/bin" "$home/etc" "$home/lib/couch-3.3.1"
     touch "$home/bin/couchdb" "$home/etc/default.ini"
-    chmod +x "$home/bin/couchdb"
-    echo "12.3.2 3.3.1" >"$home/releases/start_erl.data""#;
+    chmod +x "$home/bin/couchdb""#;
 
 impl Machine {
     pub fn new(dir: &Path) -> Machine {
         let root = dir.canonicalize().unwrap().join("machine");
         std::fs::create_dir_all(root.join("bin")).unwrap();
         assert!(run(Command::new("cp").arg("-r").arg(repository().join("scripts")).arg(&root)).0);
-        for tool in ["bash", "chmod", "dirname", "grep", "mkdir", "node", "readlink", "rm", "sed", "touch"] {
+        for tool in ["bash", "chmod", "dirname", "mkdir", "node", "readlink", "rm", "sed", "touch"] {
             let found = run(Command::new("sh").args(["-c", &format!("command -v {tool}")])).1;
             symlink(found.trim(), root.join("bin").join(tool)).unwrap();
         }

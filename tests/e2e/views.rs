@@ -1,5 +1,7 @@
 //! Views and `_all_docs`: random queries against a standalone node, reducers, and ETags.
 
+pub mod parameters;
+
 use fastrand::Rng;
 use sectional_tests::{Behaviour, Link, Pair, Rig, needs_couchdb, query, wait};
 use serde_json::{Value, json};

@@ -40,12 +40,14 @@ pub fn is_couchdb() -> bool {
 /// The major and minor version of the nodes, if they are CouchDB.
 pub(crate) fn couchdb_version() -> Option<(u32, u32)> {
     let Software::CouchDb(install) = &*SOFTWARE else { return None };
-    // It holds Erlang's version, and then CouchDB's.
-    let versions =
-        std::fs::read_to_string(install.join("releases/start_erl.data")).expect("CouchDB's version");
-    let mut numbers = versions.split([' ', '\n']).nth(1).expect("two versions").split('.').map(str::parse);
-    let mut next = || numbers.next().and_then(Result::ok).expect("a version number");
-    Some((next(), next()))
+    let version = |application: std::fs::DirEntry| {
+        let name = application.file_name().into_string().ok()?;
+        let mut numbers = name.strip_prefix("couch-")?.split('.').map(|number| number.parse().ok());
+        numbers.next()?.zip(numbers.next()?)
+    };
+    // A build from an untagged checkout has no number, and is given every test.
+    let mut applications = std::fs::read_dir(install.join("lib")).expect("CouchDB's applications").flatten();
+    Some(applications.find_map(version).unwrap_or((u32::MAX, 0)))
 }
 
 fn scratch_dir() -> TempDir {

@@ -23,6 +23,8 @@ pub struct Health {
     outages: AtomicU64,
     /// The node's kind, and whether it is another Sectional.
     identity: Mutex<Option<(Kind, bool)>>,
+    /// CouchDB's major and minor version.
+    version: Mutex<Option<(u32, u32)>>,
     pace: Mutex<Pace>,
 }
 
@@ -33,6 +35,7 @@ impl Default for Health {
             signs_of_life: AtomicU64::new(0),
             outages: AtomicU64::new(0),
             identity: Mutex::new(None),
+            version: Mutex::new(None),
             pace: Mutex::new(Pace { fastest: Duration::MAX, slow: 0 }),
         }
     }
@@ -68,7 +71,15 @@ impl Health {
         self.identity.lock().is_some_and(|(_, proxy)| proxy)
     }
 
+    /// Whether it reads `keys` with one key as `key`, which CouchDB does from 3.4.
+    pub fn takes_one_key_as_key(&self) -> bool {
+        self.kind() == Some(Kind::CouchDb) && *self.version.lock() >= Some((3, 4))
+    }
+
     pub(crate) fn identify(&self, welcome: &Value) {
+        let mut numbers =
+            welcome["version"].as_str().unwrap_or_default().split('.').map_while(|part| part.parse().ok());
+        *self.version.lock() = numbers.next().zip(numbers.next());
         *self.identity.lock() = Some((Kind::of(welcome), welcome.get("sectional").is_some()));
     }
 

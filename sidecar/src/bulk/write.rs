@@ -42,8 +42,12 @@ pub async fn bulk_docs(mut request: Request, db: DbName) -> Answer {
         Some(b"false") => false,
         Some(_) => return Err(Refusal::bad_request("`new_edits` parameter must be a boolean.")),
     };
+    // Each shard's part repeats these, so nothing else of the client's, which could be large, goes with them.
+    let all_or_nothing =
+        if json::field(&body, "all_or_nothing") == Some(b"true") { "\"all_or_nothing\":true," } else { "" };
+    let opening = format!("{{{all_or_nothing}\"new_edits\":{new_edits},\"docs\":[");
     let mut docs = Vec::new();
-    for text in super::docs_of(&body)? {
+    for text in super::docs_of(&mut request, &body).await? {
         if !text.starts_with(b"{") {
             return Err(Refusal::bad_request("Document must be a JSON object"));
         }
@@ -62,8 +66,7 @@ pub async fn bulk_docs(mut request: Request, db: DbName) -> Answer {
     let everywhere = docs.iter().any(|doc| doc.id.starts_with("_design/"));
     let ids: Vec<&str> = docs.iter().filter(|_| !everywhere).map(|doc| doc.id.as_str()).collect();
     let pass = Arc::new(request.cluster().enter(&db, &ids).await?);
-    let envelope = json::with_fields(&body, &[("docs", None)]);
-    let bulk = Bulk { request: &request, pass: &pass, db: &db, docs: &docs, envelope: &envelope, new_edits };
+    let bulk = Bulk { request: &request, pass: &pass, db: &db, docs: &docs, opening: &opening, new_edits };
     let groups = fanout::group_by_home(&pass.topology, &db, &docs);
     if groups.len() > 1 {
         bulk.check_whole(&groups).await?;
@@ -119,15 +122,14 @@ struct Bulk<'a> {
     pass: &'a Arc<Pass>,
     db: &'a DbName,
     docs: &'a [Doc],
-    /// The client's body without its documents.
-    envelope: &'a [u8],
+    /// What a node is sent before the first document.
+    opening: &'a str,
     new_edits: bool,
 }
 
 impl Bulk<'_> {
     async fn post<'d>(&self, copy: &Copy, docs: impl Iterator<Item = &'d [u8]>) -> Result<Bytes, Fault> {
-        let body = json::with_fields(self.envelope, &[("docs", Some(&json::join("[", docs, "]")))]);
-        copy.at.post("/_bulk_docs", body).timeout(TIMEOUT).bytes().await
+        copy.at.post("/_bulk_docs", json::join(self.opening, docs, "]}")).timeout(TIMEOUT).bytes().await
     }
 
     /// Makes sure, before anything is stored, that no shard will refuse its whole part.

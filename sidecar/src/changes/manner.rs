@@ -141,7 +141,7 @@ impl Manner {
                     sidecar.settings.max_feeds
                 ))
             };
-            request.permits[0] = sidecar.feeds.clone().try_acquire_owned().map_err(full)?;
+            request.permit = sidecar.feeds.clone().try_acquire_owned().map_err(full)?;
         }
         Ok(())
     }

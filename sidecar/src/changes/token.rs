@@ -37,6 +37,21 @@ pub struct Segment {
 #[derive(Debug, Clone, Default, PartialEq)]
 pub struct Token(pub Vec<Segment>);
 
+impl Token {
+    /// About how many bytes a feed holds for it.
+    pub(crate) fn size(&self) -> usize {
+        let on_heap = |segment: &Segment| match &segment.position {
+            Position::Number(_) => 0,
+            Position::Opaque(text) => text.len(),
+            Position::Couch(_, term) => {
+                size_of::<Term>() + term.frame.0.len() + term.frame.1.len() + term.uuid.len()
+            }
+        };
+        // The feed keeps the segments that it was given, and translates them for a copy.
+        self.0.iter().map(|segment| 2 * (size_of::<Segment>() + on_heap(segment))).sum()
+    }
+}
+
 fn push_number(out: &mut Vec<u8>, mut number: u64) {
     while number >= 0x80 {
         out.push(number as u8 | 0x80);

@@ -57,12 +57,11 @@ pub async fn dbs_info(mut request: Request) -> Answer {
         let body = request.posted_object().await?;
         let keys =
             json::field(&body, "keys").ok_or_else(|| Refusal::bad_request("`keys` member must exist."))?;
-        let keys: Vec<String> = serde_json::from_slice(keys)
-            .map_err(|_| Refusal::bad_request("`keys` member must be an array of names."))?;
-        if keys.len() > MAX_DBS_INFO {
+        if json::items(keys).count() > MAX_DBS_INFO {
             return Err(Refusal::bad_request("too_many_keys"));
         }
-        keys
+        serde_json::from_slice(keys)
+            .map_err(|_| Refusal::bad_request("`keys` member must be an array of names."))?
     } else {
         names(&request).await?.iter().map(DbName::to_string).collect()
     };

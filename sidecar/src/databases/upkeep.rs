@@ -8,6 +8,7 @@ use sectional_core::{DbName, Phase, Refusal};
 use serde_json::{Map, Value, json};
 
 use crate::docs::spread::Copies;
+use crate::memory::Weight;
 use crate::reply::{self, Answer};
 use crate::request::Request;
 use crate::{checks, fanout};
@@ -25,7 +26,7 @@ pub async fn setting(mut request: Request, db: DbName, name: &'static str) -> An
             request.caller.ask_shard(&topology, &db, first, |copy| copy.at.get(&path).bytes()).await?.1,
         ));
     }
-    let value = parse(&request.bytes().await?)?;
+    let value = parse(&request.bytes_to_parse(Weight::Broadcast).await?)?;
     checks::setting(name, &value)?;
     let action = Action::Set { name: name.into(), value };
     let cluster = request.cluster();
@@ -40,7 +41,9 @@ pub async fn setting(mut request: Request, db: DbName, name: &'static str) -> An
 }
 
 pub async fn purge(mut request: Request, db: DbName) -> Answer {
-    let asked: Vec<(String, Value)> = match parse(&request.posted_object().await?)? {
+    // Asked first, so that nobody else can take the database's lock.
+    request.caller.require_admin().await?;
+    let asked: Vec<(String, Value)> = match parse(&request.object_to_parse(Weight::Broadcast).await?)? {
         Value::Object(fields) => fields.into_iter().collect(),
         _ => Vec::new(),
     };

@@ -9,8 +9,9 @@ use sectional_core::{DbName, DocId, Refusal, uri};
 
 use super::write::{self, Edit};
 use crate::limits;
+use crate::memory::Weight;
 use crate::reply::Answer;
-use crate::request::{Payload, Query, Request};
+use crate::request::{Caller, Payload, Query, Request};
 
 pub async fn copy(request: Request, db: DbName, source: DocId) -> Answer {
     let destination = request
@@ -57,19 +58,23 @@ pub async fn copy(request: Request, db: DbName, source: DocId) -> Answer {
     };
     let edit =
         match doc.headers.get(CONTENT_TYPE).is_some_and(|kind| kind.as_bytes().starts_with(b"multipart/")) {
-            true => streamed(id.clone(), doc, rename).await?,
-            false => Edit::put(
-                id.clone(),
-                rename(&doc.read().await?.body).into(),
-                Query::default(),
-                Default::default(),
-            ),
+            true => streamed(&request.caller, id.clone(), doc, rename).await?,
+            false => {
+                let doc = doc.read().await?.body;
+                request.caller.memory.grow(doc.len() * Weight::Edited as usize)?;
+                Edit::put(id.clone(), rename(&doc).into(), Query::default(), Default::default())
+            }
         };
     write::apply(&request, &db, edit).await
 }
 
 /// Rewrites the JSON that is a multipart document's first part, and streams the attachments behind it.
-async fn streamed(id: DocId, mut doc: Response, rename: impl Fn(&[u8]) -> Vec<u8>) -> Result<Edit, Refusal> {
+async fn streamed(
+    caller: &Caller,
+    id: DocId,
+    mut doc: Response,
+    rename: impl Fn(&[u8]) -> Vec<u8>,
+) -> Result<Edit, Refusal> {
     let mut start = Vec::new();
     let (from, to) = loop {
         let from = memchr::memmem::find(&start, b"\r\n\r\n").map(|blank| blank + 4);
@@ -77,9 +82,9 @@ async fn streamed(id: DocId, mut doc: Response, rename: impl Fn(&[u8]) -> Vec<u8
             break found;
         }
         let more = doc.chunk().await?.filter(|_| start.len() < limits::MAX_BODY);
-        start.extend_from_slice(
-            &more.ok_or_else(|| Refusal::bad_gateway("A node sent a malformed multipart document."))?,
-        );
+        let more = more.ok_or_else(|| Refusal::bad_gateway("A node sent a malformed multipart document."))?;
+        caller.memory.grow(more.len() * Weight::Edited as usize)?;
+        start.extend_from_slice(&more);
     };
     let renamed = rename(&start[from..to]);
     let mut headers = hyper::HeaderMap::new();

@@ -11,6 +11,7 @@ use serde_json::json;
 use super::spread::Spread;
 use super::write::leaves_of;
 use crate::fanout::{self, Candidates};
+use crate::memory::Weight;
 use crate::reply::{self, Answer};
 use crate::request::Request;
 
@@ -22,7 +23,7 @@ pub async fn call(
     doc: Option<DocId>,
 ) -> Answer {
     doc.iter().try_for_each(|id| super::check_not_ours(&request, &db, id))?;
-    let body = request.bytes().await?;
+    let body = request.bytes(Weight::PassedOn).await?;
     let (caller, mut headers) = (&request.caller, request.headers.clone());
     for name in
         ["host", "connection", "content-length", "transfer-encoding", "accept-encoding", "x-sectional-via"]

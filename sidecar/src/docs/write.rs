@@ -11,11 +11,12 @@ use sectional_cluster::copy::{Copy, Leaf};
 use sectional_cluster::replicator::transfer::Revision;
 use sectional_cluster::{Fault, json, random_uuid};
 use sectional_core::{DbName, DocId, Refusal, uri};
-use serde_json::{Value, json};
+use serde_json::json;
 
 use super::local;
 use super::spread::{Accepted, Spread};
 use crate::batcher;
+use crate::collate::Collation;
 use crate::fanout::{self, Candidates};
 use crate::reply::{self, Answer, WithHeader};
 use crate::request::{Caller, Payload, Query, Request};
@@ -251,11 +252,6 @@ pub async fn own_revision(
     doc: Option<&[u8]>,
     deletes: bool,
 ) -> Result<Option<String>, Fault> {
-    let content = |doc: &[u8]| {
-        let mut fields: serde_json::Map<String, Value> = serde_json::from_slice(doc).unwrap_or_default();
-        fields.retain(|name, _| !name.starts_with('_'));
-        fields
-    };
     let deletes = deletes || doc.is_some_and(|doc| json::field(doc, "_deleted") == Some(b"true"));
     let is_ours = |(leaf, stored): &(Leaf, Bytes)| {
         let parent = leaf.hashes.get(1).map(|hash| format!("{}-{hash}", leaf.generation - 1));
@@ -264,7 +260,36 @@ pub async fn own_revision(
         // Without a body to compare, only a deletion can be told from another client's edit.
         follows
             && leaf.live != deletes
-            && doc.map_or(deletes || base.is_none(), |doc| content(doc) == content(stored))
+            && doc.map_or(deletes || base.is_none(), |doc| has_content_of(doc, stored))
     };
     Ok(copy.leaves(id).await?.iter().find(|leaf| is_ours(leaf)).map(|(leaf, _)| leaf.rev()))
+}
+
+/// Whether two documents have the same fields of their own. A node may spell a string or a number
+/// otherwise than the client did, and keeps the order.
+fn has_content_of(a: &[u8], b: &[u8]) -> bool {
+    fn content(doc: &[u8]) -> impl Iterator<Item = &[u8]> {
+        let is_own = |(name, _): &(&[u8], &[u8])| !json::text(name).is_some_and(|name| name.starts_with('_'));
+        json::fields(doc).filter(is_own).flat_map(|(name, value)| [name, value])
+    }
+    content(a).count() == content(b).count()
+        && content(a).zip(content(b)).all(|(a, b)| Collation::CodePoints.compare(a, b).is_eq())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn content_is_compared_as_a_node_would_store_it() {
+        let stored = r#"{"_id":"a","_rev":"1-a","é":[1.5,{"b":null}],"n":100.0}"#.as_bytes();
+        assert!(has_content_of(br#"{ "\u00e9": [1.50, { "b": null }], "n": 1e2, "_id": "a" }"#, stored));
+        for other in [
+            r#"{"é":[1.5,{"b":null}]}"#,
+            r#"{"é":[1.5,{"b":0}],"n":100}"#,
+            r#"{"e":[1.5,{"b":null}],"n":100}"#,
+        ] {
+            assert!(!has_content_of(other.as_bytes(), stored), "{other}");
+        }
+    }
 }

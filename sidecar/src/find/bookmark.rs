@@ -13,6 +13,7 @@ use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
 use crate::limits;
+use crate::memory::{self, Weight};
 use crate::merge::Place;
 use crate::request::Caller;
 
@@ -52,6 +53,16 @@ impl Bookmark {
         read().map(Some).ok_or_else(|| {
             Refusal::new(400, "invalid_bookmark", "Invalid bookmark value, or one over the limit of 1 MiB.")
         })
+    }
+
+    /// About how many bytes a request holds for it. A key is parsed to make a node's bookmark of it.
+    pub(crate) fn size(&self, shards: usize) -> usize {
+        let size = |passed: &Passed| {
+            let text = passed.key.len() + passed.id.len() + passed.rev.len();
+            memory::PER_ITEM + memory::as_tree(passed.key.as_bytes()) + text * Weight::Edited as usize
+        };
+        // Every shard's cursor starts at the last place.
+        size(&self.last) * shards + self.shards.values().map(size).sum::<usize>()
     }
 
     pub(crate) fn place(&self) -> Place {

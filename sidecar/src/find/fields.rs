@@ -1,7 +1,6 @@
 //! Mango's names for fields: reading them from a query, and finding them in a document's text.
 
 use sectional_cluster::json;
-use serde_json::Value;
 
 /// A field's name as a path: parts between dots, where `\.` is a dot within a part.
 pub fn path_of(name: &str) -> Vec<String> {
@@ -40,9 +39,8 @@ pub fn project(value: &[u8], paths: &[&[String]]) -> Option<Vec<u8>> {
 }
 
 /// The names in a list of `"name"` or `{"name": direction}`.
-pub fn field_names(list: &Value) -> Vec<String> {
-    let name = |field: &Value| {
-        field.as_str().or_else(|| field.as_object()?.keys().next().map(String::as_str)).map(String::from)
-    };
-    list.as_array().into_iter().flatten().filter_map(name).collect()
+pub fn field_names(list: &[u8]) -> Vec<String> {
+    let name =
+        |field| json::text(json::fields(field).next().map_or(field, |(name, _)| name)).map(String::from);
+    json::items(list).filter_map(name).collect()
 }

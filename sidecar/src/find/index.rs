@@ -34,6 +34,8 @@ fn design_id(name: &str) -> String {
 pub(crate) async fn index(mut request: Request, db: DbName, path: String) -> Answer {
     let (body, tail) = (request.posted_object().await?, format!("{path}{}", request.query.text()));
     checks::index(&request.query, &body)?;
+    let docids = json::field(&body, "docids").unwrap_or_default();
+    request.reserve_items("the number of documents", json::items(docids).count()).await?;
     let (caller, method) = (&request.caller, &request.method);
     let send = |copy: Copy| {
         let call = copy.at.call(method.clone(), &tail).timeout(crate::views::BUILD_TIMEOUT);
@@ -54,10 +56,7 @@ pub(crate) async fn index(mut request: Request, db: DbName, path: String) -> Ans
     let mut ids: Vec<String> =
         match in_path.filter(|_| method == Method::DELETE).or_else(|| json::text_field(&body, "ddoc")) {
             Some(name) => vec![design_id(&name)],
-            None => json::items(json::field(&body, "docids").unwrap_or_default())
-                .filter_map(json::text)
-                .map(|name| design_id(&name))
-                .collect(),
+            None => json::items(docids).filter_map(json::text).map(|name| design_id(&name)).collect(),
         };
     let pass = Arc::new(caller.cluster().enter(&db, &[]).await?);
     // A name that the node makes up is a hash of the index, so it does not matter which shard is asked.

@@ -52,7 +52,7 @@ pub async fn run(sidecar: Arc<Sidecar>) {
 }
 
 async fn create(sidecar: &Arc<Sidecar>) -> bool {
-    let caller = Caller { sidecar: sidecar.clone(), headers: sidecar.cluster.login.clone() };
+    let caller = Caller::new(sidecar.clone(), sidecar.cluster.login.clone());
     let Ok(db) = DbName::new(DB) else { return false };
     crate::databases::create_as(&caller, &db, &Query::default()).await.is_ok()
 }
@@ -60,7 +60,7 @@ async fn create(sidecar: &Arc<Sidecar>) -> bool {
 async fn step(sidecar: &Arc<Sidecar>, db: &Endpoint, seen: &mut Option<Value>) -> Result<(), Fault> {
     // Asked of a copy and not of ourselves, which keeps this poll out of the request metrics.
     let (caller, topology, name) = (
-        Caller { sidecar: sidecar.clone(), headers: sidecar.cluster.login.clone() },
+        Caller::new(sidecar.clone(), sidecar.cluster.login.clone()),
         sidecar.cluster.topology(),
         DbName::new(DB)?,
     );

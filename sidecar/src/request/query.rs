@@ -33,6 +33,11 @@ impl Query {
         self
     }
 
+    /// About how many bytes it takes.
+    pub fn size(&self) -> usize {
+        self.0.iter().map(|(name, value)| 2 * size_of::<String>() + name.len() + value.len()).sum()
+    }
+
     /// Empty, or the encoded query with its `?`.
     pub fn text(&self) -> String {
         let pair = |(at, (name, value)): (usize, &(String, String))| {

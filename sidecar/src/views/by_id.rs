@@ -2,6 +2,7 @@
 
 use std::collections::VecDeque;
 
+use bytes::Bytes;
 use futures_util::future::join_all;
 use sectional_cluster::client::RowReader;
 use sectional_cluster::copy::is_own;
@@ -10,13 +11,26 @@ use sectional_core::Refusal;
 use sectional_core::route::Source;
 
 use super::Index;
-use super::params::Params;
+use super::params::{Params, is_same};
 use crate::fanout;
 
 pub struct ById {
-    readers: Vec<RowReader>,
+    shards: Vec<Answer>,
     /// For each row to come, the shard that has it.
-    sources: VecDeque<usize>,
+    sources: VecDeque<Wanted>,
+}
+
+struct Answer {
+    reader: RowReader,
+    /// Whether the reader stands at a row that has not been passed on.
+    is_pending: bool,
+}
+
+struct Wanted {
+    shard: usize,
+    /// The key, if it is foreign to `_design_docs` or `_local_docs`. CouchDB 3.3 gives a row for
+    /// such a key, and later versions leave it out.
+    optional: Option<Bytes>,
 }
 
 impl ById {
@@ -24,7 +38,7 @@ impl ById {
     pub async fn open(
         index: &Index,
         params: &Params,
-        keys: &[Vec<u8>],
+        keys: &[Bytes],
     ) -> Result<(ById, (Option<u64>, Option<u64>)), Refusal> {
         // Descending, CouchDB turns the keys round and then takes its page. PouchDB does it the other way.
         let (mut keys, descending, modern) =
@@ -49,9 +63,11 @@ impl ById {
         let (mut sources, mut asked) = (VecDeque::new(), vec![Vec::new(); layout.shards.len()]);
         for key in keys {
             let id = json::text(&key).unwrap_or_default().into_owned();
-            if id.starts_with(namespace) && !is_own(&index.topology.map, &index.db, &id) {
-                sources.push_back(layout.index_of(layout.hash_of(&id)));
-                asked[layout.index_of(layout.hash_of(&id))].push(key);
+            if !is_own(&index.topology.map, &index.db, &id) {
+                let shard = layout.index_of(layout.hash_of(&id));
+                sources
+                    .push_back(Wanted { shard, optional: (!id.starts_with(namespace)).then(|| key.clone()) });
+                asked[shard].push(key);
             }
         }
         // Every shard is asked, since each has a part of the total.
@@ -66,19 +82,27 @@ impl ById {
         let readers: Vec<RowReader> = answers.into_iter().map(|(_, reader)| reader).collect();
         let total = readers.iter().map(|reader| json::number_field(reader.frame(), "total_rows")).sum();
         let offset = readers.iter().find_map(|reader| json::number_field(reader.frame(), "offset"));
-        Ok((ById { readers, sources }, (total, offset)))
+        let shards = readers.into_iter().map(|reader| Answer { reader, is_pending: false }).collect();
+        Ok((ById { shards, sources }, (total, offset)))
     }
 
     pub async fn next(&mut self) -> Result<Option<&[u8]>, Refusal> {
-        let Some(shard) = self.sources.pop_front() else {
-            for reader in &mut self.readers {
-                while reader.advance().await? {}
+        while let Some(Wanted { shard, optional }) = self.sources.pop_front() {
+            let Answer { reader, is_pending } = &mut self.shards[shard];
+            *is_pending = *is_pending || reader.advance().await?;
+            let is_for =
+                |key: &Bytes| json::field(reader.row(), "key").is_some_and(|given| is_same(given, key));
+            if *is_pending && optional.as_ref().is_none_or(is_for) {
+                *is_pending = false;
+                return Ok(Some(self.shards[shard].reader.row()));
             }
-            return Ok(None);
-        };
-        match self.readers[shard].advance().await? {
-            true => Ok(Some(self.readers[shard].row())),
-            false => Err(Refusal::bad_gateway("A node did not answer for every key.")),
+            if optional.is_none() {
+                return Err(Refusal::bad_gateway("A node did not answer for every key."));
+            }
         }
+        for Answer { reader, .. } in &mut self.shards {
+            while reader.advance().await? {}
+        }
+        Ok(None)
     }
 }

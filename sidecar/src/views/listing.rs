@@ -2,18 +2,18 @@
 
 use std::sync::Arc;
 
-use sectional_cluster::client::Kind;
+use sectional_cluster::client::{Kind, RowReader};
 use sectional_cluster::copy::Copy;
 use sectional_cluster::{Fault, design_revs, json};
 use sectional_core::route::Source;
 use sectional_core::{NodeId, Refusal, uri};
 
-use super::Index;
 use super::by_id::ById;
 use super::documents::{self, Documents};
 use super::params::{Params, parse_error};
 use super::reduce::{Groups, Reducer};
 use super::sorted::Sorted;
+use super::{Index, partition};
 use crate::batcher::Work;
 use crate::collate::Collation;
 use crate::reply::{CHUNK, Out};
@@ -25,6 +25,8 @@ enum Rows {
     Map(Box<Sorted>),
     Reduced(Box<Groups>),
     ById(Box<ById>),
+    /// Its shard has done the paging.
+    Partition(Box<RowReader>),
 }
 
 pub struct Listing {
@@ -35,6 +37,7 @@ pub struct Listing {
     first: bool,
     /// `total_rows` and `offset`. Either can be `null`, and a reduced view has neither.
     counts: Option<(Option<u64>, Option<u64>)>,
+    /// As JSON.
     update_seq: Option<String>,
     kind: Kind,
 }
@@ -113,7 +116,9 @@ impl Listing {
     ) -> Result<Listing, Refusal> {
         let shards = index.topology.map.layout(&index.db).shards.len() as u64;
         let wasted = params.skip + params.limit.map_or(0, |limit| limit * (shards - 1).min(2));
+        let partition = partition::shard_of(index, params);
         let late = params.is("include_docs")
+            && partition.is_none()
             && (wasted > WASTE || params.limit.is_some() && params.is("attachments"))
             && index.source != Source::LocalDocs;
         let asked = if late {
@@ -121,11 +126,18 @@ impl Listing {
         } else {
             params.clone()
         };
-        let (rows, counts, skip) = match (&index.source, &params.keys) {
-            (Source::View { design, name }, _) => {
+        let (rows, counts, skip) = match (partition, &index.source, &params.keys) {
+            (Some(shard), ..) => {
+                let reader = Box::pin(partition::open(index, shard, params)).await?;
+                let count = |name| json::number_field(reader.frame(), name);
+                let counts =
+                    json::field(reader.frame(), "total_rows").map(|_| (count("total_rows"), count("offset")));
+                (Rows::Partition(Box::new(reader)), counts, 0)
+            }
+            (_, Source::View { design, name }, _) => {
                 Box::pin(open_view(index, design, name, params, &asked)).await?
             }
-            (_, Some(keys)) => {
+            (_, _, Some(keys)) => {
                 let ((rows, counts), (extra, _)) =
                     tokio::try_join!(Box::pin(ById::open(index, params, keys)), guests(index, params))?;
                 (
@@ -134,7 +146,7 @@ impl Listing {
                     0,
                 )
             }
-            (_, None) => {
+            (_, _, None) => {
                 let (sorted, (all, before)) =
                     tokio::try_join!(Box::pin(Sorted::by_id(index, &asked)), guests(index, params))?;
                 let less =
@@ -149,9 +161,20 @@ impl Listing {
             false => (total, offset.map(|_| skip)),
         };
         let may_link = matches!(index.source, Source::View { .. }) && params.is("include_docs");
-        let documents =
-            (matches!(rows, Rows::Map(_)) && (late || may_link)).then(|| Documents::new(index, params, late));
-        let update_seq = update_seq.filter(|_| params.is("update_seq"));
+        let documents = (matches!(rows, Rows::Map(_) | Rows::Partition(_)) && (late || may_link))
+            .then(|| Documents::new(index, params, late));
+        // CouchDB names no position for what it looks up by id, or for what is not in the feed.
+        let has_position = match index.source {
+            Source::View { .. } => true,
+            Source::LocalDocs => false,
+            Source::AllDocs | Source::DesignDocs => params.keys.is_none(),
+        };
+        let update_seq = match update_seq {
+            Some(token) if params.is("update_seq") => {
+                Some(if has_position { json::quote(&token) } else { "null".into() })
+            }
+            _ => None,
+        };
         Ok(Listing {
             rows,
             documents,
@@ -169,7 +192,7 @@ impl Listing {
         let merge = match &self.rows {
             Rows::Map(sorted) => &sorted.merge,
             Rows::Reduced(groups) => &groups.rows.merge,
-            Rows::ById(_) => return true,
+            Rows::ById(_) | Rows::Partition(_) => return true,
         };
         merge.shards.cursors.iter().map(|cursor| &cursor.copy.node).eq(nodes)
     }
@@ -188,7 +211,7 @@ impl Listing {
                 head += &format!("\"offset\":{},", serde_json::json!(offset));
             }
         }
-        head.extend(self.update_seq.iter().map(|token| format!("\"update_seq\":\"{token}\",")));
+        head.extend(self.update_seq.iter().map(|token| format!("\"update_seq\":{token},")));
         (head + "\"rows\":[").into()
     }
 
@@ -201,6 +224,7 @@ impl Listing {
                 Rows::Map(sorted) => sorted.next().await?.map(|cursor| cursor.reader.row()),
                 Rows::Reduced(groups) => groups.next().await?,
                 Rows::ById(by_id) => by_id.next().await?,
+                Rows::Partition(reader) => reader.advance().await?.then(|| reader.row()),
             };
             match row {
                 None => self.left = 0,
@@ -300,7 +324,7 @@ async fn offset(index: &Index, params: &Params, sorted: &Sorted) -> Result<Optio
         .edit(&[("include_docs", None), ("conflicts", None), ("attachments", None)])
         .for_shards(None)
         .edit(&[("limit", Some("0"))]);
-    probe.body = json::with_fields(&probe.body, &[("startkey", Some(&key))]);
+    probe.body = json::with_fields(&probe.body, &[("startkey", Some(key))]).into();
     let path = index.path();
     let ask = async |copy: Copy| {
         Ok::<_, Fault>(json::number_field(&super::call(&copy, &path, &probe).bytes().await?, "offset"))

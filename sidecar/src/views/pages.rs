@@ -63,7 +63,7 @@ fn as_json(params: &Params) -> Option<Vec<u8>> {
     // Of a repeated name only the last value has been checked to be JSON.
     let is_last = |(name, value): &&(String, String)| params.query.get(name) == Some(value);
     let fields: Vec<String> = params.query.0.iter().filter(is_last).map(field).collect::<Option<_>>()?;
-    (params.body == b"{}" && fields.len() == params.query.0.len()).then(|| json::join("{", fields, "}"))
+    (params.body == "{}" && fields.len() == params.query.0.len()).then(|| json::join("{", fields, "}"))
 }
 
 async fn ask(view: Endpoint, queries: Vec<Vec<u8>>) -> Result<Vec<Bytes>, Fault> {

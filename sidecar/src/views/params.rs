@@ -1,29 +1,76 @@
 //! A view query's parameters. We read the few that merging needs, and the nodes judge the rest.
 
+use std::sync::Arc;
+
+use bytes::Bytes;
 use sectional_cluster::json;
 use sectional_core::Refusal;
+use sectional_core::route::Source;
 
+use super::Index;
+use super::spelling;
+use crate::collate::Collation;
 use crate::limits;
-use crate::request::Query;
+use crate::memory::PER_ITEM;
+use crate::request::{Query, Request};
 
+/// A clone shares the body and the keys, which can be large.
 #[derive(Clone)]
 pub struct Params {
     pub query: Query,
     /// A JSON object.
-    pub body: Vec<u8>,
+    pub body: Bytes,
     pub skip: u64,
     pub limit: Option<u64>,
-    pub keys: Option<Vec<Vec<u8>>>,
+    pub keys: Option<Arc<[Bytes]>>,
 }
 
 pub fn parse_error(reason: impl Into<std::borrow::Cow<'static, str>>) -> Refusal {
     Refusal::new(400, "query_parse_error", reason)
 }
 
+pub fn is_same(a: &[u8], b: &[u8]) -> bool {
+    Collation::CodePoints.compare(a, b).is_eq()
+}
+
 impl Params {
-    pub fn new(query: Query, body: &[u8]) -> Result<Params, Refusal> {
-        let mut params =
-            Params { query, body: json::with_fields(body, &[]), skip: 0, limit: None, keys: None };
+    /// Reads the one query of a request, and reserves its memory. `body` is a JSON object.
+    pub async fn of_request(request: &mut Request, index: &Index, body: Bytes) -> Result<Params, Refusal> {
+        let (mut query, mut body, mut only) = (request.query.clone(), body, None);
+        if index.takes_one_key_as_key() {
+            only = spelling::one_key_as_key(&mut query, &mut body);
+        }
+        let mut params = Params::read(request, query, body).await?;
+        // The built-in listings still look that key up by id, so that a missing document has a row.
+        if let Some(only) = only
+            && !matches!(index.source, Source::View { .. })
+        {
+            let keys: Arc<[Bytes]> = [only].into();
+            params.keys = Some(keys.clone());
+            params.check_no_range_beside_keys()?;
+            params =
+                params.edit(&["key", "startkey", "start_key", "endkey", "end_key"].map(|name| (name, None)));
+            params.set_keys(&keys);
+        }
+        Ok(params)
+    }
+
+    /// Reads one query of `/queries`, and reserves its memory. `url` is what all of them share.
+    pub async fn of_queries(
+        request: &mut Request,
+        index: &Index,
+        url: &Query,
+        mut own: Bytes,
+    ) -> Result<Params, Refusal> {
+        if index.takes_one_key_as_key() {
+            spelling::one_key_as_key(&mut Query::default(), &mut own);
+        }
+        Params::read(request, spelling::inherited(url, &own), own).await
+    }
+
+    async fn read(request: &mut Request, query: Query, body: Bytes) -> Result<Params, Refusal> {
+        let body = if json::fields(&body).next().is_some() { body } else { Bytes::from_static(b"{}") };
+        let mut params = Params { query, body, skip: 0, limit: None, keys: None };
         params.skip = params.number("skip")?.unwrap_or(0);
         params.limit = params.number("limit")?;
         params.number("group_level")?;
@@ -48,18 +95,33 @@ impl Params {
         for name in ["key", "keys", "startkey", "start_key", "endkey", "end_key"] {
             params.query.get(name).map(|value| limits::check_json(value.as_bytes())).transpose()?;
         }
-        if let Some(keys) = json::field(&params.body, "keys")
-            .or(params.query.get("keys").map(str::as_bytes))
-            .map(<[u8]>::trim_ascii)
+        // As with every parameter, the URL overrules the body.
+        let in_query = params.query.get("keys").map(|keys| Bytes::from(keys.trim().to_string()));
+        if let Some(keys) =
+            in_query.or_else(|| Some(params.body.slice_ref(json::field(&params.body, "keys")?)))
         {
             if !keys.starts_with(b"[") {
                 return Err(Refusal::bad_request("`keys` member must be an array."));
             }
-            let keys: Vec<_> = json::items(keys).take(limits::MAX_KEYS + 1).map(<[u8]>::to_vec).collect();
-            limits::check_count("the number of keys", keys.len(), limits::MAX_KEYS)?;
-            params = Params { keys: Some(keys), ..params.edit(&[("keys", None)]) };
+            request.reserve_items("the number of keys", json::items(&keys).count()).await?;
+            params.keys = Some(json::items(&keys).map(|key| keys.slice_ref(key)).collect());
         }
+        params.check_no_range_beside_keys()?;
+        request.reserve(PER_ITEM + params.query.size()).await?;
         Ok(params)
+    }
+
+    /// A shard may be sent only some of the keys, or none, and so cannot be left to check this.
+    fn check_no_range_beside_keys(&self) -> Result<(), Refusal> {
+        let bounds = [self.json(&["key", "startkey", "start_key"]), self.json(&["key", "endkey", "end_key"])];
+        match self.keys.as_deref() {
+            None | Some([]) => Ok(()),
+            _ if bounds == [None, None] => Ok(()),
+            Some([only]) if bounds.iter().all(|bound| bound.is_some_and(|bound| is_same(bound, only))) => {
+                Ok(())
+            }
+            _ => Err(parse_error("`keys` is incompatible with `key`, `start_key` and `end_key`")),
+        }
     }
 
     /// A parameter that is a word or a number.
@@ -71,14 +133,15 @@ impl Params {
         self.query.get(name).map(String::from).or_else(in_body)
     }
 
-    /// A parameter that is JSON, under the first of its names that is given.
+    /// A parameter that is JSON. Of its names the last counts, and the URL comes after the body.
     pub fn json(&self, names: &[&str]) -> Option<&[u8]> {
-        names.iter().find_map(|name| {
-            self.query
-                .get(name)
-                .map(|value| value.trim().as_bytes())
-                .or_else(|| json::field(&self.body, name))
-        })
+        let in_query = self.query.0.iter().rfind(|(name, _)| names.contains(&name.as_str()));
+        let in_body = || {
+            json::fields(&self.body)
+                .filter(|(raw, _)| names.iter().any(|name| json::is_named(raw, name)))
+                .last()
+        };
+        in_query.map(|(_, value)| value.trim().as_bytes()).or_else(|| in_body().map(|(_, value)| value))
     }
 
     pub fn is(&self, name: &str) -> bool {
@@ -129,7 +192,11 @@ impl Params {
         query.0.extend(
             changes.iter().filter_map(|(name, value)| Some((name.to_string(), (*value)?.to_string()))),
         );
-        let body = json::with_fields(&self.body, &names.iter().map(|name| (*name, None)).collect::<Vec<_>>());
+        let mut body = self.body.clone();
+        if json::fields(&body).any(|(raw, _)| names.iter().any(|name| json::is_named(raw, name))) {
+            body =
+                json::with_fields(&body, &names.iter().map(|name| (*name, None)).collect::<Vec<_>>()).into();
+        }
         let mut edited = Params { query, body, skip: self.skip, limit: self.limit, keys: self.keys.clone() };
         if names.contains(&"limit") {
             edited.limit = edited.number("limit").ok().flatten();
@@ -138,13 +205,22 @@ impl Params {
     }
 
     /// What a shard is sent: no paging of the client's, and nothing that only shapes our reply.
-    pub fn for_shards(&self, keys: Option<&[Vec<u8>]>) -> Params {
-        let mut params =
-            self.edit(&[("skip", None), ("limit", None), ("update_seq", None), ("sorted", None)]);
+    pub fn for_shards(&self, keys: Option<&[Bytes]>) -> Params {
+        let mut params = self.edit(&[
+            ("skip", None),
+            ("limit", None),
+            ("update_seq", None),
+            ("sorted", None),
+            ("keys", None),
+        ]);
         params.keys = None;
         if let Some(keys) = keys {
-            params.body = json::with_fields(&params.body, &[("keys", Some(&json::join("[", keys, "]")))]);
+            params.set_keys(keys);
         }
         params
+    }
+
+    fn set_keys(&mut self, keys: &[Bytes]) {
+        self.body = json::with_fields(&self.body, &[("keys", Some(&json::join("[", keys, "]")))]).into();
     }
 }

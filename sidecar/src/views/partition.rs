@@ -1,45 +1,45 @@
-//! The rows of one partition, which one shard has whole. Only their links can lead to another.
+//! The rows of one partition, which one shard has whole and in order.
 
+use sectional_cluster::client::RowReader;
 use sectional_cluster::copy::Copy;
+use sectional_cluster::json;
 use sectional_core::route::Source;
-use sectional_core::uri;
+use sectional_core::{Refusal, Shard, uri};
 
-use super::documents::{BATCH_BYTES, Documents};
 use super::params::Params;
 use super::{Index, call};
-use crate::fanout;
-use crate::reply::{self, Answer};
+use crate::request::Query;
 
-pub async fn rows(index: Index, key: &str, params: Params) -> Answer {
-    let Index { caller, topology, db, source } = &index;
-    let (path, shard) =
-        (format!("/_partition/{}{}", uri::encode(key), index.path()), topology.map.layout(db).home(key));
-    if !(params.is("include_docs") && matches!(source, Source::View { .. })) {
-        let ask = |copy: Copy| fanout::send(call(&copy, &path, &params));
-        return Ok(reply::relay(caller.ask_shard(topology, db, shard, ask).await?.1));
-    }
-    let (_, mut reader) =
-        caller.ask_shard(topology, db, shard, |copy| call(&copy, &path, &params).rows()).await?;
-    let mut documents = Documents::new(&index, &params, false);
-    let body = reply::streamed(|mut out| async move {
-        out.push(reader.frame().strip_suffix(b"]}").unwrap_or_default());
-        let mut separator = "\r\n";
-        loop {
-            let (mut rows, mut bytes) = (Vec::new(), 0);
-            while rows.len() < documents.batch() && bytes < BATCH_BYTES && reader.advance().await? {
-                bytes += reader.row().len();
-                rows.push(reader.row().to_vec());
-            }
-            if rows.is_empty() {
-                out.push("\r\n]}\n");
-                return Ok(out);
-            }
-            for row in documents.add_to(rows).await? {
-                out.push(std::mem::replace(&mut separator, ",\r\n"));
-                out.push(row);
-            }
-            out.flush_if_full().await;
-        }
-    });
-    Ok(reply::with_body(200, body))
+/// The shard that can answer a query by itself, if the query is for a partition.
+pub fn shard_of<'a>(index: &'a Index, params: &Params) -> Option<&'a Shard> {
+    let layout = index.topology.map.layout(&index.db);
+    let shard = layout.home(&index.partition.clone().or_else(|| params.text("partition"))?);
+    // `_all_docs` looks up its `keys` in the whole database, also below a partition.
+    let is_here = |key: &bytes::Bytes| json::text(key).is_none_or(|id| layout.home(&id).range == shard.range);
+    let is_enough = match index.source {
+        Source::View { .. } => true,
+        Source::AllDocs => params.keys.as_ref().is_none_or(|keys| keys.iter().all(is_here)),
+        Source::DesignDocs | Source::LocalDocs => false,
+    };
+    is_enough.then_some(shard)
+}
+
+/// Sends the client's query to the partition's shard, with its own paging and `keys`.
+pub async fn open(index: &Index, shard: &Shard, params: &Params) -> Result<RowReader, Refusal> {
+    // The shard's own `update_seq` would mean nothing to a client, and CouchDB fails on unsorted rows here.
+    let (path, params) = (index.path(), params.edit(&[("update_seq", None), ("sorted", None)]));
+    let ask = |copy: Copy| call(&copy, &path, &params).rows();
+    Ok(index.caller.ask_shard(&index.topology, &index.db, shard, ask).await?.1)
+}
+
+/// Turns the partition in the path of `/queries` into a parameter, which each query may overrule.
+pub async fn into_parameter(index: &mut Index, query: &Query) -> Result<Query, Refusal> {
+    let Some(key) = index.partition.take() else { return Ok(query.clone()) };
+    // A node says whether the database has partitions, and whether the URL names two.
+    let named = query.get("partition").unwrap_or(&key);
+    let path =
+        format!("/_partition/{}/_all_docs?limit=0&partition={}", uri::encode(&key), uri::encode(named));
+    let shard = index.topology.map.layout(&index.db).home(&key);
+    index.caller.ask_shard(&index.topology, &index.db, shard, |copy| copy.at.get(&path).bytes()).await?;
+    Ok(query.clone().with("partition", key))
 }

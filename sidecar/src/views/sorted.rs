@@ -3,6 +3,7 @@
 use std::collections::VecDeque;
 use std::sync::Arc;
 
+use bytes::Bytes;
 use sectional_core::Refusal;
 
 use super::Index;
@@ -10,7 +11,7 @@ use super::params::Params;
 use crate::collate::Collation;
 use crate::merge::{Cursor, Merge, Opened, Opener, Order};
 
-type Keys = Vec<Vec<u8>>;
+type Keys = Vec<Bytes>;
 
 pub struct Sorted {
     pub merge: Merge,
@@ -25,7 +26,7 @@ pub struct Sorted {
 
 /// Cuts keys into the longest runs that repeat none. Within a run a row's key says where it
 /// belongs, and no row has to be kept for a second appearance.
-fn runs(keys: &[Vec<u8>], collation: Collation) -> VecDeque<Keys> {
+fn runs(keys: &[Bytes], collation: Collation) -> VecDeque<Keys> {
     let mut by_key: Vec<usize> = (0..keys.len()).collect();
     by_key.sort_by(|a, b| collation.compare(&keys[*a], &keys[*b]));
     let mut twin_before = vec![None; keys.len()];
@@ -42,7 +43,7 @@ fn runs(keys: &[Vec<u8>], collation: Collation) -> VecDeque<Keys> {
     runs
 }
 
-fn ranked(keys: &[Vec<u8>], collation: Collation) -> Vec<(Vec<u8>, usize)> {
+fn ranked(keys: &[Bytes], collation: Collation) -> Vec<(Bytes, usize)> {
     let mut ranked: Vec<_> = keys.iter().cloned().zip(0..).collect();
     ranked.sort_by(|a, b| collation.compare(&a.0, &b.0));
     ranked
@@ -50,7 +51,7 @@ fn ranked(keys: &[Vec<u8>], collation: Collation) -> Vec<(Vec<u8>, usize)> {
 
 impl Sorted {
     /// Sends the query to every shard.
-    pub async fn begin(index: &Index, params: &Params, keys: Option<&[Vec<u8>]>) -> Result<Opened, Refusal> {
+    pub async fn begin(index: &Index, params: &Params, keys: Option<&[Bytes]>) -> Result<Opened, Refusal> {
         let asked = Arc::new((index.clone(), params.for_shards(keys)));
         let opener: Opener = Arc::new(move |copy, limit| {
             let asked = asked.clone();
@@ -104,7 +105,7 @@ impl Sorted {
             return Ok(Sorted::new(index, params, opened.merge(order).await?));
         };
         order.descending &= index.caller.cluster().kind().reverses_keys();
-        let mut keys = keys.clone();
+        let mut keys = keys.to_vec();
         // Descending, CouchDB goes through the keys of a map from the last, and of a reduce from the first.
         if order.descending && !reduced {
             keys.reverse();
@@ -118,8 +119,8 @@ impl Sorted {
     }
 
     /// The key of the first row, or else the last key that was looked for.
-    pub fn first_key(&self) -> Option<Vec<u8>> {
-        self.merge.peek().map(|cursor| &cursor.place.key).or(self.keys.last()).cloned()
+    pub fn first_key(&self) -> Option<&[u8]> {
+        self.merge.peek().map(|cursor| &cursor.place.key[..]).or(self.keys.last().map(Bytes::as_ref))
     }
 
     async fn next_run(&mut self) -> Result<bool, Refusal> {
@@ -148,7 +149,7 @@ impl Sorted {
 async fn open_run(
     index: &Index,
     params: &Params,
-    keys: &[Vec<u8>],
+    keys: &[Bytes],
     mut order: Order,
 ) -> Result<Merge, Refusal> {
     order.keys = order.collation.map(|collation| ranked(keys, collation)).unwrap_or_default();
