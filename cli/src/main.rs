@@ -3,6 +3,8 @@
 use std::process::ExitCode;
 
 use clap::Parser;
+use clap::error::ContextKind;
+use sectional::args::Args;
 
 fn main() -> ExitCode {
     // This is no command for users, and needs no runtime.
@@ -13,9 +15,28 @@ fn main() -> ExitCode {
     run_command()
 }
 
+/// As `Args::parse`, whose complaint about an argument would repeat a password in it.
+fn parse_args() -> Args {
+    let error = match Args::try_parse() {
+        Ok(args) => return args,
+        Err(error) => error,
+    };
+    let Some(complaint) =
+        [ContextKind::InvalidArg, ContextKind::InvalidValue, ContextKind::InvalidSubcommand]
+            .into_iter()
+            .filter_map(|kind| Some(error.get(kind)?.to_string()))
+            .find(|word| word.contains(':') && word.contains('@'))
+            .map(|word| error.render().to_string().replace(&word, "(a URL with a login)"))
+    else {
+        error.exit()
+    };
+    eprint!("{complaint}");
+    std::process::exit(error.exit_code())
+}
+
 #[tokio::main]
 async fn run_command() -> ExitCode {
-    match sectional::run(sectional::args::Args::parse()).await {
+    match sectional::run(parse_args()).await {
         Ok(()) => ExitCode::SUCCESS,
         Err(error) => {
             eprintln!("sectional: {error}");

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use hyper::Method;
 use sectional_cluster::Fault;
-use sectional_cluster::client::{Endpoint, Http};
+use sectional_cluster::client::{Endpoint, Http, shown_url};
 use serde::de::DeserializeOwned;
 use serde_json::Value;
 
@@ -52,7 +52,7 @@ impl Edge {
                 format!("{} Put an admin's user:password@ in --url or SECTIONAL_URL.", refusal.reason).into()
             }
             Fault::Refused(refusal) => refusal.reason.into(),
-            other => format!("{}: {other}", self.0.url()).into(),
+            other => format!("{}: {other}", shown_url(&self.0.url())).into(),
         }
     }
 }

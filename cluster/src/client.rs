@@ -4,14 +4,13 @@ mod call;
 mod connect;
 mod health;
 mod kind;
+pub(crate) mod login;
 mod rows;
 
 use std::sync::Arc;
 
-use base64::Engine;
-use base64::prelude::BASE64_STANDARD;
-use hyper::header::{AUTHORIZATION, HeaderValue};
-use hyper::{HeaderMap, Method, Uri};
+use hyper::header::AUTHORIZATION;
+use hyper::{HeaderMap, Method};
 use sectional_core::{Refusal, uri};
 use serde_json::Value;
 
@@ -19,6 +18,7 @@ pub use call::{Body, Call, LOGIN_HEADERS, Reply, Response, full};
 pub use connect::{Http, TlsOptions};
 pub use health::Health;
 pub use kind::Kind;
+pub use login::{Login, basic_login, shown_url, split_login};
 pub use rows::{MAX_ROW, RowReader};
 
 use crate::{Fault, json};
@@ -59,16 +59,11 @@ impl Endpoint {
 
     /// Reads a URL. A login in it becomes a header, so that it is never shown.
     pub fn from_url(http: Http, url: &str, mut headers: HeaderMap) -> Result<Endpoint, Refusal> {
-        let (url, login) = split_login(url)?;
+        let (parsed, login) = login::parse_url(url)?;
         if let Some((user, password)) = login {
             headers.insert(AUTHORIZATION, basic_login(&user, &password));
         }
-        let bad = || Refusal::bad_request(format!("{url:?} is not an http or https URL"));
-        let parsed: Uri = url.parse().map_err(|_| bad())?;
-        let (Some(scheme @ ("http" | "https")), Some(authority)) = (parsed.scheme_str(), parsed.authority())
-        else {
-            return Err(bad());
-        };
+        let (scheme, authority) = parsed.scheme_str().zip(parsed.authority()).ok_or_else(login::malformed)?;
         let server = Server::new(http, format!("{scheme}://{authority}"), None);
         Ok(Endpoint {
             server,
@@ -83,6 +78,7 @@ impl Endpoint {
         Endpoint { path: format!("{}/{}", self.path, uri::encode(name)), ..self.clone() }
     }
 
+    /// It is for requests and keys. For people there is [`shown_url`].
     pub fn url(&self) -> String {
         format!("{}{}", self.server.url, self.path)
     }
@@ -143,26 +139,4 @@ impl Endpoint {
         let seq = self.get("").parse::<Value>().await?.get_mut("update_seq").map(Value::take);
         seq.ok_or_else(|| Fault::garbage("a database's info has no update_seq"))
     }
-}
-
-pub fn basic_login(user: &str, password: &str) -> HeaderValue {
-    let text = format!("Basic {}", BASE64_STANDARD.encode(format!("{user}:{password}")));
-    let mut value = HeaderValue::try_from(text).unwrap_or(HeaderValue::from_static(""));
-    value.set_sensitive(true);
-    value
-}
-
-/// A user's name and password.
-pub type Login = (String, String);
-
-/// A URL without its `user:password@`, and that login decoded.
-pub fn split_login(url: &str) -> Result<(String, Option<Login>), Refusal> {
-    let Some((scheme, rest)) = url.split_once("://") else {
-        return Err(Refusal::bad_request("A URL must begin with http:// or https://"));
-    };
-    let authority = &rest[..rest.find('/').unwrap_or(rest.len())];
-    let Some((login, _)) = authority.rsplit_once('@') else { return Ok((url.into(), None)) };
-    let (user, password) = login.split_once(':').unwrap_or((login, ""));
-    let decode = |part: &str| uri::decode(part.replace('+', "%2B").as_bytes()).map(String::from);
-    Ok((format!("{scheme}://{}", &rest[login.len() + 1..]), Some((decode(user)?, decode(password)?))))
 }

@@ -22,7 +22,7 @@ pub use session::Session;
 pub use transfer::Rejected;
 
 use self::checkpoint::Log;
-use crate::client::{Call, Endpoint, Kind};
+use crate::client::{Call, Endpoint, Kind, shown_url};
 use crate::{Fault, json};
 
 #[derive(Debug, Clone)]
@@ -222,12 +222,15 @@ impl Replication {
             }
             match found {
                 Err(fault) if fault.status() == Some(404) => {
-                    return Err(
-                        Refusal::new(404, "db_not_found", format!("could not open {}", end.url())).into()
-                    );
+                    return Err(Refusal::new(
+                        404,
+                        "db_not_found",
+                        format!("could not open {}", shown_url(&end.url())),
+                    )
+                    .into());
                 }
                 Err(Fault::Unreachable(why)) => {
-                    return Err(Fault::Unreachable(format!("{}: {why}", end.url())));
+                    return Err(Fault::Unreachable(format!("{}: {why}", shown_url(&end.url()))));
                 }
                 Err(fault) if fault.status() != Some(412) => return Err(fault),
                 _ => {}

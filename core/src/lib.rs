@@ -1,6 +1,7 @@
 //! The routing core that the nginx module and the sidecar share. No I/O, no clock, no async.
 
 pub mod host_state;
+pub mod login;
 pub mod map;
 mod names;
 mod range;

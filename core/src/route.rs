@@ -95,6 +95,16 @@ pub enum Source {
 }
 
 impl Route {
+    /// Whether all who may read it get the same reply under one ETag. A function is told who asks,
+    /// and CouchDB's own databases show each user other documents and fields.
+    pub fn is_same_for_all(&self) -> bool {
+        match self {
+            Route::Db(db, DbOp::Doc { .. } | DbOp::Rows { .. }) => !db.is_system(),
+            Route::Db(..) => false,
+            Route::Server(op) => *op == ServerOp::AllDbs,
+        }
+    }
+
     /// A short fixed name for logs and metrics, and the methods that the route takes.
     pub fn describe(&self) -> (&'static str, &'static str) {
         const READ: &str = "GET,HEAD";

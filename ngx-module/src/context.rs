@@ -28,6 +28,8 @@ pub struct Context {
     pub query: &'static [u8],
     pub db: Option<DbName>,
     pub doc: Option<Doc>,
+    /// Whether every client that may make this request gets the same reply.
+    pub is_same_for_all: bool,
     pool: *mut ngx_pool_t,
     snapshot: Arc<Snapshot>,
     /// Null, or the document's shard within `snapshot`.
@@ -86,6 +88,7 @@ impl Context {
             query: &[],
             db: None,
             doc: None,
+            is_same_for_all: false,
             pool,
             snapshot: mount.source.snapshot(event_time()).0,
             shard: ptr::null(),
@@ -120,7 +123,9 @@ impl Context {
                 parts.map(|part| format!("/{}", uri::encode(&String::from_utf8_lossy(part)))).collect();
             (self.path, self.query) = (Cow::Owned(path.into_bytes()), request.args.as_bytes());
         }
-        if let Route::Db(db, op) = route::classify(&self.path)? {
+        let route = route::classify(&self.path)?;
+        self.is_same_for_all = route.is_same_for_all();
+        if let Route::Db(db, op) = route {
             self.db = Some(db);
             if let DbOp::Doc { id, attachment } = op {
                 let access = match request.method as u32 {

@@ -119,3 +119,15 @@ pub fn log(message: &str) {
         ngx::ngx_log_error!(NGX_LOG_ERR, log, "sectional: {message}");
     }
 }
+
+/// The headers of a request or a reply, also those that were removed, whose `hash` is 0.
+///
+/// # Safety
+/// `list` is one of nginx's lists of headers.
+pub unsafe fn headers(list: &mut ngx_list_t) -> impl Iterator<Item = &mut ngx_table_elt_t> {
+    // SAFETY: each part is null or in the list's pool, and holds `nelts` headers.
+    std::iter::successors(Some(&list.part), |part| unsafe { part.next.as_ref() })
+        .filter(|part| part.nelts > 0)
+        // SAFETY: as above. No two parts share a header.
+        .flat_map(|part| unsafe { std::slice::from_raw_parts_mut(part.elts.cast(), part.nelts) })
+}

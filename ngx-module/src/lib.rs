@@ -5,6 +5,7 @@ mod background;
 mod conf;
 mod context;
 mod glue;
+mod login;
 mod replies;
 mod selector;
 mod settings;

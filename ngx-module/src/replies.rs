@@ -70,7 +70,9 @@ unsafe extern "C" fn filter_header(request: *mut ngx_http_request_t) -> ngx_int_
                     return None;
                 }
                 #[cfg(nginx_has_cache)]
-                keep_for_revalidation(request);
+                if context.is_same_for_all {
+                    keep_for_revalidation(request);
+                }
                 matches!(request.headers_out.status, 201..=399).then(|| rewrite_location(request, context))?
             });
         }
@@ -80,6 +82,9 @@ unsafe extern "C" fn filter_header(request: *mut ngx_http_request_t) -> ngx_int_
 
 /// With `proxy_cache` and no `proxy_cache_valid`, has a reply with an ETag stored as already expired.
 /// nginx then revalidates it for every request, which no directive of its own can ask for.
+///
+/// A 304 shows that the client may read the reply, not that it is this client's, and a config's key
+/// need not have the login in it. So this is only for replies that are the same for all readers.
 ///
 /// # Safety
 /// The request's pointers are nginx's own, unchanged.
@@ -120,21 +125,11 @@ fn describe_error(request: &mut ngx_http_request_t, context: &mut Context) {
 /// # Safety
 /// The request's header lists are nginx's own, unchanged.
 unsafe fn rewrite_location(request: &mut ngx_http_request_t, context: &Context) -> Option<()> {
-    // SAFETY: each part of the list holds `nelts` headers, and the new text is in the request's pool.
+    // SAFETY: the list is nginx's own, and the new text is in the request's pool.
     unsafe {
         request.upstream.as_ref()?;
-        let mut part = &raw mut request.headers_out.headers.part;
-        let header = loop {
-            let headers =
-                std::slice::from_raw_parts_mut(part.as_ref()?.elts.cast::<ngx_table_elt_t>(), (*part).nelts);
-            match headers
-                .iter_mut()
-                .find(|header| header.hash != 0 && header.key.as_bytes().eq_ignore_ascii_case(b"location"))
-            {
-                Some(header) => break header,
-                None => part = (*part).next,
-            }
-        };
+        let header = glue::headers(&mut request.headers_out.headers)
+            .find(|header| header.hash != 0 && header.key.as_bytes().eq_ignore_ascii_case(b"location"))?;
         let mut path = Vec::new();
         match (&context.db, &context.doc) {
             (Some(db), Some(doc)) if context.went_direct => {

@@ -1,15 +1,17 @@
-//! `$shard_uri`, `$shard_db`, `$shard_range` and `$shard_route`.
+//! `$shard_uri`, `$shard_db`, `$shard_range`, `$shard_route` and `$shard_login`.
 
 use ngx::ffi::*;
 use ngx::ngx_string;
 
 use crate::context::Context;
 use crate::glue::{ERROR, OK, concat, guarded};
+use crate::login;
 
 const URI: usize = 0;
 const DB: usize = 1;
 const RANGE: usize = 2;
 const ROUTE: usize = 3;
+const LOGIN: usize = 4;
 
 pub unsafe extern "C" fn add(cf: *mut ngx_conf_t) -> ngx_int_t {
     let variables = [
@@ -17,7 +19,11 @@ pub unsafe extern "C" fn add(cf: *mut ngx_conf_t) -> ngx_int_t {
         (ngx_string!("shard_db"), DB),
         (ngx_string!("shard_range"), RANGE),
         (ngx_string!("shard_route"), ROUTE),
+        (ngx_string!("shard_login"), LOGIN),
     ];
+    if login::prepare().is_none() {
+        return ERROR;
+    }
     for (mut name, which) in variables {
         // Not cached: the value depends on the location, and the route changes with a failover.
         // SAFETY: `cf` is live, and nginx copies the name.
@@ -39,12 +45,16 @@ unsafe extern "C" fn get(
         // SAFETY: nginx passes a live request and value. The text ends up in the request's pool.
         let (text, out) = unsafe {
             let keep = |text: &[u8]| concat((*request).pool, &[text]);
-            let text = Context::of(request).and_then(|context| match which {
-                URI => Some(ngx_str_t { len: context.uri.len(), data: context.uri.as_ptr().cast_mut() }),
-                DB => keep(context.db.as_ref()?.as_bytes()),
-                RANGE => keep(&context.shard()?.range.text()),
-                _ => keep(if context.went_direct { b"direct" } else { b"sidecar" }),
-            });
+            let text = if which == LOGIN {
+                login::of(&mut *request).and_then(|login| keep(login.as_bytes()))
+            } else {
+                Context::of(request).and_then(|context| match which {
+                    URI => Some(ngx_str_t { len: context.uri.len(), data: context.uri.as_ptr().cast_mut() }),
+                    DB => keep(context.db.as_ref()?.as_bytes()),
+                    RANGE => keep(&context.shard()?.range.text()),
+                    _ => keep(if context.went_direct { b"direct" } else { b"sidecar" }),
+                })
+            };
             (text, &mut *out)
         };
         out.set_not_found(text.is_none().into());

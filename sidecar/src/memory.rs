@@ -16,6 +16,9 @@ pub const SMALL: usize = 256 << 10;
 /// What we keep for each document or key of a list: its place, its id, its row of the answer.
 pub const PER_ITEM: usize = 512;
 
+/// What a document that is written takes beyond that: its revision, and its way to the other copies.
+pub const PER_WRITE: usize = 1024;
+
 /// How many times a body is in memory at once while its request is served.
 #[derive(Debug, Clone, Copy)]
 pub enum Weight {
@@ -27,9 +30,16 @@ pub enum Weight {
     Broadcast = 40,
 }
 
-/// The most that JSON text takes as a tree of values and its few clones, beyond its strings.
+/// The most that JSON text takes as a tree of values, beyond its strings.
 pub fn as_tree(json: &[u8]) -> usize {
     PER_ITEM * json.iter().filter(|byte| matches!(byte, b'[' | b'{' | b',' | b':')).count()
+}
+
+impl Weight {
+    /// How many trees are made of such a body, if it is parsed. The ledger clones and rereads its own.
+    pub fn trees(self) -> usize {
+        if matches!(self, Weight::Broadcast) { 4 } else { 1 }
+    }
 }
 
 pub struct Budget {

@@ -6,11 +6,11 @@ mod sender;
 
 use std::sync::Arc;
 
-use hyper::header::{AUTHORIZATION, CONTENT_TYPE, COOKIE, HeaderName, HeaderValue, IF_MATCH};
+use hyper::header::{CONTENT_TYPE, HeaderName, HeaderValue, IF_MATCH};
 use hyper::{HeaderMap, Method};
 use sectional_cluster::Cluster;
 use sectional_core::route::{DbOp, Route};
-use sectional_core::{Quorum, Refusal, uri};
+use sectional_core::{Quorum, Refusal, login, uri};
 use tokio::sync::OwnedSemaphorePermit;
 
 pub use body::{Payload, Unread, checked_object};
@@ -58,21 +58,9 @@ pub struct Request {
     pub permit: OwnedSemaphorePermit,
 }
 
-/// The headers that can say who a client is. Proxy authentication can be given any `X-` name,
-/// and CouchDB counts failed logins by `X-Forwarded-For`.
-fn is_credential(name: &HeaderName) -> bool {
-    const OTHERS: [&str; 7] = [
-        "x-forwarded-host",
-        "x-forwarded-proto",
-        "x-real-ip",
-        "x-request-id",
-        "x-http-method",
-        "x-couch-full-commit",
-        "x-sectional-",
-    ];
-    let custom =
-        name.as_str().starts_with("x-") && !OTHERS.iter().any(|other| name.as_str().starts_with(other));
-    custom || name == AUTHORIZATION || name == COOKIE
+/// The headers that go with every request to a node. CouchDB counts failed logins by `X-Forwarded-For`.
+fn is_passed_on(name: &HeaderName) -> bool {
+    login::is_credential(name.as_ref()) || name == REQUEST_ID || name == "x-forwarded-for"
 }
 
 impl Request {
@@ -98,7 +86,7 @@ impl Request {
         let mut headers: HeaderMap = head
             .headers
             .iter()
-            .filter(|(name, _)| is_credential(name))
+            .filter(|(name, _)| is_passed_on(name))
             .map(|(name, value)| (name.clone(), value.clone()))
             .collect();
         headers.extend(

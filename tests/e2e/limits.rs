@@ -135,9 +135,7 @@ fn excess_is_refused_by_name() {
     let Setup { proxy, .. } = &Setup::new();
     let client = &proxy.client;
     let deep = format!("{{\"a\":{}{}}}", "[".repeat(2000), "]".repeat(2000));
-    let mut megabyte = flate2::write::GzEncoder::new(Vec::new(), Default::default());
-    megabyte.write_all(&vec![b' '; 1 << 20]).unwrap();
-    let bomb = megabyte.finish().unwrap().repeat(130);
+    let bomb = crate::gzip(&vec![b' '; 1 << 20]).repeat(130);
     let deflated = |plain: &[u8]| {
         let mut encoder = flate2::write::DeflateEncoder::new(Vec::new(), Default::default());
         encoder.write_all(plain).unwrap();
@@ -164,6 +162,11 @@ fn excess_is_refused_by_name() {
         (client.with("content-encoding", "gzip").send("POST", "/db/_bulk_docs", &bomb), 413, "128 MiB"),
         (client.get(&format!("/db/_changes?since={token}")), 400, "1 MiB"),
         (client.post("/db/_find", json!({ "selector": {}, "bookmark": bookmark })), 400, "1 MiB"),
+        (
+            client.get(&format!("/db/_all_docs?{}", "a&".repeat(1001))),
+            413,
+            "1000 on the number of parameters",
+        ),
         (client.put("/wide?q=4097", Value::Null), 400, "4096"),
     ] {
         assert!(reply.is(status)["reason"].to_string().contains(limit), "{}", reply.text());

@@ -2,6 +2,7 @@
 
 mod access;
 mod api;
+mod cache;
 mod changes;
 mod clients;
 mod configs;
@@ -11,6 +12,7 @@ mod install;
 mod jobs;
 mod limits;
 mod live_map;
+mod memory;
 mod module;
 mod replicator;
 mod scripts;
@@ -32,10 +34,12 @@ fn main() -> std::process::ExitCode {
         copies::sync::tests(),
         status_page::tests(),
         limits::tests(),
+        memory::tests(),
         views::tests(),
         views::parameters::tests(),
         access::tests(),
         replicator::tests(),
+        replicator::passwords::tests(),
         clients::tests(),
         changes::tests(),
         api::bulk::tests(),
@@ -43,6 +47,7 @@ fn main() -> std::process::ExitCode {
         api::documents::tests(),
         api::mango::tests(),
         configs::tests(),
+        cache::tests(),
         module::tests(),
         scripts::tests(),
     ];
@@ -87,6 +92,12 @@ fn certificate(dir: &std::path::Path, name: &str) {
     let (passed, output) =
         sectional_tests::run(std::process::Command::new("openssl").args(args.split(' ')).current_dir(dir));
     assert!(passed, "{output}");
+}
+
+fn gzip(plain: &[u8]) -> Vec<u8> {
+    let mut encoder = flate2::write::GzEncoder::new(Vec::new(), flate2::Compression::fast());
+    std::io::Write::write_all(&mut encoder, plain).unwrap();
+    encoder.finish().unwrap()
 }
 
 /// A node's whole reply with this body.

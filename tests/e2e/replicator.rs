@@ -1,5 +1,7 @@
 //! The replicator as users meet it.
 
+pub mod passwords;
+
 use std::process::Command;
 
 use sectional::dev::process::Process;

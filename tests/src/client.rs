@@ -102,6 +102,11 @@ impl Client {
         client
     }
 
+    /// The same client, at another server.
+    pub fn at(&self, base: &str) -> Client {
+        Client { base: base.into(), ..self.clone() }
+    }
+
     pub fn login(&self, user: &str, password: &str) -> Client {
         self.with("authorization", &format!("Basic {}", BASE64_STANDARD.encode(format!("{user}:{password}"))))
     }

@@ -23,7 +23,8 @@ use rustls::pki_types::{CertificateDer, PrivateKeyDer};
 use tokio::net::TcpStream;
 use tower_service::Service;
 
-use super::{Body, basic_login, split_login};
+use super::login::parse_url;
+use super::{Body, basic_login, shown_url};
 
 /// PouchDB closes a connection that is idle for 5 s. Closing first avoids a race with that.
 const IDLE: Duration = Duration::from_secs(4);
@@ -101,9 +102,13 @@ impl Http {
         tcp.set_keepalive(Some(Duration::from_secs(30)));
         let mut dialer = Dialer { tcp, proxy: None, login: None };
         if let Some(proxy) = proxy {
-            let (url, login) = split_login(proxy).map_err(|refusal| refusal.reason)?;
-            let address = url.parse().ok().filter(|address: &Uri| address.scheme_str() == Some("http"));
-            dialer.proxy = Some(address.ok_or_else(|| format!("the proxy {url:?} is not an http:// URL"))?);
+            let (address, login) =
+                parse_url(proxy).map_err(|refusal| format!("The proxy: {}", refusal.reason))?;
+            // A proxy has no path, so an `@` there ends a password.
+            if address.scheme_str() != Some("http") || address.path().contains('@') {
+                return Err(format!("the proxy {} is not an http:// URL", shown_url(proxy)));
+            }
+            dialer.proxy = Some(address);
             dialer.login = login.map(|(user, password)| basic_login(&user, &password));
         }
         let proxy_login = dialer.login.clone();
@@ -193,6 +198,19 @@ impl Read for Dialed {
 impl Write for Dialed {
     fn poll_write(mut self: Pin<&mut Self>, cx: &mut Context<'_>, buf: &[u8]) -> Poll<io::Result<usize>> {
         Pin::new(&mut self.stream).poll_write(cx, buf)
+    }
+
+    /// Without this, hyper copies each body into a buffer of the connection's, and keeps that buffer.
+    fn is_write_vectored(&self) -> bool {
+        self.stream.is_write_vectored()
+    }
+
+    fn poll_write_vectored(
+        mut self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        bufs: &[io::IoSlice<'_>],
+    ) -> Poll<io::Result<usize>> {
+        Pin::new(&mut self.stream).poll_write_vectored(cx, bufs)
     }
 
     fn poll_flush(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {

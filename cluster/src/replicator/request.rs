@@ -146,7 +146,8 @@ impl Request {
                 sent.insert(AUTHORIZATION, basic_login(user, password));
             }
         }
-        if let Some(local) = local.filter(|_| !url.contains("://")) {
+        // What has either of these is a URL that lost its scheme, and the error for a name would repeat it.
+        if let Some(local) = local.filter(|_| !url.contains([':', '@'])) {
             return Ok(local.database(&sectional_core::DbName::new(url)?));
         }
         let http = Http::new(tls, proxy.as_ref().or(self.proxy.as_ref()).map(String::as_str));

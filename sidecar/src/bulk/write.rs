@@ -14,6 +14,7 @@ use serde_json::json;
 use crate::docs::spread::{Accepted, Copies, Spread};
 use crate::docs::{self, local, write::own_revision};
 use crate::fanout::{self, Candidates};
+use crate::memory;
 use crate::reply::{self, Answer};
 use crate::request::Request;
 
@@ -46,14 +47,16 @@ pub async fn bulk_docs(mut request: Request, db: DbName) -> Answer {
     let all_or_nothing =
         if json::field(&body, "all_or_nothing") == Some(b"true") { "\"all_or_nothing\":true," } else { "" };
     let opening = format!("{{{all_or_nothing}\"new_edits\":{new_edits},\"docs\":[");
-    let mut docs = Vec::new();
-    for text in super::docs_of(&mut request, &body).await? {
+    let (texts, mut docs) = (super::docs_of(&mut request, &body).await?, Vec::new());
+    request.reserve(texts.len() * memory::PER_WRITE).await?;
+    for text in texts {
         if !text.starts_with(b"{") {
             return Err(Refusal::bad_request("Document must be a JSON object"));
         }
         docs.push(match json::field(&text, "_id") {
             Some(id) => Doc { id: json::text(id).unwrap_or_default().into(), text },
             None => {
+                request.reserve(text.len()).await?;
                 let id = random_uuid();
                 Doc {
                     text: json::with_fields(&text, &[("_id", Some(json::quote(&id).as_bytes()))]).into(),

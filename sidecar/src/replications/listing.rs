@@ -3,8 +3,9 @@
 use std::sync::Arc;
 
 use futures_util::future::join_all;
+use sectional_cluster::client::shown_url;
 use sectional_cluster::unix_millis;
-use sectional_core::Refusal;
+use sectional_core::{DbName, Refusal};
 use serde_json::{Value, json};
 
 use super::scheduler::Entry;
@@ -16,9 +17,14 @@ use crate::request::Request;
 /// An end of a replication as it is shown: with no login.
 fn shown(end: &Value) -> Value {
     let url = end.as_str().or(end["url"].as_str()).unwrap_or_default();
-    sectional_cluster::client::split_login(url)
-        .map_or(url.into(), |(url, _)| format!("{}/", url.trim_end_matches('/')))
-        .into()
+    if url.is_empty() || DbName::new(url).is_ok() {
+        return url.into();
+    }
+    let mut shown = shown_url(url);
+    if shown.starts_with("http") && !shown.ends_with('/') {
+        shown.push('/');
+    }
+    shown.into()
 }
 
 /// This proxy's replications as `_scheduler` lists them: those with a document, or those without.

@@ -145,7 +145,7 @@ impl Request {
     /// The body, with memory reserved for a tree of its values. That can be a hundred times the text.
     pub async fn bytes_to_parse(&mut self, weight: Weight) -> Result<Bytes, Refusal> {
         let body = self.bytes(weight).await?;
-        self.reserve(memory::as_tree(&body)).await?;
+        self.reserve(memory::as_tree(&body) * weight.trees()).await?;
         Ok(body)
     }
 

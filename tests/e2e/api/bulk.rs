@@ -1,7 +1,5 @@
 //! Bulk reads and writes.
 
-use std::io::Write;
-
 use serde_json::{Value, json};
 
 use super::NONE;
@@ -42,13 +40,8 @@ fn replicated_branches_become_conflicts() {
 fn a_body_may_be_gzipped_or_chunked() {
     let Bench { proxy, .. } = &Bench::new();
     proxy.client.create("/bulk");
-    let mut gzip = flate2::write::GzEncoder::new(Vec::new(), Default::default());
-    gzip.write_all(br#"{"docs":[{"_id":"zipped"},{"_id":"zipped2"}]}"#).unwrap();
-    proxy
-        .client
-        .with("content-encoding", "gzip")
-        .send("POST", "/bulk/_bulk_docs", &gzip.finish().unwrap())
-        .is(201);
+    let zipped = crate::gzip(br#"{"docs":[{"_id":"zipped"},{"_id":"zipped2"}]}"#);
+    proxy.client.with("content-encoding", "gzip").send("POST", "/bulk/_bulk_docs", &zipped).is(201);
     let chunked = ureq::SendBody::from_owned_reader(&br#"{"docs":[{"_id":"chunked"}]}"#[..]);
     assert_eq!(proxy.client.open("POST", "/bulk/_bulk_docs", chunked).unwrap().status(), 201);
     ["zipped", "chunked"].into_iter().for_each(|id| drop(proxy.client.get(&format!("/bulk/{id}")).is(200)));
