@@ -131,7 +131,8 @@ fn every_route_admits_whom_a_standalone_node_admits() {
 }
 
 fn an_etag_opens_nothing_to_a_stranger() {
-    let Bench { pair, .. } = &private();
+    let Bench { pair, .. } = &Bench::new();
+    pair.cluster.create("/private");
     let etag = pair.cluster.get("/private/_all_docs").header("etag").to_string();
     pair.cluster.with("if-none-match", &etag).get("/private/_all_docs").is(304);
     pair.cluster.anonymous().with("if-none-match", &etag).get("/private/_all_docs").is(401);
@@ -164,7 +165,8 @@ fn our_own_routes_need_an_admin() {
 }
 
 fn our_own_state_is_out_of_reach() {
-    let Bench { proxy, .. } = &private();
+    let Bench { proxy, .. } = &Bench::new();
+    proxy.client.create("/private");
     let marker = format!("_local/sectional-{:08x}-copy", sectional_core::hash("private"));
     proxy.client.put(&format!("/private/{marker}"), json!({})).is(403);
     proxy.client.post("/private/_bulk_docs", json!({ "docs": [{ "_id": marker }] })).is(403);

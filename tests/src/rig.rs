@@ -105,14 +105,14 @@ impl Rig {
             (scratch_dir(), std::iter::from_fn(pool::borrow).take(count).collect::<Vec<_>>());
         let borrowed = nodes.len();
         for number in borrowed + 1..=count {
-            let mut node =
-                Node::new(&pool::next_dir().unwrap_or(dir.path().into()), &format!("node{number}"));
+            let name = format!("node{number}");
+            let mut node = pool::new_node(&name).unwrap_or_else(|| Node::new(dir.path(), &name));
             node.launch(node.command(MORE_INI));
             nodes.push(node);
         }
         for node in &mut nodes[borrowed..] {
             node.until_ready();
-            node.when_new = pool::lasting_state(node);
+            pool::note_new(node);
         }
         nodes.iter_mut().zip(1..).for_each(|(node, number)| node.name = format!("node{number}"));
         Rig { nodes, dir, in_use: Arc::default() }

@@ -1,18 +1,25 @@
 //! Running nodes that tests use in turn. Each test has its nodes to itself, and gets them empty.
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
+use std::process::Command;
 use std::sync::{Mutex, MutexGuard};
 
 use serde_json::{Value, json};
 use tempfile::TempDir;
 
-use super::{Node, scratch_dir};
+use super::{Node, run, scratch_dir};
 use crate::encode;
 
 struct Shelf {
     dir: TempDir,
     started: usize,
     idle: Vec<Node>,
+}
+
+impl Shelf {
+    fn first_files(&self) -> PathBuf {
+        self.dir.path().join("first")
+    }
 }
 
 static SHELF: Mutex<Option<Shelf>> = Mutex::new(None);
@@ -50,12 +57,34 @@ pub(super) fn borrow() -> Option<Node> {
     Some(node)
 }
 
-/// Where a node that is started for the pool keeps its files.
-pub(super) fn next_dir() -> Option<PathBuf> {
+/// A node that has yet to be started, with its files in the pool's directory.
+///
+/// On an empty directory CouchDB takes 5 s to set up `_users`, so it gets the files of one that has.
+pub(super) fn new_node(name: &str) -> Option<Node> {
     let mut shelf = shelf();
     let shelf = shelf.as_mut()?;
     shelf.started += 1;
-    Some(shelf.dir.path().join(shelf.started.to_string()))
+    let node = Node::new(&shelf.dir.path().join(shelf.started.to_string()), name);
+    if shelf.first_files().exists() {
+        std::fs::create_dir_all(&node.dir).expect("a directory");
+        copy_dir(&shelf.first_files(), &node.dir.join("data"));
+    }
+    Some(node)
+}
+
+/// Takes note of a node that has just become ready for the first time.
+pub(super) fn note_new(node: &mut Node) {
+    node.when_new = lasting_state(node);
+    if let Some(shelf) = &*shelf()
+        && !shelf.first_files().exists()
+    {
+        copy_dir(&node.dir.join("data"), &shelf.first_files());
+    }
+}
+
+fn copy_dir(from: &Path, to: &Path) {
+    let (passed, output) = run(Command::new("cp").arg("-r").arg(from).arg(to));
+    assert!(passed, "{output}");
 }
 
 /// Keeps a node for the next test, unless this one failed or left something that emptying would not undo.
@@ -67,7 +96,7 @@ pub(super) fn give_back(node: Node) {
 }
 
 /// A node's settings and users. It caches logins, so deleting a user would not hold at once.
-pub(super) fn lasting_state(node: &Node) -> Value {
+fn lasting_state(node: &Node) -> Value {
     let (mut config, users) =
         (node.client.get("/_node/_local/_config").json(), node.client.get("/_users").json());
     // A node draws its uuid when it is first asked for it.

@@ -1,6 +1,7 @@
 //! `make bench`: ratios measured within one run, printed as the tables of `docs/performance.md`.
 
 mod against_couchdb;
+mod bodies;
 mod measure;
 mod merge;
 mod module;
@@ -8,7 +9,7 @@ mod operations;
 
 fn main() {
     sectional::allow_many_files();
-    let all: [(&str, fn()); 10] = [
+    let all: [(&str, fn()); 11] = [
         ("couchdb", against_couchdb::run),
         ("module", module::instructions),
         ("worker-memory", module::memory),
@@ -16,6 +17,7 @@ fn main() {
         ("growth", operations::growth),
         ("faults", operations::faults),
         ("attachment", operations::attachment),
+        ("bodies", bodies::run),
         ("tree", operations::tree),
         ("idle", operations::idle),
         ("databases", operations::databases),
@@ -31,7 +33,7 @@ fn main() {
     {
         println!("\n## {name}\n");
         if matches!(name, "couchdb" | "attachment") && !sectional_tests::is_couchdb() {
-            println!("Not run: this one needs COUCHDB=DIR.");
+            println!("Not run: this one needs CouchDB.");
         } else {
             run();
         }
