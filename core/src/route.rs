@@ -99,7 +99,10 @@ impl Route {
     /// and CouchDB's own databases show each user other documents and fields.
     pub fn is_same_for_all(&self) -> bool {
         match self {
-            Route::Db(db, DbOp::Doc { .. } | DbOp::Rows { .. }) => !db.is_system(),
+            Route::Db(db, DbOp::Doc { .. } | DbOp::Rows { .. }) => {
+                // CouchDB also takes `team/_users` for one of its own.
+                !db.is_system() && !db.ends_with("/_users") && !db.ends_with("/_replicator")
+            }
             Route::Db(..) => false,
             Route::Server(op) => *op == ServerOp::AllDbs,
         }

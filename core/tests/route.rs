@@ -98,3 +98,15 @@ proptest! {
         }
     }
 }
+
+#[test]
+fn only_replies_that_cannot_depend_on_the_user_are_the_same_for_all() {
+    let is_same = |path: &str| sectional_core::route::classify(path.as_bytes()).unwrap().is_same_for_all();
+    for path in ["/db/doc", "/db/doc/file", "/db/_all_docs", "/db/_design/d/_view/v", "/_all_dbs"] {
+        assert!(is_same(path), "{path}");
+    }
+    for path in ["/db/_design/d/_show/s/doc", "/_users/a", "/_replicator/a", "/team%2F_users/a", "/_session"]
+    {
+        assert!(!is_same(path), "{path}");
+    }
+}

@@ -11,9 +11,9 @@ use sectional_cluster::copy::{Copy, is_own};
 use sectional_cluster::{Fault, json, random_uuid};
 use sectional_core::{DbName, Refusal};
 
-use crate::checks;
 use crate::reply::{self, Answer, WithHeader};
 use crate::request::Request;
+use crate::{checks, limits};
 
 /// The items of a body's `docs`.
 async fn docs_of(request: &mut Request, body: &Bytes) -> Result<Vec<Bytes>, Refusal> {
@@ -66,7 +66,7 @@ pub async fn bulk_get(mut request: Request, db: DbName) -> Answer {
         .iter()
         .find(|id| is_own(&request.cluster().topology().map, &db, id) || (id.is_empty() && !kind.is_modern()))
     {
-        return Err(Refusal::bad_request(format!("Illegal document id {id:?}")));
+        return Err(Refusal::bad_request(format!("Illegal document id {}", limits::excerpt(id))));
     }
     let query = if kind.takes_latest() { request.query.clone() } else { request.query.without(&["latest"]) };
     let tail = format!("/_bulk_get{}", query.text());

@@ -21,14 +21,14 @@ use crate::reply::{self, Answer};
 use crate::request::{Request, checked_object};
 
 /// A `since`: `None` for `now`.
-pub(crate) async fn since_of(request: &mut Request) -> Result<Option<Token>, Refusal> {
+pub(crate) async fn since_of(request: &mut Request, shards: usize) -> Result<Option<Token>, Refusal> {
     let given =
         request.header("last-event-id").or(request.query.get("last-event-id")).or(request.query.get("since"));
     let text = given.unwrap_or("0").trim_matches('"').to_string();
     match text.as_str() {
         "now" => Ok(None),
         "0" | "" => Ok(Some(Token::default())),
-        text => request.unpack(|| text.parse(), Token::size).await.map(Some),
+        text => request.unpack(|| text.parse(), |token: &Token| token.size(shards)).await.map(Some),
     }
 }
 
@@ -60,8 +60,11 @@ pub(crate) async fn answer(mut request: Request, db: DbName) -> Answer {
         (request.query.number("limit")?, request.query.number("seq_interval")?.unwrap_or(1).max(1));
     let limit = limit.map(|limit| if request.cluster().kind().is_modern() { limit } else { limit.max(1) });
     let ours = ["feed", "since", "limit", "heartbeat", "timeout", "seq_interval", "last-event-id"];
-    let mut feed = Feed::new(request.caller.clone(), db, request.query.without(&ours), body, descending);
-    feed.start(since_of(&mut request).await?, limit).await?;
+    let (query, shards) =
+        (request.query.without(&ours), request.cluster().topology().map.layout(&db).shards.len());
+    request.reserve_for_shards(query.size(), shards).await?;
+    let mut feed = Feed::new(request.caller.clone(), db, query, body, descending);
+    feed.start(since_of(&mut request, shards).await?, limit).await?;
     request.cluster().metrics.open_feeds.inc();
     let (style, open) = (manner.style, Open(request.cluster().clone()));
     let body = reply::streamed(|mut out| async move {

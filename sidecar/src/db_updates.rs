@@ -112,7 +112,7 @@ pub async fn feed(mut request: Request) -> Answer {
     }
     manner.admit(&mut request)?;
     let (since, mut left) =
-        (changes::since_of(&mut request).await?, request.query.number("limit")?.unwrap_or(u64::MAX));
+        (changes::since_of(&mut request, 1).await?, request.query.number("limit")?.unwrap_or(u64::MAX));
     let mut place = Place(
         since
             .iter()

@@ -21,6 +21,11 @@ pub fn too_large(what: &str, limit: impl std::fmt::Display) -> Refusal {
     Refusal::new(413, "too_large", format!("The request is over the limit of {limit} on {what}."))
 }
 
+/// The start of a client's value, in quotes, for an error that names it.
+pub(crate) fn excerpt(value: &str) -> String {
+    format!("{:?}", &value[..value.floor_char_boundary(200)])
+}
+
 pub(crate) fn check_count(what: &str, count: usize, limit: usize) -> Result<(), Refusal> {
     if count <= limit { Ok(()) } else { Err(too_large(what, limit)) }
 }

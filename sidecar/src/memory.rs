@@ -95,6 +95,11 @@ impl Share {
         self.held.fetch_add(bytes, Ordering::Relaxed);
         Ok(())
     }
+
+    /// As `grow`, up to this much in all. It is for what takes the place of the request's body.
+    pub fn cover(&self, total: usize) -> Result<(), Refusal> {
+        self.grow(total.saturating_sub(self.held()))
+    }
 }
 
 impl Drop for Share {

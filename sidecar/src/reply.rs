@@ -89,7 +89,8 @@ fn relayed(status: StatusCode, mut headers: HeaderMap, body: Body) -> Response {
 }
 
 /// Counts a large reply that is held whole against its request's memory, until the client has read it.
-pub async fn counted(response: Response, memory: Arc<Share>) -> Answer {
+/// Only a reply that `may_be_refused` gives way to a 503: a write is stored by now.
+pub async fn counted(response: Response, memory: Arc<Share>, may_be_refused: bool) -> Answer {
     struct Counted {
         bytes: Bytes,
         _memory: Arc<Share>,
@@ -104,7 +105,7 @@ pub async fn counted(response: Response, memory: Arc<Share>) -> Answer {
     }
     let (head, body) = response.into_parts();
     let bytes = body.collect().await?.to_bytes();
-    memory.grow(bytes.len())?;
+    memory.cover(bytes.len()).or_else(|refusal| if may_be_refused { Err(refusal) } else { Ok(()) })?;
     Ok(Response::from_parts(head, full(Bytes::from_owner(Counted { bytes, _memory: memory }))))
 }
 

@@ -31,6 +31,7 @@ use crate::{Capacity, Settings, Sidecar, dispatch, housekeeping, replications};
 const STOP_WITHIN: Duration = Duration::from_secs(15);
 /// Longer than nginx keeps an idle connection, so that nginx is always the one to close.
 const IDLE: Duration = Duration::from_secs(300);
+const MAX_REASON: usize = 64 << 10;
 
 pub enum Listener {
     Tcp(TcpListener),
@@ -158,16 +159,16 @@ async fn handle(sidecar: Arc<Sidecar>, request: hyper::Request<Incoming>) -> Res
         request.headers().get(REQUEST_ID).cloned(),
         request.headers().get(ORIGIN).cloned(),
     );
-    let answer =
-        LOGIN_HEADERS.scope(RefCell::default(), answer(sidecar.clone(), request.map(Unread::new), route));
+    let reads = method.is_safe() || matches!(name, "view" | "all_docs" | "queries" | "changes" | "find");
+    let answer = LOGIN_HEADERS
+        .scope(RefCell::default(), answer(sidecar.clone(), request.map(Unread::new), route, reads));
     // A write goes on when its client leaves, so that it never stops between two copies.
-    let mut response =
-        match method.is_safe() || matches!(name, "view" | "all_docs" | "queries" | "changes" | "find") {
-            true => Box::pin(answer).await,
-            false => tokio::spawn(answer).await.unwrap_or_else(|_| {
-                reply::refusal(&Refusal::new(500, "internal_error", "See the sidecar's log."))
-            }),
-        };
+    let mut response = match reads {
+        true => Box::pin(answer).await,
+        false => tokio::spawn(answer).await.unwrap_or_else(|_| {
+            reply::refusal(&Refusal::new(500, "internal_error", "See the sidecar's log."))
+        }),
+    };
     if let Some(origin) = origin.filter(|_| method != Method::OPTIONS && response.status() != 508) {
         response.headers_mut().extend(housekeeping::cors_headers(&sidecar, origin).await);
     }
@@ -186,6 +187,7 @@ async fn answer(
     sidecar: Arc<Sidecar>,
     request: hyper::Request<Unread>,
     route: Result<Route, Refusal>,
+    reads: bool,
 ) -> Response {
     let (id, written) =
         (request.headers().get(REQUEST_ID).cloned(), request.uri().path() == route::WRITTEN_PATH);
@@ -205,10 +207,8 @@ async fn answer(
         if written {
             return housekeeping::note_written(&mut request).await;
         }
-        let (reads, memory) = (request.method.is_safe(), request.caller.memory.clone());
-        let response = dispatch::dispatch(request, route?).await?;
-        // The reply to a write is never refused: the write is stored by now.
-        if reads { reply::counted(response, memory).await } else { Ok(response) }
+        let memory = request.caller.memory.clone();
+        reply::counted(dispatch::dispatch(request, route?).await?, memory, reads).await
     };
     let mut response = result.await.unwrap_or_else(|mut refusal| {
         if let Some(db) = db.filter(|db| refusal.reason.contains(db.as_str())) {
@@ -216,6 +216,10 @@ async fn answer(
             for name in map.layout(&db).shards.iter().map(|shard| map.copy_name(&db, shard.range)) {
                 refusal.reason = refusal.reason.replace(&name, &db).replace(&uri::encode(&name), &db).into();
             }
+        }
+        // A node's reason may repeat much of the request, and this reply is in no budget.
+        if refusal.reason.len() > MAX_REASON {
+            refusal.reason = refusal.reason[..refusal.reason.floor_char_boundary(MAX_REASON)].to_string().into();
         }
         if refusal.status >= 500 && refusal.status != 501 {
             tracing::warn!(request_id = ?id, status = refusal.status, reason = ?refusal.reason, "a request failed");

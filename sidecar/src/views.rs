@@ -106,8 +106,9 @@ pub async fn answer(
         source,
         partition,
     };
-    // The request to each shard has its own copy of the URL's parameters, decoded and encoded.
-    request.reserve(2 * request.query.size() * index.topology.map.layout(&index.db).shards.len()).await?;
+    request
+        .reserve_for_shards(request.query.size(), index.topology.map.layout(&index.db).shards.len())
+        .await?;
     if index.partition.is_some() {
         // CouchDB reads these parameters in the order of their names, and only the first of each.
         request.query.0.sort_by(|a, b| a.0.cmp(&b.0));

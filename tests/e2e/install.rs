@@ -12,13 +12,13 @@ use sectional_tests::{Client, Proxy, Rig, needs_couchdb, repository, run, wait};
 use serde_json::{Value, json};
 
 sectional_tests::tests![
+    a_git_install_and_the_newest_nginx_run_the_main_job,
     dev_runs_the_readme_keeps_its_data_and_stops_all_that_it_started,
     with_no_couchdb_the_readme_runs_on_pouchdb_server,
     map_commands_write_check_and_show_a_map,
     the_guide_brings_data_in_from_one_server,
     databases_from_lounge_are_served_and_can_be_split,
     the_packages_run_the_main_job,
-    a_git_install_and_the_newest_nginx_run_the_main_job,
 ];
 
 #[track_caller]
@@ -26,6 +26,13 @@ fn must(command: &mut Command) -> String {
     let (passed, output) = run(command);
     assert!(passed, "{command:?}: {output}");
     output
+}
+
+/// A build that takes only the CPU which the other tests leave.
+fn in_idle_time(program: impl AsRef<std::ffi::OsStr>) -> Command {
+    let mut command = Command::new("nice");
+    command.arg("-n19").arg(program);
+    command
 }
 
 /// The shell blocks of a page's section.
@@ -282,7 +289,7 @@ fn a_git_install_and_the_newest_nginx_run_the_main_job() {
     std::fs::create_dir_all(target.join("install/debug")).unwrap();
     let built = ["deps", "build", ".fingerprint"].map(|part| target.join("../debug").join(part));
     must(Command::new("cp").arg("-au").args(built).arg(target.join("install/debug")));
-    let mut install = Command::new("cargo");
+    let mut install = in_idle_time("cargo");
     install.args([
         "install",
         "--debug",
@@ -301,7 +308,7 @@ fn a_git_install_and_the_newest_nginx_run_the_main_job() {
             .current_dir(dir),
     );
     must(
-        Command::new(scripts.join("newest-nginx"))
+        in_idle_time(scripts.join("newest-nginx"))
             .arg(target.join("nginx"))
             .env("CARGO_TARGET_DIR", target.join("install"))
             .env_remove("NGINX_SOURCE_DIR"),

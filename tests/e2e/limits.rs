@@ -136,19 +136,11 @@ fn excess_is_refused_by_name() {
     let client = &proxy.client;
     let deep = format!("{{\"a\":{}{}}}", "[".repeat(2000), "]".repeat(2000));
     let bomb = crate::gzip(&vec![b' '; 1 << 20]).repeat(130);
-    let deflated = |plain: &[u8]| {
-        let mut encoder = flate2::write::DeflateEncoder::new(Vec::new(), Default::default());
-        encoder.write_all(plain).unwrap();
-        encoder.finish().unwrap()
-    };
     // Both are well formed, and only too large. The token has one position of 2 MiB.
     let padding = "x".repeat(2 << 20);
     let bookmark = json!({ "last": { "key": "[]", "id": padding, "rev": "" }, "shards": {} }).to_string();
-    let bookmark = format!("1{}", BASE64_URL_SAFE_NO_PAD.encode(deflated(bookmark.as_bytes())));
-    let segment = [&[0, 1, 0, 0, 0, 0, 1, 0x80, 0x80, 0x80, 1], padding.as_bytes()].concat();
-    let mut token = [vec![1, 1], deflated(&segment)].concat();
-    token.extend(crc32fast::hash(&token).to_le_bytes());
-    let token = format!("0-{}", BASE64_URL_SAFE_NO_PAD.encode(token));
+    let bookmark = format!("1{}", BASE64_URL_SAFE_NO_PAD.encode(crate::deflate(bookmark.as_bytes())));
+    let token = crate::token_with_position_of(2 << 20, 1);
     let many = vec![json!({}); 100_001];
     for (reply, status, limit) in [
         (client.send("PUT", "/db/deep", deep.as_bytes()), 400, "1000 on depth"),

@@ -19,6 +19,7 @@ mod scripts;
 mod status_page;
 mod views;
 
+use base64::prelude::{BASE64_URL_SAFE_NO_PAD, Engine};
 use sectional_tests::{Pair, Proxy, Rig};
 
 fn main() -> std::process::ExitCode {
@@ -98,6 +99,25 @@ fn gzip(plain: &[u8]) -> Vec<u8> {
     let mut encoder = flate2::write::GzEncoder::new(Vec::new(), flate2::Compression::fast());
     std::io::Write::write_all(&mut encoder, plain).unwrap();
     encoder.finish().unwrap()
+}
+
+fn deflate(plain: &[u8]) -> Vec<u8> {
+    let mut encoder = flate2::write::DeflateEncoder::new(Vec::new(), Default::default());
+    std::io::Write::write_all(&mut encoder, plain).unwrap();
+    encoder.finish().unwrap()
+}
+
+/// A short, well-formed `seq` with one position of this many bytes, for the first `width` hashes.
+fn token_with_position_of(length: u64, width: u64) -> String {
+    let leb128 = |number: u64| {
+        let last = number.ilog2() / 7;
+        (0..=last).map(move |at| (number >> (7 * at)) as u8 & 0x7f | u8::from(at < last) << 7)
+    };
+    let head = [0].into_iter().chain(leb128(width)).chain([0, 0, 0, 0, 1]).chain(leb128(length));
+    let segment: Vec<u8> = head.chain(std::iter::repeat_n(b'x', length as usize)).collect();
+    let mut token = [vec![1, 1], deflate(&segment)].concat();
+    token.extend(crc32fast::hash(&token).to_le_bytes());
+    format!("0-{}", BASE64_URL_SAFE_NO_PAD.encode(token))
 }
 
 /// A node's whole reply with this body.

@@ -4,7 +4,7 @@ use std::io::{Read, Write};
 use std::net::TcpStream;
 
 use sectional_tests::{Behaviour, Client, Link, Proxy, Rig, wait};
-use serde_json::json;
+use serde_json::{Value, json};
 
 use crate::{ADMIN_LOGIN, gzip};
 
@@ -15,6 +15,8 @@ sectional_tests::tests![
     whoever_may_write_can_send_a_large_body,
     requests_in_flight_share_one_budget,
     what_a_body_grows_into_counts_against_the_budget,
+    a_token_counts_as_what_it_unpacks_to,
+    stored_documents_that_a_small_write_names_count,
     a_reply_that_is_held_counts_until_it_is_read,
 ];
 
@@ -194,6 +196,7 @@ fn what_a_body_grows_into_counts_against_the_budget() {
         ("/db/_bulk_docs", json!({ "docs": many[..30_000] })),
         ("/db/_bulk_get", json!({ "docs": many })),
         ("/db/_all_docs", json!({ "keys": many })),
+        ("/db/_all_docs", json!({ "keys": ["a", "b"], "unknown": megabytes })),
         ("/db/_all_docs/queries", json!({ "queries": vec![json!({ "keys": many[..100] }); 600] })),
         ("/db/_find", json!({ "selector": { "a": megabytes } })),
         ("/db/_find", json!({ "selector": {}, "fields": ["a.".repeat(400_000)] })),
@@ -204,8 +207,39 @@ fn what_a_body_grows_into_counts_against_the_budget() {
     client.post("/db/_bulk_docs", json!({ "unknown": megabytes, "docs": many[..50] })).is(201);
     client.post("/db/_design/d/_view/v", json!({ "startkey": megabytes, "limit": 1 })).is(200);
     client.post("/db/_changes?filter=_doc_ids", json!({ "doc_ids": [megabytes] })).is(200);
+    assert!(client.post("/db/_all_docs", json!({ "descending": megabytes })).is(400).to_string().len() < 300);
     let grown = proxy.peak_memory() - before;
     assert!(grown < BUDGET, "the sidecar took {grown} MiB more");
+}
+
+fn a_token_counts_as_what_it_unpacks_to() {
+    let Setup { proxy, link, .. } = &Setup::new();
+    // One position for the whole hash space, which every shard would get.
+    let token = |length| crate::token_with_position_of(length, 1 << 32);
+    proxy.client.create("/wide?q=32");
+    let refusal = proxy.client.get(&format!("/wide/_changes?since={}", token(900_000))).is(413);
+    assert!(refusal["reason"].to_string().contains("memory"), "{refusal}");
+    proxy.client.anonymous().get(&format!("/db/_changes?since={}", token(100_000))).is(401);
+    assert_eq!(link.requests("/_changes").iter().filter(|head| !head.contains("authorization")).count(), 0);
+}
+
+fn stored_documents_that_a_small_write_names_count() {
+    let rig = Rig::new(2);
+    let mut proxy = rig.unstarted(&Rig::map(&rig.urls(2), "--q 1 --n 2"));
+    proxy.args = vec!["--max-request-memory".into(), "16".into()];
+    let proxy = proxy.started();
+    proxy.client.create("/db");
+    let stub = |n: usize| json!({ "_id": format!("d{n}"), "_rev": format!("2-{}", "a".repeat(32)) });
+    let store =
+        |docs: Vec<Value>| proxy.client.post("/db/_bulk_docs", json!({ "docs": docs, "new_edits": false }));
+    for n in 0..6 {
+        let mut doc = stub(n);
+        doc["text"] = "x".repeat(1 << 20).into();
+        wait("it fits", || store(vec![doc.clone()]).status == 201);
+    }
+    store(vec![stub(0)]).is(201);
+    assert_eq!(store((0..6).map(stub).collect()).header("x-sectional-copies"), "1/2");
+    proxy.until_healthy();
 }
 
 fn a_reply_that_is_held_counts_until_it_is_read() {

@@ -60,5 +60,8 @@ pub fn main(tests: impl IntoIterator<Item = Test>) -> ExitCode {
         trials.retain(|trial| words.iter().any(|word| trial.name().contains(word)));
     }
     let _pool = Pool::open();
-    libtest_mimic::run(&Arguments::from_iter(args), trials).exit_code()
+    let mut args = Arguments::from_iter(args);
+    // Tests spend about a quarter of their time waiting. More threads than this only slow those under load.
+    args.test_threads.get_or_insert(std::thread::available_parallelism().map_or(1, usize::from) + 1);
+    libtest_mimic::run(&args, trials).exit_code()
 }

@@ -39,7 +39,7 @@ pub struct Token(pub Vec<Segment>);
 
 impl Token {
     /// About how many bytes a feed holds for it.
-    pub(crate) fn size(&self) -> usize {
+    pub(crate) fn size(&self, shards: usize) -> usize {
         let on_heap = |segment: &Segment| match &segment.position {
             Position::Number(_) => 0,
             Position::Opaque(text) => text.len(),
@@ -47,8 +47,9 @@ impl Token {
                 size_of::<Term>() + term.frame.0.len() + term.frame.1.len() + term.uuid.len()
             }
         };
-        // The feed keeps the segments that it was given, and translates them for a copy.
-        self.0.iter().map(|segment| 2 * (size_of::<Segment>() + on_heap(segment))).sum()
+        let sizes = || self.0.iter().map(|segment| size_of::<Segment>() + on_heap(segment));
+        // Each shard gets a piece of a segment that covers it, and translates that for a copy.
+        2 * (sizes().sum::<usize>() + sizes().max().unwrap_or(0) * shards)
     }
 }
 

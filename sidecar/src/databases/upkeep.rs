@@ -26,6 +26,8 @@ pub async fn setting(mut request: Request, db: DbName, name: &'static str) -> An
             request.caller.ask_shard(&topology, &db, first, |copy| copy.at.get(&path).bytes()).await?.1,
         ));
     }
+    // Asked first, so that no stranger can queue for the database's lock.
+    request.caller.require_member(&request.cluster().topology(), &db).await?;
     let value = parse(&request.bytes_to_parse(Weight::Broadcast).await?)?;
     checks::setting(name, &value)?;
     let action = Action::Set { name: name.into(), value };

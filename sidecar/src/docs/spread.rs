@@ -17,6 +17,7 @@ use tokio::sync::Semaphore;
 use tokio::time::{Instant, timeout_at};
 
 use crate::batcher::{Batcher, Work};
+use crate::memory::{Share, Weight};
 use crate::quorum::{Heard, Tally, Waited, write_status};
 use crate::reply::{Response, WithHeader};
 use crate::request::Caller;
@@ -32,7 +33,7 @@ const SPARE_PATIENCE: u32 = 8;
 #[derive(Default)]
 pub struct Couriers {
     pub(super) puts: super::together::Together,
-    fetches: Batcher<(String, String), Vec<Revision>>,
+    fetches: Batcher<(String, String, Arc<Share>), Vec<Revision>>,
     stores: Batcher<Revision, Vec<Rejected>>,
 }
 
@@ -257,17 +258,24 @@ async fn fetch(caller: Caller, first: Copy, accepted: Vec<Accepted>) -> Result<A
     if unknown.is_empty() {
         return Ok(Arc::new(docs));
     }
-    let run = |source: Endpoint, wanted: Vec<(String, String)>| async move {
-        let wanted = wanted.iter().map(|(id, rev)| (id.as_str(), rev.as_str()));
-        let (mut fetching, mut all) = (transfer::fetch(&source, wanted, NODE_TIMEOUT).await?, Vec::new());
+    let run = |source: Endpoint, wanted: Vec<(String, String, Arc<Share>)>| async move {
+        // A stub of a stored revision is accepted too, so a small request can name large documents.
+        // The largest request of the batch pays. If it cannot, the other copies are left to the sync.
+        let payer = wanted.iter().map(|(_, _, share)| share).max_by_key(|share| share.held());
+        let wanted = wanted.iter().map(|(id, rev, _)| (id.as_str(), rev.as_str()));
+        let (mut fetching, mut all, mut bytes) =
+            (transfer::fetch(&source, wanted, NODE_TIMEOUT).await?, Vec::new(), 0);
         while let batch = fetching.next_batch().await?
             && !batch.is_empty()
         {
+            bytes += batch.iter().map(|doc| doc.0.len()).sum::<usize>();
+            payer.map_or(Ok(()), |payer| payer.cover(bytes * Weight::Edited as usize))?;
             all.extend(batch);
         }
         Ok(all)
     };
-    let (items, bytes) = (unknown.iter().cloned().collect(), unknown.len() * 4096);
+    let items = unknown.iter().map(|(id, rev)| (id.clone(), rev.clone(), caller.memory.clone())).collect();
+    let bytes = unknown.len() * 4096;
     let (batch, _) = caller
         .sidecar
         .couriers
@@ -298,6 +306,10 @@ async fn deliver(
     let mut rejected = Vec::new();
     if !plain.is_empty() {
         let bytes = plain.iter().map(|doc| doc.0.len()).sum();
+        // A design document is written out again for every copy of every other shard.
+        if to.range != first.range {
+            caller.memory.grow(bytes)?;
+        }
         let work = Work {
             at: to.at.clone(),
             items: plain,

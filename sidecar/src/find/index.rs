@@ -66,6 +66,7 @@ pub(crate) async fn index(mut request: Request, db: DbName, path: String) -> Ans
         return Ok(reply::relay_whole(reply));
     }
     ids.extend(json::text_field(&reply.body, "id").map(|id| design_id(&id)));
+    ids.sort_unstable();
     ids.dedup();
     let mut accepted = Vec::new();
     for id in &ids {

@@ -105,6 +105,11 @@ impl Request {
         self.reserve(count * PER_ITEM).await
     }
 
+    /// Reserves for a query of this size that goes to every shard. Each has it decoded and encoded.
+    pub async fn reserve_for_shards(&mut self, query: usize, shards: usize) -> Result<(), Refusal> {
+        self.reserve(2 * query * shards).await
+    }
+
     /// Unpacks a token or a bookmark, which can be far larger than its text. A large one is dropped
     /// while its client is checked, so that strangers never hold one across a wait.
     pub async fn unpack<T>(

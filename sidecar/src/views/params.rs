@@ -38,9 +38,10 @@ impl Params {
     pub async fn of_request(request: &mut Request, index: &Index, body: Bytes) -> Result<Params, Refusal> {
         let (mut query, mut body, mut only) = (request.query.clone(), body, None);
         if index.takes_one_key_as_key() {
-            only = spelling::one_key_as_key(&mut query, &mut body);
+            let (in_url, in_body) = spelling::one_key_as_key(&mut query, &mut body);
+            only = if request.method == hyper::Method::POST { in_body } else { in_url };
         }
-        let mut params = Params::read(request, query, body).await?;
+        let mut params = Params::read(request, index, query, body).await?;
         // The built-in listings still look that key up by id, so that a missing document has a row.
         if let Some(only) = only
             && !matches!(index.source, Source::View { .. })
@@ -51,6 +52,7 @@ impl Params {
             params =
                 params.edit(&["key", "startkey", "start_key", "endkey", "end_key"].map(|name| (name, None)));
             params.set_keys(&keys);
+            params.reserve_for_each_shard(request, index).await?;
         }
         Ok(params)
     }
@@ -62,13 +64,19 @@ impl Params {
         url: &Query,
         mut own: Bytes,
     ) -> Result<Params, Refusal> {
+        let mut url = url.clone();
         if index.takes_one_key_as_key() {
-            spelling::one_key_as_key(&mut Query::default(), &mut own);
+            spelling::one_key_as_key(&mut url, &mut own);
         }
-        Params::read(request, spelling::inherited(url, &own), own).await
+        Params::read(request, index, spelling::inherited(&url, &own), own).await
     }
 
-    async fn read(request: &mut Request, query: Query, body: Bytes) -> Result<Params, Refusal> {
+    async fn read(
+        request: &mut Request,
+        index: &Index,
+        query: Query,
+        body: Bytes,
+    ) -> Result<Params, Refusal> {
         let body = if json::fields(&body).next().is_some() { body } else { Bytes::from_static(b"{}") };
         let mut params = Params { query, body, skip: 0, limit: None, keys: None };
         params.skip = params.number("skip")?.unwrap_or(0);
@@ -89,7 +97,7 @@ impl Params {
             if let Some(other) =
                 params.text(name).filter(|value| !matches!(value.to_lowercase().as_str(), "true" | "false"))
             {
-                return Err(parse_error(format!("Invalid boolean parameter: {other:?}")));
+                return Err(parse_error(format!("Invalid boolean parameter: {}", limits::excerpt(&other))));
             }
         }
         for name in ["key", "keys", "startkey", "start_key", "endkey", "end_key"] {
@@ -108,7 +116,16 @@ impl Params {
         }
         params.check_no_range_beside_keys()?;
         request.reserve(PER_ITEM + params.query.size()).await?;
+        if params.keys.is_some() && !matches!(index.source, Source::View { .. }) {
+            params.reserve_for_each_shard(request, index).await?;
+        }
         Ok(params)
+    }
+
+    /// A listing by id sends each shard its own keys, and so its own copy of the rest of the body.
+    async fn reserve_for_each_shard(&self, request: &mut Request, index: &Index) -> Result<(), Refusal> {
+        let rest = self.body.len() - json::field(&self.body, "keys").map_or(0, <[u8]>::len);
+        request.reserve(rest * index.topology.map.layout(&index.db).shards.len()).await
     }
 
     /// A shard may be sent only some of the keys, or none, and so cannot be left to check this.
@@ -155,8 +172,10 @@ impl Params {
     fn number(&self, name: &str) -> Result<Option<u64>, Refusal> {
         let parse = |value: String| match value.parse::<i128>() {
             Ok(number @ 0..) => Ok(number.min(1 << 48) as u64),
-            Ok(_) => Err(parse_error(format!("Invalid value for positive integer: {value:?}"))),
-            Err(_) => Err(parse_error(format!("Invalid value for integer: {value:?}"))),
+            Ok(_) => {
+                Err(parse_error(format!("Invalid value for positive integer: {}", limits::excerpt(&value))))
+            }
+            Err(_) => Err(parse_error(format!("Invalid value for integer: {}", limits::excerpt(&value)))),
         };
         self.text(name).map(parse).transpose()
     }

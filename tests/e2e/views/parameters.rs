@@ -176,6 +176,7 @@ fn compare(pair: &Pair, path: &str, base: &str, keys: &Keys) {
         (json!({ "startkey": b }), json!({ "start_key": a, "reduce": false })),
         (json!({ "key": b }), json!({ "startkey": a, "reduce": false })),
         (json!({ "startkey": a, "endkey": c }), json!({ "key": b, "reduce": false })),
+        (json!({ "keys": [b] }), json!({ "reduce": false })),
         (json!({ "group": true }), json!({ "limit": 3 })),
     ] {
         ask("POST", format!("{path}{}&{base}", query(&in_url)), in_body.clone());
