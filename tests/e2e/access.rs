@@ -19,7 +19,7 @@ sectional_tests::tests![
 ];
 
 /// Two users, and a database `/private` of which one is a member.
-fn private() -> Bench {
+fn private(options: &str) -> Bench {
     let bench = Bench::new();
     let pair = &bench.pair;
     for name in ["member", "outsider"] {
@@ -39,7 +39,7 @@ fn private() -> Bench {
     });
     pair.database(
         "/private",
-        "",
+        options,
         (0..12).map(|n| json!({ "_id": format!("d{n}") })).chain([design]).collect(),
     );
     pair.ok(
@@ -56,7 +56,7 @@ fn users(pair: &Pair) -> [(&'static str, Pair); 4] {
 }
 
 fn every_route_admits_whom_a_standalone_node_admits() {
-    let Bench { pair, .. } = &private();
+    let Bench { pair, .. } = &private("");
     let routes = [
         ("GET", "/", json!(null)),
         ("GET", "/_session", json!(null)),
@@ -139,7 +139,7 @@ fn an_etag_opens_nothing_to_a_stranger() {
 }
 
 fn our_own_routes_need_an_admin() {
-    let Bench { proxy, .. } = &private();
+    let Bench { proxy, .. } = &private("");
     for base in [&proxy.client.base, &format!("http://{}", proxy.sidecar_address)] {
         for client in [
             Client::new(base),
@@ -175,7 +175,8 @@ fn our_own_state_is_out_of_reach() {
 }
 
 fn logins_hold_on_every_shard() {
-    let Bench { proxy, .. } = &private();
+    // More shards than CouchDB allows failed logins.
+    let Bench { proxy, .. } = &private("?q=8");
     // A mistyped password counts once, and not once for each shard, towards locking the account.
     proxy.client.login("member", "typo").get("/private/_all_docs").is(401);
     proxy.client.login("member", "typo").get("/private/_changes").is(401);
@@ -200,7 +201,7 @@ fn logins_hold_on_every_shard() {
 }
 
 fn validation_holds_on_every_shard() {
-    let Bench { proxy, .. } = &private();
+    let Bench { proxy, .. } = &private("");
     let member = proxy.client.login("member", "member");
     (0..16).for_each(|n| drop(member.put(&format!("/private/bad{n}"), json!({ "bad": true })).is(403)));
 }
@@ -225,7 +226,7 @@ fn a_new_password_holds_on_every_node_at_once() {
 }
 
 fn a_feed_ends_in_good_order_with_its_access() {
-    let Bench { proxy, .. } = &private();
+    let Bench { proxy, .. } = &private("");
     let admit = |name: &str| {
         proxy.client.put("/revoked/_security", json!({ "members": { "names": [name] } })).is(200)
     };
@@ -239,7 +240,7 @@ fn a_feed_ends_in_good_order_with_its_access() {
 }
 
 fn a_challenge_reaches_the_client() {
-    let Bench { pair, rig, .. } = &private();
+    let Bench { pair, rig, .. } = &private("");
     for node in &rig.nodes {
         node.client
             .put("/_node/_local/_config/httpd/WWW-Authenticate", json!("Basic realm=\"ours\""))

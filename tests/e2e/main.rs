@@ -58,7 +58,7 @@ fn main() -> std::process::ExitCode {
 /// The admin's `Authorization`, for requests that are written by hand.
 const ADMIN_LOGIN: &str = "Basic YWRtaW46dGVzdC1wYXNzd29yZA==";
 
-/// A cluster at q=8 and n=3, and a standalone node to compare it with.
+/// A cluster at q=4 and n=3, and a standalone node to compare it with.
 pub struct Bench {
     pair: Pair,
     proxy: Proxy,
@@ -68,7 +68,7 @@ pub struct Bench {
 impl Bench {
     fn new() -> Bench {
         let rig = Rig::new(4);
-        let proxy = rig.proxy(3, "--q 8 --n 3");
+        let proxy = rig.proxy(3, "--q 4 --n 3");
         Bench {
             pair: Pair { reference: rig.nodes[3].client.clone(), cluster: proxy.client.clone() },
             proxy,

@@ -314,7 +314,7 @@ fn long_replies_come_whole_with_their_documents() {
     let Bench { pair, .. } = &Bench::new();
     let doc = |n: usize| json!({ "_id": format!("d{n}"), "n": n * 7919 % 1000, "pad": "x".repeat(900) });
     let design = json!({ "_id": "_design/d", "views": { "v": { "map": "function (doc) { emit(doc.n, {_id: 'd' + doc.n}); }" } } });
-    pair.database("/long", "?n=1", (0..1000).map(doc).chain([design]).collect());
+    pair.database("/long", "?q=8&n=1", (0..1000).map(doc).chain([design]).collect());
     for path in [
         "_all_docs?include_docs=true",
         "_all_docs?include_docs=true&skip=400&limit=300",

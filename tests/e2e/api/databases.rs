@@ -26,7 +26,7 @@ fn databases_are_created_and_deleted_on_every_copy() {
     for (method, path) in [("GET", "/absent/doc"), ("DELETE", "/absent"), ("GET", "/absent/_all_docs")] {
         pair.fails(method, path, NONE, "not_found");
     }
-    assert_eq!(rig.nodes.iter().map(|node| node.copies_of("life").len()).collect::<Vec<_>>(), [8, 8, 8, 0]);
+    assert_eq!(rig.nodes.iter().map(|node| node.copies_of("life").len()).collect::<Vec<_>>(), [4, 4, 4, 0]);
     wait("the lists agree", || {
         pair.cluster.get("/_all_dbs").json() == pair.reference.get("/_all_dbs").json()
     });
@@ -89,7 +89,7 @@ fn a_setting_reaches_every_copy() {
     pair.ok("PUT", "/house/_revs_limit", json!(7));
     for node in &rig.nodes[..3] {
         let limit = |copy: &String| node.client.get(&format!("/{copy}/_revs_limit")).is(200);
-        assert_eq!(node.copies_of("house").iter().map(limit).collect::<Vec<_>>(), [7; 8]);
+        assert_eq!(node.copies_of("house").iter().map(limit).collect::<Vec<_>>(), [7; 4]);
     }
 }
 

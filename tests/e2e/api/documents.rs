@@ -171,7 +171,7 @@ fn design_documents_are_everywhere_and_counted_once() {
     pair.ok("DELETE", &format!("/designs/_design/z?rev={}", rev.as_str().unwrap()), NONE);
     for node in &rig.nodes[..3] {
         let copies = node.copies_of("designs");
-        assert_eq!(copies.len(), 8);
+        assert_eq!(copies.len(), 4);
         for copy in copies {
             assert_eq!(
                 [

@@ -9,7 +9,7 @@ use sectional::dev::nodes::Spec;
 use sectional::dev::process::{Process, free_port};
 use serde_json::Value;
 
-use super::{ADMIN, SOFTWARE, kill, until_it_listens};
+use super::{ADMIN, SOFTWARE, kill, pool, until_it_listens};
 use crate::{Client, wait};
 
 /// Proxy authentication, JWT and CORS are on, so that tests can use them.
@@ -49,7 +49,11 @@ impl Node {
             .expect("a node's files")
     }
 
-    pub fn launch(&mut self, command: Command) {
+    pub fn launch(&mut self, mut command: Command) {
+        if pool::is_open() {
+            // A dozen nodes share the cores. With few threads each, they spend a tenth less on switching.
+            command.env("ERL_FLAGS", "+S 1:1 +SDcpu 1 +SDio 2");
+        }
         self.process =
             Some(Process::start(&self.name, command, &self.dir.join("output.log")).expect("a node"));
     }
