@@ -13,6 +13,7 @@ sectional_tests::tests![
     a_stranger_is_refused_before_the_body_is_sent,
     only_admins_send_large_settings_to_an_open_database,
     whoever_may_write_can_send_a_large_body,
+    a_shard_that_is_down_fails_no_check_of_the_client,
     requests_in_flight_share_one_budget,
     what_a_body_grows_into_counts_against_the_budget,
     a_token_counts_as_what_it_unpacks_to,
@@ -152,6 +153,20 @@ fn whoever_may_write_can_send_a_large_body() {
     assert_eq!(checks(), 0);
     marked.post("/db/_bulk_docs", json!({ "docs": [{ "text": text }] })).is(201);
     assert_eq!(checks(), 1);
+}
+
+fn a_shard_that_is_down_fails_no_check_of_the_client() {
+    let mut rig = Rig::new(2);
+    let proxy = rig.proxy(2, "--q 2 --n 1");
+    proxy.client.create("/db");
+    let layout = proxy.map().default;
+    rig.node(&layout.shards[0].copies[0]).kill();
+    proxy.until_down(&layout.shards[0].copies[0]);
+    let id = (0..).map(|n| format!("d{n}")).find(|id| layout.home(id) == &layout.shards[1]).unwrap();
+    let docs = json!({ "docs": [{ "_id": id, "text": "x".repeat(1 << 20) }] });
+    assert_eq!(proxy.client.post("/db/_bulk_docs", docs).is(201)[0]["ok"], true);
+    proxy.client.put("/db/_security", json!({})).is(202);
+    proxy.client.anonymous().get(&format!("/db/{id}")).is(200);
 }
 
 fn requests_in_flight_share_one_budget() {

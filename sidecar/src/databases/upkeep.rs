@@ -27,7 +27,7 @@ pub async fn setting(mut request: Request, db: DbName, name: &'static str) -> An
         ));
     }
     // Asked first, so that no stranger can queue for the database's lock.
-    request.caller.require_member(&request.cluster().topology(), &db).await?;
+    request.require_member_of_any_shard(&db).await?;
     let value = parse(&request.bytes_to_parse(Weight::Broadcast).await?)?;
     checks::setting(name, &value)?;
     let action = Action::Set { name: name.into(), value };

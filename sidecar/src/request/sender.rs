@@ -89,6 +89,11 @@ fn require_database_admin(security: &[u8], user: &[u8]) -> Result<(), Refusal> {
 }
 
 impl Request {
+    /// Has a node say whether the client may read the database, while any of its shards is up.
+    pub async fn require_member_of_any_shard(&self, db: &DbName) -> Result<(), Refusal> {
+        ask_as_member(&self.caller, db, None, "").await.map(drop)
+    }
+
     /// Reserves memory that the request is about to take. The first time that it is no longer
     /// small, its client must pass.
     pub async fn reserve(&mut self, bytes: usize) -> Result<(), Refusal> {
