@@ -4,7 +4,7 @@ mod call;
 mod connect;
 mod health;
 mod kind;
-pub(crate) mod login;
+mod login;
 mod rows;
 
 use std::sync::Arc;

@@ -113,6 +113,11 @@ impl Collation {
     }
 }
 
+/// Whether two JSON values are the same, however they are spelled.
+pub(crate) fn is_same(a: &[u8], b: &[u8]) -> bool {
+    Collation::CodePoints.compare(a, b).is_eq()
+}
+
 /// The bytes of a raw string.
 #[inline]
 pub fn unquoted(raw: &[u8]) -> Cow<'_, [u8]> {

@@ -15,7 +15,7 @@ use sectional_core::{DbName, Refusal, uri};
 
 use self::bookmark::Bookmark;
 use self::fields::{field_names, lookup, path_of, project};
-use crate::collate::Collation;
+use crate::collate::{Collation, is_same};
 use crate::merge::{Merge, Opened, Opener, Order};
 use crate::reply::{self, Answer, CHUNK};
 use crate::request::Request;
@@ -198,11 +198,7 @@ impl Page {
                 continue;
             }
             self.left -= 1;
-            if self
-                .dropped
-                .as_ref()
-                .is_some_and(|key| Collation::CodePoints.compare(key, &cursor.place.key).is_eq())
-            {
+            if self.dropped.as_ref().is_some_and(|key| is_same(key, &cursor.place.key)) {
                 continue;
             }
             out.extend_from_slice(if self.returned == 0 { b"\r\n" } else { b",\r\n" });

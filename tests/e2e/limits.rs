@@ -135,7 +135,7 @@ fn excess_is_refused_by_name() {
     let Setup { proxy, .. } = &Setup::new();
     let client = &proxy.client;
     let deep = format!("{{\"a\":{}{}}}", "[".repeat(2000), "]".repeat(2000));
-    let bomb = crate::gzip(&vec![b' '; 1 << 20]).repeat(130);
+    let bomb = sectional_tests::gzip(&vec![b' '; 1 << 20]).repeat(130);
     // Both are well formed, and only too large. The token has one position of 2 MiB.
     let padding = "x".repeat(2 << 20);
     let bookmark = json!({ "last": { "key": "[]", "id": padding, "rev": "" }, "shards": {} }).to_string();

@@ -95,12 +95,6 @@ fn certificate(dir: &std::path::Path, name: &str) {
     assert!(passed, "{output}");
 }
 
-fn gzip(plain: &[u8]) -> Vec<u8> {
-    let mut encoder = flate2::write::GzEncoder::new(Vec::new(), flate2::Compression::fast());
-    std::io::Write::write_all(&mut encoder, plain).unwrap();
-    encoder.finish().unwrap()
-}
-
 fn deflate(plain: &[u8]) -> Vec<u8> {
     let mut encoder = flate2::write::DeflateEncoder::new(Vec::new(), Default::default());
     std::io::Write::write_all(&mut encoder, plain).unwrap();

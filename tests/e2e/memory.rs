@@ -3,10 +3,10 @@
 use std::io::{Read, Write};
 use std::net::TcpStream;
 
-use sectional_tests::{Behaviour, Client, Link, Proxy, Rig, wait};
+use sectional_tests::{Behaviour, Client, Link, Proxy, Rig, gzip, wait};
 use serde_json::{Value, json};
 
-use crate::{ADMIN_LOGIN, gzip};
+use crate::ADMIN_LOGIN;
 
 sectional_tests::tests![
     a_strangers_body_is_refused_before_it_is_built,

@@ -25,6 +25,12 @@ pub struct Reply {
     asked: String,
 }
 
+pub fn gzip(plain: &[u8]) -> Vec<u8> {
+    let mut encoder = flate2::write::GzEncoder::new(Vec::new(), flate2::Compression::fast());
+    std::io::Write::write_all(&mut encoder, plain).expect("memory");
+    encoder.finish().expect("memory")
+}
+
 pub fn encode(text: &str) -> String {
     text.bytes()
         .map(

@@ -10,7 +10,7 @@ pub mod suite;
 
 use std::time::{Duration, Instant};
 
-pub use client::{Client, Reply, encode, query};
+pub use client::{Client, Reply, encode, gzip, query};
 pub use link::{Behaviour, Link};
 pub use pair::Pair;
 pub use rig::{ADMIN, Etcd, Node, Proxy, Rig, is_couchdb, repository, run};

@@ -30,7 +30,7 @@ pub fn split_login(url: &str) -> Result<(String, Option<Login>), Refusal> {
 }
 
 /// It never repeats the URL, since nothing says which part of a malformed one is the password.
-pub(crate) fn malformed() -> Refusal {
+pub(super) fn malformed() -> Refusal {
     Refusal::bad_request(
         "A URL must have the form http[s]://[user:password@]host[:port]/path. In a password, write / as %2F.",
     )

@@ -16,7 +16,7 @@ use serde_json::json;
 use super::local;
 use super::spread::{Accepted, Spread};
 use crate::batcher;
-use crate::collate::Collation;
+use crate::collate::is_same;
 use crate::fanout::{self, Candidates};
 use crate::reply::{self, Answer, WithHeader};
 use crate::request::{Caller, Payload, Query, Request};
@@ -272,8 +272,7 @@ fn has_content_of(a: &[u8], b: &[u8]) -> bool {
         let is_own = |(name, _): &(&[u8], &[u8])| !json::text(name).is_some_and(|name| name.starts_with('_'));
         json::fields(doc).filter(is_own).flat_map(|(name, value)| [name, value])
     }
-    content(a).count() == content(b).count()
-        && content(a).zip(content(b)).all(|(a, b)| Collation::CodePoints.compare(a, b).is_eq())
+    content(a).count() == content(b).count() && content(a).zip(content(b)).all(|(a, b)| is_same(a, b))
 }
 
 #[cfg(test)]

@@ -94,9 +94,11 @@ impl Request {
         if self.body.length() > Some(limits::MAX_BODY) {
             return Err(too_large());
         }
-        Some(self.read(limits::MAX_BODY, weight).await?)
-            .filter(|bytes| bytes.len() <= limits::MAX_BODY)
-            .ok_or_else(too_large)
+        let bytes = self.read(limits::MAX_BODY, weight).await?;
+        if bytes.len() > limits::MAX_BODY {
+            return Err(too_large());
+        }
+        Ok(bytes)
     }
 
     async fn inflate(&mut self, gzipped: &[u8], weight: Weight) -> Result<Vec<u8>, Refusal> {

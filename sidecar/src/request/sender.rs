@@ -94,10 +94,14 @@ impl Request {
         ask_as_member(&self.caller, db, None, "").await.map(drop)
     }
 
+    fn needs_check_for(&self, bytes: usize) -> bool {
+        self.sender != Sender::Checked && self.caller.memory.held().saturating_add(bytes) > SMALL
+    }
+
     /// Reserves memory that the request is about to take. The first time that it is no longer
     /// small, its client must pass.
     pub async fn reserve(&mut self, bytes: usize) -> Result<(), Refusal> {
-        if self.caller.memory.held().saturating_add(bytes) > SMALL {
+        if self.needs_check_for(bytes) {
             self.sender.check(&self.caller).await?;
             self.sender = Sender::Checked;
         }
@@ -122,9 +126,11 @@ impl Request {
         unpack: impl Fn() -> Result<T, Refusal>,
         size: impl Fn(&T) -> usize,
     ) -> Result<T, Refusal> {
-        let bytes = size(&unpack()?);
+        let unpacked = unpack()?;
+        let bytes = size(&unpacked);
+        let kept = (!self.needs_check_for(bytes)).then_some(unpacked);
         self.reserve(bytes).await?;
-        unpack()
+        kept.map_or_else(unpack, Ok)
     }
 }
 

@@ -11,7 +11,8 @@ use sectional_core::Refusal;
 use sectional_core::route::Source;
 
 use super::Index;
-use super::params::{Params, is_same};
+use super::params::Params;
+use crate::collate::is_same;
 use crate::fanout;
 
 pub struct ById {

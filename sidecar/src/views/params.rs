@@ -9,7 +9,7 @@ use sectional_core::route::Source;
 
 use super::Index;
 use super::spelling;
-use crate::collate::Collation;
+use crate::collate::is_same;
 use crate::limits;
 use crate::memory::PER_ITEM;
 use crate::request::{Query, Request};
@@ -27,10 +27,6 @@ pub struct Params {
 
 pub fn parse_error(reason: impl Into<std::borrow::Cow<'static, str>>) -> Refusal {
     Refusal::new(400, "query_parse_error", reason)
-}
-
-pub fn is_same(a: &[u8], b: &[u8]) -> bool {
-    Collation::CodePoints.compare(a, b).is_eq()
 }
 
 impl Params {

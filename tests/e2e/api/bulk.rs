@@ -40,7 +40,7 @@ fn replicated_branches_become_conflicts() {
 fn a_body_may_be_gzipped_or_chunked() {
     let Bench { proxy, .. } = &Bench::new();
     proxy.client.create("/bulk");
-    let zipped = crate::gzip(br#"{"docs":[{"_id":"zipped"},{"_id":"zipped2"}]}"#);
+    let zipped = sectional_tests::gzip(br#"{"docs":[{"_id":"zipped"},{"_id":"zipped2"}]}"#);
     proxy.client.with("content-encoding", "gzip").send("POST", "/bulk/_bulk_docs", &zipped).is(201);
     let chunked = ureq::SendBody::from_owned_reader(&br#"{"docs":[{"_id":"chunked"}]}"#[..]);
     assert_eq!(proxy.client.open("POST", "/bulk/_bulk_docs", chunked).unwrap().status(), 201);

@@ -1,8 +1,6 @@
 //! How much memory the sidecar takes for large bodies, alone and at once.
 
-use std::io::Write;
-
-use sectional_tests::{Client, Proxy, Rig};
+use sectional_tests::{Client, Proxy, Rig, gzip};
 use serde_json::{Value, json};
 
 const MIB: usize = 1 << 20;
@@ -14,9 +12,7 @@ fn cost(
     (method, path, body): (&str, &str, &Value),
     count: usize,
 ) -> (Vec<u16>, u64) {
-    let mut gzip = flate2::write::GzEncoder::new(Vec::new(), flate2::Compression::fast());
-    gzip.write_all(body.to_string().as_bytes()).expect("memory");
-    let (body, client) = (gzip.finish().expect("memory"), client.with("content-encoding", "gzip"));
+    let (body, client) = (gzip(body.to_string().as_bytes()), client.with("content-encoding", "gzip"));
     proxy.kill_sidecar();
     proxy.start_sidecar();
     proxy.until_healthy();
