@@ -36,7 +36,7 @@ pub enum Command {
         after_help = "Example:\n  SECTIONAL_COUCH_USER=admin SECTIONAL_COUCH_PASSWORD=secret \\\n    sectional serve --map shards.json --listen unix:/run/sectional/sidecar.sock"
     )]
     Serve(Serve),
-    /// Write, check and show map files
+    /// Write, check, show and recover map files
     #[command(subcommand)]
     Map(MapCommand),
     /// Show where a document lives, by a map file or by a running cluster
@@ -290,6 +290,25 @@ pub enum MapCommand {
         /// Copies that a write waits for
         #[arg(long, default_value = "majority")]
         w: Quorum,
+    },
+    /// Rebuild a lost or outdated map from the nodes, on standard output if no file is named
+    #[command(
+        after_help = "Example:\n  SECTIONAL_COUCH_USER=admin SECTIONAL_COUCH_PASSWORD=secret \\\n    sectional map recover shards.json --node http://10.0.0.1:5984 --node http://10.0.0.2:5984"
+    )]
+    Recover {
+        #[command(flatten)]
+        file: MapFile,
+        /// A node, at its present address. At least half of them must answer
+        #[arg(long = "node", value_name = "URL", required = true)]
+        nodes: Vec<String>,
+        /// The cluster, if the nodes serve several
+        #[arg(long)]
+        uuid: Option<String>,
+        /// A file with USER:PASSWORD, in place of SECTIONAL_COUCH_USER and SECTIONAL_COUCH_PASSWORD
+        #[arg(long, env = "SECTIONAL_LOGIN_FILE", value_name = "FILE")]
+        login_file: Option<PathBuf>,
+        #[command(flatten)]
+        tls: Tls,
     },
     /// Say whether a map is sound
     Check {

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use hyper::Method;
 use indicatif::HumanBytes;
-use sectional_cluster::status::{CopyStatus, Status};
+use sectional_cluster::status::{CopyStatus, FullStatus, Status};
 use sectional_cluster::verify::Report;
 use sectional_core::{DbName, uri};
 use serde_json::json;
@@ -22,7 +22,8 @@ pub fn printable(text: &str) -> String {
 
 pub async fn status(remote: &Remote, json: bool) -> Result {
     let edge = Edge::of(remote)?;
-    let mut status: Status = edge.get("status").await?;
+    let mut full: FullStatus = edge.get("status").await?;
+    let status = &mut full.status;
     while let Some(last) = status.databases.last().map(|db| db.name.clone())
         && let Some(next) = status.all_databases.iter().find(|db| **db > last)
     {
@@ -34,8 +35,9 @@ pub async fn status(remote: &Remote, json: bool) -> Result {
         status.databases.extend(page.databases);
     }
     if json {
-        return say_json(&status);
+        return say_json(&full);
     }
+    let status = &full.status;
     say!(
         "{}. Map version {}. Proxies: {}.",
         if status.healthy { "Healthy" } else { "Not healthy" },
@@ -52,6 +54,12 @@ pub async fn status(remote: &Remote, json: bool) -> Result {
             node.url,
             printable(node.problem.as_deref().unwrap_or_default())
         );
+    }
+    if !full.strays.is_empty() {
+        say!("\nCopies that no record accounts for. They are never read or deleted");
+    }
+    for stray in &full.strays {
+        say!("  {:<12} {}: {}", stray.node, printable(&stray.name), stray.reason);
     }
     for db in &status.databases {
         say!("\n{}", db.name);

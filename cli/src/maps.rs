@@ -3,8 +3,10 @@
 use std::io::Write;
 use std::path::{Path, PathBuf};
 
+use hyper::header::AUTHORIZATION;
+use sectional_cluster::client::{Http, basic_login};
 use sectional_cluster::placement::{self, Nodes};
-use sectional_cluster::store::{Etcd, read_map};
+use sectional_cluster::store::{Etcd, Recovered, read_map, recover, write_atomically};
 use sectional_core::map::Location;
 use sectional_core::{DbName, Layout, Map, Node, NodeId, uri};
 
@@ -66,6 +68,21 @@ pub async fn run(command: MapCommand) -> Result {
             write_new(path, &map).map_err(|error| format!("{}: {error}", path.display()))?;
             say!("Wrote {}: {}", path.display(), summary(&map));
         }
+        MapCommand::Recover { file, nodes, uuid, login_file, tls } => {
+            let (http, login) =
+                (Http::new(&tls.options(), None)?, crate::serve::nodes_login(login_file.as_deref())?);
+            let headers = login
+                .map(|(user, password)| (AUTHORIZATION, basic_login(&user, &password)))
+                .into_iter()
+                .collect();
+            let urls: Vec<_> = parse_nodes(&nodes)?.into_values().map(|node| node.url).collect();
+            let Recovered { map, silent } = recover(&http, &urls, headers, uuid.as_deref()).await?;
+            silent.iter().for_each(|(url, fault)| eprintln!("{url} was left out: {fault}"));
+            match file.named() {
+                Some(path) => write_recovered(path, &map).await?,
+                None => std::io::stdout().write_all(map.to_json().as_bytes())?,
+            }
+        }
         MapCommand::Check { file } => say!("The map is sound: {}", summary(&file.read()?)),
         MapCommand::Show { file, json: true } => say!("{}", file.read()?.to_json().trim_end()),
         MapCommand::Show { file, .. } => show(&file.read()?),
@@ -76,8 +93,13 @@ pub async fn run(command: MapCommand) -> Result {
             let revision =
                 match etcd.load().await.map_err(explain)? {
                     None => Some(0),
-                    Some((there, _)) if there == map => None,
-                    Some((there, revision)) if there.uuid == map.uuid && there.version < map.version => {
+                    // A sidecar stores the map in the newest format.
+                    Some((there, _)) if is_same_but_for_format(&there, &map) => None,
+                    Some((there, revision))
+                        if there.uuid == map.uuid
+                            && there.version < map.version
+                            && !map.is_older_than(&there) =>
+                    {
                         Some(revision)
                     }
                     Some(_) => return Err(
@@ -94,6 +116,36 @@ pub async fn run(command: MapCommand) -> Result {
         }
     }
     Ok(())
+}
+
+/// Writes a map that was read from the nodes. A file that is there already is kept beside it.
+async fn write_recovered(path: &Path, map: &Map) -> Result {
+    if let Ok(there) = read_map(path)
+        && there.uuid == map.uuid
+        && map.is_older_than(&there)
+    {
+        return Err(format!(
+            "{} has version {}, and the nodes only {}. It is left as it is",
+            path.display(),
+            there.version,
+            map.version
+        )
+        .into());
+    }
+    if path.exists() {
+        let kept = path.with_added_extension("replaced");
+        std::fs::copy(path, &kept).map_err(|error| format!("{}: {error}", kept.display()))?;
+        say!("Kept the old file as {}", kept.display());
+    }
+    write_atomically(path, map.to_json(), true).await?;
+    say!("Wrote {}: {}", path.display(), summary(map));
+    Ok(())
+}
+
+fn is_same_but_for_format(stored: &Map, map: &Map) -> bool {
+    let mut stored = stored.clone();
+    stored.basis = map.basis;
+    stored == *map
 }
 
 /// Writes a whole file or none. It replaces no map, which would hide every document that is stored.

@@ -27,6 +27,11 @@ fn login_from_file(path: &std::path::Path) -> Result<Login> {
     Ok((user.into(), password.into()))
 }
 
+/// The server admin on the nodes.
+pub(crate) fn nodes_login(file: Option<&std::path::Path>) -> Result<Option<Login>> {
+    Ok(file.map(login_from_file).transpose()?.or_else(|| login_from_env("SECTIONAL_COUCH")))
+}
+
 pub fn etcd_options(args: &Etcd) -> Option<EtcdOptions> {
     let tls =
         TlsOptions { ca: args.etcd_ca.clone(), identity: args.etcd_cert.clone().zip(args.etcd_key.clone()) };
@@ -56,12 +61,7 @@ pub async fn run(args: Serve) -> Result {
     }
     allow_many_files();
     let stop = crate::stop_signal()?;
-    let login = args
-        .login_file
-        .as_deref()
-        .map(login_from_file)
-        .transpose()?
-        .or_else(|| login_from_env("SECTIONAL_COUCH"));
+    let login = nodes_login(args.login_file.as_deref())?;
     // The port is taken first, so that a second sidecar stops before it touches the first one's files.
     let listener = Listener::bind(&args.listen)
         .await

@@ -6,19 +6,24 @@ mod locals;
 use futures_util::future::try_join_all;
 use hyper::Method;
 use sectional_core::{DbName, Layout, Map, NodeId, Range, hash, uri};
+use serde::Serialize;
 use serde::de::DeserializeOwned;
-use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
-pub use leaves::{Leaf, Leaves};
+pub use leaves::Leaves;
 pub use locals::local_rev;
 
-use crate::client::{Endpoint, Health};
-use crate::lineage::{CopyId, Lineage};
-use crate::{Fault, json};
+use crate::couch::{Endpoint, Health};
+use crate::lineage::{Edge, Lineage};
+use crate::protocol::copy_state::Found;
+pub use crate::protocol::leaf::Leaf;
+use crate::protocol::marker::Label;
+pub use crate::protocol::marker::Marker;
+use crate::{Fault, Position, json};
 
-/// The format of every document that this file stores.
+/// The format of every document that this file stores, but for a marker that names its owner.
 const FORMAT: u64 = 1;
+const OWNED_FORMAT: u64 = 2;
 
 /// How the ids of our own `_local` documents begin, without the `_local/`. It differs from one
 /// database to the next, so that each level of a proxy tree keeps its own.
@@ -42,20 +47,9 @@ pub struct Copy {
     pub(crate) own_prefix: String,
 }
 
-#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
-pub struct Marker {
-    pub id: CopyId,
-    /// The copy was made empty and is being filled. Nothing may be read from it.
-    #[serde(default)]
-    pub filling: bool,
-    /// A job is about to retire the copy. A proxy that has lost etcd learns that from here.
-    #[serde(default)]
-    pub leaving: bool,
-}
-
 impl Marker {
     pub fn fresh(filling: bool) -> Marker {
-        Marker { id: fastrand::u32(1..), filling, leaving: false }
+        Marker { id: crate::random::id(), filling, leaving: false }
     }
 }
 
@@ -85,20 +79,47 @@ impl Copy {
 
     async fn load<T: DeserializeOwned>(&self, name: &str) -> Result<Option<T>, Fault> {
         let Some(doc) = self.at.find(&self.own_id(name)).await? else { return Ok(None) };
-        if json::number_field(&doc, "format") != Some(FORMAT) {
+        if !matches!(json::number_field(&doc, "format"), Some(FORMAT | OWNED_FORMAT)) {
             return Err(Fault::garbage(format!("{} is in an unknown format", self.own_id(name))));
         }
         serde_json::from_slice(&doc).map_err(Fault::garbage)
     }
 
-    async fn save(&self, name: &str, value: &impl Serialize) -> Result<(), Fault> {
-        let mut doc = json!(value);
-        doc["format"] = FORMAT.into();
-        self.at.overwrite(&self.own_id(name), doc.to_string().as_bytes()).await
+    async fn save(&self, name: &str, format: u64, value: &impl Serialize) -> Result<(), Fault> {
+        let (id, mut doc) = (self.own_id(name), json!(value));
+        doc["format"] = format.into();
+        match self.at.kind().checks_local_revs() {
+            true => self.at.overwrite(&id, doc.to_string().as_bytes()).await,
+            false => self.at.put(&uri::doc_path(&id, None), doc.to_string()).bytes().await.map(drop),
+        }
+    }
+
+    pub(crate) async fn label(&self) -> Result<Option<Label>, Fault> {
+        self.load("copy").await
+    }
+
+    pub(crate) async fn set_label(&self, label: &Label) -> Result<(), Fault> {
+        self.save("copy", if label.owner.is_some() { OWNED_FORMAT } else { FORMAT }, label).await
+    }
+
+    /// What the node has under the copy's name.
+    pub(crate) async fn find(&self) -> Result<Found, Fault> {
+        let found = async {
+            Ok::<_, Fault>(match self.label().await? {
+                Some(label) => Found::Marked(label.into()),
+                None => {
+                    Found::Unmarked { empty: Position::of(&self.at.update_seq().await?).rough_number() == 0 }
+                }
+            })
+        };
+        match found.await {
+            Err(fault) if fault.is_no_database() => Ok(Found::Absent),
+            other => other,
+        }
     }
 
     pub async fn marker(&self) -> Result<Option<Marker>, Fault> {
-        self.load("copy").await
+        Ok(self.label().await?.map(|label| label.marker))
     }
 
     /// The marker that stands in for a missing one, as on databases that Lounge made.
@@ -107,7 +128,8 @@ impl Copy {
     }
 
     pub async fn set_marker(&self, marker: &Marker) -> Result<(), Fault> {
-        self.save("copy", marker).await
+        let label = self.label().await?.unwrap_or_else(|| Label::bare(marker.clone()));
+        self.set_label(&Label { marker: marker.clone(), ..label }).await
     }
 
     /// Gives a new copy its marker, unless it has one. PouchDB lets racing creates all succeed,
@@ -126,13 +148,15 @@ impl Copy {
     }
 
     pub async fn set_lineage(&self, kin: Kin, lineage: &Lineage) -> Result<(), Fault> {
-        self.save(kin.name(), lineage).await
+        self.save(kin.name(), FORMAT, lineage).await
     }
 
     /// Every edge that the copy knows of.
     pub async fn whole_lineage(&self) -> Result<Lineage, Fault> {
-        let (mut all, peers) = tokio::try_join!(self.lineage(Kin::Ancestors), self.lineage(Kin::Peers))?;
+        let (mut all, peers, label) =
+            tokio::try_join!(self.lineage(Kin::Ancestors), self.lineage(Kin::Peers), self.label())?;
         all.adopt(peers.edges);
+        all.adopt(label.iter().flat_map(|label| &label.forks).map(|fork| Edge::of_fork(fork, self.range)));
         Ok(all)
     }
 

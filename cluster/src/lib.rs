@@ -1,43 +1,60 @@
-//! Everything that works on nodes: the client, health, the replicator, the map's store, healing and jobs.
+//! Everything that works on nodes: the catalogue, repair, jobs, the replicator and the map's store.
+//!
+//! `protocol` holds the decisions, and the other modules gather facts for it and carry out what it
+//! returns. [`Cluster`] starts them, and is what the sidecar sees.
+#![allow(clippy::disallowed_methods, clippy::disallowed_types, reason = "only `protocol` is held to these")]
 
-pub mod client;
+mod catalogue;
 mod cluster;
 pub mod copy;
+mod copy_states;
+mod couch;
 pub mod erlang;
 mod fault;
 mod gate;
-mod heal;
+mod host;
 pub mod jobs;
 pub mod json;
 pub mod ledger;
+pub mod lifecycle;
 pub mod lineage;
+mod locks;
+mod map_store;
 pub mod metrics;
+mod nodes;
 pub mod placement;
 pub mod position;
 mod probe;
+mod protocol;
+pub mod random;
+mod repair;
 pub mod replicator;
-mod standing;
+mod requests;
 pub mod status;
-pub mod store;
+mod topology;
 pub mod verify;
 
-use std::time::{SystemTime, UNIX_EPOCH};
+/// Requests to CouchDB servers.
+pub mod client {
+    pub use crate::couch::*;
+}
 
-pub use cluster::{Cluster, DbGuard, Options, Topology};
+/// The map in a file or in etcd, and its copy on the nodes.
+pub mod store {
+    pub use crate::catalogue::{RecoverError, Recovered, recover};
+    pub use crate::map_store::{Etcd, EtcdOptions, read_map, write_atomically};
+}
+
+pub use cluster::{Cluster, Options};
 pub use fault::Fault;
 pub use gate::Pass;
-pub use heal::Urgency;
-pub use heal::designs::design_revs;
+pub use host::{Host, unix_millis};
+pub use locks::Guard as DbGuard;
 pub use position::Position;
-pub use standing::Rank;
-
-/// 32 random hexadecimal digits, for names that must be unique but need not be secret.
-pub fn random_uuid() -> String {
-    // Each `RandomState` is keyed by the operating system's generator.
-    let half = || std::hash::BuildHasher::hash_one(&std::hash::RandomState::new(), fastrand::u64(..));
-    format!("{:016x}{:016x}", half(), half())
-}
-
-pub fn unix_millis() -> u64 {
-    SystemTime::now().duration_since(UNIX_EPOCH).map_or(0, |since| since.as_millis() as u64)
-}
+pub use protocol::copy_state::Rank;
+pub use protocol::repair::Urgency;
+pub use protocol::write_quorum;
+pub use random::random_uuid;
+pub use repair::designs::design_revs;
+pub use requests::Database;
+pub use topology::Topology;

@@ -6,10 +6,9 @@ use sectional_core::Range;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
-use crate::Position;
-
-/// Tells a copy from every other, also from an earlier one of the same name on the same node.
-pub type CopyId = u32;
+use crate::position::Position;
+pub use crate::protocol::marker::CopyId;
+use crate::protocol::marker::Fork;
 
 /// The most edges that a copy keeps. Tokens older than these start over.
 const MAX_EDGES: usize = 128;
@@ -23,6 +22,30 @@ pub struct Edge {
     pub range: Range,
     /// In rising order.
     pub marks: Vec<(u64, Value)>,
+}
+
+/// Stands first in the one mark of an edge that joins two epochs of a copy. Up to that mark's
+/// second position the two have the same history.
+const SAME_HISTORY: u64 = u64::MAX;
+
+impl Edge {
+    pub(crate) fn of_fork(fork: &Fork, range: Range) -> Edge {
+        Edge { from: fork.old, to: fork.new, range, marks: vec![(SAME_HISTORY, fork.shared.clone())] }
+    }
+
+    /// Its ends, in each direction in which it can be followed.
+    fn ways(&self) -> impl Iterator<Item = (CopyId, CopyId)> {
+        let is_fork = matches!(self.marks[..], [(SAME_HISTORY, _)]);
+        [(self.from, self.to), (self.to, self.from)].into_iter().take(1 + usize::from(is_fork))
+    }
+
+    /// Where a reader lands who has read one end up to `read`.
+    fn landing(&self, read: u64) -> Option<Position> {
+        match &self.marks[..] {
+            [(SAME_HISTORY, shared)] => Some(Position::of(shared).at_most(read)),
+            marks => marks.iter().rfind(|(needed, _)| *needed <= read).map(|(_, seq)| Position::of(seq)),
+        }
+    }
 }
 
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
@@ -96,12 +119,13 @@ impl Lineage {
         // Each round can only raise positions, and a path is no longer than the list of edges.
         for _ in 0..self.edges.len() {
             let mut raised = false;
-            for edge in self.edges.iter().filter(|edge| edge.range.contains(hash) && edge.to != from) {
-                let Some(read) = reached.get(&edge.from).and_then(Position::number) else { continue };
-                let Some((_, seq)) = edge.marks.iter().rfind(|(needed, _)| *needed <= read) else { continue };
-                let landing = Position::of(seq);
-                if reached.get(&edge.to).is_none_or(|known| known.rough_number() < landing.rough_number()) {
-                    reached.insert(edge.to, landing);
+            let edges = self.edges.iter().filter(|edge| edge.range.contains(hash));
+            for (edge, (start, end)) in edges.flat_map(|edge| edge.ways().map(move |way| (edge, way))) {
+                let read = reached.get(&start).and_then(Position::number);
+                let Some(landing) = read.and_then(|read| edge.landing(read)) else { continue };
+                let is_further = |known: &Position| known.rough_number() < landing.rough_number();
+                if end != from && reached.get(&end).is_none_or(is_further) {
+                    reached.insert(end, landing);
                     raised = true;
                 }
             }
@@ -136,6 +160,15 @@ mod tests {
         assert_eq!(lineage.translate(Range::ALL, (1, 20), 4), at(9, 20));
         assert_eq!(lineage.translate(Range::ALL, (1, 9), 4), at(0, 0));
         assert_eq!(lineage.translate(Range::ALL, (7, 99), 4), at(0, 0));
+    }
+
+    #[test]
+    fn a_position_from_a_lost_stretch_falls_back_to_the_shared_history() {
+        let fork =
+            |old, new, shared: u64| Edge::of_fork(&Fork { old, new, shared: shared.into() }, Range::ALL);
+        let lineage = Lineage { edges: vec![fork(1, 2, 40), fork(1, 3, 30)] };
+        let lands = |from, to| lineage.translate(Range::ALL, from, to)[0].1.number().unwrap();
+        assert_eq!([lands((1, 25), 2), lands((1, 90), 2), lands((2, 90), 3)], [25, 40, 30]);
     }
 
     #[test]

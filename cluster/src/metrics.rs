@@ -6,9 +6,6 @@ use prometheus_client::metrics::gauge::Gauge;
 use prometheus_client::metrics::histogram::{Histogram, exponential_buckets};
 use prometheus_client::registry::Registry;
 
-use crate::Cluster;
-use crate::jobs::Job;
-
 type Fixed<const N: usize> = [(&'static str, &'static str); N];
 type Named = [(&'static str, String); 1];
 
@@ -91,30 +88,32 @@ fn registered<M: prometheus_client::registry::Metric + Clone>(
     metric
 }
 
-impl Cluster {
+/// What the gauges show at one moment.
+pub(crate) struct Levels {
+    /// Each node's name, whether it is up, and on how many databases it lags.
+    pub nodes: Vec<(String, bool, usize)>,
+    /// How many jobs are in each state.
+    pub jobs: Vec<(String, usize)>,
+    pub sync_backlog: usize,
+    pub map_version: u64,
+}
+
+impl Metrics {
     /// All metrics in Prometheus's text format.
-    pub fn render_metrics(&self) -> String {
-        let (metrics, topology, stale) = (&self.metrics, self.topology(), self.standing.all_stale());
-        [&metrics.node_up, &metrics.lagging, &metrics.jobs].into_iter().for_each(Family::clear);
-        for node in topology.servers.keys() {
-            let label = [("node", node.to_string())];
-            metrics
-                .node_up
-                .get_or_create(&label)
-                .set(topology.health(node).is_some_and(|health| !health.is_down()).into());
-            metrics
-                .lagging
-                .get_or_create(&label)
-                .set(stale.iter().filter(|(_, stale)| stale == node).count() as i64);
+    pub(crate) fn render(&self, levels: Levels) -> String {
+        [&self.node_up, &self.lagging, &self.jobs].into_iter().for_each(Family::clear);
+        for (node, is_up, lagging) in levels.nodes {
+            let label = [("node", node)];
+            self.node_up.get_or_create(&label).set(is_up.into());
+            self.lagging.get_or_create(&label).set(lagging as i64);
         }
-        for state in crate::jobs::State::ALL {
-            let count = Job::all(&topology.map).iter().filter(|job| job.state == state).count();
-            metrics.jobs.get_or_create(&[("state", state.to_string())]).set(count as i64);
+        for (state, count) in levels.jobs {
+            self.jobs.get_or_create(&[("state", state)]).set(count as i64);
         }
-        metrics.sync_backlog.set(self.healer.backlog() as i64);
-        metrics.map_version.set(topology.map.version as i64);
+        self.sync_backlog.set(levels.sync_backlog as i64);
+        self.map_version.set(levels.map_version as i64);
         let mut text = String::new();
-        let _ = prometheus_client::encoding::text::encode(&mut text, &metrics.registry);
+        let _ = prometheus_client::encoding::text::encode(&mut text, &self.registry);
         text
     }
 }

@@ -1,6 +1,7 @@
 //! The one replicator. It speaks CouchDB's protocol, and serves replica sync, jobs and users alike.
 
 mod checkpoint;
+pub(crate) mod compare;
 mod replay;
 mod request;
 mod session;
@@ -22,7 +23,7 @@ pub use session::Session;
 pub use transfer::Rejected;
 
 use self::checkpoint::Log;
-use crate::client::{Call, Endpoint, Kind, shown_url};
+use crate::couch::{Call, Endpoint, Kind, shown_url};
 use crate::{Fault, json};
 
 #[derive(Debug, Clone)]

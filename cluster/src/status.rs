@@ -7,15 +7,16 @@ use futures_util::{StreamExt, stream};
 use sectional_core::{DbName, NodeId, Phase, Range, Shard};
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
-use tokio::sync::Semaphore;
 
-use crate::client::{Endpoint, Kind};
+use crate::catalogue::Catalogue;
 use crate::copy::Copy;
-use crate::replicator::transfer::Link;
-use crate::{Cluster, Fault, Rank, Topology};
-
-/// Lag is counted among this many changes past the checkpoint.
-const LAG_WINDOW: usize = 2000;
+use crate::copy_states::Problem;
+use crate::couch::{Endpoint, Kind};
+use crate::lifecycle::Lifecycle;
+use crate::protocol::copy_state::{Condition, Rank, Stray};
+use crate::protocol::marker::CopyId;
+use crate::repair::{self, Depth, Repair};
+use crate::topology::Topology;
 
 #[derive(Debug, Serialize, Deserialize)]
 pub struct Status {
@@ -39,6 +40,25 @@ pub struct NodeStatus {
     /// `up`, `behind` or `down`.
     pub state: String,
     pub problem: Option<String>,
+}
+
+/// A status, with the copies that no record accounts for.
+#[derive(Debug, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct FullStatus {
+    #[serde(flatten)]
+    pub status: Status,
+    #[serde(default)]
+    pub strays: Vec<StrayCopy>,
+}
+
+/// A database on a node that has the name of a copy. It is never read, synced or deleted.
+#[derive(Debug, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct StrayCopy {
+    pub node: NodeId,
+    pub name: String,
+    pub reason: String,
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -71,153 +91,181 @@ pub fn bytes_of(info: &Value) -> Option<u64> {
     info["sizes"]["file"].as_u64().or(info["disk_size"].as_u64())
 }
 
-impl Cluster {
-    /// The status of the nodes, and of at most `limit` databases from `start` on.
-    pub async fn status(&self, start: &str, limit: usize) -> Status {
-        let topology = self.topology();
-        let (listed, mut problems, proxies) = tokio::join!(
-            self.databases(&topology, &self.login),
-            self.unshared_settings(&topology),
-            self.proxies()
-        );
-        let all = listed.unwrap_or_else(|fault| {
-            problems.push(format!("The sidecar cannot list the databases ({fault}). Is SECTIONAL_COUCH_USER an admin on the nodes?"));
-            BTreeSet::new()
-        });
-        problems.extend(self.require_lease().err().map(|refusal| refusal.reason.into()));
-        let mut databases = Vec::new();
-        for db in all.iter().filter(|db| db.as_str() >= start && db.as_str() != DbName::NODE_LOG).take(limit)
+pub(crate) async fn gather(repair: &Repair, lifecycle: &Lifecycle, start: &str, limit: usize) -> FullStatus {
+    let (catalogue, topology) = (&repair.catalogue, repair.catalogue.nodes.topology());
+    let (listed, mut problems, proxies) = tokio::join!(
+        lifecycle.list(&topology, &catalogue.nodes.login),
+        unshared_settings(catalogue, &topology),
+        catalogue.maps.live_ids()
+    );
+    let all = listed.unwrap_or_else(|fault| {
+        problems.push(format!(
+            "The sidecar cannot list the databases ({fault}). Is SECTIONAL_COUCH_USER an admin on the nodes?"
+        ));
+        BTreeSet::new()
+    });
+    problems.extend(catalogue_problems(repair, &topology).await);
+    let mut databases = Vec::new();
+    for db in all.iter().filter(|db| db.as_str() >= start && db.as_str() != DbName::NODE_LOG).take(limit) {
+        let shards: Vec<_> = topology
+            .map
+            .layout(db)
+            .shards
+            .iter()
+            .map(|shard| shard_status(repair, &topology, db, shard))
+            .collect();
+        databases
+            .push(DbStatus { name: db.clone(), shards: stream::iter(shards).buffered(8).collect().await });
+    }
+    let stale = repair.states.all_stale();
+    let node_status = |(name, node): (&NodeId, &sectional_core::Node)| {
+        let health = topology.health(name);
+        let is_unchecked = health
+            .is_some_and(|health| health.is_lagging() || !(health.is_swept() || catalogue.is_bypassed()));
+        let state = match topology.is_up(name) {
+            false => "down",
+            true if is_unchecked || stale.iter().any(|(_, stale)| stale == name) => "behind",
+            true => "up",
+        };
+        let fault = catalogue
+            .fault_of(name)
+            .filter(|fault| !fault.is_transient())
+            .map(|fault| format!("its catalogue: {fault}"));
+        let problem = health.and_then(|health| health.problem()).or(fault);
+        NodeStatus {
+            name: name.clone(),
+            url: node.url.to_string(),
+            zone: node.zone.clone(),
+            state: state.into(),
+            problem,
+        }
+    };
+    let nodes: Vec<_> = topology.map.nodes.iter().map(node_status).collect();
+    let mut copies = databases.iter().flat_map(|db| &db.shards).flat_map(|shard| &shard.copies);
+    let healthy = problems.is_empty()
+        && nodes.iter().all(|node| node.state == "up")
+        && copies.all(|copy| copy.state == "in_sync");
+    let mut strays = Vec::new();
+    for (node, names) in repair.states.strays() {
+        strays.extend(names.into_iter().map(|(name, why)| StrayCopy {
+            node: node.clone(),
+            name,
+            reason: why.to_string(),
+        }));
+    }
+    let (map_version, all_databases) = (topology.map.version, all.into_iter().collect());
+    FullStatus {
+        status: Status { map_version, healthy, problems, proxies, nodes, databases, all_databases },
+        strays,
+    }
+}
+
+async fn catalogue_problems(repair: &Repair, topology: &Topology) -> Vec<String> {
+    let catalogue = &repair.catalogue;
+    catalogue.until_map_is_newest().await;
+    let is_explained =
+        catalogue.is_bypassed() && !catalogue.maps.has_older_peers() && catalogue.maps.has_lease();
+    let mut problems =
+        Vec::from_iter(catalogue.authority().err().filter(|_| !is_explained).map(|why| why.to_string()));
+    // Clusters may share nodes if their copies have different names.
+    let is_foreign = |why: &Stray| *why == Stray::OtherCluster;
+    let is_ours_empty = catalogue.existing().iter().all(DbName::is_system);
+    for (node, strays) in repair.states.strays() {
+        let places = strays
+            .iter()
+            .filter(|(_, why)| is_foreign(why))
+            .filter_map(|(name, _)| topology.map.parse_copy_name(name));
+        let others = repair.other_clusters.lock().get(&node).cloned().unwrap_or_default();
+        if places.count() > 0 || (is_ours_empty && !others.is_empty()) {
+            problems.push(format!(
+                "Node {node} has the data of another cluster ({}), which is left alone. If its map was lost, see `sectional map recover`.",
+                others.join(", ")
+            ));
+        }
+    }
+    problems
+}
+
+async fn shard_status(repair: &Repair, topology: &Topology, db: &DbName, shard: &Shard) -> ShardStatus {
+    let (states, all) = (&repair.states, topology.copies(db, shard, &repair.catalogue.nodes.login));
+    let look = async |copy: &Copy| {
+        let (info, condition) =
+            tokio::join!(copy.at.get("").parse::<Value>(), repair.checker.check(copy, Depth::Any));
+        (info, condition.unwrap_or(Condition::Unsettled))
+    };
+    let looks = join_all(all.iter().map(look)).await;
+    let up: Vec<(&Copy, CopyId, &Value)> = all
+        .iter()
+        .zip(&looks)
+        .filter_map(|(copy, (info, condition))| {
+            Some((copy, condition.ids()?.0, &info.as_ref().ok()?["update_seq"]))
+        })
+        .collect();
+    let agree =
+        repair.still_agree(db, shard.range, &Vec::from_iter(up.iter().map(|(copy, _, seq)| (*copy, *seq))));
+    let hub = up.iter().map(|(copy, ..)| *copy).min_by_key(|copy| states.rank(copy));
+    let is_hub = |copy: &Copy| hub.is_some_and(|hub| hub.node == copy.node);
+    let mut copies = Vec::new();
+    for (copy, (info, condition)) in all.iter().zip(&looks) {
+        let (id, mut lag) = (condition.ids().map_or(0, |(id, _)| id), info.is_ok().then_some(0));
+        // Copies are synced through the hub, so only those pairs have checkpoints.
+        for (other, other_id, _) in up
+            .iter()
+            .filter(|(other, ..)| !agree && other.node != copy.node && (is_hub(copy) || is_hub(other)))
         {
-            let shards: Vec<_> = topology
-                .map
-                .layout(db)
-                .shards
-                .iter()
-                .map(|shard| self.shard_status(&topology, db, shard))
-                .collect();
-            databases.push(DbStatus {
-                name: db.clone(),
-                shards: stream::iter(shards).buffered(8).collect().await,
-            });
+            lag = lag
+                .zip(repair::lag((other, *other_id), (copy, id)).await.ok())
+                .map(|(so_far, lag)| so_far.max(lag));
         }
-        let stale = self.standing.all_stale();
-        let node_status = |(name, node): (&NodeId, &sectional_core::Node)| {
-            let state = match topology.health(name) {
-                Some(health) if health.is_down() => "down",
-                Some(health)
-                    if self.standing.is_behind(name, health)
-                        || stale.iter().any(|(_, stale)| stale == name) =>
-                {
-                    "behind"
-                }
-                _ => "up",
-            };
-            let problem = self.standing.probe_problem(name);
-            NodeStatus {
-                name: name.clone(),
-                url: node.url.to_string(),
-                zone: node.zone.clone(),
-                state: state.into(),
-                problem,
-            }
+        let problem = states.stale(db, &copy.node).and_then(|stale| stale.problem);
+        let state = match (info, condition, states.rank(copy)) {
+            (Err(fault), ..) if fault.is_no_database() => "missing",
+            (Err(_), ..) => "down",
+            (_, Condition::Missing | Condition::Stray(_), _) => "missing",
+            (_, Condition::Filling { .. } | Condition::Blank, _) => "filling",
+            _ if matches!(problem, Some(Problem::Refuses(_))) && lag != Some(0) => "refused",
+            (.., Rank::Current) if lag == Some(0) => "in_sync",
+            _ => "behind",
         };
-        let nodes: Vec<_> = topology.map.nodes.iter().map(node_status).collect();
-        let mut copies = databases.iter().flat_map(|db| &db.shards).flat_map(|shard| &shard.copies);
-        let healthy = problems.is_empty()
-            && nodes.iter().all(|node| node.state == "up")
-            && copies.all(|copy| copy.state == "in_sync");
-        Status {
-            map_version: topology.map.version,
-            healthy,
-            problems,
-            proxies,
-            nodes,
-            databases,
-            all_databases: all.into_iter().collect(),
+        let info = info.as_ref().ok();
+        copies.push(CopyStatus {
+            node: copy.node.clone(),
+            state: state.into(),
+            docs: info.and_then(|info| info["doc_count"].as_u64()),
+            bytes: info.and_then(bytes_of),
+            lag,
+            problem: problem.map(|problem| problem.to_string()),
+        });
+    }
+    ShardStatus { range: shard.range, phase: shard.phase, copies }
+}
+
+/// Reports the settings that every node must share for a login to hold on all of them.
+async fn unshared_settings(catalogue: &Catalogue, topology: &Topology) -> Vec<String> {
+    let sections: [(&str, &str); 2] = match catalogue.nodes.kind() {
+        Kind::CouchDb => [
+            ("admins", "/_node/_local/_config/admins"),
+            ("cookie secret", "/_node/_local/_config/chttpd_auth/secret"),
+        ],
+        Kind::PouchDb => {
+            [("admins", "/_config/admins"), ("cookie secret", "/_config/couch_httpd_auth/secret")]
+        }
+    };
+    let roots: Vec<(NodeId, Endpoint)> = topology.roots(&catalogue.nodes.login);
+    let mut problems = Vec::new();
+    for (what, path) in sections {
+        let values = join_all(roots.iter().map(|(_, root)| root.get(path).parse::<Value>())).await;
+        let read: Vec<_> = roots
+            .iter()
+            .zip(&values)
+            .filter_map(|((node, _), value)| Some((node, value.as_ref().ok()?)))
+            .collect();
+        if let Some((other, _)) = read.iter().find(|(_, value)| *value != read[0].1) {
+            problems.push(format!(
+                "Nodes {} and {other} differ in their {what}, so a cookie from one fails on the other.",
+                read[0].0
+            ));
         }
     }
-
-    async fn shard_status(&self, topology: &Topology, db: &DbName, shard: &Shard) -> ShardStatus {
-        let all = topology.copies(db, shard, &self.login);
-        let infos = join_all(all.iter().map(|copy| copy.at.get("").parse::<Value>())).await;
-        let up = || {
-            all.iter().zip(&infos).filter_map(|(copy, info)| Some((copy, &info.as_ref().ok()?["update_seq"])))
-        };
-        let agree = self.still_agree(db, shard, up());
-        let hub = up().map(|(copy, _)| copy).min_by_key(|copy| self.rank(copy));
-        let mut copies = Vec::new();
-        for (copy, info) in all.iter().zip(&infos) {
-            let mut lag = info.is_ok().then_some(0);
-            // Copies are synced through the hub, so only those pairs have checkpoints.
-            let is_hub = |copy: &Copy| hub.is_some_and(|hub| hub.node == copy.node);
-            for (other, _) in
-                up().filter(|(other, _)| !agree && other.node != copy.node && (is_hub(copy) || is_hub(other)))
-            {
-                lag = lag.zip(self.lag(other, copy).await.ok()).map(|(so_far, lag)| so_far.max(lag));
-            }
-            let stale = self.standing.stale(db, &copy.node).unwrap_or_default();
-            let state = match (info, self.rank(copy)) {
-                (Err(fault), _) if fault.is_no_database() => "missing",
-                (Err(_), _) => "down",
-                _ if stale.filling => "filling",
-                _ if stale.problem.as_ref().is_some_and(|problem| problem.starts_with("refused"))
-                    && lag != Some(0) =>
-                {
-                    "refused"
-                }
-                (_, Rank::Current) if lag == Some(0) => "in_sync",
-                _ => "behind",
-            };
-            let info = info.as_ref().ok();
-            let docs = info.and_then(|info| info["doc_count"].as_u64());
-            copies.push(CopyStatus {
-                node: copy.node.clone(),
-                state: state.into(),
-                docs,
-                bytes: info.and_then(bytes_of),
-                lag,
-                problem: stale.problem,
-            });
-        }
-        ShardStatus { range: shard.range, phase: shard.phase, copies }
-    }
-
-    async fn lag(&self, from: &Copy, to: &Copy) -> Result<usize, Fault> {
-        let replication = self.sync_of(from, to).await?;
-        let page = replication.page(&replication.open().await?.seq, LAG_WINDOW, false).await?;
-        Ok(Link::between(&from.at, &to.at, &Semaphore::new(1))
-            .missing(page.changes.iter().map(|change| (change.id.as_str(), &change.changes[..])))
-            .await?
-            .len())
-    }
-
-    /// Reports the settings that every node must share for a login to hold on all of them.
-    async fn unshared_settings(&self, topology: &Topology) -> Vec<String> {
-        let sections: [(&str, &str); 2] = match self.kind() {
-            Kind::CouchDb => [
-                ("admins", "/_node/_local/_config/admins"),
-                ("cookie secret", "/_node/_local/_config/chttpd_auth/secret"),
-            ],
-            Kind::PouchDb => {
-                [("admins", "/_config/admins"), ("cookie secret", "/_config/couch_httpd_auth/secret")]
-            }
-        };
-        let roots: Vec<(NodeId, Endpoint)> = topology.roots(&self.login);
-        let mut problems = Vec::new();
-        for (what, path) in sections {
-            let values = join_all(roots.iter().map(|(_, root)| root.get(path).parse::<Value>())).await;
-            let read: Vec<_> = roots
-                .iter()
-                .zip(&values)
-                .filter_map(|((node, _), value)| Some((node, value.as_ref().ok()?)))
-                .collect();
-            if let Some((other, _)) = read.iter().find(|(_, value)| *value != read[0].1) {
-                problems.push(format!(
-                    "Nodes {} and {other} differ in their {what}, so a cookie from one fails on the other.",
-                    read[0].0
-                ));
-            }
-        }
-        problems
-    }
+    problems
 }

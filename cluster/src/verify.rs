@@ -8,10 +8,15 @@ use serde::{Deserialize, Serialize};
 use serde_json::json;
 use tokio::sync::Semaphore;
 
+use crate::Fault;
 use crate::copy::Copy;
+use crate::couch::Fence;
+use crate::protocol::copy_state::Condition;
+use crate::repair::{Depth, Repair};
+use crate::replicator::compare::{Pages, missing};
 use crate::replicator::transfer::{Link, Wanted, copy_document};
-use crate::replicator::{Change, Filter, Replication};
-use crate::{Cluster, Fault, Rank, Topology};
+use crate::replicator::{Change, Filter};
+use crate::topology::Topology;
 
 const MAX_FINDINGS: usize = 1000;
 /// How long a write in flight is given to arrive before its absence counts.
@@ -51,143 +56,90 @@ impl Report {
     }
 }
 
-/// Reads a copy's changes a page at a time, from the start.
-struct Pages {
-    replication: Replication,
-    since: Option<serde_json::Value>,
-}
-
-impl Pages {
-    fn of(copy: &Copy, filter: Filter) -> Pages {
-        Pages {
-            replication: Replication::internal(copy.at.clone(), copy.at.clone(), String::new(), filter),
-            since: Some(json!(0)),
+/// It trusts no checkpoint, and holds one page of changes at a time.
+pub(crate) async fn verify(repairs: &Repair, db: &DbName, repair: bool) -> Result<Report, Fault> {
+    let topology = repairs.catalogue.nodes.topology();
+    let layout = topology.map.layout(db);
+    let view = repairs.checker.require_record(&topology, db, &layout.shards[0]).await?;
+    let mut report = Report::default();
+    let mut shards = copies_present(repairs, &topology, db, &mut report).await;
+    if repair && report.differences > 0 {
+        repairs.heal(db).await;
+        let before = std::mem::take(&mut report).differences;
+        shards = copies_present(repairs, &topology, db, &mut report).await;
+        (report.repaired, report.differences) =
+            (before.saturating_sub(report.differences), before.max(report.differences));
+    }
+    let fence =
+        view.map_or(Ok(Fence::default()), |view| repairs.checker.fence(&view, shards.iter().flatten()))?;
+    for (index, copies) in shards.iter().enumerate() {
+        for rank in 0..copies.len() {
+            fence.around(verify_copy(layout, &shards, (index, rank), repair, &mut report)).await?;
         }
     }
-
-    async fn next(&mut self) -> Result<Option<Vec<Change>>, Fault> {
-        let Some(since) = self.since.take() else { return Ok(None) };
-        let mut page = self.replication.page(&since, 1000, false).await?;
-        self.since = (!page.last).then_some(page.last_seq);
-        page.changes.retain(|change| self.replication.filter.admits(&change.id));
-        Ok(Some(page.changes))
+    if report.repaired > 0 {
+        repairs.forget(db);
+        repairs.heal(db).await;
     }
+    Ok(report)
 }
 
-async fn missing(from: &Copy, to: &Copy, changes: &[Change]) -> Result<Vec<Wanted>, Fault> {
-    let leaves = changes.iter().map(|change| (change.id.as_str(), &change.changes[..]));
-    let mut lacking = Vec::new();
-    for wanted in Link::between(&from.at, &to.at, &Semaphore::new(1)).missing(leaves).await? {
-        if to.at.kind().knows_bodiless_revs() || !to.at.has_revision(&wanted.id, &wanted.rev).await? {
-            lacking.push(wanted);
-        }
-    }
-    Ok(lacking)
-}
-
-/// The first leaf revision of `from` that passes `filter` and that one of `targets` lacks.
-pub(crate) async fn first_missing(
-    from: &Copy,
-    targets: &[Copy],
-    filter: Filter,
-) -> Result<Option<Wanted>, Fault> {
-    let mut pages = Pages::of(from, filter);
+/// Looks for what one copy has on the others of its shard.
+async fn verify_copy(
+    layout: &Layout,
+    shards: &[Vec<Copy>],
+    (index, rank): (usize, usize),
+    repair: bool,
+    report: &mut Report,
+) -> Result<(), Fault> {
+    let from = &shards[index][rank];
+    let mut pages = Pages::of(from.at.clone(), Filter::default());
     while let Some(changes) = pages.next().await? {
-        for to in targets {
-            if let Some(wanted) = missing(from, to, &changes).await?.pop() {
-                return Ok(Some(wanted));
-            }
+        let is_design = |change: &Change| change.id.starts_with("_design/");
+        let at_home = |change: &Change| layout.home(&change.id).range == from.range;
+        report.documents += changes.iter().filter(|change| rank == 0 && at_home(change)).count() as u64;
+        let (own, strays): (Vec<_>, Vec<_>) =
+            changes.into_iter().partition(|change| is_design(change) || at_home(change));
+        for stray in strays {
+            let moved = repair && send_home(layout, shards, from, &stray).await.is_ok();
+            report.add(from, Some(&stray.id), format!("belongs in {}", layout.home(&stray.id).range), moved);
+        }
+        for to in shards[index].iter().filter(|to| to.node != from.node) {
+            compare(from, to, &own, repair, report).await?;
+        }
+        // Around the ring of shards, so that all have every design document if each pair does.
+        if let Some(next) =
+            shards[(index + 1) % shards.len()].first().filter(|next| rank == 0 && next.range != from.range)
+        {
+            compare(from, next, &Vec::from_iter(own.into_iter().filter(is_design)), repair, report).await?;
         }
     }
-    Ok(None)
+    Ok(())
 }
 
-impl Cluster {
-    /// It trusts no checkpoint, and holds one page of changes at a time.
-    pub async fn verify(&self, db: &DbName, repair: bool) -> Result<Report, Fault> {
-        let topology = self.topology();
-        let layout = topology.map.layout(db);
-        let mut report = Report::default();
-        let mut shards = self.copies_present(&topology, db, &mut report).await?;
-        if repair && report.differences > 0 {
-            self.heal(db).await;
-            let before = std::mem::take(&mut report).differences;
-            shards = self.copies_present(&topology, db, &mut report).await?;
-            (report.repaired, report.differences) =
-                (before.saturating_sub(report.differences), before.max(report.differences));
-        }
-        for (index, copies) in shards.iter().enumerate() {
-            for (rank, from) in copies.iter().enumerate() {
-                let mut pages = Pages::of(from, Filter::default());
-                while let Some(changes) = pages.next().await? {
-                    let is_design = |change: &Change| change.id.starts_with("_design/");
-                    let at_home = |change: &Change| layout.home(&change.id).range == from.range;
-                    report.documents +=
-                        changes.iter().filter(|change| rank == 0 && at_home(change)).count() as u64;
-                    let (own, strays): (Vec<_>, Vec<_>) =
-                        changes.into_iter().partition(|change| is_design(change) || at_home(change));
-                    for stray in strays {
-                        let moved = repair && send_home(layout, &shards, from, &stray).await.is_ok();
-                        report.add(
-                            from,
-                            Some(&stray.id),
-                            format!("belongs in {}", layout.home(&stray.id).range),
-                            moved,
-                        );
-                    }
-                    for to in copies.iter().filter(|to| to.node != from.node) {
-                        compare(from, to, &own, repair, &mut report).await?;
-                    }
-                    // Around the ring of shards, so that all have every design document if each pair does.
-                    if let Some(next) = shards[(index + 1) % shards.len()]
-                        .first()
-                        .filter(|next| rank == 0 && next.range != from.range)
-                    {
-                        compare(
-                            from,
-                            next,
-                            &own.into_iter().filter(is_design).collect::<Vec<_>>(),
-                            repair,
-                            &mut report,
-                        )
-                        .await?;
-                    }
-                }
+/// The copies of each shard that can be compared. Each of the others is a finding.
+async fn copies_present(
+    repairs: &Repair,
+    topology: &Topology,
+    db: &DbName,
+    report: &mut Report,
+) -> Vec<Vec<Copy>> {
+    let mut shards = Vec::new();
+    for shard in &topology.map.layout(db).shards {
+        let (copies, mut present) = (topology.copies(db, shard, &repairs.catalogue.nodes.login), Vec::new());
+        let checks = join_all(copies.iter().map(|copy| repairs.checker.check(copy, Depth::Full))).await;
+        for (copy, check) in copies.into_iter().zip(checks) {
+            match check {
+                Ok(Condition::Whole { .. }) => present.push(copy),
+                Ok(Condition::Missing) => report.add(&copy, None, Refusal::no_database().to_string(), false),
+                Ok(Condition::Stray(why)) => report.add(&copy, None, format!("is not used: {why}"), false),
+                Ok(_) => report.add(&copy, None, "is being refilled or updated".into(), false),
+                Err(fault) => report.add(&copy, None, fault.to_string(), false),
             }
         }
-        if report.repaired > 0 {
-            self.healer_forget(db);
-            self.heal(db).await;
-        }
-        Ok(report)
+        shards.push(present);
     }
-
-    /// The copies of each shard that can be compared. Each of the others is a finding.
-    async fn copies_present(
-        &self,
-        topology: &Topology,
-        db: &DbName,
-        report: &mut Report,
-    ) -> Result<Vec<Vec<Copy>>, Fault> {
-        let (mut shards, mut absent) = (Vec::new(), true);
-        for shard in &topology.map.layout(db).shards {
-            let copies = topology.copies(db, shard, &self.login);
-            let seqs = join_all(copies.iter().map(|copy| copy.at.update_seq())).await;
-            absent &= seqs.iter().all(|seq| seq.as_ref().is_err_and(Fault::is_no_database));
-            let mut present = Vec::new();
-            for (copy, seq) in copies.into_iter().zip(seqs) {
-                match seq {
-                    Ok(_) if self.rank(&copy) == Rank::Barred => {
-                        report.add(&copy, None, "is being refilled or updated".into(), false)
-                    }
-                    Ok(_) => present.push(copy),
-                    Err(fault) => report.add(&copy, None, fault.to_string(), false),
-                }
-            }
-            shards.push(present);
-        }
-        if absent { Err(Refusal::no_database().into()) } else { Ok(shards) }
-    }
+    shards
 }
 
 async fn compare(
@@ -197,11 +149,11 @@ async fn compare(
     repair: bool,
     report: &mut Report,
 ) -> Result<(), Fault> {
-    if missing(from, to, changes).await?.is_empty() {
+    if missing(&from.at, &to.at, changes).await?.is_empty() {
         return Ok(());
     }
     tokio::time::sleep(GRACE).await;
-    let wanted = missing(from, to, changes).await?;
+    let wanted = missing(&from.at, &to.at, changes).await?;
     let rejected = if repair {
         Link::between(&from.at, &to.at, &Semaphore::new(4)).copy(&wanted).await?.rejected
     } else {

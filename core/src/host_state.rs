@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use crate::{DbName, NodeId};
+use crate::{DbName, NodeId, uri};
 
 /// How often a worker looks at the map and state files.
 pub const POLL: Duration = Duration::from_millis(25);
@@ -17,20 +17,24 @@ pub const POLL: Duration = Duration::from_millis(25);
 /// the older one.
 pub const LEASE: Duration = Duration::from_millis(150);
 
-const FORMAT: u32 = 1;
+/// A module that reads only format 1 sends everything to the sidecar.
+const FORMAT: u32 = 2;
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 pub struct HostState {
     pub format: u32,
     /// Nodes that do not answer.
     pub down: BTreeSet<NodeId>,
-    /// Nodes that were away, and have not caught up yet.
+    /// Nodes whose copies have not been checked against the catalogue since they were away.
     pub behind: BTreeSet<NodeId>,
     /// For each database, the nodes whose copies are known to lack something.
     pub stale: BTreeMap<DbName, BTreeSet<NodeId>>,
     /// Those of them that must not be used even as a last resort: they are being refilled, or have
     /// missed a deletion or a change of access.
     pub barred: BTreeMap<DbName, BTreeSet<NodeId>>,
+    /// Databases whose copies keep more history than their `_revs_limit`. Only the sidecar shortens it.
+    #[serde(default, skip_serializing_if = "BTreeSet::is_empty")]
+    pub short_history: BTreeSet<DbName>,
     /// With etcd: the Unix time in milliseconds at which this proxy's lease may run out.
     /// Past it, no write goes straight to a node.
     #[serde(default, skip_serializing_if = "Option::is_none")]
@@ -45,6 +49,7 @@ impl Default for HostState {
             behind: BTreeSet::new(),
             stale: BTreeMap::new(),
             barred: BTreeMap::new(),
+            short_history: BTreeSet::new(),
             lease_until: None,
         }
     }
@@ -57,7 +62,7 @@ impl HostState {
 
     pub fn parse(bytes: &[u8]) -> Result<HostState, String> {
         match serde_json::from_slice::<HostState>(bytes) {
-            Ok(state) if state.format == FORMAT => Ok(state),
+            Ok(state) if (1..=FORMAT).contains(&state.format) => Ok(state),
             Ok(state) => Err(format!("format {} is from a newer Sectional", state.format)),
             Err(error) => Err(error.to_string()),
         }
@@ -68,8 +73,19 @@ impl HostState {
         self.lease_until.is_some_and(|until| until <= now)
     }
 
+    /// Whether the node's copies of `db` must not be used even as a last resort. A node that was
+    /// away may have been restored from a snapshot, with an older `_security`.
     pub fn is_barred(&self, db: &str, node: &NodeId) -> bool {
-        self.barred.get(db).is_some_and(|nodes| nodes.contains(node))
+        self.down.contains(node)
+            || self.behind.contains(node)
+            || self.barred.get(db).is_some_and(|nodes| nodes.contains(node))
+    }
+
+    /// Whether a node's reply to a read with this query could show too much history.
+    pub fn shortens_reply(&self, db: &str, query: &[u8]) -> bool {
+        let shows_history = |name: &str| matches!(name, "revs" | "revs_info" | "meta");
+        self.short_history.contains(db)
+            && uri::query_pairs(query).flatten().any(|(name, _)| shows_history(&name))
     }
 
     /// Whether the node answers, and its copies of `db` lack nothing that we know of.

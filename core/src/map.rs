@@ -24,6 +24,9 @@ const MAX_NAME: usize = 238;
 pub struct Map {
     /// Rises with each change. A Lounge file has version 0.
     pub version: u64,
+    /// The last version that Sectional wrote. An edit by hand leaves it as it is, so an old map
+    /// cannot pass for a new one by its `version`. Format 1 has none.
+    pub basis: Option<u64>,
     /// Names the cluster in replication ids and in `GET /`.
     pub uuid: String,
     pub nodes: BTreeMap<NodeId, Node>,
@@ -172,6 +175,7 @@ impl Map {
     pub fn new(uuid: String, nodes: BTreeMap<NodeId, Node>, default: Layout) -> Result<Map, MapError> {
         let map = Map {
             version: 1,
+            basis: None,
             uuid,
             nodes,
             r: Quorum::Count(1),
@@ -184,6 +188,15 @@ impl Map {
             system: Layout::new(Vec::new()),
         };
         map.checked()
+    }
+
+    /// Whether `other` is a later state of this map: it has a higher version, or Sectional has
+    /// placed data or run jobs since this one was copied.
+    pub fn is_older_than(&self, other: &Map) -> bool {
+        let same_places = (&self.default, &self.databases, &self.upcoming, &self.jobs)
+            == (&other.default, &other.databases, &other.upcoming, &other.jobs);
+        let was_overtaken = self.uuid == other.uuid && self.basis.unwrap_or(0) < other.basis.unwrap_or(0);
+        self.version < other.version || (was_overtaken && !same_places)
     }
 
     pub fn layout(&self, db: &DbName) -> &Layout {

@@ -105,7 +105,7 @@ fn errors_name_the_place_and_the_cause() {
         (full(json!([shard("00000000-8fffffff"), shard("80000000-ffffffff")])), "shards[1]: overlap"),
         (whole.replace("http://", "http://me:secret@"), "holds no login"),
         (whole.replace("[\"a\"]", "[\"b\"]"), "shards[0]: unknown node \"b\""),
-        (whole.replace("\"format\":1", "\"format\":2"), "reads format 1, not 2"),
+        (whole.replace("\"format\":1", "\"format\":3"), "reads formats 1 and 2, not 3"),
         (whole.replace("\"nodes\":{", "\"nodes\":{\"a\":{\"url\":\"http://b\"},"), "\"a\" is listed twice"),
     ] {
         let message = error(&text);

@@ -149,6 +149,7 @@ impl Context {
             self.direct = doc.access.filter(|access| {
                 route::one_copy_is_enough(map, (db, &doc.id), shard, *access, self.query)
                     && !(*access == Access::Write && state.is_fenced(unix_time()))
+                    && !state.shortens_reply(db, self.query)
             });
             if self.direct.is_some() {
                 self.went_direct = true;

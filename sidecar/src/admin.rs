@@ -67,7 +67,10 @@ pub async fn answer(mut request: Request, parts: &[String]) -> Answer {
             .with("content-type", "application/openmetrics-text; version=1.0.0; charset=utf-8"),
         (Method::GET, ["status"]) => {
             let limit = request.query.number("limit")?.unwrap_or(100).min(1000) as usize;
-            reply::json(200, &cluster.status(request.query.get("start").unwrap_or_default(), limit).await)
+            reply::json(
+                200,
+                &cluster.full_status(request.query.get("start").unwrap_or_default(), limit).await,
+            )
         }
         (Method::GET, ["locate"]) => {
             let (db, id) = (

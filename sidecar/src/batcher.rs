@@ -7,7 +7,7 @@ use std::time::Duration;
 use hyper::header::{COOKIE, HeaderName, HeaderValue};
 use parking_lot::Mutex;
 use sectional_cluster::Fault;
-use sectional_cluster::client::{Endpoint, Health};
+use sectional_cluster::client::{Endpoint, Fence, Health};
 use sectional_cluster::copy::Copy;
 use tokio::sync::{Notify, oneshot};
 use tokio::time::{Instant, timeout_at};
@@ -36,8 +36,11 @@ pub struct Work<In> {
     pub patience: u32,
 }
 
+/// Work that waits, with the fence that its caller was within.
+type Waiting<In, Out> = (Work<In>, (Fence, oneshot::Sender<Outcome<Out>>));
+
 struct Queue<In, Out> {
-    waiting: Vec<(Work<In>, oneshot::Sender<Outcome<Out>>)>,
+    waiting: Vec<Waiting<In, Out>>,
     bytes: usize,
     arrived: Arc<Notify>,
 }
@@ -84,7 +87,7 @@ impl<In: Send + 'static, Out: Send + Sync + 'static> Batcher<In, Out> {
                 return Err(Fault::Timeout);
             }
             queue.bytes += work.bytes;
-            queue.waiting.push((work, done));
+            queue.waiting.push((work, (Fence::current(), done)));
             queue.arrived.notify_one();
         }
         outcome.await.unwrap_or(Err(Fault::Timeout))
@@ -97,12 +100,28 @@ impl<In: Send + 'static, Out: Send + Sync + 'static> Batcher<In, Out> {
         loop {
             // Callers that one reply has woken together should stay together.
             tokio::task::yield_now().await;
-            let (works, waiters): (Vec<_>, Vec<_>) = self.take_batch(&key).into_iter().unzip();
-            let Some(at) = works.first().map(|work| work.at.clone()) else { return };
+            let batch = self.take_batch(&key);
+            if batch.is_empty() {
+                return;
+            }
+            let (mut works, mut waiters, mut fence) = (Vec::new(), Vec::new(), Fence::default());
+            for (work, (own, waiter)) in batch {
+                // The database may have been purged, or deleted and made again, while the work waited.
+                if let Err(fault) = own.allows(&work.at.server) {
+                    let _ = waiter.send(Err(fault));
+                    continue;
+                }
+                fence = own;
+                works.push(work);
+                waiters.push(waiter);
+            }
+            let Some(at) = works.first().map(|work| work.at.clone()) else { continue };
             let (began, usual) = (Instant::now(), works[0].patience);
             let counts: Vec<usize> = works.iter().map(|work| work.items.len()).collect();
-            let outcome =
-                run(at, works.into_iter().flat_map(|work| work.items).collect()).await.map(Arc::new);
+            let outcome = fence
+                .around(run(at, works.into_iter().flat_map(|work| work.items).collect()))
+                .await
+                .map(Arc::new);
             let mut position = 0;
             for (waiter, count) in waiters.into_iter().zip(counts) {
                 let _ = waiter.send(outcome.clone().map(|out| (out, position)));
@@ -124,7 +143,7 @@ impl<In: Send + 'static, Out: Send + Sync + 'static> Batcher<In, Out> {
     }
 
     /// If there is none, the queue is closed, and the next caller opens a new one.
-    fn take_batch(&self, key: &Key) -> Vec<(Work<In>, oneshot::Sender<Outcome<Out>>)> {
+    fn take_batch(&self, key: &Key) -> Vec<Waiting<In, Out>> {
         let mut queues = self.0.lock();
         let Some(queue) = queues.get_mut(key).filter(|queue| !queue.waiting.is_empty()) else {
             queues.remove(key);

@@ -11,6 +11,7 @@ use sectional_cluster::copy::{Copy, is_own};
 use sectional_cluster::{Fault, json, random_uuid};
 use sectional_core::{DbName, Refusal};
 
+use crate::docs::history;
 use crate::reply::{self, Answer, WithHeader};
 use crate::request::Request;
 use crate::{checks, limits};
@@ -94,13 +95,14 @@ pub async fn bulk_get(mut request: Request, db: DbName) -> Answer {
         items.iter().for_each(|at| source[*at] = shards.len());
         shards.push(Results { reader, early: HashMap::new() });
     }
+    let limit = request.cluster().database(&db).short_history().filter(|_| history::is_shown(&query));
     let body = reply::streamed(|mut out| async move {
         out.push("{\"results\":[");
         let mut separator = "";
         for (id, shard) in ids.iter().zip(source) {
             let Some(row) = shards[shard].take(id).await? else { continue };
             out.push(std::mem::replace(&mut separator, ","));
-            out.push(row);
+            out.push(limit.map(|limit| history::shortened(&row, limit)).unwrap_or(row));
             out.flush_if_full().await;
         }
         for shard in &mut shards {

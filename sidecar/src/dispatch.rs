@@ -31,7 +31,13 @@ pub async fn dispatch(request: Request, route: Route) -> Answer {
             if db.as_str() == "_replicator" {
                 request.caller.require_admin().await?;
             }
-            database(request, db, op).await
+            let caller = request.caller.clone();
+            match database(request, db, op).await {
+                Err(refusal) if refusal == Refusal::no_database() => {
+                    Err(Box::pin(caller.no_database()).await)
+                }
+                answer => answer,
+            }
         }
     }
 }

@@ -2,6 +2,7 @@
 
 mod copy;
 pub mod functions;
+pub mod history;
 pub mod local;
 pub mod read;
 pub mod spread;

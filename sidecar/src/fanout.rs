@@ -4,7 +4,7 @@ use futures_util::future::join_all;
 use hyper::Method;
 use sectional_cluster::client::{self, Call, Endpoint};
 use sectional_cluster::copy::Copy;
-use sectional_cluster::{Fault, Rank, Topology, Urgency, json};
+use sectional_cluster::{Fault, Rank, Topology, json};
 use sectional_core::{DbName, Range, Refusal, Shard};
 
 use crate::docs::spread::Copies;
@@ -13,35 +13,43 @@ use crate::request::Caller;
 /// The copies of a shard that are still to be tried, and what the others have said.
 pub struct Candidates {
     caller: Caller,
-    range: Range,
-    copies: std::vec::IntoIter<(Rank, Copy)>,
-    /// Whether every copy is among the candidates, and all so far said that there is no such database.
-    all_absent: bool,
-    absent: Vec<(Rank, Copy)>,
+    db: DbName,
+    shard: Shard,
+    /// In the map's order, but for one that is preferred.
+    left: Vec<Copy>,
+    /// The ranks of the copies that said that there is no such database.
+    absent: Vec<Rank>,
     failure: Option<Fault>,
     /// Whether an attempt may have been carried out, though it gave no answer.
     pub in_doubt: bool,
 }
 
+/// The order in which copies are tried. A barred one may only be unchecked, and is checked first.
+fn turn_of(rank: Rank) -> (bool, Rank) {
+    (rank == Rank::Down, rank)
+}
+
 impl Candidates {
     pub fn of(caller: &Caller, topology: &Topology, db: &DbName, shard: &Shard) -> Candidates {
-        let copies = caller.cluster().ranked(topology, db, shard, &caller.headers);
-        let all_absent = copies.len() == shard.copies.len();
-        Candidates {
-            caller: caller.clone(),
-            range: shard.range,
-            copies: copies.into_iter(),
-            all_absent,
-            absent: Vec::new(),
-            failure: None,
-            in_doubt: false,
-        }
+        let left = topology.copies(db, shard, &caller.headers);
+        let (caller, db, shard) = (caller.clone(), db.clone(), shard.clone());
+        Candidates { caller, db, shard, left, absent: Vec::new(), failure: None, in_doubt: false }
     }
 
     /// Puts one node's copy first, if it is as fit as the best.
     pub fn prefer(mut self, node: &sectional_core::NodeId) -> Candidates {
-        self.copies.as_mut_slice().sort_by_key(|(rank, copy)| (*rank, copy.node != *node));
+        self.left.sort_by_key(|copy| copy.node != *node);
         self
+    }
+
+    fn next(&mut self) -> Option<(Rank, Copy)> {
+        let cluster = self.caller.cluster();
+        let ranks = self.left.iter().map(|copy| cluster.rank(copy)).enumerate();
+        let (at, rank) = ranks.min_by_key(|(_, rank)| turn_of(*rank))?;
+        let mut copy = self.left.remove(at);
+        copy.at.patient = self.left.iter().all(Copy::is_down);
+        (rank != Rank::Down || !(self.in_doubt || self.absent.contains(&Rank::Current)))
+            .then_some((rank, copy))
     }
 
     /// Tries the remaining copies in turn, until one gives an answer that another would repeat.
@@ -49,35 +57,36 @@ impl Candidates {
     where
         F: Future<Output = Result<T, Fault>>,
     {
-        while let Some((rank, mut copy)) = self.copies.next() {
-            if rank == Rank::Down
-                && (self.in_doubt || self.absent.iter().any(|(rank, _)| *rank == Rank::Current))
-            {
-                self.all_absent = false;
-                break;
-            }
-            copy.at.patient = self.copies.as_slice().iter().all(|(_, other)| other.is_down());
-            match ask(copy.clone()).await {
-                Err(fault) if fault.is_no_database() => self.absent.push((rank, copy)),
+        let cluster = self.caller.cluster().clone();
+        let (database, mut second_chances) =
+            (cluster.ready(&cluster.topology(), &self.db, &self.shard).await?, 2);
+        while let Some((rank, mut copy)) = self.next() {
+            let Ok(fence) = cluster.vouch(&copy, database.life()).await else { continue };
+            match fence.around(ask(copy.clone())).await {
+                Err(fault) if fault.is_no_database() => {
+                    self.absent.push(rank);
+                    if database.is_recorded() {
+                        Box::pin(cluster.lost(&copy)).await;
+                    }
+                }
+                // Nothing was sent, since the copy must be checked again.
+                Err(Fault::Unreachable(_)) if !fence.holds() && !copy.is_down() && second_chances > 0 => {
+                    second_chances -= 1;
+                    self.left.insert(0, copy);
+                }
                 Err(fault) if fault.is_transient() => self.note(fault),
                 answer => {
-                    // Those that said otherwise have lost the database, or never got it.
-                    for (_, blank) in self.absent.drain(..).filter(|_| answer.is_ok()) {
-                        self.caller.cluster().missed(&blank);
-                        self.caller.cluster().touch(&blank.db, Urgency::Now);
-                    }
                     copy.at.patient = false;
                     return Ok((copy, answer?));
                 }
             }
         }
-        // A copy that may be behind cannot vouch for the absence of a database.
-        if self.absent.iter().any(|(rank, _)| *rank == Rank::Current)
-            || (self.all_absent && !self.absent.is_empty())
-        {
+        // Without a record the copies decide, and one that may be behind cannot vouch for an absence.
+        let is_absent = self.absent.contains(&Rank::Current) || self.absent.len() == self.shard.copies.len();
+        if !database.life().holds() || (is_absent && !database.is_recorded()) {
             return Err(Refusal::no_database());
         }
-        Err(self.failure.take().map_or(Refusal::unreachable(self.range), Refusal::from))
+        Err(self.failure.take().map_or(Refusal::unreachable(self.shard.range), Refusal::from))
     }
 
     /// Whether a write should go to the next copy after all: it missed its quorum, because the copy
@@ -85,7 +94,7 @@ impl Candidates {
     /// two agree when that copy returns.
     pub async fn starts_over(&mut self, first: &Copy, copies: Option<Copies>) -> bool {
         let short = copies.is_some_and(|copies| copies.got < copies.wanted);
-        let others = self.copies.as_slice().iter().any(|(_, other)| !other.is_down());
+        let others = !self.left.iter().all(Copy::is_down);
         let lost =
             short && others && first.at.get("").bytes().await.is_err_and(|fault| fault.status().is_none());
         self.in_doubt |= lost;
@@ -94,7 +103,6 @@ impl Candidates {
 
     /// Records a copy's failure, so that it can be reported if no other does better.
     pub fn note(&mut self, fault: Fault) {
-        self.all_absent = false;
         self.caller.cluster().metrics.failovers.inc();
         if !matches!(fault, Fault::Unreachable(_)) {
             self.in_doubt = true;
@@ -209,6 +217,15 @@ impl Caller {
     pub async fn user(&self) -> Result<Vec<u8>, Refusal> {
         let session = self.ask_any(|root| root.call(Method::GET, "/_session").bytes()).await?;
         Ok(json::field(&session, "userCtx").unwrap_or_default().into())
+    }
+
+    /// What a node would say of a database that does not exist. It refuses a bad login first.
+    pub async fn no_database(&self) -> Refusal {
+        self.user()
+            .await
+            .err()
+            .filter(|refusal| matches!(refusal.status, 401 | 403))
+            .unwrap_or_else(Refusal::no_database)
     }
 
     /// Has a node say whether the client is a server admin.

@@ -32,7 +32,7 @@ use sectional_cluster::Cluster;
 use tokio::sync::{Semaphore, watch};
 
 pub use replications::MAX_REPLICATIONS;
-pub use server::{Listener, serve, serve_replicating, serve_within};
+pub use server::{Listener, Service, serve, serve_replicating, serve_within};
 pub use views::javascript::{ENGINE_COMMAND, run_engine};
 
 /// How the sidecar behaves, beyond how it reaches the cluster.

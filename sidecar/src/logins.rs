@@ -5,11 +5,12 @@
 
 use std::collections::HashMap;
 use std::hash::{BuildHasher, RandomState};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use hyper::header::AUTHORIZATION;
 use parking_lot::Mutex;
 use sectional_core::Refusal;
+use tokio::time::Instant;
 
 use crate::request::Caller;
 

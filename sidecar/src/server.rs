@@ -8,14 +8,15 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use futures_util::future::BoxFuture;
+use http_body_util::BodyExt;
 use hyper::Method;
 use hyper::body::Incoming;
 use hyper::header::{ORIGIN, SET_COOKIE};
 use hyper::server::conn::http1;
 use hyper::service::service_fn;
 use hyper_util::rt::{TokioIo, TokioTimer};
-use sectional_cluster::Cluster;
-use sectional_cluster::client::LOGIN_HEADERS;
+use sectional_cluster::client::{Body, LOGIN_HEADERS, ReplyBody};
+use sectional_cluster::{Cluster, Fault};
 use sectional_core::route::{self, Route};
 use sectional_core::{Refusal, uri};
 use tokio::io::{AsyncRead, AsyncWrite};
@@ -109,24 +110,7 @@ pub async fn serve_within(
     capacity: Capacity,
     stop: impl Future<Output = ()>,
 ) {
-    let sidecar = Arc::new(Sidecar {
-        cluster,
-        requests: Arc::new(Semaphore::new(settings.max_requests)),
-        feeds: Arc::new(Semaphore::new(settings.max_feeds)),
-        memory: Budget::of(capacity.request_memory),
-        settings,
-        max_replications: capacity.replications,
-        couriers: Default::default(),
-        designs: Default::default(),
-        engines: Default::default(),
-        pages: Default::default(),
-        watchers: Default::default(),
-        replications: Default::default(),
-        cors: Default::default(),
-        logins: Default::default(),
-        stopping: watch::Sender::new(false),
-    });
-    tokio::spawn(replications::scheduler::run(sidecar.clone()));
+    let Service(sidecar) = Service::start(cluster, settings, capacity);
     tokio::select! {
         () = listener.accept_all(sidecar.clone()) => {}
         () = stop => {}
@@ -135,9 +119,47 @@ pub async fn serve_within(
     let _ = tokio::time::timeout(STOP_WITHIN, sidecar.stopping.closed()).await;
 }
 
+/// The sidecar without a listener, for a program that brings it the requests itself.
+#[derive(Clone)]
+pub struct Service(Arc<Sidecar>);
+
+impl Service {
+    pub fn start(cluster: Arc<Cluster>, settings: Settings, capacity: Capacity) -> Service {
+        let sidecar = Arc::new(Sidecar {
+            cluster,
+            requests: Arc::new(Semaphore::new(settings.max_requests)),
+            feeds: Arc::new(Semaphore::new(settings.max_feeds)),
+            memory: Budget::of(capacity.request_memory),
+            settings,
+            max_replications: capacity.replications,
+            couriers: Default::default(),
+            designs: Default::default(),
+            engines: Default::default(),
+            pages: Default::default(),
+            watchers: Default::default(),
+            replications: Default::default(),
+            cors: Default::default(),
+            logins: Default::default(),
+            stopping: watch::Sender::new(false),
+        });
+        tokio::spawn(replications::scheduler::run(sidecar.clone()));
+        Service(sidecar)
+    }
+
+    pub async fn answer(&self, request: hyper::Request<ReplyBody>) -> hyper::Response<Body> {
+        let Ok(response) = handle(self.0.clone(), request).await;
+        response
+    }
+}
+
 async fn connection(sidecar: Arc<Sidecar>, stream: impl AsyncRead + AsyncWrite + Unpin + Send + 'static) {
     let mut stopping = sidecar.stopping.subscribe();
-    let service = service_fn(|request| handle(sidecar.clone(), request));
+    let service = service_fn(|request: hyper::Request<Incoming>| {
+        handle(
+            sidecar.clone(),
+            request.map(|body| body.map_err(|error| Fault::Lost(error.to_string())).boxed()),
+        )
+    });
     let mut builder = http1::Builder::new();
     builder.timer(TokioTimer::new()).header_read_timeout(IDLE).title_case_headers(true);
     let mut serving = std::pin::pin!(builder.serve_connection(TokioIo::new(stream), service));
@@ -148,7 +170,7 @@ async fn connection(sidecar: Arc<Sidecar>, stream: impl AsyncRead + AsyncWrite +
     let _ = serving.await;
 }
 
-async fn handle(sidecar: Arc<Sidecar>, request: hyper::Request<Incoming>) -> Result<Response, Infallible> {
+async fn handle(sidecar: Arc<Sidecar>, request: hyper::Request<ReplyBody>) -> Result<Response, Infallible> {
     let began = Instant::now();
     let looks_up = matches!(*request.method(), Method::GET | Method::HEAD | Method::DELETE);
     let route = route::classify(request.uri().path().as_bytes())

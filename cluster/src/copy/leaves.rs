@@ -3,18 +3,11 @@
 use bytes::Bytes;
 use sectional_core::uri;
 
-use super::{Copy, local_rev};
-use crate::client::Endpoint;
+use super::Copy;
+use super::locals::local_rev;
+use crate::couch::Endpoint;
+use crate::protocol::leaf::Leaf;
 use crate::{Fault, json};
-
-#[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord)]
-pub struct Leaf {
-    // The order of the fields is CouchDB's order of precedence.
-    pub live: bool,
-    pub generation: u64,
-    /// Its own hash, and then its ancestors'.
-    pub hashes: Vec<String>,
-}
 
 /// Each leaf with its text.
 pub type Leaves = Vec<(Leaf, Bytes)>;
@@ -30,27 +23,6 @@ impl Leaf {
                 .filter_map(json::text)
                 .map(String::from)
                 .collect(),
-        })
-    }
-
-    pub fn rev(&self) -> String {
-        format!("{}-{}", self.generation, self.hashes.first().map_or("", String::as_str))
-    }
-
-    /// Its own revision, and then its ancestors.
-    pub fn history(&self) -> impl Iterator<Item = String> {
-        (1..=self.generation).rev().zip(&self.hashes).map(|(generation, hash)| format!("{generation}-{hash}"))
-    }
-
-    /// Whether it is this revision, or descends from it.
-    pub fn includes(&self, rev: &str) -> bool {
-        self.history().any(|known| known == rev)
-    }
-
-    pub fn descends_from(&self, other: &Leaf) -> bool {
-        let steps = self.generation.checked_sub(other.generation).filter(|steps| *steps > 0);
-        steps.is_some_and(|steps| {
-            self.hashes.get(steps as usize).is_some_and(|hash| Some(hash) == other.hashes.first())
         })
     }
 }

@@ -4,16 +4,23 @@ use std::collections::BTreeSet;
 use std::time::Duration;
 
 use futures_util::future::try_join_all;
-use sectional_core::{Layout, Range, Refusal, uri};
+use sectional_core::{Layout, Map, Range, Refusal, uri};
 use serde_json::Value;
 use tokio::time::{Instant, sleep_until};
 
-use super::{Job, Step};
+use super::handle::Jobs;
+use crate::catalogue::View;
 use crate::copy::{Copy, Kin, Marker};
-use crate::heal::designs::design_revs;
+use crate::couch::Fence;
 use crate::lineage::{CopyId, Lineage};
+use crate::protocol::copy_state::{Condition, Rank};
+use crate::protocol::cutover::Step;
+use crate::protocol::job::Job;
+use crate::repair::designs::design_revs;
+use crate::repair::{Depth, Making, finish_fill};
+use crate::replicator::compare::is_within;
 use crate::replicator::{Filter, Page, Rejected, Replication, digest};
-use crate::{Cluster, Fault, Position, Rank, json};
+use crate::{Fault, Position, json};
 
 /// Marks kept for each pair of an old and a new copy. A reader who had not reached the end sees
 /// again what lies between two marks: this fraction of the shard, or `FINEST` changes.
@@ -25,10 +32,17 @@ pub(super) fn refusal_of(target: &Copy, doc: &Rejected) -> Fault {
         .into()
 }
 
+pub(super) fn in_the_way(map: &Map, copy: &Copy) -> Fault {
+    let (name, node) = (map.copy_name(&copy.db, copy.range), &copy.node);
+    let reason =
+        format!("The database {name} on {node} is in the way. Delete it, or pass --seeded to catch it up.");
+    Refusal::new(412, "file_exists", reason).into()
+}
+
 /// One old copy's share of a target.
 struct Stream {
     source: Copy,
-    id: CopyId,
+    epoch: CopyId,
     range: Range,
     documents: Replication,
     designs: Replication,
@@ -47,7 +61,8 @@ struct Stream {
 
 struct Target {
     copy: Copy,
-    marker: Marker,
+    id: CopyId,
+    epoch: CopyId,
     streams: Vec<Stream>,
     lineage: Lineage,
 }
@@ -56,18 +71,20 @@ pub(super) struct Carrier<'a> {
     pace: Pace<'a>,
     step: &'a Step,
     targets: Vec<Target>,
+    /// Breaks when the database is deleted or purged, or one of these copies' nodes is away.
+    fence: Fence,
 }
 
 /// Counts what is copied, and keeps it to the job's rate.
 struct Pace<'a> {
-    cluster: &'a Cluster,
+    jobs: &'a Jobs,
     job: &'a Job,
     free_at: parking_lot::Mutex<Instant>,
 }
 
 impl Pace<'_> {
     async fn spend(&self, count: usize, held: bool) {
-        self.cluster.progress.lock().entry(self.job.id.clone()).or_default().copied += count as u64;
+        self.jobs.report(&self.job.id, |progress| progress.copied += count as u64);
         let Some(rate) = self.job.limits.rate.filter(|_| !held) else { return };
         let until = {
             let mut free_at = self.free_at.lock();
@@ -94,95 +111,130 @@ fn position(seq: &Value) -> u64 {
 
 impl<'a> Carrier<'a> {
     /// Creates the targets that are not there yet, and finds where each has got to.
-    pub async fn open(cluster: &'a Cluster, job: &'a Job, step: &'a Step) -> Result<Carrier<'a>, Fault> {
-        let topology = cluster.topology();
-        let layout = topology.map.layout(&step.db);
-        let mut targets = Vec::new();
-        for (range, node) in step.targets() {
-            let copy = topology
-                .copy(&step.db, range, &node, &cluster.login)
-                .ok_or_else(|| Refusal::bad_request(format!("{node} has left the map.")))?;
-            copy.create(layout).await?;
-            // A seeded file comes with its source's marker. This id is the same on every try.
-            let id = sectional_core::hash(&format!("{} {node} {range}", job.id));
-            let marker = Marker { id, filling: true, leaving: false };
-            let ours = copy.marker().await?.is_some_and(|found| found.id == id);
-            if !ours {
-                copy.set_marker(&marker).await?;
-            }
-            let lineage = if ours { copy.lineage(Kin::Ancestors).await? } else { Lineage::default() };
-            let fresh = position(&copy.at.update_seq().await?) == 0;
-            let mut target = Target { copy, marker, streams: Vec::new(), lineage };
-            for shard in step.from.iter().filter(|shard| shard.range.overlap(range).is_some()) {
-                let mut ranked = cluster.ranked(&topology, &step.db, shard, &cluster.login).into_iter();
-                let (_, source) = ranked
-                    .find(|(rank, _)| *rank < Rank::Down)
-                    .ok_or_else(|| Refusal::unreachable(shard.range))?;
-                target.add_stream(cluster, source, layout, fresh).await?;
-            }
-            // A new database may be open to all, so it gets its `_security` before any document.
-            target.streams[0].source.copy_settings_to(&target.copy).await?;
-            targets.push(target);
+    pub async fn open(
+        jobs: &'a Jobs,
+        job: &'a Job,
+        step: &'a Step,
+        view: &View,
+    ) -> Result<Carrier<'a>, Fault> {
+        let (topology, login) = (jobs.catalogue.nodes.topology(), &jobs.catalogue.nodes.login);
+        let (layout, mut sources, mut targets) = (topology.map.layout(&step.db), Vec::new(), Vec::new());
+        for shard in &step.from {
+            jobs.checker.ready(&topology, &step.db, shard).await?;
+            let mut ranked = jobs.repair.states.ranked(topology.copies(&step.db, shard, login)).into_iter();
+            let (_, source) = ranked
+                .find(|(rank, _)| *rank < Rank::Down)
+                .ok_or_else(|| Refusal::unreachable(shard.range))?;
+            sources.push((
+                jobs.checker.check(&source, Depth::NOW).await?.ids().ok_or_else(Fence::broken)?,
+                source,
+            ));
         }
-        Ok(Carrier { pace: Pace { cluster, job, free_at: Instant::now().into() }, step, targets })
+        for (range, node) in step.targets() {
+            let copy = topology.copy(&step.db, range, &node, login);
+            let copy = copy.ok_or_else(|| Refusal::bad_request(format!("{node} has left the map.")))?;
+            // A seeded file comes with its source's marker. This id is the same on every try.
+            let marker = Marker {
+                id: sectional_core::hash(&format!("{} {node} {range}", job.id)),
+                filling: true,
+                leaving: false,
+            };
+            let (id, epoch) = match jobs
+                .checker
+                .make(&copy, layout, Making { marker, unproven: false, seeded: job.limits.seeded })
+                .await?
+            {
+                Condition::Stray(_) => return Err(in_the_way(&topology.map, &copy)),
+                condition => condition.ids().ok_or_else(Fence::broken)?,
+            };
+            targets.push(Target { copy, id, epoch, streams: Vec::new(), lineage: Lineage::default() });
+        }
+        let copies =
+            sources.iter().map(|(_, source)| source).chain(targets.iter().map(|target| &target.copy));
+        let fence = jobs.checker.fence(view, copies)?;
+        for target in &mut targets {
+            fence.around(target.connect(&sources, layout)).await?;
+        }
+        Ok(Carrier { pace: Pace { jobs, job, free_at: Instant::now().into() }, step, targets, fence })
     }
 
     /// Brings every target up to date, and returns the most changes that one of them needed.
     pub async fn round(&mut self, held: bool) -> Result<usize, Fault> {
         let rounds = self.targets.iter_mut().map(|target| target.round(&self.pace, held));
-        Ok(try_join_all(rounds).await?.into_iter().max().unwrap_or(0))
+        Ok(self.fence.around(try_join_all(rounds)).await?.into_iter().max().unwrap_or(0))
     }
 
     /// To be called after a round was cut off.
     pub async fn recover(&mut self) -> Result<(), Fault> {
-        try_join_all(self.targets.iter_mut().map(Target::raise_floors)).await.map(drop)
+        self.fence.around(try_join_all(self.targets.iter_mut().map(Target::raise_floors))).await.map(drop)
     }
 
     /// Stores the marks, and declares the targets whole.
     pub async fn save_marks(&self) -> Result<(), Fault> {
-        let saves = self.targets.iter().map(async |Target { copy, marker, lineage, .. }| {
-            let whole = Marker { filling: false, ..marker.clone() };
-            tokio::try_join!(copy.set_lineage(Kin::Ancestors, lineage), copy.set_marker(&whole))
-        });
-        try_join_all(saves).await.map(drop)
+        let save = async |Target { copy, epoch, lineage, .. }: &Target| {
+            let checker = &self.pace.jobs.checker;
+            copy.set_lineage(Kin::Ancestors, lineage).await?;
+            if !checker
+                .check(copy, Depth::Any)
+                .await
+                .is_ok_and(|found| found.is_whole() && !found.is_unproven())
+            {
+                finish_fill(checker, copy, *epoch, false).await?;
+            }
+            Ok(())
+        };
+        self.fence.around(try_join_all(self.targets.iter().map(save))).await.map(drop)
     }
 
-    /// Copies all that is not in the feed of changes. It can run beside a round.
-    pub fn copy_the_rest(&self) -> impl Future<Output = Result<(), Fault>> + use<> {
+    /// Copies the `_local` documents, which are not in the feed of changes. It can run beside a round.
+    pub fn copy_locals(&self) -> impl Future<Output = Result<(), Fault>> + use<> {
         let mut copies = Vec::new();
         for Target { copy, streams, .. } in &self.targets {
-            for (at, stream) in streams.iter().enumerate() {
-                let (source, target) = (stream.source.clone(), copy.clone());
-                let filter = stream.documents.filter.clone();
-                copies.push(async move {
-                    let settings =
-                        async { if at == 0 { source.copy_settings_to(&target).await } else { Ok(()) } };
-                    tokio::try_join!(source.copy_locals_to(&target, |id| filter.admits(id), true), settings)
-                });
+            for stream in streams {
+                let (source, target, filter) =
+                    (stream.source.clone(), copy.clone(), stream.documents.filter.clone());
+                copies
+                    .push(async move { source.copy_locals_to(&target, |id| filter.admits(id), true).await });
             }
         }
-        async { try_join_all(copies).await.map(drop) }
+        self.fence.around(async { try_join_all(copies).await.map(drop) })
     }
 
-    /// Makes sure that each source is still the copy that writes go to first.
-    pub fn check_sources(&self) -> Result<(), Fault> {
-        let (cluster, topology) = (self.pace.cluster, self.pace.cluster.topology());
-        for source in self.targets.iter().flat_map(|target| &target.streams).map(|stream| &stream.source) {
-            let shard = self.step.from.iter().find(|shard| shard.range == source.range);
-            let first = shard.and_then(|shard| {
-                cluster.ranked(&topology, &source.db, shard, &cluster.login).into_iter().next()
-            });
-            if first.is_none_or(|(_, first)| first.node != source.node) {
-                return Err(
-                    Refusal::unavailable(format!("The first copy of {} has changed.", source.range)).into()
-                );
+    /// Makes sure that each source is still the copy that writes go to first, and lacks none of them,
+    /// and that each target agrees with the database's record.
+    pub async fn check_copies(&self) -> Result<(), Fault> {
+        let (Jobs { catalogue, checker, repair, .. }, db) = (self.pace.jobs, &self.step.db);
+        let topology = catalogue.nodes.topology();
+        for Target { copy, id, epoch, streams, .. } in &self.targets {
+            if checker.check(copy, Depth::Any).await?
+                != (Condition::Whole { id: *id, epoch: *epoch, unproven: false })
+            {
+                return Err(Fence::broken());
+            }
+            for (source, shard) in streams.iter().filter_map(|stream| {
+                Some((&stream.source, topology.map.layout(db).shard(stream.source.range)?))
+            }) {
+                checker.ready(&topology, db, shard).await?;
+                let ranked = repair.states.ranked(topology.copies(db, shard, &catalogue.nodes.login));
+                if ranked.first().is_none_or(|(rank, first)| {
+                    first.node != source.node || (*rank != Rank::Current && shard.copies.len() > 1)
+                }) {
+                    return Err(Refusal::unavailable(format!(
+                        "The first copy of {} has changed.",
+                        source.range
+                    ))
+                    .into());
+                }
             }
         }
-        Ok(())
+        if self.fence.holds() { Ok(()) } else { Err(Fence::broken()) }
     }
 
     pub async fn build_views(&self) -> Result<(), Fault> {
-        try_join_all(self.targets.iter().map(|target| build_views(&target.copy))).await.map(drop)
+        self.fence
+            .around(try_join_all(self.targets.iter().map(|target| build_views(&target.copy))))
+            .await
+            .map(drop)
     }
 }
 
@@ -200,22 +252,32 @@ impl Stream {
 }
 
 impl Target {
+    /// `sources` has one copy of each old shard, with its id and its epoch.
+    async fn connect(&mut self, sources: &[((CopyId, CopyId), Copy)], layout: &Layout) -> Result<(), Fault> {
+        self.lineage = self.copy.lineage(Kin::Ancestors).await?;
+        let (range, fresh) = (self.copy.range, position(&self.copy.at.update_seq().await?) == 0);
+        for (ids, source) in sources.iter().filter(|(_, source)| source.range.overlap(range).is_some()) {
+            self.add_stream(source.clone(), *ids, layout, fresh).await?;
+        }
+        Ok(())
+    }
+
     async fn add_stream(
         &mut self,
-        cluster: &Cluster,
         source: Copy,
+        (id, epoch): (CopyId, CopyId),
         layout: &Layout,
         fresh: bool,
     ) -> Result<(), Fault> {
-        let (id, whole) = (cluster.copy_id(&source).await?, self.copy.range);
+        let whole = self.copy.range;
         let range = source.range.overlap(whole).unwrap_or(whole);
         let inherited = source.whole_lineage().await?;
-        let cuts = inherited.landings(id);
+        let cuts = inherited.landings(epoch);
         let own = std::mem::take(&mut self.lineage.edges);
         self.lineage
             .adopt(inherited.edges.into_iter().filter(|edge| edge.range.overlap(range).is_some()).chain(own));
         let replication = |design: bool, ranges: Vec<Range>| {
-            let name = source.own_prefix.clone() + &digest(&format!("job {id} {} {design}", self.marker.id));
+            let name = source.own_prefix.clone() + &digest(&format!("job {id} {} {design}", self.id));
             let filter = Filter {
                 ranges: Some(ranges),
                 partitioned: layout.partitioned,
@@ -232,17 +294,24 @@ impl Target {
             replication(true, [Some(range), below, above].into_iter().flatten().collect()),
         );
         designs.tuning.checkpoint_every = None;
+        // An earlier try may have had another source. Readers of this one have not seen what only that had.
+        let own = Filter { design: None, ..documents.filter.clone() };
+        let can_mark = fresh || is_within(&self.copy.at, &source.at, own).await?;
         let end = position(&source.at.update_seq().await?);
         let batch = (end / MARKS as u64).clamp(FINEST, 500);
         self.streams.push(Stream {
             source,
-            id,
+            epoch,
             range,
             documents,
             designs,
             design_seq: 0.into(),
             cuts,
-            floor: if fresh { 0 } else { end },
+            floor: match fresh {
+                true => 0,
+                false if can_mark => end,
+                false => u64::MAX,
+            },
             end,
             batch,
         });
@@ -252,7 +321,7 @@ impl Target {
     /// A batch may have been stored in part, so no mark is true before where the sources are now.
     async fn raise_floors(&mut self) -> Result<(), Fault> {
         for stream in &mut self.streams {
-            stream.floor = position(&stream.source.at.update_seq().await?);
+            stream.floor = stream.floor.max(position(&stream.source.at.update_seq().await?));
         }
         Ok(())
     }
@@ -323,7 +392,7 @@ impl Target {
                 if let Some(read) = Position::of(seq).number().filter(|read| *read >= stream.floor) {
                     let mark = (read, self.copy.at.update_seq().await?);
                     self.lineage.mark(
-                        (stream.id, self.marker.id, stream.range),
+                        (stream.epoch, self.epoch, stream.range),
                         mark,
                         MARKS + stream.cuts.len().min(MARKS),
                         false,

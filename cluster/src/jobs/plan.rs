@@ -6,8 +6,9 @@ use sectional_core::map::NodeUrl;
 use sectional_core::{DbName, Layout, Map, NodeId, Range, Refusal, Shard};
 use serde::{Deserialize, Serialize};
 
-use super::{Stage, Step};
 use crate::placement::{Estate, Holding, Nodes};
+use crate::protocol::cutover::{Stage, Step};
+pub use crate::protocol::job::Goal;
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 #[serde(tag = "type", rename_all = "snake_case", deny_unknown_fields)]
@@ -53,24 +54,6 @@ impl Order {
             Order::Move { db, .. } | Order::Split { db, .. } | Order::Merge { db, .. } => Some(db),
             _ => None,
         }
-    }
-}
-
-/// What a job is to bring about. Parts are taken out as they are reached.
-#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
-pub struct Goal {
-    pub databases: BTreeMap<DbName, Layout>,
-    /// A new default layout, which every database that has the old one moves to.
-    pub default: Option<Layout>,
-    /// A node to take out of the map at the end.
-    pub remove: Option<NodeId>,
-    /// A node to give a new address, and to refill there.
-    pub replace: Option<(NodeId, NodeUrl)>,
-}
-
-impl Goal {
-    pub fn is_cluster_wide(&self) -> bool {
-        self.default.is_some() || self.remove.is_some() || self.replace.is_some()
     }
 }
 

@@ -1,6 +1,6 @@
 //! Running jobs on the owning proxy: picking the next step, retrying, and ending.
 
-use std::collections::HashMap;
+use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -9,265 +9,298 @@ use serde_json::json;
 use tokio::task::JoinHandle;
 use tokio::time::{Instant, sleep};
 
-use super::plan::{Goal, steps};
-use super::{Job, Stage, State, Step, own_layout, switch};
-use crate::{Cluster, Fault};
+use super::carry::in_the_way;
+use super::handle::{Jobs, amendment, own_layout};
+use super::handover::Attempt;
+use super::plan;
+use crate::Fault;
+use crate::catalogue::View;
+use crate::protocol::copy_state::Condition;
+use crate::protocol::cutover::{Reaction, Stage, Step, react, steps};
+use crate::protocol::job::{Goal, Job, State};
+use crate::repair::{Depth, Removal};
 
 /// Jobs that run at once. Others stay queued.
 const AT_ONCE: usize = 2;
-/// How long a step that can still be undone waits for a node, with nothing copied meanwhile.
-const PATIENCE: Duration = Duration::from_secs(60);
+const BETWEEN_TRIES: Duration = Duration::from_millis(500);
 
-pub(crate) fn start(cluster: &Arc<Cluster>) {
-    let cluster = cluster.clone();
+pub(crate) fn start(jobs: &Arc<Jobs>) {
+    let jobs = jobs.clone();
     tokio::spawn(async move {
-        let mut maps = cluster.watch_topology();
-        let mut running: HashMap<String, JoinHandle<()>> = HashMap::new();
-        let mut open = Vec::new();
-        maps.mark_changed();
+        let (maps, mut topologies) = (&jobs.catalogue.maps, jobs.catalogue.nodes.watch());
+        let (mut running, mut open) = (BTreeMap::<String, JoinHandle<()>>::new(), Vec::new());
+        topologies.mark_changed();
         loop {
-            if tokio::time::timeout(Duration::from_millis(250), maps.changed()).await.is_ok() {
-                let jobs = Job::all(&maps.borrow_and_update().map);
-                cluster.progress.lock().retain(|id, _| jobs.iter().any(|job| job.id == *id));
-                open = jobs
-                    .into_iter()
-                    .filter(|job| !job.state.is_over())
-                    .enumerate()
+            if tokio::time::timeout(Duration::from_millis(250), topologies.changed()).await.is_ok() {
+                let all = Job::all(&topologies.borrow_and_update().map);
+                jobs.progress.lock().retain(|id, _| all.iter().any(|job| job.id == *id));
+                let queue = all.into_iter().filter(|job| !job.state.is_over()).enumerate();
+                open = queue
                     .filter(|(at, job)| *at < AT_ONCE || job.ending.is_some())
                     .map(|(_, job)| job.id)
                     .collect();
             }
             running.retain(|_, task| !task.is_finished());
-            if !cluster.is_owner() {
-                running.drain().for_each(|(_, task)| task.abort());
+            if !maps.is_owner() {
+                std::mem::take(&mut running).values().for_each(JoinHandle::abort);
                 continue;
             }
             for id in &open {
-                running.entry(id.clone()).or_insert_with(|| tokio::spawn(run(cluster.clone(), id.clone())));
+                running.entry(id.clone()).or_insert_with(|| tokio::spawn(jobs.clone().run(id.clone())));
             }
-            cluster.share("jobs", json!(*cluster.progress.lock()));
+            maps.share("jobs", json!(*jobs.progress.lock()));
         }
     });
 }
 
-async fn run(cluster: Arc<Cluster>, id: String) {
-    let copied = || cluster.progress.lock().entry(id.clone()).or_default().copied;
-    let mut stuck: Option<(Instant, u64)> = None;
-    loop {
-        let found = Job::find(&cluster.topology().map, &id);
-        let Some(job) = found.ok().filter(|job| !job.state.is_over()) else { return };
-        // Cancelling, or deleting the database, moves the step on to cleaning up under our feet.
-        let mut maps = cluster.watch_topology();
-        let overruled = async {
-            let stage = |job: &Job| job.step.as_ref().map(|step| step.stage);
-            let cleans = |now: Job| stage(&now) == Some(Stage::Clean) && stage(&job) != Some(Stage::Clean);
-            let _ = maps.wait_for(|topology| Job::find(&topology.map, &id).is_ok_and(cleans)).await;
-        };
-        let result = tokio::select! {
-            result = Box::pin(advance(&cluster, &job)) => result,
-            () = overruled => Ok(()),
-        };
-        cluster.progress.lock().entry(id.clone()).or_default().waiting_for =
-            result.as_ref().err().map(Fault::to_string);
-        let Err(fault) = result else {
-            stuck = None;
-            continue;
-        };
-        let (since, _) =
-            *stuck.insert(stuck.filter(|(_, then)| *then == copied()).unwrap_or((Instant::now(), copied())));
-        // After the switch the old copies may hold writes that nothing else has, so the job waits for them.
-        let committed =
-            job.step.as_ref().is_some_and(|step| matches!(step.stage, Stage::Verify | Stage::Clean));
-        let passing = fault.is_transient() || fault.is_no_database() || fault.status() == Some(409);
-        if (passing && (committed || since.elapsed() < PATIENCE)) || (job.ending.is_some() && !committed) {
-            tracing::warn!(job = id, %fault, "a job will try again");
-            sleep(Duration::from_millis(500)).await;
-            continue;
+impl Jobs {
+    async fn run(self: Arc<Self>, id: String) {
+        let copied = || self.report(&id, |progress| progress.copied);
+        let (mut stuck, mut attempt) = (None::<(Instant, u64)>, Attempt::default());
+        loop {
+            self.catalogue.until_map_is_newest().await;
+            let found = Job::find(&self.catalogue.nodes.topology().map, &id);
+            let Some(job) = found.ok().filter(|job| !job.state.is_over()) else { return };
+            // A map that was put back may have a job that is long over.
+            if let Err(why) = self.catalogue.authority() {
+                self.report(&id, |progress| progress.waiting_for = Some(why.to_string()));
+                sleep(BETWEEN_TRIES).await;
+                continue;
+            }
+            let result = tokio::select! {
+                result = Box::pin(self.advance(&job, &mut attempt)) => result,
+                () = self.overruled(&job) => Ok(()),
+            };
+            self.report(&id, |progress| progress.waiting_for = result.as_ref().err().map(Fault::to_string));
+            let Err(fault) = result else {
+                (stuck, attempt.stuck_for) = (None, Duration::ZERO);
+                continue;
+            };
+            let (since, _) = *stuck
+                .insert(stuck.filter(|(_, then)| *then == copied()).unwrap_or((Instant::now(), copied())));
+            attempt.stuck_for = since.elapsed();
+            // The try may have got past the switch before it failed.
+            let job = Job::find(&self.catalogue.nodes.topology().map, &id).unwrap_or(job);
+            let passing = fault.is_transient() || fault.is_no_database() || fault.status() == Some(409);
+            let reaction = react(job.step.as_ref(), passing, job.ending.is_some(), attempt.stuck_for);
+            if reaction == Reaction::Retry || self.fail(&job, &fault, reaction).await.is_err() {
+                tracing::warn!(job = id, %fault, "a job will try again");
+                sleep(BETWEEN_TRIES).await;
+            }
         }
-        tracing::error!(job = id, %fault, "a job has failed");
+    }
+
+    /// Returns when cancelling, or deleting the database, has moved the step on to cleaning up.
+    async fn overruled(&self, job: &Job) {
+        let is_cleaning = |job: &Job| job.step.as_ref().is_some_and(|step| step.stage == Stage::Clean);
+        let has_changed =
+            |map: &Map| Job::find(map, &job.id).is_ok_and(|now| is_cleaning(&now) && !is_cleaning(job));
+        let _ = self.catalogue.nodes.watch().wait_for(|topology| has_changed(&topology.map)).await;
+    }
+
+    async fn fail(&self, job: &Job, fault: &Fault, reaction: Reaction) -> Result<(), Fault> {
+        let mut error = if fault.status().is_some() {
+            Refusal::from(fault.clone()).reason.into()
+        } else {
+            fault.to_string()
+        };
+        if let Some(step) = job.step.as_ref().filter(|_| reaction == Reaction::Abandon) {
+            let unused = step.unused(self.catalogue.nodes.topology().map.layout(&step.db), job.limits.seeded);
+            self.lifecycle.leave_behind(&step.db, &self.copies(&step.db, unused)).await?;
+            error += " The old copies are kept.";
+        }
         let fail = |job: &mut Job, map: &mut Map| {
             job.turn_back(map);
-            let kept = if committed { " The old copies are kept." } else { "" };
-            job.step.take_if(|_| committed);
-            (job.ending, job.error) =
-                (Some(State::Failed), Some(format!("{}{kept}", Refusal::from(fault.clone()).reason)));
-            if fault.status().is_none() {
-                job.error = Some(format!("{fault}{kept}"));
-            }
+            job.step.take_if(|_| reaction == Reaction::Abandon);
+            (job.ending, job.error) = (Some(State::Failed), Some(error.clone()));
         };
-        if amend(&cluster, &job, fail).await.is_err() {
-            sleep(Duration::from_millis(500)).await;
-        }
-    }
-}
-
-/// Changes a job and the map together, unless someone else has moved the job's step meanwhile.
-/// Returns the new version, which other proxies may not have yet.
-pub(super) async fn amend(
-    cluster: &Cluster,
-    seen: &Job,
-    mut edit: impl FnMut(&mut Job, &mut Map),
-) -> Result<u64, Fault> {
-    let change = |map: &mut Map| {
-        let mut job = Job::find(map, &seen.id)?;
-        if job.step != seen.step || job.state.is_over() || (job.step.is_none() && job.goal != seen.goal) {
-            return Err(Refusal::new(409, "conflict", "The job was changed by someone else."));
-        }
-        edit(&mut job, map);
-        job.store(map);
+        self.amend(job, fail).await?;
+        tracing::error!(job = job.id, %fault, "a job has failed");
         Ok(())
-    };
-    Ok(cluster.commit(change).await?.1)
-}
+    }
 
-/// Does the next thing that the job's stored state calls for.
-async fn advance(cluster: &Cluster, job: &Job) -> Result<(), Fault> {
-    if let Some(step) = &job.step {
-        return switch::run_stage(cluster, job, step).await;
-    }
-    if let Some(state) = job.ending {
-        return finish(cluster, job, state).await;
-    }
-    if job.state == State::Queued {
-        let begin = |job: &mut Job, map: &mut Map| {
-            job.state = State::Running;
-            if job.goal.default.is_some() {
-                map.upcoming.clone_from(&job.goal.default);
+    /// The record of a database that exists. One that does not is taken out of the map and its jobs.
+    async fn live_record(&self, db: &DbName) -> Result<Option<Arc<View>>, Fault> {
+        let topology = self.catalogue.nodes.topology();
+        match self.checker.require_record(&topology, db, &topology.map.layout(db).shards[0]).await {
+            Err(refusal) if refusal == Refusal::no_database() => {
+                let mut turn = self.catalogue.begin(&self.catalogue.nodes.login).await?;
+                self.lifecycle.forget(&mut turn, db).await?;
+                turn.end().await;
+                Ok(None)
             }
-            if let Some((name, url)) = &job.goal.replace {
-                map.nodes.get_mut(name).into_iter().for_each(|node| node.url = url.clone());
-            }
-        };
-        return amend(cluster, job, begin).await.map(drop);
+            other => Ok(other?),
+        }
     }
-    if let Some((db, layout)) = job.goal.databases.iter().next() {
-        return begin_step(cluster, job, db, layout).await;
+
+    /// Does the next thing that the job's stored state calls for.
+    async fn advance(&self, job: &Job, attempt: &mut Attempt) -> Result<(), Fault> {
+        if let Some(step) = &job.step {
+            return match (step.stage, self.live_record(&step.db).await?) {
+                (Stage::Clean, _) => self.clean(job, step, attempt).await,
+                (Stage::Verify, Some(view)) => self.verify_targets(job, step, &view, attempt).await,
+                (_, Some(view)) => self.copy_and_switch(job, step, &view).await,
+                (_, None) => Ok(()),
+            };
+        }
+        *attempt = Attempt::default();
+        if let Some(state) = job.ending {
+            return self.finish(job, state).await;
+        }
+        if job.state == State::Queued {
+            let begin = |job: &mut Job, map: &mut Map| {
+                job.state = State::Running;
+                if job.goal.default.is_some() {
+                    map.upcoming.clone_from(&job.goal.default);
+                }
+                if let Some((name, url)) = &job.goal.replace {
+                    map.nodes.get_mut(name).into_iter().for_each(|node| node.url = url.clone());
+                }
+            };
+            return self.amend(job, begin).await.map(drop);
+        }
+        if let Some((db, layout)) = job.goal.databases.iter().next() {
+            return self.begin_step(job, db, layout).await;
+        }
+        if let Some(default) = &job.goal.default {
+            return self.change_default(job, default).await;
+        }
+        if let Some((node, _)) = &job.goal.replace {
+            self.refill(job, node).await?;
+        }
+        self.finish(job, State::Done).await
     }
-    if let Some(default) = &job.goal.default {
-        // Once every proxy has this map, new databases get the new layout, so the list is final.
-        cluster.acknowledged(cluster.topology().map.version).await?;
-        let topology = cluster.topology();
-        let dbs = cluster.databases(&topology, &cluster.login).await?;
-        let next: Vec<_> = dbs
-            .into_iter()
-            .filter(|db| !db.is_system() && !topology.map.databases.contains_key(db))
-            .take(20)
-            .collect();
+
+    /// Adds databases on the old default layout to the goal. When there are none, it replaces that layout.
+    async fn change_default(&self, job: &Job, default: &Layout) -> Result<(), Fault> {
+        let nodes = &self.catalogue.nodes;
+        self.acknowledged().await?;
+        let mut dbs = self.lifecycle.list(&nodes.topology(), &nodes.login).await?;
+        // No database is created during a turn, and each later one gets the new layout.
+        let mut turn = self.catalogue.begin(&nodes.login).await?;
+        dbs.extend(self.catalogue.existing());
         let edit = |job: &mut Job, map: &mut Map| {
-            job.goal.databases.extend(next.iter().map(|db| (db.clone(), default.clone())));
-            if next.is_empty() {
+            let next = dbs.iter().filter(|db| !db.is_system() && !map.databases.contains_key(*db));
+            job.goal.databases.extend(next.take(20).map(|db| (db.clone(), default.clone())));
+            if job.goal.databases.is_empty() {
                 (map.default, map.upcoming, job.goal.default) = (default.clone(), None, None);
                 map.databases.retain(|_, layout| layout != default);
             }
         };
-        return amend(cluster, job, edit).await.map(drop);
+        turn.commit_map(amendment(job, edit)).await?;
+        turn.end().await;
+        Ok(())
     }
-    if let Some((node, _)) = &job.goal.replace {
-        refill(cluster, job, node).await?;
-    }
-    finish(cluster, job, State::Done).await
-}
 
-async fn begin_step(cluster: &Cluster, job: &Job, db: &DbName, goal: &Layout) -> Result<(), Fault> {
-    let topology = cluster.topology();
-    let mut parts = steps(db, topology.map.layout(db), goal).into_iter().take(job.limits.concurrency);
-    let exists = cluster.databases(&topology, &cluster.login).await?.contains(db);
-    let Some(mut step) = parts.next().filter(|_| exists) else {
-        let reached = |job: &mut Job, map: &mut Map| {
-            job.goal.databases.remove(db);
-            if !exists {
-                map.databases.remove(db);
+    async fn begin_step(&self, job: &Job, db: &DbName, goal: &Layout) -> Result<(), Fault> {
+        let Some(view) = self.live_record(db).await? else { return Ok(()) };
+        // Repair may be deleting a spare copy in a target's place.
+        let _lock = self.repair.locks.lock_soon(db).await;
+        let topology = self.catalogue.nodes.topology();
+        let layout = topology.map.layout(db);
+        let mut parts = plan::steps(db, layout, goal).into_iter().take(job.limits.concurrency);
+        let Some(mut step) = parts.next() else {
+            let reached = |job: &mut Job, map: &mut Map| {
+                job.goal.databases.remove(db);
+                // While the default layout is being replaced, an entry says that the database is done.
+                if map.upcoming.is_some() && !view.life.is_revoked() {
+                    own_layout(map, db);
+                }
+            };
+            return self.amend(job, reached).await.map(drop);
+        };
+        for Step { from, to, .. } in parts {
+            step.from.extend(from);
+            step.to.extend(to);
+        }
+        // Checked before the step is stored, so that cleaning up can only ever delete what the step made.
+        for copy in self.copies(db, if job.limits.seeded { Vec::new() } else { step.targets() }) {
+            let removal = match view.record.spare.contains(&(copy.node.clone(), copy.range)) {
+                true => self.checker.retire(&copy, None).await?,
+                false => self.checker.remove_obsolete(&copy).await?,
+            };
+            if removal != Removal::Gone {
+                return Err(in_the_way(&topology.map, &copy));
+            }
+        }
+        let store = |job: &mut Job, map: &mut Map| {
+            if map.layout(db) == layout && !view.life.is_revoked() {
+                own_layout(map, db);
+                job.step = Some(step.clone());
             }
         };
-        return amend(cluster, job, reached).await.map(drop);
-    };
-    for Step { from, to, .. } in parts {
-        step.from.extend(from);
-        step.to.extend(to);
+        self.amend(job, store).await.map(drop)
     }
-    // Checked before the step is stored, so that cleaning up can only ever delete what the step made.
-    for (range, node) in step.targets().into_iter().filter(|_| !job.limits.seeded) {
-        let Some(copy) = topology.copy(db, range, &node, &cluster.login) else { continue };
-        match copy.at.update_seq().await {
-            Err(fault) if fault.is_no_database() => {}
-            Err(fault) => return Err(fault),
-            Ok(_) => {
-                let name = topology.map.copy_name(db, range);
-                let reason = format!(
-                    "The database {name} on {node} is in the way. Delete it, or pass --seeded to catch it up."
-                );
-                return Err(Refusal::new(412, "file_exists", reason).into());
-            }
-        }
-    }
-    let store = |job: &mut Job, map: &mut Map| {
-        own_layout(map, db);
-        job.step = Some(step.clone());
-    };
-    amend(cluster, job, store).await.map(drop)
-}
 
-/// Has a replaced node's copies made again. Healing does the work, as for any blank node.
-async fn refill(cluster: &Cluster, job: &Job, node: &NodeId) -> Result<(), Fault> {
-    cluster.acknowledged(cluster.topology().map.version).await?;
-    let dbs = cluster.databases(&cluster.topology(), &cluster.login).await?;
-    let (mut copied, mut lost) = (0, Vec::new());
-    for db in dbs {
-        let topology = cluster.topology();
-        cluster.heal(&db).await;
-        for shard in topology.map.layout(&db).shards.iter().filter(|shard| shard.copies.contains(node)) {
-            let Some(copy) = topology.copy(&db, shard.range, node, &cluster.login) else { continue };
-            match copy.marker().await {
-                Err(fault) if fault.is_no_database() && shard.copies.len() == 1 => {
-                    lost.push(format!("{db} {}", shard.range))
+    /// Has a replaced node's copies made again. Repair does the work, as for any blank node.
+    async fn refill(&self, job: &Job, node: &NodeId) -> Result<(), Fault> {
+        let nodes = &self.catalogue.nodes;
+        self.acknowledged().await?;
+        let (mut copied, mut lost) = (0, Vec::new());
+        for db in self.lifecycle.list(&nodes.topology(), &nodes.login).await? {
+            let topology = nodes.topology();
+            self.repair.heal(&db).await;
+            for shard in topology.map.layout(&db).shards.iter().filter(|shard| shard.copies.contains(node)) {
+                let Some(copy) = topology.copy(&db, shard.range, node, &nodes.login) else { continue };
+                match self.checker.check(&copy, Depth::NOW).await? {
+                    Condition::Missing if shard.copies.len() == 1 => {
+                        lost.push(format!("{db} {}", shard.range))
+                    }
+                    Condition::Whole { .. } => copied += self.size_of(&topology, &db, shard).await.documents,
+                    _ => {
+                        return Err(Refusal::unavailable(format!(
+                            "{db} {} is still being filled.",
+                            shard.range
+                        ))
+                        .into());
+                    }
                 }
-                Ok(Some(marker)) if !marker.filling => {
-                    copied += cluster.size_of(&topology, &db, shard).await.documents
-                }
-                Ok(_) => {
-                    return Err(
-                        Refusal::unavailable(format!("{db} {} is still being filled.", shard.range)).into()
-                    );
-                }
-                Err(fault) => return Err(fault),
             }
+            self.report(&job.id, |progress| progress.copied = copied);
         }
-        cluster.progress.lock().entry(job.id.clone()).or_default().copied = copied;
-    }
-    match lost.is_empty() {
-        true => Ok(()),
-        false => {
-            Err(Refusal::new(410, "gone", format!("These shards had no other copy: {}.", lost.join(", ")))
-                .into())
+        match lost.is_empty() {
+            true => Ok(()),
+            false => Err(Refusal::new(
+                410,
+                "gone",
+                format!("These shards had no other copy: {}.", lost.join(", ")),
+            )
+            .into()),
         }
     }
-}
 
-async fn finish(cluster: &Cluster, job: &Job, state: State) -> Result<(), Fault> {
-    // A database may have been given a layout on the node since the job was planned.
-    let map = cluster.topology().map.clone();
-    let leaving = job.goal.remove.as_ref().filter(|_| state == State::Done);
-    if let Some((db, _)) = leaving.and_then(|node| map.databases.iter().find(|(_, layout)| layout.uses(node)))
-    {
-        return Err(Refusal::bad_request(format!(
-            "{db} has been put on the node meanwhile. Drain it again."
-        ))
-        .into());
-    }
-    for db in DbName::SYSTEM.iter().filter(|_| leaving.is_some()).filter_map(|db| DbName::new(db).ok()) {
-        cluster.heal(&db).await;
-    }
-    // Whoever sees the job as over may rely on its last map being everywhere.
-    cluster.acknowledged(map.version).await?;
-    let end = |job: &mut Job, map: &mut Map| {
-        if job.goal.default.is_some() {
-            map.upcoming = None;
+    async fn finish(&self, job: &Job, state: State) -> Result<(), Fault> {
+        // A database may have been given a layout on the node since the job was planned.
+        let map = self.catalogue.nodes.topology().map.clone();
+        let leaving = job.goal.remove.as_ref().filter(|_| state == State::Done);
+        if let Some((db, _)) =
+            leaving.and_then(|node| map.databases.iter().find(|(_, layout)| layout.uses(node)))
+        {
+            return Err(Refusal::bad_request(format!(
+                "{db} has been put on the node meanwhile. Drain it again."
+            ))
+            .into());
         }
-        leaving.and_then(|node| map.nodes.remove(node));
-        (job.state, job.goal) = (state, Goal::default());
-        let default = &map.default;
-        let busy: Vec<DbName> = Job::all(map).into_iter().filter_map(|job| Some(job.step?.db)).collect();
-        map.databases.retain(|db, layout| layout != default || busy.contains(db) || map.upcoming.is_some());
-    };
-    amend(cluster, job, end).await.map(drop)
+        if leaving.is_some() {
+            for db in DbName::SYSTEM.iter().filter_map(|db| DbName::new(db).ok()) {
+                self.repair.heal(&db).await;
+            }
+            // The other nodes must have every record before they alone make the majority.
+            self.catalogue.spread_all().await;
+        }
+        // Whoever sees the job as over may rely on its last map being everywhere.
+        self.acknowledged().await?;
+        let end = |job: &mut Job, map: &mut Map| {
+            if job.goal.default.is_some() {
+                map.upcoming = None;
+            }
+            leaving.and_then(|node| map.nodes.remove(node));
+            (job.state, job.goal) = (state, Goal::default());
+            let (default, busy) = (&map.default, steps(map));
+            map.databases.retain(|db, layout| {
+                layout != default || busy.iter().any(|step| step.db == *db) || map.upcoming.is_some()
+            });
+        };
+        self.amend(job, end).await.map(drop)
+    }
 }

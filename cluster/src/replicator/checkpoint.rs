@@ -7,7 +7,7 @@ use serde_json::{Value, json};
 
 use super::Replication;
 use crate::Fault;
-use crate::client::Endpoint;
+use crate::couch::Endpoint;
 
 pub(super) struct Log {
     session_id: String,

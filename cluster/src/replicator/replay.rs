@@ -13,8 +13,8 @@ use serde_json::json;
 
 use super::hex_md5;
 use super::transfer::{Link, Rejected, Revision, store};
-use crate::client::DESIGN_DOCS;
-use crate::copy::Leaf;
+use crate::couch::DESIGN_DOCS;
+use crate::protocol::leaf::Leaf;
 use crate::{Fault, json};
 
 /// The most edits that are replayed for one revision.

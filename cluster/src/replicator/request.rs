@@ -10,7 +10,7 @@ use serde::{Deserialize, Deserializer, de};
 use serde_json::{Value, json};
 
 use super::{Filter, Replication, Tuning, digest};
-use crate::client::{Endpoint, Http, TlsOptions, basic_login};
+use crate::couch::{Endpoint, Http, TlsOptions, basic_login};
 
 #[derive(Debug, Clone, Deserialize)]
 #[serde(untagged, expecting = "a URL, or an object with a \"url\"")]
@@ -94,7 +94,7 @@ impl Request {
         let filter = self.to_filter()?;
         let names = [&self.source, &self.target].map(|end| match end {
             End::Url(url) | End::Object { url, .. } => {
-                crate::client::split_login(url).map_or(url.clone(), |(url, _)| url)
+                crate::couch::split_login(url).map_or(url.clone(), |(url, _)| url)
             }
         });
         // Stored checkpoints are found by this id, so what goes into it must never change.

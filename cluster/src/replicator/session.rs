@@ -10,7 +10,7 @@ use tokio::time::Instant;
 use super::checkpoint::Log;
 use super::{Change, Page, Rejected, Replication, transfer};
 use crate::Fault;
-use crate::client::Kind;
+use crate::couch::Kind;
 
 /// The most refused documents that a replication keeps the details of.
 const MAX_REJECTED: usize = 100;

@@ -12,7 +12,7 @@ use serde::{Deserialize, Serialize};
 use serde_json::json;
 use tokio::sync::Semaphore;
 
-use crate::client::{Endpoint, Kind, Response};
+use crate::couch::{Endpoint, Kind, Response};
 use crate::{Fault, json};
 
 /// About how much is sent in one `_bulk_docs`.
@@ -84,7 +84,7 @@ pub async fn fetch<'a>(
     Ok(Fetching(call.timeout(timeout).rows().await?))
 }
 
-pub struct Fetching(crate::client::RowReader);
+pub struct Fetching(crate::couch::RowReader);
 
 impl Fetching {
     /// The next few megabytes of revisions. It is empty at the end.

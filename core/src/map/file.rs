@@ -13,7 +13,9 @@ use super::check::check_shard_count;
 use super::{Layout, Map, MapError, Node, NodeUrl, Quorum, Shard, Template, text};
 use crate::{DbName, NodeId, Range, hash};
 
-const FORMAT: u64 = 1;
+/// Format 2 adds `basis`. It also says that the nodes have a catalogue, which a sidecar that reads
+/// only format 1 would not keep.
+const FORMAT: u64 = 2;
 
 /// The keys that tell the formats apart.
 #[derive(Deserialize)]
@@ -34,6 +36,8 @@ struct Lounge {
 struct Full {
     format: u64,
     version: u64,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    basis: Option<u64>,
     #[serde(default)]
     uuid: Option<String>,
     #[serde(deserialize_with = "without_duplicates")]
@@ -62,9 +66,11 @@ impl Map {
         }
         match read(&json)? {
             Outline { format: None, shard_map: Some(_) } => from_lounge(read(&json)?),
-            Outline { format: Some(format), .. } if format == FORMAT => from_full(read(&json)?),
+            Outline { format: Some(format), .. } if format == 1 || format == FORMAT => {
+                from_full(read(&json)?)
+            }
             Outline { format: Some(format), .. } => {
-                let cause = format!("this Sectional reads format {FORMAT}, not {format}");
+                let cause = format!("this Sectional reads formats 1 and {FORMAT}, not {format}");
                 Err(MapError::new("format", cause))
             }
             Outline { .. } => {
@@ -76,11 +82,17 @@ impl Map {
         }
     }
 
+    /// Whether the uuid comes from the default layout, and so changes when that is edited by hand.
+    pub fn has_derived_uuid(&self) -> bool {
+        self.uuid == derived_uuid(&self.default.shards)
+    }
+
     /// The map in our own format, with a line for each node, shard, database and job.
     pub fn to_json(&self) -> String {
         let full = Full {
-            format: FORMAT,
+            format: if self.basis.is_some() { FORMAT } else { 1 },
             version: self.version,
+            basis: self.basis,
             uuid: Some(self.uuid.clone()),
             nodes: self.nodes.clone(),
             r: Some(self.r),
@@ -183,6 +195,7 @@ fn from_full(mut file: Full) -> Result<Map, MapError> {
     let map = Map::new(uuid, file.nodes, Layout::new(file.shards))?;
     let map = Map {
         version: file.version,
+        basis: file.basis.or((file.format == FORMAT).then_some(0)),
         r: file.r.unwrap_or(map.r),
         w: file.w.unwrap_or(map.w),
         shard_name: file.shard_name,

@@ -142,6 +142,7 @@ impl Bulk<'_> {
     async fn check_whole(&self, groups: &[(&Shard, Vec<usize>)]) -> Result<(), Refusal> {
         let (caller, topology) = (&self.request.caller, &self.pass.topology);
         for (shard, _) in groups {
+            caller.cluster().ready(topology, self.db, shard).await?;
             if caller
                 .cluster()
                 .ranked(topology, self.db, shard, &caller.headers)

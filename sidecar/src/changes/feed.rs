@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use futures_util::future::{join_all, select_all};
-use sectional_cluster::client::RowReader;
+use sectional_cluster::client::{Fence, RowReader};
 use sectional_cluster::copy::Copy;
 use sectional_cluster::lineage::{CopyId, Lineage};
 use sectional_cluster::{Fault, Position, Rank, Topology, json};
@@ -48,6 +48,8 @@ struct Page {
 pub struct Feed {
     caller: Caller,
     db: DbName,
+    /// Holds until the database that the feed began with is deleted.
+    life: Fence,
     /// The parameters and the body that the nodes get as they are: filters, `style`, `include_docs`.
     query: Query,
     body: Option<Bytes>,
@@ -151,6 +153,7 @@ impl Feed {
         Feed {
             caller,
             db,
+            life: Fence::default(),
             query,
             body,
             descending,
@@ -165,6 +168,10 @@ impl Feed {
 
     /// Asks every shard, so that what is wrong with the request shows before the reply begins.
     pub async fn start(&mut self, since: Option<Token>, limit: Option<u64>) -> Result<(), Refusal> {
+        let (cluster, topology) = (self.caller.cluster(), self.caller.cluster().topology());
+        self.life =
+            cluster.ready(&topology, &self.db, &topology.map.layout(&self.db).shards[0]).await?.life();
+        drop(topology);
         let since = match since.filter(|_| !self.descending) {
             Some(token) => token,
             None => {
@@ -216,6 +223,7 @@ impl Feed {
             return Some(copy.node.clone());
         }
         let wanted = track.segments.first().filter(|_| shard.copies.len() > 1)?.copy;
+        self.caller.cluster().ready(topology, &self.db, shard).await.ok()?;
         let ranked = self.caller.cluster().ranked(topology, &self.db, shard, &self.caller.headers);
         for (_, copy) in ranked.into_iter().filter(|(rank, _)| *rank == Rank::Current) {
             if self.caller.cluster().copy_id(&copy).await == Ok(wanted) {
@@ -282,10 +290,7 @@ impl Feed {
         let opened = join_all(due.iter().map(|index| self.open(topology, *index, limit))).await;
         self.turn = None;
         let opened = match fanout::gather(due.iter().map(|index| self.tracks[*index].range), opened) {
-            // A database is deleted one copy after another.
-            Err(_) if self.tracks[0].copy.is_some() && self.is_being_deleted(topology).await => {
-                return Err(Refusal::no_database());
-            }
+            _ if !self.life.holds() => return Err(Refusal::no_database()),
             other => other?,
         };
         for (copy, id, segments, page) in opened {
@@ -295,11 +300,6 @@ impl Feed {
             self.pages.push_back(page);
         }
         Ok(())
-    }
-
-    async fn is_being_deleted(&self, topology: &Topology) -> bool {
-        drop(self.caller.cluster().lock_db(&self.db).await);
-        self.caller.require_member(topology, &self.db).await == Err(Refusal::no_database())
     }
 
     /// The next row as its node wrote it. `None` means that there is none for now.

@@ -85,8 +85,8 @@ pub async fn of(caller: &Caller, topology: &Topology, db: &DbName) -> Result<Val
     }
     info["db_name"] = db.as_str().into();
     info["update_seq"] = Token(ends).to_string().into();
-    // Replicators start over when this changes, and it would change with every failover.
-    info["instance_start_time"] = "0".into();
+    // Replicators start over when this changes, and a copy's own would change with every failover.
+    info["instance_start_time"] = caller.cluster().database(db).start_time().into();
     info["cluster"] =
         json!({ "q": layout.shards.len(), "n": n, "w": topology.map.w.of(n), "r": topology.map.r.of(n) });
     if info.get("purge_seq").is_some() {

@@ -92,7 +92,7 @@ async fn bring_home(request: &Request, pass: &Pass, ran_on: Copy, id: &str) -> R
         if !follows && there.iter().any(|(old, _)| old.live) {
             return Err(Refusal::new(409, "conflict", "Document update conflict.").into());
         }
-        copy_document(source, &copy.at, id).await
+        pass.history.clone().on(&copy.at.server).around(copy_document(source, &copy.at, id)).await
     };
     let brought = request.caller.ask_shard(&pass.topology, &ran_on.db, home, &bring).await;
     let revs: Vec<String> = made.iter().map(|(leaf, _)| leaf.rev()).collect();

@@ -1,7 +1,11 @@
 //! Keeping `_local` documents, which replication leaves out, on every copy of their shard.
 
+use std::collections::BTreeSet;
+use std::sync::Arc;
+
 use futures_util::FutureExt;
-use sectional_cluster::Rank;
+use parking_lot::Mutex;
+use sectional_cluster::copy::Copy;
 use sectional_cluster::ledger::Action;
 use sectional_core::Refusal;
 
@@ -12,28 +16,25 @@ pub async fn spread(spread: &Spread<'_>, id: &str) -> Result<Copies, Refusal> {
     let (first, topology) = (spread.first, &spread.pass.topology);
     let shard = topology.map.layout(&first.db).home(id);
     let stored = if shard.copies.len() > 1 { first.at.find(id).await? } else { None };
-    let cluster = spread.caller.cluster();
-    let deletion = Action::DeleteLocal { id: id.into() };
-    let mut away = topology.copies(&first.db, shard, &spread.caller.headers);
-    away.retain(|copy| stored.is_none() && copy.node != first.node && cluster.rank(copy) >= Rank::Down);
-    // Healing fills in what a copy lacks, but would take a deleted document for one that the others lack.
-    if !away.is_empty() {
-        cluster.owe(&first.db, deletion.clone(), &away).await;
-    }
-    let apply = |copy: sectional_cluster::copy::Copy| {
-        let (id, stored, cluster, deletion) =
-            (id.to_string(), stored.clone(), cluster.clone(), deletion.clone());
+    let reached = Arc::new(Mutex::new(BTreeSet::from([first.node.clone()])));
+    let apply = |copy: Copy| {
+        let (id, stored, reached) = (id.to_string(), stored.clone(), reached.clone());
         async move {
-            let Some(doc) = stored else {
-                let removed = copy.at.remove(&id).await;
-                if removed.is_err() {
-                    cluster.owe(&copy.db, deletion, std::slice::from_ref(&copy)).await;
-                }
-                return removed;
-            };
-            copy.put_local(&id, &doc).await
+            match stored {
+                Some(doc) => copy.put_local(&id, &doc).await?,
+                None => copy.at.remove(&id).await?,
+            }
+            reached.lock().insert(copy.node);
+            Ok(())
         }
         .boxed()
     };
-    spread.each_copy(apply).await
+    let copies = spread.each_copy(apply).await?;
+    let mut missed = topology.copies(&first.db, shard, &spread.caller.headers);
+    missed.retain(|copy| !reached.lock().contains(&copy.node));
+    // A sync fills in what a copy lacks, and would take a deleted document for one that the others lack.
+    if stored.is_none() && !missed.is_empty() {
+        spread.caller.cluster().owe(&first.db, Action::DeleteLocal { id: id.into() }, &missed).await;
+    }
+    Ok(copies)
 }

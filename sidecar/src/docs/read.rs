@@ -11,6 +11,7 @@ use sectional_cluster::{Rank, Topology, Urgency, json};
 use sectional_core::{DbName, DocId, Refusal, Shard, uri};
 use tokio::time::{Instant, timeout_at};
 
+use super::history;
 use super::spread::Copies;
 use crate::fanout::{self, Candidates};
 use crate::quorum::{self, Heard, ReadVerdict, Waited};
@@ -76,7 +77,41 @@ pub async fn get(request: Request, db: DbName, id: DocId, attachment: Option<Str
     let ask = |copy: Copy| {
         fanout::send(copy.at.call(request.method.clone(), &tail).headers(request.pick(&HEADERS)))
     };
-    Ok(copies.report(caller, "read", reply::relay(candidates.ask(ask).await?.1)))
+    let (copy, mut response) = candidates.ask(&ask).await?;
+    let (cluster, n) = (caller.cluster(), shard.copies.len());
+    let database = cluster.database(&db);
+    let is_doubtful = database.is_recorded() && !db.is_system() && cluster.rank(&copy) != Rank::Current;
+    if response.status == 404 && is_doubtful && !quorum::absence_is_proven(copies.got, n) {
+        let votes = Box::pin(vote(caller, &topology, &db, shard, &id, n / 2 + 1)).await?;
+        let newest = |(_, leaves): &&(Copy, Leaves)| leaves.iter().map(|(leaf, _)| leaf.generation).max();
+        match votes
+            .iter()
+            .max_by_key(newest)
+            .filter(|(other, leaves)| other.node != copy.node && !leaves.is_empty())
+        {
+            Some((other, _)) => {
+                response =
+                    Candidates::of(caller, &topology, &db, shard).prefer(&other.node).ask(&ask).await?.1
+            }
+            None if quorum::absence_is_proven(votes.len(), n) => {}
+            None => return Err(Refusal::unreachable(shard.range)),
+        }
+    }
+    let is_json =
+        !response.headers.get("content-type").is_some_and(|kind| kind.as_bytes().starts_with(b"multipart/"));
+    let shows_history = response.status == 200
+        && is_json
+        && attachment.is_none()
+        && request.method == Method::GET
+        && history::is_shown(&query);
+    if let Some(limit) = database.short_history().filter(|_| shows_history) {
+        let mut whole = response.read().await?;
+        caller.memory.grow(2 * whole.body.len())?;
+        whole.body = [history::shortened(&whole.body, limit).trim_ascii_end(), b"\n"].concat().into();
+        whole.headers.remove("content-length");
+        return Ok(copies.report(caller, "read", reply::relay_whole(whole)));
+    }
+    Ok(copies.report(caller, "read", reply::relay(response)))
 }
 
 /// The leaves of the copies that answer in time. It is empty if none does, and the caller's own
@@ -89,11 +124,18 @@ async fn vote(
     id: &str,
     wanted: usize,
 ) -> Result<Vec<(Copy, Leaves)>, Refusal> {
-    let mut ranked = caller.cluster().ranked(topology, db, shard, &caller.headers);
-    ranked.retain(|(rank, _)| *rank < Rank::Down);
+    let cluster = caller.cluster();
+    let life = &cluster.ready(topology, db, shard).await?.life();
+    let mut ranked: Vec<_> = topology
+        .copies(db, shard, &caller.headers)
+        .into_iter()
+        .map(|copy| (cluster.rank(&copy), copy))
+        .collect();
+    ranked.retain(|(rank, _)| *rank != Rank::Down);
+    ranked.sort_by_key(|(rank, _)| *rank);
     let ask = |at: usize| {
         let copy = &ranked[at].1;
-        async move { (at, copy.leaves(id).await) }
+        async move { (at, async { cluster.vouch(copy, life.clone()).await?.around(copy.leaves(id)).await }.await) }
     };
     let (mut heard, mut votes, mut asked) =
         (vec![Heard::Nothing; ranked.len()], Vec::new(), wanted.min(ranked.len()));
@@ -133,20 +175,30 @@ async fn vote(
 fn repair(caller: &Caller, topology: &Topology, db: &DbName, shard: &Shard, id: &DocId) {
     let (cluster, id) = (caller.cluster().clone(), id.clone());
     cluster.metrics.read_repairs.inc();
-    let copies: Vec<Copy> =
-        cluster.ranked(topology, db, shard, &cluster.login).into_iter().map(|(_, copy)| copy).collect();
+    let history = cluster.database(db).history();
+    let ranked = cluster.ranked(topology, db, shard, &cluster.login).into_iter();
+    let copies: Vec<Copy> = ranked.filter(|(rank, _)| *rank < Rank::Down).map(|(_, copy)| copy).collect();
+    // A proxy without a lease is not waited for by a purge, and could carry its documents back.
+    if cluster.require_lease().is_err() {
+        return;
+    }
     tokio::spawn(async move {
         let Some((hub, spokes)) = copies.split_first() else { return };
         let pairs: Vec<_> =
             spokes.iter().map(|spoke| (spoke, hub)).chain(spokes.iter().map(|spoke| (hub, spoke))).collect();
         for (from, to) in pairs {
-            let mended = match id.is_local() {
-                true => from.copy_local_to(to, &id, false).await.is_ok(),
-                false => {
-                    copy_document(&from.at, &to.at, &id).await.is_ok_and(|copied| copied.rejected.is_empty())
+            let mend = async {
+                match id.is_local() {
+                    true => from.copy_local_to(to, &id, false).await.map(|()| true),
+                    false => {
+                        copy_document(&from.at, &to.at, &id).await.map(|copied| copied.rejected.is_empty())
+                    }
                 }
             };
-            if !mended {
+            let fenced = async {
+                cluster.vouch(to, cluster.vouch(from, history.clone()).await?).await?.around(mend).await
+            };
+            if fenced.await != Ok(true) {
                 cluster.touch(&hub.db, Urgency::Now);
             }
         }

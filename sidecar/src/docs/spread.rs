@@ -1,6 +1,6 @@
 //! Taking revisions that one copy has accepted to the others, and counting who has them.
 
-use std::collections::HashSet;
+use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -8,7 +8,7 @@ use futures_util::future::{BoxFuture, join_all};
 use futures_util::stream::FuturesUnordered;
 use futures_util::{FutureExt, StreamExt};
 
-use sectional_cluster::client::Endpoint;
+use sectional_cluster::client::{Endpoint, Fence};
 use sectional_cluster::copy::Copy;
 use sectional_cluster::replicator::transfer::{self, Link, Rejected, Revision, Wanted};
 use sectional_cluster::{Fault, Pass, Rank, Urgency, json};
@@ -116,7 +116,28 @@ impl Spread<'_> {
         self.send(accepted).await
     }
 
-    async fn send(&self, accepted: Vec<Accepted>) -> Result<Copies, Refusal> {
+    async fn send(&self, mut accepted: Vec<Accepted>) -> Result<Copies, Refusal> {
+        let (cluster, mut history) = (self.caller.cluster(), self.pass.history.clone());
+        let names: Vec<_> = accepted
+            .iter()
+            .map(|doc| Accepted { id: doc.id.clone(), rev: doc.rev.clone(), known: None })
+            .collect();
+        let mut tries = 0;
+        loop {
+            let copies = self.send_within(&history, accepted).await;
+            tries += 1;
+            if copies.got >= copies.wanted || history.holds() || tries == 3 {
+                return self.finish(copies).await;
+            }
+            // A purge has come between. What the first copy still has once it is purged may go on.
+            (history, accepted) = (cluster.database(&self.first.db).history(), names.clone());
+            if !self.pass.life.holds() || cluster.vouch(self.first, history.clone()).await.is_err() {
+                return self.finish(copies).await;
+            }
+        }
+    }
+
+    async fn send_within(&self, history: &Fence, accepted: Vec<Accepted>) -> Copies {
         let layout = self.pass.topology.map.layout(&self.first.db);
         let designs: Vec<Accepted> =
             accepted.iter().filter(|doc| doc.id.starts_with("_design/")).cloned().collect();
@@ -136,7 +157,9 @@ impl Spread<'_> {
             };
             let waits: Vec<_> = shards
                 .into_iter()
-                .map(|shard| self.to_shard(shard.clone(), everywhere, deliver.clone(), heavy.clone()))
+                .map(|shard| {
+                    self.to_shard(shard.clone(), everywhere, history, deliver.clone(), heavy.clone())
+                })
                 .collect();
             join_all(waits)
         };
@@ -144,7 +167,7 @@ impl Spread<'_> {
             layout.shards.iter().partition(|shard| shard.range == self.first.range);
         let others = if designs.is_empty() { Vec::new() } else { others };
         let (own, others) = tokio::join!(to_shards(accepted, own), to_shards(designs, others));
-        self.finish(own.into_iter().chain(others)).await
+        Copies::worst(own.into_iter().chain(others)).unwrap_or(Copies { got: 1, wanted: 1 })
     }
 
     /// Does something to the other copies of the shard that replication would not do.
@@ -154,11 +177,10 @@ impl Spread<'_> {
     ) -> Result<Copies, Refusal> {
         let layout = self.pass.topology.map.layout(&self.first.db);
         let shard = layout.shards[layout.index_of(self.first.range.begin())].clone();
-        self.finish([self.to_shard(shard, true, |copy, _| apply(copy), || false).await]).await
+        self.finish(self.to_shard(shard, true, &self.pass.life, |copy, _| apply(copy), || false).await).await
     }
 
-    async fn finish(&self, counts: impl IntoIterator<Item = Copies>) -> Result<Copies, Refusal> {
-        let worst = Copies::worst(counts).unwrap_or(Copies { got: 1, wanted: 1 });
+    async fn finish(&self, worst: Copies) -> Result<Copies, Refusal> {
         self.caller.cluster().touch(&self.first.db, Urgency::WhenQuiet);
         self.caller.cluster().check_not_stranded(self.first).await?;
         Ok(worst)
@@ -170,6 +192,7 @@ impl Spread<'_> {
         &self,
         shard: Shard,
         everywhere: bool,
+        fence: &Fence,
         deliver: impl Fn(Copy, bool) -> BoxFuture<'static, Result<(), Fault>>,
         heavy: impl Fn() -> bool,
     ) -> Copies {
@@ -178,7 +201,7 @@ impl Spread<'_> {
         let ranks: Vec<Rank> = copies.iter().map(|copy| cluster.rank(copy)).collect();
         let at_first = |(copy, rank): (&Copy, &Rank)| match rank {
             _ if copy.node == self.first.node && copy.range == self.first.range => Heard::Yes,
-            Rank::Down | Rank::Barred => Heard::No,
+            Rank::Down => Heard::No,
             _ => Heard::Nothing,
         };
         let current: Vec<bool> = ranks.iter().map(|rank| *rank == Rank::Current).collect();
@@ -197,8 +220,10 @@ impl Spread<'_> {
                     let delivery =
                         deliver(copy.clone(), tally.next_in_line[at] || shard.phase != Phase::Steady);
                     let (cluster, copy, pass) = (cluster.clone(), copy.clone(), self.pass.clone());
+                    let fence = fence.clone();
                     deliveries.push(tokio::spawn(async move {
-                        let outcome = delivery.await;
+                        let outcome =
+                            async { cluster.vouch(&copy, fence).await?.around(delivery).await }.await;
                         drop(pass);
                         if let Err(fault) = &outcome {
                             tracing::debug!(node = %copy.node, %fault, "a copy missed a write");
@@ -248,7 +273,7 @@ impl Spread<'_> {
 /// The accepted revisions with their whole history. With only its parent, a revision would
 /// become a false conflict on a copy that lags.
 async fn fetch(caller: Caller, first: Copy, accepted: Vec<Accepted>) -> Result<Arc<Vec<Revision>>, Fault> {
-    let (mut docs, mut unknown) = (Vec::new(), HashSet::new());
+    let (mut docs, mut unknown) = (Vec::new(), BTreeSet::new());
     for Accepted { id, rev, known } in accepted {
         match known {
             Some(known) => docs.push(known),
@@ -284,8 +309,11 @@ async fn fetch(caller: Caller, first: Copy, accepted: Vec<Accepted>) -> Result<A
         .await?;
     docs.extend(batch.iter().filter(|doc| unknown.remove(&(doc.id(), doc.rev()))).cloned());
     // What is left has been superseded and compacted away, so its successor stands in for it.
-    for (id, _) in unknown {
+    for (id, rev) in unknown {
         let leaves = first.leaves(&id).await?;
+        if !leaves.iter().any(|(leaf, _)| leaf.includes(&rev) || leaf.generation > leaf.hashes.len() as u64) {
+            return Err(Fault::Lost("the first copy no longer has the revision".into()));
+        }
         docs.extend(leaves.into_iter().map(|(_, doc)| Revision(doc)));
     }
     Ok(Arc::new(docs))

@@ -7,10 +7,10 @@ use bytes::Bytes;
 use futures_util::{StreamExt, TryStreamExt, stream};
 use http_body_util::{BodyExt, StreamBody};
 use hyper::Method;
-use hyper::body::{Body as _, Frame, Incoming};
+use hyper::body::{Body as _, Frame};
 use hyper::header::{CONTENT_ENCODING, HeaderValue};
 use sectional_cluster::Fault;
-use sectional_cluster::client::Body;
+use sectional_cluster::client::{Body, ReplyBody};
 use sectional_core::Refusal;
 
 use super::Request;
@@ -32,10 +32,10 @@ pub enum Payload {
 }
 
 /// What has yet to be read of a client's body.
-pub struct Unread(Option<Incoming>);
+pub struct Unread(Option<ReplyBody>);
 
 impl Unread {
-    pub fn new(body: Incoming) -> Unread {
+    pub fn new(body: ReplyBody) -> Unread {
         Unread(Some(body))
     }
 

@@ -1,0 +1,24 @@
+//! The catalogue: one record for each database name, kept on every node, and the newest wins.
+//!
+//! It says what should exist. Copies are compared with it, and brought to agree.
+
+mod adopt;
+mod book;
+mod entry;
+mod follow;
+mod handle;
+mod identity;
+mod ledger;
+mod mirror;
+mod recover;
+mod turn;
+
+pub(crate) use book::Run;
+pub(crate) use entry::cluster_of;
+pub(crate) use follow::start;
+pub(crate) use handle::Catalogue;
+pub(crate) use identity::AdmitError;
+pub use ledger::Action;
+pub(crate) use mirror::View;
+pub use recover::{RecoverError, Recovered, recover};
+pub(crate) use turn::Turn;

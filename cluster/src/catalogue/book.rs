@@ -1,0 +1,339 @@
+//! One node's copy of the catalogue: reading what is new in it, and giving it what it lacks.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+use hyper::HeaderMap;
+use parking_lot::{Mutex, RwLock};
+use sectional_core::{NodeId, Refusal};
+use serde_json::{Value, json};
+use tokio::time::{Instant, timeout};
+
+use super::entry::{Entry, Order, database_name};
+use super::identity::{self, AdmitError};
+use super::ledger::Debt;
+use super::mirror::Mirror;
+use crate::couch::{Endpoint, Fence, Health, Presence, Server};
+use crate::replicator::seq_param;
+use crate::topology::Topology;
+use crate::{Fault, Position, json};
+
+const DEADLINE: Duration = Duration::from_secs(60);
+const CALL_TIMEOUT: Duration = Duration::from_secs(10);
+/// About how much is sent in one request.
+const BATCH_BYTES: usize = 256 << 10;
+
+/// What is known of a node since it was last away.
+#[derive(Debug, Clone)]
+pub(crate) struct Run {
+    pub presence: Presence,
+    /// Changes whenever the server is started, if it can tell.
+    pub boot: Option<String>,
+    /// The documents that it had written since then, when it was first heard.
+    pub writes: u64,
+}
+
+#[derive(Default)]
+struct Page {
+    run: Option<Run>,
+    /// The database's `instance_start_time` and `update_seq` when it was last read.
+    read_to: Option<(Value, Value)>,
+    /// The order and the revision of each entry that the node has.
+    held: BTreeMap<String, (Order, String)>,
+    /// The mirror's generation when the node last lacked nothing.
+    full_at: Option<u64>,
+    /// When the last reading began, whose it was, and how it ended.
+    last: Option<(Instant, Arc<HeaderMap>, Result<(), Fault>)>,
+}
+
+pub(super) struct Book {
+    pub node: NodeId,
+    pub server: Arc<Server>,
+    name: String,
+    mirror: Arc<RwLock<Mirror>>,
+    /// Readings and writings take turns.
+    busy: tokio::sync::Mutex<()>,
+    page: Mutex<Page>,
+}
+
+impl Book {
+    pub fn new(node: &NodeId, server: &Arc<Server>, uuid: &str, mirror: &Arc<RwLock<Mirror>>) -> Book {
+        let (node, server, mirror) = (node.clone(), server.clone(), mirror.clone());
+        Book {
+            node,
+            server,
+            name: database_name(uuid),
+            mirror,
+            busy: Default::default(),
+            page: Mutex::default(),
+        }
+    }
+
+    fn presence(&self) -> Option<Presence> {
+        self.server.health.as_ref().map(Health::presence)
+    }
+
+    fn at(&self, headers: &Arc<HeaderMap>, patient: bool) -> Endpoint {
+        Endpoint { patient, ..Endpoint::root(self.server.clone(), headers.clone()).database(&self.name) }
+    }
+
+    /// It is `None` until the node has been admitted, and again after each absence.
+    pub fn run(&self) -> Option<Run> {
+        self.page.lock().run.clone().filter(|run| Some(run.presence) == self.presence())
+    }
+
+    pub fn is_blank(&self) -> bool {
+        self.page.lock().held.is_empty()
+    }
+
+    pub fn has(&self, entry: &Entry) -> bool {
+        self.run().is_some()
+            && self.page.lock().held.get(&entry.key()).is_some_and(|(order, _)| *order == entry.order())
+    }
+
+    pub fn lacks_something(&self) -> bool {
+        let generation = self.mirror.read().generation;
+        self.run().is_some() && self.page.lock().full_at != Some(generation) && self.busy.try_lock().is_ok()
+    }
+
+    /// Why the last reading failed.
+    pub fn fault(&self) -> Option<Fault> {
+        self.page.lock().last.as_ref()?.2.clone().err()
+    }
+
+    /// Takes what the node has into the mirror. Callers that wait together share one reading.
+    pub async fn read(
+        &self,
+        topology: &Topology,
+        headers: &Arc<HeaderMap>,
+        patient: bool,
+    ) -> Result<(), Fault> {
+        let asked = Instant::now();
+        let _busy = self.busy.lock().await;
+        if let Some((began, whose, outcome)) = &self.page.lock().last
+            && (*began > asked && Arc::ptr_eq(whose, headers) && (outcome.is_ok() || !patient))
+        {
+            return outcome.clone();
+        }
+        let patient = patient || self.server.health.as_ref().is_some_and(Health::is_only_unfit);
+        let (began, at) = (Instant::now(), self.at(headers, patient));
+        let reading = async {
+            for _ in 0..3 {
+                let fence = Fence::default().on(&self.server);
+                let outcome = fence.around(self.read_once(topology, &at)).await;
+                if fence.holds() || outcome.as_ref().is_err_and(|fault| *fault != Fence::broken()) {
+                    return outcome;
+                }
+            }
+            Err(Fence::broken())
+        };
+        let outcome = timeout(DEADLINE, reading).await.unwrap_or(Err(Fault::Timeout));
+        self.page.lock().last = Some((began, headers.clone(), outcome.clone()));
+        outcome
+    }
+
+    async fn read_once(&self, topology: &Topology, at: &Endpoint) -> Result<(), Fault> {
+        let (Some(health), None) = (&self.server.health, self.run()) else {
+            return self.read_changes(at).await;
+        };
+        let presence = health.presence();
+        *self.page.lock() = Page::default();
+        let (boot, writes) = boot_of(at).await?;
+        let unfit = match identity::admit(topology, &self.node, at).await {
+            Err(AdmitError::Fault(fault)) => return Err(fault),
+            Err(AdmitError::Unfit(why)) => Some(why),
+            Ok(()) => None,
+        };
+        let is_news = health.set_unfit(unfit.clone());
+        if let Some(why) = unfit {
+            if is_news {
+                tracing::error!(node = %self.node, %why, "a node is not used");
+            }
+            return Err(Fault::Unreachable(why.to_string()));
+        }
+        self.read_changes(at).await?;
+        self.page.lock().run = Some(Run { presence, boot, writes });
+        Ok(())
+    }
+
+    async fn read_changes(&self, at: &Endpoint) -> Result<(), Fault> {
+        let before = self.page.lock().read_to.clone();
+        let now = match at.get("").timeout(CALL_TIMEOUT).parse::<Value>().await {
+            Err(fault) if fault.is_no_database() && before.is_some() => return Err(self.went_back()),
+            other => other.map(|mut info| {
+                (info["instance_start_time"].clone(), info.get_mut("update_seq").map(Value::take))
+            })?,
+        };
+        let now = (now.0, now.1.ok_or_else(|| Fault::garbage("a database's info has no update_seq"))?);
+        let number = |seq| Position::of(seq).number();
+        let since = match &before {
+            Some(before) if *before == now => return Ok(()),
+            Some((_, seq)) if number(seq) > number(&now.1) => return Err(self.went_back()),
+            Some((started, _)) if *started != now.0 && identity::is_couchdb(at) => {
+                return Err(self.went_back());
+            }
+            Some((_, seq)) => seq_param(seq),
+            None => "0".into(),
+        };
+        let mut rows = at
+            .get(&format!("/_changes?include_docs=true&since={since}"))
+            .timeout(CALL_TIMEOUT)
+            .rows()
+            .await?;
+        let (mut entries, mut debts) = (Vec::new(), Vec::new());
+        while rows.advance().await? {
+            let key = json::text_field(rows.row(), "id").unwrap_or_default().into_owned();
+            let doc = json::field(rows.row(), "doc").unwrap_or_default();
+            let rev = json::text_field(doc, "_rev").unwrap_or_default().into_owned();
+            debts.extend(
+                key.starts_with("db:").then(|| Debt::parse(doc)).flatten().map(|debt| (key.clone(), debt)),
+            );
+            entries.push((key, rev, Entry::parse(doc)?.map(Arc::new)));
+        }
+        // All at once, since the highest ticket stands for every earlier one.
+        let (mut mirror, mut page) = (self.mirror.write(), self.page.lock());
+        for (key, rev, entry) in entries {
+            let Some(entry) = entry else {
+                page.held.remove(&key);
+                continue;
+            };
+            page.held.insert(key, (entry.order(), rev));
+            mirror.absorb(entry, false);
+        }
+        for (key, debt) in debts {
+            mirror.changes.entry(debt.db().clone()).or_default();
+            mirror.ledger.merge(key, debt);
+        }
+        (page.read_to, page.full_at) = (Some(now), None);
+        Ok(())
+    }
+
+    /// The catalogue was deleted or restored while its node stayed up, and so may other databases have been.
+    fn went_back(&self) -> Fault {
+        tracing::warn!(node = %self.node, "a node's catalogue has gone back in time");
+        self.server.health.iter().for_each(Health::break_presence);
+        Fence::broken()
+    }
+
+    /// Gives the node all that the mirror has, and then `extra`. It fails if the node has a newer
+    /// entry in the place of one of those.
+    pub async fn write(&self, headers: &Arc<HeaderMap>, extra: &[Arc<Entry>]) -> Result<(), Fault> {
+        let _busy = self.busy.lock().await;
+        let (at, run) = (self.at(headers, false), self.run().ok_or_else(Fence::broken)?);
+        let writing = async {
+            for _ in 0..4 {
+                if self.write_once(&at, extra).await? {
+                    let is_stored = extra.iter().all(|entry| self.has(entry));
+                    return if is_stored {
+                        Ok(())
+                    } else {
+                        Err(Refusal::unavailable("Another proxy made a later change.").into())
+                    };
+                }
+                self.read_changes(&at).await?;
+            }
+            Err(Fault::Timeout)
+        };
+        let fenced = Fence::default().during(&self.server, run.presence).around(writing);
+        timeout(DEADLINE, fenced).await.unwrap_or(Err(Fault::Timeout))
+    }
+
+    /// Says whether no other writer got in the way.
+    async fn write_once(&self, at: &Endpoint, extra: &[Arc<Entry>]) -> Result<bool, Fault> {
+        let (generation, mut lacking, surplus) = {
+            let (mirror, page) = (self.mirror.read(), self.page.lock());
+            let lacks = |key: &String, entry: &Entry| {
+                page.held.get(key).is_none_or(|(order, _)| *order < entry.order())
+            };
+            let mut lacking: BTreeMap<String, Arc<Entry>> = BTreeMap::new();
+            lacking.extend(
+                mirror
+                    .entries
+                    .iter()
+                    .filter(|(key, entry)| lacks(key, entry))
+                    .map(|(key, entry)| (key.clone(), entry.clone())),
+            );
+            lacking.extend(
+                extra
+                    .iter()
+                    .map(|entry| (entry.key(), entry.clone()))
+                    .filter(|(key, entry)| lacks(key, entry)),
+            );
+            let is_surplus =
+                |key: &String, order: &Order| order.1 <= mirror.seen && !mirror.entries.contains_key(key);
+            let surplus = page
+                .held
+                .iter()
+                .filter(|(key, (order, _))| key.starts_with("purge:") && is_surplus(key, order));
+            let surplus: Vec<_> = surplus
+                .take(1000)
+                .map(|(key, (_, rev))| json!({ "_id": key, "_rev": rev, "_deleted": true }))
+                .collect();
+            (mirror.generation, Vec::from_iter(lacking.into_values()), surplus)
+        };
+        lacking.sort_by_key(|entry| entry.turn());
+        // The newest goes last and alone: a node that has it is taken to have all the others.
+        let (mut batch, mut bytes) = (Vec::new(), 0);
+        for (index, entry) in lacking.iter().enumerate() {
+            let mut doc = json!(**entry);
+            doc["_id"] = entry.key().into();
+            self.page
+                .lock()
+                .held
+                .get(&entry.key())
+                .into_iter()
+                .for_each(|(_, rev)| doc["_rev"] = rev.as_str().into());
+            let doc = doc.to_string();
+            bytes += doc.len();
+            batch.push((entry, doc));
+            if bytes >= BATCH_BYTES || index + 2 >= lacking.len() {
+                bytes = 0;
+                if !self.store(at, std::mem::take(&mut batch)).await? {
+                    return Ok(false);
+                }
+            }
+        }
+        if !surplus.is_empty() {
+            at.post("/_bulk_docs", json!({ "docs": surplus }).to_string())
+                .timeout(CALL_TIMEOUT)
+                .bytes()
+                .await?;
+            self.read_changes(at).await?;
+        }
+        self.page.lock().full_at = Some(generation);
+        Ok(true)
+    }
+
+    async fn store(&self, at: &Endpoint, batch: Vec<(&Arc<Entry>, String)>) -> Result<bool, Fault> {
+        let body = json::join("{\"docs\":[", batch.iter().map(|(_, doc)| doc), "]}");
+        let rows: Vec<Value> = at.post("/_bulk_docs", body).timeout(CALL_TIMEOUT).parse().await?;
+        let stored = rows.iter().filter(|row| row.get("error").is_none());
+        let revs: BTreeMap<&str, &str> =
+            stored.filter_map(|row| row["id"].as_str().zip(row["rev"].as_str())).collect();
+        for (entry, _) in &batch {
+            let (key, held) = (entry.key(), &mut self.page.lock().held);
+            held.extend(revs.get(key.as_str()).map(|rev| (key.clone(), (entry.order(), rev.to_string()))));
+        }
+        Ok(revs.len() == batch.len())
+    }
+}
+
+/// What tells one run of a CouchDB server from another, and how many documents it has written in this one.
+async fn boot_of(book: &Endpoint) -> Result<(Option<String>, u64), Fault> {
+    if !identity::is_couchdb(book) {
+        return Ok((None, u64::MAX));
+    }
+    let root = Endpoint { path: "/_node/_local".into(), ..book.clone() };
+    let ask = async |path: &str| match root.get(path).timeout(CALL_TIMEOUT).parse::<Value>().await {
+        Err(fault) if matches!(fault.status(), Some(400 | 404 | 501)) => Ok(Value::Null),
+        other => other,
+    };
+    // The server opens its list of nodes when it starts, and keeps it open.
+    let (nodes, writes) =
+        tokio::try_join!(ask("/_nodes"), ask("/_stats/couchdb/document_writes?flush=true"))?;
+    Ok((
+        nodes["instance_start_time"].as_str().map(String::from),
+        writes["value"].as_u64().unwrap_or(u64::MAX),
+    ))
+}

@@ -1,0 +1,128 @@
+//! The documents of the catalogue, as each node stores them.
+
+use std::io::{Read, Write};
+
+use base64::Engine;
+use base64::prelude::BASE64_STANDARD;
+use flate2::Compression;
+use sectional_core::{DbName, Map, Refusal};
+use serde::{Deserialize, Serialize};
+
+use crate::protocol::purge::Purge;
+use crate::protocol::record::{Record, Ticket};
+use crate::{Fault, json};
+
+/// Format 1 is that of the ledger, whose documents are in the same database.
+pub(super) const FORMAT: u64 = 2;
+pub(super) const MAP_KEY: &str = "map";
+pub(super) const SURVEY_KEY: &str = "survey";
+const PREFIX: &str = "sectional_";
+const MAX_MAP: u64 = 256 << 20;
+
+/// The name of a cluster's catalogue on its nodes.
+pub(super) fn database_name(uuid: &str) -> String {
+    format!("{PREFIX}{uuid}")
+}
+
+/// The uuid of the cluster whose catalogue has this name.
+pub(crate) fn cluster_of(name: &str) -> Option<&str> {
+    name.strip_prefix(PREFIX)
+        .filter(|uuid| uuid.len() == 32 && uuid.bytes().all(|byte| byte.is_ascii_hexdigit()))
+}
+
+/// Of two entries with one key, the one with the higher order wins.
+pub(super) type Order = (u64, Ticket, u32);
+
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub(super) struct Entry {
+    format: u64,
+    /// For the map, it only counts how often one version has been recorded.
+    pub ticket: Ticket,
+    /// Settles a tie between proxies that share no store.
+    draw: u32,
+    pub body: Body,
+}
+
+#[derive(Debug, Clone, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub(super) enum Body {
+    Record {
+        db: DbName,
+        record: Box<Record>,
+    },
+    Purge {
+        db: DbName,
+        purge: Purge,
+    },
+    /// The whole map, deflated and in base64, since a node limits the size of a document.
+    Map {
+        version: u64,
+        packed: String,
+    },
+    /// Every database that is older than the catalogue has a record.
+    Survey {},
+}
+
+pub(super) fn record_key(db: &DbName) -> String {
+    format!("record:{db}")
+}
+
+pub(super) fn purge_key(db: &DbName, ticket: Ticket) -> String {
+    format!("purge:{db}:{ticket:020}")
+}
+
+impl Entry {
+    pub fn new(ticket: Ticket, body: Body) -> Entry {
+        Entry { format: FORMAT, ticket, draw: crate::random::id(), body }
+    }
+
+    pub fn of_map(map: &Map, count: u64) -> Entry {
+        let mut packer = flate2::write::DeflateEncoder::new(Vec::new(), Compression::fast());
+        let packed =
+            packer.write_all(map.to_json().as_bytes()).and_then(|()| packer.finish()).unwrap_or_default();
+        Entry::new(count, Body::Map { version: map.version, packed: BASE64_STANDARD.encode(packed) })
+    }
+
+    /// `None` is for a document that is no entry.
+    pub fn parse(doc: &[u8]) -> Result<Option<Entry>, Fault> {
+        match json::number_field(doc, "format") {
+            Some(FORMAT) if json::field(doc, "body").is_some() => {
+                serde_json::from_slice(doc).map_err(Fault::garbage)
+            }
+            Some(format) if format > FORMAT => Err(Refusal::unavailable(format!(
+                "The catalogue has format {format}, from a newer Sectional."
+            ))
+            .into()),
+            _ => Ok(None),
+        }
+    }
+
+    pub fn key(&self) -> String {
+        match &self.body {
+            Body::Record { db, .. } => record_key(db),
+            Body::Purge { db, .. } => purge_key(db, self.ticket),
+            Body::Map { .. } => MAP_KEY.into(),
+            Body::Survey {} => SURVEY_KEY.into(),
+        }
+    }
+
+    pub fn order(&self) -> Order {
+        match self.body {
+            Body::Map { version, .. } => (version, self.ticket, self.draw),
+            _ => (0, self.ticket, self.draw),
+        }
+    }
+
+    /// Its place in the order in which a node is given entries. The map comes first, so that whoever
+    /// sees a record can tell whether it has the layout.
+    pub fn turn(&self) -> Ticket {
+        if matches!(self.body, Body::Map { .. }) { 0 } else { self.ticket }
+    }
+
+    pub fn map(&self) -> Option<Map> {
+        let Body::Map { packed, .. } = &self.body else { return None };
+        let (packed, mut text) = (BASE64_STANDARD.decode(packed).ok()?, Vec::new());
+        flate2::read::DeflateDecoder::new(&packed[..]).take(MAX_MAP).read_to_end(&mut text).ok()?;
+        Map::parse(&text).ok()
+    }
+}

@@ -1,0 +1,174 @@
+//! Keeping the mirror, and every node's catalogue, up to date.
+
+use std::sync::{Arc, Weak};
+use std::time::Duration;
+
+use tokio::time::{Instant, sleep};
+
+use super::handle::{Catalogue, GRACE};
+use crate::Fault;
+use crate::map_store::POLL;
+use crate::protocol::membership::{Head, Heard};
+use crate::protocol::record::Ticket;
+use crate::topology::Topology;
+
+/// How often the nodes are read when the store announces nothing.
+const EVERY: Duration = Duration::from_secs(1);
+/// The same while something is unknown, and while the nodes refuse this proxy's login.
+const WHILE_UNSURE: Duration = Duration::from_millis(200);
+const WHILE_REFUSED: Duration = Duration::from_secs(30);
+
+struct Follower {
+    catalogue: Arc<Catalogue>,
+    read_at: Instant,
+    /// The newest change that the store had announced when the nodes were last read.
+    latest: Ticket,
+    /// The topology whose map was last offered to the nodes.
+    recorded: Weak<Topology>,
+    has_raised_format: bool,
+    overtaken_since: Option<Instant>,
+}
+
+/// Reads the catalogue once, and goes on following it.
+pub(crate) async fn start(catalogue: &Arc<Catalogue>) {
+    let mut follower = Follower {
+        catalogue: catalogue.clone(),
+        read_at: Instant::now(),
+        latest: 0,
+        recorded: Weak::new(),
+        has_raised_format: false,
+        overtaken_since: None,
+    };
+    follower.step(true).await;
+    tokio::spawn(async move {
+        loop {
+            sleep(POLL).await;
+            follower.step(false).await;
+        }
+    });
+}
+
+/// Whether a fault says that this proxy can keep no catalogue on a server.
+fn is_refusal(fault: &Fault) -> bool {
+    matches!(fault, Fault::Garbage(_)) || !fault.is_transient()
+}
+
+impl Follower {
+    async fn step(&mut self, is_first: bool) {
+        let catalogue = self.catalogue.clone();
+        let ((topology, books), tenure) = (catalogue.books(), catalogue.maps.tenure());
+        let certainty = *catalogue.certainty.lock();
+        let is_unsure =
+            !certainty.known || books.iter().any(|book| topology.is_up(&book.node) && book.run().is_none());
+        let every = match certainty.refused {
+            true => WHILE_REFUSED,
+            false if is_unsure => WHILE_UNSURE,
+            false => EVERY,
+        };
+        let is_due = is_first || tenure != certainty.tenure || self.read_at.elapsed() >= every;
+        // Only this process writes a file's head.
+        if is_due || (catalogue.maps.is_shared() && tenure.is_some()) {
+            match tenure {
+                Some(_) => self.follow_head(tenure, is_due).await,
+                None => self.catch_up(None, None, is_first).await,
+            }
+        }
+        if catalogue.maps.is_shared() {
+            let ticket = self.latest.max(catalogue.mirror(|mirror| mirror.seen));
+            let stragglers = catalogue.stragglers();
+            catalogue.maps.announce(|own| (own.ticket, own.stragglers) = (ticket, stragglers));
+        }
+        if catalogue.authority().is_ok() && !std::mem::replace(&mut self.has_raised_format, true) {
+            let raised = catalogue.maps.raise_format().await;
+            raised.unwrap_or_else(|error| tracing::warn!(%error, "the map keeps its old format"));
+        }
+        self.spread().await;
+        self.report_older_map();
+    }
+
+    async fn follow_head(&mut self, tenure: Option<u64>, is_due: bool) {
+        let catalogue = self.catalogue.clone();
+        let Ok((head, revision)) = catalogue.load_head().await else {
+            return self.catch_up(None, None, false).await;
+        };
+        // A turn that was dropped, or whose end was lost, would keep the other proxies waiting.
+        if let Some(head) = head.as_ref().filter(|head| head.holder.as_ref() == Some(&catalogue.maps.id))
+            && let Ok(_idle) = catalogue.turn.try_lock()
+        {
+            let _ = catalogue.swap_head(revision, &Head { holder: None, ..head.clone() }, false).await;
+        }
+        let head = head.filter(|head| head.latest > 0);
+        let is_news = head
+            .as_ref()
+            .is_some_and(|head| head.latest > self.latest.max(catalogue.mirror(|mirror| mirror.seen)));
+        if is_due || is_news {
+            self.catch_up(tenure, head, !catalogue.is_known()).await;
+        }
+    }
+
+    /// Reads the nodes, and decides whether the mirror now has all that `head` says there is.
+    async fn catch_up(&mut self, tenure: Option<u64>, head: Option<Head>, waits_for_all: bool) {
+        let catalogue = &self.catalogue;
+        let (was_known, founded) = (catalogue.is_known(), catalogue.nodes.topology().map.basis.is_some());
+        let is_complete = |heard: &Heard| {
+            heard.is_complete(head.as_ref(), founded)
+                || (was_known && head.as_ref().is_none_or(|head| heard.seen >= head.latest))
+        };
+        let grace = if waits_for_all { GRACE } else { Duration::ZERO };
+        let heard = catalogue.read(&catalogue.nodes.login, is_complete, grace).await;
+        let faults: Vec<Option<Fault>> = catalogue.books().1.iter().map(|book| book.fault()).collect();
+        let before = {
+            let certainty = &mut *catalogue.certainty.lock();
+            let before = *certainty;
+            certainty.known = is_complete(&heard);
+            certainty.was_known |= certainty.known;
+            certainty.refused = faults.iter().all(Option::is_some) && faults.iter().flatten().any(is_refusal);
+            certainty.tenure = tenure;
+            before
+        };
+        // Other proxies may have changed things without waiting for this one.
+        if was_known && (!is_complete(&heard) || (before.tenure.is_some() && before.tenure != tenure)) {
+            catalogue.nodes.distrust_all();
+        }
+        if catalogue.certainty.lock().refused && !before.refused {
+            let fault = faults.iter().flatten().find(|fault| is_refusal(fault)).map(Fault::to_string);
+            tracing::error!(
+                fault,
+                "the nodes refuse the catalogue, so copies are neither checked nor synced"
+            );
+        }
+        (self.read_at, self.latest) = (Instant::now(), head.map_or(self.latest, |head| head.latest));
+        catalogue.changed.send_replace(());
+    }
+
+    /// Gives the nodes this proxy's map, and whatever else they lack.
+    async fn spread(&mut self) {
+        let (topology, books) = self.catalogue.books();
+        let may_record = self.catalogue.authority().is_ok() && self.catalogue.certainty.lock().heard_half;
+        // Once for each topology: proxies that reach the nodes by different addresses have different maps.
+        if may_record && !self.recorded.ptr_eq(&Arc::downgrade(&topology)) {
+            self.recorded = Arc::downgrade(&topology);
+            self.catalogue.record_map(&self.catalogue.nodes.login).await;
+        }
+        if self.read_at.elapsed() < POLL {
+            for book in books.into_iter().filter(|book| book.lacks_something()) {
+                let login = self.catalogue.nodes.login.clone();
+                tokio::spawn(async move { book.write(&login, &[]).await });
+            }
+        }
+    }
+
+    fn report_older_map(&mut self) {
+        let Some(newer) = self.catalogue.newer_map() else { return self.overtaken_since = None };
+        let since = *self.overtaken_since.get_or_insert_with(Instant::now);
+        if !self.catalogue.maps.is_shared() && since.elapsed() < POLL || since.elapsed() > WHILE_REFUSED {
+            let (ours, theirs) = (self.catalogue.nodes.topology().map.version, newer.version);
+            tracing::error!(
+                ours,
+                theirs,
+                "the nodes have a newer map, so nothing is created or deleted; see `sectional map recover`"
+            );
+            self.overtaken_since = Some(Instant::now() - POLL);
+        }
+    }
+}

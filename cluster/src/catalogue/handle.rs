@@ -1,0 +1,484 @@
+//! What this proxy knows of the catalogue, how sure it is, and what that allows it to do.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures_util::StreamExt;
+use futures_util::future::join_all;
+use futures_util::stream::FuturesUnordered;
+use hyper::HeaderMap;
+use hyper::header::AUTHORIZATION;
+use parking_lot::{Mutex, RwLock};
+use sectional_core::{DbName, Layout, Map, NodeId, Refusal};
+use serde::{Deserialize, Serialize};
+use tokio::sync::watch;
+use tokio::time::{Instant, sleep, timeout, timeout_at};
+
+use super::book::{Book, Run};
+use super::entry::{Entry, MAP_KEY, SURVEY_KEY, database_name, record_key};
+use super::identity::{self, AdmitError};
+use super::mirror::{Mirror, View};
+use crate::Fault;
+use crate::copy::Copy;
+use crate::couch::{Effect, Endpoint, Fence, Health, Server};
+use crate::map_store::{Maps, POLL, Proxy, Revision, StoreError};
+use crate::nodes::Nodes;
+use crate::protocol::membership::{self, Credentials, Head, Heard, Powerless, is_majority};
+use crate::protocol::purge::Purge;
+use crate::protocol::record::{Life, Ticket};
+use crate::topology::Topology;
+
+/// How long a reading waits for the slowest nodes, once enough have answered.
+pub(super) const GRACE: Duration = Duration::from_secs(1);
+const READ_WITHIN: Duration = Duration::from_secs(15);
+/// How long earlier writes are waited for, before a copy is left for a later try.
+const QUIET_WITHIN: Duration = Duration::from_secs(6);
+
+/// How sure this proxy is of what it has read.
+#[derive(Debug, Clone, Copy, Default, PartialEq)]
+pub(super) struct Certainty {
+    /// No acknowledged change is missing from the mirror.
+    pub known: bool,
+    pub was_known: bool,
+    /// Half of the nodes have been read at once, so their map cannot be far ahead unnoticed.
+    pub heard_half: bool,
+    /// No node lets this proxy read a catalogue.
+    pub refused: bool,
+    /// The stretch of the lease in which the store's head was last looked at.
+    pub tenure: Option<u64>,
+}
+
+#[derive(Serialize, Deserialize)]
+struct StoredHead {
+    format: u32,
+    uuid: String,
+    #[serde(flatten)]
+    head: Head,
+}
+
+/// The catalogue of the cluster that the map names.
+#[derive(Default)]
+struct Shelf {
+    uuid: String,
+    mirror: Arc<RwLock<Mirror>>,
+    books: BTreeMap<NodeId, Arc<Book>>,
+}
+
+pub(crate) struct Catalogue {
+    pub nodes: Arc<Nodes>,
+    pub maps: Arc<Maps>,
+    shelf: RwLock<Shelf>,
+    pub(super) certainty: Mutex<Certainty>,
+    /// Changes made by this process take turns. It holds the last ticket that it drew.
+    pub(super) turn: tokio::sync::Mutex<Ticket>,
+    /// Signals each change of the mirror or of the certainty.
+    pub(super) changed: watch::Sender<()>,
+}
+
+impl Catalogue {
+    pub fn new(nodes: &Arc<Nodes>, maps: &Arc<Maps>) -> Arc<Catalogue> {
+        let (shelf, certainty, turn, changed) = Default::default();
+        Arc::new(Catalogue { nodes: nodes.clone(), maps: maps.clone(), shelf, certainty, turn, changed })
+    }
+
+    pub(super) fn mirror<T>(&self, look: impl FnOnce(&Mirror) -> T) -> T {
+        look(&self.shelf.read().mirror.read())
+    }
+
+    pub(super) fn absorb(&self, entries: &[Arc<Entry>]) {
+        let shelf = self.shelf.read();
+        let mut mirror = shelf.mirror.write();
+        entries.iter().for_each(|entry| mirror.absorb(entry.clone(), true));
+        self.changed.send_replace(());
+    }
+
+    /// The catalogue on each node of the present map.
+    pub(super) fn books(&self) -> (Arc<Topology>, Vec<Arc<Book>>) {
+        let topology = self.nodes.topology();
+        let shelf = &mut *self.shelf.write();
+        if shelf.uuid != topology.map.uuid {
+            *shelf = Shelf { uuid: topology.map.uuid.clone(), ..Shelf::default() };
+            *self.certainty.lock() = Certainty::default();
+            topology.servers.values().flat_map(|server| &server.health).for_each(Health::break_presence);
+        }
+        shelf.books.retain(|node, book| {
+            topology.servers.get(node).is_some_and(|server| Arc::ptr_eq(server, &book.server))
+        });
+        for (node, server) in &topology.servers {
+            shelf
+                .books
+                .entry(node.clone())
+                .or_insert_with(|| Book::new(node, server, &shelf.uuid, &shelf.mirror).into());
+        }
+        let books = shelf.books.values().cloned().collect();
+        (topology, books)
+    }
+
+    pub fn view(&self, db: &DbName) -> Option<Arc<View>> {
+        self.mirror(|mirror| mirror.views.get(db).cloned())
+    }
+
+    /// The databases that exist, or are being created.
+    pub fn existing(&self) -> Vec<DbName> {
+        self.mirror(|mirror| {
+            mirror.views.iter().filter(|(_, view)| view.record.exists()).map(|(db, _)| db.clone()).collect()
+        })
+    }
+
+    /// The databases whose creation has begun, and not ended.
+    pub fn creating(&self) -> Vec<(DbName, Arc<View>)> {
+        let is_creating = |(_, view): &(&DbName, &Arc<View>)| view.record.life == Life::Creating;
+        self.mirror(|mirror| {
+            mirror.views.iter().filter(is_creating).map(|(db, view)| (db.clone(), view.clone())).collect()
+        })
+    }
+
+    /// Whether every database that is older than the catalogue has a record.
+    pub fn is_surveyed(&self) -> bool {
+        self.mirror(|mirror| mirror.entries.contains_key(SURVEY_KEY))
+    }
+
+    pub fn purges(&self, db: &DbName, view: &View, since: Ticket) -> Vec<(Ticket, Purge)> {
+        self.mirror(|mirror| mirror.purges(db, &view.record, since))
+    }
+
+    /// The databases that have no record, and on which the ledger of the first release has debts.
+    pub fn indebted(&self) -> Vec<DbName> {
+        self.mirror(|mirror| {
+            mirror.ledger.databases().filter(|db| !mirror.views.contains_key(*db)).cloned().collect()
+        })
+    }
+
+    pub fn ledger_bars(&self, db: &DbName, node: &NodeId) -> bool {
+        self.mirror(|mirror| {
+            !mirror.views.contains_key(db) && mirror.ledger.barred(db).any(|barred| barred == node)
+        })
+    }
+
+    /// The databases whose records have changed since the last call, and whether another proxy deleted them.
+    pub fn take_changes(&self) -> BTreeMap<DbName, bool> {
+        std::mem::take(&mut self.shelf.read().mirror.write().changes)
+    }
+
+    pub fn watch(&self) -> watch::Receiver<()> {
+        self.changed.subscribe()
+    }
+
+    /// Whether copies are used as they are found, since this proxy has no admin's login on the nodes
+    /// or shares them with a proxy of the first release.
+    pub fn is_bypassed(&self) -> bool {
+        let certainty = *self.certainty.lock();
+        (certainty.refused && !certainty.was_known) || self.maps.has_older_peers()
+    }
+
+    /// Whether no acknowledged change can be missing, as far as this proxy can tell.
+    pub fn is_known(&self) -> bool {
+        self.certainty.lock().known
+    }
+
+    /// Whether, besides, every other proxy waits for this one before it acknowledges a change.
+    fn is_current(&self) -> bool {
+        let certainty = *self.certainty.lock();
+        certainty.known && certainty.tenure.is_some() && certainty.tenure == self.maps.tenure()
+    }
+
+    /// Returns when the records can be relied on for a request that has begun.
+    pub async fn require_known(&self) -> Result<(), Powerless> {
+        if self.is_current() {
+            return Ok(());
+        }
+        let mut changed = self.watch();
+        let _ = timeout(GRACE, changed.wait_for(|()| self.is_known())).await;
+        // Without a lease, only the nodes can say whether something has changed.
+        let is_sure = self.is_current()
+            || (self.is_known()
+                && self.read(&self.nodes.login, Heard::is_half, Duration::ZERO).await.is_half());
+        if is_sure { Ok(()) } else { Err(Powerless::Unheard) }
+    }
+
+    /// The map on the nodes, if it is a later one than this proxy's.
+    pub fn newer_map(&self) -> Option<Arc<Map>> {
+        let recorded = self.mirror(|mirror| mirror.map.clone())?;
+        self.nodes.topology().map.is_older_than(&recorded).then_some(recorded)
+    }
+
+    fn credentials(&self) -> Credentials {
+        Credentials {
+            has_lease: self.maps.has_lease(),
+            all_keep_catalogue: !self.maps.has_older_peers(),
+            overtaken: self.newer_map().map(|newer| (self.nodes.topology().map.version, newer.version)),
+            knows_catalogue: self.is_current(),
+        }
+    }
+
+    /// Whether this proxy may create and delete copies.
+    pub fn authority(&self) -> Result<(), Powerless> {
+        membership::authority(self.credentials())
+    }
+
+    /// As `authority`, for a caller that has just read the nodes for itself.
+    pub(super) fn authority_after(&self, knows_catalogue: bool) -> Result<(), Powerless> {
+        membership::authority(Credentials { knows_catalogue, ..self.credentials() })
+    }
+
+    /// Refuses a database that the nodes' map puts elsewhere than this proxy's does.
+    pub fn check_layout(&self, db: &DbName) -> Result<(), Powerless> {
+        let Some(newer) = self.newer_map().filter(|_| !db.is_system()) else { return Ok(()) };
+        let ours = &self.nodes.topology().map;
+        let places = |layout: &Layout| {
+            (
+                layout.partitioned,
+                Vec::from_iter(layout.shards.iter().map(|shard| (shard.range, shard.copies.clone()))),
+            )
+        };
+        match places(ours.layout(db)) == places(newer.layout(db)) {
+            true => Ok(()),
+            false => Err(Powerless::OlderMap { ours: ours.version, theirs: newer.version }),
+        }
+    }
+
+    fn is_on_majority(&self, key: &str) -> bool {
+        let (books, entry) = (self.books().1, self.mirror(|mirror| mirror.entries.get(key).cloned()));
+        entry.is_some_and(|entry| {
+            is_majority(books.iter().filter(|book| book.has(&entry)).count(), books.len())
+        })
+    }
+
+    /// Whether a database's record is safe from the loss of a minority of the nodes.
+    pub fn is_durable(&self, db: &DbName) -> bool {
+        self.is_on_majority(&record_key(db))
+    }
+
+    /// Has a majority of the nodes confirm that this proxy's map is the newest.
+    pub async fn confirm_map(&self) -> Result<(), Powerless> {
+        let heard = self.refresh(&self.nodes.login).await;
+        self.record_map(&self.nodes.login).await;
+        self.authority()?;
+        match is_majority(heard.answered, heard.nodes) && self.is_on_majority(MAP_KEY) {
+            true => Ok(()),
+            false => Err(Powerless::Unheard),
+        }
+    }
+
+    /// The login for the catalogue: this proxy's, or else that of the client, who is then often an admin.
+    pub fn keeper<'a>(&'a self, client: &'a Arc<HeaderMap>) -> &'a Arc<HeaderMap> {
+        let works = self.nodes.login.contains_key(AUTHORIZATION) && !self.certainty.lock().refused;
+        if works || !self.is_bypassed() { &self.nodes.login } else { client }
+    }
+
+    /// Why a node's catalogue could not be read.
+    pub fn fault_of(&self, node: &NodeId) -> Option<Fault> {
+        self.shelf.read().books.get(node)?.fault()
+    }
+
+    /// What is known of a copy's node, which is admitted first if it has been away.
+    pub async fn run_of(&self, copy: &Copy) -> Result<Run, Fault> {
+        let is_its = |book: &Arc<Book>| Arc::ptr_eq(&book.server, &copy.at.server);
+        if let Some(run) =
+            self.shelf.read().books.get(&copy.node).filter(|book| is_its(book)).and_then(|book| book.run())
+        {
+            return Ok(run);
+        }
+        let (topology, books) = self.books();
+        let book = books.into_iter().find(is_its).ok_or_else(Fence::broken)?;
+        book.read(&topology, &copy.at.headers, copy.at.patient).await?;
+        self.changed.send_replace(());
+        book.run().ok_or_else(Fence::broken)
+    }
+
+    /// Makes sure that a server which is not in the map may join it as `name`, and stores that name on it.
+    pub async fn admit(&self, name: &NodeId, server: &Arc<Server>) -> Result<(), AdmitError> {
+        let topology = self.nodes.topology();
+        let root = Endpoint::root(server.clone(), self.nodes.login.clone());
+        identity::admit(&topology, name, &root.database(&database_name(&topology.map.uuid))).await
+    }
+
+    /// Reads what is new on every node that is up.
+    pub async fn refresh(&self, headers: &Arc<HeaderMap>) -> Heard {
+        self.read(headers, |heard| is_majority(heard.answered, heard.nodes), GRACE).await
+    }
+
+    /// As `refresh`. Once `enough` holds and `grace` has passed, slower nodes are not waited for.
+    pub(super) async fn read(
+        &self,
+        headers: &Arc<HeaderMap>,
+        enough: impl Fn(&Heard) -> bool,
+        grace: Duration,
+    ) -> Heard {
+        let ((topology, books), began) = (self.books(), Instant::now());
+        let mut heard =
+            Heard { nodes: books.len(), seen: self.mirror(|mirror| mirror.seen), ..Heard::default() };
+        let read = |book: Arc<Book>| {
+            let (topology, headers) = (topology.clone(), headers.clone());
+            tokio::spawn(async move { book.read(&topology, &headers, false).await.map(|()| book.is_blank()) })
+        };
+        let mut readings: FuturesUnordered<_> = books.into_iter().map(read).collect();
+        while let Ok(Some(reading)) =
+            timeout_at(began + if enough(&heard) { grace } else { READ_WITHIN }, readings.next()).await
+        {
+            if let Ok(Ok(is_blank)) = reading {
+                heard.answered += 1;
+                heard.with_records += usize::from(!is_blank);
+                heard.seen = self.mirror(|mirror| mirror.seen);
+            }
+        }
+        self.certainty.lock().heard_half |= heard.is_half();
+        self.changed.send_replace(());
+        heard
+    }
+
+    /// Gives the nodes what they lack, and then `extra`. It returns how many have it all, as soon as
+    /// that is a majority, or else the first refusal.
+    pub(super) async fn write(&self, headers: &Arc<HeaderMap>, extra: &[Arc<Entry>]) -> Result<usize, Fault> {
+        let books = self.books().1;
+        let write = |book: &Arc<Book>| {
+            let (book, headers, extra) = (book.clone(), headers.clone(), extra.to_vec());
+            tokio::spawn(async move { book.write(&headers, &extra).await })
+        };
+        let mut writings: FuturesUnordered<_> =
+            books.iter().filter(|book| book.run().is_some()).map(write).collect();
+        let (mut count, mut failure, deadline) = (0, Fault::Timeout, Instant::now() + READ_WITHIN);
+        while !is_majority(count, books.len())
+            && let Ok(Some(writing)) = timeout_at(deadline, writings.next()).await
+        {
+            match writing {
+                Ok(Ok(())) => count += 1,
+                Ok(Err(fault)) if failure.is_transient() => failure = fault,
+                _ => {}
+            }
+        }
+        if count > 0 { Ok(count) } else { Err(failure) }
+    }
+
+    /// Gives every node that is up all that it lacks.
+    pub async fn spread_all(&self) {
+        join_all(self.books().1.iter().map(|book| book.write(&self.nodes.login, &[]))).await;
+    }
+
+    /// Puts this proxy's map on the nodes, unless theirs is the same or a later one.
+    pub(super) async fn record_map(&self, headers: &Arc<HeaderMap>) {
+        let topology = self.books().0;
+        if self.newer_map().is_some() || self.maps.has_older_peers() || !self.certainty.lock().heard_half {
+            return;
+        }
+        let count = self.mirror(|mirror| match mirror.map.as_deref() == Some(&topology.map) {
+            true => None,
+            false => Some(mirror.entries.get(MAP_KEY).map_or(0, |entry| entry.ticket) + 1),
+        });
+        self.absorb(&Vec::from_iter(count.map(|count| Entry::of_map(&topology.map, count).into())));
+        if !self.is_on_majority(MAP_KEY) {
+            let _ = timeout(2 * GRACE, self.write(headers, &[])).await;
+        }
+    }
+
+    /// Stores an edit as the map's next version, and records it on the nodes.
+    pub async fn commit_map<T>(
+        &self,
+        edit: impl FnMut(&mut Map) -> Result<T, Refusal>,
+    ) -> Result<(T, u64), Refusal> {
+        // An edit of an older map would pass for the newest.
+        if !self.is_bypassed() {
+            self.until_map_is_newest().await;
+            let knows_catalogue = self.certainty.lock().heard_half;
+            membership::authority(Credentials { has_lease: true, knows_catalogue, ..self.credentials() })?;
+        }
+        let outcome = self.maps.commit(edit).await?;
+        self.record_map(&self.nodes.login).await;
+        Ok(outcome)
+    }
+
+    /// As `commit_map`, and returns when no proxy routes by an older map.
+    pub async fn change_map<T>(
+        &self,
+        edit: impl FnMut(&mut Map) -> Result<T, Refusal>,
+    ) -> Result<T, Refusal> {
+        let (outcome, version) = self.commit_map(edit).await?;
+        self.maps.acknowledged(version).await.map(|()| outcome)
+    }
+
+    /// Another proxy's map can reach the nodes a moment before it reaches this one through etcd.
+    pub async fn until_map_is_newest(&self) {
+        if self.maps.is_shared() && self.maps.has_lease() {
+            let _ = timeout(
+                2 * GRACE,
+                self.nodes.watch().wait_for(|ours| {
+                    self.mirror(|mirror| {
+                        mirror.map.as_ref().is_none_or(|recorded| !ours.map.is_older_than(recorded))
+                    })
+                }),
+            )
+            .await;
+        }
+    }
+
+    /// The store's head, if it has one for this cluster.
+    pub(super) async fn load_head(&self) -> Result<(Option<Head>, Revision), StoreError> {
+        let (text, revision) = self.maps.store().load_head().await?;
+        let stored = serde_json::from_slice::<StoredHead>(&text).ok();
+        Ok((
+            stored.filter(|stored| stored.uuid == self.nodes.topology().map.uuid).map(|stored| stored.head),
+            revision,
+        ))
+    }
+
+    pub(super) async fn swap_head(
+        &self,
+        revision: Revision,
+        head: &Head,
+        durable: bool,
+    ) -> Result<Option<Revision>, StoreError> {
+        let stored =
+            StoredHead { format: 1, uuid: self.nodes.topology().map.uuid.clone(), head: head.clone() };
+        self.maps.store().swap_head(revision, serde_json::json!(stored).to_string() + "\n", durable).await
+    }
+
+    /// This proxy's writes that were sent before their database's record changed, and may still land.
+    pub(super) fn stragglers(&self) -> BTreeSet<(NodeId, String, Effect)> {
+        let (topology, mut late) = (self.nodes.topology(), BTreeSet::new());
+        for (node, server) in &topology.servers {
+            for (path, effect, began) in server.in_flight.begun_by(Instant::now()) {
+                let name =
+                    sectional_core::uri::decode(path.trim_start_matches('/').as_bytes()).unwrap_or_default();
+                let view = topology.map.parse_copy_name(&name).and_then(|(db, _)| self.view(&db));
+                if view.is_some_and(|view| began <= view.changed.1) {
+                    late.insert((node.clone(), path.clone(), effect));
+                }
+            }
+        }
+        late
+    }
+
+    /// Waits until no proxy has a write on its way to a copy that was sent before the record
+    /// changed, and has one of these effects.
+    pub async fn until_quiet(&self, copy: &Copy, view: &View, effects: &[Effect]) -> Result<(), Fault> {
+        let matters = |path: &String, effect: &Effect| *path == copy.at.path && effects.contains(effect);
+        let is_quiet = |peer: &Proxy| {
+            let mut late = peer.stragglers.iter().filter(|(node, ..)| *node == copy.node);
+            peer.ticket >= view.changed.0 && !late.any(|(_, path, effect)| matters(path, effect))
+        };
+        let waiting = async {
+            while copy
+                .at
+                .server
+                .in_flight
+                .begun_by(view.changed.1)
+                .iter()
+                .any(|(path, effect, _)| matters(path, effect))
+                || !self.maps.peers().await.is_ok_and(|peers| peers.iter().all(is_quiet))
+            {
+                sleep(POLL / 4).await;
+            }
+        };
+        timeout(QUIET_WITHIN, waiting).await.map_err(|_| Fault::Timeout)
+    }
+
+    /// Waits until every live proxy goes by a database's present record. Says whether there is another.
+    pub async fn acknowledged(&self, view: &View) -> Result<bool, Refusal> {
+        if !self.maps.is_shared() {
+            return Ok(false);
+        }
+        self.maps.until_all(|proxy| proxy.id == self.maps.id || proxy.ticket >= view.changed.0).await?;
+        Ok(self.maps.peers().await.map_or(true, |peers| !peers.is_empty()))
+    }
+}

@@ -1,0 +1,177 @@
+//! The newest entries that this process has seen on any node.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use sectional_core::{DbName, Map};
+use tokio::time::Instant;
+
+use super::entry::{Body, Entry, purge_key};
+use super::ledger::Ledger;
+use crate::couch::Token;
+use crate::protocol::copy_state::Terms;
+use crate::protocol::purge::Purge;
+use crate::protocol::record::{Record, Ticket};
+
+/// One database's record, with tokens for the work that relies on it.
+#[derive(Debug)]
+pub(crate) struct View {
+    pub record: Record,
+    /// Revoked when the database is deleted, or created.
+    pub life: Token,
+    /// Revoked then, and by a purge.
+    pub history: Token,
+    /// Revoked by any change that copies must be given.
+    pub terms: Token,
+    /// The last such change, and when it was seen.
+    pub changed: (Ticket, Instant),
+}
+
+#[derive(Default)]
+pub(super) struct Mirror {
+    pub entries: BTreeMap<String, Arc<Entry>>,
+    pub views: BTreeMap<DbName, Arc<View>>,
+    /// The map that the nodes have.
+    pub map: Option<Arc<Map>>,
+    pub ledger: Ledger,
+    /// The highest ticket.
+    pub seen: Ticket,
+    /// Rises with each entry that is taken.
+    pub generation: u64,
+    /// Databases whose records have changed, and whether another proxy has deleted them.
+    pub changes: BTreeMap<DbName, bool>,
+}
+
+impl Mirror {
+    /// Takes an entry unless a newer one is known. `own` says that this process made it.
+    pub fn absorb(&mut self, entry: Arc<Entry>, own: bool) {
+        let key = entry.key();
+        if self.entries.get(&key).is_some_and(|known| known.order() >= entry.order()) {
+            return;
+        }
+        match &entry.body {
+            Body::Record { db, record } => self.take_record(db, record, entry.ticket, own),
+            Body::Purge { db, .. } if self.is_forgotten(db, entry.ticket) => return,
+            Body::Map { .. } => self.map = entry.map().map(Arc::new),
+            _ => {}
+        }
+        self.seen = self.seen.max(entry.turn());
+        self.generation += 1;
+        self.entries.insert(key, entry);
+    }
+
+    fn take_record(&mut self, db: &DbName, record: &Record, ticket: Ticket, own: bool) {
+        let old = self.views.get(db);
+        let token = |pick: fn(&View) -> &Token, lasts: fn(&Record, &Record) -> bool| match old {
+            Some(old) if lasts(record, &old.record) => pick(old).clone(),
+            _ => {
+                old.inspect(|old| pick(old).revoke());
+                Token::default()
+            }
+        };
+        let same_terms: fn(&Record, &Record) -> bool = |new, old| Terms::of(new) == Terms::of(old);
+        let view = View {
+            record: record.clone(),
+            life: token(
+                |view| &view.life,
+                |new, old| (new.incarnation, new.exists()) == (old.incarnation, old.exists()),
+            ),
+            history: token(|view| &view.history, Record::continues),
+            terms: token(|view| &view.terms, same_terms),
+            changed: old
+                .filter(|old| same_terms(record, &old.record))
+                .map_or((ticket, Instant::now()), |old| old.changed),
+        };
+        let ended = old.is_some_and(|old| old.record.exists() && old.life.is_revoked());
+        *self.changes.entry(db.clone()).or_default() |= ended && !own;
+        self.views.insert(db.clone(), Arc::new(view));
+        let purges = self.entries.range(purge_key(db, 0)..=purge_key(db, Ticket::MAX));
+        let dead = purges.filter(|(_, entry)| self.is_forgotten_by(db, entry.ticket, ticket));
+        for key in Vec::from_iter(dead.map(|(key, _)| key.clone())) {
+            self.entries.remove(&key);
+        }
+    }
+
+    fn is_forgotten(&self, db: &DbName, purge: Ticket) -> bool {
+        self.views.get(db).is_some_and(|view| self.is_forgotten_by(db, purge, view.changed.0))
+    }
+
+    /// Whether the record with ticket `record` has no more use for a purge.
+    fn is_forgotten_by(&self, db: &DbName, purge: Ticket, record: Ticket) -> bool {
+        self.views.get(db).is_some_and(|view| match view.record.exists() {
+            true => purge <= view.record.forgotten_at.max(view.record.created_at),
+            false => purge < record,
+        })
+    }
+
+    /// A database's purges after ticket `since` that are still kept, oldest first.
+    pub fn purges(&self, db: &DbName, record: &Record, since: Ticket) -> Vec<(Ticket, Purge)> {
+        let (mut purges, mut ticket) = (Vec::new(), record.purged_at);
+        while ticket > since
+            && let Some(Body::Purge { purge, .. }) =
+                self.entries.get(&purge_key(db, ticket)).map(|entry| &entry.body)
+        {
+            purges.push((ticket, purge.clone()));
+            ticket = purge.previous.min(ticket - 1);
+        }
+        purges.reverse();
+        purges
+    }
+
+    /// The ticket of the newest purge that can go, if `keep` of them are to stay.
+    pub fn surplus_purge(&self, db: &DbName, keep: usize) -> Option<Ticket> {
+        let purges = self.entries.range(purge_key(db, 0)..=purge_key(db, Ticket::MAX));
+        purges.rev().nth(keep).map(|(_, entry)| entry.ticket)
+    }
+}
+
+impl Drop for Mirror {
+    fn drop(&mut self) {
+        self.views.values().flat_map(|view| [&view.life, &view.history, &view.terms]).for_each(Token::revoke);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::protocol::record::{Incarnation, Life};
+
+    fn db() -> DbName {
+        "db".parse().unwrap()
+    }
+
+    fn record(ticket: Ticket, edit: impl FnOnce(Record) -> Record) -> Arc<Entry> {
+        let record = edit(Record::new(Incarnation::ADOPTED, Life::Live)).into();
+        Entry::new(ticket, Body::Record { db: db(), record }).into()
+    }
+
+    #[test]
+    fn a_restored_nodes_record_does_not_replace_a_newer_one() {
+        let mut mirror = Mirror::default();
+        mirror.absorb(record(1, |live| live), false);
+        let life = mirror.views[&db()].life.clone();
+        mirror.absorb(record(2, |live| live.deleted()), false);
+        mirror.absorb(record(1, |live| live), false);
+        assert!(life.is_revoked() && !mirror.views[&db()].record.exists());
+        assert_eq!(mirror.changes, [(db(), true)].into());
+    }
+
+    #[test]
+    fn purges_are_kept_until_the_record_forgets_them() {
+        let purge = |ticket, previous| {
+            Arc::new(Entry::new(
+                ticket,
+                Body::Purge { db: db(), purge: Purge { previous, ..Purge::default() } },
+            ))
+        };
+        let mut mirror = Mirror::default();
+        for entry in [purge(2, 0), purge(4, 2), record(5, |live| Record { purged_at: 4, ..live })] {
+            mirror.absorb(entry, false);
+        }
+        let kept = |mirror: &Mirror| mirror.purges(&db(), &mirror.views[&db()].record, 0).len();
+        assert_eq!((kept(&mirror), mirror.surplus_purge(&db(), 1)), (2, Some(2)));
+        mirror.absorb(record(6, |live| Record { purged_at: 4, forgotten_at: 2, ..live }), false);
+        mirror.absorb(purge(2, 0), false);
+        assert_eq!(kept(&mirror), 1);
+    }
+}

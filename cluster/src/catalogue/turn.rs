@@ -1,0 +1,179 @@
+//! Changing the catalogue. Changes take turns, in an order that the map's store gives.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use hyper::HeaderMap;
+use sectional_core::{DbName, Map, Refusal};
+use tokio::sync::MutexGuard;
+use tokio::time::{sleep, timeout};
+
+use super::entry::{Body, Entry};
+use super::handle::{Catalogue, GRACE};
+use crate::map_store::{POLL, Revision, StoreError};
+use crate::protocol::membership::{Head, Heard, Powerless, is_majority, next_ticket};
+use crate::protocol::purge::Purge;
+use crate::protocol::record::{Record, Ticket};
+
+const TURN_WITHIN: Duration = Duration::from_secs(60);
+/// The purges that are kept for each database, for copies that have missed them.
+const KEPT_PURGES: usize = 1000;
+
+/// The sole right to change records. While it lasts, the mirror has every acknowledged change.
+pub(crate) struct Turn<'a> {
+    catalogue: &'a Catalogue,
+    headers: Arc<HeaderMap>,
+    last_drawn: MutexGuard<'a, Ticket>,
+    tenure: Option<u64>,
+    head: Head,
+    revision: Revision,
+    /// Whether the next ticket that is stored begins a term.
+    is_first: bool,
+    entries: Vec<Arc<Entry>>,
+    /// What the nodes had to say when the turn began.
+    pub heard: Heard,
+}
+
+fn lost_turn() -> Refusal {
+    Refusal::unavailable("This proxy lost its turn to another. The change may or may not take effect.")
+}
+
+impl Catalogue {
+    /// Waits for the turn, and reads the nodes. `headers` are a server admin's.
+    pub async fn begin(&self, headers: &Arc<HeaderMap>) -> Result<Turn<'_>, Refusal> {
+        let tenure = Some(self.maps.tenure().ok_or(Powerless::NoLease)?);
+        let waiting = async { Ok::<_, StoreError>((self.turn.lock().await, self.take_head().await?)) };
+        let (last_drawn, (head, revision)) =
+            timeout(TURN_WITHIN, waiting).await.unwrap_or(Err(StoreError::Contended))?;
+        let founded = self.nodes.topology().map.basis.is_some();
+        // A head that was made just now, only to be held, says nothing of earlier changes.
+        let stored = head.clone().filter(|head| head.latest > 0);
+        let is_complete = |heard: &Heard| heard.is_complete(stored.as_ref(), founded);
+        let heard = self.read(headers, is_complete, GRACE).await;
+        if heard.answered == 0 && self.is_bypassed() && !self.maps.has_older_peers() {
+            let reason = "The sidecar needs a server admin's login on the nodes to record this change.";
+            return Err(Refusal::unavailable(reason));
+        }
+        self.until_map_is_newest().await;
+        self.authority_after(
+            is_complete(&heard) || (self.is_known() && stored.is_none() && heard.answered > 0),
+        )?;
+        let (is_first, head) = (*last_drawn == 0, head.unwrap_or_default());
+        let headers = headers.clone();
+        Ok(Turn {
+            catalogue: self,
+            headers,
+            last_drawn,
+            tenure,
+            head,
+            revision,
+            is_first,
+            entries: Vec::new(),
+            heard,
+        })
+    }
+
+    /// Makes this proxy the holder. One whose lease has run out holds nothing.
+    async fn take_head(&self) -> Result<(Option<Head>, Revision), StoreError> {
+        loop {
+            let (head, revision) = self.load_head().await?;
+            if !self.maps.is_shared() {
+                return Ok((head, revision));
+            }
+            let head = head.unwrap_or_default();
+            let is_held = match &head.holder {
+                Some(holder) => self.maps.peers().await?.iter().any(|peer| peer.id == *holder),
+                None => false,
+            };
+            let ours = Head { holder: Some(self.maps.id.clone()), ..head };
+            if !is_held && let Some(revision) = self.swap_head(revision, &ours, false).await? {
+                return Ok((Some(ours), revision));
+            }
+            sleep(POLL / 5).await;
+        }
+    }
+}
+
+impl Turn<'_> {
+    /// The ticket of the next change.
+    pub fn draw(&mut self) -> Ticket {
+        let seen = self.catalogue.mirror(|mirror| mirror.seen);
+        self.head.drawn = next_ticket(self.head.drawn.max(*self.last_drawn), seen, *self.last_drawn == 0);
+        *self.last_drawn = self.head.drawn;
+        self.head.drawn
+    }
+
+    /// Makes later tickets higher than one that a copy has.
+    pub fn outrank(&mut self, ticket: Ticket) {
+        self.head.drawn = self.head.drawn.max(ticket);
+    }
+
+    /// Adds a record to those that `commit` stores.
+    pub fn put(&mut self, db: &DbName, record: Record) {
+        let ticket = self.draw();
+        self.entries.push(Entry::new(ticket, Body::Record { db: db.clone(), record: record.into() }).into());
+    }
+
+    /// Adds a purge, and makes it the last one of `record`, which is still to be put.
+    pub fn put_purge(&mut self, db: &DbName, record: &mut Record, purge: Purge) {
+        let (ticket, purge) = (self.draw(), Purge { previous: record.purged_at, ..purge });
+        self.entries.push(Entry::new(ticket, Body::Purge { db: db.clone(), purge }).into());
+        let surplus = self.catalogue.mirror(|mirror| mirror.surplus_purge(db, KEPT_PURGES));
+        (record.purged_at, record.forgotten_at) = (ticket, surplus.unwrap_or(0).max(record.forgotten_at));
+    }
+
+    /// Records that every database which is older than the catalogue has a record.
+    pub fn put_survey(&mut self) {
+        let ticket = self.draw();
+        self.entries.push(Entry::new(ticket, Body::Survey {}).into());
+    }
+
+    /// Stores what was put on the nodes, and says whether a majority of them has it.
+    pub async fn commit(&mut self) -> Result<bool, Refusal> {
+        let entries = std::mem::take(&mut self.entries);
+        let Some(newest) = entries.last().map(|entry| entry.ticket) else { return Ok(true) };
+        // A term's first ticket must outlive a crash. With etcd this also shows that the turn is still ours.
+        if self.is_first || self.catalogue.maps.is_shared() {
+            self.save_head().await.inspect_err(|_| *self.last_drawn *= u64::from(!self.is_first))?;
+            self.is_first = false;
+        }
+        let count = self.catalogue.write(&self.headers, &entries).await.map_err(|fault| {
+            match fault.is_transient() {
+                true => Refusal::unavailable("No node confirmed the change. It may or may not take effect."),
+                false => fault.into(),
+            }
+        })?;
+        self.catalogue.absorb(&entries);
+        let is_durable = is_majority(count, self.heard.nodes);
+        (self.head.latest, self.head.durable) = (newest, if is_durable { newest } else { self.head.durable });
+        self.save_head().await.map(|()| is_durable)
+    }
+
+    async fn save_head(&mut self) -> Result<(), Refusal> {
+        let saved = self.catalogue.swap_head(self.revision, &self.head, self.is_first).await?;
+        self.revision = saved.ok_or_else(lost_turn)?;
+        Ok(())
+    }
+
+    /// Edits the map by what the records say. The edit is refused if the turn may have been lost.
+    pub async fn commit_map<T>(
+        &mut self,
+        mut edit: impl FnMut(&mut Map) -> Result<T, Refusal>,
+    ) -> Result<(T, u64), Refusal> {
+        let (catalogue, tenure) = (self.catalogue, self.tenure);
+        let edit =
+            |map: &mut Map| if catalogue.maps.tenure() == tenure { edit(map) } else { Err(lost_turn()) };
+        let outcome = catalogue.commit_map(edit).await?;
+        if catalogue.is_bypassed() {
+            catalogue.record_map(&self.headers).await;
+        }
+        Ok(outcome)
+    }
+
+    /// Lets the next proxy have its turn at once. One that is only dropped is released a moment later.
+    pub async fn end(mut self) {
+        if self.head.holder.take().is_some() {
+            let _ = self.save_head().await;
+        }
+    }
+}

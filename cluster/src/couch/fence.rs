@@ -1,0 +1,95 @@
+//! Stopping work that was planned on facts which no longer hold, before it sends another request.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+
+use super::health::{Health, Presence};
+use super::server::Server;
+use crate::Fault;
+
+tokio::task_local! {
+    static CURRENT: Fence;
+}
+
+/// Stands for one fact about a database, until it is revoked.
+#[derive(Debug, Clone, Default)]
+pub(crate) struct Token(Arc<AtomicBool>);
+
+impl Token {
+    pub fn revoke(&self) {
+        self.0.store(true, Ordering::SeqCst);
+    }
+
+    pub fn is_revoked(&self) -> bool {
+        self.0.load(Ordering::SeqCst)
+    }
+}
+
+/// What some work relies on: that its database has not changed in some way, and that the nodes
+/// which it uses have not been away. The default one always holds.
+#[derive(Clone, Default)]
+pub struct Fence {
+    token: Option<Token>,
+    nodes: Vec<(Arc<Server>, Presence)>,
+}
+
+impl Fence {
+    pub(crate) fn new(token: &Token) -> Fence {
+        Fence { token: Some(token.clone()), nodes: Vec::new() }
+    }
+
+    /// One that never holds.
+    pub(crate) fn fallen() -> Fence {
+        Fence::new(&Token(Arc::new(AtomicBool::new(true))))
+    }
+
+    /// Adds a node as it is now.
+    pub fn on(self, server: &Arc<Server>) -> Fence {
+        match server.health.as_ref().map(Health::presence) {
+            Some(presence) => self.during(server, presence),
+            None => self,
+        }
+    }
+
+    pub(crate) fn during(mut self, server: &Arc<Server>, presence: Presence) -> Fence {
+        self.nodes.push((server.clone(), presence));
+        self
+    }
+
+    /// The fence around the running task, for work that it hands to another.
+    pub fn current() -> Fence {
+        CURRENT.try_with(Fence::clone).unwrap_or_default()
+    }
+
+    /// Runs work whose requests fail unsent once the fence no longer holds. It replaces an outer one.
+    pub fn around<F: Future>(&self, work: F) -> impl Future<Output = F::Output> + use<F> {
+        CURRENT.scope(self.clone(), work)
+    }
+
+    pub fn holds(&self) -> bool {
+        self.holds_for(|_| true)
+    }
+
+    /// Whether a request may be sent to a server.
+    pub fn allows(&self, server: &Arc<Server>) -> Result<(), Fault> {
+        match self.holds_for(|other| Arc::ptr_eq(server, other)) {
+            true => Ok(()),
+            false => Err(Fence::broken()),
+        }
+    }
+
+    pub(crate) fn broken() -> Fault {
+        Fault::Unreachable("the database or the node has changed meanwhile".into())
+    }
+
+    pub(super) fn current_allows(server: &Arc<Server>) -> Result<(), Fault> {
+        CURRENT.try_with(|fence| fence.allows(server)).unwrap_or(Ok(()))
+    }
+
+    fn holds_for(&self, matters: impl Fn(&Arc<Server>) -> bool) -> bool {
+        let was_away = |(server, presence): &(Arc<Server>, Presence)| {
+            matters(server) && server.health.as_ref().map(Health::presence) != Some(*presence)
+        };
+        !self.token.as_ref().is_some_and(Token::is_revoked) && !self.nodes.iter().any(was_away)
+    }
+}

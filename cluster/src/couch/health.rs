@@ -1,0 +1,207 @@
+//! Whether a node answers, and whether work queues up on it.
+
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::time::Duration;
+
+use parking_lot::Mutex;
+use serde_json::Value;
+use tokio::sync::watch;
+use tokio::time::Instant;
+
+use super::kind::Kind;
+use crate::protocol::membership::Unfit;
+
+/// A node that has not been heard for this long could have been restarted from a snapshot. It
+/// takes a pause of this process for that to pass without the node being found down.
+const LONGEST_GAP: Duration = Duration::from_millis(1500);
+
+/// An unbroken stretch of time in which a node was heard. What was learned of the node in another
+/// stretch may be wrong.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) struct Presence(u64);
+
+impl Presence {
+    fn new() -> Presence {
+        static NEXT: AtomicU64 = AtomicU64::new(0);
+        Presence(NEXT.fetch_add(1, Ordering::Relaxed))
+    }
+}
+
+/// How probes have fared.
+struct Pace {
+    fastest: Duration,
+    /// A bit for each of the last eight, set if it had to wait.
+    slow: u8,
+}
+
+pub struct Health {
+    down: watch::Sender<bool>,
+    /// Rises with everything that the node sends. A busy node is slow, and a frozen one is silent.
+    signs_of_life: AtomicU64,
+    outages: AtomicU64,
+    /// The present stretch, and when the node was last heard in it.
+    presence: Mutex<(Presence, Instant)>,
+    /// The stretch in which all its copies were checked, and its `_users` was synced.
+    swept: Mutex<Option<Presence>>,
+    /// Its count of outages when each write that it had missed was last accounted for.
+    caught_up_at: AtomicU64,
+    /// Why it does not answer, and why it is not used though it does.
+    problems: Mutex<(Option<String>, Option<Unfit>)>,
+    /// The node's kind, and whether it is another Sectional.
+    identity: Mutex<Option<(Kind, bool)>>,
+    /// CouchDB's major and minor version.
+    version: Mutex<Option<(u32, u32)>>,
+    pace: Mutex<Pace>,
+}
+
+impl Default for Health {
+    fn default() -> Health {
+        Health {
+            down: watch::Sender::new(false),
+            signs_of_life: AtomicU64::new(0),
+            outages: AtomicU64::new(0),
+            presence: Mutex::new((Presence::new(), Instant::now())),
+            swept: Mutex::new(None),
+            caught_up_at: AtomicU64::new(0),
+            problems: Mutex::default(),
+            identity: Mutex::new(None),
+            version: Mutex::new(None),
+            pace: Mutex::new(Pace { fastest: Duration::MAX, slow: 0 }),
+        }
+    }
+}
+
+impl Health {
+    pub fn is_down(&self) -> bool {
+        *self.down.borrow()
+    }
+
+    /// How often the node has gone down. What was learned of it before the last time may be wrong.
+    pub fn outages(&self) -> u64 {
+        self.outages.load(Ordering::SeqCst)
+    }
+
+    /// Whether the node has no CPU to spare. Fewer and larger requests then get more out of it.
+    pub fn is_busy(&self) -> bool {
+        self.pace.lock().slow.count_ones() >= 2
+    }
+
+    pub(crate) fn note_probe(&self, took: Duration) {
+        let mut pace = self.pace.lock();
+        // The best time creeps up, in case the way to the node has become longer.
+        pace.fastest = took.min(pace.fastest.saturating_add(Duration::from_micros(5)));
+        pace.slow = pace.slow << 1 | u8::from(took > 2 * pace.fastest + Duration::from_millis(2));
+    }
+
+    pub fn kind(&self) -> Option<Kind> {
+        self.identity.lock().map(|(kind, _)| kind)
+    }
+
+    pub fn is_proxy(&self) -> bool {
+        self.identity.lock().is_some_and(|(_, proxy)| proxy)
+    }
+
+    /// Whether it reads `keys` with one key as `key`, which CouchDB does from 3.4.
+    pub fn takes_one_key_as_key(&self) -> bool {
+        self.kind() == Some(Kind::CouchDb) && *self.version.lock() >= Some((3, 4))
+    }
+
+    pub(crate) fn identify(&self, welcome: &Value) {
+        let mut numbers =
+            welcome["version"].as_str().unwrap_or_default().split('.').map_while(|part| part.parse().ok());
+        *self.version.lock() = numbers.next().zip(numbers.next());
+        *self.identity.lock() = Some((Kind::of(welcome), welcome.get("sectional").is_some()));
+    }
+
+    pub(crate) fn set_down(&self, down: bool) {
+        self.down.send_if_modified(|was| {
+            if down && !*was {
+                self.outages.fetch_add(1, Ordering::SeqCst);
+                self.break_presence();
+            }
+            std::mem::replace(was, down) != down
+        });
+    }
+
+    pub(crate) fn presence(&self) -> Presence {
+        self.presence_after(false)
+    }
+
+    fn presence_after(&self, heard: bool) -> Presence {
+        let ((presence, last), now) = (&mut *self.presence.lock(), Instant::now());
+        if now.saturating_duration_since(*last) > LONGEST_GAP {
+            (*presence, *last) = (Presence::new(), now);
+        } else if heard {
+            *last = now;
+        }
+        *presence
+    }
+
+    /// Has everything that was learned of the node be learned again.
+    pub(crate) fn break_presence(&self) {
+        *self.presence.lock() = (Presence::new(), Instant::now());
+    }
+
+    /// Whether all the node's copies have been checked since it was last away.
+    pub(crate) fn is_swept(&self) -> bool {
+        *self.swept.lock() == Some(self.presence())
+    }
+
+    pub(crate) fn set_swept(&self, presence: Presence) {
+        *self.swept.lock() = Some(presence);
+    }
+
+    /// Whether any of the node's copies may have missed writes that no mark accounts for.
+    pub(crate) fn is_lagging(&self) -> bool {
+        self.caught_up_at.load(Ordering::SeqCst) != self.outages()
+    }
+
+    pub(crate) fn set_lagging(&self) {
+        self.outages.fetch_add(1, Ordering::SeqCst);
+    }
+
+    pub(crate) fn set_caught_up(&self, outages: u64) {
+        self.caught_up_at.store(outages, Ordering::SeqCst);
+    }
+
+    /// Why the node counts as down.
+    pub(crate) fn problem(&self) -> Option<String> {
+        let (silent, unfit) = &*self.problems.lock();
+        silent.clone().or(unfit.as_ref().map(Unfit::to_string))
+    }
+
+    /// Whether the node answers, and is down only because it does not fit.
+    pub(crate) fn is_only_unfit(&self) -> bool {
+        matches!(*self.problems.lock(), (None, Some(_)))
+    }
+
+    /// Notes what a probe found, and says whether that is news.
+    pub(crate) fn set_silent(&self, problem: Option<String>) -> bool {
+        let (silent, unfit) = &mut *self.problems.lock();
+        self.set_down(problem.is_some() || unfit.is_some());
+        std::mem::replace(silent, problem) != *silent
+    }
+
+    /// Notes whether the node fits, and says whether that is news. Only a probe brings it up again.
+    pub(crate) fn set_unfit(&self, why: Option<Unfit>) -> bool {
+        let (_, unfit) = &mut *self.problems.lock();
+        if why.is_some() {
+            self.set_down(true);
+        }
+        std::mem::replace(unfit, why) != *unfit
+    }
+
+    pub(crate) fn heard(&self) {
+        self.presence_after(true);
+        self.signs_of_life.fetch_add(1, Ordering::Relaxed);
+    }
+
+    pub(crate) fn signs_of_life(&self) -> u64 {
+        self.signs_of_life.load(Ordering::Relaxed)
+    }
+
+    /// Returns when the node is down.
+    pub(crate) async fn gone(&self) {
+        let _ = self.down.subscribe().wait_for(|down| *down).await;
+    }
+}

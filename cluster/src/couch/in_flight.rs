@@ -1,0 +1,107 @@
+//! The writes that one node may yet carry out.
+//!
+//! CouchDB cannot make a write conditional on a database's incarnation. So whoever makes a copy
+//! anew, purges it or sets its `_security` first asks here whether an earlier write could land after.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+use hyper::Method;
+use parking_lot::Mutex;
+use serde::{Deserialize, Serialize};
+use tokio::time::Instant;
+
+/// How long after its connection broke a write is taken to be able to land.
+const IN_DOUBT_FOR: Duration = Duration::from_secs(5);
+
+/// What a write changes.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub(crate) enum Effect {
+    Documents,
+    Settings,
+    /// Whether the database exists.
+    Existence,
+}
+
+impl Effect {
+    /// `tail` is the request's path and query below its database.
+    pub fn of(method: &Method, tail: &str) -> Option<Effect> {
+        let writes = match *method {
+            Method::GET | Method::HEAD | Method::OPTIONS => false,
+            Method::POST => {
+                ["/_bulk_docs", "/_purge", "/_index"].iter().any(|route| tail.starts_with(route))
+                    || tail.contains("/_update/")
+            }
+            _ => true,
+        };
+        writes.then(|| match tail {
+            "/_security" | "/_revs_limit" | "/_purged_infos_limit" => Effect::Settings,
+            _ if tail.starts_with('/') => Effect::Documents,
+            _ => Effect::Existence,
+        })
+    }
+}
+
+struct Write {
+    path: String,
+    effect: Effect,
+    began: Instant,
+    /// Set once no reply can come any more.
+    expires: Option<Instant>,
+}
+
+#[derive(Default)]
+struct Writes {
+    next: u64,
+    open: BTreeMap<u64, Write>,
+}
+
+#[derive(Default, Clone)]
+pub(crate) struct InFlight(Arc<Mutex<Writes>>);
+
+/// One write's entry. Unless it is settled, it stays for a while after it is dropped.
+pub(super) struct Entry {
+    writes: InFlight,
+    id: u64,
+}
+
+impl InFlight {
+    pub(super) fn begin(&self, path: &str, effect: Effect) -> Entry {
+        let (mut writes, now) = (self.0.lock(), Instant::now());
+        while let Some(oldest) = writes.open.first_entry()
+            && oldest.get().expires.is_some_and(|at| at <= now)
+        {
+            oldest.remove();
+        }
+        writes.next += 1;
+        let id = writes.next;
+        writes.open.insert(id, Write { path: path.into(), effect, began: now, expires: None });
+        Entry { writes: self.clone(), id }
+    }
+
+    /// The database's path, the effect and the start of each write that began by `instant`, and may
+    /// still land.
+    pub fn begun_by(&self, instant: Instant) -> Vec<(String, Effect, Instant)> {
+        let (mut writes, now) = (self.0.lock(), Instant::now());
+        writes.open.retain(|_, write| write.expires.is_none_or(|at| now < at));
+        let early = writes.open.values().filter(|write| write.began <= instant);
+        early.map(|write| (write.path.clone(), write.effect, write.began)).collect()
+    }
+}
+
+impl Entry {
+    /// The write was answered, or never sent.
+    pub fn settle(self) {
+        self.writes.0.lock().open.remove(&self.id);
+    }
+}
+
+impl Drop for Entry {
+    fn drop(&mut self) {
+        if let Some(write) = self.writes.0.lock().open.get_mut(&self.id) {
+            write.expires = Some(Instant::now() + IN_DOUBT_FOR);
+        }
+    }
+}

@@ -1,0 +1,92 @@
+//! A server's reply: as a stream, or read whole.
+
+use bytes::{Bytes, BytesMut};
+use futures_util::{Stream, TryStreamExt, stream};
+use http_body_util::{BodyExt, StreamBody};
+use hyper::body::Frame;
+use hyper::{HeaderMap, StatusCode};
+use sectional_core::Refusal;
+
+use super::server::Watch;
+use super::transport::{Body, ReplyBody};
+use crate::{Fault, json};
+
+/// The most that is read of a reply that is not streamed.
+const MAX_REPLY: usize = 256 << 20;
+
+/// A reply whose body is still to come. Dropping it closes the connection.
+pub struct Response {
+    pub status: StatusCode,
+    pub headers: HeaderMap,
+    pub(super) body: ReplyBody,
+    pub(super) watch: Watch,
+}
+
+impl Response {
+    pub async fn chunk(&mut self) -> Result<Option<Bytes>, Fault> {
+        loop {
+            let next = async { self.body.frame().await.transpose() };
+            match self.watch.bound(next).await?.map(Frame::into_data) {
+                Some(Ok(data)) => return Ok(Some(data)),
+                Some(Err(_trailers)) => {}
+                None => return Ok(None),
+            }
+        }
+    }
+
+    pub async fn read(mut self) -> Result<Reply, Fault> {
+        let mut body = BytesMut::new();
+        while let Some(chunk) = self.chunk().await? {
+            if body.len() + chunk.len() > MAX_REPLY {
+                return Err(Fault::garbage("it is larger than the limit of 256 MiB"));
+            }
+            body.extend_from_slice(&chunk);
+        }
+        Ok(Reply { status: self.status, headers: self.headers, body: body.freeze() })
+    }
+
+    pub fn into_stream(self) -> impl Stream<Item = Result<Bytes, Fault>> + Send + Sync {
+        stream::try_unfold(self, |mut response| async {
+            Ok(response.chunk().await?.map(|chunk| (chunk, response)))
+        })
+    }
+
+    pub fn into_body(self) -> Body {
+        StreamBody::new(self.into_stream().map_ok(Frame::data)).boxed_unsync()
+    }
+}
+
+#[derive(Debug, Clone)]
+pub struct Reply {
+    pub status: StatusCode,
+    pub headers: HeaderMap,
+    pub body: Bytes,
+}
+
+impl Reply {
+    /// An error reply, read. A missing database reads the same from every kind of node.
+    pub fn refusal(&self) -> Refusal {
+        let text = |name| {
+            let raw = json::field(&self.body, name)?;
+            Some(json::text(raw).unwrap_or_else(|| String::from_utf8_lossy(raw)).into_owned())
+        };
+        let error = text("error").filter(|error| error != "true").or_else(|| text("name"));
+        let reason = text("reason").or_else(|| text("message"));
+        if self.status == 404 && matches!(reason.as_deref(), Some("no_db_file" | "Database does not exist."))
+        {
+            return Refusal::no_database();
+        }
+        let phrase = self.status.canonical_reason().unwrap_or("error");
+        let error = error.unwrap_or_else(|| phrase.to_lowercase().replace(' ', "_"));
+        // CouchDB takes the blame for these mistakes of a client's.
+        let is_clients =
+            |reason: &str| reason == "Invalid rev format" || reason.starts_with("Unknown Error: mango_opts");
+        let status = if self.status == 500 && reason.as_deref().is_some_and(is_clients) {
+            400
+        } else {
+            self.status.as_u16()
+        };
+        let refusal = Refusal::new(status, error, reason.unwrap_or_else(|| phrase.into()));
+        Refusal { reference: json::number_field(&self.body, "ref"), ..refusal }
+    }
+}

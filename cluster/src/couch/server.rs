@@ -1,0 +1,60 @@
+//! A server, and what ends a wait for it.
+
+use std::future::pending;
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::health::Health;
+use super::http::Http;
+use super::in_flight::InFlight;
+use crate::Fault;
+
+/// How long a patient call outlasts the silence of its node.
+const PATIENCE: Duration = Duration::from_secs(10);
+
+/// A server, and what we know of its health.
+pub struct Server {
+    pub(super) http: Http,
+    /// Scheme, authority and any path prefix. It holds no login.
+    pub url: String,
+    /// Only nodes of the map are watched.
+    pub health: Option<Health>,
+    pub(crate) in_flight: InFlight,
+}
+
+impl Server {
+    pub fn new(http: Http, url: String, health: Option<Health>) -> Arc<Server> {
+        Arc::new(Server { http, url, health, in_flight: InFlight::default() })
+    }
+}
+
+/// What ends a wait for one server.
+pub(super) struct Watch {
+    pub server: Arc<Server>,
+    pub timeout: Duration,
+    pub patient: bool,
+}
+
+impl Watch {
+    pub async fn bound<T>(&self, work: impl Future<Output = Result<T, Fault>>) -> Result<T, Fault> {
+        let health = self.server.health.as_ref();
+        let gone = async {
+            let Some(health) = health else { return pending().await };
+            loop {
+                health.gone().await;
+                if self.patient {
+                    tokio::time::sleep(PATIENCE).await;
+                }
+                if health.is_down() || !self.patient {
+                    return;
+                }
+            }
+        };
+        tokio::select! {
+            biased;
+            result = work => result.inspect(|_| health.into_iter().for_each(|health| health.heard())),
+            () = gone => Err(Fault::Lost("the node went down".into())),
+            () = async { tokio::time::sleep(self.timeout).await } => Err(Fault::Timeout),
+        }
+    }
+}

@@ -1,0 +1,83 @@
+//! What a sidecar uses of its machine: a few files, and the wall clock.
+
+use std::any::Any;
+use std::fs::{self, File};
+use std::hash::{DefaultHasher, Hash, Hasher};
+use std::io::{self, Write};
+use std::os::unix::fs::{MetadataExt, PermissionsExt};
+use std::path::Path;
+use std::time::{SystemTime, UNIX_EPOCH};
+
+use futures_util::future::BoxFuture;
+
+/// The machine under a sidecar: the real one, or that of a simulation.
+pub trait Host: Send + Sync {
+    fn read(&self, path: &Path) -> io::Result<Vec<u8>>;
+
+    /// Replaces a file so that readers see the old text or the new, whatever fails.
+    /// A `durable` one also survives a loss of power.
+    fn replace(&self, path: &Path, text: String, durable: bool) -> BoxFuture<'static, io::Result<()>>;
+
+    /// A number that changes whenever the file does. It is zero if there is none.
+    fn stamp(&self, path: &Path) -> u64;
+
+    /// Takes a file's lock, unless another process has it. Dropping the result lets go of it.
+    fn try_lock(&self, path: &Path) -> io::Result<Option<Box<dyn Any + Send>>>;
+
+    /// The wall clock, which may jump. Nothing is put in order by it.
+    fn unix_millis(&self) -> u64;
+}
+
+/// The machine that this process runs on.
+pub(crate) struct Machine;
+
+impl Host for Machine {
+    fn read(&self, path: &Path) -> io::Result<Vec<u8>> {
+        fs::read(path)
+    }
+
+    fn replace(&self, path: &Path, text: String, durable: bool) -> BoxFuture<'static, io::Result<()>> {
+        let target = fs::canonicalize(path).unwrap_or_else(|_| path.into());
+        let write = move || {
+            let scratch = target.with_added_extension(format!("{}.new", std::process::id()));
+            replace(&scratch, &target, text.as_bytes(), durable)
+                .inspect_err(|_| drop(fs::remove_file(&scratch)))
+        };
+        Box::pin(async { tokio::task::spawn_blocking(write).await.map_err(io::Error::other)? })
+    }
+
+    fn stamp(&self, path: &Path) -> u64 {
+        let Ok(meta) = fs::metadata(path) else { return 0 };
+        let mut hasher = DefaultHasher::new();
+        (meta.ino(), meta.size(), meta.ctime(), meta.ctime_nsec()).hash(&mut hasher);
+        hasher.finish()
+    }
+
+    fn try_lock(&self, path: &Path) -> io::Result<Option<Box<dyn Any + Send>>> {
+        let file = File::options().create(true).append(true).open(path)?;
+        Ok(file.try_lock().is_ok().then(|| Box::new(file) as _))
+    }
+
+    fn unix_millis(&self) -> u64 {
+        unix_millis()
+    }
+}
+
+pub fn unix_millis() -> u64 {
+    SystemTime::now().duration_since(UNIX_EPOCH).map_or(0, |since| since.as_millis() as u64)
+}
+
+fn replace(scratch: &Path, target: &Path, bytes: &[u8], durable: bool) -> io::Result<()> {
+    let mut file = File::create(scratch)?;
+    // nginx's workers run as another user, and the file holds no secret.
+    file.set_permissions(fs::Permissions::from_mode(0o644))?;
+    file.write_all(bytes)?;
+    if durable {
+        file.sync_all()?;
+    }
+    fs::rename(scratch, target)?;
+    match target.parent().filter(|dir| durable && dir.is_dir()) {
+        Some(dir) => File::open(dir)?.sync_all(),
+        None => Ok(()),
+    }
+}

@@ -1,0 +1,105 @@
+//! A step up to its point of no return: filling the targets, and switching the map to them.
+
+use std::time::Duration;
+
+use sectional_core::{Map, Phase};
+use tokio::time::{Instant, sleep, timeout};
+
+use super::carry::Carrier;
+use super::handle::{Jobs, own_layout};
+use crate::Fault;
+use crate::catalogue::View;
+use crate::copy::Copy;
+use crate::protocol::cutover::{Stage, Step};
+use crate::protocol::job::Job;
+use crate::repair::Depth;
+
+/// A round this small means that the targets are close enough to hold writes for the rest.
+const SMALL_ROUND: usize = 100;
+/// How long writes may be held. If the switch does not fit, they go on and it is tried again.
+const HOLD_MS: u64 = 800;
+
+impl Jobs {
+    /// Runs the stages `Copy` and `Switch`.
+    pub(super) async fn copy_and_switch(&self, job: &Job, step: &Step, view: &View) -> Result<(), Fault> {
+        if step.stage == Stage::Switch {
+            // An owner that died here may have left writes held.
+            self.amend(job, |_, map| step.set_phase(map, Phase::Moving)).await?;
+        }
+        let (mut carrier, mut job) = (Carrier::open(self, job, step, view).await?, job.clone());
+        if step.stage == Stage::Copy {
+            carrier.round(false).await?;
+            carrier.build_views().await?;
+            tokio::try_join!(carrier.copy_locals(), carrier.save_marks())?;
+            let route_through_sidecars = |job: &mut Job, map: &mut Map| {
+                job.set_stage(Stage::Switch);
+                step.set_phase(map, Phase::Moving);
+            };
+            self.amend(&job, route_through_sidecars).await?;
+            job.set_stage(Stage::Switch);
+        }
+        self.acknowledged().await?;
+        for copy in self.copies(&step.db, step.retired()).iter().filter(|copy| !copy.is_down()) {
+            self.mark_leaving(copy, true).await?;
+        }
+        self.repair.heal(&step.db).await;
+        for tries in 1u32.. {
+            if self.try_switch(&job, step, &mut carrier).await? {
+                break;
+            }
+            let hold = job.limits.max_hold_ms.unwrap_or(HOLD_MS);
+            let trouble =
+                format!("the switch has not fitted into {hold} ms in {tries} tries; see --max-hold");
+            self.report(&job.id, |progress| progress.waiting_for = Some(trouble));
+            // A large upload can stand in the way for minutes, and other writes should not suffer for it.
+            sleep(Duration::from_millis(500) * tries.min(10)).await;
+            carrier.recover().await?;
+        }
+        // Without the last marks, feeds would repeat the last round, and no more.
+        carrier.save_marks().await
+    }
+
+    /// Holds writes, copies the last of them and changes the map. Says whether that fitted into the hold.
+    async fn try_switch(&self, job: &Job, step: &Step, carrier: &mut Carrier<'_>) -> Result<bool, Fault> {
+        for _ in 0..20 {
+            if carrier.round(false).await? < SMALL_ROUND {
+                break;
+            }
+        }
+        carrier.build_views().await?;
+        tokio::try_join!(carrier.copy_locals(), carrier.save_marks())?;
+        carrier.round(false).await?;
+        // A switch that only a minority of the nodes knows of could be undone by an older map.
+        self.catalogue.confirm_map().await.map_err(sectional_core::Refusal::from)?;
+        let held = self.amend(job, |_, map| step.set_phase(map, Phase::Held)).await?;
+        let began = Instant::now();
+        let last_round = async {
+            self.catalogue.maps.acknowledged(held).await?;
+            let locals = carrier.copy_locals();
+            tokio::try_join!(carrier.round(true), locals)?;
+            carrier.check_copies().await
+        };
+        let outcome =
+            timeout(Duration::from_millis(job.limits.max_hold_ms.unwrap_or(HOLD_MS)), last_round).await;
+        let end_hold = |job: &mut Job, map: &mut Map| match outcome {
+            Ok(Ok(())) => {
+                job.set_stage(Stage::Verify);
+                step.switch(own_layout(map, &step.db));
+            }
+            _ => step.set_phase(map, Phase::Moving),
+        };
+        let ended = self.amend(job, end_hold).await;
+        let took = began.elapsed().as_millis() as u64;
+        self.report(&job.id, |progress| progress.longest_hold_ms = progress.longest_hold_ms.max(took));
+        ended?;
+        outcome.map_or(Ok(false), |last_round| last_round.map(|()| true))
+    }
+
+    /// Sets or clears the mark by which a proxy without etcd knows not to write to a copy.
+    pub(super) async fn mark_leaving(&self, copy: &Copy, leaving: bool) -> Result<(), Fault> {
+        match self.checker.check(copy, Depth::Any).await?.ids() {
+            Some(_) => self.checker.edit_label(copy, |label| label.marker.leaving = leaving).await,
+            None => Ok(()),
+        }
+    }
+}

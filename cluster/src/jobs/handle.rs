@@ -1,0 +1,126 @@
+//! What all jobs share: the handles, their progress, and how their stored state changes.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use parking_lot::Mutex;
+use sectional_core::{DbName, Layout, Map, NodeId, Range, Refusal};
+use serde::{Deserialize, Serialize};
+
+use crate::Fault;
+use crate::catalogue::Catalogue;
+use crate::copy::Copy;
+use crate::host::Host;
+use crate::lifecycle::Lifecycle;
+use crate::protocol::cutover::Step;
+use crate::protocol::job::{Job, State};
+use crate::repair::{Checker, Repair};
+
+/// What the owner knows of a running job beyond its stored state.
+#[derive(Debug, Clone, Default, Serialize, Deserialize)]
+pub struct Progress {
+    pub copied: u64,
+    /// The fault that it is waiting out.
+    pub waiting_for: Option<String>,
+    /// The longest that it has held writes, in milliseconds.
+    pub longest_hold_ms: u64,
+}
+
+/// A job as it is listed.
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Listing {
+    pub id: String,
+    pub title: String,
+    pub state: State,
+    pub created: u64,
+    pub step: Option<Step>,
+    pub documents: u64,
+    pub error: Option<String>,
+    #[serde(flatten)]
+    pub progress: Progress,
+}
+
+pub(crate) struct Jobs {
+    pub(super) catalogue: Arc<Catalogue>,
+    pub(super) checker: Arc<Checker>,
+    pub(super) repair: Arc<Repair>,
+    pub(super) lifecycle: Arc<Lifecycle>,
+    pub(super) host: Arc<dyn Host>,
+    pub(super) progress: Mutex<BTreeMap<String, Progress>>,
+}
+
+impl Jobs {
+    pub fn new(repair: &Arc<Repair>, lifecycle: &Arc<Lifecycle>, host: &Arc<dyn Host>) -> Arc<Jobs> {
+        Arc::new(Jobs {
+            catalogue: repair.catalogue.clone(),
+            checker: repair.checker.clone(),
+            repair: repair.clone(),
+            lifecycle: lifecycle.clone(),
+            host: host.clone(),
+            progress: Mutex::default(),
+        })
+    }
+
+    pub async fn list(&self) -> Vec<Listing> {
+        let shared = self
+            .catalogue
+            .maps
+            .shared_by_owner("jobs")
+            .await
+            .and_then(|board| serde_json::from_value(board).ok());
+        let mut board: BTreeMap<String, Progress> = shared.unwrap_or_else(|| self.progress.lock().clone());
+        let list = |Job { id, title, state, created, step, documents, error, .. }| Listing {
+            progress: board.remove(&id).unwrap_or_default(),
+            id,
+            title,
+            state,
+            created,
+            step,
+            documents,
+            error,
+        };
+        Job::all(&self.catalogue.nodes.topology().map).into_iter().map(list).collect()
+    }
+
+    pub(super) fn report<T>(&self, id: &str, edit: impl FnOnce(&mut Progress) -> T) -> T {
+        edit(self.progress.lock().entry(id.into()).or_default())
+    }
+
+    /// The copies of a database at these places.
+    pub(super) fn copies(&self, db: &DbName, places: Vec<(Range, NodeId)>) -> Vec<Copy> {
+        let (topology, login) = (self.catalogue.nodes.topology(), &self.catalogue.nodes.login);
+        places.iter().filter_map(|(range, node)| topology.copy(db, *range, node, login)).collect()
+    }
+
+    /// Changes a job and the map together, unless someone else has moved the job's step meanwhile.
+    /// Returns the new version, which other proxies may not have yet.
+    pub(super) async fn amend(&self, seen: &Job, edit: impl FnMut(&mut Job, &mut Map)) -> Result<u64, Fault> {
+        Ok(self.catalogue.commit_map(amendment(seen, edit)).await?.1)
+    }
+
+    /// Waits until every proxy routes by the present map.
+    pub(super) async fn acknowledged(&self) -> Result<(), Refusal> {
+        self.catalogue.maps.acknowledged(self.catalogue.nodes.topology().map.version).await
+    }
+}
+
+/// The edit of the map that [`Jobs::amend`] makes.
+pub(super) fn amendment(
+    seen: &Job,
+    mut edit: impl FnMut(&mut Job, &mut Map),
+) -> impl FnMut(&mut Map) -> Result<(), Refusal> {
+    move |map| {
+        let mut job = Job::find(map, &seen.id)?;
+        if job.step != seen.step || job.state.is_over() || (job.step.is_none() && job.goal != seen.goal) {
+            return Err(Refusal::new(409, "conflict", "The job was changed by someone else."));
+        }
+        edit(&mut job, map);
+        job.store(map);
+        Ok(())
+    }
+}
+
+/// The layout that a job is changing. From here on the database has one of its own.
+pub(super) fn own_layout<'a>(map: &'a mut Map, db: &DbName) -> &'a mut Layout {
+    map.databases.entry(db.clone()).or_insert_with(|| map.default.clone())
+}

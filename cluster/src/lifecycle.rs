@@ -1,0 +1,12 @@
+//! Creating, deleting and changing databases. Each change is recorded first, and then carried out.
+
+mod change;
+mod create;
+mod delete;
+mod handle;
+mod list;
+mod purge;
+
+pub use create::Wish;
+pub(crate) use create::start;
+pub use handle::{Done, Lifecycle};

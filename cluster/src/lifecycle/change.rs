@@ -1,0 +1,178 @@
+//! Changing the record of a database that lives on, and bringing its copies to agree.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures_util::{StreamExt, stream};
+use hyper::HeaderMap;
+use sectional_core::{DbName, Layout, Refusal};
+use serde_json::Value;
+use tokio::time::timeout;
+
+use super::handle::{AT_ONCE, Done, Lifecycle, Reached};
+use crate::Fault;
+use crate::catalogue::{Turn, View};
+use crate::copy::Copy;
+use crate::copy_states::Changing;
+use crate::couch::Fence;
+use crate::protocol::copy_state::Rank;
+use crate::protocol::cutover::steps;
+use crate::protocol::record::{Life, Record, stored_setting};
+use crate::repair::Depth;
+
+/// How long a client waits for one copy to take a change. A slower one is barred until it has.
+pub(super) const COPY_WITHIN: Duration = Duration::from_secs(8);
+
+/// A change that is recorded, and which copies have it.
+pub(super) struct Changed {
+    pub is_durable: bool,
+    pub layout: Layout,
+    pub reached: Reached,
+}
+
+impl Lifecycle {
+    /// Sets `_security` or one of the limits, if a node lets `client` do so.
+    pub async fn set(
+        &self,
+        db: &DbName,
+        name: &str,
+        value: Value,
+        client: &Arc<HeaderMap>,
+    ) -> Result<Done, Refusal> {
+        let view = self.require_live(db, client).await?;
+        let changing = self.states.begin_change(db);
+        let (path, body) = (format!("/{name}"), stored_setting(name, &value).to_string());
+        // Only a node can say who may do this, and it says so by doing it.
+        let tried =
+            self.try_on_a_copy(db, &view, client, |copy| copy.at.put(&path, body.clone()).bytes()).await?;
+        let edit = |turn: &mut Turn, record: &mut Record| {
+            record.settings.insert(name.into(), value);
+            record.settings_at = turn.draw();
+        };
+        // Its next check takes the trial back, unless the record has the change.
+        let changed = self
+            .change(changing, &view, client, edit)
+            .await
+            .inspect_err(|_| self.states.forget_check(&tried))?;
+        Ok(Done::count(changed.is_durable, changed.layout.shards.iter(), &changed.reached))
+    }
+
+    /// Records that a job is done with these copies. Repair empties and deletes them when it can.
+    pub(crate) async fn leave_behind(&self, db: &DbName, copies: &[Copy]) -> Result<(), Refusal> {
+        let mut turn = self.catalogue.begin(&self.catalogue.nodes.login).await?;
+        if let Some(view) = self.catalogue.view(db).filter(|view| view.record.exists()) {
+            let mut record = view.record.clone();
+            record.spare.extend(copies.iter().map(|copy| (copy.node.clone(), copy.range)));
+            turn.put(db, record);
+        }
+        turn.commit().await?;
+        turn.end().await;
+        Ok(())
+    }
+
+    /// The record of a database that exists, if this proxy may change it.
+    pub(super) async fn require_live(
+        &self,
+        db: &DbName,
+        client: &Arc<HeaderMap>,
+    ) -> Result<Arc<View>, Refusal> {
+        let (catalogue, topology) = (&self.catalogue, self.catalogue.nodes.topology());
+        let shard = &topology.map.layout(db).shards[0];
+        if let Some(view) = self.checker.require_record(&topology, db, shard).await? {
+            catalogue.until_map_is_newest().await;
+            return Ok(catalogue.authority().map(|()| view)?);
+        }
+        let keeper = catalogue.keeper(client);
+        catalogue.begin(keeper).await?.end().await;
+        if catalogue.view(db).is_none() {
+            self.checker.look_for(&topology, db, shard, keeper).await?;
+        }
+        catalogue.view(db).filter(|view| view.record.life == Life::Live).ok_or_else(Refusal::no_database)
+    }
+
+    /// Sends a request to one copy after another, until one gives an answer that the others would repeat.
+    pub(super) async fn try_on_a_copy<T, F>(
+        &self,
+        db: &DbName,
+        view: &View,
+        client: &Arc<HeaderMap>,
+        send: impl Fn(&Copy) -> F,
+    ) -> Result<Copy, Refusal>
+    where
+        F: Future<Output = Result<T, Fault>>,
+    {
+        let topology = self.catalogue.nodes.topology();
+        let (shards, mut tried) = (&topology.map.layout(db).shards, Vec::new());
+        for shard in shards {
+            self.checker.ready(&topology, db, shard).await?;
+            for (rank, copy) in self.states.ranked(topology.copies(db, shard, client)) {
+                if rank == Rank::Down || tried.contains(&copy.node) {
+                    continue;
+                }
+                match Fence::new(&view.life).on(&copy.at.server).around(send(&copy)).await {
+                    Err(fault) if fault.is_transient() || fault.is_no_database() => {
+                        self.states.forget_check(&copy)
+                    }
+                    answer => return Ok(answer.map(|_| copy)?),
+                }
+                tried.push(copy.node);
+            }
+        }
+        Err(if view.life.is_revoked() {
+            Refusal::no_database()
+        } else {
+            Refusal::unreachable(shards[0].range)
+        })
+    }
+
+    /// Records an edit of the incarnation that `view` is of, and has every copy checked against it.
+    pub(super) async fn change(
+        &self,
+        changing: Changing<'_>,
+        view: &View,
+        client: &Arc<HeaderMap>,
+        edit: impl FnOnce(&mut Turn, &mut Record),
+    ) -> Result<Changed, Refusal> {
+        let (catalogue, keeper, db) =
+            (&self.catalogue, self.catalogue.keeper(client), &changing.db().clone());
+        let mut turn = catalogue.begin(keeper).await?;
+        let mut record = catalogue
+            .view(db)
+            .filter(|_| !view.life.is_revoked())
+            .ok_or_else(Refusal::no_database)?
+            .record
+            .clone();
+        edit(&mut turn, &mut record);
+        turn.put(db, record);
+        let is_durable = turn.commit().await?;
+        let view = catalogue.view(db).ok_or_else(Refusal::no_database)?;
+        turn.end().await;
+        let has_peers = catalogue.acknowledged(&view).await?;
+
+        // A job checks its new copies while it holds writes. So either it sees this record, or we see them.
+        let pass = self.gate.enter(&catalogue.nodes, db, &[]).await?;
+        let (topology, layout) = (pass.topology.clone(), pass.topology.map.layout(db).clone());
+        drop(pass);
+        let check = |copy: Copy| async move {
+            let (checker, checked) = (self.checker.clone(), copy.clone());
+            let checking = tokio::spawn(async move { checker.check(&checked, Depth::Any).await });
+            (
+                copy,
+                matches!(timeout(COPY_WITHIN, checking).await, Ok(Ok(Ok(condition))) if condition.is_whole()),
+            )
+        };
+        let targets = steps(&topology.map)
+            .into_iter()
+            .filter(|step| step.db == *db && !step.is_ending())
+            .flat_map(|step| step.targets());
+        let targets = targets.filter_map(|(range, node)| topology.copy(db, range, &node, keeper));
+        let mut checks: Vec<_> = topology.all_copies(db, keeper).into_iter().map(check).collect();
+        let in_use = checks.len();
+        checks.extend(targets.map(check));
+        let mut reached: Reached = stream::iter(checks).buffered(AT_ONCE).collect().await;
+        reached.truncate(in_use);
+        drop(changing);
+        self.shut_out(db, &reached, has_peers).await;
+        Ok(Changed { is_durable, layout, reached })
+    }
+}

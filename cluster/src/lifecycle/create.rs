@@ -1,0 +1,271 @@
+//! Creating a database, and finishing a creation that was cut short.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures_util::{StreamExt, stream};
+use hyper::HeaderMap;
+use sectional_core::{DbName, Layout, Map, Range, Refusal, hash};
+use serde_json::Value;
+use tokio::time::{sleep, timeout};
+
+use super::handle::{AT_ONCE, Done, Lifecycle, Reached};
+use crate::catalogue::View;
+use crate::copy::{Copy, Marker};
+use crate::couch::Fence;
+use crate::protocol::copy_state::{Condition, Found};
+use crate::protocol::job::{Job, forget_database};
+use crate::protocol::record::{Life, Record};
+use crate::repair::Making;
+use crate::{Fault, Position, placement};
+
+/// How long a creation is left to the proxy that began it.
+const ABANDONED_AFTER: Duration = Duration::from_secs(4);
+/// How long a second creation waits to see how the first ends.
+const RIVAL_WITHIN: Duration = Duration::from_secs(10);
+
+/// What a new database asks for. What it leaves open is as in the default layout.
+#[derive(Debug, Clone, Default)]
+#[non_exhaustive]
+pub struct Wish {
+    pub q: Option<usize>,
+    pub n: Option<usize>,
+    /// The part of the ring that a parent proxy sends here.
+    pub within: Option<Range>,
+    pub partitioned: bool,
+}
+
+impl Wish {
+    /// Gives the database its layout in the map.
+    fn place(&self, map: &mut Map, db: &DbName) -> Result<(), Refusal> {
+        if db.is_system() {
+            return Ok(());
+        }
+        if Job::all(map).iter().any(|job| job.touches(db)) {
+            forget_database(map, db);
+        }
+        let is_open = (self.q, self.n, self.within) == (None, None, None);
+        if is_open && map.databases.get(db).is_some_and(|layout| layout.partitioned == self.partitioned) {
+            // An operator has written the layout. The map is stored anew, so that one without it is older.
+            map.basis = Some(u64::MAX);
+            return Ok(());
+        }
+        let usual = map.upcoming.as_ref().unwrap_or(&map.default);
+        let (q, n) = (self.q.unwrap_or(usual.shards.len()), self.n.unwrap_or(usual.n()));
+        let mut layout = usual.clone();
+        if (q, n, self.within) != (usual.shards.len(), usual.n(), None) {
+            let leaving: Vec<_> = Job::all(map).into_iter().filter_map(|job| job.goal.remove).collect();
+            let mut nodes = map.nodes.clone();
+            nodes.retain(|name, _| !leaving.contains(name));
+            layout = placement::spread(&nodes, q, n, self.within, hash(db) as usize)?;
+        }
+        layout.partitioned = self.partitioned;
+        match layout == map.default {
+            true => map.databases.remove(db),
+            false => map.databases.insert(db.clone(), layout),
+        };
+        Ok(())
+    }
+}
+
+fn exists() -> Refusal {
+    Refusal::new(412, "file_exists", "The database could not be created, the file already exists.")
+}
+
+impl Lifecycle {
+    /// Creates a database. The caller has made sure that `client` is a server admin.
+    pub async fn create(&self, db: &DbName, wish: &Wish, client: &Arc<HeaderMap>) -> Result<Done, Refusal> {
+        let (catalogue, keeper) = (&self.catalogue, self.catalogue.keeper(client));
+        let changing = self.states.begin_change(db);
+        self.require_absent(db, wish, keeper).await?;
+
+        let mut turn = catalogue.begin(keeper).await?;
+        let before = catalogue.view(db);
+        let (id, now) = (crate::random::id(), self.host.unix_millis() / 1000);
+        let record = Record::created(before.as_ref().map(|view| &view.record), turn.draw(), id, now);
+        let Some(record) = record else {
+            turn.end().await;
+            self.until_created(db).await;
+            return Err(exists());
+        };
+        // The layout goes first, so that whoever sees the record has it.
+        let ((), version) = turn.commit_map(|map| wish.place(map, db)).await?;
+        turn.put(db, record);
+        turn.commit().await?;
+        let view = catalogue.view(db).ok_or_else(exists)?;
+        turn.end().await;
+        if version > 0 {
+            catalogue.maps.acknowledged(version).await?;
+        }
+        let has_peers = catalogue.acknowledged(&view).await?;
+
+        let (layout, made) = self.make_copies(db, &view, keeper, false).await;
+        if let Some(refusal) = failure(&layout, &made) {
+            self.give_up(db, &view, &made, keeper).await;
+            return Err(refusal);
+        }
+        let reached = made.into_iter().map(|(copy, made)| (copy, made.is_ok())).collect();
+        let is_durable = self.go_live(db, &view, &reached, keeper).await?;
+        drop(changing);
+        self.shut_out(db, &reached, has_peers).await;
+        Ok(Done::count(is_durable, layout.shards.iter(), &reached))
+    }
+
+    /// Refuses, before anything is recorded, a name that is taken or a layout that cannot be made.
+    async fn require_absent(&self, db: &DbName, wish: &Wish, keeper: &Arc<HeaderMap>) -> Result<(), Refusal> {
+        let topology = self.catalogue.nodes.topology();
+        let mut planned = topology.map.clone();
+        wish.place(&mut planned, db)?;
+        if self.catalogue.view(db).is_none() {
+            self.checker.look_for(&topology, db, &topology.map.layout(db).shards[0], keeper).await?;
+        }
+        self.until_created(db).await;
+        // Another proxy may have deleted it just now.
+        let is_taken = || self.catalogue.view(db).is_some_and(|view| view.record.exists());
+        if is_taken() {
+            self.catalogue.refresh(keeper).await;
+        }
+        let lost = planned
+            .layout(db)
+            .shards
+            .iter()
+            .find(|shard| !shard.copies.iter().any(|node| topology.is_up(node)));
+        match lost {
+            _ if is_taken() => Err(exists()),
+            Some(shard) => Err(Refusal::unreachable(shard.range)),
+            None => Ok(()),
+        }
+    }
+
+    async fn until_created(&self, db: &DbName) {
+        let is_creating = || self.catalogue.view(db).is_some_and(|view| view.record.life == Life::Creating);
+        let _ = timeout(RIVAL_WITHIN, self.catalogue.watch().wait_for(|()| !is_creating())).await;
+    }
+
+    /// `late` says that the database may have been written to, so that an empty copy proves nothing.
+    async fn make_copies(
+        &self,
+        db: &DbName,
+        view: &View,
+        keeper: &Arc<HeaderMap>,
+        late: bool,
+    ) -> (Layout, Made) {
+        let topology = self.catalogue.nodes.topology();
+        let layout = topology.map.layout(db);
+        let make = |copy: Copy| async move {
+            let is_wanted = self.catalogue.view(db).is_some_and(|now| now.record == view.record);
+            // Every proxy that finishes this creation writes the same marker.
+            let id = hash(&format!("{} {} {}", view.record.incarnation.id, copy.node, copy.range));
+            let marker = Marker { id, filling: false, leaving: false };
+            let making = Making { marker, unproven: late && layout.n() > 1, seeded: false };
+            let made = match is_wanted {
+                true => self.checker.make(&copy, layout, making).await,
+                false => self.checker.check(&copy, crate::repair::Depth::Any).await,
+            };
+            let made = made.and_then(|condition| match condition {
+                Condition::Whole { .. } => Ok(()),
+                Condition::Stray(why) => {
+                    let name = copy.at.path.trim_start_matches('/');
+                    Err(Refusal::new(
+                        409,
+                        "conflict",
+                        format!("The database {name} on {} is in the way: {why}.", copy.node),
+                    )
+                    .into())
+                }
+                _ => Err(Fence::broken()),
+            });
+            (copy, made)
+        };
+        let makings: Vec<_> = topology.all_copies(db, keeper).into_iter().map(make).collect();
+        (layout.clone(), stream::iter(makings).buffered(AT_ONCE).collect().await)
+    }
+
+    /// Records that every shard has a copy, with the `_security` that the nodes give a new database.
+    async fn go_live(
+        &self,
+        db: &DbName,
+        view: &View,
+        reached: &Reached,
+        keeper: &Arc<HeaderMap>,
+    ) -> Result<bool, Refusal> {
+        let mut security = Err(Fence::broken());
+        for (copy, _) in reached.iter().filter(|(_, is_made)| *is_made).take(3) {
+            if security.is_err() {
+                security = copy.at.get("/_security").parse::<Value>().await;
+            }
+        }
+        let mut turn = self.catalogue.begin(keeper).await?;
+        // If it has been deleted since, that came after this creation.
+        let now = self
+            .catalogue
+            .view(db)
+            .filter(|now| !view.life.is_revoked() && now.record.life == Life::Creating);
+        if let Some(now) = now {
+            let settings = [("_security".to_string(), security?)].into();
+            turn.put(db, Record { life: Life::Live, settings, ..now.record.clone() });
+        }
+        let is_durable = turn.commit().await? && self.catalogue.is_durable(db);
+        turn.end().await;
+        Ok(is_durable)
+    }
+
+    /// Takes back a creation that has failed, unless nginx has already written to one of its copies.
+    async fn give_up(&self, db: &DbName, view: &View, made: &Made, keeper: &Arc<HeaderMap>) {
+        for (copy, _) in made.iter().filter(|(_, made)| made.is_ok()) {
+            let is_empty = copy.at.update_seq().await.is_ok_and(|seq| Position::of(&seq).rough_number() == 0);
+            if !is_empty && copy.find().await != Ok(Found::Absent) {
+                return;
+            }
+        }
+        if let Err(refusal) = self.delete_if(db, keeper, |now| now == &view.record).await {
+            tracing::warn!(%db, %refusal, "a failed creation was not taken back, and will be finished");
+        }
+    }
+
+    async fn finish_abandoned(&self, db: &DbName, view: &View) -> Result<(), Refusal> {
+        let (login, _changing) = (&self.catalogue.nodes.login, self.states.begin_change(db));
+        self.catalogue.check_layout(db)?;
+        let (layout, made) = self.make_copies(db, view, login, true).await;
+        failure(&layout, &made).map_or(Ok(()), Err)?;
+        let reached = made.into_iter().map(|(copy, made)| (copy, made.is_ok())).collect();
+        self.go_live(db, view, &reached, login).await?;
+        tracing::info!(%db, "finished a creation that was cut short");
+        Ok(())
+    }
+}
+
+type Made = Vec<(Copy, Result<(), Fault>)>;
+
+/// Why some shard has no copy, if one has none.
+fn failure(layout: &Layout, made: &Made) -> Option<Refusal> {
+    let of = |range: Range| made.iter().filter(move |(copy, _)| copy.range == range).map(|(_, made)| made);
+    let range = layout.shards.iter().map(|shard| shard.range).find(|range| of(*range).all(Result::is_err))?;
+    let refused = of(range)
+        .filter_map(|made| made.clone().err())
+        .find(|fault| !fault.is_transient() && fault.status() != Some(404));
+    Some(refused.map_or(Refusal::unreachable(range), Refusal::from))
+}
+
+/// Has the owner finish the creations that nobody works on.
+pub(crate) fn start(lifecycle: &Arc<Lifecycle>) {
+    let lifecycle = lifecycle.clone();
+    tokio::spawn(async move {
+        let catalogue = &lifecycle.catalogue;
+        loop {
+            sleep(ABANDONED_AFTER / 8).await;
+            for (db, view) in catalogue.creating() {
+                let is_anothers = catalogue.maps.is_shared() && view.changed.1.elapsed() < ABANDONED_AFTER;
+                let may_act = catalogue.maps.is_owner() && catalogue.authority().is_ok();
+                if may_act
+                    && !is_anothers
+                    && !lifecycle.states.is_changing(&db)
+                    && let Err(refusal) = lifecycle.finish_abandoned(&db, &view).await
+                {
+                    tracing::warn!(%db, %refusal, "a creation cannot be finished yet");
+                    sleep(ABANDONED_AFTER / 2).await;
+                }
+            }
+        }
+    });
+}

@@ -1,0 +1,78 @@
+//! Deleting a database.
+
+use std::sync::Arc;
+
+use futures_util::{StreamExt, stream};
+use hyper::HeaderMap;
+use sectional_core::{DbName, Map, Refusal};
+use tokio::time::timeout;
+
+use super::change::COPY_WITHIN;
+use super::handle::{AT_ONCE, Done, Lifecycle, Reached};
+use crate::catalogue::Turn;
+use crate::copy::Copy;
+use crate::protocol::job::{Job, forget_database};
+use crate::protocol::record::Record;
+use crate::repair::Removal;
+
+impl Lifecycle {
+    /// Deletes a database. The caller has made sure that `client` is a server admin.
+    pub async fn delete(&self, db: &DbName, client: &Arc<HeaderMap>) -> Result<Done, Refusal> {
+        let (keeper, _changing) = (self.catalogue.keeper(client), self.states.begin_change(db));
+        if self.catalogue.view(db).is_none() {
+            let topology = self.catalogue.nodes.topology();
+            self.checker.look_for(&topology, db, &topology.map.layout(db).shards[0], keeper).await?;
+        }
+        self.delete_if(db, keeper, Record::exists).await
+    }
+
+    /// The caller has begun a change of the database.
+    pub(super) async fn delete_if(
+        &self,
+        db: &DbName,
+        keeper: &Arc<HeaderMap>,
+        is_meant: impl Fn(&Record) -> bool,
+    ) -> Result<Done, Refusal> {
+        let catalogue = &self.catalogue;
+        let mut turn = catalogue.begin(keeper).await?;
+        let Some(before) = catalogue.view(db).filter(|view| is_meant(&view.record)) else {
+            turn.end().await;
+            return Err(Refusal::no_database());
+        };
+        let topology = catalogue.nodes.topology();
+        let (layout, copies) = (topology.map.layout(db).clone(), topology.all_copies(db, keeper));
+        drop(topology);
+        turn.put(db, before.record.deleted());
+        let is_durable = turn.commit().await?;
+        let view = catalogue.view(db).ok_or_else(Refusal::no_database)?;
+        let version = self.forget(&mut turn, db).await?;
+        turn.end().await;
+        let has_peers = catalogue.acknowledged(&view).await?;
+
+        let remove = |copy: Copy| async move {
+            let removal = timeout(2 * COPY_WITHIN, self.checker.remove_obsolete(&copy)).await;
+            (copy, matches!(removal, Ok(Ok(Removal::Gone | Removal::Ours))))
+        };
+        let removals: Vec<_> = copies.into_iter().map(remove).collect();
+        let reached: Reached = stream::iter(removals).buffer_unordered(AT_ONCE).collect().await;
+        if let Some(version) = version {
+            catalogue.maps.acknowledged(version).await?;
+        }
+        self.shut_out(db, &reached, has_peers).await;
+        Ok(Done::count(is_durable, layout.shards.iter(), &reached))
+    }
+
+    /// Takes a database out of the map and its jobs if it does not exist. Returns the new version.
+    pub(crate) async fn forget(&self, turn: &mut Turn<'_>, db: &DbName) -> Result<Option<u64>, Refusal> {
+        let map = &self.catalogue.nodes.topology().map;
+        let is_in_map = map.databases.contains_key(db) || Job::all(map).iter().any(|job| job.touches(db));
+        if !is_in_map || self.catalogue.view(db).is_some_and(|view| view.record.exists()) {
+            return Ok(None);
+        }
+        let edit = |map: &mut Map| {
+            forget_database(map, db);
+            Ok(())
+        };
+        Ok(Some(turn.commit_map(edit).await?.1))
+    }
+}

@@ -1,0 +1,85 @@
+//! What all changes of a database share: the handles, and how their outcome is counted.
+
+use std::sync::Arc;
+
+use futures_util::future::join_all;
+use sectional_core::host_state::LEASE;
+use sectional_core::{DbName, Shard};
+
+use crate::catalogue::Catalogue;
+use crate::copy::Copy;
+use crate::copy_states::CopyStates;
+use crate::gate::Gate;
+use crate::host::Host;
+use crate::repair::Checker;
+
+/// Copies that are worked on at once.
+pub(super) const AT_ONCE: usize = 24;
+
+/// Makes the changes of databases that the catalogue records.
+pub struct Lifecycle {
+    pub(super) catalogue: Arc<Catalogue>,
+    pub(super) states: Arc<CopyStates>,
+    pub(super) checker: Arc<Checker>,
+    pub(super) gate: Gate,
+    pub(super) host: Arc<dyn Host>,
+}
+
+/// How far a change got.
+#[derive(Debug, Clone, Copy)]
+#[non_exhaustive]
+pub struct Done {
+    /// Whether a majority of the nodes has its record.
+    pub is_durable: bool,
+    /// How many copies have it, for the shard where they are fewest.
+    pub fewest: usize,
+    /// How many copies each shard has.
+    pub n: usize,
+}
+
+/// Each copy, and whether it has had a change.
+pub(super) type Reached = Vec<(Copy, bool)>;
+
+impl Done {
+    pub(super) fn count<'a>(
+        is_durable: bool,
+        shards: impl Iterator<Item = &'a Shard>,
+        reached: &Reached,
+    ) -> Done {
+        let have_it = |shard: &Shard| {
+            reached.iter().filter(|(copy, has_it)| *has_it && copy.range == shard.range).count()
+        };
+        let (fewest, n) = shards.map(|shard| (have_it(shard), shard.copies.len())).min().unwrap_or((1, 1));
+        Done { is_durable, fewest, n }
+    }
+}
+
+impl Lifecycle {
+    pub(crate) fn new(checker: &Arc<Checker>, gate: &Gate, host: &Arc<dyn Host>) -> Arc<Lifecycle> {
+        Arc::new(Lifecycle {
+            catalogue: checker.catalogue.clone(),
+            states: checker.states.clone(),
+            checker: checker.clone(),
+            gate: gate.clone(),
+            host: host.clone(),
+        })
+    }
+
+    /// Returns when no nginx worker uses the copies that have missed a change.
+    pub(super) async fn shut_out(&self, db: &DbName, reached: &Reached, has_peers: bool) {
+        let missed: Vec<&Copy> = reached.iter().filter(|(_, has_it)| !has_it).map(|(copy, _)| copy).collect();
+        if self.catalogue.is_bypassed() {
+            self.states.bar_unchecked(db, missed.iter().map(|copy| copy.node.clone()).collect());
+        }
+        for copy in &missed {
+            self.states.forget_check(copy);
+            self.states.mark(db, &copy.node);
+        }
+        let up = missed.iter().filter(|copy| !copy.is_down());
+        join_all(up.map(|copy| self.states.until_barred(copy))).await;
+        // The other proxies have seen the record, and may reach a node that this one cannot.
+        if has_peers && !missed.is_empty() {
+            tokio::time::sleep(2 * LEASE).await;
+        }
+    }
+}

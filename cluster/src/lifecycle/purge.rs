@@ -1,0 +1,130 @@
+//! Removing what replication cannot remove: purged revisions, and deleted `_local` documents.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use futures_util::future::join_all;
+use futures_util::{StreamExt, TryStreamExt, stream};
+use hyper::HeaderMap;
+use sectional_core::{DbName, Phase, Refusal, Shard};
+
+use super::handle::{Done, Lifecycle};
+use crate::catalogue::Turn;
+use crate::copy::{Copy, Leaf};
+use crate::protocol::copy_state::Rank;
+use crate::protocol::cutover::steps;
+use crate::protocol::purge::{Purge, Purged};
+use crate::protocol::record::Record;
+use crate::repair::Depth;
+use crate::topology::Topology;
+
+/// The most revisions in one document of the catalogue, which keeps it near a megabyte.
+const MAX_REVISIONS: usize = 20_000;
+
+/// Revisions by the id of their document.
+type Revisions = BTreeMap<String, Vec<String>>;
+
+impl Lifecycle {
+    /// Purges revisions, and returns those that were there to be purged.
+    pub async fn purge(
+        &self,
+        db: &DbName,
+        docs: Revisions,
+        client: &Arc<HeaderMap>,
+    ) -> Result<(Done, Revisions), Refusal> {
+        let view = self.require_live(db, client).await?;
+        let topology = self.catalogue.nodes.topology();
+        let layout = topology.map.layout(db);
+        if steps(&topology.map).iter().any(|step| step.db == *db)
+            || layout.shards.iter().any(|shard| shard.phase != Phase::Steady)
+        {
+            return Err(Refusal::unavailable(
+                "A job is copying this database, and would carry purged documents over. Try again after it.",
+            ));
+        }
+        // An empty purge shows whether the nodes can purge, and whether they let this client.
+        self.try_on_a_copy(db, &view, client, |copy| copy.at.post("/_purge", "{}").bytes()).await?;
+        let plans: Vec<_> =
+            docs.into_iter().map(|(id, revs)| self.plan_purge(&topology, db, id, revs, client)).collect();
+        let plans: Vec<(String, Purged, Vec<String>)> = stream::iter(plans).buffered(8).try_collect().await?;
+        drop(topology);
+
+        let (mut purges, mut removed, mut size) = (Vec::<Purge>::new(), Revisions::new(), MAX_REVISIONS);
+        for (id, purged, revs) in plans {
+            if size >= MAX_REVISIONS {
+                purges.push(Purge::default());
+                size = 0;
+            }
+            size += 1 + id.len() / 32 + purged.revs.len() + purged.ancestors.len();
+            removed.insert(id.clone(), revs);
+            purges.last_mut().map(|purge| purge.docs.insert(id, purged));
+        }
+        let edit = |turn: &mut Turn, record: &mut Record| {
+            purges.into_iter().for_each(|purge| turn.put_purge(db, record, purge))
+        };
+        let changed = self.change(self.states.begin_change(db), &view, client, edit).await?;
+        let is_concerned = |shard: &&Shard| {
+            removed
+                .keys()
+                .any(|id| id.starts_with("_design/") || changed.layout.home(id).range == shard.range)
+        };
+        Ok((
+            Done::count(
+                changed.is_durable,
+                changed.layout.shards.iter().filter(is_concerned),
+                &changed.reached,
+            ),
+            removed,
+        ))
+    }
+
+    async fn plan_purge(
+        &self,
+        topology: &Topology,
+        db: &DbName,
+        id: String,
+        revs: Vec<String>,
+        client: &Arc<HeaderMap>,
+    ) -> Result<(String, Purged, Vec<String>), Refusal> {
+        let (shard, keeper) = (topology.map.layout(db).home(&id), self.catalogue.keeper(client));
+        let read = async |copy: &Copy| {
+            self.checker
+                .check(copy, Depth::Any)
+                .await
+                .ok()
+                .filter(|_| self.states.rank(copy) < Rank::Down)?;
+            Some(copy.at.leaves(&id).await)
+        };
+        let (copies, mut leaves, mut heard) = (topology.copies(db, shard, keeper), Vec::<Leaf>::new(), false);
+        for answer in join_all(copies.iter().map(read)).await.into_iter().flatten() {
+            match answer {
+                Err(fault) if fault.is_transient() || fault.is_no_database() => {}
+                // The node refuses the id itself, so there is no such document.
+                Err(_) => heard = true,
+                Ok(found) => {
+                    leaves.extend(found.into_iter().map(|(leaf, _)| leaf));
+                    heard = true;
+                }
+            }
+        }
+        let (purged, removed) = Purged::plan(revs, &leaves);
+        if heard { Ok((id, purged, removed)) } else { Err(Refusal::unreachable(shard.range)) }
+    }
+
+    /// Records that these copies have yet to delete a `_local` document. A sync would take it for
+    /// one that the others lack.
+    pub async fn delete_local(
+        &self,
+        db: &DbName,
+        id: &str,
+        copies: &[Copy],
+        client: &Arc<HeaderMap>,
+    ) -> Result<Done, Refusal> {
+        let view = self.require_live(db, client).await?;
+        let only_on = Some(copies.iter().map(|copy| copy.node.clone()).collect());
+        let purge = Purge { locals: [id.to_string()].into(), only_on, ..Purge::default() };
+        let edit = |turn: &mut Turn, record: &mut Record| turn.put_purge(db, record, purge);
+        let changed = self.change(self.states.begin_change(db), &view, client, edit).await?;
+        Ok(Done::count(changed.is_durable, [changed.layout.home(id)].into_iter(), &changed.reached))
+    }
+}

@@ -1,0 +1,222 @@
+//! The map in etcd, through its JSON gateway: compare-and-swap, and a lease for each live proxy.
+
+use std::sync::atomic::{AtomicUsize, Ordering};
+use std::time::Duration;
+
+use base64::Engine;
+use base64::prelude::BASE64_STANDARD;
+use futures_util::future::BoxFuture;
+use hyper::HeaderMap;
+use hyper::header::{AUTHORIZATION, HeaderValue};
+use parking_lot::Mutex;
+use sectional_core::{Map, Refusal};
+use serde_json::{Value, json};
+
+use super::store::{MapStore, Proxy, Revision, StoreError};
+use crate::Fault;
+use crate::couch::{Call, Endpoint, Http, Login, TlsOptions, split_login};
+
+const TIMEOUT: Duration = Duration::from_secs(2);
+const TRANSACTION: &str = "/v3/kv/txn";
+
+#[derive(Debug, Clone, Default)]
+pub struct EtcdOptions {
+    /// Members of one etcd cluster. A login may be given in one of them.
+    pub urls: Vec<String>,
+    pub login: Option<Login>,
+    pub tls: TlsOptions,
+    /// The start of our keys.
+    pub prefix: String,
+}
+
+pub struct Etcd {
+    members: Vec<Endpoint>,
+    turn: AtomicUsize,
+    login: Option<Login>,
+    token: Mutex<Option<HeaderValue>>,
+    prefix: String,
+    id: String,
+}
+
+fn packed(text: &str) -> String {
+    BASE64_STANDARD.encode(text)
+}
+
+fn unpacked(value: &Value) -> Vec<u8> {
+    BASE64_STANDARD.decode(value.as_str().unwrap_or_default()).unwrap_or_default()
+}
+
+/// The gateway writes 64-bit numbers as strings, and leaves out zeroes.
+fn number(value: &Value) -> u64 {
+    value.as_str().and_then(|text| text.parse().ok()).unwrap_or(0)
+}
+
+/// The gateway gives some of its reasons as plain text.
+async fn explained(call: Call) -> Result<Value, Fault> {
+    let reply = call.timeout(TIMEOUT).reply().await?;
+    match serde_json::from_slice(&reply.body) {
+        Ok(value) if reply.status.is_success() => Ok(value),
+        Ok(_) => Err(reply.refusal().into()),
+        Err(_) => Err(Refusal {
+            reason: format!("{:.300}", String::from_utf8_lossy(reply.body.trim_ascii())).into(),
+            ..reply.refusal()
+        }
+        .into()),
+    }
+}
+
+impl Etcd {
+    pub fn new(options: &EtcdOptions, id: &str) -> Result<Etcd, String> {
+        Etcd::over(Http::new(&options.tls, None)?, options, id)
+    }
+
+    pub(crate) fn over(http: Http, options: &EtcdOptions, id: &str) -> Result<Etcd, String> {
+        let (mut members, mut login) = (Vec::new(), options.login.clone());
+        for url in &options.urls {
+            let (url, given) = split_login(url).map_err(|refusal| refusal.reason)?;
+            login = login.or(given);
+            members.push(
+                Endpoint::from_url(http.clone(), &url, HeaderMap::new()).map_err(|refusal| refusal.reason)?,
+            );
+        }
+        if members.is_empty() {
+            return Err("no etcd URL is given".into());
+        }
+        Ok(Etcd {
+            members,
+            turn: AtomicUsize::new(0),
+            login,
+            token: Mutex::new(None),
+            prefix: options.prefix.trim_end_matches('/').into(),
+            id: id.into(),
+        })
+    }
+
+    async fn post(&self, member: &Endpoint, path: &str, body: &Value) -> Result<Value, Fault> {
+        let known = self.token.lock().clone();
+        let token = match (&self.login, known) {
+            (Some((name, password)), None) => {
+                let asked = member
+                    .post("/v3/auth/authenticate", json!({ "name": name, "password": password }).to_string());
+                let reply: Value = explained(asked).await?;
+                reply["token"].as_str().and_then(|token| HeaderValue::try_from(token).ok())
+            }
+            (_, known) => known,
+        };
+        self.token.lock().clone_from(&token);
+        let headers = token.map(|token| (AUTHORIZATION, token)).into_iter().collect();
+        explained(member.post(path, body.to_string()).headers(headers)).await
+    }
+
+    /// Tries each member. A transaction is sent again only if it cannot have been carried out.
+    async fn call(&self, path: &str, body: Value) -> Result<Value, Fault> {
+        let mut tries = 0;
+        loop {
+            let turn = self.turn.load(Ordering::Relaxed);
+            let fault = match self.post(&self.members[turn % self.members.len()], path, &body).await {
+                Ok(reply) => return Ok(reply),
+                Err(fault) => fault,
+            };
+            // Tokens expire, and do not outlive a member's restart.
+            *self.token.lock() = None;
+            self.turn.store(turn + 1, Ordering::Relaxed);
+            tries += 1;
+            let unsent = matches!(fault, Fault::Unreachable(_)) || fault.status() == Some(401);
+            let another = fault.is_transient() && path != TRANSACTION && tries < self.members.len();
+            if tries > self.members.len() || !(unsent || another) {
+                return Err(fault);
+            }
+        }
+    }
+
+    fn key(&self, name: &str) -> String {
+        packed(&format!("{}/{name}", self.prefix))
+    }
+
+    async fn get(&self, name: &str) -> Result<Option<(Vec<u8>, Revision)>, Fault> {
+        let reply = self.call("/v3/kv/range", json!({ "key": self.key(name) })).await?;
+        Ok(reply["kvs"].get(0).map(|entry| (unpacked(&entry["value"]), number(&entry["mod_revision"]))))
+    }
+
+    async fn put_if(&self, name: &str, revision: Revision, text: &str) -> Result<Option<Revision>, Fault> {
+        let key = self.key(name);
+        let transaction = json!({
+            "compare": [{ "key": key, "target": "MOD", "result": "EQUAL", "mod_revision": revision.to_string() }],
+            "success": [{ "request_put": { "key": key, "value": packed(text) } }],
+        });
+        let reply = self.call(TRANSACTION, transaction).await?;
+        Ok((reply["succeeded"] == true).then(|| number(&reply["header"]["revision"])))
+    }
+
+    /// The map, and the revision to give to `swap`.
+    pub async fn load(&self) -> Result<Option<(Map, u64)>, Fault> {
+        let Some((text, revision)) = self.get("map").await? else { return Ok(None) };
+        let map = Map::parse(&text).map_err(|error| Fault::garbage(format!("the map: {error}")))?;
+        Ok(Some((map, revision)))
+    }
+
+    /// Stores a map if the key is still at `revision`, where 0 means that there is none.
+    pub async fn swap(&self, revision: u64, map: &Map) -> Result<bool, Fault> {
+        Ok(self.put_if("map", revision, &map.to_json()).await?.is_some())
+    }
+
+    /// Starts a lease, and returns its id.
+    pub(super) async fn grant(&self, seconds: u64) -> Result<Value, Fault> {
+        Ok(self.call("/v3/lease/grant", json!({ "TTL": seconds })).await?["ID"].take())
+    }
+
+    /// Renews a lease, and says whether it was still there.
+    pub(super) async fn keep_alive(&self, lease: &Value) -> Result<bool, Fault> {
+        Ok(number(&self.call("/v3/lease/keepalive", json!({ "ID": lease })).await?["result"]["TTL"]) > 0)
+    }
+
+    /// Stores this proxy's key, which lasts as long as the lease.
+    pub(super) async fn announce(&self, proxy: &Proxy, lease: &Value) -> Result<(), Fault> {
+        let (key, value) = (self.key(&format!("proxies/{}", self.id)), packed(&json!(proxy).to_string()));
+        self.call("/v3/kv/put", json!({ "key": key, "value": value, "lease": lease })).await.map(drop)
+    }
+}
+
+impl MapStore for Etcd {
+    fn map_revision(&self) -> BoxFuture<'_, Result<Revision, StoreError>> {
+        Box::pin(async {
+            let reply =
+                self.call("/v3/kv/range", json!({ "key": self.key("map"), "keys_only": true })).await?;
+            Ok(number(&reply["kvs"][0]["mod_revision"]))
+        })
+    }
+
+    fn load_map(&self) -> BoxFuture<'_, Result<(Map, Revision), StoreError>> {
+        Box::pin(async { self.load().await?.ok_or(StoreError::Empty) })
+    }
+
+    fn swap_map<'a>(&'a self, revision: Revision, map: &'a Map) -> BoxFuture<'a, Result<bool, StoreError>> {
+        Box::pin(async move { Ok(self.swap(revision, map).await?) })
+    }
+
+    fn load_head(&self) -> BoxFuture<'_, Result<(Vec<u8>, Revision), StoreError>> {
+        Box::pin(async { Ok(self.get("catalogue").await?.unwrap_or_default()) })
+    }
+
+    fn swap_head(
+        &self,
+        revision: Revision,
+        text: String,
+        _: bool,
+    ) -> BoxFuture<'_, Result<Option<Revision>, StoreError>> {
+        Box::pin(async move { Ok(self.put_if("catalogue", revision, &text).await?) })
+    }
+
+    fn proxies(&self) -> BoxFuture<'_, Result<Vec<Proxy>, StoreError>> {
+        Box::pin(async {
+            let (key, end) = (self.key("proxies/"), self.key("proxies0"));
+            let range =
+                json!({ "key": key, "range_end": end, "sort_target": "CREATE", "sort_order": "ASCEND" });
+            let reply = self.call("/v3/kv/range", range).await?;
+            let proxy = |entry: &Value| {
+                Ok(serde_json::from_slice(&unpacked(&entry["value"])).map_err(Fault::garbage)?)
+            };
+            reply["kvs"].as_array().into_iter().flatten().map(proxy).collect()
+        })
+    }
+}

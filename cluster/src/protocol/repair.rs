@@ -1,0 +1,202 @@
+//! What repair does next: when a database is compared, and what is done to one shard's copies.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::time::Duration;
+
+use sectional_core::DbName;
+
+use super::copy_state::Condition;
+
+/// How long writes must pause before checkpoints are brought up to date, and the longest wait for that.
+const QUIET: Duration = Duration::from_millis(700);
+const AT_LATEST: Duration = Duration::from_secs(10);
+/// Anyone on this host can send names, so the queue has a limit. The slow round covers the rest.
+const MAX_QUEUED: usize = 100_000;
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Urgency {
+    /// Some copy lacks a write.
+    Now,
+    /// Every copy has the write, and only checkpoints are behind. That can wait for a pause.
+    WhenQuiet,
+}
+
+struct Due {
+    at: Duration,
+    /// However busy the database stays.
+    at_latest: Duration,
+}
+
+/// The databases that wait to be compared. Times count from any fixed moment.
+#[derive(Default)]
+pub struct Schedule {
+    queue: BTreeMap<DbName, Due>,
+    /// Databases that are being compared, or resting after it.
+    busy: BTreeSet<DbName>,
+}
+
+impl Schedule {
+    pub fn backlog(&self) -> usize {
+        self.queue.len()
+    }
+
+    pub fn has(&self, db: &DbName) -> bool {
+        self.queue.contains_key(db) || self.is_busy(db)
+    }
+
+    pub fn is_busy(&self, db: &DbName) -> bool {
+        self.busy.contains(db)
+    }
+
+    pub fn add(&mut self, db: &DbName, urgency: Urgency, now: Duration) {
+        let (at, at_latest) = match urgency {
+            Urgency::Now => (now, now),
+            Urgency::WhenQuiet => (now + QUIET, now + AT_LATEST),
+        };
+        if self.queue.len() < MAX_QUEUED {
+            let due = self.queue.entry(db.clone()).or_insert(Due { at, at_latest });
+            (due.at, due.at_latest) = (at, due.at_latest.min(at_latest));
+        }
+    }
+
+    /// The database that has been due the longest. It is busy until `release`.
+    pub fn take(&mut self, now: Duration) -> Option<DbName> {
+        let due = self
+            .queue
+            .iter()
+            .filter(|(db, due)| due.at.min(due.at_latest) <= now && !self.busy.contains(*db));
+        let db = due.min_by_key(|(_, due)| due.at_latest)?.0.clone();
+        self.queue.remove(&db);
+        self.busy.insert(db.clone());
+        Some(db)
+    }
+
+    pub fn release(&mut self, db: &DbName) {
+        self.busy.remove(db);
+    }
+}
+
+/// How long a database rests after a pass, so that a busy one is not compared without pause.
+pub fn rest(mended: bool, took: Duration) -> Duration {
+    if mended { took.min(Duration::from_secs(1)) } else { Duration::from_secs(2) }
+}
+
+/// One of a shard's copies on a node that is up.
+#[derive(Debug, Clone, Copy)]
+pub struct Seen {
+    pub condition: Condition,
+    /// Whether it is known or feared to lack something.
+    pub suspect: bool,
+}
+
+/// One step of a shard's repair. The numbers are positions among the copies that were seen.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Action {
+    /// Replicate one way. A suspect target gets the `_local` documents too.
+    Sync { from: usize, to: usize },
+    /// Make the copy if it is missing, fill it, and then call it whole.
+    Fill { from: usize, to: usize },
+    /// Call the copy whole as it is, and make it if it is missing.
+    Restart(usize),
+    /// The copy cannot be mended or vouched for now.
+    Wait(usize, Obstacle),
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, thiserror::Error)]
+pub enum Obstacle {
+    #[error("no whole copy is up")]
+    NoSource,
+    #[error("too few copies are up to compare with")]
+    NoPeer,
+    #[error("it waits for the sidecar that may create copies")]
+    NoAuthority,
+}
+
+/// Whether the copies that were seen have, between them, every write that a majority of `n` took.
+pub fn have_everything(copies: &[Seen], n: usize) -> bool {
+    let whole = || copies.iter().filter(|copy| copy.condition.is_whole());
+    // A lacking copy has nothing that the others could lack.
+    let accounted_for = whole().count() + copies.iter().filter(|copy| copy.condition.is_lacking()).count();
+    let never_went_back = whole().filter(|copy| !copy.condition.is_unproven()).count();
+    whole().any(|copy| !copy.suspect) || never_went_back > n / 2 || accounted_for == n
+}
+
+/// What to do with the copies that are up, of a shard that has `n`. They are in order of preference.
+///
+/// Every whole copy is synced with one of them, the hub, first inward and then outward.
+pub fn plan(copies: &[Seen], n: usize, system: bool, may_create: bool) -> Vec<Action> {
+    let those = |test: fn(Condition) -> bool| (0..copies.len()).filter(move |at| test(copies[*at].condition));
+    let lacking = those(Condition::is_lacking);
+    let Some(hub) = those(Condition::is_whole).min_by_key(|at| copies[*at].suspect) else {
+        // CouchDB makes its own databases anew when they are lost. Any other comes back empty only
+        // if someone has made every copy by hand.
+        let by_hand = those(|condition| condition == Condition::Blank).count() == n;
+        if may_create && (by_hand || (system && lacking.clone().count() == n)) {
+            return vec![Action::Restart(0)];
+        }
+        return lacking.map(|at| Action::Wait(at, Obstacle::NoSource)).collect();
+    };
+    let spokes = || those(Condition::is_whole).filter(|at| *at != hub);
+    let mut actions: Vec<Action> = spokes().map(|from| Action::Sync { from, to: hub }).collect();
+    actions.extend(spokes().map(|to| Action::Sync { from: hub, to }));
+    actions.extend(lacking.map(|to| match may_create {
+        true => Action::Fill { from: hub, to },
+        false => Action::Wait(to, Obstacle::NoAuthority),
+    }));
+    if !have_everything(copies, n) {
+        actions.extend(those(Condition::is_whole).map(|at| Action::Wait(at, Obstacle::NoPeer)));
+    }
+    actions
+}
+
+#[cfg(test)]
+mod tests {
+    use super::Action::*;
+    use super::*;
+
+    const WHOLE: Seen =
+        Seen { condition: Condition::Whole { id: 1, epoch: 1, unproven: false }, suspect: false };
+    const SUSPECT: Seen = Seen { suspect: true, ..WHOLE };
+    const MISSING: Seen = Seen { condition: Condition::Missing, suspect: true };
+
+    #[test]
+    fn the_hub_is_a_copy_that_lacks_nothing_and_it_gathers_before_it_gives() {
+        let actions = plan(&[SUSPECT, WHOLE, MISSING], 3, false, true);
+        assert_eq!(actions, [Sync { from: 0, to: 1 }, Sync { from: 1, to: 0 }, Fill { from: 1, to: 2 }]);
+    }
+
+    #[test]
+    fn no_copy_is_made_without_a_source_or_without_authority() {
+        assert_eq!(plan(&[MISSING], 1, false, true), [Wait(0, Obstacle::NoSource)]);
+        assert_eq!(plan(&[MISSING], 3, true, true), [Wait(0, Obstacle::NoSource)]);
+        assert_eq!(plan(&[WHOLE, MISSING], 2, false, false), [Wait(1, Obstacle::NoAuthority)]);
+        assert_eq!(plan(&[MISSING], 1, true, true), [Restart(0)]);
+    }
+
+    #[test]
+    fn a_suspect_copy_is_not_cleared_while_its_peers_are_down() {
+        assert_eq!(plan(&[SUSPECT], 3, false, true), [Wait(0, Obstacle::NoPeer)]);
+        assert_eq!(plan(&[SUSPECT], 1, false, true), []);
+    }
+
+    #[test]
+    fn a_restored_copy_and_a_lagging_one_do_not_vouch_for_each_other() {
+        let restored =
+            Seen { condition: Condition::Whole { id: 1, epoch: 2, unproven: true }, suspect: true };
+        assert!(!have_everything(&[restored, SUSPECT], 3));
+        assert!(have_everything(&[SUSPECT, SUSPECT], 3));
+        assert!(have_everything(&[restored, WHOLE], 3));
+    }
+
+    #[test]
+    fn steady_writes_put_off_a_comparison_only_so_long() {
+        let (mut schedule, db) = (Schedule::default(), "db".parse().unwrap());
+        let taken = (0..40).map(|step| Duration::from_millis(500) * step).find(|now| {
+            schedule.add(&db, Urgency::WhenQuiet, *now);
+            schedule.take(*now).is_some()
+        });
+        assert_eq!(taken, Some(AT_LATEST));
+        schedule.add(&db, Urgency::Now, AT_LATEST);
+        assert_eq!(schedule.take(AT_LATEST), None, "it is still busy");
+    }
+}

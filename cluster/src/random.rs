@@ -1,0 +1,29 @@
+//! Random names.
+
+use std::cell::RefCell;
+use std::hash::{BuildHasher, RandomState};
+
+thread_local! {
+    static SEEDED: RefCell<Option<fastrand::Rng>> = const { RefCell::new(None) };
+}
+
+/// Makes every name that this thread draws from now on follow from `seed`, for a simulation.
+pub fn seed_this_thread(seed: u64) {
+    SEEDED.set(Some(fastrand::Rng::with_seed(seed)));
+}
+
+fn number() -> u64 {
+    // Each `RandomState` is keyed by the operating system's generator.
+    let seeded = SEEDED.with_borrow_mut(|random| Some(random.as_mut()?.u64(..)));
+    seeded.unwrap_or_else(|| RandomState::new().hash_one(fastrand::u64(..)))
+}
+
+/// A number other than zero, and small enough for JavaScript.
+pub(crate) fn id() -> u32 {
+    (number() as u32).max(1)
+}
+
+/// 32 random hexadecimal digits, for names that must be unique but need not be secret.
+pub fn random_uuid() -> String {
+    format!("{:016x}{:016x}", number(), number())
+}

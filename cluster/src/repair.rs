@@ -1,0 +1,19 @@
+//! Bringing copies to agree with their records and with each other.
+
+mod check;
+pub(crate) mod designs;
+mod heal;
+mod make;
+mod ready;
+mod retire;
+mod schedule;
+mod settle;
+mod sweep;
+mod sync;
+
+pub(crate) use check::{Checker, Depth};
+pub(crate) use heal::Repair;
+pub(crate) use make::{Making, Removal};
+pub(crate) use retire::RetireError;
+pub(crate) use schedule::start;
+pub(crate) use sync::{finish_fill, lag};

@@ -1,0 +1,45 @@
+//! Keeping a database's design documents on every shard.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use futures_util::future::try_join_all;
+use sectional_core::{Layout, NodeId};
+
+use crate::copy::Copy;
+use crate::copy_states::Problem;
+use crate::couch::DESIGN_DOCS;
+use crate::replicator::transfer::copy_document;
+use crate::{Fault, json};
+
+/// The live design documents of a copy, with their revisions.
+pub async fn design_revs(copy: &Copy) -> Result<BTreeMap<String, String>, Fault> {
+    let mut rows = copy.at.get(DESIGN_DOCS).rows().await?;
+    let mut revs = BTreeMap::new();
+    while rows.advance().await? {
+        let rev = json::field(rows.row(), "value").and_then(|value| json::text_field(value, "rev"));
+        revs.extend(json::text_field(rows.row(), "id").zip(rev).map(|(id, rev)| (id.into(), rev.into())));
+    }
+    Ok(revs)
+}
+
+/// Exchanges the design documents on which shards differ. Says whether there were any.
+pub(super) async fn spread_design_docs(layout: &Layout, hubs: &[&Copy]) -> Result<bool, (NodeId, Problem)> {
+    let blame = |copy: &Copy| {
+        let node = copy.node.clone();
+        move |fault: Fault| (node, fault.into())
+    };
+    let lists = try_join_all(hubs.iter().map(async |hub| design_revs(hub).await.map_err(blame(hub)))).await?;
+    let differs = |id: &&String| lists.iter().any(|list| list.get(*id) != lists[0].get(*id));
+    let ids: BTreeSet<&String> = lists.iter().flat_map(BTreeMap::keys).filter(differs).collect();
+    for id in &ids {
+        let home = *hubs.iter().find(|hub| hub.range == layout.home(id).range).unwrap_or(&hubs[0]);
+        let others = || hubs.iter().copied().filter(|hub| hub.range != home.range);
+        for (from, to) in others().map(|other| (other, home)).chain(others().map(|other| (home, other))) {
+            let copied = copy_document(&from.at, &to.at, id).await.map_err(blame(to))?;
+            if !copied.rejected.is_empty() {
+                return Err((to.node.clone(), Problem::Refuses(copied.rejected)));
+            }
+        }
+    }
+    Ok(!ids.is_empty())
+}

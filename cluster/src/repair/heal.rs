@@ -1,0 +1,430 @@
+//! One pass over one database: making its copies agree, or clearing away those of a deleted one.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures_util::future::join_all;
+use futures_util::{StreamExt, stream};
+use parking_lot::Mutex;
+use prometheus_client::metrics::counter::Counter;
+use sectional_core::{DbName, Layout, NodeId, Range, Shard};
+use serde_json::Value;
+use tokio::time::Instant;
+
+use super::check::{Checker, Depth};
+use super::designs::spread_design_docs;
+use super::make::{Making, Removal};
+use super::sync::{self, End, finish_fill};
+use crate::catalogue::{Catalogue, View};
+use crate::copy::Copy;
+use crate::copy_states::{CopyStates, Problem};
+use crate::couch::Fence;
+use crate::locks::Locks;
+use crate::metrics::Metrics;
+use crate::protocol::copy_state::Condition;
+use crate::protocol::marker::CopyId;
+use crate::protocol::record::Life;
+use crate::protocol::repair::{self, Action, Schedule, Seen, Urgency};
+use crate::topology::Topology;
+use crate::{Fault, Position};
+
+/// How often a copy's marker and `_security` are read although nothing speaks for a change.
+const FULL_CHECK_EVERY: Duration = Duration::from_secs(30);
+
+/// What is still wrong with each node's copies after a pass.
+type Problems = BTreeMap<NodeId, Problem>;
+
+/// What the last pass saw of a shard.
+#[derive(Default)]
+struct Memory {
+    /// Each copy's epoch and `update_seq`.
+    ends: BTreeMap<NodeId, (CopyId, Value)>,
+    /// The copies that agreed at those ends.
+    agreed: Vec<NodeId>,
+    checked_fully: Option<Instant>,
+}
+
+/// What one shard's pass came to.
+#[derive(Default)]
+struct Outcome {
+    problems: Problems,
+    /// The copy that stands for the shard.
+    hub: Option<Copy>,
+    changed: bool,
+}
+
+pub(crate) struct Repair {
+    pub checker: Arc<Checker>,
+    pub states: Arc<CopyStates>,
+    pub catalogue: Arc<Catalogue>,
+    /// Keeps the passes over one database apart, within this process.
+    pub locks: Locks<DbName>,
+    pub(super) schedule: Mutex<Schedule>,
+    pub(super) started: Instant,
+    /// The uuids of other clusters that have a catalogue on the nodes.
+    pub other_clusters: Mutex<BTreeMap<NodeId, Vec<String>>>,
+    memory: Mutex<BTreeMap<DbName, BTreeMap<Range, Memory>>>,
+    synced_revisions: Counter,
+    refused_revisions: Counter,
+}
+
+impl Repair {
+    pub fn new(checker: &Arc<Checker>, metrics: &Metrics) -> Arc<Repair> {
+        Arc::new(Repair {
+            checker: checker.clone(),
+            states: checker.states.clone(),
+            catalogue: checker.catalogue.clone(),
+            locks: Locks::default(),
+            schedule: Mutex::default(),
+            started: Instant::now(),
+            other_clusters: Mutex::default(),
+            memory: Mutex::default(),
+            synced_revisions: metrics.synced_revisions.clone(),
+            refused_revisions: metrics.refused_revisions.clone(),
+        })
+    }
+
+    /// Notes that a database has been written to.
+    pub fn touch(&self, db: &DbName, urgency: Urgency) {
+        if urgency == Urgency::Now || self.catalogue.nodes.topology().map.layout(db).n() > 1 {
+            self.schedule.lock().add(db, urgency, self.started.elapsed());
+        }
+    }
+
+    pub fn backlog(&self) -> usize {
+        self.schedule.lock().backlog()
+    }
+
+    /// Makes the next pass look at every shard of a database.
+    pub fn forget(&self, db: &DbName) {
+        self.memory
+            .lock()
+            .get_mut(db)
+            .into_iter()
+            .flat_map(BTreeMap::values_mut)
+            .for_each(|shard| shard.agreed.clear());
+    }
+
+    pub(super) fn keep_memory(&self, is_wanted: impl Fn(&DbName, Range) -> bool) {
+        self.memory.lock().retain(|db, shards| {
+            shards.retain(|range, _| is_wanted(db, *range));
+            !shards.is_empty()
+        });
+    }
+
+    /// Whether these copies of a shard, with these `update_seq`s, have not changed since they agreed.
+    pub fn still_agree(&self, db: &DbName, range: Range, ends: &[(&Copy, &Value)]) -> bool {
+        let memory = self.memory.lock();
+        let Some(shard) = memory.get(db).and_then(|shards| shards.get(&range)) else { return false };
+        let is_unchanged = |(copy, seq): &(&Copy, &Value)| {
+            let ids = self.states.checked(copy).and_then(|checked| checked.condition().ids());
+            let now = ids.map(|(_, epoch)| (epoch, (*seq).clone()));
+            shard.agreed.contains(&copy.node) && shard.ends.get(&copy.node) == now.as_ref()
+        };
+        ends.iter().all(is_unchanged)
+    }
+
+    /// Brings a database's copies to what its record says. Says whether all that is up now agrees.
+    pub async fn heal(&self, db: &DbName) -> bool {
+        let lock = self.locks.lock(db).await;
+        tokio::select! {
+            mended = Box::pin(self.heal_locked(db)) => mended,
+            () = lock.wanted() => false,
+        }
+    }
+
+    async fn heal_locked(&self, db: &DbName) -> bool {
+        let catalogue = &self.catalogue;
+        if catalogue.is_bypassed() {
+            return true;
+        }
+        // A proxy without a lease is not waited for by a purge, and could carry its documents back.
+        if !catalogue.is_known() || !catalogue.maps.has_lease() || catalogue.check_layout(db).is_err() {
+            return false;
+        }
+        if self.checker.ahead.lock().remove(db) && catalogue.authority().is_ok() {
+            let _ = catalogue.adopt_again(db).await;
+        }
+        let (topology, began, view) = (catalogue.nodes.topology(), self.states.misses(), catalogue.view(db));
+        let problems = match &view {
+            None => Problems::new(),
+            Some(view) if view.record.life == Life::Live => self.heal_live(&topology, db, view).await,
+            Some(view) if view.record.exists() || self.states.is_changing(db) => return false,
+            Some(_) => self.clear_away(topology.all_copies(db, &catalogue.nodes.login)).await,
+        };
+        if view.as_ref().is_some_and(|view| view.life.is_revoked()) {
+            return false;
+        }
+        // A sync that merely failed says nothing against a copy that was current. It is only tried again.
+        for (node, problem) in &problems {
+            if !matches!(problem, Problem::Fault(_)) || self.states.stale(db, node).is_some() {
+                self.states.mark_problem(db, node, problem);
+            }
+        }
+        let is_live = view.is_some_and(|view| view.record.exists());
+        for node in self.states.stale_nodes(db).into_iter().filter(|node| !problems.contains_key(node)) {
+            if !is_live || !topology.map.layout(db).uses(&node) || self.was_seen_whole(&topology, db, &node) {
+                self.states.clear(db, &node, began);
+            }
+        }
+        if !problems.is_empty() {
+            self.forget(db);
+        }
+        problems.is_empty()
+    }
+
+    /// Whether a node was there for the whole of the last pass.
+    fn was_seen_whole(&self, topology: &Topology, db: &DbName, node: &NodeId) -> bool {
+        let (memory, copies) = (self.memory.lock(), topology.all_copies(db, &self.catalogue.nodes.login));
+        let was_seen = |copy: &Copy| {
+            memory
+                .get(db)
+                .and_then(|shards| shards.get(&copy.range))
+                .is_some_and(|shard| shard.ends.contains_key(node))
+        };
+        let is_whole = |copy: &Copy| {
+            self.states
+                .checked(copy)
+                .is_some_and(|checked| checked.condition().is_whole() && !checked.condition().is_unproven())
+        };
+        copies.iter().filter(|copy| copy.node == *node).all(|copy| was_seen(copy) && is_whole(copy))
+    }
+
+    /// Deletes those of these copies that are up, and whose deletion is recorded.
+    async fn clear_away(&self, copies: Vec<Copy>) -> Problems {
+        let map = self.catalogue.nodes.topology();
+        let remove = |copy: Copy| async move { (self.checker.remove_obsolete(&copy).await, copy) };
+        let removals: Vec<_> = copies.into_iter().filter(|copy| !copy.is_down()).map(remove).collect();
+        let mut problems = Problems::new();
+        for (removal, copy) in stream::iter(removals).buffer_unordered(24).collect::<Vec<_>>().await {
+            match removal {
+                Ok(Removal::Stray(why)) => {
+                    self.states.add_stray(&copy.node, map.map.copy_name(&copy.db, copy.range), why)
+                }
+                Ok(_) => {}
+                Err(fault) => drop(problems.insert(copy.node, fault.into())),
+            }
+        }
+        problems
+    }
+
+    async fn heal_live(&self, topology: &Topology, db: &DbName, view: &View) -> Problems {
+        let layout = topology.map.layout(db);
+        let passes: Vec<_> =
+            layout.shards.iter().map(|shard| self.heal_shard(topology, db, shard, view)).collect();
+        let outcomes: Vec<Outcome> = stream::iter(passes).buffered(4).collect().await;
+        let mut problems: Problems = outcomes.iter().flat_map(|outcome| outcome.problems.clone()).collect();
+        let hubs: Vec<&Copy> = outcomes.iter().filter_map(|outcome| outcome.hub.as_ref()).collect();
+        if hubs.len() > 1 && outcomes.iter().any(|outcome| outcome.changed) {
+            let spread = match self.checker.fence(view, hubs.iter().copied()) {
+                Ok(fence) => fence.around(spread_design_docs(layout, &hubs)).await,
+                Err(fault) => Err((hubs[0].node.clone(), fault.into())),
+            };
+            match spread {
+                Ok(false) => {}
+                Ok(true) => self.touch(db, Urgency::Now),
+                Err((node, problem)) => drop(problems.insert(node, problem)),
+            }
+        }
+        problems
+    }
+
+    /// Checks a copy, and reads where its feed ends.
+    async fn look_at(&self, copy: &Copy, depth: Depth) -> Result<(Condition, Option<Value>), Fault> {
+        let mut condition = self.checker.check(copy, depth).await?;
+        let Some((_, epoch)) = condition.ids() else { return Ok((condition, None)) };
+        let seq = copy.at.update_seq().await.inspect_err(|fault| {
+            if fault.is_no_database() {
+                self.states.forget_check(copy);
+            }
+        })?;
+        let known = self
+            .memory
+            .lock()
+            .get(&copy.db)
+            .and_then(|shards| shards.get(&copy.range)?.ends.get(&copy.node).cloned());
+        let number = |seq| Position::of(seq).number();
+        if known.as_ref().is_some_and(|(then, end)| *then == epoch && number(end) > number(&seq)) {
+            // Another proxy may have made it anew, or begun the epoch already.
+            condition = self.checker.check(copy, Depth::Full).await?;
+            if condition.ids().is_some_and(|(_, now)| now == epoch) {
+                self.checker.note_went_back(copy);
+                condition = self.checker.check(copy, Depth::Full).await?;
+            }
+        }
+        Ok((condition, Some(seq)))
+    }
+
+    fn remember<T>(&self, db: &DbName, range: Range, edit: impl FnOnce(&mut Memory) -> T) -> T {
+        edit(self.memory.lock().entry(db.clone()).or_default().entry(range).or_default())
+    }
+
+    async fn heal_shard(&self, topology: &Topology, db: &DbName, shard: &Shard, view: &View) -> Outcome {
+        let mut outcome = Outcome::default();
+        let mut copies = topology.copies(db, shard, &self.catalogue.nodes.login);
+        copies.retain(|copy| !copy.is_down());
+        let depth = self.remember(db, shard.range, |memory| {
+            match memory.checked_fully.get_or_insert_with(Instant::now) {
+                last if last.elapsed() < FULL_CHECK_EVERY => Depth::Any,
+                last => {
+                    *last = Instant::now();
+                    Depth::Full
+                }
+            }
+        });
+        let looks = join_all(copies.iter().map(|copy| self.look_at(copy, depth))).await;
+        let (mut up, mut seen, mut ends) = (Vec::new(), Vec::new(), Vec::new());
+        for (copy, look) in copies.iter().zip(&looks) {
+            match look {
+                Ok((Condition::Stray(why), _)) => {
+                    drop(outcome.problems.insert(copy.node.clone(), Problem::Stray(copy.range, *why)))
+                }
+                Ok((Condition::Unsettled, _)) => {
+                    drop(outcome.problems.insert(copy.node.clone(), Fence::broken().into()))
+                }
+                Ok((condition, seq)) => {
+                    up.push(copy);
+                    seen.push(Seen {
+                        condition: *condition,
+                        suspect: self.states.lags(copy) || condition.is_unproven(),
+                    });
+                    ends.extend(seq.as_ref().map(|seq| (copy, seq)));
+                }
+                Err(fault) => drop(outcome.problems.insert(copy.node.clone(), fault.clone().into())),
+            }
+        }
+        let whole = up.iter().zip(&seen).filter(|(_, seen)| seen.condition.is_whole());
+        outcome.hub = whole.min_by_key(|(_, seen)| seen.suspect).map(|(copy, _)| (*copy).clone());
+        let is_calm = seen.iter().all(|seen| seen.condition.is_whole() && !seen.suspect);
+        if is_calm && self.still_agree(db, shard.range, &ends) {
+            return outcome;
+        }
+        outcome.changed = true;
+        let epoch =
+            |copy: &Copy| Some(seen[up.iter().position(|other| other.node == copy.node)?].condition.ids()?.1);
+        let mut ends: BTreeMap<_, _> = ends
+            .iter()
+            .filter_map(|(copy, seq)| Some((copy.node.clone(), (epoch(copy)?, (*seq).clone()))))
+            .collect();
+        self.remember(db, shard.range, |memory| (memory.ends, memory.agreed) = (ends.clone(), Vec::new()));
+        let layout = topology.map.layout(db);
+        let written =
+            self.carry_out(layout, shard.copies.len(), view, &up, &seen, &mut outcome.problems).await;
+        if written > 0 {
+            // The copies' own feeds have moved, so their checkpoints need one more pass.
+            self.touch(db, if is_calm { Urgency::WhenQuiet } else { Urgency::Now });
+        } else if outcome.problems.is_empty() {
+            self.remember(db, shard.range, |memory| {
+                memory.agreed = std::mem::take(&mut ends).into_keys().collect()
+            });
+        }
+        outcome
+    }
+
+    /// Does what the protocol plans for one shard, and returns how much was written.
+    async fn carry_out(
+        &self,
+        layout: &Layout,
+        n: usize,
+        view: &View,
+        up: &[&Copy],
+        seen: &[Seen],
+        problems: &mut Problems,
+    ) -> u64 {
+        let may_create = self.catalogue.maps.is_owner() && self.catalogue.authority().is_ok();
+        let system = up.first().is_some_and(|copy| copy.db.is_system());
+        let end = |at: usize| {
+            seen[at]
+                .condition
+                .ids()
+                .map(|(id, epoch)| End { copy: up[at], id, epoch })
+                .ok_or_else(Fence::broken)
+        };
+        let (mut written, mut is_gathered) = (0, repair::have_everything(seen, n));
+        for action in repair::plan(seen, n, system, may_create) {
+            let act = async {
+                match action {
+                    Action::Sync { from, to } => {
+                        let fence = self.checker.fence(view, [up[from], up[to]])?;
+                        fence.around(sync::sync(end(from)?, end(to)?, seen[to].suspect)).await
+                    }
+                    Action::Fill { from, to } => {
+                        self.refill(layout, view, end(from)?, up[to], !is_gathered).await
+                    }
+                    Action::Restart(at) => {
+                        let made = self.checker.make(up[at], layout, Making::new(false)).await?;
+                        finish_fill(&self.checker, up[at], made.ids().ok_or_else(Fence::broken)?.1, false)
+                            .await?;
+                        Ok(1)
+                    }
+                    Action::Wait(at, obstacle) => Err(Problem::Waits(up[at].range, obstacle)),
+                }
+            };
+            let problem = match act.await {
+                Ok(count) => {
+                    written += count;
+                    self.synced_revisions.inc_by(if matches!(action, Action::Sync { .. }) {
+                        count
+                    } else {
+                        0
+                    });
+                    continue;
+                }
+                Err(problem) => problem,
+            };
+            if let Problem::Refuses(docs) = &problem {
+                self.refused_revisions.inc_by(docs.len() as u64);
+            }
+            let (Action::Sync { to, .. }
+            | Action::Fill { to, .. }
+            | Action::Restart(to)
+            | Action::Wait(to, _)) = action;
+            // If the hub may lack writes and could not gather them, the copies that it syncs may too.
+            let hub = seen.iter().position(|seen| seen.condition.is_whole() && !seen.suspect);
+            if hub.is_none() && matches!(action, Action::Sync { .. }) && matches!(problem, Problem::Fault(_))
+            {
+                is_gathered = false;
+                for copy in up {
+                    problems.entry(copy.node.clone()).or_insert_with(|| problem.clone());
+                }
+            }
+            problems.insert(up[to].node.clone(), problem);
+        }
+        for at in (0..up.len()).filter(|at| is_gathered && seen[*at].condition.is_unproven()) {
+            if !problems.contains_key(&up[at].node)
+                && let Err(fault) =
+                    async { finish_fill(&self.checker, up[at], end(at)?.epoch, false).await }.await
+            {
+                problems.insert(up[at].node.clone(), fault.into());
+            }
+        }
+        written
+    }
+
+    async fn refill(
+        &self,
+        layout: &Layout,
+        view: &View,
+        from: End<'_>,
+        to: &Copy,
+        unproven: bool,
+    ) -> Result<u64, Problem> {
+        self.states.mark(&to.db, &to.node);
+        self.states.until_barred(to).await;
+        // A job may have retired the copy since this pass began.
+        if self.catalogue.nodes.topology().map.layout(&to.db).shard(to.range) != layout.shard(to.range) {
+            return Err(Fence::broken().into());
+        }
+        let (id, epoch) = match self.checker.make(to, layout, Making::new(true)).await? {
+            Condition::Filling { id, epoch } => (id, epoch),
+            Condition::Stray(why) => return Err(Problem::Stray(to.range, why)),
+            _ => return Err(Fence::broken().into()),
+        };
+        let fence = self.checker.fence(view, [from.copy, to])?;
+        let written = fence.around(sync::fill(from, End { copy: to, id, epoch })).await?;
+        finish_fill(&self.checker, to, epoch, unproven).await?;
+        tracing::info!(db = %to.db, range = %to.range, node = %to.node, "refilled a copy");
+        Ok(written + 1)
+    }
+}

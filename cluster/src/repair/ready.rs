@@ -1,0 +1,141 @@
+//! What a request waits for: its database's record, and enough of a shard's copies being checked.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures_util::StreamExt;
+use futures_util::future::join_all;
+use futures_util::stream::FuturesUnordered;
+use hyper::HeaderMap;
+use sectional_core::{DbName, Refusal, Shard};
+use tokio::time::{Instant, timeout, timeout_at};
+
+use super::check::{Checker, Depth};
+use crate::catalogue::View;
+use crate::copy::Copy;
+use crate::protocol::copy_state::{Found, Rank};
+use crate::protocol::record::Life;
+use crate::topology::Topology;
+
+/// How long a request waits for a creation to end, or for the first copy to be checked.
+const PATIENCE: Duration = Duration::from_secs(10);
+/// How long it waits for further copies, when one could answer.
+const GRACE: Duration = Duration::from_millis(700);
+
+impl Checker {
+    /// The record of a database that exists. It is `None` while the catalogue is bypassed.
+    pub async fn require_record(
+        &self,
+        topology: &Topology,
+        db: &DbName,
+        shard: &Shard,
+    ) -> Result<Option<Arc<View>>, Refusal> {
+        let catalogue = &self.catalogue;
+        if catalogue.is_bypassed() {
+            return Ok(None);
+        }
+        catalogue.require_known().await?;
+        let mut view = catalogue.view(db);
+        if view.as_ref().is_none_or(|view| view.record.life != Life::Live) {
+            view = Some(Box::pin(self.await_record(topology, db, shard)).await?);
+        }
+        if catalogue.check_layout(db).is_err() {
+            catalogue.until_map_is_newest().await;
+            catalogue.check_layout(db)?;
+        }
+        Ok(view)
+    }
+
+    async fn await_record(
+        &self,
+        topology: &Topology,
+        db: &DbName,
+        shard: &Shard,
+    ) -> Result<Arc<View>, Refusal> {
+        let catalogue = &self.catalogue;
+        if catalogue.view(db).is_none_or(|view| !view.record.exists()) {
+            self.look_for(topology, db, shard, &catalogue.nodes.login).await?;
+        }
+        let is_creating = || catalogue.view(db).is_some_and(|view| view.record.life == Life::Creating);
+        let _ = timeout(PATIENCE, catalogue.watch().wait_for(|()| !is_creating())).await;
+        match catalogue.view(db) {
+            Some(view) if view.record.life == Life::Live => Ok(view),
+            Some(view) if view.record.exists() => {
+                Err(Refusal::unavailable("The database is still being created."))
+            }
+            _ => Err(Refusal::no_database()),
+        }
+    }
+
+    /// Looks on one shard's nodes for a database that has no live record, and gives it one if it
+    /// should have one. It fails unless the catalogue can be believed about the name afterwards.
+    pub async fn look_for(
+        &self,
+        topology: &Topology,
+        db: &DbName,
+        shard: &Shard,
+        keeper: &Arc<HeaderMap>,
+    ) -> Result<(), Refusal> {
+        let catalogue = &self.catalogue;
+        let found = join_all(topology.copies(db, shard, keeper).iter().map(Copy::find)).await;
+        let (heard, is_there) =
+            (found.iter().flatten().count(), found.iter().flatten().any(|found| *found != Found::Absent));
+        let is_indebted = catalogue.indebted().contains(db);
+        if is_there {
+            catalogue.refresh(keeper).await;
+        }
+        if catalogue.view(db).is_none() && (is_there || is_indebted) {
+            catalogue.adopt(std::slice::from_ref(db), keeper).await?;
+        }
+        match catalogue.view(db) {
+            Some(_) => Ok(()),
+            None if is_there => Err(Refusal::unavailable(
+                "The nodes have a database of this name that belongs to another cluster. If the map was lost, see `sectional map recover`.",
+            )),
+            None if catalogue.is_surveyed() || 2 * heard >= found.len() => Ok(()),
+            None => Err(Refusal::unreachable(shard.range)),
+        }
+    }
+
+    /// As `require_record`, and checks those of a shard's copies that a request would go to first.
+    pub async fn ready(
+        self: &Arc<Self>,
+        topology: &Topology,
+        db: &DbName,
+        shard: &Shard,
+    ) -> Result<Option<Arc<View>>, Refusal> {
+        let Some(view) = self.require_record(topology, db, shard).await? else { return Ok(None) };
+        let is_good = |node| {
+            let checked = topology
+                .health(node)
+                .and_then(|health| self.states.checked_at(db, shard.range, node, health));
+            !topology.is_up(node) || checked.is_some_and(|checked| checked.condition().is_whole())
+        };
+        if !shard.copies.iter().all(is_good) {
+            Box::pin(self.check_shard(topology.copies(db, shard, &self.catalogue.nodes.login))).await;
+        }
+        Ok(Some(view))
+    }
+
+    async fn check_shard(self: &Arc<Self>, copies: Vec<Copy>) {
+        let began = Instant::now();
+        let is_due = |copy: &Copy| !copy.is_down() && self.believed(copy, Depth::Any, began).is_none();
+        let check = |copy: &Copy| {
+            let (checker, copy) = (self.clone(), copy.clone());
+            tokio::spawn(async move { checker.check(&copy, Depth::Any).await })
+        };
+        let mut checks: FuturesUnordered<_> = copies.iter().filter(|copy| is_due(copy)).map(check).collect();
+        loop {
+            let current = copies.iter().position(|copy| self.states.rank(copy) == Rank::Current);
+            let could_go_first = |copy: &Copy| is_due(copy) && !self.states.lags(copy);
+            let limit = match current {
+                Some(at) if !copies[..at].iter().any(could_go_first) => return,
+                Some(_) => GRACE,
+                None => PATIENCE,
+            };
+            if !matches!(timeout_at(began + limit, checks.next()).await, Ok(Some(_))) {
+                return;
+            }
+        }
+    }
+}

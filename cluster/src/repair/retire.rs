@@ -1,0 +1,185 @@
+//! Deleting a copy that the map no longer uses, once each of its leaf revisions is shown to be elsewhere.
+
+use std::collections::BTreeMap;
+
+use sectional_core::{Layout, NodeId, Range, Refusal, Shard};
+use tokio::sync::Semaphore;
+
+use super::check::{Checker, Depth};
+use super::make::Removal;
+use crate::Fault;
+use crate::catalogue::View;
+use crate::copy::Copy;
+use crate::couch::Fence;
+use crate::protocol::copy_state::Condition;
+use crate::protocol::cutover::{Proof, Snapshot, holds, may_delete};
+use crate::protocol::membership::Powerless;
+use crate::replicator::compare::{Pages, missing};
+use crate::replicator::transfer::Link;
+use crate::replicator::{Change, Filter, Rejected};
+use crate::topology::Topology;
+
+/// Why a copy cannot be deleted now.
+#[derive(Debug, thiserror::Error)]
+pub(crate) enum RetireError {
+    /// The copy itself, or one that must take over its documents, does not answer.
+    #[error("{0}: {1}")]
+    Node(NodeId, Fault),
+    #[error("the copy of {1} on {0} is not whole")]
+    NotWhole(NodeId, Range),
+    #[error("{} refuses the document {:?}: {}", .0, .1.id, .1.reason)]
+    Refused(NodeId, Rejected),
+    #[error("a copy changed while it was compared")]
+    Changed,
+    #[error(transparent)]
+    Powerless(#[from] Powerless),
+}
+
+impl From<RetireError> for Fault {
+    fn from(error: RetireError) -> Fault {
+        match error {
+            RetireError::Refused(..) => Refusal::new(403, "refused", error.to_string()).into(),
+            _ => Refusal::unavailable(error.to_string()).into(),
+        }
+    }
+}
+
+fn on(copy: &Copy) -> impl FnOnce(Fault) -> RetireError + use<> {
+    let node = copy.node.clone();
+    move |fault| RetireError::Node(node, fault)
+}
+
+/// The shard that must have a document of `old`. Any shard has every design document.
+fn heir_of<'a>(layout: &'a Layout, old: &Copy, id: &str) -> &'a Shard {
+    let home = layout.home(id);
+    match id.starts_with("_design/") && home.range.overlap(old.range).is_none() {
+        true => &layout.shards[layout.index_of(old.range.begin())],
+        false => home,
+    }
+}
+
+impl Checker {
+    async fn heir_snapshot(&self, heir: &Copy) -> Result<Snapshot, RetireError> {
+        match self.check(heir, Depth::NOW).await.map_err(on(heir))? {
+            Condition::Whole { epoch, .. } => {
+                Ok(Snapshot { node: heir.node.clone(), range: heir.range, epoch })
+            }
+            _ => Err(RetireError::NotWhole(heir.node.clone(), heir.range)),
+        }
+    }
+
+    /// What a proof would say now of `old` and these heirs. It is `None` if `old` is not ours, or is gone.
+    async fn snapshot(&self, old: &Copy, heirs: &[Copy]) -> Result<Option<Proof>, RetireError> {
+        let epoch = match self.check(old, Depth::NOW).await.map_err(on(old))? {
+            Condition::Whole { epoch, .. } | Condition::Filling { epoch, .. } => epoch,
+            Condition::Blank => 0,
+            Condition::Unsettled => return Err(RetireError::Changed),
+            Condition::Missing | Condition::Stray(_) => return Ok(None),
+        };
+        let copy = Snapshot { node: old.node.clone(), range: old.range, epoch };
+        let mut proof = Proof { copy, seq: serde_json::Value::Null, heirs: Vec::new() };
+        for heir in heirs {
+            proof.heirs.push(self.heir_snapshot(heir).await?);
+        }
+        proof.seq = old.at.update_seq().await.map_err(on(old))?;
+        Ok(Some(proof))
+    }
+
+    fn heirs_of(topology: &Topology, old: &Copy, proof: &Proof) -> Vec<Copy> {
+        proof
+            .heirs
+            .iter()
+            .filter_map(|heir| topology.copy(&old.db, heir.range, &heir.node, &old.at.headers))
+            .collect()
+    }
+
+    /// Gives the copies that the map uses whatever they lack of `old`, and shows that they have it all.
+    pub async fn prove(&self, old: &Copy) -> Result<Option<Proof>, RetireError> {
+        let topology = self.catalogue.nodes.topology();
+        let (layout, view) =
+            (topology.map.layout(&old.db), self.catalogue.view(&old.db).ok_or(RetireError::Changed)?);
+        let overlapping = layout.shards.iter().filter(|shard| shard.range.overlap(old.range).is_some());
+        let heirs: Vec<Copy> =
+            overlapping.flat_map(|shard| topology.copies(&old.db, shard, &old.at.headers)).collect();
+        let Some(mut proof) = self.snapshot(old, &heirs).await? else { return Ok(None) };
+        let (fence, mut pages) =
+            (Fence::new(&view.history).on(&old.at.server), Pages::of(old.at.clone(), Filter::default()));
+        while let Some(changes) = fence.around(pages.next()).await.map_err(on(old))? {
+            let mut by_heir = BTreeMap::<Range, (&Shard, Vec<Change>)>::new();
+            for change in changes {
+                let shard = heir_of(layout, old, &change.id);
+                by_heir.entry(shard.range).or_insert((shard, Vec::new())).1.push(change);
+            }
+            for (shard, changes) in by_heir.into_values() {
+                for heir in topology.copies(&old.db, shard, &old.at.headers) {
+                    if !proof.heirs.iter().any(|known| (&known.node, known.range) == (&heir.node, heir.range))
+                    {
+                        proof.heirs.push(self.heir_snapshot(&heir).await?);
+                    }
+                    self.hand_over(&view, old, &heir, &changes).await?;
+                }
+            }
+        }
+        Ok(Some(proof))
+    }
+
+    async fn hand_over(
+        &self,
+        view: &View,
+        old: &Copy,
+        heir: &Copy,
+        changes: &[Change],
+    ) -> Result<(), RetireError> {
+        let handing = async {
+            let lacking = missing(&old.at, &heir.at, changes).await.map_err(on(heir))?;
+            if lacking.is_empty() {
+                return Ok(());
+            }
+            let copied = Link::between(&old.at, &heir.at, &Semaphore::new(4))
+                .copy(&lacking)
+                .await
+                .map_err(on(heir))?;
+            if let Some(doc) = copied.rejected.into_iter().next() {
+                return Err(RetireError::Refused(heir.node.clone(), doc));
+            }
+            let lacking = missing(&old.at, &heir.at, changes).await.map_err(on(heir))?;
+            if lacking.is_empty() { Ok(()) } else { Err(RetireError::Changed) }
+        };
+        self.fence(view, [heir]).map_err(on(heir))?.on(&old.at.server).around(handing).await
+    }
+
+    /// Deletes a copy that the map does not use. `proof` saves reading it again, if it is still true.
+    pub async fn retire(&self, old: &Copy, mut proof: Option<Proof>) -> Result<Removal, RetireError> {
+        match self.remove_obsolete(old).await.map_err(on(old))? {
+            Removal::Ours => {}
+            other => return Ok(other),
+        }
+        for _ in 0..2 {
+            let proof = match proof.take() {
+                Some(proof) => proof,
+                None => self.prove(old).await?.ok_or(RetireError::Changed)?,
+            };
+            self.catalogue.confirm_map().await?;
+            let (topology, view) =
+                (self.catalogue.nodes.topology(), self.catalogue.view(&old.db).ok_or(RetireError::Changed)?);
+            if holds(topology.map.layout(&old.db), &old.node, old.range) {
+                return Ok(Removal::Ours);
+            }
+            let heirs = Checker::heirs_of(&topology, old, &proof);
+            let fence = heirs
+                .iter()
+                .chain([old])
+                .fold(Fence::new(&view.life), |fence, copy| fence.on(&copy.at.server));
+            let now = self.snapshot(old, &heirs).await?.ok_or(RetireError::Changed)?;
+            let _lock = self.lock(old).await;
+            self.catalogue.authority()?;
+            if fence.holds() && may_delete(&proof, &now, self.catalogue.nodes.topology().map.layout(&old.db))
+            {
+                let deleted = fence.around(old.delete()).await;
+                self.states.forget_check(old);
+                return deleted.map(|()| Removal::Gone).map_err(on(old));
+            }
+        }
+        Err(RetireError::Changed)
+    }
+}

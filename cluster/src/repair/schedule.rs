@@ -1,0 +1,140 @@
+//! When copies are compared: after writes, when a node returns, and in a slow round of everything.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+use sectional_core::{DbName, NodeId};
+use tokio::sync::Semaphore;
+use tokio::task::JoinHandle;
+use tokio::time::{Instant, sleep, timeout};
+
+use super::heal::Repair;
+use crate::protocol::repair::{Urgency, rest};
+
+const TICK: Duration = Duration::from_millis(100);
+/// Databases that are compared at once.
+const AT_ONCE: usize = 2;
+/// The slow round looks at one copy in this time, whatever their number, which bounds its cost.
+const ROUND_PACE: Duration = Duration::from_millis(50);
+const FIRST_ROUND_PACE: Duration = Duration::from_millis(10);
+const BETWEEN_ROUNDS: Duration = Duration::from_secs(4);
+
+pub(crate) fn start(repair: &Arc<Repair>) {
+    tokio::spawn(work_queue(repair.clone()));
+    tokio::spawn(welcome_back(repair.clone()));
+    tokio::spawn(slow_rounds(repair.clone()));
+}
+
+/// Whether there is a catalogue to compare copies with.
+fn has_records(repair: &Repair) -> bool {
+    repair.catalogue.is_known() && !repair.catalogue.is_bypassed()
+}
+
+async fn work_queue(repair: Arc<Repair>) {
+    let (slots, mut looked) = (Arc::new(Semaphore::new(AT_ONCE)), Instant::now());
+    loop {
+        let Ok(slot) = slots.clone().acquire_owned().await else { return };
+        if looked.elapsed() >= TICK && has_records(&repair) {
+            looked = Instant::now();
+            let topology = repair.catalogue.nodes.topology();
+            // A node that is back is marked for all its databases first.
+            let is_back = |node: &NodeId| {
+                topology.health(node).is_none_or(|health| !health.is_down() && !health.is_lagging())
+            };
+            let stale =
+                repair.states.all_stale().into_iter().filter(|(_, node)| is_back(node)).map(|(db, _)| db);
+            for db in stale.chain(repair.states.barred()) {
+                let mut schedule = repair.schedule.lock();
+                if !schedule.is_busy(&db) {
+                    schedule.add(&db, Urgency::Now, repair.started.elapsed());
+                }
+            }
+        }
+        let due = repair.schedule.lock().take(repair.started.elapsed());
+        match due {
+            Some(db) => drop(tokio::spawn(heal_and_rest(repair.clone(), db, slot))),
+            None => sleep(TICK).await,
+        }
+    }
+}
+
+async fn heal_and_rest(repair: Arc<Repair>, db: DbName, slot: tokio::sync::OwnedSemaphorePermit) {
+    let began = Instant::now();
+    let mended = repair.heal(&db).await;
+    drop(slot);
+    if !mended {
+        repair.touch(&db, Urgency::Now);
+    }
+    sleep(rest(mended, began.elapsed())).await;
+    repair.schedule.lock().release(&db);
+}
+
+/// Keeps one task for each node that is up, and has not been swept since it was last away.
+async fn welcome_back(repair: Arc<Repair>) {
+    let (mut tasks, mut changed) = (BTreeMap::<NodeId, JoinHandle<()>>::new(), repair.catalogue.watch());
+    loop {
+        tasks.retain(|_, task| !task.is_finished());
+        let topology = repair.catalogue.nodes.topology();
+        for node in topology.servers.keys().filter(|node| topology.is_up(node) && has_records(&repair)) {
+            if topology.health(node).is_some_and(|health| health.is_swept() && !health.is_lagging()) {
+                continue;
+            }
+            let (repair, topology, name) = (repair.clone(), topology.clone(), node.clone());
+            tasks.entry(node.clone()).or_insert_with(|| {
+                tokio::spawn(async move {
+                    if let Err(fault) = repair.welcome_back(&topology, &name).await {
+                        tracing::warn!(node = %name, %fault, "cannot list a node's databases, so it cannot catch up");
+                        sleep(5 * TICK).await;
+                    }
+                })
+            });
+        }
+        drop(topology);
+        let _ = timeout(TICK, changed.changed()).await;
+    }
+}
+
+/// Finds what nobody told us of, such as writes made while no sidecar ran.
+async fn slow_rounds(repair: Arc<Repair>) {
+    let (catalogue, mut pace) = (&repair.catalogue, FIRST_ROUND_PACE);
+    loop {
+        let is_settling = || {
+            let topology = catalogue.nodes.topology();
+            topology.servers.keys().any(|node| {
+                topology.is_up(node) && !topology.health(node).is_some_and(|health| health.is_swept())
+            })
+        };
+        while !has_records(&repair)
+            || (pace == FIRST_ROUND_PACE && is_settling() && repair.started.elapsed() < BETWEEN_ROUNDS)
+        {
+            sleep(TICK).await;
+        }
+        let _ = repair.survey().await;
+        // Each proxy makes the first round, since its own nginx may have written alone.
+        for db in catalogue
+            .existing()
+            .into_iter()
+            .take_while(|_| pace == FIRST_ROUND_PACE || catalogue.maps.is_owner())
+        {
+            if !repair.schedule.lock().has(&db) {
+                repair.heal(&db).await;
+            }
+            if catalogue.maps.is_owner() {
+                let _ = repair.retire_spares(&db).await;
+            }
+            let copies: usize = catalogue
+                .nodes
+                .topology()
+                .map
+                .layout(&db)
+                .shards
+                .iter()
+                .map(|shard| shard.copies.len())
+                .sum();
+            sleep(pace * copies.min(200) as u32).await;
+        }
+        pace = ROUND_PACE;
+        sleep(BETWEEN_ROUNDS).await;
+    }
+}

@@ -1,0 +1,58 @@
+//! Finding the leaf revisions that one database has and another lacks, without trusting a checkpoint.
+
+use serde_json::{Value, json};
+use tokio::sync::Semaphore;
+
+use super::transfer::{Link, Wanted};
+use super::{Change, Filter, Replication};
+use crate::Fault;
+use crate::couch::Endpoint;
+
+/// Reads a database's changes a page at a time, from the start.
+pub(crate) struct Pages {
+    replication: Replication,
+    since: Option<Value>,
+}
+
+impl Pages {
+    pub fn of(db: Endpoint, filter: Filter) -> Pages {
+        Pages {
+            replication: Replication::internal(db.clone(), db, String::new(), filter),
+            since: Some(json!(0)),
+        }
+    }
+
+    pub async fn next(&mut self) -> Result<Option<Vec<Change>>, Fault> {
+        let Some(since) = self.since.take() else { return Ok(None) };
+        let mut page = self.replication.page(&since, 1000, false).await?;
+        self.since = (!page.last).then_some(page.last_seq);
+        page.changes.retain(|change| self.replication.filter.admits(&change.id));
+        Ok(Some(page.changes))
+    }
+}
+
+pub(crate) async fn missing(
+    from: &Endpoint,
+    to: &Endpoint,
+    changes: &[Change],
+) -> Result<Vec<Wanted>, Fault> {
+    let leaves = changes.iter().map(|change| (change.id.as_str(), &change.changes[..]));
+    let mut lacking = Vec::new();
+    for wanted in Link::between(from, to, &Semaphore::new(1)).missing(leaves).await? {
+        if to.kind().knows_bodiless_revs() || !to.has_revision(&wanted.id, &wanted.rev).await? {
+            lacking.push(wanted);
+        }
+    }
+    Ok(lacking)
+}
+
+/// Whether `whole` has every leaf revision of `part` that passes `filter`.
+pub(crate) async fn is_within(part: &Endpoint, whole: &Endpoint, filter: Filter) -> Result<bool, Fault> {
+    let mut pages = Pages::of(part.clone(), filter);
+    while let Some(changes) = pages.next().await? {
+        if !missing(part, whole, &changes).await?.is_empty() {
+            return Ok(false);
+        }
+    }
+    Ok(true)
+}

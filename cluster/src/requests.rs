@@ -1,0 +1,193 @@
+//! What a client's request asks of the cluster: which copies it may use, and on what terms.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures_util::future::join_all;
+use hyper::HeaderMap;
+use sectional_core::{DbName, Refusal, Shard};
+use tokio::time::timeout;
+
+use crate::Fault;
+use crate::catalogue::View;
+use crate::cluster::Cluster;
+use crate::copy::Copy;
+use crate::couch::Fence;
+use crate::gate::Pass;
+use crate::locks::Guard;
+use crate::protocol::copy_state::Rank;
+use crate::protocol::marker::CopyId;
+use crate::protocol::repair::Urgency;
+use crate::repair::Depth;
+use crate::topology::Topology;
+
+/// How long a copy's epoch is believed. Another proxy may have replaced the copy meanwhile.
+const EPOCH_TTL: Duration = Duration::from_secs(2);
+/// How long a request waits for the check of a copy: when there is another, and when there is none.
+const CHECK_WITHIN: [Duration; 2] = [Duration::from_secs(3), Duration::from_secs(12)];
+
+/// A database as its record was when a request looked.
+#[derive(Clone, Default)]
+pub struct Database(Option<Arc<View>>);
+
+impl Database {
+    /// Whether there is a record. A sidecar without an admin's login has none, and goes by the copies.
+    pub fn is_recorded(&self) -> bool {
+        self.0.is_some()
+    }
+
+    /// Holds until the database is deleted.
+    pub fn life(&self) -> Fence {
+        self.0.as_ref().map_or_else(Fence::default, |view| Fence::new(&view.life))
+    }
+
+    /// Holds until it is deleted or purged. Revisions that were read before may not be stored after.
+    pub fn history(&self) -> Fence {
+        self.0.as_ref().map_or_else(Fence::default, |view| Fence::new(&view.history))
+    }
+
+    /// Its `instance_start_time`, which changes when it is created again, and only then.
+    pub fn start_time(&self) -> String {
+        self.0.as_ref().map_or(0, |view| view.record.incarnation.started).to_string()
+    }
+
+    /// Its `_revs_limit`, if the copies keep more history than that.
+    pub fn short_history(&self) -> Option<u64> {
+        self.0.as_ref()?.record.short_history()
+    }
+}
+
+impl Cluster {
+    /// What is known of a database now, without asking anyone.
+    pub fn database(&self, db: &DbName) -> Database {
+        let catalogue = &self.repair.catalogue;
+        Database(if catalogue.is_bypassed() { None } else { catalogue.view(db) })
+    }
+
+    /// Fails unless the database exists, and has the copies of a shard checked that come first.
+    pub async fn ready(&self, topology: &Topology, db: &DbName, shard: &Shard) -> Result<Database, Refusal> {
+        self.repair.checker.ready(topology, db, shard).await.map(Database)
+    }
+
+    /// Waits until none of the ids' shards is held. With no ids, the write concerns all shards.
+    pub async fn enter(self: &Arc<Self>, db: &DbName, ids: &[&str]) -> Result<Pass, Refusal> {
+        let topology = self.topology();
+        let shard = topology.map.layout(db).home(ids.first().unwrap_or(&""));
+        let database = match self.repair.checker.require_record(&topology, db, shard).await {
+            // The caller may be about to create it. Any other finds out when it asks a copy.
+            Err(refusal) if refusal == Refusal::no_database() => Database(None),
+            other => Database(other?),
+        };
+        drop(topology);
+        let mut pass = self.gate.enter(&self.repair.catalogue.nodes, db, ids).await?;
+        (pass.life, pass.history) = (database.life(), database.history());
+        if !database.is_recorded() && !self.repair.catalogue.is_bypassed() {
+            (pass.life, pass.history) = (Fence::fallen(), Fence::fallen());
+        }
+        Ok(pass)
+    }
+
+    /// Makes sure that a copy is whole and agrees with its record. The fence that it returns also
+    /// breaks if the copy's node is away. It fails only with [`Fault::Unreachable`].
+    pub async fn vouch(&self, copy: &Copy, fence: Fence) -> Result<Fence, Fault> {
+        let (states, unfit) =
+            (&self.repair.states, || Fault::Unreachable("the copy cannot be used now".into()));
+        if self.repair.catalogue.is_bypassed() {
+            return if self.rank(copy) == Rank::Barred { Err(unfit()) } else { Ok(fence) };
+        }
+        let whole = || states.checked(copy).filter(|checked| checked.condition().is_whole());
+        let mut checked = whole();
+        if checked.is_none() {
+            let (ours, limit) = (self.as_ours(copy), CHECK_WITHIN[usize::from(copy.at.patient)]);
+            let _ = timeout(limit, Box::pin(self.repair.checker.check(&ours, Depth::Any))).await;
+            checked = whole();
+        }
+        Ok(fence.during(&copy.at.server, checked.ok_or_else(unfit)?.presence))
+    }
+
+    fn as_ours(&self, copy: &Copy) -> Copy {
+        let mut copy = copy.clone();
+        copy.at.headers = self.login.clone();
+        copy
+    }
+
+    pub fn rank(&self, copy: &Copy) -> Rank {
+        self.repair.states.rank(copy)
+    }
+
+    /// The copies that may be asked, best first, and in the map's order among equals.
+    /// One that has not been checked is not among them: see [`Cluster::ready`].
+    pub fn ranked(
+        &self,
+        topology: &Topology,
+        db: &DbName,
+        shard: &Shard,
+        headers: &Arc<HeaderMap>,
+    ) -> Vec<(Rank, Copy)> {
+        self.repair.states.ranked(topology.copies(db, shard, headers))
+    }
+
+    /// Records that a copy has missed a write. It is not read again until it has been mended.
+    pub fn missed(&self, copy: &Copy) {
+        self.repair.states.mark(&copy.db, &copy.node);
+    }
+
+    /// Records that a node no longer has a copy, and looks whether its database was deleted.
+    pub async fn lost(&self, copy: &Copy) {
+        self.repair.states.forget_check(copy);
+        self.repair.touch(&copy.db, Urgency::Now);
+        self.repair.catalogue.refresh(&self.login).await;
+    }
+
+    /// Waits until no nginx worker on this host reads from a copy that has been marked.
+    pub async fn until_unread(&self, copy: &Copy) {
+        self.repair.states.until_unread(copy).await;
+    }
+
+    /// Notes that a database has been written to.
+    pub fn touch(&self, db: &DbName, urgency: Urgency) {
+        self.repair.touch(db, urgency);
+    }
+
+    /// Keeps repair off one database, within this process.
+    /// Refilling a copy can take hours, so after a few seconds repair is asked to give way.
+    pub async fn lock_db(&self, db: &DbName) -> Guard {
+        self.repair.locks.lock_soon(db).await
+    }
+
+    /// The id that positions in a copy belong to.
+    pub async fn copy_id(&self, copy: &Copy) -> Result<CopyId, Fault> {
+        if self.repair.catalogue.is_bypassed() {
+            return Ok(copy.label().await?.map_or_else(|| copy.assumed_marker().id, |label| label.epoch()));
+        }
+        let condition = self.repair.checker.check(&self.as_ours(copy), Depth::Within(EPOCH_TTL)).await?;
+        condition.ids().map(|(_, epoch)| epoch).ok_or_else(Fence::broken)
+    }
+
+    /// Has every copy be checked again. It is for callers that create or delete copies themselves.
+    pub fn forget_copy_ids(&self) {
+        self.repair.catalogue.nodes.distrust_all();
+    }
+
+    /// To be called after a write to `copy`, before it is acknowledged.
+    ///
+    /// Jobs do not wait for a proxy that has lost its etcd lease. They do mark a copy before they
+    /// retire it, so a write that is followed by unmarked markers came in time to be carried over.
+    pub async fn check_not_stranded(&self, copy: &Copy) -> Result<(), Refusal> {
+        if self.repair.catalogue.maps.has_lease() {
+            return Ok(());
+        }
+        let topology = self.topology();
+        let shard = topology.map.layout(&copy.db).shard(copy.range);
+        let mut others =
+            shard.map_or_else(Vec::new, |shard| topology.copies(&copy.db, shard, &copy.at.headers));
+        others.retain(|other| other.node != copy.node && !other.is_down());
+        let (own, others) = tokio::join!(copy.marker(), join_all(others.iter().map(Copy::marker)));
+        if own.is_ok() && !others.into_iter().chain([own]).flatten().flatten().any(|marker| marker.leaving) {
+            return Ok(());
+        }
+        Err(Refusal::unavailable(
+            "This proxy has lost etcd while the range is moving. The write may or may not be stored.",
+        ))
+    }
+}

@@ -1,0 +1,59 @@
+//! One version of the map, with a client for each of its nodes.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use hyper::HeaderMap;
+use sectional_core::{DbName, Map, NodeId, Range, Shard};
+
+use crate::copy::{Copy, own_prefix};
+use crate::couch::{Endpoint, Health, Server};
+
+/// One version of the map, with a client for each of its nodes.
+pub struct Topology {
+    pub map: Map,
+    pub servers: BTreeMap<NodeId, Arc<Server>>,
+}
+
+impl Topology {
+    pub fn health(&self, node: &NodeId) -> Option<&Health> {
+        self.servers.get(node)?.health.as_ref()
+    }
+
+    pub(crate) fn is_up(&self, node: &NodeId) -> bool {
+        self.health(node).is_some_and(|health| !health.is_down())
+    }
+
+    /// The copy that `node` has, or would have, of a range. The node must be in the map.
+    pub fn copy(&self, db: &DbName, range: Range, node: &NodeId, headers: &Arc<HeaderMap>) -> Option<Copy> {
+        let root = Endpoint::root(self.servers.get(node)?.clone(), headers.clone());
+        Some(Copy {
+            node: node.clone(),
+            db: db.clone(),
+            range,
+            at: root.database(&self.map.copy_name(db, range)),
+            own_prefix: own_prefix(&self.map, db),
+        })
+    }
+
+    /// A shard's copies in the map's order.
+    pub fn copies(&self, db: &DbName, shard: &Shard, headers: &Arc<HeaderMap>) -> Vec<Copy> {
+        shard.copies.iter().filter_map(|node| self.copy(db, shard.range, node, headers)).collect()
+    }
+
+    /// The copies of all of a database's shards.
+    pub(crate) fn all_copies(&self, db: &DbName, headers: &Arc<HeaderMap>) -> Vec<Copy> {
+        self.map.layout(db).shards.iter().flat_map(|shard| self.copies(db, shard, headers)).collect()
+    }
+
+    /// Every node's root, best first. One that has just come back may still have old passwords.
+    pub fn roots(&self, headers: &Arc<HeaderMap>) -> Vec<(NodeId, Endpoint)> {
+        let root = |(node, server): (&NodeId, &Arc<Server>)| {
+            (node.clone(), Endpoint::root(server.clone(), headers.clone()))
+        };
+        let mut roots: Vec<_> = self.servers.iter().map(root).collect();
+        let unfitness = |health: &Health| (health.is_down(), health.is_lagging(), !health.is_swept());
+        roots.sort_by_cached_key(|(node, _)| self.health(node).map(unfitness));
+        roots
+    }
+}
