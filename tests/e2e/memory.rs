@@ -106,7 +106,8 @@ fn a_strangers_body_is_refused_before_it_is_built() {
     zipping(&stranger).send("POST", "/absent/_bulk_docs", &zipped).is(404);
     let grown = proxy.peak_memory() - before;
     assert!(grown < 24, "the sidecar took {grown} MiB more");
-    assert_eq!(link.requests("/doc"), Vec::<String>::new(), "no body was passed on");
+    let passed_on = link.requests("/doc").into_iter().filter(|head| !head.starts_with("GET "));
+    assert_eq!(Vec::from_iter(passed_on), Vec::<String>::new(), "no body was passed on");
 }
 
 fn a_stranger_is_refused_before_the_body_is_sent() {

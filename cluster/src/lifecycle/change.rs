@@ -103,6 +103,7 @@ impl Lifecycle {
     {
         let topology = self.catalogue.nodes.topology();
         let (shards, mut tried) = (&topology.map.layout(db).shards, Vec::new());
+        let mut failure = Refusal::unreachable(shards[0].range);
         for shard in shards {
             self.checker.ready(&topology, db, shard).await?;
             for (rank, copy) in self.states.ranked(topology.copies(db, shard, client)) {
@@ -111,18 +112,18 @@ impl Lifecycle {
                 }
                 match Fence::new(&view.life).on(&copy.at.server).around(send(&copy)).await {
                     Err(fault) if fault.is_transient() || fault.is_no_database() => {
-                        self.states.forget_check(&copy)
+                        self.states.forget_check(&copy);
+                        // CouchDB refuses a member who is no admin with a 500.
+                        if fault.status() == Some(500) {
+                            failure = fault.into();
+                        }
                     }
                     answer => return Ok(answer.map(|_| copy)?),
                 }
                 tried.push(copy.node);
             }
         }
-        Err(if view.life.is_revoked() {
-            Refusal::no_database()
-        } else {
-            Refusal::unreachable(shards[0].range)
-        })
+        Err(if view.life.is_revoked() { Refusal::no_database() } else { failure })
     }
 
     /// Records an edit of the incarnation that `view` is of, and has every copy checked against it.

@@ -5,7 +5,6 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use hyper::HeaderMap;
-use sectional_cluster::client::Endpoint;
 use sectional_cluster::{Fault, json, unix_millis};
 use sectional_core::{DbName, Refusal, uri};
 use serde_json::{Value, json};
@@ -35,8 +34,8 @@ pub async fn run(sidecar: Arc<Sidecar>) {
         if !sidecar.cluster.is_owner() {
             take_up(&sidecar.replications, BTreeMap::new());
             seen = None;
-        } else if let Ok(root) = Replications::own_root(&sidecar, &sidecar.cluster.login).await {
-            match step(&sidecar, &root.database(DB), &mut seen).await {
+        } else {
+            match step(&sidecar, &mut seen).await {
                 Err(fault) if fault.is_no_database() => {
                     take_up(&sidecar.replications, BTreeMap::new());
                     // CouchDB makes it at start, and leaves it deleted if an admin deletes it.
@@ -57,7 +56,7 @@ async fn create(sidecar: &Arc<Sidecar>) -> bool {
     crate::databases::create_as(&caller, &db, &Query::default()).await.is_ok()
 }
 
-async fn step(sidecar: &Arc<Sidecar>, db: &Endpoint, seen: &mut Option<Value>) -> Result<(), Fault> {
+async fn step(sidecar: &Arc<Sidecar>, seen: &mut Option<Value>) -> Result<(), Fault> {
     // Asked of a copy and not of ourselves, which keeps this poll out of the request metrics.
     let (caller, topology, name) = (
         Caller::new(sidecar.clone(), sidecar.cluster.login.clone()),
@@ -88,27 +87,28 @@ async fn step(sidecar: &Arc<Sidecar>, db: &Endpoint, seen: &mut Option<Value>) -
         take_up(&sidecar.replications, docs);
         *seen = Some(mark);
     }
-    start_pending(sidecar, db).await;
+    start_pending(sidecar).await;
     let report_of = |entry: &Entry| {
         let task = &entry.task.as_ref()?.1;
         task.outcome.borrow().as_ref()?.as_ref().ok().map(|_| (entry.doc.clone(), task.info()))
     };
     let completed: Vec<_> = sidecar.replications.docs.lock().values().filter_map(report_of).collect();
     for (doc, stats) in completed {
-        record(db, doc, "completed", ("_replication_stats", stats)).await?;
+        record(sidecar, doc, "completed", ("_replication_stats", stats)).await?;
     }
     Ok(())
 }
 
 /// Writes a final state into a document, so that it is not run again.
 async fn record(
-    db: &Endpoint,
+    sidecar: &Arc<Sidecar>,
     mut doc: Value,
     state: &str,
     (name, detail): (&str, Value),
 ) -> Result<(), Fault> {
     (doc["_replication_state"], doc["_replication_state_time"], doc[name]) =
         (state.into(), timestamp(unix_millis() / 1000).into(), detail);
+    let db = Replications::own_root(sidecar, &sidecar.cluster.login).await?.database(DB);
     db.put(&uri::doc_path(doc["_id"].as_str().unwrap_or_default(), None), doc.to_string())
         .bytes()
         .await
@@ -127,7 +127,7 @@ fn take_up(replications: &Replications, docs: BTreeMap<String, Value>) {
 }
 
 /// Starts pending replications for as long as there is room.
-async fn start_pending(sidecar: &Arc<Sidecar>, db: &Endpoint) {
+async fn start_pending(sidecar: &Arc<Sidecar>) {
     let entries = &sidecar.replications.docs;
     let pending =
         |(id, entry): (&String, &Entry)| entry.is_pending().then(|| (id.clone(), entry.doc.clone()));
@@ -139,7 +139,7 @@ async fn start_pending(sidecar: &Arc<Sidecar>, db: &Endpoint) {
             Err(refusal) if refusal.status == 503 => return,
             // If this is not stored, the document stays pending and is tried again.
             Err(refusal) => {
-                _ = record(db, doc, "failed", ("_replication_state_reason", refusal.reason.into())).await
+                _ = record(sidecar, doc, "failed", ("_replication_state_reason", refusal.reason.into())).await
             }
         }
     }

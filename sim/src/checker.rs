@@ -1,0 +1,152 @@
+//! What clients were told, and the invariants that follow from it.
+//!
+//! It knows nothing of the catalogue. It goes by replies, and by the documents on the nodes' disks.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use sectional_core::uri;
+
+use crate::world::World;
+
+/// Counts the beginnings and ends of clients' requests, in the order in which they happen.
+pub type Moment = u64;
+
+/// A request that changes something.
+#[derive(Debug, Clone, Copy)]
+pub struct Attempt {
+    pub began: Moment,
+    /// When its reply came, or its proxy died. It may take effect later, if nothing overrules it.
+    pub ended: Moment,
+    pub is_acknowledged: bool,
+}
+
+impl Attempt {
+    /// Whether it is sure to have taken effect by `moment`.
+    fn holds_at(&self, moment: Moment) -> bool {
+        self.is_acknowledged && self.ended < moment
+    }
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Change {
+    Create,
+    Delete,
+    Lock,
+    Unlock,
+}
+
+#[derive(Debug, Default)]
+pub struct Document {
+    pub db: &'static str,
+    /// Each write, with its revision if it was acknowledged.
+    pub writes: Vec<(Attempt, Option<String>)>,
+    /// The run of the sidecar that acknowledged the last write.
+    pub writer: u64,
+    pub is_deleted: bool,
+    pub purge: Option<Attempt>,
+}
+
+#[derive(Default)]
+pub struct Checker {
+    moment: Moment,
+    pub changes: Vec<(&'static str, Change, Attempt)>,
+    pub docs: BTreeMap<String, Document>,
+    /// The revisions that each database's feed has shown.
+    pub fed: BTreeMap<&'static str, BTreeSet<(String, String)>>,
+    /// Whether something has been removed from a disk since the last look.
+    pub may_have_lost: bool,
+    /// Whether a node has gone back in time. A read with r=1 may then miss a write for a while.
+    pub has_gone_back: bool,
+    pub violation: Option<String>,
+}
+
+impl Checker {
+    pub fn tick(&mut self) -> Moment {
+        self.moment += 1;
+        self.moment
+    }
+
+    pub fn begin(&mut self) -> Attempt {
+        Attempt { began: self.tick(), ended: Moment::MAX, is_acknowledged: false }
+    }
+
+    pub fn require(&mut self, holds: bool, invariant: u8, what: impl FnOnce() -> String) {
+        if !holds && self.violation.is_none() {
+            self.violation = Some(format!("invariant {invariant}: {}", what()));
+        }
+    }
+
+    fn attempts(&self, db: &str, kinds: &[Change]) -> Vec<Attempt> {
+        let of_kind = self.changes.iter().filter(|(name, change, _)| *name == db && kinds.contains(change));
+        of_kind.map(|(.., attempt)| *attempt).collect()
+    }
+
+    /// Whether some change of this kind may be in effect at or after `moment`, since none of the
+    /// `opposite` kinds is sure to have come after it and before that moment.
+    pub fn may_hold(&self, db: &str, change: Change, opposite: &[Change], moment: Moment) -> bool {
+        let opposite = self.attempts(db, opposite);
+        let is_overruled = |attempt: &Attempt| opposite.iter().any(|other| other.began > attempt.ended && other.holds_at(moment));
+        !self.attempts(db, &[change]).iter().all(is_overruled)
+    }
+
+    /// Whether a database is sure to have existed from `moment` until now.
+    pub fn surely_exists(&self, db: &str, moment: Moment) -> bool {
+        let was_created = self.attempts(db, &[Change::Create]).iter().any(|attempt| attempt.holds_at(moment));
+        was_created && !self.may_hold(db, Change::Delete, &[Change::Create], moment)
+    }
+
+    /// Whether a write that began at `moment` may rightly be gone.
+    fn may_be_gone(&self, doc: &Document, moment: Moment) -> bool {
+        doc.purge.is_some() || self.may_hold(doc.db, Change::Delete, &[Change::Create], moment)
+    }
+
+    /// Whether a document must not be seen by a read that began at `moment`.
+    pub fn must_be_gone(&self, id: &str, moment: Moment) -> bool {
+        let Some(doc) = self.docs.get(id) else { return false };
+        let follows_writes = |attempt: &Attempt| doc.writes.iter().all(|(write, _)| write.ended < attempt.began);
+        self.attempts(doc.db, &[Change::Delete]).iter().chain(&doc.purge).any(|attempt| attempt.holds_at(moment) && follows_writes(attempt))
+    }
+
+    /// The last acknowledged revision of a document, if it must still be there.
+    pub fn must_keep<'a>(&self, doc: &'a Document) -> Option<(Attempt, &'a String)> {
+        let (write, rev) = doc.writes.iter().rev().find_map(|(write, rev)| Some((*write, rev.as_ref()?)))?;
+        (!self.may_be_gone(doc, write.began)).then_some((write, rev))
+    }
+}
+
+impl World {
+    /// Whether some copy of a database has a revision, other than the one that is `left_out`.
+    fn is_stored(&self, db: &str, id: &str, rev: &str, left_out: Option<(usize, &str)>) -> bool {
+        self.nodes.iter().enumerate().any(|(at, (_, node))| {
+            let mut others = node.disk.iter().filter(|(name, _)| name.starts_with(db) && Some((at, name.as_str())) != left_out);
+            others.any(|(_, copy)| copy.has(id, rev))
+        })
+    }
+
+    /// Invariant 1, as a database is about to be deleted from a node.
+    pub fn check_deletion(&mut self, at: usize, path: &str) {
+        let name = uri::decode(path.as_bytes()).unwrap_or_default();
+        let Some(copy) = self.nodes[at].1.disk.get(&*name) else { return };
+        let is_lost = |id: &String, rev: &String| {
+            self.checker.docs.get(id).is_some_and(|doc| {
+                let is_wanted = !self.checker.may_be_gone(doc, doc.writes[0].0.began);
+                is_wanted && !self.is_stored(doc.db, id, rev, Some((at, &name)))
+            })
+        };
+        let lost = copy.leaves().find(|(id, revs)| revs.iter().any(|rev| is_lost(id, rev))).map(|(id, _)| id.clone());
+        self.count("copies deleted");
+        self.checker.require(lost.is_none(), 1, || format!("{name} is deleted on n{at}, and no other copy has all of {lost:?}"));
+    }
+
+    /// Invariant 2 for documents, after anything has been removed.
+    pub fn check_disks(&mut self) {
+        if !std::mem::take(&mut self.checker.may_have_lost) {
+            return;
+        }
+        let is_lost = |(id, doc): &(&String, &Document)| {
+            self.checker.must_keep(doc).is_some_and(|(_, rev)| !self.is_stored(doc.db, id, rev, None))
+        };
+        let lost = self.checker.docs.iter().find(is_lost).map(|(id, _)| id.clone());
+        self.checker.require(lost.is_none(), 2, || format!("no node has the acknowledged revision of {lost:?}"));
+    }
+}

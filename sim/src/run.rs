@@ -1,0 +1,216 @@
+//! One run: building a cluster from a seed, and stepping it through its faults.
+
+use std::collections::BTreeMap;
+use std::fmt;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
+
+use parking_lot::Mutex;
+use sectional_cluster::placement;
+use sectional_core::{Map, Node};
+use tokio::task::JoinHandle;
+
+use crate::checker::Change;
+use crate::clients::{Client, DATABASES, Role, Tokens};
+use crate::etcd::Etcd;
+use crate::faults::Faults;
+use crate::machine::Machine;
+use crate::proxy::Proxy;
+use crate::world::{Power, Shared, World, node_name, node_url};
+
+/// How long faults strike, in virtual milliseconds.
+const STORM: u64 = 12_000;
+/// Each client, and its longest pause between two requests.
+const CLIENTS: [(Role, u64); 5] = [(Role::Writer, 400), (Role::Writer, 400), (Role::Reader, 250), (Role::Admin, 1400), (Role::Operator, 3500)];
+
+/// What one run or several came to.
+#[derive(Debug, Clone, Default, PartialEq)]
+pub struct Outcome {
+    pub counts: BTreeMap<&'static str, u64>,
+    /// Stands for every request, and for their order.
+    pub digest: u32,
+}
+
+#[derive(Debug, Clone, PartialEq)]
+pub struct Failure {
+    pub seed: u64,
+    pub violation: String,
+    pub history: Vec<String>,
+}
+
+impl fmt::Display for Failure {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let Failure { seed, violation, history } = self;
+        write!(f, "{}\nSeed {seed} breaks {violation}\nReplay it with `make sim SEED={seed} SEEDS=1 LOG=trace`.", history.join("\n"))
+    }
+}
+
+/// The run has broken an invariant, which the checker names.
+pub(crate) struct Broken;
+
+pub(crate) struct Run {
+    pub world: Shared,
+    pub proxies: Vec<Option<Proxy>>,
+    pub faults: Faults,
+    tokens: Tokens,
+    n: usize,
+}
+
+impl Run {
+    fn new(seed: u64) -> Run {
+        let mut random = fastrand::Rng::with_seed(seed);
+        sectional_cluster::random::seed_this_thread(random.u64(..));
+        let (count, q, n) = (random.usize(3..=4), random.usize(1..=2), [1, 2, 3, 3, 3, 3][random.usize(..6)]);
+        let proxies = [1, 1, 1, 2, 2, 3][random.usize(..6)];
+        let node = |at| (node_name(at).parse().expect("a name"), Node { url: node_url(at).parse().expect("a URL"), zone: None });
+        let nodes: placement::Nodes = (0..count).map(node).collect();
+        let layout = placement::spread(&nodes, q, n, None, 0).expect("a layout");
+        let map = Map::new(sectional_cluster::random_uuid(), nodes, layout).expect("a map");
+        let faults = Faults::new((n > 1).then(|| random.usize(..count)));
+        let mut world = World {
+            now: 0,
+            nodes: vec![(Power::On, Default::default()); count],
+            etcd: (proxies > 1 || random.u8(..4) == 0).then(Etcd::default),
+            machines: (0..proxies).map(|_| Machine::default()).collect(),
+            network: Default::default(),
+            checker: Default::default(),
+            counts: BTreeMap::new(),
+            history: Default::default(),
+            digest: 0,
+            random,
+        };
+        world.note(format!("{count} nodes, q={q}, n={n}, {proxies} proxies, etcd: {}", world.etcd.is_some()));
+        world.store_map(map.to_json().into());
+        let world = Arc::new(Mutex::new(world));
+        let proxies = (0..proxies).map(|at| Some(Proxy::start(&world, at))).collect();
+        Run { world, proxies, faults, tokens: Tokens::default(), n }
+    }
+
+    pub fn now(&self) -> u64 {
+        self.world.lock().now
+    }
+
+    /// Moves everything on by a few milliseconds, and checks the invariants.
+    pub fn step(&mut self) -> Result<(), Broken> {
+        let (from, length) = (self.now(), self.world.lock().random.u64(1..50));
+        self.proxies.iter_mut().flatten().for_each(|proxy| proxy.step(from, from + length));
+        self.world.lock().now += length;
+        self.faults.end(&self.world, &mut self.proxies, from + length);
+        let mut world = self.world.lock();
+        world.deliver_overdue();
+        world.check_disks();
+        world.count("steps");
+        world.checker.violation.as_ref().map_or(Ok(()), |_| Err(Broken))
+    }
+
+    /// Starts a client on any proxy that has a sidecar.
+    fn spawn<F: Future<Output: Send + 'static> + Send + 'static>(&self, work: impl FnOnce(Client) -> F) -> Option<JoinHandle<F::Output>> {
+        let ready = Vec::from_iter(self.proxies.iter().flatten().filter(|proxy| proxy.edge.is_ready()));
+        let proxy = self.world.lock().random.choice(ready)?;
+        let client = Client { world: self.world.clone(), edge: proxy.edge.clone(), tokens: self.tokens.clone(), n: self.n };
+        Some(proxy.runtime.spawn(work(client)))
+    }
+
+    /// Repeats a client's work until it gives a value. It is a violation if that takes `patience` milliseconds.
+    pub fn until<T: Send + 'static, F>(&mut self, what: &str, patience: u64, work: impl Fn(Client) -> F) -> Result<T, Broken>
+    where
+        F: Future<Output = Option<T>> + Send + 'static,
+    {
+        let (deadline, mut task, mut next) = (self.now() + patience, None::<JoinHandle<Option<T>>>, 0);
+        loop {
+            if let Some(ended) = task.take_if(|task| task.is_finished()) {
+                if let Some(Ok(Some(value))) = futures_util::FutureExt::now_or_never(ended) {
+                    return Ok(value);
+                }
+                next = self.now() + 700;
+            }
+            if task.is_none() && self.now() >= next {
+                task = self.spawn(&work);
+            }
+            let is_in_time = self.now() < deadline;
+            self.world.lock().checker.require(is_in_time, 6, || format!("{what}: not within {patience} ms"));
+            self.step()?;
+        }
+    }
+
+    fn storm(&mut self) -> Result<(), Broken> {
+        for db in DATABASES {
+            self.until("a database is created", 20_000, |client| async move { client.change(db, Change::Create).await.then_some(()) })?;
+        }
+        let (end, mut clients) = (self.now() + STORM, CLIENTS.map(|_| (None::<JoinHandle<()>>, 0)));
+        let pace = [1200, 2500, 5000][self.world.lock().random.usize(..3)];
+        let (mut next_fault, mut next_backup) = (self.now() + 1000, 0);
+        while self.now() < end || !self.faults.are_over() {
+            let now = self.now();
+            for ((role, pause), (task, next)) in CLIENTS.into_iter().zip(&mut clients) {
+                if task.take_if(|task| task.is_finished()).is_some() {
+                    *next = now + self.world.lock().random.u64(..pause);
+                }
+                if task.is_none() && now >= *next {
+                    *task = self.spawn(|client| async move { client.act(role).await });
+                }
+            }
+            if now >= next_backup {
+                self.faults.back_up(&self.world.lock());
+                next_backup = now + self.world.lock().random.u64(..1500);
+            }
+            if now >= next_fault && now < end {
+                self.faults.strike(&self.world, &mut self.proxies);
+                next_fault = now + self.world.lock().random.u64(..pace);
+            }
+            self.step()?;
+        }
+        let deadline = self.now() + 180_000;
+        while clients.iter().flat_map(|(task, _)| task).any(|task| !task.is_finished()) {
+            let is_in_time = self.now() < deadline;
+            self.world.lock().checker.require(is_in_time, 6, || "a request never ends".into());
+            self.step()?;
+        }
+        Ok(())
+    }
+}
+
+/// Runs one seed.
+pub fn run(seed: u64) -> Result<Outcome, Failure> {
+    let mut run = Run::new(seed);
+    let ended = std::panic::catch_unwind(std::panic::AssertUnwindSafe(|| run.storm().and_then(|()| run.settle())));
+    run.proxies.clear();
+    let mut world = run.world.lock();
+    let seconds = world.now / 1000;
+    world.counts.extend([("seeds", 1), ("virtual seconds", seconds)]);
+    match ended {
+        Ok(Ok(())) => Ok(Outcome { counts: world.counts.clone(), digest: world.digest }),
+        _ => {
+            let violation = world.checker.violation.clone().unwrap_or("the rule that nothing panics".into());
+            Err(Failure { seed, violation, history: world.history.iter().cloned().collect() })
+        }
+    }
+}
+
+/// Runs seeds on all cores. It stops after a failure, and returns that of the lowest seed.
+pub fn run_many(seeds: std::ops::Range<u64>) -> Result<Outcome, Failure> {
+    let (next, all) = (AtomicU64::new(seeds.start), Mutex::new(Ok::<_, Failure>(Outcome::default())));
+    let work = || {
+        while let seed = next.fetch_add(1, Ordering::Relaxed)
+            && seed < seeds.end
+            && all.lock().is_ok()
+        {
+            let outcome = run(seed);
+            match (&mut *all.lock(), outcome) {
+                (Ok(all), Ok(one)) => {
+                    one.counts.into_iter().for_each(|(what, count)| *all.counts.entry(what).or_default() += count);
+                    all.digest ^= one.digest;
+                }
+                (Err(first), Err(failure)) if first.seed < failure.seed => {}
+                (all, Err(failure)) => *all = Err(failure),
+                (Err(_), Ok(_)) => {}
+            }
+        }
+    };
+    std::thread::scope(|scope| {
+        for _ in 0..std::thread::available_parallelism().map_or(1, usize::from) {
+            std::thread::Builder::new().stack_size(64 << 20).spawn_scoped(scope, work).expect("a thread");
+        }
+    });
+    all.into_inner()
+}

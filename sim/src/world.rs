@@ -1,0 +1,80 @@
+//! Everything outside the sidecars: nodes, etcd, machines, the network's state, and the checker.
+
+use std::collections::{BTreeMap, VecDeque};
+use std::sync::Arc;
+
+use parking_lot::Mutex;
+use sectional_core::Map;
+
+use crate::checker::Checker;
+use crate::etcd::Etcd;
+use crate::machine::{MAP_PATH, Machine};
+use crate::model::Node;
+use crate::network::Network;
+
+/// Events that a failure shows.
+const HISTORY: usize = 60;
+
+pub type Shared = Arc<Mutex<World>>;
+
+/// Whether a node runs.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Power {
+    On,
+    Off,
+    /// It takes requests, and carries them out when it goes on.
+    Paused,
+}
+
+pub struct World {
+    /// Virtual milliseconds since the run began.
+    pub now: u64,
+    pub random: fastrand::Rng,
+    pub nodes: Vec<(Power, Node)>,
+    pub etcd: Option<Etcd>,
+    pub machines: Vec<Machine>,
+    pub network: Network,
+    pub checker: Checker,
+    pub counts: BTreeMap<&'static str, u64>,
+    pub history: VecDeque<String>,
+    /// Stands for every request so far, in order.
+    pub digest: u32,
+}
+
+impl World {
+    pub fn count(&mut self, what: &'static str) {
+        *self.counts.entry(what).or_default() += 1;
+    }
+
+    pub fn note(&mut self, event: String) {
+        tracing::info!("{event}");
+        if self.history.len() == HISTORY {
+            self.history.pop_front();
+        }
+        self.history.push_back(format!("{:>7} ms  {event}", self.now));
+    }
+
+    /// The text of the map in its store.
+    pub fn stored_map(&self) -> Option<Vec<u8>> {
+        self.etcd.as_ref().map_or_else(|| self.machines[0].read(MAP_PATH.as_ref()).map(Vec::from), Etcd::map)
+    }
+
+    pub fn store_map(&mut self, text: Vec<u8>) {
+        match &mut self.etcd {
+            Some(etcd) => etcd.set_map(&text),
+            None => self.machines[0].write(MAP_PATH.as_ref(), text),
+        }
+    }
+
+    pub fn map(&self) -> Option<Map> {
+        Map::parse(&self.stored_map()?).ok()
+    }
+}
+
+pub fn node_name(at: usize) -> String {
+    format!("n{at}")
+}
+
+pub fn node_url(at: usize) -> String {
+    format!("http://{}:5984", node_name(at))
+}
