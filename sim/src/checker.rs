@@ -95,6 +95,12 @@ impl Checker {
         was_created && !self.may_hold(db, Change::Delete, &[Change::Create], moment)
     }
 
+    /// Whether a database may be from a creation that was not acknowledged.
+    pub fn may_be_thin(&self, db: &str) -> bool {
+        let last = self.changes.iter().rfind(|(name, change, _)| *name == db && *change == Change::Create);
+        last.is_some_and(|(.., attempt)| !attempt.is_acknowledged)
+    }
+
     /// Whether a write that began at `moment` may rightly be gone.
     fn may_be_gone(&self, doc: &Document, moment: Moment) -> bool {
         doc.purge.is_some() || self.may_hold(doc.db, Change::Delete, &[Change::Create], moment)

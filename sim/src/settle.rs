@@ -6,9 +6,11 @@ use std::sync::Arc;
 use hyper::header::AUTHORIZATION;
 use sectional_cluster::client::{Http, basic_login};
 use sectional_cluster::store::recover;
-use sectional_core::{DbName, Map};
+use sectional_core::{DbName, Map, Shard};
 use serde_json::Value;
 
+use crate::checker::Change;
+use crate::model::Disk;
 use crate::clients::{Client, DATABASES};
 use crate::machine::MAP_PATH;
 use crate::model::User::{Admin, Anonymous};
@@ -76,11 +78,26 @@ impl Run {
 }
 
 impl World {
+    /// Whether a shard has no copy, in a database that was created with a 202. The node that had its
+    /// only copy may have been wiped, and only an operator can give the database up.
+    fn has_lost_a_new_shard(&self, map: &Map, db: &str) -> bool {
+        let Ok(name) = DbName::new(db) else { return false };
+        let is_lost = |shard: &Shard| {
+            let copy = map.copy_name(&name, shard.range);
+            !shard.copies.iter().any(|node| self.disk_of(node).is_some_and(|disk| disk.contains_key(&copy)))
+        };
+        self.checker.has_gone_back && self.checker.may_be_thin(db) && map.layout(&name).shards.iter().any(is_lost)
+    }
+
+    fn disk_of(&self, node: &str) -> Option<&Disk> {
+        Some(&self.nodes[node[1..].parse::<usize>().ok()?].1.disk)
+    }
+
     /// Invariant 6: copies that are called in sync are equal. Returns what the database has, if it has copies.
     fn check_copies(&mut self, db: &str) -> Option<Contents> {
         let (map, name, mut all) = (self.map()?, DbName::new(db).ok()?, Contents::new());
         for shard in &map.layout(&name).shards {
-            let copy = |node: &str| self.nodes[node[1..].parse::<usize>().ok()?].1.disk.get(&map.copy_name(&name, shard.range));
+            let copy = |node: &str| self.disk_of(node)?.get(&map.copy_name(&name, shard.range));
             let state = |node| {
                 let copy = copy(node)?;
                 Some((Contents::from_iter(copy.leaves().map(|(id, revs)| (id.clone(), revs))), copy.settings["_security"].clone()))
@@ -97,6 +114,9 @@ impl World {
 impl Client {
     async fn is_settled(self) -> Option<()> {
         let map = self.world.lock().map()?;
+        if self.world.lock().has_lost_a_new_shard(&map, DATABASES[1]) {
+            self.change(DATABASES[1], Change::Delete).await;
+        }
         let is_over = |job: &Value| !matches!(job["state"].as_str(), Some("queued" | "running"));
         if let Some(job) = map.jobs.iter().find(|job| !is_over(job)) {
             let (_, listed) = self.edge.call(Admin, "GET", &format!("/_sectional/jobs/{}", job["id"].as_str()?), Value::Null).await;

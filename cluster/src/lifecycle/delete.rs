@@ -1,5 +1,6 @@
 //! Deleting a database.
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use futures_util::{StreamExt, stream};
@@ -11,6 +12,8 @@ use super::change::COPY_WITHIN;
 use super::handle::{AT_ONCE, Done, Lifecycle, Reached};
 use crate::catalogue::Turn;
 use crate::copy::Copy;
+use crate::couch::Effect;
+use crate::protocol::cutover::{holds, steps};
 use crate::protocol::job::{Job, forget_database};
 use crate::protocol::record::Record;
 use crate::repair::Removal;
@@ -40,7 +43,14 @@ impl Lifecycle {
             return Err(Refusal::no_database());
         };
         let topology = catalogue.nodes.topology();
-        let (layout, copies) = (topology.map.layout(db).clone(), topology.all_copies(db, keeper));
+        let (layout, mut copies) = (topology.map.layout(db).clone(), topology.all_copies(db, keeper));
+        // nginx will go by the default layout, in which a copy that is not in use now may have a place.
+        let in_steps = steps(&topology.map).into_iter().filter(|step| step.db == *db);
+        let mut places = BTreeSet::from_iter(in_steps.flat_map(|step| [step.targets(), step.retired()].concat()));
+        places.extend(before.record.spare.iter().map(|(node, range)| (*range, node.clone())));
+        places.retain(|(range, node)| !holds(&layout, node, *range));
+        let in_use = copies.len();
+        copies.extend(places.iter().filter_map(|(range, node)| topology.copy(db, *range, node, keeper)));
         drop(topology);
         turn.put(db, before.record.deleted());
         let is_durable = turn.commit().await?;
@@ -49,16 +59,23 @@ impl Lifecycle {
         turn.end().await;
         let has_peers = catalogue.acknowledged(&view).await?;
 
+        let remove = async |copy: &Copy| {
+            if !copy.is_down() && !holds(&layout, &copy.node, copy.range) {
+                catalogue.until_quiet(copy, &view, &[Effect::Existence]).await?;
+            }
+            self.checker.remove_obsolete(copy).await
+        };
         let remove = |copy: Copy| async move {
-            let removal = timeout(2 * COPY_WITHIN, self.checker.remove_obsolete(&copy)).await;
+            let removal = timeout(2 * COPY_WITHIN, remove(&copy)).await;
             (copy, matches!(removal, Ok(Ok(Removal::Gone | Removal::Ours))))
         };
         let removals: Vec<_> = copies.into_iter().map(remove).collect();
-        let reached: Reached = stream::iter(removals).buffer_unordered(AT_ONCE).collect().await;
+        let mut reached: Reached = stream::iter(removals).buffered(AT_ONCE).collect().await;
         if let Some(version) = version {
             catalogue.maps.acknowledged(version).await?;
         }
         self.shut_out(db, &reached, has_peers).await;
+        reached.truncate(in_use);
         Ok(Done::count(is_durable, layout.shards.iter(), &reached))
     }
 
