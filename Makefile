@@ -14,7 +14,7 @@ RELEASE := $(call UNDER_TEST,build/sectional,build/$(MODULE).so)
 # The README's example logs in as admin:admin, on either kind of node.
 OWN_NODES := $(if $(SECTIONAL_COUCH_USER),,env SECTIONAL_COUCH_USER=admin SECTIONAL_COUCH_PASSWORD=admin) scripts/with-nodes
 
-.PHONY: help run build binaries test lint bench chaos fuzz memcheck deny install deb clean packages test-packages
+.PHONY: help run build binaries test lint bench sim chaos fuzz memcheck deny install deb clean packages test-packages
 
 help: ## List the targets
 	@awk -F ':.*## ' '/^[a-z]+:.*## / { printf "  make %-9s %s\n", $$1, $$2 }' Makefile
@@ -45,6 +45,9 @@ lint: test-packages $(HEADERS) tests/clients/node_modules ## Check formatting, l
 bench: build ## Run the benchmarks. ONLY=NAME picks some
 	@scripts/need valgrind wrk
 	$(RELEASE) cargo run --release --locked -p sectional-tests --bin bench -- $(ONLY)
+
+sim: ## Run the simulation: SEEDS seeds (default 1000) from SEED on. LOG=trace shows every request
+	cargo run --locked -p sectional-sim -- $(or $(SEED),1) $(or $(SEEDS),1000) $(LOG)
 
 chaos: build test-packages ## Run the fault campaign. SEED=N and MINUTES=M shape it
 	$(RELEASE) cargo run --release --locked -p sectional-tests --bin chaos -- $(or $(SEED),1) $(or $(MINUTES),2)

@@ -5,6 +5,7 @@ use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
+use futures_util::future::BoxFuture;
 use hyper::HeaderMap;
 use hyper::header::{AUTHORIZATION, HeaderName, HeaderValue};
 use sectional_core::host_state::HostState;
@@ -69,7 +70,17 @@ impl Cluster {
     }
 
     /// As `start`, on a machine and with transports of the caller's.
-    pub async fn start_on(
+    pub fn start_on(
+        host: Arc<dyn Host>,
+        to_nodes: Http,
+        to_etcd: Option<Http>,
+        options: Options,
+    ) -> BoxFuture<'static, Result<Arc<Cluster>, String>> {
+        // Boxed, or every caller's crate would compile all that it starts once more.
+        Box::pin(Cluster::assemble(host, to_nodes, to_etcd, options))
+    }
+
+    async fn assemble(
         host: Arc<dyn Host>,
         to_nodes: Http,
         to_etcd: Option<Http>,

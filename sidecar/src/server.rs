@@ -146,9 +146,13 @@ impl Service {
         Service(sidecar)
     }
 
-    pub async fn answer(&self, request: hyper::Request<ReplyBody>) -> hyper::Response<Body> {
-        let Ok(response) = handle(self.0.clone(), request).await;
-        response
+    pub fn answer(&self, request: hyper::Request<ReplyBody>) -> BoxFuture<'static, hyper::Response<Body>> {
+        // Boxed, or the caller's crate would compile every route once more.
+        let sidecar = self.0.clone();
+        Box::pin(async move {
+            let Ok(response) = handle(sidecar, request).await;
+            response
+        })
     }
 }
 

@@ -85,7 +85,9 @@ impl Checker {
     /// `opposite` kinds is sure to have come after it and before that moment.
     pub fn may_hold(&self, db: &str, change: Change, opposite: &[Change], moment: Moment) -> bool {
         let opposite = self.attempts(db, opposite);
-        let is_overruled = |attempt: &Attempt| opposite.iter().any(|other| other.began > attempt.ended && other.holds_at(moment));
+        let is_overruled = |attempt: &Attempt| {
+            opposite.iter().any(|other| other.began > attempt.ended && other.holds_at(moment))
+        };
         !self.attempts(db, &[change]).iter().all(is_overruled)
     }
 
@@ -109,8 +111,12 @@ impl Checker {
     /// Whether a document must not be seen by a read that began at `moment`.
     pub fn must_be_gone(&self, id: &str, moment: Moment) -> bool {
         let Some(doc) = self.docs.get(id) else { return false };
-        let follows_writes = |attempt: &Attempt| doc.writes.iter().all(|(write, _)| write.ended < attempt.began);
-        self.attempts(doc.db, &[Change::Delete]).iter().chain(&doc.purge).any(|attempt| attempt.holds_at(moment) && follows_writes(attempt))
+        let follows_writes =
+            |attempt: &Attempt| doc.writes.iter().all(|(write, _)| write.ended < attempt.began);
+        self.attempts(doc.db, &[Change::Delete])
+            .iter()
+            .chain(&doc.purge)
+            .any(|attempt| attempt.holds_at(moment) && follows_writes(attempt))
     }
 
     /// The last acknowledged revision of a document, if it must still be there.
@@ -124,7 +130,10 @@ impl World {
     /// Whether some copy of a database has a revision, other than the one that is `left_out`.
     fn is_stored(&self, db: &str, id: &str, rev: &str, left_out: Option<(usize, &str)>) -> bool {
         self.nodes.iter().enumerate().any(|(at, (_, node))| {
-            let mut others = node.disk.iter().filter(|(name, _)| name.starts_with(db) && Some((at, name.as_str())) != left_out);
+            let mut others = node
+                .disk
+                .iter()
+                .filter(|(name, _)| name.starts_with(db) && Some((at, name.as_str())) != left_out);
             others.any(|(_, copy)| copy.has(id, rev))
         })
     }
@@ -139,9 +148,14 @@ impl World {
                 is_wanted && !self.is_stored(doc.db, id, rev, Some((at, &name)))
             })
         };
-        let lost = copy.leaves().find(|(id, revs)| revs.iter().any(|rev| is_lost(id, rev))).map(|(id, _)| id.clone());
+        let lost = copy
+            .leaves()
+            .find(|(id, revs)| revs.iter().any(|rev| is_lost(id, rev)))
+            .map(|(id, _)| id.clone());
         self.count("copies deleted");
-        self.checker.require(lost.is_none(), 1, || format!("{name} is deleted on n{at}, and no other copy has all of {lost:?}"));
+        self.checker.require(lost.is_none(), 1, || {
+            format!("{name} is deleted on n{at}, and no other copy has all of {lost:?}")
+        });
     }
 
     /// Invariant 2 for documents, after anything has been removed.
@@ -153,6 +167,7 @@ impl World {
             self.checker.must_keep(doc).is_some_and(|(_, rev)| !self.is_stored(doc.db, id, rev, None))
         };
         let lost = self.checker.docs.iter().find(is_lost).map(|(id, _)| id.clone());
-        self.checker.require(lost.is_none(), 2, || format!("no node has the acknowledged revision of {lost:?}"));
+        self.checker
+            .require(lost.is_none(), 2, || format!("no node has the acknowledged revision of {lost:?}"));
     }
 }

@@ -52,7 +52,11 @@ impl Client {
 
     fn note(&self, what: &str, (status, body): &(u16, Value)) {
         let mut world = self.world.lock();
-        world.count(if (200..300).contains(status) { "client requests that succeeded" } else { "client requests that did not" });
+        world.count(if (200..300).contains(status) {
+            "client requests that succeeded"
+        } else {
+            "client requests that did not"
+        });
         world.note(format!("p{} {what}: {status} {:.110}", self.edge.at, body.to_string()));
     }
 
@@ -68,7 +72,10 @@ impl Client {
             (Role::Admin, 3..5) => drop(self.change(DATABASES[1], Change::Delete).await),
             (Role::Admin, 5..7) => drop(self.change(db, Change::Lock).await),
             (Role::Admin, 7..9) => drop(self.change(db, Change::Unlock).await),
-            (Role::Admin, _) => self.note("_revs_limit", &self.edge.call(Admin, "PUT", &format!("/{db}/_revs_limit"), 1.into()).await),
+            (Role::Admin, _) => self.note(
+                "_revs_limit",
+                &self.edge.call(Admin, "PUT", &format!("/{db}/_revs_limit"), 1.into()).await,
+            ),
             (Role::Operator, 0..8) => self.submit(db).await,
             (Role::Operator, _) => self.cancel().await,
         }
@@ -82,7 +89,8 @@ impl Client {
             checker.changes.push((db, change, attempt));
             (checker.changes.len() - 1, attempt.began)
         };
-        let _end = Finally(self.world.clone(), |world| world.checker.changes[at].2.ended = world.checker.tick());
+        let _end =
+            Finally(self.world.clone(), |world| world.checker.changes[at].2.ended = world.checker.tick());
         let members = |names: &[&str]| json!({ "members": { "names": names } });
         let (method, target, body) = match change {
             Change::Create => ("PUT", format!("/{db}{}", ["", "?q=1", "?q=3"][self.draw(3)]), Value::Null),
@@ -99,7 +107,9 @@ impl Client {
         if matches!(answer.0, 404 | 412) {
             checker.changes[at].0 = "";
         }
-        checker.require(answer.0 != 404 || !checker.surely_exists(db, began), 3, || format!("{change:?} says that {db} does not exist"));
+        checker.require(answer.0 != 404 || !checker.surely_exists(db, began), 3, || {
+            format!("{change:?} says that {db} does not exist")
+        });
         let may_exist = checker.may_hold(db, Change::Create, &[Change::Delete], began);
         checker.require(answer.0 != 412 || may_exist, 2, || format!("{db} exists again after its deletion"));
         is_acknowledged
@@ -119,7 +129,11 @@ impl Client {
     fn settled_document(&self, db: &str) -> Option<(String, String, bool)> {
         let world = &mut *self.world.lock();
         let is_settled = |doc: &Document| doc.db == db && doc.writes.iter().all(|(_, rev)| rev.is_some());
-        let settled = world.checker.docs.iter().filter(|(_, doc)| is_settled(doc) && world.checker.must_keep(doc).is_some());
+        let settled = world
+            .checker
+            .docs
+            .iter()
+            .filter(|(_, doc)| is_settled(doc) && world.checker.must_keep(doc).is_some());
         let (id, doc) = world.random.choice(Vec::from_iter(settled))?;
         Some((id.clone(), doc.writes.last()?.1.clone()?, doc.is_deleted))
     }
@@ -128,35 +142,46 @@ impl Client {
         let Some((id, mut rev, false)) = self.settled_document(db) else { return };
         // Quick edits, and now and then a deletion.
         for left in (0..1 + self.draw(3)).rev() {
-            let Some(next) = self.write(db, &id, Some(&rev), left == 0 && self.draw(3) == 0).await else { return };
+            let Some(next) = self.write(db, &id, Some(&rev), left == 0 && self.draw(3) == 0).await else {
+                return;
+            };
             rev = next;
         }
     }
 
     async fn write(&self, db: &'static str, id: &str, rev: Option<&str>, deletes: bool) -> Option<String> {
-        let edit = |world: &mut World, edit: &mut dyn FnMut(&mut Document)| world.checker.docs.get_mut(id).map(edit);
+        let edit =
+            |world: &mut World, edit: &mut dyn FnMut(&mut Document)| world.checker.docs.get_mut(id).map(edit);
         let attempt = self.world.lock().checker.begin();
         edit(&mut self.world.lock(), &mut |doc| doc.writes.push((attempt, None)));
         let _end = Finally(self.world.clone(), |world| {
             let ended = world.checker.tick();
-            edit(world, &mut |doc| doc.writes.last_mut().into_iter().for_each(|(write, _)| write.ended = ended));
+            edit(world, &mut |doc| {
+                doc.writes.last_mut().into_iter().for_each(|(write, _)| write.ended = ended)
+            });
         });
         let mut doc = json!({ "_id": id, "v": attempt.began });
         rev.into_iter().for_each(|rev| doc["_rev"] = rev.into());
         let answer = match self.draw(4) {
-            _ if deletes => self.edge.call(Admin, "DELETE", &format!("/{db}/{id}?rev={}", rev?), Value::Null).await,
+            _ if deletes => {
+                self.edge.call(Admin, "DELETE", &format!("/{db}/{id}?rev={}", rev?), Value::Null).await
+            }
             0 => self.edge.call(Admin, "POST", &format!("/{db}/_bulk_docs"), json!({ "docs": [doc] })).await,
             _ => self.edge.call(Admin, "PUT", &format!("/{db}/{id}"), doc).await,
         };
         self.note(&format!("{} {db}/{id}", if deletes { "delete" } else { "write" }), &answer);
         let (row, mut world) = (answer.1.get(0).unwrap_or(&answer.1), self.world.lock());
-        let is_absent = row["reason"] == "Database does not exist." && world.checker.surely_exists(db, attempt.began);
+        let is_absent =
+            row["reason"] == "Database does not exist." && world.checker.surely_exists(db, attempt.began);
         world.checker.require(!is_absent, 3, || format!("a write is told that {db} does not exist"));
         let rev = row["rev"].as_str().filter(|_| matches!(answer.0, 200 | 201))?.to_string();
         world.count("acknowledged writes");
         edit(&mut world, &mut |doc| {
             (doc.writer, doc.is_deleted) = (self.edge.life, deletes);
-            doc.writes.last_mut().into_iter().for_each(|(write, stored)| (write.is_acknowledged, *stored) = (true, Some(rev.clone())));
+            doc.writes
+                .last_mut()
+                .into_iter()
+                .for_each(|(write, stored)| (write.is_acknowledged, *stored) = (true, Some(rev.clone())));
         });
         Some(rev)
     }
@@ -169,7 +194,8 @@ impl Client {
         let answer = self.edge.call(Admin, "POST", &format!("/{db}/_purge"), json!({ &id: [rev] })).await;
         self.note(&format!("purge {db}/{id}"), &answer);
         // If no copy that was up had the revision, the client has been told that nothing was purged.
-        (attempt.ended, attempt.is_acknowledged) = (self.world.lock().checker.tick(), answer.0 == 201 && answer.1["purged"][&id][0] == *rev);
+        (attempt.ended, attempt.is_acknowledged) =
+            (self.world.lock().checker.tick(), answer.0 == 201 && answer.1["purged"][&id][0] == *rev);
         store(Some(attempt));
         if attempt.is_acknowledged {
             self.world.lock().count("acknowledged purges");
@@ -179,7 +205,9 @@ impl Client {
     async fn read(&self, db: &'static str) {
         let (id, began) = {
             let world = &mut *self.world.lock();
-            let ids = Vec::from_iter(world.checker.docs.iter().filter(|(_, doc)| doc.db == db).map(|(id, _)| id.clone()));
+            let ids = Vec::from_iter(
+                world.checker.docs.iter().filter(|(_, doc)| doc.db == db).map(|(id, _)| id.clone()),
+            );
             (world.random.choice(ids).unwrap_or("none".into()), world.checker.tick())
         };
         let user = [Admin, Anonymous][self.draw(2)];
@@ -188,35 +216,62 @@ impl Client {
         self.check_read(db, &id, user == Anonymous, began, &answer);
     }
 
-    pub fn check_read(&self, db: &str, id: &str, is_anonymous: bool, began: u64, (status, body): &(u16, Value)) {
+    pub fn check_read(
+        &self,
+        db: &str,
+        id: &str,
+        is_anonymous: bool,
+        began: u64,
+        (status, body): &(u16, Value),
+    ) {
         let checker = &mut self.world.lock().checker;
         let has_no_database = body["reason"] == "Database does not exist.";
         let was_let_in = matches!(status, 200 | 404) && !has_no_database;
         let may_be_open = checker.may_hold(db, Change::Unlock, &[Change::Lock, Change::Delete], began);
-        checker.require(!(was_let_in && is_anonymous) || may_be_open, 2, || format!("a stranger reads {db}, which is locked"));
+        checker.require(!(was_let_in && is_anonymous) || may_be_open, 2, || {
+            format!("a stranger reads {db}, which is locked")
+        });
         let may_exist = checker.may_hold(db, Change::Create, &[Change::Delete], began);
         checker.require(!was_let_in || may_exist, 2, || format!("{db} answers after its deletion"));
         let is_back = *status == 200 && checker.must_be_gone(id, began);
-        checker.require(!is_back, 2, || format!("{db}/{id} is back after a purge, or the deletion of its database"));
-        checker.require(!has_no_database || !checker.surely_exists(db, began), 3, || format!("{db} is said not to exist"));
+        checker.require(!is_back, 2, || {
+            format!("{db}/{id} is back after a purge, or the deletion of its database")
+        });
+        checker.require(!has_no_database || !checker.surely_exists(db, began), 3, || {
+            format!("{db} is said not to exist")
+        });
         // With r=1, only the sidecar that acknowledged a write is sure to know which copies lack it.
         let is_own = |doc: &&Document| doc.writer == self.edge.life && !checker.has_gone_back;
-        let is_kept = checker.docs.get(id).filter(is_own).and_then(|doc| checker.must_keep(doc)).is_some_and(|(write, _)| write.ended < began);
-        checker.require(!(is_kept && body["reason"] == "missing"), 3, || format!("{db}/{id} is said to be missing"));
+        let is_kept = checker
+            .docs
+            .get(id)
+            .filter(is_own)
+            .and_then(|doc| checker.must_keep(doc))
+            .is_some_and(|(write, _)| write.ended < began);
+        checker.require(!(is_kept && body["reason"] == "missing"), 3, || {
+            format!("{db}/{id} is said to be missing")
+        });
     }
 
     /// Reads on in a feed, and returns how many rows it got.
     pub async fn follow(&self, db: &'static str, limit: usize) -> Option<usize> {
-        let (since, began) = (self.tokens.lock().get(db).cloned().unwrap_or("0".into()), self.world.lock().checker.tick());
+        let (since, began) =
+            (self.tokens.lock().get(db).cloned().unwrap_or("0".into()), self.world.lock().checker.tick());
         let target = format!("/{db}/_changes?style=all_docs&limit={limit}&since={}", uri::encode(&since));
         let (status, body) = self.edge.call(Admin, "GET", &target, Value::Null).await;
         let rows = body["results"].as_array();
-        self.note(&format!("feed of {db}"), &(status, rows.map_or(body.clone(), |rows| rows.iter().map(|row| row["id"].clone()).collect())));
+        self.note(
+            &format!("feed of {db}"),
+            &(status, rows.map_or(body.clone(), |rows| rows.iter().map(|row| row["id"].clone()).collect())),
+        );
         let checker = &mut self.world.lock().checker;
         for row in rows? {
             let id = row["id"].as_str().unwrap_or_default();
-            checker.require(!checker.must_be_gone(id, began), 2, || format!("the feed of {db} has {id} after a purge or a deletion"));
-            let revs = row["changes"].as_array().into_iter().flatten().filter_map(|change| change["rev"].as_str());
+            checker.require(!checker.must_be_gone(id, began), 2, || {
+                format!("the feed of {db} has {id} after a purge or a deletion")
+            });
+            let revs =
+                row["changes"].as_array().into_iter().flatten().filter_map(|change| change["rev"].as_str());
             checker.fed.entry(db).or_default().extend(revs.map(|rev| (id.to_string(), rev.to_string())));
         }
         self.tokens.lock().insert(db, body["last_seq"].as_str()?.into());
@@ -232,16 +287,22 @@ impl Client {
             (0..2, _) if shards.len() < 4 => json!({ "type": "split", "db": db, "range": shard.range }),
             (0..4, Some(next)) => json!({ "type": "merge", "db": db, "ranges": [shard.range, next.range] }),
             (4, _) => json!({ "type": "rebalance" }),
-            _ => json!({ "type": "move", "db": db, "range": shard.range, "from": shard.copies[self.draw(self.n)], "to": to }),
+            _ => {
+                json!({ "type": "move", "db": db, "range": shard.range, "from": shard.copies[self.draw(self.n)], "to": to })
+            }
         };
-        let (status, body) = self.edge.call(Admin, "POST", "/_sectional/jobs", json!({ "order": order })).await;
+        let (status, body) =
+            self.edge.call(Admin, "POST", "/_sectional/jobs", json!({ "order": order })).await;
         self.note(&order.to_string(), &(status, body.get("id").unwrap_or(&body).clone()));
     }
 
     async fn cancel(&self) {
         let last = self.world.lock().map().and_then(|map| Some(map.jobs.last()?["id"].as_str()?.to_string()));
         if let Some(id) = last {
-            self.note(&format!("cancel {id}"), &self.edge.call(Admin, "DELETE", &format!("/_sectional/jobs/{id}"), Value::Null).await);
+            self.note(
+                &format!("cancel {id}"),
+                &self.edge.call(Admin, "DELETE", &format!("/_sectional/jobs/{id}"), Value::Null).await,
+            );
         }
     }
 }

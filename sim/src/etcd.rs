@@ -48,7 +48,8 @@ impl Etcd {
         let key = unpacked(&request["key"]);
         let created = self.keys.get(&key).map_or(self.revision, |entry| entry.created);
         let value = request["value"].as_str().unwrap_or_default().into();
-        self.keys.insert(key, Entry { value, created, modified: self.revision, lease: number(&request["lease"]) });
+        self.keys
+            .insert(key, Entry { value, created, modified: self.revision, lease: number(&request["lease"]) });
     }
 
     pub fn answer(&mut self, path: &str, body: &[u8], now: u64) -> (u16, Value) {
@@ -57,7 +58,9 @@ impl Etcd {
         self.keys.retain(|_, entry| entry.lease.is_none_or(|lease| self.leases.contains_key(&lease)));
         let reply = match path {
             "/v3/kv/range" => self.range(&request),
-            "/v3/kv/put" if number(&request["lease"]).is_some_and(|lease| !self.leases.contains_key(&lease)) => {
+            "/v3/kv/put"
+                if number(&request["lease"]).is_some_and(|lease| !self.leases.contains_key(&lease)) =>
+            {
                 return (404, json!({ "error": "etcdserver: requested lease not found" }));
             }
             "/v3/kv/put" => {

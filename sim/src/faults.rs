@@ -51,11 +51,16 @@ impl Faults {
 
     pub fn strike(&mut self, shared: &Shared, proxies: &mut [Option<Proxy>]) {
         let mut world = shared.lock();
-        let (node, proxy) = (world.random.usize(..).checked_rem(world.nodes.len()).unwrap_or(0), world.random.usize(..proxies.len()));
+        let (node, proxy) = (
+            world.random.usize(..).checked_rem(world.nodes.len()).unwrap_or(0),
+            world.random.usize(..proxies.len()),
+        );
         let until = world.now + (world.random.u64(200..7000) >> world.random.u8(..3));
         let mut crash = None;
         match (world.random.u8(..16), self.victim) {
-            (0..4, Some(victim)) if world.nodes[victim].0 == Power::On => self.take_back(&mut world, victim, node, until),
+            (0..4, Some(victim)) if world.nodes[victim].0 == Power::On => {
+                self.take_back(&mut world, victim, node, until)
+            }
             (0..5, _) if world.nodes[node].0 == Power::On => {
                 announce(&mut world, "node crashes", format!("n{node}"));
                 self.stop_node(&mut world, node, until);
@@ -126,7 +131,11 @@ impl Faults {
     }
 
     fn cut(&mut self, world: &mut World, proxy: usize, peer: Peer, until: u64) {
-        announce(world, if peer == Peer::Etcd { "cuts from etcd" } else { "partitions" }, format!("p{proxy} from {peer:?} until {until}"));
+        announce(
+            world,
+            if peer == Peer::Etcd { "cuts from etcd" } else { "partitions" },
+            format!("p{proxy} from {peer:?} until {until}"),
+        );
         world.network.cuts.insert((proxy, peer));
         self.ends.push((until, End::Mend(proxy, peer)));
     }
@@ -135,7 +144,11 @@ impl Faults {
     fn put_old_map_back(&mut self, world: &mut World, proxy: usize) -> Option<usize> {
         let old = world.random.choice(&self.old_maps)?.clone();
         let restarts = world.random.bool();
-        announce(world, "old maps put back", format!("{:.40}, restart: {restarts}", String::from_utf8_lossy(&old).replace('\n', "")));
+        announce(
+            world,
+            "old maps put back",
+            format!("{:.40}, restart: {restarts}", String::from_utf8_lossy(&old).replace('\n', "")),
+        );
         self.has_spoilt_map = true;
         if restarts {
             world.machines[proxy].write(MAP_PATH.as_ref(), old.clone());

@@ -85,7 +85,8 @@ impl World {
     }
 
     fn deliver(&mut self, number: u64) {
-        let is_paused = |packet: &Packet| matches!(packet.to, Peer::Node(at) if self.nodes[at].0 == Power::Paused);
+        let is_paused =
+            |packet: &Packet| matches!(packet.to, Peer::Node(at) if self.nodes[at].0 == Power::Paused);
         if self.network.packets.get(&number).is_none_or(is_paused) {
             return;
         }
@@ -124,7 +125,12 @@ impl World {
             (Peer::Etcd, None) => (404, Value::Null),
         };
         if target != "/" && (*to != Peer::Etcd || target.ends_with("txn")) {
-            tracing::trace!("p{from} {to:?} {method} {target} {:.400} => {} {:.400}", String::from_utf8_lossy(body), answer.0, answer.1.to_string());
+            tracing::trace!(
+                "p{from} {to:?} {method} {target} {:.400} => {} {:.400}",
+                String::from_utf8_lossy(body),
+                answer.0,
+                answer.1.to_string()
+            );
         }
         answer
     }
@@ -132,14 +138,19 @@ impl World {
     /// Delivers what was sent by sidecars that have stopped, or to nodes that were paused.
     pub fn deliver_overdue(&mut self) {
         let overdue = self.network.packets.iter().filter(|(_, packet)| packet.due + OVERDUE <= self.now);
-        Vec::from_iter(overdue.map(|(number, _)| *number)).into_iter().for_each(|number| self.deliver(number));
+        Vec::from_iter(overdue.map(|(number, _)| *number))
+            .into_iter()
+            .for_each(|number| self.deliver(number));
         // A connection to a paused node breaks in the end, and the node then drops its request.
         self.network.packets.retain(|_, packet| self.now < packet.due + LATEST);
     }
 
     /// Closes the connections of a sidecar that has crashed.
     pub fn close_connections(&mut self, proxy: usize) {
-        let is_soon = |packet: &Packet| packet.due <= self.now + ORPHANED && !matches!(packet.to, Peer::Node(at) if self.nodes[at].0 == Power::Paused);
+        let is_soon = |packet: &Packet| {
+            packet.due <= self.now + ORPHANED
+                && !matches!(packet.to, Peer::Node(at) if self.nodes[at].0 == Power::Paused)
+        };
         self.network.packets.retain(|_, packet| packet.from != proxy || is_soon(packet));
     }
 
@@ -157,11 +168,25 @@ impl Transport for Wire {
         let (world, from) = (self.0.clone(), self.1);
         Box::pin(async move {
             let (head, body) = request.into_parts();
-            let to = head.uri.host().and_then(|host| host.strip_prefix('n')?.parse().ok()).map_or(Peer::Etcd, Peer::Node);
+            let to = head
+                .uri
+                .host()
+                .and_then(|host| host.strip_prefix('n')?.parse().ok())
+                .map_or(Peer::Etcd, Peer::Node);
             let target = head.uri.path_and_query().map_or("/", |target| target.as_str()).to_string();
             let user = if head.headers.contains_key(AUTHORIZATION) { User::Admin } else { User::Anonymous };
             let (body, (reply, outcome)) = (body.collect().await?.to_bytes(), oneshot::channel());
-            let packet = Packet { from, to, user, method: head.method, target, body, fate: Fate::Ordinary, due: 0, reply };
+            let packet = Packet {
+                from,
+                to,
+                user,
+                method: head.method,
+                target,
+                body,
+                fate: Fate::Ordinary,
+                due: 0,
+                reply,
+            };
             let posted = {
                 let mut world = world.lock();
                 let is_off = matches!(to, Peer::Node(at) if world.nodes[at].0 == Power::Off);
@@ -171,7 +196,8 @@ impl Transport for Wire {
             sleep(Duration::from_millis(posted.map_or_else(|wait| wait, |(_, delay)| delay))).await;
             let (number, _) = posted.map_err(|_| Fault::Unreachable("no connection".into()))?;
             world.lock().deliver(number);
-            let (status, body) = outcome.await.map_err(|_| Fault::Lost("the connection was reset".into()))??;
+            let (status, body) =
+                outcome.await.map_err(|_| Fault::Lost("the connection was reset".into()))??;
             let mut text = serde_json::to_vec(&body).unwrap_or_default();
             text.push(b'\n');
             let response = Response::builder().status(status).header(CONTENT_LENGTH, text.len());

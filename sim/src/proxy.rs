@@ -58,16 +58,33 @@ impl Proxy {
             (world.random.u64(..), world.now, world.etcd.is_some())
         };
         let edge = Edge { at, life, world: world.clone(), service: Arc::default(), running_since: now };
-        let etcd = EtcdOptions { urls: vec!["http://etcd:2379".into()], prefix: Etcd::PREFIX.into(), ..EtcdOptions::default() };
+        let etcd = EtcdOptions {
+            urls: vec!["http://etcd:2379".into()],
+            prefix: Etcd::PREFIX.into(),
+            ..EtcdOptions::default()
+        };
         let login = Some(("admin".into(), "secret".into()));
-        let options = Options { map_path: MAP_PATH.into(), login, etcd: is_shared.then_some(etcd), ..Options::default() };
+        let options = Options {
+            map_path: MAP_PATH.into(),
+            login,
+            etcd: is_shared.then_some(etcd),
+            ..Options::default()
+        };
         let (runtime, world, service) = (runtime(life), world.clone(), edge.service.clone());
         runtime.spawn(async move {
-            let (host, http) = (Arc::new(HostOf(world.clone(), at)), Http::over(Arc::new(Wire(world.clone(), at))));
+            let (host, http) =
+                (Arc::new(HostOf(world.clone(), at)), Http::over(Arc::new(Wire(world.clone(), at))));
             // As a supervisor would, it starts a sidecar again that has stopped at once.
             loop {
-                match Cluster::start_on(host.clone(), http.clone(), Some(http.clone()), options.clone()).await {
-                    Ok(cluster) => return drop(service.set(Service::start(cluster, Settings::default(), Capacity::default()))),
+                match Cluster::start_on(host.clone(), http.clone(), Some(http.clone()), options.clone()).await
+                {
+                    Ok(cluster) => {
+                        return drop(service.set(Service::start(
+                            cluster,
+                            Settings::default(),
+                            Capacity::default(),
+                        )));
+                    }
                     Err(error) => tracing::info!("p{at} does not start: {error}"),
                 }
                 tokio::time::sleep(Duration::from_secs(1)).await;
@@ -102,12 +119,15 @@ impl Edge {
 
     /// Sends a request to the sidecar. A reply that breaks off has status 0.
     pub async fn call(&self, user: User, method: &str, target: &str, body: Value) -> (u16, Value) {
-        let mut request = Request::builder().method(method).uri(target).header(CONTENT_TYPE, "application/json");
+        let mut request =
+            Request::builder().method(method).uri(target).header(CONTENT_TYPE, "application/json");
         if user == User::Admin {
             request = request.header(AUTHORIZATION, basic_login("admin", "secret"));
         }
         let body = if body.is_null() { String::new() } else { body.to_string() };
-        let (Some(service), Ok(request)) = (self.service.get(), request.body(reply_body(body))) else { return (0, Value::Null) };
+        let (Some(service), Ok(request)) = (self.service.get(), request.body(reply_body(body))) else {
+            return (0, Value::Null);
+        };
         let (head, body) = service.answer(request).await.into_parts();
         let parsed = body.collect().await.ok().and_then(|body| serde_json::from_slice(&body.to_bytes()).ok());
         parsed.map_or((0, Value::Null), |body| (head.status.as_u16(), body))
@@ -126,7 +146,11 @@ impl Edge {
         let (machine, db) = (&world.machines[self.at], DbName::new(db).ok()?);
         let state = HostState::parse(machine.read(&HostState::path_beside(MAP_PATH.as_ref()))?).ok()?;
         let is_watched = world.now >= self.running_since + WARM_MILLIS && !machine.is_full;
-        if !is_watched || state.is_fenced(machine.unix_millis(world.now)) || world.network.cuts.contains(&(self.at, Peer::Etcd)) || world.random.bool() {
+        if !is_watched
+            || state.is_fenced(machine.unix_millis(world.now))
+            || world.network.cuts.contains(&(self.at, Peer::Etcd))
+            || world.random.bool()
+        {
             return None;
         }
         let map = Map::parse(machine.read(MAP_PATH.as_ref())?).ok()?;

@@ -21,7 +21,13 @@ use crate::world::{Power, Shared, World, node_name, node_url};
 /// How long faults strike, in virtual milliseconds.
 const STORM: u64 = 12_000;
 /// Each client, and its longest pause between two requests.
-const CLIENTS: [(Role, u64); 5] = [(Role::Writer, 400), (Role::Writer, 400), (Role::Reader, 250), (Role::Admin, 1400), (Role::Operator, 3500)];
+const CLIENTS: [(Role, u64); 5] = [
+    (Role::Writer, 400),
+    (Role::Writer, 400),
+    (Role::Reader, 250),
+    (Role::Admin, 1400),
+    (Role::Operator, 3500),
+];
 
 /// What one run or several came to.
 #[derive(Debug, Clone, Default, PartialEq)]
@@ -41,7 +47,11 @@ pub struct Failure {
 impl fmt::Display for Failure {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let Failure { seed, violation, history } = self;
-        write!(f, "{}\nSeed {seed} breaks {violation}\nReplay it with `make sim SEED={seed} SEEDS=1 LOG=trace`.", history.join("\n"))
+        write!(
+            f,
+            "{}\nSeed {seed} breaks {violation}\nReplay it with `make sim SEED={seed} SEEDS=1 LOG=trace`.",
+            history.join("\n")
+        )
     }
 }
 
@@ -62,7 +72,12 @@ impl Run {
         sectional_cluster::random::seed_this_thread(random.u64(..));
         let (count, q, n) = (random.usize(3..=4), random.usize(1..=2), [1, 2, 3, 3, 3, 3][random.usize(..6)]);
         let proxies = [1, 1, 1, 2, 2, 3][random.usize(..6)];
-        let node = |at| (node_name(at).parse().expect("a name"), Node { url: node_url(at).parse().expect("a URL"), zone: None });
+        let node = |at| {
+            (
+                node_name(at).parse().expect("a name"),
+                Node { url: node_url(at).parse().expect("a URL"), zone: None },
+            )
+        };
         let nodes: placement::Nodes = (0..count).map(node).collect();
         let layout = placement::spread(&nodes, q, n, None, 0).expect("a layout");
         let map = Map::new(sectional_cluster::random_uuid(), nodes, layout).expect("a map");
@@ -104,15 +119,28 @@ impl Run {
     }
 
     /// Starts a client on any proxy that has a sidecar.
-    fn spawn<F: Future<Output: Send + 'static> + Send + 'static>(&self, work: impl FnOnce(Client) -> F) -> Option<JoinHandle<F::Output>> {
+    fn spawn<F: Future<Output: Send + 'static> + Send + 'static>(
+        &self,
+        work: impl FnOnce(Client) -> F,
+    ) -> Option<JoinHandle<F::Output>> {
         let ready = Vec::from_iter(self.proxies.iter().flatten().filter(|proxy| proxy.edge.is_ready()));
         let proxy = self.world.lock().random.choice(ready)?;
-        let client = Client { world: self.world.clone(), edge: proxy.edge.clone(), tokens: self.tokens.clone(), n: self.n };
+        let client = Client {
+            world: self.world.clone(),
+            edge: proxy.edge.clone(),
+            tokens: self.tokens.clone(),
+            n: self.n,
+        };
         Some(proxy.runtime.spawn(work(client)))
     }
 
     /// Repeats a client's work until it gives a value. It is a violation if that takes `patience` milliseconds.
-    pub fn until<T: Send + 'static, F>(&mut self, what: &str, patience: u64, work: impl Fn(Client) -> F) -> Result<T, Broken>
+    pub fn until<T: Send + 'static, F>(
+        &mut self,
+        what: &str,
+        patience: u64,
+        work: impl Fn(Client) -> F,
+    ) -> Result<T, Broken>
     where
         F: Future<Output = Option<T>> + Send + 'static,
     {
@@ -135,7 +163,9 @@ impl Run {
 
     fn storm(&mut self) -> Result<(), Broken> {
         for db in DATABASES {
-            self.until("a database is created", 20_000, |client| async move { client.change(db, Change::Create).await.then_some(()) })?;
+            self.until("a database is created", 20_000, |client| async move {
+                client.change(db, Change::Create).await.then_some(())
+            })?;
         }
         let (end, mut clients) = (self.now() + STORM, CLIENTS.map(|_| (None::<JoinHandle<()>>, 0)));
         let pace = [1200, 2500, 5000][self.world.lock().random.usize(..3)];
@@ -173,7 +203,8 @@ impl Run {
 /// Runs one seed.
 pub fn run(seed: u64) -> Result<Outcome, Failure> {
     let mut run = Run::new(seed);
-    let ended = std::panic::catch_unwind(std::panic::AssertUnwindSafe(|| run.storm().and_then(|()| run.settle())));
+    let ended =
+        std::panic::catch_unwind(std::panic::AssertUnwindSafe(|| run.storm().and_then(|()| run.settle())));
     run.proxies.clear();
     let mut world = run.world.lock();
     let seconds = world.now / 1000;
@@ -198,7 +229,9 @@ pub fn run_many(seeds: std::ops::Range<u64>) -> Result<Outcome, Failure> {
             let outcome = run(seed);
             match (&mut *all.lock(), outcome) {
                 (Ok(all), Ok(one)) => {
-                    one.counts.into_iter().for_each(|(what, count)| *all.counts.entry(what).or_default() += count);
+                    one.counts
+                        .into_iter()
+                        .for_each(|(what, count)| *all.counts.entry(what).or_default() += count);
                     all.digest ^= one.digest;
                 }
                 (Err(first), Err(failure)) if first.seed < failure.seed => {}

@@ -10,9 +10,9 @@ use sectional_core::{DbName, Map, Shard};
 use serde_json::Value;
 
 use crate::checker::Change;
-use crate::model::Disk;
 use crate::clients::{Client, DATABASES};
 use crate::machine::MAP_PATH;
+use crate::model::Disk;
 use crate::model::User::{Admin, Anonymous};
 use crate::network::Wire;
 use crate::proxy::{Proxy, runtime};
@@ -37,7 +37,9 @@ impl Run {
         }
         let (recovered, stored) = (self.recovered_map(), self.world.lock().map());
         let mut world = self.world.lock();
-        world.checker.require(recovered == stored, 5, || format!("the nodes have {recovered:?}, and the store {stored:?}"));
+        world.checker.require(recovered == stored, 5, || {
+            format!("the nodes have {recovered:?}, and the store {stored:?}")
+        });
         for job in stored.iter().flat_map(|map| &map.jobs) {
             world.count(if job["state"] == "done" { "jobs done" } else { "jobs cancelled or failed" });
         }
@@ -46,9 +48,16 @@ impl Run {
     }
 
     fn recovered_map(&self) -> Option<Map> {
-        let urls: Vec<_> = (0..self.world.lock().nodes.len()).filter_map(|at| node_url(at).parse().ok()).collect();
-        let (http, login) = (Http::over(Arc::new(Wire(self.world.clone(), 0))), [(AUTHORIZATION, basic_login("admin", "secret"))]);
-        runtime(0).block_on(recover(&http, &urls, login.into_iter().collect(), None)).ok().map(|recovered| recovered.map)
+        let urls: Vec<_> =
+            (0..self.world.lock().nodes.len()).filter_map(|at| node_url(at).parse().ok()).collect();
+        let (http, login) = (
+            Http::over(Arc::new(Wire(self.world.clone(), 0))),
+            [(AUTHORIZATION, basic_login("admin", "secret"))],
+        );
+        runtime(0)
+            .block_on(recover(&http, &urls, login.into_iter().collect(), None))
+            .ok()
+            .map(|recovered| recovered.map)
     }
 
     /// Every proxy loses its disk, and the operator rebuilds the map from the nodes.
@@ -86,7 +95,9 @@ impl World {
             let copy = map.copy_name(&name, shard.range);
             !shard.copies.iter().any(|node| self.disk_of(node).is_some_and(|disk| disk.contains_key(&copy)))
         };
-        self.checker.has_gone_back && self.checker.may_be_thin(db) && map.layout(&name).shards.iter().any(is_lost)
+        self.checker.has_gone_back
+            && self.checker.may_be_thin(db)
+            && map.layout(&name).shards.iter().any(is_lost)
     }
 
     fn disk_of(&self, node: &str) -> Option<&Disk> {
@@ -100,11 +111,15 @@ impl World {
             let copy = |node: &str| self.disk_of(node)?.get(&map.copy_name(&name, shard.range));
             let state = |node| {
                 let copy = copy(node)?;
-                Some((Contents::from_iter(copy.leaves().map(|(id, revs)| (id.clone(), revs))), copy.settings["_security"].clone()))
+                Some((
+                    Contents::from_iter(copy.leaves().map(|(id, revs)| (id.clone(), revs))),
+                    copy.settings["_security"].clone(),
+                ))
             };
             let states: Vec<_> = shard.copies.iter().map(|node| state(node)).collect();
             let are_equal = states.iter().all(|state| *state == states[0]);
-            self.checker.require(are_equal, 6, || format!("the copies of {db} {} differ: {states:?}", shard.range));
+            self.checker
+                .require(are_equal, 6, || format!("the copies of {db} {} differ: {states:?}", shard.range));
             all.extend(states.into_iter().next()??.0);
         }
         Some(all)
@@ -119,8 +134,13 @@ impl Client {
         }
         let is_over = |job: &Value| !matches!(job["state"].as_str(), Some("queued" | "running"));
         if let Some(job) = map.jobs.iter().find(|job| !is_over(job)) {
-            let (_, listed) = self.edge.call(Admin, "GET", &format!("/_sectional/jobs/{}", job["id"].as_str()?), Value::Null).await;
-            self.world.lock().note(format!("job {}: {} {}", job["id"], job["step"]["stage"], listed["waiting_for"]));
+            let (_, listed) = self
+                .edge
+                .call(Admin, "GET", &format!("/_sectional/jobs/{}", job["id"].as_str()?), Value::Null)
+                .await;
+            self.world
+                .lock()
+                .note(format!("job {}: {} {}", job["id"], job["step"]["stage"], listed["waiting_for"]));
             return None;
         }
         let (_, status) = self.edge.call(Admin, "GET", "/_sectional/status", Value::Null).await;
@@ -130,7 +150,11 @@ impl Client {
         for db in DATABASES {
             let (code, _) = self.edge.call(Admin, "GET", &format!("/{db}"), Value::Null).await;
             let is_listed = status["all_databases"].as_array()?.contains(&db.into());
-            let has_copies = self.world.lock().nodes.iter().any(|(_, node)| node.disk.keys().any(|name| name.starts_with(db) && !status["strays"].to_string().contains(name)));
+            let has_copies = self.world.lock().nodes.iter().any(|(_, node)| {
+                node.disk
+                    .keys()
+                    .any(|name| name.starts_with(db) && !status["strays"].to_string().contains(name))
+            });
             matches!((code, is_listed, has_copies), (200, true, _) | (404, false, false)).then_some(())?;
         }
         (status["healthy"] == true).then_some(())
@@ -148,14 +172,17 @@ impl Client {
         let (contents, checker) = (contents?, &mut self.world.lock().checker);
         let fed = checker.fed.get(db).cloned().unwrap_or_default();
         for (id, revs) in &contents {
-            checker.require(!checker.must_be_gone(id, began), 2, || format!("{db}/{id} is back after a purge or a deletion"));
+            checker.require(!checker.must_be_gone(id, began), 2, || {
+                format!("{db}/{id} is back after a purge or a deletion")
+            });
             let is_fed = revs.iter().all(|rev| fed.contains(&(id.clone(), rev.clone())));
             checker.require(is_fed, 4, || format!("the feed of {db} has skipped {id} {revs:?}"));
         }
         let wrong = checker.docs.iter().filter(|(_, doc)| doc.db == db).find_map(|(id, doc)| {
             let (_, rev) = checker.must_keep(doc)?;
             let (found, is_sure) = (contents.get(id), doc.writes.iter().all(|(_, rev)| rev.is_some()));
-            (found.is_none() || (is_sure && found != Some(&vec![rev.clone()]))).then(|| format!("{db}/{id} should be {rev}, and is {found:?}"))
+            (found.is_none() || (is_sure && found != Some(&vec![rev.clone()])))
+                .then(|| format!("{db}/{id} should be {rev}, and is {found:?}"))
         });
         checker.require(wrong.is_none(), 2, || wrong.unwrap_or_default());
         Some(())

@@ -1,7 +1,9 @@
 //! Three copies of each shard: the set-up of the tests in the files below.
 
+pub mod lifecycle;
 pub mod lost;
 pub mod quorums;
+pub mod restored;
 pub mod sync;
 
 use sectional_tests::{Behaviour, Link, Proxy, Rig};

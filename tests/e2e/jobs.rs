@@ -1,6 +1,7 @@
 //! Moving, splitting, merging, draining and replacing.
 
 pub mod kills;
+pub mod mishaps;
 
 use std::io::{Read, Write};
 

@@ -13,10 +13,14 @@ mod jobs;
 mod limits;
 mod live_map;
 mod memory;
+mod model;
 mod module;
+mod recovery;
 mod replicator;
 mod scripts;
 mod status_page;
+mod structure;
+mod upgrade;
 mod views;
 
 use base64::prelude::{BASE64_URL_SAFE_NO_PAD, Engine};
@@ -31,6 +35,12 @@ fn main() -> std::process::ExitCode {
         faults::tests(),
         live_map::tests(),
         copies::lost::tests(),
+        copies::restored::tests(),
+        recovery::tests(),
+        upgrade::tests(),
+        jobs::mishaps::tests(),
+        copies::lifecycle::tests(),
+        model::tests(),
         copies::quorums::tests(),
         copies::sync::tests(),
         status_page::tests(),
@@ -51,6 +61,7 @@ fn main() -> std::process::ExitCode {
         cache::tests(),
         module::tests(),
         scripts::tests(),
+        structure::tests(),
     ];
     sectional_tests::suite::main(subjects.into_iter().flatten())
 }

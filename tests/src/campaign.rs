@@ -1,19 +1,26 @@
 //! The fault campaign: clients work through two proxies while one thing after another goes wrong.
 
+mod fleeting;
+
 use std::collections::BTreeMap;
 use std::time::{Duration, Instant};
 
 use rustix::process::Signal;
 use sectional_core::Shard;
 use serde_json::{Value, json};
+use tempfile::TempDir;
 
+use self::fleeting::Fleeting;
 use crate::history::{self, History, Load};
 use crate::{Behaviour, Etcd, Link, Node, Proxy, Rig, until};
 
-pub const FAULTS: [&str; 10] = [
+pub const FAULTS: [&str; 13] = [
     "kill a node",
     "freeze a node",
     "wipe a node",
+    "restore a node",
+    "clone a node",
+    "delete or recreate a database",
     "cut a link",
     "reload nginx",
     "kill a sidecar",
@@ -33,6 +40,9 @@ pub struct Campaign {
     /// Writers at each proxy.
     writers: usize,
     job_started: bool,
+    /// Each node's data, from some time before.
+    snapshots: Vec<TempDir>,
+    fleeting: Fleeting,
     /// How often each fault was injected, and how the jobs ended.
     pub counts: BTreeMap<String, usize>,
 }
@@ -52,6 +62,8 @@ impl Campaign {
             random: fastrand::Rng::with_seed(seed),
             writers,
             job_started: false,
+            snapshots: Vec::new(),
+            fleeting: Fleeting::default(),
             counts: BTreeMap::new(),
         }
     }
@@ -64,6 +76,10 @@ impl Campaign {
             self.proxies.iter().map(|proxy| proxy.client.clone()).cycle().take(2 * self.writers).collect();
         let (load, began) = (Load::start(&clients, db, self.random.u64(..1 << 32)), Instant::now());
         let mut deck = Vec::new();
+        if self.snapshots.is_empty() {
+            self.fleeting.change(&self.proxies[0].client, &mut self.random);
+            self.snapshots = self.rig.nodes.iter_mut().map(Node::snapshot).collect();
+        }
         for _ in (0..faults).take_while(|_| began.elapsed() < limit) {
             if deck.is_empty() {
                 deck.extend(FAULTS);
@@ -72,16 +88,22 @@ impl Campaign {
             load.let_run(10);
             let fault = deck.pop().unwrap_or_default();
             self.inject(fault, db, &load);
+            self.fleeting.check(&self.proxies[1].client);
+            let at = self.random.usize(..3 * self.snapshots.len());
+            if let Some(node) = self.rig.nodes.get_mut(at) {
+                self.snapshots[at] = node.snapshot();
+            }
             *self.counts.entry(fault.into()).or_default() += 1;
         }
         self.until_jobs_end();
         load.finish(|| self.proxies.iter().for_each(Proxy::until_healthy))
     }
 
-    /// Where the nodes, asked directly, differ from each other or from the map.
+    /// Where the nodes, asked directly, differ from each other or from the map, and what has come
+    /// back of deleted databases.
     pub fn disagreements(&self, db: &str) -> Vec<String> {
         let (map, name) = (self.proxies[0].map(), db.trim_start_matches('/').parse().expect("a name"));
-        let (mut found, shards) = (Vec::new(), &map.layout(&name).shards);
+        let (mut found, shards) = (self.fleeting.violations.clone(), &map.layout(&name).shards);
         let holds = |node: &Node, shard: &Shard| shard.copies.iter().any(|copy| copy.as_str() == node.name);
         for shard in shards {
             let copy = format!("/{}", map.copy_name(&name, shard.range));
@@ -121,15 +143,17 @@ impl Campaign {
             (self.random.usize(..4), self.random.usize(..2), self.writers * self.random.usize(20..60));
         let (node, proxy) = (&mut self.rig.nodes[at], &mut self.proxies[side]);
         match fault {
-            "kill a node" | "wipe a node" => {
-                if fault == "kill a node" {
-                    node.kill()
-                } else {
-                    node.wipe()
+            "kill a node" | "wipe a node" | "restore a node" | "clone a node" => {
+                match fault {
+                    "kill a node" => node.kill(),
+                    "wipe a node" => node.wipe(),
+                    "restore a node" => node.restore(&self.snapshots[at]),
+                    _ => node.restore(&self.snapshots[(at + 1) % 4]),
                 }
                 load.let_run(steps);
                 node.start();
             }
+            "delete or recreate a database" => self.fleeting.change(&proxy.client, &mut self.random),
             "freeze a node" => {
                 node.signal(Signal::STOP);
                 load.let_run(steps);
@@ -159,7 +183,10 @@ impl Campaign {
             status["healthy"] == true
         };
         load.let_run(10);
-        crate::wait("every node has caught up", || self.proxies.iter().all(all_up));
+        crate::wait("every node has caught up", || {
+            self.fleeting.check(&self.proxies[side].client);
+            self.proxies.iter().all(all_up)
+        });
     }
 
     fn start_job(&mut self, kind: &str, db: &str) {

@@ -60,6 +60,11 @@ pub fn run(command: &mut Command) -> (bool, String) {
     (output.status.success(), String::from_utf8_lossy(&[output.stdout, output.stderr].concat()).into())
 }
 
+fn copy_dir(from: &Path, to: &Path) {
+    let (passed, output) = run(Command::new("cp").arg("-r").arg(from).arg(to));
+    assert!(passed, "{output}");
+}
+
 fn address() -> String {
     format!("127.0.0.1:{}", free_port().expect("a port"))
 }

@@ -114,7 +114,8 @@ impl Follower {
             heard.is_complete(head.as_ref(), founded)
                 || (was_known && head.as_ref().is_none_or(|head| heard.seen >= head.latest))
         };
-        let grace = if waits_for_all || !catalogue.certainty.lock().heard_half { GRACE } else { Duration::ZERO };
+        let grace =
+            if waits_for_all || !catalogue.certainty.lock().heard_half { GRACE } else { Duration::ZERO };
         let heard = catalogue.read(&catalogue.nodes.login, is_complete, grace).await;
         let faults: Vec<Option<Fault>> = catalogue.books().1.iter().map(|book| book.fault()).collect();
         let before = {

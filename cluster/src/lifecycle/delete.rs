@@ -46,7 +46,8 @@ impl Lifecycle {
         let (layout, mut copies) = (topology.map.layout(db).clone(), topology.all_copies(db, keeper));
         // nginx will go by the default layout, in which a copy that is not in use now may have a place.
         let in_steps = steps(&topology.map).into_iter().filter(|step| step.db == *db);
-        let mut places = BTreeSet::from_iter(in_steps.flat_map(|step| [step.targets(), step.retired()].concat()));
+        let mut places =
+            BTreeSet::from_iter(in_steps.flat_map(|step| [step.targets(), step.retired()].concat()));
         places.extend(before.record.spare.iter().map(|(node, range)| (*range, node.clone())));
         places.retain(|(range, node)| !holds(&layout, node, *range));
         let in_use = copies.len();

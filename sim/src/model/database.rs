@@ -30,13 +30,18 @@ pub struct Database {
 
 fn content_of(doc: &Value) -> Content {
     let fields = doc.as_object().into_iter().flatten().filter(|(name, _)| !name.starts_with('_'));
-    Content { deleted: doc["_deleted"] == true, fields: fields.map(|(name, value)| (name.clone(), value.clone())).collect() }
+    Content {
+        deleted: doc["_deleted"] == true,
+        fields: fields.map(|(name, value)| (name.clone(), value.clone())).collect(),
+    }
 }
 
 /// The revisions that a document names, newest first.
 fn path_of(doc: &Value) -> Vec<Rev> {
     match (doc["_revisions"]["start"].as_u64(), doc["_revisions"]["ids"].as_array()) {
-        (Some(start), Some(ids)) => (1..=start).rev().zip(ids).filter_map(|(at, id)| Some((at, id.as_str()?.into()))).collect(),
+        (Some(start), Some(ids)) => {
+            (1..=start).rev().zip(ids).filter_map(|(at, id)| Some((at, id.as_str()?.into()))).collect()
+        }
         _ => doc["_rev"].as_str().and_then(parse_rev).into_iter().collect(),
     }
 }
@@ -49,7 +54,8 @@ impl Database {
     pub fn new(created: u64) -> Database {
         let admins = json!({ "roles": ["_admin"] });
         let security = json!({ "members": admins, "admins": admins });
-        let settings = [("_security", security), ("_revs_limit", 1000.into()), ("_purged_infos_limit", 1000.into())];
+        let settings =
+            [("_security", security), ("_revs_limit", 1000.into()), ("_purged_infos_limit", 1000.into())];
         let settings = settings.map(|(name, value)| (name.to_string(), value)).into();
         Database { docs: BTreeMap::new(), locals: BTreeMap::new(), settings, update_seq: 0, created }
     }
@@ -101,7 +107,9 @@ impl Database {
         let parent = match (named, tree.leaves().last()) {
             (None, None) => None,
             (None, Some(winner)) if is_gone && !content.deleted => Some(winner.clone()),
-            (Some(named), _) if tree.leaves().contains(&named) && (!is_gone || content.deleted) => Some(named),
+            (Some(named), _) if tree.leaves().contains(&named) && (!is_gone || content.deleted) => {
+                Some(named)
+            }
             _ => return conflict(),
         };
         let rev = next_rev(parent.as_ref(), &content);
@@ -111,9 +119,11 @@ impl Database {
 
     fn edit_local(&mut self, id: &str, doc: &Value) -> Answer {
         let content = content_of(doc);
-        let count = doc["_rev"].as_str().and_then(|rev| rev.strip_prefix("0-")?.parse::<u64>().ok()).unwrap_or(0);
+        let count =
+            doc["_rev"].as_str().and_then(|rev| rev.strip_prefix("0-")?.parse::<u64>().ok()).unwrap_or(0);
         let rev = format!("0-{}", if content.deleted { 0 } else { count + 1 });
-        let mut stored = Map::from_iter([("_id".to_string(), id.into()), ("_rev".to_string(), rev.as_str().into())]);
+        let mut stored =
+            Map::from_iter([("_id".to_string(), id.into()), ("_rev".to_string(), rev.as_str().into())]);
         stored.extend(content.fields);
         match content.deleted {
             true => self.locals.remove(id),
@@ -141,9 +151,13 @@ impl Database {
         let Some((_, tree)) = self.docs.get(id) else { return missing() };
         let show = |rev: &Rev| tree.document(id, rev, query.contains_key("revs"));
         match (query.get("rev").and_then(|rev| parse_rev(rev)), tree.leaves().last()) {
-            _ if query.contains_key("open_revs") => (200, tree.leaves().iter().map(|rev| json!({ "ok": show(rev) })).collect()),
+            _ if query.contains_key("open_revs") => {
+                (200, tree.leaves().iter().map(|rev| json!({ "ok": show(rev) })).collect())
+            }
             (None, Some(winner)) if tree.is_deleted(winner) => error(404, "not_found", "deleted"),
-            (named, winner) => named.as_ref().or(winner).and_then(show).map_or_else(missing, |doc| (200, doc)),
+            (named, winner) => {
+                named.as_ref().or(winner).and_then(show).map_or_else(missing, |doc| (200, doc))
+            }
         }
     }
 
@@ -167,9 +181,13 @@ impl Database {
         let result = |wanted: &Value| {
             let id = wanted["id"].as_str().unwrap_or_default();
             let found = self.docs.get(id).zip(wanted["rev"].as_str().and_then(parse_rev));
-            let entry = match found.and_then(|((_, tree), rev)| tree.document(id, &rev, query.contains_key("revs"))) {
+            let entry = match found
+                .and_then(|((_, tree), rev)| tree.document(id, &rev, query.contains_key("revs")))
+            {
                 Some(doc) => json!({ "ok": doc }),
-                None => json!({ "error": { "id": id, "rev": wanted["rev"], "error": "not_found", "reason": "missing" } }),
+                None => {
+                    json!({ "error": { "id": id, "rev": wanted["rev"], "error": "not_found", "reason": "missing" } })
+                }
             };
             json!({ "id": id, "docs": [entry] })
         };
@@ -179,7 +197,8 @@ impl Database {
     pub fn revs_diff(&self, body: &Value) -> Answer {
         let mut diffs = Map::new();
         for (id, revs) in body.as_object().into_iter().flatten() {
-            let missing: Vec<_> = revs_in(revs).map(|rev| show_rev(&rev)).filter(|rev| !self.has(id, rev)).collect();
+            let missing: Vec<_> =
+                revs_in(revs).map(|rev| show_rev(&rev)).filter(|rev| !self.has(id, rev)).collect();
             diffs.extend((!missing.is_empty()).then(|| (id.clone(), json!({ "missing": missing }))));
         }
         (200, diffs.into())
@@ -205,14 +224,16 @@ impl Database {
 
     pub fn changes(&self, query: &Query) -> Answer {
         let number = |name: &str| query.get(name).and_then(|text| text.parse::<u64>().ok());
-        let mut later: Vec<_> = self.winners().filter(|(_, seq, ..)| *seq > number("since").unwrap_or(0)).collect();
+        let mut later: Vec<_> =
+            self.winners().filter(|(_, seq, ..)| *seq > number("since").unwrap_or(0)).collect();
         later.retain(|(id, ..)| !query.contains_key("filter") || id.starts_with("_design/"));
         later.sort_by_key(|(_, seq, ..)| *seq);
         let pending = later.split_off(later.len().min(number("limit").unwrap_or(u64::MAX) as usize)).len();
         let is_full = number("limit") == Some(later.len() as u64);
         let last_seq = later.last().filter(|_| is_full).map_or(self.update_seq, |(_, seq, ..)| *seq);
         let row = |(id, seq, tree, winner): (&String, u64, &Tree, &Rev)| {
-            let shown = if query.get("style").is_some_and(|style| style == "all_docs") { usize::MAX } else { 1 };
+            let shown =
+                if query.get("style").is_some_and(|style| style == "all_docs") { usize::MAX } else { 1 };
             let revs = tree.leaves().iter().rev().take(shown).map(|rev| json!({ "rev": show_rev(rev) }));
             let mut row = json!({ "seq": seq, "id": id, "changes": Vec::from_iter(revs) });
             if tree.is_deleted(winner) {
@@ -223,15 +244,23 @@ impl Database {
             }
             row
         };
-        (200, json!({ "results": Vec::from_iter(later.into_iter().map(row)), "last_seq": last_seq, "pending": pending }))
+        (
+            200,
+            json!({ "results": Vec::from_iter(later.into_iter().map(row)), "last_seq": last_seq, "pending": pending }),
+        )
     }
 
     pub fn all_docs(&self, query: &Query) -> Answer {
         let key = |name: &str| query.get(name).and_then(|key| serde_json::from_str::<String>(key).ok());
         let (start, end) = (key("startkey"), key("endkey"));
-        let is_asked = |id: &String| start.as_ref().is_none_or(|start| id >= start) && end.as_ref().is_none_or(|end| id <= end);
+        let is_asked = |id: &String| {
+            start.as_ref().is_none_or(|start| id >= start) && end.as_ref().is_none_or(|end| id <= end)
+        };
         let live = self.winners().filter(|(id, _, tree, rev)| is_asked(id) && !tree.is_deleted(rev));
-        (200, json!({ "rows": Vec::from_iter(live.map(|(id, .., rev)| json!({ "id": id, "key": id, "value": { "rev": show_rev(rev) } }))) }))
+        (
+            200,
+            json!({ "rows": Vec::from_iter(live.map(|(id, .., rev)| json!({ "id": id, "key": id, "value": { "rev": show_rev(rev) } }))) }),
+        )
     }
 
     pub fn local_docs(&self) -> Answer {

@@ -36,14 +36,17 @@ impl Node {
     /// Answers a request for `target`, which is a path with its query.
     pub fn answer(&mut self, user: User, method: &str, target: &str, body: &[u8], now: u64) -> Answer {
         let (path, query) = uri::split(target.as_bytes());
-        let query: Query = uri::query_pairs(query).flatten().map(|(name, value)| (name.into(), value.into())).collect();
+        let query: Query =
+            uri::query_pairs(query).flatten().map(|(name, value)| (name.into(), value.into())).collect();
         let parts: Vec<_> = uri::parts(path).filter_map(|part| uri::decode(part).ok()).collect();
         let parts: Vec<&str> = parts.iter().map(AsRef::as_ref).collect();
         let is_admin = user == User::Admin;
         let reads = method == "GET" || matches!(parts[..], [_, "_bulk_get" | "_revs_diff"]);
         match (method, &parts[..]) {
             (_, []) => (200, json!({ "couchdb": "Welcome", "version": "3.3.1" })),
-            (_, ["_session"]) if is_admin => (200, json!({ "userCtx": { "name": "admin", "roles": ["_admin"] } })),
+            (_, ["_session"]) if is_admin => {
+                (200, json!({ "userCtx": { "name": "admin", "roles": ["_admin"] } }))
+            }
             (_, ["_session"]) => (200, json!({ "userCtx": { "name": null, "roles": [] } })),
             ("PUT" | "DELETE", [_]) | (_, ["_all_dbs" | "_membership"] | ["_node", ..]) if !is_admin => {
                 error(401, "unauthorized", "You are not a server admin.")
@@ -59,16 +62,27 @@ impl Node {
             ("PUT", [name]) if self.disk.contains_key(*name) => {
                 error(412, "file_exists", "The database could not be created, the file already exists.")
             }
-            _ if self.is_full && !reads && (method, parts.len()) != ("DELETE", 1) => error(500, "enospc", "no space left on device"),
+            _ if self.is_full && !reads && (method, parts.len()) != ("DELETE", 1) => {
+                error(500, "enospc", "no space left on device")
+            }
             ("PUT", [name]) => {
                 self.disk.insert(name.to_string(), Database::new(now));
                 (201, json!({ "ok": true }))
             }
             ("DELETE", [name]) if self.disk.remove(*name).is_some() => (200, json!({ "ok": true })),
             (_, [name, rest @ ..]) => {
-                let Some(db) = self.disk.get_mut(*name) else { return error(404, "not_found", "Database does not exist.") };
+                let Some(db) = self.disk.get_mut(*name) else {
+                    return error(404, "not_found", "Database does not exist.");
+                };
                 let before = db.update_seq();
-                let answer = in_database(db, name, is_admin, (method, rest), &query, serde_json::from_slice(body).unwrap_or_default());
+                let answer = in_database(
+                    db,
+                    name,
+                    is_admin,
+                    (method, rest),
+                    &query,
+                    serde_json::from_slice(body).unwrap_or_default(),
+                );
                 self.writes += db.update_seq() - before;
                 answer
             }
@@ -76,7 +90,14 @@ impl Node {
     }
 }
 
-fn in_database(db: &mut Database, name: &str, is_admin: bool, route: (&str, &[&str]), query: &Query, body: Value) -> Answer {
+fn in_database(
+    db: &mut Database,
+    name: &str,
+    is_admin: bool,
+    route: (&str, &[&str]),
+    query: &Query,
+    body: Value,
+) -> Answer {
     let members = &db.settings["_security"]["members"];
     let is_open = ["names", "roles"].iter().all(|list| members[list].as_array().is_none_or(Vec::is_empty));
     match route {

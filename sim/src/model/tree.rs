@@ -69,7 +69,10 @@ impl Tree {
         }
         let mut content = Some(content);
         for (at, rev) in path.iter().enumerate() {
-            let known = self.revisions.entry(rev.clone()).or_insert(Revision { parent: None, content: content.take() });
+            let known = self
+                .revisions
+                .entry(rev.clone())
+                .or_insert(Revision { parent: None, content: content.take() });
             known.parent = known.parent.take().or_else(|| Some(path.get(at + 1)?.1.clone()));
         }
         self.find_leaves();
@@ -85,9 +88,13 @@ impl Tree {
     }
 
     fn find_leaves(&mut self) {
-        let parents: BTreeSet<(u64, &String)> =
-            self.revisions.iter().filter_map(|(rev, known)| Some((rev.0 - 1, known.parent.as_ref()?))).collect();
-        let mut leaves: Vec<Rev> = self.revisions.keys().filter(|rev| !parents.contains(&(rev.0, &rev.1))).cloned().collect();
+        let parents: BTreeSet<(u64, &String)> = self
+            .revisions
+            .iter()
+            .filter_map(|(rev, known)| Some((rev.0 - 1, known.parent.as_ref()?)))
+            .collect();
+        let mut leaves: Vec<Rev> =
+            self.revisions.keys().filter(|rev| !parents.contains(&(rev.0, &rev.1))).cloned().collect();
         leaves.sort_by_key(|rev| !self.is_deleted(rev));
         self.leaves = leaves;
     }
@@ -96,7 +103,8 @@ impl Tree {
         if limit != usize::MAX && self.revisions.len() <= limit {
             return;
         }
-        let kept: BTreeSet<Rev> = self.leaves.iter().flat_map(|leaf| self.history(leaf).into_iter().take(limit)).collect();
+        let kept: BTreeSet<Rev> =
+            self.leaves.iter().flat_map(|leaf| self.history(leaf).into_iter().take(limit)).collect();
         self.revisions.retain(|rev, _| kept.contains(rev));
         for (rev, known) in &mut self.revisions {
             known.parent.take_if(|parent| !kept.contains(&(rev.0 - 1, parent.clone())));
@@ -127,7 +135,8 @@ pub fn next_rev(parent: Option<&Rev>, content: &Content) -> Rev {
     push_integer(&mut term, parent.map_or(0, |parent| parent.0 as i64));
     match parent {
         Some((_, hash)) => {
-            let byte = |at: usize| u8::from_str_radix(hash.get(2 * at..2 * at + 2).unwrap_or("0"), 16).unwrap_or(0);
+            let byte =
+                |at: usize| u8::from_str_radix(hash.get(2 * at..2 * at + 2).unwrap_or("0"), 16).unwrap_or(0);
             push_binary(&mut term, &Vec::from_iter((0..16).map(byte)));
         }
         None => push_integer(&mut term, 0),

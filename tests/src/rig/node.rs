@@ -1,4 +1,4 @@
-//! A node that can be killed, frozen and wiped.
+//! A node that can be killed, frozen, wiped and restored.
 
 use std::fs;
 use std::path::{Path, PathBuf};
@@ -8,8 +8,9 @@ use rustix::process::Signal;
 use sectional::dev::nodes::Spec;
 use sectional::dev::process::{Process, free_port};
 use serde_json::Value;
+use tempfile::TempDir;
 
-use super::{ADMIN, SOFTWARE, kill, pool, until_it_listens};
+use super::{ADMIN, SOFTWARE, copy_dir, kill, pool, scratch_dir, until_it_listens};
 use crate::{Client, wait};
 
 /// Proxy authentication, JWT and CORS are on, so that tests can use them.
@@ -77,6 +78,21 @@ impl Node {
     pub fn wipe(&mut self) {
         self.kill();
         fs::remove_dir_all(self.dir.join("data")).expect("a data directory");
+    }
+
+    /// Copies its data, as a snapshot of the disk would.
+    pub fn snapshot(&mut self) -> TempDir {
+        let snapshot = scratch_dir();
+        self.signal(Signal::STOP);
+        copy_dir(&self.dir.join("data"), &snapshot.path().join("data"));
+        self.signal(Signal::CONT);
+        snapshot
+    }
+
+    /// Kills it, and gives it the data of a snapshot.
+    pub fn restore(&mut self, snapshot: &TempDir) {
+        self.wipe();
+        copy_dir(&snapshot.path().join("data"), &self.dir.join("data"));
     }
 
     /// Stops it at once, and deletes its files.

@@ -1,13 +1,12 @@
 //! Running nodes that tests use in turn. Each test has its nodes to itself, and gets them empty.
 
-use std::path::{Path, PathBuf};
-use std::process::Command;
+use std::path::PathBuf;
 use std::sync::{Mutex, MutexGuard};
 
 use serde_json::{Value, json};
 use tempfile::TempDir;
 
-use super::{Node, run, scratch_dir};
+use super::{Node, copy_dir, scratch_dir};
 use crate::encode;
 
 struct Shelf {
@@ -80,11 +79,6 @@ pub(super) fn note_new(node: &mut Node) {
     {
         copy_dir(&node.dir.join("data"), &shelf.first_files());
     }
-}
-
-fn copy_dir(from: &Path, to: &Path) {
-    let (passed, output) = run(Command::new("cp").arg("-r").arg(from).arg(to));
-    assert!(passed, "{output}");
 }
 
 /// Keeps a node for the next test, unless this one failed or left something that emptying would not undo.

@@ -1,0 +1,129 @@
+//! Creations, deletions and purges that meet a fault, or a copy that lags.
+
+use std::thread;
+
+use sectional_tests::{Behaviour, wait};
+use serde_json::{Value, json};
+
+use super::Setup;
+use crate::id_in_first_shard;
+
+sectional_tests::tests![
+    a_creation_that_a_node_refuses_is_finished_or_taken_back,
+    a_creation_that_a_crash_cuts_short_is_finished,
+    a_delayed_write_does_not_enter_a_recreated_database,
+    a_purge_is_not_undone_by_a_write_that_is_on_its_way,
+    deleted_documents_stay_deleted_with_a_short_history,
+    the_start_time_changes_with_a_recreation_alone,
+];
+
+fn a_creation_that_a_node_refuses_is_finished_or_taken_back() {
+    let setup = &Setup::new();
+    let client = &setup.proxy.client;
+    let refusal = b"HTTP/1.1 500 Error\r\nConnection: close\r\nContent-Length: 2\r\n\r\n{}";
+    setup.links[0].set(Behaviour::Answer("PUT /db".into(), refusal.into()));
+    client.create("/db");
+    client.put("/db/doc", json!({})).is(201);
+    // One of these shards has its only copy on that node.
+    client.put("/db2?q=3&n=1", Value::Null).is(503);
+    client.get("/db2").is(404);
+    setup.mend();
+    assert_eq!(setup.rig.nodes[0].copies_of("db").len(), 2);
+    assert!(setup.rig.nodes.iter().all(|node| node.copies_of("db2").is_empty()));
+    client.create("/db2?q=3&n=1");
+}
+
+fn a_creation_that_a_crash_cuts_short_is_finished() {
+    let setup = &mut Setup::new();
+    let client = setup.proxy.client.clone();
+    setup.links.iter().for_each(|link| link.set(Behaviour::Hold("PUT /db_80000000".into())));
+    thread::scope(|scope| {
+        scope.spawn(|| client.put("/db", Value::Null));
+        wait("the creation is half done", || setup.links.iter().all(|link| link.held() > 0));
+        setup.proxy.kill_sidecar();
+    });
+    setup.links.iter().for_each(|link| link.set(Behaviour::Cut));
+    wait("the requests are dropped", || setup.links.iter().all(|link| link.held() == 0));
+    setup.links.iter().for_each(|link| link.set(Behaviour::Open));
+    setup.proxy.start_sidecar();
+    client.fill("/db", "d", 8);
+    setup.proxy.until_healthy();
+    assert!(setup.rig.nodes.iter().all(|node| node.copies_of("db").len() == 2));
+}
+
+/// Writes a document whose delivery to the third node is held up, and returns its id and revision.
+fn write_with_a_straggler(setup: &Setup) -> (String, String) {
+    let id = id_in_first_shard(&setup.proxy, "db", "late");
+    setup.proxy.client.create("/db");
+    setup.links[2].set(Behaviour::Hold("POST /db_00000000-7fffffff/_bulk_docs".into()));
+    let rev = setup.proxy.client.put(&format!("/db/{id}"), json!({})).rev();
+    wait("the delivery is held up", || setup.links[2].held() > 0);
+    (id, rev)
+}
+
+fn a_delayed_write_does_not_enter_a_recreated_database() {
+    let setup = &Setup::new();
+    let (client, (id, _)) = (&setup.proxy.client, write_with_a_straggler(setup));
+    client.delete("/db").is(200);
+    thread::scope(|scope| {
+        scope.spawn(|| client.create("/db"));
+        wait("the other copies are made", || setup.rig.nodes[0].copies_of("db").len() == 2);
+        setup.links[2].set(Behaviour::Open);
+    });
+    setup.proxy.until_healthy();
+    assert!(setup.on_nodes("db", &id).iter().all(|doc| doc["reason"] == "missing"));
+}
+
+fn a_purge_is_not_undone_by_a_write_that_is_on_its_way() {
+    let setup = &Setup::new();
+    let (client, (id, rev)) = (&setup.proxy.client, write_with_a_straggler(setup));
+    let is_gone = |doc: &Value| doc["reason"] == "missing";
+    thread::scope(|scope| {
+        scope.spawn(|| client.post("/db/_purge", json!({ &id: [&rev] })).is(201));
+        wait("the other copies are purged", || setup.on_nodes("db", &id)[..2].iter().all(is_gone));
+        setup.links[2].set(Behaviour::Open);
+    });
+    setup.proxy.until_healthy();
+    assert!(setup.on_nodes("db", &id).iter().all(is_gone));
+}
+
+fn deleted_documents_stay_deleted_with_a_short_history() {
+    let setup = &Setup::new();
+    let client = &setup.proxy.client;
+    client.create("/db");
+    client.put("/db/_revs_limit", 1.into()).is(200);
+    let first: Vec<_> = (0..4).map(|n| client.put(&format!("/db/d{n}?w=3"), json!({})).rev()).collect();
+    setup.cut(&[2]);
+    for (n, mut rev) in first.into_iter().enumerate() {
+        for _ in 0..3 {
+            rev = client.put(&format!("/db/d{n}"), json!({ "_rev": rev })).rev();
+        }
+        let history = client.get(&format!("/db/d{n}?revs=true")).is(200)["_revisions"]["ids"].clone();
+        assert_eq!(history.as_array().map(Vec::len), Some(1), "clients see the limit that they set");
+        client.delete(&format!("/db/d{n}?rev={rev}")).is(200);
+    }
+    setup.mend();
+    assert_eq!(client.get("/db/_all_docs").is(200)["rows"], json!([]));
+    assert_eq!(client.get("/db/_revs_limit").is(200), 1);
+    setup.proxy.ok(&["verify"]);
+}
+
+fn the_start_time_changes_with_a_recreation_alone() {
+    let setup = &mut Setup::new();
+    let client = setup.proxy.client.clone();
+    let started = || client.get("/db").is(200)["instance_start_time"].clone();
+    client.create("/db?q=1");
+    let first = started();
+    setup.proxy.ok(&["split", "db", "00000000-ffffffff", "--yes"]);
+    setup.proxy.kill_sidecar();
+    setup.proxy.start_sidecar();
+    setup.cut(&[0]);
+    assert_eq!(started(), first);
+    let mut seen = vec![first];
+    for _ in 0..2 {
+        client.delete("/db").is(200);
+        client.create("/db");
+        assert!(!seen.contains(&started()), "{seen:?}");
+        seen.push(started());
+    }
+}
