@@ -47,7 +47,7 @@ bench: build ## Run the benchmarks. ONLY=NAME picks some
 	$(RELEASE) cargo run --release --locked -p sectional-tests --bin bench -- $(ONLY)
 
 sim: ## Run the simulation: SEEDS seeds (default 1000) from SEED on. LOG=trace shows every request
-	cargo run --locked -p sectional-sim -- $(or $(SEED),1) $(or $(SEEDS),1000) $(LOG)
+	cargo run --release --locked -p sectional-sim -- $(or $(SEED),1) $(or $(SEEDS),1000) $(LOG)
 
 chaos: build test-packages ## Run the fault campaign. SEED=N and MINUTES=M shape it
 	$(RELEASE) cargo run --release --locked -p sectional-tests --bin chaos -- $(or $(SEED),1) $(or $(MINUTES),2)

@@ -6,6 +6,8 @@ use clap::{Parser, Subcommand};
 use sectional_cluster::client::TlsOptions;
 use sectional_core::{DbName, DocId, NodeId, Quorum, Range};
 
+pub(crate) const USUAL_PATH: &str = "/etc/sectional/shards.json";
+
 const EXAMPLES: &str = "\
 Examples:
   sectional dev
@@ -165,7 +167,7 @@ pub struct Dev {
 #[derive(clap::Args)]
 pub struct Serve {
     /// The map file. With etcd, it is this host's copy
-    #[arg(long, env = "SECTIONAL_MAP", default_value = crate::maps::USUAL_PATH, value_name = "FILE")]
+    #[arg(long, env = "SECTIONAL_MAP", default_value = USUAL_PATH, value_name = "FILE")]
     pub map: PathBuf,
     /// HOST:PORT or unix:PATH
     #[arg(long, env = "SECTIONAL_LISTEN", default_value = "127.0.0.1:2008", value_name = "ADDR")]

@@ -10,11 +10,9 @@ use sectional_cluster::store::{Etcd, Recovered, read_map, recover, write_atomica
 use sectional_core::map::Location;
 use sectional_core::{DbName, Layout, Map, Node, NodeId, uri};
 
-use crate::args::{MapCommand, MapFile, Remote};
+use crate::args::{MapCommand, MapFile, Remote, USUAL_PATH};
 use crate::remote::Edge;
 use crate::{Result, say_json};
-
-pub const USUAL_PATH: &str = "/etc/sectional/shards.json";
 
 impl MapFile {
     fn named(&self) -> Option<&PathBuf> {

@@ -1,6 +1,7 @@
 //! What the module has worked out about one request, kept in the request's pool.
 
 use std::borrow::Cow;
+use std::ffi::c_void;
 use std::ptr;
 use std::sync::Arc;
 
@@ -10,7 +11,6 @@ use sectional_core::{DbName, DocId, Refusal, Shard, uri};
 
 use crate::conf::Mount;
 use crate::glue::{concat, event_time, keep, unix_time};
-use crate::selector::Selection;
 use crate::slot;
 use crate::source::Snapshot;
 
@@ -44,8 +44,8 @@ pub struct Context {
     pub refusal: Option<Refusal>,
     /// The JSON that replaces nginx's error page, between the header and body filters.
     pub error_body: Option<String>,
-    /// The selector's state. `keepalive` hides it from callbacks that only get the request.
-    pub selection: *mut Selection,
+    /// Null, or the selector's `Selection`. `keepalive` hides it from callbacks that only get the request.
+    pub selection: *mut c_void,
     /// The proxy module's reset function, while ours stands in for it.
     pub reinit: Option<unsafe extern "C" fn(*mut ngx_http_request_t) -> ngx_int_t>,
 }

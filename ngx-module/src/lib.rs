@@ -4,6 +4,7 @@ mod attempts;
 mod background;
 mod conf;
 mod context;
+mod directives;
 mod glue;
 mod login;
 mod replies;
@@ -36,7 +37,7 @@ ngx::ngx_modules!(ngx_http_sectional_module);
 #[unsafe(no_mangle)]
 pub static mut ngx_http_sectional_module: ngx_module_t = ngx_module_t {
     ctx: ptr::addr_of!(MODULE_CTX).cast_mut().cast(),
-    commands: (&raw mut conf::COMMANDS).cast(),
+    commands: (&raw mut directives::COMMANDS).cast(),
     type_: NGX_HTTP_MODULE as ngx_uint_t,
     init_process: Some(init_process),
     exit_process: Some(exit_process),

@@ -244,7 +244,7 @@ unsafe extern "C" fn get_peer(connection: *mut ngx_peer_connection_t, data: *mut
         }
         let went_direct = peer.url.is_some();
         context.went_direct = went_direct;
-        context.selection = data.cast();
+        context.selection = data;
         if went_direct && upstream.request_sent() == 0 {
             wrap_parser(upstream, selection);
         } else if went_direct {

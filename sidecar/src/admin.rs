@@ -9,7 +9,6 @@ use serde::Deserialize;
 use serde::de::DeserializeOwned;
 use serde_json::json;
 
-use crate::dispatch::not_allowed;
 use crate::memory::Weight;
 use crate::reply::{self, Answer, WithHeader};
 use crate::request::Request;
@@ -106,7 +105,7 @@ pub async fn answer(mut request: Request, parts: &[String]) -> Answer {
             cluster.cancel(id).await?;
             reply::ok(202)
         }
-        (_, [] | ["map" | "metrics" | "status" | "locate"]) => return Err(not_allowed("GET,HEAD")),
+        (_, [] | ["map" | "metrics" | "status" | "locate"]) => return Err(reply::not_allowed("GET,HEAD")),
         _ => return Err(Refusal::not_found("missing")),
     };
     Ok(response.with("cache-control", "no-store"))

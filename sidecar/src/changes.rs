@@ -2,8 +2,12 @@
 
 mod feed;
 mod manner;
-pub mod token;
 mod watchers;
+
+/// The `seq` of a database.
+pub mod token {
+    pub use crate::token::*;
+}
 
 use bytes::Bytes;
 use hyper::Method;
@@ -15,10 +19,10 @@ pub(crate) use manner::{Manner, Style};
 pub(crate) use watchers::Watchers;
 
 use self::feed::Feed;
-use self::token::Token;
 use crate::memory::Weight;
 use crate::reply::{self, Answer};
 use crate::request::{Request, checked_object};
+use crate::token::Token;
 
 /// A `since`: `None` for `now`.
 pub(crate) async fn since_of(request: &mut Request, shards: usize) -> Result<Option<Token>, Refusal> {

@@ -10,10 +10,10 @@ use sectional_core::{DbName, NodeId, Range, Refusal, hash};
 use serde_json::{Value, json};
 use tokio::time::Instant;
 
-use crate::changes::token::{Segment, Token};
 use crate::changes::{self, Manner, Style};
 use crate::reply::{self, Answer};
 use crate::request::{Caller, Request};
+use crate::token::{Segment, Token};
 
 const POLL: Duration = Duration::from_millis(500);
 /// The most events that are read from a node at a time.

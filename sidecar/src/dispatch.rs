@@ -14,7 +14,7 @@ pub async fn dispatch(request: Request, route: Route) -> Answer {
     }
     let methods = route.describe().1;
     if !methods.split(',').any(|method| method == request.method) {
-        return Ok(reply::refusal(&not_allowed(methods)).with("allow", methods));
+        return Ok(reply::refusal(&reply::not_allowed(methods)).with("allow", methods));
     }
     if !matches!(
         route,
@@ -40,10 +40,6 @@ pub async fn dispatch(request: Request, route: Route) -> Answer {
             }
         }
     }
-}
-
-pub fn not_allowed(methods: &str) -> Refusal {
-    Refusal::new(405, "method_not_allowed", format!("Only {methods} allowed"))
 }
 
 async fn server(request: Request, op: ServerOp) -> Answer {

@@ -7,7 +7,6 @@ use sectional_cluster::copy::Copy;
 use sectional_cluster::{Fault, Rank, Topology, json};
 use sectional_core::{DbName, Range, Refusal, Shard};
 
-use crate::docs::spread::Copies;
 use crate::request::Caller;
 
 /// The copies of a shard that are still to be tried, and what the others have said.
@@ -92,8 +91,7 @@ impl Candidates {
     /// Whether a write should go to the next copy after all: it missed its quorum, because the copy
     /// that took it was lost before it could be read back. Equal edits get equal revisions, so the
     /// two agree when that copy returns.
-    pub async fn starts_over(&mut self, first: &Copy, copies: Option<Copies>) -> bool {
-        let short = copies.is_some_and(|copies| copies.got < copies.wanted);
+    pub async fn starts_over(&mut self, first: &Copy, short: bool) -> bool {
         let others = !self.left.iter().all(Copy::is_down);
         let lost =
             short && others && first.at.get("").bytes().await.is_err_and(|fault| fault.status().is_none());

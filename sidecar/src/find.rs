@@ -1,7 +1,6 @@
 //! Mango's `_find`: the shards' documents, merged in the order of the index that they use.
 
 pub mod bookmark;
-pub(crate) mod fields;
 pub mod index;
 
 use std::collections::BTreeMap;
@@ -14,12 +13,12 @@ use sectional_cluster::json;
 use sectional_core::{DbName, Refusal, uri};
 
 use self::bookmark::Bookmark;
-use self::fields::{field_names, lookup, path_of, project};
 use crate::collate::{Collation, is_same};
+use crate::fields::{field_names, lookup, path_of, project};
+use crate::limits::BUILD_TIMEOUT;
 use crate::merge::{Merge, Opened, Opener, Order};
 use crate::reply::{self, Answer, CHUNK};
 use crate::request::Request;
-use crate::views::BUILD_TIMEOUT;
 use crate::{checks, databases, fanout};
 
 fn count(body: &[u8], name: &str) -> Result<Option<u64>, Refusal> {

@@ -12,6 +12,7 @@ mod dispatch;
 mod docs;
 mod etag;
 mod fanout;
+mod fields;
 pub mod find;
 mod housekeeping;
 pub mod limits;
@@ -23,12 +24,15 @@ mod replications;
 mod reply;
 mod request;
 mod server;
+mod token;
 mod views;
 
 use std::sync::Arc;
 use std::time::Duration;
 
+use futures_util::future::BoxFuture;
 use sectional_cluster::Cluster;
+use tokio::net::TcpListener;
 use tokio::sync::{Semaphore, watch};
 
 pub use replications::MAX_REPLICATIONS;
@@ -84,4 +88,6 @@ struct Sidecar {
     cors: housekeeping::CorsCache,
     logins: logins::Logins,
     stopping: watch::Sender<bool>,
+    /// Serves one more listener. Replications reach the cluster's own databases through one.
+    serve_on: fn(TcpListener, Arc<Sidecar>) -> BoxFuture<'static, ()>,
 }

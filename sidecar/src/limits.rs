@@ -1,7 +1,11 @@
 //! The limits on what a request may ask for. `docs/limits.md` lists them for users.
 
+use std::time::Duration;
+
 use sectional_core::Refusal;
 
+/// A node answers only when the index is built, which can take hours.
+pub(crate) const BUILD_TIMEOUT: Duration = Duration::from_secs(6 * 3600);
 /// A JSON body, after any gunzip. Attachments and multipart bodies are streamed, and have no limit here.
 pub const MAX_BODY: usize = 128 << 20;
 /// The default budget for the memory of all requests in flight.

@@ -17,10 +17,10 @@ use serde_json::{Value, json};
 use tokio::sync::{OnceCell, watch};
 use tokio::task::AbortHandle;
 
+use crate::Sidecar;
 use crate::memory::Weight;
 use crate::reply::{self, Answer};
 use crate::request::Request;
-use crate::{Listener, Sidecar};
 
 /// How many replications run at once, by default: the same as CouchDB's `max_jobs`.
 pub const MAX_REPLICATIONS: usize = 500;
@@ -44,12 +44,25 @@ struct Task {
     outcome: watch::Sender<Outcome>,
 }
 
+/// A document of `_replicator`, and what became of it.
+struct Entry {
+    doc: Value,
+    task: Option<(String, Arc<Task>)>,
+}
+
+impl Entry {
+    fn is_pending(&self) -> bool {
+        self.task.is_none()
+            && !matches!(self.doc["_replication_state"].as_str(), Some("completed" | "failed"))
+    }
+}
+
 #[derive(Default)]
 pub struct Replications {
     running: Mutex<BTreeMap<String, (Arc<Task>, AbortHandle)>>,
     /// A loopback address of this sidecar, by which replications reach the cluster's own databases.
     own_root: OnceCell<Endpoint>,
-    docs: Mutex<BTreeMap<String, scheduler::Entry>>,
+    docs: Mutex<BTreeMap<String, Entry>>,
 }
 
 impl Task {
@@ -86,7 +99,7 @@ impl Replications {
             let failed = |error: std::io::Error| Refusal::unavailable(error.to_string());
             let listener = tokio::net::TcpListener::bind("127.0.0.1:0").await.map_err(failed)?;
             let url = format!("http://{}", listener.local_addr().map_err(failed)?);
-            tokio::spawn(Listener::Tcp(listener).accept_all(sidecar.clone()));
+            tokio::spawn((sidecar.serve_on)(listener, sidecar.clone()));
             Endpoint::from_url(http, &url, HeaderMap::new())
         };
         let root = sidecar.replications.own_root.get_or_try_init(listen).await?;

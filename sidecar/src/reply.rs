@@ -47,6 +47,10 @@ pub fn ok(status: u16) -> Response {
     text(status, "{\"ok\":true}")
 }
 
+pub fn not_allowed(methods: &str) -> Refusal {
+    Refusal::new(405, "method_not_allowed", format!("Only {methods} allowed"))
+}
+
 pub fn refusal(refusal: &Refusal) -> Response {
     text(refusal.status, refusal.to_json())
 }

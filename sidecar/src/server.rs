@@ -141,6 +141,7 @@ impl Service {
             cors: Default::default(),
             logins: Default::default(),
             stopping: watch::Sender::new(false),
+            serve_on: |listener, sidecar| Listener::Tcp(listener).accept_all(sidecar),
         });
         tokio::spawn(replications::scheduler::run(sidecar.clone()));
         Service(sidecar)

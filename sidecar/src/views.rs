@@ -14,7 +14,6 @@ mod sorted;
 mod spelling;
 
 use std::sync::Arc;
-use std::time::Duration;
 
 use bytes::Bytes;
 use hyper::Method;
@@ -26,14 +25,13 @@ use sectional_core::{DbName, Refusal, uri};
 
 use self::listing::Listing;
 use self::params::Params;
-use crate::changes::token::Token;
+use crate::limits::BUILD_TIMEOUT;
 use crate::memory::Weight;
 use crate::reply::{self, Answer, CHUNK, WithHeader};
 use crate::request::{Caller, Request, checked_object};
+use crate::token::Token;
 use crate::{databases, etag, limits};
 
-/// A node answers only when the index is built, which can take hours.
-pub const BUILD_TIMEOUT: Duration = Duration::from_secs(6 * 3600);
 /// A reply up to this size can be held whole, and then its ETag is a hash of its bytes.
 const HELD_REPLY: usize = 512 << 10;
 

@@ -73,17 +73,26 @@ impl Twins {
         self.random.choice(&self.revs[from..]).cloned().unwrap_or(("d0".into(), format!("1-{:032x}", 1)))
     }
 
+    /// Whether a purge would leave only deleted branches. CouchDB goes on counting such a document as live.
+    fn purge_deletes(&self, id: &str, rev: &str) -> bool {
+        let mut trial = self.model.clone();
+        trial.answer(User::Admin, "POST", "/db/_purge", json!({ id: [rev] }).to_string().as_bytes(), 0);
+        trial.answer(User::Admin, "GET", &format!("/db/{id}"), b"", 0).1["reason"] == "deleted"
+    }
+
     fn write(&mut self) {
         let ((id, rev), fresh, v) =
             (self.known(), format!("d{}", self.random.u8(..8)), self.random.u32(..1000));
-        let answer = match self.random.u8(..10) {
+        // CouchDB takes or refuses an edit of a document that it lacks by what it has cached.
+        let is_there = self.model.disk["db"].leaves().any(|(other, _)| *other == id);
+        let answer = match if is_there { self.random.u8(..10) } else { 0 } {
             0..2 => self.ask("PUT", &format!("/db/{fresh}"), json!({ "v": v })),
             2..5 => self.ask("PUT", &format!("/db/{id}"), json!({ "_rev": rev, "v": v })),
             5 => self.ask("DELETE", &format!("/db/{id}?rev={rev}"), Value::Null),
             6 => self.ask("POST", "/db/_bulk_docs", json!({ "docs": [{ "_id": id, "_rev": rev, "v": v }] }))
                 [0]
             .clone(),
-            7 => self.ask("POST", "/db/_purge", json!({ id: [rev] })),
+            7 if !self.purge_deletes(&id, &rev) => self.ask("POST", "/db/_purge", json!({ id: [rev] })),
             _ => {
                 // A branch, as a replicator writes it.
                 let (generation, hash) = rev.split_once('-').unwrap();
@@ -157,6 +166,7 @@ fn the_model_answers_as_couchdb_does() {
                 3..6 => twins.read(),
                 _ => twins.keep_house(),
             }
+            twins.ask("GET", "/db", Value::Null);
         }
         twins.ask("DELETE", "/db", Value::Null);
     }

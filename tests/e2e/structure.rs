@@ -102,10 +102,23 @@ fn imports(krate: &str) -> BTreeMap<Name, BTreeSet<Name>> {
     all.iter().map(used_by).collect()
 }
 
+/// The imports between modules that have one parent. Each stands for all the files below it, and
+/// those may use what it defines.
+fn between_siblings(imports: &BTreeMap<Name, BTreeSet<Name>>) -> BTreeMap<Name, BTreeSet<Name>> {
+    let mut uses: BTreeMap<Name, BTreeSet<Name>> =
+        imports.keys().map(|name| (name.clone(), BTreeSet::new())).collect();
+    for (from, to) in imports.iter().flat_map(|(from, used)| used.iter().map(move |to| (from, to))) {
+        if let Some(at) = from.iter().zip(to).position(|(ours, theirs)| ours != theirs) {
+            uses.entry(from[..=at].into()).or_default().insert(to[..=at].into());
+        }
+    }
+    uses
+}
+
 fn no_crate_has_a_circle_of_imports() {
     let mut circles = Vec::new();
     for krate in ["core", "cluster", "sidecar", "cli", "ngx-module"] {
-        let mut uses = imports(krate);
+        let mut uses = between_siblings(&imports(krate));
         assert!(uses.values().flatten().count() > 5, "the imports of {krate} were not understood");
         // What uses nothing that is left, or is used by nothing, is in no circle.
         while let Some(end) = uses

@@ -179,7 +179,7 @@ impl Health {
     pub(crate) fn set_silent(&self, problem: Option<String>) -> bool {
         let (silent, unfit) = &mut *self.problems.lock();
         self.set_down(problem.is_some() || unfit.is_some());
-        std::mem::replace(silent, problem) != *silent
+        std::mem::replace(silent, problem).is_some() != silent.is_some()
     }
 
     /// Notes whether the node fits, and says whether that is news. Only a probe brings it up again.

@@ -34,7 +34,7 @@ pub(super) unsafe extern "C" fn reinit(request: *mut ngx_http_request_t) -> ngx_
         if upstream.headers_in.status_n != NGX_HTTP_NOT_MODIFIED as ngx_uint_t
             && !upstream.peer.sockaddr.is_null()
         {
-            wrap_parser(upstream, context.selection.as_mut()?);
+            wrap_parser(upstream, context.selection.cast::<Selection>().as_mut()?);
         }
         Some(result)
     })
@@ -45,7 +45,7 @@ pub(super) unsafe extern "C" fn reinit(request: *mut ngx_http_request_t) -> ngx_
 unsafe extern "C" fn parse_header(request: *mut ngx_http_request_t) -> ngx_int_t {
     // SAFETY: `wrap_parser` installed this function, after the selection was stored.
     guarded(None, || unsafe {
-        let selection = Context::existing(request)?.selection.as_mut()?;
+        let selection = Context::existing(request)?.selection.cast::<Selection>().as_mut()?;
         let result = selection.parser?(request);
         let upstream = &mut *(*request).upstream;
         if result != OK {

@@ -203,7 +203,7 @@ impl Bulk<'_> {
         loop {
             let (first, answer) = candidates.ask(&send).await?;
             let written = self.follow_up(&first, &answer, items, candidates.in_doubt).await?;
-            if !candidates.starts_over(&first, written.1).await {
+            if !candidates.starts_over(&first, written.1.is_some_and(Copies::is_short)).await {
                 return Ok(written);
             }
         }

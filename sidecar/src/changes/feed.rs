@@ -12,11 +12,11 @@ use sectional_cluster::{Fault, Position, Rank, Topology, json};
 use sectional_core::{DbName, Layout, Range, Refusal, Shard};
 use tokio::sync::{OwnedSemaphorePermit, watch};
 
-use super::token::{Segment, Token};
 use super::watchers::Watch;
 use crate::fanout::{self, Candidates};
+use crate::limits::BUILD_TIMEOUT;
 use crate::request::{Caller, Query};
-use crate::views::BUILD_TIMEOUT;
+use crate::token::{Segment, Token};
 
 /// How often in a row a shard's reply may break off before the feed does.
 const MAX_BREAKS: u32 = 4;

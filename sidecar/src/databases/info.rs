@@ -5,9 +5,9 @@ use sectional_cluster::{Fault, Position, Topology, design_revs, json};
 use sectional_core::{DbName, DocId, Layout, Refusal, uri};
 use serde_json::{Value, json};
 
-use crate::changes::token::{Segment, Token};
 use crate::reply::{self, Answer};
 use crate::request::{Caller, Request};
+use crate::token::{Segment, Token};
 
 /// Adds one shard's figures to the total: numbers are summed, and a flag is set if any is.
 pub fn add_up(total: &mut Value, part: &Value) {

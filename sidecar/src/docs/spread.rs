@@ -78,6 +78,10 @@ impl Copies {
         all.into_iter().min_by_key(|copies| copies.got as isize - copies.wanted as isize)
     }
 
+    pub fn is_short(self) -> bool {
+        self.got < self.wanted
+    }
+
     /// Gives a successful write's reply its status and its count.
     pub fn stamp(self, caller: &Caller, mut response: Response) -> Response {
         let status = write_status(response.status().as_u16(), self.got, self.wanted);
@@ -86,7 +90,7 @@ impl Copies {
     }
 
     pub fn report(self, caller: &Caller, kind: &'static str, response: Response) -> Response {
-        if self.got < self.wanted {
+        if self.is_short() {
             caller.cluster().metrics.missed_quorums.get_or_create(&[("kind", kind)]).inc();
         }
         response.with("x-sectional-copies", format!("{}/{}", self.got.min(self.wanted), self.wanted))

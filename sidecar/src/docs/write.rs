@@ -209,7 +209,7 @@ pub async fn apply(request: &Request, db: &DbName, mut edit: Edit) -> Answer {
             None => spread.revisions(leaves_of(&first, &edit.id).await?).await?,
         };
         // A node salts a user's password, so that edit would give another revision the second time.
-        if edit.is_large() || db.is_system() || !candidates.starts_over(&first, Some(copies)).await {
+        if edit.is_large() || db.is_system() || !candidates.starts_over(&first, copies.is_short()).await {
             break (reply, copies);
         }
     };

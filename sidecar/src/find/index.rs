@@ -38,7 +38,7 @@ pub(crate) async fn index(mut request: Request, db: DbName, path: String) -> Ans
     request.reserve_items("the number of documents", json::items(docids).count()).await?;
     let (caller, method) = (&request.caller, &request.method);
     let send = |copy: Copy| {
-        let call = copy.at.call(method.clone(), &tail).timeout(crate::views::BUILD_TIMEOUT);
+        let call = copy.at.call(method.clone(), &tail).timeout(crate::limits::BUILD_TIMEOUT);
         let call = if method == Method::POST { call.json(body.clone()) } else { call };
         async move { fanout::send(call).await?.read().await }
     };

@@ -8,8 +8,7 @@ use sectional_cluster::unix_millis;
 use sectional_core::{DbName, Refusal};
 use serde_json::{Value, json};
 
-use super::scheduler::Entry;
-use super::{DB, Task, timestamp};
+use super::{DB, Entry, Task, timestamp};
 use crate::Sidecar;
 use crate::reply::{self, Answer};
 use crate::request::Request;

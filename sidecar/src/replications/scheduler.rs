@@ -9,24 +9,11 @@ use sectional_cluster::{Fault, json, unix_millis};
 use sectional_core::{DbName, Refusal, uri};
 use serde_json::{Value, json};
 
-use super::{DB, Replications, Task, listing, timestamp};
+use super::{DB, Entry, Replications, Task, listing, timestamp};
 use crate::Sidecar;
 use crate::request::{Caller, Query};
 
 const POLL: Duration = Duration::from_millis(500);
-
-/// A document of `_replicator`, and what became of it.
-pub(super) struct Entry {
-    pub doc: Value,
-    pub task: Option<(String, Arc<Task>)>,
-}
-
-impl Entry {
-    fn is_pending(&self) -> bool {
-        self.task.is_none()
-            && !matches!(self.doc["_replication_state"].as_str(), Some("completed" | "failed"))
-    }
-}
 
 pub async fn run(sidecar: Arc<Sidecar>) {
     let (mut seen, mut created) = (None, false);

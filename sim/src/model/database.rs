@@ -64,6 +64,13 @@ impl Database {
         self.update_seq
     }
 
+    /// A setting takes a sequence number, as a document does.
+    pub fn set(&mut self, name: &str, value: Value) -> Answer {
+        self.settings.insert(name.into(), value);
+        self.update_seq += 1;
+        (200, json!({ "ok": true }))
+    }
+
     /// Each document's leaf revisions, the winner last.
     pub fn leaves(&self) -> impl Iterator<Item = (&String, Vec<String>)> {
         self.docs.iter().map(|(id, (_, tree))| (id, tree.leaves().iter().map(show_rev).collect()))
@@ -105,11 +112,10 @@ impl Database {
         let tree = self.docs.get(id).map_or(&empty, |(_, tree)| tree);
         let is_gone = tree.leaves().last().is_some_and(|winner| tree.is_deleted(winner));
         let parent = match (named, tree.leaves().last()) {
-            (None, None) => None,
+            // A node that has found no validation function takes any parent for a document that it lacks.
+            (named, None) => named,
             (None, Some(winner)) if is_gone && !content.deleted => Some(winner.clone()),
-            (Some(named), _) if tree.leaves().contains(&named) && (!is_gone || content.deleted) => {
-                Some(named)
-            }
+            (Some(named), _) if tree.leaves().contains(&named) && !is_gone => Some(named),
             _ => return conflict(),
         };
         let rev = next_rev(parent.as_ref(), &content);
@@ -134,7 +140,7 @@ impl Database {
 
     pub fn delete(&mut self, id: &str, query: &Query) -> Answer {
         let found = self.get(id, &Query::new());
-        if found.0 == 404 && !id.starts_with("_local/") {
+        if found.0 == 404 {
             return found;
         }
         match self.edit(id, &json!({ "_rev": query.get("rev"), "_deleted": true })) {
@@ -205,20 +211,20 @@ impl Database {
     }
 
     pub fn purge(&mut self, body: &Value) -> Answer {
-        let mut purged = Map::new();
+        let (mut purged, before) = (Map::new(), self.update_seq);
         for (id, revs) in body.as_object().into_iter().flatten() {
             let mut gone = Vec::new();
             if let Some((seq, tree)) = self.docs.get_mut(id) {
                 gone.extend(revs_in(revs).filter(|rev| tree.purge(rev)).map(|rev| show_rev(&rev)));
                 if !gone.is_empty() && !tree.leaves().is_empty() {
-                    self.update_seq += 1;
+                    self.update_seq += tree.leaves().len() as u64;
                     *seq = self.update_seq;
                 }
             }
             purged.insert(id.clone(), gone.into());
         }
         self.docs.retain(|_, (_, tree)| !tree.leaves().is_empty());
-        self.update_seq += u64::from(!purged.is_empty());
+        self.update_seq += u64::from(!purged.is_empty() && self.update_seq == before);
         (201, json!({ "purge_seq": null, "purged": purged }))
     }
 
@@ -226,11 +232,12 @@ impl Database {
         let number = |name: &str| query.get(name).and_then(|text| text.parse::<u64>().ok());
         let mut later: Vec<_> =
             self.winners().filter(|(_, seq, ..)| *seq > number("since").unwrap_or(0)).collect();
+        let end = later.iter().map(|(_, seq, ..)| *seq).max().or(number("since")).unwrap_or(0);
         later.retain(|(id, ..)| !query.contains_key("filter") || id.starts_with("_design/"));
         later.sort_by_key(|(_, seq, ..)| *seq);
         let pending = later.split_off(later.len().min(number("limit").unwrap_or(u64::MAX) as usize)).len();
         let is_full = number("limit") == Some(later.len() as u64);
-        let last_seq = later.last().filter(|_| is_full).map_or(self.update_seq, |(_, seq, ..)| *seq);
+        let last_seq = later.last().filter(|_| is_full).map_or(end, |(_, seq, ..)| *seq);
         let row = |(id, seq, tree, winner): (&String, u64, &Tree, &Rev)| {
             let shown =
                 if query.get("style").is_some_and(|style| style == "all_docs") { usize::MAX } else { 1 };

@@ -83,7 +83,9 @@ impl Node {
                     &query,
                     serde_json::from_slice(body).unwrap_or_default(),
                 );
-                self.writes += db.update_seq() - before;
+                let counts =
+                    !matches!(rest, [route] if db.settings.contains_key(*route) || *route == "_purge");
+                self.writes += if counts { db.update_seq() - before } else { 0 };
                 answer
             }
         }
@@ -107,10 +109,7 @@ fn in_database(
         (_, [setting]) if !is_admin && (db.settings.contains_key(*setting) || *setting == "_purge") => {
             error(401, "unauthorized", "You are not a db or server admin.")
         }
-        (_, [setting]) if db.settings.contains_key(*setting) => {
-            db.settings.insert(setting.to_string(), body);
-            (200, json!({ "ok": true }))
-        }
+        (_, [setting]) if db.settings.contains_key(*setting) => db.set(setting, body),
         (_, ["_bulk_docs"]) => db.bulk_docs(&body),
         (_, ["_bulk_get"]) => db.bulk_get(&body, query),
         (_, ["_revs_diff"]) => db.revs_diff(&body),

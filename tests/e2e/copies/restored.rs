@@ -150,7 +150,9 @@ fn a_blank_node_alone_is_no_proof_of_absence() {
     let (client, id) = (setup.proxy.client.clone(), id_in_first_shard(&setup.proxy, "db", "d"));
     client.create("/db");
     client.put(&format!("/db/{id}?w=3"), json!({})).is(201);
-    setup.cut(&[0, 1, 2]);
+    setup.cut(&[0, 1]);
+    setup.links[2].set(Behaviour::Cut);
+    wait("no node is up", || client.get("/_up").status == 503);
     let node = &setup.rig.nodes[0];
     for name in node.copies_of("db").iter().map(|copy| format!("/{copy}")).chain([catalogue(setup)]) {
         node.client.delete(&name).is(200);
