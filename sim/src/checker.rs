@@ -4,7 +4,9 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use sectional_core::uri;
+use sectional_cluster::jobs::Job;
+use sectional_core::{DbName, Map, NodeId, Shard, uri};
+use serde_json::Value;
 
 use crate::world::World;
 
@@ -55,8 +57,8 @@ pub struct Checker {
     pub fed: BTreeMap<&'static str, BTreeSet<(String, String)>>,
     /// Whether something has been removed from a disk since the last look.
     pub may_have_lost: bool,
-    /// Whether a node has gone back in time. A read with r=1 may then miss a write for a while.
-    pub has_gone_back: bool,
+    /// When a node last went back in time, or zero. A read with r=1 may then miss a write for a while.
+    pub went_back_at: Moment,
     pub violation: Option<String>,
 }
 
@@ -158,16 +160,53 @@ impl World {
         });
     }
 
-    /// Invariant 2 for documents, after anything has been removed.
-    pub fn check_disks(&mut self) {
-        if !std::mem::take(&mut self.checker.may_have_lost) {
-            return;
-        }
+    /// The first document whose acknowledged revision `is_kept` does not find.
+    fn first_lost(&self, is_kept: impl Fn(&Document, &str, &str, Attempt) -> bool) -> Option<String> {
         let is_lost = |(id, doc): &(&String, &Document)| {
-            self.checker.must_keep(doc).is_some_and(|(_, rev)| !self.is_stored(doc.db, id, rev, None))
+            self.checker.must_keep(doc).is_some_and(|(write, rev)| !is_kept(doc, id, rev, write))
         };
-        let lost = self.checker.docs.iter().find(is_lost).map(|(id, _)| id.clone());
+        self.checker.docs.iter().find(is_lost).map(|(id, _)| id.clone())
+    }
+
+    /// Invariants 2 and 5 for documents, after anything has been removed. `recovered` is the map
+    /// that the nodes alone give now.
+    pub fn check_disks(&mut self, recovered: Option<Map>) {
+        let lost = self.first_lost(|doc, id, rev, _| self.is_stored(doc.db, id, rev, None));
         self.checker
             .require(lost.is_none(), 2, || format!("no node has the acknowledged revision of {lost:?}"));
+        let unplaced = self.first_lost(|doc, id, rev, _| {
+            let (Some(map), Ok(db)) = (&recovered, DbName::new(doc.db)) else { return false };
+            let steps = Job::all(map).into_iter().filter_map(|job| job.step).filter(|step| step.db == db);
+            let mut shards = Vec::from_iter(steps.flat_map(|step| [step.from, step.to].concat()));
+            shards.push(map.layout(&db).home(id).clone());
+            let has_it = |shard: &Shard| {
+                let name = map.copy_name(&db, shard.range);
+                shard
+                    .copies
+                    .iter()
+                    .filter_map(|node| self.disk_of(node)?.get(&name))
+                    .any(|copy| copy.has(id, rev))
+            };
+            self.checker.may_be_thin(doc.db) || shards.iter().any(has_it)
+        });
+        self.checker
+            .require(unplaced.is_none(), 5, || format!("the nodes' map does not lead to {unplaced:?}"));
+    }
+
+    /// Invariant 6, for a status that was asked for at `moment` and calls the cluster healthy.
+    pub fn check_health(&mut self, status: &Value, moment: Moment) {
+        let Some(map) = self.map().filter(|map| status["map_version"] == map.version) else { return };
+        let lacking = self.first_lost(|doc, id, rev, write| {
+            let Ok(db) = DbName::new(doc.db) else { return false };
+            let shard = map.layout(&db).home(id);
+            let has_it = |node: &NodeId| {
+                let copy = self.disk_of(node).and_then(|disk| disk.get(&map.copy_name(&db, shard.range)));
+                copy.is_some_and(|copy| copy.has(id, rev))
+            };
+            !write.holds_at(moment) || self.checker.went_back_at > moment || shard.copies.iter().all(has_it)
+        });
+        self.count("healthy statuses");
+        self.checker
+            .require(lacking.is_none(), 6, || format!("all is called in sync, and a copy lacks {lacking:?}"));
     }
 }

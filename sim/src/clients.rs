@@ -76,7 +76,8 @@ impl Client {
                 "_revs_limit",
                 &self.edge.call(Admin, "PUT", &format!("/{db}/_revs_limit"), 1.into()).await,
             ),
-            (Role::Operator, 0..8) => self.submit(db).await,
+            (Role::Operator, 0..6) => self.submit(db).await,
+            (Role::Operator, 6..9) => drop(self.status().await),
             (Role::Operator, _) => self.cancel().await,
         }
     }
@@ -241,7 +242,7 @@ impl Client {
             format!("{db} is said not to exist")
         });
         // With r=1, only the sidecar that acknowledged a write is sure to know which copies lack it.
-        let is_own = |doc: &&Document| doc.writer == self.edge.life && !checker.has_gone_back;
+        let is_own = |doc: &&Document| doc.writer == self.edge.life && checker.went_back_at == 0;
         let is_kept = checker
             .docs
             .get(id)
@@ -276,6 +277,18 @@ impl Client {
         }
         self.tokens.lock().insert(db, body["last_seq"].as_str()?.into());
         rows.map(Vec::len)
+    }
+
+    pub async fn status(&self) -> Value {
+        let began = self.world.lock().checker.tick();
+        let (_, status) = self.edge.call(Admin, "GET", "/_sectional/status", Value::Null).await;
+        tracing::debug!("{status}");
+        let mut world = self.world.lock();
+        world.note(format!("p{} healthy: {} {}", self.edge.at, status["healthy"], status["problems"]));
+        if status["healthy"] == true {
+            world.check_health(&status, began);
+        }
+        status
     }
 
     async fn submit(&self, db: &'static str) {

@@ -127,7 +127,7 @@ impl Faults {
         };
         announce(world, kind, format!("n{victim} (peer n{peer})"));
         world.nodes[victim].1.disk = disk;
-        (world.checker.may_have_lost, world.checker.has_gone_back) = (true, true);
+        (world.checker.may_have_lost, world.checker.went_back_at) = (true, world.checker.tick());
     }
 
     fn cut(&mut self, world: &mut World, proxy: usize, peer: Peer, until: u64) {

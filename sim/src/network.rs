@@ -6,7 +6,7 @@ use std::time::Duration;
 use bytes::Bytes;
 use http_body_util::{BodyExt, Full};
 use hyper::header::{AUTHORIZATION, CONTENT_LENGTH};
-use hyper::{Method, Request, Response};
+use hyper::{Method, Request, Response, Uri};
 use sectional_cluster::Fault;
 use sectional_cluster::client::{Body, ReplyBody, Sending, Transport};
 use serde_json::Value;
@@ -168,12 +168,7 @@ impl Transport for Wire {
         let (world, from) = (self.0.clone(), self.1);
         Box::pin(async move {
             let (head, body) = request.into_parts();
-            let to = head
-                .uri
-                .host()
-                .and_then(|host| host.strip_prefix('n')?.parse().ok())
-                .map_or(Peer::Etcd, Peer::Node);
-            let target = head.uri.path_and_query().map_or("/", |target| target.as_str()).to_string();
+            let (to, target) = addressee(&head.uri);
             let user = if head.headers.contains_key(AUTHORIZATION) { User::Admin } else { User::Anonymous };
             let (body, (reply, outcome)) = (body.collect().await?.to_bytes(), oneshot::channel());
             let packet = Packet {
@@ -196,14 +191,34 @@ impl Transport for Wire {
             sleep(Duration::from_millis(posted.map_or_else(|wait| wait, |(_, delay)| delay))).await;
             let (number, _) = posted.map_err(|_| Fault::Unreachable("no connection".into()))?;
             world.lock().deliver(number);
-            let (status, body) =
-                outcome.await.map_err(|_| Fault::Lost("the connection was reset".into()))??;
-            let mut text = serde_json::to_vec(&body).unwrap_or_default();
-            text.push(b'\n');
-            let response = Response::builder().status(status).header(CONTENT_LENGTH, text.len());
-            response.body(reply_body(text)).map_err(Fault::garbage)
+            response(outcome.await.map_err(|_| Fault::Lost("the connection was reset".into()))??)
         })
     }
+}
+
+/// Reads the nodes' disks at once, and meets no fault. It is the checker's way to them.
+pub struct Inspector(pub Shared);
+
+impl Transport for Inspector {
+    fn send(&self, request: Request<Body>) -> Sending {
+        let answer = match addressee(request.uri()) {
+            (Peer::Node(at), target) => self.0.lock().nodes[at].1.answer(User::Admin, "GET", &target, b"", 0),
+            (Peer::Etcd, _) => (404, Value::Null),
+        };
+        Box::pin(async { response(answer) })
+    }
+}
+
+fn addressee(uri: &Uri) -> (Peer, String) {
+    let node = uri.host().and_then(|host| host.strip_prefix('n')?.parse().ok());
+    (node.map_or(Peer::Etcd, Peer::Node), uri.path_and_query().map_or("/", |target| target.as_str()).into())
+}
+
+fn response((status, body): (u16, Value)) -> Result<Response<ReplyBody>, Fault> {
+    let mut text = serde_json::to_vec(&body).unwrap_or_default();
+    text.push(b'\n');
+    let response = Response::builder().status(status).header(CONTENT_LENGTH, text.len());
+    response.body(reply_body(text)).map_err(Fault::garbage)
 }
 
 pub fn reply_body(bytes: impl Into<Bytes>) -> ReplyBody {

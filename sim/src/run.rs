@@ -6,7 +6,9 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 
 use parking_lot::Mutex;
+use sectional_cluster::client::Http;
 use sectional_cluster::placement;
+use sectional_cluster::store::recover;
 use sectional_core::{Map, Node};
 use tokio::task::JoinHandle;
 
@@ -15,7 +17,8 @@ use crate::clients::{Client, DATABASES, Role, Tokens};
 use crate::etcd::Etcd;
 use crate::faults::Faults;
 use crate::machine::Machine;
-use crate::proxy::Proxy;
+use crate::network::Inspector;
+use crate::proxy::{Proxy, runtime};
 use crate::world::{Power, Shared, World, node_name, node_url};
 
 /// How long faults strike, in virtual milliseconds.
@@ -26,7 +29,7 @@ const CLIENTS: [(Role, u64); 5] = [
     (Role::Writer, 400),
     (Role::Reader, 250),
     (Role::Admin, 1400),
-    (Role::Operator, 3500),
+    (Role::Operator, 2600),
 ];
 
 /// What one run or several came to.
@@ -111,11 +114,25 @@ impl Run {
         self.proxies.iter_mut().flatten().for_each(|proxy| proxy.step(from, from + length));
         self.world.lock().now += length;
         self.faults.end(&self.world, &mut self.proxies, from + length);
+        self.world.lock().deliver_overdue();
+        if std::mem::take(&mut self.world.lock().checker.may_have_lost) {
+            let recovered = self.recovered_map();
+            self.world.lock().check_disks(recovered);
+        }
         let mut world = self.world.lock();
-        world.deliver_overdue();
-        world.check_disks();
         world.count("steps");
         world.checker.violation.as_ref().map_or(Ok(()), |_| Err(Broken))
+    }
+
+    /// What `sectional map recover` makes of the nodes' disks.
+    pub fn recovered_map(&self) -> Option<Map> {
+        let urls: Vec<_> =
+            (0..self.world.lock().nodes.len()).filter_map(|at| node_url(at).parse().ok()).collect();
+        let http = Http::over(Arc::new(Inspector(self.world.clone())));
+        runtime(0)
+            .block_on(recover(&http, &urls, Default::default(), None))
+            .ok()
+            .map(|recovered| recovered.map)
     }
 
     /// Starts a client on any proxy that has a sidecar.

@@ -1,23 +1,17 @@
 //! The end of a run: the faults are over, and everything must come to agree.
 
 use std::collections::BTreeMap;
-use std::sync::Arc;
 
-use hyper::header::AUTHORIZATION;
-use sectional_cluster::client::{Http, basic_login};
-use sectional_cluster::store::recover;
 use sectional_core::{DbName, Map, Shard};
 use serde_json::Value;
 
 use crate::checker::Change;
 use crate::clients::{Client, DATABASES};
 use crate::machine::MAP_PATH;
-use crate::model::Disk;
 use crate::model::User::{Admin, Anonymous};
-use crate::network::Wire;
-use crate::proxy::{Proxy, runtime};
+use crate::proxy::Proxy;
 use crate::run::{Broken, Run};
-use crate::world::{World, node_url};
+use crate::world::World;
 
 /// How long the cluster may take, in virtual milliseconds. A job waits a minute before it gives up.
 const PATIENCE: u64 = 200_000;
@@ -45,19 +39,6 @@ impl Run {
         }
         drop(world);
         self.step()
-    }
-
-    fn recovered_map(&self) -> Option<Map> {
-        let urls: Vec<_> =
-            (0..self.world.lock().nodes.len()).filter_map(|at| node_url(at).parse().ok()).collect();
-        let (http, login) = (
-            Http::over(Arc::new(Wire(self.world.clone(), 0))),
-            [(AUTHORIZATION, basic_login("admin", "secret"))],
-        );
-        runtime(0)
-            .block_on(recover(&http, &urls, login.into_iter().collect(), None))
-            .ok()
-            .map(|recovered| recovered.map)
     }
 
     /// Every proxy loses its disk, and the operator rebuilds the map from the nodes.
@@ -95,13 +76,9 @@ impl World {
             let copy = map.copy_name(&name, shard.range);
             !shard.copies.iter().any(|node| self.disk_of(node).is_some_and(|disk| disk.contains_key(&copy)))
         };
-        self.checker.has_gone_back
+        self.checker.went_back_at > 0
             && self.checker.may_be_thin(db)
             && map.layout(&name).shards.iter().any(is_lost)
-    }
-
-    fn disk_of(&self, node: &str) -> Option<&Disk> {
-        Some(&self.nodes[node[1..].parse::<usize>().ok()?].1.disk)
     }
 
     /// Invariant 6: copies that are called in sync are equal. Returns what the database has, if it has copies.
@@ -143,9 +120,7 @@ impl Client {
                 .note(format!("job {}: {} {}", job["id"], job["step"]["stage"], listed["waiting_for"]));
             return None;
         }
-        let (_, status) = self.edge.call(Admin, "GET", "/_sectional/status", Value::Null).await;
-        tracing::debug!("{status}");
-        self.world.lock().note(format!("healthy: {} {}", status["healthy"], status["problems"]));
+        let status = self.status().await;
         // A database that is still being created, or deleted, is not listed.
         for db in DATABASES {
             let (code, _) = self.edge.call(Admin, "GET", &format!("/{db}"), Value::Null).await;

@@ -9,7 +9,7 @@ use sectional_core::Map;
 use crate::checker::Checker;
 use crate::etcd::Etcd;
 use crate::machine::{MAP_PATH, Machine};
-use crate::model::Node;
+use crate::model::{Disk, Node};
 use crate::network::Network;
 
 /// Events that a failure shows.
@@ -64,6 +64,10 @@ impl World {
             Some(etcd) => etcd.set_map(&text),
             None => self.machines[0].write(MAP_PATH.as_ref(), text),
         }
+    }
+
+    pub fn disk_of(&self, node: &str) -> Option<&Disk> {
+        Some(&self.nodes[node[1..].parse::<usize>().ok()?].1.disk)
     }
 
     pub fn map(&self) -> Option<Map> {
