@@ -2,8 +2,9 @@
 
 use std::collections::BTreeMap;
 use std::fmt;
-use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::{Arc, mpsc};
+use std::time::Duration;
 
 use parking_lot::Mutex;
 use sectional_cluster::client::Http;
@@ -23,6 +24,8 @@ use crate::world::{Power, Shared, World, node_name, node_url};
 
 /// How long faults strike, in virtual milliseconds.
 const STORM: u64 = 12_000;
+/// How long one run may take in real time. It needs about a second.
+const DEADLINE: Duration = Duration::from_secs(120);
 /// Each client, and its longest pause between two requests.
 const CLIENTS: [(Role, u64); 5] = [
     (Role::Writer, 400),
@@ -217,8 +220,17 @@ impl Run {
     }
 }
 
-/// Runs one seed.
+/// Runs one seed. A deadlock stops virtual time, so the run has a thread of its own and a real deadline.
 pub fn run(seed: u64) -> Result<Outcome, Failure> {
+    let (done, outcome) = mpsc::channel();
+    let thread = std::thread::Builder::new().stack_size(64 << 20);
+    thread.spawn(move || done.send(run_here(seed))).expect("a thread");
+    outcome.recv_timeout(DEADLINE).unwrap_or_else(|_| {
+        Err(Failure { seed, violation: "the rule that no thread blocks".into(), history: Vec::new() })
+    })
+}
+
+fn run_here(seed: u64) -> Result<Outcome, Failure> {
     let mut run = Run::new(seed);
     let ended =
         std::panic::catch_unwind(std::panic::AssertUnwindSafe(|| run.storm().and_then(|()| run.settle())));
@@ -259,7 +271,7 @@ pub fn run_many(seeds: std::ops::Range<u64>) -> Result<Outcome, Failure> {
     };
     std::thread::scope(|scope| {
         for _ in 0..std::thread::available_parallelism().map_or(1, usize::from) {
-            std::thread::Builder::new().stack_size(64 << 20).spawn_scoped(scope, work).expect("a thread");
+            scope.spawn(work);
         }
     });
     all.into_inner()

@@ -168,10 +168,8 @@ impl Repair {
         let existing = BTreeSet::from_iter(catalogue.existing());
         self.states.keep_checks(|db, range| existing.contains(db) && is_wanted(db, range));
         self.keep_memory(|db, range| existing.contains(db) && is_wanted(db, range));
-        std::mem::take(&mut *self.checker.ahead.lock()).into_iter().for_each(|db| {
-            self.touch(&db, Urgency::Now);
-            self.checker.ahead.lock().insert(db);
-        });
+        let ahead = self.checker.ahead.lock().clone();
+        ahead.iter().for_each(|db| self.touch(db, Urgency::Now));
         let is_accounted_for = |strays: &BTreeMap<String, Stray>| {
             let unrecorded = strays.iter().filter(|(_, why)| **why == Stray::Unrecorded);
             let mut places = unrecorded.filter_map(|(name, _)| topology.map.parse_copy_name(name));
