@@ -24,7 +24,7 @@ impl Run {
         if self.faults.has_spoilt_map || self.world.lock().random.u8(..8) == 0 {
             self.recover_map()?;
         }
-        self.until("the cluster is healthy, and its jobs are over", PATIENCE, Client::is_settled)?;
+        self.until("the cluster is healthy, and its jobs are over", PATIENCE, Client::check_settled)?;
         for db in DATABASES {
             let contents = self.world.lock().check_copies(db);
             self.until("a database is read", 30_000, |client| client.read_back(db, contents.clone()))?;
@@ -104,7 +104,7 @@ impl World {
 }
 
 impl Client {
-    async fn is_settled(self) -> Option<()> {
+    async fn check_settled(self) -> Option<()> {
         let map = self.world.lock().map()?;
         if self.world.lock().has_lost_a_new_shard(&map, DATABASES[1]) {
             self.change(DATABASES[1], Change::Delete).await;

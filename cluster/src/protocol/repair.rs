@@ -107,7 +107,7 @@ pub enum Obstacle {
     #[error("no whole copy is up")]
     NoSource,
     #[error("too few copies are up to compare with")]
-    NoPeer,
+    TooFewPeers,
     #[error("it waits for the sidecar that may create copies")]
     NoAuthority,
 }
@@ -144,7 +144,7 @@ pub fn plan(copies: &[Seen], n: usize, system: bool, may_create: bool) -> Vec<Ac
         false => Action::Wait(to, Obstacle::NoAuthority),
     }));
     if !have_everything(copies, n) {
-        actions.extend(those(Condition::is_whole).map(|at| Action::Wait(at, Obstacle::NoPeer)));
+        actions.extend(those(Condition::is_whole).map(|at| Action::Wait(at, Obstacle::TooFewPeers)));
     }
     actions
 }
@@ -175,7 +175,7 @@ mod tests {
 
     #[test]
     fn a_suspect_copy_is_not_cleared_while_its_peers_are_down() {
-        assert_eq!(plan(&[SUSPECT], 3, false, true), [Wait(0, Obstacle::NoPeer)]);
+        assert_eq!(plan(&[SUSPECT], 3, false, true), [Wait(0, Obstacle::TooFewPeers)]);
         assert_eq!(plan(&[SUSPECT], 1, false, true), []);
     }
 
