@@ -14,7 +14,7 @@ RELEASE := $(call UNDER_TEST,build/sectional,build/$(MODULE).so)
 # The README's example logs in as admin:admin, on either kind of node.
 OWN_NODES := $(if $(SECTIONAL_COUCH_USER),,env SECTIONAL_COUCH_USER=admin SECTIONAL_COUCH_PASSWORD=admin) scripts/with-nodes
 
-.PHONY: help run build binaries test lint bench sim chaos fuzz memcheck deny install deb clean packages test-packages
+.PHONY: help run build binaries test lint bench sim chaos fuzz memcheck deny install deb clean debug-builds packages test-packages
 
 help: ## List the targets
 	@awk -F ':.*## ' '/^[a-z]+:.*## / { printf "  make %-9s %s\n", $$1, $$2 }' Makefile
@@ -30,8 +30,8 @@ binaries: packages $(HEADERS)
 	install -D -m 755 $(TARGET)/release/sectional build/sectional
 	install -m 644 $(TARGET)/release/lib$(MODULE).so build/$(MODULE).so
 
-test: test-packages $(HEADERS) build/nodes/node_modules tests/clients/node_modules ## Run every test. ONLY=WORD picks those with it in their names
-	cargo build --locked --workspace --lib --bins --tests
+test: ## Run every test. ONLY=WORD picks those with it in their names
+	@$(MAKE) --no-print-directory -j4 debug-builds test-packages build/nodes/node_modules tests/clients/node_modules
 	$(DEBUG) scripts/test $(ONLY)
 
 lint: test-packages $(HEADERS) tests/clients/node_modules ## Check formatting, lints and types
@@ -75,6 +75,9 @@ deb: binaries ## Build the two Debian packages in build/
 
 clean: ## Remove what was built. The data of `make run` stays in .sectional/
 	rm -rf build $(TARGET) tests/clients/node_modules
+
+debug-builds: packages $(HEADERS)
+	MAKEFLAGS= cargo build --locked --workspace --lib --bins --tests
 
 packages:
 	@scripts/need build-essential ca-certificates curl libclang-dev nginx nginx-dev

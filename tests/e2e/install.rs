@@ -301,7 +301,9 @@ fn a_git_install_and_the_newest_nginx_run_the_main_job() {
     ]);
     // Outside the checkout Cargo does not read its `.cargo/config.toml`, and would rebuild them for other flags.
     install.env("RUSTFLAGS", "--cfg tokio_unstable");
-    install.args(["--config", "profile.dev.package.sectional-cluster.opt-level=0"]);
+    for rebuilt in ["sectional-cluster", "tokio"] {
+        install.args(["--config", &format!("profile.dev.package.{rebuilt}.opt-level=0")]);
+    }
     must(
         install
             .arg("--root")

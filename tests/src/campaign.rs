@@ -2,7 +2,7 @@
 
 mod fleeting;
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::time::{Duration, Instant};
 
 use rustix::process::Signal;
@@ -42,6 +42,8 @@ pub struct Campaign {
     job_started: bool,
     /// Each node's data, from some time before.
     snapshots: Vec<TempDir>,
+    /// The copies that a restore or a clone has put on a node. Those that are not in the map stay, as strays.
+    brought_back: BTreeSet<(String, String)>,
     fleeting: Fleeting,
     /// How often each fault was injected, and how the jobs ended.
     pub counts: BTreeMap<String, usize>,
@@ -63,6 +65,7 @@ impl Campaign {
             writers,
             job_started: false,
             snapshots: Vec::new(),
+            brought_back: BTreeSet::new(),
             fleeting: Fleeting::default(),
             counts: BTreeMap::new(),
         }
@@ -117,7 +120,8 @@ impl Campaign {
             let used = |copy: &String| {
                 shards.iter().any(|shard| holds(node, shard) && map.copy_name(&name, shard.range) == *copy)
             };
-            let strays = node.copies_of(&name).into_iter().filter(|copy| !used(copy));
+            let is_excused = |copy: &String| self.brought_back.contains(&(node.name.clone(), copy.clone()));
+            let strays = node.copies_of(&name).into_iter().filter(|copy| !used(copy) && !is_excused(copy));
             found.extend(strays.map(|copy| format!("left behind: {copy} on {}", node.name)));
         }
         found
@@ -152,6 +156,10 @@ impl Campaign {
                 }
                 load.let_run(steps);
                 node.start();
+                if matches!(fault, "restore a node" | "clone a node") {
+                    let copies = node.copies_of(db.trim_start_matches('/'));
+                    self.brought_back.extend(copies.into_iter().map(|copy| (node.name.clone(), copy)));
+                }
             }
             "delete or recreate a database" => self.fleeting.change(&proxy.client, &mut self.random),
             "freeze a node" => {

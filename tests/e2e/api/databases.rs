@@ -86,10 +86,14 @@ fn housekeeping_routes_speak_of_the_whole_cluster() {
 fn a_setting_reaches_every_copy() {
     let Bench { pair, rig, .. } = &Bench::new();
     house(pair);
-    pair.ok("PUT", "/house/_revs_limit", json!(7));
-    for node in &rig.nodes[..3] {
-        let limit = |copy: &String| node.client.get(&format!("/{copy}/_revs_limit")).is(200);
-        assert_eq!(node.copies_of("house").iter().map(limit).collect::<Vec<_>>(), [7; 4]);
+    // Copies keep no less than CouchDB's default of history, whatever clients are told.
+    for (set, kept) in [(7, 1000), (1500, 1500)] {
+        pair.ok("PUT", "/house/_revs_limit", json!(set));
+        assert_eq!(pair.get("/house/_revs_limit"), set);
+        for node in &rig.nodes[..3] {
+            let limit = |copy: &String| node.client.get(&format!("/{copy}/_revs_limit")).is(200);
+            assert_eq!(node.copies_of("house").iter().map(limit).collect::<Vec<_>>(), [kept; 4]);
+        }
     }
 }
 

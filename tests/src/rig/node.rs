@@ -10,7 +10,7 @@ use sectional::dev::process::{Process, free_port};
 use serde_json::Value;
 use tempfile::TempDir;
 
-use super::{ADMIN, SOFTWARE, copy_dir, kill, pool, scratch_dir, until_it_listens};
+use super::{ADMIN, SOFTWARE, copy_dir, couchdb_version, kill, pool, scratch_dir, until_it_listens};
 use crate::{Client, wait};
 
 /// Proxy authentication, JWT and CORS are on, so that tests can use them.
@@ -39,6 +39,9 @@ impl Node {
     /// What starts it, with more settings if it is a CouchDB.
     pub fn command(&self, more: &str) -> Command {
         let login = (ADMIN.0.into(), ADMIN.1.into());
+        // CouchDB 3.3 spends up to a third of its time on summing up statistics, which no test reads.
+        let is_wasteful = pool::is_open() && couchdb_version().is_some_and(|version| version < (3, 4));
+        let more = &format!("{}{more}", if is_wasteful { "[stats]\ninterval = 3600\n" } else { "" });
         SOFTWARE
             .command(&Spec {
                 dir: &self.dir,
