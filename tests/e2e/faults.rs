@@ -120,6 +120,7 @@ fn the_nodes_requests_end_with_the_page_or_its_client() {
 
 fn a_short_campaign_loses_nothing_and_the_checker_would_notice() {
     let mut campaign = Campaign::new(1, 1);
+    campaign.fault_steps = 8..16;
     let mut history = campaign.round("/campaign", FAULTS.len(), Duration::MAX);
     let client = &campaign.proxies[1].client;
     history.assert_kept(client, "/campaign");

@@ -32,6 +32,11 @@ fn must(command: &mut Command) -> String {
 fn in_idle_time(program: impl AsRef<std::ffi::OsStr>) -> Command {
     let mut command = Command::new("nice");
     command.arg("-n19").arg(program);
+    // Build scripts watch what Cargo has set for this test, and would run again.
+    let is_ours = |name: &String| name.starts_with("CARGO_PKG_") || name.starts_with("CARGO_MANIFEST_");
+    for name in std::env::vars().map(|(name, _)| name).filter(is_ours) {
+        command.env_remove(name);
+    }
     command
 }
 
@@ -312,9 +317,11 @@ fn a_git_install_and_the_newest_nginx_run_the_main_job() {
             .arg(target.join("install"))
             .current_dir(dir),
     );
+    let unused = "autoindex browser charset fastcgi geo grpc memcached mirror referer scgi ssi userid uwsgi";
     must(
         in_idle_time(scripts.join("newest-nginx"))
             .arg(target.join("nginx"))
+            .args(unused.split(' ').map(|module| format!("--without-http_{module}_module")))
             .env("CARGO_TARGET_DIR", target.join("install"))
             .env_remove("NGINX_SOURCE_DIR"),
     );

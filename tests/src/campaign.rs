@@ -3,6 +3,7 @@
 mod fleeting;
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::ops::Range;
 use std::time::{Duration, Instant};
 
 use rustix::process::Signal;
@@ -39,6 +40,8 @@ pub struct Campaign {
     random: fastrand::Rng,
     /// Writers at each proxy.
     writers: usize,
+    /// How long a fault lasts, in steps of each writer.
+    pub fault_steps: Range<usize>,
     job_started: bool,
     /// Each node's data, from some time before.
     snapshots: Vec<TempDir>,
@@ -63,6 +66,7 @@ impl Campaign {
             rig,
             random: fastrand::Rng::with_seed(seed),
             writers,
+            fault_steps: 20..60,
             job_started: false,
             snapshots: Vec::new(),
             brought_back: BTreeSet::new(),
@@ -88,7 +92,7 @@ impl Campaign {
                 deck.extend(FAULTS);
                 self.random.shuffle(&mut deck);
             }
-            load.let_run(10);
+            load.let_run(self.fault_steps.start / 2);
             let fault = deck.pop().unwrap_or_default();
             self.inject(fault, db, &load);
             self.fleeting.check(&self.proxies[1].client);
@@ -143,8 +147,11 @@ impl Campaign {
     }
 
     fn inject(&mut self, fault: &str, db: &str, load: &Load) {
-        let (at, side, steps) =
-            (self.random.usize(..4), self.random.usize(..2), self.writers * self.random.usize(20..60));
+        let (at, side, steps) = (
+            self.random.usize(..4),
+            self.random.usize(..2),
+            self.writers * self.random.usize(self.fault_steps.clone()),
+        );
         let (node, proxy) = (&mut self.rig.nodes[at], &mut self.proxies[side]);
         match fault {
             "kill a node" | "wipe a node" | "restore a node" | "clone a node" => {
@@ -190,7 +197,7 @@ impl Campaign {
             let status = proxy.client.get("/_sectional/status?limit=0").json();
             status["healthy"] == true
         };
-        load.let_run(10);
+        load.let_run(self.fault_steps.start / 2);
         crate::wait("every node has caught up", || {
             self.fleeting.check(&self.proxies[side].client);
             self.proxies.iter().all(all_up)
