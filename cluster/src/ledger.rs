@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use hyper::HeaderMap;
-use sectional_core::{DbName, Refusal, Shard};
+use sectional_core::{DbName, Range, Refusal, Shard};
 use serde::Deserialize;
 use serde_json::json;
 
@@ -12,6 +12,7 @@ use crate::Fault;
 pub use crate::catalogue::Action;
 use crate::cluster::Cluster;
 use crate::copy::Copy;
+use crate::couch::Endpoint;
 use crate::topology::Topology;
 
 /// How far an action got.
@@ -30,8 +31,8 @@ impl Cluster {
         }
     }
 
-    /// Records an action, and carries it out with the client's credentials. Only a deleted `_local`
-    /// document and a discarding are limited to `shards`.
+    /// Records an action and carries it out, if the client may. A setting and a purge hold for the
+    /// whole database, whichever `shards` are named.
     pub async fn broadcast(
         &self,
         topology: &Topology,
@@ -41,6 +42,12 @@ impl Cluster {
         headers: &Arc<HeaderMap>,
     ) -> Result<Broadcast, Fault> {
         let copies: Vec<Copy> = shards.iter().flat_map(|shard| topology.copies(db, shard, headers)).collect();
+        if matches!(action, Action::Delete | Action::Discard) {
+            let up = copies.iter().find(|copy| !copy.is_down()).ok_or(Refusal::unreachable(Range::ALL))?;
+            let root = Endpoint::root(up.at.server.clone(), headers.clone());
+            // Only a server admin may ask for this.
+            root.get("/_active_tasks").bytes().await?;
+        }
         Ok(self.carry_out(db, action, &copies, headers).await?)
     }
 
@@ -57,8 +64,11 @@ impl Cluster {
         headers: &Arc<HeaderMap>,
     ) -> Result<Broadcast, Refusal> {
         let (lifecycle, mut reply) = (&self.lifecycle, json!({ "ok": true }));
+        let is_named =
+            |one: &Copy| copies.iter().any(|copy| copy.node == one.node && copy.range == one.range);
+        let names_all = self.topology().all_copies(db, headers).iter().all(is_named);
         let fewest = match action {
-            Action::Delete => lifecycle.delete(db, headers).await?.fewest,
+            Action::Delete if names_all => lifecycle.delete(db, headers).await?.fewest,
             Action::Set { name, value } => lifecycle.set(db, &name, value, headers).await?.fewest,
             Action::Purge { docs } => {
                 let docs = Deserialize::deserialize(docs)
@@ -68,7 +78,8 @@ impl Cluster {
                 done.fewest
             }
             Action::DeleteLocal { id } => lifecycle.delete_local(db, &id, copies, headers).await?.fewest,
-            Action::Discard => lifecycle.leave_behind(db, copies).await.map(|()| 0)?,
+            // Such copies go once the map does not use them, and their documents are shown to be elsewhere.
+            Action::Delete | Action::Discard => lifecycle.leave_behind(db, copies).await.map(|()| 0)?,
         };
         Ok(Broadcast { reply: reply.to_string().into(), fewest })
     }

@@ -1,6 +1,7 @@
 //! What a sidecar tells the nginx workers on its host, in a file beside the map.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::ops::Deref;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
@@ -32,9 +33,6 @@ pub struct HostState {
     /// Those of them that must not be used even as a last resort: they are being refilled, or have
     /// missed a deletion or a change of access.
     pub barred: BTreeMap<DbName, BTreeSet<NodeId>>,
-    /// Databases whose copies keep more history than their `_revs_limit`. Only the sidecar shortens it.
-    #[serde(default, skip_serializing_if = "BTreeSet::is_empty")]
-    pub short_history: BTreeSet<DbName>,
     /// With etcd: the Unix time in milliseconds at which this proxy's lease may run out.
     /// Past it, no write goes straight to a node.
     #[serde(default, skip_serializing_if = "Option::is_none")]
@@ -49,7 +47,6 @@ impl Default for HostState {
             behind: BTreeSet::new(),
             stale: BTreeMap::new(),
             barred: BTreeMap::new(),
-            short_history: BTreeSet::new(),
             lease_until: None,
         }
     }
@@ -61,11 +58,7 @@ impl HostState {
     }
 
     pub fn parse(bytes: &[u8]) -> Result<HostState, String> {
-        match serde_json::from_slice::<HostState>(bytes) {
-            Ok(state) if (1..=FORMAT).contains(&state.format) => Ok(state),
-            Ok(state) => Err(format!("format {} is from a newer Sectional", state.format)),
-            Err(error) => Err(error.to_string()),
-        }
+        StateFile::parse(bytes).map(|file| file.copies)
     }
 
     /// Whether the lease may have run out by a Unix time in milliseconds.
@@ -81,17 +74,52 @@ impl HostState {
             || self.barred.get(db).is_some_and(|nodes| nodes.contains(node))
     }
 
+    /// Whether the node answers, and its copies of `db` lack nothing that we know of.
+    pub fn is_current(&self, db: &str, node: &NodeId) -> bool {
+        !self.down.contains(node)
+            && !self.behind.contains(node)
+            && !self.stale.get(db).is_some_and(|nodes| nodes.contains(node))
+    }
+}
+
+/// All that the state file holds.
+#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct StateFile {
+    #[serde(flatten)]
+    pub copies: HostState,
+    /// Databases whose copies keep more history than their `_revs_limit`. Only the sidecar shortens it.
+    #[serde(default, skip_serializing_if = "BTreeSet::is_empty")]
+    pub short_history: BTreeSet<DbName>,
+}
+
+impl StateFile {
+    pub fn parse(bytes: &[u8]) -> Result<StateFile, String> {
+        match serde_json::from_slice::<StateFile>(bytes) {
+            Ok(file) if (1..=FORMAT).contains(&file.format) => Ok(file),
+            Ok(file) => Err(format!("format {} is from a newer Sectional", file.format)),
+            Err(error) => Err(error.to_string()),
+        }
+    }
+
     /// Whether a node's reply to a read with this query could show too much history.
     pub fn shortens_reply(&self, db: &str, query: &[u8]) -> bool {
         let shows_history = |name: &str| matches!(name, "revs" | "revs_info" | "meta");
         self.short_history.contains(db)
             && uri::query_pairs(query).flatten().any(|(name, _)| shows_history(&name))
     }
+}
 
-    /// Whether the node answers, and its copies of `db` lack nothing that we know of.
-    pub fn is_current(&self, db: &str, node: &NodeId) -> bool {
-        !self.down.contains(node)
-            && !self.behind.contains(node)
-            && !self.stale.get(db).is_some_and(|nodes| nodes.contains(node))
+impl From<HostState> for StateFile {
+    fn from(copies: HostState) -> StateFile {
+        StateFile { copies, short_history: BTreeSet::new() }
+    }
+}
+
+impl Deref for StateFile {
+    type Target = HostState;
+
+    fn deref(&self) -> &HostState {
+        &self.copies
     }
 }

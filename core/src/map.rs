@@ -193,10 +193,12 @@ impl Map {
     /// Whether `other` is a later state of this map: it has a higher version, or Sectional has
     /// placed data or run jobs since this one was copied.
     pub fn is_older_than(&self, other: &Map) -> bool {
-        let same_places = (&self.default, &self.databases, &self.upcoming, &self.jobs)
-            == (&other.default, &other.databases, &other.upcoming, &other.jobs);
+        let same_places = || {
+            (&self.default, &self.databases, &self.upcoming, &self.jobs)
+                == (&other.default, &other.databases, &other.upcoming, &other.jobs)
+        };
         let was_overtaken = self.uuid == other.uuid && self.basis.unwrap_or(0) < other.basis.unwrap_or(0);
-        self.version < other.version || (was_overtaken && !same_places)
+        self.version < other.version || (was_overtaken && !same_places())
     }
 
     pub fn layout(&self, db: &DbName) -> &Layout {

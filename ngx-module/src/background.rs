@@ -10,7 +10,7 @@ use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 use std::{fs, ptr, thread};
 
-use sectional_core::host_state::{HostState, POLL};
+use sectional_core::host_state::{HostState, POLL, StateFile};
 use sectional_core::route::WRITTEN_PATH;
 use sectional_core::{DbName, Map};
 use socket2::{Socket, Type};
@@ -143,8 +143,8 @@ impl Watcher {
             }
         }
         let state = match stamps.1 {
-            Some(_) => HostState::parse(&fs::read(&state_path)?).map_err(io::Error::other)?,
-            None => HostState::default(),
+            Some(_) => StateFile::parse(&fs::read(&state_path)?).map_err(io::Error::other)?,
+            None => StateFile::default(),
         };
         self.shared.replace(Snapshot::new(map, state, &hosts, Some(&before)));
         (self.seen, self.hosts) = (Some(stamps), hosts);

@@ -8,7 +8,7 @@ use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering};
 use std::sync::{Arc, Mutex};
 
 use ngx::ffi::ngx_str_t;
-use sectional_core::host_state::{HostState, LEASE};
+use sectional_core::host_state::{LEASE, StateFile};
 use sectional_core::map::NodeUrl;
 use sectional_core::{Map, NodeId};
 use socket2::SockAddr;
@@ -62,13 +62,13 @@ pub fn resolve(host: &str) -> Result<Vec<IpAddr>, String> {
 /// Everything that one request is routed by.
 pub struct Snapshot {
     pub map: Arc<Map>,
-    pub state: HostState,
+    pub state: StateFile,
     pub peers: BTreeMap<NodeId, Arc<Peer>>,
 }
 
 impl Snapshot {
     /// Peers that have not changed carry over from `before`, with their record of failures.
-    pub fn new(map: Arc<Map>, state: HostState, hosts: &Hosts, before: Option<&Snapshot>) -> Snapshot {
+    pub fn new(map: Arc<Map>, state: StateFile, hosts: &Hosts, before: Option<&Snapshot>) -> Snapshot {
         let peer = |name: &NodeId, url: &NodeUrl| {
             let literal = url.host.parse().ok().map(|address| vec![address]);
             let found = literal.or_else(|| hosts.get(&url.host).cloned()).unwrap_or_default();
@@ -135,7 +135,7 @@ impl Source {
         let map = Arc::new(read_map(&path)?);
         let resolved = |host: &String| Some((host.clone(), resolve(host).map_err(&mut warn).ok()?));
         let hosts: Hosts = host_names(&map).filter_map(resolved).collect();
-        let snapshot = Arc::new(Snapshot::new(map, HostState::default(), &hosts, None));
+        let snapshot = Arc::new(Snapshot::new(map, StateFile::default(), &hosts, None));
         let shared = Shared {
             path,
             hosts: Mutex::new(hosts),

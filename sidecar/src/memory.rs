@@ -26,7 +26,7 @@ pub enum Weight {
     PassedOn = 1,
     /// It is also held in parts or with changes, and those are on their way to two more copies.
     Edited = 4,
-    /// It is written out for each copy of each shard, 32 at a time, and into the ledger.
+    /// It is written out for each copy of each shard, 32 at a time, and into the catalogue.
     Broadcast = 40,
 }
 
@@ -36,7 +36,7 @@ pub fn as_tree(json: &[u8]) -> usize {
 }
 
 impl Weight {
-    /// How many trees are made of such a body, if it is parsed. The ledger clones and rereads its own.
+    /// How many trees are made of such a body, if it is parsed. The catalogue clones and rereads its own.
     pub fn trees(self) -> usize {
         if matches!(self, Weight::Broadcast) { 4 } else { 1 }
     }

@@ -26,6 +26,8 @@ struct Follower {
     /// The topology whose map was last offered to the nodes.
     recorded: Weak<Topology>,
     has_raised_format: bool,
+    /// Whether the store's head could not be read the last time.
+    head_fails: bool,
     overtaken_since: Option<Instant>,
 }
 
@@ -37,6 +39,7 @@ pub(crate) async fn start(catalogue: &Arc<Catalogue>) {
         latest: 0,
         recorded: Weak::new(),
         has_raised_format: false,
+        head_fails: false,
         overtaken_since: None,
     };
     follower.step(true).await;
@@ -65,7 +68,8 @@ impl Follower {
             false if is_unsure => WHILE_UNSURE,
             false => EVERY,
         };
-        let is_due = is_first || tenure != certainty.tenure || self.read_at.elapsed() >= every;
+        let has_new_tenure = tenure != certainty.tenure && !self.head_fails;
+        let is_due = is_first || has_new_tenure || self.read_at.elapsed() >= every;
         // Only this process writes a file's head.
         if is_due || (catalogue.maps.is_shared() && tenure.is_some()) {
             match tenure {
@@ -88,8 +92,17 @@ impl Follower {
 
     async fn follow_head(&mut self, tenure: Option<u64>, is_due: bool) {
         let catalogue = self.catalogue.clone();
-        let Ok((head, revision)) = catalogue.load_head().await else {
-            return self.catch_up(None, None, false).await;
+        let loaded = catalogue.load_head().await;
+        let failed_before = std::mem::replace(&mut self.head_fails, loaded.is_err());
+        let (head, revision) = match loaded {
+            Ok(loaded) => loaded,
+            Err(_) if failed_before && !is_due => return,
+            Err(error) => {
+                if !failed_before {
+                    tracing::warn!(%error, "the catalogue's last tickets cannot be read from the map's store");
+                }
+                return self.catch_up(None, None, false).await;
+            }
         };
         // A turn that was dropped, or whose end was lost, would keep the other proxies waiting.
         if let Some(head) = head.as_ref().filter(|head| head.holder.as_ref() == Some(&catalogue.maps.id))

@@ -87,9 +87,12 @@ impl Catalogue {
     }
 
     pub(super) fn absorb(&self, entries: &[Arc<Entry>]) {
-        let shelf = self.shelf.read();
-        let mut mirror = shelf.mirror.write();
-        entries.iter().for_each(|entry| mirror.absorb(entry.clone(), true));
+        // Those who wait for the signal hold its lock while they read the mirror, so ours must go first.
+        {
+            let shelf = self.shelf.read();
+            let mut mirror = shelf.mirror.write();
+            entries.iter().for_each(|entry| mirror.absorb(entry.clone(), true));
+        }
         self.changed.send_replace(());
     }
 

@@ -118,10 +118,16 @@ impl Mirror {
         purges
     }
 
-    /// The ticket of the newest purge that can go, if `keep` of them are to stay.
-    pub fn surplus_purge(&self, db: &DbName, keep: usize) -> Option<Ticket> {
-        let purges = self.entries.range(purge_key(db, 0)..=purge_key(db, Ticket::MAX));
-        purges.rev().nth(keep).map(|(_, entry)| entry.ticket)
+    /// The tickets of a database's purges, oldest first: those of documents, and those of `_local` ones alone.
+    pub fn purge_tickets(&self, db: &DbName) -> (Vec<Ticket>, Vec<Ticket>) {
+        let (mut of_docs, mut of_locals) = (Vec::new(), Vec::new());
+        for (_, entry) in self.entries.range(purge_key(db, 0)..=purge_key(db, Ticket::MAX)) {
+            match &entry.body {
+                Body::Purge { purge, .. } if purge.docs.is_empty() => of_locals.push(entry.ticket),
+                _ => of_docs.push(entry.ticket),
+            }
+        }
+        (of_docs, of_locals)
     }
 }
 
@@ -169,7 +175,7 @@ mod tests {
             mirror.absorb(entry, false);
         }
         let kept = |mirror: &Mirror| mirror.purges(&db(), &mirror.views[&db()].record, 0).len();
-        assert_eq!((kept(&mirror), mirror.surplus_purge(&db(), 1)), (2, Some(2)));
+        assert_eq!((kept(&mirror), mirror.purge_tickets(&db())), (2, (vec![], vec![2, 4])));
         mirror.absorb(record(6, |live| Record { purged_at: 4, forgotten_at: 2, ..live }), false);
         mirror.absorb(purge(2, 0), false);
         assert_eq!(kept(&mirror), 1);

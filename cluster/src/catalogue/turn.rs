@@ -12,7 +12,7 @@ use super::entry::{Body, Entry};
 use super::handle::{Catalogue, GRACE};
 use crate::map_store::{POLL, Revision, StoreError};
 use crate::protocol::membership::{Head, Heard, Powerless, is_majority, next_ticket};
-use crate::protocol::purge::Purge;
+use crate::protocol::purge::{Purge, surplus};
 use crate::protocol::record::{Record, Ticket};
 
 const TURN_WITHIN: Duration = Duration::from_secs(60);
@@ -39,6 +39,11 @@ fn lost_turn() -> Refusal {
 }
 
 impl Catalogue {
+    /// Whether one more deletion of a `_local` document can be kept. Those after a purge stay as long as it does.
+    pub fn has_room_for_local(&self, db: &DbName) -> bool {
+        self.mirror(|mirror| mirror.purge_tickets(db).1.len() < 2 * KEPT_PURGES)
+    }
+
     /// Waits for the turn, and reads the nodes. `headers` are a server admin's.
     pub async fn begin(&self, headers: &Arc<HeaderMap>) -> Result<Turn<'_>, Refusal> {
         let tenure = Some(self.maps.tenure().ok_or(Powerless::NoLease)?);
@@ -118,7 +123,8 @@ impl Turn<'_> {
     pub fn put_purge(&mut self, db: &DbName, record: &mut Record, purge: Purge) {
         let (ticket, purge) = (self.draw(), Purge { previous: record.purged_at, ..purge });
         self.entries.push(Entry::new(ticket, Body::Purge { db: db.clone(), purge }).into());
-        let surplus = self.catalogue.mirror(|mirror| mirror.surplus_purge(db, KEPT_PURGES));
+        let (of_docs, of_locals) = self.catalogue.mirror(|mirror| mirror.purge_tickets(db));
+        let surplus = surplus(&of_docs, &of_locals, KEPT_PURGES);
         (record.purged_at, record.forgotten_at) = (ticket, surplus.unwrap_or(0).max(record.forgotten_at));
     }
 

@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
-use sectional_core::host_state::{HostState, LEASE};
+use sectional_core::host_state::{HostState, LEASE, StateFile};
 use sectional_core::{DbName, NodeId};
 use tokio::time::{sleep, timeout};
 
@@ -69,7 +69,7 @@ impl Publisher {
         unfit
     }
 
-    fn state(&mut self) -> HostState {
+    fn state(&mut self) -> StateFile {
         let (states, topology) = (self.states.clone(), self.states.catalogue.nodes.topology());
         let (catalogue, is_bypassed) = (&states.catalogue, states.catalogue.is_bypassed());
         let mut state = HostState { lease_until: catalogue.maps.lease_until(), ..HostState::default() };
@@ -123,7 +123,9 @@ impl Publisher {
             state.barred.entry(db.clone()).or_default().insert(node.clone());
             state.stale.entry(db).or_default().insert(node);
         }
-        HostState { short_history: self.short_history.clone(), ..state }
+        let mut file = StateFile::from(state);
+        file.short_history = self.short_history.clone();
+        file
     }
 }
 

@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use parking_lot::{Mutex, RwLock};
-use sectional_core::host_state::{HostState, LEASE};
+use sectional_core::host_state::{HostState, LEASE, StateFile};
 use sectional_core::{DbName, NodeId, Range};
 use tokio::sync::{Notify, watch};
 use tokio::time::Instant;
@@ -82,8 +82,8 @@ pub(crate) struct CopyStates {
     pub(super) changed: Notify,
     /// The state that was last written, and the one that has been in the file for a whole lease, so
     /// that every worker has it.
-    pub(super) written: watch::Sender<Arc<HostState>>,
-    pub(super) settled: watch::Sender<Arc<HostState>>,
+    pub(super) written: watch::Sender<Arc<StateFile>>,
+    pub(super) settled: watch::Sender<Arc<StateFile>>,
 }
 
 /// Keeps background work off a database while a request creates, deletes or changes it.

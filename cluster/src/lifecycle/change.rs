@@ -7,7 +7,7 @@ use futures_util::{StreamExt, stream};
 use hyper::HeaderMap;
 use sectional_core::{DbName, Layout, Refusal};
 use serde_json::Value;
-use tokio::time::timeout;
+use tokio::time::{Instant, timeout};
 
 use super::handle::{AT_ONCE, Done, Lifecycle, Reached};
 use crate::Fault;
@@ -39,14 +39,36 @@ impl Lifecycle {
         value: Value,
         client: &Arc<HeaderMap>,
     ) -> Result<Done, Refusal> {
+        let deadline = Instant::now() + COPY_WITHIN;
+        while Instant::now() < deadline {
+            if let Some(done) = self.try_to_set(db, name, &value, client).await? {
+                return Ok(done);
+            }
+        }
+        Err(Refusal::unavailable("The admins of this database keep changing. Try again."))
+    }
+
+    /// It sets nothing if the database's admins have changed since a node let the client in.
+    async fn try_to_set(
+        &self,
+        db: &DbName,
+        name: &str,
+        value: &Value,
+        client: &Arc<HeaderMap>,
+    ) -> Result<Option<Done>, Refusal> {
         let view = self.require_live(db, client).await?;
         let changing = self.states.begin_change(db);
-        let (path, body) = (format!("/{name}"), stored_setting(name, &value).to_string());
+        let (path, body) = (format!("/{name}"), stored_setting(name, value).to_string());
         // Only a node can say who may do this, and it says so by doing it.
         let tried =
             self.try_on_a_copy(db, &view, client, |copy| copy.at.put(&path, body.clone()).bytes()).await?;
+        let mut is_allowed = false;
         let edit = |turn: &mut Turn, record: &mut Record| {
-            record.settings.insert(name.into(), value);
+            is_allowed = record.admins() == view.record.admins();
+            if is_allowed {
+                record.settings.insert(name.into(), value.clone());
+            }
+            // With a new ticket every copy is compared with the record, which takes a refused trial back.
             record.settings_at = turn.draw();
         };
         // Its next check takes the trial back, unless the record has the change.
@@ -54,7 +76,8 @@ impl Lifecycle {
             .change(changing, &view, client, edit)
             .await
             .inspect_err(|_| self.states.forget_check(&tried))?;
-        Ok(Done::count(changed.is_durable, changed.layout.shards.iter(), &changed.reached))
+        Ok(is_allowed
+            .then(|| Done::count(changed.is_durable, changed.layout.shards.iter(), &changed.reached)))
     }
 
     /// Records that a job is done with these copies. Repair empties and deletes them when it can.

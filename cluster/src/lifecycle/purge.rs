@@ -121,6 +121,9 @@ impl Lifecycle {
         client: &Arc<HeaderMap>,
     ) -> Result<Done, Refusal> {
         let view = self.require_live(db, client).await?;
+        if !self.catalogue.has_room_for_local(db) {
+            return Err(Refusal::unavailable("Too many deletions of _local documents are kept already."));
+        }
         let only_on = Some(copies.iter().map(|copy| copy.node.clone()).collect());
         let purge = Purge { locals: [id.to_string()].into(), only_on, ..Purge::default() };
         let edit = |turn: &mut Turn, record: &mut Record| turn.put_purge(db, record, purge);

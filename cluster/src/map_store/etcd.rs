@@ -162,7 +162,7 @@ impl Etcd {
 
     /// Starts a lease, and returns its id.
     pub(super) async fn grant(&self, seconds: u64) -> Result<Value, Fault> {
-        Ok(self.call("/v3/lease/grant", json!({ "TTL": seconds })).await?["ID"].take())
+        Ok(self.call("/v3/lease/grant", json!({ "TTL": seconds })).await?["ID"].clone())
     }
 
     /// Renews a lease, and says whether it was still there.

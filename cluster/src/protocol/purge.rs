@@ -36,6 +36,14 @@ pub struct Purge {
     pub only_on: Option<BTreeSet<NodeId>>,
 }
 
+/// The newest purge that can be forgotten with all before it, if `keep` of each kind are to stay.
+///
+/// Any member can delete `_local` documents, so those never push out a purge of documents.
+pub fn surplus(of_docs: &[Ticket], of_locals: &[Ticket], keep: usize) -> Option<Ticket> {
+    let comes_first = |ticket: &&Ticket| of_docs.first().is_none_or(|first| *ticket < first);
+    of_docs.iter().rev().nth(keep).max(of_locals.iter().rev().skip(keep).find(comes_first)).copied()
+}
+
 impl Purged {
     /// Plans the purge of `revs`, given the leaves of all copies. It also returns those of `revs`
     /// that a single server would remove.
@@ -96,5 +104,13 @@ mod tests {
     fn history_that_was_stemmed_away_goes_with_the_whole_document() {
         let (purged, _) = Purged::plan(vec!["9-i".into()], &[leaf(9, "ih")]);
         assert!(purged.revs_for(&[leaf(2, "ba")]).contains("2-b"));
+    }
+
+    #[test]
+    fn deleted_local_documents_push_out_only_their_own_kind() {
+        assert_eq!(surplus(&[], &[1, 2, 3, 4], 2), Some(2));
+        assert_eq!(surplus(&[2], &[1, 3, 4, 5, 6], 2), Some(1));
+        assert_eq!(surplus(&[1], &[2, 3, 4, 5], 2), None);
+        assert_eq!(surplus(&[2, 4, 5], &[1, 3], 2), Some(2));
     }
 }

@@ -114,6 +114,11 @@ impl Record {
         let term = |record: &Record| (record.incarnation, record.exists(), record.purged_at);
         term(self) == term(before)
     }
+
+    /// The `admins` of its `_security`.
+    pub fn admins(&self) -> Option<&Value> {
+        self.settings.get("_security")?.get("admins")
+    }
 }
 
 /// The value that a copy gets for one of its database's settings.

@@ -44,7 +44,9 @@ async fn work_queue(repair: Arc<Repair>) {
             };
             let stale =
                 repair.states.all_stale().into_iter().filter(|(_, node)| is_back(node)).map(|(db, _)| db);
-            for db in stale.chain(repair.states.barred()) {
+            // Repair cannot lift the bar of a stray, whose database has no record or is deleted.
+            let exists = |db: &DbName| repair.catalogue.view(db).is_some_and(|view| view.record.exists());
+            for db in stale.chain(repair.states.barred().into_iter().filter(exists)) {
                 let mut schedule = repair.schedule.lock();
                 if !schedule.is_busy(&db) {
                     schedule.add(&db, Urgency::Now, repair.started.elapsed());
