@@ -124,6 +124,11 @@ impl Jobs {
         let topology = self.catalogue.nodes.topology();
         match self.checker.require_record(&topology, db, &topology.map.layout(db).shards[0]).await {
             Err(refusal) if refusal == Refusal::no_database() => {
+                if self.catalogue.view(db).is_some() && !self.catalogue.is_durable(db) {
+                    return Err(
+                        Refusal::unavailable(format!("Too few nodes know that {db} is deleted.")).into()
+                    );
+                }
                 let mut turn = self.catalogue.begin(&self.catalogue.nodes.login).await?;
                 self.lifecycle.forget(&mut turn, db).await?;
                 turn.end().await;

@@ -89,7 +89,15 @@ impl Lifecycle {
             return Err(exists());
         };
         // The layout goes first, so that whoever sees the record has it.
-        let ((), version) = turn.commit_map(|map| wish.place(map, db)).await?;
+        let lingers = self.lingering.lock().contains(db);
+        let place = |map: &mut Map| {
+            if lingers {
+                forget_database(map, db);
+            }
+            wish.place(map, db)
+        };
+        let ((), version) = turn.commit_map(place).await?;
+        self.lingering.lock().remove(db);
         turn.put(db, record);
         turn.commit().await?;
         let view = catalogue.view(db).ok_or_else(exists)?;
@@ -247,13 +255,17 @@ fn failure(layout: &Layout, made: &Made) -> Option<Refusal> {
     Some(refused.map_or(Refusal::unreachable(range), Refusal::from))
 }
 
-/// Has the owner finish the creations that nobody works on.
+/// Finishes this proxy's deletions, and has the owner finish the creations that nobody works on.
 pub(crate) fn start(lifecycle: &Arc<Lifecycle>) {
     let lifecycle = lifecycle.clone();
     tokio::spawn(async move {
         let catalogue = &lifecycle.catalogue;
         loop {
             sleep(ABANDONED_AFTER / 8).await;
+            if let Err(refusal) = lifecycle.forget_lingering().await {
+                tracing::warn!(%refusal, "a deleted database cannot be taken out of the map yet");
+                sleep(ABANDONED_AFTER / 2).await;
+            }
             for (db, view) in catalogue.creating() {
                 let is_anothers = catalogue.maps.is_shared() && view.changed.1.elapsed() < ABANDONED_AFTER;
                 let may_act = catalogue.maps.is_owner() && catalogue.authority().is_ok();

@@ -56,7 +56,8 @@ impl Lifecycle {
         turn.put(db, before.record.deleted());
         let is_durable = turn.commit().await?;
         let view = catalogue.view(db).ok_or_else(Refusal::no_database)?;
-        let version = self.forget(&mut turn, db).await?;
+        let version = if is_durable { self.forget(&mut turn, db).await? } else { None };
+        self.lingering.lock().extend((!is_durable).then(|| db.clone()));
         turn.end().await;
         let has_peers = catalogue.acknowledged(&view).await?;
 
@@ -78,6 +79,20 @@ impl Lifecycle {
         self.shut_out(db, &reached, has_peers).await;
         reached.truncate(in_use);
         Ok(Done::count(is_durable, layout.shards.iter(), &reached))
+    }
+
+    /// Takes the databases out of the map whose deletions have since reached a majority.
+    pub(super) async fn forget_lingering(&self) -> Result<(), Refusal> {
+        let lingering = self.lingering.lock().clone();
+        for db in lingering.iter().filter(|db| self.catalogue.is_durable(db)) {
+            let mut turn = self.catalogue.begin(&self.catalogue.nodes.login).await?;
+            if self.catalogue.is_durable(db) {
+                self.forget(&mut turn, db).await?;
+                self.lingering.lock().remove(db);
+            }
+            turn.end().await;
+        }
+        Ok(())
     }
 
     /// Takes a database out of the map and its jobs if it does not exist. Returns the new version.

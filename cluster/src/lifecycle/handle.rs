@@ -1,8 +1,10 @@
 //! What all changes of a database share: the handles, and how their outcome is counted.
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use futures_util::future::join_all;
+use parking_lot::Mutex;
 use sectional_core::host_state::LEASE;
 use sectional_core::{DbName, Shard};
 
@@ -23,6 +25,8 @@ pub struct Lifecycle {
     pub(super) checker: Arc<Checker>,
     pub(super) gate: Gate,
     pub(super) host: Arc<dyn Host>,
+    /// Deleted databases that stay in the map until a majority has the record. With that lost, they would be back.
+    pub(super) lingering: Mutex<BTreeSet<DbName>>,
 }
 
 /// How far a change got.
@@ -62,6 +66,7 @@ impl Lifecycle {
             checker: checker.clone(),
             gate: gate.clone(),
             host: host.clone(),
+            lingering: Mutex::default(),
         })
     }
 

@@ -11,6 +11,8 @@ use crate::id_in_first_shard;
 sectional_tests::tests![
     a_creation_that_a_node_refuses_is_finished_or_taken_back,
     a_creation_that_a_crash_cuts_short_is_finished,
+    a_layout_stays_until_a_majority_knows_of_the_deletion,
+    an_admin_who_is_being_removed_cannot_undo_that,
     a_delayed_write_does_not_enter_a_recreated_database,
     a_purge_is_not_undone_by_a_write_that_is_on_its_way,
     deleted_documents_stay_deleted_with_a_short_history,
@@ -59,6 +61,48 @@ fn write_with_a_straggler(setup: &Setup) -> (String, String) {
     let rev = setup.proxy.client.put(&format!("/db/{id}"), json!({})).rev();
     wait("the delivery is held up", || setup.links[2].held() > 0);
     (id, rev)
+}
+
+fn a_layout_stays_until_a_majority_knows_of_the_deletion() {
+    let setup = &Setup::new();
+    let (client, has_layout) = (&setup.proxy.client, |db: &str| setup.proxy.map().databases.contains_key(db));
+    client.create("/db?q=1");
+    client.create("/again?q=1");
+    setup.cut(&[1, 2]);
+    for db in ["/db", "/again"] {
+        client.delete(db).is(202);
+        client.get(db).is(404);
+    }
+    client.put("/again", Value::Null).is(202);
+    assert!(has_layout("db") && !has_layout("again"));
+    setup.mend();
+    wait("the layout is forgotten", || !has_layout("db"));
+}
+
+fn an_admin_who_is_being_removed_cannot_undo_that() {
+    let Setup { proxy, links, rig } = &Setup::new();
+    let client = &proxy.client;
+    let ann = client.anonymous().with("X-Auth-CouchDB-UserName", "ann");
+    let led_by = |name: &str| json!({ "admins": { "names": [name] }, "members": { "names": ["ann"] } });
+    client.create("/db");
+    client.put("/db/_security", led_by("ann")).is(200);
+    proxy.until_healthy();
+    // The removal has reached the first copy, and waits to be recorded. The second copy still lets her in.
+    links.iter().for_each(|link| link.set(Behaviour::Hold("POST /sectional_".into())));
+    thread::scope(|scope| {
+        let removal = scope.spawn(|| client.put("/db/_security", led_by("bob")).status);
+        wait("the record is on its way", || links.iter().any(|link| link.held() > 0));
+        let puts = || links[1..].iter().flat_map(|link| link.requests("PUT /db_")).count();
+        let before = puts();
+        let undoing = scope.spawn(|| ann.put("/db/_security", led_by("ann")).status);
+        wait("a second copy is asked", || puts() > before || undoing.is_finished());
+        links.iter().for_each(|link| link.set(Behaviour::Open));
+        assert!(removal.join().unwrap() < 300 && undoing.join().unwrap() >= 400);
+    });
+    proxy.until_healthy();
+    for node in &rig.nodes {
+        assert_eq!(node.client.get("/db_00000000-7fffffff/_security").is(200), led_by("bob"));
+    }
 }
 
 fn a_delayed_write_does_not_enter_a_recreated_database() {
