@@ -25,6 +25,8 @@ pub struct Pass {
     pub life: Fence,
     /// Holds until it is deleted or purged. Revisions that were read before may not be stored after.
     pub history: Fence,
+    /// The stretch of this proxy's lease in which the write began.
+    pub(crate) tenure: Option<u64>,
     gate: Gate,
     key: (u64, DbName),
 }
@@ -64,6 +66,6 @@ impl Gate {
         let key = (topology.map.version, db.clone());
         *self.0.lock().entry(key.clone()).or_default() += 1;
         let (life, history) = Default::default();
-        Ok(Pass { topology: topology.clone(), life, history, gate: self.clone(), key })
+        Ok(Pass { topology: topology.clone(), life, history, tenure: None, gate: self.clone(), key })
     }
 }

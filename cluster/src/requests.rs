@@ -79,7 +79,9 @@ impl Cluster {
             other => Database(other?),
         };
         drop(topology);
+        let tenure = self.repair.catalogue.maps.tenure();
         let mut pass = self.gate.enter(&self.repair.catalogue.nodes, db, ids).await?;
+        pass.tenure = tenure;
         (pass.life, pass.history) = (database.life(), database.history());
         if !database.is_recorded() && !self.repair.catalogue.is_bypassed() {
             (pass.life, pass.history) = (Fence::fallen(), Fence::fallen());
@@ -174,9 +176,16 @@ impl Cluster {
     /// Jobs do not wait for a proxy that has lost its etcd lease. They do mark a copy before they
     /// retire it, so a write that is followed by unmarked markers came in time to be carried over.
     pub async fn check_not_stranded(&self, copy: &Copy) -> Result<(), Refusal> {
-        if self.repair.catalogue.maps.has_lease() {
-            return Ok(());
-        }
+        if self.repair.catalogue.maps.has_lease() { Ok(()) } else { self.check_unmarked(copy).await }
+    }
+
+    /// As `check_not_stranded`, and it also sees a lease that was lacking for a part of the write.
+    pub async fn check_in_time(&self, pass: &Pass, copy: &Copy) -> Result<(), Refusal> {
+        let was_waited_for = pass.tenure.is_some() && pass.tenure == self.repair.catalogue.maps.tenure();
+        if was_waited_for { Ok(()) } else { self.check_unmarked(copy).await }
+    }
+
+    async fn check_unmarked(&self, copy: &Copy) -> Result<(), Refusal> {
         let topology = self.topology();
         let shard = topology.map.layout(&copy.db).shard(copy.range);
         let mut others =

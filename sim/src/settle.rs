@@ -11,7 +11,7 @@ use crate::machine::MAP_PATH;
 use crate::model::User::{Admin, Anonymous};
 use crate::proxy::Proxy;
 use crate::run::{Broken, Run};
-use crate::world::World;
+use crate::world::{World, node_name};
 
 /// How long the cluster may take, in virtual milliseconds. A job waits a minute before it gives up.
 const PATIENCE: u64 = 200_000;
@@ -121,6 +121,7 @@ impl Client {
             return None;
         }
         let status = self.status().await;
+        self.do_what_status_asks(&status).await;
         // A database that is still being created, or deleted, is not listed.
         for db in DATABASES {
             let (code, _) = self.edge.call(Admin, "GET", &format!("/{db}"), Value::Null).await;
@@ -133,6 +134,30 @@ impl Client {
             matches!((code, is_listed, has_copies), (200, true, _) | (404, false, false)).then_some(())?;
         }
         (status["healthy"] == true).then_some(())
+    }
+
+    /// What an operator does when a creation that got 202 has been lost, in part or whole.
+    async fn do_what_status_asks(&self, status: &Value) {
+        let (list, db) = (|value: &Value| value.as_array().cloned().unwrap_or_default(), DATABASES[1]);
+        let is_lacking = |copy: &Value| copy["state"] == "missing" || copy["state"] == "filling";
+        let listed = list(&status["databases"]).into_iter().filter(|listed| listed["name"] == db);
+        let has_lost_a_shard = listed
+            .flat_map(|listed| list(&listed["shards"]))
+            .any(|shard| list(&shard["copies"]).iter().all(is_lacking));
+        let gives_up = {
+            let world = &mut *self.world.lock();
+            let is_unrecorded =
+                |stray: &Value| stray["reason"].as_str().is_some_and(|why| why.contains("never recorded"));
+            for stray in list(&status["strays"]).into_iter().filter(is_unrecorded) {
+                let at = (0..world.nodes.len()).find(|at| stray["node"] == node_name(*at)).expect("a node");
+                world.nodes[at].1.disk.remove(stray["name"].as_str().unwrap_or_default());
+                world.checker.may_have_lost = true;
+            }
+            has_lost_a_shard && world.checker.went_back_at > 0 && world.checker.may_be_thin(db)
+        };
+        if gives_up {
+            self.change(db, Change::Delete).await;
+        }
     }
 
     /// Invariants 2 to 4, through the sidecar.
@@ -150,7 +175,13 @@ impl Client {
             checker.require(!checker.must_be_gone(id, began), 2, || {
                 format!("{db}/{id} is back after a purge or a deletion")
             });
-            let is_fed = revs.iter().all(|rev| fed.contains(&(id.clone(), rev.clone())));
+            // The feed may have shown a later edit, which got 202 and was then lost with its node.
+            let generation = |rev: &str| rev.split('-').next()?.parse::<u64>().ok();
+            let is_shown = |rev: &String| {
+                fed.iter()
+                    .any(|(of, shown)| of == id && (shown == rev || generation(shown) > generation(rev)))
+            };
+            let is_fed = revs.iter().all(is_shown);
             checker.require(is_fed, 4, || format!("the feed of {db} has skipped {id} {revs:?}"));
         }
         let wrong = checker.docs.iter().filter(|(_, doc)| doc.db == db).find_map(|(id, doc)| {

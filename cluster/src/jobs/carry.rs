@@ -149,9 +149,9 @@ impl<'a> Carrier<'a> {
             };
             targets.push(Target { copy, id, epoch, streams: Vec::new(), lineage: Lineage::default() });
         }
-        let copies =
-            sources.iter().map(|(_, source)| source).chain(targets.iter().map(|target| &target.copy));
-        let fence = jobs.checker.fence(view, copies)?;
+        let old = sources.iter().map(|((_, epoch), source)| (source, *epoch));
+        let copies = Vec::from_iter(old.chain(targets.iter().map(|target| (&target.copy, target.epoch))));
+        let fence = jobs.checker.fence_in_epochs(view, &copies)?;
         for target in &mut targets {
             fence.around(target.connect(&sources, layout)).await?;
         }

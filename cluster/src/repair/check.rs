@@ -15,7 +15,7 @@ use crate::copy_states::{Checked, CopyStates};
 use crate::couch::{Effect, Fence};
 use crate::locks::{Guard, Locks};
 use crate::protocol::copy_state::{self, Condition, Found, Needs, Place, Verdict};
-use crate::protocol::marker::Label;
+use crate::protocol::marker::{CopyId, Label};
 use crate::{Fault, Position};
 
 /// How long it is believed that a copy is not whole. Another proxy may be making it.
@@ -310,5 +310,15 @@ impl Checker {
             fence = fence.during(&copy.at.server, checked.ok_or_else(Fence::broken)?.presence);
         }
         Ok(fence)
+    }
+
+    /// As `fence`, for work that relies on the copies' epochs. A copy may have begun another since they were read.
+    pub fn fence_in_epochs(&self, view: &View, copies: &[(&Copy, CopyId)]) -> Result<Fence, Fault> {
+        let fence = self.fence(view, copies.iter().map(|(copy, _)| *copy))?;
+        let epoch_of = |copy| Some(self.states.checked(copy)?.condition().ids()?.1);
+        match copies.iter().all(|(copy, epoch)| epoch_of(copy) == Some(*epoch)) {
+            true => Ok(fence),
+            false => Err(Fence::broken()),
+        }
     }
 }

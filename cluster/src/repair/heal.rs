@@ -346,8 +346,10 @@ impl Repair {
             let act = async {
                 match action {
                     Action::Sync { from, to } => {
-                        let fence = self.checker.fence(view, [up[from], up[to]])?;
-                        fence.around(sync::sync(end(from)?, end(to)?, seen[to].suspect)).await
+                        let ends = [end(from)?, end(to)?];
+                        let fence =
+                            self.checker.fence_in_epochs(view, &ends.map(|end| (end.copy, end.epoch)))?;
+                        fence.around(sync::sync(ends[0], ends[1], seen[to].suspect)).await
                     }
                     Action::Fill { from, to } => {
                         self.refill(layout, view, end(from)?, up[to], !is_gathered).await
@@ -421,7 +423,7 @@ impl Repair {
             Condition::Stray(why) => return Err(Problem::Stray(to.range, why)),
             _ => return Err(Fence::broken().into()),
         };
-        let fence = self.checker.fence(view, [from.copy, to])?;
+        let fence = self.checker.fence_in_epochs(view, &[(from.copy, from.epoch), (to, epoch)])?;
         let written = fence.around(sync::fill(from, End { copy: to, id, epoch })).await?;
         finish_fill(&self.checker, to, epoch, unproven).await?;
         tracing::info!(db = %to.db, range = %to.range, node = %to.node, "refilled a copy");

@@ -186,7 +186,7 @@ impl Spread<'_> {
 
     async fn finish(&self, worst: Copies) -> Result<Copies, Refusal> {
         self.caller.cluster().touch(&self.first.db, Urgency::WhenQuiet);
-        self.caller.cluster().check_not_stranded(self.first).await?;
+        self.caller.cluster().check_in_time(self.pass, self.first).await?;
         Ok(worst)
     }
 
