@@ -6,6 +6,7 @@ use std::time::Duration;
 use futures_util::future::join_all;
 use hyper::HeaderMap;
 use sectional_core::{DbName, Refusal, Shard};
+use tokio::sync::Semaphore;
 use tokio::time::timeout;
 
 use crate::Fault;
@@ -19,6 +20,7 @@ use crate::protocol::copy_state::Rank;
 use crate::protocol::marker::CopyId;
 use crate::protocol::repair::Urgency;
 use crate::repair::Depth;
+use crate::replicator::transfer::Link;
 use crate::topology::Topology;
 
 /// How long a copy's epoch is believed. Another proxy may have replaced the copy meanwhile.
@@ -105,6 +107,35 @@ impl Cluster {
             checked = whole();
         }
         Ok(fence.during(&copy.at.server, checked.ok_or_else(unfit)?.presence))
+    }
+
+    /// Fails if a copy that is behind has nothing of a document that an edit builds on. `edits` has
+    /// each id, and the revision that is to be replaced.
+    ///
+    /// A node would take such an edit, with a history that lacks its beginning. On another copy the
+    /// old revision would then stay as a conflict, and bring a deleted document back.
+    pub async fn require_history(
+        &self,
+        copy: &Copy,
+        edits: impl Iterator<Item = (&str, String)>,
+    ) -> Result<(), Fault> {
+        if self.rank(copy) != Rank::Behind {
+            return Ok(());
+        }
+        let has_ancestors = |rev: &str| {
+            rev.split_once('-')
+                .is_some_and(|(generation, _)| generation.parse::<u64>().is_ok_and(|number| number > 1))
+        };
+        let edits = Vec::from_iter(edits.filter(|(_, rev)| has_ancestors(rev)).map(|(id, rev)| (id, [rev])));
+        let asked = edits.iter().map(|(id, revs)| (*id, &revs[..]));
+        match Link::between(&copy.at, &copy.at, &Semaphore::new(1)).missing(asked).await {
+            Ok(lacking) if lacking.iter().any(|wanted| wanted.ancestors.is_empty()) => {
+                Err(Fault::Unreachable("the copy has yet to get this document".into()))
+            }
+            Err(fault) if fault.is_transient() => Err(Fault::Unreachable(fault.to_string())),
+            // The write itself is refused in the same way, and in the right words.
+            _ => Ok(()),
+        }
     }
 
     fn as_ours(&self, copy: &Copy) -> Copy {

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use sectional_core::{DbName, Map, Shard};
+use sectional_core::DbName;
 use serde_json::Value;
 
 use crate::checker::Change;
@@ -68,19 +68,6 @@ impl Run {
 }
 
 impl World {
-    /// Whether a shard has no copy, in a database that was created with a 202. The node that had its
-    /// only copy may have been wiped, and only an operator can give the database up.
-    fn has_lost_a_new_shard(&self, map: &Map, db: &str) -> bool {
-        let Ok(name) = DbName::new(db) else { return false };
-        let is_lost = |shard: &Shard| {
-            let copy = map.copy_name(&name, shard.range);
-            !shard.copies.iter().any(|node| self.disk_of(node).is_some_and(|disk| disk.contains_key(&copy)))
-        };
-        self.checker.went_back_at > 0
-            && self.checker.may_be_thin(db)
-            && map.layout(&name).shards.iter().any(is_lost)
-    }
-
     /// Invariant 6: copies that are called in sync are equal. Returns what the database has, if it has copies.
     fn check_copies(&mut self, db: &str) -> Option<Contents> {
         let (map, name, mut all) = (self.map()?, DbName::new(db).ok()?, Contents::new());
@@ -106,9 +93,6 @@ impl World {
 impl Client {
     async fn check_settled(self) -> Option<()> {
         let map = self.world.lock().map()?;
-        if self.world.lock().has_lost_a_new_shard(&map, DATABASES[1]) {
-            self.change(DATABASES[1], Change::Delete).await;
-        }
         let is_over = |job: &Value| !matches!(job["state"].as_str(), Some("queued" | "running"));
         if let Some(job) = map.jobs.iter().find(|job| !is_over(job)) {
             let (_, listed) = self

@@ -103,7 +103,11 @@ impl Edit {
         let shareable = self.shareable(&copy);
         let local = (self.id.is_local() && self.method == Method::PUT).then(|| self.id.clone());
         let names_its_revision = self.query.get("new_edits") != Some("false");
+        let parent = self.base().filter(|_| names_its_revision).map(|rev| (self.id.clone(), rev));
         async move {
+            if let Some((id, rev)) = parent {
+                caller.cluster().require_history(&copy, [(id.as_str(), rev)].into_iter()).await?;
+            }
             if let Some(id) = local {
                 copy.note_local(&id).await?;
             }

@@ -13,6 +13,7 @@ sectional_tests::tests![
     a_creation_that_a_crash_cuts_short_is_finished,
     a_layout_stays_until_a_majority_knows_of_the_deletion,
     an_admin_who_is_being_removed_cannot_undo_that,
+    a_copy_that_lacks_a_document_takes_no_edit_of_it,
     a_delayed_write_does_not_enter_a_recreated_database,
     a_purge_is_not_undone_by_a_write_that_is_on_its_way,
     deleted_documents_stay_deleted_with_a_short_history,
@@ -103,6 +104,23 @@ fn an_admin_who_is_being_removed_cannot_undo_that() {
     for node in &rig.nodes {
         assert_eq!(node.client.get("/db_00000000-7fffffff/_security").is(200), led_by("bob"));
     }
+}
+
+fn a_copy_that_lacks_a_document_takes_no_edit_of_it() {
+    let setup = &Setup::new();
+    let client = &setup.proxy.client;
+    client.create("/db");
+    setup.cut(&[2]);
+    let first = client.put("/db/doc", json!({})).rev();
+    let rev = client.put("/db/doc", json!({ "_rev": first })).rev();
+    setup.cut(&[0, 1]);
+    setup.links[2].set(Behaviour::Open);
+    wait("the copy that lags takes writes", || client.post("/db", json!({})).status == 202);
+    client.put("/db/doc", json!({ "_rev": rev })).is(503);
+    let rows = client.post("/db/_bulk_docs", json!({ "docs": [{ "_id": "doc", "_rev": rev }] }));
+    assert!(rows.text().contains("service_unavailable"), "{}", rows.text());
+    setup.mend();
+    assert_eq!(client.get("/db/doc?conflicts=true&r=3").is(200), json!({ "_id": "doc", "_rev": rev }));
 }
 
 fn a_delayed_write_does_not_enter_a_recreated_database() {
