@@ -109,7 +109,7 @@ impl Cluster {
         Ok(fence.during(&copy.at.server, checked.ok_or_else(unfit)?.presence))
     }
 
-    /// Fails if a copy that is behind has nothing of a document that an edit builds on. `edits` has
+    /// Fails if a copy that may lag has nothing of a document that an edit builds on. `edits` has
     /// each id, and the revision that is to be replaced.
     ///
     /// A node would take such an edit, with a history that lacks its beginning. On another copy the
@@ -119,7 +119,14 @@ impl Cluster {
         copy: &Copy,
         edits: impl Iterator<Item = (&str, String)>,
     ) -> Result<(), Fault> {
-        if self.rank(copy) != Rank::Behind {
+        // A copy that stands in for the first may have missed writes that only another proxy knows of.
+        let is_first = self
+            .topology()
+            .map
+            .layout(&copy.db)
+            .shard(copy.range)
+            .is_none_or(|shard| shard.copies.first() == Some(&copy.node));
+        if is_first && self.rank(copy) != Rank::Behind {
             return Ok(());
         }
         let has_ancestors = |rev: &str| {

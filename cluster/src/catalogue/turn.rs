@@ -8,8 +8,11 @@ use sectional_core::{DbName, Map, Refusal};
 use tokio::sync::MutexGuard;
 use tokio::time::{sleep, timeout};
 
-use super::entry::{Body, Entry};
+use super::entry::{Body, Entry, record_key};
 use super::handle::{Catalogue, GRACE};
+use crate::Fault;
+use crate::copy::Copy;
+use crate::couch::Fence;
 use crate::map_store::{POLL, Revision, StoreError};
 use crate::protocol::membership::{Head, Heard, Powerless, is_majority, next_ticket};
 use crate::protocol::purge::{Purge, surplus};
@@ -39,6 +42,18 @@ fn lost_turn() -> Refusal {
 }
 
 impl Catalogue {
+    /// Makes sure that a database's record cannot be lost while this copy stays: a majority has it, or its node.
+    pub async fn secure_record(&self, copy: &Copy) -> Result<(), Fault> {
+        let entry = self.mirror(|mirror| mirror.entries.get(&record_key(&copy.db)).cloned());
+        let book = self.books().1.into_iter().find(|book| book.node == copy.node);
+        let (entry, book) = entry.zip(book).ok_or_else(Fence::broken)?;
+        let is_safe = || book.has(&entry) || self.is_durable(&copy.db);
+        if !is_safe() {
+            let _ = book.write(&copy.at.headers, &[]).await;
+        }
+        if is_safe() { Ok(()) } else { Err(Fault::Unreachable("its node lacks the record".into())) }
+    }
+
     /// Whether one more deletion of a `_local` document can be kept. Those after a purge stay as long as it does.
     pub fn has_room_for_local(&self, db: &DbName) -> bool {
         self.mirror(|mirror| mirror.purge_tickets(db).1.len() < 2 * KEPT_PURGES)

@@ -272,6 +272,8 @@ impl Checker {
         let is_here = |id: &str| id.starts_with("_design/") || copy.range.contains(layout.hash_of(id));
         let purges = self.catalogue.purges(&copy.db, view, since);
         if purges.iter().any(|(_, purge)| purge.docs.keys().chain(&purge.locals).any(|id| is_here(id))) {
+            // A purge cannot be taken back, and sync would not make up for one whose record is lost.
+            self.catalogue.secure_record(copy).await?;
             self.catalogue.until_quiet(copy, view, &[Effect::Documents]).await?;
         }
         for (_, purge) in &purges {

@@ -7,7 +7,7 @@ use std::time::Duration;
 use bytes::Bytes;
 use futures_util::future::join_all;
 use sectional_cluster::copy::Copy;
-use sectional_cluster::{Fault, Pass, Rank, json, random_uuid};
+use sectional_cluster::{Fault, Pass, json, random_uuid};
 use sectional_core::{DbName, Layout, Refusal, Shard};
 use serde_json::json;
 
@@ -184,11 +184,12 @@ impl Bulk<'_> {
         let locals: Vec<&str> =
             part().map(|(_, doc)| doc.id.as_str()).filter(|id| id.starts_with("_local/")).collect();
         let send = async |copy: Copy| {
-            if self.new_edits && caller.cluster().rank(&copy) == Rank::Behind {
-                let edits = Vec::from_iter(
-                    part().filter_map(|(_, doc)| Some((doc.id.as_str(), sent_rev(&doc.text)?))),
-                );
-                caller.cluster().require_history(&copy, edits.into_iter()).await?;
+            if self.new_edits {
+                let edit = |at: &usize| Some((self.docs[*at].id.as_str(), sent_rev(&self.docs[*at].text)?));
+                caller
+                    .cluster()
+                    .require_history(&copy, Vec::from_iter(items.iter().filter_map(edit)).into_iter())
+                    .await?;
             }
             for id in &locals {
                 copy.note_local(id).await?;
