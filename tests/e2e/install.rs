@@ -317,7 +317,7 @@ fn a_git_install_and_the_newest_nginx_run_the_main_job() {
             .arg(target.join("install"))
             .current_dir(dir),
     );
-    let unused = "autoindex browser charset fastcgi geo grpc memcached mirror referer scgi ssi userid uwsgi";
+    let unused = "autoindex browser charset geo grpc memcached mirror referer ssi userid";
     must(
         in_idle_time(scripts.join("newest-nginx"))
             .arg(target.join("nginx"))

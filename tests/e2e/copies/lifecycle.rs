@@ -113,8 +113,9 @@ fn a_copy_that_lacks_a_document_takes_no_edit_of_it() {
     setup.cut(&[2]);
     let first = client.put("/db/doc", json!({})).rev();
     let rev = client.put("/db/doc", json!({ "_rev": first })).rev();
-    setup.cut(&[0, 1]);
+    setup.links[..2].iter().for_each(|link| link.set(Behaviour::Cut));
     setup.links[2].set(Behaviour::Open);
+    setup.cut(&[0, 1]);
     wait("the copy that lags takes writes", || client.post("/db", json!({})).status == 202);
     client.put("/db/doc", json!({ "_rev": rev })).is(503);
     let rows = client.post("/db/_bulk_docs", json!({ "docs": [{ "_id": "doc", "_rev": rev }] }));
