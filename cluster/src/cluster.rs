@@ -15,7 +15,8 @@ use tokio::sync::watch;
 
 use crate::catalogue::{self, Catalogue};
 use crate::copy_states::{self, CopyStates};
-use crate::couch::{Http, Kind, Login, TlsOptions, basic_login};
+use crate::couch::{Http, Kind, Login, NodeSettings, TlsOptions, basic_login};
+use crate::doctor::{self, Finding};
 use crate::gate::Gate;
 use crate::host::{Host, Machine};
 use crate::jobs::plan::{Order, Plan};
@@ -145,7 +146,18 @@ impl Cluster {
 
     /// The nodes' reply to `GET /`, if they give it to anyone who asks.
     pub fn public_welcome(&self) -> Option<&Value> {
-        self.nodes().welcome.get().filter(|(_, public)| *public).map(|(welcome, _)| welcome)
+        let (welcome, was_public) = self.nodes().welcome.get()?;
+        (*was_public && !self.node_settings().requires_login).then_some(welcome)
+    }
+
+    /// What the nodes are set to, as of a few seconds ago at most.
+    pub fn node_settings(&self) -> Arc<NodeSettings> {
+        self.nodes().settings()
+    }
+
+    /// What is wrong with the nodes' set-up. `headers` must be a server admin's.
+    pub async fn doctor(&self, headers: &Arc<HeaderMap>) -> Vec<Finding> {
+        doctor::examine(self.nodes(), headers).await
     }
 
     /// Whether this proxy is the one that runs jobs and `_replicator`.

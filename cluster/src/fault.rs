@@ -37,6 +37,20 @@ impl Fault {
         matches!(self, Fault::Refused(refusal) if *refusal == Refusal::no_database())
     }
 
+    /// The node's `query_limit`, if it refuses a listing for a limit above that.
+    pub fn row_limit(&self) -> Option<u64> {
+        let Fault::Refused(refusal) = self else { return None };
+        refusal.reason.strip_prefix("Limit is too large, must not exceed ")?.parse().ok()
+    }
+
+    /// Whether the server refuses the password itself, and not what was asked with it.
+    pub fn is_failed_login(&self) -> bool {
+        let is_failed = |reason: &str| {
+            reason == "Name or password is incorrect." || reason.starts_with("Account is temporarily locked")
+        };
+        matches!(self, Fault::Refused(refusal) if matches!(refusal.status, 401 | 403) && is_failed(&refusal.reason))
+    }
+
     /// Whether the fault lies with the server, so that another try or another copy may do better.
     pub fn is_transient(&self) -> bool {
         self.status().is_none_or(|status| matches!(status, 408 | 429 | 500 | 502..=504))

@@ -9,6 +9,7 @@ mod cluster;
 pub mod copy;
 mod copy_states;
 mod couch;
+pub mod doctor;
 pub mod erlang;
 mod fault;
 mod gate;

@@ -8,7 +8,7 @@ use sectional_core::{DbName, Map, Node, NodeId, Range};
 use serde_json::Value;
 use tokio::sync::watch;
 
-use crate::couch::{Health, Http, Kind, Server};
+use crate::couch::{Health, Http, Kind, NodeSettings, Server};
 use crate::protocol::cutover::holds;
 use crate::topology::Topology;
 
@@ -23,13 +23,14 @@ pub(crate) struct Nodes {
     retired: Mutex<Vec<Weak<Topology>>>,
 }
 
-fn watched(http: &Http, node: &Node) -> Arc<Server> {
-    Server::new(http.clone(), node.url.to_string(), Some(Health::default()))
+fn watched(http: &Http, login: &Arc<HeaderMap>, node: &Node) -> Arc<Server> {
+    Server::new(http.clone(), node.url.to_string(), Some(Health::with_login(login)))
 }
 
 impl Nodes {
     pub fn new(map: Map, http: Http, login: Arc<HeaderMap>) -> Arc<Nodes> {
-        let servers = map.nodes.iter().map(|(name, node)| (name.clone(), watched(&http, node))).collect();
+        let servers =
+            map.nodes.iter().map(|(name, node)| (name.clone(), watched(&http, &login, node))).collect();
         let topology = watch::Sender::new(Arc::new(Topology { map, servers }));
         Arc::new(Nodes { login, http, welcome: OnceLock::new(), topology, retired: Mutex::default() })
     }
@@ -51,7 +52,7 @@ impl Nodes {
             let server = |(name, node): (&NodeId, &Node)| {
                 let same = current.servers.get(name).filter(|old| old.url == node.url.to_string()).cloned();
                 let new = || {
-                    let server = watched(&self.http, node);
+                    let server = watched(&self.http, &self.login, node);
                     server.health.iter().for_each(Health::set_lagging);
                     server
                 };
@@ -75,6 +76,14 @@ impl Nodes {
     /// Has every copy be checked again, and stops the work that relies on earlier checks.
     pub fn distrust_all(&self) {
         self.topology().servers.values().flat_map(|server| &server.health).for_each(Health::break_presence);
+    }
+
+    /// The settings of a node, and of one that is up if there is any. `doctor` reports nodes that differ.
+    pub fn settings(&self) -> Arc<NodeSettings> {
+        let topology = self.topology.borrow();
+        let all = || topology.servers.values().flat_map(|server| &server.health);
+        let up = all().filter(|health| !health.is_down());
+        up.chain(all()).find_map(Health::settings).unwrap_or_else(NodeSettings::usual)
     }
 
     /// The kind of the nodes. All are of one kind.

@@ -1,18 +1,21 @@
-//! Asking each node whether it is there.
+//! Asking each node whether it is there, how it is set, and whether it takes the sidecar's login.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
+use std::sync::atomic::Ordering;
 use std::time::Duration;
 
 use futures_util::future::join_all;
+use hyper::HeaderMap;
+use hyper::header::AUTHORIZATION;
 use sectional_core::NodeId;
 use serde_json::Value;
 use tokio::task::JoinHandle;
 use tokio::time::{Instant, sleep};
 
-use crate::Fault;
-use crate::couch::{Endpoint, Health, Kind, Server};
+use crate::couch::{Config, Endpoint, Health, Kind, NodeSettings, Server};
 use crate::nodes::Nodes;
+use crate::{Fault, json};
 
 const EVERY: Duration = Duration::from_millis(250);
 /// A node is down when a probe has waited this many ticks in which the node sent nothing at all.
@@ -20,15 +23,72 @@ const EVERY: Duration = Duration::from_millis(250);
 const SILENT_TICKS: u32 = 9;
 const TICK: Duration = Duration::from_millis(100);
 
+/// How many probes pass between two looks at a node's `/_up`, and at its settings.
+const MAINTENANCE_EVERY: u32 = 2;
+const SETTINGS_EVERY: u32 = 8;
+
+pub(crate) const LOGIN_REMEDY: &str = "Start the sidecar with a server admin's SECTIONAL_COUCH_USER and SECTIONAL_COUCH_PASSWORD, or with --login-file.";
+
+fn root(server: &Arc<Server>, headers: Arc<HeaderMap>) -> Endpoint {
+    Endpoint { patient: true, ..Endpoint::root(server.clone(), headers) }
+}
+
+fn anonymous(nodes: &Nodes) -> Arc<HeaderMap> {
+    let mut headers = (*nodes.login).clone();
+    headers.remove(AUTHORIZATION);
+    Arc::new(headers)
+}
+
 /// A node's reply to `GET /`, and whether it needed no login.
 pub(crate) async fn welcome(nodes: &Nodes, server: &Arc<Server>) -> Result<(Value, bool), Fault> {
-    let mut anonymous = (*nodes.login).clone();
-    anonymous.remove(hyper::header::AUTHORIZATION);
-    let ask =
-        async |headers| Endpoint::root(server.clone(), headers).get("/").patient(true).parse::<Value>().await;
-    match ask(Arc::new(anonymous)).await {
+    let ask = async |headers| root(server, headers).get("/").parse::<Value>().await;
+    match ask(anonymous(nodes)).await {
         Err(fault) if fault.status() == Some(401) => Ok((ask(nodes.login.clone()).await?, false)),
         other => Ok((other?, true)),
+    }
+}
+
+/// Whether a node is in `maintenance_mode`. It then still answers `GET /`, and opens no database.
+async fn is_in_maintenance(nodes: &Nodes, server: &Arc<Server>) -> Result<bool, Fault> {
+    let mut reply = root(server, anonymous(nodes)).get("/_up").reply().await?;
+    if reply.status == 401 {
+        reply = root(server, nodes.login.clone()).get("/_up").reply().await?;
+        server.note_own_fault(&reply.refusal().into());
+    }
+    Ok(json::text_field(&reply.body, "status").as_deref() == Some("maintenance_mode"))
+}
+
+/// Tries the sidecar's login, also while it is held back. Says whether the node gave a verdict.
+async fn try_login(nodes: &Nodes, node: &NodeId, server: &Arc<Server>, health: &Health) -> bool {
+    // A copy of the headers is not held back.
+    match root(server, Arc::new((*nodes.login).clone())).get("/_session").parse::<Value>().await {
+        Ok(session) => {
+            if health.own_login.note_success() {
+                tracing::info!(%node, "a node takes the sidecar's password again");
+            }
+            let is_admin =
+                session["userCtx"]["roles"].as_array().is_none_or(|roles| roles.contains(&"_admin".into()));
+            if !health.lacks_admin.swap(!is_admin, Ordering::Relaxed) && !is_admin {
+                tracing::error!(%node, "the sidecar is not a server admin on a node. {LOGIN_REMEDY}");
+            }
+            true
+        }
+        Err(fault) => {
+            server.note_own_fault(&fault);
+            !fault.is_transient()
+        }
+    }
+}
+
+/// What is wrong with the sidecar's login on a node, as a sentence.
+pub(crate) fn login_problem(nodes: &Nodes, health: &Health) -> Option<String> {
+    match health.own_login.refusal() {
+        Some(refusal) => Some(format!("The sidecar's password is refused: {}", refusal.reason)),
+        None if !health.lacks_admin.load(Ordering::Relaxed) => None,
+        None if nodes.login.contains_key(AUTHORIZATION) => {
+            Some("The sidecar's login is not a server admin's.".into())
+        }
+        None => Some("The sidecar has no login.".into()),
     }
 }
 
@@ -57,35 +117,81 @@ async fn silence(health: &Health) {
     }
 }
 
-/// Probes once. An error means that the node answers, but does not fit the cluster.
-async fn probe(nodes: &Nodes, node: &NodeId, server: &Arc<Server>) -> Result<(), OtherKind> {
-    let Some(health) = &server.health else { return Ok(()) };
-    let began = Instant::now();
-    let answer = tokio::select! {
-        answer = welcome(nodes, server) => answer,
-        () = silence(health) => Err(Fault::Timeout),
-    };
-    let (fits, problem) = match answer {
-        Ok(welcome) => {
-            health.note_probe(began.elapsed());
-            health.identify(&welcome.0);
-            let fits = check_kind(nodes, welcome);
-            (fits.clone(), fits.err().map(|misfit| misfit.to_string()))
+/// What the probes of one node remember.
+#[derive(Default)]
+struct Prober {
+    count: u32,
+    is_in_maintenance: bool,
+    /// The node's count of outages when it last judged the login. A restart may bring another password.
+    login_tried_at: Option<u64>,
+}
+
+impl Prober {
+    /// Reads what `GET /` does not tell. A failure here is no sign that the node is down.
+    async fn look_closer(&mut self, nodes: &Nodes, node: &NodeId, server: &Arc<Server>, health: &Health) {
+        let is_new = self.login_tried_at != Some(health.outages());
+        let locks_out = health.kind().is_none() || health.locks_out();
+        if (is_new || health.own_login.is_due(locks_out)) && try_login(nodes, node, server, health).await {
+            self.login_tried_at = Some(health.outages());
         }
-        Err(fault) => (Ok(()), fault.is_transient().then(|| fault.to_string())),
-    };
-    match (health.set_silent(problem.clone()), problem) {
-        (true, Some(problem)) => tracing::warn!(%node, problem, "a node is down"),
-        (true, None) => tracing::info!(%node, "a node is back"),
-        _ => {}
+        if health.has_config() && (health.is_down() || self.count.is_multiple_of(MAINTENANCE_EVERY)) {
+            self.is_in_maintenance = is_in_maintenance(nodes, server).await.unwrap_or(self.is_in_maintenance);
+        }
+        if health.has_config()
+            && (is_new || self.count.is_multiple_of(SETTINGS_EVERY))
+            && let Ok(config) = root(server, nodes.login.clone()).get(Config::PATH).parse().await
+        {
+            health.set_settings(NodeSettings::of(&config));
+        }
     }
-    fits
+
+    /// Probes once. An error means that the node answers, but does not fit the cluster.
+    async fn probe(&mut self, nodes: &Nodes, node: &NodeId, server: &Arc<Server>) -> Result<(), OtherKind> {
+        let Some(health) = &server.health else { return Ok(()) };
+        let ask = async {
+            let (began, was_refused) = (Instant::now(), health.own_login.refusal().is_some());
+            let answer = welcome(nodes, server).await;
+            match &answer {
+                Ok((welcome, _)) => {
+                    health.note_probe(began.elapsed());
+                    health.identify(welcome);
+                }
+                Err(fault) if fault.is_transient() => return answer,
+                // That was the try.
+                Err(fault) if fault.is_failed_login() && !was_refused => {
+                    self.login_tried_at = Some(health.outages())
+                }
+                Err(_) => {}
+            }
+            self.look_closer(nodes, node, server, health).await;
+            answer
+        };
+        let answer = tokio::select! {
+            answer = ask => answer,
+            () = silence(health) => Err(Fault::Timeout),
+        };
+        self.count = self.count.wrapping_add(1);
+        let (fits, problem) = match answer {
+            Ok(welcome) => {
+                let fits = check_kind(nodes, welcome);
+                (fits.clone(), fits.err().map(|misfit| misfit.to_string()))
+            }
+            Err(fault) => (Ok(()), fault.is_transient().then(|| fault.to_string())),
+        };
+        let problem = problem.or_else(|| self.is_in_maintenance.then(|| "it is in maintenance_mode".into()));
+        match (health.set_silent(problem.clone()), problem) {
+            (true, Some(problem)) => tracing::warn!(%node, problem, "a node is down"),
+            (true, None) => tracing::info!(%node, "a node is back"),
+            _ => {}
+        }
+        fits
+    }
 }
 
 pub(crate) async fn first_round(nodes: &Nodes) -> Result<(), (NodeId, OtherKind)> {
     let topology = nodes.topology();
     let probes = topology.servers.iter().map(async |(node, server)| {
-        probe(nodes, node, server).await.map_err(|misfit| (node.clone(), misfit))
+        Prober::default().probe(nodes, node, server).await.map_err(|misfit| (node.clone(), misfit))
     });
     join_all(probes).await.into_iter().collect()
 }
@@ -107,9 +213,14 @@ pub(crate) fn start(nodes: &Arc<Nodes>) {
                 tasks.entry(node.clone()).or_insert_with(|| {
                     let watched = server.clone();
                     let task = tokio::spawn(async move {
+                        // A login that the first round had refused is next tried after a pause.
+                        let refusing =
+                            watched.health.as_ref().filter(|health| health.own_login.refusal().is_some());
+                        let mut prober =
+                            Prober { login_tried_at: refusing.map(Health::outages), ..Prober::default() };
                         loop {
                             // A node that does not fit stays down, and `status` says why.
-                            let _ = probe(&nodes, &node, &watched).await;
+                            let _ = prober.probe(&nodes, &node, &watched).await;
                             sleep(EVERY).await;
                         }
                     });

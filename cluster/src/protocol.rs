@@ -11,5 +11,6 @@ pub(crate) mod marker;
 pub(crate) mod membership;
 pub(crate) mod purge;
 pub(crate) mod record;
+pub(crate) mod rehash;
 pub(crate) mod repair;
 pub mod write_quorum;

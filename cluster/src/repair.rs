@@ -10,6 +10,7 @@ mod schedule;
 mod settle;
 mod sweep;
 mod sync;
+mod users;
 
 pub(crate) use check::{Checker, Depth};
 pub(crate) use heal::Repair;

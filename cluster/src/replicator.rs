@@ -6,6 +6,7 @@ mod replay;
 mod request;
 mod session;
 pub mod transfer;
+pub mod waiver;
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
@@ -198,6 +199,14 @@ impl Replication {
             }
             session.checkpoint_if_due().await?;
         }
+    }
+
+    /// As a one-shot `run` between copies, whatever the target's validation functions say.
+    pub(crate) async fn run_unvalidated(&self) -> Result<Session<'_>, Fault> {
+        let mut session = self.open().await?.unvalidated();
+        session.catch_up().await?;
+        session.checkpoint().await?;
+        Ok(session)
     }
 
     /// Checks both ends, and finds where to go on from.

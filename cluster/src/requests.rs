@@ -12,7 +12,7 @@ use tokio::time::timeout;
 use crate::Fault;
 use crate::catalogue::View;
 use crate::cluster::Cluster;
-use crate::copy::Copy;
+use crate::copy::{Copy, Leaf};
 use crate::couch::Fence;
 use crate::gate::Pass;
 use crate::locks::Guard;
@@ -119,6 +119,10 @@ impl Cluster {
         copy: &Copy,
         edits: impl Iterator<Item = (&str, String)>,
     ) -> Result<(), Fault> {
+        let edits = Vec::from_iter(edits);
+        if edits.iter().any(|(id, rev)| id.starts_with("_design/") && Leaf::is_waiver(rev)) {
+            return Err(Refusal::new(409, "conflict", "Document update conflict.").into());
+        }
         // A copy that stands in for the first may have missed writes that only another proxy knows of.
         let is_first = self
             .topology()
@@ -133,7 +137,9 @@ impl Cluster {
             rev.split_once('-')
                 .is_some_and(|(generation, _)| generation.parse::<u64>().is_ok_and(|number| number > 1))
         };
-        let edits = Vec::from_iter(edits.filter(|(_, rev)| has_ancestors(rev)).map(|(id, rev)| (id, [rev])));
+        let edits = Vec::from_iter(
+            edits.into_iter().filter(|(_, rev)| has_ancestors(rev)).map(|(id, rev)| (id, [rev])),
+        );
         let asked = edits.iter().map(|(id, revs)| (*id, &revs[..]));
         match Link::between(&copy.at, &copy.at, &Semaphore::new(1)).missing(asked).await {
             Ok(lacking) if lacking.iter().any(|wanted| wanted.ancestors.is_empty()) => {
@@ -202,6 +208,11 @@ impl Cluster {
         }
         let condition = self.repair.checker.check(&self.as_ours(copy), Depth::Within(EPOCH_TTL)).await?;
         condition.ids().map(|(_, epoch)| epoch).ok_or_else(Fence::broken)
+    }
+
+    /// What a copy adds to its positions, for the count in front of a `seq`. Call `copy_id` first.
+    pub fn head_start(&self, copy: &Copy) -> u64 {
+        self.repair.states.head_start(copy)
     }
 
     /// Has every copy be checked again. It is for callers that create or delete copies themselves.

@@ -13,6 +13,7 @@ use crate::copy::Copy;
 use crate::copy_states::Problem;
 use crate::couch::{Endpoint, Kind};
 use crate::lifecycle::Lifecycle;
+use crate::probe;
 use crate::protocol::copy_state::{Condition, Rank, Stray};
 use crate::protocol::marker::CopyId;
 use crate::repair::{self, Depth, Repair};
@@ -98,6 +99,10 @@ pub(crate) async fn gather(repair: &Repair, lifecycle: &Lifecycle, start: &str, 
         unshared_settings(catalogue, &topology),
         catalogue.maps.live_ids()
     );
+    for node in topology.servers.keys() {
+        let problem = topology.health(node).and_then(|health| probe::login_problem(&catalogue.nodes, health));
+        problems.extend(problem.map(|problem| format!("Node {node}: {problem} {}", probe::LOGIN_REMEDY)));
+    }
     let all = listed.unwrap_or_else(|fault| {
         problems.push(format!(
             "The sidecar cannot list the databases ({fault}). Is SECTIONAL_COUCH_USER an admin on the nodes?"

@@ -6,15 +6,14 @@ use futures_util::future::join_all;
 use sectional_core::{DbName, Layout, NodeId, Range, Refusal};
 use serde::{Deserialize, Serialize};
 use serde_json::json;
-use tokio::sync::Semaphore;
 
 use crate::Fault;
 use crate::copy::Copy;
 use crate::couch::Fence;
 use crate::protocol::copy_state::Condition;
-use crate::repair::{Depth, Repair};
+use crate::repair::{Checker, Depth, Repair};
 use crate::replicator::compare::{Pages, missing};
-use crate::replicator::transfer::{Link, Wanted, copy_document};
+use crate::replicator::transfer::{Wanted, copy_document};
 use crate::replicator::{Change, Filter};
 use crate::topology::Topology;
 
@@ -74,7 +73,15 @@ pub(crate) async fn verify(repairs: &Repair, db: &DbName, repair: bool) -> Resul
         view.map_or(Ok(Fence::default()), |view| repairs.checker.fence(&view, shards.iter().flatten()))?;
     for (index, copies) in shards.iter().enumerate() {
         for rank in 0..copies.len() {
-            fence.around(verify_copy(layout, &shards, (index, rank), repair, &mut report)).await?;
+            fence
+                .around(verify_copy(
+                    layout,
+                    &shards,
+                    (index, rank),
+                    repair.then_some(&repairs.checker),
+                    &mut report,
+                ))
+                .await?;
         }
     }
     if report.repaired > 0 {
@@ -84,12 +91,12 @@ pub(crate) async fn verify(repairs: &Repair, db: &DbName, repair: bool) -> Resul
     Ok(report)
 }
 
-/// Looks for what one copy has on the others of its shard.
+/// Looks for what one copy has on the others of its shard. With a checker it also repairs.
 async fn verify_copy(
     layout: &Layout,
     shards: &[Vec<Copy>],
     (index, rank): (usize, usize),
-    repair: bool,
+    repair: Option<&Checker>,
     report: &mut Report,
 ) -> Result<(), Fault> {
     let from = &shards[index][rank];
@@ -101,7 +108,7 @@ async fn verify_copy(
         let (own, strays): (Vec<_>, Vec<_>) =
             changes.into_iter().partition(|change| is_design(change) || at_home(change));
         for stray in strays {
-            let moved = repair && send_home(layout, shards, from, &stray).await.is_ok();
+            let moved = repair.is_some() && send_home(layout, shards, from, &stray).await.is_ok();
             report.add(from, Some(&stray.id), format!("belongs in {}", layout.home(&stray.id).range), moved);
         }
         for to in shards[index].iter().filter(|to| to.node != from.node) {
@@ -146,7 +153,7 @@ async fn compare(
     from: &Copy,
     to: &Copy,
     changes: &[Change],
-    repair: bool,
+    repair: Option<&Checker>,
     report: &mut Report,
 ) -> Result<(), Fault> {
     if missing(&from.at, &to.at, changes).await?.is_empty() {
@@ -154,10 +161,9 @@ async fn compare(
     }
     tokio::time::sleep(GRACE).await;
     let wanted = missing(&from.at, &to.at, changes).await?;
-    let rejected = if repair {
-        Link::between(&from.at, &to.at, &Semaphore::new(4)).copy(&wanted).await?.rejected
-    } else {
-        Vec::new()
+    let rejected = match repair {
+        Some(checker) => checker.give(from, to, &wanted).await?,
+        None => Vec::new(),
     };
     for Wanted { id, rev, .. } in &wanted {
         let refusal = rejected
@@ -168,7 +174,7 @@ async fn compare(
             to,
             Some(id),
             format!("lacks revision {rev}, which {} has{refusal}", from.node),
-            repair && refusal.is_empty(),
+            repair.is_some() && refusal.is_empty(),
         );
     }
     Ok(())

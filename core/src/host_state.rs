@@ -7,6 +7,7 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
+use crate::cors::Cors;
 use crate::{DbName, NodeId, uri};
 
 /// How often a worker looks at the map and state files.
@@ -91,6 +92,15 @@ pub struct StateFile {
     /// Databases whose copies keep more history than their `_revs_limit`. Only the sidecar shortens it.
     #[serde(default, skip_serializing_if = "BTreeSet::is_empty")]
     pub short_history: BTreeSet<DbName>,
+    /// The nodes' CORS rules, for the errors that nginx answers by itself.
+    #[serde(default, skip_serializing_if = "Cors::is_off")]
+    pub cors: Cors,
+    /// Whether the nodes read a `+` in a path as itself.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub keeps_plus: bool,
+    /// Whether a node might rewrite a request by its host name. None then goes straight to a node.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub has_virtual_hosts: bool,
 }
 
 impl StateFile {
@@ -112,7 +122,7 @@ impl StateFile {
 
 impl From<HostState> for StateFile {
     fn from(copies: HostState) -> StateFile {
-        StateFile { copies, short_history: BTreeSet::new() }
+        StateFile { copies, ..StateFile::default() }
     }
 }
 

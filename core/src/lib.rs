@@ -1,5 +1,6 @@
 //! The routing core that the nginx module and the sidecar share. No I/O, no clock, no async.
 
+pub mod cors;
 pub mod host_state;
 pub mod login;
 pub mod map;

@@ -40,6 +40,16 @@ pub fn decode(part: &[u8]) -> Result<Cow<'_, str>, Refusal> {
     String::from_utf8(bytes).map(Cow::Owned).map_err(|_| not_utf8())
 }
 
+/// A path that decodes as it does on nodes with `decode_plus_to_space = false`.
+pub fn with_literal_plus(path: &[u8]) -> Vec<u8> {
+    path.split(|byte| *byte == b'+').collect::<Vec<_>>().join(&b"%2B"[..])
+}
+
+/// Text as CouchDB writes it into the query of a redirect to its login page.
+pub fn encode_for_redirect(text: &str) -> String {
+    encode(text).replace("%3A", ":").replace('~', "%7E")
+}
+
 /// Whether a byte needs no escape, by table: this runs for every request in nginx.
 const PLAIN: [bool; 256] = {
     let mut table = [false; 256];

@@ -106,6 +106,10 @@ fn errors_name_the_place_and_the_cause() {
         (whole.replace("http://", "http://me:secret@"), "holds no login"),
         (whole.replace("[\"a\"]", "[\"b\"]"), "shards[0]: unknown node \"b\""),
         (whole.replace("\"format\":1", "\"format\":3"), "reads formats 1 and 2, not 3"),
+        (
+            whole.replace("\"format\":1", "\"format\":null"),
+            "format: this Sectional reads formats 1 and 2, not null",
+        ),
         (whole.replace("\"nodes\":{", "\"nodes\":{\"a\":{\"url\":\"http://b\"},"), "\"a\" is listed twice"),
     ] {
         let message = error(&text);

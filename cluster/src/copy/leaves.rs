@@ -52,7 +52,9 @@ impl Endpoint {
             let doc = json::field(entry, "ok")?;
             Some((Leaf::of(doc)?, listed.slice_ref(doc)))
         };
-        Ok(json::items(&listed).filter_map(leaf).collect())
+        let is_real =
+            |(leaf, _): &(Leaf, Bytes)| !(id.starts_with("_design/") && Leaf::is_waiver(&leaf.rev()));
+        Ok(json::items(&listed).filter_map(leaf).filter(is_real).collect())
     }
 
     /// Whether the database has a revision, or a descendant of it.

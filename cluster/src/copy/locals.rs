@@ -69,7 +69,8 @@ impl Copy {
             }
             return Ok(found);
         }
-        let (mut rows, own) = (self.at.get("/_local_docs?include_docs=true").rows().await?, self.own_id(""));
+        let (mut rows, own) =
+            (self.at.listing("/_local_docs?include_docs=true", None).await?, self.own_id(""));
         while rows.advance().await? {
             // CouchDB keeps its own indexes' purge checkpoints here too.
             if let Some(id) = json::text_field(rows.row(), "id")

@@ -125,6 +125,9 @@ impl Publisher {
         }
         let mut file = StateFile::from(state);
         file.short_history = self.short_history.clone();
+        let settings = catalogue.nodes.settings();
+        (file.cors, file.keeps_plus) = (settings.cors.clone(), settings.keeps_plus);
+        file.has_virtual_hosts = !settings.virtual_hosts.is_empty();
         file
     }
 }

@@ -53,6 +53,8 @@ pub(crate) struct Checked {
     pub presence: Presence,
     /// When it began.
     pub at: Instant,
+    /// See `Label::head_start`.
+    pub head_start: u64,
 }
 
 impl Checked {
@@ -297,6 +299,11 @@ impl CopyStates {
         let (topology, mut strays) = (self.catalogue.nodes.topology(), self.records.read().strays.clone());
         strays.retain(|node, _| topology.servers.contains_key(node));
         strays
+    }
+
+    /// What a checked copy adds to its positions, for the count in front of a `seq`.
+    pub fn head_start(&self, copy: &Copy) -> u64 {
+        self.checked(copy).map_or(0, |checked| checked.head_start)
     }
 
     /// Waits until no nginx worker on this host reads from a copy that has been marked.

@@ -1,14 +1,18 @@
 //! Whether a node answers, and whether work queues up on it.
 
-use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::time::Duration;
 
+use hyper::HeaderMap;
 use parking_lot::Mutex;
 use serde_json::Value;
 use tokio::sync::watch;
 use tokio::time::Instant;
 
 use super::kind::Kind;
+use super::own_login::OwnLogin;
+use super::settings::NodeSettings;
 use crate::protocol::membership::Unfit;
 
 /// A node that has not been heard for this long could have been restarted from a snapshot. It
@@ -52,6 +56,11 @@ pub struct Health {
     /// CouchDB's major and minor version.
     version: Mutex<Option<(u32, u32)>>,
     pace: Mutex<Pace>,
+    runs_quickjs: AtomicBool,
+    settings: Mutex<Option<Arc<NodeSettings>>>,
+    pub(crate) own_login: OwnLogin,
+    /// Whether the sidecar's login has passed, and turned out not to be a server admin's.
+    pub(crate) lacks_admin: AtomicBool,
 }
 
 impl Default for Health {
@@ -67,11 +76,20 @@ impl Default for Health {
             identity: Mutex::new(None),
             version: Mutex::new(None),
             pace: Mutex::new(Pace { fastest: Duration::MAX, slow: 0 }),
+            runs_quickjs: AtomicBool::new(false),
+            settings: Mutex::new(None),
+            own_login: OwnLogin::default(),
+            lacks_admin: AtomicBool::new(false),
         }
     }
 }
 
 impl Health {
+    /// For a node on which the sidecar logs in with these headers.
+    pub(crate) fn with_login(login: &Arc<HeaderMap>) -> Health {
+        Health { own_login: OwnLogin::new(login), ..Health::default() }
+    }
+
     pub fn is_down(&self) -> bool {
         *self.down.borrow()
     }
@@ -106,7 +124,35 @@ impl Health {
         self.kind() == Some(Kind::CouchDb) && *self.version.lock() >= Some((3, 4))
     }
 
+    /// Whether it locks an account after failed logins, which CouchDB does from 3.4.
+    pub fn locks_out(&self) -> bool {
+        self.kind() == Some(Kind::CouchDb)
+            && *self.version.lock() >= Some((3, 4))
+            && self.settings().is_none_or(|settings| settings.enforces_lockout)
+    }
+
+    /// Whether it runs JavaScript in QuickJS, as the sidecar does.
+    pub fn runs_quickjs(&self) -> bool {
+        self.runs_quickjs.load(Ordering::Relaxed)
+    }
+
+    /// Whether it has CouchDB's settings. Neither PouchDB nor another Sectional has.
+    pub(crate) fn has_config(&self) -> bool {
+        *self.identity.lock() == Some((Kind::CouchDb, false))
+    }
+
+    /// Its settings, if they could be read. They are a few seconds old at most.
+    pub(crate) fn settings(&self) -> Option<Arc<NodeSettings>> {
+        self.settings.lock().clone()
+    }
+
+    pub(crate) fn set_settings(&self, settings: NodeSettings) {
+        *self.settings.lock() = Some(Arc::new(settings));
+    }
+
     pub(crate) fn identify(&self, welcome: &Value) {
+        let has_quickjs = welcome["features"].as_array().is_some_and(|all| all.contains(&"quickjs".into()));
+        self.runs_quickjs.store(has_quickjs, Ordering::Relaxed);
         let mut numbers =
             welcome["version"].as_str().unwrap_or_default().split('.').map_while(|part| part.parse().ok());
         *self.version.lock() = numbers.next().zip(numbers.next());

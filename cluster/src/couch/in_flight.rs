@@ -33,6 +33,7 @@ impl Effect {
             Method::POST => {
                 ["/_bulk_docs", "/_purge", "/_index"].iter().any(|route| tail.starts_with(route))
                     || tail.contains("/_update/")
+                    || tail == "/"
             }
             _ => true,
         };

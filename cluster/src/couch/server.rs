@@ -8,6 +8,7 @@ use super::health::Health;
 use super::http::Http;
 use super::in_flight::InFlight;
 use crate::Fault;
+use crate::locks::Locks;
 
 /// How long a patient call outlasts the silence of its node.
 const PATIENCE: Duration = Duration::from_secs(10);
@@ -20,11 +21,27 @@ pub struct Server {
     /// Only nodes of the map are watched.
     pub health: Option<Health>,
     pub(crate) in_flight: InFlight,
+    /// For work on this server that must not run twice at once, by a name for it.
+    pub(crate) turns: Locks<String>,
 }
 
 impl Server {
     pub fn new(http: Http, url: String, health: Option<Health>) -> Arc<Server> {
-        Arc::new(Server { http, url, health, in_flight: InFlight::default() })
+        Arc::new(Server { http, url, health, in_flight: InFlight::default(), turns: Locks::default() })
+    }
+
+    /// Looks at the failure of a request with the sidecar's own login, and holds back a wrong one.
+    pub(crate) fn note_own_fault(&self, fault: &Fault) {
+        if let (Some(health), Fault::Refused(refusal)) = (&self.health, fault)
+            && fault.is_failed_login()
+            && health.own_login.note_refusal(refusal)
+        {
+            tracing::error!(
+                url = self.url,
+                reason = ?refusal.reason,
+                "a node refuses the sidecar's password, so its copies are neither checked nor synced; see SECTIONAL_COUCH_USER and SECTIONAL_COUCH_PASSWORD"
+            );
+        }
     }
 }
 

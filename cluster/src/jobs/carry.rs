@@ -10,7 +10,7 @@ use tokio::time::{Instant, sleep_until};
 
 use super::handle::Jobs;
 use crate::catalogue::View;
-use crate::copy::{Copy, Kin, Marker};
+use crate::copy::{Copy, Kin, Leaf, Marker};
 use crate::couch::Fence;
 use crate::lineage::{CopyId, Lineage};
 use crate::protocol::copy_state::{Condition, Rank};
@@ -19,7 +19,7 @@ use crate::protocol::job::Job;
 use crate::repair::designs::design_revs;
 use crate::repair::{Depth, Making, finish_fill};
 use crate::replicator::compare::is_within;
-use crate::replicator::{Filter, Page, Rejected, Replication, digest};
+use crate::replicator::{Filter, Page, Rejected, Replication, digest, waiver};
 use crate::{Fault, Position, json};
 
 /// Marks kept for each pair of an old and a new copy. A reader who had not reached the end sees
@@ -186,6 +186,16 @@ impl<'a> Carrier<'a> {
         self.fence.around(try_join_all(self.targets.iter().map(save))).await.map(drop)
     }
 
+    /// Keeps the count in front of a `seq` from falling at the switch.
+    pub async fn raise_counts(&self) -> Result<(), Fault> {
+        let checker = &self.pace.jobs.checker;
+        let raise = async |Target { copy, streams, .. }: &Target| {
+            let counts = streams.iter().map(|stream| stream.count(checker.states.head_start(&stream.source)));
+            checker.raise_count(copy, counts.fold(0, u64::saturating_add), &copy.at.update_seq().await?).await
+        };
+        self.fence.around(try_join_all(self.targets.iter().map(raise))).await.map(drop)
+    }
+
     /// Copies the `_local` documents, which are not in the feed of changes. It can run beside a round.
     pub fn copy_locals(&self) -> impl Future<Output = Result<(), Fault>> + use<> {
         let mut copies = Vec::new();
@@ -239,6 +249,12 @@ impl<'a> Carrier<'a> {
 }
 
 impl Stream {
+    /// The range's share of what the source counted for, as far as it has been copied.
+    fn count(&self, head_start: u64) -> u64 {
+        let whole = head_start.saturating_add(position(&self.documents.progress.through_seq.lock()));
+        (u128::from(whole) * u128::from(self.range.width())).div_ceil(self.source.range.width().into()) as u64
+    }
+
     /// The changes to design documents that have yet to be copied.
     async fn new_designs(&self) -> Result<Page, Fault> {
         let mut all = Page { changes: Vec::new(), last_seq: self.design_seq.clone(), last: false };
@@ -326,8 +342,8 @@ impl Target {
         Ok(())
     }
 
-    /// Design documents are listed first and copied last, so that a validation function never
-    /// meets a document that is older than itself.
+    /// Design documents are listed first and copied last, so that the first round meets no
+    /// validation function.
     async fn round(&mut self, pace: &Pace<'_>, held: bool) -> Result<usize, Fault> {
         loop {
             let designs = try_join_all(self.streams.iter().map(Stream::new_designs)).await?;
@@ -340,7 +356,7 @@ impl Target {
             };
             match documents.await {
                 Ok(count) => return self.carry_designs(designs).await.map(|()| count),
-                // The function that refuses the document may have been replaced before it was written.
+                // A function that cannot be waived may have been replaced before the document was written.
                 Err(fault) if fault.status() == Some(403) => {
                     let designs = try_join_all(self.streams.iter().map(Stream::new_designs)).await?;
                     if designs.iter().all(|page| page.changes.is_empty()) {
@@ -368,7 +384,7 @@ impl Target {
     async fn carry_documents(&mut self, index: usize, pace: &Pace<'_>, held: bool) -> Result<usize, Fault> {
         let stream = &self.streams[index];
         let documents = hurried(&stream.documents, held);
-        let mut session = documents.open().await?;
+        let mut session = documents.open().await?.unvalidated();
         let mut count = 0;
         loop {
             let page = stream.documents.page(&session.seq, 500, true).await?;
@@ -421,7 +437,10 @@ impl Target {
 
 /// Queries every view, which returns when it is up to date.
 async fn build_views(copy: &Copy) -> Result<(), Fault> {
-    for id in design_revs(copy).await?.keys() {
+    for (id, rev) in &design_revs(copy).await? {
+        if Leaf::is_waiver(rev) {
+            waiver::withdraw(&copy.at).await?;
+        }
         let design = copy.at.find(id).await?.unwrap_or_default();
         for (name, _) in json::fields(json::field(&design, "views").unwrap_or_default()) {
             let view = format!(

@@ -69,6 +69,7 @@ impl Jobs {
         carrier.build_views().await?;
         tokio::try_join!(carrier.copy_locals(), carrier.save_marks())?;
         carrier.round(false).await?;
+        carrier.raise_counts().await?;
         // A switch that only a minority of the nodes knows of could be undone by an older map.
         self.catalogue.confirm_map().await.map_err(sectional_core::Refusal::from)?;
         let held = self.amend(job, |_, map| step.set_phase(map, Phase::Held)).await?;
@@ -76,7 +77,9 @@ impl Jobs {
         let last_round = async {
             self.catalogue.maps.acknowledged(held).await?;
             let locals = carrier.copy_locals();
-            tokio::try_join!(carrier.round(true), locals)?;
+            if tokio::try_join!(carrier.round(true), locals)?.0 > 0 {
+                carrier.raise_counts().await?;
+            }
             carrier.check_copies().await
         };
         let outcome =

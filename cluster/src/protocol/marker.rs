@@ -64,6 +64,9 @@ pub struct Label {
     /// The copy may have gone back in time, and has not been compared with another since.
     #[serde(default)]
     pub unproven: bool,
+    /// What is added to the copy's positions, for the count in front of a `seq`.
+    #[serde(default)]
+    pub head_start: u64,
 }
 
 impl Label {
@@ -76,6 +79,7 @@ impl Label {
             boot: None,
             forks: Vec::new(),
             unproven: false,
+            head_start: 0,
         }
     }
 

@@ -2,6 +2,7 @@
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
 
 use parking_lot::Mutex;
@@ -60,6 +61,7 @@ pub(super) struct Case<'a> {
     uuid: String,
     has_own_uuid: bool,
     began: Instant,
+    head_start: AtomicU64,
 }
 
 impl Case<'_> {
@@ -79,7 +81,14 @@ impl Case<'_> {
     }
 
     pub fn checked(&self, condition: Result<Condition, Fault>) -> Checked {
-        Checked { condition, terms: self.view.terms.clone(), presence: self.run.presence, at: self.began }
+        let (terms, head_start) = (self.view.terms.clone(), self.head_start.load(Ordering::Relaxed));
+        Checked { condition, terms, presence: self.run.presence, at: self.began, head_start }
+    }
+
+    /// The condition of the copy, now that it has this label.
+    fn with_label(&self, label: &Label) -> Condition {
+        self.head_start.store(label.head_start, Ordering::Relaxed);
+        Condition::of(label)
     }
 }
 
@@ -116,6 +125,7 @@ impl Checker {
             uuid: map.uuid.clone(),
             has_own_uuid: !map.has_derived_uuid(),
             began: Instant::now(),
+            head_start: AtomicU64::new(0),
         })
     }
 
@@ -259,7 +269,7 @@ impl Checker {
             copy.set_label(&label).await?;
             self.went_back.lock().remove(&key(copy));
         }
-        Ok(Condition::of(&label))
+        Ok(case.with_label(&label))
     }
 
     async fn apply_purges(&self, case: &Case<'_>, since: u64) -> Result<(), Fault> {
@@ -299,7 +309,7 @@ impl Checker {
         if label != *found {
             case.fence.around(copy.set_label(&label)).await?;
         }
-        self.states.note_check(copy, case.checked(Ok(Condition::of(&label))));
+        self.states.note_check(copy, case.checked(Ok(case.with_label(&label))));
         Ok(())
     }
 

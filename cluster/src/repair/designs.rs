@@ -7,13 +7,12 @@ use sectional_core::{Layout, NodeId};
 
 use crate::copy::Copy;
 use crate::copy_states::Problem;
-use crate::couch::DESIGN_DOCS;
 use crate::replicator::transfer::copy_document;
 use crate::{Fault, json};
 
 /// The live design documents of a copy, with their revisions.
 pub async fn design_revs(copy: &Copy) -> Result<BTreeMap<String, String>, Fault> {
-    let mut rows = copy.at.get(DESIGN_DOCS).rows().await?;
+    let mut rows = copy.at.design_listing(false).await?;
     let mut revs = BTreeMap::new();
     while rows.advance().await? {
         let rev = json::field(rows.row(), "value").and_then(|value| json::text_field(value, "rev"));

@@ -26,6 +26,7 @@ use crate::protocol::copy_state::Condition;
 use crate::protocol::marker::CopyId;
 use crate::protocol::record::Life;
 use crate::protocol::repair::{self, Action, Schedule, Seen, Urgency};
+use crate::replicator::waiver;
 use crate::topology::Topology;
 use crate::{Fault, Position};
 
@@ -301,6 +302,14 @@ impl Repair {
             return outcome;
         }
         outcome.changed = true;
+        // With other copies, a sync finds the waiver that a crash has left.
+        if let ([only], 1, false) = (&up[..], shard.copies.len(), is_calm)
+            && seen[0].condition.is_whole()
+            && only.at.kind().is_modern()
+            && let Err(fault) = waiver::withdraw(&only.at).await
+        {
+            outcome.problems.insert(only.node.clone(), fault.into());
+        }
         let epoch =
             |copy: &Copy| Some(seen[up.iter().position(|other| other.node == copy.node)?].condition.ids()?.1);
         let mut ends: BTreeMap<_, _> = ends
@@ -349,7 +358,7 @@ impl Repair {
                         let ends = [end(from)?, end(to)?];
                         let fence =
                             self.checker.fence_in_epochs(view, &ends.map(|end| (end.copy, end.epoch)))?;
-                        fence.around(sync::sync(ends[0], ends[1], seen[to].suspect)).await
+                        fence.around(sync::sync(&self.checker, ends[0], ends[1], seen[to].suspect)).await
                     }
                     Action::Fill { from, to } => {
                         self.refill(layout, view, end(from)?, up[to], !is_gathered).await
@@ -424,7 +433,7 @@ impl Repair {
             _ => return Err(Fence::broken().into()),
         };
         let fence = self.checker.fence_in_epochs(view, &[(from.copy, from.epoch), (to, epoch)])?;
-        let written = fence.around(sync::fill(from, End { copy: to, id, epoch })).await?;
+        let written = fence.around(sync::fill(&self.checker, from, End { copy: to, id, epoch })).await?;
         finish_fill(&self.checker, to, epoch, unproven).await?;
         tracing::info!(db = %to.db, range = %to.range, node = %to.node, "refilled a copy");
         Ok(written + 1)

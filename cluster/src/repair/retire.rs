@@ -3,7 +3,6 @@
 use std::collections::BTreeMap;
 
 use sectional_core::{Layout, NodeId, Range, Refusal, Shard};
-use tokio::sync::Semaphore;
 
 use super::check::{Checker, Depth};
 use super::make::Removal;
@@ -15,7 +14,6 @@ use crate::protocol::copy_state::Condition;
 use crate::protocol::cutover::{Proof, Snapshot, holds, may_delete};
 use crate::protocol::membership::Powerless;
 use crate::replicator::compare::{Pages, missing};
-use crate::replicator::transfer::Link;
 use crate::replicator::{Change, Filter, Rejected};
 use crate::topology::Topology;
 
@@ -135,11 +133,7 @@ impl Checker {
             if lacking.is_empty() {
                 return Ok(());
             }
-            let copied = Link::between(&old.at, &heir.at, &Semaphore::new(4))
-                .copy(&lacking)
-                .await
-                .map_err(on(heir))?;
-            if let Some(doc) = copied.rejected.into_iter().next() {
+            if let Some(doc) = self.give(old, heir, &lacking).await.map_err(on(heir))?.into_iter().next() {
                 return Err(RetireError::Refused(heir.node.clone(), doc));
             }
             let lacking = missing(&old.at, &heir.at, changes).await.map_err(on(heir))?;

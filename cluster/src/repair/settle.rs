@@ -17,10 +17,6 @@ use crate::protocol::record::{Record, stored_setting};
 use crate::replicator::transfer::Link;
 use crate::{Fault, Position};
 
-/// CouchDB's default limits on one purge, in the releases that have any.
-const MAX_PURGED_DOCS: usize = 100;
-const MAX_PURGED_REVS: usize = 1000;
-
 /// The settings in which a copy differs from its record. Without `all`, only `_security` is compared.
 pub(super) async fn wrong_settings(
     copy: &Copy,
@@ -65,12 +61,13 @@ pub(super) async fn apply_purge(
         copy.at.remove(id).await?;
     }
     let docs: Vec<(&String, &Purged)> = purge.docs.iter().filter(|(id, _)| is_here(id)).collect();
-    for some in docs.chunks(MAX_PURGED_DOCS) {
+    let settings = copy.at.settings();
+    for some in docs.chunks(settings.purge_documents as usize) {
         let (mut request, mut count) = (BTreeMap::<&str, Vec<String>>::new(), 0);
         for (id, rev) in revisions_to_purge(copy, some).await? {
             request.entry(id).or_default().push(rev);
             count += 1;
-            if count % MAX_PURGED_REVS == 0 {
+            if count % settings.purge_revisions == 0 {
                 copy.at.post("/_purge", json!(std::mem::take(&mut request)).to_string()).bytes().await?;
             }
         }

@@ -3,14 +3,16 @@
 use std::sync::atomic::Ordering;
 
 use sectional_core::DbName;
+use serde_json::Value;
 use tokio::sync::Semaphore;
 
 use super::check::Checker;
+use super::users;
 use crate::copy::{Copy, Kin};
 use crate::copy_states::Problem;
 use crate::protocol::marker::CopyId;
-use crate::replicator::transfer::Link;
-use crate::replicator::{Filter, Replication, digest};
+use crate::replicator::transfer::{Link, Wanted};
+use crate::replicator::{Filter, Rejected, Replication, digest, waiver};
 use crate::{Fault, Position};
 
 /// Marks kept for each pair of copies. They thin out with age.
@@ -34,13 +36,24 @@ fn replication(from: End, to: End, purpose: &str) -> Replication {
 
 /// Replicates one way, and records how far, so that a feed can go on in `from` if `to` is lost.
 /// It returns how many revisions were written.
-pub(super) async fn sync(from: End<'_>, to: End<'_>, with_locals: bool) -> Result<u64, Problem> {
+pub(super) async fn sync(
+    checker: &Checker,
+    from: End<'_>,
+    to: End<'_>,
+    with_locals: bool,
+) -> Result<u64, Problem> {
     // Each node keeps its own log of its databases.
     if from.copy.db.as_str() == DbName::NODE_LOG {
         return Ok(0);
     }
     let replication = replication(from, to, "sync");
-    let session = replication.run().await?;
+    if from.copy.db.as_str() == "_users" && from.copy.at.kind().is_modern() {
+        users::resolve_rehashes(&replication).await?;
+    }
+    let mut session = replication.run().await?;
+    if checker.prepare_waiver(to.copy, &session.rejected).await {
+        session = replication.run_unvalidated().await?;
+    }
     if !session.rejected.is_empty() {
         return Err(Problem::Refuses(session.rejected));
     }
@@ -63,18 +76,62 @@ pub(super) async fn sync(from: End<'_>, to: End<'_>, with_locals: bool) -> Resul
 }
 
 /// Gives an empty copy everything that another has. It returns how many revisions were written.
-pub(super) async fn fill(from: End<'_>, to: End<'_>) -> Result<u64, Problem> {
+pub(super) async fn fill(checker: &Checker, from: End<'_>, to: End<'_>) -> Result<u64, Problem> {
     if from.copy.db.as_str() == DbName::NODE_LOG {
         return Ok(0);
     }
-    // Design documents come last: a validation function may refuse documents older than itself.
+    // Design documents come last, so that no validation function has to be waived.
     for (purpose, design) in [("fill", false), ("fill-design", true)] {
         let filter = Filter { design: Some(design), ..Filter::default() };
-        Replication { filter, ..replication(from, to, purpose) }.run().await?;
+        Replication { filter, ..replication(from, to, purpose) }.run_unvalidated().await?;
     }
-    let written = sync(from, to, true).await?;
+    let written = sync(checker, from, to, true).await?;
+    let (theirs, ours) = tokio::try_join!(checker.count_of(from.copy), to.copy.at.update_seq())?;
+    checker.raise_count(to.copy, theirs, &ours).await?;
     to.copy.set_lineage(Kin::Ancestors, &from.copy.whole_lineage().await?).await?;
     Ok(written)
+}
+
+impl Checker {
+    /// Says whether a waiver could get some of these documents into a copy, and if so takes the copy
+    /// out of use first. The next pass over its database brings it back.
+    async fn prepare_waiver(&self, copy: &Copy, refused: &[Rejected]) -> bool {
+        let is_needed = copy.at.kind().is_modern() && refused.iter().any(waiver::can_mend);
+        if is_needed {
+            self.states.mark(&copy.db, &copy.node);
+            self.states.until_unread(copy).await;
+        }
+        is_needed
+    }
+
+    /// Gives a copy that is in use revisions of another, whatever its validation functions say. It
+    /// returns those that are refused all the same.
+    pub async fn give(&self, from: &Copy, to: &Copy, wanted: &[Wanted]) -> Result<Vec<Rejected>, Fault> {
+        let connections = Semaphore::new(4);
+        let link = Link::between(&from.at, &to.at, &connections);
+        let refused = link.copy(wanted).await?.rejected;
+        if self.prepare_waiver(to, &refused).await {
+            link.overrule(wanted, refused).await
+        } else {
+            Ok(refused)
+        }
+    }
+
+    /// A copy's part of the count in front of a `seq`.
+    pub async fn count_of(&self, copy: &Copy) -> Result<u64, Fault> {
+        let end = Position::of(&copy.at.update_seq().await?).rough_number();
+        Ok(end.saturating_add(self.states.head_start(copy)))
+    }
+
+    /// Makes a new copy that ends at `end` count for no less than the copies that it was made from.
+    /// It has had fewer updates than they, since only leaves are replicated.
+    pub async fn raise_count(&self, copy: &Copy, count: u64, end: &Value) -> Result<(), Fault> {
+        let head_start = count.saturating_sub(Position::of(end).rough_number());
+        if head_start <= self.states.head_start(copy) {
+            return Ok(());
+        }
+        self.edit_label(copy, |label| label.head_start = head_start).await
+    }
 }
 
 /// Calls a copy whole, unless it has been made anew or restarted since it had this epoch.

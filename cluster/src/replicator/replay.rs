@@ -13,7 +13,6 @@ use serde_json::json;
 
 use super::hex_md5;
 use super::transfer::{Link, Rejected, Revision, store};
-use crate::couch::DESIGN_DOCS;
 use crate::protocol::leaf::Leaf;
 use crate::{Fault, json};
 
@@ -27,8 +26,7 @@ impl Link<'_> {
         if self.kind.validates_without_harm() {
             return Ok(false);
         }
-        let designs = format!("{DESIGN_DOCS}&include_docs=true");
-        let mut rows = self.target.get(&designs).timeout(self.timeout).rows().await?;
+        let mut rows = self.target.design_listing(true).await?;
         let mut found = false;
         while rows.advance().await? {
             let doc = json::field(rows.row(), "doc").unwrap_or_default();

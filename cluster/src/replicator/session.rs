@@ -8,9 +8,10 @@ use tokio::sync::Semaphore;
 use tokio::time::Instant;
 
 use super::checkpoint::Log;
-use super::{Change, Page, Rejected, Replication, transfer};
+use super::{Change, Page, Rejected, Replication, transfer, waiver};
 use crate::Fault;
 use crate::couch::Kind;
+use crate::protocol::leaf::Leaf;
 
 /// The most refused documents that a replication keeps the details of.
 const MAX_REJECTED: usize = 100;
@@ -29,8 +30,16 @@ pub struct Session<'a> {
     log: Log,
     saved_at: Instant,
     pub rejected: Vec<Rejected>,
-    target_kind: Kind,
+    target: Target,
     connections: Semaphore,
+}
+
+/// How the target is treated.
+#[derive(Clone, Copy)]
+struct Target {
+    kind: Kind,
+    /// Whether its validation functions may refuse a document.
+    validates: bool,
 }
 
 impl<'a> Session<'a> {
@@ -44,14 +53,20 @@ impl<'a> Session<'a> {
             log,
             saved_at: Instant::now(),
             rejected: Vec::new(),
-            target_kind,
+            target: Target { kind: target_kind, validates: true },
             connections,
         }
     }
 
+    /// Has the target take revisions whatever its validation functions say: see `waiver`.
+    pub(crate) fn unvalidated(mut self) -> Session<'a> {
+        self.target.validates = false;
+        self
+    }
+
     /// Brings some changes to the target, and returns those that it refused.
     pub async fn copy(&self, changes: &[Change]) -> Result<Vec<Rejected>, Fault> {
-        transfer_changes(self.of, self.target_kind, &self.connections, changes).await
+        transfer_changes(self.of, self.target, &self.connections, changes).await
     }
 
     /// Records that everything up to `seq` has been copied, but for `rejected`.
@@ -69,7 +84,7 @@ impl<'a> Session<'a> {
 
     /// Copies batches, several at a time, until the source has no more.
     pub async fn catch_up(&mut self) -> Result<(), Fault> {
-        let (of, kind) = (self.of, self.target_kind);
+        let (of, target) = (self.of, self.target);
         let connections = &Semaphore::new(of.tuning.connections);
         let pages = stream::try_unfold(Some(self.seq.clone()), |since| async move {
             let Some(since) = since else { return Ok(None) };
@@ -78,7 +93,7 @@ impl<'a> Session<'a> {
             Ok::<_, Fault>(Some((page, next)))
         });
         let copy = |page: Page| async move {
-            Ok((transfer_changes(of, kind, connections, &page.changes).await?, page.last_seq))
+            Ok((transfer_changes(of, target, connections, &page.changes).await?, page.last_seq))
         };
         // Batches finish in the feed's order here, so a checkpoint is never ahead of what is stored.
         let mut batches = pages.map_ok(copy).try_buffered(of.tuning.workers).boxed();
@@ -120,7 +135,7 @@ impl<'a> Session<'a> {
 
 async fn transfer_changes(
     of: &Replication,
-    kind: Kind,
+    target: Target,
     connections: &Semaphore,
     changes: &[Change],
 ) -> Result<Vec<Rejected>, Fault> {
@@ -129,15 +144,24 @@ async fn transfer_changes(
     let link = transfer::Link {
         source: &of.source,
         target: &of.target,
-        kind,
+        kind: target.kind,
         timeout: of.tuning.timeout,
         connections,
     };
     let attempt = || async {
         let wanted =
             link.missing(offered.iter().map(|change| (change.id.as_str(), &change.changes[..]))).await?;
-        Ok((wanted.len(), link.copy(&wanted).await?))
+        let copied =
+            if target.validates { link.copy(&wanted).await } else { link.copy_unvalidated(&wanted).await };
+        Ok((wanted.len(), copied?))
     };
+    // A waiver that a crash has left is found here, by the next replication from its copy.
+    let has_waiver = |change: &Change| {
+        change.id.starts_with("_design/") && change.changes.iter().any(|rev| Leaf::is_waiver(rev))
+    };
+    if of.source.server.health.is_some() && changes.iter().any(has_waiver) {
+        waiver::withdraw(&of.source).await?;
+    }
     let (found, copied) = of.retrying(attempt).await?;
     add(&progress.changes_read, changes.len());
     add(&progress.revisions_checked, offered.iter().map(|change| change.changes.len()).sum());

@@ -13,6 +13,7 @@ use serde_json::json;
 use tokio::sync::Semaphore;
 
 use crate::couch::{Endpoint, Kind, Response};
+use crate::protocol::leaf::Leaf;
 use crate::{Fault, json};
 
 /// About how much is sent in one `_bulk_docs`.
@@ -111,6 +112,20 @@ impl Fetching {
     }
 }
 
+/// Cuts a list into parts that each fit into one request to a node. `size` is that of an item's text.
+fn in_requests<'a, T>(to: &Endpoint, items: &'a [T], size: impl Fn(&T) -> usize) -> Vec<&'a [T]> {
+    let (most, mut used) = (to.settings().request_size, 0);
+    // The margin is for punctuation and escapes.
+    let mut fits = |item: &T| {
+        used += size(item) as u64 + 32;
+        if used > most / 2 {
+            used = 0;
+        }
+        used > 0
+    };
+    items.chunk_by(|item, _| fits(item)).collect()
+}
+
 /// Whether an error is a verdict on the documents, which no retry would change.
 fn is_verdict(fault: &Fault) -> bool {
     matches!(fault.status(), Some(400 | 403 | 413 | 415 | 417))
@@ -181,13 +196,19 @@ impl<'a> Link<'a> {
             possible_ancestors: Vec<String>,
         }
         let mut asked: BTreeMap<&str, Vec<&String>> = BTreeMap::new();
-        leaves.for_each(|(id, revs)| asked.entry(id).or_default().extend(revs));
-        if asked.is_empty() {
-            return Ok(Vec::new());
+        for (id, revs) in leaves {
+            let real = revs.iter().filter(|rev| !(id.starts_with("_design/") && Leaf::is_waiver(rev)));
+            asked.entry(id).or_default().extend(real);
         }
-        let _permit = self.connections.acquire().await;
-        let call = self.target.post("/_revs_diff", json!(asked).to_string()).timeout(self.timeout);
-        let diffs: BTreeMap<String, Diff> = call.parse().await?;
+        let asked = Vec::from_iter(asked.into_iter().filter(|(_, revs)| !revs.is_empty()));
+        let size = |(id, revs): &(&str, Vec<&String>)| {
+            id.len() + revs.iter().map(|rev| rev.len() + 3).sum::<usize>()
+        };
+        let (_permit, mut diffs) = (self.connections.acquire().await, BTreeMap::<String, Diff>::new());
+        for some in in_requests(self.target, &asked, size) {
+            let body = json!(BTreeMap::from_iter(some.iter().map(|(id, revs)| (id, revs)))).to_string();
+            diffs.append(&mut self.target.post("/_revs_diff", body).timeout(self.timeout).parse().await?);
+        }
         let wanted = |(id, diff): (&String, &Diff)| -> Vec<Wanted> {
             let one = |rev: &String| Wanted {
                 id: id.clone(),
@@ -205,9 +226,9 @@ impl<'a> Link<'a> {
             return Ok(copied);
         }
         let (mut attached, mut sent) = (Vec::new(), Vec::new());
-        {
+        for some in in_requests(self.source, wanted, |wanted| wanted.id.len() + wanted.rev.len()) {
             let _permit = self.connections.acquire().await;
-            let asked = wanted.iter().map(|wanted| (wanted.id.as_str(), wanted.rev.as_str()));
+            let asked = some.iter().map(|wanted| (wanted.id.as_str(), wanted.rev.as_str()));
             let mut fetching = fetch(self.source, asked, self.timeout).await?;
             while let batch = fetching.next_batch().await?
                 && !batch.is_empty()
@@ -234,10 +255,21 @@ impl<'a> Link<'a> {
 
     /// Pipes one revision and its attachments from source to target, in constant memory.
     pub async fn copy_attached(&self, wanted: &Wanted) -> Result<Option<Rejected>, Fault> {
+        // A write's delivery and a sync may both bring it. A node stores whatever it is sent, before
+        // it finds that it has the revision.
+        let name = format!("attach {} {} {}", self.target.path, wanted.rev, wanted.id);
+        let _turn = self.target.server.turns.lock(&name).await;
+        let mut ancestors = wanted.ancestors.clone();
+        if self.target.server.health.is_some() && self.kind.knows_bodiless_revs() {
+            let revs = [wanted.rev.clone()];
+            let Some(still) = self.missing([(wanted.id.as_str(), &revs[..])].into_iter()).await?.pop() else {
+                return Ok(None);
+            };
+            ancestors.extend(still.ancestors.into_iter().filter(|rev| !wanted.ancestors.contains(rev)));
+        }
         let _permit = self.connections.acquire().await;
-        let mut stored =
-            self.store_attached(wanted, self.fetch_attached(wanted, &wanted.ancestors).await?).await;
-        if !wanted.ancestors.is_empty() && stored.as_ref().is_err_and(|fault| fault.status() == Some(412)) {
+        let mut stored = self.store_attached(wanted, self.fetch_attached(wanted, &ancestors).await?).await;
+        if !ancestors.is_empty() && stored.as_ref().is_err_and(|fault| fault.status() == Some(412)) {
             stored = self.store_attached(wanted, self.fetch_attached(wanted, &[]).await?).await;
         }
         match stored {
@@ -280,8 +312,12 @@ impl<'a> Link<'a> {
         {
             write = write.header(CONTENT_TYPE, kind.clone());
         }
-        if let Some(length) = doc.headers.get(CONTENT_LENGTH) {
-            write = write.header(CONTENT_LENGTH, length.clone());
+        // A node holds an attachment to no `max_http_request_size`, and a multipart document only if
+        // that declares its length. Without one the node reads it all into memory first.
+        let length =
+            doc.headers.get(CONTENT_LENGTH).and_then(|length| length.to_str().ok()?.parse::<u64>().ok());
+        if let Some(length) = length.filter(|length| *length <= self.target.settings().request_size) {
+            write = write.header(CONTENT_LENGTH, length.into());
         }
         write.stream(doc.into_body()).timeout(ATTACHMENT_TIMEOUT).bytes().await.map(drop)
     }

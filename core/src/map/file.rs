@@ -20,8 +20,13 @@ const FORMAT: u64 = 2;
 /// The keys that tell the formats apart.
 #[derive(Deserialize)]
 struct Outline {
+    #[serde(default, deserialize_with = "even_if_null")]
     format: Option<Value>,
     shard_map: Option<IgnoredAny>,
+}
+
+fn even_if_null<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Option<Value>, D::Error> {
+    Value::deserialize(deserializer).map(Some)
 }
 
 #[derive(Deserialize)]
@@ -65,7 +70,7 @@ impl Map {
             return Err(MapError::new("line 1", "expected a JSON object"));
         }
         match read(&json)? {
-            Outline { format: None, shard_map: Some(_) } => from_lounge(read(&json)?),
+            Outline { format: None | Some(Value::Null), shard_map: Some(_) } => from_lounge(read(&json)?),
             Outline { format: Some(format), .. } if format == 1 || format == FORMAT => {
                 from_full(read(&json)?)
             }

@@ -1,0 +1,87 @@
+//! Holding back the sidecar's own password once a node has refused it.
+//!
+//! CouchDB 3.4 and later lock an account at its fifth failed login within 300 s. The sidecar would
+//! get there in a second, and then even the right password would fail.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use hyper::HeaderMap;
+use parking_lot::Mutex;
+use sectional_core::Refusal;
+use tokio::time::Instant;
+
+/// The pauses between tries, in seconds. The last repeats. No five tries fall within 300 s.
+const PAUSES: [u64; 4] = [5, 25, 120, 160];
+/// The pause for a node that locks no account.
+const SHORT_PAUSE: Duration = Duration::from_secs(2);
+
+struct Refused {
+    refusal: Refusal,
+    at: Instant,
+    tries: usize,
+}
+
+/// How one node takes the sidecar's login.
+#[derive(Default)]
+pub(crate) struct OwnLogin {
+    headers: Option<Arc<HeaderMap>>,
+    refused: Mutex<Option<Refused>>,
+}
+
+impl OwnLogin {
+    pub fn new(headers: &Arc<HeaderMap>) -> OwnLogin {
+        OwnLogin { headers: Some(headers.clone()), refused: Mutex::default() }
+    }
+
+    /// Whether these are the sidecar's own headers. A client may log in as the same admin.
+    pub fn is(&self, headers: &Arc<HeaderMap>) -> bool {
+        self.headers.as_ref().is_some_and(|own| Arc::ptr_eq(own, headers))
+    }
+
+    /// What the node said of the login, until a later try has passed.
+    pub fn refusal(&self) -> Option<Refusal> {
+        self.refused.lock().as_ref().map(|refused| refused.refusal.clone())
+    }
+
+    /// Notes a failed login, and says whether it is the first in a row.
+    pub fn note_refusal(&self, refusal: &Refusal) -> bool {
+        let mut refused = self.refused.lock();
+        let tries = refused.as_ref().map_or(0, |refused| refused.tries) + 1;
+        *refused = Some(Refused { refusal: refusal.clone(), at: Instant::now(), tries });
+        tries == 1
+    }
+
+    /// Notes a login that has passed, and says whether the one before had failed.
+    pub fn note_success(&self) -> bool {
+        self.refused.lock().take().is_some()
+    }
+
+    /// Whether a refused login may be tried again by now.
+    pub fn is_due(&self, node_locks_out: bool) -> bool {
+        self.refused.lock().as_ref().is_some_and(|refused| {
+            let long = Duration::from_secs(PAUSES[refused.tries.min(PAUSES.len()) - 1]);
+            refused.at.elapsed() >= if node_locks_out { long } else { SHORT_PAUSE }
+        })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[tokio::test(start_paused = true)]
+    async fn no_five_tries_fall_within_the_time_that_a_node_remembers_them() {
+        let (login, refusal, mut tries) = (OwnLogin::default(), Refusal::bad_request(""), vec![0]);
+        assert!(login.note_refusal(&refusal));
+        for second in 1..2000 {
+            tokio::time::advance(Duration::from_secs(1)).await;
+            if login.is_due(true) {
+                assert!(!login.note_refusal(&refusal));
+                tries.push(second);
+            }
+        }
+        assert!(tries.len() > 10 && tries.windows(5).all(|five| five[4] - five[0] > 300), "{tries:?}");
+        assert!(login.note_success() && login.refusal().is_none());
+    }
+}

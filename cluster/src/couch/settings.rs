@@ -1,0 +1,186 @@
+//! The settings of a node that change what Sectional sends to it, or answers in its place.
+
+use std::collections::BTreeMap;
+use std::sync::{Arc, LazyLock};
+use std::time::Duration;
+
+use sectional_core::cors::{Cors, Rule};
+use serde::Deserialize;
+
+/// A node's reply to `GET /_node/_local/_config`. It lists only the values that are set.
+#[derive(Debug, Clone, Default, Deserialize)]
+pub(crate) struct Config(pub BTreeMap<String, BTreeMap<String, String>>);
+
+impl Config {
+    pub const PATH: &str = "/_node/_local/_config";
+
+    /// A value. CouchDB still reads those of two sections from the sections that once had them.
+    pub fn get(&self, section: &str, key: &str) -> Option<&str> {
+        let older = match section {
+            "chttpd" => "httpd",
+            "chttpd_auth" => "couch_httpd_auth",
+            other => other,
+        };
+        [section, older].iter().find_map(|section| self.0.get(*section)?.get(key)).map(|value| value.trim())
+    }
+
+    pub fn is_on(&self, section: &str, key: &str) -> bool {
+        self.get(section, key) == Some("true")
+    }
+
+    /// A number. `infinity` gives none.
+    pub fn number(&self, section: &str, key: &str) -> Option<u64> {
+        self.get(section, key)?.parse().ok()
+    }
+
+    fn cors(&self) -> Cors {
+        let rule = |section: &str| {
+            let get = |key| self.get(section, key).or(self.get("cors", key)).unwrap_or_default();
+            let mut rule = Rule::default();
+            rule.origins.extend(get("origins").split(',').map(str::trim).map(String::from));
+            rule.origins.retain(|origin| !origin.is_empty());
+            rule.credentials = get("credentials") == "true";
+            rule
+        };
+        if !self.is_on("chttpd", "enable_cors") {
+            return Cors::default();
+        }
+        let by_host = self.0.keys().filter_map(|name| Some((name.strip_prefix("cors:")?.into(), rule(name))));
+        Cors(by_host.chain([(String::new(), rule("cors"))]).collect())
+    }
+}
+
+/// What a node is set to. The default has CouchDB's own defaults.
+#[derive(Debug, Clone, PartialEq)]
+#[non_exhaustive]
+pub struct NodeSettings {
+    /// The lower of `query_limit` and `partition_query_limit`. Only a node can say which one holds
+    /// for a listing, since that differs by version.
+    pub row_limit: Option<u64>,
+    /// `query_limit`, which also ends Mango's scan of an index.
+    pub scan_limit: Option<u64>,
+    /// `max_http_request_size`.
+    pub request_size: u64,
+    /// `max_document_size`.
+    pub document_size: u64,
+    /// `max_document_id_length`.
+    pub id_length: u64,
+    /// `max_db_number_for_dbs_info_req`.
+    pub dbs_info_keys: u64,
+    /// The most documents in one purge.
+    pub purge_documents: u64,
+    /// The most revisions in one purge.
+    pub purge_revisions: u64,
+    /// The longest that an idle feed waits.
+    pub changes_timeout: Duration,
+    /// `os_process_timeout`.
+    pub script_timeout: Duration,
+    /// Whether a reduce must shrink its input.
+    pub limits_reduces: bool,
+    /// Mango's `index_scan_warning_threshold`. Zero turns the warning off.
+    pub scan_warning: u64,
+    /// Whether `/` needs a login.
+    pub requires_login: bool,
+    /// Whether `/_up` needs one too.
+    pub requires_login_for_up: bool,
+    /// The `WWW-Authenticate` header of a 401.
+    pub challenge: Option<String>,
+    /// `authentication_redirect`.
+    pub login_page: String,
+    /// Whether failed logins lock an account, in the versions that can.
+    pub enforces_lockout: bool,
+    /// `allow_jsonp`.
+    pub allows_jsonp: bool,
+    /// Whether a `+` in a path stands for itself.
+    pub keeps_plus: bool,
+    /// `enable_xframe_options`.
+    pub restricts_frames: bool,
+    /// The CORS rules.
+    pub cors: Cors,
+    /// `authentication_db`.
+    pub users_db: String,
+    /// With `couch_peruser`, how the names of users' databases begin.
+    pub per_user_prefix: Option<String>,
+    /// The keys of `[vhosts]`.
+    pub virtual_hosts: Vec<String>,
+}
+
+impl NodeSettings {
+    /// The default, made once.
+    pub(crate) fn usual() -> Arc<NodeSettings> {
+        static USUAL: LazyLock<Arc<NodeSettings>> = LazyLock::new(Arc::default);
+        USUAL.clone()
+    }
+
+    pub(crate) fn of(config: &Config) -> NodeSettings {
+        let number = |section, key, default| config.number(section, key).unwrap_or(default);
+        let millis =
+            |section, key, default| Duration::from_millis(number(section, key, default).min(1 << 32));
+        let text = |section, key, default: &str| config.get(section, key).unwrap_or(default).to_string();
+        let row_limits = ["query_limit", "partition_query_limit"];
+        let (for_all, but_for_up) = (
+            config.is_on("chttpd", "require_valid_user"),
+            config.is_on("chttpd", "require_valid_user_except_for_up"),
+        );
+        let challenge =
+            config.get("chttpd", "WWW-Authenticate").or(for_all.then_some("Basic realm=\"server\""));
+        NodeSettings {
+            row_limit: row_limits.iter().filter_map(|key| config.number("query_server_config", key)).min(),
+            scan_limit: config.number("query_server_config", "query_limit"),
+            request_size: number("chttpd", "max_http_request_size", 4 << 30),
+            document_size: number("couchdb", "max_document_size", 8_000_000),
+            id_length: number("couchdb", "max_document_id_length", u64::MAX),
+            dbs_info_keys: number("chttpd", "max_db_number_for_dbs_info_req", 100),
+            purge_documents: number("purge", "max_document_id_number", 100).clamp(1, 100),
+            purge_revisions: number("purge", "max_revisions_number", 1000).clamp(1, 1000),
+            changes_timeout: millis("chttpd", "changes_timeout", 60_000),
+            script_timeout: millis("couchdb", "os_process_timeout", 5000),
+            limits_reduces: !matches!(
+                config.get("query_server_config", "reduce_limit"),
+                Some("false" | "log")
+            ),
+            scan_warning: number("mango", "index_scan_warning_threshold", 10),
+            requires_login: for_all || but_for_up,
+            requires_login_for_up: for_all && !but_for_up,
+            challenge: challenge.map(String::from),
+            login_page: text("chttpd_auth", "authentication_redirect", "/_utils/session.html"),
+            enforces_lockout: !matches!(config.get("chttpd_auth_lockout", "mode"), Some("off" | "warn")),
+            allows_jsonp: config.is_on("chttpd", "allow_jsonp"),
+            keeps_plus: config.get("chttpd", "decode_plus_to_space") == Some("false"),
+            restricts_frames: config.is_on("chttpd", "enable_xframe_options"),
+            cors: config.cors(),
+            users_db: text("chttpd_auth", "authentication_db", "_users"),
+            per_user_prefix: config
+                .is_on("couch_peruser", "enable")
+                .then(|| text("couch_peruser", "database_prefix", "userdb-")),
+            virtual_hosts: config.0.get("vhosts").into_iter().flat_map(BTreeMap::keys).cloned().collect(),
+        }
+    }
+}
+
+impl Default for NodeSettings {
+    fn default() -> NodeSettings {
+        NodeSettings::of(&Config::default())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use serde_json::json;
+
+    use super::*;
+
+    #[test]
+    fn values_are_read_from_their_old_sections_too() {
+        let config = json!({
+            "httpd": { "max_http_request_size": "7", "enable_cors": "true", "allow_jsonp": "true" },
+            "chttpd": { "allow_jsonp": "false" },
+            "query_server_config": { "query_limit": "infinity", "partition_query_limit": "9" },
+            "cors": { "origins": "http://a , http://b" },
+            "cors:own": { "credentials": "true" },
+        });
+        let settings = NodeSettings::of(&serde_json::from_value(config).unwrap());
+        assert_eq!((settings.request_size, settings.allows_jsonp, settings.row_limit), (7, false, Some(9)));
+        assert_eq!(["own", "other"].map(|host| settings.cors.headers("http://b", host).len()), [2, 1]);
+    }
+}

@@ -1,0 +1,192 @@
+//! Getting a revision past a copy's `validate_doc_update`, once another copy has accepted it.
+//!
+//! A node validates replicated writes too, against whichever older revision it has, and HTTP has no
+//! way round that. So for a moment each design document with such a function gets one more leaf: a
+//! waiver. It wins by its generation, has the same views, and wraps the function so that the listed
+//! revisions pass. Every other write is validated as before. The waiver is then purged.
+//!
+//! The copy is out of use meanwhile. A waiver is never replicated, listed in a feed or built on.
+
+use std::time::Duration;
+
+use sectional_core::uri;
+use serde_json::{Map, Value, json};
+
+use super::transfer::{Copied, Link, Rejected, Revision, Wanted, store};
+use crate::couch::Endpoint;
+use crate::locks::Guard;
+use crate::protocol::leaf::{Leaf, WAIVER_GENERATION as GENERATION, WAIVER_MARK as MARK};
+use crate::{Fault, json, random_uuid};
+
+/// How long the tries wait for a node to load the new function, in milliseconds.
+const PAUSES: [u64; 7] = [0, 5, 20, 50, 150, 400, 1000];
+
+/// Whether a row of `_changes` names a waiver. Its document is listed again when the waiver has gone.
+pub fn is_in_row(id: &str, row: &[u8]) -> bool {
+    let names_one = |entry: &[u8]| json::text_field(entry, "rev").is_some_and(|rev| Leaf::is_waiver(&rev));
+    id.starts_with("_design/") && json::items(json::field(row, "changes").unwrap_or_default()).any(names_one)
+}
+
+/// Whether a validation function may be what refused a document.
+pub(crate) fn can_mend(doc: &Rejected) -> bool {
+    let is_too_large = matches!(&*doc.error, "too_large" | "document_too_large" | "attachment_too_large");
+    !doc.id.starts_with("_design/") && !is_too_large && doc.error != "not_stored"
+}
+
+fn new_hash() -> String {
+    format!("{MARK}{}", &random_uuid()[MARK.len()..])
+}
+
+/// The ways to read a function's source, as modules. It is an expression, or statements and then a
+/// function, and either may end in a semicolon.
+fn forms(source: &str) -> Map<String, Value> {
+    let begins_statement =
+        |at: &usize| *at > 0 && source[..*at].trim_end_matches([' ', '\t']).ends_with(['\n', ';', '}']);
+    let later = source.match_indices("function").map(|(at, _)| at).filter(begins_statement);
+    let starts = [0].into_iter().chain(later.take(16));
+    let ends = || source.rfind('}').map(|at| at + 1).into_iter().chain([source.trim_end().len()]);
+    let mut cuts = Vec::from_iter(starts.flat_map(|start| ends().map(move |end| (start, end))));
+    cuts.dedup();
+    cuts.retain(|(start, end)| start < end);
+    let module = |(start, end)| format!("{}\n;exports.rule = ({}\n);", &source[..start], &source[start..end]);
+    // Every form repeats the source, and the node limits the size of a document.
+    let most = ((1 << 20) / source.len().max(1)).max(1);
+    cuts.into_iter().take(most).enumerate().map(|(at, cut)| (format!("f{at}"), module(cut).into())).collect()
+}
+
+/// The wrapping function as every engine reads it: with no name, and nothing before it.
+fn wrapper() -> String {
+    let (_, rest) = include_str!("waiver.js").split_once("\nfunction waiver").unwrap_or_default();
+    format!("function {}", rest.trim_end())
+}
+
+/// The waiver for a design document, if it has a validation function in JavaScript.
+fn waiver_of(design: &[u8], wanted: &[Wanted]) -> Option<Revision> {
+    let source = json::text_field(design, "validate_doc_update")?;
+    let language = json::text_field(design, "language").unwrap_or("javascript".into());
+    // A node would put its own function back into this one, as a child of the waiver.
+    let is_nodes =
+        matches!(json::text_field(design, "_id")?.as_ref(), "_design/_auth" | "_design/_replicator");
+    if is_nodes || !language.to_lowercase().starts_with("javascript") {
+        return None;
+    }
+    let revisions = Vec::from_iter(wanted.iter().map(|wanted| format!("{} {}", wanted.rev, wanted.id)));
+    let (terms, rev, function) = (
+        json!({ "revisions": revisions, "forms": forms(&source) }).to_string(),
+        json::quote(&format!("{GENERATION}-{}", new_hash())),
+        json::quote(&wrapper()),
+    );
+    let fields = [
+        ("_rev", Some(rev.as_bytes())),
+        ("_attachments", None),
+        ("validate_doc_update", Some(function.as_bytes())),
+        ("sectional_waiver", Some(terms.as_bytes())),
+    ];
+    Some(Revision(json::with_fields(design, &fields).into()))
+}
+
+/// A node honours one waiver for each design document, so those for one copy take turns.
+async fn turn(at: &Endpoint) -> Guard {
+    at.server.turns.lock(&format!("waiver {}", at.path)).await
+}
+
+/// Removes the waivers that a crash has left on a copy. `at` must have a server admin's login.
+pub(crate) async fn withdraw(at: &Endpoint) -> Result<(), Fault> {
+    let _turn = turn(at).await;
+    withdraw_in_turn(at).await
+}
+
+async fn withdraw_in_turn(at: &Endpoint) -> Result<(), Fault> {
+    let (mut rows, mut found) = (at.get("/_changes?filter=_design&style=all_docs").rows().await?, Vec::new());
+    while rows.advance().await? {
+        let id = json::text_field(rows.row(), "id").unwrap_or_default();
+        let revs = json::items(json::field(rows.row(), "changes").unwrap_or_default());
+        let waivers =
+            revs.filter_map(|leaf| json::text_field(leaf, "rev")).filter(|rev| Leaf::is_waiver(rev));
+        found.extend(waivers.map(|rev| (id.to_string(), rev.into_owned())));
+    }
+    for (id, mut rev) in found {
+        // A node reloads a design document after a write, and not after a purge.
+        if let Some(hash) = rev.strip_prefix(&format!("{GENERATION}-")) {
+            let history = json!({ "start": GENERATION + 1, "ids": [hash, hash] });
+            let deletion = json!({ "_deleted": true, "_revisions": history });
+            at.put(&format!("{}?new_edits=false", uri::doc_path(&id, None)), deletion.to_string())
+                .bytes()
+                .await?;
+            rev = format!("{}-{hash}", GENERATION + 1);
+        }
+        at.post("/_purge", json!({ id: [rev] }).to_string()).bytes().await?;
+    }
+    Ok(())
+}
+
+impl Link<'_> {
+    /// As `copy`, between copies of the cluster, and whatever the target's validation functions say.
+    /// Clients should not be reading from the target.
+    pub(crate) async fn copy_unvalidated(&self, wanted: &[Wanted]) -> Result<Copied, Fault> {
+        let copied = self.copy(wanted).await?;
+        Ok(Copied { rejected: self.overrule(wanted, copied.rejected).await?, ..copied })
+    }
+
+    /// Copies again those of `wanted` that were refused, under a waiver. It returns what is still refused.
+    pub(crate) async fn overrule(
+        &self,
+        wanted: &[Wanted],
+        refused: Vec<Rejected>,
+    ) -> Result<Vec<Rejected>, Fault> {
+        if !self.kind.is_modern() || !refused.iter().any(can_mend) {
+            return Ok(refused);
+        }
+        let (mendable, mut others): (Vec<_>, Vec<_>) = refused.into_iter().partition(can_mend);
+        let _turn = turn(self.target).await;
+        withdraw_in_turn(self.target).await?;
+        let outcome = self.copy_under_waivers(wanted, mendable).await;
+        withdraw_in_turn(self.target).await?;
+        others.extend(outcome?);
+        Ok(others)
+    }
+
+    async fn copy_under_waivers(
+        &self,
+        wanted: &[Wanted],
+        mut refused: Vec<Rejected>,
+    ) -> Result<Vec<Rejected>, Fault> {
+        let among = |refused: &[Rejected]| {
+            let ids = std::collections::BTreeSet::from_iter(refused.iter().map(|doc| &doc.id));
+            Vec::from_iter(wanted.iter().filter(|wanted| ids.contains(&wanted.id)).cloned())
+        };
+        let (mut designs, listed, mut is_waived) =
+            (self.target.design_listing(true).await?, among(&refused), false);
+        while designs.advance().await? {
+            if let Some(waiver) = waiver_of(json::field(designs.row(), "doc").unwrap_or_default(), &listed) {
+                is_waived |= store(self.target, &[waiver], self.timeout).await?.is_empty();
+            }
+        }
+        for pause in PAUSES {
+            if refused.is_empty() || !is_waived {
+                break;
+            }
+            tokio::time::sleep(Duration::from_millis(pause)).await;
+            refused = self.copy(&among(&refused)).await?.rejected;
+        }
+        Ok(refused)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_our_own_revisions_are_waivers() {
+        let design =
+            br#"{"_id":"_design/a","_rev":"2-b","validate_doc_update":"function () {};","views":{"v":1}}"#;
+        let waiver = waiver_of(design, &[]).unwrap();
+        assert!(Leaf::is_waiver(&waiver.rev()) && json::field(&waiver.0, "views") == Some(br#"{"v":1}"#));
+        assert!(Leaf::is_waiver(&format!("{}-{}", GENERATION + 1, new_hash())));
+        assert!(
+            !Leaf::is_waiver(&format!("2-{}", new_hash())) && !Leaf::is_waiver(&format!("{GENERATION}-abc"))
+        );
+        assert!(waiver_of(br#"{"_id":"_design/a","views":{}}"#, &[]).is_none());
+    }
+}
