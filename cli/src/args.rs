@@ -63,6 +63,14 @@ pub enum Command {
         #[arg(long)]
         json: bool,
     },
+    /// Check the nodes' settings and the sidecar's login, and fail if anything is wrong
+    Doctor {
+        #[command(flatten)]
+        remote: Remote,
+        /// Print JSON
+        #[arg(long)]
+        json: bool,
+    },
     /// Compare all copies, and fail if they differ
     #[command(after_help = "Example:\n  sectional verify orders --repair")]
     Verify {

@@ -1,9 +1,10 @@
-//! `sectional status` and `sectional verify`.
+//! `sectional status`, `sectional doctor` and `sectional verify`.
 
 use std::collections::BTreeMap;
 
 use hyper::Method;
 use indicatif::HumanBytes;
+use sectional_cluster::doctor::Finding;
 use sectional_cluster::status::{CopyStatus, FullStatus, Status};
 use sectional_cluster::verify::Report;
 use sectional_core::{DbName, uri};
@@ -90,11 +91,34 @@ pub async fn status(remote: &Remote, json: bool) -> Result {
     Ok(())
 }
 
+pub async fn doctor(remote: &Remote, json: bool) -> Result {
+    let report: BTreeMap<String, serde_json::Value> = Edge::of(remote)?.get("doctor").await?;
+    let findings: Vec<Finding> = serde_json::from_value(report.get("findings").cloned().unwrap_or_default())?;
+    if json {
+        say_json(&report)?;
+    } else if findings.is_empty() {
+        say!("Nothing is wrong.");
+    } else {
+        for Finding { nodes, problem, remedy, .. } in &findings {
+            let nodes = Vec::from_iter(nodes.iter().map(|node| node.as_str())).join(", ");
+            say!("{nodes}: {}\n  {}", printable(problem), printable(remedy));
+        }
+    }
+    match findings.len() {
+        0 => Ok(()),
+        1 => Err("1 thing is wrong".into()),
+        count => Err(format!("{count} things are wrong").into()),
+    }
+}
+
 pub async fn verify(remote: &Remote, db: Option<DbName>, repair: bool, json: bool) -> Result {
     let edge = Edge::of(remote)?;
     let mut dbs: Vec<DbName> = match db {
         Some(db) => vec![db],
-        None => edge.0.get("/_all_dbs").parse().await.map_err(|fault| edge.explain(fault))?,
+        None => {
+            let names = edge.0.all_databases().await.map_err(|fault| edge.explain(fault))?;
+            names.iter().map(|name| DbName::new(name)).collect::<std::result::Result<_, _>>()?
+        }
     };
     dbs.retain(|db| db.as_str() != DbName::NODE_LOG);
     let mut reports = BTreeMap::new();

@@ -34,6 +34,7 @@ pub async fn run(args: Args) -> Result {
         Command::Map(command) => maps::run(command).await,
         Command::Locate { db, id, map, remote, json } => maps::locate(&db, &id, map, &remote, json).await,
         Command::Status { remote, json } => inspect::status(&remote, json).await,
+        Command::Doctor { remote, json } => inspect::doctor(&remote, json).await,
         Command::Verify { db, repair, remote, json } => inspect::verify(&remote, db, repair, json).await,
         Command::Replicate(replicate) => replicate::run(*replicate).await,
         Command::Node(NodeCommand::Add { name, address, zone, remote, .. }) => {

@@ -71,6 +71,9 @@ pub async fn answer(mut request: Request, parts: &[String]) -> Answer {
                 &cluster.full_status(request.query.get("start").unwrap_or_default(), limit).await,
             )
         }
+        (Method::GET, ["doctor"]) => {
+            reply::json(200, &json!({ "findings": cluster.doctor(&request.caller.headers).await }))
+        }
         (Method::GET, ["locate"]) => {
             let (db, id) = (
                 DbName::new(request.query.get("db").unwrap_or_default())?,
@@ -105,7 +108,9 @@ pub async fn answer(mut request: Request, parts: &[String]) -> Answer {
             cluster.cancel(id).await?;
             reply::ok(202)
         }
-        (_, [] | ["map" | "metrics" | "status" | "locate"]) => return Err(reply::not_allowed("GET,HEAD")),
+        (_, [] | ["map" | "metrics" | "status" | "doctor" | "locate"]) => {
+            return Err(reply::not_allowed("GET,HEAD"));
+        }
         _ => return Err(Refusal::not_found("missing")),
     };
     Ok(response.with("cache-control", "no-store"))

@@ -1,18 +1,19 @@
 //! Bulk reads: split by shard, and put together again in the client's order.
 
+mod multipart;
 pub mod write;
 
 use std::collections::{HashMap, VecDeque};
 
 use bytes::Bytes;
-use hyper::header::{ACCEPT, CONTENT_TYPE, HeaderValue};
+use hyper::header::{ACCEPT, HeaderValue};
 use sectional_cluster::client::RowReader;
 use sectional_cluster::copy::{Copy, is_own};
-use sectional_cluster::{Fault, json, random_uuid};
+use sectional_cluster::{Fault, json};
 use sectional_core::{DbName, Refusal};
 
 use crate::docs::history;
-use crate::reply::{self, Answer, WithHeader};
+use crate::reply::{self, Answer};
 use crate::request::Request;
 use crate::{checks, limits};
 
@@ -75,17 +76,26 @@ pub async fn bulk_get(mut request: Request, db: DbName) -> Answer {
         copy.at.post(&tail, json::join("{\"docs\":[", items.iter().map(|at| &wanted[*at]), "]}"))
     };
     let topology = request.cluster().topology();
-    let accept = request.header(ACCEPT).unwrap_or_default();
-    if kind.takes_multipart()
-        && accept.contains("multipart/")
-        && !accept.contains("application/json")
-        && !accept.contains("*/*")
+    let in_parts = ["multipart/mixed", "multipart/related"].into_iter().find(|kind| request.accepts(kind));
+    if let Some(in_parts) =
+        in_parts.filter(|_| kind.takes_multipart() && !request.accepts("application/json"))
     {
+        let mark = multipart::new_mark();
+        let marking = format!("{{\"id\":\"{mark}\"}}");
         let ask = |copy: Copy, items: Vec<usize>| {
-            call(&copy, &items).header(ACCEPT, HeaderValue::from_static("multipart/mixed")).open()
+            let runs = items.chunk_by(|a, b| a + 1 == *b);
+            let docs = runs.flat_map(|run| run.iter().map(|at| &wanted[*at][..]).chain([marking.as_bytes()]));
+            let call = copy.at.post(&tail, json::join("{\"docs\":[", docs, "]}"));
+            call.header(ACCEPT, HeaderValue::from_static(in_parts)).open()
         };
         let answers = request.caller.ask_homes(&topology, &db, &ids, ask).await?;
-        return Ok(join_multipart(answers.into_iter().map(|(_, response)| response).collect()));
+        let mut runs = vec![0; ids.len()];
+        for (shard, (items, _)) in answers.iter().enumerate() {
+            items.iter().for_each(|at| runs[*at] = shard);
+        }
+        runs.dedup();
+        let responses = answers.into_iter().map(|(_, response)| response).collect();
+        return multipart::join(responses, runs, mark, in_parts, (request, topology));
     }
     let answers =
         request.caller.ask_homes(&topology, &db, &ids, |copy, items| call(&copy, &items).rows()).await?;
@@ -135,46 +145,4 @@ impl Results {
         }
         Ok(None)
     }
-}
-
-/// Streams the shards' multipart replies one after another, under one boundary.
-fn join_multipart(responses: Vec<sectional_cluster::client::Response>) -> reply::Response {
-    let boundary = random_uuid();
-    let ours = format!("--{boundary}");
-    let body = reply::streamed(|mut out| async move {
-        let mut first = true;
-        for mut response in responses {
-            let kind =
-                response.headers.get(CONTENT_TYPE).and_then(|kind| kind.to_str().ok()).unwrap_or_default();
-            // With no part to send, CouchDB answers in JSON.
-            let Some((_, theirs)) = kind.split_once("boundary=") else { continue };
-            let theirs = format!("\r\n--{}", theirs.trim_matches('"'));
-            let (mut pending, mut in_part, mut closed) = (b"\r\n".to_vec(), false, false);
-            while let Some(chunk) = response.chunk().await? {
-                pending.extend_from_slice(&chunk);
-                while let Some(at) = memchr::memmem::find(&pending, theirs.as_bytes())
-                    .filter(|at| at + theirs.len() + 2 <= pending.len())
-                {
-                    closed = pending[at + theirs.len()..].starts_with(b"--");
-                    out.push(if std::mem::replace(&mut in_part, true) { &pending[..at] } else { &[] });
-                    if !closed {
-                        out.push(if std::mem::take(&mut first) { "" } else { "\r\n" });
-                        out.push(&ours);
-                    }
-                    pending.drain(..if closed { pending.len() } else { at + theirs.len() });
-                }
-                // What could be the start of a boundary stays behind.
-                let safe =
-                    if in_part && !closed { pending.len().saturating_sub(theirs.len() + 2) } else { 0 };
-                out.buffer.extend(pending.drain(..safe));
-                out.flush_if_full().await;
-            }
-            if !closed {
-                return Err(Refusal::bad_gateway("A node's multipart reply was cut short."));
-            }
-        }
-        out.push(format!("\r\n{ours}--"));
-        Ok(out)
-    });
-    reply::with_body(200, body).with("content-type", format!("multipart/mixed; boundary=\"{boundary}\""))
 }

@@ -24,11 +24,15 @@ use crate::reply::{self, Answer};
 use crate::request::{Request, checked_object};
 use crate::token::Token;
 
-/// A `since`: `None` for `now`.
-pub(crate) async fn since_of(request: &mut Request, shards: usize) -> Result<Option<Token>, Refusal> {
+fn since_text(request: &Request) -> &str {
     let given =
         request.header("last-event-id").or(request.query.get("last-event-id")).or(request.query.get("since"));
-    let text = given.unwrap_or("0").trim_matches('"').to_string();
+    given.unwrap_or("0").trim_matches('"')
+}
+
+/// A `since`: `None` for `now`.
+pub(crate) async fn since_of(request: &mut Request, shards: usize) -> Result<Option<Token>, Refusal> {
+    let text = since_text(request).to_string();
     match text.as_str() {
         "now" => Ok(None),
         "0" | "" => Ok(Some(Token::default())),
@@ -46,7 +50,7 @@ impl Drop for Open {
 }
 
 pub(crate) async fn answer(mut request: Request, db: DbName) -> Answer {
-    let mut manner = Manner::of(&request.query)?;
+    let mut manner = Manner::of(&request)?;
     crate::checks::changes(&request.query)?;
     let body: Option<Bytes> = match request.method {
         Method::POST => Some(request.bytes(Weight::PassedOn).await?)
@@ -69,6 +73,9 @@ pub(crate) async fn answer(mut request: Request, db: DbName) -> Answer {
     request.reserve_for_shards(query.size(), shards).await?;
     let mut feed = Feed::new(request.caller.clone(), db, query, body, descending);
     feed.start(since_of(&mut request, shards).await?, limit).await?;
+    feed.count_on_from(
+        since_text(&request).split_once('-').and_then(|(count, _)| count.parse().ok()).unwrap_or(0),
+    );
     request.cluster().metrics.open_feeds.inc();
     let (style, open) = (manner.style, Open(request.cluster().clone()));
     let body = reply::streamed(|mut out| async move {
@@ -87,7 +94,7 @@ pub(crate) async fn answer(mut request: Request, db: DbName) -> Answer {
             };
             if let Some(row) = row {
                 sent += 1;
-                let seq = if sent % interval == 0 { feed.token().to_string() } else { String::new() };
+                let seq = if sent % interval == 0 { feed.seq() } else { String::new() };
                 let quoted = if seq.is_empty() { "null".into() } else { format!("\"{seq}\"") };
                 manner.row(
                     &mut out,
@@ -107,7 +114,7 @@ pub(crate) async fn answer(mut request: Request, db: DbName) -> Answer {
                 break;
             }
         }
-        manner.end(&mut out, &format!("\"last_seq\":\"{}\",\"pending\":{}", feed.token(), feed.pending()));
+        manner.end(&mut out, &format!("\"last_seq\":\"{}\",\"pending\":{}", feed.seq(), feed.pending()));
         drop((open, request));
         Ok(out)
     });

@@ -106,7 +106,7 @@ async fn read(
 
 pub async fn feed(mut request: Request) -> Answer {
     request.caller.require_admin().await?;
-    let manner = Manner::of(&request.query)?;
+    let manner = Manner::of(&request)?;
     if request.query.is("descending") {
         return Err(Refusal::not_implemented("Events on different nodes have no common order to reverse."));
     }

@@ -6,21 +6,22 @@ use sectional_core::{DbName, Refusal};
 
 use crate::reply::{self, Answer, WithHeader};
 use crate::request::Request;
-use crate::{admin, bulk, changes, databases, db_updates, docs, find, housekeeping, replications, views};
+use crate::{
+    admin, bulk, changes, databases, db_updates, docs, find, housekeeping, replications, unsupported, views,
+};
 
 pub async fn dispatch(request: Request, route: Route) -> Answer {
     if request.method == Method::OPTIONS && request.headers.contains_key("origin") {
         return housekeeping::any_node(request, "/").await;
     }
     let methods = route.describe().1;
-    if !methods.split(',').any(|method| method == request.method) {
+    // Below `_index`, each path has its own methods. A node knows them.
+    if !methods.split(',').any(|method| method == request.method)
+        && !matches!(route, Route::Db(_, DbOp::Index(_)))
+    {
         return Ok(reply::refusal(&reply::not_allowed(methods)).with("allow", methods));
     }
-    if !matches!(
-        route,
-        Route::Server(ServerOp::AnyNode(_) | ServerOp::Admin(_) | ServerOp::Up | ServerOp::Uuids)
-            | Route::Db(_, DbOp::Doc { .. })
-    ) {
+    if !asks_one_node_first(&route, &request.method) {
         crate::logins::try_once(&request.caller).await?;
     }
     // Each branch is boxed, so that a request only takes the memory that its own route needs.
@@ -31,10 +32,17 @@ pub async fn dispatch(request: Request, route: Route) -> Answer {
             if db.as_str() == "_replicator" {
                 request.caller.require_admin().await?;
             }
+            if !request.method.is_safe() && request.method != Method::DELETE {
+                unsupported::check_write(&request.cluster().node_settings(), &db)?;
+            }
             let caller = request.caller.clone();
-            match database(request, db, op).await {
+            match database(request, db.clone(), op).await {
                 Err(refusal) if refusal == Refusal::no_database() => {
-                    Err(Box::pin(caller.no_database()).await)
+                    let explained = unsupported::explain_absence(&caller.cluster().node_settings(), &db);
+                    match (Box::pin(caller.no_database()).await, explained) {
+                        (refusal, Some(explained)) if refusal.status == 404 => Err(explained),
+                        (refusal, _) => Err(refusal),
+                    }
                 }
                 answer => answer,
             }
@@ -42,11 +50,29 @@ pub async fn dispatch(request: Request, route: Route) -> Answer {
     }
 }
 
+/// Whether a wrong password ends the request at its first call to a node, or meets each node once.
+fn asks_one_node_first(route: &Route, method: &Method) -> bool {
+    match route {
+        Route::Server(op) => {
+            matches!(
+                op,
+                ServerOp::AnyNode(_)
+                    | ServerOp::Admin(_)
+                    | ServerOp::Up
+                    | ServerOp::Uuids
+                    | ServerOp::Welcome
+            )
+        }
+        Route::Db(_, DbOp::Root) => method == Method::POST,
+        Route::Db(_, op) => matches!(op, DbOp::Doc { .. } | DbOp::Function { .. } | DbOp::Find { .. }),
+    }
+}
+
 async fn server(request: Request, op: ServerOp) -> Answer {
     match op {
         ServerOp::Welcome => housekeeping::welcome(request).await,
-        ServerOp::Up => housekeeping::up(&request),
-        ServerOp::Uuids => housekeeping::uuids(&request),
+        ServerOp::Up => housekeeping::up(request).await,
+        ServerOp::Uuids => housekeeping::uuids(request).await,
         ServerOp::AllDbs => databases::list::all_dbs(request).await,
         ServerOp::DbsInfo => databases::list::dbs_info(request).await,
         ServerOp::DbUpdates => db_updates::feed(request).await,

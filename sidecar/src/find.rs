@@ -2,24 +2,29 @@
 
 pub mod bookmark;
 pub mod index;
+mod page;
+mod summary;
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Instant;
 
 use bytes::Bytes;
+use sectional_cluster::client::ALL_ROWS;
 use sectional_cluster::copy::Copy;
-use sectional_cluster::json;
+use sectional_cluster::{Topology, design_revs, json};
 use sectional_core::{DbName, Refusal, uri};
 
 use self::bookmark::Bookmark;
-use crate::collate::{Collation, is_same};
-use crate::fields::{field_names, lookup, path_of, project};
+use self::page::Page;
+use self::summary::Outcome;
+use crate::collate::Collation;
+use crate::fields::{field_names, lookup, path_of};
 use crate::limits::BUILD_TIMEOUT;
-use crate::merge::{Merge, Opened, Opener, Order};
-use crate::reply::{self, Answer, CHUNK};
-use crate::request::Request;
-use crate::{checks, databases, fanout};
+use crate::merge::{Opened, Opener, Order, Window};
+use crate::reply::{self, Answer};
+use crate::request::{Caller, Request};
+use crate::{checks, fanout};
 
 fn count(body: &[u8], name: &str) -> Result<Option<u64>, Refusal> {
     let bad = || {
@@ -49,9 +54,41 @@ fn widened(selector: &[u8], keyed: &[String], descending: bool) -> Option<(Vec<u
     Some((json::with_fields(selector, &[(name, Some(&range))]), json::join("[", [bound], "]")))
 }
 
-pub(crate) async fn find(mut request: Request, db: DbName, partition: Option<String>) -> Answer {
-    let (began, body) = (Instant::now(), request.posted_object().await?);
+/// The body of `_find` or `_explain`, with the `partition` that the URL may name.
+async fn query_of(request: &mut Request) -> Result<Bytes, Refusal> {
+    let body = request.posted_object().await?;
     checks::find(&body)?;
+    match (request.query.get("partition"), json::text_field(&body, "partition")) {
+        (Some(key), None) => {
+            Ok(json::with_fields(&body, &[("partition", Some(json::quote(key).as_bytes()))]).into())
+        }
+        (Some(key), Some(other)) if key != other => {
+            Err(Refusal::bad_request("The URL and the body name different partitions."))
+        }
+        _ => Ok(body.clone()),
+    }
+}
+
+/// The most index rows that the nodes scan for one query. Before 3.5 they scan all of `_all_docs`.
+async fn scan_limit(
+    caller: &Caller,
+    topology: &Topology,
+    db: &DbName,
+    uses_index: bool,
+) -> Result<Option<u64>, Refusal> {
+    let limit = caller.cluster().node_settings().scan_limit;
+    if limit.is_none() || uses_index {
+        return Ok(limit);
+    }
+    let path = &format!("/_all_docs?key=%22%22&limit={ALL_ROWS}");
+    let ask = |copy: Copy| async move {
+        Ok(copy.at.get(path).bytes().await.err().and_then(|fault| fault.row_limit()))
+    };
+    Ok(caller.ask_shard(topology, db, &topology.map.layout(db).shards[0], ask).await?.1)
+}
+
+pub(crate) async fn find(mut request: Request, db: DbName, partition: Option<String>) -> Answer {
+    let (began, body) = (Instant::now(), query_of(&mut request).await?);
     let (caller, topology, kind) =
         (request.caller.clone(), request.cluster().topology(), request.cluster().kind());
     let layout = topology.map.layout(&db);
@@ -62,11 +99,17 @@ pub(crate) async fn find(mut request: Request, db: DbName, partition: Option<Str
         let ask = |copy: Copy| fanout::send(copy.at.post(&path, body.clone()).timeout(BUILD_TIMEOUT));
         return Ok(reply::relay(caller.ask_shard(&topology, &db, layout.home(&key), ask).await?.1));
     }
+    // CouchDB gives this for an empty first page, and does not take it back.
+    if kind.is_modern() && json::field(&body, "bookmark") == Some(b"\"nil\"") {
+        return Err(Refusal::new(400, "invalid_bookmark", "Invalid bookmark value: \"nil\""));
+    }
     let unpack = || json::field(&body, "bookmark").map_or(Ok(None), Bookmark::from_json);
     let mut bookmark = request
         .unpack(unpack, |bookmark| bookmark.as_ref().map_or(0, |bookmark| bookmark.size(layout.shards.len())))
         .await?;
-    let question = Bytes::from(json::with_fields(&body, &[("bookmark", None), ("r", None)]));
+    let question = Bytes::from(json::with_fields(&body, &[("bookmark", None)]));
+    let question =
+        if kind.is_modern() { question } else { json::with_fields(&question, &[("r", None)]).into() };
     let fields = json::field(&body, "fields").unwrap_or_default();
     // Each shard gets the question with a limit and a bookmark of its own, and each part of a field's name is a string.
     request.reserve(question.len() * layout.shards.len() + fields.len() * size_of::<String>() * 2).await?;
@@ -87,10 +130,17 @@ pub(crate) async fn find(mut request: Request, db: DbName, partition: Option<Str
             ));
         }
     };
+    let is_covering = json::field(&plan, "covering") == Some(b"true");
+    let is_partial = lookup(index, &["def".into(), "partial_filter_selector".into()])
+        .is_some_and(|filter| filter != b"{}");
+    let bounds = ["start_key", "end_key"]
+        .map(|name| lookup(&plan, &["mrargs".into(), name.into()]).and_then(json::text).map(String::from));
     // The plan repeats the selector.
     drop(plan);
     let skip = count(&body, "skip")?.unwrap_or(0);
     let limit = count(&body, "limit")?.or(usual_limit.filter(|_| kind.is_modern()));
+    let scan_limit = scan_limit(&caller, &topology, &db, !keyed.is_empty()).await?;
+    let limit = limit.map(|limit| limit.min(scan_limit.map_or(u64::MAX, |most| most.saturating_sub(skip))));
     let first_sort = json::items(json::field(&body, "sort").unwrap_or_default()).next().unwrap_or_default();
     let descending =
         json::fields(first_sort).any(|(_, direction)| json::text(direction).as_deref() == Some("desc"));
@@ -98,8 +148,10 @@ pub(crate) async fn find(mut request: Request, db: DbName, partition: Option<Str
     // Merging needs the index's fields and the id, whichever fields the client wants.
     let shown = Some(field_names(fields)).filter(|names| !names.is_empty());
     let fetched = shown.as_ref().map(|shown| {
+        // The revision is for the bookmark. No index has it, so asking for it would read every document.
+        let own: &[&str] = if is_covering { &["_id"] } else { &["_id", "_rev"] };
         let mut roots: Vec<&str> =
-            shown.iter().chain(&keyed).map(String::as_str).chain(["_id", "_rev"]).collect();
+            shown.iter().chain(&keyed).map(String::as_str).chain(own.iter().copied()).collect();
         roots.sort_unstable();
         roots.dedup();
         let covered =
@@ -110,6 +162,9 @@ pub(crate) async fn find(mut request: Request, db: DbName, partition: Option<Str
     if let Some(fetched) = &fetched {
         sent = json::with_fields(&sent, &[("fields", Some(fetched.as_bytes()))]);
     }
+    if kind.is_modern() {
+        sent = json::with_fields(&sent, &[("execution_stats", Some(b"true"))]);
+    }
     // PouchDB takes its page first, and only then drops the documents that `$gt` leaves out.
     let widened = json::field(&body, "selector")
         .filter(|_| !kind.fills_find_limit())
@@ -118,10 +173,12 @@ pub(crate) async fn find(mut request: Request, db: DbName, partition: Option<Str
         sent = json::with_fields(&sent, &[("selector", Some(selector))]);
     }
     let shortcuts = match &mut bookmark {
-        Some(bookmark) => bookmark.shortcuts(&caller, &topology, &db).await,
+        Some(bookmark) => {
+            bookmark.shortcuts(&caller, &topology, &db, if is_partial { &[] } else { &keyed }).await
+        }
         None => BTreeMap::new(),
     };
-    let opener: Opener = Arc::new(move |copy, limit| {
+    let opener: Opener = Arc::new(move |copy, Window { limit, .. }| {
         let (limit, from) =
             (limit.map(|limit| limit.to_string()), shortcuts.get(&copy.range).map(|from| json::quote(from)));
         let body = json::with_fields(
@@ -138,6 +195,30 @@ pub(crate) async fn find(mut request: Request, db: DbName, partition: Option<Str
     if let Some(bookmark) = &bookmark {
         opened.cursors.iter_mut().for_each(|cursor| cursor.start_after(bookmark.place()));
     }
+    let shows_stats = json::field(&body, "execution_stats") == Some(b"true");
+    let mut guests = Vec::new();
+    if shows_stats && keyed.is_empty() && layout.shards.len() > 1 && kind.is_modern() {
+        let [from, to] = &bounds;
+        let from = bookmark
+            .as_ref()
+            .map(|bookmark| String::from_utf8_lossy(&bookmark.place().id).into_owned())
+            .or(from.clone());
+        let to = to.as_ref().filter(|to| *to != "<MAX>");
+        let (low, high) = if descending {
+            (to, from.as_ref().filter(|from| *from != "<MAX>"))
+        } else {
+            (from.as_ref(), to)
+        };
+        for cursor in &opened.cursors {
+            let mut ids = Vec::from_iter(design_revs(&cursor.copy).await?.into_keys());
+            ids.retain(|id| {
+                layout.home(id).range != cursor.copy.range
+                    && low.is_none_or(|low| id >= low)
+                    && high.is_none_or(|high| id <= high)
+            });
+            guests.push(ids);
+        }
+    }
     let collation = (!keyed.is_empty()).then(|| Collation::of(kind, false));
     let order = Order {
         collation,
@@ -152,7 +233,16 @@ pub(crate) async fn find(mut request: Request, db: DbName, partition: Option<Str
         dropped: widened.map(|(_, key)| key),
         skip,
         left: limit.unwrap_or(u64::MAX),
-        returned: 0,
+        outcome: Outcome {
+            taken: 0,
+            returned: 0,
+            guests: 0,
+            threshold: caller.cluster().node_settings().scan_warning,
+            scan_limit,
+            is_full: false,
+        },
+        guests,
+        shows_stats,
         bookmark,
         began,
     };
@@ -170,70 +260,4 @@ pub(crate) async fn find(mut request: Request, db: DbName, partition: Option<Str
         Ok(out)
     });
     Ok(reply::with_body(200, body))
-}
-
-struct Page {
-    merge: Merge,
-    shown: Option<Vec<Vec<String>>>,
-    /// A key whose documents count towards the page, and are not shown.
-    dropped: Option<Vec<u8>>,
-    skip: u64,
-    left: u64,
-    returned: u64,
-    bookmark: Option<Bookmark>,
-    began: Instant,
-}
-
-impl Page {
-    /// Appends a chunk of documents, or the last ones and the end. Says whether there is more.
-    async fn fill(&mut self, out: &mut Vec<u8>) -> Result<bool, Refusal> {
-        while self.left > 0
-            && let Some(cursor) = self.merge.next().await?
-        {
-            let doc = cursor.reader.row();
-            self.bookmark.get_or_insert_default().pass(cursor.copy.range, &cursor.place, doc);
-            if self.skip > 0 {
-                self.skip -= 1;
-                continue;
-            }
-            self.left -= 1;
-            if self.dropped.as_ref().is_some_and(|key| is_same(key, &cursor.place.key)) {
-                continue;
-            }
-            out.extend_from_slice(if self.returned == 0 { b"\r\n" } else { b",\r\n" });
-            match &self.shown {
-                Some(paths) => out.extend(
-                    project(doc, &paths.iter().map(Vec::as_slice).collect::<Vec<_>>())
-                        .unwrap_or(b"{}".into()),
-                ),
-                None => out.extend_from_slice(doc),
-            }
-            self.returned += 1;
-            if out.len() >= CHUNK {
-                return Ok(true);
-            }
-        }
-        self.merge.drain().await?;
-        let frames = || self.merge.shards.cursors.iter().map(|cursor| cursor.reader.frame());
-        out.extend(
-            format!(
-                "\r\n],\r\n\"bookmark\":\"{}\"",
-                self.bookmark.as_ref().map_or("nil".into(), Bookmark::to_string)
-            )
-            .bytes(),
-        );
-        let mut stats = databases::info::sum(
-            frames().filter_map(|frame| serde_json::from_slice(json::field(frame, "execution_stats")?).ok()),
-        );
-        if stats.is_object() {
-            stats["results_returned"] = self.returned.into();
-            stats["execution_time_ms"] = (self.began.elapsed().as_micros() as f64 / 1000.0).into();
-            out.extend(format!(",\r\n\"execution_stats\":{stats}").bytes());
-        }
-        if let Some(warning) = frames().find_map(|frame| json::field(frame, "warning")) {
-            out.extend([b",\r\n\"warning\":", warning].concat());
-        }
-        out.extend_from_slice(b"}\n");
-        Ok(false)
-    }
 }

@@ -1,12 +1,8 @@
 //! Small routes about the server as a whole.
 
-use std::collections::HashMap;
-use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
-use hyper::HeaderMap;
-use hyper::header::{HeaderValue, LOCATION, ORIGIN};
-use parking_lot::Mutex;
+use hyper::Method;
 use sectional_cluster::client::{Endpoint, Health};
 use sectional_cluster::{Urgency, random_uuid};
 use sectional_core::{DbName, Refusal};
@@ -14,12 +10,13 @@ use serde_json::{Value, json};
 
 use crate::memory::Weight;
 use crate::reply::{self, Answer, WithHeader};
-use crate::request::{Caller, Request};
-use crate::{Sidecar, checks, fanout};
+use crate::request::Request;
+use crate::{checks, fanout};
 
-/// CouchDB's own default limit.
+/// CouchDB's own default limit, for nodes that have none.
 const MAX_UUIDS: u64 = 1000;
-const CORS_TTL: Duration = Duration::from_secs(5);
+/// How long `/_up` waits for a node to judge the login. A balancer must not be kept waiting.
+const LOGIN_WITHIN: Duration = Duration::from_millis(500);
 
 pub async fn welcome(request: Request) -> Answer {
     let cluster = request.cluster();
@@ -41,7 +38,17 @@ pub async fn welcome(request: Request) -> Answer {
 }
 
 /// A balancer can go by this: it is 200 while this proxy reaches a copy of every default shard.
-pub fn up(request: &Request) -> Answer {
+pub async fn up(request: Request) -> Answer {
+    let verdict = request.caller.ask_any(|root| root.get("/_up").bytes());
+    match tokio::time::timeout(LOGIN_WITHIN, verdict).await {
+        Ok(Err(refusal)) if matches!(refusal.status, 401 | 403) => return Err(refusal),
+        Ok(Err(refusal)) if refusal.status < 500 => {}
+        Ok(Ok(_)) => {}
+        _ if request.cluster().node_settings().requires_login_for_up => {
+            return Err(Refusal::unavailable("No node can check the login."));
+        }
+        _ => {}
+    }
     let topology = request.cluster().topology();
     let is_down = |node| topology.health(node).is_none_or(Health::is_down);
     match topology.map.default.shards.iter().find(|shard| shard.copies.iter().all(is_down)) {
@@ -50,7 +57,11 @@ pub fn up(request: &Request) -> Answer {
     }
 }
 
-pub fn uuids(request: &Request) -> Answer {
+/// CouchDB's settings say who may ask, for how many, and of which kind.
+pub async fn uuids(request: Request) -> Answer {
+    if request.cluster().kind().is_modern() {
+        return any_node(request, "/_uuids").await;
+    }
     let count =
         request.query.number("count").map_err(|refusal| Refusal::bad_request(refusal.reason))?.unwrap_or(1);
     if count > MAX_UUIDS {
@@ -87,20 +98,14 @@ pub async fn any_node(mut request: Request, path: &str) -> Answer {
     let (body, tail) = (request.bytes(Weight::PassedOn).await?, format!("{path}{}", request.query.text()));
     checks::login(&body)?;
     let ask = |root: Endpoint| {
-        let sent = fanout::send(
-            root.call(request.method.clone(), &tail).headers(request.pick(&HEADERS)).body(body.clone()),
-        );
-        async move { Ok((sent.await?, root.url())) }
+        let mut headers = request.pick(&HEADERS);
+        // CORS rules can differ by host.
+        if request.method == Method::OPTIONS {
+            headers.extend(request.pick(&["x-forwarded-host"]));
+        }
+        fanout::send(root.call(request.method.clone(), &tail).headers(headers).body(body.clone()))
     };
-    let (mut response, node) = request.caller.ask_any(ask).await?;
-    if let Some(target) = response
-        .headers
-        .get(LOCATION)
-        .and_then(|target| HeaderValue::from_bytes(target.as_bytes().strip_prefix(node.as_bytes())?).ok())
-    {
-        response.headers.insert(LOCATION, target);
-    }
-    Ok(reply::relay(response))
+    Ok(reply::relay(request.caller.ask_any(ask).await?))
 }
 
 /// Takes the names of databases that nginx has written to directly. It only schedules a sync.
@@ -110,29 +115,4 @@ pub async fn note_written(request: &mut Request) -> Answer {
         request.cluster().touch(&db, Urgency::Now);
     }
     Ok(reply::ok(202))
-}
-
-#[derive(Default)]
-pub struct CorsCache(Mutex<HashMap<HeaderValue, (HeaderMap, Instant)>>);
-
-/// The CORS headers that the nodes give to an origin, for the replies that we put together.
-pub async fn cors_headers(sidecar: &Arc<Sidecar>, origin: HeaderValue) -> HeaderMap {
-    if let Some((headers, _)) = sidecar.cors.0.lock().get(&origin).filter(|(_, at)| at.elapsed() < CORS_TTL) {
-        return headers.clone();
-    }
-
-    let mut anonymous = (*sidecar.cluster.login).clone();
-    anonymous.remove("authorization");
-    let caller = Caller::new(sidecar.clone(), Arc::new(anonymous));
-    let Ok(reply) = caller.ask_any(|root| root.get("/").header(ORIGIN, origin.clone()).reply()).await else {
-        return HeaderMap::new();
-    };
-    let cors = reply.headers.iter().filter(|(name, _)| name.as_str().starts_with("access-control-"));
-    let headers: HeaderMap = cors.map(|(name, value)| (name.clone(), value.clone())).collect();
-    let mut cache = sidecar.cors.0.lock();
-    if cache.len() >= 1024 {
-        cache.clear();
-    }
-    cache.insert(origin, (headers.clone(), Instant::now()));
-    headers
 }

@@ -2,6 +2,7 @@
 
 mod admin;
 mod batcher;
+mod browsers;
 mod bulk;
 pub mod changes;
 mod checks;
@@ -11,6 +12,7 @@ mod db_updates;
 mod dispatch;
 mod docs;
 mod etag;
+mod exchange;
 mod fanout;
 mod fields;
 pub mod find;
@@ -19,12 +21,14 @@ pub mod limits;
 mod logins;
 mod memory;
 mod merge;
+mod names;
 pub mod quorum;
 mod replications;
 mod reply;
 mod request;
 mod server;
 mod token;
+mod unsupported;
 mod views;
 
 use std::sync::Arc;
@@ -85,7 +89,7 @@ struct Sidecar {
     pages: views::pages::Pages,
     watchers: changes::Watchers,
     replications: replications::Replications,
-    cors: housekeeping::CorsCache,
+    page_headers: browsers::PageHeaders,
     logins: logins::Logins,
     stopping: watch::Sender<bool>,
     /// Serves one more listener. Replications reach the cluster's own databases through one.

@@ -1,50 +1,41 @@
 //! Trying a password on one node before it is sent to many.
 //!
 //! CouchDB locks an account after a few failures, and one mistyped password would otherwise count
-//! once for each shard. Nothing is granted here: the nodes still check every request.
-
-use std::collections::HashMap;
-use std::hash::{BuildHasher, RandomState};
-use std::time::Duration;
+//! once for each shard. No verdict is remembered, since a password can change on any node at any
+//! time. Nothing is granted here: the nodes still check every request.
 
 use hyper::header::AUTHORIZATION;
-use parking_lot::Mutex;
 use sectional_core::Refusal;
-use tokio::time::Instant;
 
+use crate::batcher::{Batcher, Work};
 use crate::request::Caller;
 
-const REMEMBER_FOR: Duration = Duration::from_secs(60);
-const MOST: usize = 65_536;
-
-/// When each login last worked, by a keyed hash of it.
-#[derive(Default)]
-pub struct Logins(RandomState, Mutex<HashMap<u64, Instant>>);
+/// Tries of logins. Requests with one login that arrive together share a try.
+pub type Logins = Batcher<(), ()>;
 
 pub async fn try_once(caller: &Caller) -> Result<(), Refusal> {
-    let Some(login) =
-        caller.headers.get(AUTHORIZATION).filter(|login| login.as_bytes().starts_with(b"Basic "))
-    else {
+    let is_basic = |login: &hyper::header::HeaderValue| login.as_bytes().starts_with(b"Basic ");
+    if !caller.headers.get(AUTHORIZATION).is_some_and(is_basic) {
         return Ok(());
+    }
+    let topology = caller.cluster().topology();
+    if !topology.servers.values().flat_map(|server| &server.health).any(|health| health.locks_out()) {
+        return Ok(());
+    }
+    let Some((_, at)) = topology.roots(&caller.headers).into_iter().next() else { return Ok(()) };
+    drop(topology);
+    let work = Work { at: at.clone(), items: Vec::new(), bytes: 0, patience: 0 };
+    let ask = |root: sectional_cluster::client::Endpoint, _| async move {
+        root.get("/_session").bytes().await.map(drop)
     };
-    let Logins(hasher, worked) = &caller.sidecar.logins;
-    let key = hasher.hash_one(login);
-    if worked.lock().get(&key).is_some_and(|at| at.elapsed() < REMEMBER_FOR) {
-        return Ok(());
+    let mut verdict = caller.sidecar.logins.submit(work, ask).await.map(drop);
+    // A lock holds for one address, which may be another request's. A locked try is not counted.
+    if verdict.as_ref().is_err_and(|fault| fault.status() == Some(403)) {
+        verdict = ask(at, Vec::new()).await;
     }
-    let roots = caller.cluster().topology().roots(&caller.headers);
-    let Some((_, root)) = roots.first() else { return Ok(()) };
-    match root.get("/_session").bytes().await {
-        Err(fault) if matches!(fault.status(), Some(401 | 403)) => return Err(fault.into()),
+    match verdict {
+        Err(fault) if matches!(fault.status(), Some(401 | 403)) => Err(fault.into()),
         // Whatever else is wrong, the request itself will meet and report.
-        Err(_) => {}
-        Ok(_) => {
-            let mut worked = worked.lock();
-            if worked.len() >= MOST {
-                worked.clear();
-            }
-            worked.insert(key, Instant::now());
-        }
+        _ => Ok(()),
     }
-    Ok(())
 }

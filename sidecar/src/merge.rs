@@ -1,98 +1,49 @@
 //! The one k-way merge: one pending row for each shard, for views, `_all_docs` and `_find`.
 
+mod order;
+mod paging;
+
 use std::cmp::Ordering;
 use std::sync::Arc;
 
-use bytes::Bytes;
 use futures_util::future::{BoxFuture, join_all};
 use sectional_cluster::client::RowReader;
 use sectional_cluster::copy::{Copy, is_own};
 use sectional_cluster::{Fault, Topology, json};
 use sectional_core::{DbName, Layout, Refusal, Shard};
 
-use crate::collate::{Collation, unquoted};
+pub use order::{Order, Place};
+pub use paging::Window;
+
+use self::paging::{Paging, Resume};
 use crate::fanout::{self, Candidates};
 use crate::request::Caller;
 
 /// Replies up to this many rows are read to their end, so that their connections can be used again.
 const WORTH_DRAINING: u64 = 500;
 
-/// What a row is sorted by.
-#[derive(Debug, Clone, Default, PartialEq)]
-pub struct Place {
-    /// With `keys`, the position of the row's key among them.
-    pub rank: usize,
-    /// Raw JSON.
-    pub key: Vec<u8>,
-    /// Decoded. A reduced row has none.
-    pub id: Vec<u8>,
-}
+/// Makes the request to one copy.
+pub type Opener = Arc<dyn Fn(Copy, Window) -> BoxFuture<'static, Result<RowReader, Fault>> + Send + Sync>;
+/// Finds the key of a copy's error row, from the place of the row before it.
+pub type KeyFinder =
+    Arc<dyn Fn(Copy, Option<Place>) -> BoxFuture<'static, Result<Vec<u8>, Fault>> + Send + Sync>;
 
-/// How the rows of one query are sorted.
-pub struct Order {
-    /// `None` sorts by id alone.
-    pub collation: Option<Collation>,
-    pub descending: bool,
-    /// The wanted keys in collation order, each with its rank.
-    pub keys: Vec<(Bytes, usize)>,
-    /// For Mango, whose rows are documents: the paths of the index's fields.
-    pub fields: Option<Vec<Vec<String>>>,
-}
-
-impl Order {
-    #[inline]
-    pub fn compare(&self, a: &Place, b: &Place) -> Ordering {
-        let by_key = self
-            .collation
-            .filter(|_| self.keys.is_empty())
-            .map_or(Ordering::Equal, |collation| collation.compare(&a.key, &b.key));
-        let order = by_key.then_with(|| a.id.cmp(&b.id));
-        a.rank.cmp(&b.rank).then(if self.descending { order.reverse() } else { order })
-    }
-
-    /// Finds the place of the row that `text` begins with, and returns the row's length.
-    #[inline]
-    fn scan(&self, text: &[u8], place: &mut Place) -> Option<usize> {
-        place.key.clear();
-        place.id.clear();
-        if let Some(fields) = &self.fields {
-            let doc = &text[..json::value_end(text, 0)?];
-            place.id.extend_from_slice(&unquoted(json::field(doc, "_id").unwrap_or_default()));
-            place.key = json::join(
-                "[",
-                fields.iter().map(|path| crate::fields::lookup(doc, path).unwrap_or(b"null")),
-                "]",
-            );
-            return Some(doc.len());
+/// Asks the next copy that answers, and for fewer rows at a time if its node has a `query_limit`.
+async fn open(
+    candidates: &mut Candidates,
+    opener: &Opener,
+    paging: &mut Paging,
+) -> Result<(Copy, RowReader), Refusal> {
+    let paging = parking_lot::Mutex::new(paging);
+    let ask = async |copy: Copy| loop {
+        let window = paging.lock().window;
+        match opener(copy.clone(), window).await {
+            Err(fault) if fault.row_limit().is_some_and(|cap| paging.lock().learn(cap)) => {}
+            other => return other,
         }
-        let mut at = 0;
-        while *text.get(at)? != b'}' {
-            let name = json::skip_space(text, at + 1);
-            if *text.get(name)? == b'}' {
-                return Some(name + 1);
-            }
-            let name_end = json::string_end(text, name)?;
-            let value = json::skip_space(text, json::skip_space(text, name_end) + 1);
-            let end = json::value_end(text, value)?;
-            match &text[name..name_end] {
-                b"\"id\"" => place.id.extend_from_slice(&unquoted(&text[value..end])),
-                b"\"key\"" => place.key.extend_from_slice(&text[value..end]),
-                _ => {}
-            }
-            at = json::skip_space(text, end);
-        }
-        if let Some(collation) = self.collation.filter(|_| !self.keys.is_empty()) {
-            let (Ok(found) | Err(found)) =
-                self.keys.binary_search_by(|(key, _)| collation.compare(key, &place.key));
-            place.rank = self.keys[found.min(self.keys.len() - 1)].1;
-        }
-        Some(at + 1)
-    }
+    };
+    candidates.ask(&ask).await
 }
-
-/// Makes the request to one copy, for at most so many rows.
-pub type Opener =
-    Arc<dyn Fn(Copy, Option<u64>) -> BoxFuture<'static, Result<RowReader, Fault>> + Send + Sync>;
 
 /// One shard's rows.
 pub struct Cursor {
@@ -108,11 +59,35 @@ pub struct Cursor {
     /// After the request is made again: how many rows at `place` have been passed on already.
     /// Until they and all before them have come by, rows are dropped.
     replay: Option<u64>,
-    limit: Option<u64>,
-    read: u64,
+    /// Among those that are dropped, the place of the last.
+    repeated: Option<Place>,
+    paging: Paging,
 }
 
 impl Cursor {
+    /// Reads a row, and finds its place.
+    async fn next_row(&mut self, order: &Order, find_key: Option<&KeyFinder>) -> Result<bool, Fault> {
+        if !self.reader.advance().await? {
+            return Ok(false);
+        }
+        if order.scan(self.reader.row(), &mut self.scratch).is_some() {
+            return Ok(true);
+        }
+        if json::field(self.reader.row(), "error").is_none() {
+            return Err(Fault::garbage("a row is malformed"));
+        }
+        let before = match self.replay {
+            Some(_) => self.repeated.clone(),
+            None => (self.run > 0).then(|| self.place.clone()),
+        };
+        self.scratch.key = match find_key {
+            Some(find_key) => find_key(self.copy.clone(), before).await?,
+            None => b"null".into(),
+        };
+        order.rank(&mut self.scratch);
+        Ok(true)
+    }
+
     /// Makes a cursor that has not begun drop everything up to and at `place`.
     pub fn start_after(&mut self, place: Place) {
         (self.place, self.run, self.replay) = (place, u64::MAX, Some(u64::MAX));
@@ -127,6 +102,8 @@ pub struct Opened {
     opener: Opener,
     /// How many rows the client can get at most.
     wanted: Option<u64>,
+    /// Without it, an error row has the key `null`.
+    pub find_key: Option<KeyFinder>,
     pub cursors: Vec<Cursor>,
 }
 
@@ -140,9 +117,10 @@ impl Opened {
         wanted: Option<u64>,
         first_limit: Option<u64>,
     ) -> Result<Opened, Refusal> {
-        let open = async |shard: &Shard| {
+        let begin = async |shard: &Shard| {
             let mut candidates = Candidates::of(caller, topology, db, shard);
-            let (copy, reader) = candidates.ask(|copy| opener(copy, first_limit)).await?;
+            let mut paging = Paging::up_to(first_limit);
+            let (copy, reader) = open(&mut candidates, &opener, &mut paging).await?;
             Ok(Cursor {
                 copy,
                 reader,
@@ -151,21 +129,35 @@ impl Opened {
                 scratch: Place::default(),
                 run: 0,
                 replay: None,
-                limit: first_limit,
-                read: 0,
+                repeated: None,
+                paging,
             })
         };
         let shards = &topology.map.layout(db).shards;
         let cursors =
-            fanout::gather(shards.iter().map(|shard| shard.range), join_all(shards.iter().map(open)).await)?;
+            fanout::gather(shards.iter().map(|shard| shard.range), join_all(shards.iter().map(begin)).await)?;
         Ok(Opened {
             caller: caller.clone(),
             topology: topology.clone(),
             db: db.clone(),
             opener,
             wanted,
+            find_key: None,
             cursors,
         })
+    }
+
+    /// Prepares to ask a shard's copy for its next rows.
+    fn turn_page(&mut self, index: usize) -> Resume {
+        let (cursor, shard) = (&mut self.cursors[index], &self.topology.map.layout(&self.db).shards[index]);
+        cursor.candidates =
+            Candidates::of(&self.caller, &self.topology, &self.db, shard).prefer(&cursor.copy.node);
+        cursor.paging.advance(self.wanted)
+    }
+
+    /// The nodes' `query_limit`, if the first limit was above it.
+    pub fn cap(&self) -> Option<u64> {
+        self.cursors.iter().filter_map(|cursor| cursor.paging.cap).min()
     }
 
     /// The sum of a number that each shard gives before its rows, if all give it.
@@ -265,7 +257,7 @@ impl Merge {
     #[inline]
     fn accept(&mut self, index: usize) -> bool {
         let cursor = &mut self.shards.cursors[index];
-        cursor.read += 1;
+        cursor.paging.count();
         let id = &cursor.scratch.id;
         if id.first().is_some_and(|first| *first == b'_' || self.layout.partitioned) {
             let id = String::from_utf8_lossy(id);
@@ -284,6 +276,12 @@ impl Merge {
         } else {
             self.order.compare(&cursor.scratch, &cursor.place)
         };
+        if !cursor.paging.follows(order) {
+            return false;
+        }
+        if cursor.replay.is_some() && self.shards.find_key.is_some() {
+            cursor.repeated = Some(cursor.scratch.clone());
+        }
         match (&mut cursor.replay, order) {
             (Some(_), Ordering::Less) => return false,
             (Some(left @ 1..), Ordering::Equal) => {
@@ -307,38 +305,40 @@ impl Merge {
     /// Reads a shard's next row, asking again or asking another copy if need be.
     async fn load(&mut self, index: usize) -> Result<bool, Refusal> {
         loop {
-            let Opened { cursors, opener, wanted, caller, topology, db } = &mut self.shards;
+            let Opened { cursors, find_key, .. } = &mut self.shards;
             let cursor = &mut cursors[index];
-            match cursor.reader.advance().await {
+            let resume = match cursor.next_row(&self.order, find_key.as_ref()).await {
                 Ok(true) => {
-                    let scanned = self.order.scan(cursor.reader.row(), &mut cursor.scratch);
-                    scanned.ok_or_else(|| Refusal::bad_gateway("A node sent a malformed row."))?;
                     if self.accept(index) {
                         return Ok(true);
                     }
-                    continue;
+                    if !self.shards.cursors[index].paging.has_gap() {
+                        continue;
+                    }
+                    self.shards.turn_page(index)
                 }
-                Ok(false) if cursor.limit.is_none_or(|limit| cursor.read < limit || limit == 0) => {
-                    return Ok(false);
-                }
+                Ok(false) if cursor.paging.is_complete() => return Ok(false),
                 // The shard gave all that it was asked for, and the merge wants more of it.
-                Ok(false) => {
-                    cursor.limit = cursor.limit.map(|limit| limit.saturating_mul(4).max(wanted.unwrap_or(0)));
-                    let shard = &topology.map.layout(db).shards[index];
-                    cursor.candidates = Candidates::of(caller, topology, db, shard).prefer(&cursor.copy.node);
+                Ok(false) => self.shards.turn_page(index),
+                Err(fault) if fault.is_transient() => {
+                    cursor.candidates.note(fault);
+                    cursor.paging.restart();
+                    Resume::Repeating
                 }
-                Err(fault) if fault.is_transient() => cursor.candidates.note(fault),
                 Err(fault) => return Err(fault.into()),
-            }
+            };
+            let Opened { cursors, opener, .. } = &mut self.shards;
+            let cursor = &mut cursors[index];
             // Where the last row stands in a new reply can only be found if the order is ours.
             if self.disordered && cursor.run > 0 {
                 return Err(Refusal::bad_gateway(
                     "A shard's rows cannot be resumed, since a node sorts them in another way.",
                 ));
             }
-            let limit = cursor.limit;
-            (cursor.copy, cursor.reader) = cursor.candidates.ask(|copy| opener(copy, limit)).await?;
-            (cursor.read, cursor.replay) = (0, (cursor.run > 0).then_some(cursor.run));
+            (cursor.copy, cursor.reader) = open(&mut cursor.candidates, opener, &mut cursor.paging).await?;
+            if resume == Resume::Repeating {
+                (cursor.replay, cursor.repeated) = ((cursor.run > 0).then_some(cursor.run), None);
+            }
         }
     }
 
@@ -353,8 +353,10 @@ impl Merge {
 
 impl Drop for Opened {
     fn drop(&mut self) {
-        let short =
-            self.cursors.drain(..).filter(|cursor| cursor.limit.is_some_and(|limit| limit <= WORTH_DRAINING));
+        let short = self
+            .cursors
+            .drain(..)
+            .filter(|cursor| cursor.paging.window.limit.is_some_and(|limit| limit <= WORTH_DRAINING));
         let mut readers: Vec<RowReader> = short.map(|cursor| cursor.reader).collect();
         let drain = async move {
             for reader in &mut readers {

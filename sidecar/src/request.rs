@@ -102,8 +102,9 @@ impl Request {
                 .collect::<Result<_, _>>()?,
         );
         limits::check_count("the number of parameters", query.0.len(), limits::MAX_PARAMETERS)?;
-        // A function gets `r` and `w` in its query, where they may mean anything.
-        let runs_functions = matches!(route, Some(Route::Db(_, DbOp::Function { .. } | DbOp::Changes)));
+        // A function gets `r` and `w` in its query, where they may mean anything. A preflight ignores them.
+        let runs_functions = head.method == Method::OPTIONS
+            || matches!(route, Some(Route::Db(_, DbOp::Function { .. } | DbOp::Changes)));
         let quorum = |name| match query.get(name).map(str::parse) {
             None => Ok(None),
             Some(Ok(count @ 1..)) => Ok(Some(count)),
@@ -140,6 +141,16 @@ impl Request {
 
     pub fn header(&self, name: impl hyper::header::AsHeaderName) -> Option<&str> {
         self.headers.get(name)?.to_str().ok()
+    }
+
+    /// The host that the client named, with any port.
+    pub fn host(&self) -> &str {
+        crate::browsers::host(&self.headers).and_then(|host| host.to_str().ok()).unwrap_or_default()
+    }
+
+    /// Whether the client takes replies of this type.
+    pub fn accepts(&self, kind: &str) -> bool {
+        crate::browsers::accepts(self.header(hyper::header::ACCEPT), kind)
     }
 
     /// Those of the named headers that the request has.

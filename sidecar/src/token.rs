@@ -68,9 +68,21 @@ fn push_bytes(out: &mut Vec<u8>, bytes: &[u8]) {
 
 impl fmt::Display for Token {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&self.with_count(self.count()))
+    }
+}
+
+impl Token {
+    /// The sum of its positions.
+    pub(crate) fn count(&self) -> u64 {
+        self.0.iter().fold(0, |sum, segment| sum.saturating_add(segment.position.rough_number()))
+    }
+
+    /// Its text. The count is only for clients to draw progress from.
+    pub(crate) fn with_count(&self, count: u64) -> String {
         let mut out = Vec::with_capacity(128 + 20 * self.0.len());
         out.extend([FORMAT, 0]);
-        let (mut next, mut width, mut count, mut frames) = (0, 0, 0u64, Vec::new());
+        let (mut next, mut width, mut frames) = (0, 0, Vec::new());
         for Segment { range, copy, position } in
             self.0.iter().filter(|segment| segment.position.number() != Some(0))
         {
@@ -79,7 +91,6 @@ impl fmt::Display for Token {
             push_number(&mut out, range.width() ^ width);
             (next, width) = (u64::from(range.end()) + 1, range.width());
             out.extend(copy.to_le_bytes());
-            count = count.saturating_add(position.rough_number());
             match position {
                 Position::Number(number) => {
                     [NUMBER, *number].into_iter().for_each(|number| push_number(&mut out, number))
@@ -105,7 +116,7 @@ impl fmt::Display for Token {
             out = [&[FORMAT, 1], &limits::deflate(&out[2..])[..]].concat();
         }
         out.extend(crc32fast::hash(&out).to_le_bytes());
-        write!(f, "{count}-{}", BASE64_URL_SAFE_NO_PAD.encode(out))
+        format!("{count}-{}", BASE64_URL_SAFE_NO_PAD.encode(out))
     }
 }
 

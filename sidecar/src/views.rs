@@ -6,6 +6,7 @@ mod documents;
 pub mod engines;
 pub mod javascript;
 mod listing;
+mod overflow;
 pub mod pages;
 mod params;
 mod partition;
@@ -29,7 +30,6 @@ use crate::limits::BUILD_TIMEOUT;
 use crate::memory::Weight;
 use crate::reply::{self, Answer, CHUNK, WithHeader};
 use crate::request::{Caller, Request, checked_object};
-use crate::token::Token;
 use crate::{databases, etag, limits};
 
 /// A reply up to this size can be held whole, and then its ETag is a hash of its bytes.
@@ -57,6 +57,11 @@ impl Index {
             .nodes
             .keys()
             .any(|node| self.topology.health(node).is_some_and(Health::takes_one_key_as_key))
+    }
+
+    /// Whether a node may have a `query_limit` below this limit.
+    fn may_refuse(&self, limit: u64) -> bool {
+        self.caller.cluster().node_settings().row_limit.is_some_and(|most| limit > most)
     }
 
     fn path(&self) -> String {
@@ -131,8 +136,8 @@ async fn state_of(index: &Index) -> Result<State, Refusal> {
     let read = |copy: Copy| async move { databases::info::read(&index.caller, &copy).await };
     let answers = index.caller.ask_all(&index.topology, &index.db, read).await?;
     let purges: Vec<String> = answers.iter().map(|(_, (info, _))| info["purge_seq"].to_string()).collect();
-    let (nodes, ends) = answers.into_iter().map(|(copy, (_, end))| (copy.node, end)).unzip();
-    let token = Token(ends).to_string();
+    let (nodes, ends) = answers.into_iter().map(|(copy, (_, end))| (copy.node.clone(), (copy, end))).unzip();
+    let token = databases::info::seq_of(&index.caller, ends);
     Ok(State { nodes, fingerprint: format!("{token}{purges:?}"), token })
 }
 
@@ -209,7 +214,8 @@ async fn several(mut request: Request, mut index: Index, body: Bytes) -> Answer 
     };
     // A mistake in any query is reported by the status, so each is tried before the reply begins.
     for params in &all {
-        Listing::open(&index, &params.edit(&[("limit", Some("0")), ("skip", None)]), None).await?;
+        let limit = params.limit.filter(|limit| index.may_refuse(*limit)).unwrap_or(0).to_string();
+        Listing::open(&index, &params.edit(&[("limit", Some(&limit)), ("skip", None)]), None).await?;
     }
     if all.is_empty() {
         index.caller.require_member(&index.topology, &index.db).await?;

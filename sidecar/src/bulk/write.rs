@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use futures_util::future::join_all;
+use sectional_cluster::client::NodeSettings;
 use sectional_cluster::copy::Copy;
 use sectional_cluster::{Fault, Pass, json, random_uuid};
 use sectional_core::{DbName, Layout, Refusal, Shard};
@@ -18,8 +19,9 @@ use crate::memory;
 use crate::reply::{self, Answer};
 use crate::request::Request;
 
-/// A node's limit on the size of a document is rarely set lower.
-const ORDINARY_SIZE: usize = 64 << 10;
+/// Up to these sizes, a document and its id are taken to be within a node's limits, unless those are known to be lower.
+const ORDINARY_SIZE: u64 = 64 << 10;
+const ORDINARY_ID: u64 = 512;
 const TIMEOUT: Duration = Duration::from_secs(300);
 
 struct Doc {
@@ -66,6 +68,16 @@ pub async fn bulk_docs(mut request: Request, db: DbName) -> Answer {
         });
     }
     docs.iter().try_for_each(|doc| docs::check_not_ours(&request, &db, &doc.id))?;
+    if new_edits && !all_or_nothing.is_empty() && request.cluster().kind().is_modern() {
+        // CouchDB stores nothing, and answers for each document. Any one copy can do that.
+        let (topology, body) =
+            (request.cluster().topology(), json::join(&opening, docs.iter().map(|doc| &doc.text), "]}"));
+        let body = Bytes::from(body);
+        let ask = |copy: Copy| fanout::send(copy.at.post("/_bulk_docs", body.clone()));
+        return Ok(reply::relay(
+            request.caller.ask_shard(&topology, &db, &topology.map.layout(&db).shards[0], ask).await?.1,
+        ));
+    }
     let everywhere = docs.iter().any(|doc| doc.id.starts_with("_design/"));
     let ids: Vec<&str> = docs.iter().filter(|_| !everywhere).map(|doc| doc.id.as_str()).collect();
     let pass = Arc::new(request.cluster().enter(&db, &ids).await?);
@@ -89,7 +101,7 @@ pub async fn bulk_docs(mut request: Request, db: DbName) -> Answer {
 }
 
 /// Whether no node would refuse a whole request on account of this document.
-fn is_ordinary(doc: &Doc, layout: &Layout, new_edits: bool) -> bool {
+fn is_ordinary(doc: &Doc, layout: &Layout, settings: &NodeSettings, new_edits: bool) -> bool {
     let is_hash = |hash: &str| hash.len() == 32 && hash.bytes().all(|byte| byte.is_ascii_hexdigit());
     let is_rev = |rev: &str| {
         rev.split_once('-')
@@ -108,14 +120,16 @@ fn is_ordinary(doc: &Doc, layout: &Layout, new_edits: bool) -> bool {
         }
         _ => !matches!(name.get(1), Some(b'_' | b'\\')),
     };
-    let named = !doc.id.is_empty() && !doc.id.starts_with('_') && doc.id.len() <= 512;
+    let named = !doc.id.is_empty()
+        && !doc.id.starts_with('_')
+        && doc.id.len() as u64 <= ORDINARY_ID.min(settings.id_length);
     // A lone surrogate is JSON that CouchDB refuses.
     let escapes = memchr::memmem::find_iter(&doc.text, b"\\u")
         .any(|at| matches!(doc.text.get(at + 2), Some(b'd' | b'D')));
     named
         && layout.admits(&doc.id)
         && !escapes
-        && doc.text.len() <= ORDINARY_SIZE
+        && doc.text.len() as u64 <= ORDINARY_SIZE.min(settings.document_size / 2)
         && json::fields(&doc.text).all(fine)
         && (new_edits || json::field(&doc.text, "_rev").is_some())
 }
@@ -152,11 +166,11 @@ impl Bulk<'_> {
                 caller.ask_shard(topology, self.db, shard, |copy| copy.at.get("").bytes()).await?;
             }
         }
-        let layout = topology.map.layout(self.db);
+        let (layout, settings) = (topology.map.layout(self.db), caller.cluster().node_settings());
         let unusual: Vec<&[u8]> = self
             .docs
             .iter()
-            .filter(|doc| !is_ordinary(doc, layout, self.new_edits))
+            .filter(|doc| !is_ordinary(doc, layout, &settings, self.new_edits))
             .map(|doc| &doc.text[..])
             .collect();
         if unusual.is_empty() {

@@ -8,6 +8,7 @@ use futures_util::future::{join_all, select_all};
 use sectional_cluster::client::{Fence, RowReader};
 use sectional_cluster::copy::Copy;
 use sectional_cluster::lineage::{CopyId, Lineage};
+use sectional_cluster::replicator::waiver;
 use sectional_cluster::{Fault, Position, Rank, Topology, json};
 use sectional_core::{DbName, Layout, Range, Refusal, Shard};
 use tokio::sync::{OwnedSemaphorePermit, watch};
@@ -28,6 +29,8 @@ struct Track {
     /// There are several only after a merge, until the feed has passed them all.
     segments: Vec<Segment>,
     copy: Option<(Copy, CopyId)>,
+    /// What that copy adds to its positions in the count of a `seq`.
+    head_start: u64,
     /// Whether the shard may have changes that have not been asked for.
     due: bool,
     pending: u64,
@@ -62,6 +65,8 @@ pub struct Feed {
     left: Option<u64>,
     /// Held from a wake-up until the shards have answered.
     turn: Option<OwnedSemaphorePermit>,
+    /// The count of the last `seq` that the client got.
+    count: u64,
 }
 
 fn clipped(segments: &[Segment], range: Range) -> Vec<Segment> {
@@ -163,6 +168,7 @@ impl Feed {
             pages: VecDeque::new(),
             left: None,
             turn: None,
+            count: 0,
         }
     }
 
@@ -196,6 +202,7 @@ impl Feed {
             range: shard.range,
             segments: clipped(segments, shard.range),
             copy: None,
+            head_start: 0,
             due: true,
             pending: 0,
             breaks: 0,
@@ -204,7 +211,23 @@ impl Feed {
         self.tracks = self.layout.shards.iter().map(track).collect();
     }
 
-    pub fn token(&self) -> Token {
+    /// Keeps the count from falling below that of the `since`, unless the feed has had to start over.
+    pub fn count_on_from(&mut self, count: u64) {
+        if self.token().count() > 0 {
+            self.count = count;
+        }
+    }
+
+    /// Where the client stands. The count in front never falls, though positions do when another
+    /// copy takes over.
+    pub fn seq(&mut self) -> String {
+        let part = |track: &Track| track.head_start.saturating_add(lowest(&track.segments).rough_number());
+        let count = self.tracks.iter().map(part).fold(0, u64::saturating_add);
+        self.count = if self.descending { count } else { count.max(self.count) };
+        self.token().with_count(self.count)
+    }
+
+    fn token(&self) -> Token {
         Token(self.tracks.iter().flat_map(|track| track.segments.iter().cloned()).collect())
     }
 
@@ -296,6 +319,7 @@ impl Feed {
         for (copy, id, segments, page) in opened {
             let track = &mut self.tracks[page.track];
             track.watch.take_if(|_| track.copy.as_ref().is_none_or(|(old, _)| old.node != copy.node));
+            track.head_start = self.caller.cluster().head_start(&copy);
             (track.copy, track.segments, track.due, track.pending) = (Some((copy, id)), segments, false, 0);
             self.pages.push_back(page);
         }
@@ -313,6 +337,10 @@ impl Feed {
                 if self.left == Some(0) || !self.tracks.iter().any(|track| track.due) {
                     self.turn = None;
                     return Ok(None);
+                }
+                // The password may have changed while the feed was open.
+                if self.tracks.iter().filter(|track| track.due).count() > 1 {
+                    crate::logins::try_once(&self.caller).await?;
                 }
                 Box::pin(self.ask(&topology)).await?;
                 continue;
@@ -355,7 +383,8 @@ impl Feed {
                 .zip(seq)
                 .ok_or_else(|| Refusal::bad_gateway("A node sent a change without an id or a seq."))?;
             page.at = page.at.followed_by(seq);
-            let wanted = track.wants(self.layout.hash_of(&id), &page.at, self.descending);
+            let wanted = track.wants(self.layout.hash_of(&id), &page.at, self.descending)
+                && !waiver::is_in_row(&id, row);
             // Past the client's limit, the rest of each reply is only counted.
             let taken = self.left != Some(0) && wanted;
             if track.pending > 0 || (wanted && !taken) {

@@ -7,10 +7,8 @@ use sectional_core::Refusal;
 use tokio::time::{Instant, sleep_until, timeout};
 
 use crate::reply::{self, Out, WithHeader};
-use crate::request::{Query, Request};
+use crate::request::Request;
 
-/// CouchDB's default for both `timeout` and `heartbeat=true`.
-const MINUTE: Duration = Duration::from_secs(60);
 /// How often CouchDB shows that it is still reading a feed that has no `heartbeat`.
 const SCAN_BEAT: Duration = Duration::from_secs(5);
 
@@ -30,7 +28,9 @@ pub(crate) struct Manner {
 }
 
 impl Manner {
-    pub fn of(query: &Query) -> Result<Manner, Refusal> {
+    pub fn of(request: &Request) -> Result<Manner, Refusal> {
+        // It is the default of `timeout` and of `heartbeat=true`, and the most that either can be.
+        let (query, longest) = (&request.query, request.cluster().node_settings().changes_timeout);
         let style = match query.get("feed") {
             None | Some("normal") => Style::Normal,
             Some("longpoll") => Style::Longpoll,
@@ -46,11 +46,12 @@ impl Manner {
             Ok::<_, Refusal>(query.number(name)?.map(|millis| Duration::from_millis(millis.min(1 << 32))))
         };
         let heartbeat = match query.get("heartbeat") {
-            Some("true") => Some(MINUTE),
+            Some("true") => Some(longest),
             Some("false") => None,
-            _ => millis("heartbeat")?.map(|every| every.clamp(Duration::from_millis(10), MINUTE)),
+            _ => millis("heartbeat")?,
         };
-        Ok(Manner { style, heartbeat, timeout: millis("timeout")?.unwrap_or(MINUTE).min(10 * MINUTE) })
+        let heartbeat = heartbeat.map(|every| every.min(longest).max(Duration::from_millis(10)));
+        Ok(Manner { style, heartbeat, timeout: millis("timeout")?.unwrap_or(longest).min(longest) })
     }
 
     pub fn is_list(&self) -> bool {

@@ -44,6 +44,14 @@ pub async fn read(caller: &Caller, copy: &Copy) -> Result<(Value, Segment), Faul
     Ok((info, Segment { range: copy.range, copy: id, position }))
 }
 
+/// The `seq` that stands for the ends of these copies' feeds.
+pub fn seq_of(caller: &Caller, ends: Vec<(Copy, Segment)>) -> String {
+    let head_starts =
+        ends.iter().fold(0u64, |sum, (copy, _)| sum.saturating_add(caller.cluster().head_start(copy)));
+    let token = Token(ends.into_iter().map(|(_, end)| end).collect());
+    token.with_count(token.count().saturating_add(head_starts))
+}
+
 /// How many design documents a copy has that are at home elsewhere: live, and deleted.
 async fn guests(layout: &Layout, copy: &Copy) -> Result<(u64, u64), Fault> {
     let is_guest = |id: &str| layout.home(id).range != copy.range;
@@ -75,8 +83,12 @@ pub async fn of(caller: &Caller, topology: &Topology, db: &DbName) -> Result<Val
         }
         Ok((info, end))
     };
-    let (infos, ends): (Vec<_>, Vec<_>) =
-        caller.ask_all(topology, db, ask).await?.into_iter().map(|(_, answer)| answer).unzip();
+    let (infos, ends): (Vec<_>, Vec<_>) = caller
+        .ask_all(topology, db, ask)
+        .await?
+        .into_iter()
+        .map(|(copy, (info, end))| (info, (copy, end)))
+        .unzip();
     let purges: u64 = infos.iter().map(|info| Position::of(&info["purge_seq"]).rough_number()).sum();
     let (mut info, n) = (sum(infos), layout.n());
     // PouchDB has no such count, and restore tools want to see that a new database has no deletions.
@@ -84,7 +96,7 @@ pub async fn of(caller: &Caller, topology: &Topology, db: &DbName) -> Result<Val
         info["doc_del_count"] = 0.into();
     }
     info["db_name"] = db.as_str().into();
-    info["update_seq"] = Token(ends).to_string().into();
+    info["update_seq"] = seq_of(caller, ends).into();
     // Replicators start over when this changes, and a copy's own would change with every failover.
     info["instance_start_time"] = caller.cluster().database(db).start_time().into();
     info["cluster"] =

@@ -2,7 +2,8 @@
 
 use futures_util::{StreamExt, TryStreamExt, stream};
 use hyper::Method;
-use sectional_cluster::json;
+use sectional_cluster::client::ALL_ROWS;
+use sectional_cluster::{Fault, json};
 use sectional_core::{DbName, Refusal};
 use serde_json::{Value, json};
 
@@ -10,8 +11,18 @@ use super::info;
 use crate::reply::{self, Answer};
 use crate::request::Request;
 
-/// CouchDB's own default limit.
-const MAX_DBS_INFO: usize = 100;
+/// How many names a listing may have. Whether `query_limit` holds here differs by version, so a node is asked.
+async fn limit_of(request: &Request) -> Result<u64, Refusal> {
+    let given = request.query.number("limit")?;
+    if request.cluster().node_settings().row_limit.is_none() {
+        return Ok(given.unwrap_or(u64::MAX));
+    }
+    let path = format!("/_all_dbs?startkey=%22~%22&limit={}", given.unwrap_or(ALL_ROWS));
+    match request.caller.ask_any(|root| root.get(&path).bytes()).await {
+        Err(refusal) => Fault::from(refusal.clone()).row_limit().filter(|_| given.is_none()).ok_or(refusal),
+        Ok(_) => Ok(given.unwrap_or(u64::MAX)),
+    }
+}
 
 async fn names(request: &Request) -> Result<Vec<DbName>, Refusal> {
     let query = &request.query;
@@ -27,7 +38,7 @@ async fn names(request: &Request) -> Result<Vec<DbName>, Refusal> {
             .map_err(|_| Refusal::bad_request("invalid UTF-8 JSON"))
     };
     let (start, end) = (key("startkey", "start_key")?, key("endkey", "end_key")?);
-    let (skip, limit) = (query.number("skip")?.unwrap_or(0), query.number("limit")?.unwrap_or(u64::MAX));
+    let (skip, limit) = (query.number("skip")?.unwrap_or(0), limit_of(request).await?);
     let all = request.cluster().databases(&request.cluster().topology(), &request.caller.headers).await?;
     let (mut names, descending): (Vec<DbName>, bool) = (all.into_iter().collect(), query.is("descending"));
     if descending {
@@ -57,7 +68,7 @@ pub async fn dbs_info(mut request: Request) -> Answer {
         let body = request.posted_object().await?;
         let keys =
             json::field(&body, "keys").ok_or_else(|| Refusal::bad_request("`keys` member must exist."))?;
-        if json::items(keys).count() > MAX_DBS_INFO {
+        if json::items(keys).count() as u64 > request.cluster().node_settings().dbs_info_keys {
             return Err(Refusal::bad_request("too_many_keys"));
         }
         serde_json::from_slice(keys)

@@ -91,9 +91,12 @@ async fn streamed(
     headers.extend(doc.headers.get(CONTENT_TYPE).map(|kind| (CONTENT_TYPE, kind.clone())));
     let length =
         doc.headers.get(CONTENT_LENGTH).and_then(|length| length.to_str().ok()?.parse::<usize>().ok());
-    headers.extend(length.map(|length| {
-        (CONTENT_LENGTH, HeaderValue::from((length + renamed.len()).saturating_sub(to - from)))
-    }));
+    let length = length.map(|length| (length + renamed.len()).saturating_sub(to - from) as u64);
+    // A node holds the request to `max_http_request_size` only if it declares its length.
+    let most = caller.cluster().node_settings().request_size;
+    headers.extend(
+        length.filter(|length| *length <= most).map(|length| (CONTENT_LENGTH, HeaderValue::from(length))),
+    );
     start.splice(from..to, renamed);
     let payload = Payload::streamed(start.into(), doc.into_stream());
     Ok(Edit {

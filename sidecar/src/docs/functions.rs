@@ -2,16 +2,20 @@
 
 use std::sync::Arc;
 
+use hyper::Method;
+use hyper::header::{CONTENT_LENGTH, LOCATION};
+use sectional_cluster::client::{Call, Reply};
 use sectional_cluster::copy::Copy;
 use sectional_cluster::replicator::transfer::copy_document;
-use sectional_cluster::{Fault, Pass};
+use sectional_cluster::{Fault, Pass, json};
 use sectional_core::{DbName, DocId, Refusal, uri};
 use serde_json::json;
 
 use super::spread::Spread;
 use super::write::leaves_of;
-use crate::fanout::{self, Candidates};
+use crate::fanout::Candidates;
 use crate::memory::Weight;
+use crate::names::{self, Renames};
 use crate::reply::{self, Answer};
 use crate::request::Request;
 
@@ -40,9 +44,9 @@ pub async fn call(
     if !writes {
         let topology = caller.cluster().topology();
         let shard = topology.map.layout(&db).home(doc.as_deref().unwrap_or_default());
-        return Ok(reply::relay(
-            caller.ask_shard(&topology, &db, shard, |copy| fanout::send(send(&copy))).await?.1,
-        ));
+        let show = async |copy: Copy| run(&copy, send(&copy)).await;
+        let (copy, reply) = caller.ask_shard(&topology, &db, shard, &show).await?;
+        return Ok(relay(&request, &copy, reply));
     }
     let id = doc.filter(|id| !id.is_local()).ok_or_else(|| {
         Refusal::not_implemented(
@@ -52,22 +56,21 @@ pub async fn call(
     let pass = Arc::new(caller.cluster().enter(&db, &[]).await?);
     let mut candidates = Candidates::of(caller, &pass.topology, &db, pass.topology.map.layout(&db).home(&id));
     // A function may give another result each time, so it is never run again after it may have run.
-    let once = async |call| match fanout::send(call).await {
+    let once = async |copy: Copy| match run(&copy, send(&copy)).await {
         Err(fault) if matches!(fault, Fault::Unreachable(_)) || fault.is_no_database() => Err(fault),
-        Err(fault) => Ok(Err(fault)),
-        Ok(response) => Ok(response.read().await),
+        other => Ok(other),
     };
-    let (ran_on, reply) = candidates.ask(|copy| once(send(&copy))).await?;
+    let (ran_on, reply) = candidates.ask(&once).await?;
     let reply = reply?;
     if !reply.headers.contains_key("x-couch-update-newrev") && reply.status != 201 {
-        return Ok(reply::relay_whole(reply));
+        return Ok(relay(&request, &ran_on, reply));
     }
     let written = reply
         .headers
         .get("x-couch-id")
         .and_then(|id| uri::decode(id.as_bytes()).ok())
         .map_or(id.to_string(), String::from);
-    let first = bring_home(&request, &pass, ran_on, &written).await?;
+    let first = bring_home(&request, &pass, ran_on.clone(), &written).await?;
     let copies = Spread {
         caller,
         pass: &pass,
@@ -76,7 +79,35 @@ pub async fn call(
     }
     .revisions(leaves_of(&first, &written).await?)
     .await?;
-    Ok(copies.stamp(caller, reply::relay_whole(reply)))
+    Ok(copies.stamp(caller, relay(&request, &ran_on, reply)))
+}
+
+/// A function chooses its status and its body, so only the copy can say whether a 404 is about the database.
+async fn run(copy: &Copy, call: Call) -> Result<Reply, Fault> {
+    let reply = call.reply().await?;
+    match reply.status.as_u16() {
+        404 if reply.refusal() == Refusal::no_database() => copy.at.get("").bytes().await.map(|_| reply),
+        // A function's own error page is passed on.
+        500 | 502..=504 if json::field(&reply.body, "error").is_some() => Err(reply.refusal().into()),
+        _ => Ok(reply),
+    }
+}
+
+/// Passes a function's reply on. The function was shown its node's address and its copy's name.
+fn relay(request: &Request, ran_on: &Copy, mut reply: Reply) -> reply::Response {
+    let topology = request.cluster().topology();
+    let renames = Renames::of_copies(&topology, &ran_on.db).with_host(&ran_on.at.server.url, request.host());
+    reply.body = renames.apply(&reply.body).into();
+    // nginx gives a path its own scheme, host and prefix.
+    names::make_location_relative(&topology, &mut reply.headers);
+    renames.apply_to_headers(&mut reply.headers);
+    if request.method != Method::HEAD {
+        reply.headers.remove(CONTENT_LENGTH);
+    }
+    let location = reply.headers.get(LOCATION).cloned();
+    let mut response = reply::relay_whole(reply);
+    response.headers_mut().extend(location.map(|location| (LOCATION, location)));
+    response
 }
 
 /// A function can store its result under any id. If that belongs elsewhere, the document is taken there.

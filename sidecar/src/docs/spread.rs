@@ -29,6 +29,8 @@ const NODE_TIMEOUT: Duration = Duration::from_secs(60);
 const ATTACHMENT_DEADLINE: Duration = Duration::from_secs(3600);
 /// See `Work::patience`. It is that of a copy which the write's answer does not wait for.
 const SPARE_PATIENCE: u32 = 8;
+/// Past this many refused revisions of one document, a sync is the quicker way.
+const MAX_IN_ORDER: usize = 64;
 
 #[derive(Default)]
 pub struct Couriers {
@@ -323,6 +325,22 @@ async fn fetch(caller: Caller, first: Copy, accepted: Vec<Accepted>) -> Result<A
     Ok(Arc::new(docs))
 }
 
+/// A node validates all revisions of one request against what it had before. So if it refuses a
+/// document of which there were several, they are sent again one after another.
+async fn store_in_order(target: &Endpoint, docs: Vec<Revision>) -> Result<Vec<Rejected>, Fault> {
+    let mut refused = transfer::store(target, &docs, NODE_TIMEOUT).await?;
+    for id in BTreeSet::from_iter(refused.iter().map(|doc| doc.id.clone())) {
+        let revisions = Vec::from_iter(docs.iter().filter(|doc| doc.id() == id).cloned());
+        if (2..=MAX_IN_ORDER).contains(&revisions.len()) {
+            refused.retain(|doc| doc.id != id);
+            for revision in revisions {
+                refused.extend(transfer::store(target, &[revision], NODE_TIMEOUT).await?);
+            }
+        }
+    }
+    Ok(refused)
+}
+
 async fn deliver(
     caller: &Caller,
     first: &Copy,
@@ -348,9 +366,7 @@ async fn deliver(
             bytes,
             patience: if awaited { 0 } else { SPARE_PATIENCE },
         };
-        let run = |target: Endpoint, docs: Vec<Revision>| async move {
-            transfer::store(&target, &docs, NODE_TIMEOUT).await
-        };
+        let run = |target: Endpoint, docs: Vec<Revision>| async move { store_in_order(&target, docs).await };
         let (refused, _) = caller.sidecar.couriers.stores.submit(work, run).await?;
         rejected
             .extend(refused.iter().find(|refused| docs.iter().any(|doc| doc.id() == refused.id)).cloned());

@@ -11,6 +11,9 @@ use crate::batcher::{Batcher, Work};
 use crate::fanout;
 use crate::reply::{self, WithHeader};
 
+/// A node reads a request line of up to 8 KiB, which also has the copy's name.
+pub const LONGEST_PATH: usize = 7500;
+
 #[derive(Default)]
 pub struct Together(Batcher<Bytes, Vec<Option<Reply>>>);
 
@@ -28,11 +31,15 @@ impl Together {
 }
 
 async fn send(at: Endpoint, docs: Vec<Bytes>) -> Result<Vec<Option<Reply>>, Fault> {
-    if let [doc] = &docs[..] {
-        let path = uri::doc_path(&json::text_field(doc, "_id").unwrap_or_default(), None);
+    if let [doc] = &docs[..]
+        && let path = uri::doc_path(&json::text_field(doc, "_id").unwrap_or_default(), None)
+        && path.len() <= LONGEST_PATH
+    {
         return Ok(vec![Some(fanout::send(at.put(&path, doc.clone())).await?.read().await?)]);
     }
     let rows = match at.post("/_bulk_docs", json::join("{\"docs\":[", &docs, "]}")).bytes().await {
+        // Each `PUT` would count as another failed login.
+        Err(fault) if fault.is_failed_login() => return Err(fault),
         Err(fault) if !fault.is_transient() && !fault.is_no_database() => return Ok(Vec::new()),
         other => other?,
     };

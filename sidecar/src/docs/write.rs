@@ -15,6 +15,7 @@ use serde_json::json;
 
 use super::local;
 use super::spread::{Accepted, Spread};
+use super::together::LONGEST_PATH;
 use crate::batcher;
 use crate::collate::is_same;
 use crate::fanout::{self, Candidates};
@@ -93,14 +94,21 @@ impl Edit {
         tail: &str,
     ) -> impl Future<Output = Result<Reply, Fault>> + use<'a> {
         copy.at.patient |= self.is_large();
-        let call = copy.at.call(self.method.clone(), tail).headers(self.headers.clone());
+        // An id that came in a body may be too long for a URL.
+        let is_posted = self.doc.is_some() && self.query.0.is_empty() && tail.len() > LONGEST_PATH;
+        let (method, tail) = if is_posted { (Method::POST, "/") } else { (self.method.clone(), tail) };
+        let call = copy.at.call(method, tail).headers(self.headers.clone());
         let call = match &mut self.payload {
+            Payload::Held(bytes) if self.doc.is_some() && !self.headers.contains_key("content-md5") => {
+                Some(call.json(bytes.clone()))
+            }
             Payload::Held(bytes) => Some(call.body(bytes.clone())),
             Payload::Streamed(body) => {
                 body.take().map(|body| call.stream(body).timeout(Duration::from_secs(3600)))
             }
         };
-        let shareable = self.shareable(&copy);
+        // The reply to a `POST` repeats the id in a header. That of `_bulk_docs` does not.
+        let shareable = if is_posted { self.doc.clone() } else { self.shareable(&copy) };
         let local = (self.id.is_local() && self.method == Method::PUT).then(|| self.id.clone());
         let names_its_revision = self.query.get("new_edits") != Some("false");
         let parent = self.base().filter(|_| names_its_revision).map(|rev| (self.id.clone(), rev));

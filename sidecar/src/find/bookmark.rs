@@ -12,6 +12,8 @@ use sectional_core::{DbName, Range, Refusal};
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
+use crate::collate::is_same;
+use crate::fields::{lookup, path_of};
 use crate::limits;
 use crate::memory::{self, Weight};
 use crate::merge::Place;
@@ -82,12 +84,14 @@ impl Bookmark {
     /// CouchDB's own bookmark for each shard that can be given one.
     ///
     /// A node skips the first match at its bookmark, whichever document that is by now. So one is
-    /// only used if its document is unchanged.
+    /// only used if its document is unchanged. A page that its index covered has no revisions, and
+    /// its documents still match if they have the same values in the fields that are `keyed`.
     pub(crate) async fn shortcuts(
         &mut self,
         caller: &Caller,
         topology: &Topology,
         db: &DbName,
+        keyed: &[String],
     ) -> BTreeMap<Range, String> {
         let layout = topology.map.layout(db);
         let plain = |shard: &sectional_core::Shard| {
@@ -101,7 +105,18 @@ impl Bookmark {
         let shortcut = async |(range, passed): (&Range, &Passed)| {
             let find = |copy: sectional_cluster::copy::Copy| async move { copy.at.find(&passed.id).await };
             let doc = caller.ask_shard(topology, db, layout.shard(*range)?, find).await.ok()?.1?;
-            json::text_field(&doc, "_rev").filter(|rev| *rev == passed.rev)?;
+            let is_unchanged = match passed.rev.as_str() {
+                "" if keyed.is_empty() => false,
+                "" => {
+                    let values: Option<Vec<_>> =
+                        keyed.iter().map(|name| lookup(&doc, &path_of(name))).collect();
+                    is_same(&json::join("[", values?, "]"), passed.key.as_bytes())
+                }
+                rev => json::text_field(&doc, "_rev").as_deref() == Some(rev),
+            };
+            if !is_unchanged {
+                return None;
+            }
             let id = Value::from(passed.id.as_str());
             let key = if passed.key == "[]" { id.clone() } else { serde_json::from_str(&passed.key).ok()? };
             Some((

@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use bytes::Bytes;
 use hyper::Method;
 use sectional_cluster::copy::Copy;
 use sectional_cluster::json;
@@ -14,8 +15,13 @@ use crate::request::Request;
 use crate::{checks, fanout};
 
 pub(crate) async fn explain(mut request: Request, db: DbName, partition: Option<String>) -> Answer {
-    let body = json::with_fields(&request.posted_object().await?, &[("bookmark", None)]);
-    checks::find(&body)?;
+    let asked = super::query_of(&mut request).await?;
+    let partition = partition
+        .or_else(|| json::text_field(&asked, "partition").map(String::from).filter(|key| !key.is_empty()));
+    // A node repeats the bookmark without reading it, and ours would mean nothing to it.
+    let bookmark =
+        json::field(&asked, "bookmark").filter(|raw| json::text(raw).is_some_and(|text| !text.is_empty()));
+    let body = Bytes::from(json::with_fields(&asked, &[("bookmark", None)]));
     let topology = request.cluster().topology();
     let path = partition.as_ref().map_or(String::new(), |key| format!("/_partition/{}", uri::encode(key)))
         + "/_explain";
@@ -24,7 +30,14 @@ pub(crate) async fn explain(mut request: Request, db: DbName, partition: Option<
         .caller
         .ask_shard(&topology, &db, shard, |copy| copy.at.post(&path, body.clone()).bytes())
         .await?;
-    Ok(reply::text(200, json::with_fields(&plan, &[("dbname", Some(json::quote(&db).as_bytes()))])))
+    let mut plan = json::with_fields(&plan, &[("dbname", Some(json::quote(&db).as_bytes()))]);
+    if let (Some(options), Some(_)) = (json::field(&plan, "opts"), bookmark) {
+        plan = json::with_fields(
+            &plan,
+            &[("opts", Some(&json::with_fields(options, &[("bookmark", bookmark)])))],
+        );
+    }
+    Ok(reply::text(200, plan))
 }
 
 fn design_id(name: &str) -> String {
@@ -32,7 +45,14 @@ fn design_id(name: &str) -> String {
 }
 
 pub(crate) async fn index(mut request: Request, db: DbName, path: String) -> Answer {
-    let (body, tail) = (request.posted_object().await?, format!("{path}{}", request.query.text()));
+    let parts = Vec::from_iter(path.split('/').skip(2));
+    let writes = match parts[..] {
+        [] | ["_bulk_delete"] => request.method == Method::POST,
+        [_, _, _] | ["_design", _, _, _] => request.method == Method::DELETE,
+        _ => false,
+    };
+    let body = if writes { request.posted_object().await? } else { Bytes::from_static(b"{}") };
+    let tail = format!("{path}{}", request.query.text());
     checks::index(&request.query, &body)?;
     let docids = json::field(&body, "docids").unwrap_or_default();
     request.reserve_items("the number of documents", json::items(docids).count()).await?;
@@ -42,7 +62,7 @@ pub(crate) async fn index(mut request: Request, db: DbName, path: String) -> Ans
         let call = if method == Method::POST { call.json(body.clone()) } else { call };
         async move { fanout::send(call).await?.read().await }
     };
-    if method.is_safe() {
+    if !writes {
         let topology = caller.cluster().topology();
         return Ok(reply::relay_whole(
             caller.ask_shard(&topology, &db, &topology.map.layout(&db).shards[0], send).await?.1,

@@ -59,7 +59,7 @@ async fn step(sidecar: &Arc<Sidecar>, seen: &mut Option<Value>) -> Result<(), Fa
     let mark = json!([copy.node, seq]);
     if seen.as_ref() != Some(&mark) {
         let (mut rows, mut docs) =
-            (copy.at.get("/_all_docs?include_docs=true").rows().await?, BTreeMap::new());
+            (copy.at.listing("/_all_docs?include_docs=true", None).await?, BTreeMap::new());
         while rows.advance().await? {
             let doc: Value = serde_json::from_slice(json::field(rows.row(), "doc").unwrap_or_default())
                 .unwrap_or_default();

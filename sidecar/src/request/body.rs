@@ -94,11 +94,17 @@ impl Request {
         if self.body.length() > Some(limits::MAX_BODY) {
             return Err(too_large());
         }
-        let bytes = self.read(limits::MAX_BODY, weight).await?;
-        if bytes.len() > limits::MAX_BODY {
-            return Err(too_large());
+        // Each shard's part of a body may be small enough for a node, where the whole is not.
+        let most = usize::try_from(self.cluster().node_settings().request_size).unwrap_or(usize::MAX);
+        let over_nodes = || Refusal::new(413, "too_large", "the request entity is too large");
+        if self.body.length() > Some(most) {
+            return Err(over_nodes());
         }
-        Ok(bytes)
+        match self.read(limits::MAX_BODY.min(most), weight).await? {
+            bytes if bytes.len() > limits::MAX_BODY => Err(too_large()),
+            bytes if bytes.len() > most => Err(over_nodes()),
+            bytes => Ok(bytes),
+        }
     }
 
     async fn inflate(&mut self, gzipped: &[u8], weight: Weight) -> Result<Vec<u8>, Refusal> {

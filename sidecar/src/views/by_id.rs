@@ -6,7 +6,7 @@ use bytes::Bytes;
 use futures_util::future::join_all;
 use sectional_cluster::client::RowReader;
 use sectional_cluster::copy::is_own;
-use sectional_cluster::json;
+use sectional_cluster::{Fault, json};
 use sectional_core::Refusal;
 use sectional_core::route::Source;
 
@@ -14,6 +14,8 @@ use super::Index;
 use super::params::Params;
 use crate::collate::is_same;
 use crate::fanout;
+
+type Counts = (Option<u64>, Option<u64>);
 
 pub struct ById {
     shards: Vec<Answer>,
@@ -36,22 +38,27 @@ struct Wanted {
 
 impl ById {
     /// Also returns the sum of the shards' `total_rows`, and the `offset` that they give.
-    pub async fn open(
+    pub async fn open(index: &Index, params: &Params, keys: &[Bytes]) -> Result<(ById, Counts), Refusal> {
+        let opened = ById::open_up_to(index, params, keys, params.limit).await;
+        match opened.as_ref().err().and_then(|refusal| Fault::from(refusal.clone()).row_limit()) {
+            Some(cap) if params.limit.is_none() => ById::open_up_to(index, params, keys, Some(cap)).await,
+            _ => opened,
+        }
+    }
+
+    async fn open_up_to(
         index: &Index,
         params: &Params,
         keys: &[Bytes],
-    ) -> Result<(ById, (Option<u64>, Option<u64>)), Refusal> {
+        limit: Option<u64>,
+    ) -> Result<(ById, Counts), Refusal> {
         // Descending, CouchDB turns the keys round and then takes its page. PouchDB does it the other way.
         let (mut keys, descending, modern) =
             (keys.to_vec(), params.is("descending"), index.caller.cluster().kind().reverses_keys());
         if descending && modern {
             keys.reverse();
         }
-        keys = keys
-            .into_iter()
-            .skip(params.skip as usize)
-            .take(params.limit.unwrap_or(u64::MAX) as usize)
-            .collect();
+        keys = keys.into_iter().skip(params.skip as usize).take(limit.unwrap_or(u64::MAX) as usize).collect();
         if descending && !modern {
             keys.reverse();
         }
@@ -60,6 +67,8 @@ impl ById {
             Source::LocalDocs => "_local/",
             _ => "",
         };
+        // A node refuses a limit above its `query_limit`. Without one it would leave keys out.
+        let limit = modern.then(|| limit.unwrap_or(keys.len() as u64).to_string());
         let layout = index.topology.map.layout(&index.db);
         let (mut sources, mut asked) = (VecDeque::new(), vec![Vec::new(); layout.shards.len()]);
         for key in keys {
@@ -73,7 +82,10 @@ impl ById {
         }
         // Every shard is asked, since each has a part of the total.
         let (path, params) = (index.path(), params.edit(&[("descending", None)]));
-        let sent: Vec<Params> = asked.iter().map(|keys| params.for_shards(Some(keys))).collect();
+        let sent: Vec<Params> = asked
+            .iter()
+            .map(|keys| params.for_shards(Some(keys)).edit(&[("limit", limit.as_deref())]))
+            .collect();
         let asks = layout.shards.iter().zip(&sent).map(|(shard, params)| {
             index
                 .caller

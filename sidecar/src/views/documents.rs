@@ -89,14 +89,25 @@ impl Documents {
         if ids.is_empty() {
             return Ok(HashMap::new());
         }
-        let tail = format!("/_all_docs{}", self.options.clone().with("include_docs", true).text());
-        let ask = |copy: Copy, items: Vec<usize>| {
-            let rows = copy
-                .at
-                .post(&tail, json::join("{\"keys\":[", items.iter().map(|at| json::quote(ids[*at])), "]}"))
-                .rows();
-            async move {
-                let (mut rows, mut docs) = (rows.await?, Vec::new());
+        let (query, ids) = (&self.options.clone().with("include_docs", true), &ids);
+        let ask = |copy: Copy, items: Vec<usize>| async move {
+            let (mut rest, mut most, mut docs) = (&items[..], items.len(), Vec::new());
+            while !rest.is_empty() {
+                // A node refuses a limit above its `query_limit`. Without one it would leave keys out.
+                let (some, later) = rest.split_at(most.min(rest.len()));
+                let tail = format!("/_all_docs{}", query.clone().with("limit", some.len()).text());
+                let keys = json::join("{\"keys\":[", some.iter().map(|at| json::quote(ids[*at])), "]}");
+                let mut rows = match copy.at.post(&tail, keys).rows().await {
+                    Ok(rows) => rows,
+                    Err(fault) => {
+                        most = fault
+                            .row_limit()
+                            .map(|cap| cap as usize)
+                            .filter(|cap| (1..most).contains(cap))
+                            .ok_or(fault)?;
+                        continue;
+                    }
+                };
                 while rows.advance().await? {
                     let doc = json::field(rows.row(), "doc").filter(|doc| doc.starts_with(b"{"));
                     docs.extend(
@@ -105,11 +116,12 @@ impl Documents {
                             .map(|(id, doc)| ((id.into(), None), doc.to_vec())),
                     );
                 }
-                Ok(docs)
+                rest = later;
             }
+            Ok(docs)
         };
         let Index { caller, topology, db, .. } = &self.index;
-        Ok(caller.ask_homes(topology, db, &ids, ask).await?.into_iter().flat_map(|(_, docs)| docs).collect())
+        Ok(caller.ask_homes(topology, db, ids, ask).await?.into_iter().flat_map(|(_, docs)| docs).collect())
     }
 
     async fn one(&self, link: &Link) -> Result<Option<(Link, Vec<u8>)>, Refusal> {

@@ -17,8 +17,8 @@ use tokio::time::timeout;
 
 use super::javascript::{ENGINE_COMMAND, Failure, Outcome, Task};
 
-/// CouchDB's own limit on its JavaScript processes.
-const TIME: Duration = Duration::from_secs(5);
+/// How long a task waits for an engine.
+const WAIT: Duration = Duration::from_secs(10);
 /// Engines that run at once, in all and for one database.
 const MOST: usize = 16;
 const MOST_FOR_ONE: usize = 8;
@@ -71,14 +71,14 @@ fn failed(reason: impl Into<std::borrow::Cow<'static, str>>) -> Refusal {
 }
 
 impl Engines {
-    /// Each input is a JSON array of values, and each output one value.
-    pub async fn rereduce(&self, db: &DbName, task: &Task) -> Result<Vec<String>, Refusal> {
+    /// Each input is a JSON array of values, and each output one value. `time` is the nodes' `os_process_timeout`.
+    pub async fn rereduce(&self, db: &DbName, task: &Task, time: Duration) -> Result<Vec<String>, Refusal> {
         if task.inputs.is_empty() {
             return Ok(Vec::new());
         }
         let share = self.share_of(db);
         let turn = async { (share.acquire().await, self.all.acquire().await) };
-        let _turn = timeout(2 * TIME, turn).await.map_err(|_| {
+        let _turn = timeout(WAIT, turn).await.map_err(|_| {
             Refusal::unavailable(format!(
                 "The sidecar is at its limit of {MOST} on JavaScript reduce functions running at once, \
                  or of {MOST_FOR_ONE} for one database."
@@ -86,16 +86,24 @@ impl Engines {
         })?;
         let mut line = serde_json::to_vec(task).unwrap_or_default();
         line.push(b'\n');
-        let outcome = timeout(TIME, self.run(&line)).await;
-        match outcome.map_err(|_| failed("The reduce function ran over the limit of 5 s."))? {
+        let outcome = timeout(time, self.run(&line)).await;
+        match outcome.map_err(|_| {
+            failed(format!("The reduce function ran over the limit of {} s.", time.as_secs_f64()))
+        })? {
             Ok(Ok(values)) if values.len() == task.inputs.len() => Ok(values),
             Ok(Ok(_)) => Err(failed("The reduce function could not be run: results are missing.")),
             Ok(Err(Failure::Memory)) => {
                 Err(failed("The reduce function ran over the limit of 64 MiB of memory."))
             }
-            Ok(Err(Failure::Compilation)) => {
-                Err(Refusal::new(500, "compilation_error", "The reduce function does not compile."))
-            }
+            Ok(Err(Failure::Compilation)) => Err(Refusal::new(
+                500,
+                "compilation_error",
+                "The reduce function does not compile in QuickJS, in which Sectional runs it.",
+            )),
+            Ok(Err(Failure::Dialect(what))) => Err(Refusal::not_implemented(format!(
+                "The reduce function cannot be combined across shards: Sectional runs it in QuickJS, \
+                 which differs from the nodes' engine in this: {what}"
+            ))),
             Ok(Err(Failure::Other(why))) => {
                 Err(failed(format!("The reduce function could not be run: {why}")))
             }

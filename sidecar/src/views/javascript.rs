@@ -1,6 +1,8 @@
 //! What an engine's process does: running a reduce function over the shards' results, in QuickJS.
 
+use std::cell::OnceCell;
 use std::io::Write;
+use std::rc::Rc;
 use std::sync::mpsc;
 
 use rquickjs::{Context, Ctx, Function, Runtime};
@@ -17,12 +19,16 @@ pub struct Task {
     pub source: String,
     /// Each is a JSON array of values.
     pub inputs: Vec<String>,
+    /// Whether the nodes have another engine, which QuickJS must stand in for.
+    pub imitates: bool,
 }
 
 #[derive(Debug, PartialEq, Serialize, Deserialize)]
 pub enum Failure {
     Memory,
     Compilation,
+    /// The function uses something that only the nodes' engine has.
+    Dialect(String),
     Other(String),
 }
 
@@ -37,10 +43,16 @@ const HELPERS: &str = "
 ";
 
 /// As in CouchDB, a function that throws gives null. Running out of memory or stack is not that.
+/// Nor is a name that is missing only here: each node has already run the function on its own value.
 const CALLER: &str = "(function (parse, stringify, Internal) {
-    return function (reduce, values) {
+    return function (reduce, values, lacks) {
         try { return stringify(reduce(null, parse(values), true)) || 'null'; }
-        catch (error) { if (error === null || error instanceof Internal) { throw error; } return 'null'; }
+        catch (error) {
+            if (error === null || error instanceof Internal) { throw error; }
+            var isMissing = error instanceof ReferenceError || (error instanceof TypeError && /not a function/.test(error.message));
+            if (lacks && isMissing && parse(values).indexOf(null) < 0) { lacks(String(error)); }
+            return 'null';
+        }
     };
 })(JSON.parse, JSON.stringify, InternalError)";
 
@@ -70,9 +82,24 @@ fn run(task: &Task) -> Outcome {
     Context::full(&runtime).map_err(failed)?.with(|context| {
         evaluate::<()>(&context, HELPERS).map_err(failed)?;
         let caller: Function = evaluate(&context, CALLER).map_err(failed)?;
+        let lacking = Rc::new(OnceCell::<String>::new());
+        let mut lacks = None;
+        if task.imitates {
+            let noted = lacking.clone();
+            let note =
+                Function::new(context.clone(), move |what: String| drop(noted.set(what))).map_err(failed)?;
+            let prepare: Function =
+                evaluate(&context, concat!("(", include_str!("dialect.js"), ")")).map_err(failed)?;
+            prepare.call::<_, ()>((note.clone(),)).map_err(failed)?;
+            lacks = Some(note);
+        }
         let (reduce, mut room) = (compile(&context, &task.source).ok_or(Failure::Compilation)?, MEMORY);
         let call = |input: &String| {
-            let value: String = caller.call((reduce.clone(), input.as_str())).map_err(failed)?;
+            let value: String =
+                caller.call((reduce.clone(), input.as_str(), lacks.clone())).map_err(failed)?;
+            if let Some(what) = lacking.get() {
+                return Err(Failure::Dialect(what.chars().take(200).collect()));
+            }
             room = room.checked_sub(value.len()).ok_or(Failure::Memory)?;
             Ok(value)
         };
@@ -104,7 +131,7 @@ mod tests {
     use super::*;
 
     fn times(count: usize, source: &str) -> Outcome {
-        run(&Task { source: source.into(), inputs: vec!["[1,2]".into(); count] })
+        run(&Task { source: source.into(), inputs: vec!["[1,2]".into(); count], imitates: true })
     }
 
     fn once(source: &str) -> Result<String, Failure> {
@@ -126,6 +153,42 @@ mod tests {
             once("function () { return [typeof require, typeof std, typeof os]; }").unwrap(),
             r#"["undefined","undefined","undefined"]"#
         );
+    }
+
+    #[test]
+    fn the_last_match_is_kept_as_in_spidermonkey() {
+        for matching in [
+            "/(b)(x)?/.test('abc')",
+            "'abc'.match(/(b)(x)?/)",
+            "'abc'.replace(/(b)(x)?/, '')",
+            "'abc'.search(/(b)(x)?/)",
+        ] {
+            let source = format!(
+                "function () {{ {matching}; /z/.test('a'); return [RegExp.$1, RegExp.$2, RegExp.leftContext, RegExp.rightContext].join(); }}"
+            );
+            assert_eq!(once(&source).unwrap(), r#""b,,a,c""#, "{matching}");
+        }
+        assert_eq!(
+            once("function () { return new Date('2020-01-02').getTime(); }").unwrap(),
+            "1577923200000"
+        );
+    }
+
+    #[test]
+    fn what_quickjs_lacks_is_named_even_if_the_function_catches_it() {
+        for (code, name) in [
+            ("try { new Intl.Collator(); } catch (error) {}", "Intl"),
+            ("'a'.localeCompare('B');", "localeCompare"),
+            ("(1000).toLocaleString();", "toLocaleString"),
+            ("new Date('Jan 2 2020');", "Date"),
+            ("evalcx('1');", "evalcx"),
+        ] {
+            let outcome = once(&format!("function () {{ {code} return 1; }}"));
+            assert!(
+                matches!(&outcome, Err(Failure::Dialect(what)) if what.contains(name)),
+                "{code}: {outcome:?}"
+            );
+        }
     }
 
     #[test]

@@ -16,6 +16,7 @@ use super::sorted::Sorted;
 use super::{Index, partition};
 use crate::batcher::Work;
 use crate::collate::Collation;
+use crate::merge::Merge;
 use crate::reply::{CHUNK, Out};
 
 /// When more rows than this would be read only to be dropped, documents are fetched afterwards.
@@ -27,6 +28,16 @@ enum Rows {
     ById(Box<ById>),
     /// Its shard has done the paging.
     Partition(Box<RowReader>),
+}
+
+impl Rows {
+    fn merge(&self) -> Option<&Merge> {
+        match self {
+            Rows::Map(sorted) => Some(&sorted.merge),
+            Rows::Reduced(groups) => Some(&groups.rows.merge),
+            Rows::ById(_) | Rows::Partition(_) => None,
+        }
+    }
 }
 
 pub struct Listing {
@@ -155,6 +166,10 @@ impl Listing {
                 (Rows::Map(Box::new(sorted)), Some(counts), params.skip)
             }
         };
+        let cap = rows.merge().and_then(|merge| merge.shards.cap());
+        if let Some(cap) = cap.filter(|cap| params.limit > Some(*cap)) {
+            return Err(parse_error(format!("Limit is too large, must not exceed {cap}")));
+        }
         let kind = index.caller.cluster().kind();
         let with_skip = |(total, offset): (Option<u64>, Option<u64>)| match kind.has_true_offset() {
             true => (total, offset.map(|offset| (offset + skip).min(total.unwrap_or(u64::MAX)))),
@@ -179,7 +194,7 @@ impl Listing {
             rows,
             documents,
             skip,
-            left: params.limit.unwrap_or(u64::MAX),
+            left: params.limit.or(cap).unwrap_or(u64::MAX),
             first: true,
             counts: counts.map(with_skip),
             update_seq,
@@ -189,12 +204,9 @@ impl Listing {
 
     /// Whether the rows come from these nodes, one for each shard.
     pub fn is_read_from(&self, nodes: &[NodeId]) -> bool {
-        let merge = match &self.rows {
-            Rows::Map(sorted) => &sorted.merge,
-            Rows::Reduced(groups) => &groups.rows.merge,
-            Rows::ById(_) | Rows::Partition(_) => return true,
-        };
-        merge.shards.cursors.iter().map(|cursor| &cursor.copy.node).eq(nodes)
+        self.rows
+            .merge()
+            .is_none_or(|merge| merge.shards.cursors.iter().map(|cursor| &cursor.copy.node).eq(nodes))
     }
 
     /// The text before the first row. It is asked for after the first rows are read, so that the

@@ -11,6 +11,7 @@ use sectional_core::route::Source;
 use super::params::Params;
 use super::{BUILD_TIMEOUT, Index, call};
 use crate::batcher::{self, BATCH_BYTES, Batcher, Work};
+use crate::merge::Window;
 
 const FEW_ROWS: u64 = 100;
 const PAGES_IN_A_BATCH: usize = 32;
@@ -22,10 +23,13 @@ pub(super) async fn open(
     index: &Index,
     copy: &Copy,
     params: &Params,
-    limit: Option<u64>,
+    Window { skip, limit }: Window,
 ) -> Result<RowReader, Fault> {
     let mut params = params.clone();
     params.query = limit.into_iter().fold(params.query, |query, limit| query.with("limit", limit));
+    if skip > 0 {
+        params.query = params.query.with("skip", skip);
+    }
     let short = limit.is_some_and(|limit| limit <= FEW_ROWS) && !params.is("include_docs");
     if short
         && matches!(index.source, Source::View { .. })

@@ -2,11 +2,13 @@
 
 use std::collections::VecDeque;
 
+use sectional_cluster::client::Health;
 use sectional_cluster::json;
 use sectional_core::Refusal;
 
 use super::builtin;
 use super::javascript::Task;
+use super::overflow::{self, group_key};
 use super::params::Params;
 use super::sorted::Sorted;
 use crate::collate::Collation;
@@ -75,6 +77,8 @@ struct Group {
     values: Vec<Vec<u8>>,
     /// For `Distinct`: the last whole key, and how many there were.
     distinct: (Vec<u8>, u64),
+    /// The error row that a shard gave in place of its value.
+    overflow: Option<Vec<u8>>,
 }
 
 pub struct Groups {
@@ -88,15 +92,6 @@ pub struct Groups {
     ended: bool,
     /// It starts small, since the client may only want a few.
     batch: usize,
-}
-
-/// The part of a key that its group goes by.
-fn group_key(key: &[u8], level: usize) -> Vec<u8> {
-    match level {
-        0 => b"null".into(),
-        _ if level == usize::MAX || !key.starts_with(b"[") => key.into(),
-        _ => json::join("[", json::items(key).take(level), "]"),
-    }
 }
 
 impl Groups {
@@ -130,15 +125,21 @@ impl Groups {
             self.rows.next().await?;
             let Some(cursor) = self.rows.merge.peek() else { break };
             let (whole, row) = (&cursor.place.key, cursor.reader.row());
-            let value = json::field(row, "value").ok_or_else(|| {
-                let text = |name| json::text_field(row, name).unwrap_or("reduce_error".into()).into_owned();
-                Refusal::new(500, text("error"), text("reason"))
-            })?;
+            let value = json::field(row, "value");
             let (key, run) = (group_key(whole, self.level), (self.rows.ended, cursor.place.rank));
             let closed =
                 self.open.take_if(|open| open.run != run || self.collation.compare(&open.key, &key).is_ne());
-            let group =
-                self.open.get_or_insert(Group { key, run, values: Vec::new(), distinct: (Vec::new(), 0) });
+            let group = self.open.get_or_insert(Group {
+                key,
+                run,
+                values: Vec::new(),
+                distinct: (Vec::new(), 0),
+                overflow: None,
+            });
+            if value.is_none() {
+                group.overflow = Some(row.into());
+            }
+            let value = value.unwrap_or(b"null");
             match self.reducer {
                 Reducer::Distinct
                     if group.distinct.1 > 0 && self.collation.compare(&group.distinct.0, whole).is_eq() => {}
@@ -167,17 +168,30 @@ impl Groups {
             bytes += group.values.iter().map(Vec::len).sum::<usize>();
             groups.push(group);
         }
-        let mut scripted = VecDeque::new();
+        let (mut scripted, settings) = (VecDeque::new(), self.rows.index.caller.cluster().node_settings());
         if let Reducer::JavaScript(source) = &self.reducer {
             self.batch = (self.batch * 8).min(BATCH);
             let inputs = groups
                 .iter()
-                .filter(|group| group.values.len() > 1)
+                .filter(|group| group.values.len() > 1 && group.overflow.is_none())
                 .map(|group| String::from_utf8_lossy(&json::join("[", &group.values, "]")).into_owned());
-            let (task, index) = (Task { source: source.clone(), inputs: inputs.collect() }, &self.rows.index);
-            scripted = index.caller.sidecar.engines.rereduce(&index.db, &task).await?.into();
+            let index = &self.rows.index;
+            let is_native =
+                index.topology.servers.values().flat_map(|server| &server.health).any(Health::runs_quickjs);
+            let task = Task { source: source.clone(), inputs: inputs.collect(), imitates: !is_native };
+            scripted = index
+                .caller
+                .sidecar
+                .engines
+                .rereduce(&index.db, &task, settings.script_timeout)
+                .await?
+                .into();
         }
         for mut group in groups {
+            if let Some(row) = group.overflow {
+                self.ready.push_back(row);
+                continue;
+            }
             let value = match &self.reducer {
                 Reducer::Distinct => group.distinct.1.to_string().into(),
                 // Only one shard has the group, and its node has done all the work.
@@ -186,7 +200,18 @@ impl Groups {
                 Reducer::Stats => builtin::stats(&group.values),
                 Reducer::Top(count) => builtin::extremes(&group.values, *count, true),
                 Reducer::Bottom(count) => builtin::extremes(&group.values, *count, false),
-                _ => scripted.pop_front().unwrap_or_default().into_bytes(),
+                _ => {
+                    let value = scripted.pop_front().unwrap_or_default().into_bytes();
+                    let input = group.values.iter().map(Vec::len).sum();
+                    if settings.limits_reduces
+                        && self.rows.index.caller.cluster().kind().is_modern()
+                        && let Some(row) = overflow::row_for(input, value.len())
+                    {
+                        self.ready.push_back(row);
+                        continue;
+                    }
+                    value
+                }
             };
             self.ready.push_back([b"{\"key\":", &group.key[..], b",\"value\":", &value, b"}"].concat());
         }

@@ -4,10 +4,11 @@ use std::collections::VecDeque;
 use std::sync::Arc;
 
 use bytes::Bytes;
+use sectional_cluster::client::ALL_ROWS;
 use sectional_core::Refusal;
 
-use super::Index;
 use super::params::Params;
+use super::{Index, overflow};
 use crate::collate::Collation;
 use crate::merge::{Cursor, Merge, Opened, Opener, Order};
 
@@ -53,17 +54,34 @@ impl Sorted {
     /// Sends the query to every shard.
     pub async fn begin(index: &Index, params: &Params, keys: Option<&[Bytes]>) -> Result<Opened, Refusal> {
         let asked = Arc::new((index.clone(), params.for_shards(keys)));
-        let opener: Opener = Arc::new(move |copy, limit| {
+        let opener: Opener = Arc::new({
             let asked = asked.clone();
-            Box::pin(async move { super::pages::open(&asked.0, &copy, &asked.1, limit).await })
+            move |copy, window| {
+                let asked = asked.clone();
+                Box::pin(async move { super::pages::open(&asked.0, &copy, &asked.1, window).await })
+            }
         });
         // A shard seldom has much more than its share of a page. Reduced rows are in every shard.
         let shards = index.topology.map.layout(&index.db).shards.len() as u64;
         let share =
             |wanted: u64| if params.group_level() > 0 { wanted } else { wanted.min(2 * wanted / shards + 3) };
         // One more than can be used, so that a shard's last row is not mistaken for its limit.
-        let first_limit = params.wanted().map(|wanted| share(wanted) + u64::from(wanted > 0));
-        Opened::all(&index.caller, &index.topology, &index.db, opener, params.wanted(), first_limit).await
+        let first_limit = match params.wanted() {
+            // Only a node can say whether its `query_limit` holds for this listing.
+            Some(wanted) if params.limit.is_some_and(|limit| index.may_refuse(limit)) => Some(wanted),
+            Some(wanted) => Some(share(wanted) + u64::from(wanted > 0)),
+            None => index.caller.cluster().kind().is_modern().then_some(ALL_ROWS),
+        };
+        let mut opened =
+            Opened::all(&index.caller, &index.topology, &index.db, opener, params.wanted(), first_limit)
+                .await?;
+        if params.group_level() > 0 {
+            opened.find_key = Some(Arc::new(move |copy, before| {
+                let asked = asked.clone();
+                Box::pin(async move { overflow::key_after(&asked.0, &copy, &asked.1, before).await })
+            }));
+        }
+        Ok(opened)
     }
 
     fn new(index: &Index, params: &Params, merge: Merge) -> Sorted {

@@ -1,0 +1,88 @@
+//! How the rows of a merge are sorted, and finding a row's place in its text.
+
+use std::cmp::Ordering;
+
+use bytes::Bytes;
+use sectional_cluster::json;
+
+use crate::collate::{Collation, unquoted};
+
+/// What a row is sorted by.
+#[derive(Debug, Clone, Default, PartialEq)]
+pub struct Place {
+    /// With `keys`, the position of the row's key among them.
+    pub rank: usize,
+    /// Raw JSON.
+    pub key: Vec<u8>,
+    /// Decoded. A reduced row has none.
+    pub id: Vec<u8>,
+}
+
+/// How the rows of one query are sorted.
+pub struct Order {
+    /// `None` sorts by id alone.
+    pub collation: Option<Collation>,
+    pub descending: bool,
+    /// The wanted keys in collation order, each with its rank.
+    pub keys: Vec<(Bytes, usize)>,
+    /// For Mango, whose rows are documents: the paths of the index's fields.
+    pub fields: Option<Vec<Vec<String>>>,
+}
+
+impl Order {
+    #[inline]
+    pub fn compare(&self, a: &Place, b: &Place) -> Ordering {
+        let by_key = self
+            .collation
+            .filter(|_| self.keys.is_empty())
+            .map_or(Ordering::Equal, |collation| collation.compare(&a.key, &b.key));
+        let order = by_key.then_with(|| a.id.cmp(&b.id));
+        a.rank.cmp(&b.rank).then(if self.descending { order.reverse() } else { order })
+    }
+
+    /// Finds the place of the row that `text` begins with, and returns the row's length.
+    #[inline]
+    pub(super) fn scan(&self, text: &[u8], place: &mut Place) -> Option<usize> {
+        place.key.clear();
+        place.id.clear();
+        if let Some(fields) = &self.fields {
+            let doc = &text[..json::value_end(text, 0)?];
+            place.id.extend_from_slice(&unquoted(json::field(doc, "_id").unwrap_or_default()));
+            place.key = json::join(
+                "[",
+                fields.iter().map(|path| crate::fields::lookup(doc, path).unwrap_or(b"null")),
+                "]",
+            );
+            return Some(doc.len());
+        }
+        let mut at = 0;
+        while *text.get(at)? != b'}' {
+            let name = json::skip_space(text, at + 1);
+            if *text.get(name)? == b'}' {
+                return Some(name + 1);
+            }
+            let name_end = json::string_end(text, name)?;
+            let value = json::skip_space(text, json::skip_space(text, name_end) + 1);
+            let end = json::value_end(text, value)?;
+            match &text[name..name_end] {
+                b"\"id\"" => place.id.extend_from_slice(&unquoted(&text[value..end])),
+                // The row of a reduce that has overflowed does not say where it belongs.
+                b"\"error\"" => return None,
+                b"\"key\"" => place.key.extend_from_slice(&text[value..end]),
+                _ => {}
+            }
+            at = json::skip_space(text, end);
+        }
+        self.rank(place);
+        Some(at + 1)
+    }
+
+    #[inline]
+    pub(super) fn rank(&self, place: &mut Place) {
+        if let Some(collation) = self.collation.filter(|_| !self.keys.is_empty()) {
+            let (Ok(found) | Err(found)) =
+                self.keys.binary_search_by(|(key, _)| collation.compare(key, &place.key));
+            place.rank = self.keys[found.min(self.keys.len() - 1)].1;
+        }
+    }
+}

@@ -1,0 +1,66 @@
+//! Taking nodes' addresses and copies' names out of what a client is shown.
+
+use hyper::HeaderMap;
+use hyper::header::{HeaderValue, LOCATION};
+use memchr::memmem;
+use sectional_cluster::Topology;
+use sectional_core::{DbName, uri};
+
+/// Texts to replace, each with what takes its place.
+#[derive(Default)]
+pub struct Renames(Vec<(String, String)>);
+
+impl Renames {
+    /// A database's own name for those of its copies, also where they are encoded.
+    pub fn of_copies(topology: &Topology, db: &DbName) -> Renames {
+        let mut pairs = Vec::new();
+        for shard in &topology.map.layout(db).shards {
+            let name = topology.map.copy_name(db, shard.range);
+            let encoded = uri::encode(&name);
+            if encoded != name {
+                pairs.push((encoded, uri::encode(db)));
+            }
+            pairs.push((name, db.to_string()));
+        }
+        Renames(pairs)
+    }
+
+    /// Adds the client's `host` for the host and port of a node's URL.
+    pub fn with_host(mut self, url: &str, host: &str) -> Renames {
+        self.0.extend(url.split('/').nth(2).map(|address| (address.into(), host.into())));
+        self
+    }
+
+    pub fn apply(&self, text: &[u8]) -> Vec<u8> {
+        let mut text = text.to_vec();
+        for (old, new) in &self.0 {
+            let (mut out, mut from) = (Vec::with_capacity(text.len()), 0);
+            for at in memmem::find_iter(&text, old) {
+                out.extend([&text[from..at], new.as_bytes()].concat());
+                from = at + old.len();
+            }
+            out.extend_from_slice(&text[from..]);
+            text = out;
+        }
+        text
+    }
+
+    pub fn apply_to_headers(&self, headers: &mut HeaderMap) {
+        for value in headers.values_mut() {
+            if let Ok(renamed) = HeaderValue::from_bytes(&self.apply(value.as_bytes())) {
+                *value = renamed;
+            }
+        }
+    }
+}
+
+/// Makes a `Location` that leads to a node a path below the mount, to which nginx adds its own address.
+pub fn make_location_relative(topology: &Topology, headers: &mut HeaderMap) {
+    let Some(target) = headers.get(LOCATION) else { return };
+    let below =
+        |url: &str| target.as_bytes().strip_prefix(url.as_bytes()).filter(|path| path.starts_with(b"/"));
+    let path = topology.servers.values().find_map(|server| below(&server.url));
+    if let Some(path) = path.and_then(|path| HeaderValue::from_bytes(path).ok()) {
+        headers.insert(LOCATION, path);
+    }
+}

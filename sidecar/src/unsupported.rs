@@ -1,0 +1,72 @@
+//! Refusing the requests that a setting of the nodes would have answered otherwise. `sectional doctor` names them.
+
+use sectional_cluster::client::NodeSettings;
+use sectional_core::route::Route;
+use sectional_core::{DbName, Refusal};
+
+fn refusal(setting: &str) -> Refusal {
+    Refusal::not_implemented(format!(
+        "The nodes' setting {setting} is not supported. See `sectional doctor`."
+    ))
+}
+
+/// Whether a key of `[vhosts]` can match a host. A label that is `*` or begins with `:` matches any.
+fn may_match(pattern: &str, host: &str) -> bool {
+    fn labels(text: &str) -> impl Iterator<Item = &str> {
+        let name = text.split('/').next().unwrap_or_default();
+        name.rsplit_once(':')
+            .filter(|(_, port)| port.parse::<u16>().is_ok())
+            .map_or(name, |(name, _)| name)
+            .rsplit('.')
+    }
+    let mut given = labels(host);
+    for wanted in labels(pattern) {
+        match given.next() {
+            Some(_) if wanted == "*" => return true,
+            Some(label) if wanted.starts_with(':') || label.eq_ignore_ascii_case(wanted) => {}
+            _ => return false,
+        }
+    }
+    given.next().is_none()
+}
+
+pub fn check(settings: &NodeSettings, route: &Route, host: &str) -> Result<(), Refusal> {
+    match route {
+        Route::Server(sectional_core::route::ServerOp::Admin(_)) => Ok(()),
+        _ if settings.virtual_hosts.iter().any(|pattern| may_match(pattern, host)) => {
+            Err(refusal("[vhosts]"))
+        }
+        _ => Ok(()),
+    }
+}
+
+/// Refuses a write to the database that the nodes read their users from, unless that is `_users`.
+pub fn check_write(settings: &NodeSettings, db: &DbName) -> Result<(), Refusal> {
+    if db.as_str() == settings.users_db && db.as_str() != "_users" {
+        return Err(refusal("[chttpd_auth] authentication_db"));
+    }
+    Ok(())
+}
+
+/// What to say in place of "no such database", if the nodes would have made this one for a user.
+pub fn explain_absence(settings: &NodeSettings, db: &DbName) -> Option<Refusal> {
+    settings
+        .per_user_prefix
+        .as_ref()
+        .filter(|prefix| db.starts_with(prefix.as_str()))
+        .map(|_| refusal("[couch_peruser] enable"))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_virtual_host_matches_by_its_labels() {
+        assert!(
+            may_match("app.example:5984/path", "APP.example:80") && may_match("*.example", "a.b.example")
+        );
+        assert!(may_match(":db.example", "a.example") && !may_match(":db.example", "a.b.example"));
+        assert!(!may_match("app.example", "example") && !may_match("app.example", "127.0.0.1:5984"));
+    }
+}
