@@ -30,6 +30,10 @@ pub struct Context {
     pub doc: Option<Doc>,
     /// Whether every client that may make this request gets the same reply.
     pub is_same_for_all: bool,
+    /// Whether the reply's headers may have an id that the URI does not.
+    pub may_name_any_id: bool,
+    /// Whether a `_show` or `_update` function makes the reply.
+    pub runs_function: bool,
     pool: *mut ngx_pool_t,
     snapshot: Arc<Snapshot>,
     /// Null, or the document's shard within `snapshot`.
@@ -89,6 +93,8 @@ impl Context {
             db: None,
             doc: None,
             is_same_for_all: false,
+            may_name_any_id: false,
+            runs_function: false,
             pool,
             snapshot: mount.source.snapshot(event_time()).0,
             shard: ptr::null(),
@@ -123,10 +129,23 @@ impl Context {
                 parts.map(|part| format!("/{}", uri::encode(&String::from_utf8_lossy(part)))).collect();
             (self.path, self.query) = (Cow::Owned(path.into_bytes()), request.args.as_bytes());
         }
-        let route = route::classify(&self.path)?;
+        if self.snapshot.state.keeps_plus && self.path.contains(&b'+') {
+            self.path = Cow::Owned(uri::with_literal_plus(&self.path));
+        }
+        let route = match route::classify(&self.path) {
+            // A node answers a preflight alike for every path, and a page sees no error without that.
+            Err(_) if request.method as u32 == NGX_HTTP_OPTIONS => {
+                self.path = Cow::Borrowed(b"/");
+                return Ok(());
+            }
+            route => route?,
+        };
         self.is_same_for_all = route.is_same_for_all();
         if let Route::Db(db, op) = route {
             self.db = Some(db);
+            self.runs_function = matches!(op, DbOp::Function { .. });
+            self.may_name_any_id =
+                self.runs_function || (op == DbOp::Root && request.method as u32 == NGX_HTTP_POST);
             if let DbOp::Doc { id, attachment } = op {
                 let access = match request.method as u32 {
                     NGX_HTTP_GET | NGX_HTTP_HEAD => Some(Access::Read),
@@ -149,6 +168,7 @@ impl Context {
             self.direct = doc.access.filter(|access| {
                 route::one_copy_is_enough(map, (db, &doc.id), shard, *access, self.query)
                     && !(*access == Access::Write && state.is_fenced(unix_time()))
+                    && !state.has_virtual_hosts
                     && !state.shortens_reply(db, self.query)
             });
             if self.direct.is_some() {

@@ -131,3 +131,22 @@ pub unsafe fn headers(list: &mut ngx_list_t) -> impl Iterator<Item = &mut ngx_ta
         // SAFETY: as above. No two parts share a header.
         .flat_map(|part| unsafe { std::slice::from_raw_parts_mut(part.elts.cast(), part.nelts) })
 }
+
+/// The host that the client named, with any port. HTTP/3 has it in `:authority` alone.
+///
+/// # Safety
+/// The request's pointers are nginx's own, unchanged.
+pub unsafe fn host(request: &ngx_http_request_t) -> &[u8] {
+    // SAFETY: the header is null or in the request's pool. The other two pointers are null, or
+    // enclose a part of the request that lives as long as it does.
+    unsafe {
+        match request.headers_in.host.as_ref() {
+            Some(header) => header.value.as_bytes(),
+            None if request.host_start.is_null() || request.host_end < request.host_start => &[],
+            None => std::slice::from_raw_parts(
+                request.host_start,
+                request.host_end.offset_from_unsigned(request.host_start),
+            ),
+        }
+    }
+}

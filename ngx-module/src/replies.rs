@@ -67,7 +67,7 @@ unsafe extern "C" fn filter_header(request: *mut ngx_http_request_t) -> ngx_int_
                 let request = &mut *request;
                 if request.err_status >= 400 {
                     describe_error(request, context);
-                    return None;
+                    return allow_origin(request, context);
                 }
                 #[cfg(nginx_has_cache)]
                 if context.is_same_for_all {
@@ -106,7 +106,7 @@ unsafe fn keep_for_revalidation(request: &mut ngx_http_request_t) {
 
 fn describe_error(request: &mut ngx_http_request_t, context: &mut Context) {
     // A refusal of ours is only the cause if nginx got as far as our handler or the selector.
-    let ours = matches!(request.err_status, 404 | 502 | 504);
+    let ours = matches!(request.err_status, 404 | 500 | 502 | 504);
     let refusal =
         context.refusal.take().filter(|_| ours).unwrap_or_else(|| refusal_for(request.err_status as u16));
     let body = refusal.to_json();
@@ -120,6 +120,46 @@ fn describe_error(request: &mut ngx_http_request_t, context: &mut Context) {
     context.error_body = Some(body);
 }
 
+/// Gives an error of nginx's the CORS headers that a node would, so that a page can read it.
+///
+/// # Safety
+/// The request's header lists are nginx's own, unchanged.
+unsafe fn allow_origin(request: &mut ngx_http_request_t, context: &Context) -> Option<()> {
+    // SAFETY: the lists are nginx's own, and each new header is filled in at once, with text in the
+    // request's pool.
+    unsafe {
+        // nginx refuses a malformed request line before it has made the list.
+        request.headers_in.headers.last.as_ref()?;
+        let origin = glue::headers(&mut request.headers_in.headers)
+            .find(|header| header.key.as_bytes().eq_ignore_ascii_case(b"origin"))?
+            .value;
+        let host = String::from_utf8_lossy(glue::host(request)).into_owned();
+        for (name, value) in context.snapshot().state.cors.headers(origin.to_str().ok()?, &host) {
+            let (key, value) = (
+                glue::concat(request.pool, &[name.as_bytes()])?,
+                glue::concat(request.pool, &[value.as_bytes()])?,
+            );
+            let header = ptr::NonNull::new(ngx_list_push(&mut request.headers_out.headers))?;
+            header.cast().write(ngx_table_elt_t { hash: 1, key, value, ..std::mem::zeroed() });
+        }
+        Some(())
+    }
+}
+
+/// A redirect to the login page that leads back to the path that the client asked for.
+fn login_redirect(location: &[u8], context: &Context) -> Option<Vec<u8>> {
+    let location = str::from_utf8(location).ok()?;
+    let (page, query) = location.split_once("?return=")?;
+    // A node puts its idea of the host before the page's path.
+    let page = match page.split_once("://") {
+        Some((_, address)) => &address[address.find('/')?..],
+        None => page,
+    };
+    let asked = [&context.mount.prefix[..], &context.path].concat();
+    let back = uri::encode_for_redirect(&uri::decode(&asked).ok()?);
+    Some(format!("{page}?return={back}{}", &query[query.find("&reason=")?..]).into())
+}
+
 /// Makes `Location` name the edge and the database, where the reply named a node and a shard.
 ///
 /// # Safety
@@ -128,20 +168,21 @@ unsafe fn rewrite_location(request: &mut ngx_http_request_t, context: &Context) 
     // SAFETY: the list is nginx's own, and the new text is in the request's pool.
     unsafe {
         request.upstream.as_ref()?;
+        let (host, status) = (glue::host(request).to_vec(), request.headers_out.status);
         let header = glue::headers(&mut request.headers_out.headers)
             .find(|header| header.hash != 0 && header.key.as_bytes().eq_ignore_ascii_case(b"location"))?;
-        let mut path = Vec::new();
+        let (given, mut path) = (header.value.as_bytes(), Vec::new());
         match (&context.db, &context.doc) {
+            (Some(_), _) if status == 302 && !context.runs_function => path = login_redirect(given, context)?,
             (Some(db), Some(doc)) if context.went_direct => {
                 path.push(b'/');
                 uri::push_encoded(&mut path, db);
                 uri::push_doc_path(&mut path, &doc.id, doc.attachment.as_deref());
             }
             // The sidecar gives a path below the mount. A `_show` may redirect anywhere else.
-            _ if header.value.as_bytes().starts_with(b"/") => path.extend_from_slice(header.value.as_bytes()),
+            _ if given.starts_with(b"/") => path.extend_from_slice(given),
             _ => return None,
         }
-        let host = request.headers_in.host.as_ref().map(|host| host.value.as_bytes()).unwrap_or_default();
         #[cfg(nginx_has_ssl)]
         let secure = !(*request.connection).ssl.is_null();
         #[cfg(not(nginx_has_ssl))]
@@ -151,7 +192,7 @@ unsafe fn rewrite_location(request: &mut ngx_http_request_t, context: &Context) 
             (false, true) => b"https://",
             (false, false) => b"http://",
         };
-        header.value = glue::concat(request.pool, &[scheme, host, &context.mount.prefix, &path])?;
+        header.value = glue::concat(request.pool, &[scheme, &host, &context.mount.prefix, &path])?;
         Some(())
     }
 }

@@ -28,10 +28,18 @@ const QUICK_AT_W1_MS: ngx_msec_t = 1200;
 /// How long a node may ever pause over one document. `proxy_read_timeout` is set for feeds.
 const NODE_MS: ngx_msec_t = 30_000;
 
+/// Room for the headers of a reply that may repeat a long id. nginx's own default is one page, and
+/// an id can take 8 KiB of a request, and three times that when it is encoded.
+const LONG_HEADERS: usize = 32 << 10;
+/// A URI up to this length leaves the headers within one page.
+const SHORT_URI: usize = 512;
+
 const RETRY: u32 = NGX_HTTP_UPSTREAM_FT_ERROR
     | NGX_HTTP_UPSTREAM_FT_TIMEOUT
     | NGX_HTTP_UPSTREAM_FT_INVALID_HEADER
     | NGX_HTTP_UPSTREAM_FT_NON_IDEMPOTENT;
+
+const NO_HTTP2: &str = "CouchDB and the sidecar do not speak HTTP/2. Set \"proxy_http_version 1.1\".";
 
 type HeaderParser = unsafe extern "C" fn(*mut ngx_http_request_t) -> ngx_int_t;
 
@@ -89,6 +97,12 @@ unsafe extern "C" fn init_request(
             context.route(snapshot)?;
         }
         let mut attempts = Attempts::default();
+        if is_http2(upstream) {
+            let log = (*(*request).connection).log;
+            ngx_log_error!(NGX_LOG_ERR, log, "sectional: {NO_HTTP2}");
+            context.refusal = Some(Refusal::new(500, "proxy_error", NO_HTTP2));
+            return None;
+        }
         let moving = context.shard().is_some_and(|shard| shard.phase != Phase::Steady);
         attempts.sidecar_next = !fresh
             || moving
@@ -102,7 +116,7 @@ unsafe extern "C" fn init_request(
             again: false,
             stranded: false,
             shared_conf: &*upstream.conf,
-            variation: Variation::default(),
+            variation: Variation { header_room: header_room(&*request, context), ..Variation::default() },
             parser: None,
         };
         let selection = glue::keep((*request).pool, selection)?;
@@ -117,6 +131,25 @@ unsafe extern "C" fn init_request(
         Some(OK)
     })
     .unwrap_or(ERROR)
+}
+
+/// A `POST` or a `COPY` names an id outside its URI, and a function can set any headers.
+fn header_room(request: &ngx_http_request_t, context: &Context) -> usize {
+    let may_be_long = match context.doc {
+        Some(_) => context.uri.len() > SHORT_URI || request.method as u32 == NGX_HTTP_COPY,
+        None => context.may_name_any_id || context.uri.len() > SHORT_URI,
+    };
+    if may_be_long { LONG_HEADERS } else { 0 }
+}
+
+/// Whether the proxy module has built an HTTP/2 request, whose path `aim` cannot change.
+///
+/// # Safety
+/// The upstream's request is built.
+unsafe fn is_http2(upstream: &ngx_http_upstream_t) -> bool {
+    // SAFETY: the chain is null or in the request's pool, and so are its buffers.
+    let head = unsafe { upstream.request_bufs.as_ref().and_then(|link| glue::unread(link.buf)) };
+    head.is_some_and(|head| head.starts_with(b"PRI * HTTP/2"))
 }
 
 /// Whether a write has a body or a revision that only the sidecar handles safely.
@@ -180,6 +213,7 @@ impl Selection {
             connect_timeout: self.shared_conf.connect_timeout,
             read_timeout: self.usual_timeout(),
             next_upstream: RETRY,
+            ..self.variation
         };
         if let (Some(direct), Some(Target::Copy(_))) = (direct, self.target)
             && self.attempts.copy_in_reserve(direct.shard)
@@ -245,10 +279,10 @@ unsafe extern "C" fn get_peer(connection: *mut ngx_peer_connection_t, data: *mut
         let went_direct = peer.url.is_some();
         context.went_direct = went_direct;
         context.selection = data;
-        if went_direct && upstream.request_sent() == 0 {
+        if went_direct {
             wrap_parser(upstream, selection);
-        } else if went_direct {
-            // nginx is about to reset the parser. `reinit` wraps it again after that.
+            // nginx may be about to reset the parser, on conditions that differ by version.
+            // `reinit` wraps it again after that.
             if context.reinit.is_none() {
                 context.reinit = upstream.reinit_request.replace(reinit);
             }

@@ -13,6 +13,8 @@ pub struct Variation {
     pub connect_timeout: ngx_msec_t,
     pub read_timeout: ngx_msec_t,
     pub next_upstream: u32,
+    /// The least room for a reply's headers.
+    pub header_room: usize,
 }
 
 struct Variant {
@@ -36,6 +38,9 @@ impl Variants {
                 connect_timeout: variation.connect_timeout,
                 read_timeout: variation.read_timeout,
                 next_upstream: variation.next_upstream as ngx_uint_t,
+                buffer_size: of.buffer_size.max(variation.header_room),
+                // nginx would never send on a buffer that is larger than this.
+                busy_buffers_size: of.busy_buffers_size.max(2 * variation.header_room),
                 next_upstream_tries: 0,
                 next_upstream_timeout: 0,
                 ..*of
