@@ -2,6 +2,7 @@
 
 pub mod bulk;
 pub mod databases;
+pub mod details;
 pub mod documents;
 pub mod mango;
 

@@ -4,6 +4,7 @@ pub mod lifecycle;
 pub mod lost;
 pub mod quorums;
 pub mod restored;
+pub mod rules;
 pub mod sync;
 
 use sectional_tests::{Behaviour, Link, Proxy, Rig};

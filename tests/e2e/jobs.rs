@@ -292,19 +292,12 @@ fn a_database_in_the_way_is_kept_and_a_seeded_one_caught_up() {
 }
 
 fn a_refused_document_stops_the_job() {
-    let Setup { proxy, rig, .. } = &Setup::new();
-    let copy = format!("/refused_{ALL}");
+    let Setup { proxy, rig, .. } = &mut Setup::new();
+    rig.nodes[1].set("couchdb/max_document_size", "300000");
     proxy.client.create("/refused");
-    proxy.client.fill("/refused", "d", 5);
-    rig.nodes[1].client.create(&copy);
-    rig.nodes[1]
-        .client
-        .put(
-            &format!("{copy}/_design/v"),
-            json!({ "validate_doc_update": "function (doc) { if (doc.n === 3) throw({forbidden: 'no'}); }" }),
-        )
-        .is(201);
-    proxy.fails(&["move", "refused", ALL, "node1", "node2", "--yes", "--seeded"], "\"d00003\"");
+    proxy.client.fill("/refused", "d", 4);
+    proxy.client.put("/refused/large", json!({ "a": "x".repeat(300_001) })).is(201);
+    proxy.fails(&["move", "refused", ALL, "node1", "node2", "--yes"], "\"large\"");
     assert_eq!(proxy.client.get("/refused").is(200)["doc_count"], 5);
 }
 

@@ -18,6 +18,7 @@ mod module;
 mod recovery;
 mod replicator;
 mod scripts;
+mod settings;
 mod status_page;
 mod structure;
 mod upgrade;
@@ -43,6 +44,12 @@ fn main() -> std::process::ExitCode {
         model::tests(),
         copies::quorums::tests(),
         copies::sync::tests(),
+        copies::rules::tests(),
+        settings::logins::tests(),
+        settings::row_limits::tests(),
+        settings::sizes::tests(),
+        settings::doctor::tests(),
+        settings::browsers::tests(),
         status_page::tests(),
         limits::tests(),
         memory::tests(),
@@ -55,6 +62,7 @@ fn main() -> std::process::ExitCode {
         changes::tests(),
         api::bulk::tests(),
         api::databases::tests(),
+        api::details::tests(),
         api::documents::tests(),
         api::mango::tests(),
         configs::tests(),

@@ -21,6 +21,8 @@ sectional_tests::tests![
     a_request_outlives_its_map_and_a_reload,
     copies_are_tried_in_order,
     mistakes_in_the_configuration_are_named,
+    a_request_without_a_host_header_keeps_its_host,
+    http2_to_nodes_is_refused,
 ];
 
 /// A proxy on a Lounge map whose sidecar is stopped, with a link to each of two nodes.
@@ -244,4 +246,36 @@ fn mistakes_in_the_configuration_are_named() {
         let (passed, output) = run(Proxy::edge().command(&proxy.dir).arg("-t"));
         assert!(!passed && output.contains(expected), "{output}");
     }
+}
+
+/// HTTP/3 has no `Host` header. Nor has this request, which nginx reads into the same fields.
+fn a_request_without_a_host_header_keeps_its_host() {
+    let Setup { proxy, links, .. } = &Setup::new();
+    let (mut socket, mut reply) = (TcpStream::connect(&proxy.address).unwrap(), String::new());
+    let login = crate::ADMIN_LOGIN;
+    write!(
+        socket,
+        "PUT http://edge.test/db/new HTTP/1.0\r\nAuthorization: {login}\r\nContent-Length: 2\r\n\r\n{{}}"
+    )
+    .unwrap();
+    socket.read_to_string(&mut reply).unwrap();
+    assert!(reply.contains("Location: http://edge.test/db/new\r\n"), "{reply}");
+    assert!(links.iter().any(|link| !link.requests("X-Forwarded-Host: edge.test").is_empty()));
+}
+
+fn http2_to_nodes_is_refused() {
+    let Setup { proxy, links, .. } = &mut Setup::new();
+    let own = Proxy::conf("sectional-proxy.conf").replace("proxy_http_version 1.1", "proxy_http_version 2");
+    let (conf, edge) =
+        (Proxy::conf("minimal.conf").replace("include sectional-proxy.conf;", &own), Proxy::edge());
+    edge.configure(&conf, &proxy.dir, &proxy.map_path(), &proxy.address, &proxy.sidecar_address).unwrap();
+    // Before 1.29.4, nginx itself refuses the directive.
+    if let (false, output) = run(edge.command(&proxy.dir).arg("-t")) {
+        return assert!(output.contains("invalid value \"2\""), "{output}");
+    }
+    proxy.start_nginx(&conf);
+    assert!(
+        proxy.client.get("/db/present").is(500)["reason"].as_str().unwrap().contains("proxy_http_version")
+    );
+    assert!(links.iter().all(|link| link.requests("PRI").is_empty()));
 }

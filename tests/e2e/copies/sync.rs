@@ -24,16 +24,14 @@ fn direct_writes_are_copied() {
 }
 
 fn a_refused_document_is_reported() {
-    let setup = &Setup::new();
-    let (proxy, id) = (&setup.proxy, id_in_first_shard(&setup.proxy, "picky", "bad"));
+    let setup = &mut Setup::new();
+    setup.rig.nodes[2].set("couchdb/max_document_size", "300000");
+    let (proxy, id) = (&setup.proxy, id_in_first_shard(&setup.proxy, "picky", "large"));
     proxy.client.create("/picky");
-    setup.cut(&[2]);
-    setup.rig.nodes[2].client.put("/picky_00000000-7fffffff/_design/v", json!({ "validate_doc_update": "function (doc) { if (doc.bad) throw({forbidden: 'not here'}); }" })).is(201);
-    let rev = proxy.client.put(&format!("/picky/{id}"), json!({ "bad": true })).rev();
-    setup.links[2].set(Behaviour::Open);
+    let rev = proxy.client.put(&format!("/picky/{id}"), json!({ "a": "x".repeat(300_001) })).rev();
     wait("status shows the refusal", || {
         let status = proxy.ok(&["status"]);
-        status.contains("node3 (refused, lag 1)") && status.contains(&format!("\"{id}\" (not here)"))
+        status.contains("node3 (refused, lag 1)") && status.contains(&format!("\"{id}\""))
     });
     proxy.fails(&["verify", "picky", "--repair"], &id);
     proxy.client.put(&format!("/picky/{id}"), json!({ "_rev": rev })).is(201);

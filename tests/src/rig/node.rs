@@ -26,6 +26,8 @@ pub struct Node {
     pub process: Option<Process>,
     /// What the pool compares to tell whether another test can have it.
     pub(super) when_new: Value,
+    /// The path of each setting that `set` has changed, and the value that it had.
+    changed: Vec<(String, Value)>,
 }
 
 impl Node {
@@ -33,7 +35,15 @@ impl Node {
     pub fn new(dir: &Path, name: &str) -> Node {
         let port = free_port().expect("a port");
         let client = Client::new(&format!("http://127.0.0.1:{port}")).login(ADMIN.0, ADMIN.1);
-        Node { name: name.into(), port, client, dir: dir.join(name), process: None, when_new: Value::Null }
+        Node {
+            name: name.into(),
+            port,
+            client,
+            dir: dir.join(name),
+            process: None,
+            when_new: Value::Null,
+            changed: Vec::new(),
+        }
     }
 
     /// What starts it, with more settings if it is a CouchDB.
@@ -72,6 +82,19 @@ impl Node {
     pub fn start(&mut self) {
         self.launch(self.command(MORE_INI));
         self.until_ready();
+    }
+
+    /// Changes a setting, given as `section/key`, until the end of the test.
+    #[track_caller]
+    pub fn set(&mut self, name: &str, value: &str) {
+        let path = format!("/_node/_local/_config/{name}");
+        self.changed.push((path.clone(), self.client.put(&path, value.into()).is(200)));
+    }
+
+    pub(super) fn undo_settings(&mut self) {
+        while let Some((path, old)) = self.changed.pop() {
+            if old == "" { self.client.delete(&path) } else { self.client.put(&path, old) }.is(200);
+        }
     }
 
     pub fn kill(&mut self) {

@@ -82,8 +82,12 @@ pub(super) fn note_new(node: &mut Node) {
 }
 
 /// Keeps a node for the next test, unless this one failed or left something that emptying would not undo.
-pub(super) fn give_back(node: Node) {
-    if std::thread::panicking() || node.process.is_none() || lasting_state(&node) != node.when_new {
+pub(super) fn give_back(mut node: Node) {
+    if std::thread::panicking() || node.process.is_none() {
+        return node.discard();
+    }
+    node.undo_settings();
+    if lasting_state(&node) != node.when_new {
         return node.discard();
     }
     shelf().as_mut().expect("an open pool").idle.push(node);
