@@ -1,10 +1,10 @@
-//! `$shard_uri`, `$shard_db`, `$shard_range`, `$shard_route`, `$shard_login` and `$shard_host`.
+//! `$shard_uri`, `$shard_db`, `$shard_range`, `$shard_route` and `$shard_login`.
 
 use ngx::ffi::*;
 use ngx::ngx_string;
 
 use crate::context::Context;
-use crate::glue::{self, ERROR, OK, concat, guarded};
+use crate::glue::{ERROR, OK, concat, guarded};
 use crate::login;
 
 const URI: usize = 0;
@@ -12,7 +12,6 @@ const DB: usize = 1;
 const RANGE: usize = 2;
 const ROUTE: usize = 3;
 const LOGIN: usize = 4;
-const HOST: usize = 5;
 
 pub unsafe extern "C" fn add(cf: *mut ngx_conf_t) -> ngx_int_t {
     let variables = [
@@ -21,7 +20,6 @@ pub unsafe extern "C" fn add(cf: *mut ngx_conf_t) -> ngx_int_t {
         (ngx_string!("shard_range"), RANGE),
         (ngx_string!("shard_route"), ROUTE),
         (ngx_string!("shard_login"), LOGIN),
-        (ngx_string!("shard_host"), HOST),
     ];
     if login::prepare().is_none() {
         return ERROR;
@@ -49,9 +47,6 @@ unsafe extern "C" fn get(
             let keep = |text: &[u8]| concat((*request).pool, &[text]);
             let text = if which == LOGIN {
                 login::of(&mut *request).and_then(|login| keep(login.as_bytes()))
-            } else if which == HOST {
-                let host = glue::host(&*request);
-                Some(ngx_str_t { len: host.len(), data: host.as_ptr().cast_mut() })
             } else {
                 Context::of(request).and_then(|context| match which {
                     URI => Some(ngx_str_t { len: context.uri.len(), data: context.uri.as_ptr().cast_mut() }),
