@@ -166,10 +166,10 @@ impl Context {
             let shard = map.layout(db).home(&doc.id);
             self.shard = shard;
             self.direct = doc.access.filter(|access| {
-                route::one_copy_is_enough(map, (db, &doc.id), shard, *access, self.query)
-                    && !(*access == Access::Write && state.is_fenced(unix_time()))
-                    && !state.has_virtual_hosts
-                    && !state.shortens_reply(db, self.query)
+                let needs_sidecar = (*access == Access::Write && state.is_fenced(unix_time()))
+                    || state.has_virtual_hosts
+                    || state.shortens_reply(db, self.query);
+                !needs_sidecar && route::one_copy_is_enough(map, (db, &doc.id), shard, *access, self.query)
             });
             if self.direct.is_some() {
                 self.went_direct = true;

@@ -31,12 +31,33 @@ pub unsafe extern "C" fn install(cf: *mut ngx_conf_t) -> ngx_int_t {
 unsafe extern "C" fn refuse_early(request: *mut ngx_http_request_t) -> ngx_int_t {
     guarded(NGX_HTTP_INTERNAL_SERVER_ERROR as ngx_int_t, || {
         // SAFETY: nginx passes a live request.
-        match unsafe { Context::of(request) }.and_then(|context| context.refusal.as_ref()) {
+        let context = unsafe { Context::of(request) };
+        if context.is_some() {
+            // SAFETY: as above.
+            unsafe { supply_host(&mut *request) };
+        }
+        match context.and_then(|context| context.refusal.as_ref()) {
             // Any status that nginx has a page for will do: the filters put the right one in.
             Some(_) => NGX_HTTP_NOT_FOUND as ngx_int_t,
             None => NGX_DECLINED as ngx_int_t,
         }
     })
+}
+
+/// Gives `$http_host` a value where the host is not in a header, as nginx itself does for HTTP/2.
+///
+/// # Safety
+/// The request's pointers are nginx's own, unchanged.
+unsafe fn supply_host(request: &mut ngx_http_request_t) -> Option<()> {
+    // SAFETY: the header and its text are in the request's pool, and all zeroes are a valid header.
+    unsafe {
+        if request.headers_in.host.is_null() && !glue::host(request).is_empty() {
+            let value = glue::concat(request.pool, &[glue::host(request)])?;
+            let header = ngx_table_elt_t { hash: 1, key: ngx_string!("Host"), value, ..std::mem::zeroed() };
+            request.headers_in.host = glue::keep(request.pool, header)?;
+        }
+        Some(())
+    }
 }
 
 fn refusal_for(status: u16) -> Refusal {

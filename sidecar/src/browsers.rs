@@ -9,7 +9,7 @@ use futures_util::{StreamExt, stream};
 use http_body_util::{BodyExt, BodyStream, StreamBody};
 use hyper::HeaderMap;
 use hyper::body::Frame;
-use hyper::header::{CONTENT_LENGTH, CONTENT_TYPE, HOST, HeaderName, HeaderValue, ORIGIN, X_FRAME_OPTIONS};
+use hyper::header::{CONTENT_LENGTH, CONTENT_TYPE, HeaderName, HeaderValue, ORIGIN, X_FRAME_OPTIONS};
 use parking_lot::Mutex;
 use sectional_cluster::client::NodeSettings;
 use sectional_core::{Refusal, uri};
@@ -17,29 +17,10 @@ use tokio::time::Instant;
 
 use crate::Sidecar;
 use crate::reply::{self, Response, WithHeader};
-use crate::request::Caller;
+use crate::request::{Caller, FORWARDED_HOST, accepts};
 
-const FORWARDED_HOST: HeaderName = HeaderName::from_static("x-forwarded-host");
 const REMEMBER_FOR: Duration = Duration::from_secs(5);
 const MOST_REMEMBERED: usize = 1024;
-
-/// The host that the client named.
-pub fn host(headers: &HeaderMap) -> Option<&HeaderValue> {
-    headers.get(FORWARDED_HOST).or(headers.get(HOST))
-}
-
-/// Whether an `Accept` header lets a type in, as a node reads it.
-pub fn accepts(accept: Option<&str>, kind: &str) -> bool {
-    let family = format!("{}/*", kind.split('/').next().unwrap_or_default());
-    let ranges = accept.unwrap_or("*/*").split(',').map(|range| {
-        let mut parts = range.split(';').map(str::trim);
-        let name = parts.next().unwrap_or_default();
-        (name, parts.find_map(|part| part.strip_prefix("q=")?.parse::<f32>().ok()) == Some(0.0))
-    });
-    let names_it = |name: &str| name.eq_ignore_ascii_case(kind) || name.eq_ignore_ascii_case(&family);
-    ranges.clone().any(|(name, refused)| !refused && (names_it(name) || name == "*/*"))
-        && !ranges.clone().any(|(name, refused)| refused && names_it(name))
-}
 
 /// Gives a 401 the nodes' challenge, or else sends a browser that only takes pages to the login page.
 pub fn ask_to_log_in(
@@ -92,9 +73,11 @@ pub fn as_script(response: Response, callback: &str) -> Response {
     response.with("content-type", "application/javascript")
 }
 
-/// The headers that a node has lately given, by origin and host.
+type OriginAndHost = [Option<HeaderValue>; 2];
+
+/// The headers that a node has lately given.
 #[derive(Default)]
-pub struct PageHeaders(Mutex<HashMap<[Option<HeaderValue>; 2], (HeaderMap, Instant)>>);
+pub struct PageHeaders(Mutex<HashMap<OriginAndHost, (HeaderMap, Instant)>>);
 
 /// The CORS and framing headers that the nodes give to a page, for the replies that we put together.
 pub async fn page_headers(
@@ -132,22 +115,4 @@ pub async fn page_headers(
     }
     known.insert(key, (headers.clone(), Instant::now()));
     headers
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn a_type_is_accepted_by_its_name_or_a_wildcard_unless_its_weight_is_zero() {
-        for (accept, want) in [
-            (None, true),
-            (Some("text/html, */*;q=0.8"), true),
-            (Some("application/*"), true),
-            (Some("text/html"), false),
-            (Some("*/*, application/json; q=0"), false),
-        ] {
-            assert_eq!(accepts(accept, "application/json"), want, "{accept:?}");
-        }
-    }
 }

@@ -13,7 +13,7 @@ use sectional_core::{Refusal, uri};
 
 use crate::names::{self, Renames};
 use crate::reply::{self, Response};
-use crate::request::{REQUEST_ID, Request, Unread};
+use crate::request::{self, REQUEST_ID, Request, Unread};
 use crate::{Sidecar, browsers, dispatch, housekeeping, unsupported};
 
 const MAX_REASON: usize = 64 << 10;
@@ -42,7 +42,7 @@ pub async fn handle(
         request.headers().get(ORIGIN).cloned(),
     );
     let for_pages = (!is_preflight && (origin.is_some() || settings.restricts_frames))
-        .then(|| (origin, browsers::host(request.headers()).cloned()));
+        .then(|| (origin, request::host(request.headers()).cloned()));
     let reads = method.is_safe() || matches!(name, "view" | "all_docs" | "queries" | "changes" | "find");
     let answer = LOGIN_HEADERS
         .scope(RefCell::default(), answer(sidecar.clone(), settings, request.map(Unread::new), route, reads));

@@ -1,6 +1,7 @@
 //! A client's request: what it asks for, and on whose behalf.
 
 mod body;
+mod headers;
 mod query;
 mod sender;
 
@@ -14,6 +15,7 @@ use sectional_core::{Quorum, Refusal, login, uri};
 use tokio::sync::OwnedSemaphorePermit;
 
 pub use body::{Payload, Unread, checked_object};
+pub use headers::{FORWARDED_HOST, accepts, host};
 pub use query::Query;
 
 use self::sender::Sender;
@@ -145,12 +147,12 @@ impl Request {
 
     /// The host that the client named, with any port.
     pub fn host(&self) -> &str {
-        crate::browsers::host(&self.headers).and_then(|host| host.to_str().ok()).unwrap_or_default()
+        host(&self.headers).and_then(|host| host.to_str().ok()).unwrap_or_default()
     }
 
     /// Whether the client takes replies of this type.
     pub fn accepts(&self, kind: &str) -> bool {
-        crate::browsers::accepts(self.header(hyper::header::ACCEPT), kind)
+        accepts(self.header(hyper::header::ACCEPT), kind)
     }
 
     /// Those of the named headers that the request has.

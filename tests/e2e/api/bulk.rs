@@ -85,7 +85,7 @@ fn bulk_reads_equal_a_standalone_nodes() {
     let boundary = format!("--{}", reply.header("content-type").split('"').nth(1).unwrap());
     let text = reply.text();
     let parts: Vec<&str> = text.split(&boundary).collect();
-    assert_eq!((parts.len(), parts[0], parts[21]), (22, "", "--"), "{text}");
+    assert_eq!((parts.len(), parts[0], parts[21]), (22, "\r\n", "--\r\n"), "{text}");
     assert!(
         parts[1..21].iter().all(|part| part.ends_with("}\r\n")
             && serde_json::from_str::<Value>(part.split_once("\r\n\r\n").unwrap().1).is_ok()),

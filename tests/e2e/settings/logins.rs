@@ -1,6 +1,6 @@
 //! Lock-outs, the upgrade of password hashes, and nodes that let no stranger in.
 
-use sectional_tests::{ADMIN, Behaviour, Client, Rig, needs_couchdb, wait};
+use sectional_tests::{ADMIN, Behaviour, Client, Pair, Rig, needs_couchdb, wait};
 use serde_json::{Value, json};
 
 use super::bench;
@@ -11,6 +11,7 @@ sectional_tests::tests![
     an_old_password_counts_once_on_every_route,
     a_new_hash_gives_way_to_a_clients_change,
     every_route_needs_a_login_where_a_node_does,
+    the_rules_for_users_are_the_nodes_own,
 ];
 
 fn user(name: &str, password: &str) -> Value {
@@ -39,6 +40,7 @@ fn a_wrong_password_of_the_sidecars_is_loud_and_held_back() {
     let tries = links[0].requests("c2lkZWNhcjpsYXRlcg==");
     assert!(!tries.is_empty() && tries.iter().all(|head| head.starts_with("GET /_session")), "{tries:?}");
     rig.nodes[0].set("admins/sidecar", "later");
+    wait("the sidecar has made its database", || proxy.client.get("/_replicator").status == 200);
     proxy.until_healthy();
     proxy.ok(&["doctor"]);
 }
@@ -135,4 +137,33 @@ fn every_route_needs_a_login_where_a_node_does() {
     strangers.ok_in("GET", "/_up", b"", |up| up["status"].clone());
     strangers.fails("GET", "/_uuids", Value::Null, "unauthorized");
     proxy.until_healthy();
+}
+
+fn the_rules_for_users_are_the_nodes_own() {
+    let mut rig = Rig::new(2);
+    // A node reads the first of these only as it starts.
+    let ini = "[chttpd]\nadmin_only_all_dbs = false\nWWW-Authenticate = Basic realm=\"ours\"\nbuffer_response = true\n\
+        [chttpd_auth]\npublic_fields = name\nusers_db_public = true\npassword_regexp = [\".{6,}\"]\nsame_site = strict\n\
+        [couchdb]\nusers_db_security_editable = true\n";
+    for node in &mut rig.nodes {
+        node.kill();
+        node.launch(node.command(ini));
+    }
+    rig.nodes.iter_mut().for_each(|node| node.until_ready());
+    let proxy = rig.proxy(1, "--q 2 --n 1");
+    let pair = Pair { reference: rig.nodes[1].client.clone(), cluster: proxy.client.clone() };
+    let (strangers, record) = (pair.both(|client| client.anonymous()), "/_users/org.couchdb.user:ann");
+    pair.database("/listed", "", vec![json!({ "_id": "a" })]);
+    strangers.get("/_all_dbs");
+    for path in ["/listed/a", "/listed/_all_docs", "/_membership"] {
+        assert_eq!(strangers.cluster.get(path).header("www-authenticate"), "Basic realm=\"ours\"", "{path}");
+    }
+    pair.ok("PUT", "/_users/_security", json!({}));
+    strangers.fails("PUT", record, user("ann", "short"), "bad_request");
+    strangers
+        .ok_in("PUT", record, user("ann", "long enough").to_string().as_bytes(), |reply| reply["ok"].clone());
+    let public = strangers.cluster.get(record).is(200);
+    assert!(public["name"] == "ann" && public.get("salt").is_none(), "{public}");
+    let session = strangers.cluster.post("/_session", json!({ "name": "ann", "password": "long enough" }));
+    assert!(session.header("set-cookie").contains("SameSite=Strict"), "{:?}", session.headers);
 }

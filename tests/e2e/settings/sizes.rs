@@ -69,6 +69,10 @@ fn limits_are_the_nodes_own() {
             ("purge/max_document_id_number", "2"),
             ("uuids/max_count", "3"),
             ("mango/default_limit", "4"),
+            ("mango/index_scan_warning_threshold", "0"),
+            ("query_server_config/reduce_limit", "false"),
+            ("uuids/algorithm", "utc_id"),
+            ("uuids/utc_id_suffix", "-ours"),
         ],
     );
     let docs = Vec::from_iter((0..12).map(|n| json!({ "_id": format!("d{n}") })));
@@ -107,6 +111,14 @@ fn limits_are_the_nodes_own() {
     pair.ok("POST", "/limits/_find", json!({ "selector": {} }));
     pair.fails("POST", "/_dbs_info", json!({ "keys": ["a", "b", "c"] }), "bad_request");
     pair.fails("GET", "/_uuids?count=4", Value::Null, "bad_request");
+
+    assert!(pair.cluster.get("/_uuids").text().contains("-ours"));
+    let unwarned = json!({ "selector": { "absent": 1 } });
+    pair.ok_in("POST", "/limits/_find", unwarned.to_string().as_bytes(), |found| found["docs"].clone());
+    assert!(!pair.cluster.post("/limits/_find", unwarned).text().contains("examined"));
+    let view = json!({ "map": "function () { emit(0, new Array(500).join('x')); }", "reduce": "function (k, v) { return v.join(''); }" });
+    pair.ok("PUT", "/limits/_design/d", json!({ "views": { "v": view } }));
+    assert!(pair.get("/limits/_design/d/_view/v")["rows"][0]["value"].is_string());
 
     let rows = pair.cluster.get("/limits/_all_docs").is(200)["rows"].clone();
     let revs = rows

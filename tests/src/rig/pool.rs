@@ -7,7 +7,7 @@ use serde_json::{Value, json};
 use tempfile::TempDir;
 
 use super::{Node, copy_dir, scratch_dir};
-use crate::encode;
+use crate::{encode, wait};
 
 struct Shelf {
     dir: TempDir,
@@ -107,12 +107,15 @@ fn lasting_state(node: &Node) -> Value {
 fn empty(node: &Node) {
     const OWN: [&str; 2] = ["_replicator", "_users"];
     let client = &node.client;
-    let names: Vec<String> = serde_json::from_value(client.get("/_all_dbs").is(200)).expect("names");
-    for name in names.iter().filter(|name| !OWN.contains(&name.as_str())) {
-        client.delete(&format!("/{}", encode(name))).is(200);
-    }
+    // The last test's sidecar may have had a creation on its way when it was stopped.
+    wait("the node has only its own databases", || {
+        let names: Vec<String> = serde_json::from_value(client.get("/_all_dbs").is(200)).expect("names");
+        for name in names.iter().filter(|name| !OWN.contains(&name.as_str())) {
+            client.delete(&format!("/{}", encode(name))).is(200);
+        }
+        names == OWN
+    });
     for row in client.get("/_users/_local_docs").is(200)["rows"].as_array().expect("rows") {
         client.delete(&format!("/_users/{}", row["id"].as_str().expect("an id"))).is(200);
     }
-    assert_eq!(client.get("/_all_dbs").is(200), json!(OWN));
 }
