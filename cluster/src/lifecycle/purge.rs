@@ -95,20 +95,26 @@ impl Lifecycle {
                 .filter(|_| self.states.rank(copy) < Rank::Down)?;
             Some(copy.at.leaves(&id).await)
         };
-        let (copies, mut leaves, mut heard) = (topology.copies(db, shard, keeper), Vec::<Leaf>::new(), false);
-        for answer in join_all(copies.iter().map(read)).await.into_iter().flatten() {
+        let (copies, mut leaves) = (topology.copies(db, shard, keeper), Vec::<Leaf>::new());
+        let mut heard = Vec::new();
+        for (copy, answer) in copies.iter().zip(join_all(copies.iter().map(read)).await) {
             match answer {
-                Err(fault) if fault.is_transient() || fault.is_no_database() => {}
+                None => continue,
+                Some(Err(fault)) if fault.is_transient() || fault.is_no_database() => continue,
                 // The node refuses the id itself, so there is no such document.
-                Err(_) => heard = true,
-                Ok(found) => {
-                    leaves.extend(found.into_iter().map(|(leaf, _)| leaf));
-                    heard = true;
-                }
+                Some(Err(_)) => {}
+                Some(Ok(found)) => leaves.extend(found.into_iter().map(|(leaf, _)| leaf)),
             }
+            heard.push(self.states.rank(copy));
+        }
+        let are_known =
+            !heard.is_empty() && revs.iter().all(|rev| leaves.iter().any(|leaf| leaf.includes(rev)));
+        // Copies that are behind cannot say that there is nothing to purge.
+        if !(are_known || heard.contains(&Rank::Current) || heard.len() == copies.len()) {
+            return Err(Refusal::unreachable(shard.range));
         }
         let (purged, removed) = Purged::plan(revs, &leaves);
-        if heard { Ok((id, purged, removed)) } else { Err(Refusal::unreachable(shard.range)) }
+        Ok((id, purged, removed))
     }
 
     /// Records that these copies have yet to delete a `_local` document. A sync would take it for

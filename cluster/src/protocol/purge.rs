@@ -14,7 +14,7 @@ use super::record::Ticket;
 /// and would bring the document back.
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
 pub struct Purged {
-    /// As the client named them.
+    /// The leaves that the client named.
     pub revs: Vec<String>,
     /// Their ancestors that no remaining leaf has.
     #[serde(default, skip_serializing_if = "BTreeSet::is_empty")]
@@ -58,10 +58,13 @@ impl Purged {
             going.iter().map(|leaf| (leaf.generation + 1).saturating_sub(leaf.hashes.len() as u64)).min();
         let below = if staying.is_empty() { oldest.unwrap_or(0) } else { 0 };
         let removed: BTreeSet<String> = going.iter().map(|leaf| leaf.rev()).collect();
-        (Purged { ancestors: ancestors.collect(), below, revs }, removed.into_iter().collect())
+        // A revision that no copy here has is left alone. Its ancestors are not known, so a copy that
+        // is away would lose it, and the others would keep an older one for good.
+        let revs = Vec::from_iter(removed);
+        (Purged { ancestors: ancestors.collect(), below, revs: revs.clone() }, revs)
     }
 
-    /// Whether `revs_for` could name more than the client did.
+    /// Whether `revs_for` could name more than `revs`.
     pub fn reaches_back(&self) -> bool {
         !self.ancestors.is_empty() || self.below > 1
     }
@@ -98,6 +101,12 @@ mod tests {
     #[test]
     fn a_revision_that_one_copy_has_superseded_is_not_reported_as_purged() {
         assert!(Purged::plan(vec!["1-a".into()], &[leaf(1, "a"), leaf(2, "ba")]).1.is_empty());
+    }
+
+    #[test]
+    fn a_revision_that_no_copy_has_shown_is_purged_on_none() {
+        let (purged, removed) = Purged::plan(vec!["3-c".into()], &[leaf(1, "a")]);
+        assert!(removed.is_empty() && purged.revs_for(&[leaf(3, "cba")]).is_empty());
     }
 
     #[test]
