@@ -40,7 +40,7 @@ const SHARED: [(&str, &str); 15] = [
          password_regexp password_scheme pbkdf2_prf proxy_use_secret public_fields same_site secret timeout \
          upgrade_hash_on_auth users_db_public x_auth_roles x_auth_token x_auth_username",
     ),
-    ("chttpd_auth_lockout", "mode"),
+    ("chttpd_auth_lockout", "max_lifetime mode threshold"),
     ("cors", ""),
     (
         "couchdb",

@@ -11,7 +11,7 @@ use hyper::header::AUTHORIZATION;
 use sectional_core::NodeId;
 use serde_json::Value;
 use tokio::task::JoinHandle;
-use tokio::time::{Instant, sleep};
+use tokio::time::{Instant, sleep, timeout};
 
 use crate::couch::{Config, Endpoint, Health, Kind, NodeSettings, Server};
 use crate::nodes::Nodes;
@@ -26,6 +26,8 @@ const TICK: Duration = Duration::from_millis(100);
 /// How many probes pass between two looks at a node's `/_up`, and at its settings.
 const MAINTENANCE_EVERY: u32 = 2;
 const SETTINGS_EVERY: u32 = 8;
+/// How long a node that has come back stays down for its verdict on the login.
+const LOGIN_WITHIN: Duration = Duration::from_secs(3);
 
 pub(crate) const LOGIN_REMEDY: &str = "Start the sidecar with a server admin's SECTIONAL_COUCH_USER and SECTIONAL_COUCH_PASSWORD, or with --login-file.";
 
@@ -58,10 +60,10 @@ async fn is_in_maintenance(nodes: &Nodes, server: &Arc<Server>) -> Result<bool, 
     Ok(json::text_field(&reply.body, "status").as_deref() == Some("maintenance_mode"))
 }
 
-/// Tries the sidecar's login, also while it is held back. Says whether the node gave a verdict.
-async fn try_login(nodes: &Nodes, node: &NodeId, server: &Arc<Server>, health: &Health) -> bool {
+/// Tries the sidecar's login, also while it is held back.
+async fn try_login(login: &HeaderMap, node: &NodeId, server: &Arc<Server>, health: &Health) {
     // A copy of the headers is not held back.
-    match root(server, Arc::new((*nodes.login).clone())).get("/_session").parse::<Value>().await {
+    match root(server, Arc::new(login.clone())).get("/_session").parse::<Value>().await {
         Ok(session) => {
             if health.own_login.note_success() {
                 tracing::info!(%node, "a node takes the sidecar's password again");
@@ -71,12 +73,22 @@ async fn try_login(nodes: &Nodes, node: &NodeId, server: &Arc<Server>, health: &
             if !health.lacks_admin.swap(!is_admin, Ordering::Relaxed) && !is_admin {
                 tracing::error!(%node, "the sidecar is not a server admin on a node. {LOGIN_REMEDY}");
             }
-            true
         }
-        Err(fault) => {
-            server.note_own_fault(&fault);
-            !fault.is_transient()
-        }
+        Err(fault) => server.note_own_fault(&fault),
+    }
+}
+
+/// Tries the login if that is due, and reads the settings. `is_back` says that the node has just
+/// been found up, perhaps with another password.
+async fn look_inside(login: Arc<HeaderMap>, node: NodeId, server: Arc<Server>, is_back: bool) {
+    let Some(health) = &server.health else { return };
+    if (is_back && health.own_login.refusal().is_none()) || health.own_login.is_due(health.lockout()) {
+        try_login(&login, &node, &server, health).await;
+    }
+    if health.has_config()
+        && let Ok(config) = root(&server, login).get(Config::PATH).parse().await
+    {
+        health.set_settings(NodeSettings::of(&config));
     }
 }
 
@@ -122,54 +134,44 @@ async fn silence(health: &Health) {
 struct Prober {
     count: u32,
     is_in_maintenance: bool,
-    /// The node's count of outages when it last judged the login. A restart may bring another password.
-    login_tried_at: Option<u64>,
+    /// A node can take long to hash a password, and is not down for that. So this runs beside the probes.
+    looking: Option<JoinHandle<()>>,
 }
 
 impl Prober {
-    /// Reads what `GET /` does not tell. A failure here is no sign that the node is down.
-    async fn look_closer(&mut self, nodes: &Nodes, node: &NodeId, server: &Arc<Server>, health: &Health) {
-        let is_new = self.login_tried_at != Some(health.outages());
-        let locks_out = health.kind().is_none() || health.locks_out();
-        if (is_new || health.own_login.is_due(locks_out)) && try_login(nodes, node, server, health).await {
-            self.login_tried_at = Some(health.outages());
-        }
-        if health.has_config() && (health.is_down() || self.count.is_multiple_of(MAINTENANCE_EVERY)) {
-            self.is_in_maintenance = is_in_maintenance(nodes, server).await.unwrap_or(self.is_in_maintenance);
-        }
-        if health.has_config()
-            && (is_new || self.count.is_multiple_of(SETTINGS_EVERY))
-            && let Ok(config) = root(server, nodes.login.clone()).get(Config::PATH).parse().await
-        {
-            health.set_settings(NodeSettings::of(&config));
-        }
-    }
-
     /// Probes once. An error means that the node answers, but does not fit the cluster.
     async fn probe(&mut self, nodes: &Nodes, node: &NodeId, server: &Arc<Server>) -> Result<(), OtherKind> {
         let Some(health) = &server.health else { return Ok(()) };
+        let (began, is_new) =
+            (Instant::now(), health.kind().is_none() && health.own_login.refusal().is_none());
         let ask = async {
-            let (began, was_refused) = (Instant::now(), health.own_login.refusal().is_some());
-            let answer = welcome(nodes, server).await;
-            match &answer {
-                Ok((welcome, _)) => {
-                    health.note_probe(began.elapsed());
-                    health.identify(welcome);
-                }
-                Err(fault) if fault.is_transient() => return answer,
-                // That was the try.
-                Err(fault) if fault.is_failed_login() && !was_refused => {
-                    self.login_tried_at = Some(health.outages())
-                }
-                Err(_) => {}
+            let answer = welcome(nodes, server).await?;
+            health.note_probe(began.elapsed());
+            health.identify(&answer.0);
+            // A failure here is no sign that the node is down.
+            if health.has_config() && (health.is_down() || self.count.is_multiple_of(MAINTENANCE_EVERY)) {
+                self.is_in_maintenance =
+                    is_in_maintenance(nodes, server).await.unwrap_or(self.is_in_maintenance);
             }
-            self.look_closer(nodes, node, server, health).await;
-            answer
+            Ok(answer)
         };
         let answer = tokio::select! {
             answer = ask => answer,
             () = silence(health) => Err(Fault::Timeout),
         };
+        let answers = !answer.as_ref().is_err_and(Fault::is_transient) && !self.is_in_maintenance;
+        let is_back = is_new || health.is_silent();
+        if answers
+            && (is_back || self.count.is_multiple_of(SETTINGS_EVERY))
+            && self.looking.as_ref().is_none_or(JoinHandle::is_finished)
+        {
+            let look = look_inside(nodes.login.clone(), node.clone(), server.clone(), is_back);
+            let looking = self.looking.insert(tokio::spawn(look));
+            // Other work would use a wrong password many times before its first refusal came.
+            if is_back {
+                let _ = timeout(LOGIN_WITHIN, looking).await;
+            }
+        }
         self.count = self.count.wrapping_add(1);
         let (fits, problem) = match answer {
             Ok(welcome) => {
@@ -213,11 +215,7 @@ pub(crate) fn start(nodes: &Arc<Nodes>) {
                 tasks.entry(node.clone()).or_insert_with(|| {
                     let watched = server.clone();
                     let task = tokio::spawn(async move {
-                        // A login that the first round had refused is next tried after a pause.
-                        let refusing =
-                            watched.health.as_ref().filter(|health| health.own_login.refusal().is_some());
-                        let mut prober =
-                            Prober { login_tried_at: refusing.map(Health::outages), ..Prober::default() };
+                        let mut prober = Prober::default();
                         loop {
                             // A node that does not fit stays down, and `status` says why.
                             let _ = prober.probe(&nodes, &node, &watched).await;

@@ -239,7 +239,7 @@ pub(crate) async fn find(mut request: Request, db: DbName, partition: Option<Str
             guests: 0,
             threshold: caller.cluster().node_settings().scan_warning,
             scan_limit,
-            is_full: false,
+            wanted: wanted.unwrap_or(u64::MAX),
         },
         guests,
         shows_stats,

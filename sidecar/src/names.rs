@@ -1,10 +1,12 @@
 //! Taking nodes' addresses and copies' names out of what a client is shown.
 
+use std::borrow::Cow;
+
 use hyper::HeaderMap;
 use hyper::header::{HeaderValue, LOCATION};
 use memchr::memmem;
 use sectional_cluster::Topology;
-use sectional_core::{DbName, uri};
+use sectional_core::{DbName, Range, uri};
 
 /// Texts to replace, each with what takes its place.
 #[derive(Default)]
@@ -13,9 +15,14 @@ pub struct Renames(Vec<(String, String)>);
 impl Renames {
     /// A database's own name for those of its copies, also where they are encoded.
     pub fn of_copies(topology: &Topology, db: &DbName) -> Renames {
+        Renames::of_ranges(topology, db, topology.map.layout(db).shards.iter().map(|shard| shard.range))
+    }
+
+    /// As `of_copies`, for the copies of these ranges.
+    pub fn of_ranges(topology: &Topology, db: &DbName, ranges: impl IntoIterator<Item = Range>) -> Renames {
         let mut pairs = Vec::new();
-        for shard in &topology.map.layout(db).shards {
-            let name = topology.map.copy_name(db, shard.range);
+        for range in ranges {
+            let name = topology.map.copy_name(db, range);
             let encoded = uri::encode(&name);
             if encoded != name {
                 pairs.push((encoded, uri::encode(db)));
@@ -31,16 +38,19 @@ impl Renames {
         self
     }
 
-    pub fn apply(&self, text: &[u8]) -> Vec<u8> {
-        let mut text = text.to_vec();
+    pub fn apply<'a>(&self, text: &'a [u8]) -> Cow<'a, [u8]> {
+        let mut text = Cow::Borrowed(text);
         for (old, new) in &self.0 {
+            if memmem::find(&text, old.as_bytes()).is_none() {
+                continue;
+            }
             let (mut out, mut from) = (Vec::with_capacity(text.len()), 0);
             for at in memmem::find_iter(&text, old) {
                 out.extend([&text[from..at], new.as_bytes()].concat());
                 from = at + old.len();
             }
             out.extend_from_slice(&text[from..]);
-            text = out;
+            text = out.into();
         }
         text
     }

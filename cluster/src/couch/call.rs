@@ -205,7 +205,8 @@ impl Call {
 
     /// As `send`, with a status of 400 or more as an error.
     pub async fn open(self) -> Result<Response, Fault> {
-        let own = self.is_own.then(|| self.watch.server.clone());
+        // A validation function can refuse a document in the very words of a failed login.
+        let own = (self.is_own && self.method != Method::PUT).then(|| self.watch.server.clone());
         let response = self.send().await?;
         if response.status.as_u16() < 400 {
             return Ok(response);

@@ -11,7 +11,7 @@ use tokio::sync::watch;
 use tokio::time::Instant;
 
 use super::kind::Kind;
-use super::own_login::OwnLogin;
+use super::own_login::{Lockout, OwnLogin};
 use super::settings::NodeSettings;
 use crate::protocol::membership::Unfit;
 
@@ -126,9 +126,14 @@ impl Health {
 
     /// Whether it locks an account after failed logins, which CouchDB does from 3.4.
     pub fn locks_out(&self) -> bool {
-        self.kind() == Some(Kind::CouchDb)
-            && *self.version.lock() >= Some((3, 4))
-            && self.settings().is_none_or(|settings| settings.enforces_lockout)
+        self.kind().is_some() && self.lockout().is_some()
+    }
+
+    /// A node that has not said what it is, or how it is set, is taken to have the usual one.
+    pub(crate) fn lockout(&self) -> Option<Lockout> {
+        let can =
+            self.kind().is_none_or(|kind| kind == Kind::CouchDb && *self.version.lock() >= Some((3, 4)));
+        if can { self.settings().map_or(Some(Lockout::USUAL), |settings| settings.lockout) } else { None }
     }
 
     /// Whether it runs JavaScript in QuickJS, as the sidecar does.
@@ -214,6 +219,11 @@ impl Health {
     pub(crate) fn problem(&self) -> Option<String> {
         let (silent, unfit) = &*self.problems.lock();
         silent.clone().or(unfit.as_ref().map(Unfit::to_string))
+    }
+
+    /// Whether the last probe found it down.
+    pub(crate) fn is_silent(&self) -> bool {
+        self.problems.lock().0.is_some()
     }
 
     /// Whether the node answers, and is down only because it does not fit.

@@ -16,6 +16,17 @@ const PAUSES: [u64; 4] = [5, 25, 120, 160];
 /// The pause for a node that locks no account.
 const SHORT_PAUSE: Duration = Duration::from_secs(2);
 
+/// A node locks an account at so many failed logins within a time.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) struct Lockout {
+    pub failures: u32,
+    pub within: Duration,
+}
+
+impl Lockout {
+    pub const USUAL: Lockout = Lockout { failures: 5, within: Duration::from_secs(300) };
+}
+
 struct Refused {
     refusal: Refusal,
     at: Instant,
@@ -57,11 +68,17 @@ impl OwnLogin {
         self.refused.lock().take().is_some()
     }
 
-    /// Whether a refused login may be tried again by now.
-    pub fn is_due(&self, node_locks_out: bool) -> bool {
+    /// Whether a refused login may be tried again by now. `lockout` is the node's, if it has any.
+    pub fn is_due(&self, lockout: Option<Lockout>) -> bool {
         self.refused.lock().as_ref().is_some_and(|refused| {
-            let long = Duration::from_secs(PAUSES[refused.tries.min(PAUSES.len()) - 1]);
-            refused.at.elapsed() >= if node_locks_out { long } else { SHORT_PAUSE }
+            let pause = match lockout {
+                None => SHORT_PAUSE,
+                Some(Lockout::USUAL) => Duration::from_secs(PAUSES[refused.tries.min(PAUSES.len()) - 1]),
+                Some(Lockout { failures, within }) => {
+                    within / failures.saturating_sub(1).max(1) + SHORT_PAUSE
+                }
+            };
+            refused.at.elapsed() >= pause
         })
     }
 }
@@ -71,17 +88,20 @@ mod tests {
     use super::*;
 
     #[tokio::test(start_paused = true)]
-    async fn no_five_tries_fall_within_the_time_that_a_node_remembers_them() {
-        let (login, refusal, mut tries) = (OwnLogin::default(), Refusal::bad_request(""), vec![0]);
-        assert!(login.note_refusal(&refusal));
-        for second in 1..2000 {
-            tokio::time::advance(Duration::from_secs(1)).await;
-            if login.is_due(true) {
-                assert!(!login.note_refusal(&refusal));
-                tries.push(second);
+    async fn the_tries_never_reach_a_nodes_threshold() {
+        for lockout in [Lockout::USUAL, Lockout { failures: 3, within: Duration::from_secs(600) }] {
+            let (login, refusal, mut tries) = (OwnLogin::default(), Refusal::bad_request(""), vec![0]);
+            assert!(login.note_refusal(&refusal));
+            for second in 1..4000 {
+                tokio::time::advance(Duration::from_secs(1)).await;
+                if login.is_due(Some(lockout)) {
+                    assert!(!login.note_refusal(&refusal));
+                    tries.push(second);
+                }
             }
+            let is_safe = |some: &[u64]| some[some.len() - 1] - some[0] > lockout.within.as_secs();
+            assert!(tries.len() > 10 && tries.windows(lockout.failures as usize).all(is_safe), "{tries:?}");
+            assert!(login.note_success() && login.refusal().is_none());
         }
-        assert!(tries.len() > 10 && tries.windows(5).all(|five| five[4] - five[0] > 300), "{tries:?}");
-        assert!(login.note_success() && login.refusal().is_none());
     }
 }

@@ -7,6 +7,8 @@ use std::time::Duration;
 use sectional_core::cors::{Cors, Rule};
 use serde::Deserialize;
 
+use super::own_login::Lockout;
+
 /// A node's reply to `GET /_node/_local/_config`. It lists only the values that are set.
 #[derive(Debug, Clone, Default, Deserialize)]
 pub(crate) struct Config(pub BTreeMap<String, BTreeMap<String, String>>);
@@ -87,8 +89,8 @@ pub struct NodeSettings {
     pub challenge: Option<String>,
     /// `authentication_redirect`.
     pub login_page: String,
-    /// Whether failed logins lock an account, in the versions that can.
-    pub enforces_lockout: bool,
+    /// How failed logins lock an account, in the versions that can.
+    pub(crate) lockout: Option<Lockout>,
     /// `allow_jsonp`.
     pub allows_jsonp: bool,
     /// Whether a `+` in a path stands for itself.
@@ -144,7 +146,12 @@ impl NodeSettings {
             requires_login_for_up: for_all && !but_for_up,
             challenge: challenge.map(String::from),
             login_page: text("chttpd_auth", "authentication_redirect", "/_utils/session.html"),
-            enforces_lockout: !matches!(config.get("chttpd_auth_lockout", "mode"), Some("off" | "warn")),
+            lockout: (!matches!(config.get("chttpd_auth_lockout", "mode"), Some("off" | "warn"))).then(
+                || Lockout {
+                    failures: number("chttpd_auth_lockout", "threshold", 5).try_into().unwrap_or(u32::MAX),
+                    within: millis("chttpd_auth_lockout", "max_lifetime", 300_000),
+                },
+            ),
             allows_jsonp: config.is_on("chttpd", "allow_jsonp"),
             keeps_plus: config.get("chttpd", "decode_plus_to_space") == Some("false"),
             restricts_frames: config.is_on("chttpd", "enable_xframe_options"),

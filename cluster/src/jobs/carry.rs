@@ -10,7 +10,7 @@ use tokio::time::{Instant, sleep_until};
 
 use super::handle::Jobs;
 use crate::catalogue::View;
-use crate::copy::{Copy, Kin, Leaf, Marker};
+use crate::copy::{Copy, Kin, Marker};
 use crate::couch::Fence;
 use crate::lineage::{CopyId, Lineage};
 use crate::protocol::copy_state::{Condition, Rank};
@@ -437,11 +437,12 @@ impl Target {
 
 /// Queries every view, which returns when it is up to date.
 async fn build_views(copy: &Copy) -> Result<(), Fault> {
-    for (id, rev) in &design_revs(copy).await? {
-        if Leaf::is_waiver(rev) {
-            waiver::withdraw(&copy.at).await?;
-        }
+    for id in design_revs(copy).await?.keys() {
         let design = copy.at.find(id).await?.unwrap_or_default();
+        // A round that was cut off may have left a waiver.
+        if json::field(&design, "validate_doc_update").is_some() && copy.at.kind().is_modern() {
+            waiver::withdraw(&copy.at, [id]).await?;
+        }
         for (name, _) in json::fields(json::field(&design, "views").unwrap_or_default()) {
             let view = format!(
                 "{}/_view/{}?limit=1",

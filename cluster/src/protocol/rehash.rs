@@ -8,8 +8,6 @@ use serde_json::{Map, Value};
 
 use super::leaf::Leaf;
 
-/// The field that tells our deletion of a rehashed leaf from a client's deletion of the user.
-pub const DROPPED: &str = "superseded_hash";
 const METHOD: [&str; 3] = ["password_scheme", "pbkdf2_prf", "iterations"];
 const HASH: [&str; 2] = ["derived_key", "password_sha"];
 
@@ -43,8 +41,12 @@ impl Version {
         if is_twin {
             return self.leaf < other.leaf;
         }
-        let follows_parent = self.leaf.history().nth(1).is_some_and(|parent| other.leaf.includes(&parent));
-        self.is_rehash() && follows_parent && !other.fields.contains_key(DROPPED)
+        let Some(parent) = self.leaf.history().nth(1).filter(|_| self.is_rehash()) else { return false };
+        if other.leaf.live {
+            return other.leaf.includes(&parent);
+        }
+        // A deletion further on may be that of a conflict's loser, by someone who chose this leaf.
+        other.leaf.history().nth(1) == Some(parent)
     }
 }
 
@@ -97,7 +99,13 @@ mod tests {
     #[test]
     fn of_two_rehashes_the_winner_stays() {
         assert_eq!(dropped_beside_a_rehash(json!({ "iterations": 50, "derived_key": "m" })), ["2-a"]);
-        assert!(dropped_beside_a_rehash(json!({ "_deleted": true, DROPPED: true })).is_empty());
+    }
+
+    #[test]
+    fn a_rehash_stays_once_its_rival_has_been_deleted() {
+        let mut loser = child("a", json!({ "_deleted": true }));
+        loser.leaf = Leaf { live: false, generation: 3, hashes: ["x", "a", "p"].map(String::from).into() };
+        assert!(superseded(&[child("z", json!({ "iterations": 99, "derived_key": "l" })), loser]).is_empty());
     }
 
     #[test]

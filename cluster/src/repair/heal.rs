@@ -13,7 +13,7 @@ use serde_json::Value;
 use tokio::time::Instant;
 
 use super::check::{Checker, Depth};
-use super::designs::spread_design_docs;
+use super::designs::{design_revs, spread_design_docs};
 use super::make::{Making, Removal};
 use super::sync::{self, End, finish_fill};
 use crate::catalogue::{Catalogue, View};
@@ -306,7 +306,8 @@ impl Repair {
         if let ([only], 1, false) = (&up[..], shard.copies.len(), is_calm)
             && seen[0].condition.is_whole()
             && only.at.kind().is_modern()
-            && let Err(fault) = waiver::withdraw(&only.at).await
+            && let Err(fault) =
+                async { waiver::withdraw(&only.at, design_revs(only).await?.into_keys()).await }.await
         {
             outcome.problems.insert(only.node.clone(), fault.into());
         }

@@ -1,11 +1,11 @@
 //! Resolving the conflicts that nodes leave in `_users` when they upgrade a password's hash.
 
 use sectional_core::uri;
-use serde_json::{Value, json};
+use serde_json::json;
 
 use crate::Fault;
 use crate::couch::Endpoint;
-use crate::protocol::rehash::{self, DROPPED, Version};
+use crate::protocol::rehash::{self, Version};
 use crate::replicator::Replication;
 
 /// Resolves those in the source, among the changes that a replication has yet to copy. So a
@@ -43,7 +43,7 @@ async fn resolve(users: &Endpoint, id: &str) -> Result<(), Fault> {
         });
     }
     for leaf in rehash::superseded(&versions) {
-        let deletion: Value = json!({ "_rev": leaf.rev(), "_deleted": true, DROPPED: true });
+        let deletion = json!({ "_rev": leaf.rev(), "_deleted": true });
         match users.put(&path, deletion.to_string()).bytes().await {
             // Someone has built on the leaf meanwhile.
             Err(fault) if fault.status() == Some(409) => {}

@@ -159,8 +159,9 @@ async fn transfer_changes(
     let has_waiver = |change: &Change| {
         change.id.starts_with("_design/") && change.changes.iter().any(|rev| Leaf::is_waiver(rev))
     };
-    if of.source.server.health.is_some() && changes.iter().any(has_waiver) {
-        waiver::withdraw(&of.source).await?;
+    let waived = Vec::from_iter(changes.iter().filter(|change| has_waiver(change)).map(|change| &change.id));
+    if of.source.server.health.is_some() && !waived.is_empty() {
+        waiver::withdraw(&of.source, waived).await?;
     }
     let (found, copied) = of.retrying(attempt).await?;
     add(&progress.changes_read, changes.len());

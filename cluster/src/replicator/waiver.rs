@@ -38,8 +38,8 @@ fn new_hash() -> String {
 }
 
 /// The ways to read a function's source, as modules. It is an expression, or statements and then a
-/// function, and either may end in a semicolon.
-fn forms(source: &str) -> Map<String, Value> {
+/// function, and either may end in a semicolon. Each repeats the source, and all should fit `room`.
+fn forms(source: &str, room: usize) -> Map<String, Value> {
     let begins_statement =
         |at: &usize| *at > 0 && source[..*at].trim_end_matches([' ', '\t']).ends_with(['\n', ';', '}']);
     let later = source.match_indices("function").map(|(at, _)| at).filter(begins_statement);
@@ -49,8 +49,7 @@ fn forms(source: &str) -> Map<String, Value> {
     cuts.dedup();
     cuts.retain(|(start, end)| start < end);
     let module = |(start, end)| format!("{}\n;exports.rule = ({}\n);", &source[..start], &source[start..end]);
-    // Every form repeats the source, and the node limits the size of a document.
-    let most = ((1 << 20) / source.len().max(1)).max(1);
+    let most = (room / (source.len() + 32)).max(1);
     cuts.into_iter().take(most).enumerate().map(|(at, cut)| (format!("f{at}"), module(cut).into())).collect()
 }
 
@@ -61,7 +60,7 @@ fn wrapper() -> String {
 }
 
 /// The waiver for a design document, if it has a validation function in JavaScript.
-fn waiver_of(design: &[u8], wanted: &[Wanted]) -> Option<Revision> {
+fn waiver_of(design: &[u8], wanted: &[Wanted], document_size: u64) -> Option<Revision> {
     let source = json::text_field(design, "validate_doc_update")?;
     let language = json::text_field(design, "language").unwrap_or("javascript".into());
     // A node would put its own function back into this one, as a child of the waiver.
@@ -71,8 +70,10 @@ fn waiver_of(design: &[u8], wanted: &[Wanted]) -> Option<Revision> {
         return None;
     }
     let revisions = Vec::from_iter(wanted.iter().map(|wanted| format!("{} {}", wanted.rev, wanted.id)));
+    let used = design.len() + revisions.iter().map(String::len).sum::<usize>();
+    let room = (document_size as usize).saturating_sub(used).min(2 << 20) / 2;
     let (terms, rev, function) = (
-        json!({ "revisions": revisions, "forms": forms(&source) }).to_string(),
+        json!({ "revisions": revisions, "forms": forms(&source, room) }).to_string(),
         json::quote(&format!("{GENERATION}-{}", new_hash())),
         json::quote(&wrapper()),
     );
@@ -90,34 +91,49 @@ async fn turn(at: &Endpoint) -> Guard {
     at.server.turns.lock(&format!("waiver {}", at.path)).await
 }
 
-/// Removes the waivers that a crash has left on a copy. `at` must have a server admin's login.
-pub(crate) async fn withdraw(at: &Endpoint) -> Result<(), Fault> {
+/// Removes the waivers that a crash has left on these design documents of a copy.
+pub(crate) async fn withdraw(
+    at: &Endpoint,
+    ids: impl IntoIterator<Item = impl AsRef<str>>,
+) -> Result<(), Fault> {
     let _turn = turn(at).await;
-    withdraw_in_turn(at).await
+    for id in ids {
+        withdraw_from(at, id.as_ref()).await?;
+    }
+    Ok(())
 }
 
-async fn withdraw_in_turn(at: &Endpoint) -> Result<(), Fault> {
-    let (mut rows, mut found) = (at.get("/_changes?filter=_design&style=all_docs").rows().await?, Vec::new());
-    while rows.advance().await? {
-        let id = json::text_field(rows.row(), "id").unwrap_or_default();
-        let revs = json::items(json::field(rows.row(), "changes").unwrap_or_default());
-        let waivers =
-            revs.filter_map(|leaf| json::text_field(leaf, "rev")).filter(|rev| Leaf::is_waiver(rev));
-        found.extend(waivers.map(|rev| (id.to_string(), rev.into_owned())));
-    }
-    for (id, mut rev) in found {
+async fn withdraw_from(at: &Endpoint, id: &str) -> Result<(), Fault> {
+    let path = uri::doc_path(id, None);
+    let leaves = at.get(&format!("{path}?open_revs=all")).bytes().await?;
+    let revs = json::items(&leaves).filter_map(|leaf| json::text_field(json::field(leaf, "ok")?, "_rev"));
+    for mut rev in Vec::from_iter(revs.filter(|rev| Leaf::is_waiver(rev)).map(String::from)) {
         // A node reloads a design document after a write, and not after a purge.
         if let Some(hash) = rev.strip_prefix(&format!("{GENERATION}-")) {
             let history = json!({ "start": GENERATION + 1, "ids": [hash, hash] });
             let deletion = json!({ "_deleted": true, "_revisions": history });
-            at.put(&format!("{}?new_edits=false", uri::doc_path(&id, None)), deletion.to_string())
-                .bytes()
-                .await?;
+            at.put(&format!("{path}?new_edits=false"), deletion.to_string()).bytes().await?;
             rev = format!("{}-{hash}", GENERATION + 1);
         }
         at.post("/_purge", json!({ id: [rev] }).to_string()).bytes().await?;
     }
     Ok(())
+}
+
+/// A copy's design documents that have a validation function, once no waiver stands in for any.
+async fn validating(at: &Endpoint) -> Result<Vec<Revision>, Fault> {
+    let (mut rows, mut designs) = (at.design_listing(true).await?, Vec::new());
+    while rows.advance().await? {
+        let mut design = Revision(json::field(rows.row(), "doc").unwrap_or_default().to_vec().into());
+        if Leaf::is_waiver(&design.rev()) {
+            withdraw_from(at, &design.id()).await?;
+            design = Revision(at.find(&design.id()).await?.unwrap_or_default());
+        }
+        if json::field(&design.0, "validate_doc_update").is_some() {
+            designs.push(design);
+        }
+    }
+    Ok(designs)
 }
 
 impl Link<'_> {
@@ -139,15 +155,18 @@ impl Link<'_> {
         }
         let (mendable, mut others): (Vec<_>, Vec<_>) = refused.into_iter().partition(can_mend);
         let _turn = turn(self.target).await;
-        withdraw_in_turn(self.target).await?;
-        let outcome = self.copy_under_waivers(wanted, mendable).await;
-        withdraw_in_turn(self.target).await?;
+        let designs = validating(self.target).await?;
+        let outcome = self.copy_under_waivers(&designs, wanted, mendable).await;
+        for design in &designs {
+            withdraw_from(self.target, &design.id()).await?;
+        }
         others.extend(outcome?);
         Ok(others)
     }
 
     async fn copy_under_waivers(
         &self,
+        designs: &[Revision],
         wanted: &[Wanted],
         mut refused: Vec<Rejected>,
     ) -> Result<Vec<Rejected>, Fault> {
@@ -155,11 +174,11 @@ impl Link<'_> {
             let ids = std::collections::BTreeSet::from_iter(refused.iter().map(|doc| &doc.id));
             Vec::from_iter(wanted.iter().filter(|wanted| ids.contains(&wanted.id)).cloned())
         };
-        let (mut designs, listed, mut is_waived) =
-            (self.target.design_listing(true).await?, among(&refused), false);
-        while designs.advance().await? {
-            if let Some(waiver) = waiver_of(json::field(designs.row(), "doc").unwrap_or_default(), &listed) {
-                is_waived |= store(self.target, &[waiver], self.timeout).await?.is_empty();
+        let (listed, most, mut is_waived) = (among(&refused), self.target.settings().document_size, false);
+        for waiver in designs.iter().filter_map(|design| waiver_of(&design.0, &listed, most)) {
+            match store(self.target, &[waiver], self.timeout).await?.pop() {
+                Some(doc) => tracing::warn!(design = ?doc.id, error = ?doc.error, "a copy refuses a waiver"),
+                None => is_waived = true,
             }
         }
         for pause in PAUSES {
@@ -181,12 +200,12 @@ mod tests {
     fn only_our_own_revisions_are_waivers() {
         let design =
             br#"{"_id":"_design/a","_rev":"2-b","validate_doc_update":"function () {};","views":{"v":1}}"#;
-        let waiver = waiver_of(design, &[]).unwrap();
+        let waiver = waiver_of(design, &[], 1 << 20).unwrap();
         assert!(Leaf::is_waiver(&waiver.rev()) && json::field(&waiver.0, "views") == Some(br#"{"v":1}"#));
         assert!(Leaf::is_waiver(&format!("{}-{}", GENERATION + 1, new_hash())));
         assert!(
             !Leaf::is_waiver(&format!("2-{}", new_hash())) && !Leaf::is_waiver(&format!("{GENERATION}-abc"))
         );
-        assert!(waiver_of(br#"{"_id":"_design/a","views":{}}"#, &[]).is_none());
+        assert!(waiver_of(br#"{"_id":"_design/a","views":{}}"#, &[], 1 << 20).is_none());
     }
 }

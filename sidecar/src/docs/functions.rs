@@ -1,10 +1,11 @@
 //! `_show` and `_update` functions, which run on the shard of their document.
 
+use std::borrow::Cow;
 use std::sync::Arc;
 
 use hyper::Method;
 use hyper::header::{CONTENT_LENGTH, LOCATION};
-use sectional_cluster::client::{Call, Reply};
+use sectional_cluster::client::Reply;
 use sectional_cluster::copy::Copy;
 use sectional_cluster::replicator::transfer::copy_document;
 use sectional_cluster::{Fault, Pass, json};
@@ -44,9 +45,20 @@ pub async fn call(
     if !writes {
         let topology = caller.cluster().topology();
         let shard = topology.map.layout(&db).home(doc.as_deref().unwrap_or_default());
-        let show = async |copy: Copy| run(&copy, send(&copy)).await;
+        let show = async |copy: Copy| {
+            let response = send(&copy).send().await?;
+            let length = response
+                .headers
+                .get(CONTENT_LENGTH)
+                .and_then(|length| length.to_str().ok()?.parse::<usize>().ok());
+            // The reply is held whole, and once more while names are replaced in it.
+            match caller.memory.grow(length.unwrap_or(0).saturating_mul(2)) {
+                Ok(()) => judge(&copy, response.read().await?).await.map(Ok),
+                Err(refusal) => Ok(Err(refusal)),
+            }
+        };
         let (copy, reply) = caller.ask_shard(&topology, &db, shard, &show).await?;
-        return Ok(relay(&request, &copy, reply));
+        return Ok(relay(&request, &copy, reply?));
     }
     let id = doc.filter(|id| !id.is_local()).ok_or_else(|| {
         Refusal::not_implemented(
@@ -56,7 +68,7 @@ pub async fn call(
     let pass = Arc::new(caller.cluster().enter(&db, &[]).await?);
     let mut candidates = Candidates::of(caller, &pass.topology, &db, pass.topology.map.layout(&db).home(&id));
     // A function may give another result each time, so it is never run again after it may have run.
-    let once = async |copy: Copy| match run(&copy, send(&copy)).await {
+    let once = async |copy: Copy| match async { judge(&copy, send(&copy).reply().await?).await }.await {
         Err(fault) if matches!(fault, Fault::Unreachable(_)) || fault.is_no_database() => Err(fault),
         other => Ok(other),
     };
@@ -83,8 +95,7 @@ pub async fn call(
 }
 
 /// A function chooses its status and its body, so only the copy can say whether a 404 is about the database.
-async fn run(copy: &Copy, call: Call) -> Result<Reply, Fault> {
-    let reply = call.reply().await?;
+async fn judge(copy: &Copy, reply: Reply) -> Result<Reply, Fault> {
     match reply.status.as_u16() {
         404 if reply.refusal() == Refusal::no_database() => copy.at.get("").bytes().await.map(|_| reply),
         // A function's own error page is passed on.
@@ -96,8 +107,11 @@ async fn run(copy: &Copy, call: Call) -> Result<Reply, Fault> {
 /// Passes a function's reply on. The function was shown its node's address and its copy's name.
 fn relay(request: &Request, ran_on: &Copy, mut reply: Reply) -> reply::Response {
     let topology = request.cluster().topology();
-    let renames = Renames::of_copies(&topology, &ran_on.db).with_host(&ran_on.at.server.url, request.host());
-    reply.body = renames.apply(&reply.body).into();
+    let renames = Renames::of_ranges(&topology, &ran_on.db, [ran_on.range])
+        .with_host(&ran_on.at.server.url, request.host());
+    if let Cow::Owned(renamed) = renames.apply(&reply.body) {
+        reply.body = renamed.into();
+    }
     // nginx gives a path its own scheme, host and prefix.
     names::make_location_relative(&topology, &mut reply.headers);
     renames.apply_to_headers(&mut reply.headers);

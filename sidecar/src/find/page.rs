@@ -57,10 +57,8 @@ impl Page {
                 return Ok(true);
             }
         }
-        self.outcome.is_full = self.left == 0;
         let descending = self.merge.order.descending;
-        let last =
-            self.bookmark.as_ref().filter(|_| self.outcome.is_full).map(|bookmark| bookmark.place().id);
+        let last = self.bookmark.as_ref().filter(|_| self.left == 0).map(|bookmark| bookmark.place().id);
         let was_passed =
             |id: &&String| last.as_ref().is_none_or(|last| (id.as_bytes() < &last[..]) != descending);
         self.outcome.guests = self.guests.iter().flatten().filter(was_passed).count() as u64;

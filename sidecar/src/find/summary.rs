@@ -22,8 +22,8 @@ pub struct Outcome {
     pub threshold: u64,
     /// The most index rows that a node scans.
     pub scan_limit: Option<u64>,
-    /// Whether the page has all that the client asked for.
-    pub is_full: bool,
+    /// The documents that each shard was asked for.
+    pub wanted: u64,
 }
 
 pub struct Summary {
@@ -39,7 +39,8 @@ pub fn of(frames: &[&[u8]], page: &Outcome) -> Summary {
     let parts: Vec<Value> = parts.collect();
     let figure = |stats: &Value, name: &str| stats[name].as_u64().unwrap_or(0);
     let was_capped = |stats: &Value| EXAMINED.iter().map(|name| figure(stats, name)).max() == page.scan_limit;
-    let is_cut = !page.is_full && parts.iter().any(was_capped);
+    let is_cut =
+        parts.iter().any(|stats| was_capped(stats) && figure(stats, "results_returned") < page.wanted);
     let given = frames.iter().find_map(|frame| json::text_field(frame, "warning")).unwrap_or_default();
     let (mut stats, mut lines) = (sum(parts), Vec::from_iter(given.lines()));
     if stats.is_object() {
@@ -80,7 +81,7 @@ mod tests {
             json!({ "execution_stats": stats, "warning": WASTEFUL }).to_string()
         };
         let frames = Vec::from_iter(shards.iter().map(frame));
-        let page = Outcome { taken, returned: taken, guests: 0, threshold: 10, scan_limit, is_full: false };
+        let page = Outcome { taken, returned: taken, guests: 0, threshold: 10, scan_limit, wanted: 39 };
         let summary = of(&Vec::from_iter(frames.iter().map(String::as_bytes)), &page);
         (summary.stats["total_docs_examined"].clone(), summary.warning)
     }
@@ -98,6 +99,6 @@ mod tests {
 
     #[test]
     fn a_capped_scan_is_not_taken_for_a_whole_one() {
-        assert_eq!(summary(&[(50, 30), (9, 9)], 39, Some(50)).1, Some(CUT_SHORT.into()));
+        assert_eq!(summary(&[(50, 3), (39, 39)], 39, Some(50)).1, Some(CUT_SHORT.into()));
     }
 }

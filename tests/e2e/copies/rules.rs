@@ -57,7 +57,7 @@ fn an_accepted_revision_reaches_every_copy() {
     setup.cut(&[2]);
     client.put(&format!("/ruled/{older}"), json!({ "n": 7 })).is(201);
     let rule = client.put("/ruled/_design/rule", stepwise()).rev();
-    let no_admins = "function (doc, old, user) { if (doc.owner && doc.owner !== user.name) throw({unauthorized: 'not yours'}); }";
+    let no_admins = "function (doc, old, user) { if (doc.owner && doc.owner !== user.name) throw({unauthorized: 'Name or password is incorrect.'}); }";
     client.put("/ruled/_design/owners", json!({ "validate_doc_update": no_admins })).is(201);
     let ann = client.anonymous().with("x-auth-couchdb-username", "ann");
     let rev = count(client, &path, rev, 2..6);
