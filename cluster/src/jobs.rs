@@ -2,6 +2,7 @@
 
 mod carry;
 mod cutover;
+mod gather;
 mod handle;
 mod handover;
 pub mod plan;

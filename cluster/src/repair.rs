@@ -17,4 +17,4 @@ pub(crate) use heal::Repair;
 pub(crate) use make::{Making, Removal};
 pub(crate) use retire::RetireError;
 pub(crate) use schedule::start;
-pub(crate) use sync::{finish_fill, lag};
+pub(crate) use sync::{finish_fill, lag, sync_replication};

@@ -1,6 +1,6 @@
 //! Carrying a step's data to its targets, and recording how positions in the old copies map to the new.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
 use futures_util::future::try_join_all;
@@ -156,6 +156,14 @@ impl<'a> Carrier<'a> {
             fence.around(target.connect(&sources, layout)).await?;
         }
         Ok(Carrier { pace: Pace { jobs, job, free_at: Instant::now().into() }, step, targets, fence })
+    }
+
+    /// The copies that are read from.
+    pub fn sources(&self) -> Vec<Copy> {
+        let streams = self.targets.iter().flat_map(|target| &target.streams);
+        BTreeMap::from_iter(streams.map(|stream| (stream.source.range, stream.source.clone())))
+            .into_values()
+            .collect()
     }
 
     /// Brings every target up to date, and returns the most changes that one of them needed.

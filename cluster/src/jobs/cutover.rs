@@ -6,6 +6,7 @@ use sectional_core::{Map, Phase};
 use tokio::time::{Instant, sleep, timeout};
 
 use super::carry::Carrier;
+use super::gather::Gathering;
 use super::handle::{Jobs, own_layout};
 use crate::Fault;
 use crate::catalogue::View;
@@ -44,7 +45,7 @@ impl Jobs {
         }
         self.repair.heal(&step.db).await;
         for tries in 1u32.. {
-            if self.try_switch(&job, step, &mut carrier).await? {
+            if self.try_switch(&job, step, view, &mut carrier).await? {
                 break;
             }
             let hold = job.limits.max_hold_ms.unwrap_or(HOLD_MS);
@@ -60,7 +61,13 @@ impl Jobs {
     }
 
     /// Holds writes, copies the last of them and changes the map. Says whether that fitted into the hold.
-    async fn try_switch(&self, job: &Job, step: &Step, carrier: &mut Carrier<'_>) -> Result<bool, Fault> {
+    async fn try_switch(
+        &self,
+        job: &Job,
+        step: &Step,
+        view: &View,
+        carrier: &mut Carrier<'_>,
+    ) -> Result<bool, Fault> {
         for _ in 0..20 {
             if carrier.round(false).await? < SMALL_ROUND {
                 break;
@@ -68,6 +75,8 @@ impl Jobs {
         }
         carrier.build_views().await?;
         tokio::try_join!(carrier.copy_locals(), carrier.save_marks())?;
+        let mut gathering = Gathering::open(&self.checker, view, &carrier.sources()).await?;
+        gathering.round().await?;
         carrier.round(false).await?;
         carrier.raise_counts().await?;
         // A switch that only a minority of the nodes knows of could be undone by an older map.
@@ -76,6 +85,7 @@ impl Jobs {
         let began = Instant::now();
         let last_round = async {
             self.catalogue.maps.acknowledged(held).await?;
+            gathering.round().await?;
             let locals = carrier.copy_locals();
             if tokio::try_join!(carrier.round(true), locals)?.0 > 0 {
                 carrier.raise_counts().await?;

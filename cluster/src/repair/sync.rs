@@ -34,6 +34,12 @@ fn replication(from: End, to: End, purpose: &str) -> Replication {
     Replication::internal(from.copy.at.clone(), to.copy.at.clone(), id, Filter::default())
 }
 
+/// The replication of a sync, with its checkpoints. Each copy comes with its id.
+pub(crate) fn sync_replication(from: (&Copy, CopyId), to: (&Copy, CopyId)) -> Replication {
+    let [from, to] = [from, to].map(|(copy, id)| End { copy, id, epoch: 0 });
+    replication(from, to, "sync")
+}
+
 /// Replicates one way, and records how far, so that a feed can go on in `from` if `to` is lost.
 /// It returns how many revisions were written.
 pub(super) async fn sync(
@@ -153,12 +159,8 @@ pub(crate) async fn finish_fill(
 }
 
 /// How many revisions `from` has that `to` lacks. Each copy comes with its id.
-pub(crate) async fn lag(
-    (from, from_id): (&Copy, CopyId),
-    (to, to_id): (&Copy, CopyId),
-) -> Result<usize, Fault> {
-    let replication =
-        replication(End { copy: from, id: from_id, epoch: 0 }, End { copy: to, id: to_id, epoch: 0 }, "sync");
+pub(crate) async fn lag(from: (&Copy, CopyId), to: (&Copy, CopyId)) -> Result<usize, Fault> {
+    let (replication, from, to) = (sync_replication(from, to), from.0, to.0);
     let page = replication.page(&replication.open().await?.seq, LAG_WINDOW, false).await?;
     let leaves = page.changes.iter().map(|change| (change.id.as_str(), &change.changes[..]));
     Ok(Link::between(&from.at, &to.at, &Semaphore::new(1)).missing(leaves).await?.len())
