@@ -107,6 +107,16 @@ impl Publisher {
             }
             state.stale.entry(db).or_default().insert(node);
         }
+        let leftovers = states.records.read().leftovers.clone();
+        for (node, dbs) in leftovers {
+            // Once the name is live again, each copy is barred until it has been checked.
+            let is_live = |db: &DbName| catalogue.view(db).is_some_and(|view| view.record.life == Life::Live);
+            bars.extend(
+                dbs.into_iter()
+                    .filter(|db| !is_live(db) || states.is_changing(db))
+                    .map(|db| (db, node.clone())),
+            );
+        }
         for (node, strays) in states.strays() {
             let places = strays.keys().filter_map(|name| topology.map.parse_copy_name(name));
             let in_use = places.filter(|(db, range)| holds(topology.map.layout(db), &node, *range));

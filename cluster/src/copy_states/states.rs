@@ -70,6 +70,8 @@ pub(super) struct Records {
     misses: u64,
     /// By node and name, the databases that no record accounts for.
     pub strays: BTreeMap<NodeId, BTreeMap<String, Stray>>,
+    /// By node, the deleted databases of which it still has a copy. A new one may get that copy's name.
+    pub leftovers: BTreeMap<NodeId, BTreeSet<DbName>>,
 }
 
 pub(crate) struct CopyStates {
@@ -288,6 +290,16 @@ impl CopyStates {
     /// Replaces the list of what no record accounts for on a node.
     pub fn set_strays(&self, node: &NodeId, strays: BTreeMap<String, Stray>) {
         self.records.write().strays.insert(node.clone(), strays);
+        self.changed.notify_one();
+    }
+
+    /// Sets the deleted databases that a node still has. One that is being created again stays among them.
+    pub fn set_leftovers(&self, node: &NodeId, mut found: BTreeSet<DbName>) {
+        let known = self.records.read().leftovers.get(node).cloned().unwrap_or_default();
+        let is_creating =
+            |db: &DbName| self.catalogue.view(db).is_some_and(|view| view.record.life == Life::Creating);
+        found.extend(known.into_iter().filter(|db| self.is_changing(db) || is_creating(db)));
+        self.records.write().leftovers.insert(node.clone(), found);
         self.changed.notify_one();
     }
 

@@ -132,6 +132,10 @@ impl Lifecycle {
         let is_taken = || self.catalogue.view(db).is_some_and(|view| view.record.exists());
         if is_taken() {
             self.catalogue.refresh(keeper).await;
+            // The few nodes that answer may have missed its deletion.
+            if !self.catalogue.is_bypassed() {
+                self.catalogue.require_known().await?;
+            }
         }
         let lost = planned
             .layout(db)

@@ -99,6 +99,12 @@ impl Membership {
         self.follow_map(maps, etcd).await?;
         if renewing {
             let proxies = etcd.proxies().await?;
+            // An earlier announcement may have been delayed, and have landed on top of the last.
+            let told = |proxy: &Proxy| (proxy.version, proxy.ticket, proxy.stragglers.clone());
+            if proxies.iter().find(|proxy| proxy.id == maps.id).map(told) != self.announced.as_ref().map(told)
+            {
+                self.announced = None;
+            }
             // A second short, for clocks that run at different rates.
             let lasts = Duration::from_secs(LEASE_SECONDS - 1);
             let lapsed = is_new || !maps.has_lease();

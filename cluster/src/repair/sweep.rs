@@ -64,6 +64,7 @@ impl Repair {
     /// Deletes what a node has of deleted databases, and lists what no record accounts for.
     async fn sort_out(&self, topology: &Topology, node: &NodeId, listing: &Listing) {
         let (catalogue, steps, mut strays) = (&self.catalogue, steps(&topology.map), BTreeMap::new());
+        let mut leftovers = BTreeSet::new();
         for (db, range) in listing.iter().filter(|(db, _)| !self.states.is_changing(db)) {
             let Some(copy) = topology.copy(db, *range, node, &catalogue.nodes.login) else { continue };
             let is_expected = holds(topology.map.layout(db), node, *range);
@@ -92,11 +93,15 @@ impl Repair {
                         self.states.mark(db, node);
                         None
                     }
-                    Err(_) => None,
+                    Err(_) => {
+                        leftovers.insert(db.clone());
+                        None
+                    }
                 },
             };
             strays.extend(why.map(|why| (topology.map.copy_name(db, *range), why)));
         }
+        self.states.set_leftovers(node, leftovers);
         self.states.set_strays(node, strays);
     }
 
