@@ -3,6 +3,7 @@
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
+use futures_util::future::join_all;
 use futures_util::{StreamExt, stream};
 use hyper::HeaderMap;
 use sectional_core::{DbName, Map, Refusal};
@@ -52,10 +53,15 @@ impl Lifecycle {
         places.retain(|(range, node)| !holds(&layout, node, *range));
         let in_use = copies.len();
         copies.extend(places.iter().filter_map(|(range, node)| topology.copy(db, *range, node, keeper)));
+        let mut exposed = copies[in_use..].to_vec();
+        exposed.retain(|copy| holds(&topology.map.default, &copy.node, copy.range));
         drop(topology);
         turn.put(db, before.record.deleted());
         let is_durable = turn.commit().await?;
         let view = catalogue.view(db).ok_or_else(Refusal::no_database)?;
+        // Those copies may lack the last `_security`, so they are barred before the map leads to them.
+        exposed.iter().for_each(|copy| self.states.mark(db, &copy.node));
+        join_all(exposed.iter().map(|copy| self.states.until_barred(copy))).await;
         let version = if is_durable { self.forget(&mut turn, db).await? } else { None };
         self.lingering.lock().extend((!is_durable).then(|| db.clone()));
         turn.end().await;
