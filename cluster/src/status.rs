@@ -151,7 +151,7 @@ pub(crate) async fn gather(repair: &Repair, lifecycle: &Lifecycle, start: &str, 
         && nodes.iter().all(|node| node.state == "up")
         && copies.all(|copy| copy.state == "in_sync");
     let mut strays = Vec::new();
-    for (node, names) in repair.states.strays() {
+    for (node, names) in repair.states.sure_strays() {
         strays.extend(names.into_iter().map(|(name, why)| StrayCopy {
             node: node.clone(),
             name,

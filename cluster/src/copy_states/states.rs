@@ -70,6 +70,8 @@ pub(super) struct Records {
     misses: u64,
     /// By node and name, the databases that no record accounts for.
     pub strays: BTreeMap<NodeId, BTreeMap<String, Stray>>,
+    /// The nodes whose strays were listed by a map or a catalogue that may have been out of date.
+    pub unsure_of: BTreeSet<NodeId>,
     /// By node, the deleted databases of which it still has a copy. A new one may get that copy's name.
     pub leftovers: BTreeMap<NodeId, BTreeSet<DbName>>,
 }
@@ -288,8 +290,14 @@ impl CopyStates {
     }
 
     /// Replaces the list of what no record accounts for on a node.
-    pub fn set_strays(&self, node: &NodeId, strays: BTreeMap<String, Stray>) {
-        self.records.write().strays.insert(node.clone(), strays);
+    /// `is_sure` says that the sidecar had the newest map and catalogue while it judged them.
+    pub fn set_strays(&self, node: &NodeId, strays: BTreeMap<String, Stray>, is_sure: bool) {
+        let records = &mut *self.records.write();
+        records.strays.insert(node.clone(), strays);
+        match is_sure {
+            true => records.unsure_of.remove(node),
+            false => records.unsure_of.insert(node.clone()),
+        };
         self.changed.notify_one();
     }
 
@@ -311,6 +319,16 @@ impl CopyStates {
         let (topology, mut strays) = (self.catalogue.nodes.topology(), self.records.read().strays.clone());
         strays.retain(|node, _| topology.servers.contains_key(node));
         strays
+    }
+
+    /// The strays that an operator may be shown, who will delete them. To a sidecar that lags, the
+    /// copies of a newer database or layout look the same.
+    pub fn sure_strays(&self) -> BTreeMap<NodeId, BTreeMap<String, Stray>> {
+        let (mut all, unsure_of) = (self.strays(), self.records.read().unsure_of.clone());
+        for (node, strays) in &mut all {
+            strays.retain(|_, why| *why == Stray::OtherCluster || !unsure_of.contains(node));
+        }
+        all
     }
 
     /// What a checked copy adds to its positions, for the count in front of a `seq`.

@@ -64,7 +64,7 @@ impl Repair {
     /// Deletes what a node has of deleted databases, and lists what no record accounts for.
     async fn sort_out(&self, topology: &Topology, node: &NodeId, listing: &Listing) {
         let (catalogue, steps, mut strays) = (&self.catalogue, steps(&topology.map), BTreeMap::new());
-        let mut leftovers = BTreeSet::new();
+        let (mut leftovers, was_sure) = (BTreeSet::new(), catalogue.authority().is_ok());
         for (db, range) in listing.iter().filter(|(db, _)| !self.states.is_changing(db)) {
             let Some(copy) = topology.copy(db, *range, node, &catalogue.nodes.login) else { continue };
             let is_expected = holds(topology.map.layout(db), node, *range);
@@ -102,7 +102,7 @@ impl Repair {
             strays.extend(why.map(|why| (topology.map.copy_name(db, *range), why)));
         }
         self.states.set_leftovers(node, leftovers);
-        self.states.set_strays(node, strays);
+        self.states.set_strays(node, strays, was_sure && catalogue.authority().is_ok());
     }
 
     async fn why_unrecorded(&self, topology: &Topology, copy: &Copy) -> Stray {
