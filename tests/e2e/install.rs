@@ -290,6 +290,13 @@ fn a_git_install_and_the_newest_nginx_run_the_main_job() {
     let rig = Rig::new(1);
     let (dir, scripts) = (rig.dir.path(), repository().join("scripts"));
     let target = Path::new(env!("CARGO_TARGET_TMPDIR"));
+    // Cargo takes what it built from another commit of one Git URL for up to date.
+    for entry in std::fs::read_dir(target.join("install/debug/.fingerprint")).into_iter().flatten().flatten()
+    {
+        if entry.file_name().to_string_lossy().starts_with("sectional") {
+            std::fs::remove_dir_all(entry.path()).unwrap();
+        }
+    }
     // Dependencies that are built already are not built again.
     std::fs::create_dir_all(target.join("install/debug")).unwrap();
     let built = ["deps", "build", ".fingerprint"].map(|part| target.join("../debug").join(part));
