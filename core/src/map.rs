@@ -14,10 +14,8 @@ pub use check::MapError;
 pub use node_url::NodeUrl;
 pub use template::Template;
 
+use self::template::MAX_NAME;
 use crate::{DbName, NodeId, Range, Refusal, hash};
-
-/// The longest database name that CouchDB accepts.
-const MAX_NAME: usize = 238;
 
 /// One version of the map. It never changes in place: a new one takes over whole.
 #[derive(Debug, Clone, PartialEq)]
@@ -225,7 +223,14 @@ impl Map {
         self.shard_name.render(db, range)
     }
 
+    /// How the database's name begins, and the range, if this is the shortened name of a copy.
+    /// Only the catalogue has the whole name.
+    pub fn parse_shortened_name<'a>(&self, name: &'a str) -> Option<(&'a str, Range)> {
+        self.shard_name.parse_shortened(name)
+    }
+
     /// The database and range that a name on a node stands for, whether or not the map has them.
+    /// A shortened name gives none.
     pub fn parse_copy_name(&self, name: &str) -> Option<(DbName, Range)> {
         let system = DbName::SYSTEM.iter().find(|db| name.strip_prefix(system_prefix(db)) == Some(db));
         match system {
@@ -246,13 +251,12 @@ impl Map {
         }
     }
 
-    /// Refuses a database whose copies' names would be too long for a node.
+    /// Refuses a database whose name is too long for CouchDB.
     pub fn check_name_length(&self, db: &DbName) -> Result<(), Refusal> {
-        let added = self.copy_name(db, Range::ALL).len() - db.len();
-        if db.len() + added <= MAX_NAME {
+        if db.len() <= MAX_NAME {
             return Ok(());
         }
-        let reason = format!("A database name can have at most {} characters.", MAX_NAME - added);
+        let reason = format!("A database name can have at most {MAX_NAME} characters.");
         Err(Refusal::new(400, "database_name_too_long", reason))
     }
 }

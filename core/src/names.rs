@@ -91,6 +91,11 @@ impl DbName {
     pub fn is_system(&self) -> bool {
         self.starts_with('_')
     }
+
+    /// Whether its documents describe replications that are to be run.
+    pub fn is_replicator(&self) -> bool {
+        self.strip_suffix("_replicator").is_some_and(|rest| rest.is_empty() || rest.ends_with('/'))
+    }
 }
 
 impl DocId {

@@ -40,6 +40,9 @@ pub enum ServerOp {
     Admin(Vec<String>),
     /// Something that every node answers alike, with its encoded path.
     AnyNode(String),
+    /// `_node` and the decoded parts below it, of which the first is a node's name.
+    Node(Vec<String>),
+    ClusterSetup,
 }
 
 #[derive(Debug, Clone, PartialEq)]
@@ -83,6 +86,24 @@ pub enum DbOp {
     EnsureFullCommit,
     Shards(Option<String>),
     SyncShards,
+    /// A `_list` function, and the decoded parts of the path below `_list`.
+    List {
+        design: DocId,
+        parts: Vec<String>,
+    },
+    /// A design document's `_rewrite`, and the decoded parts of the path below it.
+    Rewrite {
+        design: DocId,
+        parts: Vec<String>,
+    },
+    PurgedInfos,
+}
+
+impl DbOp {
+    /// Whether a design document decides what the reply is.
+    pub fn runs_function(&self) -> bool {
+        matches!(self, DbOp::Function { .. } | DbOp::List { .. } | DbOp::Rewrite { .. })
+    }
 }
 
 /// An index whose rows can be listed.
@@ -101,7 +122,7 @@ impl Route {
         match self {
             Route::Db(db, DbOp::Doc { .. } | DbOp::Rows { .. }) => {
                 // CouchDB also takes `team/_users` for one of its own.
-                !db.is_system() && !db.ends_with("/_users") && !db.ends_with("/_replicator")
+                !db.is_system() && !db.ends_with("/_users") && !db.is_replicator()
             }
             Route::Db(..) => false,
             Route::Server(op) => *op == ServerOp::AllDbs,
@@ -127,6 +148,8 @@ impl Route {
                 ServerOp::Scheduler(_) => ("scheduler", READ),
                 ServerOp::Admin(_) => ("sectional", ANY),
                 ServerOp::AnyNode(_) => ("any_node", ANY),
+                ServerOp::Node(_) => ("node", ANY),
+                ServerOp::ClusterSetup => ("cluster_setup", QUERY),
             },
             Route::Db(_, op) => match op {
                 DbOp::Root => ("database", ANY),
@@ -150,6 +173,9 @@ impl Route {
                 DbOp::Setting(_) => ("setting", "GET,HEAD,PUT"),
                 DbOp::Upkeep(_) | DbOp::EnsureFullCommit | DbOp::SyncShards => ("upkeep", "POST"),
                 DbOp::Shards(_) => ("shards", READ),
+                DbOp::List { .. } => ("list", "GET,HEAD,POST,OPTIONS"),
+                DbOp::Rewrite { .. } => ("rewrite", "DELETE,GET,HEAD,POST,PUT,COPY,OPTIONS"),
+                DbOp::PurgedInfos => ("purged_infos", READ),
             },
         }
     }
@@ -201,8 +227,11 @@ fn joined(parts: &[&str]) -> String {
     parts.iter().map(|part| format!("/{}", uri::encode(part))).collect()
 }
 
+fn owned(parts: &[&str]) -> Vec<String> {
+    parts.iter().map(|part| part.to_string()).collect()
+}
+
 fn server_op(first: &str, rest: &[&str], slash: bool) -> Result<Option<ServerOp>, Refusal> {
-    let owned = || rest.iter().map(|part| part.to_string()).collect();
     let any_node = || format!("/{first}{}{}", joined(rest), if slash { "/" } else { "" });
     Ok(Some(match (first, rest) {
         ("_up", []) => ServerOp::Up,
@@ -213,13 +242,14 @@ fn server_op(first: &str, rest: &[&str], slash: bool) -> Result<Option<ServerOp>
         ("_membership", []) => ServerOp::Membership,
         ("_active_tasks", []) => ServerOp::ActiveTasks,
         ("_replicate", []) => ServerOp::Replicate,
-        ("_scheduler", _) => ServerOp::Scheduler(owned()),
-        ("_sectional", _) => ServerOp::Admin(owned()),
+        ("_scheduler", _) => ServerOp::Scheduler(owned(rest)),
+        ("_sectional", _) => ServerOp::Admin(owned(rest)),
         ("_session" | "favicon.ico", []) | ("_utils", _) => ServerOp::AnyNode(any_node()),
-        ("_node" | "_config" | "_cluster_setup" | "_reshard", _) => {
-            return Err(Refusal::not_implemented(
-                "This route manages one CouchDB server. Send it to a node, or see /_sectional/.",
-            ));
+        ("_node", _) => ServerOp::Node(owned(rest)),
+        ("_cluster_setup", _) => ServerOp::ClusterSetup,
+        ("_config", _) => return Err(Refusal::not_implemented("Use /_node/_local/_config.")),
+        ("_reshard", _) => {
+            return Err(Refusal::not_implemented("Use `sectional split`, or the jobs of /_sectional/."));
         }
         ("_search_analyze" | "_nouveau_analyze", _) => return Err(no_search()),
         ("_nginx", _) => return Err(Refusal::no_database()),
@@ -228,7 +258,7 @@ fn server_op(first: &str, rest: &[&str], slash: bool) -> Result<Option<ServerOp>
 }
 
 fn no_search() -> Refusal {
-    Refusal::not_implemented("Search indexes are not supported: shards' scores cannot be merged.")
+    Refusal::not_implemented("Search indexes are not supported: merging the shards' results is not built.")
 }
 
 fn db_op(parts: &[&str]) -> Result<DbOp, Refusal> {
@@ -266,9 +296,7 @@ fn db_op(parts: &[&str]) -> Result<DbOp, Refusal> {
         ("_temp_view", _) => {
             return Err(Refusal::new(410, "gone", "Temporary views are not supported in CouchDB"));
         }
-        ("_purged_infos", []) => {
-            return Err(Refusal::not_implemented("Each copy has its own history of purges."));
-        }
+        ("_purged_infos", []) => DbOp::PurgedInfos,
         _ => match first.strip_prefix("_design/") {
             Some(name) => design_op(name, rest)?,
             None => doc_op(first, rest)?,
@@ -298,16 +326,8 @@ fn design_op(name: &str, rest: &[&str]) -> Result<DbOp, Refusal> {
             writes: *kind == "_update",
             doc: (!doc.is_empty()).then(|| DocId::new(&doc.join("/"))).transpose()?,
         },
-        ["_list", ..] => {
-            return Err(Refusal::not_implemented(
-                "List functions are not supported: each would see only one shard's rows.",
-            ));
-        }
-        ["_rewrite", ..] => {
-            return Err(Refusal::not_implemented(
-                "Rewrites are not supported: a node would follow them within one shard.",
-            ));
-        }
+        ["_list", parts @ ..] => DbOp::List { design, parts: owned(parts) },
+        ["_rewrite", parts @ ..] => DbOp::Rewrite { design, parts: owned(parts) },
         ["_search" | "_search_info" | "_nouveau" | "_nouveau_info", ..] => return Err(no_search()),
         [other, ..] if other.starts_with('_') => return Err(Refusal::not_found("missing")),
         attachment => doc_op(&design, attachment)?,

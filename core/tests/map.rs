@@ -117,6 +117,13 @@ fn errors_name_the_place_and_the_cause() {
     }
 }
 
+#[test]
+fn shortened_names_never_change() {
+    let name =
+        parse(LOUNGE).copy_name(&"c".repeat(238).parse().unwrap(), "00000000-7fffffff".parse().unwrap());
+    assert_eq!(name, "c".repeat(64) + "$639cff2649af6a01f24a91e8853c1c731385a7e0_00000000+7fffffff");
+}
+
 proptest! {
     #![proptest_config(ProptestConfig { rng_seed: RngSeed::Fixed(1), failure_persistence: None, ..Default::default() })]
 
@@ -145,6 +152,21 @@ proptest! {
         map.push_copy_name(&mut encoded, &db, range);
         prop_assert_eq!(sectional_core::uri::decode(&encoded).unwrap(), name.as_str());
         prop_assert_eq!(map.parse_copy_name(&name), Some((db, range)));
+    }
+
+    #[test]
+    fn only_a_name_that_is_too_long_for_a_node_is_shortened(db in "[a-z][a-z0-9$+-]{210,237}") {
+        let (map, db) = (parse(LOUNGE), db.parse::<DbName>().unwrap());
+        let range = map.default.shards[1].range;
+        let (name, mut encoded) = (map.copy_name(&db, range), Vec::new());
+        map.push_copy_name(&mut encoded, &db, range);
+        prop_assert_eq!(sectional_core::uri::decode(&encoded).unwrap(), name.as_str());
+        if db.len() <= 220 {
+            prop_assert_eq!(name, format!("{db}_{range}"));
+        } else {
+            prop_assert!(name.len() < 128 && name.parse::<DbName>().is_ok());
+            prop_assert_eq!((map.parse_copy_name(&name), map.parse_shortened_name(&name)), (None, Some((&db[..64], range))));
+        }
     }
 
     #[test]

@@ -34,7 +34,7 @@ fn bad_paths_are_refused() {
         ("/db/_nothing", 400),
         ("/db/_local/a/file", 400),
         ("/db/_local%2Fa/file", 400),
-        ("/db/_design/d/_list/l/v", 501),
+        ("/db/_design/d/_search/s", 501),
         ("/_nginx/written", 404),
         (&format!("/db{}/x", "_00000000-ffffffff".repeat(4)), 508),
     ] {

@@ -32,7 +32,7 @@ pub struct Context {
     pub is_same_for_all: bool,
     /// Whether the reply's headers may have an id that the URI does not.
     pub may_name_any_id: bool,
-    /// Whether a `_show` or `_update` function makes the reply.
+    /// Whether a function of a design document makes the reply.
     pub runs_function: bool,
     pool: *mut ngx_pool_t,
     snapshot: Arc<Snapshot>,
@@ -143,7 +143,7 @@ impl Context {
         self.is_same_for_all = route.is_same_for_all();
         if let Route::Db(db, op) = route {
             self.db = Some(db);
-            self.runs_function = matches!(op, DbOp::Function { .. });
+            self.runs_function = op.runs_function();
             self.may_name_any_id =
                 self.runs_function || (op == DbOp::Root && request.method as u32 == NGX_HTTP_POST);
             if let DbOp::Doc { id, attachment } = op {

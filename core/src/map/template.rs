@@ -4,8 +4,15 @@ use std::fmt;
 use std::str::FromStr;
 
 use serde::{Deserialize, Serialize};
+use sha2::{Digest, Sha256};
 
 use crate::{DbName, Range, uri};
+
+/// The longest database name that CouchDB accepts. It holds for the part after the last `/`.
+pub(super) const MAX_NAME: usize = 238;
+/// What a shortened name keeps of the database's name, and the hexadecimal digits of its hash.
+const STEM: usize = 64;
+const DIGITS: usize = 40;
 
 /// Text with `{db}` and `{range}` once each. A range has a fixed length, so a name can be read
 /// back in one way only, and no two shards share one.
@@ -30,11 +37,26 @@ impl Template {
         [before, first, between, second, after].concat()
     }
 
+    fn may_be_too_long(&self, db: &DbName) -> bool {
+        db.len() + Range::TEXT_LEN + self.fixed.iter().map(String::len).sum::<usize>() > MAX_NAME
+    }
+
+    /// A name that would be too long for a node has the start of the database's name and a hash of
+    /// all of it. Its range is written with a `+`, so that it is never another database's name.
     pub(super) fn render(&self, db: &DbName, range: Range) -> String {
-        self.filled(db, &range.to_string())
+        let name = self.filled(db, &range.to_string());
+        if name.rsplit('/').next().is_some_and(|file| file.len() <= MAX_NAME) {
+            return name;
+        }
+        let hash: String = Sha256::digest(db.as_bytes()).iter().map(|byte| format!("{byte:02x}")).collect();
+        let short = format!("{}${}", &db[..db.len().min(STEM)], &hash[..DIGITS]);
+        self.filled(&short, &range.to_string().replace('-', "+"))
     }
 
     pub(super) fn push_encoded(&self, out: &mut Vec<u8>, db: &DbName, range: Range) {
+        if self.may_be_too_long(db) {
+            return uri::push_encoded(out, &self.render(db, range));
+        }
         for (index, fixed) in self.fixed.iter().enumerate() {
             if !fixed.is_empty() {
                 uri::push_encoded(out, fixed);
@@ -47,17 +69,28 @@ impl Template {
         }
     }
 
-    pub(super) fn parse_name(&self, name: &str) -> Option<(DbName, Range)> {
+    /// The text in the place of `{db}`, and that in the place of `{range}`.
+    fn fields<'a>(&self, name: &'a str) -> Option<(&'a str, &'a str)> {
         let [before, between, after] = &self.fixed;
         let inner = name.strip_prefix(before)?.strip_suffix(after)?;
-        let (db, range) = if self.db_first {
+        if self.db_first {
             let (db, range) = inner.split_at_checked(inner.len().checked_sub(Range::TEXT_LEN)?)?;
-            (db.strip_suffix(between)?, range)
+            Some((db.strip_suffix(between)?, range))
         } else {
             let (range, db) = inner.split_at_checked(Range::TEXT_LEN)?;
-            (db.strip_prefix(between)?, range)
-        };
+            Some((db.strip_prefix(between)?, range))
+        }
+    }
+
+    pub(super) fn parse_name(&self, name: &str) -> Option<(DbName, Range)> {
+        let (db, range) = self.fields(name)?;
         Some((DbName::new(db).ok().filter(|db| !db.is_system())?, range.parse().ok()?))
+    }
+
+    pub(super) fn parse_shortened<'a>(&self, name: &'a str) -> Option<(&'a str, Range)> {
+        let (short, range) = self.fields(name)?;
+        let (begin, end) = range.split_once('+')?;
+        Some((short.rsplit_once('$')?.0, format!("{begin}-{end}").parse().ok()?))
     }
 }
 

@@ -21,6 +21,10 @@ pub fn one_copy_is_enough(
     if id.is_local() || db.is_system() || (access == Access::Write && id.is_design()) {
         return false;
     }
+    // The sidecar keeps the passwords in these from all but their owners.
+    if db.is_replicator() {
+        return false;
+    }
     let (name, default) = match access {
         Access::Read => ("r", map.r),
         Access::Write => ("w", map.w),
