@@ -4,16 +4,19 @@
 
 mod adopt;
 mod book;
+mod config;
 mod entry;
 mod follow;
 mod handle;
 mod identity;
 mod ledger;
+mod lookup;
 mod mirror;
 mod recover;
 mod turn;
 
 pub(crate) use book::Run;
+pub(crate) use config::{Wanted, send_setting};
 pub(crate) use entry::cluster_of;
 pub(crate) use follow::start;
 pub(crate) use handle::Catalogue;

@@ -9,7 +9,7 @@ use futures_util::future::BoxFuture;
 use hyper::HeaderMap;
 use hyper::header::{AUTHORIZATION, HeaderName, HeaderValue};
 use sectional_core::host_state::HostState;
-use sectional_core::{DbName, Map, Node, NodeId, Refusal};
+use sectional_core::{DbName, Map, Node, NodeId, Range, Refusal};
 use serde_json::Value;
 use tokio::sync::watch;
 
@@ -24,13 +24,14 @@ use crate::jobs::{self, Job, Jobs, Limits, Listing};
 use crate::lifecycle::{self, Lifecycle};
 use crate::map_store::{self, Etcd, EtcdOptions, MapFile, Maps};
 use crate::metrics::{Levels, Metrics};
+use crate::node_config::{self, NodeConfig};
 use crate::nodes::Nodes;
 use crate::protocol::membership::Powerless;
 use crate::repair::{self, Checker, Repair};
 use crate::status::{self, FullStatus, Status};
 use crate::topology::Topology;
 use crate::verify::{self, Report};
-use crate::{Fault, probe};
+use crate::{Fault, probe, user_databases};
 
 /// How long the start waits for the copies to be checked. Requests then check their own.
 const FIRST_SWEEP: Duration = Duration::from_secs(2);
@@ -54,6 +55,8 @@ pub struct Cluster {
     pub login: Arc<HeaderMap>,
     /// Creates, deletes and changes databases.
     pub lifecycle: Arc<Lifecycle>,
+    /// The settings that all nodes share.
+    pub config: Arc<NodeConfig>,
     pub(crate) repair: Arc<Repair>,
     pub(crate) gate: Gate,
     jobs: Arc<Jobs>,
@@ -101,7 +104,10 @@ impl Cluster {
 
         let nodes = Nodes::new(map, to_nodes, login.clone());
         let maps = Maps::new(&id, nodes.clone(), file, etcd);
+        let user = options.login.as_ref().map(|(user, _)| user.clone());
+        maps.announce(|own| own.user = user);
         let catalogue = Catalogue::new(&nodes, &maps);
+        let config = NodeConfig::new(&catalogue, options.login.clone());
         let state_path = HostState::path_beside(&options.map_path);
         let saved = host.read(&state_path).ok().and_then(|text| HostState::parse(&text).ok());
         let states = CopyStates::new(&catalogue, saved.unwrap_or_default());
@@ -113,14 +119,16 @@ impl Cluster {
         probe::start(&nodes);
         map_store::start(&maps, &gate).await;
         catalogue::start(&catalogue).await;
+        node_config::start(&config).await;
         copy_states::start(&states, host, state_path);
         repair::start(&repair);
         lifecycle::start(&lifecycle);
         jobs::start(&jobs);
+        user_databases::start(&config, &lifecycle, &states);
         if catalogue.is_known() {
             let _ = tokio::time::timeout(FIRST_SWEEP, states.until_swept()).await;
         }
-        Ok(Arc::new(Cluster { options, id, metrics, login, lifecycle, repair, gate, jobs }))
+        Ok(Arc::new(Cluster { options, id, metrics, login, lifecycle, config, repair, gate, jobs }))
     }
 
     fn nodes(&self) -> &Nodes {
@@ -200,6 +208,24 @@ impl Cluster {
         headers: &Arc<HeaderMap>,
     ) -> Result<BTreeSet<DbName>, Fault> {
         self.lifecycle.list(topology, headers).await
+    }
+
+    /// The databases that have a record and exist. No node is asked.
+    pub fn recorded_databases(&self) -> Vec<DbName> {
+        self.repair.catalogue.existing()
+    }
+
+    /// The database and range that a name on a node stands for.
+    pub fn parse_copy_name(&self, name: &str) -> Option<(DbName, Range)> {
+        self.repair.catalogue.parse_copy_name(&self.topology().map, name)
+    }
+
+    /// The ids and revisions of the purges that a database's record still has, oldest first.
+    pub fn purged(&self, db: &DbName) -> Vec<(String, Vec<String>)> {
+        let catalogue = &self.repair.catalogue;
+        let purges = catalogue.view(db).map_or_else(Vec::new, |view| catalogue.purges(db, &view, 0));
+        let docs = purges.into_iter().flat_map(|(_, purge)| purge.docs);
+        docs.map(|(id, purged)| (id, purged.revs)).filter(|(_, revs)| !revs.is_empty()).collect()
     }
 
     pub async fn jobs(&self) -> Vec<Listing> {

@@ -78,11 +78,6 @@ fn unsupported(config: &Config) -> Vec<(&'static str, &'static str)> {
             "Replicate the users into _users, and remove the setting.",
         ),
         (
-            settings.per_user_prefix.is_some(),
-            "[couch_peruser] enable is on. Each node makes users' databases of its own, which are not the cluster's.",
-            "Turn it off, and create those databases through the proxy.",
-        ),
-        (
             !settings.virtual_hosts.is_empty(),
             "[vhosts] has entries. Requests for those hosts are refused, and no request goes straight to a node.",
             "Remove them, and rewrite paths in nginx.",
@@ -108,9 +103,9 @@ fn unsupported(config: &Config) -> Vec<(&'static str, &'static str)> {
             "Raise it to 262144 or more.",
         ),
         (
-            settings.id_length < 256,
-            "[couchdb] max_document_id_length is below 256. The node may refuse the ids of the cluster's own records.",
-            "Raise it to 256 or more.",
+            settings.id_length < 300,
+            "[couchdb] max_document_id_length is below 300. The node may refuse the ids of the cluster's own records.",
+            "Raise it to 300 or more.",
         ),
         (
             settings.request_size < 32 << 10,
@@ -222,7 +217,6 @@ mod tests {
         assert!(unsupported(&Config::default()).is_empty());
         for (section, key, value) in [
             ("chttpd_auth", "authentication_db", "people"),
-            ("couch_peruser", "enable", "true"),
             ("cluster", "placement", "a:1"),
             ("chttpd", "authentication_handlers", "{chttpd_auth, cookie_authentication_handler}"),
             ("chttpd_auth", "x_auth_roles", "Remote-Groups"),

@@ -22,6 +22,7 @@ pub mod lineage;
 mod locks;
 mod map_store;
 pub mod metrics;
+pub mod node_config;
 mod nodes;
 pub mod placement;
 pub mod position;
@@ -33,6 +34,7 @@ pub mod replicator;
 mod requests;
 pub mod status;
 mod topology;
+mod user_databases;
 pub mod verify;
 
 /// Requests to CouchDB servers.

@@ -3,6 +3,7 @@
 #![forbid(clippy::disallowed_methods, clippy::disallowed_types)]
 
 pub(crate) mod adoption;
+pub(crate) mod config;
 pub(crate) mod copy_state;
 pub(crate) mod cutover;
 pub(crate) mod job;

@@ -179,7 +179,7 @@ async fn catalogue_problems(repair: &Repair, topology: &Topology) -> Vec<String>
         let places = strays
             .iter()
             .filter(|(_, why)| is_foreign(why))
-            .filter_map(|(name, _)| topology.map.parse_copy_name(name));
+            .filter_map(|(name, _)| catalogue.parse_copy_name(&topology.map, name));
         let others = repair.other_clusters.lock().get(&node).cloned().unwrap_or_default();
         if places.count() > 0 || (is_ours_empty && !others.is_empty()) {
             problems.push(format!(

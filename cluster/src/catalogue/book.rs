@@ -10,6 +10,7 @@ use sectional_core::{NodeId, Refusal};
 use serde_json::{Value, json};
 use tokio::time::{Instant, timeout};
 
+use super::config::Wanted;
 use super::entry::{Entry, Order, database_name};
 use super::identity::{self, AdmitError};
 use super::ledger::Debt;
@@ -153,6 +154,11 @@ impl Book {
             return Err(Fault::Unreachable(why.to_string()));
         }
         self.read_changes(at).await?;
+        // A node that was away may still let in an admin who has been removed, so it gets the settings before it serves.
+        let wanted = Wanted::of(&self.mirror.read(), Some(&self.node));
+        if self.mirror.read().was_complete && !wanted.is_empty() {
+            wanted.apply(&Endpoint { path: String::new(), ..at.clone() }).await?;
+        }
         self.page.lock().run = Some(Run { presence, boot, writes });
         Ok(())
     }

@@ -7,6 +7,7 @@ use base64::prelude::BASE64_STANDARD;
 use flate2::Compression;
 use sectional_core::{DbName, Map, Refusal};
 use serde::{Deserialize, Serialize};
+use serde_json::Value;
 
 use crate::protocol::purge::Purge;
 use crate::protocol::record::{Record, Ticket};
@@ -14,6 +15,8 @@ use crate::{Fault, json};
 
 /// Format 1 is that of the ledger, whose documents are in the same database.
 pub(super) const FORMAT: u64 = 2;
+/// Format 3 adds facts. Other entries keep format 2.
+const FACT_FORMAT: u64 = 3;
 pub(super) const MAP_KEY: &str = "map";
 pub(super) const SURVEY_KEY: &str = "survey";
 const PREFIX: &str = "sectional_";
@@ -61,6 +64,15 @@ pub(super) enum Body {
     },
     /// Every database that is older than the catalogue has a record.
     Survey {},
+    /// Something about the cluster as a whole, such as one setting of its nodes.
+    Fact {
+        name: String,
+        value: Value,
+    },
+}
+
+pub(super) fn fact_key(name: &str) -> String {
+    format!("fact:{name}")
 }
 
 pub(super) fn record_key(db: &DbName) -> String {
@@ -73,7 +85,8 @@ pub(super) fn purge_key(db: &DbName, ticket: Ticket) -> String {
 
 impl Entry {
     pub fn new(ticket: Ticket, body: Body) -> Entry {
-        Entry { format: FORMAT, ticket, draw: crate::random::id(), body }
+        let format = if matches!(body, Body::Fact { .. }) { FACT_FORMAT } else { FORMAT };
+        Entry { format, ticket, draw: crate::random::id(), body }
     }
 
     pub fn of_map(map: &Map, count: u64) -> Entry {
@@ -86,10 +99,10 @@ impl Entry {
     /// `None` is for a document that is no entry.
     pub fn parse(doc: &[u8]) -> Result<Option<Entry>, Fault> {
         match json::number_field(doc, "format") {
-            Some(FORMAT) if json::field(doc, "body").is_some() => {
+            Some(FORMAT | FACT_FORMAT) if json::field(doc, "body").is_some() => {
                 serde_json::from_slice(doc).map_err(Fault::garbage)
             }
-            Some(format) if format > FORMAT => Err(Refusal::unavailable(format!(
+            Some(format) if format > FACT_FORMAT => Err(Refusal::unavailable(format!(
                 "The catalogue has format {format}, from a newer Sectional."
             ))
             .into()),
@@ -103,6 +116,7 @@ impl Entry {
             Body::Purge { db, .. } => purge_key(db, self.ticket),
             Body::Map { .. } => MAP_KEY.into(),
             Body::Survey {} => SURVEY_KEY.into(),
+            Body::Fact { name, .. } => fact_key(name),
         }
     }
 

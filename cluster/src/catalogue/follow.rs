@@ -140,6 +140,9 @@ impl Follower {
             certainty.tenure = tenure;
             before
         };
+        if is_complete(&heard) {
+            catalogue.note_complete();
+        }
         // Other proxies may have changed things without waiting for this one.
         if was_known && (!is_complete(&heard) || (before.tenure.is_some() && before.tenure != tenure)) {
             catalogue.nodes.distrust_all();

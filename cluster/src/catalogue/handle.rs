@@ -16,7 +16,7 @@ use tokio::sync::watch;
 use tokio::time::{Instant, sleep, timeout, timeout_at};
 
 use super::book::{Book, Run};
-use super::entry::{Entry, MAP_KEY, SURVEY_KEY, database_name, record_key};
+use super::entry::{Entry, MAP_KEY, database_name, record_key};
 use super::identity::{self, AdmitError};
 use super::mirror::{Mirror, View};
 use crate::Fault;
@@ -25,8 +25,7 @@ use crate::couch::{Effect, Endpoint, Fence, Health, Server};
 use crate::map_store::{Maps, POLL, Proxy, Revision, StoreError};
 use crate::nodes::Nodes;
 use crate::protocol::membership::{self, Credentials, Head, Heard, Powerless, is_majority};
-use crate::protocol::purge::Purge;
-use crate::protocol::record::{Life, Ticket};
+use crate::protocol::record::Ticket;
 use crate::topology::Topology;
 
 /// How long a reading waits for the slowest nodes, once enough have answered.
@@ -118,45 +117,8 @@ impl Catalogue {
         (topology, books)
     }
 
-    pub fn view(&self, db: &DbName) -> Option<Arc<View>> {
-        self.mirror(|mirror| mirror.views.get(db).cloned())
-    }
-
-    /// The databases that exist, or are being created.
-    pub fn existing(&self) -> Vec<DbName> {
-        self.mirror(|mirror| {
-            mirror.views.iter().filter(|(_, view)| view.record.exists()).map(|(db, _)| db.clone()).collect()
-        })
-    }
-
-    /// The databases whose creation has begun, and not ended.
-    pub fn creating(&self) -> Vec<(DbName, Arc<View>)> {
-        let is_creating = |(_, view): &(&DbName, &Arc<View>)| view.record.life == Life::Creating;
-        self.mirror(|mirror| {
-            mirror.views.iter().filter(is_creating).map(|(db, view)| (db.clone(), view.clone())).collect()
-        })
-    }
-
-    /// Whether every database that is older than the catalogue has a record.
-    pub fn is_surveyed(&self) -> bool {
-        self.mirror(|mirror| mirror.entries.contains_key(SURVEY_KEY))
-    }
-
-    pub fn purges(&self, db: &DbName, view: &View, since: Ticket) -> Vec<(Ticket, Purge)> {
-        self.mirror(|mirror| mirror.purges(db, &view.record, since))
-    }
-
-    /// The databases that have no record, and on which the ledger of the first release has debts.
-    pub fn indebted(&self) -> Vec<DbName> {
-        self.mirror(|mirror| {
-            mirror.ledger.databases().filter(|db| !mirror.views.contains_key(*db)).cloned().collect()
-        })
-    }
-
-    pub fn ledger_bars(&self, db: &DbName, node: &NodeId) -> bool {
-        self.mirror(|mirror| {
-            !mirror.views.contains_key(db) && mirror.ledger.barred(db).any(|barred| barred == node)
-        })
+    pub(super) fn note_complete(&self) {
+        self.shelf.read().mirror.write().was_complete = true;
     }
 
     /// The databases whose records have changed since the last call, and whether another proxy deleted them.
@@ -443,7 +405,7 @@ impl Catalogue {
             for (path, effect, began) in server.in_flight.begun_by(Instant::now()) {
                 let name =
                     sectional_core::uri::decode(path.trim_start_matches('/').as_bytes()).unwrap_or_default();
-                let view = topology.map.parse_copy_name(&name).and_then(|(db, _)| self.view(&db));
+                let view = self.parse_copy_name(&topology.map, &name).and_then(|(db, _)| self.view(&db));
                 if view.is_some_and(|view| began <= view.changed.1) {
                     late.insert((node.clone(), path.clone(), effect));
                 }

@@ -4,9 +4,10 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use sectional_core::{DbName, Map};
+use serde_json::Value;
 use tokio::time::Instant;
 
-use super::entry::{Body, Entry, purge_key};
+use super::entry::{Body, Entry, fact_key, purge_key};
 use super::ledger::Ledger;
 use crate::couch::Token;
 use crate::protocol::copy_state::Terms;
@@ -40,6 +41,8 @@ pub(super) struct Mirror {
     pub generation: u64,
     /// Databases whose records have changed, and whether another proxy has deleted them.
     pub changes: BTreeMap<DbName, bool>,
+    /// Whether it has had every acknowledged change, at some time.
+    pub was_complete: bool,
 }
 
 impl Mirror {
@@ -101,6 +104,14 @@ impl Mirror {
         self.views.get(db).is_some_and(|view| match view.record.exists() {
             true => purge <= view.record.forgotten_at.max(view.record.created_at),
             false => purge < record,
+        })
+    }
+
+    /// The facts whose names begin with `prefix`: the rest of each name, its ticket and its value.
+    pub fn facts<'a>(&'a self, prefix: &'a str) -> impl Iterator<Item = (&'a str, Ticket, &'a Value)> {
+        self.entries.range(fact_key(prefix)..).map_while(move |(_, entry)| match &entry.body {
+            Body::Fact { name, value } => Some((name.strip_prefix(prefix)?, entry.ticket, value)),
+            _ => None,
         })
     }
 

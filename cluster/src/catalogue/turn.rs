@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use hyper::HeaderMap;
 use sectional_core::{DbName, Map, Refusal};
+use serde_json::Value;
 use tokio::sync::MutexGuard;
 use tokio::time::{sleep, timeout};
 
@@ -13,7 +14,7 @@ use super::handle::{Catalogue, GRACE};
 use crate::Fault;
 use crate::copy::Copy;
 use crate::couch::Fence;
-use crate::map_store::{POLL, Revision, StoreError};
+use crate::map_store::{POLL, Proxy, Revision, StoreError};
 use crate::protocol::membership::{Head, Heard, Powerless, is_majority, next_ticket};
 use crate::protocol::purge::{Purge, surplus};
 use crate::protocol::record::{Record, Ticket};
@@ -147,6 +148,20 @@ impl Turn<'_> {
     pub fn put_survey(&mut self) {
         let ticket = self.draw();
         self.entries.push(Entry::new(ticket, Body::Survey {}).into());
+    }
+
+    /// Fails while a proxy is at work that could not read a catalogue with a fact in it.
+    pub async fn require_facts(&self) -> Result<(), Refusal> {
+        if self.catalogue.maps.peers().await?.iter().all(|peer| peer.format >= Proxy::READS_FACTS) {
+            return Ok(());
+        }
+        Err(Refusal::unavailable("A proxy of an earlier release is still running. Upgrade it first."))
+    }
+
+    /// Adds a fact. Call `require_facts` first.
+    pub fn put_fact(&mut self, name: String, value: Value) {
+        let ticket = self.draw();
+        self.entries.push(Entry::new(ticket, Body::Fact { name, value }).into());
     }
 
     /// Stores what was put on the nodes, and says whether a majority of them has it.

@@ -118,7 +118,7 @@ impl Publisher {
             );
         }
         for (node, strays) in states.strays() {
-            let places = strays.keys().filter_map(|name| topology.map.parse_copy_name(name));
+            let places = strays.keys().filter_map(|name| catalogue.parse_copy_name(&topology.map, name));
             let in_use = places.filter(|(db, range)| holds(topology.map.layout(db), &node, *range));
             let unchecked =
                 in_use.filter(|(db, _)| catalogue.view(db).is_none_or(|view| !view.record.exists()));

@@ -53,8 +53,8 @@ pub struct Health {
     problems: Mutex<(Option<String>, Option<Unfit>)>,
     /// The node's kind, and whether it is another Sectional.
     identity: Mutex<Option<(Kind, bool)>>,
-    /// CouchDB's major and minor version.
-    version: Mutex<Option<(u32, u32)>>,
+    /// CouchDB's version.
+    version: Mutex<Option<[u32; 3]>>,
     pace: Mutex<Pace>,
     runs_quickjs: AtomicBool,
     settings: Mutex<Option<Arc<NodeSettings>>>,
@@ -119,9 +119,14 @@ impl Health {
         self.identity.lock().is_some_and(|(_, proxy)| proxy)
     }
 
+    /// The major, minor and patch version that it names.
+    pub fn version(&self) -> Option<[u32; 3]> {
+        *self.version.lock()
+    }
+
     /// Whether it reads `keys` with one key as `key`, which CouchDB does from 3.4.
     pub fn takes_one_key_as_key(&self) -> bool {
-        self.kind() == Some(Kind::CouchDb) && *self.version.lock() >= Some((3, 4))
+        self.kind() == Some(Kind::CouchDb) && self.version() >= Some([3, 4, 0])
     }
 
     /// Whether it locks an account after failed logins, which CouchDB does from 3.4.
@@ -131,8 +136,7 @@ impl Health {
 
     /// A node that has not said what it is, or how it is set, is taken to have the usual one.
     pub(crate) fn lockout(&self) -> Option<Lockout> {
-        let can =
-            self.kind().is_none_or(|kind| kind == Kind::CouchDb && *self.version.lock() >= Some((3, 4)));
+        let can = self.kind().is_none_or(|kind| kind == Kind::CouchDb && self.version() >= Some([3, 4, 0]));
         if can { self.settings().map_or(Some(Lockout::USUAL), |settings| settings.lockout) } else { None }
     }
 
@@ -160,7 +164,8 @@ impl Health {
         self.runs_quickjs.store(has_quickjs, Ordering::Relaxed);
         let mut numbers =
             welcome["version"].as_str().unwrap_or_default().split('.').map_while(|part| part.parse().ok());
-        *self.version.lock() = numbers.next().zip(numbers.next());
+        *self.version.lock() =
+            numbers.next().zip(numbers.next()).map(|(a, b)| [a, b, numbers.next().unwrap_or(0)]);
         *self.identity.lock() = Some((Kind::of(welcome), welcome.get("sectional").is_some()));
     }
 

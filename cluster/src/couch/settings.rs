@@ -26,6 +26,21 @@ impl Config {
         [section, older].iter().find_map(|section| self.0.get(*section)?.get(key)).map(|value| value.trim())
     }
 
+    /// A value exactly as it is stored, with no look at older sections.
+    pub fn exact(&self, section: &str, key: &str) -> Option<&str> {
+        self.0.get(section)?.get(key).map(String::as_str)
+    }
+
+    /// Sets a value, or with `None` removes it.
+    pub fn set(&mut self, section: &str, key: &str, value: Option<&str>) {
+        let values = self.0.entry(section.into()).or_default();
+        match value {
+            Some(value) => values.insert(key.into(), value.into()),
+            None => values.remove(key),
+        };
+        self.0.retain(|_, values| !values.is_empty());
+    }
+
     pub fn is_on(&self, section: &str, key: &str) -> bool {
         self.get(section, key) == Some("true")
     }
@@ -101,10 +116,30 @@ pub struct NodeSettings {
     pub cors: Cors,
     /// `authentication_db`.
     pub users_db: String,
-    /// With `couch_peruser`, how the names of users' databases begin.
+    /// If the node's own `couch_peruser` is on, how the names of users' databases begin.
     pub per_user_prefix: Option<String>,
     /// The keys of `[vhosts]`.
     pub virtual_hosts: Vec<String>,
+    /// The names in `[admins]`.
+    pub admins: Vec<String>,
+    /// The `Content-Security-Policy` of what `_show`, `_update` and `_list` functions answer.
+    pub function_policy: Option<String>,
+    /// `scrub_json_request`, in the versions that have it.
+    pub hides_logins: bool,
+    /// `secure_rewrites`.
+    pub has_secure_rewrites: bool,
+    /// `rewrite_limit`.
+    pub rewrite_limit: u64,
+    /// How much of a document's history a function is shown.
+    pub function_revs: u64,
+    /// `[uuids] algorithm`.
+    pub uuid_algorithm: String,
+    /// `[uuids] utc_id_suffix`.
+    pub uuid_suffix: String,
+    /// The keys of `[couch_peruser]` and their values.
+    pub(crate) per_user: BTreeMap<String, String>,
+    /// Differs after a change of any setting.
+    pub digest: u32,
 }
 
 impl NodeSettings {
@@ -161,6 +196,17 @@ impl NodeSettings {
                 .is_on("couch_peruser", "enable")
                 .then(|| text("couch_peruser", "database_prefix", "userdb-")),
             virtual_hosts: config.0.get("vhosts").into_iter().flat_map(BTreeMap::keys).cloned().collect(),
+            admins: config.0.get("admins").into_iter().flat_map(BTreeMap::keys).cloned().collect(),
+            function_policy: (config.get("csp", "showlist_enable") != Some("false"))
+                .then(|| text("csp", "showlist_header_value", "sandbox")),
+            hides_logins: config.get("chttpd", "scrub_json_request") != Some("false"),
+            has_secure_rewrites: config.get("chttpd", "secure_rewrites") != Some("false"),
+            rewrite_limit: number("chttpd", "rewrite_limit", 100).min(1000),
+            function_revs: number("query_server_config", "revs_limit", 20),
+            uuid_algorithm: text("uuids", "algorithm", "sequential"),
+            uuid_suffix: text("uuids", "utc_id_suffix", ""),
+            per_user: config.0.get("couch_peruser").cloned().unwrap_or_default(),
+            digest: sectional_core::hash(&format!("{:?}", config.0)),
         }
     }
 }

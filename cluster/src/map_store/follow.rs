@@ -113,7 +113,7 @@ impl Membership {
                 tenure: lease.map_or(0, |old| old.tenure + u64::from(lapsed)),
                 until: (began.0 + lasts, began.1 + lasts.as_millis() as u64),
                 is_oldest: proxies.first().is_some_and(|oldest| oldest.id == maps.id),
-                has_older_peers: proxies.iter().any(|proxy| proxy.format < Proxy::FORMAT),
+                has_older_peers: proxies.iter().any(|proxy| proxy.format < Proxy::KEEPS_CATALOGUE),
             });
             self.in_order = Some(Instant::now());
         }

@@ -42,7 +42,7 @@ pub(crate) trait MapStore: Send + Sync {
 /// What a live proxy tells the others.
 #[derive(Debug, Clone, Default, Serialize, Deserialize, PartialEq)]
 pub(crate) struct Proxy {
-    /// From 2 on, it keeps the catalogue.
+    /// What it can do: see the constants below.
     pub format: u32,
     pub id: String,
     /// The newest map that it has taken up.
@@ -54,10 +54,15 @@ pub(crate) struct Proxy {
     #[serde(default)]
     pub stragglers: BTreeSet<(NodeId, String, Effect)>,
     pub shared: BTreeMap<String, Value>,
+    /// The admin that it logs in as on the nodes.
+    #[serde(default)]
+    pub user: Option<String>,
 }
 
 impl Proxy {
-    pub const FORMAT: u32 = 2;
+    pub const KEEPS_CATALOGUE: u32 = 2;
+    pub const READS_FACTS: u32 = 3;
+    pub const FORMAT: u32 = 3;
 }
 
 #[derive(Debug, Clone, thiserror::Error)]

@@ -34,7 +34,7 @@ impl Repair {
         let others =
             names.iter().filter_map(|name| cluster_of(name)).filter(|uuid| *uuid != topology.map.uuid);
         self.other_clusters.lock().insert(node.clone(), others.map(String::from).collect());
-        Ok(names.iter().filter_map(|name| topology.map.parse_copy_name(name)).collect())
+        Ok(names.iter().filter_map(|name| self.catalogue.parse_copy_name(&topology.map, name)).collect())
     }
 
     /// Gives records to the databases that have copies where the map expects them, and none yet.
