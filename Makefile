@@ -40,7 +40,7 @@ lint: test-packages $(HEADERS) tests/clients/node_modules ## Check formatting, l
 	shellcheck .ci/run config config.make scripts/* packaging/postinst packaging/postrm
 	tests/clients/node_modules/.bin/eslint --config tests/clients/eslint.config.mjs cluster/src sidecar/src tests/clients
 	tests/clients/node_modules/.bin/tsc --noEmit --allowJs --checkJs --strict --target es2022 --module es2022 \
-		--moduleDetection force sidecar/src/admin/page.js sidecar/src/views/dialect.js cluster/src/replicator/waiver.js
+		--moduleDetection force sidecar/src/admin/page.js $(wildcard sidecar/src/scripts/*.js) cluster/src/replicator/waiver.js
 
 bench: build ## Run the benchmarks. ONLY=NAME picks some
 	@scripts/need valgrind wrk

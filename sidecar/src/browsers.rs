@@ -75,9 +75,9 @@ pub fn as_script(response: Response, callback: &str) -> Response {
 
 type OriginAndHost = [Option<HeaderValue>; 2];
 
-/// The headers that a node has lately given.
+/// The headers that a node has lately given, when, and the digest of its settings then.
 #[derive(Default)]
-pub struct PageHeaders(Mutex<HashMap<OriginAndHost, (HeaderMap, Instant)>>);
+pub struct PageHeaders(Mutex<HashMap<OriginAndHost, (HeaderMap, Instant, u32)>>);
 
 /// The CORS and framing headers that the nodes give to a page, for the replies that we put together.
 pub async fn page_headers(
@@ -86,7 +86,11 @@ pub async fn page_headers(
     host: Option<HeaderValue>,
 ) -> HeaderMap {
     let (key, known) = ([origin, host], &sidecar.page_headers.0);
-    if let Some((headers, _)) = known.lock().get(&key).filter(|(_, at)| at.elapsed() < REMEMBER_FOR) {
+    let digest = sidecar.cluster.node_settings().digest;
+    if let Some((headers, at, then)) = known.lock().get(&key)
+        && at.elapsed() < REMEMBER_FOR
+        && *then == digest
+    {
         return headers.clone();
     }
     let mut anonymous = (*sidecar.cluster.login).clone();
@@ -113,6 +117,6 @@ pub async fn page_headers(
     if known.len() >= MOST_REMEMBERED {
         known.clear();
     }
-    known.insert(key, (headers.clone(), Instant::now()));
+    known.insert(key, (headers.clone(), Instant::now(), digest));
     headers
 }

@@ -74,7 +74,7 @@ async fn read(
             }
             place.0.extend(event["seq"].as_str().map(|seq| (hash(node), seq.into())));
             let Some((db, range)) =
-                event["db_name"].as_str().and_then(|name| topology.map.parse_copy_name(name))
+                event["db_name"].as_str().and_then(|name| caller.cluster().parse_copy_name(name))
             else {
                 continue;
             };

@@ -4,13 +4,23 @@ use hyper::Method;
 use sectional_core::route::{DbOp, Route, ServerOp};
 use sectional_core::{DbName, Refusal};
 
+use crate::functions::{self, Rewritten};
 use crate::reply::{self, Answer, WithHeader};
-use crate::request::Request;
+use crate::request::{Caller, Request};
 use crate::{
-    admin, bulk, changes, databases, db_updates, docs, find, housekeeping, replications, unsupported, views,
+    admin, bulk, changes, databases, db_updates, docs, find, housekeeping, node, replications, setup,
+    unsupported, views,
 };
 
-pub async fn dispatch(request: Request, route: Route) -> Answer {
+pub async fn dispatch(mut request: Request, mut route: Route) -> Answer {
+    while let Route::Db(db, DbOp::Rewrite { design, parts }) = &route {
+        let caller = request.caller.clone();
+        match Box::pin(functions::rewrite(request, db, design, parts)).await {
+            Ok(Rewritten::Answered(response)) => return Ok(response),
+            Ok(Rewritten::To(next, its_route)) => (request, route) = (*next, its_route),
+            Err(refusal) => return Err(after_login(&caller, refusal).await),
+        }
+    }
     if request.method == Method::OPTIONS && request.headers.contains_key("origin") {
         return housekeeping::any_node(request, "/").await;
     }
@@ -28,26 +38,28 @@ pub async fn dispatch(request: Request, route: Route) -> Answer {
     match route {
         Route::Server(op) => Box::pin(server(request, op)).await,
         Route::Db(db, op) => {
-            // Its documents make the sidecar connect to any address, and hold passwords.
-            if db.as_str() == "_replicator" {
-                request.caller.require_admin().await?;
-            }
             if !request.method.is_safe() && request.method != Method::DELETE {
                 unsupported::check_write(&request.cluster().node_settings(), &db)?;
             }
             let caller = request.caller.clone();
-            match database(request, db.clone(), op).await {
-                Err(refusal) if refusal == Refusal::no_database() => {
-                    let explained = unsupported::explain_absence(&caller.cluster().node_settings(), &db);
-                    match (Box::pin(caller.no_database()).await, explained) {
-                        (refusal, Some(explained)) if refusal.status == 404 => Err(explained),
-                        (refusal, _) => Err(refusal),
-                    }
+            let answer = match db.is_replicator() {
+                true => {
+                    let serve = |request, db, op| Box::pin(database(request, db, op)) as _;
+                    Box::pin(replications::access::around(request, db, op, serve)).await
                 }
+                false => database(request, db, op).await,
+            };
+            match answer {
+                Err(refusal) => Err(after_login(&caller, refusal).await),
                 answer => answer,
             }
         }
     }
+}
+
+/// A node refuses a bad login before it says that a database does not exist.
+async fn after_login(caller: &Caller, refusal: Refusal) -> Refusal {
+    if refusal == Refusal::no_database() { Box::pin(caller.no_database()).await } else { refusal }
 }
 
 /// Whether a wrong password ends the request at its first call to a node, or meets each node once.
@@ -58,6 +70,7 @@ fn asks_one_node_first(route: &Route, method: &Method) -> bool {
                 op,
                 ServerOp::AnyNode(_)
                     | ServerOp::Admin(_)
+                    | ServerOp::Node(_)
                     | ServerOp::Up
                     | ServerOp::Uuids
                     | ServerOp::Welcome
@@ -82,6 +95,8 @@ async fn server(request: Request, op: ServerOp) -> Answer {
         ServerOp::Scheduler(parts) => replications::listing::scheduler(request, &parts).await,
         ServerOp::Admin(parts) => admin::answer(request, &parts).await,
         ServerOp::AnyNode(path) => housekeeping::any_node(request, &path).await,
+        ServerOp::Node(parts) => node::answer(request, &parts).await,
+        ServerOp::ClusterSetup => setup::answer(request).await,
     }
 }
 
@@ -103,8 +118,12 @@ async fn database(request: Request, db: DbName, op: DbOp) -> Answer {
         DbOp::PartitionInfo(key) => Box::pin(databases::info::partition(request, db, key)).await,
         DbOp::DesignInfo(design) => Box::pin(databases::info::design(request, db, design)).await,
         DbOp::Function { path, writes, doc } => {
-            Box::pin(docs::functions::call(request, db, path, writes, doc)).await
+            Box::pin(functions::show_or_update(request, db, path, writes, doc)).await
         }
+        DbOp::List { design, parts } => Box::pin(functions::list(request, db, design, &parts)).await,
+        // `dispatch` has followed it.
+        DbOp::Rewrite { .. } => Err(Refusal::not_found("missing")),
+        DbOp::PurgedInfos => Box::pin(databases::upkeep::purged_infos(request, db)).await,
         DbOp::BulkDocs => Box::pin(bulk::write::bulk_docs(request, db)).await,
         DbOp::BulkGet => Box::pin(bulk::bulk_get(request, db)).await,
         DbOp::RevsDiff => Box::pin(bulk::by_id(request, db, "/_revs_diff", None)).await,

@@ -1,7 +1,6 @@
 //! Single documents and attachments.
 
 mod copy;
-pub mod functions;
 pub mod history;
 pub mod local;
 pub mod read;
@@ -18,7 +17,7 @@ use crate::request::Request;
 pub async fn answer(request: Request, db: DbName, id: DocId, attachment: Option<String>) -> Answer {
     check_not_ours(&request, &db, &id)?;
     match request.method {
-        Method::GET | Method::HEAD => read::get(request, db, id, attachment).await,
+        Method::GET | Method::HEAD => read::get(&request, db, id, attachment).await,
         Method::PUT | Method::DELETE | Method::POST => write::write(request, db, id, attachment).await,
         _ => copy::copy(request, db, id).await,
     }

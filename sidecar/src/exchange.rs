@@ -8,8 +8,8 @@ use std::time::Instant;
 use hyper::Method;
 use hyper::header::{ACCEPT, LOCATION, ORIGIN, SET_COOKIE, WWW_AUTHENTICATE};
 use sectional_cluster::client::{LOGIN_HEADERS, NodeSettings, ReplyBody};
+use sectional_core::Refusal;
 use sectional_core::route::{self, DbOp, Route, ServerOp};
-use sectional_core::{Refusal, uri};
 
 use crate::names::{self, Renames};
 use crate::reply::{self, Response};
@@ -25,16 +25,13 @@ pub async fn handle(
     request: hyper::Request<ReplyBody>,
 ) -> Result<Response, Infallible> {
     let began = Instant::now();
-    let looks_up = matches!(*request.method(), Method::GET | Method::HEAD | Method::DELETE);
-    let (settings, path) = (sidecar.cluster.node_settings(), request.uri().path().as_bytes());
+    let settings = sidecar.cluster.node_settings();
     let is_preflight = request.method() == Method::OPTIONS && request.headers().contains_key(ORIGIN);
-    let route = match settings.keeps_plus {
+    let route = match is_preflight {
         // A node answers a preflight alike for every path.
-        _ if is_preflight => Ok(Route::Server(ServerOp::AnyNode("/".into()))),
-        true => route::classify(&uri::with_literal_plus(path)),
-        false => route::classify(path),
+        true => Ok(Route::Server(ServerOp::AnyNode("/".into()))),
+        false => request::route_of(&settings, request.method(), request.uri().path()),
     };
-    let route = route.map_err(|refusal| if looks_up { refusal.of_lookup() } else { refusal });
     let name = route.as_ref().map_or("refused", |route| route.describe().0);
     let (method, id, origin) = (
         request.method().clone(),
@@ -43,7 +40,9 @@ pub async fn handle(
     );
     let for_pages = (!is_preflight && (origin.is_some() || settings.restricts_frames))
         .then(|| (origin, request::host(request.headers()).cloned()));
-    let reads = method.is_safe() || matches!(name, "view" | "all_docs" | "queries" | "changes" | "find");
+    // A rewrite can make a write of any request.
+    let reads = (method.is_safe() && name != "rewrite")
+        || matches!(name, "view" | "all_docs" | "queries" | "changes" | "find" | "list");
     let answer = LOGIN_HEADERS
         .scope(RefCell::default(), answer(sidecar.clone(), settings, request.map(Unread::new), route, reads));
     // A write goes on when its client leaves, so that it never stops between two copies.
@@ -83,7 +82,7 @@ async fn answer(
     );
     let (db, is_json) = match &route {
         Ok(Route::Db(db, op)) => {
-            (Some(db.clone()), !matches!(op, DbOp::Function { .. } | DbOp::Doc { attachment: Some(_), .. }))
+            (Some(db.clone()), !op.runs_function() && !matches!(op, DbOp::Doc { attachment: Some(_), .. }))
         }
         other => (None, !matches!(other, Ok(Route::Server(ServerOp::AnyNode(_))))),
     };
@@ -111,7 +110,7 @@ async fn answer(
         reply::counted(dispatch::dispatch(request, route).await?, memory, reads).await
     };
     let mut response = result.await.unwrap_or_else(|mut refusal| {
-        if let Some(db) = db.as_ref().filter(|db| refusal.reason.contains(db.as_str())) {
+        if let Some(db) = db.as_ref().filter(|db| refusal.reason.contains(&db[..db.len().min(32)])) {
             let renamed = Renames::of_copies(&sidecar.cluster.topology(), db).apply(refusal.reason.as_bytes());
             refusal.reason = String::from_utf8_lossy(&renamed).into_owned().into();
         }

@@ -226,14 +226,27 @@ impl Caller {
             .unwrap_or_else(Refusal::no_database)
     }
 
+    /// The client's name, and whether it is a server admin.
+    async fn identity(&self) -> Result<(Option<String>, bool), Refusal> {
+        let user = self.user().await?;
+        let mut roles = json::items(json::field(&user, "roles").unwrap_or_default());
+        Ok((json::text_field(&user, "name").map(String::from), roles.any(|role| role == b"\"_admin\"")))
+    }
+
     /// Has a node say whether the client is a server admin.
     pub async fn require_admin(&self) -> Result<(), Refusal> {
-        let user = self.user().await?;
-        let roles = json::field(&user, "roles").unwrap_or_default();
-        if json::items(roles).any(|role| role == b"\"_admin\"") {
-            return Ok(());
+        match self.identity().await? {
+            (_, true) => Ok(()),
+            (_, false) => Err(Refusal::new(401, "unauthorized", "You are not a server admin.")),
         }
-        Err(Refusal::new(401, "unauthorized", "You are not a server admin."))
+    }
+
+    /// As `identity`, for a client that must have logged in.
+    pub async fn require_user(&self) -> Result<(Option<String>, bool), Refusal> {
+        match self.identity().await? {
+            (None, false) => Err(Refusal::new(401, "unauthorized", "You are not an authenticated user")),
+            identity => Ok(identity),
+        }
     }
 
     /// Has a node say whether the database exists, and the client may read it.

@@ -67,7 +67,7 @@ pub async fn uuids(request: Request) -> Answer {
     if count > MAX_UUIDS {
         return Err(Refusal::bad_request("count parameter too large"));
     }
-    let uuids: Vec<String> = (0..count).map(|_| random_uuid()).collect();
+    let uuids: Vec<String> = (0..count).map(|_| request.caller.new_id()).collect();
     let response =
         reply::json(200, &json!({ "uuids": uuids })).with("etag", format!("\"{}\"", random_uuid()));
     Ok(response.with("cache-control", "must-revalidate, no-cache").with("pragma", "no-cache"))
@@ -75,6 +75,10 @@ pub async fn uuids(request: Request) -> Answer {
 
 pub async fn membership(request: Request) -> Answer {
     request.caller.require_admin().await?;
+    // Fauxton turns its configuration and account pages off unless there is just one node.
+    if request.header("referer").is_some_and(|page| page.contains("/_utils")) {
+        return Ok(reply::json(200, &json!({ "all_nodes": ["_local"], "cluster_nodes": ["_local"] })));
+    }
     let topology = request.cluster().topology();
     let all: Vec<_> = topology.map.nodes.keys().collect();
     let up: Vec<_> =

@@ -16,17 +16,22 @@ mod exchange;
 mod fanout;
 mod fields;
 pub mod find;
+mod functions;
 mod housekeeping;
+mod ids;
 pub mod limits;
 mod logins;
 mod memory;
 mod merge;
 mod names;
+mod node;
 pub mod quorum;
 mod replications;
 mod reply;
 mod request;
+mod scripts;
 mod server;
+mod setup;
 mod token;
 mod unsupported;
 mod views;
@@ -40,8 +45,8 @@ use tokio::net::TcpListener;
 use tokio::sync::{Semaphore, watch};
 
 pub use replications::MAX_REPLICATIONS;
+pub use scripts::{ENGINE_COMMAND, run_engine};
 pub use server::{Listener, Service, serve, serve_replicating, serve_within};
-pub use views::javascript::{ENGINE_COMMAND, run_engine};
 
 /// How the sidecar behaves, beyond how it reaches the cluster.
 #[derive(Debug, Clone)]
@@ -85,7 +90,8 @@ struct Sidecar {
     memory: Arc<memory::Budget>,
     couriers: docs::spread::Couriers,
     designs: views::Designs,
-    engines: views::engines::Engines,
+    engines: scripts::Engines,
+    ids: ids::Ids,
     pages: views::pages::Pages,
     watchers: changes::Watchers,
     replications: replications::Replications,

@@ -1,5 +1,6 @@
 //! Replications that users start: running them, and `POST /_replicate`.
 
+pub mod access;
 pub mod listing;
 pub mod scheduler;
 
@@ -9,12 +10,12 @@ use std::time::{Duration, UNIX_EPOCH};
 
 use hyper::HeaderMap;
 use parking_lot::Mutex;
-use sectional_cluster::client::{Endpoint, Http};
+use sectional_cluster::client::{Endpoint, Http, shown_url};
 use sectional_cluster::replicator::{self, Replication};
 use sectional_cluster::{Cluster, Fault, json, unix_millis};
-use sectional_core::Refusal;
+use sectional_core::{DbName, Refusal};
 use serde_json::{Value, json};
-use tokio::sync::{OnceCell, watch};
+use tokio::sync::{Notify, OnceCell, watch};
 use tokio::task::AbortHandle;
 
 use crate::Sidecar;
@@ -25,6 +26,27 @@ use crate::request::Request;
 /// How many replications run at once, by default: the same as CouchDB's `max_jobs`.
 pub const MAX_REPLICATIONS: usize = 500;
 const DB: &str = "_replicator";
+/// Marks the scheduler's write of a document's state. It counts only from an admin.
+const OWN_WRITE: &str = "x-sectional-scheduler";
+
+/// A replicator database, and the id of a document in it.
+type DocKey = (DbName, String);
+
+/// On whose behalf a replication runs.
+#[derive(Clone, PartialEq)]
+enum Starter {
+    /// A server admin, with the name that is shown.
+    Admin(Option<String>),
+    /// Anyone else: what tells them from all others, and the name that is shown.
+    User(Value, Option<String>),
+}
+
+impl Starter {
+    fn name(&self) -> Option<&str> {
+        let (Starter::Admin(name) | Starter::User(_, name)) = self;
+        name.as_deref()
+    }
+}
 
 /// A Unix time as CouchDB writes it.
 fn timestamp(seconds: u64) -> String {
@@ -36,8 +58,9 @@ type Outcome = Option<Result<Value, Fault>>;
 
 struct Task {
     replication: Replication,
-    /// The id of its document in `_replicator`, if it has one.
-    doc_id: Option<String>,
+    /// Its document, if it has one.
+    doc: Option<DocKey>,
+    starter: Starter,
     started: u64,
     /// How often it has failed, and the present reason.
     crashes: Mutex<(u64, Option<String>)>,
@@ -62,7 +85,9 @@ pub struct Replications {
     running: Mutex<BTreeMap<String, (Arc<Task>, AbortHandle)>>,
     /// A loopback address of this sidecar, by which replications reach the cluster's own databases.
     own_root: OnceCell<Endpoint>,
-    docs: Mutex<BTreeMap<String, Entry>>,
+    docs: Mutex<BTreeMap<DocKey, Entry>>,
+    /// Wakes the scheduler.
+    written: Notify,
 }
 
 impl Task {
@@ -78,7 +103,7 @@ impl Task {
     async fn run(&self) {
         loop {
             let result = self.replication.run().await.map(|session| session.report());
-            let (Err(fault), true) = (&result, self.replication.continuous || self.doc_id.is_some()) else {
+            let (Err(fault), true) = (&result, self.replication.continuous || self.doc.is_some()) else {
                 self.outcome.send_replace(Some(result));
                 return;
             };
@@ -113,11 +138,21 @@ impl Replications {
         sidecar: &Arc<Sidecar>,
         body: &[u8],
         headers: &HeaderMap,
+        starter: &Starter,
     ) -> Result<(String, Replication), Refusal> {
-        let request = replicator::Request::parse(body)?;
+        let (request, cluster) = (replicator::Request::parse(body)?, &sidecar.cluster);
         let own = Replications::own_root(sidecar, headers).await?;
-        let replication =
-            request.build(&sidecar.cluster.topology().map.uuid, &sidecar.cluster.options.tls, Some(&own))?;
+        let (uuid, mut tls) = (cluster.topology().map.uuid.clone(), cluster.options.tls.clone());
+        let replication = match starter {
+            Starter::Admin(_) => request.build(&uuid, &tls, Some(&own))?,
+            // A user gets neither the sidecar's certificate, nor another's job or checkpoints.
+            Starter::User(who, _) => {
+                tls.identity = None;
+                let replication = request.build(&format!("{uuid} {who}"), &tls, Some(&own))?;
+                check_outside(cluster, [&replication.source, &replication.target])?;
+                replication
+            }
+        };
         Ok((replication.id.clone() + &request.id_suffix(), replication))
     }
 
@@ -126,7 +161,8 @@ impl Replications {
         sidecar: &Arc<Sidecar>,
         id: String,
         replication: Replication,
-        doc_id: Option<String>,
+        doc: Option<DocKey>,
+        starter: Starter,
     ) -> Result<Arc<Task>, Refusal> {
         let mut running = sidecar.replications.running.lock();
         if let Some((task, _)) = running.get(&id) {
@@ -140,7 +176,8 @@ impl Replications {
         }
         let task = Arc::new(Task {
             replication,
-            doc_id,
+            doc,
+            starter,
             started: unix_millis() / 1000,
             crashes: Mutex::default(),
             outcome: watch::Sender::new(None),
@@ -172,8 +209,27 @@ impl Replications {
     }
 }
 
+/// Refuses an end on a node or on etcd, where a user would get round the proxy.
+fn check_outside(cluster: &Cluster, ends: [&Endpoint; 2]) -> Result<(), Refusal> {
+    let (topology, address) =
+        (cluster.topology(), |url: &str| shown_url(url).split('/').nth(2).map(str::to_lowercase));
+    let nodes = topology.servers.values().map(|server| &server.url);
+    let mut inside = nodes.chain(cluster.options.etcd.iter().flat_map(|etcd| &etcd.urls));
+    if inside.any(|url| ends.iter().any(|end| address(&end.server.url) == address(url))) {
+        return Err(Refusal::new(
+            403,
+            "forbidden",
+            "Only a server admin may replicate with a node directly.",
+        ));
+    }
+    Ok(())
+}
+
 pub async fn replicate(mut request: Request) -> Answer {
-    request.caller.require_admin().await?;
+    let starter = match request.caller.require_user().await? {
+        (name, true) => Starter::Admin(name),
+        (name, false) => Starter::User(json!(name), name),
+    };
     let body = request.object_to_parse(Weight::Edited).await?;
     let (sidecar, headers) = (&request.caller.sidecar, &request.caller.headers);
     if json::field(&body, "cancel") == Some(b"true") {
@@ -182,26 +238,31 @@ pub async fn replicate(mut request: Request) -> Answer {
             .find_map(|name| json::text_field(&body, name))
         {
             Some(id) => id.into(),
-            None => Replications::describe(sidecar, &body, headers).await?.0,
+            None => Replications::describe(sidecar, &body, headers, &starter).await?.0,
         };
+        let is_anothers =
+            sidecar.replications.running.lock().get(&id).is_some_and(|(task, _)| task.starter != starter);
+        if is_anothers {
+            request.caller.require_admin().await?;
+        }
         return match sidecar.replications.stop(&id) {
             true => Ok(reply::json(200, &json!({ "ok": true, "_local_id": id }))),
             false => Err(Refusal::not_found("missing")),
         };
     }
-    let (id, replication) = Replications::describe(sidecar, &body, headers).await?;
+    let (id, replication) = Replications::describe(sidecar, &body, headers, &starter).await?;
     if replication.continuous {
         // A mistake shows now, and not only in the log.
         replication.open().await.map_err(failure)?;
-        Replications::start(sidecar, id.clone(), replication, None)?;
+        Replications::start(sidecar, id.clone(), replication, None, starter)?;
         return Ok(reply::json(202, &json!({ "ok": true, "_local_id": id })));
     }
-    let mut outcome = Replications::start(sidecar, id, replication, None)?.outcome.subscribe();
+    let mut outcome = Replications::start(sidecar, id, replication, None, starter)?.outcome.subscribe();
     let ended = outcome.wait_for(Option::is_some).await.ok().and_then(|outcome| outcome.clone());
     Ok(reply::json(200, &ended.unwrap_or(Err(Fault::Timeout)).map_err(failure)?))
 }
 
-/// The ends are the admin's own choice, so the reason may name them.
+/// The ends are the client's own choice, so the reason may name them.
 fn failure(fault: Fault) -> Refusal {
     match fault {
         Fault::Refused(refusal) => refusal,

@@ -8,9 +8,10 @@ mod sender;
 use std::sync::Arc;
 
 use hyper::header::{CONTENT_TYPE, HeaderName, HeaderValue, IF_MATCH};
-use hyper::{HeaderMap, Method};
+use hyper::{HeaderMap, Method, Uri};
 use sectional_cluster::Cluster;
-use sectional_core::route::{DbOp, Route};
+use sectional_cluster::client::NodeSettings;
+use sectional_core::route::{self, DbOp, Route};
 use sectional_core::{Quorum, Refusal, login, uri};
 use tokio::sync::OwnedSemaphorePermit;
 
@@ -43,6 +44,12 @@ impl Caller {
     pub fn cluster(&self) -> &Arc<Cluster> {
         &self.sidecar.cluster
     }
+
+    /// An id for a new document.
+    pub fn new_id(&self) -> String {
+        let settings = self.cluster().node_settings();
+        self.sidecar.ids.next(&settings.uuid_algorithm, &settings.uuid_suffix)
+    }
 }
 
 pub struct Request {
@@ -52,6 +59,10 @@ pub struct Request {
     pub query: Query,
     pub headers: HeaderMap,
     pub path: String,
+    /// The path and the query as they were sent.
+    pub target: Uri,
+    /// How many `_rewrite`s have led to it.
+    pub rewrites: u64,
     r: Option<usize>,
     w: Option<usize>,
     body: Unread,
@@ -63,6 +74,16 @@ pub struct Request {
 /// The headers that go with every request to a node. CouchDB counts failed logins by `X-Forwarded-For`.
 fn is_passed_on(name: &HeaderName) -> bool {
     login::is_credential(name.as_ref()) || name == REQUEST_ID || name == "x-forwarded-for"
+}
+
+/// The route of a path, as nodes with these settings would read it.
+pub fn route_of(settings: &NodeSettings, method: &Method, path: &str) -> Result<Route, Refusal> {
+    let route = match settings.keeps_plus {
+        true => route::classify(&uri::with_literal_plus(path.as_bytes())),
+        false => route::classify(path.as_bytes()),
+    };
+    let looks_up = matches!(*method, Method::GET | Method::HEAD | Method::DELETE);
+    route.map_err(|refusal| if looks_up { refusal.of_lookup() } else { refusal })
 }
 
 impl Request {
@@ -106,7 +127,7 @@ impl Request {
         limits::check_count("the number of parameters", query.0.len(), limits::MAX_PARAMETERS)?;
         // A function gets `r` and `w` in its query, where they may mean anything. A preflight ignores them.
         let runs_functions = head.method == Method::OPTIONS
-            || matches!(route, Some(Route::Db(_, DbOp::Function { .. } | DbOp::Changes)));
+            || matches!(route, Some(Route::Db(_, op)) if op.runs_function() || *op == DbOp::Changes);
         let quorum = |name| match query.get(name).map(str::parse) {
             None => Ok(None),
             Some(Ok(count @ 1..)) => Ok(Some(count)),
@@ -121,10 +142,23 @@ impl Request {
             query: if runs_functions { query } else { query.without(&["r", "w"]) },
             headers: head.headers,
             path: head.uri.path().into(),
+            target: head.uri,
+            rewrites: 0,
             body,
             sender: route.map_or(Sender::Nobody, Sender::of),
             permit,
         })
+    }
+
+    /// The same method, headers and body, sent to another target.
+    pub fn rewritten(self, target: Uri, route: &Route) -> Result<Request, Refusal> {
+        let mut request = hyper::Request::new(self.body);
+        (*request.method_mut(), *request.uri_mut(), *request.headers_mut()) =
+            (self.method, target, self.headers);
+        let mut rewritten = Request::new(self.caller.sidecar, request, self.permit, Some(route))?;
+        // The memory of the whole exchange is counted under the first request.
+        (rewritten.caller.memory, rewritten.rewrites) = (self.caller.memory, self.rewrites + 1);
+        Ok(rewritten)
     }
 
     pub fn cluster(&self) -> &Arc<Cluster> {

@@ -72,7 +72,7 @@ impl Listener {
 
 /// Serves until `stop`, and then lets the requests in flight finish.
 ///
-/// For JavaScript reduces it starts the running program again: see `ENGINE_COMMAND`.
+/// To run JavaScript it starts the running program again: see `ENGINE_COMMAND`.
 pub async fn serve(
     cluster: Arc<Cluster>,
     listener: Listener,
@@ -127,6 +127,7 @@ impl Service {
             couriers: Default::default(),
             designs: Default::default(),
             engines: Default::default(),
+            ids: Default::default(),
             pages: Default::default(),
             watchers: Default::default(),
             replications: Default::default(),

@@ -48,15 +48,6 @@ pub fn check_write(settings: &NodeSettings, db: &DbName) -> Result<(), Refusal> 
     Ok(())
 }
 
-/// What to say in place of "no such database", if the nodes would have made this one for a user.
-pub fn explain_absence(settings: &NodeSettings, db: &DbName) -> Option<Refusal> {
-    settings
-        .per_user_prefix
-        .as_ref()
-        .filter(|prefix| db.starts_with(prefix.as_str()))
-        .map(|_| refusal("[couch_peruser] enable"))
-}
-
 #[cfg(test)]
 mod tests {
     use super::*;

@@ -3,8 +3,6 @@
 mod builtin;
 mod by_id;
 mod documents;
-pub mod engines;
-pub mod javascript;
 mod listing;
 mod overflow;
 pub mod pages;

@@ -5,6 +5,6 @@ import globals from "globals";
 export default [
   js.configs.recommended,
   { languageOptions: { globals: { ...globals.browser, ...globals.node } } },
-  { files: ["**/dialect.js"], languageOptions: { sourceType: "script" } },
+  { files: ["**/scripts/*.js"], languageOptions: { sourceType: "script" } },
   { files: ["**/waiver.js"], languageOptions: { sourceType: "script", ecmaVersion: 5 } },
 ];

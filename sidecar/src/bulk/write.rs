@@ -59,7 +59,7 @@ pub async fn bulk_docs(mut request: Request, db: DbName) -> Answer {
             Some(id) => Doc { id: json::text(id).unwrap_or_default().into(), text },
             None => {
                 request.reserve(text.len()).await?;
-                let id = random_uuid();
+                let id = request.caller.new_id();
                 Doc {
                     text: json::with_fields(&text, &[("_id", Some(json::quote(&id).as_bytes()))]).into(),
                     id,

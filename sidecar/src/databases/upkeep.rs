@@ -56,6 +56,12 @@ pub async fn purge(mut request: Request, db: DbName) -> Answer {
     ))
 }
 
+pub async fn purged_infos(request: Request, db: DbName) -> Answer {
+    request.require_member_of_any_shard(&db).await?;
+    let infos = request.cluster().purged(&db).into_iter().map(|(id, revs)| json!({ "id": id, "revs": revs }));
+    Ok(reply::json(200, &json!({ "purged_infos": Vec::from_iter(infos) })))
+}
+
 /// `_compact` and `_view_cleanup`. A copy that is down is left out: it loses nothing by that.
 pub async fn on_every_copy(request: Request, db: DbName, path: String) -> Answer {
     if path != "/_view_cleanup" {

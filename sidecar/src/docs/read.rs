@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use futures_util::StreamExt;
 use futures_util::stream::FuturesUnordered;
-use hyper::Method;
+use hyper::{HeaderMap, Method};
 use sectional_cluster::copy::{Copy, Leaf, Leaves};
 use sectional_cluster::replicator::transfer::copy_document;
 use sectional_cluster::{Rank, Topology, Urgency, json};
@@ -16,20 +16,44 @@ use super::spread::Copies;
 use crate::fanout::{self, Candidates};
 use crate::quorum::{self, Heard, ReadVerdict, Waited};
 use crate::reply::{self, Answer, WithHeader};
-use crate::request::{Caller, Request};
+use crate::request::{Caller, Query, Request};
 
 const HEADERS: [&str; 5] = ["accept", "accept-encoding", "if-none-match", "if-match", "range"];
 /// When the first `r` copies have not answered by now, the others are asked too.
 const HEDGE: Duration = Duration::from_millis(100);
 
-pub async fn get(request: Request, db: DbName, id: DocId, attachment: Option<String>) -> Answer {
+/// How a document is to be read.
+pub struct Wanted {
+    pub method: Method,
+    pub query: Query,
+    pub headers: HeaderMap,
+}
+
+pub async fn get(request: &Request, db: DbName, id: DocId, attachment: Option<String>) -> Answer {
+    let wanted = Wanted {
+        method: request.method.clone(),
+        query: request.query.clone(),
+        headers: request.pick(&HEADERS),
+    };
+    read(request, &db, &id, attachment.as_deref(), wanted).await
+}
+
+/// Reads with the login and the `r` of `request`.
+pub async fn read(
+    request: &Request,
+    db: &DbName,
+    id: &DocId,
+    attachment: Option<&str>,
+    wanted: Wanted,
+) -> Answer {
+    let Wanted { method, mut query, headers } = wanted;
     let (caller, topology) = (&request.caller, request.cluster().topology());
-    let shard = topology.map.layout(&db).home(&id);
+    let shard = topology.map.layout(db).home(id);
     let mut copies = Copies { got: 1, wanted: request.r(topology.map.r, shard.copies.len()) };
-    let (mut candidates, mut query) = (Candidates::of(caller, &topology, &db, shard), request.query.clone());
+    let mut candidates = Candidates::of(caller, &topology, db, shard);
     // `open_revs` would show a user's record to others than its owner, and so CouchDB refuses it there.
     let votes = if copies.wanted > 1 && !db.is_system() {
-        vote(caller, &topology, &db, shard, &id, copies.wanted).await?
+        vote(caller, &topology, db, shard, id, copies.wanted).await?
     } else {
         Vec::new()
     };
@@ -38,7 +62,7 @@ pub async fn get(request: Request, db: DbName, id: DocId, attachment: Option<Str
     let lists: Vec<&[Leaf]> = lists.iter().map(Vec::as_slice).collect();
     copies.got = votes.len().max(1);
     if !quorum::all_agree(&lists) {
-        repair(caller, &topology, &db, shard, &id);
+        repair(caller, &topology, db, shard, id);
     }
     if let Some(winner) = quorum::winner(&lists) {
         let holds = |(copy, leaves): &(Copy, Leaves)| {
@@ -53,12 +77,14 @@ pub async fn get(request: Request, db: DbName, id: DocId, attachment: Option<Str
         {
             let plain = query.0.is_empty()
                 && attachment.is_none()
-                && request.method == Method::GET
-                && !request.headers.contains_key("if-none-match");
+                && method == Method::GET
+                && !headers.contains_key("if-none-match");
             if plain
                 && winner.live
                 && !id.is_local()
-                && !request.header("accept").is_some_and(|accept| accept.contains("multipart"))
+                && !headers
+                    .get("accept")
+                    .is_some_and(|accept| accept.to_str().is_ok_and(|accept| accept.contains("multipart")))
             {
                 let response = reply::text(200, json::with_fields(&doc, &[("_revisions", None)]))
                     .with("etag", json::quote(&winner.rev()));
@@ -73,16 +99,14 @@ pub async fn get(request: Request, db: DbName, id: DocId, attachment: Option<Str
             candidates = candidates.prefer(&copy.node);
         }
     }
-    let tail = uri::doc_path(&id, attachment.as_deref()) + &query.text();
-    let ask = |copy: Copy| {
-        fanout::send(copy.at.call(request.method.clone(), &tail).headers(request.pick(&HEADERS)))
-    };
+    let tail = uri::doc_path(id, attachment) + &query.text();
+    let ask = |copy: Copy| fanout::send(copy.at.call(method.clone(), &tail).headers(headers.clone()));
     let (copy, mut response) = candidates.ask(&ask).await?;
     let (cluster, n) = (caller.cluster(), shard.copies.len());
-    let database = cluster.database(&db);
+    let database = cluster.database(db);
     let is_doubtful = database.is_recorded() && !db.is_system() && cluster.rank(&copy) != Rank::Current;
     if response.status == 404 && is_doubtful && !quorum::absence_is_proven(copies.got, n) {
-        let votes = Box::pin(vote(caller, &topology, &db, shard, &id, n / 2 + 1)).await?;
+        let votes = Box::pin(vote(caller, &topology, db, shard, id, n / 2 + 1)).await?;
         let newest = |(_, leaves): &&(Copy, Leaves)| leaves.iter().map(|(leaf, _)| leaf.generation).max();
         match votes
             .iter()
@@ -90,8 +114,7 @@ pub async fn get(request: Request, db: DbName, id: DocId, attachment: Option<Str
             .filter(|(other, leaves)| other.node != copy.node && !leaves.is_empty())
         {
             Some((other, _)) => {
-                response =
-                    Candidates::of(caller, &topology, &db, shard).prefer(&other.node).ask(&ask).await?.1
+                response = Candidates::of(caller, &topology, db, shard).prefer(&other.node).ask(&ask).await?.1
             }
             None if quorum::absence_is_proven(votes.len(), n) => {}
             None => return Err(Refusal::unreachable(shard.range)),
@@ -102,7 +125,7 @@ pub async fn get(request: Request, db: DbName, id: DocId, attachment: Option<Str
     let shows_history = response.status == 200
         && is_json
         && attachment.is_none()
-        && request.method == Method::GET
+        && method == Method::GET
         && history::is_shown(&query);
     if let Some(limit) = database.short_history().filter(|_| shows_history) {
         let mut whole = response.read().await?;

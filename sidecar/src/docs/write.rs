@@ -9,7 +9,7 @@ use hyper::{HeaderMap, Method, StatusCode};
 use sectional_cluster::client::Reply;
 use sectional_cluster::copy::{Copy, Leaf};
 use sectional_cluster::replicator::transfer::Revision;
-use sectional_cluster::{Fault, json, random_uuid};
+use sectional_cluster::{Fault, json};
 use sectional_core::{DbName, DocId, Refusal, uri};
 use serde_json::json;
 
@@ -145,7 +145,9 @@ impl Edit {
 pub async fn post(mut request: Request, db: DbName) -> Answer {
     let doc = request.posted_object().await?;
     let (id, doc) = match json::field(&doc, "_id").map(json::text) {
-        None => (random_uuid(), json::with_fields(&doc, &[("_rev", None), ("_revisions", None)]).into()),
+        None => {
+            (request.caller.new_id(), json::with_fields(&doc, &[("_rev", None), ("_revisions", None)]).into())
+        }
         Some(Some(id)) => (id.into(), doc.clone()),
         Some(None) => return Err(Refusal::new(400, "illegal_docid", "Document id must be a string")),
     };

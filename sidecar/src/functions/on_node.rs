@@ -1,4 +1,6 @@
-//! `_show` and `_update` functions, which run on the shard of their document.
+//! Running a `_show` or `_update` function on the shard of its document, where the sidecar cannot run it.
+//!
+//! The function then sees its copy's name, which is replaced in its reply.
 
 use std::borrow::Cow;
 use std::sync::Arc;
@@ -12,23 +14,21 @@ use sectional_cluster::{Fault, Pass, json};
 use sectional_core::{DbName, DocId, Refusal, uri};
 use serde_json::json;
 
-use super::spread::Spread;
-use super::write::leaves_of;
+use crate::docs::spread::Spread;
+use crate::docs::write::leaves_of;
 use crate::fanout::Candidates;
-use crate::memory::Weight;
 use crate::names::{self, Renames};
 use crate::reply::{self, Answer};
 use crate::request::Request;
 
 pub async fn call(
-    mut request: Request,
-    db: DbName,
-    path: String,
+    request: &Request,
+    db: &DbName,
+    path: &str,
     writes: bool,
     doc: Option<DocId>,
+    body: bytes::Bytes,
 ) -> Answer {
-    doc.iter().try_for_each(|id| super::check_not_ours(&request, &db, id))?;
-    let body = request.bytes(Weight::PassedOn).await?;
     let (caller, mut headers) = (&request.caller, request.headers.clone());
     for name in
         ["host", "connection", "content-length", "transfer-encoding", "accept-encoding", "x-sectional-via"]
@@ -44,7 +44,7 @@ pub async fn call(
         |copy: &Copy| copy.at.call(request.method.clone(), &tail).headers(headers.clone()).body(body.clone());
     if !writes {
         let topology = caller.cluster().topology();
-        let shard = topology.map.layout(&db).home(doc.as_deref().unwrap_or_default());
+        let shard = topology.map.layout(db).home(doc.as_deref().unwrap_or_default());
         let show = async |copy: Copy| {
             let response = send(&copy).send().await?;
             let length = response
@@ -57,16 +57,17 @@ pub async fn call(
                 Err(refusal) => Ok(Err(refusal)),
             }
         };
-        let (copy, reply) = caller.ask_shard(&topology, &db, shard, &show).await?;
-        return Ok(relay(&request, &copy, reply?));
+        let (copy, reply) = caller.ask_shard(&topology, db, shard, &show).await?;
+        return Ok(relay(request, &copy, reply?));
     }
-    let id = doc.filter(|id| !id.is_local()).ok_or_else(|| {
-        Refusal::not_implemented(
-            "An update function needs a document id in its URL, which picks the shard that runs it.",
-        )
-    })?;
-    let pass = Arc::new(caller.cluster().enter(&db, &[]).await?);
-    let mut candidates = Candidates::of(caller, &pass.topology, &db, pass.topology.map.layout(&db).home(&id));
+    if doc.as_ref().is_some_and(DocId::is_local) {
+        return Err(Refusal::not_implemented(
+            "A function that runs on a node cannot update a _local document.",
+        ));
+    }
+    let id = doc.as_deref().unwrap_or_default();
+    let pass = Arc::new(caller.cluster().enter(db, &[]).await?);
+    let mut candidates = Candidates::of(caller, &pass.topology, db, pass.topology.map.layout(db).home(id));
     // A function may give another result each time, so it is never run again after it may have run.
     let once = async |copy: Copy| match async { judge(&copy, send(&copy).reply().await?).await }.await {
         Err(fault) if matches!(fault, Fault::Unreachable(_)) || fault.is_no_database() => Err(fault),
@@ -75,23 +76,23 @@ pub async fn call(
     let (ran_on, reply) = candidates.ask(&once).await?;
     let reply = reply?;
     if !reply.headers.contains_key("x-couch-update-newrev") && reply.status != 201 {
-        return Ok(relay(&request, &ran_on, reply));
+        return Ok(relay(request, &ran_on, reply));
     }
     let written = reply
         .headers
         .get("x-couch-id")
         .and_then(|id| uri::decode(id.as_bytes()).ok())
         .map_or(id.to_string(), String::from);
-    let first = bring_home(&request, &pass, ran_on.clone(), &written).await?;
+    let first = bring_home(request, &pass, ran_on.clone(), &written).await?;
     let copies = Spread {
         caller,
         pass: &pass,
         first: &first,
-        w: request.w().filter(|w| *w <= pass.topology.map.layout(&db).n()),
+        w: request.w().filter(|w| *w <= pass.topology.map.layout(db).n()),
     }
     .revisions(leaves_of(&first, &written).await?)
     .await?;
-    Ok(copies.stamp(caller, relay(&request, &ran_on, reply)))
+    Ok(copies.stamp(caller, relay(request, &ran_on, reply)))
 }
 
 /// A function chooses its status and its body, so only the copy can say whether a 404 is about the database.

@@ -8,7 +8,7 @@ use sectional_cluster::unix_millis;
 use sectional_core::{DbName, Refusal};
 use serde_json::{Value, json};
 
-use super::{DB, Entry, Task, timestamp};
+use super::{DB, DocKey, Entry, Task, timestamp};
 use crate::Sidecar;
 use crate::reply::{self, Answer};
 use crate::request::Request;
@@ -31,14 +31,15 @@ pub(super) fn snapshot(sidecar: &Sidecar, with_docs: bool) -> Value {
     let node = &sidecar.cluster.id;
     let job = |(id, task): (String, Arc<Task>)| {
         let (started, replication) = (timestamp(task.started), &task.replication);
+        let (db, doc_id) = task.doc.clone().unzip();
         json!({
-            "id": id, "database": task.doc_id.as_ref().map(|_| DB), "doc_id": task.doc_id, "node": node, "pid": null, "user": null,
+            "id": id, "database": db, "doc_id": doc_id, "node": node, "pid": null, "user": task.starter.name(),
             "source": shown(&replication.source.url().into()), "target": shown(&replication.target.url().into()),
             "continuous": replication.continuous, "start_time": started, "started_on": task.started, "info": task.info(),
             "history": [{ "timestamp": started, "type": "started" }, { "timestamp": started, "type": "added" }],
         })
     };
-    let doc = |(doc_id, Entry { doc, task }): (&String, &Entry)| {
+    let doc = |((db, doc_id), Entry { doc, task }): (&DocKey, &Entry)| {
         let crashes = task.as_ref().map(|(_, task)| task.crashes.lock().clone()).unwrap_or_default();
         let (state, info) = match task {
             Some((_, task)) => (json!(if crashes.1.is_some() { "crashing" } else { "running" }), task.info()),
@@ -54,12 +55,11 @@ pub(super) fn snapshot(sidecar: &Sidecar, with_docs: bool) -> Value {
             .as_ref()
             .map_or(doc["_replication_state_time"].clone(), |(_, task)| timestamp(task.started).into());
         json!({
-            "database": DB, "doc_id": doc_id, "id": task.as_ref().map(|(id, _)| id), "node": node, "state": state, "info": info,
+            "database": db, "doc_id": doc_id, "id": task.as_ref().map(|(id, _)| id), "node": node, "state": state, "info": info,
             "source": shown(&doc["source"]), "target": shown(&doc["target"]), "error_count": crashes.0, "start_time": time, "last_updated": time,
         })
     };
-    let tasks =
-        sidecar.replications.tasks().into_iter().filter(|(_, task)| task.doc_id.is_some() == with_docs);
+    let tasks = sidecar.replications.tasks().into_iter().filter(|(_, task)| task.doc.is_some() == with_docs);
     let docs: Vec<Value> = sidecar.replications.docs.lock().iter().filter(|_| with_docs).map(doc).collect();
     json!({ "jobs": tasks.map(job).collect::<Vec<_>>(), "docs": docs })
 }
@@ -97,14 +97,25 @@ async fn tasks(sidecar: &Sidecar) -> Result<Vec<Value>, Refusal> {
 
 pub async fn scheduler(request: Request, parts: &[String]) -> Answer {
     request.caller.require_admin().await?;
-    let (what, only) = match &parts.iter().map(String::as_str).collect::<Vec<_>>()[..] {
-        ["jobs"] => ("jobs", None),
-        ["jobs", id] => ("jobs", Some(("id", id.to_string()))),
-        ["docs"] | ["docs", DB] => ("docs", None),
-        ["docs", DB, id @ ..] => ("docs", Some(("doc_id", id.join("/")))),
+    // The slashes in a database's name need not be encoded here.
+    let name_ends = parts.iter().position(|part| part.rsplit('/').next() == Some(DB));
+    let (what, db, only) = match (&parts.iter().map(String::as_str).collect::<Vec<_>>()[..], name_ends) {
+        (["jobs"], _) => ("jobs", None, None),
+        (["jobs", id], _) => ("jobs", None, Some(("id", id.to_string()))),
+        (["docs"], _) => ("docs", Some(DB.to_string()), None),
+        (["docs", ..], Some(last)) => {
+            let id = (last + 1 < parts.len()).then(|| ("doc_id", parts[last + 1..].join("/")));
+            ("docs", Some(parts[1..=last].join("/")), id)
+        }
         _ => return Err(Refusal::not_found("missing")),
     };
     let mut all = listed(&request.caller.sidecar, what).await?;
+    if let Some(db) = db {
+        if db != DB && !request.cluster().recorded_databases().contains(&DbName::new(&db)?) {
+            return Err(Refusal::no_database());
+        }
+        all.retain(|item| item["database"] == db);
+    }
     if let Some((name, id)) = only {
         return all
             .iter()
@@ -136,7 +147,7 @@ pub async fn active_tasks(request: Request) -> Answer {
                 .strip_prefix("shards/")
                 .and_then(|rest| Some(rest.split_once('/')?.1.rsplit_once('.')?.0))
                 .unwrap_or(file);
-            if let Some((db, range)) = topology.map.parse_copy_name(name) {
+            if let Some((db, range)) = sidecar.cluster.parse_copy_name(name) {
                 (task["database"], task["range"], task["node"]) = (json!(db), json!(range), json!(node));
                 tasks.push(task);
             }

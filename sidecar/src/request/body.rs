@@ -163,6 +163,15 @@ impl Request {
         checked_object(self.bytes_to_parse(weight).await?)
     }
 
+    /// Makes these bytes the body that is yet to be read.
+    pub fn replace_body(&mut self, body: Bytes) {
+        for name in ["content-encoding", "content-md5", "transfer-encoding"] {
+            self.headers.remove(name);
+        }
+        self.headers.insert(hyper::header::CONTENT_LENGTH, body.len().into());
+        self.body = Unread::new(http_body_util::Full::new(body).map_err(|never| match never {}).boxed());
+    }
+
     /// The body as it came: held if it is small, and otherwise streamed.
     pub async fn payload(&mut self) -> Result<Payload, Refusal> {
         let start = self.read(limits::HELD_UPLOAD, Weight::PassedOn).await?.into();

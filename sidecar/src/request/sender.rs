@@ -18,6 +18,8 @@ pub enum Sender {
     /// With the document whose shard the request goes to.
     Member(DbName, Option<DocId>),
     DatabaseAdmin(DbName),
+    /// Anyone who has logged in.
+    User,
     ServerAdmin,
     /// A node has vouched for the client.
     Checked,
@@ -26,7 +28,10 @@ pub enum Sender {
 impl Sender {
     pub fn of(route: &Route) -> Sender {
         match route {
-            Route::Server(ServerOp::Replicate | ServerOp::Admin(_) | ServerOp::DbUpdates)
+            Route::Server(ServerOp::Replicate) => Sender::User,
+            Route::Server(
+                ServerOp::Admin(_) | ServerOp::DbUpdates | ServerOp::Node(_) | ServerOp::ClusterSetup,
+            )
             | Route::Db(_, DbOp::Purge) => Sender::ServerAdmin,
             Route::Server(_) => Sender::Nobody,
             Route::Db(db, DbOp::Setting(_)) => Sender::DatabaseAdmin(db.clone()),
@@ -46,6 +51,7 @@ impl Sender {
                     tokio::try_join!(ask_as_member(caller, db, None, "/_security"), caller.user())?;
                 require_database_admin(&security, &user)
             }
+            Sender::User => caller.require_user().await.map(drop),
             Sender::ServerAdmin => caller.require_admin().await,
             Sender::Checked => Ok(()),
         }
@@ -92,6 +98,11 @@ impl Request {
     /// Has a node say whether the client may read the database, while any of its shards is up.
     pub async fn require_member_of_any_shard(&self, db: &DbName) -> Result<(), Refusal> {
         ask_as_member(&self.caller, db, None, "").await.map(drop)
+    }
+
+    /// Whether the client, whose `userCtx` this is, is among the database's admins. It fails for one who is no member.
+    pub async fn is_database_admin(&self, db: &DbName, user: &[u8]) -> Result<bool, Refusal> {
+        Ok(require_database_admin(&ask_as_member(&self.caller, db, None, "/_security").await?, user).is_ok())
     }
 
     fn needs_check_for(&self, bytes: usize) -> bool {

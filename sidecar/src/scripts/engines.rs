@@ -1,4 +1,4 @@
-//! The processes in which JavaScript reduce functions run.
+//! The processes in which JavaScript runs, and the turns that requests take at them.
 //!
 //! QuickJS cannot be interrupted inside its own loops, such as the `join` of an endless array. Only
 //! a process can always be stopped.
@@ -10,24 +10,28 @@ use std::time::Duration;
 
 use parking_lot::Mutex;
 use sectional_core::{DbName, Refusal};
+use serde::de::DeserializeOwned;
 use tokio::io::{self, AsyncBufReadExt, AsyncWriteExt, BufReader};
 use tokio::process::{Child, ChildStdin, ChildStdout, Command};
-use tokio::sync::Semaphore;
+use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 use tokio::time::timeout;
 
-use super::javascript::{ENGINE_COMMAND, Failure, Outcome, Task};
+use super::design::{Job, Kind, Message};
+use super::process::{ENGINE_COMMAND, Order};
+use super::quickjs::Failure;
+use super::reduce::{Outcome, Task};
 
-/// How long a task waits for an engine.
+/// How long a request waits for an engine.
 const WAIT: Duration = Duration::from_secs(10);
-/// Engines that run at once, in all and for one database.
+/// Engines that run at once for one kind of work, in all and for one database.
 const MOST: usize = 16;
 const MOST_FOR_ONE: usize = 8;
 
 /// Dropping it kills it.
 struct Engine {
-    _process: Child,
-    tasks: ChildStdin,
-    outcomes: BufReader<ChildStdout>,
+    process: Child,
+    input: ChildStdin,
+    output: BufReader<ChildStdout>,
 }
 
 impl Engine {
@@ -41,88 +45,35 @@ impl Engine {
             .stdout(Stdio::piped())
             .kill_on_drop(true)
             .spawn()?;
-        let (tasks, outcomes) =
+        let (input, output) =
             process.stdin.take().zip(process.stdout.take()).ok_or(io::ErrorKind::BrokenPipe)?;
-        Ok(Engine { _process: process, tasks, outcomes: BufReader::new(outcomes) })
+        Ok(Engine { process, input, output: BufReader::new(output) })
     }
 
-    async fn run(&mut self, task: &[u8]) -> io::Result<Outcome> {
-        self.tasks.write_all(task).await?;
-        let mut line = Vec::new();
-        self.outcomes.read_until(b'\n', &mut line).await?;
+    async fn exchange<T: DeserializeOwned>(&mut self, mut line: Vec<u8>) -> io::Result<T> {
+        // Valid JSON has a line break only between its tokens.
+        line.iter_mut().filter(|byte| **byte == b'\n').for_each(|byte| *byte = b' ');
+        line.push(b'\n');
+        self.input.write_all(&line).await?;
+        line.clear();
+        self.output.read_until(b'\n', &mut line).await?;
         Ok(serde_json::from_slice(&line)?)
     }
 }
 
-pub struct Engines {
-    idle: Mutex<Vec<Engine>>,
-    all: Semaphore,
+/// The turns for one kind of work.
+struct Lane {
+    all: Arc<Semaphore>,
     shares: Mutex<HashMap<DbName, Weak<Semaphore>>>,
 }
 
-impl Default for Engines {
-    fn default() -> Engines {
-        Engines { idle: Mutex::default(), all: Semaphore::new(MOST), shares: Mutex::default() }
+impl Default for Lane {
+    fn default() -> Lane {
+        Lane { all: Arc::new(Semaphore::new(MOST)), shares: Mutex::default() }
     }
 }
 
-fn failed(reason: impl Into<std::borrow::Cow<'static, str>>) -> Refusal {
-    Refusal::new(500, "os_process_error", reason)
-}
-
-impl Engines {
-    /// Each input is a JSON array of values, and each output one value. `time` is the nodes' `os_process_timeout`.
-    pub async fn rereduce(&self, db: &DbName, task: &Task, time: Duration) -> Result<Vec<String>, Refusal> {
-        if task.inputs.is_empty() {
-            return Ok(Vec::new());
-        }
-        let share = self.share_of(db);
-        let turn = async { (share.acquire().await, self.all.acquire().await) };
-        let _turn = timeout(WAIT, turn).await.map_err(|_| {
-            Refusal::unavailable(format!(
-                "The sidecar is at its limit of {MOST} on JavaScript reduce functions running at once, \
-                 or of {MOST_FOR_ONE} for one database."
-            ))
-        })?;
-        let mut line = serde_json::to_vec(task).unwrap_or_default();
-        line.push(b'\n');
-        let outcome = timeout(time, self.run(&line)).await;
-        match outcome.map_err(|_| {
-            failed(format!("The reduce function ran over the limit of {} s.", time.as_secs_f64()))
-        })? {
-            Ok(Ok(values)) if values.len() == task.inputs.len() => Ok(values),
-            Ok(Ok(_)) => Err(failed("The reduce function could not be run: results are missing.")),
-            Ok(Err(Failure::Memory)) => {
-                Err(failed("The reduce function ran over the limit of 64 MiB of memory."))
-            }
-            Ok(Err(Failure::Compilation)) => Err(Refusal::new(
-                500,
-                "compilation_error",
-                "The reduce function does not compile in QuickJS, in which Sectional runs it.",
-            )),
-            Ok(Err(Failure::Dialect(what))) => Err(Refusal::not_implemented(format!(
-                "The reduce function cannot be combined across shards: Sectional runs it in QuickJS, \
-                 which differs from the nodes' engine in this: {what}"
-            ))),
-            Ok(Err(Failure::Other(why))) => {
-                Err(failed(format!("The reduce function could not be run: {why}")))
-            }
-            Err(error) => Err(failed(format!("The reduce function could not be run: {error}"))),
-        }
-    }
-
-    async fn run(&self, line: &[u8]) -> io::Result<Outcome> {
-        loop {
-            let idle = self.idle.lock().pop();
-            let (was_idle, mut engine) = (idle.is_some(), idle.map_or_else(Engine::start, Ok)?);
-            match engine.run(line).await {
-                // Something has ended it while it waited.
-                Err(error) if was_idle && error.kind() == io::ErrorKind::BrokenPipe => {}
-                outcome => return outcome.inspect(|_| self.idle.lock().push(engine)),
-            }
-        }
-    }
-
+impl Lane {
     fn share_of(&self, db: &DbName) -> Arc<Semaphore> {
         let mut shares = self.shares.lock();
         shares.retain(|_, share| share.strong_count() > 0);
@@ -131,5 +82,129 @@ impl Engines {
             shares.insert(db.clone(), Arc::downgrade(&share));
             share
         })
+    }
+}
+
+/// A list keeps its engine while its client reads, and may wait for a reduce. So each has a lane of its own.
+#[derive(Default)]
+pub struct Engines {
+    idle: Arc<Mutex<Vec<Engine>>>,
+    reduces: Lane,
+    lists: Lane,
+    others: Lane,
+}
+
+/// One engine, for one piece of work. Dropping it before the work's end kills the engine.
+pub struct Session {
+    engine: Option<Engine>,
+    idle: Arc<Mutex<Vec<Engine>>>,
+    _turn: [OwnedSemaphorePermit; 2],
+    /// The kind of function, for errors.
+    what: &'static str,
+    /// How long the engine may take to answer one line.
+    time: Duration,
+}
+
+fn failed(reason: String) -> Refusal {
+    Refusal::new(500, "os_process_error", reason)
+}
+
+/// What a client is told of a function of the kind `what` that could not be run.
+pub fn failure(what: &str, failure: Failure) -> Refusal {
+    match failure {
+        Failure::Memory => failed(format!("The {what} function ran over the limit of 64 MiB of memory.")),
+        Failure::Compilation => Refusal::new(
+            500,
+            "compilation_error",
+            format!("The {what} function does not compile in QuickJS, in which Sectional runs it."),
+        ),
+        Failure::Dialect(feature) => Refusal::not_implemented(format!(
+            "The {what} function cannot be run across shards: Sectional runs it in QuickJS, \
+             which differs from the nodes' engine in this: {feature}"
+        )),
+        Failure::Other(why) => failed(format!("The {what} function could not be run: {why}")),
+    }
+}
+
+impl Session {
+    async fn exchange<T: DeserializeOwned>(&mut self, line: Vec<u8>) -> Result<T, Refusal> {
+        let (what, time) = (self.what, self.time);
+        let late = |_| failed(format!("The {what} function ran over the limit of {} s.", time.as_secs_f64()));
+        let answer = match &mut self.engine {
+            Some(engine) => timeout(time, engine.exchange(line)).await.map_err(late)?,
+            None => Err(io::ErrorKind::BrokenPipe.into()),
+        };
+        answer.map_err(|error| failure(what, Failure::Other(error.to_string())))
+    }
+
+    fn release(&mut self) {
+        let mut idle = self.idle.lock();
+        if idle.len() < MOST {
+            idle.extend(self.engine.take());
+        }
+    }
+
+    /// Gives a function what its last message wanted, as JSON, and returns its next one.
+    pub async fn answer(&mut self, json: Vec<u8>) -> Result<Message, Refusal> {
+        let message: Message = self.exchange(json).await?;
+        // After a failure the engine may still be in the middle of the function.
+        if message.wants.is_none() && message.failure.is_none() {
+            self.release();
+        }
+        Ok(message)
+    }
+}
+
+impl Engines {
+    async fn session(
+        &self,
+        lane: &Lane,
+        what: &'static str,
+        db: &DbName,
+        time: Duration,
+    ) -> Result<Session, Refusal> {
+        let turn = async {
+            Some([
+                lane.share_of(db).acquire_owned().await.ok()?,
+                lane.all.clone().acquire_owned().await.ok()?,
+            ])
+        };
+        let turn = timeout(WAIT, turn).await.ok().flatten().ok_or_else(|| {
+            Refusal::unavailable(format!(
+                "The sidecar is at its limit of {MOST} on JavaScript {what} functions running at once, \
+                 or of {MOST_FOR_ONE} for one database."
+            ))
+        })?;
+        // Something may have ended an engine while it waited.
+        let is_alive = |mut engine: Engine| matches!(engine.process.try_wait(), Ok(None)).then_some(engine);
+        let idle = std::iter::from_fn(|| self.idle.lock().pop()).find_map(is_alive);
+        let engine = idle.map_or_else(Engine::start, Ok);
+        let engine = engine.map_err(|error| failure(what, Failure::Other(error.to_string())))?;
+        Ok(Session { engine: Some(engine), idle: self.idle.clone(), _turn: turn, what, time })
+    }
+
+    /// Each input is a JSON array of values, and each output one value. `time` is the nodes' `os_process_timeout`.
+    pub async fn rereduce(&self, db: &DbName, task: &Task, time: Duration) -> Result<Vec<String>, Refusal> {
+        if task.inputs.is_empty() {
+            return Ok(Vec::new());
+        }
+        let mut session = self.session(&self.reduces, "reduce", db, time).await?;
+        let order = serde_json::to_vec(&Order::<_, ()>::Reduce(task)).unwrap_or_default();
+        let outcome: Outcome = session.exchange(order).await?;
+        session.release();
+        match outcome {
+            Ok(values) if values.len() == task.inputs.len() => Ok(values),
+            Ok(_) => Err(failure("reduce", Failure::Other("results are missing.".into()))),
+            Err(why) => Err(failure("reduce", why)),
+        }
+    }
+
+    /// Starts a design document's function, and returns its first message.
+    pub async fn call(&self, db: &DbName, job: &Job, time: Duration) -> Result<(Session, Message), Refusal> {
+        let lane = if job.kind == Kind::List { &self.lists } else { &self.others };
+        let mut session = self.session(lane, job.kind.field().trim_end_matches('s'), db, time).await?;
+        let first =
+            session.answer(serde_json::to_vec(&Order::<(), _>::Function(job)).unwrap_or_default()).await?;
+        Ok((session, first))
     }
 }

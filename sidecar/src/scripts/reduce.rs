@@ -1,18 +1,9 @@
-//! What an engine's process does: running a reduce function over the shards' results, in QuickJS.
+//! Running a reduce function over the shards' results, in an engine.
 
-use std::cell::OnceCell;
-use std::io::Write;
-use std::rc::Rc;
-use std::sync::mpsc;
-
-use rquickjs::{Context, Ctx, Function, Runtime};
+use rquickjs::Function;
 use serde::{Deserialize, Serialize};
 
-/// The argument with which a sidecar starts its own program as an engine. The program must then
-/// call `run_engine`.
-pub const ENGINE_COMMAND: &str = "reduce-engine";
-/// CouchDB's own limit on its JavaScript processes. It holds for one task's results too.
-const MEMORY: usize = 64 << 20;
+use super::quickjs::{Failure, Lacking, MEMORY, compile, evaluate, with_new};
 
 #[derive(Serialize, Deserialize)]
 pub struct Task {
@@ -23,24 +14,8 @@ pub struct Task {
     pub imitates: bool,
 }
 
-#[derive(Debug, PartialEq, Serialize, Deserialize)]
-pub enum Failure {
-    Memory,
-    Compilation,
-    /// The function uses something that only the nodes' engine has.
-    Dialect(String),
-    Other(String),
-}
-
 /// One value for each input.
 pub type Outcome = Result<Vec<String>, Failure>;
-
-/// The helpers that CouchDB gives a reduce function. The engine itself has no I/O.
-const HELPERS: &str = "
-    function sum(values) { var total = 0; for (var at in values) { total += values[at]; } return total; }
-    function log(message) {}
-    var isArray = Array.isArray, toJSON = JSON.stringify;
-";
 
 /// As in CouchDB, a function that throws gives null. Running out of memory or stack is not that.
 /// Nor is a name that is missing only here: each node has already run the function on its own value.
@@ -56,73 +31,19 @@ const CALLER: &str = "(function (parse, stringify, Internal) {
     };
 })(JSON.parse, JSON.stringify, InternalError)";
 
-/// Answers each line of the standard input. It returns when that is closed, also in the middle of a
-/// task, so that no engine outlives its sidecar.
-pub fn run_engine() {
-    let (sender, lines) = mpsc::channel::<String>();
-    std::thread::spawn(move || {
-        for line in lines {
-            let task = serde_json::from_str(&line).map_err(|error| Failure::Other(error.to_string()));
-            let outcome = serde_json::to_string(&task.and_then(|task| run(&task))).unwrap_or_default();
-            let _ = writeln!(std::io::stdout(), "{outcome}");
-        }
-    });
-    let _ = std::io::stdin().lines().map_while(Result::ok).try_for_each(|line| sender.send(line));
-}
-
-/// Each task has a QuickJS of its own, so none can leave anything behind for the next.
-fn run(task: &Task) -> Outcome {
-    let failed = |error: rquickjs::Error| match error {
-        rquickjs::Error::Exception | rquickjs::Error::Allocation => Failure::Memory,
-        other => Failure::Other(other.to_string()),
-    };
-    let runtime = Runtime::new().map_err(failed)?;
-    runtime.set_memory_limit(MEMORY);
-    runtime.set_max_stack_size(512 << 10);
-    Context::full(&runtime).map_err(failed)?.with(|context| {
-        evaluate::<()>(&context, HELPERS).map_err(failed)?;
-        let caller: Function = evaluate(&context, CALLER).map_err(failed)?;
-        let lacking = Rc::new(OnceCell::<String>::new());
-        let mut lacks = None;
-        if task.imitates {
-            let noted = lacking.clone();
-            let note =
-                Function::new(context.clone(), move |what: String| drop(noted.set(what))).map_err(failed)?;
-            let prepare: Function =
-                evaluate(&context, concat!("(", include_str!("dialect.js"), ")")).map_err(failed)?;
-            prepare.call::<_, ()>((note.clone(),)).map_err(failed)?;
-            lacks = Some(note);
-        }
-        let (reduce, mut room) = (compile(&context, &task.source).ok_or(Failure::Compilation)?, MEMORY);
+/// The limit on memory holds for one task's results too.
+pub fn run(task: &Task) -> Outcome {
+    with_new(|context| {
+        let (caller, lacking): (Function, _) = (evaluate(&context, CALLER)?, Lacking::default());
+        let lacks = if task.imitates { Some(lacking.imitate(&context)?) } else { None };
+        let (reduce, mut room) = (compile(&context, &task.source)?, MEMORY);
         let call = |input: &String| {
-            let value: String =
-                caller.call((reduce.clone(), input.as_str(), lacks.clone())).map_err(failed)?;
-            if let Some(what) = lacking.get() {
-                return Err(Failure::Dialect(what.chars().take(200).collect()));
-            }
+            let value: String = caller.call((reduce.clone(), input.as_str(), lacks.clone()))?;
+            lacking.check()?;
             room = room.checked_sub(value.len()).ok_or(Failure::Memory)?;
             Ok(value)
         };
         task.inputs.iter().map(call).collect()
-    })
-}
-
-/// Design documents are written for sloppy mode, where assigning to an undeclared name is allowed.
-fn evaluate<'js, T: rquickjs::FromJs<'js>>(context: &Ctx<'js>, source: &str) -> rquickjs::Result<T> {
-    let mut options = rquickjs::context::EvalOptions::default();
-    options.strict = false;
-    context.eval_with_options(source, options)
-}
-
-/// The source is an expression, or statements and then a function, with or without a semicolon.
-fn compile<'js>(context: &Ctx<'js>, source: &str) -> Option<Function<'js>> {
-    let starts = [0].into_iter().chain(source.match_indices("function").map(|(at, _)| at)).take(64);
-    let ends = || [source.len()].into_iter().chain(source.rmatch_indices('}').map(|(at, _)| at + 1).take(4));
-    let mut forms =
-        starts.flat_map(|start| ends().filter(move |end| *end > start).map(move |end| (start, end)));
-    forms.find_map(|(start, end)| {
-        let form = format!("{}\n;({}\n){}", &source[..start], &source[start..end], &source[end..]);
-        evaluate(context, &form).inspect_err(|_| drop(context.catch())).ok()
     })
 }
 

@@ -7,11 +7,11 @@ use sectional_cluster::json;
 use sectional_core::Refusal;
 
 use super::builtin;
-use super::javascript::Task;
 use super::overflow::{self, group_key};
 use super::params::Params;
 use super::sorted::Sorted;
 use crate::collate::Collation;
+use crate::scripts::Task;
 
 /// Groups that go to the JavaScript engine together, and about how much they may hold.
 const BATCH: usize = 500;
