@@ -2,6 +2,7 @@
 
 mod access;
 mod api;
+mod apps;
 mod cache;
 mod changes;
 mod clients;
@@ -50,6 +51,11 @@ fn main() -> std::process::ExitCode {
         settings::sizes::tests(),
         settings::doctor::tests(),
         settings::browsers::tests(),
+        apps::config::tests(),
+        apps::functions::tests(),
+        apps::known::tests(),
+        apps::names::tests(),
+        apps::users::tests(),
         status_page::tests(),
         limits::tests(),
         memory::tests(),

@@ -35,7 +35,12 @@ pub fn needs_couchdb((major, minor): (u32, u32), why: &str) {
         Some((major, minor)) => format!("{major}.{minor}"),
         None => "pouchdb-server".into(),
     };
-    resume_unwind(Box::new(Ignored(format!("needs CouchDB {major}.{minor} {why}, and has {found}"))))
+    ignore(&format!("needs CouchDB {major}.{minor} {why}, and has {found}"))
+}
+
+/// Ends the test, and has it reported as ignored for this reason.
+pub fn ignore(why: &str) -> ! {
+    resume_unwind(Box::new(Ignored(why.into())))
 }
 
 fn trial(Test { path, run }: Test) -> Trial {

@@ -211,7 +211,7 @@ fn show_and_update_functions_run_on_the_documents_shard() {
 fn routes_that_are_not_built_say_so() {
     let Bench { pair, proxy, .. } = &Bench::new();
     pair.database("/functions", "", Vec::new());
-    for path in ["_list/l/v", "_search/s", "_rewrite/x", "_update/add"] {
+    for path in ["_search/s", "_nouveau/s"] {
         assert_eq!(
             proxy.client.post(&format!("/functions/_design/f/{path}"), json!({})).is(501)["error"],
             "not_implemented"

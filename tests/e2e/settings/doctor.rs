@@ -43,17 +43,11 @@ fn what_cannot_be_served_is_named_and_refused() {
     client.anonymous().get("/_sectional/doctor").is(401);
     for node in &mut rig.nodes {
         node.set("vhosts/app.test", "/other");
-        node.set("couch_peruser/enable", "true");
         node.set("chttpd_auth/authentication_db", "people");
     }
     rig.nodes[1].set("jwt_keys/hmac:more", "aGlkZGVu");
-    let output = proxy.fails(&["doctor"], "4 things are wrong");
-    for finding in [
-        "node1, node2: [vhosts]",
-        "[couch_peruser] enable",
-        "authentication_db",
-        "node2: [jwt_keys] is not as on node1",
-    ] {
+    let output = proxy.fails(&["doctor"], "3 things are wrong");
+    for finding in ["node1, node2: [vhosts]", "authentication_db", "node2: [jwt_keys] is not as on node1"] {
         assert!(output.contains(finding) && !output.contains("aGlkZGVu"), "{finding}: {output}");
     }
     let printed = proxy.fails(&["doctor", "--json"], "remedy");
@@ -61,12 +55,8 @@ fn what_cannot_be_served_is_named_and_refused() {
     assert_eq!(report["findings"][0]["nodes"], json!(["node1", "node2"]));
     wait("the virtual host is refused", || client.with("host", "app.test").get("/db/a").status == 501);
     client.get("/db/a").is(200);
-    for (refused, setting) in [
-        (client.put("/people", Value::Null), "authentication_db"),
-        (client.get("/userdb-61"), "couch_peruser"),
-    ] {
-        assert!(refused.is(501)["reason"].as_str().unwrap().contains(setting));
-    }
-    // They would go on making databases for other tests.
+    let refused = client.put("/people", Value::Null).is(501);
+    assert!(refused["reason"].as_str().unwrap().contains("authentication_db"));
+    // They would go on making that database for other tests.
     rig.nodes.iter_mut().for_each(|node| node.kill());
 }

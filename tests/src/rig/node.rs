@@ -11,7 +11,7 @@ use serde_json::Value;
 use tempfile::TempDir;
 
 use super::{ADMIN, SOFTWARE, copy_dir, couchdb_version, kill, pool, scratch_dir, until_it_listens};
-use crate::{Client, wait};
+use crate::{Client, encode, wait};
 
 /// Proxy authentication, JWT and CORS are on, so that tests can use them.
 pub(super) const MORE_INI: &str = "[chttpd]\nenable_cors = true\nauthentication_handlers = {chttpd_auth, cookie_authentication_handler}, \
@@ -26,8 +26,6 @@ pub struct Node {
     pub process: Option<Process>,
     /// What the pool compares to tell whether another test can have it.
     pub(super) when_new: Value,
-    /// The path of each setting that `set` has changed, and the value that it had.
-    changed: Vec<(String, Value)>,
 }
 
 impl Node {
@@ -35,15 +33,7 @@ impl Node {
     pub fn new(dir: &Path, name: &str) -> Node {
         let port = free_port().expect("a port");
         let client = Client::new(&format!("http://127.0.0.1:{port}")).login(ADMIN.0, ADMIN.1);
-        Node {
-            name: name.into(),
-            port,
-            client,
-            dir: dir.join(name),
-            process: None,
-            when_new: Value::Null,
-            changed: Vec::new(),
-        }
+        Node { name: name.into(), port, client, dir: dir.join(name), process: None, when_new: Value::Null }
     }
 
     /// What starts it, with more settings if it is a CouchDB.
@@ -87,13 +77,27 @@ impl Node {
     /// Changes a setting, given as `section/key`, until the end of the test.
     #[track_caller]
     pub fn set(&mut self, name: &str, value: &str) {
-        let path = format!("/_node/_local/_config/{name}");
-        self.changed.push((path.clone(), self.client.put(&path, value.into()).is(200)));
+        self.client.put(&format!("/_node/_local/_config/{name}"), value.into()).is(200);
     }
 
-    pub(super) fn undo_settings(&mut self) {
-        while let Some((path, old)) = self.changed.pop() {
-            if old == "" { self.client.delete(&path) } else { self.client.put(&path, old) }.is(200);
+    /// A setting's value, or null.
+    pub fn setting(&self, name: &str) -> Value {
+        let reply = self.client.get(&format!("/_node/_local/_config/{name}"));
+        if reply.status == 404 { Value::Null } else { reply.is(200) }
+    }
+
+    /// Gives it the settings that it had when it was new, as far as it takes them.
+    pub(super) fn undo_settings(&self) {
+        let (now, then) = (self.client.get("/_node/_local/_config").json(), &self.when_new[0]);
+        for (section, values) in [&now, then].into_iter().filter_map(Value::as_object).flatten() {
+            for key in values.as_object().into_iter().flat_map(|values| values.keys()) {
+                let path = format!("/_node/_local/_config/{}/{}", encode(section), encode(key));
+                match &then[section][key] {
+                    old if *old == now[section][key] || key == "uuid" => {}
+                    Value::Null => drop(self.client.delete(&path)),
+                    old => drop(self.client.put(&path, old.clone())),
+                }
+            }
         }
     }
 

@@ -82,7 +82,7 @@ pub(super) fn note_new(node: &mut Node) {
 }
 
 /// Keeps a node for the next test, unless this one failed or left something that emptying would not undo.
-pub(super) fn give_back(mut node: Node) {
+pub(super) fn give_back(node: Node) {
     if std::thread::panicking() || node.process.is_none() {
         return node.discard();
     }
