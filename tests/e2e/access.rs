@@ -153,7 +153,7 @@ fn our_own_routes_need_an_admin() {
                 ("POST", "/_sectional/jobs"),
                 ("POST", "/_sectional/verify"),
                 ("PUT", "/_sectional/nodes/x"),
-                ("POST", "/_replicate"),
+                ("POST", "/_cluster_setup"),
                 ("PUT", "/_replicator/x"),
             ] {
                 assert!(matches!(client.call(method, path, &json!({})).status, 401 | 403), "{path}");

@@ -40,7 +40,7 @@ fn databases_are_created_and_deleted_on_every_copy() {
 fn illegal_names_are_refused() {
     let Bench { proxy, .. } = &Bench::new();
     proxy.client.create("/life");
-    proxy.client.put(&format!("/{}", "x".repeat(230)), NONE).is(400);
+    proxy.client.put(&format!("/{}", "x".repeat(239)), NONE).is(400);
     proxy.client.put("/Life", NONE).is(400);
     for path in ["/Life", "/Life/doc", "/life/_doc"] {
         proxy.client.get(path).is(404);

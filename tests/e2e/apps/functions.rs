@@ -86,7 +86,6 @@ fn functions_see_and_answer_what_they_would_on_one_server() {
         ("GET", "_show/throws?what=%22text%22", "", 500),
         ("GET", "_show/throws?what=%7B%22error%22:%22forbidden%22,%22reason%22:%22no%22%7D", "", 403),
         ("PUT", "_update/echo/d02", "{}", 200),
-        ("GET", "_update/echo", "", 405),
         ("POST", "_update/make?id=a%2Fb", "good", 201),
         ("POST", "_update/make?id=a%2Fb", "again", 409),
         ("POST", "_update/make", "bad", 403),
@@ -122,6 +121,8 @@ fn functions_see_and_answer_what_they_would_on_one_server() {
     }
 
     let client = &proxy.client;
+    // CouchDB 3.3 answers 500 here.
+    client.get("/f%2Fdb/_design/f/_update/echo").is(405);
     let made = client.send("POST", "/f%2Fdb/_design/f/_update/make", b"with no id");
     let stored = client.get(&format!("/f%2Fdb/{}", made.header("x-couch-id"))).is(200);
     assert_eq!((made.status, &stored["_rev"]), (201, &made.header("x-couch-update-newrev").into()));
