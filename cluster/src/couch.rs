@@ -27,7 +27,7 @@ pub(crate) use in_flight::Effect;
 pub use kind::Kind;
 pub use listing::{ALL_ROWS, Listing};
 pub use login::{Login, basic_login, shown_url, split_login};
-pub use reply::{Reply, Response};
+pub use reply::{Reply, Response, content_length};
 pub use rows::{MAX_ROW, RowReader};
 pub use server::Server;
 pub(crate) use settings::Config;

@@ -134,7 +134,7 @@ pub fn gather<T>(
 /// Sends a request whose reply is to be passed on. Only what another copy might better is an error.
 pub async fn send(call: Call) -> Result<client::Response, Fault> {
     let response = call.send().await?;
-    let length = response.headers.get("content-length").and_then(|length| length.to_str().ok()?.parse().ok());
+    let length = client::content_length(&response.headers).map(|length| length as i64);
     match response.status.as_u16() {
         404 if length.is_some_and(|length| sectional_core::route::NO_DATABASE_LENGTHS.contains(&length)) => {
             Err(Refusal::no_database().into())

@@ -11,6 +11,11 @@ use super::server::Watch;
 use super::transport::{Body, ReplyBody};
 use crate::{Fault, json};
 
+/// The length that a `Content-Length` header declares.
+pub fn content_length(headers: &HeaderMap) -> Option<usize> {
+    headers.get(hyper::header::CONTENT_LENGTH)?.to_str().ok()?.parse().ok()
+}
+
 /// The most that is read of a reply that is not streamed.
 const MAX_REPLY: usize = 256 << 20;
 

@@ -12,7 +12,7 @@ use serde::{Deserialize, Serialize};
 use serde_json::json;
 use tokio::sync::Semaphore;
 
-use crate::couch::{Endpoint, Kind, Response};
+use crate::couch::{Endpoint, Kind, Response, content_length};
 use crate::protocol::leaf::Leaf;
 use crate::{Fault, json};
 
@@ -314,8 +314,7 @@ impl<'a> Link<'a> {
         }
         // A node holds an attachment to no `max_http_request_size`, and a multipart document only if
         // that declares its length. Without one the node reads it all into memory first.
-        let length =
-            doc.headers.get(CONTENT_LENGTH).and_then(|length| length.to_str().ok()?.parse::<u64>().ok());
+        let length = content_length(&doc.headers).map(|length| length as u64);
         if let Some(length) = length.filter(|length| *length <= self.target.settings().request_size) {
             write = write.header(CONTENT_LENGTH, length.into());
         }

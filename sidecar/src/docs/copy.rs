@@ -2,7 +2,7 @@
 
 use hyper::Method;
 use hyper::header::{ACCEPT, CONTENT_LENGTH, CONTENT_TYPE, HeaderValue};
-use sectional_cluster::client::Response;
+use sectional_cluster::client::{Response, content_length};
 use sectional_cluster::copy::Copy;
 use sectional_cluster::json;
 use sectional_core::{DbName, DocId, Refusal, uri};
@@ -89,8 +89,7 @@ async fn streamed(
     let renamed = rename(&start[from..to]);
     let mut headers = hyper::HeaderMap::new();
     headers.extend(doc.headers.get(CONTENT_TYPE).map(|kind| (CONTENT_TYPE, kind.clone())));
-    let length =
-        doc.headers.get(CONTENT_LENGTH).and_then(|length| length.to_str().ok()?.parse::<usize>().ok());
+    let length = content_length(&doc.headers);
     let length = length.map(|length| (length + renamed.len()).saturating_sub(to - from) as u64);
     // A node holds the request to `max_http_request_size` only if it declares its length.
     let most = caller.cluster().node_settings().request_size;

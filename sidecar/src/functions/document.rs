@@ -3,6 +3,7 @@
 use bytes::Bytes;
 use http_body_util::BodyExt;
 use hyper::{HeaderMap, Method, StatusCode};
+use sectional_cluster::client::{Reply, content_length};
 use sectional_cluster::json;
 use sectional_core::{DbName, DocId, Refusal, uri};
 use serde_json::Value;
@@ -87,13 +88,9 @@ async fn document(request: &Request, db: &DbName, id: Option<&DocId>) -> Result<
         Err(refusal) if refusal == Refusal::not_found("deleted") => return Ok("null".into()),
         other => other?.into_parts(),
     };
-    let length = head.headers.get("content-length").and_then(|length| length.to_str().ok()?.parse().ok());
-    request.caller.memory.grow(length.unwrap_or(0usize).saturating_mul(Weight::Edited as usize))?;
-    let reply = sectional_cluster::client::Reply {
-        status: head.status,
-        headers: head.headers,
-        body: body.collect().await?.to_bytes(),
-    };
+    let length = content_length(&head.headers).unwrap_or(0);
+    request.caller.memory.grow(length.saturating_mul(Weight::Edited as usize))?;
+    let reply = Reply { status: head.status, headers: head.headers, body: body.collect().await?.to_bytes() };
     match reply.status.as_u16() {
         200 => Ok(history::shortened(&reply.body, request.cluster().node_settings().function_revs).into()),
         404 => Ok("null".into()),

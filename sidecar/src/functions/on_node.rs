@@ -7,7 +7,7 @@ use std::sync::Arc;
 
 use hyper::Method;
 use hyper::header::{CONTENT_LENGTH, LOCATION};
-use sectional_cluster::client::Reply;
+use sectional_cluster::client::{Reply, content_length};
 use sectional_cluster::copy::Copy;
 use sectional_cluster::replicator::transfer::copy_document;
 use sectional_cluster::{Fault, Pass, json};
@@ -47,10 +47,7 @@ pub async fn call(
         let shard = topology.map.layout(db).home(doc.as_deref().unwrap_or_default());
         let show = async |copy: Copy| {
             let response = send(&copy).send().await?;
-            let length = response
-                .headers
-                .get(CONTENT_LENGTH)
-                .and_then(|length| length.to_str().ok()?.parse::<usize>().ok());
+            let length = content_length(&response.headers);
             // The reply is held whole, and once more while names are replaced in it.
             match caller.memory.grow(length.unwrap_or(0).saturating_mul(2)) {
                 Ok(()) => judge(&copy, response.read().await?).await.map(Ok),
