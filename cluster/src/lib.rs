@@ -24,6 +24,7 @@ mod map_store;
 pub mod metrics;
 pub mod node_config;
 mod nodes;
+mod packing;
 pub mod placement;
 pub mod position;
 mod probe;

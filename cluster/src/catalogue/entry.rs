@@ -1,17 +1,12 @@
 //! The documents of the catalogue, as each node stores them.
 
-use std::io::{Read, Write};
-
-use base64::Engine;
-use base64::prelude::BASE64_STANDARD;
-use flate2::Compression;
 use sectional_core::{DbName, Map, Refusal};
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
 use crate::protocol::purge::Purge;
 use crate::protocol::record::{Record, Ticket};
-use crate::{Fault, json};
+use crate::{Fault, json, packing};
 
 /// Format 1 is that of the ledger, whose documents are in the same database.
 pub(super) const FORMAT: u64 = 2;
@@ -20,7 +15,6 @@ const FACT_FORMAT: u64 = 3;
 pub(super) const MAP_KEY: &str = "map";
 pub(super) const SURVEY_KEY: &str = "survey";
 const PREFIX: &str = "sectional_";
-const MAX_MAP: u64 = 256 << 20;
 
 /// The name of a cluster's catalogue on its nodes.
 pub(super) fn database_name(uuid: &str) -> String {
@@ -90,10 +84,7 @@ impl Entry {
     }
 
     pub fn of_map(map: &Map, count: u64) -> Entry {
-        let mut packer = flate2::write::DeflateEncoder::new(Vec::new(), Compression::fast());
-        let packed =
-            packer.write_all(map.to_json().as_bytes()).and_then(|()| packer.finish()).unwrap_or_default();
-        Entry::new(count, Body::Map { version: map.version, packed: BASE64_STANDARD.encode(packed) })
+        Entry::new(count, Body::Map { version: map.version, packed: packing::pack(&map.to_json()) })
     }
 
     /// `None` is for a document that is no entry.
@@ -135,8 +126,6 @@ impl Entry {
 
     pub fn map(&self) -> Option<Map> {
         let Body::Map { packed, .. } = &self.body else { return None };
-        let (packed, mut text) = (BASE64_STANDARD.decode(packed).ok()?, Vec::new());
-        flate2::read::DeflateDecoder::new(&packed[..]).take(MAX_MAP).read_to_end(&mut text).ok()?;
-        Map::parse(&text).ok()
+        Map::parse(&packing::unpack(packed)?).ok()
     }
 }

@@ -13,10 +13,13 @@ use sectional_core::{Map, Refusal};
 use serde_json::{Value, json};
 
 use super::store::{MapStore, Proxy, Revision, StoreError};
-use crate::Fault;
 use crate::couch::{Call, Endpoint, Http, Login, TlsOptions, split_login};
+use crate::{Fault, json, packing};
 
 const TIMEOUT: Duration = Duration::from_secs(2);
+/// A larger map is stored deflated. etcd refuses a request of 1.5 MiB, so no earlier release could store much more.
+const LARGEST_PLAIN: usize = 1400 << 10;
+const PACKED_FORMAT: u64 = 3;
 const TRANSACTION: &str = "/v3/kv/txn";
 
 #[derive(Debug, Clone, Default)]
@@ -151,13 +154,23 @@ impl Etcd {
     /// The map, and the revision to give to `swap`.
     pub async fn load(&self) -> Result<Option<(Map, u64)>, Fault> {
         let Some((text, revision)) = self.get("map").await? else { return Ok(None) };
+        let text = match json::text_field(&text, "packed") {
+            Some(deflated) => {
+                packing::unpack(&deflated).ok_or_else(|| Fault::garbage("the packed map is damaged"))?
+            }
+            None => text,
+        };
         let map = Map::parse(&text).map_err(|error| Fault::garbage(format!("the map: {error}")))?;
         Ok(Some((map, revision)))
     }
 
     /// Stores a map if the key is still at `revision`, where 0 means that there is none.
     pub async fn swap(&self, revision: u64, map: &Map) -> Result<bool, Fault> {
-        Ok(self.put_if("map", revision, &map.to_json()).await?.is_some())
+        let mut text = map.to_json();
+        if text.len() > LARGEST_PLAIN {
+            text = json!({ "format": PACKED_FORMAT, "packed": packing::pack(&text) }).to_string();
+        }
+        Ok(self.put_if("map", revision, &text).await?.is_some())
     }
 
     /// Starts a lease, and returns its id.

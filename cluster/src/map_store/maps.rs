@@ -167,6 +167,11 @@ impl Maps {
         Ok(peers)
     }
 
+    /// Whether no proxy of an earlier release is alive.
+    pub async fn are_all_current(&self) -> Result<bool, StoreError> {
+        Ok(self.peers().await?.iter().all(|peer| peer.format >= Proxy::FORMAT))
+    }
+
     /// Stores an edit as the next version, and routes by it here. `edit` may run more than once.
     pub async fn commit<T>(
         &self,

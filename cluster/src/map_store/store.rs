@@ -61,8 +61,8 @@ pub(crate) struct Proxy {
 
 impl Proxy {
     pub const KEEPS_CATALOGUE: u32 = 2;
-    pub const READS_FACTS: u32 = 3;
-    pub const FORMAT: u32 = 3;
+    /// It reads facts, obeys pauses, and knows jobs with several steps and a packed map.
+    pub const FORMAT: u32 = 4;
 }
 
 #[derive(Debug, Clone, thiserror::Error)]
