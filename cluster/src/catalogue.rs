@@ -12,6 +12,7 @@ mod identity;
 mod ledger;
 mod lookup;
 mod mirror;
+mod pauses;
 mod recover;
 mod turn;
 

@@ -15,7 +15,7 @@ use tokio::sync::watch;
 
 use crate::catalogue::{self, Catalogue};
 use crate::copy_states::{self, CopyStates};
-use crate::couch::{Http, Kind, Login, NodeSettings, TlsOptions, basic_login};
+use crate::couch::{Health, Http, Kind, Login, NodeSettings, TlsOptions, basic_login};
 use crate::doctor::{self, Finding};
 use crate::gate::Gate;
 use crate::host::{Host, Machine};
@@ -23,15 +23,15 @@ use crate::jobs::plan::{Order, Plan};
 use crate::jobs::{self, Job, Jobs, Limits, Listing};
 use crate::lifecycle::{self, Lifecycle};
 use crate::map_store::{self, Etcd, EtcdOptions, MapFile, Maps};
-use crate::metrics::{Levels, Metrics};
+use crate::metrics::{Levels, Metrics, NodeLevels};
 use crate::node_config::{self, NodeConfig};
 use crate::nodes::Nodes;
 use crate::protocol::membership::Powerless;
 use crate::repair::{self, Checker, Repair};
-use crate::status::{self, FullStatus, Status};
+use crate::status::{self, FullStatus, Status, Summary};
 use crate::topology::Topology;
 use crate::verify::{self, Report};
-use crate::{Fault, probe, user_databases};
+use crate::{Fault, pause, probe, user_databases};
 
 /// How long the start waits for the copies to be checked. Requests then check their own.
 const FIRST_SWEEP: Duration = Duration::from_secs(2);
@@ -267,11 +267,30 @@ impl Cluster {
         status::gather(&self.repair, &self.lifecycle, start, limit).await
     }
 
+    /// The nodes, the totals and what is wrong. With `compares`, the nodes are asked about every copy.
+    pub async fn summary(&self, compares: bool) -> Summary {
+        status::summarize(&self.repair, &self.lifecycle, compares).await
+    }
+
+    /// Takes a node out of use, unless a shard would lose its write quorum. It returns when the node
+    /// can be stopped. With `dry_run` it only checks.
+    pub async fn pause(&self, node: &NodeId, dry_run: bool) -> Result<(), Refusal> {
+        pause::pause(&self.repair, node, dry_run).await
+    }
+
+    /// Ends a node's pause. It does not wait for the node to catch up.
+    pub async fn resume(&self, node: &NodeId) -> Result<(), Refusal> {
+        pause::resume(&self.repair, node).await
+    }
+
     /// All metrics in Prometheus's text format.
     pub fn render_metrics(&self) -> String {
         let (topology, stale) = (self.topology(), self.repair.states.all_stale());
-        let node = |node: &NodeId| {
-            (node.to_string(), topology.is_up(node), stale.iter().filter(|(_, stale)| stale == node).count())
+        let node = |node: &NodeId| NodeLevels {
+            name: node.to_string(),
+            is_up: topology.health(node).is_some_and(|health| !health.has_failed()),
+            is_paused: topology.health(node).is_some_and(Health::is_paused),
+            lagging: stale.iter().filter(|(_, stale)| stale == node).count(),
         };
         let all = Job::all(&topology.map);
         let count =
@@ -281,6 +300,7 @@ impl Cluster {
             jobs: jobs::State::ALL.map(count).into(),
             sync_backlog: self.repair.backlog(),
             map_version: topology.map.version,
+            has_authority: self.repair.catalogue.authority().is_ok(),
         })
     }
 }

@@ -21,7 +21,7 @@ pub use endpoint::Endpoint;
 pub use fence::Fence;
 pub(crate) use fence::Token;
 pub use health::Health;
-pub(crate) use health::Presence;
+pub(crate) use health::{Pause, Presence};
 pub use http::{Http, TlsOptions};
 pub(crate) use in_flight::Effect;
 pub use kind::Kind;

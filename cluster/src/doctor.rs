@@ -23,6 +23,16 @@ pub struct Finding {
     pub remedy: String,
 }
 
+impl Finding {
+    /// Something that is wrong with a proxy, and so holds for no node.
+    pub fn of_proxy(problem: impl Into<String>, remedy: impl Into<String>) -> Finding {
+        Finding { nodes: Vec::new(), problem: problem.into(), remedy: remedy.into() }
+    }
+}
+
+/// The oldest and the newest release of CouchDB that Sectional is tested with.
+const VERSIONS: std::ops::RangeInclusive<[u32; 2]> = [3, 3]..=[3, 5];
+
 /// Settings in which nodes must agree, or a client's answer would depend on which one is asked.
 /// A section without keys stands for all of its keys.
 const SHARED: [(&str, &str); 15] = [
@@ -161,9 +171,13 @@ pub(crate) async fn examine(nodes: &Nodes, headers: &Arc<HeaderMap>) -> Vec<Find
     };
     let roots = topology.roots(headers);
     let configs = join_all(roots.iter().map(|(_, root)| root.get(Config::PATH).parse::<Config>())).await;
-    let mut first: Option<(&NodeId, Config)> = None;
+    let (mut first, mut first_version) = (None::<(&NodeId, Config)>, None);
     for ((node, root), config) in roots.iter().zip(configs) {
         let Some(health) = &root.server.health else { continue };
+        if health.is_paused() {
+            add(node, "It is paused.", "Run `sectional node resume` when the work on it is done.");
+            continue;
+        }
         if let Some(problem) = health.problem() {
             add(
                 node,
@@ -178,6 +192,20 @@ pub(crate) async fn examine(nodes: &Nodes, headers: &Arc<HeaderMap>) -> Vec<Find
         if !health.has_config() {
             continue;
         }
+        if let Some(version @ [major, minor, patch]) = health.version() {
+            if !VERSIONS.contains(&[major, minor]) {
+                add(node, &format!("CouchDB {major}.{minor} is not supported."), "Use CouchDB 3.3 to 3.5.");
+            }
+            let (other, usual) = *first_version.get_or_insert((node, version));
+            if usual != version {
+                let problem = format!("Its version, {major}.{minor}.{patch}, is not that of {other}.");
+                add(
+                    node,
+                    &problem,
+                    "Finish the upgrade. Until then some answers depend on the node that is asked.",
+                );
+            }
+        }
         let config = match config {
             Ok(config) => config,
             Err(fault) => {
@@ -190,12 +218,19 @@ pub(crate) async fn examine(nodes: &Nodes, headers: &Arc<HeaderMap>) -> Vec<Find
             }
         };
         unsupported(&config).into_iter().for_each(|(problem, remedy)| add(node, problem, remedy));
+        if roots.len() > 1 && config.get("chttpd_auth", "secret").is_none() {
+            add(
+                node,
+                "[chttpd_auth] secret is not set. Each node will draw its own, and refuse the others' cookies.",
+                "PUT one to /_node/_local/_config/chttpd_auth/secret.",
+            );
+        }
         let (other, usual) = first.get_or_insert_with(|| (node, config.clone()));
         for name in differences(usual, &config) {
             add(
                 node,
                 &format!("{name} is not as on {other}."),
-                "Give it the same value on every node, or set it on none.",
+                "Set it for all under /_node/_local/_config, or in the same way in each node's file.",
             );
         }
     }

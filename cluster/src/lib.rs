@@ -25,6 +25,7 @@ pub mod metrics;
 pub mod node_config;
 mod nodes;
 mod packing;
+mod pause;
 pub mod placement;
 pub mod position;
 mod probe;

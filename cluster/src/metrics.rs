@@ -21,7 +21,9 @@ pub struct Metrics {
     pub disordered_rows: Counter,
     pub open_feeds: Gauge,
     node_up: Family<Named, Gauge>,
+    node_paused: Family<Named, Gauge>,
     lagging: Family<Named, Gauge>,
+    authority: Gauge,
     sync_backlog: Gauge,
     jobs: Family<Named, Gauge>,
     map_version: Gauge,
@@ -66,6 +68,11 @@ impl Default for Metrics {
             ),
             open_feeds: declare!("open_feeds", "Changes feeds that are waiting or streaming"),
             node_up: declare!("node_up", "Whether a node answers"),
+            node_paused: declare!("node_paused", "Whether an operator has taken a node out of use"),
+            authority: declare!(
+                "authority",
+                "Whether the sidecar has its lease, the newest map and the catalogue, and so can create and delete"
+            ),
             lagging: declare!(
                 "lagging_databases",
                 "Databases of which a node's copies are known to lack writes"
@@ -88,10 +95,18 @@ fn registered<M: prometheus_client::registry::Metric + Clone>(
     metric
 }
 
+pub(crate) struct NodeLevels {
+    pub name: String,
+    pub is_up: bool,
+    pub is_paused: bool,
+    /// On how many databases it lags.
+    pub lagging: usize,
+}
+
 /// What the gauges show at one moment.
 pub(crate) struct Levels {
-    /// Each node's name, whether it is up, and on how many databases it lags.
-    pub nodes: Vec<(String, bool, usize)>,
+    pub nodes: Vec<NodeLevels>,
+    pub has_authority: bool,
     /// How many jobs are in each state.
     pub jobs: Vec<(String, usize)>,
     pub sync_backlog: usize,
@@ -101,15 +116,17 @@ pub(crate) struct Levels {
 impl Metrics {
     /// All metrics in Prometheus's text format.
     pub(crate) fn render(&self, levels: Levels) -> String {
-        [&self.node_up, &self.lagging, &self.jobs].into_iter().for_each(Family::clear);
-        for (node, is_up, lagging) in levels.nodes {
-            let label = [("node", node)];
+        [&self.node_up, &self.node_paused, &self.lagging, &self.jobs].into_iter().for_each(Family::clear);
+        for NodeLevels { name, is_up, is_paused, lagging } in levels.nodes {
+            let label = [("node", name)];
+            self.node_paused.get_or_create(&label).set(is_paused.into());
             self.node_up.get_or_create(&label).set(is_up.into());
             self.lagging.get_or_create(&label).set(lagging as i64);
         }
         for (state, count) in levels.jobs {
             self.jobs.get_or_create(&[("state", state)]).set(count as i64);
         }
+        self.authority.set(levels.has_authority.into());
         self.sync_backlog.set(levels.sync_backlog as i64);
         self.map_version.set(levels.map_version as i64);
         let mut text = String::new();

@@ -1,5 +1,7 @@
 //! What `sectional status` and the status page show: nodes, and each copy's state, size and lag.
 
+mod summary;
+
 use std::collections::BTreeSet;
 
 use futures_util::future::join_all;
@@ -8,10 +10,15 @@ use sectional_core::{DbName, NodeId, Phase, Range, Shard};
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
+pub(crate) use summary::summarize;
+pub use summary::{NodeSummary, Summary, Trouble};
+
+pub use crate::repair::bytes_of;
+
 use crate::catalogue::Catalogue;
 use crate::copy::Copy;
 use crate::copy_states::Problem;
-use crate::couch::{Endpoint, Kind};
+use crate::couch::{Endpoint, Kind, Pause};
 use crate::lifecycle::Lifecycle;
 use crate::probe;
 use crate::protocol::copy_state::{Condition, Rank, Stray};
@@ -38,7 +45,7 @@ pub struct NodeStatus {
     pub name: NodeId,
     pub url: String,
     pub zone: Option<String>,
-    /// `up`, `behind` or `down`.
+    /// `up`, `behind`, `paused` or `down`.
     pub state: String,
     pub problem: Option<String>,
 }
@@ -87,49 +94,50 @@ pub struct CopyStatus {
     pub problem: Option<String>,
 }
 
-/// A database's size on disk, from its info.
-pub fn bytes_of(info: &Value) -> Option<u64> {
-    info["sizes"]["file"].as_u64().or(info["disk_size"].as_u64())
-}
-
-pub(crate) async fn gather(repair: &Repair, lifecycle: &Lifecycle, start: &str, limit: usize) -> FullStatus {
-    let (catalogue, topology) = (&repair.catalogue, repair.catalogue.nodes.topology());
-    let (listed, mut problems, proxies) = tokio::join!(
-        lifecycle.list(&topology, &catalogue.nodes.login),
-        unshared_settings(catalogue, &topology),
-        catalogue.maps.live_ids()
-    );
-    for node in topology.servers.keys() {
-        let problem = topology.health(node).and_then(|health| probe::login_problem(&catalogue.nodes, health));
-        problems.extend(problem.map(|problem| format!("Node {node}: {problem} {}", probe::LOGIN_REMEDY)));
+/// The databases: those with a record, or until all have one, those that the nodes list. A failure
+/// is added to `problems`.
+async fn listed(
+    lifecycle: &Lifecycle,
+    catalogue: &Catalogue,
+    problems: &mut Vec<String>,
+) -> BTreeSet<DbName> {
+    if catalogue.is_surveyed() && !catalogue.is_bypassed() {
+        return BTreeSet::from_iter(catalogue.existing());
     }
-    let all = listed.unwrap_or_else(|fault| {
+    lifecycle.list(&catalogue.nodes.topology(), &catalogue.nodes.login).await.unwrap_or_else(|fault| {
         problems.push(format!(
             "The sidecar cannot list the databases ({fault}). Is SECTIONAL_COUCH_USER an admin on the nodes?"
         ));
         BTreeSet::new()
-    });
-    problems.extend(catalogue_problems(repair, &topology).await);
-    let mut databases = Vec::new();
-    for db in all.iter().filter(|db| db.as_str() >= start && db.as_str() != DbName::NODE_LOG).take(limit) {
-        let shards: Vec<_> = topology
-            .map
-            .layout(db)
-            .shards
-            .iter()
-            .map(|shard| shard_status(repair, &topology, db, shard))
-            .collect();
-        databases
-            .push(DbStatus { name: db.clone(), shards: stream::iter(shards).buffered(8).collect().await });
+    })
+}
+
+/// What is wrong with the cluster as a whole.
+async fn problems(repair: &Repair, topology: &Topology) -> Vec<String> {
+    let catalogue = &repair.catalogue;
+    let mut problems = unshared_settings(catalogue, topology).await;
+    for node in topology.servers.keys() {
+        let problem = topology.health(node).and_then(|health| probe::login_problem(&catalogue.nodes, health));
+        problems.extend(problem.map(|problem| format!("Node {node}: {problem} {}", probe::LOGIN_REMEDY)));
     }
-    let stale = repair.states.all_stale();
+    problems.extend(catalogue_problems(repair, topology).await);
+    problems
+}
+
+fn node_statuses(repair: &Repair, topology: &Topology) -> Vec<NodeStatus> {
+    let catalogue = &repair.catalogue;
+    // A deferred copy was found unchanged, and is marked only for the moment in which it is checked.
+    let stale =
+        repair.states.all_stale().into_iter().filter(|(db, node)| !repair.memory.is_deferred(db, node));
+    let stale = BTreeSet::from_iter(stale.map(|(_, node)| node));
     let node_status = |(name, node): (&NodeId, &sectional_core::Node)| {
         let health = topology.health(name);
         let is_unchecked = health
             .is_some_and(|health| health.is_lagging() || !(health.is_swept() || catalogue.is_bypassed()));
         let state = match topology.is_up(name) {
+            _ if catalogue.pause_of(name, node) != Pause::None => "paused",
             false => "down",
-            true if is_unchecked || stale.iter().any(|(_, stale)| stale == name) => "behind",
+            true if is_unchecked || stale.contains(name) => "behind",
             true => "up",
         };
         let fault = catalogue
@@ -145,7 +153,22 @@ pub(crate) async fn gather(repair: &Repair, lifecycle: &Lifecycle, start: &str, 
             problem,
         }
     };
-    let nodes: Vec<_> = topology.map.nodes.iter().map(node_status).collect();
+    topology.map.nodes.iter().map(node_status).collect()
+}
+
+async fn db_status(repair: &Repair, topology: &Topology, db: &DbName) -> DbStatus {
+    let shards = topology.map.layout(db).shards.iter().map(|shard| shard_status(repair, topology, db, shard));
+    DbStatus { name: db.clone(), shards: stream::iter(Vec::from_iter(shards)).buffered(8).collect().await }
+}
+
+pub(crate) async fn gather(repair: &Repair, lifecycle: &Lifecycle, start: &str, limit: usize) -> FullStatus {
+    let (catalogue, topology) = (&repair.catalogue, repair.catalogue.nodes.topology());
+    let (mut problems, proxies) = tokio::join!(problems(repair, &topology), catalogue.maps.live_ids());
+    let all = listed(lifecycle, catalogue, &mut problems).await;
+    let shown = all.iter().filter(|db| db.as_str() >= start && db.as_str() != DbName::NODE_LOG).take(limit);
+    let statuses = Vec::from_iter(shown.map(|db| db_status(repair, &topology, db)));
+    let databases: Vec<DbStatus> = stream::iter(statuses).buffered(4).collect().await;
+    let nodes = node_statuses(repair, &topology);
     let mut copies = databases.iter().flat_map(|db| &db.shards).flat_map(|shard| &shard.copies);
     let healthy = problems.is_empty()
         && nodes.iter().all(|node| node.state == "up")
@@ -207,7 +230,7 @@ async fn shard_status(repair: &Repair, topology: &Topology, db: &DbName, shard: 
         })
         .collect();
     let agree =
-        repair.still_agree(db, shard.range, &Vec::from_iter(up.iter().map(|(copy, _, seq)| (*copy, *seq))));
+        repair.memory.still_agree(states, &Vec::from_iter(up.iter().map(|(copy, _, seq)| (*copy, *seq))));
     let hub = up.iter().map(|(copy, ..)| *copy).min_by_key(|copy| states.rank(copy));
     let is_hub = |copy: &Copy| hub.is_some_and(|hub| hub.node == copy.node);
     let mut copies = Vec::new();
@@ -232,7 +255,7 @@ async fn shard_status(repair: &Repair, topology: &Topology, db: &DbName, shard: 
             (.., Rank::Current) if lag == Some(0) => "in_sync",
             _ => "behind",
         };
-        let info = info.as_ref().ok();
+        let info = info.as_ref().ok().inspect(|info| repair.memory.note_size(copy, info));
         copies.push(CopyStatus {
             node: copy.node.clone(),
             state: state.into(),

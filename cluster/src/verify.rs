@@ -85,7 +85,7 @@ pub(crate) async fn verify(repairs: &Repair, db: &DbName, repair: bool) -> Resul
         }
     }
     if report.repaired > 0 {
-        repairs.forget(db);
+        repairs.memory.forget(db);
         repairs.heal(db).await;
     }
     Ok(report)

@@ -11,6 +11,12 @@ use crate::{DbName, DocId, Range, Refusal, uri};
 /// Where nginx workers tell their sidecar which databases they wrote to. Clients cannot reach it.
 pub const WRITTEN_PATH: &str = "/_nginx/written";
 
+/// The version that the module and the sidecar were each built as.
+pub const RELEASE: &str = env!("CARGO_PKG_VERSION");
+
+/// The module adds its [`RELEASE`] under this name to the query of `/_sectional/doctor`.
+pub const MODULE_PARAMETER: &str = "module";
+
 /// The lengths of CouchDB's and PouchDB's 404 for a missing database. Their 404 for a missing
 /// document has another, and the length is there for HEAD too.
 pub const NO_DATABASE_LENGTHS: [i64; 2] = [58, 44];

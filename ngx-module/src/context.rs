@@ -6,7 +6,7 @@ use std::ptr;
 use std::sync::Arc;
 
 use ngx::ffi::*;
-use sectional_core::route::{self, Access, DbOp, Route};
+use sectional_core::route::{self, Access, DbOp, Route, ServerOp};
 use sectional_core::{DbName, DocId, Refusal, Shard, uri};
 
 use crate::conf::Mount;
@@ -140,6 +140,15 @@ impl Context {
             }
             route => route?,
         };
+        if matches!(&route, Route::Server(ServerOp::Admin(parts)) if parts[..] == ["doctor"]) {
+            let parts =
+                [self.query, b"&", route::MODULE_PARAMETER.as_bytes(), b"=", route::RELEASE.as_bytes()];
+            // SAFETY: the pool holds this context, and so outlives every use of the text.
+            let query = unsafe {
+                concat(self.pool, &parts).map(|text| std::slice::from_raw_parts(text.data, text.len))
+            };
+            self.query = query.unwrap_or(self.query);
+        }
         self.is_same_for_all = route.is_same_for_all();
         if let Route::Db(db, op) = route {
             self.db = Some(db);

@@ -1,5 +1,8 @@
 //! Our own routes under `/_sectional/`, all for server admins.
 
+mod edge;
+pub mod scrape;
+
 use hyper::Method;
 use sectional_cluster::client::full;
 use sectional_cluster::jobs::Limits;
@@ -35,6 +38,13 @@ struct Verification {
     repair: bool,
 }
 
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct Pausing {
+    #[serde(default)]
+    dry_run: bool,
+}
+
 /// Requiring the JSON type keeps another site's form from posting here with an admin's cookie.
 async fn body<T: DeserializeOwned>(request: &mut Request) -> Result<T, Refusal> {
     serde_json::from_slice(&request.object_to_parse(Weight::Edited).await?)
@@ -62,8 +72,8 @@ pub async fn answer(mut request: Request, parts: &[String]) -> Answer {
         (Method::GET, ["page.js"]) => asset("text/javascript", include_str!("admin/page.js"))?,
         (Method::GET, ["page.css"]) => asset("text/css", include_str!("admin/page.css"))?,
         (Method::GET, ["map"]) => reply::text(200, cluster.topology().map.to_json()),
-        (Method::GET, ["metrics"]) => reply::text(200, cluster.render_metrics())
-            .with("content-type", "application/openmetrics-text; version=1.0.0; charset=utf-8"),
+        (Method::GET, ["metrics"]) => scrape::metrics(&cluster, &request.headers),
+        (Method::GET, ["summary"]) => reply::json(200, &cluster.summary(request.query.is("compare")).await),
         (Method::GET, ["status"]) => {
             let limit = request.query.number("limit")?.unwrap_or(100).min(1000) as usize;
             reply::json(
@@ -72,7 +82,8 @@ pub async fn answer(mut request: Request, parts: &[String]) -> Answer {
             )
         }
         (Method::GET, ["doctor"]) => {
-            reply::json(200, &json!({ "findings": cluster.doctor(&request.caller.headers).await }))
+            let findings = [edge::findings(&request), cluster.doctor(&request.caller.headers).await].concat();
+            reply::json(200, &json!({ "findings": findings }))
         }
         (Method::GET, ["locate"]) => {
             let (db, id) = (
@@ -88,6 +99,16 @@ pub async fn answer(mut request: Request, parts: &[String]) -> Answer {
         (Method::PUT, ["nodes", name]) => {
             cluster.add_node(&NodeId::new(name)?, body::<Node>(&mut request).await?).await?;
             reply::ok(201)
+        }
+        (Method::POST, ["nodes", name, "pause"]) => {
+            let Pausing { dry_run } = body(&mut request).await?;
+            cluster.pause(&NodeId::new(name)?, dry_run).await?;
+            reply::ok(200)
+        }
+        (Method::POST, ["nodes", name, "resume"]) => {
+            request.require_json_type()?;
+            cluster.resume(&NodeId::new(name)?).await?;
+            reply::ok(202)
         }
         (Method::GET, ["jobs"]) => reply::json(200, &json!({ "jobs": cluster.jobs().await })),
         (Method::GET, ["jobs", id]) => reply::json(
@@ -108,7 +129,7 @@ pub async fn answer(mut request: Request, parts: &[String]) -> Answer {
             cluster.cancel(id).await?;
             reply::ok(202)
         }
-        (_, [] | ["map" | "metrics" | "status" | "doctor" | "locate"]) => {
+        (_, [] | ["map" | "metrics" | "status" | "summary" | "doctor" | "locate"]) => {
             return Err(reply::not_allowed("GET,HEAD"));
         }
         _ => return Err(Refusal::not_found("missing")),

@@ -44,6 +44,7 @@ use sectional_cluster::Cluster;
 use tokio::net::TcpListener;
 use tokio::sync::{Semaphore, watch};
 
+pub use admin::scrape::serve_metrics;
 pub use replications::MAX_REPLICATIONS;
 pub use scripts::{ENGINE_COMMAND, run_engine};
 pub use server::{Listener, Service, serve, serve_replicating, serve_within};

@@ -55,6 +55,7 @@ impl Caller {
 pub struct Request {
     pub caller: Caller,
     pub method: Method,
+    pub version: hyper::Version,
     /// Without `r` and `w`, which are not for the nodes.
     pub query: Query,
     pub headers: HeaderMap,
@@ -137,6 +138,7 @@ impl Request {
         Ok(Request {
             caller: Caller::new(sidecar, Arc::new(headers)),
             method: head.method,
+            version: head.version,
             r: quorum("r")?,
             w: quorum("w")?,
             query: if runs_functions { query } else { query.without(&["r", "w"]) },

@@ -77,8 +77,9 @@ impl Follower {
                 None => self.catch_up(None, None, is_first).await,
             }
         }
+        let ticket = self.latest.max(catalogue.mirror(|mirror| mirror.seen));
+        catalogue.apply_pauses();
         if catalogue.maps.is_shared() {
-            let ticket = self.latest.max(catalogue.mirror(|mirror| mirror.seen));
             let stragglers = catalogue.stragglers();
             catalogue.maps.announce(|own| (own.ticket, own.stragglers) = (ticket, stragglers));
         }

@@ -14,7 +14,7 @@ use super::handle::{Catalogue, GRACE};
 use crate::Fault;
 use crate::copy::Copy;
 use crate::couch::Fence;
-use crate::map_store::{POLL, Proxy, Revision, StoreError};
+use crate::map_store::{POLL, Revision, StoreError};
 use crate::protocol::membership::{Head, Heard, Powerless, is_majority, next_ticket};
 use crate::protocol::purge::{Purge, surplus};
 use crate::protocol::record::{Record, Ticket};
@@ -124,6 +124,11 @@ impl Turn<'_> {
         self.head.drawn
     }
 
+    /// The ticket of what was put last.
+    pub fn last_ticket(&self) -> Ticket {
+        self.head.drawn
+    }
+
     /// Makes later tickets higher than one that a copy has.
     pub fn outrank(&mut self, ticket: Ticket) {
         self.head.drawn = self.head.drawn.max(ticket);
@@ -152,7 +157,7 @@ impl Turn<'_> {
 
     /// Fails while a proxy is at work that could not read a catalogue with a fact in it.
     pub async fn require_facts(&self) -> Result<(), Refusal> {
-        if self.catalogue.maps.peers().await?.iter().all(|peer| peer.format >= Proxy::READS_FACTS) {
+        if self.catalogue.maps.are_all_current().await? {
             return Ok(());
         }
         Err(Refusal::unavailable("A proxy of an earlier release is still running. Upgrade it first."))

@@ -178,8 +178,22 @@ impl CopyStates {
         let mut records = self.records.write();
         records.checks.get_mut(&copy.db).and_then(|shards| shards.get_mut(&copy.range)?.remove(&copy.node));
         drop(records);
-        self.watched.lock().insert(copy.db.clone());
+        self.watch(&copy.db);
+    }
+
+    /// Has nginx kept from those of a database's copies that are not known to be whole.
+    pub fn watch(&self, db: &DbName) {
+        self.watched.lock().insert(db.clone());
         self.changed.notify_one();
+    }
+
+    /// Whether a copy agreed with the present record when it was last checked, though its node may have been away since.
+    pub fn was_whole(&self, db: &DbName, range: Range, node: &NodeId) -> bool {
+        let records = self.records.read();
+        let last = records.checks.get(db).and_then(|shards| shards.get(&range)?.get(node));
+        last.is_some_and(|last| {
+            !last.terms.is_revoked() && last.condition().is_whole() && !last.condition().is_unproven()
+        })
     }
 
     /// Drops the checks of copies that are no longer wanted.
@@ -287,6 +301,11 @@ impl CopyStates {
     /// The databases on which nginx is told to avoid some node.
     pub fn barred(&self) -> Vec<DbName> {
         self.written.borrow().barred.keys().cloned().collect()
+    }
+
+    /// As `barred`, with those nodes.
+    pub fn barred_nodes(&self) -> BTreeMap<DbName, BTreeSet<NodeId>> {
+        self.written.borrow().barred.clone()
     }
 
     /// Replaces the list of what no record accounts for on a node.

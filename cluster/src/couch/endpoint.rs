@@ -16,6 +16,8 @@ use super::server::Server;
 use super::settings::NodeSettings;
 use crate::{Fault, json};
 
+const BUILD_TIMEOUT: std::time::Duration = std::time::Duration::from_secs(24 * 3600);
+
 /// A place on a server, usually a database, and the headers to send with each request to it.
 #[derive(Clone)]
 pub struct Endpoint {
@@ -112,6 +114,26 @@ impl Endpoint {
         let Some(stored) = self.find(id).await? else { return Ok(()) };
         let rev = uri::encode(&json::text_field(&stored, "_rev").unwrap_or_default());
         self.call(Method::DELETE, &format!("{}?rev={rev}", uri::doc_path(id, None))).bytes().await.map(drop)
+    }
+
+    /// Queries each view of the design document `id`, which returns when that is up to date. Returns
+    /// the names of those that answer with an error.
+    pub async fn build_views(&self, id: &str, design: &[u8]) -> Result<Vec<String>, Fault> {
+        let mut broken = Vec::new();
+        for (name, _) in json::fields(json::field(design, "views").unwrap_or_default()) {
+            let name = json::text(name).unwrap_or_default();
+            let view = format!("{}/_view/{}?limit=1", uri::doc_path(id, None), uri::encode(&name));
+            let query = async |path: &str| {
+                Ok::<_, Fault>(self.get(path).timeout(BUILD_TIMEOUT).reply().await?.status)
+            };
+            let mut status = query(&view).await?;
+            if status == 400 {
+                status = query(&format!("/_partition/any{view}")).await?;
+            }
+            // `lib` holds modules.
+            broken.extend((!status.is_success() && name != "lib").then(|| name.into_owned()));
+        }
+        Ok(broken)
     }
 
     /// The database's `update_seq`.

@@ -38,8 +38,23 @@ struct Pace {
     slow: u8,
 }
 
+/// How far an operator has taken a node out of use.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub(crate) enum Pause {
+    #[default]
+    None,
+    /// It still gets every write, and is asked only where no other copy can be.
+    Leaving,
+    /// It counts as down. Replies that have begun are still read.
+    Out,
+}
+
 pub struct Health {
+    /// Whether it fails to answer, or does not fit.
     down: watch::Sender<bool>,
+    is_leaving: AtomicBool,
+    is_out: AtomicBool,
     /// Rises with everything that the node sends. A busy node is slow, and a frozen one is silent.
     signs_of_life: AtomicU64,
     outages: AtomicU64,
@@ -67,6 +82,8 @@ impl Default for Health {
     fn default() -> Health {
         Health {
             down: watch::Sender::new(false),
+            is_leaving: AtomicBool::new(false),
+            is_out: AtomicBool::new(false),
             signs_of_life: AtomicU64::new(0),
             outages: AtomicU64::new(0),
             presence: Mutex::new((Presence::new(), Instant::now())),
@@ -90,8 +107,27 @@ impl Health {
         Health { own_login: OwnLogin::new(login), ..Health::default() }
     }
 
+    /// Whether it must not be used: it has failed, or it is paused.
     pub fn is_down(&self) -> bool {
+        self.has_failed() || self.is_out.load(Ordering::SeqCst)
+    }
+
+    pub(crate) fn has_failed(&self) -> bool {
         *self.down.borrow()
+    }
+
+    pub(crate) fn is_paused(&self) -> bool {
+        self.is_leaving.load(Ordering::SeqCst) || self.is_out.load(Ordering::SeqCst)
+    }
+
+    pub(crate) fn set_pause(&self, pause: Pause) {
+        // A node that comes back has missed writes and settings, like one that was down.
+        if pause != Pause::Out && self.is_out.load(Ordering::SeqCst) {
+            self.set_lagging();
+            self.break_presence();
+        }
+        self.is_out.store(pause == Pause::Out, Ordering::SeqCst);
+        self.is_leaving.store(pause == Pause::Leaving, Ordering::SeqCst);
     }
 
     /// How often the node has gone down. What was learned of it before the last time may be wrong.
@@ -209,7 +245,7 @@ impl Health {
 
     /// Whether any of the node's copies may have missed writes that no mark accounts for.
     pub(crate) fn is_lagging(&self) -> bool {
-        self.caught_up_at.load(Ordering::SeqCst) != self.outages()
+        self.is_paused() || self.caught_up_at.load(Ordering::SeqCst) != self.outages()
     }
 
     pub(crate) fn set_lagging(&self) {

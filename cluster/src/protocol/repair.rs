@@ -25,6 +25,8 @@ struct Due {
     at: Duration,
     /// However busy the database stays.
     at_latest: Duration,
+    /// Whether some copy lacks a write.
+    is_urgent: bool,
 }
 
 /// The databases that wait to be compared. Times count from any fixed moment.
@@ -38,6 +40,10 @@ pub struct Schedule {
 impl Schedule {
     pub fn backlog(&self) -> usize {
         self.queue.len()
+    }
+
+    pub fn urgent(&self) -> Vec<DbName> {
+        self.queue.iter().filter(|(_, due)| due.is_urgent).map(|(db, _)| db.clone()).collect()
     }
 
     pub fn has(&self, db: &DbName) -> bool {
@@ -54,7 +60,8 @@ impl Schedule {
             Urgency::WhenQuiet => (now + QUIET, now + AT_LATEST),
         };
         if self.queue.len() < MAX_QUEUED {
-            let due = self.queue.entry(db.clone()).or_insert(Due { at, at_latest });
+            let due = self.queue.entry(db.clone()).or_insert(Due { at, at_latest, is_urgent: false });
+            due.is_urgent |= urgency == Urgency::Now;
             (due.at, due.at_latest) = (at, due.at_latest.min(at_latest));
         }
     }

@@ -2,19 +2,21 @@
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
 use std::time::Duration;
 
 use futures_util::future::join_all;
 use futures_util::{StreamExt, stream};
 use parking_lot::Mutex;
 use prometheus_client::metrics::counter::Counter;
-use sectional_core::{DbName, Layout, NodeId, Range, Shard};
+use sectional_core::{DbName, Layout, NodeId, Shard};
 use serde_json::Value;
 use tokio::time::Instant;
 
 use super::check::{Checker, Depth};
 use super::designs::{design_revs, spread_design_docs};
 use super::make::{Making, Removal};
+use super::memory::Memory;
 use super::sync::{self, End, finish_fill};
 use crate::catalogue::{Catalogue, View};
 use crate::copy::Copy;
@@ -23,7 +25,6 @@ use crate::couch::Fence;
 use crate::locks::Locks;
 use crate::metrics::Metrics;
 use crate::protocol::copy_state::Condition;
-use crate::protocol::marker::CopyId;
 use crate::protocol::record::Life;
 use crate::protocol::repair::{self, Action, Schedule, Seen, Urgency};
 use crate::replicator::waiver;
@@ -35,16 +36,6 @@ const FULL_CHECK_EVERY: Duration = Duration::from_secs(30);
 
 /// What is still wrong with each node's copies after a pass.
 type Problems = BTreeMap<NodeId, Problem>;
-
-/// What the last pass saw of a shard.
-#[derive(Default)]
-struct Memory {
-    /// Each copy's epoch and `update_seq`.
-    ends: BTreeMap<NodeId, (CopyId, Value)>,
-    /// The copies that agreed at those ends.
-    agreed: Vec<NodeId>,
-    checked_fully: Option<Instant>,
-}
 
 /// What one shard's pass came to.
 #[derive(Default)]
@@ -65,7 +56,9 @@ pub(crate) struct Repair {
     pub(super) started: Instant,
     /// The uuids of other clusters that have a catalogue on the nodes.
     pub other_clusters: Mutex<BTreeMap<NodeId, Vec<String>>>,
-    memory: Mutex<BTreeMap<DbName, BTreeMap<Range, Memory>>>,
+    pub memory: Memory,
+    /// Whether each database has been compared once since this process started.
+    pub has_seen_all: AtomicBool,
     synced_revisions: Counter,
     refused_revisions: Counter,
 }
@@ -80,7 +73,8 @@ impl Repair {
             schedule: Mutex::default(),
             started: Instant::now(),
             other_clusters: Mutex::default(),
-            memory: Mutex::default(),
+            memory: Memory::default(),
+            has_seen_all: AtomicBool::new(false),
             synced_revisions: metrics.synced_revisions.clone(),
             refused_revisions: metrics.refused_revisions.clone(),
         })
@@ -97,42 +91,20 @@ impl Repair {
         self.schedule.lock().backlog()
     }
 
-    /// Makes the next pass look at every shard of a database.
-    pub fn forget(&self, db: &DbName) {
-        self.memory
-            .lock()
-            .get_mut(db)
-            .into_iter()
-            .flat_map(BTreeMap::values_mut)
-            .for_each(|shard| shard.agreed.clear());
-    }
-
-    pub(super) fn keep_memory(&self, is_wanted: impl Fn(&DbName, Range) -> bool) {
-        self.memory.lock().retain(|db, shards| {
-            shards.retain(|range, _| is_wanted(db, *range));
-            !shards.is_empty()
-        });
-    }
-
-    /// Whether these copies of a shard, with these `update_seq`s, have not changed since they agreed.
-    pub fn still_agree(&self, db: &DbName, range: Range, ends: &[(&Copy, &Value)]) -> bool {
-        let memory = self.memory.lock();
-        let Some(shard) = memory.get(db).and_then(|shards| shards.get(&range)) else { return false };
-        let is_unchanged = |(copy, seq): &(&Copy, &Value)| {
-            let ids = self.states.checked(copy).and_then(|checked| checked.condition().ids());
-            let now = ids.map(|(_, epoch)| (epoch, (*seq).clone()));
-            shard.agreed.contains(&copy.node) && shard.ends.get(&copy.node) == now.as_ref()
-        };
-        ends.iter().all(is_unchanged)
+    /// The databases that wait to be compared because some copy lacks a write.
+    pub fn waiting(&self) -> Vec<DbName> {
+        self.schedule.lock().urgent()
     }
 
     /// Brings a database's copies to what its record says. Says whether all that is up now agrees.
     pub async fn heal(&self, db: &DbName) -> bool {
         let lock = self.locks.lock(db).await;
-        tokio::select! {
+        let mended = tokio::select! {
             mended = Box::pin(self.heal_locked(db)) => mended,
             () = lock.wanted() => false,
-        }
+        };
+        self.memory.end_deferral(db);
+        mended
     }
 
     async fn heal_locked(&self, db: &DbName) -> bool {
@@ -170,20 +142,15 @@ impl Repair {
             }
         }
         if !problems.is_empty() {
-            self.forget(db);
+            self.memory.forget(db);
         }
         problems.is_empty()
     }
 
     /// Whether a node was there for the whole of the last pass.
     fn was_seen_whole(&self, topology: &Topology, db: &DbName, node: &NodeId) -> bool {
-        let (memory, copies) = (self.memory.lock(), topology.all_copies(db, &self.catalogue.nodes.login));
-        let was_seen = |copy: &Copy| {
-            memory
-                .get(db)
-                .and_then(|shards| shards.get(&copy.range))
-                .is_some_and(|shard| shard.ends.contains_key(node))
-        };
+        let copies = topology.all_copies(db, &self.catalogue.nodes.login);
+        let was_seen = |copy: &Copy| self.memory.end_of(copy).is_some();
         let is_whole = |copy: &Copy| {
             self.states
                 .checked(copy)
@@ -235,16 +202,17 @@ impl Repair {
     async fn look_at(&self, copy: &Copy, depth: Depth) -> Result<(Condition, Option<Value>), Fault> {
         let mut condition = self.checker.check(copy, depth).await?;
         let Some((_, epoch)) = condition.ids() else { return Ok((condition, None)) };
-        let seq = copy.at.update_seq().await.inspect_err(|fault| {
+        let info: Value = copy.at.get("").parse().await.inspect_err(|fault| {
             if fault.is_no_database() {
                 self.states.forget_check(copy);
             }
         })?;
-        let known = self
-            .memory
-            .lock()
-            .get(&copy.db)
-            .and_then(|shards| shards.get(&copy.range)?.ends.get(&copy.node).cloned());
+        let seq = info
+            .get("update_seq")
+            .cloned()
+            .ok_or_else(|| Fault::garbage("a database's info has no update_seq"))?;
+        let known = self.memory.end_of(copy);
+        self.memory.note_size(copy, &info);
         let number = |seq| Position::of(seq).number();
         if known.as_ref().is_some_and(|(then, end)| *then == epoch && number(end) > number(&seq)) {
             // Another proxy may have made it anew, or begun the epoch already.
@@ -257,15 +225,11 @@ impl Repair {
         Ok((condition, Some(seq)))
     }
 
-    fn remember<T>(&self, db: &DbName, range: Range, edit: impl FnOnce(&mut Memory) -> T) -> T {
-        edit(self.memory.lock().entry(db.clone()).or_default().entry(range).or_default())
-    }
-
     async fn heal_shard(&self, topology: &Topology, db: &DbName, shard: &Shard, view: &View) -> Outcome {
         let mut outcome = Outcome::default();
         let mut copies = topology.copies(db, shard, &self.catalogue.nodes.login);
         copies.retain(|copy| !copy.is_down());
-        let depth = self.remember(db, shard.range, |memory| {
+        let depth = self.memory.edit(db, shard.range, |memory| {
             match memory.checked_fully.get_or_insert_with(Instant::now) {
                 last if last.elapsed() < FULL_CHECK_EVERY => Depth::Any,
                 last => {
@@ -298,7 +262,7 @@ impl Repair {
         let whole = up.iter().zip(&seen).filter(|(_, seen)| seen.condition.is_whole());
         outcome.hub = whole.min_by_key(|(_, seen)| seen.suspect).map(|(copy, _)| (*copy).clone());
         let is_calm = seen.iter().all(|seen| seen.condition.is_whole() && !seen.suspect);
-        if is_calm && self.still_agree(db, shard.range, &ends) {
+        if is_calm && self.memory.still_agree(&self.states, &ends) {
             return outcome;
         }
         outcome.changed = true;
@@ -317,7 +281,7 @@ impl Repair {
             .iter()
             .filter_map(|(copy, seq)| Some((copy.node.clone(), (epoch(copy)?, (*seq).clone()))))
             .collect();
-        self.remember(db, shard.range, |memory| (memory.ends, memory.agreed) = (ends.clone(), Vec::new()));
+        self.memory.edit(db, shard.range, |memory| (memory.ends, memory.agreed) = (ends.clone(), Vec::new()));
         let layout = topology.map.layout(db);
         let written =
             self.carry_out(layout, shard.copies.len(), view, &up, &seen, &mut outcome.problems).await;
@@ -325,7 +289,7 @@ impl Repair {
             // The copies' own feeds have moved, so their checkpoints need one more pass.
             self.touch(db, if is_calm { Urgency::WhenQuiet } else { Urgency::Now });
         } else if outcome.problems.is_empty() {
-            self.remember(db, shard.range, |memory| {
+            self.memory.edit(db, shard.range, |memory| {
                 memory.agreed = std::mem::take(&mut ends).into_keys().collect()
             });
         }

@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
+use std::sync::atomic::Ordering;
 use std::time::Duration;
 
 use sectional_core::{DbName, NodeId};
@@ -46,7 +47,9 @@ async fn work_queue(repair: Arc<Repair>) {
                 repair.states.all_stale().into_iter().filter(|(_, node)| is_back(node)).map(|(db, _)| db);
             // Repair cannot lift the bar of a stray, whose database has no record or is deleted.
             let exists = |db: &DbName| repair.catalogue.view(db).is_some_and(|view| view.record.exists());
-            for db in stale.chain(repair.states.barred().into_iter().filter(exists)) {
+            let barred =
+                repair.states.barred().into_iter().filter(|db| exists(db) && !repair.memory.has_deferred(db));
+            for db in stale.chain(barred) {
                 let mut schedule = repair.schedule.lock();
                 if !schedule.is_busy(&db) {
                     schedule.add(&db, Urgency::Now, repair.started.elapsed());
@@ -79,7 +82,10 @@ async fn welcome_back(repair: Arc<Repair>) {
         tasks.retain(|_, task| !task.is_finished());
         let topology = repair.catalogue.nodes.topology();
         for node in topology.servers.keys().filter(|node| topology.is_up(node) && has_records(&repair)) {
-            if topology.health(node).is_some_and(|health| health.is_swept() && !health.is_lagging()) {
+            if topology
+                .health(node)
+                .is_some_and(|health| health.is_paused() || (health.is_swept() && !health.is_lagging()))
+            {
                 continue;
             }
             let (repair, topology, name) = (repair.clone(), topology.clone(), node.clone());
@@ -114,11 +120,9 @@ async fn slow_rounds(repair: Arc<Repair>) {
         }
         let _ = repair.survey().await;
         // Each proxy makes the first round, since its own nginx may have written alone.
-        for db in catalogue
-            .existing()
-            .into_iter()
-            .take_while(|_| pace == FIRST_ROUND_PACE || catalogue.maps.is_owner())
-        {
+        for db in catalogue.existing().into_iter().filter(|db| {
+            pace == FIRST_ROUND_PACE || catalogue.maps.is_owner() || repair.memory.has_deferred(db)
+        }) {
             if !repair.schedule.lock().has(&db) {
                 repair.heal(&db).await;
             }
@@ -137,6 +141,7 @@ async fn slow_rounds(repair: Arc<Repair>) {
             sleep(pace * copies.min(200) as u32).await;
         }
         pace = ROUND_PACE;
+        repair.has_seen_all.store(true, Ordering::Relaxed);
         sleep(BETWEEN_ROUNDS).await;
     }
 }

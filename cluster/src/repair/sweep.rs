@@ -22,6 +22,8 @@ use crate::topology::Topology;
 /// Databases that get their records in one change of the catalogue.
 const ADOPTED_AT_ONCE: usize = 20;
 const CHECKS_AT_ONCE: usize = 8;
+/// Up to so many databases, a node that comes back has every copy checked and compared at once.
+const FEW_DATABASES: usize = 50;
 
 /// The copies that one node has, by their names alone.
 type Listing = Vec<(DbName, Range)>;
@@ -114,14 +116,38 @@ impl Repair {
         }
     }
 
-    /// Checks every copy on a node that was away, before nginx sends it anything again.
+    /// The databases that nothing has happened to while a node was away, if there are many. Their
+    /// records are the same, and each copy on each node ends where it did when all agreed.
+    async fn idle_among(&self, topology: &Topology, node: &NodeId, dbs: &[DbName]) -> BTreeSet<DbName> {
+        if dbs.len() <= FEW_DATABASES {
+            return BTreeSet::new();
+        }
+        let was_in_order = |db: &&DbName| {
+            let mut shards =
+                topology.map.layout(db).shards.iter().filter(|shard| shard.copies.contains(node));
+            !db.is_system()
+                && self.states.stale_nodes(db).is_empty()
+                && shards.all(|shard| self.states.was_whole(db, shard.range, node))
+        };
+        let candidates = Vec::from_iter(dbs.iter().filter(was_in_order).cloned());
+        self.memory.unchanged(topology, &self.catalogue.nodes.login, &candidates).await
+    }
+
+    /// Checks the copies on a node that was away, before nginx sends it anything again.
     pub(super) async fn welcome_back(&self, topology: &Topology, node: &NodeId) -> Result<(), Fault> {
         let (catalogue, health) = (&self.catalogue, topology.health(node).ok_or_else(Fence::broken)?);
         let (presence, outages, was_lagging) = (health.presence(), health.outages(), health.is_lagging());
         let listing = self.list(topology, node).await?;
         self.adopt_listed(topology, &[(node, &listing)]).await;
-        let mut copies = Vec::new();
-        for db in catalogue.existing().iter().filter(|db| topology.map.layout(db).uses(node)) {
+        let (mut dbs, mut copies) = (catalogue.existing(), Vec::new());
+        dbs.retain(|db| topology.map.layout(db).uses(node));
+        let idle = self.idle_among(topology, node, &dbs).await;
+        for db in &dbs {
+            if idle.contains(db) {
+                self.memory.defer(db, node);
+                self.states.watch(db);
+                continue;
+            }
             // From here each database has its own mark, and is read again as soon as it is mended.
             if was_lagging {
                 self.states.mark(db, node);
@@ -172,7 +198,7 @@ impl Repair {
         };
         let existing = BTreeSet::from_iter(catalogue.existing());
         self.states.keep_checks(|db, range| existing.contains(db) && is_wanted(db, range));
-        self.keep_memory(|db, range| existing.contains(db) && is_wanted(db, range));
+        self.memory.keep(|db, range| existing.contains(db) && is_wanted(db, range));
         let ahead = self.checker.ahead.lock().clone();
         ahead.iter().for_each(|db| self.touch(db, Urgency::Now));
         let is_accounted_for = |strays: &BTreeMap<String, Stray>| {

@@ -19,6 +19,8 @@ use crate::{Fault, Position};
 const PEER_MARKS: usize = 32;
 /// Lag is counted among this many changes past the checkpoint.
 const LAG_WINDOW: usize = 2000;
+/// A revision that reaches a copy within this time does not count as lag.
+const IN_TRANSIT: std::time::Duration = std::time::Duration::from_millis(250);
 
 /// A copy that agrees with its record.
 #[derive(Clone, Copy)]
@@ -162,6 +164,17 @@ pub(crate) async fn finish_fill(
 pub(crate) async fn lag(from: (&Copy, CopyId), to: (&Copy, CopyId)) -> Result<usize, Fault> {
     let (replication, from, to) = (sync_replication(from, to), from.0, to.0);
     let page = replication.page(&replication.open().await?.seq, LAG_WINDOW, false).await?;
-    let leaves = page.changes.iter().map(|change| (change.id.as_str(), &change.changes[..]));
-    Ok(Link::between(&from.at, &to.at, &Semaphore::new(1)).missing(leaves).await?.len())
+    let connections = Semaphore::new(1);
+    let link = Link::between(&from.at, &to.at, &connections);
+    let lacking =
+        link.missing(page.changes.iter().map(|change| (change.id.as_str(), &change.changes[..]))).await?;
+    if lacking.is_empty() {
+        return Ok(0);
+    }
+    // Under load some write is always on its way.
+    tokio::time::sleep(IN_TRANSIT).await;
+    Ok(link
+        .missing(lacking.iter().map(|lacks| (lacks.id.as_str(), std::slice::from_ref(&lacks.rev))))
+        .await?
+        .len())
 }

@@ -1,0 +1,125 @@
+//! Taking a node out of use without failing a request, and bringing it back.
+
+use std::time::Duration;
+
+use futures_util::{StreamExt, stream};
+use sectional_core::{DbName, NodeId, Refusal};
+use tokio::time::{sleep, timeout};
+
+use crate::catalogue::Turn;
+use crate::couch::Pause;
+use crate::protocol::job::Job;
+use crate::protocol::membership::is_majority;
+use crate::repair::Repair;
+
+/// How long the requests that chose the node before it was leaving get to end.
+const LAST_REQUESTS: Duration = Duration::from_secs(1);
+/// How long is spent on copying the writes that only one copy has so far.
+const LAST_SYNCS: Duration = Duration::from_secs(10);
+
+fn refusal(reason: String) -> Refusal {
+    Refusal::new(409, "conflict", reason)
+}
+
+/// Refuses a pause after which a shard would lack its write quorum, or the catalogue its majority.
+fn check_can_spare(repair: &Repair, node: &NodeId) -> Result<(), Refusal> {
+    let topology = repair.catalogue.nodes.topology();
+    let map = &topology.map;
+    if let Some(job) = Job::all(map).iter().find(|job| !job.state.is_over()) {
+        return Err(refusal(format!(
+            "Job {} ({}) needs the nodes. Wait for it, or cancel it.",
+            job.id, job.title
+        )));
+    }
+    let stays = |other: &&NodeId| {
+        *other != node
+            && topology.health(other).is_some_and(|health| !health.is_down() && !health.is_lagging())
+    };
+    let dbs = repair.catalogue.existing();
+    let layouts = dbs.iter().filter(|db| !db.is_system()).map(|db| (Some(db), map.layout(db)));
+    for (db, layout) in layouts.chain([(None, &map.default)]) {
+        for shard in layout.shards.iter().filter(|shard| shard.copies.contains(node)) {
+            let (left, w) = (Vec::from_iter(shard.copies.iter().filter(stays)), map.w.of(shard.copies.len()));
+            let (name, range) = (db.map_or("a new database", DbName::as_str), shard.range);
+            if left.len() < w {
+                let left = left.len();
+                return Err(refusal(format!(
+                    "Without {node}, {range} of {name} has {left} copies in use, and a write needs {w}."
+                )));
+            }
+            if db.is_some_and(|db| left.iter().all(|other| repair.states.stale(db, other).is_some())) {
+                return Err(refusal(format!(
+                    "The other copies of {range} of {name} are behind. Try again soon."
+                )));
+            }
+        }
+    }
+    match is_majority(map.nodes.keys().filter(stays).count(), map.nodes.len()) {
+        true => Ok(()),
+        false => Err(refusal(format!("Without {node}, no majority of the nodes is in use and caught up."))),
+    }
+}
+
+/// Records a pause, ends the turn, and returns when every proxy goes by it.
+async fn record(repair: &Repair, mut turn: Turn<'_>, name: &NodeId, pause: Pause) -> Result<(), Refusal> {
+    let (catalogue, topology) = (&repair.catalogue, repair.catalogue.nodes.topology());
+    let node = topology
+        .map
+        .nodes
+        .get(name)
+        .ok_or_else(|| Refusal::not_found(format!("There is no node {name}.")))?;
+    turn.require_facts().await?;
+    turn.put_pause(name, node, pause);
+    let ticket = turn.last_ticket();
+    turn.commit().await?;
+    catalogue.apply_pauses();
+    turn.end().await;
+    catalogue.maps.until_all(|proxy| proxy.id == catalogue.maps.id || proxy.ticket >= ticket).await
+}
+
+fn recorded(repair: &Repair, name: &NodeId) -> Result<Pause, Refusal> {
+    let topology = repair.catalogue.nodes.topology();
+    let node = topology
+        .map
+        .nodes
+        .get(name)
+        .ok_or_else(|| Refusal::not_found(format!("There is no node {name}.")))?;
+    Ok(repair.catalogue.pause_of(name, node))
+}
+
+/// Returns when the node can be stopped. With `dry_run` it only says whether it could be paused.
+pub(crate) async fn pause(repair: &Repair, node: &NodeId, dry_run: bool) -> Result<(), Refusal> {
+    let catalogue = &repair.catalogue;
+    // The turn keeps two pauses from each counting on the other's node.
+    let turn = catalogue.begin(&catalogue.nodes.login).await?;
+    catalogue.apply_pauses();
+    if recorded(repair, node)? == Pause::Out {
+        return Ok(());
+    }
+    check_can_spare(repair, node)?;
+    if dry_run {
+        return Ok(());
+    }
+    record(repair, turn, node, Pause::Leaving).await?;
+    sleep(LAST_REQUESTS).await;
+    let syncs = stream::iter(repair.waiting()).for_each_concurrent(4, |db| async move {
+        repair.heal(&db).await;
+    });
+    let _ = timeout(LAST_SYNCS, syncs).await;
+    let turn = catalogue.begin(&catalogue.nodes.login).await?;
+    if recorded(repair, node)? == Pause::None {
+        return Err(refusal(format!("{node} was resumed meanwhile.")));
+    }
+    record(repair, turn, node, Pause::Out).await?;
+    sleep(LAST_REQUESTS / 2).await;
+    Ok(())
+}
+
+/// Ends a pause. The node then catches up like one that was down.
+pub(crate) async fn resume(repair: &Repair, node: &NodeId) -> Result<(), Refusal> {
+    let turn = repair.catalogue.begin(&repair.catalogue.nodes.login).await?;
+    if recorded(repair, node)? == Pause::None {
+        return Ok(());
+    }
+    record(repair, turn, node, Pause::None).await
+}

@@ -1,0 +1,223 @@
+//! The state of a cluster of any size in a few lines: its nodes, its totals, and only what is wrong.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::atomic::Ordering;
+
+use futures_util::{StreamExt, stream};
+use sectional_core::{DbName, NodeId};
+use serde::{Deserialize, Serialize};
+
+use super::{DbStatus, NodeStatus, db_status, listed, node_statuses, problems};
+use crate::lifecycle::Lifecycle;
+use crate::protocol::repair::Urgency;
+use crate::repair::Repair;
+use crate::topology::Topology;
+
+/// Up to so many copies, the nodes are always asked.
+const FEW_COPIES: usize = 200;
+const MOST_TROUBLES: usize = 20;
+
+/// What `sectional status` shows.
+#[derive(Debug, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Summary {
+    /// Whether every node is up, no copy is known to lack anything, and there is no problem.
+    pub healthy: bool,
+    /// Whether the nodes were asked about every copy. Otherwise this is what the sidecar remembers.
+    pub compared: bool,
+    pub map_version: u64,
+    pub problems: Vec<String>,
+    /// How many proxies are alive.
+    pub proxies: usize,
+    pub nodes: Vec<NodeSummary>,
+    pub databases: usize,
+    /// Documents and bytes are as they were when each copy was last looked at.
+    pub documents: u64,
+    pub bytes: u64,
+    /// How many databases have a trouble. `troubles` has the first few.
+    pub troubled: usize,
+    pub troubles: Vec<Trouble>,
+    /// Databases that have not been compared since the sidecar started.
+    pub unseen: usize,
+    /// Databases that wait for a sync, most of them only to bring its checkpoints up to date.
+    pub backlog: usize,
+    /// How many copies no record accounts for.
+    pub strays: usize,
+}
+
+/// A node, and what it holds of all databases.
+#[derive(Debug, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct NodeSummary {
+    #[serde(flatten)]
+    pub status: NodeStatus,
+    pub databases: usize,
+    pub copies: usize,
+    pub bytes: u64,
+    /// The databases in which it is not in sync.
+    pub behind: usize,
+}
+
+/// What is wrong with one database. Copies on a node that is down count only if no other is left.
+#[derive(Debug, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Trouble {
+    pub db: DbName,
+    pub node: Option<NodeId>,
+    /// A copy's state, as in `CopyStatus`.
+    pub state: String,
+    /// Known only if the copies were compared.
+    pub lag: Option<usize>,
+    pub problem: Option<String>,
+}
+
+/// What the sidecar knows to be wrong with a database, without asking.
+fn remembered(
+    repair: &Repair,
+    topology: &Topology,
+    db: &DbName,
+    barred: &BTreeMap<DbName, BTreeSet<NodeId>>,
+) -> Vec<Trouble> {
+    let mut nodes = repair.states.stale_nodes(db);
+    nodes.extend(barred.get(db).into_iter().flatten().cloned());
+    let trouble = |node: NodeId| {
+        let problem =
+            repair.states.stale(db, &node).and_then(|stale| stale.problem).map(|problem| problem.to_string());
+        let counts = topology.is_up(&node) && (problem.is_some() || !repair.memory.is_deferred(db, &node));
+        counts.then(|| Trouble {
+            db: db.clone(),
+            node: Some(node),
+            state: "behind".into(),
+            lag: None,
+            problem,
+        })
+    };
+    nodes.into_iter().filter_map(trouble).collect()
+}
+
+/// One trouble for each node that is up and has a copy which is not in sync.
+fn found(topology: &Topology, DbStatus { name, shards }: DbStatus) -> Vec<Trouble> {
+    let copies = shards.into_iter().flat_map(|shard| shard.copies);
+    let mut wrong =
+        Vec::from_iter(copies.filter(|copy| copy.state != "in_sync" && topology.is_up(&copy.node)));
+    // The last of each node is kept.
+    wrong.sort_by_key(|copy| (copy.state != "behind", copy.lag));
+    let wrong = wrong.into_iter();
+    let by_node = BTreeMap::from_iter(wrong.map(|copy| (copy.node, (copy.state, copy.lag, copy.problem))));
+    let trouble =
+        |(node, (state, lag, problem))| Trouble { db: name.clone(), node: Some(node), state, lag, problem };
+    by_node.into_iter().map(trouble).collect()
+}
+
+/// Asks the nodes about every copy. Only the databases that have changed since they agreed are compared.
+async fn compare(
+    repair: &Repair,
+    topology: &Topology,
+    dbs: &[DbName],
+    known: &mut BTreeMap<DbName, Vec<Trouble>>,
+) {
+    let unchanged = repair.memory.unchanged(topology, &repair.catalogue.nodes.login, dbs).await;
+    let is_doubtful = |db: &&DbName| !unchanged.contains(*db) || known.contains_key(*db);
+    let looks = Vec::from_iter(dbs.iter().filter(is_doubtful).map(|db| db_status(repair, topology, db)));
+    let mut looks = stream::iter(looks).buffer_unordered(4);
+    while let Some(status) = looks.next().await {
+        let db = status.name.clone();
+        known.remove(&db);
+        let troubles = found(topology, status);
+        if !troubles.is_empty() {
+            repair.touch(&db, Urgency::Now);
+            known.insert(db, troubles);
+        }
+    }
+}
+
+/// With `compares`, or with few copies, the nodes are asked about every copy.
+pub(crate) async fn summarize(repair: &Repair, lifecycle: &Lifecycle, compares: bool) -> Summary {
+    let (catalogue, topology) = (&repair.catalogue, repair.catalogue.nodes.topology());
+    let (mut problems, proxies) = tokio::join!(problems(repair, &topology), catalogue.maps.live_ids());
+    let mut dbs = Vec::from_iter(listed(lifecycle, catalogue, &mut problems).await);
+    dbs.retain(|db| db.as_str() != DbName::NODE_LOG);
+    let (barred, mut troubles) = (repair.states.barred_nodes(), BTreeMap::new());
+    troubles.extend(dbs.iter().map(|db| (db.clone(), remembered(repair, &topology, db, &barred))));
+    for db in repair.waiting() {
+        if let Some(none) =
+            troubles.get_mut(&db).filter(|known| known.is_empty() && topology.map.layout(&db).n() > 1)
+        {
+            none.push(Trouble {
+                db,
+                node: None,
+                state: "behind".into(),
+                lag: None,
+                problem: Some("a sync is due".into()),
+            });
+        }
+    }
+    troubles.retain(|_, known| !known.is_empty());
+    let shards = |db: &DbName| &topology.map.layout(db).shards;
+    let compared =
+        compares || dbs.iter().flat_map(shards).map(|shard| shard.copies.len()).sum::<usize>() <= FEW_COPIES;
+    if compared {
+        compare(repair, &topology, &dbs, &mut troubles).await;
+    }
+
+    let blank = |status: NodeStatus| {
+        (status.name.clone(), NodeSummary { status, databases: 0, copies: 0, bytes: 0, behind: 0 })
+    };
+    let mut nodes = BTreeMap::from_iter(node_statuses(repair, &topology).into_iter().map(blank));
+    let (mut documents, mut unseen) = (0, 0);
+    for db in &dbs {
+        let (mut holders, mut is_seen) = (BTreeSet::new(), true);
+        for shard in shards(db) {
+            let mut most = None;
+            for name in &shard.copies {
+                let (Some(node), size) = (nodes.get_mut(name), repair.memory.size_of(db, shard.range, name))
+                else {
+                    continue;
+                };
+                node.databases += usize::from(holders.insert(name));
+                node.copies += 1;
+                node.bytes += size.map_or(0, |size| size.bytes);
+                most = most.max(size.map(|size| size.docs));
+            }
+            (documents, is_seen) = (documents + most.unwrap_or(0), is_seen && most.is_some());
+            if !shard.copies.iter().any(|node| topology.is_up(node)) {
+                let problem = Some(format!("no copy of {} is up", shard.range));
+                let lost = Trouble { db: db.clone(), node: None, state: "down".into(), lag: None, problem };
+                troubles.insert(db.clone(), vec![lost]);
+            }
+        }
+        unseen += usize::from(!is_seen && !compared && !repair.has_seen_all.load(Ordering::Relaxed));
+    }
+    for name in troubles.values().flatten().filter_map(|trouble| trouble.node.as_ref()) {
+        nodes.get_mut(name).into_iter().for_each(|node| node.behind += 1);
+    }
+    let troubled = troubles.len();
+    let mut troubles = Vec::from_iter(troubles.into_values().flatten());
+    troubles.sort_by_key(|trouble| {
+        (
+            trouble.state != "down",
+            trouble.state == "behind",
+            trouble.node.is_none(),
+            trouble.problem.is_none(),
+        )
+    });
+    troubles.truncate(MOST_TROUBLES);
+    Summary {
+        healthy: problems.is_empty()
+            && troubled + unseen == 0
+            && nodes.values().all(|node| node.status.state == "up"),
+        compared,
+        map_version: topology.map.version,
+        problems,
+        proxies: proxies.len(),
+        databases: dbs.len(),
+        documents,
+        bytes: nodes.values().map(|node| node.bytes).sum(),
+        nodes: nodes.into_values().collect(),
+        troubled,
+        troubles,
+        unseen,
+        backlog: repair.backlog(),
+        strays: repair.states.sure_strays().values().map(BTreeMap::len).sum(),
+    }
+}
