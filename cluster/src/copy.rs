@@ -11,6 +11,7 @@ use serde::de::DeserializeOwned;
 use serde_json::{Value, json};
 
 pub use leaves::Leaves;
+pub(crate) use locals::Locals;
 pub use locals::local_rev;
 
 use crate::couch::{Endpoint, Health};

@@ -1,17 +1,19 @@
 //! Jobs that replace copies with others: planning, submitting and running them.
 
-mod carry;
+mod amendments;
+mod copier;
 mod cutover;
 mod gather;
 mod handle;
 mod handover;
+mod lanes;
 pub mod plan;
 mod runner;
 mod submit;
 
 pub(crate) use handle::Jobs;
 pub use handle::{Listing, Progress};
-pub(crate) use runner::start;
+pub(crate) use lanes::start;
 
 pub use crate::protocol::cutover::{Stage, Step};
 pub use crate::protocol::job::{Job, Limits, State, forget_database, stop_copying};

@@ -65,6 +65,35 @@ pub fn spread(
     Ok(estate.holdings.remove(0).layout)
 }
 
+/// A layout with another q or n. If q stays, so do the ranges and as many copies as can.
+pub fn reshaped(nodes: &Nodes, old: &Layout, q: usize, n: usize, turn: usize) -> Result<Layout, Refusal> {
+    let fresh = Layout { partitioned: old.partitioned, ..spread(nodes, q, n, old.within, turn)? };
+    if q != old.shards.len() {
+        return Ok(fresh);
+    }
+    let mut layout = old.clone();
+    for index in 0..q {
+        while layout.shards[index].copies.len() != n {
+            let load =
+                |node: &NodeId| layout.shards.iter().filter(|shard| shard.copies.contains(node)).count();
+            let mut copies = layout.shards[index].copies.clone();
+            let crowding = |node: &&NodeId| (in_zone_of(nodes, node, &copies), load(node));
+            if copies.len() < n {
+                let ring =
+                    nodes.keys().cycle().skip(turn.wrapping_add(index) % nodes.len()).take(nodes.len());
+                let best = ring.filter(|node| !copies.contains(node)).min_by_key(crowding).cloned();
+                copies.extend(best);
+            } else {
+                // The first copy stays, so that feeds go on where they are.
+                let worst = copies[1..].iter().max_by_key(crowding).cloned();
+                copies.retain(|node| Some(node) != worst.as_ref());
+            }
+            layout.shards[index].copies = copies;
+        }
+    }
+    Ok(layout)
+}
+
 /// A layout, and what it stands for.
 #[derive(Debug, Clone)]
 pub struct Holding {

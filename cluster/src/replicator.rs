@@ -1,7 +1,8 @@
 //! The one replicator. It speaks CouchDB's protocol, and serves replica sync, jobs and users alike.
 
 mod checkpoint;
-pub(crate) mod compare;
+pub mod compare;
+mod fan_out;
 mod replay;
 mod request;
 mod session;
@@ -19,6 +20,7 @@ use sectional_core::{Layout, Range, Refusal, uri};
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
+pub(crate) use fan_out::fan_out;
 pub use request::Request;
 pub use session::Session;
 pub use transfer::Rejected;

@@ -117,8 +117,13 @@ struct Setup {
 }
 
 impl Setup {
+    /// Each database is one copy on the first node. A map without a uuid does not spread them.
     fn new() -> Setup {
-        Setup::with("--q 1 --n 1")
+        let rig = Rig::new(3);
+        let (links, map) = rig.linked("--q 1 --n 1");
+        let mut map: Value = serde_json::from_str(&map).unwrap();
+        map.as_object_mut().unwrap().remove("uuid");
+        Setup { proxy: rig.unstarted(&map.to_string()).started(), links, rig }
     }
 
     fn with(args: &str) -> Setup {

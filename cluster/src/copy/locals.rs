@@ -14,6 +14,9 @@ use crate::{Fault, json};
 /// Documents that are read or copied at once.
 const AT_ONCE: usize = 16;
 
+/// The ids of `_local` documents, each with its fingerprint.
+pub(crate) type Locals = BTreeMap<String, u64>;
+
 #[derive(Default, Serialize, Deserialize)]
 struct LocalIds {
     ids: BTreeSet<String>,
@@ -55,8 +58,8 @@ impl Copy {
         Ok(())
     }
 
-    /// The `_local` documents whose ids are wanted, each with its fingerprint.
-    async fn locals(&self, wanted: &(impl Fn(&str) -> bool + Sync)) -> Result<BTreeMap<String, u64>, Fault> {
+    /// The `_local` documents whose ids are wanted.
+    pub(crate) async fn locals(&self, wanted: &(impl Fn(&str) -> bool + Sync)) -> Result<Locals, Fault> {
         let mut found = BTreeMap::new();
         if !self.at.kind().lists_local_docs() {
             let mut ids = Vec::from_iter(self.load::<LocalIds>("locals").await?.unwrap_or_default().ids);
@@ -115,12 +118,24 @@ impl Copy {
         wanted: impl Fn(&str) -> bool + Sync,
         overrule: bool,
     ) -> Result<(), Fault> {
-        let (ours, theirs) = tokio::try_join!(self.locals(&wanted), target.locals(&wanted))?;
+        let ours = self.locals(&wanted).await?;
+        self.copy_listed_locals_to(&ours, target, wanted, overrule).await.map(drop)
+    }
+
+    /// As `copy_locals_to`, with this copy's list at hand. Returns how many documents differed.
+    pub(crate) async fn copy_listed_locals_to(
+        &self,
+        ours: &Locals,
+        target: &Copy,
+        wanted: impl Fn(&str) -> bool + Sync,
+        overrule: bool,
+    ) -> Result<usize, Fault> {
+        let theirs = target.locals(&wanted).await?;
         let ids: BTreeSet<&String> = ours.keys().chain(theirs.keys()).collect();
         let differing: Vec<&String> = ids.into_iter().filter(|id| ours.get(*id) != theirs.get(*id)).collect();
         for some in differing.chunks(AT_ONCE) {
             try_join_all(some.iter().map(|id| self.copy_local_to(target, id, overrule))).await?;
         }
-        Ok(())
+        Ok(differing.len())
     }
 }

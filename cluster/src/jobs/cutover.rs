@@ -5,7 +5,7 @@ use std::time::Duration;
 use sectional_core::{Map, Phase};
 use tokio::time::{Instant, sleep, timeout};
 
-use super::carry::Carrier;
+use super::copier::Copier;
 use super::gather::Gathering;
 use super::handle::{Jobs, own_layout};
 use crate::Fault;
@@ -20,21 +20,37 @@ const SMALL_ROUND: usize = 100;
 /// How long writes may be held. If the switch does not fit, they go on and it is tried again.
 const HOLD_MS: u64 = 800;
 
+fn set_phase(job: &Job, map: &mut Map, phase: Phase) {
+    job.step.iter().for_each(|step| step.set_phase(map, phase));
+}
+
+/// Runs rounds until one is small. Says whether there was anything to copy.
+async fn catch_up(copier: &mut Copier<'_>) -> Result<bool, Fault> {
+    for earlier in 0..20 {
+        match copier.round(false).await? {
+            0 => return Ok(earlier > 0),
+            ..SMALL_ROUND => break,
+            _ => {}
+        }
+    }
+    Ok(true)
+}
+
 impl Jobs {
     /// Runs the stages `Copy` and `Switch`.
     pub(super) async fn copy_and_switch(&self, job: &Job, step: &Step, view: &View) -> Result<(), Fault> {
         if step.stage == Stage::Switch {
             // An owner that died here may have left writes held.
-            self.amend(job, |_, map| step.set_phase(map, Phase::Moving)).await?;
+            self.amend_at_once(job, |job, map| set_phase(job, map, Phase::Moving)).await?;
         }
-        let (mut carrier, mut job) = (Carrier::open(self, job, step, view).await?, job.clone());
+        let (mut copier, mut job) = (Copier::open(self, job, step, view).await?, job.clone());
         if step.stage == Stage::Copy {
-            carrier.round(false).await?;
-            carrier.build_views().await?;
-            tokio::try_join!(carrier.copy_locals(), carrier.save_marks())?;
+            copier.round(false).await?;
+            copier.build_views().await?;
+            tokio::try_join!(copier.copy_locals(), copier.save_marks())?;
             let route_through_sidecars = |job: &mut Job, map: &mut Map| {
                 job.set_stage(Stage::Switch);
-                step.set_phase(map, Phase::Moving);
+                set_phase(job, map, Phase::Moving);
             };
             self.amend(&job, route_through_sidecars).await?;
             job.set_stage(Stage::Switch);
@@ -45,7 +61,7 @@ impl Jobs {
         }
         self.repair.heal(&step.db).await;
         for tries in 1u32.. {
-            if self.try_switch(&job, step, view, &mut carrier).await? {
+            if self.try_switch(&job, view, &mut copier).await? {
                 break;
             }
             let hold = job.limits.max_hold_ms.unwrap_or(HOLD_MS);
@@ -54,54 +70,46 @@ impl Jobs {
             self.report(&job.id, |progress| progress.waiting_for = Some(trouble));
             // A large upload can stand in the way for minutes, and other writes should not suffer for it.
             sleep(Duration::from_millis(500) * tries.min(10)).await;
-            carrier.recover().await?;
+            copier.recover().await?;
         }
         // Without the last marks, feeds would repeat the last round, and no more.
-        carrier.save_marks().await
+        copier.save_marks().await
     }
 
     /// Holds writes, copies the last of them and changes the map. Says whether that fitted into the hold.
-    async fn try_switch(
-        &self,
-        job: &Job,
-        step: &Step,
-        view: &View,
-        carrier: &mut Carrier<'_>,
-    ) -> Result<bool, Fault> {
-        for _ in 0..20 {
-            if carrier.round(false).await? < SMALL_ROUND {
-                break;
-            }
-        }
-        carrier.build_views().await?;
-        tokio::try_join!(carrier.copy_locals(), carrier.save_marks())?;
-        let mut gathering = Gathering::open(&self.checker, view, &carrier.sources()).await?;
-        gathering.round().await?;
-        carrier.round(false).await?;
-        carrier.raise_counts().await?;
+    async fn try_switch(&self, job: &Job, view: &View, copier: &mut Copier<'_>) -> Result<bool, Fault> {
+        let mut is_written_to = catch_up(copier).await?;
+        copier.build_views().await?;
+        tokio::try_join!(copier.copy_locals(), copier.save_marks())?;
+        let mut gathering = Gathering::open(&self.checker, view, &copier.sources()).await?;
+        is_written_to |= gathering.round().await? > 0;
+        copier.raise_counts(if is_written_to { SMALL_ROUND as u64 } else { 0 }).await?;
         // A switch that only a minority of the nodes knows of could be undone by an older map.
         self.catalogue.confirm_map().await.map_err(sectional_core::Refusal::from)?;
-        let held = self.amend(job, |_, map| step.set_phase(map, Phase::Held)).await?;
+        if is_written_to {
+            catch_up(copier).await?;
+        }
+        let held = self.amend(job, |job, map| set_phase(job, map, Phase::Held)).await?;
         let began = Instant::now();
         let last_round = async {
             self.catalogue.maps.acknowledged(held).await?;
             gathering.round().await?;
-            let locals = carrier.copy_locals();
-            if tokio::try_join!(carrier.round(true), locals)?.0 > 0 {
-                carrier.raise_counts().await?;
-            }
-            carrier.check_copies().await
+            let locals = copier.copy_locals();
+            tokio::try_join!(copier.round(true), locals)?;
+            copier.raise_counts(0).await?;
+            copier.check_copies().await
         };
         let outcome =
             timeout(Duration::from_millis(job.limits.max_hold_ms.unwrap_or(HOLD_MS)), last_round).await;
-        let end_hold = |job: &mut Job, map: &mut Map| match outcome {
-            Ok(Ok(())) => {
-                job.set_stage(Stage::Verify);
+        let fitted = outcome == Ok(Ok(()));
+        let end_hold = move |job: &mut Job, map: &mut Map| match &mut job.step {
+            Some(step) if fitted => {
+                step.stage = Stage::Verify;
                 step.switch(own_layout(map, &step.db));
             }
-            _ => step.set_phase(map, Phase::Moving),
+            _ => set_phase(job, map, Phase::Moving),
         };
-        let ended = self.amend(job, end_hold).await;
+        let ended = self.amend_at_once(job, end_hold).await;
         let took = began.elapsed().as_millis() as u64;
         self.report(&job.id, |progress| progress.longest_hold_ms = progress.longest_hold_ms.max(took));
         ended?;

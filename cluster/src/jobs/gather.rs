@@ -3,6 +3,8 @@
 //! A proxy that cannot reach the source acknowledges writes on the others, and only that proxy
 //! knows. Without this, such a write would be missing from the switch until the verify stage.
 
+use std::sync::atomic::Ordering;
+
 use futures_util::future::try_join_all;
 use sectional_core::Refusal;
 
@@ -44,16 +46,16 @@ impl Gathering {
         Ok(gathering)
     }
 
-    /// Copies what has come since the last round.
-    pub async fn round(&mut self) -> Result<(), Fault> {
+    /// Copies what has come since the last round. Returns how many revisions all rounds have copied.
+    pub async fn round(&mut self) -> Result<u64, Fault> {
         let rounds = self.0.iter_mut().map(async |(replication, fence)| {
             let session = fence.around(replication.run()).await?;
             if !session.rejected.is_empty() {
                 return Err(Refusal::unavailable("The first copy has yet to be synced.").into());
             }
             replication.since = Some(session.seq);
-            Ok(())
+            Ok::<_, Fault>(replication.progress.docs_written.load(Ordering::Relaxed))
         });
-        try_join_all(rounds).await.map(drop)
+        Ok(try_join_all(rounds).await?.into_iter().sum())
     }
 }

@@ -1,12 +1,13 @@
 //! What all jobs share: the handles, their progress, and how their stored state changes.
 
 use std::collections::BTreeMap;
-use std::sync::Arc;
+use std::sync::{Arc, Weak};
 
 use parking_lot::Mutex;
 use sectional_core::{DbName, Layout, Map, NodeId, Range, Refusal};
 use serde::{Deserialize, Serialize};
 
+use super::amendments::{Amendment, Amendments, Haste};
 use crate::Fault;
 use crate::catalogue::Catalogue;
 use crate::copy::Copy;
@@ -15,6 +16,7 @@ use crate::lifecycle::Lifecycle;
 use crate::protocol::cutover::Step;
 use crate::protocol::job::{Job, State};
 use crate::repair::{Checker, Repair};
+use crate::topology::Topology;
 
 /// What the owner knows of a running job beyond its stored state.
 #[derive(Debug, Clone, Default, Serialize, Deserialize)]
@@ -47,6 +49,9 @@ pub(crate) struct Jobs {
     pub(super) lifecycle: Arc<Lifecycle>,
     pub(super) host: Arc<dyn Host>,
     pub(super) progress: Mutex<BTreeMap<String, Progress>>,
+    pub(super) amendments: Amendments,
+    /// The jobs of one topology's map. Reading a large goal takes milliseconds.
+    parsed: Mutex<(Weak<Topology>, Vec<Arc<Job>>)>,
 }
 
 impl Jobs {
@@ -58,6 +63,8 @@ impl Jobs {
             lifecycle: lifecycle.clone(),
             host: host.clone(),
             progress: Mutex::default(),
+            amendments: Amendments::default(),
+            parsed: Mutex::default(),
         })
     }
 
@@ -69,17 +76,33 @@ impl Jobs {
             .await
             .and_then(|board| serde_json::from_value(board).ok());
         let mut board: BTreeMap<String, Progress> = shared.unwrap_or_else(|| self.progress.lock().clone());
-        let list = |Job { id, title, state, created, step, documents, error, .. }| Listing {
-            progress: board.remove(&id).unwrap_or_default(),
-            id,
-            title,
-            state,
-            created,
-            step,
-            documents,
-            error,
+        let list = |job: &Arc<Job>| Listing {
+            progress: board.remove(&job.id).unwrap_or_default(),
+            id: job.id.clone(),
+            title: job.title.clone(),
+            state: job.state,
+            created: job.created,
+            step: job.step.clone(),
+            documents: job.documents,
+            error: job.error.clone(),
         };
-        Job::all(&self.catalogue.nodes.topology().map).into_iter().map(list).collect()
+        self.stored_in(&self.catalogue.nodes.topology()).iter().map(list).collect()
+    }
+
+    pub(super) fn stored_in(&self, topology: &Arc<Topology>) -> Vec<Arc<Job>> {
+        let (of, jobs) = &mut *self.parsed.lock();
+        if !of.ptr_eq(&Arc::downgrade(topology)) {
+            (*of, *jobs) =
+                (Arc::downgrade(topology), Job::all(&topology.map).into_iter().map(Arc::new).collect());
+        }
+        jobs.clone()
+    }
+
+    /// A job as the present map has it, unless it is over.
+    pub(super) fn open_job(&self, id: &str) -> Option<Arc<Job>> {
+        self.stored_in(&self.catalogue.nodes.topology())
+            .into_iter()
+            .find(|job| job.id == id && !job.state.is_over())
     }
 
     pub(super) fn report<T>(&self, id: &str, edit: impl FnOnce(&mut Progress) -> T) -> T {
@@ -92,31 +115,28 @@ impl Jobs {
         places.iter().filter_map(|(range, node)| topology.copy(db, *range, node, login)).collect()
     }
 
-    /// Changes a job and the map together, unless someone else has moved the job's step meanwhile.
+    /// Changes a job and the map together, unless someone else has moved on what `seen` shows of the job.
     /// Returns the new version, which other proxies may not have yet.
-    pub(super) async fn amend(&self, seen: &Job, edit: impl FnMut(&mut Job, &mut Map)) -> Result<u64, Fault> {
-        Ok(self.catalogue.commit_map(amendment(seen, edit)).await?.1)
+    pub(super) async fn amend(
+        &self,
+        seen: &Job,
+        edit: impl FnMut(&mut Job, &mut Map) + Send + 'static,
+    ) -> Result<u64, Fault> {
+        self.amendments.commit(&self.catalogue, Amendment::new(seen, edit), Haste::None).await
+    }
+
+    /// As `amend`, for a change that held writes wait for.
+    pub(super) async fn amend_at_once(
+        &self,
+        seen: &Job,
+        edit: impl FnMut(&mut Job, &mut Map) + Send + 'static,
+    ) -> Result<u64, Fault> {
+        self.amendments.commit(&self.catalogue, Amendment::new(seen, edit), Haste::WritesWait).await
     }
 
     /// Waits until every proxy routes by the present map.
     pub(super) async fn acknowledged(&self) -> Result<(), Refusal> {
         self.catalogue.maps.acknowledged(self.catalogue.nodes.topology().map.version).await
-    }
-}
-
-/// The edit of the map that [`Jobs::amend`] makes.
-pub(super) fn amendment(
-    seen: &Job,
-    mut edit: impl FnMut(&mut Job, &mut Map),
-) -> impl FnMut(&mut Map) -> Result<(), Refusal> {
-    move |map| {
-        let mut job = Job::find(map, &seen.id)?;
-        if job.step != seen.step || job.state.is_over() || (job.step.is_none() && job.goal != seen.goal) {
-            return Err(Refusal::new(409, "conflict", "The job was changed by someone else."));
-        }
-        edit(&mut job, map);
-        job.store(map);
-        Ok(())
     }
 }
 

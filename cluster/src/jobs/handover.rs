@@ -4,11 +4,12 @@ use std::collections::BTreeMap;
 use std::time::Duration;
 
 use sectional_core::host_state::LEASE;
-use sectional_core::{NodeId, Range, Shard};
+use sectional_core::{Map, NodeId, Range, Shard};
 use tokio::time::{Instant, sleep};
 
-use super::carry::refusal_of;
+use super::copier::refusal_of;
 use super::handle::Jobs;
+use super::plan;
 use crate::Fault;
 use crate::catalogue::View;
 use crate::copy::Copy;
@@ -179,6 +180,17 @@ impl Jobs {
             self.lifecycle.leave_behind(db, &left).await?;
         }
         self.repair.touch(db, Urgency::Now);
-        self.amend(job, |job, _| job.step = None).await.map(drop)
+        let end = |job: &mut Job, map: &mut Map| {
+            let Some(Step { db, .. }) = job.step.take() else { return };
+            if job
+                .goal
+                .databases
+                .get(&db)
+                .is_some_and(|goal| plan::steps(&db, map.layout(&db), goal).is_empty())
+            {
+                job.goal.databases.remove(&db);
+            }
+        };
+        self.amend(job, end).await.map(drop)
     }
 }

@@ -6,7 +6,7 @@ use sectional_core::map::NodeUrl;
 use sectional_core::{DbName, Layout, Map, NodeId, Range, Refusal, Shard};
 use serde::{Deserialize, Serialize};
 
-use crate::placement::{Estate, Holding, Nodes};
+use crate::placement::{self, Estate, Holding, Nodes};
 use crate::protocol::cutover::{Stage, Step};
 pub use crate::protocol::job::Goal;
 
@@ -42,6 +42,15 @@ pub enum Order {
         url: NodeUrl,
     },
     Rebalance {},
+    /// Another `q`, `n` or both. Without `db` it is for the default layout, and each database with its q and n.
+    Reshape {
+        #[serde(default)]
+        db: Option<DbName>,
+        #[serde(default)]
+        q: Option<usize>,
+        #[serde(default)]
+        n: Option<usize>,
+    },
 }
 
 fn two() -> usize {
@@ -52,6 +61,7 @@ impl Order {
     pub fn db(&self) -> Option<&DbName> {
         match self {
             Order::Move { db, .. } | Order::Split { db, .. } | Order::Merge { db, .. } => Some(db),
+            Order::Reshape { db, .. } => db.as_ref(),
             _ => None,
         }
     }
@@ -111,7 +121,7 @@ pub fn plan(map: &Map, inventory: &Inventory, order: &Order) -> Result<Plan, Ref
     let (title, goal) = match order {
         Order::Move { db, range, from, to } => {
             known(to)?;
-            let goal = reshape(map, inventory, db, &[*range], |old| {
+            let goal = replace_shards(map, inventory, db, &[*range], |old| {
                 let mut copies = old[0].copies.clone();
                 let at = copies.iter().position(|node| node == from);
                 copies
@@ -134,7 +144,7 @@ pub fn plan(map: &Map, inventory: &Inventory, order: &Order) -> Result<Plan, Ref
                     "Give one list of nodes, or {into}: one for each new shard."
                 )));
             }
-            let goal = reshape(map, inventory, db, &[*range], |old| {
+            let goal = replace_shards(map, inventory, db, &[*range], |old| {
                 let copies =
                     |index: usize| onto.get(index).or(onto.first()).unwrap_or(&old[0].copies).clone();
                 Ok(parts.iter().enumerate().map(|(index, part)| Shard::new(*part, copies(index))).collect())
@@ -151,7 +161,7 @@ pub fn plan(map: &Map, inventory: &Inventory, order: &Order) -> Result<Plan, Ref
             let whole = whole
                 .flatten()
                 .ok_or_else(|| Refusal::bad_request("A merge needs two or more neighbouring ranges."))?;
-            let goal = reshape(map, inventory, db, &ranges, |old| {
+            let goal = replace_shards(map, inventory, db, &ranges, |old| {
                 let most = old
                     .iter()
                     .rev()
@@ -175,6 +185,17 @@ pub fn plan(map: &Map, inventory: &Inventory, order: &Order) -> Result<Plan, Ref
                 Goal { replace: Some((node.clone(), url.clone())), ..Goal::default() },
             )
         }
+        Order::Reshape { db, q, n } => {
+            let wanted = [("q", q), ("n", n)]
+                .into_iter()
+                .filter_map(|(name, value)| Some(format!("{name}={}", (*value)?)));
+            let (whose, wanted) =
+                (db.as_deref().unwrap_or("the default layout"), Vec::from_iter(wanted).join(", "));
+            if wanted.is_empty() {
+                return Err(Refusal::bad_request("Give q, n or both."));
+            }
+            (format!("reshape {whose} to {wanted}"), reshape(map, inventory, db.as_ref(), *q, *n)?)
+        }
         Order::Rebalance {} => {
             let even = |estate: &mut Estate| {
                 estate.rebalance();
@@ -194,21 +215,52 @@ pub fn plan(map: &Map, inventory: &Inventory, order: &Order) -> Result<Plan, Ref
     Ok(Plan { title, changes: changes(map, inventory, &goal), goal })
 }
 
-/// The goal of replacing some neighbouring shards of one database.
+fn require_movable(inventory: &Inventory, db: &DbName) -> Result<(), Refusal> {
+    match inventory.contains_key(db) {
+        true => Ok(()),
+        false if db.is_system() => Err(Refusal::bad_request(format!("{db} is on every node."))),
+        false => Err(Refusal::no_database()),
+    }
+}
+
+/// The goal of giving one database, or with none all that have the default's shape, another q or n.
 fn reshape(
+    map: &Map,
+    inventory: &Inventory,
+    db: Option<&DbName>,
+    q: Option<usize>,
+    n: Option<usize>,
+) -> Result<Goal, Refusal> {
+    let shape = |layout: &Layout| (layout.shards.len(), layout.n());
+    let changed = |layout: &Layout, name: &str| {
+        let (q, n) = (q.unwrap_or(layout.shards.len()), n.unwrap_or(layout.n()));
+        let turn = if name.is_empty() { 0 } else { sectional_core::hash(name) as usize };
+        placement::reshaped(&map.nodes, layout, q, n, turn).map(|new| Some(new).filter(|new| new != layout))
+    };
+    let mut goal = Goal::default();
+    let dbs = match db {
+        Some(db) => require_movable(inventory, db).map(|()| vec![db])?,
+        None => {
+            goal.default = changed(&map.default, "")?;
+            let own = map.databases.iter().filter(|(_, layout)| shape(layout) == shape(&map.default));
+            own.map(|(db, _)| db).collect()
+        }
+    };
+    for db in dbs {
+        goal.databases.extend(changed(map.layout(db), db)?.map(|layout| (db.clone(), layout)));
+    }
+    Ok(goal)
+}
+
+/// The goal of replacing some neighbouring shards of one database.
+fn replace_shards(
     map: &Map,
     inventory: &Inventory,
     db: &DbName,
     ranges: &[Range],
     new: impl FnOnce(&[Shard]) -> Result<Vec<Shard>, Refusal>,
 ) -> Result<Goal, Refusal> {
-    if !inventory.contains_key(db) {
-        return Err(if db.is_system() {
-            Refusal::bad_request(format!("{db} is on every node."))
-        } else {
-            Refusal::no_database()
-        });
-    }
+    require_movable(inventory, db)?;
     let mut layout = map.layout(db).clone();
     if let Some(unknown) = ranges.iter().find(|range| layout.shard(**range).is_none()) {
         let near = layout.shards[layout.index_of(unknown.begin())].range;

@@ -1,16 +1,14 @@
-//! Running jobs on the owning proxy: picking the next step, retrying, and ending.
+//! Taking a job, or its work on one database, from one stored state to the next: retrying, and ending.
 
-use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
 use sectional_core::{DbName, Layout, Map, NodeId, Refusal};
-use serde_json::json;
-use tokio::task::JoinHandle;
 use tokio::time::{Instant, sleep};
 
-use super::carry::in_the_way;
-use super::handle::{Jobs, amendment, own_layout};
+use super::amendments::Amendment;
+use super::copier::in_the_way;
+use super::handle::{Jobs, own_layout};
 use super::handover::Attempt;
 use super::plan;
 use crate::Fault;
@@ -20,58 +18,44 @@ use crate::protocol::cutover::{Reaction, Stage, Step, react, steps};
 use crate::protocol::job::{Goal, Job, State};
 use crate::repair::{Depth, Removal};
 
-/// Jobs that run at once. Others stay queued.
-const AT_ONCE: usize = 2;
 const BETWEEN_TRIES: Duration = Duration::from_millis(500);
+/// Databases on the old default layout that are added to a goal at a time.
+const FOLLOWERS_AT_ONCE: usize = 500;
 
-pub(crate) fn start(jobs: &Arc<Jobs>) {
-    let jobs = jobs.clone();
-    tokio::spawn(async move {
-        let (maps, mut topologies) = (&jobs.catalogue.maps, jobs.catalogue.nodes.watch());
-        let (mut running, mut open) = (BTreeMap::<String, JoinHandle<()>>::new(), Vec::new());
-        topologies.mark_changed();
-        loop {
-            if tokio::time::timeout(Duration::from_millis(250), topologies.changed()).await.is_ok() {
-                let all = Job::all(&topologies.borrow_and_update().map);
-                jobs.progress.lock().retain(|id, _| all.iter().any(|job| job.id == *id));
-                let queue = all.into_iter().filter(|job| !job.state.is_over()).enumerate();
-                open = queue
-                    .filter(|(at, job)| *at < AT_ONCE || job.ending.is_some())
-                    .map(|(_, job)| job.id)
-                    .collect();
-            }
-            running.retain(|_, task| !task.is_finished());
-            if !maps.is_owner() {
-                std::mem::take(&mut running).values().for_each(JoinHandle::abort);
-                continue;
-            }
-            for id in &open {
-                running.entry(id.clone()).or_insert_with(|| tokio::spawn(jobs.clone().run(id.clone())));
-            }
-            maps.share("jobs", json!(*jobs.progress.lock()));
-        }
-    });
+/// The databases that a job has work on now, those with a step first. One may come twice.
+pub(super) fn databases_due(job: &Job) -> impl Iterator<Item = &DbName> {
+    let goes_on = job.state == State::Running && job.ending.is_none();
+    job.steps().map(|step| &step.db).chain(goes_on.then(|| job.goal.databases.keys()).into_iter().flatten())
 }
 
 impl Jobs {
-    async fn run(self: Arc<Self>, id: String) {
-        let copied = || self.report(&id, |progress| progress.copied);
+    /// What there is to do on a database, or with none on the job as a whole, whose turn is when no database is due.
+    fn work_on(&self, id: &str, db: Option<&DbName>) -> Option<Job> {
+        let job = self.open_job(id)?;
+        match db {
+            Some(db) => Some(job.part_for(db)).filter(|part| databases_due(part).next().is_some()),
+            None => databases_due(&job).next().is_none().then(|| (*job).clone()),
+        }
+    }
+
+    /// Returns when `work_on` has nothing more.
+    pub(super) async fn drive(&self, id: &str, db: Option<&DbName>) {
+        let copied = || self.report(id, |progress| progress.copied);
         let (mut stuck, mut attempt) = (None::<(Instant, u64)>, Attempt::default());
         loop {
             self.catalogue.until_map_is_newest().await;
-            let found = Job::find(&self.catalogue.nodes.topology().map, &id);
-            let Some(job) = found.ok().filter(|job| !job.state.is_over()) else { return };
+            let Some(job) = self.work_on(id, db) else { return };
             // A map that was put back may have a job that is long over.
             if let Err(why) = self.catalogue.authority() {
-                self.report(&id, |progress| progress.waiting_for = Some(why.to_string()));
+                self.report(id, |progress| progress.waiting_for = Some(why.to_string()));
                 sleep(BETWEEN_TRIES).await;
                 continue;
             }
             let result = tokio::select! {
                 result = Box::pin(self.advance(&job, &mut attempt)) => result,
-                () = self.overruled(&job) => Ok(()),
+                () = self.overruled(&job, db) => Ok(()),
             };
-            self.report(&id, |progress| progress.waiting_for = result.as_ref().err().map(Fault::to_string));
+            self.report(id, |progress| progress.waiting_for = result.as_ref().err().map(Fault::to_string));
             let Err(fault) = result else {
                 (stuck, attempt.stuck_for) = (None, Duration::ZERO);
                 continue;
@@ -80,7 +64,7 @@ impl Jobs {
                 .insert(stuck.filter(|(_, then)| *then == copied()).unwrap_or((Instant::now(), copied())));
             attempt.stuck_for = since.elapsed();
             // The try may have got past the switch before it failed.
-            let job = Job::find(&self.catalogue.nodes.topology().map, &id).unwrap_or(job);
+            let job = self.work_on(id, db).unwrap_or(job);
             let passing = fault.is_transient() || fault.is_no_database() || fault.status() == Some(409);
             let reaction = react(job.step.as_ref(), passing, job.ending.is_some(), attempt.stuck_for);
             if reaction == Reaction::Retry || self.fail(&job, &fault, reaction).await.is_err() {
@@ -91,11 +75,15 @@ impl Jobs {
     }
 
     /// Returns when cancelling, or deleting the database, has moved the step on to cleaning up.
-    async fn overruled(&self, job: &Job) {
-        let is_cleaning = |job: &Job| job.step.as_ref().is_some_and(|step| step.stage == Stage::Clean);
-        let has_changed =
-            |map: &Map| Job::find(map, &job.id).is_ok_and(|now| is_cleaning(&now) && !is_cleaning(job));
-        let _ = self.catalogue.nodes.watch().wait_for(|topology| has_changed(&topology.map)).await;
+    async fn overruled(&self, job: &Job, db: Option<&DbName>) {
+        let is_cleaning =
+            |job: &Job| job.steps().any(|step| Some(&step.db) == db && step.stage == Stage::Clean);
+        let mut topologies = self.catalogue.nodes.watch();
+        while is_cleaning(job) || !self.open_job(&job.id).is_some_and(|now| is_cleaning(&now)) {
+            if topologies.changed().await.is_err() {
+                return;
+            }
+        }
     }
 
     async fn fail(&self, job: &Job, fault: &Fault, reaction: Reaction) -> Result<(), Fault> {
@@ -109,7 +97,7 @@ impl Jobs {
             self.lifecycle.leave_behind(&step.db, &self.copies(&step.db, unused)).await?;
             error += " The old copies are kept.";
         }
-        let fail = |job: &mut Job, map: &mut Map| {
+        let fail = move |job: &mut Job, map: &mut Map| {
             job.turn_back(map);
             job.step.take_if(|_| reaction == Reaction::Abandon);
             (job.ending, job.error) = (Some(State::Failed), Some(error.clone()));
@@ -184,15 +172,16 @@ impl Jobs {
         // No database is created during a turn, and each later one gets the new layout.
         let mut turn = self.catalogue.begin(&nodes.login).await?;
         dbs.extend(self.catalogue.existing());
-        let edit = |job: &mut Job, map: &mut Map| {
+        let default = default.clone();
+        let edit = move |job: &mut Job, map: &mut Map| {
             let next = dbs.iter().filter(|db| !db.is_system() && !map.databases.contains_key(*db));
-            job.goal.databases.extend(next.take(20).map(|db| (db.clone(), default.clone())));
+            job.goal.databases.extend(next.take(FOLLOWERS_AT_ONCE).map(|db| (db.clone(), default.clone())));
             if job.goal.databases.is_empty() {
                 (map.default, map.upcoming, job.goal.default) = (default.clone(), None, None);
-                map.databases.retain(|_, layout| layout != default);
+                map.databases.retain(|_, layout| *layout != default);
             }
         };
-        turn.commit_map(amendment(job, edit)).await?;
+        turn.commit_map(Amendment::new(job, edit).alone()).await?;
         turn.end().await;
         Ok(())
     }
@@ -205,11 +194,12 @@ impl Jobs {
         let layout = topology.map.layout(db);
         let mut parts = plan::steps(db, layout, goal).into_iter().take(job.limits.concurrency);
         let Some(mut step) = parts.next() else {
-            let reached = |job: &mut Job, map: &mut Map| {
-                job.goal.databases.remove(db);
+            let db = db.clone();
+            let reached = move |job: &mut Job, map: &mut Map| {
+                job.goal.databases.remove(&db);
                 // While the default layout is being replaced, an entry says that the database is done.
                 if map.upcoming.is_some() && !view.life.is_revoked() {
-                    own_layout(map, db);
+                    own_layout(map, &db);
                 }
             };
             return self.amend(job, reached).await.map(drop);
@@ -228,9 +218,10 @@ impl Jobs {
                 return Err(in_the_way(&topology.map, &copy));
             }
         }
-        let store = |job: &mut Job, map: &mut Map| {
-            if map.layout(db) == layout && !view.life.is_revoked() {
-                own_layout(map, db);
+        let layout = layout.clone();
+        let store = move |job: &mut Job, map: &mut Map| {
+            if *map.layout(&step.db) == layout && !view.life.is_revoked() && job.ending.is_none() {
+                own_layout(map, &step.db);
                 job.step = Some(step.clone());
             }
         };
@@ -277,9 +268,9 @@ impl Jobs {
     async fn finish(&self, job: &Job, state: State) -> Result<(), Fault> {
         // A database may have been given a layout on the node since the job was planned.
         let map = self.catalogue.nodes.topology().map.clone();
-        let leaving = job.goal.remove.as_ref().filter(|_| state == State::Done);
+        let leaving = if state == State::Done { job.goal.remove.clone() } else { None };
         if let Some((db, _)) =
-            leaving.and_then(|node| map.databases.iter().find(|(_, layout)| layout.uses(node)))
+            leaving.as_ref().and_then(|node| map.databases.iter().find(|(_, layout)| layout.uses(node)))
         {
             return Err(Refusal::bad_request(format!(
                 "{db} has been put on the node meanwhile. Drain it again."
@@ -295,11 +286,11 @@ impl Jobs {
         }
         // Whoever sees the job as over may rely on its last map being everywhere.
         self.acknowledged().await?;
-        let end = |job: &mut Job, map: &mut Map| {
+        let end = move |job: &mut Job, map: &mut Map| {
             if job.goal.default.is_some() {
                 map.upcoming = None;
             }
-            leaving.and_then(|node| map.nodes.remove(node));
+            leaving.as_ref().and_then(|node| map.nodes.remove(node));
             (job.state, job.goal) = (state, Goal::default());
             let (default, busy) = (&map.default, steps(map));
             map.databases.retain(|db, layout| {

@@ -48,6 +48,7 @@ impl Jobs {
             limits,
             goal: plan.goal.clone(),
             step: None,
+            more_steps: Vec::new(),
             documents: plan.changes.iter().map(|change| change.documents).sum(),
             ending: None,
             error: None,
@@ -66,7 +67,7 @@ impl Jobs {
                 Job::all(map).into_iter().filter(|job| job.state.is_over()).map(|job| job.id).collect();
             map.jobs
                 .retain(|job| !over[..over.len().saturating_sub(HISTORY)].iter().any(|id| job["id"] == **id));
-            job.store(map);
+            job.clone().store(map);
             Ok(())
         };
         self.catalogue.change_map(enlist).await?;
@@ -123,25 +124,20 @@ impl Jobs {
     async fn inventory(&self, topology: &Topology, only: Option<&DbName>) -> Result<Inventory, Fault> {
         let mut dbs = self.lifecycle.list(topology, &self.catalogue.nodes.login).await?;
         dbs.retain(|db| !db.is_system() && only.is_none_or(|only| only == db));
-        let mut inventory = Inventory::new();
-        for db in dbs {
-            let sizes: Vec<_> = topology
-                .map
-                .layout(&db)
-                .shards
-                .iter()
-                .map(|shard| self.size_of(topology, &db, shard))
-                .collect();
-            let sizes = stream::iter(sizes).buffered(8).collect().await;
-            inventory.insert(db, sizes);
-        }
-        Ok(inventory)
+        let measure = async |db: &DbName| {
+            let sizes = Vec::from_iter(
+                topology.map.layout(db).shards.iter().map(|shard| self.size_of(topology, db, shard)),
+            );
+            (db.clone(), stream::iter(sizes).buffered(8).collect::<Vec<_>>().await)
+        };
+        Ok(stream::iter(Vec::from_iter(dbs.iter().map(measure))).buffered(4).collect().await)
     }
 
     pub(super) async fn size_of(&self, topology: &Topology, db: &DbName, shard: &Shard) -> Size {
         let _ = self.checker.ready(topology, db, shard).await;
         for (_, copy) in self.repair.states.ranked(topology.copies(db, shard, &self.catalogue.nodes.login)) {
             if let Ok(info) = copy.at.get("").parse::<Value>().await {
+                self.repair.memory.note_size(&copy, &info);
                 let count = |name: &str| info[name].as_u64().unwrap_or(0);
                 return Size {
                     documents: count("doc_count") + count("doc_del_count"),

@@ -53,7 +53,10 @@ impl Wish {
         let usual = map.upcoming.as_ref().unwrap_or(&map.default);
         let (q, n) = (self.q.unwrap_or(usual.shards.len()), self.n.unwrap_or(usual.n()));
         let mut layout = usual.clone();
-        if (q, n, self.within) != (usual.shards.len(), usual.n(), None) {
+        // A default layout with fewer copies than there are nodes would put every database on the same few.
+        // A map without a uuid of its own was written by hand, and its writer has chosen those.
+        let is_crowded = q * n < map.nodes.len() && !map.has_derived_uuid() && map.upcoming.is_none();
+        if is_crowded || (q, n, self.within) != (usual.shards.len(), usual.n(), None) {
             let leaving: Vec<_> = Job::all(map).into_iter().filter_map(|job| job.goal.remove).collect();
             let mut nodes = map.nodes.clone();
             nodes.retain(|name, _| !leaving.contains(name));

@@ -71,6 +71,14 @@ impl Step {
         shards.filter(|shard| self.replaces(shard)).for_each(|shard| shard.phase = phase);
     }
 
+    /// Gives the step up, unless it is past the point of no return.
+    pub(crate) fn turn_back(&mut self, map: &mut Map) {
+        if !self.is_ending() {
+            self.stage = Stage::Clean;
+            self.set_phase(map, Phase::Steady);
+        }
+    }
+
     /// The point of no return: puts the new shards in the place of the old.
     pub(crate) fn switch(&self, layout: &mut Layout) {
         layout.shards.retain(|shard| !self.replaces(shard));
@@ -91,7 +99,11 @@ impl Step {
 
 /// The steps that the map's jobs are at.
 pub fn steps(map: &Map) -> Vec<Step> {
-    map.jobs.iter().filter_map(|job| Step::deserialize(&job["step"]).ok()).collect()
+    let stored = map
+        .jobs
+        .iter()
+        .flat_map(|job| job["more_steps"].as_array().into_iter().flatten().chain([&job["step"]]));
+    stored.filter_map(|step| Step::deserialize(step).ok()).collect()
 }
 
 /// Whether a layout has a copy of this range on this node.

@@ -4,13 +4,15 @@ use std::collections::BTreeMap;
 use std::fmt;
 
 use sectional_core::map::NodeUrl;
-use sectional_core::{DbName, Layout, Map, NodeId, Phase, Refusal};
+use sectional_core::{DbName, Layout, Map, NodeId, Refusal};
 use serde::{Deserialize, Serialize};
 use serde_json::json;
 
 use super::cutover::{Stage, Step};
 
 pub(crate) const FORMAT: u32 = 1;
+/// The format of a job while it has more than one step.
+const SEVERAL_STEPS: u32 = 2;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
@@ -85,6 +87,9 @@ pub struct Job {
     pub limits: Limits,
     pub goal: Goal,
     pub step: Option<Step>,
+    /// The steps on other databases that run beside `step`.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub more_steps: Vec<Step>,
     /// Documents to copy, as planned.
     pub documents: u64,
     /// Set when the job is to end as soon as its step is tidied up.
@@ -97,7 +102,7 @@ impl Job {
         map.jobs
             .iter()
             .filter_map(|job| Job::deserialize(job).ok())
-            .filter(|job| job.format == FORMAT)
+            .filter(|job| matches!(job.format, FORMAT | SEVERAL_STEPS))
             .collect()
     }
 
@@ -108,17 +113,51 @@ impl Job {
             .ok_or_else(|| Refusal::not_found("There is no such job."))
     }
 
-    pub(crate) fn store(&self, map: &mut Map) {
+    pub(crate) fn store(mut self, map: &mut Map) {
+        if self.step.is_none() {
+            self.step = self.more_steps.pop();
+        }
+        self.format = if self.more_steps.is_empty() { FORMAT } else { SEVERAL_STEPS };
         match map.jobs.iter_mut().find(|job| job["id"] == *self.id) {
             Some(stored) => *stored = json!(self),
             None => map.jobs.push(json!(self)),
         }
     }
 
+    pub(crate) fn steps(&self) -> impl Iterator<Item = &Step> {
+        self.step.iter().chain(&self.more_steps)
+    }
+
+    /// Makes `step` that of one database, or none if the job is not at work on it.
+    pub(crate) fn turn_to(&mut self, db: &DbName) {
+        self.more_steps.extend(self.step.take());
+        self.step =
+            self.more_steps.iter().position(|step| step.db == *db).map(|at| self.more_steps.remove(at));
+    }
+
+    /// The job as if it concerned one database alone. A goal can have thousands.
+    pub(crate) fn part_for(&self, db: &DbName) -> Job {
+        let databases = self.goal.databases.get(db).map(|layout| (db.clone(), layout.clone()));
+        let goal = Goal {
+            databases: databases.into_iter().collect(),
+            remove: self.goal.remove.clone(),
+            ..Goal::default()
+        };
+        Job {
+            id: self.id.clone(),
+            title: self.title.clone(),
+            limits: self.limits.clone(),
+            goal,
+            step: self.steps().find(|step| step.db == *db).cloned(),
+            more_steps: Vec::new(),
+            error: self.error.clone(),
+            ..*self
+        }
+    }
+
     /// Whether the job has work left on a database.
     pub(crate) fn touches(&self, db: &DbName) -> bool {
-        let has_work =
-            self.goal.databases.contains_key(db) || self.step.as_ref().is_some_and(|step| step.db == *db);
+        let has_work = self.goal.databases.contains_key(db) || self.steps().any(|step| step.db == *db);
         has_work && !self.state.is_over()
     }
 
@@ -126,23 +165,17 @@ impl Job {
         self.step.iter_mut().for_each(|step| step.stage = stage);
     }
 
-    /// Gives up the step, unless it is past the point of no return.
+    /// Gives up each step that is not past the point of no return.
     pub(crate) fn turn_back(&mut self, map: &mut Map) {
-        if let Some(step) =
-            self.step.as_mut().filter(|step| matches!(step.stage, Stage::Copy | Stage::Switch))
-        {
-            step.stage = Stage::Clean;
-            step.set_phase(map, Phase::Steady);
-        }
+        self.step.iter_mut().chain(&mut self.more_steps).for_each(|step| step.turn_back(map));
     }
 }
 
 /// Makes jobs stop copying a database. If it is not deleted after all, they begin their step again.
 pub fn stop_copying(map: &mut Map, db: &DbName) {
-    for mut job in
-        Job::all(map).into_iter().filter(|job| job.step.as_ref().is_some_and(|step| step.db == *db))
-    {
-        job.turn_back(map);
+    for mut job in Job::all(map).into_iter().filter(|job| job.steps().any(|step| step.db == *db)) {
+        job.turn_to(db);
+        job.step.iter_mut().for_each(|step| step.turn_back(map));
         job.store(map);
     }
 }
@@ -150,11 +183,10 @@ pub fn stop_copying(map: &mut Map, db: &DbName) {
 /// Takes a database that is being deleted out of the map and its jobs. The job then deletes
 /// the copies that it had made.
 pub fn forget_database(map: &mut Map, db: &DbName) {
-    for mut job in Job::all(map).into_iter().filter(|job| !job.state.is_over()) {
+    for mut job in Job::all(map).into_iter().filter(|job| job.touches(db)) {
         job.goal.databases.remove(db);
-        if let Some(step) = job.step.as_mut().filter(|step| step.db == *db) {
-            step.stage = Stage::Clean;
-        }
+        job.turn_to(db);
+        job.set_stage(Stage::Clean);
         job.store(map);
     }
     map.databases.remove(db);

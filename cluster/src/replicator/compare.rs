@@ -9,12 +9,13 @@ use crate::Fault;
 use crate::couch::Endpoint;
 
 /// Reads a database's changes a page at a time, from the start.
-pub(crate) struct Pages {
+pub struct Pages {
     replication: Replication,
     since: Option<Value>,
 }
 
 impl Pages {
+    /// Only the changes that `filter` admits are given.
     pub fn of(db: Endpoint, filter: Filter) -> Pages {
         Pages {
             replication: Replication::internal(db.clone(), db, String::new(), filter),
@@ -22,6 +23,7 @@ impl Pages {
         }
     }
 
+    /// `None` follows the last page.
     pub async fn next(&mut self) -> Result<Option<Vec<Change>>, Fault> {
         let Some(since) = self.since.take() else { return Ok(None) };
         let mut page = self.replication.page(&since, 1000, false).await?;
@@ -31,11 +33,8 @@ impl Pages {
     }
 }
 
-pub(crate) async fn missing(
-    from: &Endpoint,
-    to: &Endpoint,
-    changes: &[Change],
-) -> Result<Vec<Wanted>, Fault> {
+/// The leaves among `changes` of `from` that `to` lacks.
+pub async fn missing(from: &Endpoint, to: &Endpoint, changes: &[Change]) -> Result<Vec<Wanted>, Fault> {
     let leaves = changes.iter().map(|change| (change.id.as_str(), &change.changes[..]));
     let mut lacking = Vec::new();
     for wanted in Link::between(from, to, &Semaphore::new(1)).missing(leaves).await? {

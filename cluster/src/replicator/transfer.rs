@@ -113,7 +113,7 @@ impl Fetching {
 }
 
 /// Cuts a list into parts that each fit into one request to a node. `size` is that of an item's text.
-fn in_requests<'a, T>(to: &Endpoint, items: &'a [T], size: impl Fn(&T) -> usize) -> Vec<&'a [T]> {
+pub(super) fn in_requests<'a, T>(to: &Endpoint, items: &'a [T], size: impl Fn(&T) -> usize) -> Vec<&'a [T]> {
     let (most, mut used) = (to.settings().request_size, 0);
     // The margin is for punctuation and escapes.
     let mut fits = |item: &T| {

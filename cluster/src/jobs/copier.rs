@@ -1,0 +1,242 @@
+//! Copying a step's data from its sources to its targets, in rounds.
+
+mod source;
+mod target;
+
+use futures_util::future::try_join_all;
+use sectional_core::{Layout, Map, Refusal};
+use tokio::time::Instant;
+
+pub(super) use target::refusal_of;
+
+use self::source::{Pace, Source};
+use self::target::Target;
+use super::handle::Jobs;
+use crate::Fault;
+use crate::catalogue::View;
+use crate::copy::{Copy, Marker};
+use crate::couch::Fence;
+use crate::lineage::CopyId;
+use crate::protocol::copy_state::{Condition, Rank};
+use crate::protocol::cutover::Step;
+use crate::protocol::job::Job;
+use crate::repair::{Checker, Depth, Making};
+
+pub(super) fn in_the_way(map: &Map, copy: &Copy) -> Fault {
+    let (name, node) = (map.copy_name(&copy.db, copy.range), &copy.node);
+    let reason =
+        format!("The database {name} on {node} is in the way. Delete it, or pass --seeded to catch it up.");
+    Refusal::new(412, "file_exists", reason).into()
+}
+
+/// A copy, with its id and its epoch.
+type Checked = (Copy, (CopyId, CopyId));
+
+/// Sources that have targets in common. They take turns, and groups run side by side.
+struct Group {
+    sources: Vec<Source>,
+    targets: Vec<Target>,
+}
+
+pub(super) struct Copier<'a> {
+    pace: Pace<'a>,
+    step: &'a Step,
+    groups: Vec<Group>,
+    /// Breaks when the database is deleted or purged, or one of these copies' nodes is away.
+    fence: Fence,
+}
+
+impl<'a> Copier<'a> {
+    /// Creates the targets that are not there yet, and finds where each has got to.
+    pub async fn open(
+        jobs: &'a Jobs,
+        job: &'a Job,
+        step: &'a Step,
+        view: &View,
+    ) -> Result<Copier<'a>, Fault> {
+        let (topology, login) = (jobs.catalogue.nodes.topology(), &jobs.catalogue.nodes.login);
+        let (layout, mut sources, mut targets) = (topology.map.layout(&step.db), Vec::new(), Vec::new());
+        for shard in &step.from {
+            jobs.checker.ready(&topology, &step.db, shard).await?;
+            let mut ranked = jobs.repair.states.ranked(topology.copies(&step.db, shard, login)).into_iter();
+            let (_, source) = ranked
+                .find(|(rank, _)| *rank < Rank::Down)
+                .ok_or_else(|| Refusal::unreachable(shard.range))?;
+            let ids = jobs.checker.check(&source, Depth::NOW).await?.ids().ok_or_else(Fence::broken)?;
+            sources.push((source, ids));
+        }
+        for (range, node) in step.targets() {
+            let copy = topology.copy(&step.db, range, &node, login);
+            let copy = copy.ok_or_else(|| Refusal::bad_request(format!("{node} has left the map.")))?;
+            // A seeded file comes with its source's marker. This id is the same on every try.
+            let id = sectional_core::hash(&format!("{} {node} {range}", job.id));
+            let marker = Marker { id, filling: true, leaving: false };
+            let making = Making { marker, unproven: false, seeded: job.limits.seeded };
+            match jobs.checker.make(&copy, layout, making).await? {
+                Condition::Stray(_) => return Err(in_the_way(&topology.map, &copy)),
+                condition => targets.push((copy, condition.ids().ok_or_else(Fence::broken)?)),
+            }
+        }
+        let copies = Vec::from_iter(sources.iter().chain(&targets).map(|(copy, (_, epoch))| (copy, *epoch)));
+        let fence = jobs.checker.fence_in_epochs(view, &copies)?;
+        let groups = fence.around(Group::all_of(sources, targets, layout)).await?;
+        Ok(Copier { pace: Pace { jobs, job, free_at: Instant::now().into() }, step, groups, fence })
+    }
+
+    /// The copies that are read from.
+    pub fn sources(&self) -> Vec<Copy> {
+        self.groups.iter().flat_map(|group| &group.sources).map(|source| source.copy.clone()).collect()
+    }
+
+    /// Brings every target up to date, and returns the most changes that one group needed.
+    pub async fn round(&mut self, held: bool) -> Result<usize, Fault> {
+        let rounds = self.groups.iter_mut().map(|group| group.round(&self.pace, held));
+        Ok(self.fence.around(try_join_all(rounds)).await?.into_iter().max().unwrap_or(0))
+    }
+
+    /// To be called after a round was cut off.
+    pub async fn recover(&mut self) -> Result<(), Fault> {
+        self.fence.around(try_join_all(self.groups.iter_mut().map(Group::raise_floors))).await.map(drop)
+    }
+
+    /// Stores the marks, and declares the targets whole.
+    pub async fn save_marks(&mut self) -> Result<(), Fault> {
+        let targets = self.groups.iter_mut().flat_map(|group| &mut group.targets);
+        let saves = Vec::from_iter(targets.map(|target| target.save_marks(&self.pace.jobs.checker)));
+        self.fence.around(try_join_all(saves)).await.map(drop)
+    }
+
+    /// Keeps the count in front of a `seq` from falling at the switch. With a `margin` it is raised
+    /// further, so that as many more changes need no raise.
+    pub async fn raise_counts(&mut self, margin: u64) -> Result<(), Fault> {
+        let raises = self.groups.iter_mut().map(|group| group.raise_counts(&self.pace.jobs.checker, margin));
+        self.fence.around(try_join_all(raises)).await.map(drop)
+    }
+
+    /// Copies the `_local` documents, which are not in the feed of changes. It can run beside a round.
+    pub fn copy_locals(&self) -> impl Future<Output = Result<(), Fault>> + use<> {
+        let mut copies = Vec::new();
+        for Group { sources, targets } in &self.groups {
+            copies.extend(sources.iter().map(|source| source.copy_locals(targets)));
+        }
+        self.fence.around(async { try_join_all(copies).await.map(drop) })
+    }
+
+    /// Makes sure that each source is still the copy that writes go to first, and lacks none of them,
+    /// and that each target agrees with the database's record.
+    pub async fn check_copies(&self) -> Result<(), Fault> {
+        let (Jobs { catalogue, checker, repair, .. }, db) = (self.pace.jobs, &self.step.db);
+        let topology = catalogue.nodes.topology();
+        for Group { sources, targets } in &self.groups {
+            for Target { copy, id, epoch, .. } in targets {
+                let whole = Condition::Whole { id: *id, epoch: *epoch, unproven: false };
+                if checker.check(copy, Depth::Any).await? != whole {
+                    return Err(Fence::broken());
+                }
+            }
+            for Source { copy: source, .. } in sources {
+                let Some(shard) = topology.map.layout(db).shard(source.range) else { continue };
+                checker.ready(&topology, db, shard).await?;
+                let ranked = repair.states.ranked(topology.copies(db, shard, &catalogue.nodes.login));
+                if ranked.first().is_none_or(|(rank, first)| {
+                    first.node != source.node || (*rank != Rank::Current && shard.copies.len() > 1)
+                }) {
+                    let reason = format!("The first copy of {} has changed.", source.range);
+                    return Err(Refusal::unavailable(reason).into());
+                }
+            }
+        }
+        if self.fence.holds() { Ok(()) } else { Err(Fence::broken()) }
+    }
+
+    pub async fn build_views(&mut self) -> Result<(), Fault> {
+        let targets = self.groups.iter_mut().flat_map(|group| &mut group.targets);
+        let builds = Vec::from_iter(targets.map(Target::build_views));
+        self.fence.around(try_join_all(builds)).await.map(drop)
+    }
+}
+
+impl Group {
+    /// A source that no target overlaps with is left out.
+    async fn all_of(
+        mut sources: Vec<Checked>,
+        mut targets: Vec<Checked>,
+        layout: &Layout,
+    ) -> Result<Vec<Group>, Fault> {
+        sources.sort_by_key(|(copy, _)| copy.range);
+        let mut groups = Vec::<Group>::new();
+        for (source, ids) in sources {
+            let overlaps = |copy: &Copy| copy.range.overlap(source.range).is_some();
+            let mut group = groups
+                .pop_if(|last| last.targets.iter().any(|target| overlaps(&target.copy)))
+                .unwrap_or(Group { sources: Vec::new(), targets: Vec::new() });
+            let new = Vec::from_iter(targets.extract_if(.., |(copy, _)| overlaps(copy)));
+            group
+                .targets
+                .extend(try_join_all(new.into_iter().map(|(copy, ids)| Target::open(copy, ids))).await?);
+            if !group.targets.is_empty() {
+                group.sources.push(Source::open(source, ids, &mut group.targets, layout).await?);
+                groups.push(group);
+            }
+        }
+        Ok(groups)
+    }
+
+    async fn raise_floors(&mut self) -> Result<(), Fault> {
+        for source in &self.sources {
+            source.raise_floors(&mut self.targets).await?;
+        }
+        Ok(())
+    }
+
+    /// Each target counts for its range's part of what its sources counted for.
+    async fn raise_counts(&mut self, checker: &Checker, margin: u64) -> Result<(), Fault> {
+        let sources = &self.sources;
+        let raise = async |target: &mut Target| {
+            let part = |source: &Source| {
+                let width = target.shares.get(&source.copy.range).map_or(0, |share| share.range.width());
+                let whole = checker.states.head_start(&source.copy).saturating_add(source.copied());
+                (u128::from(whole) * u128::from(width)).div_ceil(source.copy.range.width().into()) as u64
+            };
+            let count = sources.iter().map(part).fold(margin, u64::saturating_add);
+            let end = target.end().await?;
+            checker.raise_count(&target.copy, count, &end).await
+        };
+        try_join_all(self.targets.iter_mut().map(raise)).await.map(drop)
+    }
+
+    /// Design documents are listed first and copied last, so that the first round meets no
+    /// validation function.
+    async fn round(&mut self, pace: &Pace<'_>, held: bool) -> Result<usize, Fault> {
+        loop {
+            let mut designs = try_join_all(self.sources.iter().map(Source::new_designs)).await?;
+            let copied = self.copy_documents(pace, held).await;
+            match &copied {
+                Ok(_) => {}
+                // A function that cannot be waived may have been replaced before the document was written.
+                Err(fault) if fault.status() == Some(403) => {
+                    designs = try_join_all(self.sources.iter().map(Source::new_designs)).await?;
+                    if designs.iter().all(|page| page.changes.is_empty()) {
+                        return copied;
+                    }
+                }
+                Err(_) => return copied,
+            }
+            for (source, page) in self.sources.iter_mut().zip(designs) {
+                source.copy_designs(page, &mut self.targets).await?;
+            }
+            if copied.is_ok() {
+                return copied;
+            }
+            self.raise_floors().await?;
+        }
+    }
+
+    async fn copy_documents(&mut self, pace: &Pace<'_>, held: bool) -> Result<usize, Fault> {
+        let mut count = 0;
+        for source in &mut self.sources {
+            count += source.copy_documents(&mut self.targets, pace, held).await?;
+        }
+        Ok(count)
+    }
+}

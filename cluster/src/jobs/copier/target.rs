@@ -1,0 +1,146 @@
+//! A new copy while it is filled, and how positions in the old copies map to it.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use parking_lot::Mutex;
+use sectional_core::{Layout, Range, Refusal};
+use serde_json::Value;
+
+use crate::copy::{Copy, Kin, Locals};
+use crate::lineage::{CopyId, Lineage};
+use crate::repair::designs::design_revs;
+use crate::repair::{Checker, Depth, finish_fill};
+use crate::replicator::compare::is_within;
+use crate::replicator::{Filter, Rejected, Replication, digest, waiver};
+use crate::{Fault, Position, json};
+
+pub(in crate::jobs) fn refusal_of(target: &Copy, doc: &Rejected) -> Fault {
+    Refusal::new(403, "refused", format!("{} refuses the document {:?}: {}", target.node, doc.id, doc.reason))
+        .into()
+}
+
+/// What a target takes from one old copy.
+pub(super) struct Share {
+    pub range: Range,
+    pub documents: Replication,
+    pub designs: Replication,
+    /// The target may hold changes from up to this position of the source, so no mark can be set before it.
+    pub floor: u64,
+    /// The source's `_local` documents, when the target was last found to have the same.
+    pub locals: Arc<Mutex<Option<Locals>>>,
+}
+
+pub(super) struct Target {
+    pub copy: Copy,
+    pub id: CopyId,
+    pub epoch: CopyId,
+    /// By the range of the old copy.
+    pub shares: BTreeMap<Range, Share>,
+    pub lineage: Lineage,
+    /// Whether it had no documents when this try began.
+    pub was_empty: bool,
+    stored_lineage: Option<Lineage>,
+    /// Its `update_seq`, unless it has been written to since that was read. Only the job writes to it.
+    end: Option<Value>,
+    has_fresh_views: bool,
+}
+
+impl Target {
+    /// Reads what an earlier try has left.
+    pub async fn open(copy: Copy, (id, epoch): (CopyId, CopyId)) -> Result<Target, Fault> {
+        let (lineage, end) = tokio::try_join!(copy.lineage(Kin::Ancestors), copy.at.update_seq())?;
+        let was_empty = Position::of(&end).rough_number() == 0;
+        let (shares, end) = (BTreeMap::new(), Some(end));
+        Ok(Target {
+            copy,
+            id,
+            epoch,
+            shares,
+            lineage,
+            was_empty,
+            stored_lineage: None,
+            end,
+            has_fresh_views: false,
+        })
+    }
+
+    /// Makes it take its part of `source`, which has this id and knows of the edges in `inherited`.
+    pub async fn add_share(
+        &mut self,
+        (source, id): (&Copy, CopyId),
+        inherited: &Lineage,
+        layout: &Layout,
+    ) -> Result<(), Fault> {
+        let whole = self.copy.range;
+        let Some(range) = source.range.overlap(whole) else { return Ok(()) };
+        let own = std::mem::take(&mut self.lineage.edges);
+        let inherited = inherited.edges.iter().filter(|edge| edge.range.overlap(range).is_some());
+        self.lineage.adopt(inherited.cloned().chain(own));
+        let replication = |design: bool, ranges: Vec<Range>| {
+            let name = source.own_prefix.clone() + &digest(&format!("job {id} {} {design}", self.id));
+            let filter = Filter {
+                ranges: Some(ranges),
+                partitioned: layout.partitioned,
+                design: Some(design),
+                ..Filter::default()
+            };
+            Replication::internal(source.at.clone(), self.copy.at.clone(), name, filter)
+        };
+        // A design document that is at home in the target comes only from its old home.
+        let below = whole.begin().checked_sub(1).and_then(|end| Range::new(0, end));
+        let above = whole.end().checked_add(1).and_then(|begin| Range::new(begin, u32::MAX));
+        let documents = replication(false, vec![range]);
+        let mut designs = replication(true, [Some(range), below, above].into_iter().flatten().collect());
+        designs.tuning.checkpoint_every = None;
+        // An earlier try may have had another source. Readers of this one have not seen what only that had.
+        let own = Filter { design: None, ..documents.filter.clone() };
+        let can_mark = self.was_empty || is_within(&self.copy.at, &source.at, own).await?;
+        let floor = if can_mark { 0 } else { u64::MAX };
+        self.shares.insert(source.range, Share { range, documents, designs, floor, locals: Arc::default() });
+        Ok(())
+    }
+
+    /// To be called before anything is written to it.
+    pub fn will_change(&mut self) {
+        (self.end, self.has_fresh_views) = (None, false);
+    }
+
+    pub async fn end(&mut self) -> Result<Value, Fault> {
+        match &self.end {
+            Some(end) => Ok(end.clone()),
+            None => Ok(self.end.insert(self.copy.at.update_seq().await?).clone()),
+        }
+    }
+
+    /// Stores the marks, and declares the copy whole.
+    pub async fn save_marks(&mut self, checker: &Checker) -> Result<(), Fault> {
+        if self.stored_lineage.as_ref() != Some(&self.lineage) {
+            self.copy.set_lineage(Kin::Ancestors, &self.lineage).await?;
+            self.stored_lineage = Some(self.lineage.clone());
+        }
+        let found = checker.check(&self.copy, Depth::Any).await;
+        if !found.is_ok_and(|found| found.is_whole() && !found.is_unproven()) {
+            finish_fill(checker, &self.copy, self.epoch, false).await?;
+        }
+        Ok(())
+    }
+
+    /// Queries every view, which returns when it is up to date.
+    pub async fn build_views(&mut self) -> Result<(), Fault> {
+        if self.has_fresh_views {
+            return Ok(());
+        }
+        for id in design_revs(&self.copy).await?.keys() {
+            let design = self.copy.at.find(id).await?.unwrap_or_default();
+            // A round that was cut off may have left a waiver.
+            if json::field(&design, "validate_doc_update").is_some() && self.copy.at.kind().is_modern() {
+                self.will_change();
+                waiver::withdraw(&self.copy.at, [id]).await?;
+            }
+            self.copy.at.build_views(id, &design).await?;
+        }
+        self.has_fresh_views = true;
+        Ok(())
+    }
+}

@@ -1,0 +1,111 @@
+//! Running jobs on the owning proxy: which ones, and on which databases at once.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
+use std::sync::atomic::Ordering;
+use std::time::Duration;
+
+use futures_util::StreamExt;
+use futures_util::stream::FuturesUnordered;
+use sectional_core::DbName;
+use serde_json::json;
+use tokio::task::JoinHandle;
+
+use super::handle::Jobs;
+use super::runner::databases_due;
+
+/// Jobs that run at once. Others stay queued.
+const AT_ONCE: usize = 2;
+/// Small databases that one job moves at once, beside one large one.
+const SMALL_AT_ONCE: usize = 32;
+/// A database is small up to this size on disk, which takes about a second to copy.
+const SMALL_BYTES: u64 = 1 << 20;
+/// How far a job looks among its next databases for one that it has room for.
+const LOOK_AHEAD: usize = 200;
+
+pub(crate) fn start(jobs: &Arc<Jobs>) {
+    let jobs = jobs.clone();
+    tokio::spawn(async move {
+        let (maps, mut topologies) = (&jobs.catalogue.maps, jobs.catalogue.nodes.watch());
+        let (mut running, mut open) = (BTreeMap::<String, JoinHandle<()>>::new(), Vec::new());
+        topologies.mark_changed();
+        loop {
+            if tokio::time::timeout(Duration::from_millis(250), topologies.changed()).await.is_ok() {
+                let all = jobs.stored_in(&topologies.borrow_and_update().clone());
+                jobs.progress.lock().retain(|id, _| all.iter().any(|job| job.id == *id));
+                let queue = all.into_iter().filter(|job| !job.state.is_over()).enumerate();
+                open = queue
+                    .filter(|(at, job)| *at < AT_ONCE || job.ending.is_some())
+                    .map(|(_, job)| job.id.clone())
+                    .collect();
+            }
+            running.retain(|_, task| !task.is_finished());
+            if !maps.is_owner() {
+                std::mem::take(&mut running).values().for_each(JoinHandle::abort);
+                continue;
+            }
+            for id in &open {
+                running.entry(id.clone()).or_insert_with(|| tokio::spawn(jobs.clone().run(id.clone())));
+            }
+            maps.share("jobs", json!(*jobs.progress.lock()));
+        }
+    });
+}
+
+/// Counts a small database among those that are being worked on.
+struct Expected<'a>(&'a Jobs);
+
+impl<'a> Expected<'a> {
+    fn new(jobs: &'a Jobs) -> Expected<'a> {
+        jobs.amendments.expected.fetch_add(1, Ordering::Relaxed);
+        Expected(jobs)
+    }
+}
+
+impl Drop for Expected<'_> {
+    fn drop(&mut self) {
+        self.0.amendments.expected.fetch_sub(1, Ordering::Relaxed);
+    }
+}
+
+impl Jobs {
+    /// It goes by the sizes that were last seen. A database that nobody has looked at counts as large.
+    fn is_small(&self, db: &DbName) -> bool {
+        let topology = self.catalogue.nodes.topology();
+        let bytes = topology.map.layout(db).shards.iter().map(|shard| {
+            shard
+                .copies
+                .iter()
+                .find_map(|node| self.repair.memory.size_of(db, shard.range, node))
+                .map(|size| size.bytes)
+        });
+        bytes.sum::<Option<u64>>().is_some_and(|bytes| bytes <= SMALL_BYTES)
+    }
+
+    async fn run(self: Arc<Self>, id: String) {
+        let (mut lanes, mut small, mut large) = (FuturesUnordered::new(), BTreeSet::new(), BTreeSet::new());
+        let (jobs, id) = (&*self, id.as_str());
+        // A rate is for the whole job. A proxy of an earlier release would see only one of several steps.
+        let is_parallel = jobs.catalogue.maps.are_all_current().await.unwrap_or(false);
+        while let Some(job) = jobs.open_job(id) {
+            for db in databases_due(&job).take(LOOK_AHEAD) {
+                let is_small = is_parallel && job.limits.rate.is_none() && jobs.is_small(db);
+                let has_room = if is_small { small.len() < SMALL_AT_ONCE } else { large.is_empty() };
+                let has_begun = job.steps().any(|step| step.db == *db);
+                if (has_room || has_begun) && !small.contains(db) && !large.contains(db) {
+                    if is_small { &mut small } else { &mut large }.insert(db.clone());
+                    let (db, expected) = (db.clone(), is_small.then(|| Expected::new(jobs)));
+                    lanes.push(async move {
+                        jobs.drive(id, Some(&db)).await;
+                        drop(expected);
+                        db
+                    });
+                }
+            }
+            match lanes.next().await {
+                Some(db) => _ = small.remove(&db) || large.remove(&db),
+                None => jobs.drive(id, None).await,
+            }
+        }
+    }
+}
