@@ -1,10 +1,18 @@
 //! The command line.
 
+mod data;
+mod jobs;
+mod maps;
+
 use std::path::PathBuf;
 
 use clap::{Parser, Subcommand};
 use sectional_cluster::client::TlsOptions;
-use sectional_core::{DbName, DocId, NodeId, Quorum, Range};
+use sectional_core::{DbName, DocId, NodeId, Range};
+
+pub use data::{Backup, Import, Replicate, Restore, Transfer};
+pub use jobs::{JobArgs, JobsCommand, NodeCommand, Reshape};
+pub use maps::{MapCommand, MapFile};
 
 pub(crate) const USUAL_PATH: &str = "/etc/sectional/shards.json";
 
@@ -55,15 +63,26 @@ pub enum Command {
         #[arg(long)]
         json: bool,
     },
-    /// Show the nodes, and each copy's state and lag
+    /// Show the nodes, the totals, the jobs and what is wrong
     Status {
+        /// Show each copy of this database
+        db: Option<DbName>,
+        /// Show each copy of every database
+        #[arg(long, conflicts_with = "db")]
+        all: bool,
+        /// Ask the nodes about every copy, and fail unless all is in sync
+        #[arg(long)]
+        check: bool,
+        /// As --check, and wait this long for it to hold
+        #[arg(long, value_name = "SECONDS")]
+        wait: Option<u32>,
         #[command(flatten)]
         remote: Remote,
-        /// Print JSON
+        /// Print JSON. Without --check or --wait it has every copy
         #[arg(long)]
         json: bool,
     },
-    /// Check the nodes' settings and the sidecar's login, and fail if anything is wrong
+    /// Check the nodes' settings, the sidecar's login and nginx, and fail if anything is wrong
     Doctor {
         #[command(flatten)]
         remote: Remote,
@@ -90,7 +109,21 @@ pub enum Command {
         after_help = "Example:\n  sectional replicate http://me:secret@old:5984/orders http://me:secret@edge:5984/orders --create-target"
     )]
     Replicate(Box<Replicate>),
-    /// Add, drain and replace nodes
+    /// Write databases to a directory. A later run adds what has changed
+    #[command(after_help = "Example:\n  sectional backup /var/backups/sectional")]
+    Backup(Backup),
+    /// Load a backup into a cluster of any shape
+    #[command(after_help = "Example:\n  sectional restore /var/backups/sectional orders")]
+    Restore(Restore),
+    /// Bring in every database of a CouchDB server or cluster
+    #[command(after_help = "Example:\n  sectional import http://admin:secret@old.example:5984 --follow")]
+    Import(Import),
+    /// Change the number of shards or of copies
+    #[command(
+        after_help = "Examples:\n  sectional reshape orders --q 16\n  sectional reshape --default --n 3"
+    )]
+    Reshape(Reshape),
+    /// Add, pause, drain and replace nodes
     #[command(subcommand)]
     Node(NodeCommand),
     /// Move one copy to another node
@@ -180,6 +213,9 @@ pub struct Serve {
     /// HOST:PORT or unix:PATH
     #[arg(long, env = "SECTIONAL_LISTEN", default_value = "127.0.0.1:2008", value_name = "ADDR")]
     pub listen: String,
+    /// HOST:PORT at which /metrics is served with no login
+    #[arg(long, env = "SECTIONAL_METRICS_LISTEN", value_name = "ADDR")]
+    pub metrics_listen: Option<String>,
     /// A file with USER:PASSWORD, in place of SECTIONAL_COUCH_USER and SECTIONAL_COUCH_PASSWORD
     #[arg(long, env = "SECTIONAL_LOGIN_FILE", value_name = "FILE")]
     pub login_file: Option<PathBuf>,
@@ -244,13 +280,13 @@ pub struct Etcd {
     #[arg(long, env = "SECTIONAL_ETCD_PREFIX", default_value = "/sectional", value_name = "PREFIX")]
     pub etcd_prefix: String,
     /// PEM certificates to trust for etcd
-    #[arg(long, value_name = "FILE")]
+    #[arg(long, env = "SECTIONAL_ETCD_CA", value_name = "FILE")]
     pub etcd_ca: Option<PathBuf>,
     /// A PEM client certificate for etcd
-    #[arg(long, value_name = "FILE", requires = "etcd_key")]
+    #[arg(long, env = "SECTIONAL_ETCD_CERT", value_name = "FILE", requires = "etcd_key")]
     pub etcd_cert: Option<PathBuf>,
     /// Its PEM key
-    #[arg(long, value_name = "FILE", requires = "etcd_cert")]
+    #[arg(long, env = "SECTIONAL_ETCD_KEY", value_name = "FILE", requires = "etcd_cert")]
     pub etcd_key: Option<PathBuf>,
 }
 
@@ -262,216 +298,4 @@ pub struct Remote {
     pub url: Option<String>,
     #[command(flatten)]
     pub tls: Tls,
-}
-
-#[derive(clap::Args)]
-pub struct MapFile {
-    /// The map file [default: /etc/sectional/shards.json]
-    pub file: Option<PathBuf>,
-    /// The same, as an option
-    #[arg(long, env = "SECTIONAL_MAP", value_name = "FILE")]
-    pub map: Option<PathBuf>,
-}
-
-#[derive(Subcommand)]
-pub enum MapCommand {
-    /// Write a new map, to standard output if no file is named
-    #[command(
-        after_help = "Example:\n  sectional map init shards.json --q 8 --node a=http://10.0.0.1:5984 --node b=http://10.0.0.2:5984 --zone a=east --zone b=west"
-    )]
-    Init {
-        #[command(flatten)]
-        file: MapFile,
-        /// A node. Without a name they are node1, node2 and so on
-        #[arg(long = "node", value_name = "[NAME=]URL", required = true)]
-        nodes: Vec<String>,
-        /// A node's zone. Copies are spread across zones
-        #[arg(long = "zone", value_name = "NAME=ZONE")]
-        zones: Vec<String>,
-        /// Shards of each database
-        #[arg(long, default_value_t = 8)]
-        q: usize,
-        /// Copies of each shard [default: 3, or as many as there are nodes]
-        #[arg(long)]
-        n: Option<usize>,
-        /// Copies that a read asks
-        #[arg(long, default_value = "1")]
-        r: Quorum,
-        /// Copies that a write waits for
-        #[arg(long, default_value = "majority")]
-        w: Quorum,
-    },
-    /// Rebuild a lost or outdated map from the nodes, on standard output if no file is named
-    #[command(
-        after_help = "Example:\n  SECTIONAL_COUCH_USER=admin SECTIONAL_COUCH_PASSWORD=secret \\\n    sectional map recover shards.json --node http://10.0.0.1:5984 --node http://10.0.0.2:5984"
-    )]
-    Recover {
-        #[command(flatten)]
-        file: MapFile,
-        /// A node, at its present address. At least half of them must answer
-        #[arg(long = "node", value_name = "URL", required = true)]
-        nodes: Vec<String>,
-        /// The cluster, if the nodes serve several
-        #[arg(long)]
-        uuid: Option<String>,
-        /// A file with USER:PASSWORD, in place of SECTIONAL_COUCH_USER and SECTIONAL_COUCH_PASSWORD
-        #[arg(long, env = "SECTIONAL_LOGIN_FILE", value_name = "FILE")]
-        login_file: Option<PathBuf>,
-        #[command(flatten)]
-        tls: Tls,
-    },
-    /// Say whether a map is sound
-    Check {
-        #[command(flatten)]
-        file: MapFile,
-    },
-    /// Show a map's nodes and shards
-    Show {
-        #[command(flatten)]
-        file: MapFile,
-        /// Print the map in the full format. This also converts a Lounge file
-        #[arg(long)]
-        json: bool,
-    },
-    /// Put a map into an etcd that has none, or an older version of it
-    #[command(after_help = "Example:\n  sectional map push shards.json --etcd http://10.0.2.1:2379")]
-    Push {
-        #[command(flatten)]
-        file: MapFile,
-        #[command(flatten)]
-        etcd: Etcd,
-    },
-}
-
-#[derive(Subcommand)]
-pub enum NodeCommand {
-    /// Add a node to the map. `rebalance` then gives it copies
-    Add {
-        name: NodeId,
-        #[arg(value_name = "URL")]
-        address: String,
-        /// The node's zone
-        #[arg(long)]
-        zone: Option<String>,
-        /// Accepted for symmetry: adding a node asks nothing
-        #[arg(long, short)]
-        yes: bool,
-        #[command(flatten)]
-        remote: Remote,
-    },
-    /// Move every copy off a node, and remove it
-    Drain {
-        name: NodeId,
-        #[command(flatten)]
-        job: JobArgs,
-    },
-    /// Put an empty server in the place of one that is lost, and refill it
-    Replace {
-        name: NodeId,
-        #[arg(value_name = "URL")]
-        address: String,
-        #[command(flatten)]
-        job: JobArgs,
-    },
-}
-
-#[derive(clap::Args)]
-pub struct JobArgs {
-    /// Do not ask
-    #[arg(long, short)]
-    pub yes: bool,
-    /// Only show the plan
-    #[arg(long)]
-    pub dry_run: bool,
-    /// Start the job, and do not wait for it
-    #[arg(long)]
-    pub detach: bool,
-    /// Catch up a database that is already on the target, where it would otherwise be in the way
-    #[arg(long)]
-    pub seeded: bool,
-    /// The most documents to copy in a second
-    #[arg(long, value_name = "N")]
-    pub rate: Option<u64>,
-    /// Shards to copy at once
-    #[arg(long, default_value_t = 2, value_name = "N")]
-    pub concurrency: usize,
-    /// The longest to hold writes at a switch. A switch that does not fit is tried again [default: 800]
-    #[arg(long, value_name = "MS")]
-    pub max_hold: Option<u64>,
-    /// Print the plan as JSON
-    #[arg(long)]
-    pub json: bool,
-    #[command(flatten)]
-    pub remote: Remote,
-}
-
-#[derive(Subcommand)]
-pub enum JobsCommand {
-    /// List the jobs (the default)
-    List,
-    /// Wait for a job, with a progress bar
-    Follow { id: String },
-    /// Stop a job. A step that has not switched is undone
-    Cancel { id: String },
-}
-
-#[derive(clap::Args)]
-pub struct Replicate {
-    /// A database's URL, its name in the cluster, or a JSON object with "url" and "headers"
-    pub source: String,
-    /// As SOURCE
-    pub target: String,
-    /// Go on until stopped
-    #[arg(long)]
-    pub continuous: bool,
-    /// Create the target if it is missing
-    #[arg(long)]
-    pub create_target: bool,
-    /// Only this document
-    #[arg(long = "doc-id", value_name = "ID")]
-    pub doc_ids: Vec<String>,
-    /// Only what passes a filter function
-    #[arg(long, value_name = "DESIGN/NAME")]
-    pub filter: Option<String>,
-    /// The filter's parameters
-    #[arg(long, value_name = "JSON")]
-    pub query_params: Option<String>,
-    /// Only what matches a Mango selector
-    #[arg(long, value_name = "JSON")]
-    pub selector: Option<String>,
-    /// Begin here, whatever the checkpoints say
-    #[arg(long, value_name = "SEQ")]
-    pub since_seq: Option<String>,
-    /// Only ids whose hash is in this range
-    #[arg(long, value_name = "RANGE")]
-    pub hash_range: Option<Range>,
-    /// Only each document's winning revision, without its conflicts
-    #[arg(long)]
-    pub winning_revs_only: bool,
-    /// Batches in flight [default: 4]
-    #[arg(long, value_name = "N")]
-    pub workers: Option<u64>,
-    /// Changes in a batch [default: 500]
-    #[arg(long, value_name = "N")]
-    pub batch_size: Option<u64>,
-    /// Requests in flight [default: 20]
-    #[arg(long, value_name = "N")]
-    pub connections: Option<u64>,
-    /// How long to wait for a reply [default: 30000]
-    #[arg(long, value_name = "MS")]
-    pub timeout: Option<u64>,
-    /// Further tries of a failed request [default: 4]
-    #[arg(long, value_name = "N")]
-    pub retries: Option<u64>,
-    /// Time between checkpoints [default: 5000]
-    #[arg(long, value_name = "MS")]
-    pub checkpoint_interval: Option<u64>,
-    /// An HTTP proxy for both ends
-    #[arg(long, value_name = "URL")]
-    pub proxy: Option<String>,
-    /// Print the result as JSON
-    #[arg(long)]
-    pub json: bool,
-    #[command(flatten)]
-    pub remote: Remote,
 }

@@ -1,13 +1,11 @@
-//! `sectional status`, `sectional doctor` and `sectional verify`.
+//! `sectional doctor` and `sectional verify`.
 
 use std::collections::BTreeMap;
 
 use hyper::Method;
-use indicatif::HumanBytes;
 use sectional_cluster::doctor::Finding;
-use sectional_cluster::status::{CopyStatus, FullStatus, Status};
 use sectional_cluster::verify::Report;
-use sectional_core::{DbName, uri};
+use sectional_core::DbName;
 use serde_json::json;
 
 use crate::args::Remote;
@@ -21,76 +19,6 @@ pub fn printable(text: &str) -> String {
         .collect()
 }
 
-pub async fn status(remote: &Remote, json: bool) -> Result {
-    let edge = Edge::of(remote)?;
-    let mut full: FullStatus = edge.get("status").await?;
-    let status = &mut full.status;
-    while let Some(last) = status.databases.last().map(|db| db.name.clone())
-        && let Some(next) = status.all_databases.iter().find(|db| **db > last)
-    {
-        let page: Status = edge.get(&format!("status?start={}", uri::encode(next))).await?;
-        if page.databases.is_empty() {
-            break;
-        }
-        status.healthy &= page.healthy;
-        status.databases.extend(page.databases);
-    }
-    if json {
-        return say_json(&full);
-    }
-    let status = &full.status;
-    say!(
-        "{}. Map version {}. Proxies: {}.",
-        if status.healthy { "Healthy" } else { "Not healthy" },
-        status.map_version,
-        status.proxies.len()
-    );
-    status.problems.iter().for_each(|problem| say!("Problem: {}", printable(problem)));
-    say!("\nNodes");
-    for node in &status.nodes {
-        say!(
-            "  {:<12} {:<7} {}  {}",
-            node.name,
-            node.state,
-            node.url,
-            printable(node.problem.as_deref().unwrap_or_default())
-        );
-    }
-    if !full.strays.is_empty() {
-        say!("\nCopies that no record accounts for. They are never read or deleted");
-    }
-    for stray in &full.strays {
-        say!("  {:<12} {}: {}", stray.node, printable(&stray.name), stray.reason);
-    }
-    for db in &status.databases {
-        say!("\n{}", db.name);
-        for shard in &db.shards {
-            let most = |figure: fn(&CopyStatus) -> Option<u64>| {
-                shard.copies.iter().filter_map(figure).max().unwrap_or(0)
-            };
-            let copy = |copy: &CopyStatus| {
-                format!(
-                    "{} ({}, lag {})",
-                    copy.node,
-                    copy.state.replace('_', " "),
-                    copy.lag.map_or("?".into(), |lag| lag.to_string())
-                )
-            };
-            let (docs, bytes) = (most(|copy| copy.docs), HumanBytes(most(|copy| copy.bytes)).to_string());
-            say!(
-                "  {}  {docs:>9} docs  {bytes:>10}  {}",
-                shard.range,
-                shard.copies.iter().map(copy).collect::<Vec<_>>().join("  ")
-            );
-        }
-        let copies = db.shards.iter().flat_map(|shard| &shard.copies);
-        let problems: BTreeMap<_, _> =
-            copies.filter_map(|copy| Some((&copy.node, copy.problem.as_ref()?))).collect();
-        problems.iter().for_each(|(node, problem)| say!("  {node}: {}", printable(problem)));
-    }
-    Ok(())
-}
-
 pub async fn doctor(remote: &Remote, json: bool) -> Result {
     let report: BTreeMap<String, serde_json::Value> = Edge::of(remote)?.get("doctor").await?;
     let findings: Vec<Finding> = serde_json::from_value(report.get("findings").cloned().unwrap_or_default())?;
@@ -101,6 +29,7 @@ pub async fn doctor(remote: &Remote, json: bool) -> Result {
     } else {
         for Finding { nodes, problem, remedy, .. } in &findings {
             let nodes = Vec::from_iter(nodes.iter().map(|node| node.as_str())).join(", ");
+            let nodes = if nodes.is_empty() { "This proxy" } else { &nodes };
             say!("{nodes}: {}\n  {}", printable(problem), printable(remedy));
         }
     }

@@ -20,6 +20,9 @@ use crate::{Result, say_json};
 /// How long following a job outlasts a sidecar that is away. The job itself does not depend on us.
 const OUTAGE: Duration = Duration::from_secs(60);
 
+/// How much of a plan is printed.
+const MOST_CHANGES: usize = 40;
+
 #[derive(Deserialize)]
 struct Submitted {
     id: Option<String>,
@@ -42,7 +45,7 @@ fn show(plan: &Plan) {
             .join(" + ")
     };
     say!("Plan: {}", plan.title);
-    for change in &plan.changes {
+    for change in plan.changes.iter().take(MOST_CHANGES) {
         say!(
             "  {}: {} -> {}  ({} documents, {})",
             change.db,
@@ -51,6 +54,9 @@ fn show(plan: &Plan) {
             change.documents,
             HumanBytes(change.bytes)
         );
+    }
+    if plan.changes.len() > MOST_CHANGES {
+        say!("  and {} more, which --json lists", plan.changes.len() - MOST_CHANGES);
     }
     if plan.goal.default.is_some() {
         say!("  New databases get the new default layout.");

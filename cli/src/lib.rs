@@ -13,16 +13,19 @@ pub mod dev;
 mod inspect;
 mod jobs;
 mod maps;
+mod pause;
 mod remote;
 mod replicate;
 mod serve;
+mod status;
+mod transfer;
 
 use clap::CommandFactory;
 use sectional_cluster::jobs::plan::Order;
 
 pub use serve::allow_many_files;
 
-use self::args::{Args, Command, NodeCommand};
+use self::args::{Args, Command, NodeCommand, Reshape};
 
 /// A command's error is only ever shown.
 pub type Result<T = ()> = std::result::Result<T, Box<dyn std::error::Error + Send + Sync>>;
@@ -33,7 +36,23 @@ pub async fn run(args: Args) -> Result {
         Command::Serve(serve) => serve::run(serve).await,
         Command::Map(command) => maps::run(command).await,
         Command::Locate { db, id, map, remote, json } => maps::locate(&db, &id, map, &remote, json).await,
-        Command::Status { remote, json } => inspect::status(&remote, json).await,
+        Command::Status { db, all, check, wait, remote, json } => {
+            let wait =
+                wait.or(check.then_some(0)).map(|seconds| std::time::Duration::from_secs(seconds.into()));
+            status::run(&remote, status::Wanted { db, all, wait, json }).await
+        }
+        Command::Backup(args) => transfer::backup(args).await,
+        Command::Restore(args) => transfer::restore(args).await,
+        Command::Import(args) => transfer::import(args).await,
+        Command::Reshape(Reshape { db, q, n, job, .. }) => {
+            jobs::order(Order::Reshape { db, q, n }, job).await
+        }
+        Command::Node(NodeCommand::Pause { name, dry_run, json, remote }) => {
+            pause::pause(&remote, &name, dry_run, json).await
+        }
+        Command::Node(NodeCommand::Resume { name, wait, dry_run, json, remote }) => {
+            pause::resume(&remote, &name, wait, dry_run, json).await
+        }
         Command::Doctor { remote, json } => inspect::doctor(&remote, json).await,
         Command::Verify { db, repair, remote, json } => inspect::verify(&remote, db, repair, json).await,
         Command::Replicate(replicate) => replicate::run(*replicate).await,

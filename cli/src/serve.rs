@@ -66,6 +66,11 @@ pub async fn run(args: Serve) -> Result {
     let listener = Listener::bind(&args.listen)
         .await
         .map_err(|error| format!("cannot listen on {}: {error}", args.listen))?;
+    let mut metrics = None;
+    if let Some(address) = &args.metrics_listen {
+        let bound = tokio::net::TcpListener::bind(address).await;
+        metrics = Some(bound.map_err(|error| format!("cannot listen on {address}: {error}"))?);
+    }
     let cluster = Cluster::start(Options {
         map_path: args.map,
         login,
@@ -73,6 +78,9 @@ pub async fn run(args: Serve) -> Result {
         etcd: etcd_options(&args.etcd),
     })
     .await?;
+    if let Some(listener) = metrics {
+        tokio::spawn(sectional_sidecar::serve_metrics(cluster.clone(), listener));
+    }
     let settings = Settings {
         quorum_timeout: Duration::from_millis(args.quorum_timeout),
         max_requests: args.max_requests as usize,

@@ -1,0 +1,228 @@
+//! `sectional status`.
+
+use std::collections::BTreeMap;
+use std::time::{Duration, Instant};
+
+use hyper::Method;
+use indicatif::{HumanBytes, HumanCount, ProgressBar};
+use sectional_cluster::jobs::Listing;
+use sectional_cluster::status::{CopyStatus, DbStatus, FullStatus, Status, Summary, Trouble};
+use sectional_core::{DbName, uri};
+use serde::Deserialize;
+use serde_json::json;
+
+use crate::args::Remote;
+use crate::inspect::printable;
+use crate::remote::Edge;
+use crate::{Result, say_json};
+
+/// The most lines of each kind, so that all fit one screen.
+const MOST_NODES: usize = 12;
+const MOST_OF_OTHERS: usize = 8;
+const POLL: Duration = Duration::from_millis(250);
+/// With more databases waiting for a sync, comparing them all would only hold that up.
+const BUSY_BACKLOG: usize = 100;
+
+pub struct Wanted {
+    pub db: Option<DbName>,
+    pub all: bool,
+    /// How long to wait until all is in sync. The command fails if it is not.
+    pub wait: Option<Duration>,
+    pub json: bool,
+}
+
+#[derive(Deserialize)]
+struct Jobs {
+    jobs: Vec<Listing>,
+}
+
+pub async fn run(remote: &Remote, wanted: Wanted) -> Result {
+    let edge = Edge::of(remote)?;
+    let is_in_sync = match &wanted.db {
+        Some(db) => of_database(&edge, db, &wanted).await?,
+        None => of_cluster(&edge, &wanted).await?,
+    };
+    match wanted.wait {
+        Some(wait) if !is_in_sync && wait.is_zero() => Err("not all is in sync".into()),
+        Some(wait) if !is_in_sync => Err(format!("not all is in sync after {} s", wait.as_secs()).into()),
+        _ => Ok(()),
+    }
+}
+
+async fn of_database(edge: &Edge, db: &DbName, wanted: &Wanted) -> Result<bool> {
+    let deadline = Instant::now() + wanted.wait.unwrap_or_default();
+    loop {
+        let full: FullStatus = edge.get(&format!("status?limit=1&start={}", uri::encode(db))).await?;
+        let status = &full.status;
+        let found = status.databases.first().filter(|found| found.name == *db);
+        let found = found.ok_or_else(|| format!("there is no database {db}"))?;
+        let mut copies = found.shards.iter().flat_map(|shard| &shard.copies);
+        let is_in_sync = status.problems.is_empty() && copies.all(|copy| copy.state == "in_sync");
+        if !is_in_sync && Instant::now() < deadline {
+            tokio::time::sleep(POLL).await;
+        } else if wanted.json {
+            return say_json(&full).map(|()| is_in_sync);
+        } else {
+            say!("{}.", if is_in_sync { "In sync" } else { "Not in sync" });
+            status.problems.iter().for_each(|problem| say!("Problem: {}", printable(problem)));
+            show_database(found);
+            return Ok(is_in_sync);
+        }
+    }
+}
+
+/// The summary, as soon as the nodes show that all is in sync, or else when the time is up.
+async fn until_in_sync(edge: &Edge, wait: Duration) -> Result<Summary> {
+    let (deadline, spinner) = (Instant::now() + wait, ProgressBar::new_spinner());
+    loop {
+        let is_last = Instant::now() >= deadline;
+        let mut seen = edge.try_call::<Summary>(Method::GET, "summary", None).await;
+        let is_hopeful = |seen: &Summary| {
+            let are_up = seen.problems.is_empty() && seen.nodes.iter().all(|node| node.status.state == "up");
+            !seen.compared
+                && are_up
+                && (is_last || seen.troubled + seen.unseen + seen.backlog <= BUSY_BACKLOG)
+        };
+        if seen.as_ref().is_ok_and(is_hopeful) {
+            spinner.set_message("Comparing the copies");
+            seen = edge.try_call(Method::GET, "summary?compare=true", None).await;
+        }
+        match seen {
+            Ok(seen) if is_last || (seen.healthy && seen.compared) => {
+                spinner.finish_and_clear();
+                return Ok(seen);
+            }
+            Ok(seen) => {
+                spinner.set_message(format!("{} databases are not in sync", seen.troubled + seen.unseen))
+            }
+            // The sidecar may be starting.
+            Err(fault) if fault.is_transient() && !is_last => spinner.set_message("No answer"),
+            Err(fault) => return Err(edge.explain(fault)),
+        }
+        tokio::time::sleep(POLL).await;
+    }
+}
+
+async fn of_cluster(edge: &Edge, wanted: &Wanted) -> Result<bool> {
+    let summary = match wanted.wait {
+        Some(wait) => until_in_sync(edge, wait).await?,
+        None => edge.get("summary").await?,
+    };
+    let is_in_sync = summary.healthy && summary.compared;
+    let has_detail = wanted.all || (wanted.json && wanted.wait.is_none());
+    if wanted.json {
+        let mut printed = json!(detail(edge, has_detail).await?);
+        if !has_detail {
+            printed["healthy"] = is_in_sync.into();
+        }
+        printed["summary"] = json!(summary);
+        return say_json(&printed).map(|()| is_in_sync);
+    }
+    show(&summary, &edge.get::<Jobs>("jobs").await?.jobs, wanted.all);
+    if has_detail || summary.strays > 0 {
+        let full = detail(edge, has_detail).await?;
+        let strays =
+            full.strays.iter().map(|stray| format!("{:<12} {}: {}", stray.node, stray.name, stray.reason));
+        let title = "Copies that no record accounts for. They are never read or deleted";
+        section(title, strays.collect(), if wanted.all { usize::MAX } else { MOST_OF_OTHERS });
+        full.status.databases.iter().for_each(show_database);
+    }
+    Ok(is_in_sync)
+}
+
+/// The whole status, with every database or with none.
+async fn detail(edge: &Edge, with_databases: bool) -> Result<FullStatus> {
+    let mut full: FullStatus =
+        edge.get(if with_databases { "status?limit=500" } else { "status?limit=0" }).await?;
+    let status = &mut full.status;
+    while let Some(last) = status.databases.last().map(|db| db.name.clone())
+        && let Some(next) = status.all_databases.iter().find(|db| **db > last)
+    {
+        let page: Status = edge.get(&format!("status?limit=500&start={}", uri::encode(next))).await?;
+        if page.databases.is_empty() {
+            break;
+        }
+        status.healthy &= page.healthy;
+        status.databases.extend(page.databases);
+    }
+    Ok(full)
+}
+
+fn section(title: &str, lines: Vec<String>, most: usize) {
+    if !lines.is_empty() {
+        say!("\n{title}");
+    }
+    lines.iter().take(most).for_each(|line| say!("  {}", printable(line.trim_end())));
+    if lines.len() > most {
+        say!("  and {} more", lines.len() - most);
+    }
+}
+
+fn show(summary: &Summary, jobs: &[Listing], all: bool) {
+    let most = |usual| if all { usize::MAX } else { usual };
+    let verdict = if summary.healthy { "Healthy" } else { "Not healthy" };
+    say!("{verdict}. Map version {}. Proxies: {}.", summary.map_version, summary.proxies);
+    let (databases, documents) = (HumanCount(summary.databases as u64), HumanCount(summary.documents));
+    say!("{databases} databases, about {documents} documents, {} on the nodes.", HumanBytes(summary.bytes));
+    if summary.unseen > 0 {
+        say!("{} databases have not been compared since the sidecar started.", summary.unseen);
+    }
+    section("Problems", summary.problems.clone(), most(MOST_OF_OTHERS));
+
+    let mut nodes = Vec::from_iter(&summary.nodes);
+    nodes.sort_by_key(|node| node.status.state == "up");
+    let nodes = nodes.iter().map(|node| {
+        let (status, bytes) = (&node.status, HumanBytes(node.bytes).to_string());
+        let problem = status.problem.as_deref().unwrap_or_default();
+        format!(
+            "{:<12} {:<7} {:>7} copies {bytes:>11}  {}  {problem}",
+            status.name, status.state, node.copies, status.url
+        )
+    });
+    section("Nodes", nodes.collect(), most(MOST_NODES));
+
+    let jobs = jobs.iter().filter(|job| !job.state.is_over()).map(|job| {
+        let waiting = job.progress.waiting_for.as_deref().unwrap_or_default();
+        format!(
+            "{}  {}  {}/{}  {}  {waiting}",
+            job.id, job.state, job.progress.copied, job.documents, job.title
+        )
+    });
+    section("Jobs", jobs.collect(), most(MOST_OF_OTHERS));
+
+    let trouble = |Trouble { db, node, state, lag, problem, .. }: &Trouble| {
+        let lag = lag.map_or(String::new(), |lag| format!(", lag {lag}"));
+        let node = node.as_ref().map_or(String::new(), |node| format!("{node} "));
+        format!("{db}: {node}({state}{lag})  {}", problem.as_deref().unwrap_or_default())
+    };
+    let title =
+        format!("Databases that are not in sync: {}. `sectional status DB` has the detail", summary.troubled);
+    section(&title, summary.troubles.iter().take(most(MOST_OF_OTHERS)).map(trouble).collect(), usize::MAX);
+}
+
+fn show_database(db: &DbStatus) {
+    say!("\n{}", db.name);
+    for shard in &db.shards {
+        let most = |figure: fn(&CopyStatus) -> Option<u64>| {
+            shard.copies.iter().filter_map(figure).max().unwrap_or(0)
+        };
+        let copy = |copy: &CopyStatus| {
+            format!(
+                "{} ({}, lag {})",
+                copy.node,
+                copy.state.replace('_', " "),
+                copy.lag.map_or("?".into(), |lag| lag.to_string())
+            )
+        };
+        let (docs, bytes) = (most(|copy| copy.docs), HumanBytes(most(|copy| copy.bytes)).to_string());
+        say!(
+            "  {}  {docs:>9} docs  {bytes:>10}  {}",
+            shard.range,
+            shard.copies.iter().map(copy).collect::<Vec<_>>().join("  ")
+        );
+    }
+    let copies = db.shards.iter().flat_map(|shard| &shard.copies);
+    let problems: BTreeMap<_, _> =
+        copies.filter_map(|copy| Some((&copy.node, copy.problem.as_ref()?))).collect();
+    problems.iter().for_each(|(node, problem)| say!("  {node}: {}", printable(problem)));
+}

@@ -1,0 +1,16 @@
+//! Whole databases in and out of a cluster: `backup`, `restore` and `import`.
+
+mod backup;
+mod database;
+mod import;
+mod manifest;
+mod report;
+mod restore;
+mod segment;
+
+pub use backup::backup;
+pub use import::import;
+pub use restore::restore;
+
+/// How the ids of the `_local` documents begin in which an import keeps its state.
+const IMPORT_PREFIX: &str = "_local/import-by-sectional-";

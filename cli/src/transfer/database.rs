@@ -1,0 +1,154 @@
+//! What a database has that replication does not carry: its kind, its settings and its `_local` documents.
+
+use std::collections::BTreeMap;
+
+use hyper::Method;
+use sectional_cluster::client::{Endpoint, Listing};
+use sectional_cluster::copy::local_rev;
+use sectional_cluster::replicator::Rejected;
+use sectional_cluster::{Fault, json};
+use sectional_core::{DbName, uri};
+use serde::{Deserialize, Serialize};
+use serde_json::Value;
+
+use crate::Result;
+
+const SECURITY: &str = "_security";
+const SETTINGS: [&str; 3] = [SECURITY, "_revs_limit", "_purged_infos_limit"];
+
+#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
+pub struct Properties {
+    pub partitioned: bool,
+    /// `_security` and the limits, by name.
+    pub settings: BTreeMap<String, Value>,
+}
+
+/// The databases of a server that hold users' data. A node's own, such as `_dbs`, are left out.
+pub async fn names(root: &Endpoint) -> std::result::Result<Vec<DbName>, Fault> {
+    let all = root.all_databases().await?;
+    Ok(all
+        .iter()
+        .filter(|name| *name != DbName::NODE_LOG)
+        .filter_map(|name| DbName::new(name).ok())
+        .collect())
+}
+
+/// Documents and deletions.
+pub fn changes_in(info: &Value) -> u64 {
+    ["doc_count", "doc_del_count"].iter().filter_map(|name| info[name].as_u64()).sum()
+}
+
+/// Whether this is a design document as CouchDB makes it for its own databases. Each version has its own.
+pub fn is_nodes_own(db: &DbName, doc: &[u8]) -> bool {
+    let is_usual = |name: &str| name.starts_with('_') || matches!(name, "language" | "validate_doc_update");
+    db.is_system()
+        && matches!(json::text_field(doc, "_id").as_deref(), Some("_design/_auth" | "_design/_replicator"))
+        && json::fields(doc).all(|(name, _)| json::text(name).is_some_and(|name| is_usual(&name)))
+}
+
+pub fn check_none_refused(refused: &[Rejected]) -> Result {
+    match refused.first() {
+        Some(Rejected { id, reason, .. }) => {
+            Err(format!("the cluster refuses the document {id:?}: {reason}").into())
+        }
+        None => Ok(()),
+    }
+}
+
+impl Properties {
+    pub async fn read(db: &Endpoint, info: &Value) -> Result<Properties> {
+        let mut settings = BTreeMap::new();
+        for name in SETTINGS {
+            match db.get(&format!("/{name}")).parse().await {
+                // An older server lacks a limit.
+                Err(fault) if name != SECURITY && matches!(fault.status(), Some(400 | 404)) => {}
+                value => drop(settings.insert(name.into(), value?)),
+            }
+        }
+        Ok(Properties { partitioned: info["props"]["partitioned"] == true, settings })
+    }
+
+    /// Makes a database ready for documents that had these properties. One that is missing is created,
+    /// and one that is empty gets the settings. One with documents keeps its own, and must have the
+    /// same `_security`: otherwise a lock would be undone, or private documents be shown to others.
+    pub async fn prepare(&self, name: &DbName, db: &Endpoint, dry_run: bool) -> Result {
+        let info: Value = match db.get("").parse().await {
+            Err(fault) if fault.is_no_database() && dry_run => return Ok(()),
+            Err(fault) if fault.is_no_database() => {
+                db.call(Method::PUT, if self.partitioned { "?partitioned=true" } else { "" }).bytes().await?;
+                db.get("").parse().await?
+            }
+            info => info?,
+        };
+        let present = Properties::read(db, &info).await?;
+        if present.partitioned != self.partitioned {
+            return Err(
+                "it is in the cluster already, and only one of the two is partitioned; delete it there"
+                    .into(),
+            );
+        }
+        // A node puts one design document into `_users` by itself.
+        let is_empty = changes_in(&info) <= u64::from(name.as_str() == "_users");
+        match is_empty {
+            true if dry_run => Ok(()),
+            true => self.apply(db, &present).await,
+            false if present.settings.get(SECURITY) == self.settings.get(SECURITY) => Ok(()),
+            false => {
+                Err("it is in the cluster already, with documents and another _security; delete it there, \
+                          or give it the same _security to merge the two"
+                    .into())
+            }
+        }
+    }
+
+    /// Gives a database those of these settings that are not as in `before`.
+    pub async fn apply(&self, db: &Endpoint, before: &Properties) -> Result {
+        for (name, value) in
+            self.settings.iter().filter(|(name, value)| before.settings.get(*name) != Some(value))
+        {
+            let stored = db.put(&format!("/{name}"), value.to_string()).bytes().await;
+            stored.map_err(|fault| format!("its {name} cannot be set: {fault}"))?;
+        }
+        Ok(())
+    }
+}
+
+/// Clients' `_local` documents.
+pub struct Locals(Listing);
+
+impl Locals {
+    pub async fn of(db: &Endpoint) -> Result<Locals> {
+        Ok(Locals(db.listing("/_local_docs?include_docs=true", None).await?))
+    }
+
+    pub async fn next(&mut self) -> Result<Option<Vec<u8>>> {
+        // A server's indexes and shards keep their own checkpoints here, and so does an import.
+        const OTHERS: [&str; 4] =
+            ["_local/purge-", "_local/shard-sync-", "_local/sectional-", super::IMPORT_PREFIX];
+        while self.0.advance().await? {
+            let id = json::text_field(self.0.row(), "id").unwrap_or_default();
+            if let Some(doc @ [b'{', ..]) = json::field(self.0.row(), "doc")
+                && !OTHERS.iter().any(|prefix| id.starts_with(prefix))
+            {
+                return Ok(Some(doc.into()));
+            }
+        }
+        Ok(None)
+    }
+}
+
+/// Stores a `_local` document under its own revision, unless the database has a later one. With `overrules`
+/// it also replaces one of the same revision, which a client that sends none never raises.
+pub async fn put_local(db: &Endpoint, doc: &[u8], overrules: bool) -> Result {
+    let (id, rev) = (json::text_field(doc, "_id").unwrap_or_default(), local_rev(doc));
+    let is_kept = |stored: &[u8]| match local_rev(stored) == rev {
+        true => !overrules || stored.trim_ascii() == doc,
+        false => local_rev(stored) > rev,
+    };
+    if db.find(&id).await?.is_none_or(|stored| !is_kept(&stored)) {
+        let before = json::quote(&format!("0-{}", rev.saturating_sub(1)));
+        let doc = json::with_fields(doc, &[("_rev", (rev > 1).then_some(before.as_bytes()))]);
+        db.put(&uri::doc_path(&id, None), doc).bytes().await?;
+    }
+    Ok(())
+}

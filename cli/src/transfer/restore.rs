@@ -1,0 +1,148 @@
+//! `sectional restore`.
+
+use std::path::Path;
+use std::time::Duration;
+
+use futures_util::stream;
+use http_body_util::{BodyExt, StreamBody};
+use hyper::Method;
+use hyper::body::Frame;
+use hyper::header::{CONTENT_LENGTH, CONTENT_TYPE};
+use indicatif::ProgressBar;
+use sectional_cluster::Fault;
+use sectional_cluster::client::Endpoint;
+use sectional_cluster::replicator::transfer::{self, Link, Revision};
+use sectional_core::{DbName, uri};
+use tokio::sync::{Semaphore, mpsc};
+
+use super::database;
+use super::manifest::{Directory, Saved};
+use super::report::{Outcome, Report};
+use super::segment::{Attached, Kind, Reader, Segment};
+use crate::Result;
+use crate::args::Restore;
+use crate::remote::Edge;
+
+/// The most revisions, and about the most bytes, in one request.
+const BATCH: usize = 500;
+const BATCH_BYTES: usize = 2 << 20;
+const TIMEOUT: Duration = Duration::from_secs(120);
+const UPLOAD_TIMEOUT: Duration = Duration::from_secs(3600);
+
+pub async fn restore(args: Restore) -> Result {
+    let (edge, directory) = (Edge::of(&args.transfer.remote)?, Directory::to_read(&args.dir)?);
+    let (dir, files) = (args.dir.display(), directory.files());
+    let manifest =
+        directory.manifest()?.ok_or_else(|| format!("{dir} has no whole backup: no run has ended there"))?;
+    if directory.has_unfinished_run() {
+        let ended = std::time::UNIX_EPOCH + Duration::from_millis(manifest.finished);
+        let ended = humantime::format_rfc3339_seconds(ended);
+        eprintln!("The last run in {dir} did not end. This is the whole backup before it, of {ended}.");
+    }
+    let mut dbs = args.dbs.clone();
+    if dbs.is_empty() {
+        dbs.extend(
+            manifest.databases.iter().filter(|(_, saved)| !saved.is_deleted).map(|(db, _)| db.clone()),
+        );
+    }
+    // Nothing is written until all is known to be whole.
+    let checking = ProgressBar::new(dbs.len() as u64);
+    for db in checking.wrap_iter(dbs.iter()) {
+        let saved = manifest.databases.get(db).ok_or_else(|| format!("the backup has no database {db}"))?;
+        let checked = saved.segments().try_for_each(|segment| segment.verify(&files));
+        checked.map_err(|why| format!("{why}, so {db} cannot be restored; nothing was changed"))?;
+    }
+    checking.finish_and_clear();
+    edge.get::<serde_json::Value>("jobs").await?;
+
+    let work = async |name: &DbName, bar: &ProgressBar| {
+        let (db, saved) = (edge.0.database(name), &manifest.databases[name]);
+        saved.properties.prepare(name, &db, args.transfer.dry_run).await?;
+        let revisions = match args.transfer.dry_run {
+            true => saved.documents.iter().chain(&saved.designs).map(|segment| segment.documents).sum(),
+            false => load(&db, saved, &files, bar).await?,
+        };
+        Ok(Outcome { revisions, ..Outcome::default() })
+    };
+    let finished = Report::of(&dbs, work).await?.finish(&args.transfer, "Restored");
+    finished.map_err(|error| format!("{error}; running it again adds only what is missing").into())
+}
+
+/// Returns how many revisions the database lacked.
+async fn load(db: &Endpoint, saved: &Saved, files: &Path, bar: &ProgressBar) -> Result<u64> {
+    let mut written = 0;
+    // The newest come first, so that a revision which has been superseded is found to be there.
+    for segment in saved.documents.iter().rev().chain(saved.designs.iter().rev()) {
+        written += load_segment(db, segment, files, bar).await?;
+    }
+    if let Some(locals) = &saved.locals {
+        let mut reader = locals.open(files)?;
+        while let Some((_, doc)) = reader.next()? {
+            database::put_local(db, &doc, false).await?;
+        }
+    }
+    Ok(written)
+}
+
+async fn load_segment(db: &Endpoint, segment: &Segment, files: &Path, bar: &ProgressBar) -> Result<u64> {
+    let (mut reader, mut batch, mut bytes, mut written) = (segment.open(files)?, Vec::new(), 0, 0);
+    while let Some((kind, content)) = reader.next()? {
+        bar.inc(1);
+        if kind == Kind::Attached {
+            written += u64::from(upload(db, &serde_json::from_slice(&content)?, &mut reader).await?);
+            continue;
+        }
+        bytes += content.len();
+        batch.push(Revision(content.into()));
+        if batch.len() >= BATCH || bytes >= BATCH_BYTES {
+            written += store(db, std::mem::take(&mut batch)).await?;
+            bytes = 0;
+        }
+    }
+    Ok(written + store(db, batch).await?)
+}
+
+/// Those of these ids and revisions that a database lacks.
+async fn lacking(db: &Endpoint, revisions: &[(String, [String; 1])]) -> Result<Vec<(String, String)>> {
+    let asked = revisions.iter().map(|(id, rev)| (id.as_str(), &rev[..]));
+    let missing = Link::between(db, db, &Semaphore::new(1)).missing(asked).await?;
+    Ok(missing.into_iter().map(|wanted| (wanted.id, wanted.rev)).collect())
+}
+
+async fn store(db: &Endpoint, mut batch: Vec<Revision>) -> Result<u64> {
+    let lacking = lacking(db, &Vec::from_iter(batch.iter().map(|doc| (doc.id(), [doc.rev()])))).await?;
+    let lacking = std::collections::BTreeSet::from_iter(lacking);
+    batch.retain(|doc| lacking.contains(&(doc.id(), doc.rev())));
+    database::check_none_refused(&transfer::store(db, &batch, TIMEOUT).await?)?;
+    Ok(batch.len() as u64)
+}
+
+/// Sends the body that follows in `reader`, unless the database has that revision. Says whether it did.
+async fn upload(db: &Endpoint, head: &Attached, reader: &mut Reader) -> Result<bool> {
+    if lacking(db, &[(head.id.clone(), [head.rev.clone()])]).await?.is_empty() {
+        while reader.piece()?.is_some() {}
+        return Ok(false);
+    }
+    let (sender, mut receiver) = mpsc::channel::<Vec<u8>>(4);
+    let pieces = stream::poll_fn(move |context| {
+        receiver.poll_recv(context).map(|piece| piece.map(|piece| Ok::<_, Fault>(Frame::data(piece.into()))))
+    });
+    let mut call = db.call(Method::PUT, &format!("{}?new_edits=false", uri::doc_path(&head.id, None)));
+    call = call.header(CONTENT_TYPE, head.content_type.parse()?);
+    if let Some(length) = head.length {
+        call = call.header(CONTENT_LENGTH, length.into());
+    }
+    let sending = async {
+        let stored =
+            call.stream(StreamBody::new(pieces).boxed_unsync()).timeout(UPLOAD_TIMEOUT).bytes().await;
+        stored.map_err(|fault| format!("the document {:?} cannot be stored: {fault}", head.id).into())
+    };
+    let reading = async move {
+        while let Some(piece) = reader.piece()? {
+            // A server that stops reading gives its reason in its reply.
+            let _ = sender.send(piece).await;
+        }
+        Result::Ok(())
+    };
+    tokio::try_join!(sending, reading).map(|_| true)
+}
