@@ -8,7 +8,7 @@ const { origin, username, password } = new URL(url);
 const executablePath = process.env.CHROMIUM ?? execFileSync("sh", ["-c", "command -v chromium"], { encoding: "utf8" }).trim();
 const browser = await chromium.launch({ executablePath, args: ["--disable-gpu", "--disable-quic"] });
 try {
-  const page = await browser.newPage({ httpCredentials: { username, password }, viewport: { width: 1240, height: 680 } });
+  const page = await browser.newPage({ httpCredentials: { username, password }, viewport: { width: 1240, height: 820 } });
   page.setDefaultTimeout(90000);
   const faults = [];
   page.on("pageerror", (error) => faults.push(error.message));
@@ -19,6 +19,13 @@ try {
   assert.equal(await page.locator("#ring .copy").count(), 24);
   assert.equal(await page.locator("#ring .moving").count(), 1);
   assert.equal(await page.locator("#copies td.bad").count(), 6);
+  assert.equal(await page.locator('#ring .copy[fill="url(#bad)"]').count(), 6);
+  const sign = (cell) => page.locator(cell).first().evaluate((element) => getComputedStyle(element, "::before").content);
+  assert.notEqual(await sign("#nodes td.bad"), await sign("#nodes td.good"));
+  // A node has 6 copies of orders, and 64 of wide.
+  const copies = await page.locator("#nodes td:nth-child(6)").allInnerTexts();
+  assert.ok(copies.length === 4 && copies.every((text) => Number(text) >= 6 + 64), String(copies));
+  await page.locator("#problems").getByText("wide: down").waitFor();
 
   await page.locator("#id").fill("<img src=x onerror=fail()>");
   await page.locator("#home").getByText(" on node").waitFor();
@@ -26,12 +33,14 @@ try {
   await page.locator("#home").getByText(home).waitFor();
   const before = await page.locator("#jobs").innerText();
   await page.waitForFunction((before) => document.getElementById("jobs").innerText !== before, before);
-  await page.screenshot({ path: `${shots}/status.png` });
+  await page.screenshot({ path: `${shots}/status.png`, fullPage: true });
 
-  await page.locator("#db").selectOption("wide");
+  await page.locator("#search").fill("WID");
+  await page.locator("#matches").getByText("1 of ").waitFor();
+  assert.deepEqual(await page.locator("#db option").allInnerTexts(), ["wide"]);
   await page.getByText("q=256").waitFor();
   assert.equal(await page.locator("#copies tr").count(), 257);
-  assert.ok(await page.evaluate(() => document.documentElement.scrollWidth <= innerWidth && document.body.scrollHeight < 1000));
+  assert.ok(await page.evaluate(() => document.documentElement.scrollWidth <= innerWidth && document.body.scrollHeight < 1200));
   await page.screenshot({ path: `${shots}/status-256.png` });
   assert.deepEqual(faults, []);
   console.log("passed");

@@ -3,21 +3,35 @@
 /**
  * @typedef {{node: string, state: string, docs: ?number, bytes: ?number, lag: ?number, problem: ?string}} Copy
  * @typedef {{range: string, phase: string, copies: Copy[]}} Shard
- * @typedef {{name: string, url: string, zone: ?string, state: string, problem: ?string}} NodeStatus
- * @typedef {{map_version: number, healthy: boolean, problems: string[], proxies: string[], nodes: NodeStatus[],
- *   databases: {name: string, shards: Shard[]}[], all_databases: string[]}} Status
+ * @typedef {{name: string, url: string, zone: ?string, state: string, problem: ?string, databases: number,
+ *   copies: number, bytes: number, behind: number}} NodeSummary
+ * @typedef {{db: string, node: ?string, state: string, problem: ?string}} Trouble
+ * @typedef {{map_version: number, healthy: boolean, problems: string[], proxies: number, nodes: NodeSummary[],
+ *   databases: number, documents: number, troubled: number, troubles: Trouble[], unseen: number, strays: number}} Summary
+ * @typedef {{databases: {name: string, shards: Shard[]}[], all_databases: string[]}} Status
  * @typedef {{id: string, title: string, state: string, documents: number, copied: number, error: ?string,
  *   waiting_for: ?string, step: ?{db: string, stage: string, from: {range: string}[]}}} Job
  */
 
 const REFRESH_MS = 2000;
+const MOST_OPTIONS = 200;
+const MOST_TROUBLES = 5;
 // Blues, greens and purples: red and amber are kept for trouble.
 const HUES = [215, 165, 275, 195, 120, 245, 310, 90];
 
 /** @type {(id: string) => HTMLElement} */
 const byId = (id) => /** @type {HTMLElement} */ (document.getElementById(id));
 const picker = /** @type {HTMLSelectElement} */ (byId("db"));
+const searchBox = /** @type {HTMLInputElement} */ (byId("search"));
 const idBox = /** @type {HTMLInputElement} */ (byId("id"));
+
+/** @type {string[]} */
+let names = [];
+/** The database whose copies are shown. */
+let chosen = "";
+
+/** @type {(number: number) => string} */
+const count = (number) => number.toLocaleString("en");
 
 /** @type {(tag: string, className: string, ...children: (Node | string)[]) => HTMLElement} */
 function html(tag, className, ...children) {
@@ -56,9 +70,9 @@ function tone(state) {
   return ["down", "missing", "refused", "failed"].includes(state) ? "bad" : "warn";
 }
 
-/** @type {(status: Status, node: string) => string} */
-function colour(status, node) {
-  const at = status.nodes.findIndex((other) => other.name === node);
+/** @type {(summary: Summary, node: string) => string} */
+function colour(summary, node) {
+  const at = summary.nodes.findIndex((other) => other.name === node);
   return `hsl(${HUES[at % HUES.length]} 52% ${52 + 14 * (Math.floor(at / HUES.length) % 3)}%)`;
 }
 
@@ -76,20 +90,26 @@ function arc(range, outer, inner) {
 }
 
 const needle = svg("line", { class: "needle" });
+const hatchings = Object.entries({ warn: "M0,4H8", bad: "M0,4H8M4,0V8" }).map(([id, d]) => svg(
+  "pattern",
+  { id, width: 8, height: 8, patternUnits: "userSpaceOnUse", patternTransform: "rotate(45)" },
+  svg("rect", { width: 8, height: 8, fill: `var(--${id})` }),
+  svg("path", { d }),
+));
 
-/** @type {(status: Status, shards: Shard[], moving: string[]) => void} */
-function drawRing(status, shards, moving) {
+/** @type {(summary: Summary, shards: Shard[], moving: string[]) => void} */
+function drawRing(summary, shards, moving) {
   const n = Math.max(1, ...shards.map((shard) => shard.copies.length));
   const width = Math.min(26, 78 / n);
   const arcs = shards.flatMap((shard) => shard.copies.map((copy, at) => {
-    const fill = tone(copy.state) === "good" ? colour(status, copy.node) : `var(--${tone(copy.state)})`;
+    const fill = tone(copy.state) === "good" ? colour(summary, copy.node) : `url(#${tone(copy.state)})`;
     const d = arc(shard.range, 148 - at * width, 150 - (at + 1) * width);
     return svg("path", { d, fill, class: "copy" }, svg("title", {}, `${shard.range} on ${copy.node}: ${copy.state}`));
   }));
   const marks = moving.map((range) => svg("path", { d: arc(range, 157, 152), class: "moving" }, svg("title", {}, `${range} is in a job`)));
   const docs = shards.reduce((sum, shard) => sum + Math.max(0, ...shard.copies.map((copy) => copy.docs ?? 0)), 0);
-  const labels = [svg("text", { class: "big", y: 2 }, docs.toLocaleString("en")), svg("text", { y: 20 }, `documents, q=${shards.length}, n=${n}`)];
-  byId("ring").replaceChildren(...arcs, ...marks, ...labels, needle);
+  const labels = [svg("text", { class: "big", y: 2 }, count(docs)), svg("text", { y: 20 }, `documents, q=${shards.length}, n=${n}`)];
+  byId("ring").replaceChildren(...hatchings, ...arcs, ...marks, ...labels, needle);
 }
 
 /** @type {(id: string, heads: string[], rows: HTMLElement[][]) => void} */
@@ -101,30 +121,75 @@ function drawTable(id, heads, rows) {
 /** @type {(copy: Copy | undefined) => HTMLElement} */
 function copyCell(copy) {
   if (!copy) return html("td", "");
-  const facts = copy.docs === null ? [] : [`${copy.docs.toLocaleString("en")} docs`, size(copy.bytes ?? 0)];
+  const facts = copy.docs === null ? [] : [`${count(copy.docs)} docs`, size(copy.bytes ?? 0)];
   const trouble = copy.state === "in_sync" ? [] : [copy.state + (copy.lag ? ` by ${copy.lag}` : "")];
   const cell = html("td", trouble.length ? tone(copy.state) : "", [...trouble, ...facts].join(", "));
   cell.title = copy.problem ?? "";
   return cell;
 }
 
-/** @type {(status: Status, shards: Shard[]) => void} */
-function drawTables(status, shards) {
-  drawTable("nodes", ["Node", "State", "Address", "Zone", "Copies", "Size", "Lag"], status.nodes.map((node) => {
-    const copies = shards.flatMap((shard) => shard.copies).filter((copy) => copy.node === node.name);
-    /** @type {(name: "bytes" | "lag") => number} */
-    const total = (name) => copies.reduce((sum, copy) => sum + (copy[name] ?? 0), 0);
+/** @type {(summary: Summary, shards: Shard[]) => void} */
+function drawTables(summary, shards) {
+  const heads = ["Node", "State", "Address", "Zone", "Databases", "Copies", "Size", "Databases behind"];
+  drawTable("nodes", heads, summary.nodes.map((node) => {
     const swatch = html("span", "swatch");
-    swatch.style.background = colour(status, node.name);
-    const figures = node.state === "down" ? ["", ""] : [size(total("bytes")), String(total("lag"))];
+    swatch.style.background = colour(summary, node.name);
     const state = html("td", tone(node.state), node.state);
     state.title = node.problem ?? "";
-    return [html("td", "", swatch, node.name), state, ...[node.url, node.zone ?? "", String(copies.length), ...figures].map((text) => html("td", "", text))];
+    const behind = ["down", "paused"].includes(node.state) ? "" : count(node.behind);
+    const facts = [node.url, node.zone ?? "", count(node.databases), count(node.copies), size(node.bytes), behind];
+    return [html("td", "", swatch, node.name), state, ...facts.map((text) => html("td", "", text))];
   }));
-  drawTable("copies", ["Range", ...status.nodes.map((node) => node.name)], shards.map((shard) => [
+  drawTable("copies", ["Range", ...summary.nodes.map((node) => node.name)], shards.map((shard) => [
     html("td", "", shard.range),
-    ...status.nodes.map((node) => copyCell(shard.copies.find((copy) => copy.node === node.name))),
+    ...summary.nodes.map((node) => copyCell(shard.copies.find((copy) => copy.node === node.name))),
   ]));
+}
+
+/** @type {(summary: Summary) => [string, string]} */
+function verdict({ healthy, nodes, problems, troubled, unseen }) {
+  const [down, paused] = ["down", "paused"].map((state) => nodes.filter((node) => node.state === state).length);
+  if (healthy) return ["good", "Healthy"];
+  if (down) return ["bad", `${down} of ${nodes.length} nodes down`];
+  if (problems.length) return ["bad", "Not healthy"];
+  if (paused) return ["warn", `${paused} of ${nodes.length} nodes paused`];
+  if (troubled) return ["warn", `Databases not in sync: ${count(troubled)}`];
+  return ["warn", unseen ? `Databases yet to be compared: ${count(unseen)}` : "A node is catching up"];
+}
+
+/** @type {(trouble: Trouble) => HTMLElement} */
+function troubleLine({ db, node, state, problem }) {
+  const link = html("button", "", db);
+  link.addEventListener("click", () => choose(db));
+  return html("li", tone(state), link, `: ${state}${node ? ` on ${node}` : ""}${problem ? `, ${problem}` : ""}`);
+}
+
+/** @type {(summary: Summary) => void} */
+function drawHealth(summary) {
+  [byId("verdict").className, byId("verdict").textContent] = verdict(summary);
+  const { databases, documents, proxies, map_version: version, strays } = summary;
+  byId("facts").textContent = `databases: ${count(databases)} · documents: ${count(documents)} · proxies: ${proxies} · map version ${version}`;
+  byId("problems").replaceChildren(
+    ...summary.problems.map((problem) => html("li", "bad", problem)),
+    ...summary.troubles.slice(0, MOST_TROUBLES).map(troubleLine),
+    ...(strays ? [html("li", "warn", `Stray copies: ${count(strays)}. "sectional status" lists them.`)] : []),
+  );
+}
+
+/** The names that hold the search box's text, with an equal one first. */
+function matches() {
+  const text = searchBox.value.trim().toLowerCase();
+  return names.filter((name) => name.includes(text)).sort((a, b) => Number(b === text) - Number(a === text));
+}
+
+function drawPicker() {
+  const found = matches();
+  const shown = [...new Set([...found.slice(0, MOST_OPTIONS), chosen])];
+  if (String([...picker.options].map((option) => option.value)) !== String(shown)) {
+    picker.replaceChildren(...shown.map((name) => new Option(name)));
+  }
+  picker.value = chosen;
+  byId("matches").textContent = searchBox.value ? `${count(found.length)} of ${count(names.length)} match` : "";
 }
 
 /** @type {(job: Job) => HTMLElement} */
@@ -133,31 +198,26 @@ function jobLine(job) {
   if (job.state === "running") {
     const bar = document.createElement("progress");
     Object.assign(bar, { max: Math.max(job.documents, 1), value: job.copied });
-    line.append(bar, `${job.copied.toLocaleString("en")} of ${job.documents.toLocaleString("en")}`);
+    line.append(bar, `${count(job.copied)} of ${count(job.documents)}`);
   }
-  line.append(html("span", "bad", ` ${job.error ?? job.waiting_for ?? ""}`));
+  const trouble = job.error ?? job.waiting_for;
+  if (trouble) line.append(" ", html("span", "bad", trouble));
   return line;
 }
 
 async function refresh() {
+  const asked = chosen;
   // CouchDB's own databases begin with an underscore, and are not the first that one wants to see.
-  const asked = picker.value;
-  /** @type {[Status, {jobs: Job[]}]} */
-  const [status, { jobs }] = await Promise.all([get(`status?limit=1&start=${encodeURIComponent(asked || "a")}`), get("jobs")]);
-  if (asked !== picker.value) return;
+  const paths = ["summary", `status?limit=1&start=${encodeURIComponent(asked || "a")}`, "jobs"];
+  const [summary, status, { jobs }] = /** @type {[Summary, Status, {jobs: Job[]}]} */ (await Promise.all(paths.map(get)));
+  if (asked !== chosen) return;
   const db = status.databases[0] ?? { name: "", shards: [] };
-  if (String([...picker.options].map((option) => option.value)) !== String(status.all_databases)) {
-    picker.replaceChildren(...status.all_databases.map((name) => new Option(name)));
-  }
-  picker.value = db.name;
-  const down = status.nodes.filter((node) => node.state === "down").length;
-  byId("verdict").className = status.healthy ? "good" : down ? "bad" : "warn";
-  byId("verdict").textContent = status.healthy ? "Healthy" : down ? `${down} of ${status.nodes.length} nodes down` : "Not in sync";
-  byId("facts").textContent = `map version ${status.map_version} · databases: ${status.all_databases.length} · proxies: ${status.proxies.length}`;
-  byId("problems").replaceChildren(...status.problems.map((problem) => html("li", "", problem)));
+  [names, chosen] = [status.all_databases, db.name];
+  drawHealth(summary);
+  drawPicker();
   const steps = jobs.flatMap((job) => (job.step?.db === db.name ? job.step.from : []));
-  drawRing(status, db.shards, steps.map((shard) => shard.range));
-  drawTables(status, db.shards);
+  drawRing(summary, db.shards, steps.map((shard) => shard.range));
+  drawTables(summary, db.shards);
   byId("jobs").replaceChildren(...(jobs.length ? jobs.slice(-5).reverse().map(jobLine) : [html("p", "hint", "None")]));
 }
 
@@ -172,7 +232,7 @@ async function update() {
 
 async function locate() {
   const id = idBox.value;
-  const home = id && await get(`locate?db=${encodeURIComponent(picker.value)}&id=${encodeURIComponent(id)}`).catch((error) => error.message);
+  const home = id && await get(`locate?db=${encodeURIComponent(chosen)}&id=${encodeURIComponent(id)}`).catch((error) => error.message);
   if (id !== idBox.value) return;
   byId("home").textContent = home.range ? `${home.range} on ${home.copies.join(", ")}` : home;
   const turn = parseInt(home.hash ?? "0", 16) / 2 ** 32;
@@ -180,7 +240,18 @@ async function locate() {
   for (const [name, value] of Object.entries({ x1, y1, x2, y2 })) needle.setAttribute(name, String(value));
 }
 
-picker.addEventListener("change", () => Promise.all([update(), locate()]));
+/** @type {(db: string) => Promise<unknown>} */
+function choose(db) {
+  chosen = db;
+  drawPicker();
+  return Promise.all([update(), locate()]);
+}
+
+picker.addEventListener("change", () => choose(picker.value));
+searchBox.addEventListener("input", () => {
+  const first = searchBox.value && matches()[0];
+  return first && first !== chosen ? choose(first) : drawPicker();
+});
 idBox.addEventListener("input", locate);
 byId("locate").addEventListener("submit", (event) => event.preventDefault());
 for (;;) {
