@@ -37,7 +37,7 @@ test: ## Run every test. ONLY=WORD picks those with it in their names
 lint: test-packages $(HEADERS) tests/clients/node_modules ## Check formatting, lints and types
 	cargo fmt --all --check
 	cargo clippy --locked --workspace --all-targets --features sectional-fuzz/targets -- -D warnings
-	shellcheck .ci/run config config.make scripts/* packaging/postinst packaging/postrm
+	shellcheck .ci/run config config.make scripts/* packaging/post* packaging/prerm tests/clients/packaged-machine
 	tests/clients/node_modules/.bin/eslint --config tests/clients/eslint.config.mjs cluster/src sidecar/src tests/clients
 	tests/clients/node_modules/.bin/tsc --noEmit --allowJs --checkJs --strict --target es2022 --module es2022 \
 		--moduleDetection force sidecar/src/admin/page.js $(wildcard sidecar/src/scripts/*.js) cluster/src/replicator/waiver.js
@@ -70,8 +70,10 @@ deny: ## Check the licences and sources of the dependencies
 install: binaries ## Install under PREFIX (default /usr/local), within DESTDIR
 	scripts/install build "$(DESTDIR)" "$(PREFIX)" "$(MODULE_DIR)"
 
-deb: binaries ## Build the two Debian packages in build/
+deb: binaries ## Build the two Debian packages in build/, and check them
+	@scripts/need lintian
 	scripts/package build build
+	lintian --fail-on error build/*.deb
 
 clean: ## Remove what was built. The data of `make run` stays in .sectional/
 	rm -rf build $(TARGET) tests/clients/node_modules
@@ -83,7 +85,7 @@ packages:
 	@scripts/need build-essential ca-certificates curl libclang-dev nginx nginx-dev
 
 test-packages: packages
-	@scripts/need chromium etcd-server git libnss-wrapper openssl shellcheck
+	@scripts/need chromium etcd-server git libnss-wrapper openssl prometheus shellcheck
 
 build/nginx/objs/Makefile: $(wildcard /usr/share/nginx/src/src/core/nginx.h) | packages
 	scripts/configure-nginx build/nginx

@@ -1,7 +1,6 @@
-//! The ways in: `sectional dev`, the README's commands, packages, `cargo install`, and another nginx.
+//! The ways in: `sectional dev`, the README's commands, `cargo install`, and another nginx.
 
 use std::os::unix::fs::MetadataExt;
-use std::os::unix::process::CommandExt;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
@@ -18,11 +17,10 @@ sectional_tests::tests![
     map_commands_write_check_and_show_a_map,
     the_guide_brings_data_in_from_one_server,
     databases_from_lounge_are_served_and_can_be_split,
-    the_packages_run_the_main_job,
 ];
 
 #[track_caller]
-fn must(command: &mut Command) -> String {
+pub fn must(command: &mut Command) -> String {
     let (passed, output) = run(command);
     assert!(passed, "{command:?}: {output}");
     output
@@ -41,14 +39,14 @@ fn in_idle_time(program: impl AsRef<std::ffi::OsStr>) -> Command {
 }
 
 /// The shell blocks of a page's section.
-fn commands(page: &str, heading: &str) -> String {
+pub fn commands(page: &str, heading: &str) -> String {
     let text = std::fs::read_to_string(repository().join(page)).unwrap();
     let section = text.split_once(heading).unwrap().1.split("\n## ").next().unwrap();
     section.split("```sh\n").skip(1).map(|block| block.split("```").next().unwrap()).collect()
 }
 
 /// The binary and the module side by side, as `make build` leaves them.
-fn built(dir: &Path) -> PathBuf {
+pub fn built(dir: &Path) -> PathBuf {
     let built = dir.join("built");
     std::fs::create_dir_all(&built).unwrap();
     std::fs::copy(Proxy::binary().get_program(), built.join("sectional")).unwrap();
@@ -81,7 +79,7 @@ fn shows_the_pets(script: &str, address: &str) {
     assert!(output.find("\"cat\"").is_some_and(|cat| output[cat..].contains("\"dog\"")), "{output}");
 }
 
-fn main_job(address: &str, db: &str) {
+pub fn main_job(address: &str, db: &str) {
     let client =
         Client::new(&format!("http://{address}")).login(sectional_tests::ADMIN.0, sectional_tests::ADMIN.1);
     client.create(db);
@@ -252,38 +250,6 @@ fn in_front_of_the_node(rig: &Rig, binary: &Path) -> Command {
         .args(["dev", "--q", "2", "--node", &rig.nodes[0].client.admin_url()])
         .env_remove("SECTIONAL_COUCHDB");
     command
-}
-
-fn the_packages_run_the_main_job() {
-    let rig = Rig::new(1);
-    let (dir, scripts) = (rig.dir.path(), repository().join("scripts"));
-    must(Command::new(scripts.join("package")).arg(built(dir)).arg(dir));
-    for package in std::fs::read_dir(dir)
-        .unwrap()
-        .flatten()
-        .map(|entry| entry.path())
-        .filter(|path| path.extension().is_some_and(|kind| kind == "deb"))
-    {
-        must(Command::new("dpkg-deb").arg("-x").arg(&package).arg(dir.join("root")));
-        let needs = must(Command::new("dpkg-deb").arg("-f").arg(&package).arg("Depends"));
-        assert_eq!(needs.contains("nginx-abi-"), package.to_string_lossy().contains("libnginx"), "{needs}");
-    }
-    assert!(
-        dir.join("root/usr/lib/systemd/system/sectional.service").is_file()
-            && dir.join("root/etc/nginx/sectional-proxy.conf").is_file()
-    );
-    let (home, mut packaged) =
-        (dir.join("home"), in_front_of_the_node(&rig, &dir.join("root/usr/bin/sectional")));
-    std::fs::create_dir(&home).unwrap();
-    // As root, this is also where dev is tried as an ordinary user.
-    if rustix::process::geteuid().is_root() {
-        must(Command::new("chmod").arg("755").arg(dir));
-        std::os::unix::fs::chown(&home, Some(65534), Some(65534)).unwrap();
-        packaged.uid(65534).gid(65534);
-    }
-    packaged.env_remove("SECTIONAL_MODULE");
-    let (_running, address) = dev(packaged, &home);
-    main_job(&address, "/packaged");
 }
 
 fn a_git_install_and_the_newest_nginx_run_the_main_job() {
