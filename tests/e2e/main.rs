@@ -16,6 +16,8 @@ mod live_map;
 mod memory;
 mod model;
 mod module;
+mod operating;
+mod packages;
 mod recovery;
 mod replicator;
 mod scripts;
@@ -35,6 +37,11 @@ fn main() -> std::process::ExitCode {
         jobs::kills::tests(),
         jobs::tests(),
         faults::tests(),
+        operating::maintenance::tests(),
+        operating::watching::tests(),
+        operating::reshaping::tests(),
+        operating::transfer::tests(),
+        packages::tests(),
         live_map::tests(),
         copies::lost::tests(),
         copies::restored::tests(),

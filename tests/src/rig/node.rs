@@ -74,6 +74,15 @@ impl Node {
         self.until_ready();
     }
 
+    /// As `start`, with the settings that it has stored since.
+    pub fn start_as_it_was(&mut self) {
+        let path = self.dir.join("local.ini");
+        let (settings, command) = (fs::read(&path).expect("its settings"), self.command(MORE_INI));
+        fs::write(path, settings).expect("its settings");
+        self.launch(command);
+        self.until_ready();
+    }
+
     /// Changes a setting, given as `section/key`, until the end of the test.
     #[track_caller]
     pub fn set(&mut self, name: &str, value: &str) {

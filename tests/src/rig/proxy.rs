@@ -89,9 +89,9 @@ impl Proxy {
         serve
             .args(["serve", "--listen", &self.sidecar_address, "--map"])
             .arg(self.map_path())
-            .args(&self.args)
-            .envs(self.env.clone());
+            .args(&self.args);
         serve.env("SECTIONAL_COUCH_USER", ADMIN.0).env("SECTIONAL_COUCH_PASSWORD", ADMIN.1);
+        serve.envs(self.env.clone());
         let process = self
             .sidecar
             .insert(Process::start("the sidecar", serve, &self.dir.join("sidecar.log")).expect("a sidecar"));

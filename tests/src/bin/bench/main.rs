@@ -1,5 +1,6 @@
 //! `make bench`: ratios measured within one run, printed as the tables of `docs/performance.md`.
 
+mod administration;
 mod against_couchdb;
 mod bodies;
 mod measure;
@@ -9,7 +10,7 @@ mod operations;
 
 fn main() {
     sectional::allow_many_files();
-    let all: [(&str, fn()); 11] = [
+    let all: [(&str, fn()); 15] = [
         ("couchdb", against_couchdb::run),
         ("module", module::instructions),
         ("worker-memory", module::memory),
@@ -21,6 +22,10 @@ fn main() {
         ("tree", operations::tree),
         ("idle", operations::idle),
         ("databases", operations::databases),
+        ("status", administration::status),
+        ("drain", administration::return_and_drain),
+        ("split", administration::split),
+        ("backup", administration::backup),
     ];
     let only: Vec<String> = std::env::args().skip(1).collect();
     assert!(

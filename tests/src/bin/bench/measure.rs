@@ -55,11 +55,15 @@ pub fn cpu(pid: u32) -> f64 {
 
 /// `VmRSS`, or its peak `VmHWM`, in megabytes.
 pub fn memory(pid: u32, field: &str) -> f64 {
-    let status = std::fs::read_to_string(format!("/proc/{pid}/status")).expect("a process");
+    memory_if_alive(pid, field).expect("a process")
+}
+
+pub fn memory_if_alive(pid: u32, field: &str) -> Option<f64> {
+    let status = std::fs::read_to_string(format!("/proc/{pid}/status")).ok()?;
     let kilobytes = status
         .lines()
         .find_map(|line| line.strip_prefix(field)?.split_whitespace().nth(1)?.parse::<f64>().ok());
-    kilobytes.expect("a figure") / 1000.0
+    Some(kilobytes? / 1000.0)
 }
 
 /// Waits until the machine is mostly idle, so that one side's leftover work is not charged to the other.
