@@ -21,6 +21,7 @@ pub enum Role {
     Reader,
     Admin,
     Operator,
+    Maintainer,
 }
 
 /// Each feed's `since`.
@@ -79,6 +80,8 @@ impl Client {
             (Role::Operator, 0..6) => self.submit(db).await,
             (Role::Operator, 6..9) => drop(self.status().await),
             (Role::Operator, _) => self.cancel().await,
+            (Role::Maintainer, 0..3) => self.pause().await,
+            (Role::Maintainer, _) => self.summary().await,
         }
     }
 
@@ -291,15 +294,45 @@ impl Client {
         status
     }
 
+    /// What `status --check` asks.
+    async fn summary(&self) {
+        let began = self.world.lock().checker.tick();
+        let (_, summary) =
+            self.edge.call(Admin, "GET", "/_sectional/summary?compare=true", Value::Null).await;
+        if summary["healthy"] == true {
+            self.world.lock().check_health(&summary, began);
+        }
+    }
+
+    async fn pause(&self) {
+        let node = node_name(self.draw(3));
+        let reply =
+            self.edge.call(Admin, "POST", &format!("/_sectional/nodes/{node}/pause"), json!({})).await;
+        self.note(&format!("pause {node}"), &reply);
+        if reply.0 == 200 {
+            self.world.lock().count("pauses of a node by an operator");
+        }
+        tokio::time::sleep(std::time::Duration::from_millis(self.draw(3000) as u64)).await;
+        self.resume(&node).await;
+    }
+
+    pub async fn resume(&self, node: &str) {
+        let reply =
+            self.edge.call(Admin, "POST", &format!("/_sectional/nodes/{node}/resume"), json!({})).await;
+        self.note(&format!("resume {node}"), &reply);
+    }
+
     async fn submit(&self, db: &'static str) {
         let Some((map, name)) = self.world.lock().map().zip(DbName::new(db).ok()) else { return };
         let shards = &map.layout(&name).shards;
         let at = self.draw(shards.len());
         let (shard, to) = (&shards[at], node_name(self.draw(map.nodes.len())));
-        let order = match (self.draw(7), shards.get(at + 1)) {
+        let order = match (self.draw(9), shards.get(at + 1)) {
             (0..2, _) if shards.len() < 4 => json!({ "type": "split", "db": db, "range": shard.range }),
             (0..4, Some(next)) => json!({ "type": "merge", "db": db, "ranges": [shard.range, next.range] }),
             (4, _) => json!({ "type": "rebalance" }),
+            (5, _) => json!({ "type": "reshape", "db": db, "q": 1 + self.draw(3) }),
+            (6, _) => json!({ "type": "reshape", "q": 1 + self.draw(3) }),
             _ => {
                 json!({ "type": "move", "db": db, "range": shard.range, "from": shard.copies[self.draw(self.n)], "to": to })
             }

@@ -27,12 +27,13 @@ const STORM: u64 = 12_000;
 /// How long one run may take in real time. It needs about a second.
 const DEADLINE: Duration = Duration::from_secs(120);
 /// Each client, and its longest pause between two requests.
-const CLIENTS: [(Role, u64); 5] = [
+const CLIENTS: [(Role, u64); 6] = [
     (Role::Writer, 400),
     (Role::Writer, 400),
     (Role::Reader, 250),
     (Role::Admin, 1400),
     (Role::Operator, 2600),
+    (Role::Maintainer, 4000),
 ];
 
 /// What one run or several came to.

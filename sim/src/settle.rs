@@ -93,6 +93,10 @@ impl World {
 impl Client {
     async fn check_settled(self) -> Option<()> {
         let map = self.world.lock().map()?;
+        let (_, brief) = self.edge.call(Admin, "GET", "/_sectional/status?limit=0", Value::Null).await;
+        for node in brief["nodes"].as_array().into_iter().flatten().filter(|node| node["state"] == "paused") {
+            self.resume(node["name"].as_str()?).await;
+        }
         let is_over = |job: &Value| !matches!(job["state"].as_str(), Some("queued" | "running"));
         if let Some(job) = map.jobs.iter().find(|job| !is_over(job)) {
             let (_, listed) = self

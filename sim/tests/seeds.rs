@@ -17,6 +17,7 @@ fn two_hundred_seeds_break_no_invariant() {
         "cuts from etcd",
         "sidecar crashes",
         "lost replies",
+        "pauses of a node by an operator",
     ];
     for kind in kinds {
         assert!(outcome.counts.get(kind) >= Some(&10), "too few {kind}: {:?}", outcome.counts);

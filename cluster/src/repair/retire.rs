@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 
+use futures_util::{StreamExt, TryStreamExt, stream};
 use sectional_core::{Layout, NodeId, Range, Refusal, Shard};
 
 use super::check::{Checker, Depth};
@@ -16,6 +17,8 @@ use crate::protocol::membership::Powerless;
 use crate::replicator::compare::{Pages, missing};
 use crate::replicator::{Change, Filter, Rejected};
 use crate::topology::Topology;
+
+const HEIRS_AT_ONCE: usize = 12;
 
 /// Why a copy cannot be deleted now.
 #[derive(Debug, thiserror::Error)]
@@ -108,15 +111,17 @@ impl Checker {
                 let shard = heir_of(layout, old, &change.id);
                 by_heir.entry(shard.range).or_insert((shard, Vec::new())).1.push(change);
             }
-            for (shard, changes) in by_heir.into_values() {
+            let mut handings = Vec::new();
+            for (shard, changes) in by_heir.values() {
                 for heir in topology.copies(&old.db, shard, &old.at.headers) {
                     if !proof.heirs.iter().any(|known| (&known.node, known.range) == (&heir.node, heir.range))
                     {
                         proof.heirs.push(self.heir_snapshot(&heir).await?);
                     }
-                    self.hand_over(&view, old, &heir, &changes).await?;
+                    handings.push(self.hand_over(&view, old, heir, changes));
                 }
             }
+            stream::iter(handings).buffered(HEIRS_AT_ONCE).try_collect::<()>().await?;
         }
         Ok(Some(proof))
     }
@@ -125,9 +130,10 @@ impl Checker {
         &self,
         view: &View,
         old: &Copy,
-        heir: &Copy,
+        heir: Copy,
         changes: &[Change],
     ) -> Result<(), RetireError> {
+        let heir = &heir;
         let handing = async {
             let lacking = missing(&old.at, &heir.at, changes).await.map_err(on(heir))?;
             if lacking.is_empty() {

@@ -48,7 +48,7 @@ pub fn status() {
     }
 }
 
-pub fn return_and_drain() {
+pub fn drain_and_return() {
     let mut rig = Rig::new(4);
     // CouchDB keeps 500 databases open unless it is told otherwise.
     rig.nodes.iter_mut().for_each(|node| node.set("couchdb/max_dbs_open", "5000"));
@@ -60,15 +60,16 @@ pub fn return_and_drain() {
     let row = |name: &str, time: f64| println!("| {name} | {time:.1} | {:.2} |", time / creation);
     row("Creating and filling them", creation);
     until_settled(&proxy);
+    let (version, copies) =
+        (proxy.map().version, rig.nodes[3].client.get("/_all_dbs").text().matches(ALL).count());
+    row("Draining a node", timed(&proxy, "node drain node4 --yes"));
+    let versions = proxy.map().version - version;
+    until_settled(&proxy);
     rig.nodes[1].kill();
     std::thread::sleep(Duration::from_secs(60));
     rig.nodes[1].start_as_it_was();
     row("In sync again, after a node was away for a minute", timed(&proxy, "status --wait 1800"));
-    until_settled(&proxy);
-    let (version, copies) =
-        (proxy.map().version, rig.nodes[3].client.get("/_all_dbs").text().matches(ALL).count());
-    row("Draining a node", timed(&proxy, "node drain node4 --yes"));
-    println!("\nThe drain moved {copies} copies, in {} versions of the map.", proxy.map().version - version);
+    println!("\nThe drain moved {copies} copies, in {versions} versions of the map.");
 }
 
 pub fn split() {

@@ -23,7 +23,7 @@ fn main() {
         ("idle", operations::idle),
         ("databases", operations::databases),
         ("status", administration::status),
-        ("drain", administration::return_and_drain),
+        ("drain", administration::drain_and_return),
         ("split", administration::split),
         ("backup", administration::backup),
     ];
