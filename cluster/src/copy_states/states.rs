@@ -330,6 +330,11 @@ impl CopyStates {
         self.changed.notify_one();
     }
 
+    pub fn add_leftover(&self, node: &NodeId, db: &DbName) {
+        self.records.write().leftovers.entry(node.clone()).or_default().insert(db.clone());
+        self.changed.notify_one();
+    }
+
     pub fn add_stray(&self, node: &NodeId, name: String, why: Stray) {
         self.records.write().strays.entry(node.clone()).or_default().insert(name, why);
     }

@@ -176,6 +176,9 @@ impl Jobs {
                 Err(_) => left.push(copy),
             }
         }
+        if !is_live {
+            left.iter().for_each(|copy| self.repair.states.add_leftover(&copy.node, db));
+        }
         if !left.is_empty() {
             self.lifecycle.leave_behind(db, &left).await?;
         }

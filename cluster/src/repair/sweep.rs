@@ -78,8 +78,10 @@ impl Repair {
                         _ => None,
                     }
                 }
-                Some(_)
-                    if steps.iter().any(|step| step.db == *db && step.involves(node, *range))
+                // What a job made for a deleted database must be barred: the next default layout may lead to it.
+                Some(view)
+                    if view.record.exists()
+                        && steps.iter().any(|step| step.db == *db && step.involves(node, *range))
                         && !is_expected =>
                 {
                     None
