@@ -98,6 +98,9 @@ pub enum Command {
         /// Copy what is missing, and take documents to their own shard
         #[arg(long)]
         repair: bool,
+        /// Only compare, also with --repair
+        #[arg(long)]
+        dry_run: bool,
         #[command(flatten)]
         remote: Remote,
         /// Print JSON

@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 
 use hyper::Method;
+use indicatif::ProgressBar;
 use sectional_cluster::doctor::Finding;
 use sectional_cluster::verify::Report;
 use sectional_core::DbName;
@@ -40,6 +41,20 @@ pub async fn doctor(remote: &Remote, json: bool) -> Result {
     }
 }
 
+fn show_report(db: &DbName, report: &Report) {
+    say!(
+        "{db}: {} documents, {} differences, {} repaired",
+        report.documents,
+        report.differences,
+        report.repaired
+    );
+    for finding in &report.findings {
+        let id = finding.id.as_ref().map_or(String::new(), |id| format!(" {id:?}"));
+        let outcome = if finding.repaired { " (repaired)" } else { "" };
+        say!("  {} on {}:{id} {}{outcome}", finding.range, finding.node, printable(&finding.problem));
+    }
+}
+
 pub async fn verify(remote: &Remote, db: Option<DbName>, repair: bool, json: bool) -> Result {
     let edge = Edge::of(remote)?;
     let mut dbs: Vec<DbName> = match db {
@@ -50,30 +65,17 @@ pub async fn verify(remote: &Remote, db: Option<DbName>, repair: bool, json: boo
         }
     };
     dbs.retain(|db| db.as_str() != DbName::NODE_LOG);
-    let mut reports = BTreeMap::new();
-    for db in dbs {
+    let (mut reports, bar) = (BTreeMap::new(), ProgressBar::new(dbs.len() as u64));
+    for db in bar.wrap_iter(dbs.into_iter()) {
+        bar.tick();
         let report: Report =
             edge.call(Method::POST, "verify", Some(json!({ "db": db, "repair": repair }))).await?;
         if !json {
-            say!(
-                "{db}: {} documents, {} differences, {} repaired",
-                report.documents,
-                report.differences,
-                report.repaired
-            );
-            for finding in &report.findings {
-                let id = finding.id.as_ref().map_or(String::new(), |id| format!(" {id:?}"));
-                say!(
-                    "  {} on {}:{id} {}{}",
-                    finding.range,
-                    finding.node,
-                    printable(&finding.problem),
-                    if finding.repaired { " (repaired)" } else { "" }
-                );
-            }
+            bar.suspend(|| show_report(&db, &report));
         }
         reports.insert(db, report);
     }
+    bar.finish_and_clear();
     if json {
         say_json(&reports)?;
     }

@@ -109,7 +109,7 @@ pub async fn order(order: Order, args: JobArgs) -> Result {
         Some(id) if args.detach => note(format!("Started job {id}.")),
         Some(id) => {
             note(format!("Started job {id}. It goes on if this command is stopped."));
-            note(follow(&edge, &id).await?);
+            note(done(&follow(&edge, &id).await?));
         }
         None if plan.goal == Goal::default() => note("There is nothing to do.".into()),
         None => {}
@@ -117,16 +117,18 @@ pub async fn order(order: Order, args: JobArgs) -> Result {
     Ok(())
 }
 
-async fn follow(edge: &Edge, id: &str) -> Result<String> {
+fn done(job: &Listing) -> String {
+    format!("Done. Writes were held for at most {} ms.", job.progress.longest_hold_ms)
+}
+
+/// Returns the job when it is done, and fails if it ends otherwise.
+async fn follow(edge: &Edge, id: &str) -> Result<Listing> {
     let (bar, mut heard) = (progress_bar(0)?, Instant::now());
     loop {
         match edge.try_call::<Listing>(Method::GET, &format!("jobs/{}", uri::encode(id)), None).await {
             Ok(job) if job.state == State::Done => {
                 bar.finish_and_clear();
-                return Ok(format!(
-                    "Done. Writes were held for at most {} ms.",
-                    job.progress.longest_hold_ms
-                ));
+                return Ok(job);
             }
             Ok(job) if job.state.is_over() => {
                 bar.abandon();
@@ -165,7 +167,8 @@ pub async fn manage(remote: &Remote, command: Option<JobsCommand>, json: bool) -
                 );
             }
         }
-        JobsCommand::Follow { id } => say!("{}", follow(&edge, &id).await?),
+        JobsCommand::Follow { id } if json => say_json(&follow(&edge, &id).await?)?,
+        JobsCommand::Follow { id } => say!("{}", done(&follow(&edge, &id).await?)),
         JobsCommand::Cancel { id } => {
             edge.call::<Value>(Method::DELETE, &format!("jobs/{}", uri::encode(&id)), None).await?;
             say!("Job {id} ends as soon as it has tidied up.");

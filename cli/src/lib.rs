@@ -54,7 +54,9 @@ pub async fn run(args: Args) -> Result {
             pause::resume(&remote, &name, wait, dry_run, json).await
         }
         Command::Doctor { remote, json } => inspect::doctor(&remote, json).await,
-        Command::Verify { db, repair, remote, json } => inspect::verify(&remote, db, repair, json).await,
+        Command::Verify { db, repair, dry_run, remote, json } => {
+            inspect::verify(&remote, db, repair && !dry_run, json).await
+        }
         Command::Replicate(replicate) => replicate::run(*replicate).await,
         Command::Node(NodeCommand::Add { name, address, zone, remote, .. }) => {
             jobs::add_node(&remote, &name, &address, zone).await

@@ -3,7 +3,9 @@
 use std::sync::atomic::Ordering;
 use std::time::Duration;
 
-use sectional_cluster::replicator::Request;
+use sectional_cluster::Fault;
+use sectional_cluster::replicator::compare::missing;
+use sectional_cluster::replicator::{Replication, Request};
 use serde_json::{Value, json};
 
 use crate::args::Replicate;
@@ -46,6 +48,28 @@ fn request(args: &Replicate) -> Result<Request> {
     Ok(Request::parse(body.to_string().as_bytes())?)
 }
 
+/// How many of the revisions that a replication would offer its target are not there.
+async fn count_lacking(replication: &Replication) -> std::result::Result<usize, Fault> {
+    let Replication { source, target, filter, .. } = replication;
+    let is_new = match target.get("").bytes().await {
+        Err(fault) if fault.status() == Some(404) && replication.create_target.is_some() => true,
+        found => found.map(|_| false)?,
+    };
+    let (mut since, mut lacking) = (replication.since.clone().unwrap_or(0.into()), 0);
+    loop {
+        let mut page = replication.page(&since, replication.tuning.batch, false).await?;
+        page.changes.retain(|change| filter.admits(&change.id));
+        lacking += match is_new {
+            true => page.changes.iter().map(|change| change.changes.len()).sum(),
+            false => missing(source, target, &page.changes).await?.len(),
+        };
+        if page.last {
+            return Ok(lacking);
+        }
+        since = page.last_seq;
+    }
+}
+
 pub async fn run(args: Replicate) -> Result {
     let edge = Edge::of(&args.remote)?;
     // With a cluster named, the checkpoints are those of its own `_replicate`.
@@ -59,6 +83,14 @@ pub async fn run(args: Replicate) -> Result {
         &args.remote.tls.options(),
         Some(&edge.0),
     )?;
+    if args.dry_run {
+        let lacking = count_lacking(&replication).await.map_err(|fault| printable(&fault.to_string()))?;
+        if args.json {
+            return say_json(&json!({ "ok": true, "dry_run": true, "missing_found": lacking }));
+        }
+        say!("The target lacks {lacking} revisions. Nothing was changed.");
+        return Ok(());
+    }
     let (progress, bar) = (&replication.progress, crate::jobs::progress_bar(0)?);
     let show = async {
         loop {

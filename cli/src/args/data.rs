@@ -107,6 +107,9 @@ pub struct Replicate {
     /// An HTTP proxy for both ends
     #[arg(long, value_name = "URL")]
     pub proxy: Option<String>,
+    /// Only count the revisions that the target lacks
+    #[arg(long)]
+    pub dry_run: bool,
     /// Print the result as JSON
     #[arg(long)]
     pub json: bool,

@@ -120,6 +120,7 @@ fn verify_finds_and_mends_what_a_copy_lacks() {
         let finding = format!("on {node}: \"{id}\" lacks revision {}, which node2 has", rev("a"));
         assert!(report.contains(&finding), "{report}");
     }
+    proxy.fails(&["verify", "checked", "--repair", "--dry-run"], "0 repaired");
     assert!(proxy.ok(&["verify", "checked", "--repair"]).contains("2 differences, 2 repaired"));
     assert_eq!(
         setup.on_nodes("checked", &format!("{id}?conflicts=true")),

@@ -55,7 +55,8 @@ fn small_databases_spread_and_follow_a_new_default() {
     let held = |node: &sectional_tests::Node| dbs.iter().map(|db| node.copies_of(db).len()).sum::<usize>();
     assert!(rig.nodes.iter().all(|node| held(node) >= 2), "{:?}", Vec::from_iter(rig.nodes.iter().map(held)));
 
-    proxy.ok(&["reshape", "--default", "--n", "2", "--yes"]);
+    let started = json_of(proxy, &["reshape", "--default", "--n", "2", "--yes", "--detach"]);
+    assert_eq!(json_of(proxy, &["jobs", "follow", started["id"].as_str().unwrap()])["state"], "done");
     client.create("/later");
     assert_eq!((shape(proxy, "later"), shape(proxy, "other")), ((1, 2), (2, 1)));
     for db in &dbs {

@@ -166,6 +166,9 @@ fn an_import_brings_everything_resumes_and_follows() {
     proxy.fails(&["import", &link.url], "does not list its databases");
     proxy.fails(&["import", &new.admin_url()], "this cluster itself");
     assert_eq!(json_of(proxy, &["import", &source, "--dry-run"])["databases"]["parts"]["revisions"], 1);
+    let lacking =
+        json_of(proxy, &["replicate", &format!("{source}/parts"), "parts", "--create-target", "--dry-run"]);
+    assert_eq!(lacking["missing_found"], 1);
     new.get("/parts").is(404);
 
     link.set(Behaviour::Hold("/a%2Fdb/_local_docs".into()));
@@ -177,6 +180,11 @@ fn an_import_brings_everything_resumes_and_follows() {
     let view =
         |client: &Client, query: &str| client.get(&format!("/a%2Fdb/_design/d/_view/v{query}")).is(200);
     assert_eq!(view(new, "?stale=ok"), view(old, ""), "the views are built");
+    assert!(
+        proxy
+            .ok(&["replicate", &format!("{source}/parts"), "parts", "--dry-run"])
+            .contains("lacks 0 revisions")
+    );
     assert_same(old, new);
 
     let mut following = in_background(proxy, &new.admin_url(), &["import", &source, "--follow"]);
