@@ -47,7 +47,7 @@ fn an_older_map_revives_no_job_and_deletes_nothing() {
     let client = proxy.client.clone();
     client.create("/db");
     client.fill("/db", "d", 40);
-    links[0].set(Behaviour::Hold("/db_80000000-ffffffff/_revs_diff".into()));
+    links[0].set(Behaviour::Hold("/db_80000000-ffffffff/_bulk_docs".into()));
     proxy.ok(&["split", "db", ALL, "--yes", "--detach"]);
     wait("the split copies", || links[0].held() > 0);
     let backup = fs::read_to_string(proxy.map_path()).unwrap();

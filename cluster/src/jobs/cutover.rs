@@ -44,9 +44,8 @@ impl Jobs {
             self.amend_at_once(job, |job, map| set_phase(job, map, Phase::Moving)).await?;
         }
         let (mut copier, mut job) = (Copier::open(self, job, step, view).await?, job.clone());
-        let mut is_small = false;
         if step.stage == Stage::Copy {
-            is_small = copier.round(false).await? < SMALL_ROUND && job.limits.rate.is_none();
+            copier.round(false).await?;
             copier.build_views().await?;
             tokio::try_join!(copier.copy_locals(), copier.save_marks())?;
             let route_through_sidecars = |job: &mut Job, map: &mut Map| {
@@ -62,7 +61,7 @@ impl Jobs {
         }
         self.repair.heal(&step.db).await;
         for tries in 1u32.. {
-            if self.try_switch(&job, view, &mut copier, is_small && tries == 1).await? {
+            if self.try_switch(&job, view, &mut copier).await? {
                 break;
             }
             let hold = job.limits.max_hold_ms.unwrap_or(HOLD_MS);
@@ -78,20 +77,10 @@ impl Jobs {
     }
 
     /// Holds writes, copies the last of them and changes the map. Says whether that fitted into the hold.
-    /// `is_close` says that the targets were filled just now, from little.
-    async fn try_switch(
-        &self,
-        job: &Job,
-        view: &View,
-        copier: &mut Copier<'_>,
-        is_close: bool,
-    ) -> Result<bool, Fault> {
-        let mut is_written_to = false;
-        if !is_close {
-            is_written_to = catch_up(copier).await?;
-            copier.build_views().await?;
-            tokio::try_join!(copier.copy_locals(), copier.save_marks())?;
-        }
+    async fn try_switch(&self, job: &Job, view: &View, copier: &mut Copier<'_>) -> Result<bool, Fault> {
+        let mut is_written_to = catch_up(copier).await?;
+        copier.build_views().await?;
+        tokio::try_join!(copier.copy_locals(), copier.save_marks())?;
         let mut gathering = Gathering::open(&self.checker, view, &copier.sources()).await?;
         is_written_to |= gathering.round().await? > 0;
         copier.raise_counts(if is_written_to { SMALL_ROUND as u64 } else { 0 }).await?;

@@ -22,7 +22,7 @@ enum Party {
 }
 
 fn a_job_survives_a_kill_while_it_copies() {
-    kill_each_party_in("copy", Party::Target, &format!("/db_{ALL}/_revs_diff"));
+    kill_each_party_in("copy", Party::Target, &format!("/db_{ALL}/_bulk_docs"));
 }
 
 fn a_job_survives_a_kill_while_it_holds_writes() {
