@@ -155,10 +155,16 @@ impl Rig {
 
     /// Two running proxies that share their map through etcd.
     pub fn proxies_on(&self, etcd: &Etcd, map: &str) -> [Proxy; 2] {
+        self.proxies_with(etcd, map, &[])
+    }
+
+    /// As `proxies_on`, with more variables for their sidecars.
+    pub fn proxies_with(&self, etcd: &Etcd, map: &str, env: &[(&'static str, String)]) -> [Proxy; 2] {
         [(); 2].map(|()| {
             let mut proxy = self.unstarted(map);
             proxy.ok(&["map", "push", &proxy.map_path().to_string_lossy(), "--etcd", &etcd.url]);
             proxy.args = vec!["--etcd".into(), etcd.url.clone()];
+            proxy.env = env.into();
             proxy.started()
         })
     }

@@ -23,7 +23,7 @@ use crate::topology::Topology;
 const ADOPTED_AT_ONCE: usize = 20;
 const CHECKS_AT_ONCE: usize = 8;
 /// Up to so many databases, a node that comes back has every copy checked and compared at once.
-const FEW_DATABASES: usize = 50;
+const FEW_DATABASES: usize = 30;
 
 /// The copies that one node has, by their names alone.
 type Listing = Vec<(DbName, Range)>;

@@ -14,7 +14,7 @@ use crate::repair::Repair;
 use crate::topology::Topology;
 
 /// Up to so many copies, the nodes are always asked.
-const FEW_COPIES: usize = 200;
+const FEW_COPIES: usize = 100;
 const MOST_TROUBLES: usize = 20;
 
 /// What `sectional status` shows.

@@ -14,9 +14,8 @@ sectional_tests::tests![
 
 const ADMINS: &str = "/_node/_local/_config/admins";
 
-fn restart_as(proxy: &mut Proxy, user: &str) {
-    proxy.env =
-        vec![("SECTIONAL_COUCH_USER", user.into()), ("SECTIONAL_COUCH_PASSWORD", format!("{user}-password"))];
+fn restart_as(proxy: &mut Proxy, user: &str, password: &str) {
+    proxy.env = vec![("SECTIONAL_COUCH_USER", user.into()), ("SECTIONAL_COUCH_PASSWORD", password.into())];
     let mut old = proxy.sidecar.take().unwrap();
     old.signal(Signal::TERM);
     wait("the sidecar has stopped", || old.has_ended());
@@ -28,10 +27,11 @@ fn nodes_are_upgraded_and_the_password_rotated_under_load() {
     let mut rig = Rig::new(3);
     let mut etcd = Etcd::new(rig.dir.path(), "http");
     etcd.start();
-    let mut proxies = rig.proxies_on(&etcd, &Rig::map(&rig.urls(3), "--q 2 --n 3"));
+    let hash = rig.nodes[0].setting("admins/admin");
+    rig.nodes.iter_mut().for_each(|node| node.set("admins/old", hash.as_str().unwrap()));
+    let map = Rig::map(&rig.urls(3), "--q 2 --n 3");
+    let mut proxies = rig.proxies_with(&etcd, &map, &[("SECTIONAL_COUCH_USER", "old".into())]);
     let clients = proxies.each_ref().map(|proxy| proxy.client.clone());
-    clients[0].put(&format!("{ADMINS}/old"), json!("old-password")).is(200);
-    proxies.iter_mut().for_each(|proxy| restart_as(proxy, "old"));
     history::prepare(&clients[0], "/load", "");
 
     let load = Load::start(&clients, "/load", 1);
@@ -50,7 +50,7 @@ fn nodes_are_upgraded_and_the_password_rotated_under_load() {
     // A balancer sends clients to the other proxy meanwhile.
     for at in 0..2 {
         let load = Load::start(&clients[1 - at..][..1], "/load", 100 + at as u64);
-        restart_as(&mut proxies[at], "new");
+        restart_as(&mut proxies[at], "new", "new-password");
         if at == 1 {
             wait("the old sidecar's lease has ended", || {
                 clients[0].delete(&format!("{ADMINS}/old")).status == 200

@@ -15,7 +15,7 @@ sectional_tests::tests![
 ];
 
 /// More than the sidecar would compare one by one.
-const MANY: usize = 68;
+const MANY: usize = 34;
 
 fn many_databases_fit_one_screen_outlast_a_restore_and_are_drained_together() {
     let mut rig = Rig::new(4);
