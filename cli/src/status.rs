@@ -20,8 +20,11 @@ use crate::{Result, say_json};
 const MOST_NODES: usize = 12;
 const MOST_OF_OTHERS: usize = 8;
 const POLL: Duration = Duration::from_millis(250);
-/// With more databases waiting for a sync, comparing them all would only hold that up.
-const BUSY_BACKLOG: usize = 100;
+/// With more databases known to be behind, comparing them all would only hold up their syncs.
+const MOST_TROUBLED: usize = 100;
+/// A longer backlog of syncs is waited for, as long as it gets shorter within `STALLED_AFTER`.
+const SHORT_BACKLOG: usize = 10;
+const STALLED_AFTER: Duration = Duration::from_secs(3);
 
 pub struct Wanted {
     pub db: Option<DbName>,
@@ -73,19 +76,25 @@ async fn of_database(edge: &Edge, db: &DbName, wanted: &Wanted) -> Result<bool> 
 
 /// The summary, as soon as the nodes show that all is in sync, or else when the time is up.
 async fn until_in_sync(edge: &Edge, wait: Duration) -> Result<Summary> {
-    let (deadline, spinner) = (Instant::now() + wait, ProgressBar::new_spinner());
+    let (began, spinner) = (Instant::now(), ProgressBar::new_spinner());
+    let (mut shortest, mut shortened) = (usize::MAX, began);
     loop {
-        let is_last = Instant::now() >= deadline;
+        let is_last = began.elapsed() >= wait;
         let mut seen = edge.try_call::<Summary>(Method::GET, "summary", None).await;
         let is_hopeful = |seen: &Summary| {
+            if seen.backlog < shortest {
+                (shortest, shortened) = (seen.backlog, Instant::now());
+            }
+            let is_syncing = seen.backlog > SHORT_BACKLOG && shortened.elapsed() < STALLED_AFTER;
             let are_up = seen.problems.is_empty() && seen.nodes.iter().all(|node| node.status.state == "up");
-            !seen.compared
-                && are_up
-                && (is_last || seen.troubled + seen.unseen + seen.backlog <= BUSY_BACKLOG)
+            let is_calm = !is_syncing && seen.troubled + seen.unseen <= MOST_TROUBLED;
+            !seen.compared && are_up && (is_last || is_calm)
         };
         if seen.as_ref().is_ok_and(is_hopeful) {
             spinner.set_message("Comparing the copies");
-            seen = edge.try_call(Method::GET, "summary?compare=true", None).await;
+            // Any answer from after this command began covers all that was written before it.
+            let path = format!("summary?compare=true&max_age_ms={}", began.elapsed().as_millis());
+            seen = edge.try_call(Method::GET, &path, None).await;
         }
         match seen {
             Ok(seen) if is_last || (seen.healthy && seen.compared) => {

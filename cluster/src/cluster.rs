@@ -268,8 +268,9 @@ impl Cluster {
     }
 
     /// The nodes, the totals and what is wrong. With `compares`, the nodes are asked about every copy.
-    pub async fn summary(&self, compares: bool) -> Summary {
-        status::summarize(&self.repair, &self.lifecycle, compares).await
+    /// What they said within `max_age` is not asked again.
+    pub async fn summary(&self, compares: bool, max_age: Duration) -> Summary {
+        status::summarize(&self.repair, &self.lifecycle, compares, max_age).await
     }
 
     /// Takes a node out of use, unless a shard would lose its write quorum. It returns when the node

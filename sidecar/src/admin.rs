@@ -3,6 +3,8 @@
 mod edge;
 pub mod scrape;
 
+use std::time::Duration;
+
 use hyper::Method;
 use sectional_cluster::client::full;
 use sectional_cluster::jobs::Limits;
@@ -73,7 +75,10 @@ pub async fn answer(mut request: Request, parts: &[String]) -> Answer {
         (Method::GET, ["page.css"]) => asset("text/css", include_str!("admin/page.css"))?,
         (Method::GET, ["map"]) => reply::text(200, cluster.topology().map.to_json()),
         (Method::GET, ["metrics"]) => scrape::metrics(&cluster, &request.headers),
-        (Method::GET, ["summary"]) => reply::json(200, &cluster.summary(request.query.is("compare")).await),
+        (Method::GET, ["summary"]) => {
+            let max_age = Duration::from_millis(request.query.number("max_age_ms")?.unwrap_or(0));
+            reply::json(200, &cluster.summary(request.query.is("compare"), max_age).await)
+        }
         (Method::GET, ["status"]) => {
             let limit = request.query.number("limit")?.unwrap_or(100).min(1000) as usize;
             reply::json(

@@ -3,6 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use futures_util::future::join_all;
+use futures_util::{StreamExt, stream};
 use parking_lot::Mutex;
 use sectional_core::{DbName, NodeId, Range};
 use serde_json::{Value, json};
@@ -14,12 +15,18 @@ use crate::couch::Endpoint;
 use crate::protocol::marker::CopyId;
 use crate::topology::Topology;
 
+/// A node opens the databases of one `_dbs_info` in turn, and waits for its disk for each.
+const INFOS_AT_ONCE: usize = 2;
+
 /// A copy's size when it was last looked at.
 #[derive(Debug, Clone, Copy, Default)]
 pub(crate) struct LastSize {
     pub docs: u64,
     pub bytes: u64,
 }
+
+/// A shard, and the `update_seq` at which one of its copies agreed with the others.
+type End<'a> = (&'a DbName, Range, Value);
 
 #[derive(Default)]
 pub(super) struct ShardMemory {
@@ -29,6 +36,8 @@ pub(super) struct ShardMemory {
     pub agreed: Vec<NodeId>,
     pub checked_fully: Option<Instant>,
     sizes: BTreeMap<NodeId, LastSize>,
+    /// When each copy was last asked for its `update_seq`, and had not changed.
+    confirmed: BTreeMap<NodeId, Instant>,
 }
 
 #[derive(Default)]
@@ -102,14 +111,15 @@ impl Memory {
     }
 
     /// Those of `dbs` whose copies all end where they did when they last agreed. A node is asked
-    /// about a hundred copies at a time.
+    /// about a hundred copies at a time, but not about those that it has confirmed after `since`.
     pub async fn unchanged(
         &self,
         topology: &Topology,
         login: &std::sync::Arc<hyper::HeaderMap>,
         dbs: &[DbName],
+        since: Instant,
     ) -> BTreeSet<DbName> {
-        let (mut unchanged, mut asked) = (BTreeSet::new(), BTreeMap::<&NodeId, Vec<_>>::new());
+        let (mut unchanged, mut asked) = (BTreeSet::new(), BTreeMap::<&NodeId, Vec<End>>::new());
         for db in dbs {
             let shards = topology.map.layout(db).shards.iter();
             let places = shards.flat_map(|shard| shard.copies.iter().map(|node| (shard.range, node)));
@@ -117,30 +127,46 @@ impl Memory {
                 places.map(|(range, node)| Some((node, (db, range, self.agreed_end(db, range, node)?.1))));
             let Some(ends) = ends.collect::<Option<Vec<_>>>() else { continue };
             unchanged.insert(db.clone());
-            ends.into_iter().for_each(|(node, end)| asked.entry(node).or_default().push(end));
-        }
-        let ask = async |(node, ends): (&&NodeId, &Vec<(&DbName, Range, Value)>)| {
-            let (root, mut changed) =
-                (Endpoint::root(topology.servers[*node].clone(), login.clone()), Vec::new());
-            for some in ends.chunks(root.settings().dbs_info_keys.clamp(1, 100) as usize) {
-                let names =
-                    Vec::from_iter(some.iter().map(|(db, range, _)| topology.map.copy_name(db, *range)));
-                let infos: Value = root
-                    .post("/_dbs_info", json!({ "keys": names }).to_string())
-                    .parse()
-                    .await
-                    .unwrap_or_default();
-                for (at, (db, range, end)) in some.iter().enumerate() {
-                    match &infos[at]["info"] {
-                        info if info["update_seq"] == *end => self.note_size_at(db, *range, node, info),
-                        _ => changed.push((*db).clone()),
-                    }
+            for (node, end) in ends {
+                let confirmed = self.look(db, end.1, |shard| shard.confirmed.get(node).copied());
+                if confirmed.is_none_or(|at| at <= since) {
+                    asked.entry(node).or_default().push(end);
                 }
             }
-            changed
+        }
+        let ask = async |(node, ends): (&&NodeId, &Vec<End>)| {
+            let root = Endpoint::root(topology.servers[*node].clone(), login.clone());
+            let chunks = ends.chunks(root.settings().dbs_info_keys.clamp(1, 100) as usize);
+            let asks = Vec::from_iter(chunks.map(|some| self.changed_among(topology, &root, node, some)));
+            stream::iter(asks).buffer_unordered(INFOS_AT_ONCE).concat().await
         };
         join_all(asked.iter().map(ask)).await.iter().flatten().for_each(|db| _ = unchanged.remove(db));
         unchanged
+    }
+
+    /// Asks a node about some of its copies. One that it says nothing of counts as changed.
+    async fn changed_among(
+        &self,
+        topology: &Topology,
+        root: &Endpoint,
+        node: &NodeId,
+        ends: &[End<'_>],
+    ) -> Vec<DbName> {
+        let names = Vec::from_iter(ends.iter().map(|(db, range, _)| topology.map.copy_name(db, *range)));
+        let (asked, mut changed) = (Instant::now(), Vec::new());
+        let infos: Value =
+            root.post("/_dbs_info", json!({ "keys": names }).to_string()).parse().await.unwrap_or_default();
+        for (at, (db, range, end)) in ends.iter().enumerate() {
+            let info = &infos[at]["info"];
+            if info["update_seq"] == *end {
+                self.note_size_at(db, *range, node, info);
+                self.edit(db, *range, |shard| shard.confirmed.insert(node.clone(), asked));
+            } else {
+                self.edit(db, *range, |shard| shard.confirmed.remove(node));
+                changed.push((*db).clone());
+            }
+        }
+        changed
     }
 
     pub(super) fn defer(&self, db: &DbName, node: &NodeId) {

@@ -19,6 +19,7 @@ const AT_ONCE: usize = 2;
 /// The slow round looks at one copy in this time, whatever their number, which bounds its cost.
 const ROUND_PACE: Duration = Duration::from_millis(50);
 const FIRST_ROUND_PACE: Duration = Duration::from_millis(10);
+const SETTLING_PACE: Duration = Duration::from_millis(250);
 const BETWEEN_ROUNDS: Duration = Duration::from_secs(4);
 
 pub(crate) fn start(repair: &Arc<Repair>) {
@@ -138,6 +139,8 @@ async fn slow_rounds(repair: Arc<Repair>) {
                 .iter()
                 .map(|shard| shard.copies.len())
                 .sum();
+            // A node that has just returned needs its CPU to catch up.
+            let pace = if is_settling() { SETTLING_PACE } else { pace };
             sleep(pace * copies.min(200) as u32).await;
         }
         pace = ROUND_PACE;

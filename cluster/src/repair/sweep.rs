@@ -5,6 +5,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use futures_util::future::join_all;
 use futures_util::{StreamExt, stream};
 use sectional_core::{DbName, NodeId, Range, Refusal};
+use tokio::time::Instant;
 
 use super::check::Depth;
 use super::heal::Repair;
@@ -132,7 +133,7 @@ impl Repair {
                 && shards.all(|shard| self.states.was_whole(db, shard.range, node))
         };
         let candidates = Vec::from_iter(dbs.iter().filter(was_in_order).cloned());
-        self.memory.unchanged(topology, &self.catalogue.nodes.login, &candidates).await
+        self.memory.unchanged(topology, &self.catalogue.nodes.login, &candidates, Instant::now()).await
     }
 
     /// Checks the copies on a node that was away, before nginx sends it anything again.

@@ -2,10 +2,12 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::atomic::Ordering;
+use std::time::Duration;
 
 use futures_util::{StreamExt, stream};
 use sectional_core::{DbName, NodeId};
 use serde::{Deserialize, Serialize};
+use tokio::time::Instant;
 
 use super::{DbStatus, NodeStatus, db_status, listed, node_statuses, problems};
 use crate::lifecycle::Lifecycle;
@@ -114,9 +116,10 @@ async fn compare(
     repair: &Repair,
     topology: &Topology,
     dbs: &[DbName],
+    since: Instant,
     known: &mut BTreeMap<DbName, Vec<Trouble>>,
 ) {
-    let unchanged = repair.memory.unchanged(topology, &repair.catalogue.nodes.login, dbs).await;
+    let unchanged = repair.memory.unchanged(topology, &repair.catalogue.nodes.login, dbs, since).await;
     let is_doubtful = |db: &&DbName| !unchanged.contains(*db) || known.contains_key(*db);
     let looks = Vec::from_iter(dbs.iter().filter(is_doubtful).map(|db| db_status(repair, topology, db)));
     let mut looks = stream::iter(looks).buffer_unordered(4);
@@ -131,8 +134,15 @@ async fn compare(
     }
 }
 
-/// With `compares`, or with few copies, the nodes are asked about every copy.
-pub(crate) async fn summarize(repair: &Repair, lifecycle: &Lifecycle, compares: bool) -> Summary {
+/// With `compares`, or with few copies, the nodes are asked about every copy. What they said
+/// within `max_age` is not asked again.
+pub(crate) async fn summarize(
+    repair: &Repair,
+    lifecycle: &Lifecycle,
+    compares: bool,
+    max_age: Duration,
+) -> Summary {
+    let since = Instant::now().checked_sub(max_age).unwrap_or_else(Instant::now);
     let (catalogue, topology) = (&repair.catalogue, repair.catalogue.nodes.topology());
     let (mut problems, proxies) = tokio::join!(problems(repair, &topology), catalogue.maps.live_ids());
     let mut dbs = Vec::from_iter(listed(lifecycle, catalogue, &mut problems).await);
@@ -157,7 +167,7 @@ pub(crate) async fn summarize(repair: &Repair, lifecycle: &Lifecycle, compares: 
     let compared =
         compares || dbs.iter().flat_map(shards).map(|shard| shard.copies.len()).sum::<usize>() <= FEW_COPIES;
     if compared {
-        compare(repair, &topology, &dbs, &mut troubles).await;
+        compare(repair, &topology, &dbs, since, &mut troubles).await;
     }
 
     let blank = |status: NodeStatus| {

@@ -38,6 +38,12 @@ fn many_databases_fit_one_screen_outlast_a_restore_and_are_drained_together() {
     assert!(full["healthy"] == true && full["databases"].as_array().unwrap().len() > MANY);
     assert_eq!(full["summary"]["nodes"][0]["databases"], full["summary"]["databases"]);
 
+    // An earlier check's answers are not reused: they know nothing of this write.
+    proxy.ok(&["status", "--wait", "300"]);
+    rig.nodes[2].client.put(&format!("{}/direct", copy(9)), json!({})).is(201);
+    proxy.ok(&["status", "--wait", "300"]);
+    rig.nodes[0].client.get(&format!("{}/direct", copy(9))).is(200);
+
     // Most databases are idle. Three are not as they were when the node last agreed with the others.
     let snapshot = rig.nodes[1].snapshot();
     client.put("/db1/lost?w=3", json!({})).is(201);
