@@ -22,7 +22,7 @@ use self::feed::Feed;
 use crate::memory::Weight;
 use crate::reply::{self, Answer};
 use crate::request::{Request, checked_object};
-use crate::token::Token;
+use crate::token::Since;
 
 fn since_text(request: &Request) -> &str {
     let given =
@@ -31,12 +31,12 @@ fn since_text(request: &Request) -> &str {
 }
 
 /// A `since`: `None` for `now`.
-pub(crate) async fn since_of(request: &mut Request, shards: usize) -> Result<Option<Token>, Refusal> {
+pub(crate) async fn since_of(request: &mut Request, shards: usize) -> Result<Option<Since>, Refusal> {
     let text = since_text(request).to_string();
     match text.as_str() {
         "now" => Ok(None),
-        "0" | "" => Ok(Some(Token::default())),
-        text => request.unpack(|| text.parse(), |token: &Token| token.size(shards)).await.map(Some),
+        "0" | "" => Ok(Some(Since::default())),
+        text => request.unpack(|| text.parse(), |since: &Since| since.size(shards)).await.map(Some),
     }
 }
 

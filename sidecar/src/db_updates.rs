@@ -116,7 +116,7 @@ pub async fn feed(mut request: Request) -> Answer {
     let mut place = Place(
         since
             .iter()
-            .flat_map(|token| &token.0)
+            .flat_map(|since| &since.at.0)
             .map(|segment| (segment.range.begin(), segment.position.since()))
             .collect(),
     );

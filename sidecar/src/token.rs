@@ -1,7 +1,7 @@
 //! The `seq` that clients see: a position for each range, valid at any proxy and after any job.
 //!
 //! The text is a count, a dash, and URL-safe base64 of: the format, whether the rest is deflated,
-//! the segments, and a CRC32. Numbers are LEB128.
+//! the segments, and a CRC32. Numbers are LEB128. Format 2 is two such texts, joined by a dot.
 
 use std::fmt;
 use std::str::FromStr;
@@ -50,6 +50,33 @@ impl Token {
         let sizes = || self.0.iter().map(|segment| size_of::<Segment>() + on_heap(segment));
         // Each shard gets a piece of a segment that covers it, and translates that for a copy.
         2 * (sizes().sum::<usize>() + sizes().max().unwrap_or(0) * shards)
+    }
+}
+
+/// Where a reader stands, and where it goes back to if another copy takes over.
+///
+/// An edit moves its document to the end of a copy's feed. If the edit is then lost with that copy,
+/// a reader who had passed the old place, and not reached the new one, has seen neither revision.
+#[derive(Debug, Clone, Default, PartialEq)]
+pub(crate) struct Since {
+    pub at: Token,
+    /// Only set in the middle of a copy whose latest edits may be on a minority of the nodes.
+    pub fallback: Option<Token>,
+}
+
+impl Since {
+    /// Its text, as [`Token::with_count`].
+    pub fn with_count(&self, count: u64) -> String {
+        let at = self.at.with_count(count);
+        match &self.fallback {
+            Some(fallback) => format!("{at}.{fallback}"),
+            None => at,
+        }
+    }
+
+    /// As [`Token::size`].
+    pub fn size(&self, shards: usize) -> usize {
+        self.at.size(shards) + self.fallback.as_ref().map_or(0, |fallback| fallback.size(shards))
     }
 }
 
@@ -185,15 +212,50 @@ fn decode(text: &str) -> Option<Token> {
     Some(Token(segments))
 }
 
-impl FromStr for Token {
+impl FromStr for Since {
     type Err = Refusal;
 
-    fn from_str(text: &str) -> Result<Token, Refusal> {
-        let token = (text.len() <= MAX_TOKEN).then(|| decode(text)).flatten();
-        token.ok_or_else(|| {
+    fn from_str(text: &str) -> Result<Since, Refusal> {
+        let read = || match text.split_once('.') {
+            Some((at, fallback)) => Some(Since { at: decode(at)?, fallback: Some(decode(fallback)?) }),
+            None => Some(Since { at: decode(text)?, fallback: None }),
+        };
+        (text.len() <= MAX_TOKEN).then(read).flatten().ok_or_else(|| {
             Refusal::bad_request(
                 "Malformed sequence supplied in 'since' parameter, or one over the limit of 1 MiB.",
             )
         })
+    }
+}
+
+/// Of a `seq` in format 2 this is the fallback, which is safe on any copy.
+impl FromStr for Token {
+    type Err = Refusal;
+
+    fn from_str(text: &str) -> Result<Token, Refusal> {
+        text.parse().map(|Since { at, fallback }| fallback.unwrap_or(at))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn at(number: u64) -> Token {
+        Token(vec![Segment { range: Range::ALL, copy: 7, position: Position::Number(number) }])
+    }
+
+    #[test]
+    fn format_2_is_written_only_for_a_fallback_and_reads_back() {
+        assert_eq!(Since { at: at(9), fallback: None }.with_count(9), at(9).to_string());
+        for fallback in [at(3), Token::default()] {
+            let since = Since { at: at(9), fallback: Some(fallback.clone()) };
+            let text = since.with_count(9);
+            assert_eq!(text, format!("{}.{fallback}", at(9)));
+            assert_eq!((text.parse(), text.parse()), (Ok(since), Ok(fallback)));
+            for damaged in [&text[..text.len() - 1], &format!("{text}.{}", at(1)), &format!("{}.", at(9))] {
+                assert!(damaged.parse::<Since>().is_err(), "{damaged}");
+            }
+        }
     }
 }

@@ -17,7 +17,7 @@ use super::watchers::Watch;
 use crate::fanout::{self, Candidates};
 use crate::limits::BUILD_TIMEOUT;
 use crate::request::{Caller, Query};
-use crate::token::{Segment, Token};
+use crate::token::{Segment, Since, Token};
 
 /// How often in a row a shard's reply may break off before the feed does.
 const MAX_BREAKS: u32 = 4;
@@ -28,6 +28,8 @@ struct Track {
     /// Where the client stands. Once `copy` is chosen, these cover `range` and belong to it.
     /// There are several only after a merge, until the feed has passed them all.
     segments: Vec<Segment>,
+    /// This shard's part of [`Since::fallback`].
+    fallback: Option<Vec<Segment>>,
     copy: Option<(Copy, CopyId)>,
     /// What that copy adds to its positions in the count of a `seq`.
     head_start: u64,
@@ -46,6 +48,14 @@ struct Page {
     at: Position,
     limit: Option<u64>,
     read: u64,
+}
+
+/// A copy that has begun to answer, and the track's positions in it.
+struct Opened {
+    id: CopyId,
+    segments: Vec<Segment>,
+    fallback: Option<Vec<Segment>>,
+    page: Page,
 }
 
 pub struct Feed {
@@ -173,13 +183,13 @@ impl Feed {
     }
 
     /// Asks every shard, so that what is wrong with the request shows before the reply begins.
-    pub async fn start(&mut self, since: Option<Token>, limit: Option<u64>) -> Result<(), Refusal> {
+    pub async fn start(&mut self, since: Option<Since>, limit: Option<u64>) -> Result<(), Refusal> {
         let (cluster, topology) = (self.caller.cluster(), self.caller.cluster().topology());
         self.life =
             cluster.ready(&topology, &self.db, &topology.map.layout(&self.db).shards[0]).await?.life();
         drop(topology);
         let since = match since.filter(|_| !self.descending) {
-            Some(token) => token,
+            Some(since) => since,
             None => {
                 let (caller, topology) = (&self.caller, self.caller.cluster().topology());
                 let ends = caller
@@ -187,20 +197,24 @@ impl Feed {
                         crate::databases::info::read(caller, &copy).await
                     })
                     .await?;
-                Token(ends.into_iter().map(|(_, (_, end))| end).collect())
+                Since { at: Token(ends.into_iter().map(|(_, (_, end))| end).collect()), fallback: None }
             }
         };
         self.left = limit;
         let topology = self.maps.borrow_and_update().clone();
-        self.lay_out(&topology, &since.0);
+        self.lay_out(&topology, &since);
         self.ask(&topology).await
     }
 
-    fn lay_out(&mut self, topology: &Topology, segments: &[Segment]) {
+    fn lay_out(&mut self, topology: &Topology, Since { at, fallback }: &Since) {
         self.layout = topology.map.layout(&self.db).clone();
         let track = |shard: &Shard| Track {
             range: shard.range,
-            segments: clipped(segments, shard.range),
+            segments: clipped(&at.0, shard.range),
+            fallback: fallback
+                .as_ref()
+                .map(|fallback| clipped(&fallback.0, shard.range))
+                .filter(|fallback| *fallback != clipped(&at.0, shard.range)),
             copy: None,
             head_start: 0,
             due: true,
@@ -213,7 +227,7 @@ impl Feed {
 
     /// Keeps the count from falling below that of the `since`, unless the feed has had to start over.
     pub fn count_on_from(&mut self, count: u64) {
-        if self.token().count() > 0 {
+        if self.since().at.count() > 0 {
             self.count = count;
         }
     }
@@ -224,11 +238,17 @@ impl Feed {
         let part = |track: &Track| track.head_start.saturating_add(lowest(&track.segments).rough_number());
         let count = self.tracks.iter().map(part).fold(0, u64::saturating_add);
         self.count = if self.descending { count } else { count.max(self.count) };
-        self.token().with_count(self.count)
+        self.since().with_count(self.count)
     }
 
-    fn token(&self) -> Token {
-        Token(self.tracks.iter().flat_map(|track| track.segments.iter().cloned()).collect())
+    fn since(&self) -> Since {
+        let token =
+            |part: fn(&Track) -> &Vec<Segment>| Token(self.tracks.iter().flat_map(part).cloned().collect());
+        let has_fallback = self.tracks.iter().any(|track| track.fallback.is_some());
+        Since {
+            at: token(|track| &track.segments),
+            fallback: has_fallback.then(|| token(|track| track.fallback.as_ref().unwrap_or(&track.segments))),
+        }
     }
 
     pub fn pending(&self) -> u64 {
@@ -256,12 +276,19 @@ impl Feed {
         None
     }
 
+    /// Whether a copy may have edits that only a minority of the shard's nodes has.
+    fn is_in_minority(&self, topology: &Topology, shard: &Shard, copy: &Copy) -> bool {
+        let ranked = self.caller.cluster().ranked(topology, &self.db, shard, &self.caller.headers);
+        let peers = ranked.iter().filter(|(rank, other)| *rank == Rank::Current && other.node != copy.node);
+        peers.count() < shard.copies.len() / 2
+    }
+
     async fn open(
         &self,
         topology: &Topology,
         index: usize,
         limit: Option<u64>,
-    ) -> Result<(Copy, CopyId, Vec<Segment>, Page), Refusal> {
+    ) -> Result<(Copy, Opened), Refusal> {
         let (track, shard) = (&self.tracks[index], &self.layout.shards[index]);
         let mut candidates = Candidates::of(&self.caller, topology, &self.db, shard);
         if let Some(node) = self.home_of(topology, track, shard).await {
@@ -270,7 +297,11 @@ impl Feed {
         let siblings = topology.copies(&self.db, shard, &self.caller.headers);
         let ask = async |copy: Copy| {
             let id = self.caller.cluster().copy_id(&copy).await?;
-            let segments = translated(&copy, id, &siblings, &track.segments).await?;
+            let (from, mut fallback) = match &track.fallback {
+                Some(fallback) if track.segments.iter().any(|segment| segment.copy != id) => (fallback, None),
+                fallback => (&track.segments, fallback.clone()),
+            };
+            let segments = translated(&copy, id, &siblings, from).await?;
             let (at, mut query) = (lowest(&segments), self.query.clone());
             if !self.descending {
                 query = query.with("since", at.since());
@@ -280,14 +311,13 @@ impl Feed {
                 limit.into_iter().fold(query, |query, limit| query.with("limit", limit)).text()
             );
             let call = self.body.clone().map_or_else(|| copy.at.get(&tail), |body| copy.at.post(&tail, body));
-            Ok((
-                id,
-                segments,
-                Page { track: index, reader: call.timeout(BUILD_TIMEOUT).rows().await?, at, limit, read: 0 },
-            ))
+            let reader = call.timeout(BUILD_TIMEOUT).rows().await?;
+            if !self.descending && self.is_in_minority(topology, shard, &copy) {
+                fallback.get_or_insert_with(|| segments.clone());
+            }
+            Ok(Opened { id, segments, fallback, page: Page { track: index, reader, at, limit, read: 0 } })
         };
-        let (copy, (id, segments, page)) = candidates.ask(&ask).await?;
-        Ok((copy, id, segments, page))
+        candidates.ask(&ask).await
     }
 
     /// Asks every shard that is due for its share of what the client still takes.
@@ -316,11 +346,12 @@ impl Feed {
             _ if !self.life.holds() => return Err(Refusal::no_database()),
             other => other?,
         };
-        for (copy, id, segments, page) in opened {
+        for (copy, Opened { id, segments, fallback, page }) in opened {
             let track = &mut self.tracks[page.track];
             track.watch.take_if(|_| track.copy.as_ref().is_none_or(|(old, _)| old.node != copy.node));
             track.head_start = self.caller.cluster().head_start(&copy);
             (track.copy, track.segments, track.due, track.pending) = (Some((copy, id)), segments, false, 0);
+            track.fallback = fallback;
             self.pages.push_back(page);
         }
         Ok(())
@@ -332,7 +363,7 @@ impl Feed {
             let Some(mut page) = self.pages.pop_front() else {
                 let topology = self.maps.borrow_and_update().clone();
                 if *topology.map.layout(&self.db) != self.layout && !self.descending {
-                    self.lay_out(&topology, &self.token().0);
+                    self.lay_out(&topology, &self.since());
                 }
                 if self.left == Some(0) || !self.tracks.iter().any(|track| track.due) {
                     self.turn = None;
@@ -357,6 +388,9 @@ impl Feed {
                     track.due = !self.descending
                         && page.limit.is_some_and(|limit| page.read >= limit)
                         && pending != Some(0);
+                    if !cut_short && !track.due {
+                        track.fallback = None;
+                    }
                     (track.pending, track.breaks) = (track.pending + pending.unwrap_or(track.due.into()), 0);
                     continue;
                 }
