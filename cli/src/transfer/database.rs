@@ -9,7 +9,7 @@ use sectional_cluster::replicator::Rejected;
 use sectional_cluster::{Fault, json};
 use sectional_core::{DbName, uri};
 use serde::{Deserialize, Serialize};
-use serde_json::Value;
+use serde_json::{Value, json};
 
 use crate::Result;
 
@@ -68,10 +68,20 @@ impl Properties {
         Ok(Properties { partitioned: info["props"]["partitioned"] == true, settings })
     }
 
+    /// Whether the `_security` is one that CouchDB gives a new database.
+    fn has_initial_security(&self) -> bool {
+        let admins = json!({ "roles": ["_admin"] });
+        let initial = [json!({}), json!({ "members": admins, "admins": admins })];
+        self.settings.get(SECURITY).is_some_and(|security| initial.contains(security))
+    }
+
     /// Makes a database ready for documents that had these properties. One that is missing is created,
-    /// and one that is empty gets the settings. One with documents keeps its own, and must have the
+    /// and one that is as good as new gets the settings. Any other keeps its own, and must have the
     /// same `_security`: otherwise a lock would be undone, or private documents be shown to others.
-    pub async fn prepare(&self, name: &DbName, db: &Endpoint, dry_run: bool) -> Result {
+    ///
+    /// `origin` is the `instance_start_time` of the database that had them, if that was in this cluster.
+    /// While that database lives, its own settings are the later ones.
+    pub async fn prepare(&self, name: &DbName, db: &Endpoint, origin: Option<&str>, dry_run: bool) -> Result {
         let info: Value = match db.get("").parse().await {
             Err(fault) if fault.is_no_database() && dry_run => return Ok(()),
             Err(fault) if fault.is_no_database() => {
@@ -89,16 +99,17 @@ impl Properties {
         }
         // A node puts one design document into `_users` by itself.
         let is_empty = changes_in(&info) <= u64::from(name.as_str() == "_users");
-        match is_empty {
-            true if dry_run => Ok(()),
-            true => self.apply(db, &present).await,
-            false if present.settings.get(SECURITY) == self.settings.get(SECURITY) => Ok(()),
-            false => {
-                Err("it is in the cluster already, with documents and another _security; delete it there, \
-                          or give it the same _security to merge the two"
-                    .into())
-            }
+        let is_origin = origin.is_some_and(|started| info["instance_start_time"] == started);
+        let has_same_security = present.settings.get(SECURITY) == self.settings.get(SECURITY);
+        if is_empty && !is_origin && (has_same_security || present.has_initial_security()) {
+            return if dry_run { Ok(()) } else { self.apply(db, &present).await };
         }
+        if !has_same_security {
+            return Err("it is in the cluster already, with another _security; delete it there, \
+                        or give it the same _security to merge the two"
+                .into());
+        }
+        Ok(())
     }
 
     /// Gives a database those of these settings that are not as in `before`.

@@ -183,7 +183,7 @@ impl Importer {
                 properties.apply(target, &last.properties).await?;
                 since = last.since;
             }
-            None => properties.prepare(name, target, self.dry_run).await?,
+            None => properties.prepare(name, target, None, self.dry_run).await?,
         }
         let state = State { format: FORMAT, properties, since };
         if !self.dry_run {

@@ -39,7 +39,8 @@ pub struct Manifest {
 #[derive(Clone, Default, Serialize, Deserialize)]
 pub struct Saved {
     pub properties: Properties,
-    /// Changes when the database is created again or purged. Its earlier files then no longer hold.
+    /// Its `instance_start_time`, a space, and a hash of its purges. When this changes, the earlier
+    /// files no longer hold.
     pub history: String,
     /// How far its changes have been saved.
     pub since: Value,
@@ -52,6 +53,10 @@ pub struct Saved {
 }
 
 impl Saved {
+    pub fn start_time(&self) -> &str {
+        self.history.split(' ').next().unwrap_or_default()
+    }
+
     pub fn segments(&self) -> impl Iterator<Item = &Segment> {
         self.documents.iter().chain(&self.locals).chain(&self.designs)
     }

@@ -13,6 +13,7 @@ use sectional_cluster::Fault;
 use sectional_cluster::client::Endpoint;
 use sectional_cluster::replicator::transfer::{self, Link, Revision};
 use sectional_core::{DbName, uri};
+use serde_json::Value;
 use tokio::sync::{Semaphore, mpsc};
 
 use super::database;
@@ -53,11 +54,13 @@ pub async fn restore(args: Restore) -> Result {
         checked.map_err(|why| format!("{why}, so {db} cannot be restored; nothing was changed"))?;
     }
     checking.finish_and_clear();
-    edge.get::<serde_json::Value>("jobs").await?;
+    edge.get::<Value>("jobs").await?;
+    let is_same_cluster = edge.0.get("/").parse::<Value>().await?["uuid"] == manifest.cluster;
 
     let work = async |name: &DbName, bar: &ProgressBar| {
         let (db, saved) = (edge.0.database(name), &manifest.databases[name]);
-        saved.properties.prepare(name, &db, args.transfer.dry_run).await?;
+        let origin = is_same_cluster.then(|| saved.start_time());
+        saved.properties.prepare(name, &db, origin, args.transfer.dry_run).await?;
         let revisions = match args.transfer.dry_run {
             true => saved.documents.iter().chain(&saved.designs).map(|segment| segment.documents).sum(),
             false => load(&db, saved, &files, bar).await?,

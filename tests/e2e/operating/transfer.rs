@@ -13,6 +13,7 @@ use super::json_of;
 sectional_tests::tests![
     a_backup_brings_everything_to_a_cluster_of_another_shape,
     an_interrupted_or_damaged_backup_is_not_taken_for_a_whole_one,
+    a_restore_unlocks_no_empty_database,
     an_import_brings_everything_resumes_and_follows,
 ];
 
@@ -156,6 +157,32 @@ fn an_interrupted_or_damaged_backup_is_not_taken_for_a_whole_one() {
     files(&path).iter().for_each(|file| std::fs::write(file, "").unwrap());
     assert!(proxy.ok(&["backup", dir]).contains("saved anew"));
     proxy.ok(&["restore", dir]);
+}
+
+fn a_restore_unlocks_no_empty_database() {
+    let rig = Rig::new(1);
+    let (proxy, path) = (&rig.proxy(1, "--q 1"), rig.dir.path().join("backup"));
+    let (client, dir) = (&proxy.client, path.to_str().unwrap());
+    let only = |name: &str| json!({ "members": { "names": [name] } });
+    client.put("/db", Value::Null).is(201);
+    let initial = client.get("/db/_security").is(200);
+    client.put("/db/_security", only("ann")).is(200);
+    proxy.ok(&["backup", dir, "db"]);
+
+    let assert_stays = |security: Value| {
+        client.put("/db/_security", security.clone()).is(200);
+        proxy.fails(&["restore", dir], "another _security");
+        assert_eq!(client.get("/db/_security").is(200), security);
+    };
+    assert_stays(initial);
+    client.delete("/db").is(200);
+    client.put("/db", Value::Null).is(201);
+    assert_stays(only("bob"));
+
+    client.delete("/db").is(200);
+    client.put("/db?q=2", Value::Null).is(201);
+    proxy.ok(&["restore", dir]);
+    assert_eq!(client.get("/db/_security").is(200), only("ann"));
 }
 
 fn an_import_brings_everything_resumes_and_follows() {
