@@ -128,6 +128,11 @@ fn unsupported(config: &Config) -> Vec<(&'static str, &'static str)> {
             "Raise it to 1024 or more.",
         ),
         (
+            config.number("couchdb", "idle_check_timeout").is_some_and(|millis| millis < 5000),
+            "[couchdb] idle_check_timeout is below 5 s. The node may seem to restart again and again.",
+            "Raise it to 5000 or more.",
+        ),
+        (
             settings.row_limit == Some(0),
             "[query_server_config] query_limit or partition_query_limit is 0, so nothing can be listed.",
             "Raise it, or remove it.",

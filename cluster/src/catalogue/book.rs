@@ -22,6 +22,9 @@ use crate::{Fault, Position, json};
 
 const DEADLINE: Duration = Duration::from_secs(60);
 const CALL_TIMEOUT: Duration = Duration::from_secs(10);
+/// How often the node's boot is read again. CouchDB 3.3 closes a database that nobody has read for a
+/// minute, and it then gets another start time. Proxies that disagreed on it would begin epochs in turn.
+const BOOT_EVERY: Duration = Duration::from_secs(1);
 /// About how much is sent in one request.
 const BATCH_BYTES: usize = 256 << 10;
 
@@ -38,6 +41,8 @@ pub(crate) struct Run {
 #[derive(Default)]
 struct Page {
     run: Option<Run>,
+    /// When the node last named the boot of `run`.
+    boot_read_at: Option<Instant>,
     /// The database's `instance_start_time` and `update_seq` when it was last read.
     read_to: Option<(Value, Value)>,
     /// The order and the revision of each entry that the node has.
@@ -55,6 +60,8 @@ pub(super) struct Book {
     mirror: Arc<RwLock<Mirror>>,
     /// Readings and writings take turns.
     busy: tokio::sync::Mutex<()>,
+    /// Held by the one `fill` that runs, or waits for its turn.
+    filling: tokio::sync::Mutex<()>,
     page: Mutex<Page>,
 }
 
@@ -67,6 +74,7 @@ impl Book {
             name: database_name(uuid),
             mirror,
             busy: Default::default(),
+            filling: Default::default(),
             page: Mutex::default(),
         }
     }
@@ -95,7 +103,14 @@ impl Book {
 
     pub fn lacks_something(&self) -> bool {
         let generation = self.mirror.read().generation;
-        self.run().is_some() && self.page.lock().full_at != Some(generation) && self.busy.try_lock().is_ok()
+        self.run().is_some() && self.page.lock().full_at != Some(generation)
+    }
+
+    /// Gives the node what it lacks, after any reading that is in flight. A failure is left to the next call.
+    pub async fn fill(&self, headers: &Arc<HeaderMap>) {
+        if let Ok(_filling) = self.filling.try_lock() {
+            let _ = self.write(headers, &[]).await;
+        }
     }
 
     /// Why the last reading failed.
@@ -136,11 +151,11 @@ impl Book {
 
     async fn read_once(&self, topology: &Topology, at: &Endpoint) -> Result<(), Fault> {
         let (Some(health), None) = (&self.server.health, self.run()) else {
-            return self.read_changes(at).await;
+            return tokio::try_join!(self.read_changes(at), self.check_boot(at)).map(drop);
         };
         let presence = health.presence();
         *self.page.lock() = Page::default();
-        let (boot, writes) = boot_of(at).await?;
+        let (boot, writes) = tokio::try_join!(boot_of(at), writes_of(at))?;
         let unfit = match identity::admit(topology, &self.node, at).await {
             Err(AdmitError::Fault(fault)) => return Err(fault),
             Err(AdmitError::Unfit(why)) => Some(why),
@@ -160,6 +175,20 @@ impl Book {
             wanted.apply(&Endpoint { path: String::new(), ..at.clone() }).await?;
         }
         self.page.lock().run = Some(Run { presence, boot, writes });
+        Ok(())
+    }
+
+    /// Has the node be admitted again if it names another boot than it did.
+    async fn check_boot(&self, at: &Endpoint) -> Result<(), Fault> {
+        let is_due = self.page.lock().boot_read_at.is_none_or(|read| read.elapsed() >= BOOT_EVERY);
+        let Some(Run { boot: Some(known), .. }) = self.run().filter(|_| is_due) else { return Ok(()) };
+        let began = Instant::now();
+        if boot_of(at).await?.is_some_and(|boot| boot != known) {
+            tracing::warn!(node = %self.node, "a node seems to have been restarted");
+            self.server.health.iter().for_each(Health::break_presence);
+            return Err(Fence::broken());
+        }
+        self.page.lock().boot_read_at = Some(began);
         Ok(())
     }
 
@@ -325,21 +354,25 @@ impl Book {
     }
 }
 
-/// What tells one run of a CouchDB server from another, and how many documents it has written in this one.
-async fn boot_of(book: &Endpoint) -> Result<(Option<String>, u64), Fault> {
+/// Reads a path below `/_node/_local`. A server that has no such path gives `null`.
+async fn ask_node(book: &Endpoint, path: &str) -> Result<Value, Fault> {
     if !identity::is_couchdb(book) {
-        return Ok((None, u64::MAX));
+        return Ok(Value::Null);
     }
     let root = Endpoint { path: "/_node/_local".into(), ..book.clone() };
-    let ask = async |path: &str| match root.get(path).timeout(CALL_TIMEOUT).parse::<Value>().await {
+    match root.get(path).timeout(CALL_TIMEOUT).parse().await {
         Err(fault) if matches!(fault.status(), Some(400 | 404 | 501)) => Ok(Value::Null),
         other => other,
-    };
-    // The server opens its list of nodes when it starts, and keeps it open.
-    let (nodes, writes) =
-        tokio::try_join!(ask("/_nodes"), ask("/_stats/couchdb/document_writes?flush=true"))?;
-    Ok((
-        nodes["instance_start_time"].as_str().map(String::from),
-        writes["value"].as_u64().unwrap_or(u64::MAX),
-    ))
+    }
+}
+
+/// What tells one run of a CouchDB server from another: when it opened its list of nodes.
+async fn boot_of(book: &Endpoint) -> Result<Option<String>, Fault> {
+    Ok(ask_node(book, "/_nodes").await?["instance_start_time"].as_str().map(String::from))
+}
+
+/// How many documents a server has written since it started.
+async fn writes_of(book: &Endpoint) -> Result<u64, Fault> {
+    let count = ask_node(book, "/_stats/couchdb/document_writes?flush=true").await?;
+    Ok(count["value"].as_u64().unwrap_or(u64::MAX))
 }

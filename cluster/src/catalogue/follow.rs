@@ -171,7 +171,7 @@ impl Follower {
         if self.read_at.elapsed() < POLL {
             for book in books.into_iter().filter(|book| book.lacks_something()) {
                 let login = self.catalogue.nodes.login.clone();
-                tokio::spawn(async move { book.write(&login, &[]).await });
+                tokio::spawn(async move { book.fill(&login).await });
             }
         }
     }

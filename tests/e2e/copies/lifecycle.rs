@@ -76,7 +76,9 @@ fn a_layout_stays_until_a_majority_knows_of_the_deletion() {
     }
     client.put("/again", Value::Null).is(202);
     assert!(has_layout("db") && !has_layout("again"));
-    setup.mend();
+    // The nodes that return must get the records also while their readings take long.
+    setup.links.iter().for_each(|link| link.set(Behaviour::Slow("GET /sectional_".into())));
+    setup.proxy.until_healthy();
     wait("the layout is forgotten", || !has_layout("db"));
 }
 

@@ -1,6 +1,6 @@
 //! Nodes that go back in time: restored from a snapshot, cloned from a peer, or without their catalogue.
 
-use sectional_tests::{Behaviour, Node, history, wait};
+use sectional_tests::{Behaviour, Node, Rig, history, wait};
 use serde_json::{Value, json};
 
 use super::Setup;
@@ -10,6 +10,8 @@ sectional_tests::tests![
     a_restored_node_undoes_no_lock_and_no_purge,
     a_restored_node_brings_no_deleted_database_back,
     a_feed_skips_nothing_after_a_restore,
+    a_feed_shows_the_revision_that_a_lost_edit_had_hidden,
+    an_idle_node_is_not_taken_for_a_restarted_one,
     a_clone_of_a_peer_gets_its_own_name_and_what_it_lacks,
     nodes_that_lose_their_catalogue_forget_no_deletion,
     a_blank_node_alone_is_no_proof_of_absence,
@@ -101,6 +103,55 @@ fn a_feed_skips_nothing_after_a_restore() {
     let (ids, _) = client.changes("/db", &token);
     assert_eq!(ids.iter().filter(|id| id.starts_with("late")).count(), 40);
     assert!(!ids.iter().any(|id| id.starts_with('d')), "it falls back only to the shared history: {ids:?}");
+}
+
+fn a_feed_shows_the_revision_that_a_lost_edit_had_hidden() {
+    let setup = &mut Setup::new();
+    let client = setup.proxy.client.clone();
+    client.create("/db?q=1");
+    let rev = client.put("/db/hidden?w=3", json!({})).rev();
+    client.fill("/db", "d", 6);
+    setup.proxy.until_healthy();
+    let snapshot = setup.rig.nodes[0].snapshot();
+    setup.cut(&[1, 2]);
+    client.put("/db/hidden", json!({ "_rev": rev })).is(202);
+    let page = |since: &str, limit: usize| {
+        let page = client.get(&format!("/db/_changes?since={since}&limit={limit}")).is(200);
+        let ids = Vec::from_iter(page["results"].as_array().unwrap().iter().map(|row| row["id"].clone()));
+        (ids, page["last_seq"].as_str().unwrap().to_string())
+    };
+    let (first, token) = page("0", 2);
+    let (second, token) = page(&token, 2);
+    assert!(!first.contains(&json!("hidden")) && !second.iter().any(|id| first.contains(id)));
+    assert!(!page(&token, 100).1.contains('.'), "a reader at the end needs no fallback");
+
+    setup.rig.nodes[0].restore(&snapshot);
+    setup.links.iter().for_each(|link| link.set(Behaviour::Open));
+    setup.proxy.until_down("node1");
+    setup.rig.nodes[0].start();
+    setup.proxy.until_healthy();
+    assert_eq!(client.get("/db/hidden").is(200)["_rev"], rev);
+    assert!(page(&token, 100).0.contains(&json!("hidden")));
+}
+
+fn an_idle_node_is_not_taken_for_a_restarted_one() {
+    let mut rig = Rig::new(1);
+    rig.nodes[0].set("couchdb/idle_check_timeout", "5000");
+    rig.nodes[0].kill();
+    rig.nodes[0].start_as_it_was();
+    let (links, map) = rig.linked("--q 1");
+    let mut proxy = rig.unstarted(&map).started();
+    let client = proxy.client.clone();
+    client.create("/db");
+    client.fill("/db", "d", 3);
+    let end = || client.get("/db/_changes").is(200)["last_seq"].clone();
+    let (before, readings) = (end(), || links[0].requests("GET /sectional_").len());
+    // The catalogue is read once a second, and CouchDB 3.3 closes an idle database within two timeouts.
+    let first = readings();
+    wait("the node has been idle", || readings() > first + 12);
+    proxy.kill_sidecar();
+    proxy.start_sidecar();
+    assert_eq!(end(), before, "a new epoch would give the position another id");
 }
 
 fn a_clone_of_a_peer_gets_its_own_name_and_what_it_lacks() {

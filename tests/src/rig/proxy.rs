@@ -187,10 +187,13 @@ impl Proxy {
 impl Drop for Proxy {
     fn drop(&mut self) {
         if std::thread::panicking() {
+            if self.sidecar.is_some() {
+                eprintln!("--- the status\n{:.4000}", self.client.get("/_sectional/status").text());
+            }
             for name in ["sidecar.log", "nginx.log"] {
                 let log = self.log(name);
                 let lines: Vec<&str> = log.lines().collect();
-                eprintln!("--- the end of {name}\n{}", lines[lines.len().saturating_sub(6)..].join("\n"));
+                eprintln!("--- the end of {name}\n{}", lines[lines.len().saturating_sub(12)..].join("\n"));
             }
         } else {
             // What nginx does as it stops is checked too.
