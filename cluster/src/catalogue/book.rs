@@ -22,8 +22,7 @@ use crate::{Fault, Position, json};
 
 const DEADLINE: Duration = Duration::from_secs(60);
 const CALL_TIMEOUT: Duration = Duration::from_secs(10);
-/// How often the node's boot is read again. CouchDB 3.3 closes a database that nobody has read for a
-/// minute, and it then gets another start time. Proxies that disagreed on it would begin epochs in turn.
+/// How often the node's boot is read again. Proxies that disagreed on it would begin epochs in turn.
 const BOOT_EVERY: Duration = Duration::from_secs(1);
 /// About how much is sent in one request.
 const BATCH_BYTES: usize = 256 << 10;
@@ -368,6 +367,11 @@ async fn ask_node(book: &Endpoint, path: &str) -> Result<Value, Fault> {
 
 /// What tells one run of a CouchDB server from another: when it opened its list of nodes.
 async fn boot_of(book: &Endpoint) -> Result<Option<String>, Fault> {
+    // A database that is closed and opened again gets another start time. Asking for its info does
+    // not read its file, and so does not keep it open.
+    if book.server.health.as_ref().is_some_and(Health::closes_idle_databases) {
+        ask_node(book, "/_nodes/_all_docs?limit=1").await?;
+    }
     Ok(ask_node(book, "/_nodes").await?["instance_start_time"].as_str().map(String::from))
 }
 

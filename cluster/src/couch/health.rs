@@ -165,6 +165,11 @@ impl Health {
         self.kind() == Some(Kind::CouchDb) && self.version() >= Some([3, 4, 0])
     }
 
+    /// Whether it closes a database whose file has not been read for a minute, which CouchDB does before 3.5.
+    pub(crate) fn closes_idle_databases(&self) -> bool {
+        self.kind() == Some(Kind::CouchDb) && self.version() < Some([3, 5, 0])
+    }
+
     /// Whether it locks an account after failed logins, which CouchDB does from 3.4.
     pub fn locks_out(&self) -> bool {
         self.kind().is_some() && self.lockout().is_some()

@@ -145,10 +145,11 @@ fn an_idle_node_is_not_taken_for_a_restarted_one() {
     client.create("/db");
     client.fill("/db", "d", 3);
     let end = || client.get("/db/_changes").is(200)["last_seq"].clone();
-    let (before, readings) = (end(), || links[0].requests("GET /sectional_").len());
-    // The catalogue is read once a second, and CouchDB 3.3 closes an idle database within two timeouts.
+    let (before, readings) = (end(), || links[0].requests("GET /_node/_local/_nodes HTTP").len());
+    // That is read at most once a second, and CouchDB 3.3 closes an idle database within two timeouts.
     let first = readings();
     wait("the node has been idle", || readings() > first + 12);
+    assert!(!proxy.log("sidecar.log").contains("restarted"), "{}", proxy.log("sidecar.log"));
     proxy.kill_sidecar();
     proxy.start_sidecar();
     assert_eq!(end(), before, "a new epoch would give the position another id");
