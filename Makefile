@@ -14,7 +14,7 @@ RELEASE := $(call UNDER_TEST,build/sectional,build/$(MODULE).so)
 # The README's example logs in as admin:admin, on either kind of node.
 OWN_NODES := $(if $(SECTIONAL_COUCH_USER),,env SECTIONAL_COUCH_USER=admin SECTIONAL_COUCH_PASSWORD=admin) scripts/with-nodes
 
-.PHONY: help run build binaries test lint bench sim chaos fuzz memcheck deny install deb clean debug-builds packages test-packages
+.PHONY: help run build binaries test lint bench sim chaos fuzz memcheck deny install deb clean tools debug-builds packages test-packages
 
 help: ## List the targets
 	@awk -F ':.*## ' '/^[a-z]+:.*## / { printf "  make %-9s %s\n", $$1, $$2 }' Makefile
@@ -34,7 +34,7 @@ test: ## Run the tests. ONLY=WORD picks those with it in their names, and LONG=1
 	@$(MAKE) --no-print-directory -j4 debug-builds test-packages build/nodes/node_modules tests/clients/node_modules
 	$(DEBUG) scripts/test $(ONLY)
 
-lint: test-packages $(HEADERS) tests/clients/node_modules ## Check formatting, lints and types
+lint: tools ## Check formatting, lints and types
 	cargo fmt --all --check
 	cargo clippy --locked --workspace --all-targets --features sectional-fuzz/targets -- -D warnings
 	shellcheck .ci/run config config.make scripts/* packaging/post* packaging/prerm tests/clients/packaged-machine
@@ -77,6 +77,8 @@ deb: binaries ## Build the two Debian packages in build/, and check them
 
 clean: ## Remove what was built. The data of `make run` stays in .sectional/
 	rm -rf build $(TARGET) tests/clients/node_modules
+
+tools: test-packages $(HEADERS) tests/clients/node_modules
 
 debug-builds: packages $(HEADERS)
 	MAKEFLAGS= cargo build --locked --workspace --lib --bins --tests

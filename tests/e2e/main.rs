@@ -31,22 +31,23 @@ use base64::prelude::{BASE64_URL_SAFE_NO_PAD, Engine};
 use sectional_tests::{Pair, Proxy, Rig};
 
 fn main() -> std::process::ExitCode {
-    // The long ones come first, so that none runs alone at the end.
+    // The long ones come first, so that none runs alone at the end. Those under load cost more the
+    // longer they take, so they run beside tests that mostly wait.
     let subjects = [
         install::tests(),
         jobs::kills::tests(),
         jobs::tests(),
         faults::tests(),
-        operating::maintenance::tests(),
-        operating::watching::tests(),
-        operating::reshaping::tests(),
-        operating::transfer::tests(),
-        packages::tests(),
-        live_map::tests(),
-        copies::lost::tests(),
         copies::restored::tests(),
         recovery::tests(),
+        live_map::tests(),
+        operating::maintenance::tests(),
+        copies::lost::tests(),
+        operating::watching::tests(),
         upgrade::tests(),
+        packages::tests(),
+        operating::transfer::tests(),
+        operating::reshaping::tests(),
         jobs::mishaps::tests(),
         copies::lifecycle::tests(),
         model::tests(),
