@@ -68,7 +68,15 @@ impl Repair {
     async fn sort_out(&self, topology: &Topology, node: &NodeId, listing: &Listing) {
         let (catalogue, steps, mut strays) = (&self.catalogue, steps(&topology.map), BTreeMap::new());
         let (mut leftovers, was_sure) = (BTreeSet::new(), catalogue.authority().is_ok());
-        for (db, range) in listing.iter().filter(|(db, _)| !self.states.is_changing(db)) {
+        let is_returning = topology.health(node).is_some_and(|health| !health.is_swept());
+        for (db, range) in listing {
+            if self.states.is_changing(db) {
+                // The request that changes it may fail, and a restored node's copy may be from an earlier life.
+                if is_returning && catalogue.view(db).is_some_and(|view| view.record.life != Life::Live) {
+                    leftovers.insert(db.clone());
+                }
+                continue;
+            }
             let Some(copy) = topology.copy(db, *range, node, &catalogue.nodes.login) else { continue };
             let is_expected = holds(topology.map.layout(db), node, *range);
             let why = match catalogue.view(db) {

@@ -1,6 +1,7 @@
 //! Nodes that go back in time: restored from a snapshot, cloned from a peer, or without their catalogue.
 
-use sectional_tests::{Behaviour, Node, Rig, history, wait};
+use sectional_core::host_state::HostState;
+use sectional_tests::{Behaviour, Node, Rig, history, until, wait};
 use serde_json::{Value, json};
 
 use super::Setup;
@@ -9,6 +10,7 @@ use crate::id_in_first_shard;
 sectional_tests::tests![
     a_restored_node_undoes_no_lock_and_no_purge,
     a_restored_node_brings_no_deleted_database_back,
+    a_deleted_database_stays_barred_while_its_creation_hangs,
     a_feed_skips_nothing_after_a_restore,
     a_feed_shows_the_revision_that_a_lost_edit_had_hidden,
     an_idle_node_is_not_taken_for_a_restarted_one,
@@ -76,6 +78,34 @@ fn a_restored_node_brings_no_deleted_database_back() {
     });
     assert_eq!(setup.rig.nodes[0].copies_of("gone"), Vec::<String>::new());
     assert!(setup.on_nodes("again", &old).iter().all(|doc| doc["reason"] == "missing"));
+}
+
+fn a_deleted_database_stays_barred_while_its_creation_hangs() {
+    let Setup { proxy, links, rig } = &mut Setup::new();
+    let (client, id) = (&proxy.client, id_in_first_shard(proxy, "db", "old"));
+    client.create("/db");
+    client.put(&format!("/db/{id}?w=3"), json!({})).is(201);
+    let snapshot = rig.nodes[0].snapshot();
+    client.delete("/db").is(200);
+    links[0].set(Behaviour::Cut);
+    rig.nodes[0].restore(&snapshot);
+    rig.nodes[0].start();
+    let state =
+        || HostState::parse(&std::fs::read(HostState::path_beside(&proxy.map_path())).unwrap()).unwrap();
+    let node = "node1".parse().unwrap();
+    wait("nginx knows that the node is down", || state().down.contains(&node));
+    links[1..].iter().for_each(|link| link.set(Behaviour::Hold("POST /sectional_".into())));
+    std::thread::scope(|scope| {
+        scope.spawn(|| client.put("/db", Value::Null));
+        wait("the creation hangs", || links[1].held() > 0);
+        links[0].set(Behaviour::Open);
+        let back = until("the node is in use", || Some(state()).filter(|now| !now.is_barred("other", &node)));
+        let is_there = rig.nodes[0].client.get(&format!("/db_00000000-7fffffff/{id}")).status == 200;
+        links.iter().for_each(|link| link.set(Behaviour::Open));
+        assert!(back.is_barred("db", &node) || !is_there, "nginx may read the deleted database: {back:?}");
+    });
+    proxy.until_healthy();
+    client.get(&format!("/db/{id}")).is(404);
 }
 
 fn a_feed_skips_nothing_after_a_restore() {
