@@ -1,5 +1,7 @@
 //! Comparing view keys as the nodes do, straight from their JSON text.
 
+mod primaries;
+
 use std::borrow::Cow;
 use std::cmp::Ordering;
 use std::sync::LazyLock;
@@ -99,6 +101,11 @@ impl Collation {
             let (x, y) = (place(a[at]), place(b[at]));
             if x != y && x != 0 && y != 0 {
                 return x.cmp(&y);
+            }
+            if self == Collation::Icu
+                && let Some(order) = primaries::decide(a, b, at)
+            {
+                return order;
             }
         }
         self.decoded_strings(a, b)

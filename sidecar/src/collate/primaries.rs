@@ -1,0 +1,129 @@
+//! The order of single letters when case and accents are ignored, which decides most comparisons.
+
+use std::cmp::Ordering;
+use std::ops::RangeInclusive;
+use std::sync::LazyLock;
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
+
+use icu_collator::options::{CollatorOptions, Strength};
+use icu_collator::{Collator, CollatorBorrowed};
+
+/// Characters that the root collation never joins to the one before. That leaves out combining
+/// marks, the middle dots, and scripts such as Thai, whose vowels swap places with consonants.
+const SEPARATE: [RangeInclusive<u32>; 16] = [
+    0x20..=0x7e,     // ASCII
+    0xc0..=0x24f,    // Latin
+    0x388..=0x3ff,   // Greek
+    0x400..=0x481,   // Cyrillic
+    0x48a..=0x556,   // Cyrillic and Armenian
+    0x561..=0x586,   // Armenian
+    0x5d0..=0x5ea,   // Hebrew
+    0x621..=0x64a,   // Arabic
+    0x904..=0x939,   // Devanagari
+    0x93e..=0x94d,   // Its vowel signs
+    0x10d0..=0x10fa, // Georgian
+    0x1e00..=0x1eff, // Latin
+    0x3041..=0x3096, // Hiragana
+    0x30a1..=0x30fc, // Katakana
+    0x4e00..=0x9fff, // Han
+    0xac00..=0xd7a3, // Hangul
+];
+
+/// An entry has a sort key of up to 7 bytes in its high bytes, and the key's length in the lowest.
+/// These two values are no key's.
+const UNKNOWN: u64 = 0;
+const UNFIT: u64 = 8;
+
+/// The entries by code point. Each is looked up when its character is first met.
+static ENTRIES: [AtomicU64; 0xd800] = [const { AtomicU64::new(UNKNOWN) }; 0xd800];
+static COLLATOR: LazyLock<Option<CollatorBorrowed<'static>>> = LazyLock::new(|| {
+    let mut options = CollatorOptions::default();
+    options.strength = Some(Strength::Primary);
+    Collator::try_new(Default::default(), options).ok()
+});
+
+#[cold]
+fn look_up(code: u32) -> Option<u64> {
+    // In JSON text a backslash begins an escape, which may stand for anything.
+    if code == u32::from(b'\\') || !SEPARATE.iter().any(|range| range.contains(&code)) {
+        return None;
+    }
+    let mut key = Vec::new();
+    let Ok(()) = COLLATOR.as_ref()?.write_sort_key_to(&char::from_u32(code)?.to_string(), &mut key);
+    let mut entry = [0; 8];
+    entry[..7].get_mut(..key.len())?.copy_from_slice(&key);
+    entry[7] = key.len() as u8;
+    (!key.is_empty()).then_some(u64::from_be_bytes(entry))
+}
+
+/// The entry of the character that `text` begins with, and the text after it.
+#[inline]
+fn first_entry(text: &[u8]) -> Option<(u64, &[u8])> {
+    let bits = |byte: u8| u32::from(byte & 0x3f);
+    let (code, rest) = match *text {
+        [first @ ..0x80, ..] => (u32::from(first), &text[1..]),
+        [first @ 0xc2..0xe0, second, ..] => (u32::from(first & 0x1f) << 6 | bits(second), &text[2..]),
+        [first @ 0xe0..0xf0, second, third, ..] => {
+            (u32::from(first & 0x0f) << 12 | bits(second) << 6 | bits(third), &text[3..])
+        }
+        _ => return None,
+    };
+    let slot = ENTRIES.get(code as usize)?;
+    let mut entry = slot.load(Relaxed);
+    if entry == UNKNOWN {
+        entry = look_up(code).unwrap_or(UNFIT);
+        slot.store(entry, Relaxed);
+    }
+    (entry != UNFIT).then_some((entry, rest))
+}
+
+/// The order of two JSON strings that first differ at byte `at`, if the characters there decide it.
+#[inline]
+pub fn decide(a: &[u8], b: &[u8], mut at: usize) -> Option<Ordering> {
+    while at > 0 && a[at] & 0xc0 == 0x80 {
+        at -= 1;
+    }
+    let ((x, after_x), (y, after_y)) = (first_entry(&a[at..])?, first_entry(&b[at..])?);
+    // One string is at its closing quote, and the other goes on with a character that counts.
+    if after_x.is_empty() != after_y.is_empty() {
+        return Some(after_x.len().cmp(&after_y.len()));
+    }
+    // A mark that follows could make another letter of either.
+    first_entry(after_x).zip(first_entry(after_y))?;
+    // A key that begins the other, as that of `a` begins that of `æ`, decides nothing.
+    let unshared = 64 - 8 * (x & 0xff).min(y & 0xff);
+    Some((x >> unshared).cmp(&(y >> unshared))).filter(|order| order.is_ne())
+}
+
+#[cfg(test)]
+mod tests {
+    use sectional_cluster::json;
+
+    use super::*;
+    use crate::collate::Collation;
+
+    #[test]
+    fn a_letter_decides_only_as_the_collator_would() {
+        let mut random = fastrand::Rng::with_seed(1);
+        let collator = Collator::try_new(Default::default(), Default::default()).unwrap();
+        let awkward =
+            Vec::from_iter("\u{306}\u{301}·lLийæaeßs\u{653}ا\u{e40}ก\u{3099}\u{ad}\"\\\u{1161}😀".chars());
+        let mut decided = 0;
+        for round in 0..100_000 {
+            let script = random.choice(SEPARATE).unwrap();
+            let mut letter = || match random.u8(..4) {
+                0 => *random.choice(&awkward).unwrap(),
+                _ => char::from_u32(random.u32(script.clone())).unwrap(),
+            };
+            let mut word =
+                |start: &str, more| String::from_iter(start.chars().chain((0..more).map(|_| letter())));
+            let start = word("", round % 2);
+            let (a, b) = (word(&start, round % 3), word(&start, 2));
+            let [x, y] = [&a, &b].map(|text| json::quote(text).into_bytes());
+            assert_eq!(Collation::Icu.compare(&x, &y), collator.compare(&a, &b), "{a:?} {b:?}");
+            decided += usize::from(decide(&x, &y, 1 + start.len()).is_some());
+        }
+        assert!(decided > 30_000, "{decided}");
+    }
+}
