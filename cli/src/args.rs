@@ -206,6 +206,9 @@ pub struct Dev {
     /// Start the nodes from this CouchDB install, in place of pouchdb-server
     #[arg(long, env = "SECTIONAL_COUCHDB", value_name = "DIR")]
     pub couchdb: Option<PathBuf>,
+    /// Have nginx cache replies, as nginx-conf/cache.conf does
+    #[arg(long)]
+    pub cache: bool,
 }
 
 #[derive(clap::Args)]

@@ -73,7 +73,8 @@ async fn start_and_watch(args: &Dev, started: &mut Vec<Process>) -> Result {
     }));
     started.push(Process::start("the sidecar", serve, &dir.join("sidecar.log"))?);
     started.last_mut().ok_or("no sidecar")?.until_it_answers(&sidecar).await?;
-    started.push(edge.start(nginx::GZIP_CONF, &dir, &map_path, &address, &sidecar)?);
+    let conf = if args.cache { nginx::CACHE_CONF } else { nginx::GZIP_CONF };
+    started.push(edge.start(conf, &dir, &map_path, &address, &sidecar)?);
     started.last_mut().ok_or("no nginx")?.until_it_answers(&address).await?;
     welcome(&map, &dir, &address, login.as_ref());
 

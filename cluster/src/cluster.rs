@@ -18,6 +18,7 @@ use crate::copy_states::{self, CopyStates};
 use crate::couch::{Health, Http, Kind, Login, NodeSettings, TlsOptions, basic_login};
 use crate::doctor::{self, Finding};
 use crate::gate::Gate;
+use crate::generations::{self, Generations};
 use crate::host::{Host, Machine};
 use crate::jobs::plan::{Order, Plan};
 use crate::jobs::{self, Job, Jobs, Limits, Listing};
@@ -57,6 +58,8 @@ pub struct Cluster {
     pub lifecycle: Arc<Lifecycle>,
     /// The settings that all nodes share.
     pub config: Arc<NodeConfig>,
+    /// What tells whether a cached reply still holds.
+    pub generations: Arc<Generations>,
     pub(crate) repair: Arc<Repair>,
     pub(crate) gate: Gate,
     jobs: Arc<Jobs>,
@@ -70,24 +73,36 @@ impl Cluster {
     pub async fn start(options: Options) -> Result<Arc<Cluster>, String> {
         let to_nodes = Http::new(&options.tls, None)?;
         let to_etcd = options.etcd.as_ref().map(|etcd| Http::new(&etcd.tls, None)).transpose()?;
-        Cluster::start_on(Arc::new(Machine), to_nodes, to_etcd, options).await
+        let generations = Generations::in_file(&sectional_core::generations::path_beside(&options.map_path));
+        Cluster::assemble(Arc::new(Machine), to_nodes, to_etcd, generations, options).await
     }
 
-    /// As `start`, on a machine and with transports of the caller's.
+    /// As `start`, on a machine and with transports of the caller's. It vouches for no cached reply.
     pub fn start_on(
         host: Arc<dyn Host>,
         to_nodes: Http,
         to_etcd: Option<Http>,
         options: Options,
     ) -> BoxFuture<'static, Result<Arc<Cluster>, String>> {
-        // Boxed, or every caller's crate would compile all that it starts once more.
-        Box::pin(Cluster::assemble(host, to_nodes, to_etcd, options))
+        Cluster::assemble(host, to_nodes, to_etcd, Generations::default(), options)
     }
 
-    async fn assemble(
+    fn assemble(
         host: Arc<dyn Host>,
         to_nodes: Http,
         to_etcd: Option<Http>,
+        generations: Generations,
+        options: Options,
+    ) -> BoxFuture<'static, Result<Arc<Cluster>, String>> {
+        // Boxed, or every caller's crate would compile all that it starts once more.
+        Box::pin(Cluster::start_parts(host, to_nodes, to_etcd, Arc::new(generations), options))
+    }
+
+    async fn start_parts(
+        host: Arc<dyn Host>,
+        to_nodes: Http,
+        to_etcd: Option<Http>,
+        generations: Arc<Generations>,
         options: Options,
     ) -> Result<Arc<Cluster>, String> {
         let id = crate::random::random_uuid()[..16].to_string();
@@ -115,12 +130,13 @@ impl Cluster {
         let lifecycle = Lifecycle::new(&repair.checker, &gate, &host);
         let jobs = Jobs::new(&repair, &lifecycle, &host);
 
+        generations::start(&generations, &catalogue);
         probe::first_round(&nodes).await.map_err(|(node, misfit)| format!("node {node}: {misfit}"))?;
         probe::start(&nodes);
         map_store::start(&maps, &gate).await;
         catalogue::start(&catalogue).await;
         node_config::start(&config).await;
-        copy_states::start(&states, host, state_path);
+        copy_states::start(&states, &generations, host, state_path);
         repair::start(&repair);
         lifecycle::start(&lifecycle);
         jobs::start(&jobs);
@@ -128,7 +144,18 @@ impl Cluster {
         if catalogue.is_known() {
             let _ = tokio::time::timeout(FIRST_SWEEP, states.until_swept()).await;
         }
-        Ok(Arc::new(Cluster { options, id, metrics, login, lifecycle, config, repair, gate, jobs }))
+        Ok(Arc::new(Cluster {
+            options,
+            id,
+            metrics,
+            login,
+            lifecycle,
+            config,
+            generations,
+            repair,
+            gate,
+            jobs,
+        }))
     }
 
     fn nodes(&self) -> &Nodes {

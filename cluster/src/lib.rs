@@ -13,6 +13,7 @@ pub mod doctor;
 pub mod erlang;
 mod fault;
 mod gate;
+mod generations;
 mod host;
 pub mod jobs;
 pub mod json;
@@ -53,6 +54,7 @@ pub mod store {
 pub use cluster::{Cluster, Options};
 pub use fault::Fault;
 pub use gate::Pass;
+pub use generations::Generations;
 pub use host::{Host, unix_millis};
 pub use locks::Guard as DbGuard;
 pub use position::Position;

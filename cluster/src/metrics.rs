@@ -15,6 +15,8 @@ pub struct Metrics {
     pub latency: Family<Fixed<1>, Histogram, fn() -> Histogram>,
     pub missed_quorums: Family<Fixed<1>, Counter>,
     pub failovers: Counter,
+    pub hedged_reads: Counter,
+    pub shard_cache_hits: Counter,
     pub read_repairs: Counter,
     pub synced_revisions: Counter,
     pub refused_revisions: Counter,
@@ -53,6 +55,8 @@ impl Default for Metrics {
                 "Reads and writes that fewer copies answered than were wanted"
             ),
             failovers: declare!("failovers", "Times that a request went on to another copy"),
+            hedged_reads: declare!("hedged_reads", "Slow reads that the sidecar sent to a second copy too"),
+            shard_cache_hits: declare!("shard_cache_hits", "Times that a shard's last answer was used again"),
             read_repairs: declare!("read_repairs", "Documents on which a quorum read found copies to differ"),
             synced_revisions: declare!(
                 "synced_revisions",

@@ -8,7 +8,7 @@ use sectional_core::{DbName, Map, Node, NodeId, Range};
 use serde_json::Value;
 use tokio::sync::watch;
 
-use crate::couch::{Health, Http, Kind, NodeSettings, Server};
+use crate::couch::{Health, Http, Kind, NodeSettings, Server, SharedObserver, WriteObserver};
 use crate::protocol::cutover::holds;
 use crate::topology::Topology;
 
@@ -21,18 +21,35 @@ pub(crate) struct Nodes {
     topology: watch::Sender<Arc<Topology>>,
     /// Earlier topologies, which requests may still be using.
     retired: Mutex<Vec<Weak<Topology>>>,
+    observer: SharedObserver,
 }
 
-fn watched(http: &Http, login: &Arc<HeaderMap>, node: &Node) -> Arc<Server> {
-    Server::new(http.clone(), node.url.to_string(), Some(Health::with_login(login)))
+fn watched(http: &Http, login: &Arc<HeaderMap>, observer: &SharedObserver, node: &Node) -> Arc<Server> {
+    Server::observed(http.clone(), node.url.to_string(), Some(Health::with_login(login)), observer.clone())
 }
 
 impl Nodes {
     pub fn new(map: Map, http: Http, login: Arc<HeaderMap>) -> Arc<Nodes> {
-        let servers =
-            map.nodes.iter().map(|(name, node)| (name.clone(), watched(&http, &login, node))).collect();
+        let observer = SharedObserver::default();
+        let servers = map
+            .nodes
+            .iter()
+            .map(|(name, node)| (name.clone(), watched(&http, &login, &observer, node)))
+            .collect();
         let topology = watch::Sender::new(Arc::new(Topology { map, servers }));
-        Arc::new(Nodes { login, http, welcome: OnceLock::new(), topology, retired: Mutex::default() })
+        Arc::new(Nodes {
+            login,
+            http,
+            welcome: OnceLock::new(),
+            topology,
+            retired: Mutex::default(),
+            observer,
+        })
+    }
+
+    /// Shows every later write to a node to `observer`.
+    pub fn observe_writes(&self, observer: impl WriteObserver + 'static) {
+        self.observer.get_or_init(|| Box::new(observer));
     }
 
     pub fn topology(&self) -> Arc<Topology> {
@@ -52,7 +69,7 @@ impl Nodes {
             let server = |(name, node): (&NodeId, &Node)| {
                 let same = current.servers.get(name).filter(|old| old.url == node.url.to_string()).cloned();
                 let new = || {
-                    let server = watched(&self.http, &self.login, node);
+                    let server = watched(&self.http, &self.login, &self.observer, node);
                     server.health.iter().for_each(Health::set_lagging);
                     server
                 };

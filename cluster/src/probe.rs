@@ -219,7 +219,8 @@ pub(crate) fn start(nodes: &Arc<Nodes>) {
                         loop {
                             // A node that does not fit stays down, and `status` says why.
                             let _ = prober.probe(&nodes, &node, &watched).await;
-                            sleep(EVERY).await;
+                            let Some(health) = &watched.health else { return };
+                            let _ = timeout(EVERY, health.probe_now.notified()).await;
                         }
                     });
                     (server, task)

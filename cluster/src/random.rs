@@ -12,7 +12,7 @@ pub fn seed_this_thread(seed: u64) {
     SEEDED.set(Some(fastrand::Rng::with_seed(seed)));
 }
 
-fn number() -> u64 {
+pub(crate) fn number() -> u64 {
     // Each `RandomState` is keyed by the operating system's generator.
     let seeded = SEEDED.with_borrow_mut(|random| Some(random.as_mut()?.u64(..)));
     seeded.unwrap_or_else(|| RandomState::new().hash_one(fastrand::u64(..)))

@@ -101,6 +101,9 @@ pub struct StateFile {
     /// Whether a node might rewrite a request by its host name. None then goes straight to a node.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub has_virtual_hosts: bool,
+    /// Nodes that have no CPU to spare. The sidecar batches a login's concurrent reads of them.
+    #[serde(default, skip_serializing_if = "BTreeSet::is_empty")]
+    pub busy: BTreeSet<NodeId>,
 }
 
 impl StateFile {

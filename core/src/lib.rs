@@ -1,10 +1,12 @@
 //! The routing core that the nginx module and the sidecar share. No I/O, no clock, no async.
 
 pub mod cors;
+pub mod generations;
 pub mod host_state;
 pub mod login;
 pub mod map;
 mod names;
+pub mod pace;
 mod range;
 mod refusal;
 pub mod route;

@@ -1,4 +1,7 @@
-//! Which of a request's headers say who its client is.
+//! Which of a request's headers say who its client is, and for how long.
+
+use base64::Engine;
+use base64::prelude::BASE64_URL_SAFE_NO_PAD;
 
 /// Whether a header can carry a login. `name` may be in any case.
 ///
@@ -20,4 +23,39 @@ pub fn is_credential(name: &[u8]) -> bool {
         |start: &str| name.get(..start.len()).is_some_and(|ours| ours.eq_ignore_ascii_case(start.as_bytes()));
     let is_custom = begins_with("x-") && !OTHERS.into_iter().any(begins_with);
     is_custom || name.eq_ignore_ascii_case(b"authorization") || name.eq_ignore_ascii_case(b"cookie")
+}
+
+/// The Unix time in seconds at which the token in an `Authorization` header expires, if it does.
+/// A token that cannot be read counts as expired. Only a node checks its signature.
+pub fn token_expiry(authorization: &[u8]) -> Option<u64> {
+    let (scheme, token) = authorization.split_at_checked("Bearer ".len())?;
+    if !scheme.eq_ignore_ascii_case(b"Bearer ") {
+        return None;
+    }
+    let payload = token.split(|byte| *byte == b'.').nth(1).unwrap_or_default();
+    let text = BASE64_URL_SAFE_NO_PAD.decode(payload).unwrap_or_default();
+    match serde_json::from_slice::<Claims>(&text) {
+        Ok(claims) => claims.exp.map(|exp| exp as u64),
+        Err(_) => Some(0),
+    }
+}
+
+#[derive(serde::Deserialize)]
+struct Claims {
+    exp: Option<f64>,
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_token_that_cannot_be_read_has_expired() {
+        let expiry = |claims: &str| {
+            token_expiry(format!("Bearer e30.{}.x", BASE64_URL_SAFE_NO_PAD.encode(claims)).as_bytes())
+        };
+        assert_eq!([r#"{"exp":17.9}"#, r#"{"sub":"ann"}"#].map(expiry), [Some(17), None]);
+        assert_eq!([r#"{"exp":"17"}"#, r#"{"exp":1,"exp":9}"#, "{"].map(expiry), [Some(0); 3]);
+        assert_eq!(token_expiry(b"Basic YTpi"), None);
+    }
 }

@@ -149,6 +149,7 @@ impl Layout {
     }
 
     /// The shard in which a document is at home.
+    #[inline]
     pub fn home(&self, id: &str) -> &Shard {
         &self.shards[self.index_of(self.hash_of(id))]
     }
@@ -199,6 +200,7 @@ impl Map {
         self.version < other.version || (was_overtaken && !same_places())
     }
 
+    #[inline]
     pub fn layout(&self, db: &DbName) -> &Layout {
         if db.is_system() {
             return &self.system;

@@ -82,6 +82,11 @@ checked_name!(
 );
 
 impl DbName {
+    #[inline]
+    pub(crate) fn checked_before(name: &str) -> DbName {
+        DbName(name.into())
+    }
+
     /// CouchDB's own databases, which every node holds whole.
     pub const SYSTEM: [&str; 3] = ["_global_changes", "_replicator", "_users"];
 
@@ -99,6 +104,11 @@ impl DbName {
 }
 
 impl DocId {
+    #[inline]
+    pub(crate) fn checked_before(id: &str) -> DocId {
+        DocId(id.into())
+    }
+
     pub fn is_design(&self) -> bool {
         self.starts_with("_design/")
     }

@@ -1,15 +1,22 @@
 //! The route table: what a request asks for.
 
 mod direct;
+mod plain;
+mod reuse;
 
 use std::borrow::Cow;
 
 pub use direct::{Access, may_name_other_id, one_copy_is_enough};
+pub use plain::plain_document;
+pub use reuse::Reuse;
 
 use crate::{DbName, DocId, Range, Refusal, uri};
 
 /// Where nginx workers tell their sidecar which databases they wrote to. Clients cannot reach it.
 pub const WRITTEN_PATH: &str = "/_nginx/written";
+
+/// Where nginx workers tell their sidecar which databases they cache. Clients cannot reach it.
+pub const CACHED_PATH: &str = "/_nginx/cached";
 
 /// The version that the module and the sidecar were each built as.
 pub const RELEASE: &str = env!("CARGO_PKG_VERSION");
@@ -126,10 +133,7 @@ impl Route {
     /// and CouchDB's own databases show each user other documents and fields.
     pub fn is_same_for_all(&self) -> bool {
         match self {
-            Route::Db(db, DbOp::Doc { .. } | DbOp::Rows { .. }) => {
-                // CouchDB also takes `team/_users` for one of its own.
-                !db.is_system() && !db.ends_with("/_users") && !db.is_replicator()
-            }
+            Route::Db(db, DbOp::Doc { .. } | DbOp::Rows { .. }) => has_same_documents_for_all(db),
             Route::Db(..) => false,
             Route::Server(op) => *op == ServerOp::AllDbs,
         }
@@ -185,6 +189,11 @@ impl Route {
             },
         }
     }
+}
+
+/// CouchDB also takes `team/_users` for one of its own.
+fn has_same_documents_for_all(db: &DbName) -> bool {
+    !db.is_system() && !db.ends_with("/_users") && !db.is_replicator()
 }
 
 /// Names the route of a raw path, which has neither a location prefix nor a query.

@@ -62,12 +62,20 @@ const PLAIN: [bool; 256] = {
     table
 };
 
+#[inline]
+pub(crate) fn is_plain(text: &[u8]) -> bool {
+    text.iter().all(|byte| PLAIN[usize::from(*byte)])
+}
+
 /// Appends text as one path part or query value. Every kind of node decodes it to the same text.
+#[inline]
 pub fn push_encoded(out: &mut Vec<u8>, text: &str) {
+    if is_plain(text.as_bytes()) { out.extend_from_slice(text.as_bytes()) } else { push_escaped(out, text) }
+}
+
+#[inline(never)]
+fn push_escaped(out: &mut Vec<u8>, text: &str) {
     const HEX: &[u8; 16] = b"0123456789ABCDEF";
-    if text.bytes().all(|byte| PLAIN[usize::from(byte)]) {
-        return out.extend_from_slice(text.as_bytes());
-    }
     for byte in text.bytes() {
         if PLAIN[usize::from(byte)] {
             out.push(byte);

@@ -56,23 +56,7 @@ pub struct Attempts {
 impl Attempts {
     /// Current copies in the map's order, then the sidecar, then copies that were failing or behind.
     pub fn next(&mut self, direct: Option<&Direct>, sidecar: &Peer, now: u64) -> Option<Target> {
-        let copy = |current: bool| {
-            let direct = direct?;
-            let state = &direct.snapshot.state;
-            let usable = |copy: &usize| {
-                let node = &direct.shard.copies[*copy];
-                self.tried & 1 << copy == 0
-                    && direct
-                        .peer(*copy)
-                        .is_some_and(|peer| direct.reachable(peer) && (!current || !passed_over(peer, now)))
-                    && if current {
-                        state.is_current(direct.db, node)
-                    } else {
-                        !state.is_barred(direct.db, node)
-                    }
-            };
-            (0..direct.shard.copies.len().min(64)).find(usable).map(Target::Copy)
-        };
+        let copy = |current: bool| self.find(direct?, current, now).map(Target::Copy);
         let sidecar_if = |wanted: bool| (wanted && !self.sidecar_tried).then_some(Target::Sidecar);
         let target = sidecar_if(self.sidecar_next)
             .or_else(|| copy(true))
@@ -84,6 +68,42 @@ impl Attempts {
             Target::Sidecar => self.sidecar_tried = true,
         }
         Some(target)
+    }
+
+    /// The first untried copy that is current and has not failed, or without `current` any that is not barred.
+    pub fn find(&self, direct: &Direct, current: bool, now: u64) -> Option<usize> {
+        let state = &direct.snapshot.state;
+        let usable = |copy: &usize| {
+            let node = &direct.shard.copies[*copy];
+            self.tried & 1 << copy == 0
+                && direct
+                    .peer(*copy)
+                    .is_some_and(|peer| direct.reachable(peer) && (!current || !passed_over(peer, now)))
+                && if current { state.is_current(direct.db, node) } else { !state.is_barred(direct.db, node) }
+        };
+        (0..direct.shard.copies.len().min(64)).find(usable)
+    }
+
+    /// Whether no attempt has been made.
+    pub fn is_first(&self) -> bool {
+        self.tried == 0 && !self.sidecar_tried
+    }
+
+    /// The second current copy, if the first has just been slow and this one has not. A write is on
+    /// both before it is acknowledged, which does not hold for any later copy.
+    pub fn pass_slow(&mut self, direct: &Direct, first: usize, now: u64) -> usize {
+        let is_slow =
+            |copy| direct.peer(copy).is_none_or(|peer| now < peer.slow_until.load(Ordering::Relaxed));
+        if !is_slow(first) {
+            return first;
+        }
+        match self.find(direct, true, now).filter(|second| !is_slow(*second)) {
+            Some(second) => {
+                self.tried = 1 << second;
+                second
+            }
+            None => first,
+        }
     }
 
     /// Whether a copy is left that could take over from a slow one.
@@ -98,4 +118,8 @@ fn passed_over(peer: &Peer, now: u64) -> bool {
 
 pub fn record_failure(peer: &Peer, now: u64) {
     peer.failed_until.store(now + PASS_OVER_MS, Ordering::Relaxed);
+}
+
+pub fn record_slowness(peer: &Peer, now: u64) {
+    peer.slow_until.store(now + PASS_OVER_MS, Ordering::Relaxed);
 }

@@ -1,4 +1,4 @@
-//! The work that may block, on threads beside each worker: files, host names and write notices.
+//! The work that may block, on threads beside each worker: files, host names and notices to the sidecar.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::io::{self, Read, Write};
@@ -10,32 +10,55 @@ use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 use std::{fs, ptr, thread};
 
+use sectional_core::generations::{self, DbKey};
 use sectional_core::host_state::{HostState, POLL, StateFile};
-use sectional_core::route::WRITTEN_PATH;
+use sectional_core::route::{CACHED_PATH, WRITTEN_PATH};
 use sectional_core::{DbName, Map};
 use socket2::{Socket, Type};
 
-use crate::glue::{log, monotonic_time};
-use crate::source::{self, Hosts, Peer, Shared, Snapshot, Source};
+use crate::glue::{event_time, log, monotonic_time};
+use crate::source::{self, Hosts, Peer, Shared, Snapshot, Source, TableFile};
 
 const NOTICE_EVERY: Duration = Duration::from_millis(100);
 /// A notice has no login, so the sidecar takes it only up to 256 KiB.
 const NAMES_IN_A_NOTICE: usize = 1000;
 const RESOLVE_EVERY: Duration = Duration::from_secs(5);
 
-type Notice = (Arc<Peer>, DbName);
+/// How often a worker says again that it reads a database from its cache, in milliseconds.
+const TELL_CACHED_EVERY: u64 = 1000;
+
+enum Notice {
+    Written(Arc<Peer>, DbName),
+    /// A hit never gets as far as an upstream, so every sidecar is told.
+    Cached(DbName),
+}
 
 static NOTICES: OnceLock<SyncSender<Notice>> = OnceLock::new();
+
+fn tell(notice: Notice) {
+    if let Some(notices) = NOTICES.get() {
+        let _ = notices.try_send(notice);
+    }
+}
 
 /// Asks the sidecar to copy a database that was written to directly. It never waits: a notice
 /// that is lost only leaves the work to the sidecar's regular rounds.
 pub fn tell_written(sidecar: &Arc<Peer>, db: &DbName) {
-    if let Some(notices) = NOTICES.get() {
-        let _ = notices.try_send((sidecar.clone(), db.clone()));
+    tell(Notice::Written(sidecar.clone(), db.clone()));
+}
+
+/// Asks the sidecar to look for other proxies' writes to a database. Until it does, hits are revalidated.
+#[cfg_attr(not(nginx_has_cache), expect(dead_code))]
+pub fn tell_cached(source: &Source, db: &DbName) {
+    let (DbKey(key), now) = (DbKey::of(db), event_time());
+    let told = &source.told_cached[key as usize % source.told_cached.len()];
+    if told.get().0 != key || told.get().1 + TELL_CACHED_EVERY <= now {
+        told.set((key, now));
+        tell(Notice::Cached(db.clone()));
     }
 }
 
-pub fn start(sources: &[Rc<Source>]) {
+pub fn start(sources: &[Rc<Source>], sidecars: &[Arc<Peer>]) {
     if sources.is_empty() {
         return;
     }
@@ -57,7 +80,8 @@ pub fn start(sources: &[Rc<Source>]) {
     });
     let (sender, receiver) = mpsc::sync_channel(4096);
     NOTICES.get_or_init(|| sender);
-    spawn("sectional-tell", move || send_notices(&receiver));
+    let sidecars = sidecars.to_vec();
+    spawn("sectional-tell", move || send_notices(&receiver, &sidecars));
 }
 
 /// Starts a thread that takes no signals, since nginx needs them on its event loop.
@@ -89,7 +113,8 @@ fn stamp(path: &Path) -> io::Result<Stamp> {
 
 struct Watcher {
     shared: Arc<Shared>,
-    seen: Option<(Stamp, Stamp)>,
+    /// The map's stamp, the state file's, and the inode and mode of the table of generations.
+    seen: Option<(Stamp, Stamp, Option<(u64, u32)>)>,
     hosts: Hosts,
     complained: bool,
     /// Maps that requests may still use. They are freed here, since a large one takes milliseconds.
@@ -118,7 +143,9 @@ impl Watcher {
 
     fn refresh(&mut self) -> io::Result<()> {
         let (path, state_path) = (&self.shared.path, HostState::path_beside(&self.shared.path));
-        let stamps = (stamp(path)?, stamp(&state_path)?);
+        let table_path = generations::path_beside(path);
+        let table = fs::metadata(&table_path).ok().map(|meta| (meta.ino(), meta.mode()));
+        let stamps = (stamp(path)?, stamp(&state_path)?, table);
         let hosts = self.shared.hosts.lock().map(|hosts| hosts.clone()).unwrap_or_default();
         if self.seen == Some(stamps) && hosts == self.hosts {
             return Ok(());
@@ -146,7 +173,8 @@ impl Watcher {
             Some(_) => StateFile::parse(&fs::read(&state_path)?).map_err(io::Error::other)?,
             None => StateFile::default(),
         };
-        self.shared.replace(Snapshot::new(map, state, &hosts, Some(&before)));
+        let table = fs::File::open(&table_path).ok().map(TableFile);
+        self.shared.replace(Snapshot { table, ..Snapshot::new(map, state, &hosts, Some(&before)) });
         (self.seen, self.hosts) = (Some(stamps), hosts);
         Ok(())
     }
@@ -164,23 +192,31 @@ fn resolve_again(shared: &Shared) {
     }
 }
 
-fn send_notices(receiver: &Receiver<Notice>) {
+fn send_notices(receiver: &Receiver<Notice>, sidecars: &[Arc<Peer>]) {
     while let Ok(first) = receiver.recv() {
-        let mut batches: BTreeMap<String, (Arc<Peer>, BTreeSet<DbName>)> = BTreeMap::new();
-        for (sidecar, db) in [first].into_iter().chain(receiver.try_iter().take(4096)) {
-            batches.entry(sidecar.label().into()).or_insert((sidecar, BTreeSet::new())).1.insert(db);
+        let mut batches: BTreeMap<(String, &str), (Arc<Peer>, BTreeSet<DbName>)> = BTreeMap::new();
+        let mut add = |sidecar: &Arc<Peer>, path, db: &DbName| {
+            let batch =
+                batches.entry((sidecar.label().into(), path)).or_insert((sidecar.clone(), BTreeSet::new()));
+            batch.1.insert(db.clone());
+        };
+        for notice in [first].into_iter().chain(receiver.try_iter().take(4096)) {
+            match notice {
+                Notice::Written(sidecar, db) => add(&sidecar, WRITTEN_PATH, &db),
+                Notice::Cached(db) => sidecars.iter().for_each(|sidecar| add(sidecar, CACHED_PATH, &db)),
+            }
         }
-        for (sidecar, dbs) in batches.values() {
+        for ((_, path), (sidecar, dbs)) in &batches {
             for some in dbs.iter().collect::<Vec<_>>().chunks(NAMES_IN_A_NOTICE) {
                 // A sidecar that is stopped compares all copies when it starts.
-                let _ = post_names(sidecar, some);
+                let _ = post_names(sidecar, path, some);
             }
         }
         thread::sleep(NOTICE_EVERY);
     }
 }
 
-fn post_names(sidecar: &Peer, dbs: &[&DbName]) -> io::Result<()> {
+fn post_names(sidecar: &Peer, path: &str, dbs: &[&DbName]) -> io::Result<()> {
     let patience = Duration::from_secs(1);
     let address = sidecar.address().ok_or(io::ErrorKind::NotFound)?;
     let mut socket = Socket::new(address.domain(), Type::STREAM, None)?;
@@ -188,7 +224,7 @@ fn post_names(sidecar: &Peer, dbs: &[&DbName]) -> io::Result<()> {
     socket.set_write_timeout(Some(patience))?;
     socket.set_read_timeout(Some(patience))?;
     let body: String = dbs.iter().map(|db| format!("{db}\n")).collect();
-    let head = format!("POST {WRITTEN_PATH} HTTP/1.0\r\nContent-Length: {}\r\n\r\n", body.len());
+    let head = format!("POST {path} HTTP/1.0\r\nContent-Length: {}\r\n\r\n", body.len());
     socket.write_all((head + &body).as_bytes())?;
     socket.read(&mut [0; 1024]).map(drop)
 }

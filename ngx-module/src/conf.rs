@@ -13,10 +13,12 @@ use crate::settings::Variants;
 use crate::slot;
 use crate::source::{Peer, Source};
 
-/// Every map file in the configuration, once each.
 #[derive(Default)]
 pub struct Main {
+    /// Every map file in the configuration, once each.
     pub sources: Vec<Rc<Source>>,
+    /// The sidecar of each upstream.
+    pub sidecars: Vec<Arc<Peer>>,
 }
 
 #[derive(Default)]

@@ -6,11 +6,11 @@ use std::ptr;
 use std::sync::Arc;
 
 use ngx::ffi::*;
-use sectional_core::route::{self, Access, DbOp, Route, ServerOp};
+use sectional_core::route::{self, Access, DbOp, Reuse, Route, ServerOp};
 use sectional_core::{DbName, DocId, Refusal, Shard, uri};
 
 use crate::conf::Mount;
-use crate::glue::{concat, event_time, keep, unix_time};
+use crate::glue::{concat, event_time, keep_with, unix_time};
 use crate::slot;
 use crate::source::Snapshot;
 
@@ -19,6 +19,40 @@ pub struct Doc {
     pub id: DocId,
     pub attachment: Option<String>,
     pub access: Option<Access>,
+    /// Whether the id needs no encoding, and there is no attachment.
+    is_plain: bool,
+}
+
+fn access_of(request: &ngx_http_request_t) -> Option<Access> {
+    match request.method as u32 {
+        NGX_HTTP_GET | NGX_HTTP_HEAD => Some(Access::Read),
+        NGX_HTTP_PUT | NGX_HTTP_DELETE => Some(Access::Write),
+        _ => None,
+    }
+}
+
+/// What was found when a request's key for the cache was made.
+#[derive(Clone, Copy)]
+#[cfg_attr(not(nginx_has_cache), expect(dead_code))]
+pub struct CacheLookup {
+    pub key: [u8; 32],
+    pub reuse: Reuse,
+    /// If the key has generations, the last Unix second in which the reply may be used unchecked.
+    pub good_through: Option<u64>,
+    /// Whether the sidecar must be told that the database is read from the cache.
+    pub needs_watching: bool,
+    /// What lets the sidecar answer a query from its own cache.
+    pub sidecar_token: Option<u64>,
+}
+
+impl CacheLookup {
+    pub const NEVER: CacheLookup = CacheLookup {
+        key: [0; 32],
+        reuse: Reuse::Never,
+        good_through: None,
+        needs_watching: false,
+        sidecar_token: None,
+    };
 }
 
 pub struct Context {
@@ -28,8 +62,8 @@ pub struct Context {
     pub query: &'static [u8],
     pub db: Option<DbName>,
     pub doc: Option<Doc>,
-    /// Whether every client that may make this request gets the same reply.
-    pub is_same_for_all: bool,
+    /// Set once `$shard_cache_key` has been asked for.
+    pub cache: Option<Box<CacheLookup>>,
     /// Whether the reply's headers may have an id that the URI does not.
     pub may_name_any_id: bool,
     /// Whether a function of a design document makes the reply.
@@ -45,7 +79,7 @@ pub struct Context {
     /// Whether the latest attempt, or else the plan, goes straight to a node.
     pub went_direct: bool,
     /// What to answer in place of nginx's error page.
-    pub refusal: Option<Refusal>,
+    pub refusal: Option<Box<Refusal>>,
     /// The JSON that replaces nginx's error page, between the header and body filters.
     pub error_body: Option<String>,
     /// Null, or the selector's `Selection`. `keepalive` hides it from callbacks that only get the request.
@@ -71,14 +105,21 @@ impl Context {
     ///
     /// # Safety
     /// As for `existing`.
+    #[inline]
     pub unsafe fn of<'a>(request: *mut ngx_http_request_t) -> Option<&'a mut Context> {
+        // SAFETY: the caller vouches for the request.
+        unsafe { Context::existing(request).or_else(|| Context::new(request)) }
+    }
+
+    /// # Safety
+    /// As for `existing`.
+    #[inline(never)]
+    unsafe fn new<'a>(request: *mut ngx_http_request_t) -> Option<&'a mut Context> {
         // SAFETY: the context dies with the request's pool, before the strings and the
         // configuration that it borrows.
         unsafe {
-            if let Some(context) = Context::existing(request) {
-                return Some(context);
-            }
-            let context = keep((*request).pool, Context::blank((*request).pool, Mount::of(request)?))?;
+            let mount = Mount::of(request)?;
+            let context = keep_with((*request).pool, || Context::blank((*request).pool, mount))?;
             context.read(&*request)?;
             *(*request).ctx.add(slot()) = ptr::from_mut(context).cast();
             Some(context)
@@ -92,7 +133,7 @@ impl Context {
             query: &[],
             db: None,
             doc: None,
-            is_same_for_all: false,
+            cache: None,
             may_name_any_id: false,
             runs_function: false,
             pool,
@@ -109,13 +150,26 @@ impl Context {
     }
 
     fn read(&mut self, request: &'static ngx_http_request_t) -> Option<()> {
-        if let Err(refusal) = self.classify(request) {
+        let target = request.unparsed_uri.as_bytes();
+        // `args` is the end of the target, unless a directive has changed it. Then there is no `?` before it.
+        let path = &target
+            [..target.len().saturating_sub(if request.args.len > 0 { request.args.len + 1 } else { 0 })];
+        if self.mount.prefix.is_empty()
+            && ptr::eq(request.main, request)
+            && matches!(target.get(path.len()), None | Some(b'?'))
+            && let Some((db, id)) = route::plain_document(path)
+        {
+            (self.path, self.query) = (Cow::Borrowed(path), target.get(path.len() + 1..).unwrap_or_default());
+            self.db = Some(db);
+            self.doc = Some(Doc { id, attachment: None, access: access_of(request), is_plain: true });
+        } else if let Err(refusal) = self.classify(request) {
             let looks_up = request.method as u32 & (NGX_HTTP_GET | NGX_HTTP_HEAD | NGX_HTTP_DELETE) != 0;
-            self.refusal = Some(if looks_up { refusal.of_lookup() } else { refusal });
+            self.refusal = Some(Box::new(if looks_up { refusal.of_lookup() } else { refusal }));
         }
-        self.route(self.snapshot.clone())
+        self.find_way()
     }
 
+    #[inline(never)]
     fn classify(&mut self, request: &'static ngx_http_request_t) -> Result<(), Refusal> {
         let prefix = &self.mount.prefix;
         if ptr::eq(request.main, request) {
@@ -149,19 +203,13 @@ impl Context {
             };
             self.query = query.unwrap_or(self.query);
         }
-        self.is_same_for_all = route.is_same_for_all();
         if let Route::Db(db, op) = route {
             self.db = Some(db);
             self.runs_function = op.runs_function();
             self.may_name_any_id =
                 self.runs_function || (op == DbOp::Root && request.method as u32 == NGX_HTTP_POST);
             if let DbOp::Doc { id, attachment } = op {
-                let access = match request.method as u32 {
-                    NGX_HTTP_GET | NGX_HTTP_HEAD => Some(Access::Read),
-                    NGX_HTTP_PUT | NGX_HTTP_DELETE => Some(Access::Write),
-                    _ => None,
-                };
-                self.doc = Some(Doc { id, attachment, access });
+                self.doc = Some(Doc { id, attachment, access: access_of(request), is_plain: false });
             }
         }
         Ok(())
@@ -170,22 +218,30 @@ impl Context {
     /// Works out the shard, the way there and `uri` from a snapshot. `None` means no memory.
     pub fn route(&mut self, snapshot: Arc<Snapshot>) -> Option<()> {
         (self.snapshot, self.shard, self.direct, self.went_direct) = (snapshot, ptr::null(), None, false);
+        self.find_way()
+    }
+
+    #[inline(always)]
+    fn find_way(&mut self) -> Option<()> {
         if let (Some(db), Some(doc)) = (&self.db, &self.doc) {
             let Snapshot { map, state, .. } = &*self.snapshot;
             let shard = map.layout(db).home(&doc.id);
             self.shard = shard;
-            self.direct = doc.access.filter(|access| {
-                let needs_sidecar = (*access == Access::Write && state.is_fenced(unix_time()))
-                    || state.has_virtual_hosts
-                    || state.shortens_reply(db, self.query);
-                !needs_sidecar && route::one_copy_is_enough(map, (db, &doc.id), shard, *access, self.query)
-            });
-            if self.direct.is_some() {
+            let needs_sidecar = state.has_virtual_hosts
+                || (doc.access == Some(Access::Write) && state.is_fenced(unix_time()))
+                || (!self.query.is_empty() && state.shortens_reply(db, self.query));
+            if let (Some(access), false) = (doc.access, needs_sidecar)
+                && route::one_copy_is_enough(map, (db, &doc.id), shard, access, self.query)
+            {
+                self.direct = doc.access;
                 self.went_direct = true;
                 self.uri = self.uri_of(|out| {
                     out.push(b'/');
                     map.push_copy_name(out, db, shard.range);
-                    uri::push_doc_path(out, &doc.id, doc.attachment.as_deref());
+                    match doc.is_plain {
+                        true => out.extend_from_slice(&self.path[db.len() + 1..]),
+                        false => uri::push_doc_path(out, &doc.id, doc.attachment.as_deref()),
+                    }
                 })?;
                 return Some(());
             }
@@ -208,6 +264,7 @@ impl Context {
     }
 
     /// A path and the request's query, in the request's pool.
+    #[inline(always)]
     fn uri_of(&self, push_path: impl FnOnce(&mut Vec<u8>)) -> Option<&'static [u8]> {
         let mut out = self.mount.scratch.borrow_mut();
         out.clear();

@@ -127,15 +127,17 @@ unsafe extern "C" fn shard_select(
 ) -> *mut c_char {
     directive(cf, |args| {
         // SAFETY: within `upstream`, the upstream module's server slot holds that block.
-        let (ours, upstream) = unsafe {
+        let (ours, main, upstream) = unsafe {
             let ctx = &*(*cf).ctx.cast::<ngx_http_conf_ctx_t>();
             let block = *ctx.srv_conf.add(ngx_http_upstream_module.ctx_index);
-            (&mut *conf.cast::<Upstream>(), &mut *block.cast::<ngx_http_upstream_srv_conf_t>())
+            let main = &mut *(*ctx.main_conf.add(slot())).cast::<Main>();
+            (&mut *conf.cast::<Upstream>(), main, &mut *block.cast::<ngx_http_upstream_srv_conf_t>())
         };
         if upstream.peer.init_upstream.is_some() {
             return Err("\"shard_select\" must come first in its upstream, and only once".into());
         }
         ours.sidecar = Some(Arc::new(sidecar_peer(args[0].as_bytes())?));
+        main.sidecars.extend(ours.sidecar.clone());
         upstream.peer.init_upstream = Some(selector::init_upstream);
         // nginx refuses an upstream without a server. This one has no address and is never used.
         // SAFETY: `servers` is the block's array of this type, for which all zeroes are valid.

@@ -1,5 +1,6 @@
 //! Small safe pieces over nginx's C interface: panics, pools, clocks and the log.
 
+use std::borrow::Cow;
 use std::ffi::c_void;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::ptr;
@@ -20,15 +21,25 @@ pub fn guarded<T>(on_panic: T, body: impl FnOnce() -> T) -> T {
 /// # Safety
 /// `pool` is live, and the reference is not used after it.
 pub unsafe fn keep<'a, T>(pool: *mut ngx_pool_t, value: T) -> Option<&'a mut T> {
+    // SAFETY: the caller vouches for the pool.
+    unsafe { keep_with(pool, || value) }
+}
+
+/// As `keep`, for a large value. It is made in its place, which saves copying it.
+///
+/// # Safety
+/// As for `keep`.
+#[inline(always)]
+pub unsafe fn keep_with<'a, T>(pool: *mut ngx_pool_t, make: impl FnOnce() -> T) -> Option<&'a mut T> {
     unsafe extern "C" fn drop_value<T>(data: *mut c_void) {
-        // SAFETY: `keep` wrote a `T` here, and a pool runs each cleanup once.
+        // SAFETY: `keep_with` wrote a `T` here, and a pool runs each cleanup once.
         guarded((), || unsafe { ptr::drop_in_place(data.cast::<T>()) });
     }
     const { assert!(align_of::<T>() <= align_of::<usize>()) };
     // SAFETY: the cleanup's data is a fresh, word-aligned block of the size of a `T`.
     unsafe {
         let cleanup = ngx_pool_cleanup_add(pool, size_of::<T>().max(1)).as_mut()?;
-        cleanup.data.cast::<T>().write(value);
+        cleanup.data.cast::<T>().write(make());
         cleanup.handler = Some(drop_value::<T>);
         cleanup.data.cast::<T>().as_mut()
     }
@@ -38,6 +49,7 @@ pub unsafe fn keep<'a, T>(pool: *mut ngx_pool_t, value: T) -> Option<&'a mut T> 
 ///
 /// # Safety
 /// `pool` is live.
+#[inline]
 pub unsafe fn concat(pool: *mut ngx_pool_t, parts: &[&[u8]]) -> Option<ngx_str_t> {
     let total = parts.iter().map(|part| part.len()).sum();
     // SAFETY: the block holds `total` bytes, which is exactly what is copied into it.
@@ -45,7 +57,9 @@ pub unsafe fn concat(pool: *mut ngx_pool_t, parts: &[&[u8]]) -> Option<ngx_str_t
         let data = ptr::NonNull::new(ngx_pnalloc(pool, total).cast::<u8>())?.as_ptr();
         let mut len = 0;
         for part in parts {
-            ptr::copy_nonoverlapping(part.as_ptr(), data.add(len), part.len());
+            if !part.is_empty() {
+                ptr::copy_nonoverlapping(part.as_ptr(), data.add(len), part.len());
+            }
             len += part.len();
         }
         Some(ngx_str_t { len, data })
@@ -61,11 +75,16 @@ pub unsafe fn buffer<'a>(pool: *mut ngx_pool_t, parts: &[&[u8]]) -> Option<&'a m
     unsafe {
         let text = concat(pool, parts)?;
         let buf = ngx_pcalloc(pool, size_of::<ngx_buf_t>()).cast::<ngx_buf_t>().as_mut()?;
-        (buf.start, buf.pos) = (text.data, text.data);
-        (buf.last, buf.end) = (text.data.add(text.len), text.data.add(text.len));
+        refill(buf, text);
         buf.set_temporary(1);
         Some(buf)
     }
+}
+
+/// Makes a memory buffer hold this text, and nothing else.
+pub fn refill(buf: &mut ngx_buf_t, text: ngx_str_t) {
+    let end = text.data.wrapping_add(text.len);
+    (buf.start, buf.pos, buf.last, buf.end) = (text.data, text.data, end, end);
 }
 
 /// The unread bytes of a buffer, if they are in memory.
@@ -130,6 +149,43 @@ pub unsafe fn headers(list: &mut ngx_list_t) -> impl Iterator<Item = &mut ngx_ta
         .filter(|part| part.nelts > 0)
         // SAFETY: as above. No two parts share a header.
         .flat_map(|part| unsafe { std::slice::from_raw_parts_mut(part.elts.cast(), part.nelts) })
+}
+
+/// The names in lower case, and the values, of a request's headers.
+///
+/// # Safety
+/// The request's list of headers is nginx's own, unchanged.
+pub unsafe fn request_headers(request: &mut ngx_http_request_t) -> impl Iterator<Item = (&[u8], &[u8])> {
+    // SAFETY: the caller vouches for the list.
+    unsafe { headers(&mut request.headers_in.headers) }.map(|header| match header.lowcase_key.is_null() {
+        true => (header.key.as_bytes(), header.value.as_bytes()),
+        // SAFETY: the name in lower case is as long as the name, and lives as long.
+        false => (
+            unsafe { std::slice::from_raw_parts(header.lowcase_key, header.key.len) },
+            header.value.as_bytes(),
+        ),
+    })
+}
+
+/// A request's body, unless a part of it is in a file.
+///
+/// # Safety
+/// The body has been read to its end, and stays unchanged while the result is used.
+pub unsafe fn body_in_memory<'a>(body: &ngx_http_request_body_t) -> Option<Cow<'a, [u8]>> {
+    let (mut whole, mut link) = (Cow::Borrowed(&[][..]), body.bufs);
+    // SAFETY: each link is null or in the request's pool, and so is its buffer.
+    unsafe {
+        while let Some(chain) = link.as_ref() {
+            match unread(chain.buf) {
+                Some(bytes) if whole.is_empty() => whole = Cow::Borrowed(bytes),
+                Some(bytes) => whole.to_mut().extend_from_slice(bytes),
+                None if (*chain.buf).in_file() != 0 => return None,
+                None => {}
+            }
+            link = chain.next;
+        }
+    }
+    Some(whole)
 }
 
 /// The host that the client named, with any port. HTTP/3 has it in `:authority` alone.

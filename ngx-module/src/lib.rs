@@ -2,11 +2,12 @@
 
 mod attempts;
 mod background;
+mod cache;
 mod conf;
 mod context;
 mod directives;
 mod glue;
-mod login;
+mod keyed;
 mod replies;
 mod selector;
 mod settings;
@@ -21,7 +22,7 @@ use crate::glue::guarded;
 
 static MODULE_CTX: ngx_http_module_t = ngx_http_module_t {
     preconfiguration: Some(variables::add),
-    postconfiguration: Some(replies::install),
+    postconfiguration: Some(install),
     create_main_conf: Some(conf::create::<conf::Main>),
     init_main_conf: None,
     create_srv_conf: Some(conf::create::<conf::Upstream>),
@@ -50,12 +51,20 @@ fn slot() -> usize {
     unsafe { ngx_http_sectional_module.ctx_index }
 }
 
+unsafe extern "C" fn install(cf: *mut ngx_conf_t) -> ngx_int_t {
+    // SAFETY: nginx passes the configuration of the `http` block, which has been read to its end.
+    unsafe {
+        variables::note_use_of_cache(cf);
+        replies::install(cf)
+    }
+}
+
 unsafe extern "C" fn init_process(cycle: *mut ngx_cycle_t) -> ngx_int_t {
     guarded(glue::ERROR, || {
         // SAFETY: nginx passes the running cycle, whose configuration outlives this call.
         let (main, role) = unsafe { (conf::Main::of_cycle(cycle), ngx_process) };
         if let Some(main) = main.filter(|_| role != NGX_PROCESS_HELPER as ngx_uint_t) {
-            background::start(&main.sources);
+            background::start(&main.sources, &main.sidecars);
         }
         glue::OK
     })

@@ -91,9 +91,7 @@ unsafe extern "C" fn filter_header(request: *mut ngx_http_request_t) -> ngx_int_
                     return allow_origin(request, context);
                 }
                 #[cfg(nginx_has_cache)]
-                if context.is_same_for_all {
-                    keep_for_revalidation(request);
-                }
+                crate::cache::store::decide(request, context);
                 matches!(request.headers_out.status, 201..=399).then(|| rewrite_location(request, context))?
             });
         }
@@ -101,35 +99,14 @@ unsafe extern "C" fn filter_header(request: *mut ngx_http_request_t) -> ngx_int_
     }
 }
 
-/// With `proxy_cache` and no `proxy_cache_valid`, has a reply with an ETag stored as already expired.
-/// nginx then revalidates it for every request, which no directive of its own can ask for.
-///
-/// A 304 shows that the client may read the reply, not that it is this client's, and a config's key
-/// need not have the login in it. So this is only for replies that are the same for all readers.
-///
-/// # Safety
-/// The request's pointers are nginx's own, unchanged.
-#[cfg(nginx_has_cache)]
-unsafe fn keep_for_revalidation(request: &mut ngx_http_request_t) {
-    // SAFETY: both are null or live in the request's pool, and an upstream always has its settings.
-    let found =
-        unsafe { request.cache.as_mut().zip(request.upstream.as_ref().map(|upstream| &*upstream.conf)) };
-    if let Some((cache, conf)) = found
-        && conf.cache_valid.is_null()
-        && cache.valid_sec == 0
-        && request.cached() == 0
-        && request.headers_out.status == 200
-        && !request.headers_out.etag.is_null()
-    {
-        cache.valid_sec = 1;
-    }
-}
-
 fn describe_error(request: &mut ngx_http_request_t, context: &mut Context) {
     // A refusal of ours is only the cause if nginx got as far as our handler or the selector.
     let ours = matches!(request.err_status, 404 | 500 | 502 | 504);
-    let refusal =
-        context.refusal.take().filter(|_| ours).unwrap_or_else(|| refusal_for(request.err_status as u16));
+    let refusal = context
+        .refusal
+        .take()
+        .filter(|_| ours)
+        .map_or_else(|| refusal_for(request.err_status as u16), |refusal| *refusal);
     let body = refusal.to_json();
     request.err_status = refusal.status.into();
     let headers = &mut request.headers_out;

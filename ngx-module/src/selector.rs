@@ -1,5 +1,6 @@
 //! The upstream selector: gives nginx's proxy module a peer for each attempt.
 
+mod detours;
 mod outcome;
 
 use std::ffi::c_void;
@@ -8,11 +9,14 @@ use std::sync::Arc;
 
 use ngx::ffi::*;
 use ngx::{ngx_conf_log_error, ngx_log_error};
-use sectional_core::route::{self, Access};
+use sectional_core::generations::CACHE_HEADER;
+use sectional_core::route::Access;
 use sectional_core::{Phase, Quorum, Refusal};
 
+use self::detours::{CountedRead, write_needs_sidecar};
 use self::outcome::{free_peer, reinit, wrap_parser};
 use crate::attempts::{Attempts, Direct, Target};
+use crate::cache::count_direct_write;
 use crate::conf::Upstream;
 use crate::context::Context;
 use crate::glue::{self, ERROR, OK, event_time, guarded, unix_time};
@@ -58,6 +62,11 @@ pub struct Selection {
     shared_conf: &'static ngx_http_upstream_conf_t,
     variation: Variation,
     parser: Option<HeaderParser>,
+    /// Whether the present attempt is a read that gives way to the next copy once it is slower than usual.
+    is_hedged: bool,
+    /// When the present attempt began, in `event_time`.
+    began: u64,
+    _counted: Option<CountedRead>,
 }
 
 pub unsafe extern "C" fn init_upstream(
@@ -92,22 +101,31 @@ unsafe extern "C" fn init_request(
         let upstream = &mut *(*request).upstream;
         let sidecar = (*(*(*block).srv_conf.add(slot())).cast::<Upstream>()).sidecar.as_ref()?;
         // A slow upload may have outlived the map that it began under, or the lease.
-        let (snapshot, fresh) = context.mount.source.snapshot(event_time());
-        if !Arc::ptr_eq(&snapshot, context.snapshot()) || snapshot.state.is_fenced(unix_time()) {
-            context.route(snapshot)?;
+        let (source, state) = (&context.mount.source, &context.snapshot().state);
+        let fresh = source.refresh(event_time());
+        if !source.is_current(context.snapshot())
+            || (state.lease_until.is_some() && state.is_fenced(unix_time()))
+        {
+            context.route(source.snapshot(event_time()).0)?;
         }
         let mut attempts = Attempts::default();
         if is_http2(upstream) {
             let log = (*(*request).connection).log;
             ngx_log_error!(NGX_LOG_ERR, log, "sectional: {NO_HTTP2}");
-            context.refusal = Some(Refusal::new(500, "proxy_error", NO_HTTP2));
+            context.refusal = Some(Box::new(Refusal::new(500, "proxy_error", NO_HTTP2)));
             return None;
         }
         let moving = context.shard().is_some_and(|shard| shard.phase != Phase::Steady);
+        let counted = CountedRead::of(&mut *request, context);
         attempts.sidecar_next = !fresh
             || moving
+            || counted.as_ref().is_some_and(|read| read.is_worth_batching(context))
             || (context.direct == Some(Access::Write) && write_needs_sidecar(request, context));
-        let selection = Selection {
+        if let Some(token) = context.cache.as_ref().and_then(|lookup| lookup.sidecar_token) {
+            add_header(request, format!("{CACHE_HEADER}: {token:x}\r\n").as_bytes())?;
+        }
+        let variation = Variation { header_room: header_room(&*request, context), ..Variation::default() };
+        let selection = || Selection {
             request,
             sidecar,
             attempts,
@@ -116,10 +134,13 @@ unsafe extern "C" fn init_request(
             again: false,
             stranded: false,
             shared_conf: &*upstream.conf,
-            variation: Variation { header_room: header_room(&*request, context), ..Variation::default() },
+            variation,
             parser: None,
+            is_hedged: false,
+            began: 0,
+            _counted: counted,
         };
-        let selection = glue::keep((*request).pool, selection)?;
+        let selection = glue::keep_with((*request).pool, selection)?;
 
         upstream.peer.data = ptr::from_mut(selection).cast();
         upstream.peer.get = Some(get_peer);
@@ -152,36 +173,6 @@ unsafe fn is_http2(upstream: &ngx_http_upstream_t) -> bool {
     head.is_some_and(|head| head.starts_with(b"PRI * HTTP/2"))
 }
 
-/// Whether a write has a body or a revision that only the sidecar handles safely.
-///
-/// # Safety
-/// `request` is live.
-unsafe fn write_needs_sidecar(request: *mut ngx_http_request_t, context: &Context) -> bool {
-    // SAFETY: the body's chain is complete, unless it is streamed, which is ruled out first.
-    unsafe {
-        let weak = (*request)
-            .headers_in
-            .if_match
-            .as_ref()
-            .is_some_and(|tag| tag.value.as_bytes().starts_with(b"W/"));
-        if weak || (*request).request_body_no_buffering() != 0 {
-            return true;
-        }
-        let Some(doc) = context.doc.as_ref().filter(|doc| doc.attachment.is_none()) else { return false };
-        let mut link = (*request).request_body.as_ref().map_or(ptr::null_mut(), |body| body.bufs);
-        let mut body = Vec::new();
-        while let Some(chain) = link.as_ref() {
-            match glue::unread(chain.buf) {
-                Some(bytes) => body.extend_from_slice(bytes),
-                None if (*chain.buf).in_file() != 0 => return true,
-                None => {}
-            }
-            link = chain.next;
-        }
-        route::may_name_other_id(&body, &doc.id)
-    }
-}
-
 impl Selection {
     fn direct<'a>(&self, context: &'a Context) -> Option<Direct<'a>> {
         Some(Direct {
@@ -203,12 +194,27 @@ impl Selection {
         }
     }
 
+    fn choose(&mut self, direct: Option<&Direct>) {
+        let is_first = self.attempts.is_first();
+        (self.began, self.repeats, self.is_hedged) = (event_time(), 0, false);
+        self.target = self.attempts.next(direct, self.sidecar, self.began);
+        if let (Some(direct), Some(Target::Copy(first))) = (direct, self.target)
+            && is_first
+            && direct.shard.copies.len() > 1
+            && direct.access == Access::Read
+            && direct.snapshot.map.w.of(direct.shard.copies.len()) > 1
+        {
+            self.target = Some(Target::Copy(self.attempts.pass_slow(direct, first, self.began)));
+            self.is_hedged = self.attempts.find(direct, true, self.began).is_some();
+        }
+    }
+
     fn usual_timeout(&self) -> ngx_msec_t {
         let configured = self.shared_conf.read_timeout;
         if self.target == Some(Target::Sidecar) { configured } else { configured.min(NODE_MS) }
     }
 
-    fn set_patience(&mut self, direct: Option<&Direct>) {
+    fn set_timeouts(&mut self, direct: Option<&Direct>, peer: &Peer) {
         self.variation = Variation {
             connect_timeout: self.shared_conf.connect_timeout,
             read_timeout: self.usual_timeout(),
@@ -216,9 +222,14 @@ impl Selection {
             ..self.variation
         };
         if let (Some(direct), Some(Target::Copy(_))) = (direct, self.target)
+            && direct.shard.copies.len() > 1
             && self.attempts.copy_in_reserve(direct.shard)
         {
-            let quick = if direct.snapshot.map.w == Quorum::Count(1) { QUICK_AT_W1_MS } else { QUICK_MS };
+            let quick = match direct.snapshot.map.w {
+                _ if self.is_hedged => peer.read_pace.limit() as ngx_msec_t,
+                Quorum::Count(1) => QUICK_AT_W1_MS,
+                _ => QUICK_MS,
+            };
             self.variation.connect_timeout = quick;
             if direct.access == Access::Read {
                 self.variation.read_timeout = quick;
@@ -252,15 +263,14 @@ unsafe extern "C" fn get_peer(connection: *mut ngx_peer_connection_t, data: *mut
         let (request, context) = (selection.request, Context::existing(selection.request)?);
         let direct = selection.direct(context);
         if !std::mem::take(&mut selection.again) {
-            selection.target = selection.attempts.next(direct.as_ref(), selection.sidecar, event_time());
-            selection.repeats = 0;
+            selection.choose(direct.as_ref());
         }
         let Some(peer) = selection.peer(direct.as_ref()) else {
-            context.refusal = Some(selection.exhausted(context));
+            context.refusal = Some(Box::new(selection.exhausted(context)));
             connection.name = ptr::from_ref(&selection.sidecar.name).cast_mut();
             return Some(NGX_BUSY as ngx_int_t);
         };
-        selection.set_patience(direct.as_ref());
+        selection.set_timeouts(direct.as_ref(), peer);
         let address = peer.address()?;
         connection.sockaddr = address.as_ptr().cast_mut().cast();
         connection.socklen = address.len();
@@ -281,11 +291,14 @@ unsafe extern "C" fn get_peer(connection: *mut ngx_peer_connection_t, data: *mut
         context.selection = data;
         if went_direct {
             wrap_parser(upstream, selection);
-            // nginx may be about to reset the parser, on conditions that differ by version.
-            // `reinit` wraps it again after that.
-            if context.reinit.is_none() {
-                context.reinit = upstream.reinit_request.replace(reinit);
+            if context.direct == Some(Access::Write) {
+                count_direct_write();
             }
+        }
+        // nginx may be about to reset the parser, on conditions that differ by version. `reinit` wraps it
+        // again after that. It also sees the 304 that confirms an entry of the cache.
+        if context.reinit.is_none() {
+            context.reinit = upstream.reinit_request.replace(reinit);
         }
         Some(OK)
     })
@@ -296,6 +309,7 @@ unsafe extern "C" fn get_peer(connection: *mut ngx_peer_connection_t, data: *mut
 ///
 /// # Safety
 /// `request` is live, and its upstream request is built and not being sent.
+#[inline(always)]
 unsafe fn aim(request: *mut ngx_http_request_t, prefix: &[u8], uri: &[u8]) -> Option<()> {
     // SAFETY: the first buffer holds the request line and headers from `start`, and
     // `upstream.uri` is the part of it that is the URI.
@@ -304,16 +318,30 @@ unsafe fn aim(request: *mut ngx_http_request_t, prefix: &[u8], uri: &[u8]) -> Op
         if prefix.is_empty() && upstream.uri.as_bytes() == uri {
             return Some(());
         }
-        let link = upstream.request_bufs.as_mut()?;
-        let old = &mut *link.buf;
-        old.pos = old.start;
-        let head = glue::unread(old)?;
-        let from = head.iter().position(|byte| *byte == b' ')? + 1;
-        let to = from + head[from..].iter().position(|byte| *byte == b' ')?;
-        let new = glue::buffer((*request).pool, &[&head[..from], prefix, uri, &head[to..]])?;
-        new.set_flush(old.flush());
-        upstream.uri = ngx_str_t { len: prefix.len() + uri.len(), data: new.start.add(from) };
-        link.buf = new;
+        let buf = upstream.request_bufs.as_mut()?.buf.as_mut()?;
+        buf.pos = buf.start;
+        let from = upstream.uri.data.addr().checked_sub(buf.start.addr())?;
+        let (before, rest) = glue::unread(buf)?.split_at_checked(from)?;
+        let after = rest.get(upstream.uri.len..)?;
+        glue::refill(buf, glue::concat((*request).pool, &[before, prefix, uri, after])?);
+        upstream.uri = ngx_str_t { len: prefix.len() + uri.len(), data: buf.start.add(from) };
+        Some(())
+    }
+}
+
+/// Puts a header line first among those that go upstream, so that it overrules a client's.
+///
+/// # Safety
+/// As for `aim`.
+unsafe fn add_header(request: *mut ngx_http_request_t, line: &[u8]) -> Option<()> {
+    // SAFETY: as in `aim`.
+    unsafe {
+        let upstream = &mut *(*request).upstream;
+        let buf = upstream.request_bufs.as_mut()?.buf.as_mut()?;
+        let (head, from) = (glue::unread(buf)?, upstream.uri.data.addr().checked_sub(buf.start.addr())?);
+        let (first, rest) = head.split_at(head.iter().position(|byte| *byte == b'\n')? + 1);
+        glue::refill(buf, glue::concat((*request).pool, &[first, line, rest])?);
+        upstream.uri.data = buf.start.wrapping_add(from);
         Some(())
     }
 }

@@ -33,21 +33,25 @@ impl Variants {
         let mut variants = self.0.borrow_mut();
         let known =
             variants.iter().position(|known| std::ptr::eq(known.of, of) && known.variation == variation);
-        let at = known.unwrap_or_else(|| {
-            let settings = Box::new(ngx_http_upstream_conf_t {
-                connect_timeout: variation.connect_timeout,
-                read_timeout: variation.read_timeout,
-                next_upstream: variation.next_upstream as ngx_uint_t,
-                buffer_size: of.buffer_size.max(variation.header_room),
-                // nginx would never send on a buffer that is larger than this.
-                busy_buffers_size: of.busy_buffers_size.max(2 * variation.header_room),
-                next_upstream_tries: 0,
-                next_upstream_timeout: 0,
-                ..*of
-            });
-            variants.push(Variant { of, variation, settings });
-            variants.len() - 1
-        });
+        let at = known.unwrap_or_else(
+            #[cold]
+            #[inline(never)]
+            || {
+                let settings = Box::new(ngx_http_upstream_conf_t {
+                    connect_timeout: variation.connect_timeout,
+                    read_timeout: variation.read_timeout,
+                    next_upstream: variation.next_upstream as ngx_uint_t,
+                    buffer_size: of.buffer_size.max(variation.header_room),
+                    // nginx would never send on a buffer that is larger than this.
+                    busy_buffers_size: of.busy_buffers_size.max(2 * variation.header_room),
+                    next_upstream_tries: 0,
+                    next_upstream_timeout: 0,
+                    ..*of
+                });
+                variants.push(Variant { of, variation, settings });
+                variants.len() - 1
+            },
+        );
         &raw mut *variants[at].settings
     }
 }

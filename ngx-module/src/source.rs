@@ -1,15 +1,19 @@
 //! A map file as a worker sees it: the latest snapshot, and how long it may be trusted.
 
-use std::cell::RefCell;
+use std::cell::{Cell, RefCell};
 use std::collections::BTreeMap;
+use std::fs::File;
 use std::net::{IpAddr, SocketAddr, ToSocketAddrs};
+use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering};
 use std::sync::{Arc, Mutex};
 
 use ngx::ffi::ngx_str_t;
+use sectional_core::generations::{Slot, Table};
 use sectional_core::host_state::{LEASE, StateFile};
 use sectional_core::map::NodeUrl;
+use sectional_core::pace::ReadPace;
 use sectional_core::{Map, NodeId};
 use socket2::SockAddr;
 
@@ -20,6 +24,9 @@ pub struct Peer {
     pub turn: AtomicUsize,
     /// Until when, in `event_time`, this worker passes the peer over.
     pub failed_until: AtomicU64,
+    /// Until when, in `event_time`, this worker starts its reads at the next copy.
+    pub slow_until: AtomicU64,
+    pub read_pace: ReadPace,
     /// The node's URL. The sidecar has none.
     pub url: Option<NodeUrl>,
     /// `label`, in the form in which nginx logs a peer.
@@ -35,7 +42,8 @@ unsafe impl Sync for Peer {}
 impl Peer {
     pub fn new(label: String, addresses: Vec<SockAddr>, url: Option<NodeUrl>) -> Peer {
         let name = ngx_str_t { len: label.len(), data: label.as_ptr().cast_mut() };
-        Peer { addresses, turn: AtomicUsize::new(0), failed_until: AtomicU64::new(0), url, name, label }
+        let (turn, failed_until, slow_until, read_pace) = Default::default();
+        Peer { addresses, turn, failed_until, slow_until, read_pace, url, name, label }
     }
 
     pub fn label(&self) -> &str {
@@ -59,11 +67,24 @@ pub fn resolve(host: &str) -> Result<Vec<IpAddr>, String> {
     Ok(addresses)
 }
 
+/// The sidecar's table of generations. It is read and not mapped, since a mapped file that someone
+/// cuts short would end the worker. Its pages are in constant use, so they stay in memory.
+pub struct TableFile(pub File);
+
+impl Table for TableFile {
+    fn words<const N: usize>(&self, first: Slot) -> Option<[u64; N]> {
+        let mut words = [[0; 8]; N];
+        self.0.read_exact_at(words.as_flattened_mut(), first.offset()).ok()?;
+        Some(words.map(u64::from_le_bytes))
+    }
+}
+
 /// Everything that one request is routed by.
 pub struct Snapshot {
     pub map: Arc<Map>,
     pub state: StateFile,
     pub peers: BTreeMap<NodeId, Arc<Peer>>,
+    pub table: Option<TableFile>,
 }
 
 impl Snapshot {
@@ -81,7 +102,7 @@ impl Snapshot {
             }
         };
         let peers = map.nodes.iter().map(|(name, node)| (name.clone(), peer(name, &node.url))).collect();
-        Snapshot { map, state, peers }
+        Snapshot { map, state, peers, table: None }
     }
 }
 
@@ -115,6 +136,12 @@ impl Shared {
 /// One `shard_map` file, for the worker's own thread.
 pub struct Source {
     pub shared: Arc<Shared>,
+    /// Whether the configuration has `$shard_cache_key`.
+    pub is_cached: Cell<bool>,
+    /// Which database the sidecar was last told of as cached, and when, by the hash of its name.
+    pub told_cached: Box<[Cell<(u64, u64)>]>,
+    /// How many reads of busy nodes are in flight, by the hash of their login and database.
+    pub reads: Box<[Cell<u32>]>,
     current: RefCell<Arc<Snapshot>>,
 }
 
@@ -143,11 +170,29 @@ impl Source {
             replaced: AtomicBool::new(false),
             checked_at: AtomicU64::new(0),
         };
-        Ok(Source { shared: Arc::new(shared), current: RefCell::new(snapshot) })
+        Ok(Source {
+            shared: Arc::new(shared),
+            is_cached: Cell::new(false),
+            told_cached: vec![Cell::default(); 256].into(),
+            reads: vec![Cell::default(); 4096].into(),
+            current: RefCell::new(snapshot),
+        })
     }
 
     /// The newest snapshot, and whether it is known to be no older than the lease. Never waits.
     pub fn snapshot(&self, now: u64) -> (Arc<Snapshot>, bool) {
+        let fresh = self.refresh(now);
+        (self.current.borrow().clone(), fresh)
+    }
+
+    /// Whether `snapshot` is the one that `refresh` last took up.
+    pub fn is_current(&self, snapshot: &Arc<Snapshot>) -> bool {
+        Arc::ptr_eq(&self.current.borrow(), snapshot)
+    }
+
+    /// Takes up the newest snapshot, and says whether that is known to be no older than the lease.
+    #[inline]
+    pub fn refresh(&self, now: u64) -> bool {
         let shared = &*self.shared;
         let mut fresh = now < shared.checked_at.load(Ordering::SeqCst) + LEASE.as_millis() as u64;
         if shared.replaced.load(Ordering::SeqCst) {
@@ -159,6 +204,6 @@ impl Source {
                 Err(_) => fresh = false,
             }
         }
-        (self.current.borrow().clone(), fresh)
+        fresh
     }
 }

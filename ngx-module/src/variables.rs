@@ -1,17 +1,20 @@
-//! `$shard_uri`, `$shard_db`, `$shard_range`, `$shard_route` and `$shard_login`.
+//! `$shard_uri`, `$shard_db`, `$shard_range`, `$shard_route`, `$shard_login` and `$shard_cache_key`.
 
 use ngx::ffi::*;
 use ngx::ngx_string;
 
+use crate::conf::Main;
 use crate::context::Context;
 use crate::glue::{ERROR, OK, concat, guarded};
-use crate::login;
+use crate::keyed::{self, KeyedHash};
+use crate::{cache, slot};
 
 const URI: usize = 0;
 const DB: usize = 1;
 const RANGE: usize = 2;
 const ROUTE: usize = 3;
 const LOGIN: usize = 4;
+const CACHE_KEY: usize = 5;
 
 pub unsafe extern "C" fn add(cf: *mut ngx_conf_t) -> ngx_int_t {
     let variables = [
@@ -20,8 +23,9 @@ pub unsafe extern "C" fn add(cf: *mut ngx_conf_t) -> ngx_int_t {
         (ngx_string!("shard_range"), RANGE),
         (ngx_string!("shard_route"), ROUTE),
         (ngx_string!("shard_login"), LOGIN),
+        (ngx_string!("shard_cache_key"), CACHE_KEY),
     ];
-    if login::prepare().is_none() {
+    if keyed::prepare().and(cache::prepare()).is_none() {
         return ERROR;
     }
     for (mut name, which) in variables {
@@ -36,6 +40,21 @@ pub unsafe extern "C" fn add(cf: *mut ngx_conf_t) -> ngx_int_t {
     OK
 }
 
+/// Tells each map whether the configuration names `$shard_cache_key` anywhere.
+///
+/// # Safety
+/// `cf` is the configuration of the `http` block, which has been read to its end.
+pub unsafe fn note_use_of_cache(cf: *mut ngx_conf_t) {
+    // SAFETY: each module's values are in its slot, and the core's array has the variables that are named.
+    let (main, named) = unsafe {
+        let all = (*(*cf).ctx.cast::<ngx_http_conf_ctx_t>()).main_conf;
+        let core = &*(*all.add(ngx_http_core_module.ctx_index)).cast::<ngx_http_core_main_conf_t>();
+        (&*(*all.add(slot())).cast::<Main>(), core.variables.as_slice::<ngx_http_variable_t>())
+    };
+    let is_named = named.iter().any(|variable| variable.name.as_bytes() == b"shard_cache_key");
+    main.sources.iter().for_each(|source| source.is_cached.set(is_named));
+}
+
 unsafe extern "C" fn get(
     request: *mut ngx_http_request_t,
     out: *mut ngx_variable_value_t,
@@ -46,10 +65,11 @@ unsafe extern "C" fn get(
         let (text, out) = unsafe {
             let keep = |text: &[u8]| concat((*request).pool, &[text]);
             let text = if which == LOGIN {
-                login::of(&mut *request).and_then(|login| keep(login.as_bytes()))
+                KeyedHash::of_login(&mut *request, |_| false).and_then(|login| keep(&login.text()))
             } else {
                 Context::of(request).and_then(|context| match which {
                     URI => Some(ngx_str_t { len: context.uri.len(), data: context.uri.as_ptr().cast_mut() }),
+                    CACHE_KEY => keep(cache::key(&mut *request, context)),
                     DB => keep(context.db.as_ref()?.as_bytes()),
                     RANGE => keep(&context.shard()?.range.text()),
                     _ => keep(if context.went_direct { b"direct" } else { b"sidecar" }),

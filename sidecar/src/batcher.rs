@@ -1,13 +1,15 @@
 //! Letting work that arrives while a request to a node is in flight share the next request.
 
+use std::cell::RefCell;
 use std::collections::HashMap;
 use std::sync::Arc;
 use std::time::Duration;
 
-use hyper::header::{COOKIE, HeaderName, HeaderValue};
+use hyper::HeaderMap;
+use hyper::header::{HeaderName, HeaderValue};
 use parking_lot::Mutex;
 use sectional_cluster::Fault;
-use sectional_cluster::client::{Endpoint, Fence, Health};
+use sectional_cluster::client::{Endpoint, Fence, Health, LOGIN_HEADERS};
 use sectional_cluster::copy::Copy;
 use tokio::sync::{Notify, oneshot};
 use tokio::time::{Instant, timeout_at};
@@ -36,8 +38,9 @@ pub struct Work<In> {
     pub patience: u32,
 }
 
-/// Work that waits, with the fence that its caller was within.
-type Waiting<In, Out> = (Work<In>, (Fence, oneshot::Sender<Outcome<Out>>));
+/// Work that waits, with the fence that its caller was within. Beside the outcome, each caller gets
+/// what the node said of the login that they share, such as a renewed cookie.
+type Waiting<In, Out> = (Work<In>, (Fence, oneshot::Sender<(Outcome<Out>, HeaderMap)>));
 
 struct Queue<In, Out> {
     waiting: Vec<Waiting<In, Out>>,
@@ -54,13 +57,9 @@ impl<In, Out> Default for Batcher<In, Out> {
     }
 }
 
-/// Whether a copy gives the same answers to work that is batched. A renewed cookie comes with a
-/// reply and belongs to one client's request, and a child proxy batches for itself.
+/// Whether a copy gives the same answers to work that is batched. A child proxy batches for itself.
 pub fn suits(copy: &Copy) -> bool {
-    copy.at.kind().is_modern()
-        && !copy.db.is_system()
-        && !copy.at.headers.contains_key(COOKIE)
-        && !copy.health().is_some_and(Health::is_proxy)
+    copy.at.kind().is_modern() && !copy.db.is_system() && !copy.health().is_some_and(Health::is_proxy)
 }
 
 fn key_of(at: &Endpoint) -> Key {
@@ -90,7 +89,9 @@ impl<In: Send + 'static, Out: Send + Sync + 'static> Batcher<In, Out> {
             queue.waiting.push((work, (Fence::current(), done)));
             queue.arrived.notify_one();
         }
-        outcome.await.unwrap_or(Err(Fault::Timeout))
+        let (outcome, of_login) = outcome.await.map_err(|_| Fault::Timeout)?;
+        let _ = LOGIN_HEADERS.try_with(|headers| headers.borrow_mut().extend(of_login));
+        outcome
     }
 
     async fn drive<F>(self, key: Key, arrived: Arc<Notify>, run: fn(Endpoint, Vec<In>) -> F)
@@ -108,7 +109,7 @@ impl<In: Send + 'static, Out: Send + Sync + 'static> Batcher<In, Out> {
             for (work, (own, waiter)) in batch {
                 // The database may have been purged, or deleted and made again, while the work waited.
                 if let Err(fault) = own.allows(&work.at.server) {
-                    let _ = waiter.send(Err(fault));
+                    let _ = waiter.send((Err(fault), HeaderMap::new()));
                     continue;
                 }
                 fence = own;
@@ -118,17 +119,18 @@ impl<In: Send + 'static, Out: Send + Sync + 'static> Batcher<In, Out> {
             let Some(at) = works.first().map(|work| work.at.clone()) else { continue };
             let (began, usual) = (Instant::now(), works[0].patience);
             let counts: Vec<usize> = works.iter().map(|work| work.items.len()).collect();
-            let outcome = fence
-                .around(run(at, works.into_iter().flat_map(|work| work.items).collect()))
-                .await
-                .map(Arc::new);
-            let mut position = 0;
+            let running = fence.around(run(at, works.into_iter().flat_map(|work| work.items).collect()));
+            let with_login = async { (running.await.map(Arc::new), LOGIN_HEADERS.with(RefCell::take)) };
+            let (outcome, of_login) = LOGIN_HEADERS.scope(RefCell::default(), with_login).await;
+            // A client that sends one request at a time would wait for company in vain.
+            let (is_crowded, mut position) = (counts.len() > 1 || self.patience(&key).is_some(), 0);
             for (waiter, count) in waiters.into_iter().zip(counts) {
-                let _ = waiter.send(outcome.clone().map(|out| (out, position)));
+                let _ = waiter.send((outcome.clone().map(|out| (out, position)), of_login.clone()));
                 position += count;
             }
             let (ended, took) = (Instant::now(), began.elapsed());
-            while let pause = (took * self.patience(&key).unwrap_or(usual)).min(LONGEST_PAUSE)
+            while is_crowded
+                && let pause = (took * self.patience(&key).unwrap_or(usual)).min(LONGEST_PAUSE)
                 && ended.elapsed() < pause
                 && timeout_at(ended + pause, arrived.notified()).await.is_ok()
             {}

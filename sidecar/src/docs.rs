@@ -1,5 +1,7 @@
 //! Single documents and attachments.
 
+mod ancestry;
+mod batched_reads;
 mod copy;
 pub mod history;
 pub mod local;

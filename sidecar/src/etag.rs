@@ -15,7 +15,14 @@ pub fn of(parts: &[&[u8]]) -> String {
 
 /// 304 if the client has this version. The comparison is weak, since nginx's gzip weakens an ETag.
 pub fn not_modified(request: &Request, etag: &str) -> Option<Response> {
-    let listed = request.header("if-none-match").filter(|_| request.method != Method::POST)?;
+    if request.method == Method::POST {
+        return None;
+    }
+    if_listed(request.header("if-none-match")?, etag)
+}
+
+/// 304 if the value of an `If-None-Match` has this version.
+pub fn if_listed(listed: &str, etag: &str) -> Option<Response> {
     let has_it = listed
         .split(',')
         .map(str::trim)

@@ -99,8 +99,10 @@ async fn answer(
         };
         let permit = sidecar.requests.clone().try_acquire_owned().map_err(full)?;
         let mut request = Request::new(sidecar.clone(), request, permit, route.as_ref().ok())?;
-        if target.path() == route::WRITTEN_PATH && request.method != Method::OPTIONS {
-            return housekeeping::note_written(&mut request).await;
+        if [route::WRITTEN_PATH, route::CACHED_PATH].contains(&target.path())
+            && request.method != Method::OPTIONS
+        {
+            return housekeeping::take_notice(&mut request).await;
         }
         if callback.clone()?.is_some() {
             request.query = request.query.without(&["callback"]);

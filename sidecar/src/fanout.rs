@@ -1,13 +1,20 @@
 //! The one fan-out: asking a copy of one shard, or of each, and going on to the next when it fails.
 
+use std::pin::pin;
+
+use bytes::Bytes;
 use futures_util::future::join_all;
+use futures_util::stream;
 use hyper::Method;
-use sectional_cluster::client::{self, Call, Endpoint};
+use sectional_cluster::client::{self, Call, Endpoint, Fence, RowReader};
 use sectional_cluster::copy::Copy;
 use sectional_cluster::{Fault, Rank, Topology, json};
 use sectional_core::{DbName, Range, Refusal, Shard};
+use tokio::time::Instant;
 
+use crate::hedge::Hedge;
 use crate::request::Caller;
+use crate::shard_cache::{Chunks, Entry, Question};
 
 /// The copies of a shard that are still to be tried, and what the others have said.
 pub struct Candidates {
@@ -19,6 +26,8 @@ pub struct Candidates {
     /// The ranks of the copies that said that there is no such database.
     absent: Vec<Rank>,
     failure: Option<Fault>,
+    /// It holds for the first attempt only.
+    hedge: Hedge,
     /// Whether an attempt may have been carried out, though it gave no answer.
     pub in_doubt: bool,
 }
@@ -32,13 +41,25 @@ impl Candidates {
     pub fn of(caller: &Caller, topology: &Topology, db: &DbName, shard: &Shard) -> Candidates {
         let left = topology.copies(db, shard, &caller.headers);
         let (caller, db, shard) = (caller.clone(), db.clone(), shard.clone());
-        Candidates { caller, db, shard, left, absent: Vec::new(), failure: None, in_doubt: false }
+        // A write is on the next copy too before it is acknowledged, unless it waits for only one.
+        let hedge = if topology.map.w.of(shard.copies.len()) > 1 && !db.is_system() {
+            caller.hedge
+        } else {
+            Hedge::Never
+        };
+        Candidates { caller, db, shard, left, absent: Vec::new(), failure: None, hedge, in_doubt: false }
     }
 
     /// Puts one node's copy first, if it is as fit as the best.
     pub fn prefer(mut self, node: &sectional_core::NodeId) -> Candidates {
         self.left.sort_by_key(|copy| copy.node != *node);
+        self.hedge = Hedge::Never;
         self
+    }
+
+    /// The copy that is asked first, unless none is current.
+    pub fn first_current(&self) -> Option<&Copy> {
+        self.left.iter().find(|copy| self.caller.cluster().rank(copy) == Rank::Current)
     }
 
     fn next(&mut self) -> Option<(Rank, Copy)> {
@@ -61,7 +82,25 @@ impl Candidates {
             (cluster.ready(&cluster.topology(), &self.db, &self.shard).await?, 2);
         while let Some((rank, mut copy)) = self.next() {
             let Ok(fence) = cluster.vouch(&copy, database.life()).await else { continue };
-            match fence.around(ask(copy.clone())).await {
+            let mut asking = pin!(fence.around(ask(copy.clone())));
+            let (hedge, began) = (std::mem::take(&mut self.hedge), Instant::now());
+            let early = tokio::select! {
+                biased;
+                outcome = &mut asking => Some(outcome),
+                () = hedge.is_due(&copy), if rank == Rank::Current => None,
+            };
+            if let (Hedge::WhenSlow, Some(health)) = (hedge, copy.health()) {
+                health.read_pace.note(began.elapsed().as_millis() as u64);
+            }
+            let outcome = match early {
+                Some(outcome) => outcome,
+                None => tokio::select! {
+                    biased;
+                    outcome = &mut asking => outcome,
+                    Some(answer) = Box::pin(self.ask_second(&copy, database.life(), &mut ask)) => return answer,
+                },
+            };
+            match outcome {
                 Err(fault) if fault.is_no_database() => {
                     self.absent.push(rank);
                     if database.is_recorded() {
@@ -86,6 +125,29 @@ impl Candidates {
             return Err(Refusal::no_database());
         }
         Err(self.failure.take().map_or(Refusal::unreachable(self.shard.range), Refusal::from))
+    }
+
+    /// Asks the next current copy beside a `slow` one, which takes its place among those that are left.
+    /// It gives nothing if there is none, or if it fails too.
+    async fn ask_second<T, F>(
+        &mut self,
+        slow: &Copy,
+        life: Fence,
+        ask: &mut impl FnMut(Copy) -> F,
+    ) -> Option<Result<(Copy, T), Refusal>>
+    where
+        F: Future<Output = Result<T, Fault>>,
+    {
+        let cluster = self.caller.cluster();
+        let at = self.left.iter().position(|copy| cluster.rank(copy) == Rank::Current)?;
+        cluster.metrics.hedged_reads.inc();
+        match cluster.vouch(&self.left[at], life).await.ok()?.around(ask(self.left[at].clone())).await {
+            Err(fault) if fault.is_transient() || fault.is_no_database() => None,
+            answer => {
+                let second = std::mem::replace(&mut self.left[at], slow.clone());
+                Some(answer.map(|answer| (second, answer)).map_err(Refusal::from))
+            }
+        }
     }
 
     /// Whether a write should go to the next copy after all: it missed its quorum, because the copy
@@ -191,6 +253,42 @@ impl Caller {
             .map(|(shard, items)| self.ask_shard(topology, db, shard, |copy| ask(copy, items.clone())));
         let answers = gather(groups.iter().map(|(shard, _)| shard.range), join_all(asks).await)?;
         Ok(groups.into_iter().zip(answers).map(|((_, items), (_, answer))| (items, answer)).collect())
+    }
+
+    /// The copy's last answer to a question, or else the place for the next one.
+    fn look_up(&self, question: &Question) -> Result<Bytes, Option<Entry>> {
+        let (token, cluster) = (self.cache_token.as_ref().ok_or(None)?, self.cluster());
+        let entry =
+            self.sidecar.shard_cache.entry(&cluster.generations, token.as_bytes(), question).ok_or(None)?;
+        let body = entry.get().ok_or(Some(entry))?;
+        cluster.metrics.shard_cache_hits.inc();
+        Ok(body)
+    }
+
+    /// A copy's answer from the shards' cache, or else from `ask`.
+    pub async fn cached(
+        &self,
+        question: Question<'_>,
+        ask: impl Future<Output = Result<Bytes, Fault>>,
+    ) -> Result<Bytes, Fault> {
+        match self.look_up(&question) {
+            Ok(body) => Ok(body),
+            Err(entry) => ask.await.inspect(|body| entry.into_iter().for_each(|entry| entry.store(body))),
+        }
+    }
+
+    /// As `cached`, for rows that are read as they come.
+    pub async fn cached_rows(
+        &self,
+        question: Question<'_>,
+        ask: impl Future<Output = Result<Chunks, Fault>>,
+    ) -> Result<RowReader, Fault> {
+        RowReader::open(match self.look_up(&question) {
+            Ok(body) => Box::pin(stream::iter([Ok(body)])),
+            Err(Some(entry)) => entry.store_when_read(ask.await?),
+            Err(None) => ask.await?,
+        })
+        .await
     }
 
     /// Asks any one node something that all answer alike.

@@ -24,6 +24,7 @@ use crate::limits::BUILD_TIMEOUT;
 use crate::merge::{Opened, Opener, Order, Window};
 use crate::reply::{self, Answer};
 use crate::request::{Caller, Request};
+use crate::shard_cache::{Question, chunks_of};
 use crate::{checks, fanout};
 
 fn count(body: &[u8], name: &str) -> Result<Option<u64>, Refusal> {
@@ -113,11 +114,11 @@ pub(crate) async fn find(mut request: Request, db: DbName, partition: Option<Str
     let fields = json::field(&body, "fields").unwrap_or_default();
     // Each shard gets the question with a limit and a bookmark of its own, and each part of a field's name is a string.
     request.reserve(question.len() * layout.shards.len() + fields.len() * size_of::<String>() * 2).await?;
-    let (_, plan) = caller
-        .ask_shard(&topology, &db, &layout.shards[0], |copy| {
-            copy.at.post("/_explain", question.clone()).bytes()
-        })
-        .await?;
+    let explain = async |copy: Copy| {
+        let ask = copy.at.post("/_explain", question.clone()).bytes();
+        caller.cached(Question::of_shard(&copy, "/_explain", &question), ask).await
+    };
+    let (_, plan) = caller.ask_shard(&topology, &db, &layout.shards[0], &explain).await?;
     let (index, usual_limit) =
         (json::field(&plan, "index").unwrap_or_default(), json::number_field(&plan, "limit"));
     let keyed = match json::text_field(index, "type").as_deref() {
@@ -178,6 +179,7 @@ pub(crate) async fn find(mut request: Request, db: DbName, partition: Option<Str
         }
         None => BTreeMap::new(),
     };
+    let asker = caller.clone();
     let opener: Opener = Arc::new(move |copy, Window { limit, .. }| {
         let (limit, from) =
             (limit.map(|limit| limit.to_string()), shortcuts.get(&copy.range).map(|from| json::quote(from)));
@@ -188,7 +190,11 @@ pub(crate) async fn find(mut request: Request, db: DbName, partition: Option<Str
                 ("bookmark", from.as_ref().map(String::as_bytes)),
             ],
         );
-        Box::pin(copy.at.post("/_find", body).timeout(BUILD_TIMEOUT).rows())
+        let (asker, body) = (asker.clone(), Bytes::from(body));
+        Box::pin(async move {
+            let ask = chunks_of(copy.at.post("/_find", body.clone()).timeout(BUILD_TIMEOUT));
+            asker.cached_rows(Question::of_shard(&copy, "/_find", &body), ask).await
+        })
     });
     let wanted = limit.map(|limit| limit + skip).filter(|_| kind.fills_find_limit());
     let mut opened = Opened::all(&caller, &topology, &db, opener, wanted, wanted).await?;

@@ -5,6 +5,7 @@ use std::time::Duration;
 use hyper::Method;
 use sectional_cluster::client::{Endpoint, Health};
 use sectional_cluster::{Urgency, random_uuid};
+use sectional_core::route::WRITTEN_PATH;
 use sectional_core::{DbName, Refusal};
 use serde_json::{Value, json};
 
@@ -112,11 +113,17 @@ pub async fn any_node(mut request: Request, path: &str) -> Answer {
     Ok(reply::relay(request.caller.ask_any(ask).await?))
 }
 
-/// Takes the names of databases that nginx has written to directly. It only schedules a sync.
-pub async fn note_written(request: &mut Request) -> Answer {
-    let body = request.bytes(Weight::PassedOn).await?;
+/// Takes the names of databases that nginx has written to directly, or reads from its cache. A notice
+/// has no login, and so only causes work that is always right: a sync, a miss, or a look at the nodes.
+pub async fn take_notice(request: &mut Request) -> Answer {
+    let (body, cluster) = (request.bytes(Weight::PassedOn).await?, request.cluster());
     for db in String::from_utf8_lossy(&body).lines().take(10_000).filter_map(|name| DbName::new(name).ok()) {
-        request.cluster().touch(&db, Urgency::Now);
+        if request.path == WRITTEN_PATH {
+            cluster.generations.raise_database(&db);
+            cluster.touch(&db, Urgency::Now);
+        } else {
+            cluster.generations.request_watch(db);
+        }
     }
     Ok(reply::ok(202))
 }

@@ -17,6 +17,7 @@ mod fanout;
 mod fields;
 pub mod find;
 mod functions;
+mod hedge;
 mod housekeeping;
 mod ids;
 pub mod limits;
@@ -32,6 +33,7 @@ mod request;
 mod scripts;
 mod server;
 mod setup;
+mod shard_cache;
 mod token;
 mod unsupported;
 mod views;
@@ -94,6 +96,7 @@ struct Sidecar {
     engines: scripts::Engines,
     ids: ids::Ids,
     pages: views::pages::Pages,
+    shard_cache: shard_cache::ShardCache,
     watchers: changes::Watchers,
     replications: replications::Replications,
     page_headers: browsers::PageHeaders,

@@ -5,6 +5,7 @@
 //! time. Nothing is granted here: the nodes still check every request.
 
 use hyper::header::AUTHORIZATION;
+use sectional_cluster::client::Endpoint;
 use sectional_core::Refusal;
 
 use crate::batcher::{Batcher, Work};
@@ -22,12 +23,23 @@ pub async fn try_once(caller: &Caller) -> Result<(), Refusal> {
     if !topology.servers.values().flat_map(|server| &server.health).any(|health| health.locks_out()) {
         return Ok(());
     }
-    let Some((_, at)) = topology.roots(&caller.headers).into_iter().next() else { return Ok(()) };
+    let roots = topology.roots(&caller.headers);
     drop(topology);
+    // A frozen node must not hold up a read that another can answer.
+    for (_, at) in roots {
+        let Some(health) = &at.server.health else { break };
+        tokio::select! {
+            biased;
+            verdict = try_on(caller, at.clone()) => return verdict,
+            () = health.stalled() => {}
+        }
+    }
+    Ok(())
+}
+
+async fn try_on(caller: &Caller, at: Endpoint) -> Result<(), Refusal> {
     let work = Work { at: at.clone(), items: Vec::new(), bytes: 0, patience: 0 };
-    let ask = |root: sectional_cluster::client::Endpoint, _| async move {
-        root.get("/_session").bytes().await.map(drop)
-    };
+    let ask = |root: Endpoint, _| async move { root.get("/_session").bytes().await.map(drop) };
     let mut verdict = caller.sidecar.logins.submit(work, ask).await.map(drop);
     // A lock holds for one address, which may be another request's. A locked try is not counted.
     if verdict.as_ref().is_err_and(|fault| fault.status() == Some(403)) {

@@ -11,6 +11,7 @@ use hyper::header::{CONTENT_TYPE, HeaderName, HeaderValue, IF_MATCH};
 use hyper::{HeaderMap, Method, Uri};
 use sectional_cluster::Cluster;
 use sectional_cluster::client::NodeSettings;
+use sectional_core::generations::CACHE_HEADER;
 use sectional_core::route::{self, DbOp, Route};
 use sectional_core::{Quorum, Refusal, login, uri};
 use tokio::sync::OwnedSemaphorePermit;
@@ -20,6 +21,7 @@ pub use headers::{FORWARDED_HOST, accepts, host};
 pub use query::Query;
 
 use self::sender::Sender;
+use crate::hedge::Hedge;
 use crate::memory::Share;
 use crate::{Sidecar, limits};
 
@@ -34,11 +36,14 @@ pub struct Caller {
     pub headers: Arc<HeaderMap>,
     /// Deliveries to other copies can outlast the request, and keep its memory reserved by this.
     pub memory: Arc<Share>,
+    pub hedge: Hedge,
+    /// The module's leave to answer from the shards' cache.
+    pub cache_token: Option<HeaderValue>,
 }
 
 impl Caller {
     pub fn new(sidecar: Arc<Sidecar>, headers: Arc<HeaderMap>) -> Caller {
-        Caller { memory: sidecar.memory.share(), sidecar, headers }
+        Caller { memory: sidecar.memory.share(), sidecar, headers, hedge: Hedge::Never, cache_token: None }
     }
 
     pub fn cluster(&self) -> &Arc<Cluster> {
@@ -135,8 +140,13 @@ impl Request {
             Some(_) if runs_functions => Ok(None),
             Some(_) => Err(Refusal::bad_request(format!("`{name}` must be a positive number."))),
         };
+        let mut caller = Caller::new(sidecar, Arc::new(headers));
+        caller.hedge = route.map_or(Hedge::Never, |route| Hedge::of(route, &head.method));
+        if matches!(route, Some(Route::Db(_, DbOp::Rows { .. } | DbOp::Find { .. }))) {
+            caller.cache_token = head.headers.get(CACHE_HEADER).cloned();
+        }
         Ok(Request {
-            caller: Caller::new(sidecar, Arc::new(headers)),
+            caller,
             method: head.method,
             version: head.version,
             r: quorum("r")?,

@@ -129,6 +129,7 @@ impl Service {
             engines: Default::default(),
             ids: Default::default(),
             pages: Default::default(),
+            shard_cache: Default::default(),
             watchers: Default::default(),
             replications: Default::default(),
             page_headers: Default::default(),

@@ -1,14 +1,21 @@
-//! nginx's cache in front of the module: never stale unless told to be, and never another login's.
+//! nginx's cache in front of the module: a hit asks nobody, is never stale, and is never another login's.
 
-use sectional_tests::{Client, Link, Proxy, Reply, Rig};
-use serde_json::json;
+pub mod revalidating;
+
+use std::time::{Duration, Instant, SystemTime};
+
+use base64::prelude::{BASE64_URL_SAFE_NO_PAD, Engine};
+use sectional_tests::{Behaviour, Client, Etcd, Link, Proxy, Reply, Rig, until, wait};
+use serde_json::{Value, json};
 
 sectional_tests::tests![
-    every_hit_is_revalidated,
-    chosen_views_are_stale_for_a_while_and_for_one_login,
-    no_entry_is_shared_by_two_logins,
+    a_hit_asks_nobody_and_a_write_ends_only_what_it_concerns,
+    a_read_that_overlaps_a_write_is_not_kept,
+    a_change_of_access_holds_at_once,
+    no_entry_outlives_its_cookie_or_token,
+    without_its_sidecar_nginx_revalidates,
+    another_proxys_changes_hold_within_a_second,
     what_depends_on_the_user_is_never_stored,
-    a_key_without_the_login_leaks_nothing_either,
     no_credential_is_written_to_the_cache,
 ];
 
@@ -77,53 +84,6 @@ fn with_cookie(client: &Client, name: &str) -> (Client, String) {
     (client.anonymous().with("cookie", cookie), cookie.strip_prefix("AuthSession=").unwrap().into())
 }
 
-fn every_hit_is_revalidated() {
-    let Setup { proxy: Proxy { client, .. }, link, .. } = &Setup::new();
-    for path in ["/db/d00002", VIEW, "/db/_all_docs?limit=9"] {
-        let (first, second) = (client.get(path), client.get(path));
-        assert_eq!(first.text(), second.text());
-        assert_eq!([outcome(first), outcome(second)], ["MISS", "REVALIDATED"], "{path}");
-        client.anonymous().get(path).is(401);
-    }
-    assert!(link.requests("/d00002").iter().any(|head| head.contains("If-None-Match")));
-    let rev =
-        client.put("/db/d00002", json!({ "_rev": client.get("/db/d00002").is(200)["_rev"], "n": -1 })).rev();
-    assert_eq!(client.get("/db/d00002").is(200)["_rev"], rev);
-    assert_eq!(client.get(VIEW).is(200)["rows"][0]["key"], -1);
-    assert_eq!([(); 2].map(|()| outcome(client.get("/db/_changes"))), ["MISS", "MISS"]);
-}
-
-fn chosen_views_are_stale_for_a_while_and_for_one_login() {
-    // The time is raised, so that no slow machine sees the entry expire.
-    let setup = Setup::with(&Proxy::conf("cache.conf").replace("200 10s", "200 1h"));
-    setup.configure("chttpd_auth/x_auth_username", "X-Who");
-    let client = &setup.proxy.client;
-    let as_user = |name: &str| client.anonymous().with("x-who", name);
-    let before = as_user("ann").get(REPORT).is(200);
-    client.put("/db/new", json!({ "n": -1 })).is(201);
-    let again = as_user("ann").get(REPORT);
-    assert_eq!((again.json(), outcome(again)), (before, "HIT".into()));
-    client.anonymous().get(REPORT).is(401);
-    as_user("eve").get(REPORT).is(403);
-    assert_eq!(as_user("bob").get(REPORT).is(200)["rows"][0]["key"], -1);
-}
-
-fn no_entry_is_shared_by_two_logins() {
-    let setup = Setup::new();
-    let [ann, bob] = setup.users();
-    let (ann_by_cookie, bob_by_cookie) = (with_cookie(&ann, "ann").0, with_cookie(&bob, "bob").0);
-    let by_proxy = |name| ann.anonymous().with("x-auth-couchdb-username", name);
-    let in_a_browser = ann.with("origin", "http://app.test");
-    for client in
-        [&ann, &bob, &ann_by_cookie, &bob_by_cookie, &by_proxy("ann"), &by_proxy("bob"), &in_a_browser]
-    {
-        assert_eq!(outcome(client.get(VIEW)), "MISS");
-    }
-    // What only traces a request is no part of its login.
-    let traced = ann.with("x-forwarded-for", "192.0.2.1").with("x-request-id", "7");
-    assert_eq!([outcome(traced.get(VIEW)), outcome(by_proxy("bob").get(VIEW))], ["REVALIDATED"; 2]);
-}
-
 fn assert_each_gets_their_own(setup: &Setup) {
     let [ann, bob] = setup.users();
     let record = "/_users/org.couchdb.user:ann";
@@ -141,18 +101,13 @@ fn assert_each_gets_their_own(setup: &Setup) {
         let got = client.get(record);
         assert_eq!((got.status, got.text()), (want.status, want.text()));
     }
-    assert_eq!([GREETING, record].map(|path| outcome(ann.get(path))), ["MISS"; 2]);
+    for path in [GREETING, record] {
+        assert!(matches!(&*outcome(ann.get(path)), "MISS" | ""), "{path}");
+    }
 }
 
 fn what_depends_on_the_user_is_never_stored() {
     assert_each_gets_their_own(&Setup::new());
-}
-
-fn a_key_without_the_login_leaks_nothing_either() {
-    let setup = Setup::with(&Proxy::conf("cache.conf").replace("|$shard_login", ""));
-    assert_each_gets_their_own(&setup);
-    let client = &setup.proxy.client;
-    assert_eq!([(); 2].map(|()| outcome(client.get("/db/d00002"))), ["MISS", "REVALIDATED"]);
 }
 
 fn no_credential_is_written_to_the_cache() {
@@ -160,7 +115,7 @@ fn no_credential_is_written_to_the_cache() {
     let [ann, _] = setup.users();
     let (by_cookie, cookie) = with_cookie(&ann, "ann");
     for client in [&setup.proxy.client, &by_cookie] {
-        ["/db/d00002", VIEW, REPORT].into_iter().for_each(|path| drop(client.get(path).is(200)));
+        ["/db/d00002", VIEW, REPORT].into_iter().for_each(|path| drop(until_hit(client, path)));
     }
     let stored = || -> Vec<String> {
         let files = std::fs::read_dir(setup.proxy.dir.join("cache")).unwrap().flatten();
@@ -170,4 +125,263 @@ fn no_credential_is_written_to_the_cache() {
     for file in stored() {
         assert!(!file.contains(&cookie) && !file.contains(&crate::ADMIN_LOGIN["Basic ".len()..]), "{file}");
     }
+}
+
+/// Asks until nginx answers by itself.
+#[track_caller]
+fn until_answered_alone(what: &str, ask: impl Fn() -> Reply) -> Reply {
+    until(&format!("{what} is a hit"), || Some(ask()).filter(|reply| reply.header("x-cache") == "HIT"))
+}
+
+#[track_caller]
+fn until_hit(client: &Client, path: &str) -> Reply {
+    until_answered_alone(path, || client.get(path))
+}
+
+fn update(client: &Client, path: &str, n: i64) -> String {
+    client.put(path, json!({ "_rev": client.get(path).is(200)["_rev"], "n": n })).rev()
+}
+
+fn by_name(client: &Client, name: &str) -> Client {
+    client.anonymous().with("x-auth-couchdb-username", name)
+}
+
+/// Repeats a trial until no other event has disturbed it. Everything leaves the cache when a node
+/// seems to have been away, which a busy machine can cause.
+#[track_caller]
+fn undisturbed(what: &str, trial: impl FnMut() -> bool) {
+    wait(what, trial);
+}
+
+fn a_hit_asks_nobody_and_a_write_ends_only_what_it_concerns() {
+    let Setup { proxy, link, .. } = &Setup::new();
+    let client = &proxy.client;
+    client
+        .with("content-type", "text/plain")
+        .send(
+            "PUT",
+            &format!("/db/photo/file?rev={}", client.put("/db/photo", json!({ "n": 50 })).rev()),
+            b"one",
+        )
+        .is(201);
+    let (page, find) = (format!("{VIEW}?limit=5"), |n: i64| json!({ "selector": { "n": { "$lt": n } } }));
+    let reads: [(&str, &dyn Fn() -> Reply); 6] = [
+        ("/d00002", &|| client.get("/db/d00002")),
+        ("/photo/file", &|| client.get("/db/photo/file")),
+        ("/_view/v", &|| client.get(&page)),
+        ("/_all_docs?limit", &|| client.get("/db/_all_docs?limit=9")),
+        ("/_find", &|| client.post("/db/_find", find(1))),
+        ("/_view/v", &|| client.post(VIEW, json!({ "keys": [1] }))),
+    ];
+    for (on_node, read) in reads {
+        undisturbed(on_node, || {
+            let (stored, asked) = (until_answered_alone(on_node, read), link.requests(on_node).len());
+            assert_eq!(read().text(), stored.text());
+            link.requests(on_node).len() == asked
+        });
+    }
+    assert_eq!(
+        [1, 3].map(|n| client.post("/db/_find", find(n)).is(200)["docs"].as_array().unwrap().len()),
+        [1, 3]
+    );
+    assert_eq!(outcome(client.get("/db/_changes")), "");
+
+    let (map, mut n) = (proxy.map(), 0);
+    let home = map.locate(&"db".parse().unwrap(), "d00002").name;
+    undisturbed("only the shard that changed is asked", || {
+        ["/db/d00002", "/db/d00003", &page].into_iter().for_each(|path| drop(until_hit(client, path)));
+        n -= 1;
+        let (rev, asked) = (update(client, "/db/d00002", n), link.requests("/_design/d").len());
+        assert_eq!(client.get("/db/d00002").is(200)["_rev"], rev);
+        assert_eq!(client.get(&page).is(200)["rows"][0]["key"], n);
+        let since = link.requests("/_design/d").split_off(asked);
+        assert_eq!(client.post("/db/_find", find(0)).is(200)["docs"][0]["_rev"], rev);
+        since.iter().all(|head| head.contains(&home)) && outcome(client.get("/db/d00003")) == "HIT"
+    });
+
+    // Every other way of writing.
+    let rev = |path| until_hit(client, path).is(200)["_rev"].clone();
+    let attach = format!("/db/photo/file?rev={}", rev("/db/photo").as_str().unwrap());
+    client.with("content-type", "text/plain").send("PUT", &attach, b"two").is(201);
+    assert_eq!(client.get("/db/photo/file").text(), "two");
+    client
+        .post("/db/_bulk_docs", json!({ "docs": [{ "_id": "d00004", "_rev": rev("/db/d00004"), "n": 99 }] }))
+        .is(201);
+    assert_eq!(client.get("/db/d00004").is(200)["n"], 99);
+    client.delete(&format!("/db/d00005?rev={}", rev("/db/d00005").as_str().unwrap())).is(200);
+    client.get("/db/d00005").is(404);
+    client.post("/db/_purge", json!({ "d00006": [rev("/db/d00006")] })).is(201);
+    client.get("/db/d00006").is(404);
+    until_hit(client, &page);
+    let views = json!({ "v": { "map": "function (doc) { emit('new'); }" } });
+    client.put("/db/_design/d", json!({ "_rev": rev("/db/_design/d"), "views": views })).is(201);
+    assert_eq!(client.get(&page).is(200)["rows"][0]["key"], "new");
+    rev("/db/d00007");
+    client.delete("/db").is(200);
+    client.get("/db/d00007").is(404);
+}
+
+fn a_read_that_overlaps_a_write_is_not_kept() {
+    let Setup { proxy: Proxy { client, .. }, link, .. } = &Setup::new();
+    let old = until_hit(client, "/db/d00002").is(200)["_rev"].clone();
+    link.set(Behaviour::Hold("PUT /".into()));
+    let new = std::thread::scope(|scope| {
+        let writing = scope.spawn(|| client.put("/db/d00002", json!({ "_rev": old })).rev());
+        wait("the write is on its way", || {
+            link.requests("PUT /").iter().any(|head| head.contains("/d00002"))
+        });
+        for _ in 0..3 {
+            assert_ne!(outcome(client.get("/db/d00002")), "HIT");
+        }
+        link.set(Behaviour::Open);
+        writing.join().unwrap()
+    });
+    assert_eq!(client.get("/db/d00002").is(200)["_rev"], new);
+}
+
+fn a_change_of_access_holds_at_once() {
+    let setup = Setup::new();
+    let ([ann, bob], admin) = (setup.users(), &setup.proxy.client);
+    let (page, record) = (format!("{VIEW}?limit=5"), "/_users/org.couchdb.user:bob");
+    let paths = ["/db/d00002", &page];
+    let cache = |client: &Client| paths.iter().for_each(|path| drop(until_hit(client, path)));
+    let edit_bob = |field: &str, value: Value| {
+        let mut user = admin.get(record).is(200);
+        user[field] = value;
+        admin.put(record, user).is(201);
+    };
+    // A node takes a moment to forget a user, and until then no proxy could do better.
+    let is_refused = |client: &Client, status| {
+        let on_node = client.at(&setup.rig.nodes[0].client.base);
+        let copy = &setup.rig.nodes[0].copies_of("db")[0];
+        wait("the node refuses", || on_node.get(&format!("/{copy}")).status == status);
+        paths.iter().for_each(|path| drop(client.get(path).is(status)));
+    };
+    edit_bob("roles", json!(["staff"]));
+    cache(&ann);
+    admin.put("/db/_security", json!({ "members": { "roles": ["staff"] } })).is(200);
+    is_refused(&ann, 403);
+    cache(&bob);
+    for stranger in [ann.anonymous(), by_name(&ann, "eve")] {
+        assert!(paths.iter().all(|path| matches!(stranger.get(path).status, 401 | 403)));
+    }
+    edit_bob("roles", json!([]));
+    is_refused(&bob, 403);
+    edit_bob("roles", json!(["staff"]));
+    cache(&bob);
+    edit_bob("password", json!("another"));
+    is_refused(&bob, 401);
+}
+
+fn no_entry_outlives_its_cookie_or_token() {
+    let setup = Setup::new();
+    let [ann, _] = setup.users();
+    let now = || SystemTime::UNIX_EPOCH.elapsed().unwrap().as_secs();
+    let (page, mut expiry) = (format!("{VIEW}?limit=5"), 0);
+    // These nodes ignore the token, so what shows is only whether one is asked.
+    let with_token = |expiry: u64| {
+        let claims = BASE64_URL_SAFE_NO_PAD.encode(json!({ "exp": expiry }).to_string());
+        by_name(&ann, "ann").with("authorization", &format!("Bearer e30.{claims}.x"))
+    };
+    wait("a token has hits", || {
+        expiry = now() + 2;
+        (0..3).any(|_| outcome(with_token(expiry).get(&page)) == "HIT")
+    });
+    wait("the token has expired", || now() >= expiry);
+    let asked = setup.link.requests("/_view/v").len();
+    assert_ne!(outcome(with_token(expiry).get(&page)), "HIT");
+    assert!(setup.link.requests("/_view/v").len() >= asked + 2, "both shards are asked");
+
+    setup.proxy.client.put("/_node/_local/_config/chttpd_auth/timeout", json!("4")).is(200);
+    let (mut client, on_node) = (ann.clone(), &setup.rig.nodes[0].client.base);
+    wait("a cookie has hits", || {
+        client = with_cookie(&ann, "ann").0;
+        let is_stored = |path: &&str| (0..3).any(|_| client.get(path).header("x-cache") == "HIT");
+        ["/db/d00002", &page].iter().all(is_stored)
+    });
+    let mut renewed = [false; 2];
+    wait("the cookie has expired", || {
+        let is_over = client.at(on_node).get("/_session").is(200)["userCtx"]["name"].is_null();
+        for (path, renewed) in ["/db/d00002", &page].into_iter().zip(&mut renewed) {
+            let reply = client.get(path);
+            assert!(!is_over || reply.status == 401, "{path}: {}", reply.status);
+            assert!(reply.header("x-cache") != "HIT" || reply.header("set-cookie").is_empty());
+            *renewed |= reply.header("set-cookie").starts_with("AuthSession=");
+        }
+        is_over
+    });
+    assert_eq!(renewed, [true; 2]);
+}
+
+fn without_its_sidecar_nginx_revalidates() {
+    let mut setup = Setup::new();
+    let (client, page) = (setup.proxy.client.clone(), format!("{VIEW}?limit=5"));
+    ["/db/d00002", "/db/d00003", &page].into_iter().for_each(|path| drop(until_hit(&client, path)));
+    setup.proxy.kill_sidecar();
+    // This write goes straight to the node, while the table may still be vouched for.
+    let rev = update(&client, "/db/d00002", -1);
+    assert_eq!(client.get("/db/d00002").is(200)["_rev"], rev);
+    wait("hits are revalidated", || outcome(client.get("/db/d00003")) == "REVALIDATED");
+    let copy = setup.proxy.map().locate(&"db".parse().unwrap(), "d00003").name;
+    let rev = update(&setup.rig.nodes[0].client, &format!("/{copy}/d00003"), -2);
+    assert_eq!(client.get("/db/d00003").is(200)["_rev"], rev);
+    setup.proxy.start_sidecar();
+    assert_eq!(until_hit(&client, "/db/d00003").is(200)["_rev"], rev);
+    assert_eq!(until_hit(&client, &page).is(200)["rows"][0]["key"], -2);
+
+    // A table that is cut short or lost is made again, and brings nothing old back.
+    let table = setup.proxy.dir.join("shards.json.generations");
+    for damage in [&(|| std::fs::write(&table, "")) as &dyn Fn() -> _, &|| std::fs::remove_file(&table)] {
+        damage().unwrap();
+        let rev = update(&client, "/db/d00003", 0);
+        wait("the table is whole", || std::fs::metadata(&table).is_ok_and(|meta| meta.len() > 1 << 19));
+        wait("the write is seen", || until_hit(&client, "/db/d00003").is(200)["_rev"] == rev);
+    }
+}
+
+fn another_proxys_changes_hold_within_a_second() {
+    let rig = Rig::new(2);
+    let mut etcd = Etcd::new(rig.dir.path(), "http");
+    etcd.start();
+    let mut proxies = rig.proxies_on(&etcd, &Rig::map(&rig.urls(2), "--q 2 --n 2"));
+    proxies[0].start_nginx(&Proxy::conf("cache.conf"));
+    let (reader, writer) = (&proxies[0].client, &proxies[1].client);
+    writer.create("/db");
+    writer.fill("/db", "d", 4);
+    writer.put("/db/_security", json!({ "members": { "names": ["ann"] } })).is(200);
+    let user = json!({ "name": "ann", "password": "anns-secret", "type": "user", "roles": [] });
+    let user_rev = writer.put("/_users/org.couchdb.user:ann", user).rev();
+    let (ann, listing) = (with_cookie(reader, "ann").0, "/db/_all_docs?limit=1");
+    // No reply to a request that begins a second after a change may be from before it.
+    let holds_soon = |is_new: &dyn Fn() -> bool| {
+        let changed = Instant::now();
+        wait("the change holds", || {
+            let (is_late, is_new) = (changed.elapsed() > Duration::from_secs(1), is_new());
+            assert!(is_new || !is_late, "a reply is stale after a second");
+            is_new
+        });
+    };
+    for direct in ["", "?w=1"] {
+        undisturbed("another document stays", || {
+            ["/db/d00000", "/db/d00001", listing].into_iter().for_each(|path| drop(until_hit(&ann, path)));
+            let old = writer.get("/db/d00000").is(200);
+            let rev = writer.put(&format!("/db/d00000{direct}"), old).rev();
+            holds_soon(&|| {
+                ann.get("/db/d00000").is(200)["_rev"] == rev
+                    && ann.get(listing).is(200)["rows"][0]["value"]["rev"] == rev
+            });
+            outcome(ann.get("/db/d00001")) == "HIT"
+        });
+    }
+    let bob = by_name(reader, "bob");
+    writer.put("/db/_security", json!({ "members": { "names": ["ann", "bob"] } })).is(200);
+    until_hit(&bob, listing);
+    writer.put("/db/_security", json!({ "members": { "names": ["ann"] } })).is(200);
+    holds_soon(&|| bob.get(listing).status == 403);
+    until_hit(&ann, "/db/d00001");
+    writer.delete(&format!("/_users/org.couchdb.user:ann?rev={user_rev}")).is(200);
+    holds_soon(&|| ann.get("/db/d00001").status == 401);
+    until_hit(reader, "/db/d00001");
+    etcd.kill();
+    wait("a proxy without etcd revalidates", || outcome(reader.get("/db/d00001")) == "REVALIDATED");
 }

@@ -126,6 +126,13 @@ fn a_short_campaign_loses_nothing_and_the_checker_would_notice() {
     history.assert_kept(client, "/campaign");
     assert_eq!(campaign.disagreements("/campaign"), Vec::<String>::new());
 
+    // The cache's readers are told of a write that never was.
+    let watcher = campaign.watcher.as_mut().unwrap();
+    assert!(watcher.findings.hits > 0, "{:?}", watcher.findings);
+    watcher.note_write(0, 1 << 20);
+    watcher.read(0, 0);
+    assert!(watcher.findings.violations.drain(..).any(|found| found.starts_with("a stale reply")));
+
     // Three losses are planted: a write that is on no copy, a deletion that is undone, and a change that a feed never gave.
     let dead = history
         .acknowledged

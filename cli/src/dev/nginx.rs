@@ -7,6 +7,7 @@ use super::process::Process;
 use crate::Result;
 
 pub const GZIP_CONF: &str = include_str!("../../../nginx-conf/gzip.conf");
+pub const CACHE_CONF: &str = include_str!("../../../nginx-conf/cache.conf");
 const PROXY_CONF: &str = include_str!("../../../nginx-conf/sectional-proxy.conf");
 const MODULE: &str = "ngx_http_sectional_module.so";
 

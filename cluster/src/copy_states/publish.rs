@@ -5,11 +5,14 @@ use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
+use sectional_core::generations::{DbKey, Slot};
 use sectional_core::host_state::{HostState, LEASE, StateFile};
 use sectional_core::{DbName, NodeId};
 use tokio::time::{sleep, timeout};
 
 use super::states::CopyStates;
+use crate::couch::Health;
+use crate::generations::Generations;
 use crate::host::Host;
 use crate::protocol::cutover::holds;
 use crate::protocol::record::Life;
@@ -17,6 +20,7 @@ use crate::topology::Topology;
 
 struct Publisher {
     states: Arc<CopyStates>,
+    generations: Arc<Generations>,
     /// For each watched database, the nodes that have a copy which is not known to be whole.
     unfit: BTreeMap<DbName, BTreeSet<NodeId>>,
     short_history: BTreeSet<DbName>,
@@ -26,6 +30,7 @@ impl Publisher {
     fn take_changes(&mut self, topology: &Topology) {
         let (states, catalogue) = (&self.states, &self.states.catalogue);
         for (db, was_deleted_elsewhere) in catalogue.take_changes() {
+            self.generations.raise_database(&db);
             match catalogue.view(&db).and_then(|view| view.record.short_history()) {
                 Some(_) => self.short_history.insert(db.clone()),
                 None => self.short_history.remove(&db),
@@ -138,19 +143,50 @@ impl Publisher {
         let settings = catalogue.nodes.settings();
         (file.cors, file.keeps_plus) = (settings.cors.clone(), settings.keeps_plus);
         file.has_virtual_hosts = !settings.virtual_hosts.is_empty();
+        file.busy.extend(
+            topology
+                .servers
+                .keys()
+                .filter(|node| topology.health(node).is_some_and(Health::is_busy))
+                .cloned(),
+        );
         file
     }
 }
 
-pub(crate) fn start(states: &Arc<CopyStates>, host: Arc<dyn Host>, path: PathBuf) {
+/// The generations of what workers may read from other copies under `new` than under `old`.
+fn rerouted(old: &HostState, new: &HostState) -> Vec<Slot> {
+    if (&old.down, &old.behind) != (&new.down, &new.behind) {
+        return vec![Slot::CLUSTER];
+    }
+    let named = [&old.stale, &old.barred, &new.stale, &new.barred].into_iter().flat_map(BTreeMap::keys);
+    let differs =
+        |db: &&DbName| old.stale.get(*db) != new.stale.get(*db) || old.barred.get(*db) != new.barred.get(*db);
+    named.filter(differs).map(|db| Slot::database(DbKey::of(db))).collect()
+}
+
+pub(crate) fn start(
+    states: &Arc<CopyStates>,
+    generations: &Arc<Generations>,
+    host: Arc<dyn Host>,
+    path: PathBuf,
+) {
     let unfit = states.unchecked_bars.lock().keys().map(|db| (db.clone(), BTreeSet::new())).collect();
-    let mut publisher = Publisher { states: states.clone(), unfit, short_history: BTreeSet::new() };
+    let mut publisher = Publisher {
+        states: states.clone(),
+        generations: generations.clone(),
+        unfit,
+        short_history: BTreeSet::new(),
+    };
     let (states, mut catalogue) = (states.clone(), states.catalogue.watch());
     tokio::spawn(async move {
         let (mut written, mut failing) = (None, false);
         loop {
             let state = Arc::new(publisher.state());
             if written.as_ref() != Some(&state) {
+                // Until every worker has the new state, one may store a reply from a copy that lags.
+                let before = states.written.borrow().clone();
+                let rerouting = publisher.generations.begin_write(rerouted(&before, &state));
                 let text = serde_json::to_string(&*state).unwrap_or_default();
                 let result = host.replace(&path, text, false).await;
                 if let Some(error) = result.as_ref().err().filter(|_| !failing) {
@@ -162,6 +198,7 @@ pub(crate) fn start(states: &Arc<CopyStates>, host: Arc<dyn Host>, path: PathBuf
                 let settled = states.settled.clone();
                 tokio::spawn(async move {
                     sleep(LEASE).await;
+                    drop(rerouting);
                     settled.send_replace(state);
                 });
             }

@@ -1,5 +1,6 @@
 //! One request to a server, with a deadline on every wait.
 
+use std::any::Any;
 use std::io::Read;
 use std::sync::Arc;
 use std::time::Duration;
@@ -15,6 +16,7 @@ use serde::de::DeserializeOwned;
 use super::fence::Fence;
 use super::health::Health;
 use super::in_flight::{Effect, Entry};
+use super::observer::OutgoingWrite;
 use super::own_login::OwnLogin;
 use super::reply::{Reply, Response};
 use super::rows::RowReader;
@@ -126,8 +128,7 @@ impl Call {
     }
 
     pub fn stream(self, body: Body) -> Call {
-        // An upload ends with its caller, and a part of one stores nothing.
-        Call { stream: Some(body), write: None, ..self }
+        Call { stream: Some(body), ..self }
     }
 
     pub fn header(mut self, name: HeaderName, value: HeaderValue) -> Call {
@@ -153,6 +154,14 @@ impl Call {
         self
     }
 
+    fn show_to_observer(&self) -> Option<Box<dyn Any + Send>> {
+        let (server, (path, _)) = (&self.watch.server, self.write.as_ref()?);
+        let tail = &self.url[server.url.len() + path.len()..];
+        let write =
+            OutgoingWrite { method: &self.method, path, tail, headers: &self.headers, body: &self.bytes };
+        server.observer.get()?.begin(&write)
+    }
+
     /// Sends the request, and returns when the reply begins, whatever its status.
     pub async fn send(mut self) -> Result<Response, Fault> {
         let health = self.watch.server.health.as_ref();
@@ -167,6 +176,7 @@ impl Call {
         let mut may_repeat = matches!(self.method, Method::GET | Method::HEAD);
         let reply = loop {
             Fence::current_allows(&self.watch.server)?;
+            let (is_upload, observed) = (self.stream.is_some(), self.show_to_observer());
             let mut request = Request::new(self.stream.take().unwrap_or_else(|| full(self.bytes.clone())));
             *request.method_mut() = self.method.clone();
             *request.uri_mut() =
@@ -176,10 +186,16 @@ impl Call {
             let sending = self.lent.as_ref().unwrap_or(&server.http.0).send(request);
             let sent = async {
                 match &self.write {
-                    Some((path, effect)) => {
-                        Tracked(Some((sending, server.in_flight.begin(path, *effect)))).reply().await
+                    // An upload ends with its caller, and a part of one stores nothing.
+                    Some((path, effect)) if !is_upload => {
+                        Tracked(Some((sending, server.in_flight.begin(path, *effect, observed))))
+                            .reply()
+                            .await
                     }
-                    None => sending.await,
+                    _ => {
+                        let _observed = observed;
+                        sending.await
+                    }
                 }
             };
             match self.watch.bound(sent).await {

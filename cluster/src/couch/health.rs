@@ -6,9 +6,10 @@ use std::time::Duration;
 
 use hyper::HeaderMap;
 use parking_lot::Mutex;
+use sectional_core::pace::ReadPace;
 use serde_json::Value;
-use tokio::sync::watch;
-use tokio::time::Instant;
+use tokio::sync::{Notify, watch};
+use tokio::time::{Instant, sleep};
 
 use super::kind::Kind;
 use super::own_login::{Lockout, OwnLogin};
@@ -18,6 +19,9 @@ use crate::protocol::membership::Unfit;
 /// A node that has not been heard for this long could have been restarted from a snapshot. It
 /// takes a pause of this process for that to pass without the node being found down.
 const LONGEST_GAP: Duration = Duration::from_millis(1500);
+
+/// A node that a read waits for is probed after the first of these silences, and has stalled after the second.
+const SILENCES: [Duration; 2] = [Duration::from_millis(40), Duration::from_millis(80)];
 
 /// An unbroken stretch of time in which a node was heard. What was learned of the node in another
 /// stretch may be wrong.
@@ -36,6 +40,7 @@ struct Pace {
     fastest: Duration,
     /// A bit for each of the last eight, set if it had to wait.
     slow: u8,
+    is_busy: bool,
 }
 
 /// How far an operator has taken a node out of use.
@@ -57,6 +62,12 @@ pub struct Health {
     is_out: AtomicBool,
     /// Rises with everything that the node sends. A busy node is slow, and a frozen one is silent.
     signs_of_life: AtomicU64,
+    /// The count of those signs at which it was last found to have stalled.
+    stalled_at: AtomicU64,
+    /// Asks for a probe ahead of its time.
+    pub(crate) probe_now: Notify,
+    /// How long its reads of single documents take.
+    pub read_pace: ReadPace,
     outages: AtomicU64,
     /// The present stretch, and when the node was last heard in it.
     presence: Mutex<(Presence, Instant)>,
@@ -85,6 +96,9 @@ impl Default for Health {
             is_leaving: AtomicBool::new(false),
             is_out: AtomicBool::new(false),
             signs_of_life: AtomicU64::new(0),
+            stalled_at: AtomicU64::new(u64::MAX),
+            probe_now: Notify::new(),
+            read_pace: ReadPace::default(),
             outages: AtomicU64::new(0),
             presence: Mutex::new((Presence::new(), Instant::now())),
             swept: Mutex::new(None),
@@ -92,7 +106,7 @@ impl Default for Health {
             problems: Mutex::default(),
             identity: Mutex::new(None),
             version: Mutex::new(None),
-            pace: Mutex::new(Pace { fastest: Duration::MAX, slow: 0 }),
+            pace: Mutex::new(Pace { fastest: Duration::MAX, slow: 0, is_busy: false }),
             runs_quickjs: AtomicBool::new(false),
             settings: Mutex::new(None),
             own_login: OwnLogin::default(),
@@ -137,7 +151,7 @@ impl Health {
 
     /// Whether the node has no CPU to spare. Fewer and larger requests then get more out of it.
     pub fn is_busy(&self) -> bool {
-        self.pace.lock().slow.count_ones() >= 2
+        self.pace.lock().is_busy
     }
 
     pub(crate) fn note_probe(&self, took: Duration) {
@@ -145,6 +159,8 @@ impl Health {
         // The best time creeps up, in case the way to the node has become longer.
         pace.fastest = took.min(pace.fastest.saturating_add(Duration::from_micros(5)));
         pace.slow = pace.slow << 1 | u8::from(took > 2 * pace.fastest + Duration::from_millis(2));
+        // Batching relieves the node, which must not end the batching at once.
+        pace.is_busy = pace.slow.count_ones() >= if pace.is_busy { 1 } else { 2 };
     }
 
     pub fn kind(&self) -> Option<Kind> {
@@ -300,6 +316,23 @@ impl Health {
 
     pub(crate) fn signs_of_life(&self) -> u64 {
         self.signs_of_life.load(Ordering::Relaxed)
+    }
+
+    /// Returns when the node has stalled: it sends nothing, not even the reply to a probe. That is
+    /// long before it counts as down, and a node that only works on a slow query never stalls.
+    pub async fn stalled(&self) {
+        while let heard = self.signs_of_life()
+            && self.stalled_at.load(Ordering::Relaxed) != heard
+        {
+            sleep(SILENCES[0]).await;
+            if self.signs_of_life() == heard {
+                self.probe_now.notify_one();
+                sleep(SILENCES[1]).await;
+            }
+            if self.signs_of_life() == heard {
+                self.stalled_at.store(heard, Ordering::Relaxed);
+            }
+        }
     }
 
     /// Returns when the node is down.

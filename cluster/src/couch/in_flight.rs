@@ -3,6 +3,7 @@
 //! CouchDB cannot make a write conditional on a database's incarnation. So whoever makes a copy
 //! anew, purges it or sets its `_security` first asks here whether an earlier write could land after.
 
+use std::any::Any;
 use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
@@ -66,10 +67,12 @@ pub(crate) struct InFlight(Arc<Mutex<Writes>>);
 pub(super) struct Entry {
     writes: InFlight,
     id: u64,
+    /// What the write's observer keeps for as long as the write may land.
+    observed: Option<Box<dyn Any + Send>>,
 }
 
 impl InFlight {
-    pub(super) fn begin(&self, path: &str, effect: Effect) -> Entry {
+    pub(super) fn begin(&self, path: &str, effect: Effect, observed: Option<Box<dyn Any + Send>>) -> Entry {
         let (mut writes, now) = (self.0.lock(), Instant::now());
         while let Some(oldest) = writes.open.first_entry()
             && oldest.get().expires.is_some_and(|at| at <= now)
@@ -79,7 +82,7 @@ impl InFlight {
         writes.next += 1;
         let id = writes.next;
         writes.open.insert(id, Write { path: path.into(), effect, began: now, expires: None });
-        Entry { writes: self.clone(), id }
+        Entry { writes: self.clone(), id, observed }
     }
 
     /// The database's path, the effect and the start of each write that began by `instant`, and may
@@ -101,8 +104,14 @@ impl Entry {
 
 impl Drop for Entry {
     fn drop(&mut self) {
-        if let Some(write) = self.writes.0.lock().open.get_mut(&self.id) {
-            write.expires = Some(Instant::now() + IN_DOUBT_FOR);
+        let mut writes = self.writes.0.lock();
+        let Some(write) = writes.open.get_mut(&self.id) else { return };
+        write.expires = Some(Instant::now() + IN_DOUBT_FOR);
+        if let (Some(observed), Ok(runtime)) = (self.observed.take(), tokio::runtime::Handle::try_current()) {
+            runtime.spawn(async move {
+                tokio::time::sleep(IN_DOUBT_FOR).await;
+                drop(observed);
+            });
         }
     }
 }

@@ -7,6 +7,7 @@ use std::time::Duration;
 use super::health::Health;
 use super::http::Http;
 use super::in_flight::InFlight;
+use super::observer::SharedObserver;
 use crate::Fault;
 use crate::locks::Locks;
 
@@ -23,11 +24,28 @@ pub struct Server {
     pub(crate) in_flight: InFlight,
     /// For work on this server that must not run twice at once, by a name for it.
     pub(crate) turns: Locks<String>,
+    pub(super) observer: SharedObserver,
 }
 
 impl Server {
     pub fn new(http: Http, url: String, health: Option<Health>) -> Arc<Server> {
-        Arc::new(Server { http, url, health, in_flight: InFlight::default(), turns: Locks::default() })
+        Server::observed(http, url, health, SharedObserver::default())
+    }
+
+    pub(crate) fn observed(
+        http: Http,
+        url: String,
+        health: Option<Health>,
+        observer: SharedObserver,
+    ) -> Arc<Server> {
+        Arc::new(Server {
+            http,
+            url,
+            health,
+            in_flight: InFlight::default(),
+            turns: Locks::default(),
+            observer,
+        })
     }
 
     /// Looks at the failure of a request with the sidecar's own login, and holds back a wrong one.

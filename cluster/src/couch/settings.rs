@@ -102,6 +102,8 @@ pub struct NodeSettings {
     pub requires_login_for_up: bool,
     /// The `WWW-Authenticate` header of a 401.
     pub challenge: Option<String>,
+    /// How long a session cookie lasts.
+    pub cookie_timeout: Duration,
     /// `authentication_redirect`.
     pub login_page: String,
     /// How failed logins lock an account, in the versions that can.
@@ -180,6 +182,7 @@ impl NodeSettings {
             requires_login: for_all || but_for_up,
             requires_login_for_up: for_all && !but_for_up,
             challenge: challenge.map(String::from),
+            cookie_timeout: Duration::from_secs(number("chttpd_auth", "timeout", 600)),
             login_page: text("chttpd_auth", "authentication_redirect", "/_utils/session.html"),
             lockout: (!matches!(config.get("chttpd_auth_lockout", "mode"), Some("off" | "warn"))).then(
                 || Lockout {

@@ -57,6 +57,17 @@ impl Template {
         if self.may_be_too_long(db) {
             return uri::push_encoded(out, &self.render(db, range));
         }
+        if let ([before, between, after], true) = (&self.fixed, self.db_first)
+            && before.is_empty()
+            && between == "_"
+            && after.is_empty()
+        {
+            // The default, which nginx fills in for nearly every request.
+            let mut ending = [b'_'; 1 + Range::TEXT_LEN];
+            ending[1..].copy_from_slice(&range.text());
+            uri::push_encoded(out, db);
+            return out.extend_from_slice(&ending);
+        }
         for (index, fixed) in self.fixed.iter().enumerate() {
             if !fixed.is_empty() {
                 uri::push_encoded(out, fixed);

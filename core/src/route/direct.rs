@@ -10,6 +10,7 @@ pub enum Access {
 }
 
 /// Whether one copy of `shard` can answer a request for the document `id` by itself.
+#[inline]
 pub fn one_copy_is_enough(
     map: &Map,
     (db, id): (&DbName, &DocId),
@@ -29,7 +30,12 @@ pub fn one_copy_is_enough(
         Access::Read => ("r", map.r),
         Access::Write => ("w", map.w),
     };
-    let mut enough = default.of(shard.copies.len()) == 1;
+    let enough = default.of(shard.copies.len()) == 1;
+    if query.is_empty() { enough } else { is_enough_with(query, name, enough) }
+}
+
+/// `name` is that of the request's quorum, and `enough` says whether its default is one copy.
+fn is_enough_with(query: &[u8], name: &str, mut enough: bool) -> bool {
     for pair in uri::query_pairs(query) {
         match pair {
             Ok((key, value)) if key == name => enough = value == "1",

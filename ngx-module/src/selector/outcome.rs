@@ -11,6 +11,7 @@ use sectional_core::route::{self, Access};
 use super::{HeaderParser, Selection, perhaps_stored};
 use crate::attempts::{self, Direct, Target};
 use crate::background;
+use crate::cache::count_direct_write;
 use crate::context::Context;
 use crate::glue::{ERROR, OK, event_time, guarded, unix_time};
 use crate::source::Snapshot;
@@ -28,11 +29,16 @@ pub(super) unsafe extern "C" fn reinit(request: *mut ngx_http_request_t) -> ngx_
     // SAFETY: `get_peer` installed this function, after it had stored the selection.
     guarded(None, || unsafe {
         let context = Context::existing(request)?;
+        #[cfg(nginx_has_cache)]
+        if (*(*request).upstream).headers_in.status_n == NGX_HTTP_NOT_MODIFIED as ngx_uint_t {
+            crate::cache::store::keep_renewed_cookie(&mut *request);
+        }
         let result = context.reinit?(request);
         // nginx also calls this before it parses a reply from its cache, which no node sent.
         let upstream = &mut *(*request).upstream;
         if upstream.headers_in.status_n != NGX_HTTP_NOT_MODIFIED as ngx_uint_t
             && !upstream.peer.sockaddr.is_null()
+            && context.went_direct
         {
             wrap_parser(upstream, context.selection.cast::<Selection>().as_mut()?);
         }
@@ -57,7 +63,15 @@ unsafe extern "C" fn parse_header(request: *mut ngx_http_request_t) -> ngx_int_t
         let (Some(direct), Some(Target::Copy(copy))) = (selection.direct(context), selection.target) else {
             return Some(OK);
         };
+        let before = selection.variation;
         selection.variation.read_timeout = selection.usual_timeout();
+        match direct.access {
+            Access::Read if selection.is_hedged => {
+                direct.peer(copy)?.read_pace.note(event_time() - selection.began)
+            }
+            Access::Read => {}
+            Access::Write => count_direct_write(),
+        }
         let reply = &upstream.headers_in;
         let go_on = match (reply.status_n, direct.access) {
             (404, _) if route::NO_DATABASE_LENGTHS.contains(&reply.content_length_n) => {
@@ -75,22 +89,22 @@ unsafe extern "C" fn parse_header(request: *mut ngx_http_request_t) -> ngx_int_t
                     // The other proxies may have changed the map without this one.
                     (selection.stranded, selection.variation.next_upstream) = (true, 0);
                     upstream.conf = selection.settings(context);
-                    context.refusal = Some(perhaps_stored());
+                    context.refusal = Some(Box::new(perhaps_stored()));
                     return Some(NGX_HTTP_UPSTREAM_INVALID_HEADER as ngx_int_t);
                 }
                 if !still_holds(&latest, &direct, copy) {
                     selection.stranded = true;
                     return Some(NGX_HTTP_UPSTREAM_INVALID_HEADER as ngx_int_t);
                 }
-                if direct.shard.copies.len() > 1 {
-                    background::tell_written(selection.sidecar, direct.db);
-                }
+                background::tell_written(selection.sidecar, direct.db);
                 0
             }
             _ => 0,
         };
         selection.variation.next_upstream |= go_on;
-        upstream.conf = selection.settings(context);
+        if selection.variation != before {
+            upstream.conf = selection.settings(context);
+        }
         Some(OK)
     })
     .unwrap_or(ERROR)
@@ -131,14 +145,20 @@ pub(super) unsafe extern "C" fn free_peer(
         } else if !sent && !timed_out && selection.repeats < peer.addresses.len() {
             peer.turn.fetch_add(1, Ordering::Relaxed);
             selection.again = true;
+        } else if timed_out && selection.is_hedged {
+            peer.read_pace.note(event_time() - selection.began);
+            attempts::record_slowness(peer, event_time());
         } else if !answered {
             attempts::record_failure(peer, event_time());
         }
         let reads = (*selection.request).method as u32 & (NGX_HTTP_GET | NGX_HTTP_HEAD) != 0;
+        if sent && !reads && context.went_direct {
+            count_direct_write();
+        }
         if sent && (!reads || (timed_out && selection.target == Some(Target::Sidecar))) {
             selection.variation.next_upstream = 0;
             (*(*selection.request).upstream).conf = selection.settings(context);
-            context.refusal = Some(if timed_out { Refusal::timeout() } else { perhaps_stored() });
+            context.refusal = Some(Box::new(if timed_out { Refusal::timeout() } else { perhaps_stored() }));
         }
         Some(())
     });

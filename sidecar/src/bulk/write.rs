@@ -275,8 +275,9 @@ impl Bulk<'_> {
                 None => sent_rev.filter(|_| !self.new_edits),
             };
             accepted.extend(
-                rev.filter(|_| !doc.id.starts_with("_local/"))
-                    .map(|rev| Accepted::new(first, doc.id.clone(), rev, Some(&doc.text))),
+                rev.filter(|_| !doc.id.starts_with("_local/")).map(|rev| {
+                    Accepted::new(&self.request.caller, first, doc.id.clone(), rev, Some(&doc.text))
+                }),
             );
             rows.extend(row.map(|row| (at, row)));
         }

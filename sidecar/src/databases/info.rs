@@ -7,6 +7,7 @@ use serde_json::{Value, json};
 
 use crate::reply::{self, Answer};
 use crate::request::{Caller, Request};
+use crate::shard_cache::Question;
 use crate::token::{Segment, Token};
 
 /// Adds one shard's figures to the total: numbers are summed, and a flag is set if any is.
@@ -36,7 +37,9 @@ pub fn sum(parts: impl IntoIterator<Item = Value>) -> Value {
 
 /// A copy's info, and where its feed of changes ends.
 pub async fn read(caller: &Caller, copy: &Copy) -> Result<(Value, Segment), Fault> {
-    let (info, id) = tokio::try_join!(copy.at.get("").parse::<Value>(), caller.cluster().copy_id(copy))?;
+    let info = caller.cached(Question::of_shard(copy, "", &[]), copy.at.get("").bytes());
+    let (info, id) = tokio::try_join!(info, caller.cluster().copy_id(copy))?;
+    let info: Value = serde_json::from_slice(&info).map_err(Fault::garbage)?;
     if !info.is_object() {
         return Err(Fault::garbage("a database's info is not an object"));
     }

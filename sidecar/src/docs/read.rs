@@ -11,12 +11,13 @@ use sectional_cluster::{Rank, Topology, Urgency, json};
 use sectional_core::{DbName, DocId, Refusal, Shard, uri};
 use tokio::time::{Instant, timeout_at};
 
-use super::history;
 use super::spread::Copies;
+use super::{batched_reads, history};
+use crate::etag;
 use crate::fanout::{self, Candidates};
 use crate::quorum::{self, Heard, ReadVerdict, Waited};
 use crate::reply::{self, Answer, WithHeader};
-use crate::request::{Caller, Query, Request};
+use crate::request::{Caller, Query, Request, accepts};
 
 const HEADERS: [&str; 5] = ["accept", "accept-encoding", "if-none-match", "if-match", "range"];
 /// When the first `r` copies have not answered by now, the others are asked too.
@@ -51,6 +52,40 @@ pub async fn read(
     let shard = topology.map.layout(db).home(id);
     let mut copies = Copies { got: 1, wanted: request.r(topology.map.r, shard.copies.len()) };
     let mut candidates = Candidates::of(caller, &topology, db, shard);
+    let accept = headers.get("accept").map(|accept| accept.to_str().unwrap_or_default());
+    let is_plain = query.0.is_empty()
+        && attachment.is_none()
+        && method == Method::GET
+        && !id.is_local()
+        && accept.is_none_or(|accept| !accept.contains("multipart"));
+    let whole = |winner: &Leaf, doc: &[u8]| {
+        let tag = json::quote(&winner.rev());
+        let unchanged =
+            headers.get("if-none-match").and_then(|listed| etag::if_listed(listed.to_str().ok()?, &tag));
+        unchanged.unwrap_or_else(|| {
+            reply::text(200, json::with_fields(doc, &[("_revisions", None)])).with("etag", &tag)
+        })
+    };
+    let is_worth_batching = |copy: &Copy| copy.is_busy() && batched_reads::suits(copy, id);
+    if copies.wanted == 1
+        && is_plain
+        && accepts(accept, "application/json")
+        && candidates.first_current().is_some_and(is_worth_batching)
+    {
+        let ask = async |copy: Copy| caller.sidecar.couriers.reads.leaves(&copy, id).await;
+        let (copy, leaves) = candidates.ask(&ask).await?;
+        match leaves.iter().max_by_key(|(leaf, _)| leaf) {
+            Some((winner, doc)) if winner.live => {
+                return Ok(copies.report(caller, "read", whole(winner, doc)));
+            }
+            // What a copy that may lag lacks is looked into below.
+            _ if caller.cluster().rank(&copy) != Rank::Current => {
+                candidates = Candidates::of(caller, &topology, db, shard)
+            }
+            Some(_) => return Err(Refusal::not_found("deleted")),
+            None => return Err(Refusal::not_found("missing")),
+        }
+    }
     // `open_revs` would show a user's record to others than its owner, and so CouchDB refuses it there.
     let votes = if copies.wanted > 1 && !db.is_system() {
         vote(caller, &topology, db, shard, id, copies.wanted).await?
@@ -75,20 +110,8 @@ pub async fn read(
         if let Some((copy, doc, wins_there)) =
             votes.iter().filter_map(holds).min_by_key(|(_, _, wins_there)| !wins_there)
         {
-            let plain = query.0.is_empty()
-                && attachment.is_none()
-                && method == Method::GET
-                && !headers.contains_key("if-none-match");
-            if plain
-                && winner.live
-                && !id.is_local()
-                && !headers
-                    .get("accept")
-                    .is_some_and(|accept| accept.to_str().is_ok_and(|accept| accept.contains("multipart")))
-            {
-                let response = reply::text(200, json::with_fields(&doc, &[("_revisions", None)]))
-                    .with("etag", json::quote(&winner.rev()));
-                return Ok(copies.report(caller, "read", response));
+            if is_plain && winner.live {
+                return Ok(copies.report(caller, "read", whole(winner, &doc)));
             }
             if !wins_there && query.get("rev").or(query.get("open_revs")).is_none() {
                 if !winner.live {
@@ -147,7 +170,7 @@ async fn vote(
     id: &str,
     wanted: usize,
 ) -> Result<Vec<(Copy, Leaves)>, Refusal> {
-    let cluster = caller.cluster();
+    let (cluster, reads) = (caller.cluster(), &caller.sidecar.couriers.reads);
     let life = &cluster.ready(topology, db, shard).await?.life();
     let mut ranked: Vec<_> = topology
         .copies(db, shard, &caller.headers)
@@ -158,7 +181,12 @@ async fn vote(
     ranked.sort_by_key(|(rank, _)| *rank);
     let ask = |at: usize| {
         let copy = &ranked[at].1;
-        async move { (at, async { cluster.vouch(copy, life.clone()).await?.around(copy.leaves(id)).await }.await) }
+        async move {
+            (
+                at,
+                async { cluster.vouch(copy, life.clone()).await?.around(reads.leaves(copy, id)).await }.await,
+            )
+        }
     };
     let (mut heard, mut votes, mut asked) =
         (vec![Heard::Nothing; ranked.len()], Vec::new(), wanted.min(ranked.len()));

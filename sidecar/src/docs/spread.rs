@@ -4,6 +4,7 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::time::Duration;
 
+use bytes::Bytes;
 use futures_util::future::{BoxFuture, join_all};
 use futures_util::stream::FuturesUnordered;
 use futures_util::{FutureExt, StreamExt};
@@ -16,6 +17,7 @@ use sectional_core::{Phase, Refusal, Shard};
 use tokio::sync::Semaphore;
 use tokio::time::{Instant, timeout_at};
 
+use super::ancestry::{self, Ancestry};
 use crate::batcher::{Batcher, Work};
 use crate::memory::{Share, Weight};
 use crate::quorum::{Heard, Tally, Waited, write_status};
@@ -35,6 +37,8 @@ const MAX_IN_ORDER: usize = 64;
 #[derive(Default)]
 pub struct Couriers {
     pub(super) puts: super::together::Together,
+    pub(super) reads: super::batched_reads::BatchedReads,
+    pub(super) ancestry: Ancestry,
     fetches: Batcher<(String, String, Arc<Share>), Vec<Revision>>,
     stores: Batcher<Revision, Vec<Rejected>>,
 }
@@ -50,22 +54,48 @@ pub struct Accepted {
 
 impl Accepted {
     /// `sent` is the JSON that the client wrote, if it wrote any.
-    pub fn new(copy: &Copy, id: String, rev: String, sent: Option<&[u8]>) -> Accepted {
-        // A node changes what is written to `_users`: it hashes the password.
-        let plain = sent.filter(|sent| !copy.db.is_system() && json::field(sent, "_attachments").is_none());
-        let known = plain.filter(|sent| match json::field(sent, "_revisions") {
-            None => rev.starts_with("1-"),
-            Some(history) => {
-                let hashes: Vec<_> = json::items(json::field(history, "ids").unwrap_or_default()).collect();
-                let newest = hashes.first().and_then(|hash| json::text(hash));
-                newest.is_some_and(|hash| rev == format!("{}-{hash}", hashes.len()))
-                    && json::number_field(history, "start") == Some(hashes.len() as u64)
+    pub fn new(caller: &Caller, copy: &Copy, id: String, rev: String, sent: Option<&[u8]>) -> Accepted {
+        let known = match sent {
+            // A node changes what is written to `_users`: it hashes the password.
+            Some(sent) if !copy.db.is_system() && json::field(sent, "_attachments").is_none() => {
+                as_stored(sent, &id, &rev, |parent| {
+                    caller.sidecar.couriers.ancestry.of(&copy.db, &id, parent)
+                })
             }
-        });
-        let (quoted_id, quoted_rev) = (json::quote(&id), json::quote(&rev));
-        let names = [("_id", Some(quoted_id.as_bytes())), ("_rev", Some(quoted_rev.as_bytes()))];
-        Accepted { known: known.map(|sent| Revision(json::with_fields(sent, &names).into())), id, rev }
+            _ => None,
+        };
+        Accepted { known, id, rev }
     }
+}
+
+/// The revision that a node has made of `sent`, if its whole history can be told.
+/// `ancestry` gives that of a parent.
+fn as_stored(sent: &[u8], id: &str, rev: &str, ancestry: impl Fn(&str) -> Option<Bytes>) -> Option<Revision> {
+    let history = match json::field(sent, "_revisions") {
+        Some(history) => {
+            let hashes: Vec<_> = json::items(json::field(history, "ids")?).collect();
+            let is_whole = rev == format!("{}-{}", hashes.len(), json::text(hashes.first()?)?)
+                && json::number_field(history, "start") == Some(hashes.len() as u64);
+            Some(is_whole.then(|| history.to_vec())?)
+        }
+        None if rev.starts_with("1-") => None,
+        None => {
+            let parent = json::text_field(sent, "_rev")?;
+            // A node writes a hash in lower case, however the client did.
+            if parent.bytes().any(|byte| byte.is_ascii_uppercase()) {
+                return None;
+            }
+            Some(ancestry::continued(
+                rev,
+                &parent,
+                &ancestry::first_hashes(&parent).or_else(|| ancestry(&parent))?,
+            )?)
+        }
+    };
+    let (id, rev) = (json::quote(id), json::quote(rev));
+    let fields =
+        [("_id", Some(id.as_bytes())), ("_rev", Some(rev.as_bytes())), ("_revisions", history.as_deref())];
+    Some(Revision(json::with_fields(sent, &fields).into()))
 }
 
 /// How many copies have a write, in the shard where most are missing.
@@ -150,7 +180,8 @@ impl Spread<'_> {
         let everywhere = !designs.is_empty() || self.first.db.is_system();
         let to_shards = |accepted: Vec<Accepted>, shards: Vec<&Shard>| {
             let slow = accepted.iter().any(|doc| doc.known.is_none());
-            let fetched = fetch(self.caller.clone(), self.first.clone(), accepted).boxed().shared();
+            let fetched =
+                fetch(self.caller.clone(), self.first.clone(), accepted, history.clone()).boxed().shared();
             let (caller, first, peek) = (self.caller.clone(), self.first.clone(), fetched.clone());
             let deliver = move |to: Copy, awaited: bool| {
                 let (caller, first, fetched) = (caller.clone(), first.clone(), fetched.clone());
@@ -278,7 +309,12 @@ impl Spread<'_> {
 
 /// The accepted revisions with their whole history. With only its parent, a revision would
 /// become a false conflict on a copy that lags.
-async fn fetch(caller: Caller, first: Copy, accepted: Vec<Accepted>) -> Result<Arc<Vec<Revision>>, Fault> {
+async fn fetch(
+    caller: Caller,
+    first: Copy,
+    accepted: Vec<Accepted>,
+    history: Fence,
+) -> Result<Arc<Vec<Revision>>, Fault> {
     let (mut docs, mut unknown) = (Vec::new(), BTreeSet::new());
     for Accepted { id, rev, known } in accepted {
         match known {
@@ -286,9 +322,50 @@ async fn fetch(caller: Caller, first: Copy, accepted: Vec<Accepted>) -> Result<A
             None => drop(unknown.insert((id, rev))),
         }
     }
-    if unknown.is_empty() {
-        return Ok(Arc::new(docs));
+    if !unknown.is_empty() {
+        let batch = fetch_batched(&caller, &first, &unknown).await?;
+        docs.extend(batch.iter().filter(|doc| unknown.remove(&(doc.id(), doc.rev()))).cloned());
     }
+    // What is left has been superseded and compacted away, so its successor stands in for it.
+    for (id, rev) in unknown {
+        let leaves = first.leaves(&id).await?;
+        if !leaves.iter().any(|(leaf, _)| leaf.includes(&rev) || leaf.generation > leaf.hashes.len() as u64) {
+            return Err(Fault::Lost("the first copy no longer has the revision".into()));
+        }
+        docs.extend(leaves.into_iter().map(|(_, doc)| Revision(doc)));
+    }
+    if let [doc] = &docs[..] {
+        remember(&caller, &first, doc, &history);
+    }
+    Ok(Arc::new(docs))
+}
+
+/// Without a record, nothing would tell that the database was purged or created again.
+fn remember(caller: &Caller, copy: &Copy, doc: &Revision, history: &Fence) {
+    if caller.cluster().database(&copy.db).is_recorded() {
+        caller.sidecar.couriers.ancestry.remember(&copy.db, doc, history);
+    }
+}
+
+/// Whether a document was live at a revision that `copy` has. Its history is known afterwards.
+pub(super) async fn was_live(caller: &Caller, copy: &Copy, id: &str, rev: &str) -> Result<bool, Fault> {
+    let is_known = || caller.sidecar.couriers.ancestry.of(&copy.db, id, rev).is_some();
+    if !is_known() {
+        let history = caller.cluster().database(&copy.db).history();
+        let batch = fetch_batched(caller, copy, &[(id.into(), rev.into())].into()).await?;
+        if let Some(doc) = batch.iter().find(|doc| doc.id() == id && doc.rev() == rev) {
+            remember(caller, copy, doc, &history);
+        }
+    }
+    Ok(is_known())
+}
+
+/// The revisions of all requests that wait for the copy, with those of `wanted` that it has.
+async fn fetch_batched(
+    caller: &Caller,
+    copy: &Copy,
+    wanted: &BTreeSet<(String, String)>,
+) -> Result<Arc<Vec<Revision>>, Fault> {
     let run = |source: Endpoint, wanted: Vec<(String, String, Arc<Share>)>| async move {
         // A stub of a stored revision is accepted too, so a small request can name large documents.
         // The largest request of the batch pays. If it cannot, the other copies are left to the sync.
@@ -305,24 +382,9 @@ async fn fetch(caller: Caller, first: Copy, accepted: Vec<Accepted>) -> Result<A
         }
         Ok(all)
     };
-    let items = unknown.iter().map(|(id, rev)| (id.clone(), rev.clone(), caller.memory.clone())).collect();
-    let bytes = unknown.len() * 4096;
-    let (batch, _) = caller
-        .sidecar
-        .couriers
-        .fetches
-        .submit(Work { at: first.at.clone(), items, bytes, patience: 0 }, run)
-        .await?;
-    docs.extend(batch.iter().filter(|doc| unknown.remove(&(doc.id(), doc.rev()))).cloned());
-    // What is left has been superseded and compacted away, so its successor stands in for it.
-    for (id, rev) in unknown {
-        let leaves = first.leaves(&id).await?;
-        if !leaves.iter().any(|(leaf, _)| leaf.includes(&rev) || leaf.generation > leaf.hashes.len() as u64) {
-            return Err(Fault::Lost("the first copy no longer has the revision".into()));
-        }
-        docs.extend(leaves.into_iter().map(|(_, doc)| Revision(doc)));
-    }
-    Ok(Arc::new(docs))
+    let items = wanted.iter().map(|(id, rev)| (id.clone(), rev.clone(), caller.memory.clone())).collect();
+    let work = Work { at: copy.at.clone(), items, bytes: wanted.len() * 4096, patience: 0 };
+    Ok(caller.sidecar.couriers.fetches.submit(work, run).await?.0)
 }
 
 /// A node validates all revisions of one request against what it had before. So if it refuses a

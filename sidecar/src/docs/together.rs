@@ -1,4 +1,4 @@
-//! Letting plain `PUT`s that wait for one first copy share a `_bulk_docs`.
+//! Letting plain edits that wait for one first copy share a `_bulk_docs`.
 
 use bytes::Bytes;
 use hyper::StatusCode;
@@ -46,13 +46,13 @@ async fn send(at: Endpoint, docs: Vec<Bytes>) -> Result<Vec<Option<Reply>>, Faul
     if json::items(&rows).count() != docs.len() {
         return Err(Fault::garbage("_bulk_docs did not answer for each document"));
     }
-    Ok(json::items(&rows).map(reply_of).collect())
+    Ok(json::items(&rows).zip(&docs).map(|(row, doc)| reply_of(row, doc)).collect())
 }
 
-fn reply_of(row: &[u8]) -> Option<Reply> {
+fn reply_of(row: &[u8], doc: &[u8]) -> Option<Reply> {
     let (status, head, body) = match json::text_field(row, "error").as_deref() {
         None => (
-            StatusCode::CREATED,
+            if json::field(doc, "_deleted") == Some(b"true") { StatusCode::OK } else { StatusCode::CREATED },
             reply::ok(201).with("etag", json::quote(&json::text_field(row, "rev")?)),
             row.to_vec(),
         ),

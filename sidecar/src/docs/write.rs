@@ -14,7 +14,7 @@ use sectional_core::{DbName, DocId, Refusal, uri};
 use serde_json::json;
 
 use super::local;
-use super::spread::{Accepted, Spread};
+use super::spread::{Accepted, Spread, was_live};
 use super::together::LONGEST_PATH;
 use crate::batcher;
 use crate::collate::is_same;
@@ -72,19 +72,46 @@ impl Edit {
         !matches!(&self.payload, Payload::Held(bytes) if bytes.len() < 1 << 20)
     }
 
-    /// The document, if `_bulk_docs` would treat it just as a `PUT` does.
+    /// The edit as a document that names its parent, if it has no options, and a node takes it as that.
+    fn as_document(&self) -> Option<Bytes> {
+        let in_header =
+            self.headers.get("if-match").map(|tag| tag.to_str().unwrap_or_default().trim_matches('"'));
+        let (base, doc) = (
+            self.base(),
+            match &self.doc {
+                Some(doc) => doc.clone(),
+                None if self.deletes() => {
+                    format!("{{\"_id\":{},\"_deleted\":true}}", json::quote(&self.id)).into()
+                }
+                None => return None,
+            },
+        );
+        let names_base = |(name, value): &(String, String)| name == "rev" && Some(value) == base.as_ref();
+        if !self.query.0.iter().all(names_base) || in_header.is_some_and(|rev| Some(rev) != base.as_deref()) {
+            return None;
+        }
+        match base {
+            _ if self.query.0.is_empty() && in_header.is_none() => Some(doc),
+            // A node has rules of its own for a parent that is named twice.
+            _ if json::field(&doc, "_revisions").is_some() => None,
+            _ if json::field(&doc, "_rev").is_some() => {
+                json::text_field(&doc, "_rev").is_some().then_some(doc)
+            }
+            base => Some(json::with_fields(&doc, &[("_rev", Some(json::quote(&base?).as_bytes()))]).into()),
+        }
+    }
+
+    fn deletes(&self) -> bool {
+        self.method == Method::DELETE && self.attachment.is_none()
+    }
+
+    /// The document, if `_bulk_docs` would treat it just as its own request does.
     fn shareable(&self, copy: &Copy) -> Option<Bytes> {
-        let plain = self.query.0.is_empty()
-            && !self.id.starts_with('_')
-            && !self.headers.contains_key("if-match")
-            && !self.headers.contains_key("content-md5");
-        self.doc.clone().filter(|doc| {
-            plain
-                && batcher::suits(copy)
-                && !copy.at.patient
-                && json::field(doc, "_deleted").is_none()
-                && json::field(doc, "_attachments").is_none()
-        })
+        let doc = self.as_document()?;
+        let is_plain = !self.id.starts_with('_')
+            && !self.headers.contains_key("content-md5")
+            && json::field(&doc, "_attachments").is_none();
+        (is_plain && batcher::suits(copy) && !copy.at.patient).then_some(doc)
     }
 
     fn send<'a>(
@@ -112,14 +139,16 @@ impl Edit {
         let local = (self.id.is_local() && self.method == Method::PUT).then(|| self.id.clone());
         let names_its_revision = self.query.get("new_edits") != Some("false");
         let parent = self.base().filter(|_| names_its_revision).map(|rev| (self.id.clone(), rev));
+        let deletes = self.deletes();
         async move {
-            if let Some((id, rev)) = parent {
-                caller.cluster().require_history(&copy, [(id.as_str(), rev)].into_iter()).await?;
+            if let Some((id, rev)) = &parent {
+                caller.cluster().require_history(&copy, [(id.as_str(), rev.clone())].into_iter()).await?;
             }
             if let Some(id) = local {
                 copy.note_local(&id).await?;
             }
             let shared = match shareable {
+                Some(doc) if deletes => delete_in_batch(caller, &copy, doc, parent).await?,
                 Some(doc) => caller.sidecar.couriers.puts.put(&copy, doc).await?,
                 None => None,
             };
@@ -139,6 +168,24 @@ impl Edit {
         let in_body = self.doc.as_ref().and_then(|doc| json::text_field(doc, "_rev")).map(String::from);
         let in_header = || Some(self.headers.get("if-match")?.to_str().ok()?.trim_matches('"').to_string());
         in_body.or_else(|| self.query.get("rev").map(String::from)).or_else(in_header)
+    }
+}
+
+/// A `DELETE` is refused for a document that is missing or deleted, where `_bulk_docs` stores another
+/// deletion or finds a conflict. So only that of a live revision joins a batch, and only its success counts.
+async fn delete_in_batch(
+    caller: &Caller,
+    copy: &Copy,
+    doc: Bytes,
+    parent: Option<(DocId, String)>,
+) -> Result<Option<Reply>, Fault> {
+    let Some((id, rev)) = parent else { return Ok(None) };
+    match was_live(caller, copy, &id, &rev).await {
+        Ok(true) => {
+            Ok(caller.sidecar.couriers.puts.put(copy, doc).await?.filter(|reply| reply.status != 409))
+        }
+        Err(fault) if fault.is_failed_login() => Err(fault),
+        _ => Ok(None),
     }
 }
 
@@ -200,9 +247,9 @@ pub async fn apply(request: &Request, db: &DbName, mut edit: Edit) -> Answer {
     let (reply, copies) = loop {
         let (mut first, mut reply) = candidates.ask(|copy| edit.send(caller, copy, &tail)).await?;
         if candidates.in_doubt && matches!(reply.status.as_u16(), 404 | 409) && !edit.id.is_local() {
-            let deletes = edit.method == Method::DELETE && edit.attachment.is_none();
             if let Some(rev) =
-                own_revision(&first, &edit.id, edit.base().as_deref(), edit.doc.as_deref(), deletes).await?
+                own_revision(&first, &edit.id, edit.base().as_deref(), edit.doc.as_deref(), edit.deletes())
+                    .await?
             {
                 reply = stored(&edit, &rev);
             }
@@ -216,8 +263,9 @@ pub async fn apply(request: &Request, db: &DbName, mut edit: Edit) -> Answer {
         let copies = match rev.filter(|_| reply.status.is_success()) {
             _ if edit.id.is_local() => local::spread(&spread, &edit.id).await?,
             Some(rev) => {
+                let sent = edit.as_document().or(edit.doc.clone());
                 spread
-                    .revisions(vec![Accepted::new(&first, edit.id.to_string(), rev, edit.doc.as_deref())])
+                    .revisions(vec![Accepted::new(caller, &first, edit.id.to_string(), rev, sent.as_deref())])
                     .await?
             }
             None => spread.revisions(leaves_of(&first, &edit.id).await?).await?,

@@ -1,8 +1,7 @@
 //! One query's rows as the client gets them: skipped, limited, with their documents, under a head.
 
-use std::sync::Arc;
-
-use sectional_cluster::client::{Kind, RowReader};
+use bytes::Bytes;
+use sectional_cluster::client::{Endpoint, Kind, RowReader};
 use sectional_cluster::copy::Copy;
 use sectional_cluster::{Fault, design_revs, json};
 use sectional_core::route::Source;
@@ -18,6 +17,7 @@ use crate::batcher::Work;
 use crate::collate::Collation;
 use crate::merge::Merge;
 use crate::reply::{CHUNK, Out};
+use crate::shard_cache::Question;
 
 /// When more rows than this would be read only to be dropped, documents are fetched afterwards.
 const WASTE: u64 = 200;
@@ -59,24 +59,21 @@ struct Definition {
     reducer: Option<Reducer>,
 }
 
-/// Reads the design document after each query has come: a change through any proxy holds at once, and
-/// nothing is remembered that a client might not be allowed to see.
+/// Reads the design document with the client's login after each query has come, so that a change
+/// through any proxy holds at once. Only a query that nginx caches may use the last one.
 async fn definition(index: &Index, design: &str, name: &str, params: &Params) -> Result<Definition, Refusal> {
     let (path, home) = (uri::doc_path(design, None), index.topology.map.layout(&index.db).home(design));
-    let read = async |mut copy: Copy| {
-        copy.at.path += &path;
-        // With `keys` this read comes before the shards', and a node's challenge must reach its client.
-        if params.keys.is_some() {
-            return copy.at.get("").bytes().await.map(Arc::new);
-        }
-        let work = Work { at: copy.at, items: Vec::new(), bytes: 0, patience: 0 };
+    let fetch = async |at: Endpoint| {
+        let work = Work { at, items: Vec::new(), bytes: 0, patience: 0 };
+        let (doc, _) = index.caller.sidecar.designs.submit(work, |design, _| design.get("").bytes()).await?;
+        Ok(Bytes::clone(&doc))
+    };
+    let read = async |copy: Copy| {
+        let at = Endpoint { path: copy.at.path.clone() + &path, ..copy.at.clone() };
         index
             .caller
-            .sidecar
-            .designs
-            .submit(work, |design, _| design.get("").bytes())
+            .cached(Question { copy: &copy, document: Some(design), path: &path, body: &[] }, fetch(at))
             .await
-            .map(|(doc, _)| doc)
     };
     let (_, doc) = index.caller.ask_shard(&index.topology, &index.db, home, &read).await?;
     let view = json::field(&doc, "views").and_then(|views| json::field(views, name)).unwrap_or_default();
@@ -100,11 +97,18 @@ async fn guests(index: &Index, params: &Params) -> Result<(u64, u64), Refusal> {
     if layout.shards.len() == 1 || index.source == Source::LocalDocs {
         return Ok((0, 0));
     }
-    let list = |copy: Copy| async move { design_revs(&copy).await };
+    let list = |copy: Copy| async move {
+        let ids = async {
+            Ok(json::join("[", design_revs(&copy).await?.keys().map(|id| json::quote(id)), "]").into())
+        };
+        index.caller.cached(Question::of_shard(&copy, "design ids", &[]), ids).await
+    };
     let lists = index.caller.ask_all(&index.topology, &index.db, list).await?;
-    let ids: Vec<&String> = lists
+    let ids: Vec<_> = lists
         .iter()
-        .flat_map(|(copy, revs)| revs.keys().filter(|id| layout.home(id).range != copy.range))
+        .flat_map(|(copy, ids)| {
+            json::items(ids).filter_map(json::text).filter(|id| layout.home(id).range != copy.range)
+        })
         .collect();
     let by_docid =
         params.text("startkey_docid").or_else(|| params.text("start_key_doc_id")).map(|id| json::quote(&id));

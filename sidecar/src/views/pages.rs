@@ -12,6 +12,7 @@ use super::params::Params;
 use super::{BUILD_TIMEOUT, Index, call};
 use crate::batcher::{self, BATCH_BYTES, Batcher, Work};
 use crate::merge::Window;
+use crate::shard_cache::{Chunks, Question, chunks_of};
 
 const FEW_ROWS: u64 = 100;
 const PAGES_IN_A_BATCH: usize = 32;
@@ -31,6 +32,12 @@ pub(super) async fn open(
         params.query = params.query.with("skip", skip);
     }
     let short = limit.is_some_and(|limit| limit <= FEW_ROWS) && !params.is("include_docs");
+    let path = index.path() + &params.query.text();
+    let question = Question::of_shard(copy, &path, &params.body);
+    index.caller.cached_rows(question, rows_of(index, copy, params.clone(), short)).await
+}
+
+async fn rows_of(index: &Index, copy: &Copy, mut params: Params, short: bool) -> Result<Chunks, Fault> {
     if short
         && matches!(index.source, Source::View { .. })
         && copy.is_busy()
@@ -41,14 +48,14 @@ pub(super) async fn open(
         let work = Work { at, items: vec![query], bytes: BATCH_BYTES / PAGES_IN_A_BATCH, patience: 0 };
         let (results, at) = index.caller.sidecar.pages.submit(work, ask).await?;
         if let Some(result) = results.get(at) {
-            return RowReader::open(Box::pin(stream::iter([Ok(result.clone())]))).await;
+            return Ok(Box::pin(stream::iter([Ok(result.clone())])));
         }
     }
     // A few rows cost CouchDB less in one piece than in chunks.
     if short && copy.at.kind().is_modern() {
         params.query = params.query.with("buffer_response", true);
     }
-    call(copy, &index.path(), &params).rows().await
+    chunks_of(call(copy, &index.path(), &params)).await
 }
 
 /// A query as `/queries` takes it, if it has only parameters that mean the same there.

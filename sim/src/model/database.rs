@@ -186,16 +186,20 @@ impl Database {
     pub fn bulk_get(&self, body: &Value, query: &Query) -> Answer {
         let result = |wanted: &Value| {
             let id = wanted["id"].as_str().unwrap_or_default();
-            let found = self.docs.get(id).zip(wanted["rev"].as_str().and_then(parse_rev));
-            let entry = match found
-                .and_then(|((_, tree), rev)| tree.document(id, &rev, query.contains_key("revs")))
-            {
-                Some(doc) => json!({ "ok": doc }),
-                None => {
-                    json!({ "error": { "id": id, "rev": wanted["rev"], "error": "not_found", "reason": "missing" } })
-                }
+            let tree = self.docs.get(id).map(|(_, tree)| tree);
+            let revs = match wanted["rev"].as_str() {
+                Some(rev) => Vec::from_iter(parse_rev(rev)),
+                None => tree.map(|tree| tree.leaves().to_vec()).unwrap_or_default(),
             };
-            json!({ "id": id, "docs": [entry] })
+            let found = revs.iter().filter_map(|rev| tree?.document(id, rev, query.contains_key("revs")));
+            let mut entries = Vec::from_iter(found.map(|doc| json!({ "ok": doc })));
+            if entries.is_empty() {
+                let rev = wanted["rev"].as_str().unwrap_or("undefined");
+                entries.push(
+                    json!({ "error": { "id": id, "rev": rev, "error": "not_found", "reason": "missing" } }),
+                );
+            }
+            json!({ "id": id, "docs": entries })
         };
         (200, json!({ "results": Vec::from_iter(body["docs"].as_array().into_iter().flatten().map(result)) }))
     }

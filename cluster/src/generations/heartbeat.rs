@@ -1,0 +1,75 @@
+//! Telling the workers, a few times a second, that the table still has every write.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use sectional_core::generations::{Slot, VOUCH_MS};
+use tokio::time::{Instant, sleep_until};
+
+use super::table::{Generations, monotonic_millis};
+use super::watch::Watcher;
+use super::writes::Observer;
+use crate::catalogue::Catalogue;
+use crate::couch::{Health, Presence};
+use crate::topology::Topology;
+
+const EVERY: Duration = Duration::from_millis(250);
+/// How soon the first heartbeat follows, once this proxy knows the catalogue.
+const WHILE_UNSURE: Duration = Duration::from_millis(20);
+/// The most seconds that a reply is served unchecked. It bounds what is changed on a node behind
+/// Sectional's back.
+const MAX_AGE: u64 = 60;
+
+/// For each node that is up, what tells that it was restarted or set otherwise.
+fn fingerprint(topology: &Topology) -> Vec<Option<(Presence, Option<u32>)>> {
+    let of = |health: &Health| {
+        (!health.is_down()).then(|| (health.presence(), health.settings().map(|settings| settings.digest)))
+    };
+    topology.servers.values().flat_map(|server| &server.health).map(of).collect()
+}
+
+/// No reply is stored for a cookie that its node has renewed, which a node does once a tenth of the
+/// cookie's time is over. So a stored reply's cookie had nine tenths left. That outlasts a third in the
+/// sidecar's cache and another in nginx's, whatever the machines' clocks say.
+fn max_age(topology: &Topology) -> u64 {
+    let settings = topology.servers.values().filter_map(|server| server.health.as_ref()?.settings());
+    settings.map(|settings| settings.cookie_timeout.as_secs() / 3).fold(MAX_AGE, u64::min)
+}
+
+/// Has writes raise their generations from now on, and starts the heartbeat.
+pub(crate) fn start(generations: &Arc<Generations>, catalogue: &Arc<Catalogue>) {
+    if !generations.has_file() {
+        return;
+    }
+    let (generations, catalogue) = (generations.clone(), catalogue.clone());
+    catalogue
+        .nodes
+        .observe_writes(Observer { generations: generations.clone(), catalogue: Arc::downgrade(&catalogue) });
+    tokio::spawn(async move {
+        let (mut watcher, mut nodes) = (Watcher::new(&generations, &catalogue), Vec::new());
+        loop {
+            let (began, until) = (Instant::now(), monotonic_millis() + VOUCH_MS);
+            let is_sure = catalogue.is_known() && !catalogue.is_bypassed() && catalogue.maps.has_lease();
+            if !is_sure {
+                sleep_until(began + WHILE_UNSURE).await;
+                continue;
+            }
+            // A node that is itself a proxy can have other clients.
+            let has_child = |topology: &Topology| {
+                topology.servers.values().flat_map(|server| &server.health).any(Health::is_proxy)
+            };
+            let sees_all = !catalogue.maps.is_shared() && !has_child(&catalogue.nodes.topology());
+            let round = if sees_all { Ok(()) } else { watcher.round().await };
+            let topology = catalogue.nodes.topology();
+            if std::mem::replace(&mut nodes, fingerprint(&topology)) != nodes {
+                generations.raise(&[Slot::CLUSTER]);
+            }
+            match round {
+                Ok(()) => generations.vouch(until, max_age(&topology), sees_all),
+                Err(fault) => tracing::debug!(%fault, "other proxies' writes cannot be looked for now"),
+            }
+            drop(topology);
+            sleep_until(began + EVERY).await;
+        }
+    });
+}

@@ -1,0 +1,80 @@
+//! Which replies a cache may use again.
+
+use super::{DbOp, Route, Source, has_same_documents_for_all};
+use crate::uri;
+
+/// How a stored reply may be used for a later request.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Reuse {
+    /// It is not stored.
+    Never,
+    /// A node must confirm its ETag each time.
+    IfRevalidated,
+    /// It holds until its generations change.
+    UntilWritten,
+}
+
+/// Parameters whose replies change with no write: by compaction, or as an index catches up.
+const OF_DOCUMENTS: [&str; 4] = ["rev", "open_revs", "revs_info", "meta"];
+const OF_ROWS: [&str; 2] = ["stale", "update"];
+/// The same in a body. An escape could hide one of them.
+const IN_BODIES: [&str; 4] = ["\"stale\"", "\"update\"", "\"execution_stats\"", "\\u00"];
+
+impl Route {
+    /// How the reply to a `GET` may be reused, or with `posted` that to a `POST` of this body.
+    pub fn reuse(&self, query: &[u8], posted: Option<&[u8]>) -> Reuse {
+        let lacks = |names: &[&str]| {
+            uri::query_pairs(query).all(|pair| pair.is_ok_and(|(name, _)| !names.contains(&&*name)))
+        };
+        // Another proxy's writes to `_local` documents cannot be seen on the nodes' feeds.
+        let follows_writes = match self {
+            Route::Db(db, _) if !has_same_documents_for_all(db) => false,
+            Route::Db(_, DbOp::Doc { id, .. }) => posted.is_none() && !id.is_local() && lacks(&OF_DOCUMENTS),
+            Route::Db(_, DbOp::Rows { source, .. }) => *source != Source::LocalDocs && lacks(&OF_ROWS),
+            Route::Db(_, DbOp::Find { .. }) => posted.is_some(),
+            _ => false,
+        };
+        let is_plain =
+            |body| IN_BODIES.iter().all(|word| memchr::memmem::find(body, word.as_bytes()).is_none());
+        if follows_writes && posted.is_none_or(is_plain) {
+            Reuse::UntilWritten
+        } else if posted.is_none() && self.is_same_for_all() {
+            Reuse::IfRevalidated
+        } else {
+            Reuse::Never
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::route::classify;
+
+    #[test]
+    fn only_what_changes_with_writes_alone_is_served_unchecked() {
+        use Reuse::*;
+        for (target, posted, reuse) in [
+            ("/db/doc?conflicts=true", None, UntilWritten),
+            ("/db/doc/photo.png", None, UntilWritten),
+            ("/db/_design/d/_view/v?limit=2", None, UntilWritten),
+            ("/db/_all_docs", Some(r#"{"keys":["a"]}"#), UntilWritten),
+            ("/db/_find", Some(r#"{"selector":{}}"#), UntilWritten),
+            ("/db/doc?%72ev=1-a", None, IfRevalidated),
+            ("/db/_local/doc", None, IfRevalidated),
+            ("/db/_local_docs", None, IfRevalidated),
+            ("/db/_design/d/_view/v?update=lazy", None, IfRevalidated),
+            ("/_all_dbs", None, IfRevalidated),
+            ("/db/_find", Some(r#"{"selector":{},"\u0075pdate":false}"#), Never),
+            ("/db/doc", Some("{}"), Never),
+            ("/db/_bulk_docs", Some("{}"), Never),
+            ("/db/_changes", None, Never),
+            ("/db/_design/d/_show/s", None, Never),
+            ("/_users/_find", Some("{}"), Never),
+            ("/team%2F_replicator/doc", None, Never),
+        ] {
+            let (path, query) = uri::split(target.as_bytes());
+            assert_eq!(classify(path).unwrap().reuse(query, posted.map(str::as_bytes)), reuse, "{target}");
+        }
+    }
+}

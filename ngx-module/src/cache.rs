@@ -1,0 +1,109 @@
+//! `$shard_cache_key`, and how long nginx may use a stored reply without asking a node.
+
+mod direct_writes;
+#[cfg(nginx_has_cache)]
+pub mod store;
+
+use std::borrow::Cow;
+use std::os::unix::ffi::OsStrExt;
+use std::ptr;
+
+use ngx::ffi::*;
+use sectional_core::generations::{DbKey, Slot, Table};
+use sectional_core::login::token_expiry;
+use sectional_core::route::{self, DbOp, Reuse, Route};
+
+pub use self::direct_writes::{count_direct_write, direct_writes, prepare};
+use crate::context::{CacheLookup, Context};
+use crate::glue::{self, event_time, monotonic_time, unix_time};
+use crate::keyed::KeyedHash;
+
+/// Beside the login, the headers that a reply can depend on.
+fn changes_reply(name: &[u8]) -> bool {
+    matches!(
+        name,
+        b"accept" | b"accept-encoding" | b"content-type" | b"content-encoding" | b"host" | b"origin"
+    )
+}
+
+/// The request's key, which is worked out once. It is empty if no reply to the request is stored.
+///
+/// # Safety
+/// The request's pointers are nginx's own, unchanged, and `context` is its own.
+pub unsafe fn key<'a>(request: &mut ngx_http_request_t, context: &'a mut Context) -> &'a [u8] {
+    // A `POST` has no key until its body has been read.
+    if context.cache.as_ref().is_none_or(|lookup| lookup.reuse == Reuse::Never) {
+        // SAFETY: the caller vouches for the request.
+        context.cache = Some(unsafe { look_up(request, context) }.unwrap_or(CacheLookup::NEVER).into());
+    }
+    match &context.cache {
+        Some(lookup) if lookup.reuse != Reuse::Never => &lookup.key,
+        _ => &[],
+    }
+}
+
+/// # Safety
+/// As for `key`.
+unsafe fn look_up(request: &mut ngx_http_request_t, context: &Context) -> Option<CacheLookup> {
+    if !ptr::eq(request.main, request)
+        || context.refusal.is_some()
+        || context.snapshot().state.has_virtual_hosts
+    {
+        return None;
+    }
+    let posted: Option<Cow<[u8]>> = match request.method as u32 {
+        NGX_HTTP_GET | NGX_HTTP_HEAD => None,
+        // nginx would answer a `POST` with 304 by itself, and cannot look into a packed body.
+        NGX_HTTP_POST if request.headers_in.if_none_match.is_null() && request.reading_body() == 0 => {
+            // SAFETY: the body is complete, and stays as it is while the key is made.
+            unsafe {
+                if glue::request_headers(request).any(|(name, _)| name == b"content-encoding") {
+                    return None;
+                }
+                Some(glue::body_in_memory(request.request_body.as_ref()?)?)
+            }
+        }
+        _ => return None,
+    };
+    let route = route::classify(&context.path).ok()?;
+    let reuse = route.reuse(context.query, posted.as_deref());
+    // SAFETY: the caller vouches for the request.
+    let mut hash = unsafe { KeyedHash::of_login(request, changes_reply) }?;
+    hash.add(context.mount.source.shared.path.as_os_str().as_bytes());
+    hash.add(request.unparsed_uri.as_bytes());
+    hash.add(&[posted.is_some().into()]);
+    hash.add(posted.as_deref().unwrap_or_default());
+
+    let mut lookup = CacheLookup { reuse, ..CacheLookup::NEVER };
+    let (snapshot, is_fresh) = context.mount.source.snapshot(event_time());
+    if let (Reuse::UntilWritten, true, Route::Db(db, op), Some(table)) =
+        (reuse, is_fresh, &route, &snapshot.table)
+        && let Some(header) = table.header(monotonic_time())
+    {
+        let (db, direct_writes) = (DbKey::of(db), direct_writes());
+        let slot = match op {
+            DbOp::Doc { id, .. } => Slot::document(db, id),
+            _ => Slot::rows(db),
+        };
+        lookup.needs_watching = header.needs_watching();
+        lookup.sidecar_token = context.doc.is_none().then_some(direct_writes);
+        if let Some(vouched) = table.vouched(header, db, slot) {
+            vouched.generations.iter().chain([&direct_writes]).for_each(|word| hash.add(&word.to_le_bytes()));
+            // nginx serves an entry to the end of the second that is named.
+            lookup.good_through = Some(unix_time() / 1000 + vouched.max_age - 1);
+        }
+    }
+    lookup.key = hash.text();
+    Some(lookup)
+}
+
+/// The last Unix second in which the request's token is valid, if it has one that expires.
+///
+/// # Safety
+/// The request's list of headers is nginx's own, unchanged.
+#[cfg_attr(not(nginx_has_cache), expect(dead_code))]
+unsafe fn last_second_of_token(request: &mut ngx_http_request_t) -> Option<u64> {
+    // SAFETY: the caller vouches for the list.
+    let logins = unsafe { glue::request_headers(request) }.filter(|(name, _)| *name == b"authorization");
+    Some(logins.filter_map(|(_, value)| token_expiry(value)).min()?.saturating_sub(1))
+}

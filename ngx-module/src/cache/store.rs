@@ -1,0 +1,97 @@
+//! Telling nginx whether to store a reply, and until when.
+
+use std::ptr;
+
+use ngx::ffi::*;
+use sectional_core::route::{self, Reuse};
+
+use super::last_second_of_token;
+use crate::background;
+use crate::context::Context;
+use crate::glue;
+
+/// A time long past. nginx revalidates such an entry for every request, which no directive of its own
+/// can ask for.
+const EXPIRED: time_t = 1;
+
+/// To be called with the reply's headers: those of a node, or those of an entry that nginx has just
+/// revalidated, whose time it then updates.
+///
+/// # Safety
+/// The request's pointers are nginx's own, unchanged, and `context` is its own.
+pub unsafe fn decide(request: &mut ngx_http_request_t, context: &Context) -> Option<()> {
+    // SAFETY: both are null or live in the request's pool, and an upstream always has its settings.
+    let (cache, upstream, conf) = unsafe {
+        let upstream = request.upstream.as_mut()?;
+        let conf = &*upstream.conf;
+        (request.cache.as_mut()?, upstream, conf)
+    };
+    let is_read = request.method as u32 & (NGX_HTTP_GET | NGX_HTTP_HEAD) != 0;
+    let (is_ok, has_tag) = (request.headers_out.status == 200, !request.headers_out.etag.is_null());
+    // SAFETY: the array holds the parts of the key, whose text is in the request's pool.
+    let parts = unsafe { cache.keys.as_slice::<ngx_str_t>() };
+    let is_in_key =
+        |key: &[u8; 32]| parts.iter().any(|part| part.as_bytes().windows(32).any(|text| text == key));
+    let Some(lookup) =
+        context.cache.as_deref().filter(|lookup| lookup.reuse == Reuse::Never || is_in_key(&lookup.key))
+    else {
+        // A 304 shows that the client may read a reply, not that it is this client's, and this key need
+        // not have the login in it. So only a reply that is the same for all readers is stored.
+        let is_unset = conf.cache_valid.is_null() && cache.valid_sec == 0 && request.cached() == 0;
+        if is_unset && is_read && is_ok && has_tag && route::classify(&context.path).ok()?.is_same_for_all() {
+            cache.valid_sec = EXPIRED;
+        }
+        return Some(());
+    };
+    if is_ok && lookup.needs_watching {
+        background::tell_cached(&context.mount.source, context.db.as_ref()?);
+    }
+    if upstream.cache_status() == NGX_HTTP_CACHE_HIT {
+        return Some(());
+    }
+    // SAFETY: the caller vouches for both lists.
+    let (renews_cookie, token_ends) = unsafe {
+        let token_ends = last_second_of_token(request);
+        (
+            glue::headers(&mut request.headers_out.headers)
+                .any(|header| header.hash != 0 && is_set_cookie(header)),
+            token_ends,
+        )
+    };
+    let good_through = lookup.good_through.map(|second| second.min(token_ends.unwrap_or(second)));
+    cache.valid_sec = match good_through {
+        Some(second) if !renews_cookie => (second as time_t).max(EXPIRED),
+        _ => EXPIRED,
+    };
+    let can_be_used = good_through.is_some() || (is_read && has_tag);
+    if !is_ok || renews_cookie || !can_be_used || lookup.reuse == Reuse::Never {
+        upstream.set_cacheable(0);
+    }
+    Some(())
+}
+
+fn is_set_cookie(header: &ngx_table_elt_t) -> bool {
+    header.key.as_bytes().eq_ignore_ascii_case(b"set-cookie")
+}
+
+/// Gives the client the cookie that came with a 304. nginx is about to drop that reply's headers for
+/// the stored ones, and a session that is never renewed ends in the middle of its use.
+///
+/// # Safety
+/// The request's pointers are nginx's own, unchanged, and its upstream has just read a reply's headers.
+pub unsafe fn keep_renewed_cookie(request: &mut ngx_http_request_t) -> Option<()> {
+    // SAFETY: the lists are nginx's own, and the new header is filled in at once, with text in the pool.
+    unsafe {
+        let given = glue::headers(&mut request.upstream.as_mut()?.headers_in.headers)
+            .find(|header| is_set_cookie(header))?;
+        let value = glue::concat(request.pool, &[given.value.as_bytes()])?;
+        let header = ptr::NonNull::new(ngx_list_push(&mut request.headers_out.headers))?;
+        header.cast().write(ngx_table_elt_t {
+            hash: 1,
+            key: ngx::ngx_string!("Set-Cookie"),
+            value,
+            ..std::mem::zeroed()
+        });
+        Some(())
+    }
+}

@@ -1,0 +1,176 @@
+//! Each shard's last answers to queries, so that a write to one shard costs a query only that shard.
+//!
+//! An answer belongs to the credentials that a node gave it to, and holds while its
+//! [generations](sectional_core::generations) do. It is used only for requests that nginx caches,
+//! since only then does the module report the writes that pass the sidecar by.
+
+use std::pin::Pin;
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::Bytes;
+use futures_util::{Stream, TryStreamExt, stream};
+use hyper::header::{AUTHORIZATION, SET_COOKIE};
+use quick_cache::Weighter;
+use quick_cache::sync::Cache;
+use sectional_cluster::client::{Call, LOGIN_HEADERS};
+use sectional_cluster::copy::Copy;
+use sectional_cluster::{Fault, json, unix_millis};
+use sectional_core::generations::{DbKey, Slot};
+use sectional_core::login;
+use tokio::time::Instant;
+
+/// The most bytes of all answers, and of one with its question.
+const BUDGET: u64 = 64 << 20;
+const LARGEST: usize = 256 << 10;
+/// About what an entry takes beside its text.
+const OVERHEAD: usize = 200;
+
+/// A reply's body, as it arrives.
+pub type Chunks = Pin<Box<dyn Stream<Item = Result<Bytes, Fault>> + Send + Sync>>;
+
+#[derive(Clone)]
+struct Stored {
+    body: Bytes,
+    generations: [u64; 3],
+    expires: Instant,
+}
+
+#[derive(Clone)]
+struct BySize;
+
+impl Weighter<Vec<u8>, Stored> for BySize {
+    fn weight(&self, key: &Vec<u8>, stored: &Stored) -> u64 {
+        (key.len() + stored.body.len() + OVERHEAD) as u64
+    }
+}
+
+#[derive(Clone)]
+pub struct ShardCache(Arc<Cache<Vec<u8>, Stored, BySize>>);
+
+impl Default for ShardCache {
+    fn default() -> ShardCache {
+        ShardCache(Arc::new(Cache::with_weighter(BUDGET as usize / 2048, BUDGET, BySize)))
+    }
+}
+
+/// One request to a copy.
+pub struct Question<'a> {
+    pub copy: &'a Copy,
+    /// The one document that the answer depends on. Without it, that is all of the shard.
+    pub document: Option<&'a str>,
+    pub path: &'a str,
+    pub body: &'a [u8],
+}
+
+impl<'a> Question<'a> {
+    /// One whose answer depends on all of the copy's shard.
+    pub fn of_shard(copy: &'a Copy, path: &'a str, body: &'a [u8]) -> Question<'a> {
+        Question { copy, document: None, path, body }
+    }
+}
+
+/// The body of a successful reply.
+pub async fn chunks_of(call: Call) -> Result<Chunks, Fault> {
+    Ok(Box::pin(call.open().await?.into_stream()))
+}
+
+/// The place of one answer, with the generations from before its node was asked.
+pub struct Entry {
+    cache: ShardCache,
+    key: Vec<u8>,
+    generations: [u64; 3],
+    expires: Instant,
+}
+
+impl ShardCache {
+    /// There is none while the copy has to be asked. `token` is the module's.
+    pub fn entry(
+        &self,
+        generations: &sectional_cluster::Generations,
+        token: &[u8],
+        question: &Question,
+    ) -> Option<Entry> {
+        let Question { copy, document, path, body } = *question;
+        let db = DbKey::of(&copy.db);
+        let slot = document.map_or_else(|| Slot::shard(db, copy.range), |id| Slot::document(db, id));
+        let vouched = generations.vouched(db, slot)?;
+        if path.len() + body.len() > LARGEST {
+            return None;
+        }
+        let expiries = copy
+            .at
+            .headers
+            .get_all(AUTHORIZATION)
+            .iter()
+            .filter_map(|value| login::token_expiry(value.as_bytes()));
+        let left = expiries.map(|expiry| expiry.saturating_mul(1000).saturating_sub(unix_millis()));
+        let life = Duration::from_millis(left.fold(vouched.max_age * 1000, u64::min));
+
+        let credentials = copy.at.headers.iter().filter(|(name, _)| login::is_credential(name.as_ref()));
+        let (url, mut key) = (copy.at.url(), Vec::new());
+        let parts = [token, url.as_bytes(), path.as_bytes(), body].into_iter();
+        // With their lengths, no two lists of parts give the same bytes.
+        for part in parts.chain(credentials.flat_map(|(name, value)| [name.as_ref(), value.as_bytes()])) {
+            key.extend((part.len() as u32).to_le_bytes());
+            key.extend_from_slice(part);
+        }
+        Some(Entry {
+            cache: self.clone(),
+            key,
+            generations: vouched.generations,
+            expires: Instant::now() + life,
+        })
+    }
+}
+
+/// Whether the nodes have taken the login of the running request as it is. One that they have renewed
+/// is about to expire. Once the reply has begun that cannot be told any more.
+fn is_login_fresh() -> bool {
+    LOGIN_HEADERS.try_with(|headers| !headers.borrow().contains_key(SET_COOKIE)).unwrap_or(false)
+}
+
+impl Entry {
+    pub fn get(&self) -> Option<Bytes> {
+        let stored = self.cache.0.get(&self.key)?;
+        (stored.generations == self.generations && Instant::now() < stored.expires).then_some(stored.body)
+    }
+
+    /// Stores the body of a reply that has just come.
+    pub fn store(self, body: &[u8]) {
+        if is_login_fresh() {
+            self.insert(body);
+        }
+    }
+
+    /// Passes on the body of a reply that has just begun, and stores it once it has been read to its end.
+    pub fn store_when_read(self, chunks: Chunks) -> Chunks {
+        if !is_login_fresh() {
+            return chunks;
+        }
+        Box::pin(stream::try_unfold((chunks, Some((self, Vec::new()))), |(mut chunks, mut kept)| async {
+            let Some(chunk) = chunks.try_next().await? else {
+                // CouchDB reports a late failure in the body.
+                if let Some((entry, body)) = kept.filter(|(_, body)| json::field(body, "error").is_none()) {
+                    entry.insert(&body);
+                }
+                return Ok(None);
+            };
+            kept = kept.filter(|(_, body)| body.len() + chunk.len() <= LARGEST);
+            kept.iter_mut().for_each(|(_, body)| body.extend_from_slice(&chunk));
+            Ok(Some((chunk, (chunks, kept))))
+        }))
+    }
+
+    fn insert(self, body: &[u8]) {
+        if self.key.len() + body.len() <= LARGEST {
+            // A copy, since a slice would keep its whole batch in memory.
+            let stored = Stored {
+                body: Bytes::copy_from_slice(body),
+                generations: self.generations,
+                expires: self.expires,
+            };
+            self.cache.0.insert(self.key, stored);
+        }
+    }
+}
