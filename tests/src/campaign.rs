@@ -1,9 +1,12 @@
 //! The fault campaign: clients work through two proxies while one thing after another goes wrong.
 
+pub mod cached;
 mod fleeting;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::{Duration, Instant};
 
 use rustix::process::Signal;
@@ -11,6 +14,7 @@ use sectional_core::Shard;
 use serde_json::{Value, json};
 use tempfile::TempDir;
 
+use self::cached::Watcher;
 use self::fleeting::Fleeting;
 use crate::history::{self, History, Load};
 use crate::{Behaviour, Etcd, Link, Node, Proxy, Rig, until};
@@ -48,6 +52,8 @@ pub struct Campaign {
     /// The copies that a restore or a clone has put on a node. Those that are not in the map stay, as strays.
     brought_back: BTreeSet<(String, String)>,
     fleeting: Fleeting,
+    /// The readers of the cache. They are away during a round.
+    pub watcher: Option<Watcher>,
     /// How often each fault was injected, and how the jobs ended.
     pub counts: BTreeMap<String, usize>,
 }
@@ -58,7 +64,9 @@ impl Campaign {
         let (links, map) = rig.linked("--q 4 --n 3");
         let mut etcd = Etcd::new(rig.dir.path(), "http");
         etcd.start();
-        let proxies = rig.proxies_on(&etcd, &map);
+        let mut proxies = rig.proxies_on(&etcd, &map);
+        proxies.iter_mut().for_each(|proxy| proxy.start_nginx(&Proxy::conf("cache.conf")));
+        let watcher = Some(Watcher::new(proxies.each_ref().map(|proxy| proxy.client.clone())));
         Campaign {
             proxies,
             links,
@@ -71,6 +79,7 @@ impl Campaign {
             snapshots: Vec::new(),
             brought_back: BTreeSet::new(),
             fleeting: Fleeting::default(),
+            watcher,
             counts: BTreeMap::new(),
         }
     }
@@ -87,6 +96,8 @@ impl Campaign {
             self.fleeting.change(&self.proxies[0].client, &mut self.random);
             self.snapshots = self.rig.nodes.iter_mut().map(Node::snapshot).collect();
         }
+        let stop = Arc::new(AtomicBool::new(false));
+        let watching = self.watcher.take().map(|watcher| watcher.run(stop.clone()));
         for _ in (0..faults).take_while(|_| began.elapsed() < limit) {
             if deck.is_empty() {
                 deck.extend(FAULTS);
@@ -103,14 +114,17 @@ impl Campaign {
             *self.counts.entry(fault.into()).or_default() += 1;
         }
         self.until_jobs_end();
+        stop.store(true, Ordering::SeqCst);
+        self.watcher = watching.map(|thread| thread.join().expect("the cache's readers"));
         load.finish(|| self.proxies.iter().for_each(Proxy::until_healthy))
     }
 
-    /// Where the nodes, asked directly, differ from each other or from the map, and what has come
-    /// back of deleted databases.
+    /// Where the nodes, asked directly, differ from each other or from the map, what has come
+    /// back of deleted databases, and what a cache should not have served.
     pub fn disagreements(&self, db: &str) -> Vec<String> {
         let (map, name) = (self.proxies[0].map(), db.trim_start_matches('/').parse().expect("a name"));
         let (mut found, shards) = (self.fleeting.violations.clone(), &map.layout(&name).shards);
+        found.extend(self.watcher.iter().flat_map(|watcher| watcher.findings.violations.clone()));
         let holds = |node: &Node, shard: &Shard| shard.copies.iter().any(|copy| copy.as_str() == node.name);
         for shard in shards {
             let copy = format!("/{}", map.copy_name(&name, shard.range));

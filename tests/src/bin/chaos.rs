@@ -49,6 +49,9 @@ fn main() -> ExitCode {
         "seed {seed}, {} s: {requests} requests, {writes} acknowledged writes, {violations} violations",
         began.elapsed().as_secs()
     );
+    for found in campaign.watcher.iter().map(|watcher| &watcher.findings) {
+        println!("  {} checked reads of the cache, {} of them hits", found.reads, found.hits);
+    }
     campaign.counts.iter().for_each(|(fault, count)| println!("  {count:>5}  {fault}"));
     println!("Answers other than success:");
     errors.iter().for_each(|(error, count)| println!("  {count:>5}  {error}"));

@@ -3,18 +3,21 @@
 use std::process::Command;
 
 use sectional::dev::process::{Process, free_port};
-use sectional_tests::{Client, Node, Rig, encode, repository, wait};
+use sectional_tests::{Client, Node, Proxy, Rig, encode, repository, wait};
 use serde_json::{Value, json};
 
-use crate::measure::{Samples, cpu, seconds, until_quiet, wrk};
+use crate::measure::{Load, Samples, cpu, seconds, until_quiet, wrk_with};
 
 const DOCS: usize = 20_000;
-const ROUNDS: usize = 7;
+const ROUNDS: usize = 5;
+/// More documents than a run can edit.
+const EDITED: usize = 4000;
+const USERS: usize = 32;
 const SECONDS: u32 = 3;
 
 struct Side<'a> {
     admin: Client,
-    /// How many documents the copies of a database hold between them.
+    /// How many writes the copies of a database have had between them.
     held: &'a dyn Fn(&str) -> u64,
 }
 
@@ -26,50 +29,99 @@ fn padding() -> String {
 }
 
 impl Side<'_> {
+    fn add_users(&self) {
+        for name in (0..USERS).map(|n| format!("user{n}")) {
+            let user = json!({ "name": name, "password": "secret", "type": "user", "roles": ["staff"] });
+            self.admin.put(&format!("/_users/org.couchdb.user:{name}"), user).is(201);
+        }
+    }
+
+    /// A new one for each run, since a node renews a cookie in every reply once it is a minute old.
+    fn cookie(&self, user: usize) -> String {
+        let login = json!({ "name": format!("user{user}"), "password": "secret" });
+        let session = self.admin.anonymous().post("/_session", login);
+        session.is(200);
+        session.header("set-cookie").split(';').next().unwrap_or_default().into()
+    }
+
+    fn member(&self) -> Client {
+        self.admin.anonymous().with("cookie", &self.cookie(0))
+    }
+
+    /// Load from so many members. `request` is a Lua expression.
+    fn wrk(&self, users: usize, first: &str, request: &str) -> Load {
+        let cookies = Vec::from_iter((0..users).map(|user| format!("'{}'", self.cookie(user)))).join(",");
+        let request = format!("wrk.headers['Cookie'] = cookies[n % {users} + 1]; return {request}");
+        wrk_with(&self.admin.base, SECONDS, &format!("cookies = {{{cookies}}}\n{first}"), &request)
+    }
+
     fn create(&self, db: &str) {
         self.admin.create(db);
-        // Open to all, so that neither side's figures are those of checking passwords.
-        self.admin.put(&format!("{db}/_security"), json!({})).is(200);
+        self.admin.put(&format!("{db}/_security"), json!({ "members": { "roles": ["staff"] } })).is(200);
         // CouchDB's cluster answers before every copy has it.
         until_quiet();
     }
 
-    fn until_held(&self, db: &str, docs: u64) {
-        wait("all three copies hold every document", || (self.held)(&db[1..]) >= 3 * docs);
+    fn until_held(&self, db: &str, writes: u64) {
+        wait("all three copies hold every write", || (self.held)(&db[1..]) >= 3 * writes);
     }
 
-    fn load(&self, db: &str, docs: usize) {
-        for start in (0..docs).step_by(500) {
-            let doc =
-                |n: usize| json!({ "_id": format!("doc-{n:08}"), "key": n * 7919 % docs, "text": padding() });
-            let rows = self
-                .admin
-                .anonymous()
-                .post(
-                    &format!("{db}/_bulk_docs"),
-                    json!({ "docs": (start..start + 500).map(doc).collect::<Vec<_>>() }),
-                )
-                .is(201);
-            assert!(
-                rows.as_array()
-                    .is_some_and(|rows| rows.len() == 500 && rows.iter().all(|row| row["ok"] == true))
-            );
+    /// Stores documents at a generation, and returns their revisions.
+    fn load(&self, db: &str, docs: usize, generation: usize) -> Vec<Value> {
+        let (member, mut revs) = (self.member(), vec![Value::Null; docs]);
+        for start in (0..generation).flat_map(|_| (0..docs).step_by(500)) {
+            let doc = |n: usize| {
+                let mut doc =
+                    json!({ "_id": format!("doc-{n:08}"), "key": n * 7919 % docs, "text": padding() });
+                if !revs[n].is_null() {
+                    doc["_rev"] = revs[n].clone();
+                }
+                doc
+            };
+            let body = json!({ "docs": Vec::from_iter((start..start + 500).map(doc)) });
+            let rows = member.post(&format!("{db}/_bulk_docs"), body).is(201);
+            for at in 0..500 {
+                assert_eq!(rows[at]["ok"], true);
+                revs[start + at] = rows[at]["rev"].clone();
+            }
         }
-        self.until_held(db, docs as u64);
+        self.until_held(db, (docs * generation) as u64);
+        revs
     }
 
-    fn random_gets(&self, path: &str) -> (f64, f64) {
-        let load = wrk(
-            &self.admin.base,
-            SECONDS,
-            &format!("return wrk.format('GET', string.format('{path}', math.random(0, {})))", DOCS - 21),
-        );
+    /// GETs of a path with one of the first `count` numbers in it. With `writes`, each fiftieth
+    /// request creates a document instead.
+    fn gets(&self, users: usize, path: &str, count: usize, writes: bool) -> (f64, f64) {
+        let get = format!("wrk.format('GET', string.format('{path}', math.random(0, {count} - 1)))");
+        let put = format!("wrk.format('PUT', '/read/new-{}-' .. n, nil, '{{}}')", fastrand::u32(..));
+        let load = self.wrk(users, "", &format!("{writes} and n % 50 == 0 and {put} or {get}"));
         (load.requests / load.seconds, load.p99_ms)
     }
 
+    /// Writes to a new database, timed until all three copies hold them. With a generation, each
+    /// replaces another document that is at that one.
+    fn writes(&self, users: usize, generation: usize, method: &str) -> (f64, f64) {
+        let db = format!("/write{}", fastrand::u32(..));
+        self.create(&db);
+        let revs = json!(self.load(&db, if generation > 0 { EDITED } else { 0 }, generation)).to_string();
+        let revs = format!("revs = {{{}}}", revs.trim_matches(['[', ']']));
+        let (path, text) = (format!("string.format('{db}/doc-%08d', n)"), padding());
+        let request = match (method, generation) {
+            ("DELETE", _) => format!("wrk.format('DELETE', {path} .. '?rev=' .. revs[n + 1])"),
+            (_, 0) => format!("wrk.format('PUT', {path}, nil, '{{\"text\":\"{text}\"}}')"),
+            _ => format!(
+                "wrk.format('PUT', {path}, nil, '{{\"_rev\":\"' .. revs[n + 1] .. '\",\"text\":\"{text}\"}}')"
+            ),
+        };
+        until_quiet();
+        let (before, load) = ((self.held)(&db[1..]), self.wrk(users, &revs, &request));
+        let late = seconds(|| self.until_held(&db, before / 3 + load.requests as u64));
+        (load.requests / (load.seconds + late), load.p99_ms)
+    }
+
     fn rows_per_second(&self, path: &str, list: &str) -> (f64, f64) {
-        let mut replies = Vec::new();
-        let time = seconds(|| replies.extend((0..3).map(|_| self.admin.anonymous().get(path))));
+        let (member, mut replies) = (self.member(), Vec::new());
+        let time = seconds(|| replies.extend((0..3).map(|_| member.get(path))));
         let rows: usize =
             replies.iter().map(|reply| reply.is(200)[list].as_array().map_or(0, Vec::len)).sum();
         assert!((3 * DOCS..=3 * DOCS + 3).contains(&rows), "{rows} rows");
@@ -118,7 +170,7 @@ fn couchdb_cluster(rig: &Rig) -> (Vec<Node>, Process) {
     (nodes, mapper)
 }
 
-fn documents_in(nodes: &[Node], root: &str, is_copy: impl Fn(&str) -> bool) -> u64 {
+fn writes_in(nodes: &[Node], root: &str, is_copy: impl Fn(&str) -> bool) -> u64 {
     let on = |node: &Node| {
         let names: Vec<String> =
             serde_json::from_value(node.client.get(&format!("{root}/_all_dbs")).is(200)).expect("names");
@@ -126,7 +178,9 @@ fn documents_in(nodes: &[Node], root: &str, is_copy: impl Fn(&str) -> bool) -> u
             .iter()
             .filter(|name| is_copy(name))
             .filter_map(|name| {
-                node.client.get(&format!("{root}/{}", encode(name))).json()["doc_count"].as_u64()
+                let seq =
+                    node.client.get(&format!("{root}/{}", encode(name))).json()["update_seq"].to_string();
+                seq.trim_matches('"').split('-').next()?.parse::<u64>().ok()
             })
             .sum::<u64>()
     };
@@ -137,29 +191,29 @@ pub fn run() {
     let rig = Rig::new(3);
     let (members, _mapper) = couchdb_cluster(&rig);
     let mut proxy = rig.proxy(3, "--q 8 --n 3");
-    proxy.start_nginx(&(sectional_tests::Proxy::conf("minimal.conf") + "master_process off;"));
-    let spent = || {
+    let spent = |proxy: &Proxy| {
         let of = |process: &Option<Process>| cpu(process.as_ref().expect("a process").id());
         [rig.nodes.iter().map(|node| of(&node.process)).sum(), of(&proxy.nginx), of(&proxy.sidecar)]
     };
     let sides = [
         Side {
             admin: members[0].client.clone(),
-            held: &|db| documents_in(&members, "/_node/_local", |name| name.contains(&format!("/{db}."))),
+            held: &|db| writes_in(&members, "/_node/_local", |name| name.contains(&format!("/{db}."))),
         },
         Side {
             admin: proxy.client.clone(),
-            held: &|db| documents_in(&rig.nodes, "", |name| name.starts_with(&format!("{db}_"))),
+            held: &|db| writes_in(&rig.nodes, "", |name| name.starts_with(&format!("{db}_"))),
         },
     ];
     let page = "/read/_design/d/_view/v?limit=20&startkey=";
     for side in &sides {
+        side.add_users();
         side.create("/read");
-        side.load("/read", DOCS);
+        side.load("/read", DOCS, 1);
         side.admin
             .put(
                 "/read/_design/d",
-                json!({ "views": { "v": { "map": "function (doc) { emit(doc.key, null); }" } } }),
+                json!({ "views": { "v": { "map": "function (doc) { if (doc.text) emit(doc.key, null); }" } } }),
             )
             .is(201);
         side.admin.get(&format!("{page}0")).is(200);
@@ -173,27 +227,28 @@ pub fn run() {
         );
     }
 
-    let puts: Work = &|side, round| {
-        let (db, mut load) = (format!("/put{round}"), None);
-        side.create(&db);
-        let time = seconds(|| {
-            let done = load.insert(wrk(&side.admin.base, SECONDS, &format!("return wrk.format('PUT', '{db}/doc-' .. n, nil, '{{\"key\":' .. n .. ',\"text\":\"{}\"}}')", padding())));
-            side.until_held(&db, done.requests as u64);
-        });
-        load.map(|load| (load.requests / time, load.p99_ms)).unwrap_or_default()
-    };
     let bulk: Work = &|side, round| {
         side.create(&format!("/bulk{round}"));
-        (DOCS as f64 / seconds(|| side.load(&format!("/bulk{round}"), DOCS)), 0.0)
+        (DOCS as f64 / seconds(|| drop(side.load(&format!("/bulk{round}"), DOCS, 1))), 0.0)
     };
-    let works: [(&str, f64, Work); 7] = [
-        ("GET a document (ours r=1)", 2.0, &|side, _| side.random_gets("/read/doc-%08d")),
-        ("GET a document, r=2", 0.0, &|side, _| side.random_gets("/read/doc-%08d?r=2")),
+    let (doc, page, pages) = ("/read/doc-%08d", &format!("{page}%d"), DOCS - 20);
+    // Those that write to `/read` come last.
+    let works: [(&str, f64, Work); 15] = [
+        ("GET a document", 2.0, &|side, _| side.gets(1, doc, DOCS, false)),
+        ("GET, 32 users", 0.0, &|side, _| side.gets(USERS, doc, DOCS, false)),
+        ("GET with r=2", 1.2, &|side, _| side.gets(1, "/read/doc-%08d?r=2", DOCS, false)),
+        ("A view page of 20", 1.2, &|side, _| side.gets(1, page, pages, false)),
         ("A whole view, rows", 2.0, &|side, _| side.rows_per_second("/read/_design/d/_view/v", "rows")),
-        ("A view page of 20", 1.0, &|side, _| side.random_gets(&format!("{page}%d"))),
         ("All of _changes, rows", 1.5, &|side, _| side.rows_per_second("/read/_changes", "results")),
-        ("PUT a document", 1.5, puts),
+        ("Create a document", 2.0, &|side, _| side.writes(1, 0, "PUT")),
+        ("Create, 32 users", 0.0, &|side, _| side.writes(USERS, 0, "PUT")),
+        ("Update a document", 2.0, &|side, _| side.writes(1, 1, "PUT")),
+        ("Update, history fetched", 0.0, &|side, _| side.writes(1, 2, "PUT")),
+        ("Delete a document", 0.0, &|side, _| side.writes(1, 1, "DELETE")),
         ("_bulk_docs of 500, documents", 1.0, bulk),
+        ("Cached: 500 hot documents", 20.0, &|side, _| side.gets(1, doc, 500, false)),
+        ("Cached: 50 hot view pages", 100.0, &|side, _| side.gets(1, page, 50, false)),
+        ("Cached: hot, and 2% writes", 8.0, &|side, _| side.gets(1, doc, 500, true)),
     ];
     println!(
         "| Work | CouchDB's cluster, per second | Sectional, per second | Ratio | Target | p99 ms, theirs and ours | Our CPU: nodes, nginx, sidecar |\n|---|---|---|---|---|---|---|"
@@ -203,15 +258,17 @@ pub fn run() {
     for (name, target, work) in
         works.into_iter().filter(|(name, ..)| only.split(',').any(|word| name.contains(word)))
     {
+        let conf = if name.starts_with("Cached") { "cache.conf" } else { "minimal.conf" };
+        proxy.start_nginx(&(Proxy::conf(conf) + "master_process off;"));
         let (mut results, mut shares): ([(Samples, Samples); 2], [f64; 3]) = Default::default();
         for (round, side) in (0..ROUNDS).flat_map(|round| [(round, round % 2), (round, 1 - round % 2)]) {
             until_quiet();
-            let before = spent();
+            let before = spent(&proxy);
             let (rate, p99) = work(&sides[side], round);
             if side == 1 {
                 shares
                     .iter_mut()
-                    .zip(spent())
+                    .zip(spent(&proxy))
                     .zip(before)
                     .for_each(|((share, now), before)| *share += now - before);
             }
@@ -243,7 +300,7 @@ fn report<'a>(name: &'a str, theirs: &Samples, ours: &Samples, target: f64, more
 }
 
 /// Both replicators copy the same database from one standalone node to another.
-fn replicators(rig: &Rig, proxy: &sectional_tests::Proxy, ours: &Side) -> (&'static str, f64) {
+fn replicators(rig: &Rig, proxy: &Proxy, ours: &Side) -> (&'static str, f64) {
     let source = rig.nodes[0].client.admin_url() + "/source";
     ours.admin
         .post("/_replicate", json!({ "source": "bulk0", "target": source, "create_target": true }))
@@ -265,6 +322,8 @@ fn replicators(rig: &Rig, proxy: &sectional_tests::Proxy, ours: &Side) -> (&'sta
 }
 
 fn chart(ratios: &[(&str, f64)]) -> String {
+    // The cache's bars would leave no room for the others.
+    let ratios = Vec::from_iter(ratios.iter().filter(|(name, _)| !name.starts_with("Cached")));
     let (scale, height) =
         (380.0 / ratios.iter().map(|(_, ratio)| *ratio).fold(2.0, f64::max), 56 + 28 * ratios.len());
     let mut svg = format!(

@@ -10,13 +10,14 @@ mod operations;
 
 fn main() {
     sectional::allow_many_files();
-    let all: [(&str, fn()); 15] = [
+    let all: [(&str, fn()); 16] = [
         ("couchdb", against_couchdb::run),
         ("module", module::instructions),
         ("worker-memory", module::memory),
         ("merge", merge::run),
         ("growth", operations::growth),
         ("faults", operations::faults),
+        ("frozen", operations::frozen_reads),
         ("attachment", operations::attachment),
         ("bodies", bodies::run),
         ("tree", operations::tree),

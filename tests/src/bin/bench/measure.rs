@@ -89,11 +89,16 @@ pub struct Load {
 /// Runs wrk with 32 connections. `request` is the body of a Lua function, with a counter `n`.
 /// Every reply must be a success.
 pub fn wrk(base: &str, seconds: u32, request: &str) -> Load {
+    wrk_with(base, seconds, "", request)
+}
+
+/// As `wrk`, with more Lua that runs first.
+pub fn wrk_with(base: &str, seconds: u32, first: &str, request: &str) -> Load {
     let script = tempfile::NamedTempFile::new().expect("a file");
     let done = "io.write(string.format('\\n%d %d %d %d', s.requests, s.duration, l:percentile(99), s.errors.status + s.errors.read + s.errors.connect))";
     let lua = format!(
         "n = 0\nwrk.headers['Accept'] = 'application/json'\nwrk.headers['Content-Type'] = 'application/json'\n\
-         function request() n = n + 1; {request} end\nfunction done(s, l) {done} end"
+         {first}\nfunction request() n = n + 1; {request} end\nfunction done(s, l) {done} end"
     );
     std::fs::write(&script, lua).expect("a script");
     let (passed, output) = sectional_tests::run(

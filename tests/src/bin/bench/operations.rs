@@ -186,6 +186,38 @@ pub fn faults() {
     println!("\nThe splits held writes for {holds} ms.");
 }
 
+/// The slowest of the reads that one client makes, from when a node is frozen until it is found down.
+pub fn frozen_reads() {
+    let mut rig = Rig::new(3);
+    let proxy = rig.proxy(3, "--q 8 --n 3");
+    history::prepare(&proxy.client, "/db", "");
+    proxy.client.fill("/db", "d", 100);
+    let member = proxy.client.anonymous();
+    proxy.client.put("/db/_security", serde_json::json!({})).is(200);
+    println!("| Reads while a node is frozen | The slowest, ms |\n|---|---|");
+    for path in [
+        "/db/d000NN",
+        "/db/d000NN?r=2",
+        "/db/_design/load/_view/n?reduce=false&limit=20&startkey=NN",
+        "/db/_all_docs?limit=NN",
+    ] {
+        let read = |n: usize| {
+            1000.0 * seconds(|| drop(member.get(&path.replace("NN", &(10 + n % 90).to_string())).is(200)))
+        };
+        let mut slowest = Samples::default();
+        for node in &mut rig.nodes {
+            proxy.until_healthy();
+            (0..20).for_each(|n| _ = read(n));
+            until_quiet();
+            node.signal(Signal::STOP);
+            let began = std::time::Instant::now();
+            slowest.0.push((0..).take_while(|_| began.elapsed().as_secs() < 2).map(read).fold(0.0, f64::max));
+            node.signal(Signal::CONT);
+        }
+        println!("| `{path}` | {slowest} |");
+    }
+}
+
 pub fn attachment() {
     let rig = Rig::new(2);
     let proxy = rig.proxy(2, "--q 1 --n 2");
