@@ -34,13 +34,14 @@ test: ## Run the tests. ONLY=WORD picks those with it in their names, and LONG=1
 	@$(MAKE) --no-print-directory -j4 debug-builds test-packages build/nodes/node_modules tests/clients/node_modules
 	$(DEBUG) scripts/test $(ONLY)
 
-lint: tools ## Check formatting, lints and types
+lint: tools ## Check formatting, lints, types and the API's docs
 	cargo fmt --all --check
 	cargo clippy --locked --workspace --all-targets --features sectional-fuzz/targets -- -D warnings
+	RUSTDOCFLAGS="-D warnings" cargo doc --locked --workspace --no-deps --lib --features sectional-fuzz/targets
 	shellcheck .ci/run config config.make scripts/* packaging/post* packaging/prerm tests/clients/packaged-machine
 	tests/clients/node_modules/.bin/eslint --config tests/clients/eslint.config.mjs cluster/src sidecar/src tests/clients
 	tests/clients/node_modules/.bin/tsc --noEmit --allowJs --checkJs --strict --target es2022 --module es2022 \
-		--moduleDetection force sidecar/src/admin/page.js $(wildcard sidecar/src/scripts/*.js) cluster/src/replicator/waiver.js
+		--moduleDetection force sidecar/src/routes/admin/page.js $(wildcard sidecar/src/scripts/*.js) cluster/src/replicator/waiver.js
 
 bench: build ## Run the benchmarks. ONLY=NAME picks some
 	@scripts/need valgrind wrk

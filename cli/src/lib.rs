@@ -1,4 +1,5 @@
 //! The commands of the `sectional` binary. The end-to-end tests start their servers through `dev` too.
+#![warn(missing_docs)]
 
 /// Prints a line. A reader that has gone, as after `| head`, is no error.
 macro_rules! say {
@@ -8,7 +9,9 @@ macro_rules! say {
     }};
 }
 
+#[doc(hidden)]
 pub mod args;
+#[doc(hidden)]
 pub mod dev;
 mod inspect;
 mod jobs;

@@ -1,7 +1,6 @@
 //! Random names.
 
 use std::cell::RefCell;
-use std::hash::{BuildHasher, RandomState};
 
 thread_local! {
     static SEEDED: RefCell<Option<fastrand::Rng>> = const { RefCell::new(None) };
@@ -13,9 +12,8 @@ pub fn seed_this_thread(seed: u64) {
 }
 
 pub(crate) fn number() -> u64 {
-    // Each `RandomState` is keyed by the operating system's generator.
     let seeded = SEEDED.with_borrow_mut(|random| Some(random.as_mut()?.u64(..)));
-    seeded.unwrap_or_else(|| RandomState::new().hash_one(fastrand::u64(..)))
+    seeded.or_else(|| getrandom::u64().ok()).unwrap_or_else(|| fastrand::u64(..))
 }
 
 /// A number other than zero, and small enough for JavaScript.

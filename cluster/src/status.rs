@@ -231,12 +231,12 @@ async fn shard_status(repair: &Repair, topology: &Topology, db: &DbName, shard: 
         .collect();
     let agree =
         repair.memory.still_agree(states, &Vec::from_iter(up.iter().map(|(copy, _, seq)| (*copy, *seq))));
-    let hub = up.iter().map(|(copy, ..)| *copy).min_by_key(|copy| states.rank(copy));
-    let is_hub = |copy: &Copy| hub.is_some_and(|hub| hub.node == copy.node);
+    let first_copy = up.iter().map(|(copy, ..)| *copy).min_by_key(|copy| states.rank(copy));
+    let is_hub = |copy: &Copy| first_copy.is_some_and(|first_copy| first_copy.node == copy.node);
     let mut copies = Vec::new();
     for (copy, (info, condition)) in all.iter().zip(&looks) {
         let (id, mut lag) = (condition.ids().map_or(0, |(id, _)| id), info.is_ok().then_some(0));
-        // Copies are synced through the hub, so only those pairs have checkpoints.
+        // Copies are synced through the first_copy, so only those pairs have checkpoints.
         for (other, other_id, _) in up
             .iter()
             .filter(|(other, ..)| !agree && other.node != copy.node && (is_hub(copy) || is_hub(other)))

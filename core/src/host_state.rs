@@ -17,7 +17,10 @@ pub const POLL: Duration = Duration::from_millis(25);
 ///
 /// A sidecar that replaces either file and then waits this long knows that no worker routes by
 /// the older one.
-pub const LEASE: Duration = Duration::from_millis(150);
+pub const STATE_TTL: Duration = Duration::from_millis(150);
+
+#[doc(hidden)]
+pub use self::STATE_TTL as LEASE;
 
 /// A module that reads only format 1 sends everything to the sidecar.
 const FORMAT: u32 = 2;

@@ -1,4 +1,5 @@
 //! The routing core that the nginx module and the sidecar share. No I/O, no clock, no async.
+#![warn(missing_docs)]
 
 pub mod cors;
 pub mod generations;

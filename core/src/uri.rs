@@ -2,6 +2,8 @@
 
 use std::borrow::Cow;
 
+use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, percent_decode, utf8_percent_encode};
+
 use crate::Refusal;
 
 /// Splits a request target into its path and its query.
@@ -23,20 +25,8 @@ pub fn decode(part: &[u8]) -> Result<Cow<'_, str>, Refusal> {
     if !part.iter().any(|byte| matches!(byte, b'%' | b'+')) {
         return str::from_utf8(part).map(Cow::Borrowed).map_err(|_| not_utf8());
     }
-    let digit = |byte: u8| char::from(byte).to_digit(16);
-    let mut bytes = Vec::with_capacity(part.len());
-    let mut rest = part;
-    while let [first, tail @ ..] = rest {
-        rest = tail;
-        if let (b'%', [high, low, after @ ..]) = (first, tail)
-            && let (Some(high), Some(low)) = (digit(*high), digit(*low))
-        {
-            bytes.push((high * 16 + low) as u8);
-            rest = after;
-        } else {
-            bytes.push(if *first == b'+' { b' ' } else { *first });
-        }
-    }
+    let spaced = Vec::from_iter(part.iter().map(|byte| if *byte == b'+' { b' ' } else { *byte }));
+    let bytes = Vec::from_iter(percent_decode(&spaced));
     String::from_utf8(bytes).map(Cow::Owned).map_err(|_| not_utf8())
 }
 
@@ -75,14 +65,8 @@ pub fn push_encoded(out: &mut Vec<u8>, text: &str) {
 
 #[inline(never)]
 fn push_escaped(out: &mut Vec<u8>, text: &str) {
-    const HEX: &[u8; 16] = b"0123456789ABCDEF";
-    for byte in text.bytes() {
-        if PLAIN[usize::from(byte)] {
-            out.push(byte);
-        } else {
-            out.extend([b'%', HEX[usize::from(byte >> 4)], HEX[usize::from(byte & 15)]]);
-        }
-    }
+    const ESCAPED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'.').remove(b'_').remove(b'~');
+    out.extend(utf8_percent_encode(text, ESCAPED).flat_map(str::bytes));
 }
 
 /// Appends `/id` or `/id/attachment`, with the slashes that CouchDB expects left bare.

@@ -217,12 +217,12 @@ fn send_notices(receiver: &Receiver<Notice>, sidecars: &[Arc<Peer>]) {
 }
 
 fn post_names(sidecar: &Peer, path: &str, dbs: &[&DbName]) -> io::Result<()> {
-    let patience = Duration::from_secs(1);
+    let timeout = Duration::from_secs(1);
     let address = sidecar.address().ok_or(io::ErrorKind::NotFound)?;
     let mut socket = Socket::new(address.domain(), Type::STREAM, None)?;
-    socket.connect_timeout(address, patience)?;
-    socket.set_write_timeout(Some(patience))?;
-    socket.set_read_timeout(Some(patience))?;
+    socket.connect_timeout(address, timeout)?;
+    socket.set_write_timeout(Some(timeout))?;
+    socket.set_read_timeout(Some(timeout))?;
     let body: String = dbs.iter().map(|db| format!("{db}\n")).collect();
     let head = format!("POST {path} HTTP/1.0\r\nContent-Length: {}\r\n\r\n", body.len());
     socket.write_all((head + &body).as_bytes())?;

@@ -6,6 +6,7 @@ use std::ptr;
 use std::sync::Arc;
 
 use ngx::ffi::*;
+use percent_encoding::{AsciiSet, CONTROLS, percent_encode};
 use sectional_core::route::{self, Access, DbOp, Reuse, Route, ServerOp};
 use sectional_core::{DbName, DocId, Refusal, Shard, uri};
 
@@ -284,11 +285,7 @@ fn push_query(out: &mut Vec<u8>, query: &[u8]) {
 
 /// Appends URI text, escaping the bytes that nginx lets through and stricter parsers refuse.
 fn push_raw(out: &mut Vec<u8>, text: &[u8]) {
-    for byte in text {
-        if byte.is_ascii_graphic() && !b"\"#<>`\\^".contains(byte) {
-            out.push(*byte);
-        } else {
-            out.extend_from_slice(format!("%{byte:02X}").as_bytes());
-        }
-    }
+    const ESCAPED: &AsciiSet =
+        &CONTROLS.add(b' ').add(b'"').add(b'#').add(b'<').add(b'>').add(b'`').add(b'\\').add(b'^');
+    percent_encode(text, ESCAPED).for_each(|part| out.extend_from_slice(part.as_bytes()));
 }

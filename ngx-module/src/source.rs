@@ -11,7 +11,7 @@ use std::sync::{Arc, Mutex};
 
 use ngx::ffi::ngx_str_t;
 use sectional_core::generations::{Slot, Table};
-use sectional_core::host_state::{LEASE, StateFile};
+use sectional_core::host_state::{STATE_TTL, StateFile};
 use sectional_core::map::NodeUrl;
 use sectional_core::pace::ReadPace;
 use sectional_core::{Map, NodeId};
@@ -194,7 +194,7 @@ impl Source {
     #[inline]
     pub fn refresh(&self, now: u64) -> bool {
         let shared = &*self.shared;
-        let mut fresh = now < shared.checked_at.load(Ordering::SeqCst) + LEASE.as_millis() as u64;
+        let mut fresh = now < shared.checked_at.load(Ordering::SeqCst) + STATE_TTL.as_millis() as u64;
         if shared.replaced.load(Ordering::SeqCst) {
             match shared.latest.try_lock() {
                 Ok(latest) => {

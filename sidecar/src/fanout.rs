@@ -1,5 +1,9 @@
 //! The one fan-out: asking a copy of one shard, or of each, and going on to the next when it fails.
 
+pub mod batcher;
+pub mod logins;
+pub mod shard_cache;
+
 use std::pin::pin;
 
 use bytes::Bytes;
@@ -12,9 +16,9 @@ use sectional_cluster::{Fault, Rank, Topology, json};
 use sectional_core::{DbName, Range, Refusal, Shard};
 use tokio::time::Instant;
 
+use crate::fanout::shard_cache::{Chunks, Entry, Question};
 use crate::hedge::Hedge;
-use crate::request::Caller;
-use crate::shard_cache::{Chunks, Entry, Question};
+use crate::http::request::Caller;
 
 /// The copies of a shard that are still to be tried, and what the others have said.
 pub struct Candidates {

@@ -1,42 +1,19 @@
 //! The sidecar: answers every request that one node cannot.
+//!
+//! A request comes in through `server`, is read by `http`, and is answered by a module of `routes`.
+//! That asks the nodes through `fanout`, and puts their rows in order through `merge`.
+#![warn(missing_docs)]
 
-mod admin;
-mod batcher;
-mod browsers;
-mod bulk;
-pub mod changes;
-mod checks;
 pub mod collate;
-mod databases;
-mod db_updates;
-mod dispatch;
-mod docs;
-mod etag;
-mod exchange;
 mod fanout;
-mod fields;
-pub mod find;
-mod functions;
 mod hedge;
-mod housekeeping;
-mod ids;
-pub mod limits;
-mod logins;
-mod memory;
+mod http;
 mod merge;
-mod names;
-mod node;
+#[doc(hidden)]
 pub mod quorum;
-mod replications;
-mod reply;
-mod request;
+mod routes;
 mod scripts;
 mod server;
-mod setup;
-mod shard_cache;
-mod token;
-mod unsupported;
-mod views;
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -46,8 +23,15 @@ use sectional_cluster::Cluster;
 use tokio::net::TcpListener;
 use tokio::sync::{Semaphore, watch};
 
-pub use admin::scrape::serve_metrics;
-pub use replications::MAX_REPLICATIONS;
+use crate::fanout::{logins, shard_cache};
+use crate::http::{browsers, memory};
+use crate::routes::{docs, ids, replications, views};
+
+pub use http::limits;
+pub use routes::admin::scrape::serve_metrics;
+pub use routes::replications::MAX_REPLICATIONS;
+#[doc(hidden)]
+pub use routes::{changes, find};
 pub use scripts::{ENGINE_COMMAND, run_engine};
 pub use server::{Listener, Service, serve, serve_replicating, serve_within};
 
@@ -91,7 +75,7 @@ struct Sidecar {
     requests: Arc<Semaphore>,
     feeds: Arc<Semaphore>,
     memory: Arc<memory::Budget>,
-    couriers: docs::spread::Couriers,
+    docs: docs::DocBatchers,
     designs: views::Designs,
     engines: scripts::Engines,
     ids: ids::Ids,

@@ -1,5 +1,6 @@
 //! The one k-way merge: one pending row for each shard, for views, `_all_docs` and `_find`.
 
+pub mod fields;
 mod order;
 mod paging;
 
@@ -17,7 +18,7 @@ pub use paging::Window;
 
 use self::paging::{Paging, Resume};
 use crate::fanout::{self, Candidates};
-use crate::request::Caller;
+use crate::http::request::Caller;
 
 /// Replies up to this many rows are read to their end, so that their connections can be used again.
 const WORTH_DRAINING: u64 = 500;

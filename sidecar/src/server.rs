@@ -1,5 +1,7 @@
 //! Starting the sidecar, accepting connections, and stopping.
 
+mod exchange;
+
 use std::io;
 use std::os::unix::fs::{FileTypeExt, PermissionsExt};
 use std::sync::Arc;
@@ -17,9 +19,10 @@ use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::{TcpListener, UnixListener};
 use tokio::sync::{Semaphore, watch};
 
-use crate::exchange::handle;
-use crate::memory::Budget;
-use crate::{Capacity, Settings, Sidecar, replications};
+use crate::http::memory::Budget;
+use crate::routes::replications;
+use crate::server::exchange::handle;
+use crate::{Capacity, Settings, Sidecar};
 
 /// How long requests in flight get to finish after a stop is asked for.
 const STOP_WITHIN: Duration = Duration::from_secs(15);
@@ -124,7 +127,7 @@ impl Service {
             memory: Budget::of(capacity.request_memory),
             settings,
             max_replications: capacity.replications,
-            couriers: Default::default(),
+            docs: Default::default(),
             designs: Default::default(),
             engines: Default::default(),
             ids: Default::default(),

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use sectional_core::generations::{DbKey, Slot};
-use sectional_core::host_state::{HostState, LEASE, StateFile};
+use sectional_core::host_state::{HostState, STATE_TTL, StateFile};
 use sectional_core::{DbName, NodeId};
 use tokio::time::{sleep, timeout};
 
@@ -197,7 +197,7 @@ pub(crate) fn start(
                 states.written.send_replace(state.clone());
                 let settled = states.settled.clone();
                 tokio::spawn(async move {
-                    sleep(LEASE).await;
+                    sleep(STATE_TTL).await;
                     drop(rerouting);
                     settled.send_replace(state);
                 });

@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use parking_lot::{Mutex, RwLock};
-use sectional_core::host_state::{HostState, LEASE, StateFile};
+use sectional_core::host_state::{HostState, STATE_TTL, StateFile};
 use sectional_core::{DbName, NodeId, Range};
 use tokio::sync::{Notify, watch};
 use tokio::time::Instant;
@@ -372,8 +372,8 @@ impl CopyStates {
 
     async fn until_settled(&self, holds: impl Fn(&HostState) -> bool) {
         // The copy may have been mended, and so be in use again, before the workers ever knew.
-        let _ =
-            tokio::time::timeout(3 * LEASE, self.settled.subscribe().wait_for(|state| holds(state))).await;
+        let _ = tokio::time::timeout(3 * STATE_TTL, self.settled.subscribe().wait_for(|state| holds(state)))
+            .await;
     }
 
     /// Waits until the state file says of each node that is up that it has been checked.

@@ -12,7 +12,7 @@ use crate::Fault;
 use crate::locks::Locks;
 
 /// How long a patient call outlasts the silence of its node.
-const PATIENCE: Duration = Duration::from_secs(10);
+const PATIENT_WAIT: Duration = Duration::from_secs(10);
 
 /// A server, and what we know of its health.
 pub struct Server {
@@ -78,7 +78,7 @@ impl Watch {
             loop {
                 health.gone().await;
                 if self.patient {
-                    tokio::time::sleep(PATIENCE).await;
+                    tokio::time::sleep(PATIENT_WAIT).await;
                 }
                 if health.is_down() || !self.patient {
                     return;

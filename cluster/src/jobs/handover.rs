@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use sectional_core::host_state::LEASE;
+use sectional_core::host_state::STATE_TTL;
 use sectional_core::{Map, NodeId, Range, Shard};
 use tokio::time::{Instant, sleep};
 
@@ -48,7 +48,7 @@ impl Jobs {
     ) -> Result<(), Fault> {
         // From here no proxy sends anything new to the old copies.
         self.acknowledged().await?;
-        sleep(LEASE).await;
+        sleep(STATE_TTL).await;
         for old in self.copies(&step.db, step.retired()) {
             let place = (old.node.clone(), old.range);
             if attempt.proofs.contains_key(&place) {

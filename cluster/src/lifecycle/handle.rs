@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use futures_util::future::join_all;
 use parking_lot::Mutex;
-use sectional_core::host_state::LEASE;
+use sectional_core::host_state::STATE_TTL;
 use sectional_core::{DbName, Shard};
 
 use crate::catalogue::Catalogue;
@@ -84,7 +84,7 @@ impl Lifecycle {
         join_all(up.map(|copy| self.states.until_barred(copy))).await;
         // The other proxies have seen the record, and may reach a node that this one cannot.
         if has_peers && !missed.is_empty() {
-            tokio::time::sleep(2 * LEASE).await;
+            tokio::time::sleep(2 * STATE_TTL).await;
         }
     }
 }

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use sectional_core::host_state::LEASE;
+use sectional_core::host_state::STATE_TTL;
 use sectional_core::{Layout, Map, NodeId, Phase, Range, Shard};
 use serde_json::Value;
 use tokio::sync::oneshot;
@@ -181,7 +181,8 @@ fn same_for_workers(old: &Map, new: &Map) -> bool {
 
 async fn track_applied(maps: Arc<Maps>, gate: Gate) {
     let mut topologies = maps.nodes.watch();
-    let (mut current, mut workers_have_it) = (topologies.borrow_and_update().clone(), Instant::now() + LEASE);
+    let (mut current, mut workers_have_it) =
+        (topologies.borrow_and_update().clone(), Instant::now() + STATE_TTL);
     loop {
         let (maps, gate, version) = (maps.clone(), gate.clone(), current.map.version);
         tokio::spawn(async move {
@@ -197,7 +198,7 @@ async fn track_applied(maps: Arc<Maps>, gate: Gate) {
         }
         let old = std::mem::replace(&mut current, topologies.borrow_and_update().clone());
         if !same_for_workers(&old.map, &current.map) {
-            workers_have_it = Instant::now() + LEASE;
+            workers_have_it = Instant::now() + STATE_TTL;
         }
     }
 }

@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 use super::marker::CopyId;
 
 /// How long a step waits for a node, with nothing copied meanwhile.
-pub const PATIENCE: Duration = Duration::from_secs(60);
+pub const GIVE_UP_AFTER: Duration = Duration::from_secs(60);
 
 /// The points at which a step can be taken up again. Each can be run any number of times.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
@@ -127,7 +127,7 @@ pub fn react(step: Option<&Step>, passing: bool, ending: bool, stuck_for: Durati
         // The old copies may hold writes that nothing else has.
         true if passing => Reaction::Retry,
         true => Reaction::Abandon,
-        false if ending || (passing && stuck_for < PATIENCE) => Reaction::Retry,
+        false if ending || (passing && stuck_for < GIVE_UP_AFTER) => Reaction::Retry,
         false => Reaction::Undo,
     }
 }
@@ -135,7 +135,7 @@ pub fn react(step: Option<&Step>, passing: bool, ending: bool, stuck_for: Durati
 /// Whether a job goes on without an old copy that does not answer, and leaves it for repair to
 /// empty and delete. A drain does not, since the node is about to leave the map.
 pub fn leaves_behind(is_drain: bool, ending: bool, stuck_for: Duration) -> bool {
-    ending || (!is_drain && stuck_for >= PATIENCE)
+    ending || (!is_drain && stuck_for >= GIVE_UP_AFTER)
 }
 
 /// A copy as it was at one moment. It has not changed while all of this stays the same.
@@ -187,9 +187,9 @@ mod tests {
     #[test]
     fn only_a_step_before_its_switch_is_given_up_for_a_silent_node() {
         let after = |stage, stuck_for| react(Some(&step(stage)), true, false, stuck_for);
-        assert_eq!(after(Stage::Copy, PATIENCE / 2), Reaction::Retry);
-        assert_eq!(after(Stage::Switch, PATIENCE), Reaction::Undo);
-        assert_eq!(after(Stage::Verify, 100 * PATIENCE), Reaction::Retry);
+        assert_eq!(after(Stage::Copy, GIVE_UP_AFTER / 2), Reaction::Retry);
+        assert_eq!(after(Stage::Switch, GIVE_UP_AFTER), Reaction::Undo);
+        assert_eq!(after(Stage::Verify, 100 * GIVE_UP_AFTER), Reaction::Retry);
         assert_eq!(react(Some(&step(Stage::Verify)), false, false, Duration::ZERO), Reaction::Abandon);
     }
 

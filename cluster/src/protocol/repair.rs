@@ -130,11 +130,11 @@ pub fn have_everything(copies: &[Seen], n: usize) -> bool {
 
 /// What to do with the copies that are up, of a shard that has `n`. They are in order of preference.
 ///
-/// Every whole copy is synced with one of them, the hub, first inward and then outward.
+/// Every whole copy is synced with one of them, the first_copy, first inward and then outward.
 pub fn plan(copies: &[Seen], n: usize, system: bool, may_create: bool) -> Vec<Action> {
     let those = |test: fn(Condition) -> bool| (0..copies.len()).filter(move |at| test(copies[*at].condition));
     let lacking = those(Condition::is_lacking);
-    let Some(hub) = those(Condition::is_whole).min_by_key(|at| copies[*at].suspect) else {
+    let Some(first_copy) = those(Condition::is_whole).min_by_key(|at| copies[*at].suspect) else {
         // CouchDB makes its own databases anew when they are lost. Any other comes back empty only
         // if someone has made every copy by hand.
         let by_hand = those(|condition| condition == Condition::Blank).count() == n;
@@ -143,11 +143,11 @@ pub fn plan(copies: &[Seen], n: usize, system: bool, may_create: bool) -> Vec<Ac
         }
         return lacking.map(|at| Action::Wait(at, Obstacle::NoSource)).collect();
     };
-    let spokes = || those(Condition::is_whole).filter(|at| *at != hub);
-    let mut actions: Vec<Action> = spokes().map(|from| Action::Sync { from, to: hub }).collect();
-    actions.extend(spokes().map(|to| Action::Sync { from: hub, to }));
+    let other_copies = || those(Condition::is_whole).filter(|at| *at != first_copy);
+    let mut actions: Vec<Action> = other_copies().map(|from| Action::Sync { from, to: first_copy }).collect();
+    actions.extend(other_copies().map(|to| Action::Sync { from: first_copy, to }));
     actions.extend(lacking.map(|to| match may_create {
-        true => Action::Fill { from: hub, to },
+        true => Action::Fill { from: first_copy, to },
         false => Action::Wait(to, Obstacle::NoAuthority),
     }));
     if !have_everything(copies, n) {

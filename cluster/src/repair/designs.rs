@@ -22,17 +22,26 @@ pub async fn design_revs(copy: &Copy) -> Result<BTreeMap<String, String>, Fault>
 }
 
 /// Exchanges the design documents on which shards differ. Says whether there were any.
-pub(super) async fn spread_design_docs(layout: &Layout, hubs: &[&Copy]) -> Result<bool, (NodeId, Problem)> {
+pub(super) async fn spread_design_docs(
+    layout: &Layout,
+    first_copies: &[&Copy],
+) -> Result<bool, (NodeId, Problem)> {
     let blame = |copy: &Copy| {
         let node = copy.node.clone();
         move |fault: Fault| (node, fault.into())
     };
-    let lists = try_join_all(hubs.iter().map(async |hub| design_revs(hub).await.map_err(blame(hub)))).await?;
+    let lists = try_join_all(
+        first_copies.iter().map(async |first_copy| design_revs(first_copy).await.map_err(blame(first_copy))),
+    )
+    .await?;
     let differs = |id: &&String| lists.iter().any(|list| list.get(*id) != lists[0].get(*id));
     let ids: BTreeSet<&String> = lists.iter().flat_map(BTreeMap::keys).filter(differs).collect();
     for id in &ids {
-        let home = *hubs.iter().find(|hub| hub.range == layout.home(id).range).unwrap_or(&hubs[0]);
-        let others = || hubs.iter().copied().filter(|hub| hub.range != home.range);
+        let home = *first_copies
+            .iter()
+            .find(|first_copy| first_copy.range == layout.home(id).range)
+            .unwrap_or(&first_copies[0]);
+        let others = || first_copies.iter().copied().filter(|first_copy| first_copy.range != home.range);
         for (from, to) in others().map(|other| (other, home)).chain(others().map(|other| (home, other))) {
             let copied = copy_document(&from.at, &to.at, id).await.map_err(blame(to))?;
             if !copied.rejected.is_empty() {

@@ -42,7 +42,7 @@ type Problems = BTreeMap<NodeId, Problem>;
 struct Outcome {
     problems: Problems,
     /// The copy that stands for the shard.
-    hub: Option<Copy>,
+    first_copy: Option<Copy>,
     changed: bool,
 }
 
@@ -183,11 +183,12 @@ impl Repair {
             layout.shards.iter().map(|shard| self.heal_shard(topology, db, shard, view)).collect();
         let outcomes: Vec<Outcome> = stream::iter(passes).buffered(4).collect().await;
         let mut problems: Problems = outcomes.iter().flat_map(|outcome| outcome.problems.clone()).collect();
-        let hubs: Vec<&Copy> = outcomes.iter().filter_map(|outcome| outcome.hub.as_ref()).collect();
-        if hubs.len() > 1 && outcomes.iter().any(|outcome| outcome.changed) {
-            let spread = match self.checker.fence(view, hubs.iter().copied()) {
-                Ok(fence) => fence.around(spread_design_docs(layout, &hubs)).await,
-                Err(fault) => Err((hubs[0].node.clone(), fault.into())),
+        let first_copies: Vec<&Copy> =
+            outcomes.iter().filter_map(|outcome| outcome.first_copy.as_ref()).collect();
+        if first_copies.len() > 1 && outcomes.iter().any(|outcome| outcome.changed) {
+            let spread = match self.checker.fence(view, first_copies.iter().copied()) {
+                Ok(fence) => fence.around(spread_design_docs(layout, &first_copies)).await,
+                Err(fault) => Err((first_copies[0].node.clone(), fault.into())),
             };
             match spread {
                 Ok(false) => {}
@@ -260,7 +261,7 @@ impl Repair {
             }
         }
         let whole = up.iter().zip(&seen).filter(|(_, seen)| seen.condition.is_whole());
-        outcome.hub = whole.min_by_key(|(_, seen)| seen.suspect).map(|(copy, _)| (*copy).clone());
+        outcome.first_copy = whole.min_by_key(|(_, seen)| seen.suspect).map(|(copy, _)| (*copy).clone());
         let is_calm = seen.iter().all(|seen| seen.condition.is_whole() && !seen.suspect);
         if is_calm && self.memory.still_agree(&self.states, &ends) {
             return outcome;
@@ -356,9 +357,11 @@ impl Repair {
             | Action::Fill { to, .. }
             | Action::Restart(to)
             | Action::Wait(to, _)) = action;
-            // If the hub may lack writes and could not gather them, the copies that it syncs may too.
-            let hub = seen.iter().position(|seen| seen.condition.is_whole() && !seen.suspect);
-            if hub.is_none() && matches!(action, Action::Sync { .. }) && matches!(problem, Problem::Fault(_))
+            // If the first_copy may lack writes and could not gather them, the copies that it syncs may too.
+            let first_copy = seen.iter().position(|seen| seen.condition.is_whole() && !seen.suspect);
+            if first_copy.is_none()
+                && matches!(action, Action::Sync { .. })
+                && matches!(problem, Problem::Fault(_))
             {
                 is_gathered = false;
                 for copy in up {

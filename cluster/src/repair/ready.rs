@@ -18,7 +18,7 @@ use crate::protocol::record::Life;
 use crate::topology::Topology;
 
 /// How long a request waits for a creation to end, or for the first copy to be checked.
-const PATIENCE: Duration = Duration::from_secs(10);
+const LONGEST_WAIT: Duration = Duration::from_secs(10);
 /// How long it waits for further copies, when one could answer.
 const GRACE: Duration = Duration::from_millis(700);
 
@@ -57,7 +57,7 @@ impl Checker {
             self.look_for(topology, db, shard, &catalogue.nodes.login).await?;
         }
         let is_creating = || catalogue.view(db).is_some_and(|view| view.record.life == Life::Creating);
-        let _ = timeout(PATIENCE, catalogue.watch().wait_for(|()| !is_creating())).await;
+        let _ = timeout(LONGEST_WAIT, catalogue.watch().wait_for(|()| !is_creating())).await;
         match catalogue.view(db) {
             Some(view) if view.record.life == Life::Live => Ok(view),
             Some(view) if view.record.exists() => {
@@ -131,7 +131,7 @@ impl Checker {
             let limit = match current {
                 Some(at) if !copies[..at].iter().any(could_go_first) => return,
                 Some(_) => GRACE,
-                None => PATIENCE,
+                None => LONGEST_WAIT,
             };
             if !matches!(timeout_at(began + limit, checks.next()).await, Ok(Some(_))) {
                 return;

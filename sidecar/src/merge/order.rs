@@ -50,7 +50,7 @@ impl Order {
             place.id.extend_from_slice(&unquoted(json::field(doc, "_id").unwrap_or_default()));
             place.key = json::join(
                 "[",
-                fields.iter().map(|path| crate::fields::lookup(doc, path).unwrap_or(b"null")),
+                fields.iter().map(|path| crate::merge::fields::lookup(doc, path).unwrap_or(b"null")),
                 "]",
             );
             return Some(doc.len());

@@ -1,0 +1,53 @@
+//! Trying a password on one node before it is sent to many.
+//!
+//! CouchDB locks an account after a few failures, and one mistyped password would otherwise count
+//! once for each shard. No verdict is remembered, since a password can change on any node at any
+//! time. Nothing is granted here: the nodes still check every request.
+
+use hyper::header::AUTHORIZATION;
+use sectional_cluster::client::Endpoint;
+use sectional_core::Refusal;
+
+use crate::fanout::batcher::{Batcher, Work};
+use crate::http::request::Caller;
+
+/// Tries of logins. Requests with one login that arrive together share a try.
+pub type Logins = Batcher<(), ()>;
+
+pub async fn try_once(caller: &Caller) -> Result<(), Refusal> {
+    let is_basic = |login: &hyper::header::HeaderValue| login.as_bytes().starts_with(b"Basic ");
+    if !caller.headers.get(AUTHORIZATION).is_some_and(is_basic) {
+        return Ok(());
+    }
+    let topology = caller.cluster().topology();
+    if !topology.servers.values().flat_map(|server| &server.health).any(|health| health.locks_out()) {
+        return Ok(());
+    }
+    let roots = topology.roots(&caller.headers);
+    drop(topology);
+    // A frozen node must not hold up a read that another can answer.
+    for (_, at) in roots {
+        let Some(health) = &at.server.health else { break };
+        tokio::select! {
+            biased;
+            verdict = try_on(caller, at.clone()) => return verdict,
+            () = health.stalled() => {}
+        }
+    }
+    Ok(())
+}
+
+async fn try_on(caller: &Caller, at: Endpoint) -> Result<(), Refusal> {
+    let work = Work { at: at.clone(), items: Vec::new(), bytes: 0, linger: 0 };
+    let ask = |root: Endpoint, _| async move { root.get("/_session").bytes().await.map(drop) };
+    let mut verdict = caller.sidecar.logins.submit(work, ask).await.map(drop);
+    // A lock holds for one address, which may be another request's. A locked try is not counted.
+    if verdict.as_ref().is_err_and(|fault| fault.status() == Some(403)) {
+        verdict = ask(at, Vec::new()).await;
+    }
+    match verdict {
+        Err(fault) if matches!(fault.status(), Some(401 | 403)) => Err(fault.into()),
+        // Whatever else is wrong, the request itself will meet and report.
+        _ => Ok(()),
+    }
+}

@@ -1,0 +1,143 @@
+//! Our own routes under `/_sectional/`, all for server admins.
+
+mod edge;
+pub mod scrape;
+
+use std::time::Duration;
+
+use hyper::Method;
+use sectional_cluster::client::full;
+use sectional_cluster::jobs::Limits;
+use sectional_cluster::jobs::plan::Order;
+use sectional_core::{DbName, DocId, Node, NodeId, Refusal};
+use serde::Deserialize;
+use serde::de::DeserializeOwned;
+use serde_json::json;
+
+use crate::http::memory::Weight;
+use crate::http::reply::{self, Answer, WithHeader};
+use crate::http::request::Request;
+
+/// The page may use its own script and style, and talk to us. Nothing else.
+const POLICY: &str =
+    "default-src 'none'; script-src 'self'; style-src 'self'; connect-src 'self'; frame-ancestors 'none'";
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct Submission {
+    order: Order,
+    #[serde(default)]
+    limits: Limits,
+    #[serde(default)]
+    dry_run: bool,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct Verification {
+    db: DbName,
+    #[serde(default)]
+    repair: bool,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct Pausing {
+    #[serde(default)]
+    dry_run: bool,
+}
+
+/// Requiring the JSON type keeps another site's form from posting here with an admin's cookie.
+async fn body<T: DeserializeOwned>(request: &mut Request) -> Result<T, Refusal> {
+    serde_json::from_slice(&request.object_to_parse(Weight::Edited).await?)
+        .map_err(|error| Refusal::bad_request(error.to_string()))
+}
+
+fn asset(kind: &str, text: &'static str) -> Answer {
+    let response = reply::with_body(200, full(text)).with("content-type", format!("{kind}; charset=utf-8"));
+    Ok(response.with("content-security-policy", POLICY))
+}
+
+pub async fn answer(mut request: Request, parts: &[String]) -> Answer {
+    match request.caller.require_admin().await {
+        // The challenge makes a browser ask for a password.
+        Err(refusal) if refusal.status == 401 => {
+            return Ok(reply::refusal(&refusal).with("www-authenticate", "Basic realm=\"Sectional\""));
+        }
+        other => other?,
+    }
+    let cluster = request.cluster().clone();
+    let method = if request.method == Method::HEAD { Method::GET } else { request.method.clone() };
+    let response = match (method, &parts.iter().map(String::as_str).collect::<Vec<_>>()[..]) {
+        (Method::GET, []) if !request.path.ends_with('/') => reply::ok(301).with("location", "/_sectional/"),
+        (Method::GET, []) => asset("text/html", include_str!("admin/page.html"))?,
+        (Method::GET, ["page.js"]) => asset("text/javascript", include_str!("admin/page.js"))?,
+        (Method::GET, ["page.css"]) => asset("text/css", include_str!("admin/page.css"))?,
+        (Method::GET, ["map"]) => reply::text(200, cluster.topology().map.to_json()),
+        (Method::GET, ["metrics"]) => scrape::metrics(&cluster, &request.headers),
+        (Method::GET, ["summary"]) => {
+            let max_age = Duration::from_millis(request.query.number("max_age_ms")?.unwrap_or(0));
+            reply::json(200, &cluster.summary(request.query.is("compare"), max_age).await)
+        }
+        (Method::GET, ["status"]) => {
+            let limit = request.query.number("limit")?.unwrap_or(100).min(1000) as usize;
+            reply::json(
+                200,
+                &cluster.full_status(request.query.get("start").unwrap_or_default(), limit).await,
+            )
+        }
+        (Method::GET, ["doctor"]) => {
+            let findings = [edge::findings(&request), cluster.doctor(&request.caller.headers).await].concat();
+            reply::json(200, &json!({ "findings": findings }))
+        }
+        (Method::GET, ["locate"]) => {
+            let (db, id) = (
+                DbName::new(request.query.get("db").unwrap_or_default())?,
+                DocId::new(request.query.get("id").unwrap_or_default())?,
+            );
+            reply::json(200, &cluster.topology().map.locate(&db, &id))
+        }
+        (Method::POST, ["verify"]) => {
+            let Verification { db, repair } = body(&mut request).await?;
+            reply::json(200, &cluster.verify(&db, repair).await?)
+        }
+        (Method::PUT, ["nodes", name]) => {
+            cluster.add_node(&NodeId::new(name)?, body::<Node>(&mut request).await?).await?;
+            reply::ok(201)
+        }
+        (Method::POST, ["nodes", name, "pause"]) => {
+            let Pausing { dry_run } = body(&mut request).await?;
+            cluster.pause(&NodeId::new(name)?, dry_run).await?;
+            reply::ok(200)
+        }
+        (Method::POST, ["nodes", name, "resume"]) => {
+            request.require_json_type()?;
+            cluster.resume(&NodeId::new(name)?).await?;
+            reply::ok(202)
+        }
+        (Method::GET, ["jobs"]) => reply::json(200, &json!({ "jobs": cluster.jobs().await })),
+        (Method::GET, ["jobs", id]) => reply::json(
+            200,
+            &cluster
+                .jobs()
+                .await
+                .into_iter()
+                .find(|job| job.id == *id)
+                .ok_or_else(|| Refusal::not_found("There is no such job."))?,
+        ),
+        (Method::POST, ["jobs"]) => {
+            let Submission { order, limits, dry_run } = body(&mut request).await?;
+            let (plan, id) = cluster.submit(&order, limits, dry_run).await?;
+            reply::json(if id.is_some() { 202 } else { 200 }, &json!({ "id": id, "plan": plan }))
+        }
+        (Method::DELETE, ["jobs", id]) => {
+            cluster.cancel(id).await?;
+            reply::ok(202)
+        }
+        (_, [] | ["map" | "metrics" | "status" | "summary" | "doctor" | "locate"]) => {
+            return Err(reply::not_allowed("GET,HEAD"));
+        }
+        _ => return Err(Refusal::not_found("missing")),
+    };
+    Ok(response.with("cache-control", "no-store"))
+}

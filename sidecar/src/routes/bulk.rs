@@ -1,0 +1,149 @@
+//! Bulk reads: split by shard, and put together again in the client's order.
+
+mod multipart;
+pub mod write;
+
+use std::collections::{HashMap, VecDeque};
+
+use bytes::Bytes;
+use hyper::header::{ACCEPT, HeaderValue};
+use sectional_cluster::client::RowReader;
+use sectional_cluster::copy::{Copy, is_own};
+use sectional_cluster::{Fault, json};
+use sectional_core::{DbName, Refusal};
+
+use crate::http::limits;
+use crate::http::reply::{self, Answer};
+use crate::http::request::Request;
+use crate::routes::checks;
+use crate::routes::docs::history;
+
+/// The items of a body's `docs`.
+async fn docs_of(request: &mut Request, body: &Bytes) -> Result<Vec<Bytes>, Refusal> {
+    let docs = json::field(body, "docs")
+        .ok_or_else(|| Refusal::bad_request("POST body must include `docs` parameter."))?;
+    if !docs.starts_with(b"[") {
+        return Err(Refusal::bad_request("`docs` parameter must be an array."));
+    }
+    request.reserve_items("the number of documents", json::items(docs).count()).await?;
+    Ok(json::items(docs).map(|doc| body.slice_ref(doc)).collect())
+}
+
+/// `_revs_diff` and `_missing_revs`: an object by id goes in, and one comes out, inside `wrapper` if there is one.
+pub async fn by_id(mut request: Request, db: DbName, path: &'static str, wrapper: Option<&str>) -> Answer {
+    let body = request.posted_object().await?;
+    request.reserve_items("the number of documents", json::fields(&body).count()).await?;
+    let fields: Vec<_> = json::fields(&body).collect();
+    checks::revisions_by_id(&body)?;
+    let ids: Vec<_> = fields.iter().map(|(id, _)| json::text(id).unwrap_or_default()).collect();
+    let ask = |copy: Copy, items: Vec<usize>| {
+        copy.at
+            .post(
+                path,
+                json::join("{", items.iter().map(|at| [fields[*at].0, b":", fields[*at].1].concat()), "}"),
+            )
+            .bytes()
+    };
+    let answers = request.caller.ask_homes(&request.cluster().topology(), &db, &ids, ask).await?;
+    let parts = answers
+        .iter()
+        .map(|(_, answer)| wrapper.and_then(|name| json::field(answer, name)).unwrap_or(answer));
+    let (before, after) = wrapper.map_or(("{".into(), "}"), |name| (format!("{{\"{name}\":{{"), "}}"));
+    let merged = parts.flat_map(json::fields).map(|(id, revs)| [id, b":", revs].concat());
+    Ok(reply::text(200, json::join(&before, merged, after)))
+}
+
+pub async fn bulk_get(mut request: Request, db: DbName) -> Answer {
+    let body = request.posted_object().await?;
+    let wanted = docs_of(&mut request, &body).await?;
+    wanted.iter().try_for_each(|doc| checks::wanted_document(doc))?;
+    let ids: Vec<String> =
+        wanted.iter().map(|doc| json::text_field(doc, "id").unwrap_or_default().into()).collect();
+    let kind = request.cluster().kind();
+    // Tools send this to see whether the route exists, and PouchDB never answers it.
+    if wanted.is_empty() {
+        request.caller.require_member(&request.cluster().topology(), &db).await?;
+        return Ok(reply::text(200, "{\"results\":[]}"));
+    }
+    if let Some(id) = ids
+        .iter()
+        .find(|id| is_own(&request.cluster().topology().map, &db, id) || (id.is_empty() && !kind.is_modern()))
+    {
+        return Err(Refusal::bad_request(format!("Illegal document id {}", limits::excerpt(id))));
+    }
+    let query = if kind.takes_latest() { request.query.clone() } else { request.query.without(&["latest"]) };
+    let tail = format!("/_bulk_get{}", query.text());
+    let call = |copy: &Copy, items: &[usize]| {
+        copy.at.post(&tail, json::join("{\"docs\":[", items.iter().map(|at| &wanted[*at]), "]}"))
+    };
+    let topology = request.cluster().topology();
+    let in_parts = ["multipart/mixed", "multipart/related"].into_iter().find(|kind| request.accepts(kind));
+    if let Some(in_parts) =
+        in_parts.filter(|_| kind.takes_multipart() && !request.accepts("application/json"))
+    {
+        let mark = multipart::new_mark();
+        let marking = format!("{{\"id\":\"{mark}\"}}");
+        let ask = |copy: Copy, items: Vec<usize>| {
+            let runs = items.chunk_by(|a, b| a + 1 == *b);
+            let docs = runs.flat_map(|run| run.iter().map(|at| &wanted[*at][..]).chain([marking.as_bytes()]));
+            let call = copy.at.post(&tail, json::join("{\"docs\":[", docs, "]}"));
+            call.header(ACCEPT, HeaderValue::from_static(in_parts)).open()
+        };
+        let answers = request.caller.ask_homes(&topology, &db, &ids, ask).await?;
+        let mut runs = vec![0; ids.len()];
+        for (shard, (items, _)) in answers.iter().enumerate() {
+            items.iter().for_each(|at| runs[*at] = shard);
+        }
+        runs.dedup();
+        let responses = answers.into_iter().map(|(_, response)| response).collect();
+        return multipart::join(responses, runs, mark, in_parts, (request, topology));
+    }
+    let answers =
+        request.caller.ask_homes(&topology, &db, &ids, |copy, items| call(&copy, &items).rows()).await?;
+    let mut source = vec![0; ids.len()];
+    let mut shards = Vec::new();
+    for (items, reader) in answers {
+        items.iter().for_each(|at| source[*at] = shards.len());
+        shards.push(Results { reader, early: HashMap::new() });
+    }
+    let limit = request.cluster().database(&db).short_history().filter(|_| history::is_shown(&query));
+    let body = reply::streamed(|mut out| async move {
+        out.push("{\"results\":[");
+        let mut separator = "";
+        for (id, shard) in ids.iter().zip(source) {
+            let Some(row) = shards[shard].take(id).await? else { continue };
+            out.push(std::mem::replace(&mut separator, ","));
+            out.push(limit.map(|limit| history::shortened(&row, limit)).unwrap_or(row));
+            out.flush_if_full().await;
+        }
+        for shard in &mut shards {
+            while shard.reader.advance().await? {}
+        }
+        out.push("]}\n");
+        drop((request, topology));
+        Ok(out)
+    });
+    Ok(reply::with_body(200, body))
+}
+
+/// One shard's results. CouchDB keeps the request's order, and PouchDB groups them by id.
+struct Results {
+    reader: RowReader,
+    early: HashMap<String, VecDeque<Vec<u8>>>,
+}
+
+impl Results {
+    async fn take(&mut self, id: &str) -> Result<Option<Vec<u8>>, Fault> {
+        if let Some(row) = self.early.get_mut(id).and_then(VecDeque::pop_front) {
+            return Ok(Some(row));
+        }
+        while self.reader.advance().await? {
+            let row = self.reader.row();
+            match json::text_field(row, "id").unwrap_or_default() {
+                found if found == id => return Ok(Some(row.to_vec())),
+                found => self.early.entry(found.into()).or_default().push_back(row.to_vec()),
+            }
+        }
+        Ok(None)
+    }
+}

@@ -1,0 +1,307 @@
+//! `_bulk_docs`: each shard's part is a write of its own, and the answers keep the client's order.
+
+use std::collections::{HashMap, VecDeque};
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::Bytes;
+use futures_util::future::join_all;
+use sectional_cluster::client::NodeSettings;
+use sectional_cluster::copy::Copy;
+use sectional_cluster::{Fault, Pass, json, random_uuid};
+use sectional_core::{DbName, Layout, Refusal, Shard};
+use serde_json::json;
+
+use crate::fanout::{self, Candidates};
+use crate::http::memory;
+use crate::http::reply::{self, Answer};
+use crate::http::request::Request;
+use crate::routes::docs::accepted::Accepted;
+use crate::routes::docs::propagate::{Copies, Propagation};
+use crate::routes::docs::{self, local, write::own_revision};
+
+/// Up to these sizes, a document and its id are taken to be within a node's limits, unless those are known to be lower.
+const ORDINARY_SIZE: u64 = 64 << 10;
+const ORDINARY_ID: u64 = 512;
+const TIMEOUT: Duration = Duration::from_secs(300);
+
+struct Doc {
+    id: String,
+    text: Bytes,
+}
+
+impl AsRef<str> for Doc {
+    fn as_ref(&self) -> &str {
+        &self.id
+    }
+}
+
+/// What became of one shard's part: a row for each document that has one, by position in the request.
+type Written = (Vec<(usize, Vec<u8>)>, Option<Copies>);
+
+pub async fn bulk_docs(mut request: Request, db: DbName) -> Answer {
+    let body = request.posted_object().await?;
+    let new_edits = match json::field(&body, "new_edits") {
+        None | Some(b"true") => true,
+        Some(b"false") => false,
+        Some(_) => return Err(Refusal::bad_request("`new_edits` parameter must be a boolean.")),
+    };
+    // Each shard's part repeats these, so nothing else of the client's, which could be large, goes with them.
+    let all_or_nothing =
+        if json::field(&body, "all_or_nothing") == Some(b"true") { "\"all_or_nothing\":true," } else { "" };
+    let opening = format!("{{{all_or_nothing}\"new_edits\":{new_edits},\"docs\":[");
+    let (texts, mut docs) = (super::docs_of(&mut request, &body).await?, Vec::new());
+    request.reserve(texts.len() * memory::PER_WRITE).await?;
+    for text in texts {
+        if !text.starts_with(b"{") {
+            return Err(Refusal::bad_request("Document must be a JSON object"));
+        }
+        docs.push(match json::field(&text, "_id") {
+            Some(id) => Doc { id: json::text(id).unwrap_or_default().into(), text },
+            None => {
+                request.reserve(text.len()).await?;
+                let id = request.caller.new_id();
+                Doc {
+                    text: json::with_fields(&text, &[("_id", Some(json::quote(&id).as_bytes()))]).into(),
+                    id,
+                }
+            }
+        });
+    }
+    docs.iter().try_for_each(|doc| docs::check_not_ours(&request, &db, &doc.id))?;
+    if new_edits && !all_or_nothing.is_empty() && request.cluster().kind().is_modern() {
+        // CouchDB stores nothing, and answers for each document. Any one copy can do that.
+        let (topology, body) =
+            (request.cluster().topology(), json::join(&opening, docs.iter().map(|doc| &doc.text), "]}"));
+        let body = Bytes::from(body);
+        let ask = |copy: Copy| fanout::send(copy.at.post("/_bulk_docs", body.clone()));
+        return Ok(reply::relay(
+            request.caller.ask_shard(&topology, &db, &topology.map.layout(&db).shards[0], ask).await?.1,
+        ));
+    }
+    let everywhere = docs.iter().any(|doc| doc.id.starts_with("_design/"));
+    let ids: Vec<&str> = docs.iter().filter(|_| !everywhere).map(|doc| doc.id.as_str()).collect();
+    let pass = Arc::new(request.cluster().enter(&db, &ids).await?);
+    let bulk = Bulk { request: &request, pass: &pass, db: &db, docs: &docs, opening: &opening, new_edits };
+    let groups = fanout::group_by_home(&pass.topology, &db, &docs);
+    if groups.len() > 1 {
+        bulk.check_whole(&groups).await?;
+    }
+    let parts = join_all(groups.iter().map(|(shard, items)| bulk.write(shard, items))).await;
+    // A replicator takes an error in a row for final, and would skip the document. So a shard that
+    // fails takes the whole request with it.
+    let (rows, copies): (Vec<_>, Vec<_>) =
+        fanout::gather(groups.iter().map(|(shard, _)| shard.range), parts)?.into_iter().unzip();
+    let mut rows: Vec<_> = rows.into_iter().flatten().collect();
+    rows.sort_by_key(|(at, _)| *at);
+    let response = reply::text(201, json::join("[", rows.iter().map(|(_, row)| row), "]"));
+    Ok(match Copies::worst(copies.into_iter().flatten()) {
+        Some(copies) => copies.stamp(&request.caller, response),
+        None => response,
+    })
+}
+
+/// Whether no node would refuse a whole request on account of this document.
+fn is_ordinary(doc: &Doc, layout: &Layout, settings: &NodeSettings, new_edits: bool) -> bool {
+    let is_hash = |hash: &str| hash.len() == 32 && hash.bytes().all(|byte| byte.is_ascii_hexdigit());
+    let is_rev = |rev: &str| {
+        rev.split_once('-')
+            .is_some_and(|(generation, hash)| generation.parse::<u32>().is_ok() && is_hash(hash))
+    };
+    let fine = |(name, value): (&[u8], &[u8])| match name {
+        b"\"_id\"" => true,
+        b"\"_rev\"" => json::text(value).is_some_and(|rev| is_rev(&rev)),
+        b"\"_deleted\"" => matches!(value, b"true" | b"false"),
+        b"\"_revisions\"" => {
+            let hashes = json::field(value, "ids").filter(|ids| ids.starts_with(b"[\""));
+            json::number_field(value, "start").is_some()
+                && hashes.is_some_and(|ids| {
+                    json::items(ids).all(|hash| json::text(hash).is_some_and(|hash| is_hash(&hash)))
+                })
+        }
+        _ => !matches!(name.get(1), Some(b'_' | b'\\')),
+    };
+    let named = !doc.id.is_empty()
+        && !doc.id.starts_with('_')
+        && doc.id.len() as u64 <= ORDINARY_ID.min(settings.id_length);
+    // A lone surrogate is JSON that CouchDB refuses.
+    let escapes = memchr::memmem::find_iter(&doc.text, b"\\u")
+        .any(|at| matches!(doc.text.get(at + 2), Some(b'd' | b'D')));
+    named
+        && layout.admits(&doc.id)
+        && !escapes
+        && doc.text.len() as u64 <= ORDINARY_SIZE.min(settings.document_size / 2)
+        && json::fields(&doc.text).all(fine)
+        && (new_edits || json::field(&doc.text, "_rev").is_some())
+}
+
+struct Bulk<'a> {
+    request: &'a Request,
+    pass: &'a Arc<Pass>,
+    db: &'a DbName,
+    docs: &'a [Doc],
+    /// What a node is sent before the first document.
+    opening: &'a str,
+    new_edits: bool,
+}
+
+impl Bulk<'_> {
+    async fn post<'d>(&self, copy: &Copy, docs: impl Iterator<Item = &'d [u8]>) -> Result<Bytes, Fault> {
+        copy.at.post("/_bulk_docs", json::join(self.opening, docs, "]}")).timeout(TIMEOUT).bytes().await
+    }
+
+    /// Makes sure, before anything is stored, that no shard will refuse its whole part.
+    ///
+    /// A node reads all documents before it stores any. So the unusual ones are sent with one at
+    /// the end that is sure to be refused: if that is the one it names, it has accepted the others.
+    async fn check_whole(&self, groups: &[(&Shard, Vec<usize>)]) -> Result<(), Refusal> {
+        let (caller, topology) = (&self.request.caller, &self.pass.topology);
+        for (shard, _) in groups {
+            caller.cluster().ready(topology, self.db, shard).await?;
+            if caller
+                .cluster()
+                .ranked(topology, self.db, shard, &caller.headers)
+                .iter()
+                .all(|(_, copy)| copy.is_down())
+            {
+                caller.ask_shard(topology, self.db, shard, |copy| copy.at.get("").bytes()).await?;
+            }
+        }
+        let (layout, settings) = (topology.map.layout(self.db), caller.cluster().node_settings());
+        let unusual: Vec<&[u8]> = self
+            .docs
+            .iter()
+            .filter(|doc| !is_ordinary(doc, layout, &settings, self.new_edits))
+            .map(|doc| &doc.text[..])
+            .collect();
+        if unusual.is_empty() {
+            return Ok(());
+        }
+        // Its name is new each time, so that a child proxy does not take it for its own.
+        let member = format!("_sectional_{}", random_uuid());
+        let poison = json!({ "_id": "a:a", "_rev": format!("1-{:032}", 0), &member: 0 }).to_string();
+        let check = async |copy: Copy| match self
+            .post(&copy, unusual.iter().copied().chain([poison.as_bytes()]))
+            .await
+        {
+            Err(Fault::Refused(refusal)) if refusal.reason.contains(&member) => Ok(Ok(())),
+            // PouchDB says 500 where CouchDB says 400, and the next copy would say the same.
+            Err(Fault::Refused(refusal)) if refusal.status == 500 => Ok(Err(refusal)),
+            Err(fault) => Err(fault),
+            Ok(_) => Err(Fault::garbage("it accepted an invalid document")),
+        };
+        caller.ask_shard(topology, self.db, groups[0].0, &check).await?.1
+    }
+
+    async fn write(&self, shard: &Shard, items: &[usize]) -> Result<Written, Refusal> {
+        let caller = &self.request.caller;
+        let part = || items.iter().map(|at| (*at, &self.docs[*at]));
+        let locals: Vec<&str> =
+            part().map(|(_, doc)| doc.id.as_str()).filter(|id| id.starts_with("_local/")).collect();
+        let send = async |copy: Copy| {
+            if self.new_edits {
+                let edit = |at: &usize| Some((self.docs[*at].id.as_str(), sent_rev(&self.docs[*at].text)?));
+                caller
+                    .cluster()
+                    .require_history(&copy, Vec::from_iter(items.iter().filter_map(edit)).into_iter())
+                    .await?;
+            }
+            for id in &locals {
+                copy.note_local(id).await?;
+            }
+            let texts: Vec<&[u8]> = part().map(|(_, doc)| &doc.text[..]).collect();
+            let answer = self.post(&copy, texts.into_iter()).await?;
+            let count = json::items(&answer).count();
+            let whole = answer.trim_ascii().starts_with(b"[")
+                && answer.trim_ascii().ends_with(b"]")
+                && (count == items.len() || !self.new_edits);
+            if whole {
+                Ok(answer)
+            } else {
+                Err(Fault::garbage("_bulk_docs did not answer for each document"))
+            }
+        };
+        let mut candidates = Candidates::of(caller, &self.pass.topology, self.db, shard);
+        loop {
+            let (first, answer) = candidates.ask(&send).await?;
+            let written = self.follow_up(&first, &answer, items, candidates.in_doubt).await?;
+            if !candidates.starts_over(&first, written.1.is_some_and(Copies::is_short)).await {
+                return Ok(written);
+            }
+        }
+    }
+
+    /// Matches the first copy's rows to the documents, and takes what it accepted to the other copies.
+    async fn follow_up(
+        &self,
+        first: &Copy,
+        answer: &[u8],
+        items: &[usize],
+        in_doubt: bool,
+    ) -> Result<Written, Refusal> {
+        let part = || items.iter().map(|at| (*at, &self.docs[*at]));
+
+        // PouchDB answers in an order of its own.
+        let mut by_id: HashMap<String, VecDeque<&[u8]>> = HashMap::new();
+        json::items(answer).for_each(|row| {
+            by_id.entry(json::text_field(row, "id").unwrap_or_default().into()).or_default().push_back(row)
+        });
+        let (mut rows, mut accepted) = (Vec::new(), Vec::new());
+        for (at, doc) in part() {
+            let sent_rev = sent_rev(&doc.text);
+            // Without new edits only failures have rows, and one id may have several revisions.
+            let is_for_it = |row: &&[u8]| {
+                self.new_edits
+                    || json::text_field(row, "rev").is_none_or(|rev| Some(&*rev) == sent_rev.as_deref())
+            };
+            let mut row = by_id
+                .get_mut(&doc.id)
+                .filter(|rows| rows.front().is_some_and(is_for_it))
+                .and_then(VecDeque::pop_front)
+                .map(<[u8]>::to_vec);
+            if in_doubt
+                && row
+                    .as_ref()
+                    .is_some_and(|row| json::text_field(row, "error").as_deref() == Some("conflict"))
+                && let Some(rev) =
+                    own_revision(first, &doc.id, sent_rev.as_deref(), Some(&doc.text), false).await?
+                && !accepted.iter().any(|earlier: &Accepted| earlier.id == doc.id)
+            {
+                row = Some(json!({ "ok": true, "id": doc.id, "rev": rev }).to_string().into());
+            }
+            let rev = match &row {
+                Some(row) => json::text_field(row, "rev")
+                    .filter(|_| json::field(row, "error").is_none())
+                    .map(String::from),
+                None => sent_rev.filter(|_| !self.new_edits),
+            };
+            accepted.extend(
+                rev.filter(|_| !doc.id.starts_with("_local/")).map(|rev| {
+                    Accepted::new(&self.request.caller, first, doc.id.clone(), rev, Some(&doc.text))
+                }),
+            );
+            rows.extend(row.map(|row| (at, row)));
+        }
+        rows.extend(by_id.into_values().flatten().map(|row| (usize::MAX, row.to_vec())));
+
+        let propagation =
+            Propagation { caller: &self.request.caller, pass: self.pass, first, w: self.request.w() };
+        let mut copies = Vec::new();
+        if !accepted.is_empty() {
+            copies.push(propagation.revisions(accepted).await?);
+        }
+        for (_, doc) in part().filter(|(_, doc)| doc.id.starts_with("_local/")) {
+            copies.push(local::propagate(&propagation, &doc.id).await?);
+        }
+        Ok((rows, Copies::worst(copies)))
+    }
+}
+
+/// The revision that a document names. `_revisions` overrules `_rev`, as in CouchDB.
+fn sent_rev(doc: &[u8]) -> Option<String> {
+    let from_history = json::field(doc, "_revisions").and_then(|history| {
+        let newest = json::text(json::items(json::field(history, "ids")?).next()?)?;
+        Some(format!("{}-{newest}", json::number_field(history, "start")?))
+    });
+    from_history.or_else(|| json::text_field(doc, "_rev").map(String::from))
+}

@@ -1,0 +1,122 @@
+//! `_changes`: from a request to a streamed feed.
+
+mod feed;
+mod format;
+mod watchers;
+
+/// The `seq` of a database.
+pub mod token {
+    pub use crate::routes::token::*;
+}
+
+use bytes::Bytes;
+use hyper::Method;
+use sectional_cluster::json;
+use sectional_core::{DbName, Refusal};
+use tokio::time::Instant;
+
+pub(crate) use format::{FeedFormat, Style};
+pub(crate) use watchers::Watchers;
+
+use self::feed::Feed;
+use crate::http::memory::Weight;
+use crate::http::reply::{self, Answer};
+use crate::http::request::{Request, checked_object};
+use crate::routes::token::Since;
+
+fn since_text(request: &Request) -> &str {
+    let given =
+        request.header("last-event-id").or(request.query.get("last-event-id")).or(request.query.get("since"));
+    given.unwrap_or("0").trim_matches('"')
+}
+
+/// A `since`: `None` for `now`.
+pub(crate) async fn since_of(request: &mut Request, shards: usize) -> Result<Option<Since>, Refusal> {
+    let text = since_text(request).to_string();
+    match text.as_str() {
+        "now" => Ok(None),
+        "0" | "" => Ok(Some(Since::default())),
+        text => request.unpack(|| text.parse(), |since: &Since| since.size(shards)).await.map(Some),
+    }
+}
+
+/// Counts a feed as open for as long as it lives.
+struct Open(std::sync::Arc<sectional_cluster::Cluster>);
+
+impl Drop for Open {
+    fn drop(&mut self) {
+        self.0.metrics.open_feeds.dec();
+    }
+}
+
+pub(crate) async fn answer(mut request: Request, db: DbName) -> Answer {
+    let mut format = FeedFormat::of(&request)?;
+    crate::routes::checks::changes(&request.query)?;
+    let body: Option<Bytes> = match request.method {
+        Method::POST => Some(request.bytes(Weight::PassedOn).await?)
+            .filter(|body| !body.is_empty())
+            .map(checked_object)
+            .transpose()?,
+        _ => None,
+    };
+    let descending = request.query.is("descending");
+    if request.method == Method::HEAD || (descending && format.style == Style::Longpoll) {
+        format.style = Style::Normal;
+    }
+    format.admit(&mut request)?;
+    let (limit, interval) =
+        (request.query.number("limit")?, request.query.number("seq_interval")?.unwrap_or(1).max(1));
+    let limit = limit.map(|limit| if request.cluster().kind().is_modern() { limit } else { limit.max(1) });
+    let ours = ["feed", "since", "limit", "heartbeat", "timeout", "seq_interval", "last-event-id"];
+    let (query, shards) =
+        (request.query.without(&ours), request.cluster().topology().map.layout(&db).shards.len());
+    request.reserve_for_shards(query.size(), shards).await?;
+    let mut feed = Feed::new(request.caller.clone(), db, query, body, descending);
+    feed.start(since_of(&mut request, shards).await?, limit).await?;
+    feed.count_on_from(
+        since_text(&request).split_once('-').and_then(|(count, _)| count.parse().ok()).unwrap_or(0),
+    );
+    request.cluster().metrics.open_feeds.inc();
+    let (style, open) = (format.style, Open(request.cluster().clone()));
+    let body = reply::streamed(|mut out| async move {
+        let (mut sent, mut quiet_since) = (0, Instant::now());
+        format.begin(&mut out);
+        loop {
+            let row = match format.beating(&mut out, feed.next()).await {
+                // A feed ends in good order when its database is deleted, or its login has run out.
+                Err(refusal)
+                    if style != Style::Normal
+                        && (refusal == Refusal::no_database() || matches!(refusal.status, 401 | 403)) =>
+                {
+                    break;
+                }
+                other => other?,
+            };
+            if let Some(row) = row {
+                sent += 1;
+                let seq = if sent % interval == 0 { feed.seq() } else { String::new() };
+                let quoted = if seq.is_empty() { "null".into() } else { format!("\"{seq}\"") };
+                format.row(
+                    &mut out,
+                    sent == 1,
+                    &json::with_fields(&row, &[("seq", Some(quoted.as_bytes()))]),
+                    &seq,
+                );
+                out.flush_if_full().await;
+                quiet_since = Instant::now();
+                continue;
+            }
+            let over = style == Style::Normal
+                || (style == Style::Longpoll && sent > 0)
+                || Some(sent) == limit
+                || descending;
+            if over || !format.idle(&request.caller.sidecar, &mut out, quiet_since, feed.woken()).await {
+                break;
+            }
+        }
+        format.end(&mut out, &format!("\"last_seq\":\"{}\",\"pending\":{}", feed.seq(), feed.pending()));
+        drop((open, request));
+        Ok(out)
+    });
+    Ok(FeedFormat::respond(style, body))
+}

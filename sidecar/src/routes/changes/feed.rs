@@ -1,0 +1,454 @@
+//! Reading the changes of all shards as one feed, across failures and changes of the map.
+
+use std::collections::VecDeque;
+use std::sync::Arc;
+
+use bytes::Bytes;
+use futures_util::future::{join_all, select_all};
+use sectional_cluster::client::{Fence, RowReader};
+use sectional_cluster::copy::Copy;
+use sectional_cluster::lineage::{CopyId, Lineage};
+use sectional_cluster::replicator::waiver;
+use sectional_cluster::{Fault, Position, Rank, Topology, json};
+use sectional_core::{DbName, Layout, Range, Refusal, Shard};
+use tokio::sync::{OwnedSemaphorePermit, watch};
+
+use super::watchers::Watch;
+use crate::fanout::{self, Candidates};
+use crate::http::limits::BUILD_TIMEOUT;
+use crate::http::request::{Caller, Query};
+use crate::routes::token::{Segment, Since, Token};
+
+/// How often in a row a shard's reply may break off before the feed does.
+const MAX_BREAKS: u32 = 4;
+
+/// The feed's place in one shard.
+struct Track {
+    range: Range,
+    /// Where the client stands. Once `copy` is chosen, these cover `range` and belong to it.
+    /// There are several only after a merge, until the feed has passed them all.
+    segments: Vec<Segment>,
+    /// This shard's part of [`Since::fallback`].
+    fallback: Option<Vec<Segment>>,
+    copy: Option<(Copy, CopyId)>,
+    /// What that copy adds to its positions in the count of a `seq`.
+    head_start: u64,
+    /// Whether the shard may have changes that have not been asked for.
+    due: bool,
+    pending: u64,
+    breaks: u32,
+    watch: Option<Watch>,
+}
+
+/// A shard's reply that is being read.
+struct Page {
+    track: usize,
+    reader: RowReader,
+    /// The position of the last row, or the one that was asked for.
+    at: Position,
+    limit: Option<u64>,
+    read: u64,
+}
+
+/// A copy that has begun to answer, and the track's positions in it.
+struct Opened {
+    id: CopyId,
+    segments: Vec<Segment>,
+    fallback: Option<Vec<Segment>>,
+    page: Page,
+}
+
+pub struct Feed {
+    caller: Caller,
+    db: DbName,
+    /// Holds until the database that the feed began with is deleted.
+    life: Fence,
+    /// The parameters and the body that the nodes get as they are: filters, `style`, `include_docs`.
+    query: Query,
+    body: Option<Bytes>,
+    descending: bool,
+    maps: watch::Receiver<Arc<Topology>>,
+    layout: Layout,
+    tracks: Vec<Track>,
+    pages: VecDeque<Page>,
+    /// How many more rows the client takes.
+    left: Option<u64>,
+    /// Held from a wake-up until the shards have answered.
+    turn: Option<OwnedSemaphorePermit>,
+    /// The count of the last `seq` that the client got.
+    count: u64,
+}
+
+fn clipped(segments: &[Segment], range: Range) -> Vec<Segment> {
+    let from = segments.partition_point(|segment| segment.range.end() < range.begin());
+    segments[from..]
+        .iter()
+        .map_while(|segment| Some(Segment { range: segment.range.overlap(range)?, ..segment.clone() }))
+        .collect()
+}
+
+/// The lowest of the positions, from which a copy must be read.
+fn lowest(segments: &[Segment]) -> Position {
+    let lowest = segments.iter().map(|segment| &segment.position).min_by_key(|position| position.number());
+    lowest.cloned().unwrap_or(Position::START)
+}
+
+/// Puts segments of any copies in terms of one copy, so that they cover its range.
+/// What cannot be translated starts over: a feed may repeat changes, and never skips one.
+async fn translated(
+    copy: &Copy,
+    id: CopyId,
+    siblings: &[Copy],
+    segments: &[Segment],
+) -> Result<Vec<Segment>, Fault> {
+    let mut lineage = Lineage::default();
+    if segments.iter().any(|segment| segment.copy != id) {
+        // The way from one copy to another may lead over a third, which alone knows its part.
+        let others = siblings.iter().filter(|other| other.node != copy.node).map(Copy::whole_lineage);
+        let (own, others) = tokio::join!(copy.whole_lineage(), join_all(others));
+        lineage.edges.extend(others.into_iter().flatten().chain([own?]).flat_map(|known| known.edges));
+    }
+    let (mut pieces, mut next) = (Vec::new(), u64::from(copy.range.begin()));
+    let gap = |from: u64, to: u64| {
+        (from < to)
+            .then(|| Range::new(from as u32, (to - 1) as u32))
+            .flatten()
+            .map(|range| (range, Position::START))
+    };
+    for segment in segments {
+        pieces.extend(gap(next, segment.range.begin().into()));
+        next = u64::from(segment.range.end()) + 1;
+        match segment.position.number() {
+            _ if segment.copy == id => pieces.push((segment.range, segment.position.clone())),
+            Some(number) => pieces.extend(lineage.translate(segment.range, (segment.copy, number), id)),
+            None => pieces.push((segment.range, Position::START)),
+        }
+    }
+    pieces.extend(gap(next, u64::from(copy.range.end()) + 1));
+    let mut segments: Vec<Segment> =
+        pieces.into_iter().map(|(range, position)| Segment { range, copy: id, position }).collect();
+    join_equal(&mut segments);
+    if segments.len() > 1 && segments.iter().any(|segment| segment.position.number().is_none()) {
+        segments = vec![Segment { range: copy.range, copy: id, position: Position::START }];
+    }
+    Ok(segments)
+}
+
+fn join_equal(segments: &mut Vec<Segment>) {
+    segments.dedup_by(|next, last| {
+        let joined =
+            Range::new(last.range.begin(), next.range.end()).filter(|_| next.position == last.position);
+        joined.map(|range| last.range = range).is_some()
+    });
+}
+
+impl Track {
+    /// Notes that the copy has been read up to a position.
+    fn reach(&mut self, position: &Position, descending: bool) {
+        let behind = |segment: &&mut Segment| {
+            descending || position.number().zip(segment.position.number()).is_none_or(|(new, old)| new > old)
+        };
+        self.segments.iter_mut().filter(behind).for_each(|segment| segment.position = position.clone());
+        join_equal(&mut self.segments);
+    }
+
+    /// Whether a row is for this shard, and the client has not had it.
+    fn wants(&self, hash: u32, position: &Position, descending: bool) -> bool {
+        let unseen = |segment: &Segment| {
+            descending
+                || position.number().zip(segment.position.number()).is_none_or(|(row, seen)| row > seen)
+        };
+        self.segments.iter().any(|segment| segment.range.contains(hash) && unseen(segment))
+    }
+}
+
+impl Feed {
+    pub fn new(caller: Caller, db: DbName, query: Query, body: Option<Bytes>, descending: bool) -> Feed {
+        let maps = caller.cluster().watch_topology();
+        Feed {
+            caller,
+            db,
+            life: Fence::default(),
+            query,
+            body,
+            descending,
+            maps,
+            layout: Layout::new(Vec::new()),
+            tracks: Vec::new(),
+            pages: VecDeque::new(),
+            left: None,
+            turn: None,
+            count: 0,
+        }
+    }
+
+    /// Asks every shard, so that what is wrong with the request shows before the reply begins.
+    pub async fn start(&mut self, since: Option<Since>, limit: Option<u64>) -> Result<(), Refusal> {
+        let (cluster, topology) = (self.caller.cluster(), self.caller.cluster().topology());
+        self.life =
+            cluster.ready(&topology, &self.db, &topology.map.layout(&self.db).shards[0]).await?.life();
+        drop(topology);
+        let since = match since.filter(|_| !self.descending) {
+            Some(since) => since,
+            None => {
+                let (caller, topology) = (&self.caller, self.caller.cluster().topology());
+                let ends = caller
+                    .ask_all(&topology, &self.db, |copy| async move {
+                        crate::routes::databases::info::read(caller, &copy).await
+                    })
+                    .await?;
+                Since { at: Token(ends.into_iter().map(|(_, (_, end))| end).collect()), fallback: None }
+            }
+        };
+        self.left = limit;
+        let topology = self.maps.borrow_and_update().clone();
+        self.lay_out(&topology, &since);
+        self.ask(&topology).await
+    }
+
+    fn lay_out(&mut self, topology: &Topology, Since { at, fallback }: &Since) {
+        self.layout = topology.map.layout(&self.db).clone();
+        let track = |shard: &Shard| Track {
+            range: shard.range,
+            segments: clipped(&at.0, shard.range),
+            fallback: fallback
+                .as_ref()
+                .map(|fallback| clipped(&fallback.0, shard.range))
+                .filter(|fallback| *fallback != clipped(&at.0, shard.range)),
+            copy: None,
+            head_start: 0,
+            due: true,
+            pending: 0,
+            breaks: 0,
+            watch: None,
+        };
+        self.tracks = self.layout.shards.iter().map(track).collect();
+    }
+
+    /// Keeps the count from falling below that of the `since`, unless the feed has had to start over.
+    pub fn count_on_from(&mut self, count: u64) {
+        if self.since().at.count() > 0 {
+            self.count = count;
+        }
+    }
+
+    /// Where the client stands. The count in front never falls, though positions do when another
+    /// copy takes over.
+    pub fn seq(&mut self) -> String {
+        let part = |track: &Track| track.head_start.saturating_add(lowest(&track.segments).rough_number());
+        let count = self.tracks.iter().map(part).fold(0, u64::saturating_add);
+        self.count = if self.descending { count } else { count.max(self.count) };
+        self.since().with_count(self.count)
+    }
+
+    fn since(&self) -> Since {
+        let token =
+            |part: fn(&Track) -> &Vec<Segment>| Token(self.tracks.iter().flat_map(part).cloned().collect());
+        let has_fallback = self.tracks.iter().any(|track| track.fallback.is_some());
+        Since {
+            at: token(|track| &track.segments),
+            fallback: has_fallback.then(|| token(|track| track.fallback.as_ref().unwrap_or(&track.segments))),
+        }
+    }
+
+    pub fn pending(&self) -> u64 {
+        self.tracks.iter().map(|track| track.pending).sum()
+    }
+
+    /// The copy that a track's positions belong to, if it is as fit as any.
+    async fn home_of(
+        &self,
+        topology: &Topology,
+        track: &Track,
+        shard: &Shard,
+    ) -> Option<sectional_core::NodeId> {
+        if let Some((copy, _)) = &track.copy {
+            return Some(copy.node.clone());
+        }
+        let wanted = track.segments.first().filter(|_| shard.copies.len() > 1)?.copy;
+        self.caller.cluster().ready(topology, &self.db, shard).await.ok()?;
+        let ranked = self.caller.cluster().ranked(topology, &self.db, shard, &self.caller.headers);
+        for (_, copy) in ranked.into_iter().filter(|(rank, _)| *rank == Rank::Current) {
+            if self.caller.cluster().copy_id(&copy).await == Ok(wanted) {
+                return Some(copy.node);
+            }
+        }
+        None
+    }
+
+    /// Whether a copy may have edits that only a minority of the shard's nodes has.
+    fn is_in_minority(&self, topology: &Topology, shard: &Shard, copy: &Copy) -> bool {
+        let ranked = self.caller.cluster().ranked(topology, &self.db, shard, &self.caller.headers);
+        let peers = ranked.iter().filter(|(rank, other)| *rank == Rank::Current && other.node != copy.node);
+        peers.count() < shard.copies.len() / 2
+    }
+
+    async fn open(
+        &self,
+        topology: &Topology,
+        index: usize,
+        limit: Option<u64>,
+    ) -> Result<(Copy, Opened), Refusal> {
+        let (track, shard) = (&self.tracks[index], &self.layout.shards[index]);
+        let mut candidates = Candidates::of(&self.caller, topology, &self.db, shard);
+        if let Some(node) = self.home_of(topology, track, shard).await {
+            candidates = candidates.prefer(&node);
+        }
+        let siblings = topology.copies(&self.db, shard, &self.caller.headers);
+        let ask = async |copy: Copy| {
+            let id = self.caller.cluster().copy_id(&copy).await?;
+            let (from, mut fallback) = match &track.fallback {
+                Some(fallback) if track.segments.iter().any(|segment| segment.copy != id) => (fallback, None),
+                fallback => (&track.segments, fallback.clone()),
+            };
+            let segments = translated(&copy, id, &siblings, from).await?;
+            let (at, mut query) = (lowest(&segments), self.query.clone());
+            if !self.descending {
+                query = query.with("since", at.since());
+            }
+            let tail = format!(
+                "/_changes{}",
+                limit.into_iter().fold(query, |query, limit| query.with("limit", limit)).text()
+            );
+            let call = self.body.clone().map_or_else(|| copy.at.get(&tail), |body| copy.at.post(&tail, body));
+            let reader = call.timeout(BUILD_TIMEOUT).rows().await?;
+            if !self.descending && self.is_in_minority(topology, shard, &copy) {
+                fallback.get_or_insert_with(|| segments.clone());
+            }
+            Ok(Opened { id, segments, fallback, page: Page { track: index, reader, at, limit, read: 0 } })
+        };
+        candidates.ask(&ask).await
+    }
+
+    /// Asks every shard that is due for its share of what the client still takes.
+    async fn ask(&mut self, topology: &Topology) -> Result<(), Refusal> {
+        let mut due: Vec<usize> = (0..self.tracks.len()).filter(|index| self.tracks[*index].due).collect();
+        // Each page begins at another shard, so that a busy one cannot starve the rest.
+        let count = due.len();
+        let progress = self
+            .tracks
+            .iter()
+            .flat_map(|track| &track.segments)
+            .fold(0u64, |sum, segment| sum.wrapping_add(segment.position.rough_number()));
+        due.rotate_left(progress as usize % count.max(1));
+        // Descending cannot be resumed, so each shard gives all that could be needed, and more for rows that are dropped.
+        let share = |left: u64| {
+            if self.descending {
+                left.saturating_add(100)
+            } else {
+                left.div_ceil(count as u64).saturating_add(u64::from(left > 0))
+            }
+        };
+        let limit = self.left.map(share);
+        let opened = join_all(due.iter().map(|index| self.open(topology, *index, limit))).await;
+        self.turn = None;
+        let opened = match fanout::gather(due.iter().map(|index| self.tracks[*index].range), opened) {
+            _ if !self.life.holds() => return Err(Refusal::no_database()),
+            other => other?,
+        };
+        for (copy, Opened { id, segments, fallback, page }) in opened {
+            let track = &mut self.tracks[page.track];
+            track.watch.take_if(|_| track.copy.as_ref().is_none_or(|(old, _)| old.node != copy.node));
+            track.head_start = self.caller.cluster().head_start(&copy);
+            (track.copy, track.segments, track.due, track.pending) = (Some((copy, id)), segments, false, 0);
+            track.fallback = fallback;
+            self.pages.push_back(page);
+        }
+        Ok(())
+    }
+
+    /// The next row as its node wrote it. `None` means that there is none for now.
+    pub async fn next(&mut self) -> Result<Option<Vec<u8>>, Refusal> {
+        loop {
+            let Some(mut page) = self.pages.pop_front() else {
+                let topology = self.maps.borrow_and_update().clone();
+                if *topology.map.layout(&self.db) != self.layout && !self.descending {
+                    self.lay_out(&topology, &self.since());
+                }
+                if self.left == Some(0) || !self.tracks.iter().any(|track| track.due) {
+                    self.turn = None;
+                    return Ok(None);
+                }
+                // The password may have changed while the feed was open.
+                if self.tracks.iter().filter(|track| track.due).count() > 1 {
+                    crate::fanout::logins::try_once(&self.caller).await?;
+                }
+                Box::pin(self.ask(&topology)).await?;
+                continue;
+            };
+            let track = &mut self.tracks[page.track];
+            match page.reader.advance().await {
+                Ok(true) => page.read += 1,
+                Ok(false) => {
+                    let (frame, cut_short) = (page.reader.frame(), track.pending > 0 || self.descending);
+                    if let Some(last) = json::field(frame, "last_seq").filter(|_| !cut_short) {
+                        track.reach(&page.at.followed_by(last), false);
+                    }
+                    let pending = json::number_field(frame, "pending");
+                    track.due = !self.descending
+                        && page.limit.is_some_and(|limit| page.read >= limit)
+                        && pending != Some(0);
+                    if !cut_short && !track.due {
+                        track.fallback = None;
+                    }
+                    (track.pending, track.breaks) = (track.pending + pending.unwrap_or(track.due.into()), 0);
+                    continue;
+                }
+                Err(fault)
+                    if (fault.is_transient() || fault.is_no_database())
+                        && !self.descending
+                        && track.breaks < MAX_BREAKS =>
+                {
+                    (track.due, track.breaks) = (true, track.breaks + 1);
+                    continue;
+                }
+                Err(fault) => return Err(fault.into()),
+            }
+            let row = page.reader.row();
+            let (mut id, mut seq) = (None, None);
+            for (name, value) in json::fields(row) {
+                match name {
+                    b"\"id\"" => id = json::text(value),
+                    b"\"seq\"" => seq = Some(value),
+                    _ => {}
+                }
+            }
+            let (id, seq) = id
+                .zip(seq)
+                .ok_or_else(|| Refusal::bad_gateway("A node sent a change without an id or a seq."))?;
+            page.at = page.at.followed_by(seq);
+            let wanted = track.wants(self.layout.hash_of(&id), &page.at, self.descending)
+                && !waiver::is_in_row(&id, row);
+            // Past the client's limit, the rest of each reply is only counted.
+            let taken = self.left != Some(0) && wanted;
+            if track.pending > 0 || (wanted && !taken) {
+                track.pending += u64::from(wanted);
+            } else {
+                track.reach(&page.at, self.descending);
+            }
+            let row = taken.then(|| row.to_vec());
+            self.pages.push_back(page);
+            if row.is_some() {
+                self.left = self.left.map(|left| left - 1);
+                return Ok(row);
+            }
+        }
+    }
+
+    /// Returns when `next` may have more.
+    pub async fn woken(&mut self) {
+        let watchers = &self.caller.sidecar.watchers;
+        let wait = async |track: &mut Track| {
+            let Some((copy, _)) = &track.copy else { return };
+            let read_to = lowest(&track.segments).number();
+            track.watch.get_or_insert_with(|| watchers.watch(&self.caller, copy)).passes(read_to).await;
+            track.due = true;
+        };
+        let waits: Vec<_> = self.tracks.iter_mut().map(|track| Box::pin(wait(track))).collect();
+        tokio::select! {
+            _ = select_all(waits) => {}
+            _ = self.maps.changed() => {}
+        }
+        self.turn = watchers.turn().await;
+    }
+}

@@ -1,0 +1,152 @@
+//! What a database, a partition or a design document says about itself, added up over shards.
+
+use sectional_cluster::copy::Copy;
+use sectional_cluster::{Fault, Position, Topology, design_revs, json};
+use sectional_core::{DbName, DocId, Layout, Refusal, uri};
+use serde_json::{Value, json};
+
+use crate::fanout::shard_cache::Question;
+use crate::http::reply::{self, Answer};
+use crate::http::request::{Caller, Request};
+use crate::routes::token::{Segment, Token};
+
+/// Adds one shard's figures to the total: numbers are summed, and a flag is set if any is.
+pub fn add_up(total: &mut Value, part: &Value) {
+    match (total, part) {
+        (Value::Object(total), Value::Object(part)) => {
+            for (name, value) in total.iter_mut().filter(|(name, _)| !name.ends_with("_version")) {
+                add_up(value, part.get(name).unwrap_or(&Value::Null));
+            }
+        }
+        (total @ Value::Number(_), Value::Number(part)) => match total.as_u64().zip(part.as_u64()) {
+            Some((a, b)) => *total = a.saturating_add(b).into(),
+            None => *total = (total.as_f64().unwrap_or(0.0) + part.as_f64().unwrap_or(0.0)).into(),
+        },
+        (Value::Bool(total), Value::Bool(part)) => *total |= part,
+        _ => {}
+    }
+}
+
+pub fn sum(parts: impl IntoIterator<Item = Value>) -> Value {
+    let added = parts.into_iter().reduce(|mut total, part| {
+        add_up(&mut total, &part);
+        total
+    });
+    added.unwrap_or_default()
+}
+
+/// A copy's info, and where its feed of changes ends.
+pub async fn read(caller: &Caller, copy: &Copy) -> Result<(Value, Segment), Fault> {
+    let info = caller.cached(Question::of_shard(copy, "", &[]), copy.at.get("").bytes());
+    let (info, id) = tokio::try_join!(info, caller.cluster().copy_id(copy))?;
+    let info: Value = serde_json::from_slice(&info).map_err(Fault::garbage)?;
+    if !info.is_object() {
+        return Err(Fault::garbage("a database's info is not an object"));
+    }
+    let position = Position::of(&info["update_seq"]);
+    Ok((info, Segment { range: copy.range, copy: id, position }))
+}
+
+/// The `seq` that stands for the ends of these copies' feeds.
+pub fn seq_of(caller: &Caller, ends: Vec<(Copy, Segment)>) -> String {
+    let head_starts =
+        ends.iter().fold(0u64, |sum, (copy, _)| sum.saturating_add(caller.cluster().head_start(copy)));
+    let token = Token(ends.into_iter().map(|(_, end)| end).collect());
+    token.with_count(token.count().saturating_add(head_starts))
+}
+
+/// How many design documents a copy has that are at home elsewhere: live, and deleted.
+async fn guests(layout: &Layout, copy: &Copy) -> Result<(u64, u64), Fault> {
+    let is_guest = |id: &str| layout.home(id).range != copy.range;
+    if layout.shards.len() == 1 {
+        return Ok((0, 0));
+    }
+    if !copy.at.kind().is_modern() {
+        return Ok((design_revs(copy).await?.keys().filter(|id| is_guest(id)).count() as u64, 0));
+    }
+    let (mut rows, mut counts) =
+        (copy.at.get("/_changes?filter=_design&seq_interval=1000").rows().await?, (0, 0));
+    while rows.advance().await? {
+        if json::text_field(rows.row(), "id").is_some_and(|id| is_guest(&id)) {
+            *if json::field(rows.row(), "deleted").is_some() { &mut counts.1 } else { &mut counts.0 } += 1;
+        }
+    }
+    Ok(counts)
+}
+
+pub async fn of(caller: &Caller, topology: &Topology, db: &DbName) -> Result<Value, Refusal> {
+    let layout = topology.map.layout(db);
+    let ask = |copy: Copy| async move {
+        let ((mut info, end), (live, deleted)) =
+            tokio::try_join!(read(caller, &copy), guests(layout, &copy))?;
+        for (name, extra) in [("doc_count", live), ("doc_del_count", deleted)] {
+            if let Some(count) = info[name].as_u64() {
+                info[name] = count.saturating_sub(extra).into();
+            }
+        }
+        Ok((info, end))
+    };
+    let (infos, ends): (Vec<_>, Vec<_>) = caller
+        .ask_all(topology, db, ask)
+        .await?
+        .into_iter()
+        .map(|(copy, (info, end))| (info, (copy, end)))
+        .unzip();
+    let purges: u64 = infos.iter().map(|info| Position::of(&info["purge_seq"]).rough_number()).sum();
+    let (mut info, n) = (sum(infos), layout.n());
+    // PouchDB has no such count, and restore tools want to see that a new database has no deletions.
+    if info["update_seq"] == 0 {
+        info["doc_del_count"] = 0.into();
+    }
+    info["db_name"] = db.as_str().into();
+    info["update_seq"] = seq_of(caller, ends).into();
+    // Replicators start over when this changes, and a copy's own would change with every failover.
+    info["instance_start_time"] = caller.cluster().database(db).start_time().into();
+    info["cluster"] =
+        json!({ "q": layout.shards.len(), "n": n, "w": topology.map.w.of(n), "r": topology.map.r.of(n) });
+    if info.get("purge_seq").is_some() {
+        info["purge_seq"] = format!("{purges}-").into();
+    }
+    Ok(info)
+}
+
+pub async fn get(request: Request, db: DbName) -> Answer {
+    Ok(reply::json(200, &of(&request.caller, &request.cluster().topology(), &db).await?))
+}
+
+pub async fn partition(request: Request, db: DbName, key: String) -> Answer {
+    let (topology, path) = (request.cluster().topology(), format!("/_partition/{}", uri::encode(&key)));
+    let shard = topology.map.layout(&db).home(&key);
+    let (_, info) =
+        request.caller.ask_shard(&topology, &db, shard, |copy| copy.at.get(&path).bytes()).await?;
+    Ok(reply::text(200, json::with_fields(&info, &[("db_name", Some(json::quote(&db).as_bytes()))])))
+}
+
+pub async fn design(request: Request, db: DbName, design: DocId) -> Answer {
+    let path = uri::doc_path(&design, None) + "/_info";
+    let parts = request
+        .caller
+        .ask_all(&request.cluster().topology(), &db, |copy| copy.at.get(&path).parse::<Value>())
+        .await?;
+    Ok(reply::json(200, &sum(parts.into_iter().map(|(_, part)| part))))
+}
+
+pub async fn shards(request: Request, db: DbName, id: Option<String>) -> Answer {
+    let topology = request.cluster().topology();
+    request.caller.require_member(&topology, &db).await?;
+    let layout = topology.map.layout(&db);
+    let ranges = || {
+        layout
+            .shards
+            .iter()
+            .map(|shard| (shard.range.to_string(), json!(shard.copies)))
+            .collect::<serde_json::Map<_, _>>()
+    };
+    Ok(reply::json(
+        200,
+        &match id.map(|id| layout.home(&id)) {
+            Some(shard) => json!({ "range": shard.range, "nodes": shard.copies }),
+            None => json!({ "shards": ranges() }),
+        },
+    ))
+}

@@ -1,0 +1,65 @@
+//! Letting plain edits that wait for one first copy share a `_bulk_docs`.
+
+use bytes::Bytes;
+use hyper::StatusCode;
+use sectional_cluster::client::{Endpoint, Reply};
+use sectional_cluster::copy::Copy;
+use sectional_cluster::{Fault, json};
+use sectional_core::uri;
+
+use crate::fanout;
+use crate::fanout::batcher::{Batcher, Work};
+use crate::http::reply::{self, WithHeader};
+
+/// A node reads a request line of up to 8 KiB, which also has the copy's name.
+pub const LONGEST_PATH: usize = 7500;
+
+#[derive(Default)]
+pub struct BatchedWrites(Batcher<Bytes, Vec<Option<Reply>>>);
+
+impl BatchedWrites {
+    /// The reply that a `PUT` of the document would get. `None` means that nothing was stored, and
+    /// that only a `PUT` of its own can tell why.
+    pub async fn put(&self, copy: &Copy, doc: Bytes) -> Result<Option<Reply>, Fault> {
+        // One turn costs nothing: the batch before is then on its way to the second copy, where
+        // this one would wait for it.
+        let linger = if copy.is_busy() { 3 } else { 1 };
+        let work = Work { at: copy.at.clone(), bytes: doc.len(), items: vec![doc], linger };
+        let (replies, at) = self.0.submit(work, send).await?;
+        Ok(replies.get(at).cloned().flatten())
+    }
+}
+
+async fn send(at: Endpoint, docs: Vec<Bytes>) -> Result<Vec<Option<Reply>>, Fault> {
+    if let [doc] = &docs[..]
+        && let path = uri::doc_path(&json::text_field(doc, "_id").unwrap_or_default(), None)
+        && path.len() <= LONGEST_PATH
+    {
+        return Ok(vec![Some(fanout::send(at.put(&path, doc.clone())).await?.read().await?)]);
+    }
+    let rows = match at.post("/_bulk_docs", json::join("{\"docs\":[", &docs, "]}")).bytes().await {
+        // Each `PUT` would count as another failed login.
+        Err(fault) if fault.is_failed_login() => return Err(fault),
+        Err(fault) if !fault.is_transient() && !fault.is_no_database() => return Ok(Vec::new()),
+        other => other?,
+    };
+    if json::items(&rows).count() != docs.len() {
+        return Err(Fault::garbage("_bulk_docs did not answer for each document"));
+    }
+    Ok(json::items(&rows).zip(&docs).map(|(row, doc)| reply_of(row, doc)).collect())
+}
+
+fn reply_of(row: &[u8], doc: &[u8]) -> Option<Reply> {
+    let (status, head, body) = match json::text_field(row, "error").as_deref() {
+        None => (
+            if json::field(doc, "_deleted") == Some(b"true") { StatusCode::OK } else { StatusCode::CREATED },
+            reply::ok(201).with("etag", json::quote(&json::text_field(row, "rev")?)),
+            row.to_vec(),
+        ),
+        Some("conflict") => {
+            (StatusCode::CONFLICT, reply::ok(409), json::with_fields(row, &[("id", None), ("rev", None)]))
+        }
+        Some(_) => return None,
+    };
+    Some(Reply { status, headers: head.headers().clone(), body: [&body[..], b"\n"].concat().into() })
+}

@@ -1,0 +1,40 @@
+//! Keeping `_local` documents, which replication leaves out, on every copy of their shard.
+
+use std::collections::BTreeSet;
+use std::sync::Arc;
+
+use futures_util::FutureExt;
+use parking_lot::Mutex;
+use sectional_cluster::copy::Copy;
+use sectional_cluster::ledger::Action;
+use sectional_core::Refusal;
+
+use super::propagate::{Copies, Propagation};
+
+/// Makes the other copies hold the document as the first does, or not at all.
+pub async fn propagate(propagation: &Propagation<'_>, id: &str) -> Result<Copies, Refusal> {
+    let (first, topology) = (propagation.first, &propagation.pass.topology);
+    let shard = topology.map.layout(&first.db).home(id);
+    let stored = if shard.copies.len() > 1 { first.at.find(id).await? } else { None };
+    let reached = Arc::new(Mutex::new(BTreeSet::from([first.node.clone()])));
+    let apply = |copy: Copy| {
+        let (id, stored, reached) = (id.to_string(), stored.clone(), reached.clone());
+        async move {
+            match stored {
+                Some(doc) => copy.put_local(&id, &doc).await?,
+                None => copy.at.remove(&id).await?,
+            }
+            reached.lock().insert(copy.node);
+            Ok(())
+        }
+        .boxed()
+    };
+    let copies = propagation.each_copy(apply).await?;
+    let mut missed = topology.copies(&first.db, shard, &propagation.caller.headers);
+    missed.retain(|copy| !reached.lock().contains(&copy.node));
+    // A sync fills in what a copy lacks, and would take a deleted document for one that the others lack.
+    if stored.is_none() && !missed.is_empty() {
+        propagation.caller.cluster().owe(&first.db, Action::DeleteLocal { id: id.into() }, &missed).await;
+    }
+    Ok(copies)
+}

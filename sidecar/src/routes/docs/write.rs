@@ -1,0 +1,355 @@
+//! Writing one document: the first copy decides, and the others follow.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::Bytes;
+use hyper::header::CONTENT_TYPE;
+use hyper::{HeaderMap, Method, StatusCode};
+use sectional_cluster::client::Reply;
+use sectional_cluster::copy::{Copy, Leaf};
+use sectional_cluster::replicator::transfer::Revision;
+use sectional_cluster::{Fault, json};
+use sectional_core::{DbName, DocId, Refusal, uri};
+use serde_json::json;
+
+use super::accepted::{Accepted, was_live};
+use super::batched_writes::LONGEST_PATH;
+use super::local;
+use super::propagate::Propagation;
+use crate::collate::is_same;
+use crate::fanout::batcher;
+use crate::fanout::{self, Candidates};
+use crate::http::reply::{self, Answer, WithHeader};
+use crate::http::request::{Caller, Payload, Query, Request};
+
+/// A form's upload is only taken if the last two name the same host.
+const HEADERS: [&str; 8] = [
+    "accept",
+    "content-type",
+    "content-length",
+    "content-encoding",
+    "content-md5",
+    "if-match",
+    "referer",
+    "x-forwarded-host",
+];
+
+/// One write, as it goes to the first copy.
+pub struct Edit {
+    pub method: Method,
+    pub id: DocId,
+    pub attachment: Option<String>,
+    pub query: Query,
+    pub headers: HeaderMap,
+    pub payload: Payload,
+    /// The payload, if it is a JSON document.
+    pub doc: Option<Bytes>,
+}
+
+impl Edit {
+    /// A `PUT` of a JSON document. The id is set in the body too, since PouchDB goes by that one.
+    pub fn put(id: DocId, doc: Bytes, query: Query, mut headers: HeaderMap) -> Edit {
+        let doc = match json::text_field(&doc, "_id") {
+            Some(given) if given == id.as_str() => doc,
+            _ => json::with_fields(&doc, &[("_id", Some(json::quote(&id).as_bytes()))]).into(),
+        };
+        headers.remove("content-length");
+        headers.remove("content-encoding");
+        headers.insert(CONTENT_TYPE, hyper::header::HeaderValue::from_static("application/json"));
+        Edit {
+            method: Method::PUT,
+            id,
+            attachment: None,
+            query,
+            headers,
+            payload: Payload::Held(doc.clone()),
+            doc: Some(doc),
+        }
+    }
+
+    /// A node may be silent for a while over this much, and not be down.
+    fn is_large(&self) -> bool {
+        !matches!(&self.payload, Payload::Held(bytes) if bytes.len() < 1 << 20)
+    }
+
+    /// The edit as a document that names its parent, if it has no options, and a node takes it as that.
+    fn as_document(&self) -> Option<Bytes> {
+        let in_header =
+            self.headers.get("if-match").map(|tag| tag.to_str().unwrap_or_default().trim_matches('"'));
+        let (base, doc) = (
+            self.base(),
+            match &self.doc {
+                Some(doc) => doc.clone(),
+                None if self.deletes() => {
+                    format!("{{\"_id\":{},\"_deleted\":true}}", json::quote(&self.id)).into()
+                }
+                None => return None,
+            },
+        );
+        let names_base = |(name, value): &(String, String)| name == "rev" && Some(value) == base.as_ref();
+        if !self.query.0.iter().all(names_base) || in_header.is_some_and(|rev| Some(rev) != base.as_deref()) {
+            return None;
+        }
+        match base {
+            _ if self.query.0.is_empty() && in_header.is_none() => Some(doc),
+            // A node has rules of its own for a parent that is named twice.
+            _ if json::field(&doc, "_revisions").is_some() => None,
+            _ if json::field(&doc, "_rev").is_some() => {
+                json::text_field(&doc, "_rev").is_some().then_some(doc)
+            }
+            base => Some(json::with_fields(&doc, &[("_rev", Some(json::quote(&base?).as_bytes()))]).into()),
+        }
+    }
+
+    fn deletes(&self) -> bool {
+        self.method == Method::DELETE && self.attachment.is_none()
+    }
+
+    /// The document, if `_bulk_docs` would treat it just as its own request does.
+    fn shareable(&self, copy: &Copy) -> Option<Bytes> {
+        let doc = self.as_document()?;
+        let is_plain = !self.id.starts_with('_')
+            && !self.headers.contains_key("content-md5")
+            && json::field(&doc, "_attachments").is_none();
+        (is_plain && batcher::suits(copy) && !copy.at.patient).then_some(doc)
+    }
+
+    fn send<'a>(
+        &mut self,
+        caller: &'a Caller,
+        mut copy: Copy,
+        tail: &str,
+    ) -> impl Future<Output = Result<Reply, Fault>> + use<'a> {
+        copy.at.patient |= self.is_large();
+        // An id that came in a body may be too long for a URL.
+        let is_posted = self.doc.is_some() && self.query.0.is_empty() && tail.len() > LONGEST_PATH;
+        let (method, tail) = if is_posted { (Method::POST, "/") } else { (self.method.clone(), tail) };
+        let call = copy.at.call(method, tail).headers(self.headers.clone());
+        let call = match &mut self.payload {
+            Payload::Held(bytes) if self.doc.is_some() && !self.headers.contains_key("content-md5") => {
+                Some(call.json(bytes.clone()))
+            }
+            Payload::Held(bytes) => Some(call.body(bytes.clone())),
+            Payload::Streamed(body) => {
+                body.take().map(|body| call.stream(body).timeout(Duration::from_secs(3600)))
+            }
+        };
+        // The reply to a `POST` repeats the id in a header. That of `_bulk_docs` does not.
+        let shareable = if is_posted { self.doc.clone() } else { self.shareable(&copy) };
+        let local = (self.id.is_local() && self.method == Method::PUT).then(|| self.id.clone());
+        let names_its_revision = self.query.get("new_edits") != Some("false");
+        let parent = self.base().filter(|_| names_its_revision).map(|rev| (self.id.clone(), rev));
+        let deletes = self.deletes();
+        async move {
+            if let Some((id, rev)) = &parent {
+                caller.cluster().require_history(&copy, [(id.as_str(), rev.clone())].into_iter()).await?;
+            }
+            if let Some(id) = local {
+                copy.note_local(&id).await?;
+            }
+            let shared = match shareable {
+                Some(doc) if deletes => delete_in_batch(caller, &copy, doc, parent).await?,
+                Some(doc) => caller.sidecar.docs.puts.put(&copy, doc).await?,
+                None => None,
+            };
+            let reply = match shared {
+                Some(reply) => reply,
+                None => fanout::send(call.ok_or(Fault::Timeout)?).await?.read().await?,
+            };
+            if names_its_revision && reply.status.is_success() && json::field(&reply.body, "rev").is_none() {
+                return Err(Fault::garbage("the reply to a write names no revision"));
+            }
+            Ok(reply)
+        }
+    }
+
+    /// The revision that the client means to replace.
+    fn base(&self) -> Option<String> {
+        let in_body = self.doc.as_ref().and_then(|doc| json::text_field(doc, "_rev")).map(String::from);
+        let in_header = || Some(self.headers.get("if-match")?.to_str().ok()?.trim_matches('"').to_string());
+        in_body.or_else(|| self.query.get("rev").map(String::from)).or_else(in_header)
+    }
+}
+
+/// A `DELETE` is refused for a document that is missing or deleted, where `_bulk_docs` stores another
+/// deletion or finds a conflict. So only that of a live revision joins a batch, and only its success counts.
+async fn delete_in_batch(
+    caller: &Caller,
+    copy: &Copy,
+    doc: Bytes,
+    parent: Option<(DocId, String)>,
+) -> Result<Option<Reply>, Fault> {
+    let Some((id, rev)) = parent else { return Ok(None) };
+    match was_live(caller, copy, &id, &rev).await {
+        Ok(true) => Ok(caller.sidecar.docs.puts.put(copy, doc).await?.filter(|reply| reply.status != 409)),
+        Err(fault) if fault.is_failed_login() => Err(fault),
+        _ => Ok(None),
+    }
+}
+
+pub async fn post(mut request: Request, db: DbName) -> Answer {
+    let doc = request.posted_object().await?;
+    let (id, doc) = match json::field(&doc, "_id").map(json::text) {
+        None => {
+            (request.caller.new_id(), json::with_fields(&doc, &[("_rev", None), ("_revisions", None)]).into())
+        }
+        Some(Some(id)) => (id.into(), doc.clone()),
+        Some(None) => return Err(Refusal::new(400, "illegal_docid", "Document id must be a string")),
+    };
+    super::check_not_ours(&request, &db, &id)?;
+    let query = request
+        .query
+        .get("batch")
+        .into_iter()
+        .fold(Query::default(), |query, batch| query.with("batch", batch));
+    let mut response =
+        apply(&request, &db, Edit::put(DocId::new(&id)?, doc, query, request.pick(&["accept"]))).await?;
+    // Only a `PUT` answers a deletion with 200.
+    if response.status() == StatusCode::OK {
+        *response.status_mut() = StatusCode::CREATED;
+    }
+    Ok(response)
+}
+
+pub async fn write(mut request: Request, db: DbName, id: DocId, attachment: Option<String>) -> Answer {
+    let multipart = request.header(CONTENT_TYPE).is_some_and(|kind| kind.starts_with("multipart/"));
+    let query = request.query.without(&["id"]);
+    let edit = if request.method == Method::PUT && attachment.is_none() && !multipart {
+        let doc = request.object().await?;
+        Edit::put(id, doc, query, request.pick(&HEADERS))
+    } else {
+        let payload = request.payload().await?;
+        Edit {
+            method: request.method.clone(),
+            id,
+            attachment,
+            query,
+            headers: request.pick(&HEADERS),
+            payload,
+            doc: None,
+        }
+    };
+    apply(&request, &db, edit).await
+}
+
+pub async fn apply(request: &Request, db: &DbName, mut edit: Edit) -> Answer {
+    let caller = &request.caller;
+    let ids = if edit.id.is_design() { Vec::new() } else { vec![edit.id.as_str()] };
+    let pass = Arc::new(caller.cluster().enter(db, &ids).await?);
+    // `batch=ok` would give no revision to copy. The write is simply done at once.
+    let batched = edit.query.get("batch") == Some("ok") && edit.doc.is_some();
+    let path = uri::doc_path(&edit.id, edit.attachment.as_deref());
+    let tail = path.clone() + &edit.query.without(&["batch"]).text();
+    let mut candidates =
+        Candidates::of(caller, &pass.topology, db, pass.topology.map.layout(db).home(&edit.id));
+    let (reply, copies) = loop {
+        let (mut first, mut reply) = candidates.ask(|copy| edit.send(caller, copy, &tail)).await?;
+        if candidates.in_doubt && matches!(reply.status.as_u16(), 404 | 409) && !edit.id.is_local() {
+            if let Some(rev) =
+                own_revision(&first, &edit.id, edit.base().as_deref(), edit.doc.as_deref(), edit.deletes())
+                    .await?
+            {
+                reply = stored(&edit, &rev);
+            }
+        }
+        if !(reply.status.is_success() || (batched && reply.status == 409)) {
+            return Ok(reply::relay_whole(reply));
+        }
+        first.at.patient = edit.is_large();
+        let propagation = Propagation { caller, pass: &pass, first: &first, w: request.w() };
+        let rev = json::text_field(&reply.body, "rev").map(String::from).or_else(|| edit.base());
+        let copies = match rev.filter(|_| reply.status.is_success()) {
+            _ if edit.id.is_local() => local::propagate(&propagation, &edit.id).await?,
+            Some(rev) => {
+                let sent = edit.as_document().or(edit.doc.clone());
+                propagation
+                    .revisions(vec![Accepted::new(caller, &first, edit.id.to_string(), rev, sent.as_deref())])
+                    .await?
+            }
+            None => propagation.revisions(leaves_of(&first, &edit.id).await?).await?,
+        };
+        // A node salts a user's password, so that edit would give another revision the second time.
+        if edit.is_large() || db.is_system() || !candidates.starts_over(&first, copies.is_short()).await {
+            break (reply, copies);
+        }
+    };
+    if batched {
+        return Ok(reply::json(202, &json!({ "ok": true, "id": edit.id })));
+    }
+    let response = copies.stamp(caller, reply::relay_whole(reply));
+    Ok(if edit.method == Method::DELETE {
+        response
+    } else {
+        response.with("location", format!("/{}{path}", uri::encode(db)))
+    })
+}
+
+/// Every leaf of a document, for a write that does not say which revision it made.
+pub async fn leaves_of(copy: &Copy, id: &str) -> Result<Vec<Accepted>, Fault> {
+    let accepted =
+        |(leaf, doc): (Leaf, Bytes)| Accepted { id: id.into(), rev: leaf.rev(), known: whole(doc) };
+    Ok(copy.leaves(id).await?.into_iter().map(accepted).collect())
+}
+
+/// A revision that was read with its history, unless it has attachments to wait for.
+fn whole(doc: Bytes) -> Option<Revision> {
+    Some(Revision(doc)).filter(|doc| !doc.has_attachments())
+}
+
+fn stored(edit: &Edit, rev: &str) -> Reply {
+    let status = if edit.method == Method::DELETE { StatusCode::OK } else { StatusCode::CREATED };
+    let response = reply::ok(200).with("etag", json::quote(rev));
+    let body = format!("{}\n", json!({ "ok": true, "id": edit.id, "rev": rev }));
+    Reply { status, headers: response.headers().clone(), body: body.into() }
+}
+
+/// After an attempt that gave no answer, the next copy may already have our write by way of
+/// replication, and call it a conflict. This finds the revision that the edit would have made.
+pub async fn own_revision(
+    copy: &Copy,
+    id: &str,
+    base: Option<&str>,
+    doc: Option<&[u8]>,
+    deletes: bool,
+) -> Result<Option<String>, Fault> {
+    let deletes = deletes || doc.is_some_and(|doc| json::field(doc, "_deleted") == Some(b"true"));
+    let is_ours = |(leaf, stored): &(Leaf, Bytes)| {
+        let parent = leaf.hashes.get(1).map(|hash| format!("{}-{hash}", leaf.generation - 1));
+        let follows =
+            if base.is_some() { parent.as_deref() == base } else { doc.is_some() || parent.is_none() };
+        // Without a body to compare, only a deletion can be told from another client's edit.
+        follows
+            && leaf.live != deletes
+            && doc.map_or(deletes || base.is_none(), |doc| has_content_of(doc, stored))
+    };
+    Ok(copy.leaves(id).await?.iter().find(|leaf| is_ours(leaf)).map(|(leaf, _)| leaf.rev()))
+}
+
+/// Whether two documents have the same fields of their own. A node may spell a string or a number
+/// otherwise than the client did, and keeps the order.
+fn has_content_of(a: &[u8], b: &[u8]) -> bool {
+    fn content(doc: &[u8]) -> impl Iterator<Item = &[u8]> {
+        let is_own = |(name, _): &(&[u8], &[u8])| !json::text(name).is_some_and(|name| name.starts_with('_'));
+        json::fields(doc).filter(is_own).flat_map(|(name, value)| [name, value])
+    }
+    content(a).count() == content(b).count() && content(a).zip(content(b)).all(|(a, b)| is_same(a, b))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn content_is_compared_as_a_node_would_store_it() {
+        let stored = r#"{"_id":"a","_rev":"1-a","é":[1.5,{"b":null}],"n":100.0}"#.as_bytes();
+        assert!(has_content_of(br#"{ "\u00e9": [1.50, { "b": null }], "n": 1e2, "_id": "a" }"#, stored));
+        for other in [
+            r#"{"é":[1.5,{"b":null}]}"#,
+            r#"{"é":[1.5,{"b":0}],"n":100}"#,
+            r#"{"e":[1.5,{"b":null}],"n":100}"#,
+        ] {
+            assert!(!has_content_of(other.as_bytes(), stored), "{other}");
+        }
+    }
+}

@@ -1,0 +1,237 @@
+//! Views and `_all_docs`: from a request to a streamed reply with its ETag.
+
+mod builtin;
+mod by_id;
+mod documents;
+mod listing;
+mod overflow;
+pub mod pages;
+mod params;
+mod partition;
+mod reduce;
+mod sorted;
+mod spelling;
+
+use std::sync::Arc;
+
+use bytes::Bytes;
+use hyper::Method;
+use sectional_cluster::client::{Call, Health};
+use sectional_cluster::copy::Copy;
+use sectional_cluster::{Topology, json};
+use sectional_core::route::Source;
+use sectional_core::{DbName, Refusal, uri};
+
+use self::listing::Listing;
+use self::params::Params;
+use crate::http::limits::BUILD_TIMEOUT;
+use crate::http::memory::Weight;
+use crate::http::reply::{self, Answer, CHUNK, WithHeader};
+use crate::http::request::{Caller, Request, checked_object};
+use crate::http::{etag, limits};
+use crate::routes::databases;
+
+/// A reply up to this size can be held whole, and then its ETag is a hash of its bytes.
+const HELD_REPLY: usize = 512 << 10;
+
+/// Reads of design documents, which queries that arrive together share.
+pub type Designs = crate::fanout::batcher::Batcher<(), Bytes>;
+
+/// An index of one database, and who is reading it.
+#[derive(Clone)]
+struct Index {
+    caller: Caller,
+    topology: Arc<Topology>,
+    db: DbName,
+    source: Source,
+    /// The partition that the path names.
+    partition: Option<String>,
+}
+
+impl Index {
+    /// In the middle of an upgrade the nodes differ, and either answer is a node's.
+    fn takes_one_key_as_key(&self) -> bool {
+        self.topology
+            .map
+            .nodes
+            .keys()
+            .any(|node| self.topology.health(node).is_some_and(Health::takes_one_key_as_key))
+    }
+
+    /// Whether a node may have a `query_limit` below this limit.
+    fn may_refuse(&self, limit: u64) -> bool {
+        self.caller.cluster().node_settings().row_limit.is_some_and(|most| limit > most)
+    }
+
+    fn path(&self) -> String {
+        let below = match &self.source {
+            Source::AllDocs => "/_all_docs".into(),
+            Source::DesignDocs => "/_design_docs".into(),
+            Source::LocalDocs => "/_local_docs".into(),
+            Source::View { design, name } => {
+                format!("{}/_view/{}", uri::doc_path(design, None), uri::encode(name))
+            }
+        };
+        self.partition.as_ref().map_or(String::new(), |key| format!("/_partition/{}", uri::encode(key)))
+            + &below
+    }
+}
+
+/// Each parameter goes where the client put it: in the query, or in the body.
+fn call(copy: &Copy, path: &str, params: &Params) -> Call {
+    let tail = format!("{path}{}", params.query.text());
+    let call =
+        if params.body == "{}" { copy.at.get(&tail) } else { copy.at.post(&tail, params.body.clone()) };
+    call.timeout(BUILD_TIMEOUT)
+}
+
+pub async fn answer(
+    mut request: Request,
+    db: DbName,
+    source: Source,
+    queries: bool,
+    partition: Option<String>,
+) -> Answer {
+    let mut body = if request.method == Method::POST {
+        request.bytes(Weight::Edited).await?
+    } else {
+        Default::default()
+    };
+    if request.method == Method::POST && (!queries || matches!(source, Source::View { .. })) {
+        request.require_json_type()?;
+    }
+    body = if body.is_empty() { "{}".into() } else { checked_object(body)? };
+    let index = Index {
+        caller: request.caller.clone(),
+        topology: request.cluster().topology(),
+        db,
+        source,
+        partition,
+    };
+    request
+        .reserve_for_shards(request.query.size(), index.topology.map.layout(&index.db).shards.len())
+        .await?;
+    if index.partition.is_some() {
+        // CouchDB reads these parameters in the order of their names, and only the first of each.
+        request.query.0.sort_by(|a, b| a.0.cmp(&b.0));
+        request.query.0.dedup_by(|a, b| a.0 == b.0);
+    }
+    if queries {
+        return several(request, index, body).await;
+    }
+    let params = Params::of_request(&mut request, &index, body).await?;
+    single(request, index, params).await
+}
+
+/// Where every shard's feed of changes ends, read before the rows are.
+struct State {
+    nodes: Vec<sectional_core::NodeId>,
+    token: String,
+    /// It changes with every write and purge.
+    fingerprint: String,
+}
+
+async fn state_of(index: &Index) -> Result<State, Refusal> {
+    let read = |copy: Copy| async move { databases::info::read(&index.caller, &copy).await };
+    let answers = index.caller.ask_all(&index.topology, &index.db, read).await?;
+    let purges: Vec<String> = answers.iter().map(|(_, (info, _))| info["purge_seq"].to_string()).collect();
+    let (nodes, ends) = answers.into_iter().map(|(copy, (_, end))| (copy.node.clone(), (copy, end))).unzip();
+    let token = databases::info::seq_of(&index.caller, ends);
+    Ok(State { nodes, fingerprint: format!("{token}{purges:?}"), token })
+}
+
+async fn single(request: Request, index: Index, params: Params) -> Answer {
+    // A stale index can move on with no write, and `_local` documents are not in the feed.
+    // Reading the state only takes a member, and CouchDB's own databases ask for more.
+    // A partition's rows must not wait for the other shards.
+    let follows_writes = !params.is_stale()
+        && index.source != Source::LocalDocs
+        && !index.db.is_system()
+        && partition::shard_of(&index, &params).is_none();
+    let mut state = None;
+    // A reply that is likely to be short is not worth asking every shard twice for.
+    let mut needs_state = params.is("update_seq") || (follows_writes && !params.looks_short());
+    loop {
+        if needs_state {
+            state = Some(state_of(&index).await?);
+        }
+        let asked = index.path() + &params.query.text();
+        let mut tag = state
+            .as_ref()
+            .filter(|_| follows_writes)
+            .map(|state| etag::of(&[asked.as_bytes(), &params.body, state.fingerprint.as_bytes()]));
+
+        if let Some(unchanged) = tag.as_ref().and_then(|tag| etag::not_modified(&request, tag)) {
+            return Ok(unchanged);
+        }
+        let mut listing =
+            Listing::open(&index, &params, state.as_ref().map(|state| state.token.clone())).await?;
+        let mut rows = Vec::new();
+        let more = listing.fill(&mut rows, if tag.is_some() { CHUNK } else { HELD_REPLY }).await?;
+        if more && follows_writes && !needs_state {
+            needs_state = true;
+            continue;
+        }
+        tag = tag.filter(|_| state.as_ref().is_some_and(|state| listing.is_read_from(&state.nodes)));
+        let mut start = listing.head();
+        start.append(&mut rows);
+        if !more {
+            start.extend_from_slice(b"\r\n]}\n");
+            return Ok(etag::reply(&request, start, tag));
+        }
+        let body = reply::streamed(|mut out| async move {
+            out.buffer = start;
+            out.flush().await;
+            listing.write_rest(&mut out).await?;
+            out.push("\n");
+            drop(request);
+            Ok(out)
+        });
+        return Ok(tag
+            .into_iter()
+            .fold(reply::with_body(200, body), |response, tag| response.with("etag", tag)));
+    }
+}
+
+/// `/queries`: several listings in one reply.
+async fn several(mut request: Request, mut index: Index, body: Bytes) -> Answer {
+    let queries = json::field(&body, "queries").filter(|queries| queries.starts_with(b"["));
+    let queries =
+        queries.ok_or_else(|| Refusal::bad_request("POST body must include `queries` parameter."))?;
+    limits::check_count("the number of queries", json::items(queries).count(), limits::MAX_QUERIES)?;
+    let (shared, mut all) = (partition::into_parameter(&mut index, &request.query).await?, Vec::new());
+    for query in json::items(queries) {
+        if !query.starts_with(b"{") {
+            return Err(Refusal::bad_request("Each query must be a JSON object"));
+        }
+        all.push(Params::of_queries(&mut request, &index, &shared, body.slice_ref(query)).await?);
+    }
+    let token = if all.iter().any(|params| params.is("update_seq")) {
+        Some(state_of(&index).await?.token)
+    } else {
+        None
+    };
+    // A mistake in any query is reported by the status, so each is tried before the reply begins.
+    for params in &all {
+        let limit = params.limit.filter(|limit| index.may_refuse(*limit)).unwrap_or(0).to_string();
+        Listing::open(&index, &params.edit(&[("limit", Some(&limit)), ("skip", None)]), None).await?;
+    }
+    if all.is_empty() {
+        index.caller.require_member(&index.topology, &index.db).await?;
+    }
+    let body = reply::streamed(|mut out| async move {
+        out.push("{\"results\":[");
+        for (at, params) in all.iter().enumerate() {
+            let (mut listing, mut rows) = (Listing::open(&index, params, token.clone()).await?, Vec::new());
+            listing.fill(&mut rows, CHUNK).await?;
+            out.push(if at == 0 { "\r\n" } else { ",\r\n" });
+            out.push(listing.head());
+            out.push(rows);
+            listing.write_rest(&mut out).await?;
+        }
+        out.push("\r\n]}\n");
+        drop(request);
+        Ok(out)
+    });
+    Ok(reply::with_body(200, body))
+}
