@@ -13,19 +13,19 @@ use crate::protocol::marker::Fork;
 /// The most edges that a copy keeps. Tokens older than these start over.
 const MAX_EDGES: usize = 128;
 
-/// For ids in `range`: whoever has read `from` up to a mark's first position has seen all that `to`
-/// holds up to its second.
+/// Maps positions in one copy to positions in another. For ids in `range`, a reader who has read `from` up to
+/// a mark's first position has seen all that `to` holds up to the mark's second position.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 pub struct Edge {
     pub from: CopyId,
     pub to: CopyId,
     pub range: Range,
-    /// In rising order.
+    /// Pairs of a position in `from` and a `seq` of `to`, in rising order.
     pub marks: Vec<(u64, Value)>,
 }
 
-/// Stands first in the one mark of an edge that joins two epochs of a copy. Up to that mark's
-/// second position the two have the same history.
+/// An edge that joins two epochs of one copy has a single mark, with this as its first position.
+/// The two epochs have the same history up to the mark's second position.
 const SAME_HISTORY: u64 = u64::MAX;
 
 impl Edge {
@@ -33,13 +33,14 @@ impl Edge {
         Edge { from: fork.old, to: fork.new, range, marks: vec![(SAME_HISTORY, fork.shared.clone())] }
     }
 
-    /// Its ends, in each direction in which it can be followed.
+    /// The edge's start and end, for each direction in which it can be followed. Only an edge
+    /// between two epochs can be followed backwards.
     fn ways(&self) -> impl Iterator<Item = (CopyId, CopyId)> {
         let is_fork = matches!(self.marks[..], [(SAME_HISTORY, _)]);
         [(self.from, self.to), (self.to, self.from)].into_iter().take(1 + usize::from(is_fork))
     }
 
-    /// Where a reader lands who has read one end up to `read`.
+    /// The position at the edge's other end for a reader who has read one end up to `read`.
     fn landing(&self, read: u64) -> Option<Position> {
         match &self.marks[..] {
             [(SAME_HISTORY, shared)] => Some(Position::of(shared).at_most(read)),
@@ -55,8 +56,8 @@ pub struct Lineage {
 }
 
 impl Lineage {
-    /// Adds a mark. Past `most` marks, the one is dropped that matters least: recent ones stay
-    /// dense if `favour_recent`, and otherwise all stay evenly spaced.
+    /// Adds a mark to an edge. Past `most` marks, the one that matters least is dropped: recent
+    /// marks stay dense if `favour_recent`, and otherwise all stay evenly spaced.
     pub fn mark(
         &mut self,
         (from, to, range): (CopyId, CopyId, Range),
@@ -81,7 +82,7 @@ impl Lineage {
         self.adopt([edge]);
     }
 
-    /// Takes over edges, in place of those that join the same copies.
+    /// Adds edges, replacing any that have the same ends and range.
     pub fn adopt(&mut self, edges: impl IntoIterator<Item = Edge>) {
         for edge in edges {
             self.edges.retain(|old| (old.from, old.to, old.range) != (edge.from, edge.to, edge.range));
@@ -96,7 +97,7 @@ impl Lineage {
         marks.filter_map(|(_, seq)| Position::of(seq).number()).collect()
     }
 
-    /// Where in `to` a reader may go on who has read `range` of `from` up to `position`. The range
+    /// Where in `to` a reader may go on after reading `range` of `from` up to `position`. The range
     /// comes back in pieces, since after a split and a merge each piece has its own history.
     pub fn translate(
         &self,

@@ -40,8 +40,8 @@ impl Position {
         parsed.unwrap_or_else(|| Position::Opaque(text.into()))
     }
 
-    /// The position that the raw `seq` names, in the same copy as this one. For CouchDB only the
-    /// number in front is read, which saves inflating a term for each row.
+    /// Parses `raw`, a `seq` of the same copy as this position. For CouchDB only the number in
+    /// front is read, which saves inflating a term for each row.
     pub fn followed_by(&self, raw: &[u8]) -> Position {
         let text = crate::json::text(raw).unwrap_or_else(|| String::from_utf8_lossy(raw));
         if let Position::Couch(_, term) = self
@@ -52,7 +52,7 @@ impl Position {
         Position::of_text(&text)
     }
 
-    /// How many updates the copy had seen by here, if positions can be compared.
+    /// How many updates the copy had had at this position, or `None` if the position is opaque.
     pub fn number(&self) -> Option<u64> {
         match self {
             Position::Number(number) | Position::Couch(number, _) => Some(*number),
@@ -106,7 +106,8 @@ fn take_apart(text: &str) -> Option<Position> {
         [131, plain @ ..] => term.extend_from_slice(plain),
         _ => return None,
     }
-    // A list of one, and in it a tuple of three that begins with our number and a short binary.
+    // The term must be a list of one, holding a tuple of three that begins with `number` and a
+    // short binary (the uuid).
     term.starts_with(&[108, 0, 0, 0, 1]).then_some(())?;
     let mut wanted = vec![104, 3];
     crate::erlang::push_integer(&mut wanted, i64::try_from(number).ok()?);

@@ -1,5 +1,5 @@
-//! The decisions that keep data safe. Each takes what was observed and the time, and returns what
-//! to do. Nothing here does I/O, reads a clock or waits, and it imports only the core.
+//! The decisions that keep data safe. Each takes what was observed and the time, and returns what to do.
+//! Nothing here does I/O, reads a clock or waits, and the only crate of ours that it imports is the core.
 #![forbid(clippy::disallowed_methods, clippy::disallowed_types)]
 
 pub(crate) mod adoption;

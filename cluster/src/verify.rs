@@ -21,21 +21,32 @@ const MAX_FINDINGS: usize = 1000;
 /// How long a write in flight is given to arrive before its absence counts.
 const GRACE: Duration = Duration::from_millis(500);
 
+/// What the verification of one database found.
 #[derive(Debug, Default, Serialize, Deserialize)]
 pub struct Report {
+    /// How many documents were read, deleted ones included, each counted once.
     pub documents: u64,
+    /// How many differences were found, repaired ones included.
     pub differences: u64,
+    /// How many of the differences were repaired.
     pub repaired: u64,
-    /// The first differences.
+    /// The first differences, up to 1,000.
     pub findings: Vec<Finding>,
 }
 
+/// One difference: a copy that cannot be compared, a revision that it lacks, or a document on the
+/// wrong shard.
 #[derive(Debug, Serialize, Deserialize)]
 pub struct Finding {
+    /// The range of the copy that has the problem.
     pub range: Range,
+    /// The node of the copy that has the problem.
     pub node: NodeId,
+    /// The document's id, or `None` if the problem is with the whole copy.
     pub id: Option<String>,
+    /// What is wrong, in words for operators.
     pub problem: String,
+    /// Whether the problem was repaired.
     pub repaired: bool,
 }
 
@@ -55,7 +66,8 @@ impl Report {
     }
 }
 
-/// It trusts no checkpoint, and holds one page of changes at a time.
+/// Compares all copies of a database, and with `repair` mends the differences. It trusts no
+/// checkpoint, and holds one page of changes at a time.
 pub(crate) async fn verify(repairs: &Repair, db: &DbName, repair: bool) -> Result<Report, Fault> {
     let topology = repairs.catalogue.nodes.topology();
     let layout = topology.map.layout(db);
@@ -91,7 +103,8 @@ pub(crate) async fn verify(repairs: &Repair, db: &DbName, repair: bool) -> Resul
     Ok(report)
 }
 
-/// Looks for what one copy has on the others of its shard. With a checker it also repairs.
+/// Checks that the other copies of a shard have each leaf revision of one copy, and that its
+/// documents are on the right shard. With a checker in `repair`, it also mends what it finds.
 async fn verify_copy(
     layout: &Layout,
     shards: &[Vec<Copy>],
@@ -114,7 +127,8 @@ async fn verify_copy(
         for to in shards[index].iter().filter(|to| to.node != from.node) {
             compare(from, to, &own, repair, report).await?;
         }
-        // Around the ring of shards, so that all have every design document if each pair does.
+        // Each shard's design documents are looked for on the next shard, in a ring. If each shard
+        // has those of the one before, all shards have them all.
         if let Some(next) =
             shards[(index + 1) % shards.len()].first().filter(|next| rank == 0 && next.range != from.range)
         {
@@ -124,7 +138,7 @@ async fn verify_copy(
     Ok(())
 }
 
-/// The copies of each shard that can be compared. Each of the others is a finding.
+/// The copies of each shard that can be compared. Every other copy is added to `report` as a finding.
 async fn copies_present(
     repairs: &Repair,
     topology: &Topology,

@@ -1,4 +1,4 @@
-//! Making a record for copies that have none: those from before the catalogue, or after its loss.
+//! Making a record for copies that have none, because they predate the catalogue or it was lost.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -18,7 +18,7 @@ pub struct Sighting {
     pub settings: BTreeMap<String, Value>,
 }
 
-/// What the ledger of format 1 says that copies have missed.
+/// What the ledger of format 1 says is still owed to a database's copies: deletions and settings.
 #[derive(Debug, Clone, Default)]
 pub struct Debts {
     pub deleted: BTreeSet<(NodeId, Range)>,
@@ -29,7 +29,8 @@ pub struct Debts {
 #[derive(Debug, PartialEq)]
 pub struct Adoption {
     pub record: Record,
-    /// The unmarked copies that count as whole. Any other is blank, beside one that has the data.
+    /// The unmarked copies that count as whole. Any other unmarked copy is blank, and its shard has
+    /// a copy with the data.
     pub whole: Vec<(NodeId, Range)>,
 }
 
@@ -48,7 +49,8 @@ impl Sighting {
     }
 }
 
-/// The record that the copies speak for, if there are any of cluster `uuid`.
+/// Builds a record from what the copies of cluster `uuid` show. Without such copies, the result is
+/// a deleted record if the ledger owes a deletion, and otherwise `None`.
 pub fn adopt(uuid: &str, system: bool, sightings: &[Sighting], debts: Debts) -> Option<Adoption> {
     let is_ours = |sighting: &&Sighting| match sighting.label().and_then(|label| label.owner.as_ref()) {
         Some(owner) => owner.cluster.as_ref().is_none_or(|cluster| cluster == uuid),
@@ -88,7 +90,7 @@ pub fn adopt(uuid: &str, system: bool, sightings: &[Sighting], debts: Debts) -> 
     }
     let record = Record {
         settings,
-        // Every copy from before the catalogue is given the settings once.
+        // At least 1, so that every copy from before the catalogue is given the settings once.
         settings_at: settings_at.max(1),
         purged_at,
         forgotten_at: purged_at,

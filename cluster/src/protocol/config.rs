@@ -3,14 +3,14 @@
 /// The setting that gives each user a database.
 pub const PER_USER: (&str, &str) = ("couch_peruser", "enable");
 
-/// Whom a setting is for.
+/// Where a node's setting applies.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Scope {
     /// Every node has the same value.
     Cluster,
-    /// It names a port, an address or a file of one machine, or the map has it.
+    /// The setting names a port, an address or a file of one machine, or its value is kept in the map.
     Machine,
-    /// The sidecar acts on it. A node that had it would act on its own.
+    /// Only the sidecar acts on the setting. A node that was given it would act on its own.
     Sidecar,
 }
 
@@ -42,12 +42,12 @@ pub fn scope_of(section: &str, key: &str) -> Scope {
     }
 }
 
-/// Whether an admin's password is already a hash. A node hashes any other by itself, with a salt of its own.
+/// Whether an admin's password is already a hash. Each node hashes a plain password with its own salt.
 pub fn is_hashed(password: &str) -> bool {
     ["-pbkdf2-", "-pbkdf2:", "-hashed-"].iter().any(|mark| password.starts_with(mark))
 }
 
-/// Whether the nodes would no longer take a Basic login, which is the sidecar's only kind.
+/// Whether this change would make the nodes refuse Basic logins, the only kind that the sidecar uses.
 pub fn ends_basic_logins(section: &str, key: &str, value: Option<&str>) -> bool {
     (section, key) == ("chttpd", "authentication_handlers")
         && value.is_some_and(|handlers| !handlers.contains("default_authentication_handler"))

@@ -10,11 +10,13 @@ use super::record::{Incarnation, Life, Record, Ticket};
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Rank {
+    /// The copy agrees with its record, and is not known to lack a write.
     Current,
-    /// It may lack writes. It is read only if no current copy is up.
+    /// The copy may lack writes. It is read only if no current copy is up.
     Behind,
+    /// The copy's node is down.
     Down,
-    /// It is not known to agree with its database's record, or is being filled. It is never used.
+    /// The copy is not known to agree with its database's record, or is being filled. It is never used.
     Barred,
 }
 
@@ -28,14 +30,14 @@ pub enum Found {
 
 /// Where a copy was looked for.
 pub struct Place<'a> {
-    /// As in [`Owner::cluster`].
+    /// The value for [`Owner::cluster`]: the cluster's uuid, unless its map has none of its own.
     pub cluster: Option<&'a str>,
     pub uuid: &'a str,
     pub node: &'a NodeId,
     pub range: Range,
     /// Whether the database is one of CouchDB's own, which a node makes by itself.
     pub system: bool,
-    /// The node's present run, if it can tell.
+    /// Identifies the node's present run (the time since its last start), if the node can tell.
     pub boot: Option<&'a str>,
 }
 
@@ -71,7 +73,8 @@ pub enum Stray {
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
 pub struct Needs {
     pub owner: bool,
-    /// It was cloned from another node, whose checkpoints do not hold for it.
+    /// The copy was cloned from another node. It needs its own id, since the original's checkpoints
+    /// do not hold for it.
     pub identity: bool,
     pub epoch: bool,
     pub settings: bool,
@@ -81,14 +84,15 @@ pub struct Needs {
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Verdict {
     Absent,
-    /// Its making was cut short, or its node made it. It can be marked and filled.
+    /// The copy has no marker, because its creation was cut short or its node made it. It can be
+    /// marked and filled.
     Blank,
-    /// It is older than the catalogue and has documents, so it is taken as it is.
+    /// The copy predates the catalogue and has documents but no marker, so it is taken as it is.
     Inherited,
-    /// Its deletion is recorded.
+    /// The copy is from an incarnation whose deletion is recorded.
     Obsolete,
     Stray(Stray),
-    /// It has had a change that the record does not know of.
+    /// The copy has had a change that the record does not know of.
     Ahead,
     Ours(Needs),
 }
@@ -168,12 +172,12 @@ pub enum Condition {
         id: CopyId,
         epoch: CopyId,
     },
-    /// It is not there, or is from an earlier incarnation.
+    /// The copy is not there, or is from an earlier incarnation.
     Missing,
-    /// It is there, and has no marker.
+    /// The copy is there, and has no marker.
     Blank,
     Stray(Stray),
-    /// It could not be read, or could not be brought to agree.
+    /// The copy could not be read, or could not be brought to agree with its record.
     Unsettled,
 }
 
@@ -190,7 +194,7 @@ impl Condition {
         matches!(self, Condition::Whole { .. })
     }
 
-    /// Whether it can be made, or filled, from another copy.
+    /// Whether the copy still has to be made, or filled, from another copy.
     pub fn is_lacking(self) -> bool {
         matches!(self, Condition::Missing | Condition::Blank | Condition::Filling { .. })
     }
@@ -208,7 +212,8 @@ impl Condition {
     }
 }
 
-/// What of a record a check was made against. The check holds until one of these changes.
+/// The parts of a record that a check depends on: the incarnation, whether the database exists, and
+/// the tickets of its settings and last purge. The check holds until one of these changes.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct Terms(Incarnation, bool, Ticket, Ticket);
 
@@ -218,8 +223,8 @@ impl Terms {
     }
 }
 
-/// `checked` is from a check against the present record, since the node was last away.
-/// `lags` says that the copy is known to have missed a write.
+/// Ranks a copy. `checked` is the result of a check against the present record, made since the node
+/// was last away. `lags` says that the copy is known to have missed a write.
 pub fn rank(is_down: bool, life: Life, checked: Option<Condition>, lags: bool) -> Rank {
     match checked {
         _ if is_down => Rank::Down,

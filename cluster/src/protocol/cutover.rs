@@ -7,10 +7,10 @@ use serde::{Deserialize, Serialize};
 
 use super::marker::CopyId;
 
-/// How long a step waits for a node, with nothing copied meanwhile.
+/// How long a step waits for a node without copying anything, before it gives up on that node.
 pub const GIVE_UP_AFTER: Duration = Duration::from_secs(60);
 
-/// The points at which a step can be taken up again. Each can be run any number of times.
+/// The stages of a step, at each of which it can be resumed. Each can be run any number of times.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Stage {
@@ -28,9 +28,13 @@ pub enum Stage {
 /// Replacing some shards of one database with others that cover the same ranges.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 pub struct Step {
+    /// The database whose shards are replaced.
     pub db: DbName,
+    /// The shards as they are before the switch.
     pub from: Vec<Shard>,
+    /// The shards as they are after the switch.
     pub to: Vec<Shard>,
+    /// The stage that the step is at, and would be resumed at.
     pub stage: Stage,
 }
 
@@ -48,7 +52,7 @@ impl Step {
         Step::only_in(&self.to, &self.from)
     }
 
-    /// The copies that it retires.
+    /// The copies that the step retires.
     pub fn retired(&self) -> Vec<(Range, NodeId)> {
         Step::only_in(&self.from, &self.to)
     }
@@ -65,7 +69,7 @@ impl Step {
         self.from.iter().chain(&self.to).any(|shard| shard.range == range && shard.copies.contains(node))
     }
 
-    /// Sets what writes to the old shards may do.
+    /// Sets the phase of the old shards in the map, which says how writes to them are handled.
     pub(crate) fn set_phase(&self, map: &mut Map, phase: Phase) {
         let shards = map.databases.get_mut(&self.db).into_iter().flat_map(|layout| &mut layout.shards);
         shards.filter(|shard| self.replaces(shard)).for_each(|shard| shard.phase = phase);
@@ -90,14 +94,15 @@ impl Step {
         self.from.iter().any(|from| from.range == shard.range)
     }
 
-    /// The step's copies that `layout` does not use. What an operator has seeded is not among them.
+    /// The step's copies that `layout` does not use. With `seeded` the targets are left out, since
+    /// an operator has put them there.
     pub(crate) fn unused(&self, layout: &Layout, seeded: bool) -> Vec<(Range, NodeId)> {
         let made = if seeded { Vec::new() } else { self.targets() };
         self.retired().into_iter().chain(made).filter(|(range, node)| !holds(layout, node, *range)).collect()
     }
 }
 
-/// The steps that the map's jobs are at.
+/// The steps that the map's jobs are now working on.
 pub fn steps(map: &Map) -> Vec<Step> {
     let stored = map
         .jobs
@@ -121,10 +126,12 @@ pub enum Reaction {
     Abandon,
 }
 
-/// `passing` says that the fault may go away by itself, and `ending` that the job is being undone.
+/// Decides what a job does about a fault. `passing` says that the fault may go away by itself, and
+/// `ending` that the job is being undone.
 pub fn react(step: Option<&Step>, passing: bool, ending: bool, stuck_for: Duration) -> Reaction {
     match step.is_some_and(Step::is_ending) {
-        // The old copies may hold writes that nothing else has.
+        // After the switch the old copies may hold writes that no other copy has, so the step is
+        // never undone.
         true if passing => Reaction::Retry,
         true => Reaction::Abandon,
         false if ending || (passing && stuck_for < GIVE_UP_AFTER) => Reaction::Retry,
@@ -132,22 +139,23 @@ pub fn react(step: Option<&Step>, passing: bool, ending: bool, stuck_for: Durati
     }
 }
 
-/// Whether a job goes on without an old copy that does not answer, and leaves it for repair to
-/// empty and delete. A drain does not, since the node is about to leave the map.
+/// Whether a job goes on without an old copy that does not answer, and leaves it for repair to empty and
+/// delete. A drain keeps waiting unless it is being undone, since the node is about to leave the map.
 pub fn leaves_behind(is_drain: bool, ending: bool, stuck_for: Duration) -> bool {
     ending || (!is_drain && stuck_for >= GIVE_UP_AFTER)
 }
 
-/// A copy as it was at one moment. It has not changed while all of this stays the same.
+/// Which copy this is, and the epoch that it was in at one moment. A copy that is made anew, or
+/// whose node restarts, has another epoch.
 #[derive(Debug, Clone, PartialEq)]
 pub struct Snapshot {
-    /// The node that its marker names.
+    /// The node that the copy's marker names.
     pub node: NodeId,
     pub range: Range,
     pub epoch: CopyId,
 }
 
-/// That each leaf revision of a copy was found on others.
+/// Evidence that each leaf revision of `copy` was found on its `heirs`, the copies that take over from it.
 #[derive(Debug, Clone, PartialEq)]
 pub struct Proof {
     pub copy: Snapshot,
@@ -156,7 +164,10 @@ pub struct Proof {
     pub heirs: Vec<Snapshot>,
 }
 
-/// Whether a copy may be deleted. `now` is what a proof would say if it were made at this moment.
+/// Whether a copy may be deleted. Nothing is deleted on a guess: the proof must still hold, the map
+/// must not use the copy, and every copy of an overlapping shard must be among the heirs.
+///
+/// `now` is what a proof would say if it were made at this moment.
 pub fn may_delete(proof: &Proof, now: &Proof, layout: &Layout) -> bool {
     let Snapshot { node, range, .. } = &proof.copy;
     let is_proven = |shard: &Shard| {

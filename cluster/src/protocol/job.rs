@@ -14,19 +14,27 @@ pub(crate) const FORMAT: u32 = 1;
 /// The format of a job while it has more than one step.
 const SEVERAL_STEPS: u32 = 2;
 
+/// Where a job is in its life.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum State {
+    /// Submitted, and not yet begun.
     Queued,
+    /// Begun, and not yet over.
     Running,
+    /// The goal was reached.
     Done,
+    /// A fault ended the job. The job's `error` says which.
     Failed,
+    /// An operator ended the job.
     Cancelled,
 }
 
 impl State {
+    /// Every state.
     pub const ALL: [State; 5] = [State::Queued, State::Running, State::Done, State::Failed, State::Cancelled];
 
+    /// Whether the job has ended: done, failed or cancelled.
     pub fn is_over(self) -> bool {
         !matches!(self, State::Queued | State::Running)
     }
@@ -38,16 +46,18 @@ impl fmt::Display for State {
     }
 }
 
+/// The operator's settings for one job.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub struct Limits {
-    /// Catch up a database that is already on the target, where it would otherwise be in the way.
+    /// Whether a database that is already on the target is caught up, and not refused as being in
+    /// the way. The default is false.
     pub seeded: bool,
-    /// Changes a second, for the whole job.
+    /// The most changes copied in a second, for the whole job. By default there is no limit.
     pub rate: Option<u64>,
-    /// Shards that are copied at once, and switched together.
+    /// How many shards are copied at once, and switched together. The default is 2.
     pub concurrency: usize,
-    /// The longest that writes are held at a switch, if not the usual 800.
+    /// The longest that writes are held at a switch, in milliseconds. The default is 800.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub max_hold_ms: Option<u64>,
 }
@@ -61,6 +71,7 @@ impl Default for Limits {
 /// What a job is to bring about. Parts are taken out as they are reached.
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
 pub struct Goal {
+    /// The layout that each of these databases is to have.
     pub databases: BTreeMap<DbName, Layout>,
     /// A new default layout, which every database that has the old one moves to.
     pub default: Option<Layout>,
@@ -71,6 +82,7 @@ pub struct Goal {
 }
 
 impl Goal {
+    /// Whether the goal changes the default layout or a node, and not only named databases.
     pub fn is_cluster_wide(&self) -> bool {
         self.default.is_some() || self.remove.is_some() || self.replace.is_some()
     }
@@ -79,25 +91,35 @@ impl Goal {
 /// A job as the map stores it.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 pub struct Job {
+    /// The version of the stored form: 1, or 2 while `more_steps` is not empty.
     pub format: u32,
+    /// The random id by which operators name the job.
     pub id: String,
+    /// What the job does, in words for operators.
     pub title: String,
+    /// Where the job is in its life.
     pub state: State,
+    /// When the job was submitted, in milliseconds since the Unix epoch.
     pub created: u64,
+    /// The operator's settings for the job.
     pub limits: Limits,
+    /// What is still to be brought about.
     pub goal: Goal,
+    /// The step in progress, if there is one.
     pub step: Option<Step>,
     /// The steps on other databases that run beside `step`.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub more_steps: Vec<Step>,
     /// Documents to copy, as planned.
     pub documents: u64,
-    /// Set when the job is to end as soon as its step is tidied up.
+    /// The state in which the job is to end, as soon as its step is tidied up.
     pub ending: Option<State>,
+    /// Why the job failed, if it did.
     pub error: Option<String>,
 }
 
 impl Job {
+    /// The map's jobs, without those that are malformed or in a format that this release does not know.
     pub fn all(map: &Map) -> Vec<Job> {
         map.jobs
             .iter()
@@ -106,6 +128,7 @@ impl Job {
             .collect()
     }
 
+    /// The job with this id, or a 404 if the map has none that can be read.
     pub fn find(map: &Map, id: &str) -> Result<Job, Refusal> {
         let stored = map.jobs.iter().find(|job| job["id"] == id);
         stored
@@ -128,14 +151,15 @@ impl Job {
         self.step.iter().chain(&self.more_steps)
     }
 
-    /// Makes `step` that of one database, or none if the job is not at work on it.
+    /// Moves the step on `db` into `step`, and all others into `more_steps`. `step` is `None` if
+    /// the job is not at work on `db`.
     pub(crate) fn turn_to(&mut self, db: &DbName) {
         self.more_steps.extend(self.step.take());
         self.step =
             self.more_steps.iter().position(|step| step.db == *db).map(|at| self.more_steps.remove(at));
     }
 
-    /// The job as if it concerned one database alone. A goal can have thousands.
+    /// The job as if it concerned `db` alone. This avoids cloning a goal that has thousands of databases.
     pub(crate) fn part_for(&self, db: &DbName) -> Job {
         let databases = self.goal.databases.get(db).map(|layout| (db.clone(), layout.clone()));
         let goal = Goal {
@@ -171,7 +195,8 @@ impl Job {
     }
 }
 
-/// Makes jobs stop copying a database. If it is not deleted after all, they begin their step again.
+/// Makes jobs stop copying a database that is about to be deleted. If it is not deleted after all,
+/// they begin their step again.
 pub fn stop_copying(map: &mut Map, db: &DbName) {
     for mut job in Job::all(map).into_iter().filter(|job| job.steps().any(|step| step.db == *db)) {
         job.turn_to(db);
@@ -180,8 +205,8 @@ pub fn stop_copying(map: &mut Map, db: &DbName) {
     }
 }
 
-/// Takes a database that is being deleted out of the map and its jobs. The job then deletes
-/// the copies that it had made.
+/// Takes a database that is being deleted out of the map and its jobs. Each job then deletes the
+/// copies that it had made.
 pub fn forget_database(map: &mut Map, db: &DbName) {
     for mut job in Job::all(map).into_iter().filter(|job| job.touches(db)) {
         job.goal.databases.remove(db);

@@ -1,16 +1,20 @@
 //! A leaf of a document's tree of revisions.
 
-/// The generation of a waiver, which no edits reach. The deletion that ends it has the next.
+/// The generation of a waiver, too high for ordinary edits to reach. The deletion that ends a
+/// waiver has the next generation.
 pub(crate) const WAIVER_GENERATION: u64 = 999_999_999_990;
 /// How a waiver's hash begins.
 pub(crate) const WAIVER_MARK: &str = "5ec7104a";
 
+/// A leaf revision with its known history. Of two leaves, the greater is the one that CouchDB lets win.
 #[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Leaf {
     // The order of the fields is CouchDB's order of precedence.
+    /// Whether the revision is not a deletion.
     pub live: bool,
+    /// The number in front of the revision's hash.
     pub generation: u64,
-    /// Its own hash, and then its ancestors'.
+    /// The leaf's own hash, and then its ancestors', newest first.
     pub hashes: Vec<String>,
 }
 
@@ -23,20 +27,22 @@ impl Leaf {
         })
     }
 
+    /// The leaf's `_rev`, as `generation-hash`.
     pub fn rev(&self) -> String {
         format!("{}-{}", self.generation, self.hashes.first().map_or("", String::as_str))
     }
 
-    /// Its own revision, and then its ancestors.
+    /// The leaf's own revision, and then its ancestors, newest first.
     pub fn history(&self) -> impl Iterator<Item = String> {
         (1..=self.generation).rev().zip(&self.hashes).map(|(generation, hash)| format!("{generation}-{hash}"))
     }
 
-    /// Whether it is this revision, or descends from it.
+    /// Whether the leaf is revision `rev`, or descends from it.
     pub fn includes(&self, rev: &str) -> bool {
         self.history().any(|known| known == rev)
     }
 
+    /// Whether `other` is among this leaf's known ancestors. A leaf does not descend from itself.
     pub fn descends_from(&self, other: &Leaf) -> bool {
         let steps = self.generation.checked_sub(other.generation).filter(|steps| *steps > 0);
         steps.is_some_and(|steps| {

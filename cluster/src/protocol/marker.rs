@@ -1,4 +1,4 @@
-//! What a copy says of itself, in a `_local` document that goes back in time with it.
+//! A copy's marker: what it says of itself, in a `_local` document that is backed up and restored with it.
 
 use sectional_core::{NodeId, Range};
 use serde::{Deserialize, Serialize};
@@ -15,16 +15,18 @@ const MAX_EPOCHS: usize = 32;
 /// The part of a copy's marker that every format has.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 pub struct Marker {
+    /// Tells this copy from every other. It is also the id of the copy's first epoch.
     pub id: CopyId,
     /// The copy was made empty and is being filled. Nothing may be read from it.
     #[serde(default)]
     pub filling: bool,
-    /// A job is about to retire the copy. A proxy that has lost etcd learns that from here.
+    /// A job is about to retire the copy. A proxy that has lost etcd reads this flag, and does not
+    /// write to the copy.
     #[serde(default)]
     pub leaving: bool,
 }
 
-/// Whose a copy is.
+/// The cluster, incarnation, range and node that a copy belongs to.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 pub struct Owner {
     /// The cluster's uuid, unless its map has none of its own.
@@ -39,32 +41,34 @@ pub struct Owner {
 pub struct Fork {
     pub old: CopyId,
     pub new: CopyId,
-    /// A `seq` of the copy.
+    /// The `seq` of the copy up to which both epochs have the same history.
     pub shared: Value,
 }
 
-/// A copy's whole marker. Format 1 has only its first part.
+/// A copy's whole marker. In format 1 only the fields of `marker` are stored.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 pub struct Label {
     #[serde(flatten)]
     pub marker: Marker,
     #[serde(default)]
     pub owner: Option<Owner>,
-    /// The last change of the settings, and the last purge, that the copy has had.
+    /// The ticket of the last change of the settings that the copy has had.
     #[serde(default)]
     pub settings_at: Ticket,
+    /// The ticket of the last purge that the copy has had.
     #[serde(default)]
     pub purged_at: Ticket,
-    /// The run of its node in which the present epoch began.
+    /// The run of the copy's node in which the present epoch began.
     #[serde(default)]
     pub boot: Option<String>,
-    /// Oldest first.
+    /// Where each epoch after the first began, oldest first.
     #[serde(default)]
     pub forks: Vec<Fork>,
-    /// The copy may have gone back in time, and has not been compared with another since.
+    /// The copy may have been restored to an older state, and has not been compared with another since.
     #[serde(default)]
     pub unproven: bool,
-    /// What is added to the copy's positions, for the count in front of a `seq`.
+    /// Added to the copy's positions for the count in front of a `seq`, so that the count does not
+    /// fall when a new copy takes over.
     #[serde(default)]
     pub head_start: u64,
 }
@@ -97,10 +101,10 @@ impl Label {
     }
 }
 
-/// How far a restarted copy's history is surely that of its epoch before.
+/// The position up to which a restarted copy surely has the same history as in its previous epoch.
 ///
-/// It ends at `end`, and its node has made `writes` since it started, any of them perhaps here.
-/// `synced` is where a sync last saw it in the old epoch.
+/// The copy's feed ends at `end`. Its node has made `writes` since it started, and any of them may
+/// have gone to this copy. `synced` is where a sync last saw the copy in the previous epoch.
 pub fn shared_history(end: u64, writes: u64, synced: u64) -> u64 {
     end.saturating_sub(writes).max(synced.min(end))
 }

@@ -5,24 +5,24 @@ use serde::{Deserialize, Serialize};
 
 use super::record::Ticket;
 
-/// A process's first ticket is a multiple of this. If the store has lost its counter, that ticket
-/// still outranks those of changes that only a node which is down has.
+/// A process rounds its first ticket up to a multiple of this. So even if the store has lost its
+/// counter, that ticket outranks those of changes that only a node which is down has.
 const TICKETS_IN_A_TERM: Ticket = 1 << 20;
 
-/// What the map's store knows of the catalogue. Its size does not depend on the databases.
+/// What the map's store knows of the catalogue. Its size does not grow with the number of databases.
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
 pub struct Head {
     /// The last ticket that was drawn.
     pub drawn: Ticket,
     /// The last change that reached a node.
     pub latest: Ticket,
-    /// The last change that reached a majority of them.
+    /// The last change that reached a majority of the nodes.
     pub durable: Ticket,
     /// The proxy whose turn it is to change the catalogue.
     pub holder: Option<String>,
 }
 
-/// The ticket that follows the store's counter and the highest that the nodes have.
+/// The next ticket: higher than both the store's counter (`drawn`) and the highest on the nodes (`seen`).
 pub fn next_ticket(drawn: Ticket, seen: Ticket, is_first: bool) -> Ticket {
     let next = drawn.max(seen) + 1;
     if is_first { next.next_multiple_of(TICKETS_IN_A_TERM) } else { next }
@@ -32,25 +32,26 @@ pub fn is_majority(count: usize, of: usize) -> bool {
     count > of / 2
 }
 
-/// What one reading of the nodes' catalogues came to.
+/// The result of reading every node's book once.
 #[derive(Debug, Clone, Copy, Default)]
 pub struct Heard {
     pub nodes: usize,
     pub answered: usize,
-    /// Those that answered and are not blank.
+    /// How many of the nodes that answered are not blank.
     pub with_records: usize,
-    /// The highest ticket of any record that is known. A node is given a record only after all
-    /// earlier ones, so this stands for them too.
+    /// The highest ticket of any known record. A node is given a record only after all earlier
+    /// ones, so having this ticket means having the earlier changes too.
     pub seen: Ticket,
 }
 
 impl Heard {
-    /// Whether no majority can have a change that the nodes which answered lack.
+    /// Whether at least half of the nodes answered. Every majority then includes one that answered.
     pub fn is_half(&self) -> bool {
         2 * self.answered >= self.nodes
     }
 
-    /// Whether no acknowledged change can be missing. `founded` says that the map has had a catalogue.
+    /// Whether the reading is sure to include every acknowledged change. `founded` says that the
+    /// map has had a catalogue.
     pub fn is_complete(&self, head: Option<&Head>, founded: bool) -> bool {
         let majority = |count| is_majority(count, self.nodes);
         match head {
@@ -85,13 +86,13 @@ impl From<Powerless> for Refusal {
     }
 }
 
-/// What a sidecar knows of its own position.
+/// The facts that decide whether a sidecar has authority.
 #[derive(Debug, Clone, Copy)]
 pub struct Credentials {
     pub has_lease: bool,
-    /// Whether every live proxy keeps the catalogue.
+    /// Whether every live proxy is of a release that keeps the catalogue.
     pub all_keep_catalogue: bool,
-    /// The versions of our map and the nodes', if theirs is a later one.
+    /// The version of our map and that of the nodes' map, if theirs is the later one.
     pub overtaken: Option<(u64, u64)>,
     pub knows_catalogue: bool,
 }
@@ -122,18 +123,19 @@ pub enum Unfit {
     Clustered(usize),
 }
 
-/// What was learned through the address of the node that a server says it is.
+/// A server says that it is some node of the map. This is what was found at that node's own address.
 #[derive(Debug, Clone, PartialEq)]
 pub enum Namesake {
     NotInMap,
     Silent,
-    /// What was written through the one address can be read through the other.
+    /// What was written through one address can be read through the other, so both lead to one server.
     SeesOurWrite,
-    /// Another server, with the name that is stored on it.
+    /// The address leads to another server, which has this name stored on it.
     Named(Option<NodeId>),
 }
 
-/// Whether a server that has the name `stored` may be given another.
+/// Whether a server that has the name `stored` may be given another. It may if the map has no node
+/// of that name, or if that node is shown to be another server, so that this one is its clone.
 pub fn may_rename(stored: &NodeId, namesake: &Namesake) -> Result<(), Unfit> {
     match namesake {
         Namesake::NotInMap => Ok(()),

@@ -1,4 +1,4 @@
-//! A purge as the catalogue keeps it, and what it takes from a copy that lags.
+//! A purge as the catalogue keeps it, and which revisions it removes from a copy that lags.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -10,16 +10,17 @@ use super::record::Ticket;
 
 /// What is purged of one document.
 ///
-/// A node purges only leaves. On a copy that lags the leaf is an ancestor of the purged revision,
-/// and would bring the document back.
+/// A node purges only leaves. On a copy that lags, the leaf is an ancestor of the purged revision.
+/// That ancestor must be purged too, or sync would bring the document back.
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
 pub struct Purged {
     /// The leaves that the client named.
     pub revs: Vec<String>,
-    /// Their ancestors that no remaining leaf has.
+    /// The ancestors of `revs` that are in the history of no remaining leaf.
     #[serde(default, skip_serializing_if = "BTreeSet::is_empty")]
     pub ancestors: BTreeSet<String>,
-    /// If no leaf remains: the generation at which the known history begins.
+    /// If no leaf remains, the generation at which the known history begins, and otherwise zero. A
+    /// leaf of a lower generation is purged too.
     #[serde(default)]
     pub below: u64,
 }
@@ -32,21 +33,23 @@ pub struct Purge {
     pub docs: BTreeMap<String, Purged>,
     /// Deleted `_local` documents.
     pub locals: BTreeSet<String>,
-    /// The nodes that still need it, if the others are known to have had it.
+    /// The nodes that still need the purge, if the others are known to have had it.
     pub only_on: Option<BTreeSet<NodeId>>,
 }
 
-/// The newest purge that can be forgotten with all before it, if `keep` of each kind are to stay.
+/// The newest purge that can be forgotten, with all before it, so that `keep` purges of documents
+/// and `keep` deletions of `_local` documents stay.
 ///
-/// Any member can delete `_local` documents, so those never push out a purge of documents.
+/// Any member of a database can delete `_local` documents, so those deletions never push out a
+/// purge of documents.
 pub fn surplus(of_docs: &[Ticket], of_locals: &[Ticket], keep: usize) -> Option<Ticket> {
     let comes_first = |ticket: &&Ticket| of_docs.first().is_none_or(|first| *ticket < first);
     of_docs.iter().rev().nth(keep).max(of_locals.iter().rev().skip(keep).find(comes_first)).copied()
 }
 
 impl Purged {
-    /// Plans the purge of `revs`, given the leaves of all copies. It also returns those of `revs`
-    /// that a single server would remove.
+    /// Plans the purge of `revs`, given the leaves of all copies. Also returns the revisions among
+    /// `revs` that a single server would remove.
     pub fn plan(revs: Vec<String>, leaves: &[Leaf]) -> (Purged, Vec<String>) {
         let is_tip = |leaf: &&Leaf| !leaves.iter().any(|other| other.descends_from(leaf));
         let (going, staying): (Vec<&Leaf>, Vec<&Leaf>) =
@@ -58,8 +61,8 @@ impl Purged {
             going.iter().map(|leaf| (leaf.generation + 1).saturating_sub(leaf.hashes.len() as u64)).min();
         let below = if staying.is_empty() { oldest.unwrap_or(0) } else { 0 };
         let removed: BTreeSet<String> = going.iter().map(|leaf| leaf.rev()).collect();
-        // A revision that no copy here has is left alone. Its ancestors are not known, so a copy that
-        // is away would lose it, and the others would keep an older one for good.
+        // A revision that none of these copies has is left out, since its ancestors are not known. If it were
+        // purged, a copy that is away would lose it, and the others would keep an older one for good.
         let revs = Vec::from_iter(removed);
         (Purged { ancestors: ancestors.collect(), below, revs: revs.clone() }, revs)
     }

@@ -11,7 +11,7 @@ use serde_json::Value;
 /// document returns.
 pub const MIN_HISTORY: u64 = 1000;
 
-/// Numbers a change of the catalogue. A later change has a higher one.
+/// The number of a change of the catalogue. A later change has a higher ticket.
 pub type Ticket = u64;
 
 /// One life of a database name, from a creation to a deletion.
@@ -19,14 +19,14 @@ pub type Ticket = u64;
 pub struct Incarnation {
     /// Counts the lives of the name, from 1.
     pub number: u64,
-    /// Drawn at creation, so that two lives that got the same number are told apart.
+    /// Random, so that two lives that got the same number can be told apart.
     pub id: u32,
     /// The database's `instance_start_time`.
     pub started: u64,
 }
 
 impl Incarnation {
-    /// That of a database which is older than the catalogue.
+    /// The incarnation of a database that is older than the catalogue.
     pub const ADOPTED: Incarnation = Incarnation { number: 1, id: 0, started: 0 };
 }
 
@@ -42,7 +42,8 @@ pub enum Life {
 /// What was known of a database that is older than the catalogue, when it got its record.
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
 pub struct Origin {
-    /// The runs of the nodes that were up. Their copies have not gone back in time since.
+    /// The runs of the nodes that were up then. A copy whose node is still in one of these runs has
+    /// not been restored since.
     pub boots: BTreeSet<String>,
     /// Copies that had missed a deletion.
     pub deleted: BTreeSet<(NodeId, Range)>,
@@ -52,19 +53,20 @@ pub struct Origin {
 pub struct Record {
     pub incarnation: Incarnation,
     pub life: Life,
-    /// The change that created the incarnation.
+    /// The ticket of the change that created the incarnation.
     pub created_at: Ticket,
     /// `_security` and the limits, by name.
     pub settings: BTreeMap<String, Value>,
-    /// The last change of the settings.
+    /// The ticket of the last change of the settings.
     pub settings_at: Ticket,
-    /// The last purge. Each names the one before it.
+    /// The ticket of the last purge. Each purge names the one before it.
     pub purged_at: Ticket,
-    /// The purges up to this one are no longer kept.
+    /// The purges up to this ticket are no longer kept.
     pub forgotten_at: Ticket,
     /// Copies that a job is done with, and could not delete at the time.
     pub spare: BTreeSet<(NodeId, Range)>,
-    /// It passes from one incarnation to the next, since old copies can return at any time.
+    /// Set if the name is older than the catalogue. Each incarnation passes it to the next, since
+    /// copies from that time can return at any moment.
     pub origin: Option<Origin>,
 }
 
@@ -83,7 +85,7 @@ impl Record {
         }
     }
 
-    /// The record that begins a name's next life, or `None` if it has one now.
+    /// The record that begins a name's next life, or `None` if the database exists now.
     pub fn created(before: Option<&Record>, ticket: Ticket, id: u32, unix_seconds: u64) -> Option<Record> {
         if before.is_some_and(Record::exists) {
             return None;
@@ -115,7 +117,7 @@ impl Record {
         term(self) == term(before)
     }
 
-    /// The `admins` of its `_security`.
+    /// The `admins` of the database's `_security`.
     pub fn admins(&self) -> Option<&Value> {
         self.settings.get("_security")?.get("admins")
     }

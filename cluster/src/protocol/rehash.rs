@@ -1,8 +1,8 @@
-//! Which leaves of a user's record only repeat another's password in a new hash.
+//! Finding the leaves of a user's record that only hold the same password in a new hash.
 //!
 //! A node that upgrades a hash at login writes a revision by itself. If the record is changed or
-//! deleted through another node before that has spread, the two conflict. A node logs nobody in
-//! from a record with a conflict, and a live leaf would undo a deletion.
+//! deleted through another node before that revision has spread, the two conflict. A node logs
+//! nobody in from a record with a conflict, and a live leaf would undo a deletion.
 
 use serde_json::{Map, Value};
 
@@ -17,7 +17,7 @@ pub type Fields = Map<String, Value>;
 pub struct Version {
     pub leaf: Leaf,
     pub fields: Fields,
-    /// The revision before it, unless that has been compacted away.
+    /// The fields of the leaf's parent revision, unless that has been compacted away.
     pub parent: Option<Fields>,
 }
 
@@ -41,11 +41,15 @@ impl Version {
         if is_twin {
             return self.leaf < other.leaf;
         }
-        let Some(parent) = self.leaf.history().nth(1).filter(|_| self.is_rehash()) else { return false };
+        if !self.is_rehash() {
+            return false;
+        }
+        let Some(parent) = self.leaf.history().nth(1) else { return false };
         if other.leaf.live {
             return other.leaf.includes(&parent);
         }
-        // A deletion further on may be that of a conflict's loser, by someone who chose this leaf.
+        // Only a deletion of the parent itself counts. A later deletion may be that of a conflict's
+        // loser, by someone who chose to keep this leaf.
         other.leaf.history().nth(1) == Some(parent)
     }
 }

@@ -7,12 +7,15 @@ use sectional_core::DbName;
 
 use super::copy_state::Condition;
 
-/// How long writes must pause before checkpoints are brought up to date, and the longest wait for that.
+/// How long writes must pause before checkpoints are brought up to date.
 const QUIET: Duration = Duration::from_millis(700);
+/// The longest that a database waits for such a pause.
 const AT_LATEST: Duration = Duration::from_secs(10);
-/// Anyone on this host can send names, so the queue has a limit. The slow round covers the rest.
+/// Any process on this host can report a database as written to, so the queue has a limit. The slow
+/// round covers the databases that do not fit.
 const MAX_QUEUED: usize = 100_000;
 
+/// How soon a database that was written to must be compared.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Urgency {
     /// Some copy lacks a write.
@@ -23,7 +26,7 @@ pub enum Urgency {
 
 struct Due {
     at: Duration,
-    /// However busy the database stays.
+    /// When the database is due even if writes never pause.
     at_latest: Duration,
     /// Whether some copy lacks a write.
     is_urgent: bool,
@@ -66,7 +69,7 @@ impl Schedule {
         }
     }
 
-    /// The database that has been due the longest. It is busy until `release`.
+    /// Takes the database that has been due the longest. That database is busy until `release`.
     pub fn take(&mut self, now: Duration) -> Option<DbName> {
         let due = self
             .queue
@@ -92,7 +95,7 @@ pub fn rest(mended: bool, took: Duration) -> Duration {
 #[derive(Debug, Clone, Copy)]
 pub struct Seen {
     pub condition: Condition,
-    /// Whether it is known or feared to lack something.
+    /// Whether the copy is known to have missed a write, or may have been restored.
     pub suspect: bool,
 }
 
@@ -119,24 +122,25 @@ pub enum Obstacle {
     NoAuthority,
 }
 
-/// Whether the copies that were seen have, between them, every write that a majority of `n` took.
+/// Whether the copies that were seen have, between them, every write that a majority of the `n` copies took.
 pub fn have_everything(copies: &[Seen], n: usize) -> bool {
     let whole = || copies.iter().filter(|copy| copy.condition.is_whole());
-    // A lacking copy has nothing that the others could lack.
+    // A missing, blank or filling copy has no write that the others could lack.
     let accounted_for = whole().count() + copies.iter().filter(|copy| copy.condition.is_lacking()).count();
     let never_went_back = whole().filter(|copy| !copy.condition.is_unproven()).count();
     whole().any(|copy| !copy.suspect) || never_went_back > n / 2 || accounted_for == n
 }
 
-/// What to do with the copies that are up, of a shard that has `n`. They are in order of preference.
+/// Plans the repair of a shard with `n` copies. `copies` are those that are up, in order of preference.
 ///
-/// Every whole copy is synced with one of them, the first_copy, first inward and then outward.
+/// The first copy is the first whole one, passing over suspect ones if it can. Every other whole
+/// copy is synced into it, and only then from it, so that one pass carries each write everywhere.
 pub fn plan(copies: &[Seen], n: usize, system: bool, may_create: bool) -> Vec<Action> {
     let those = |test: fn(Condition) -> bool| (0..copies.len()).filter(move |at| test(copies[*at].condition));
     let lacking = those(Condition::is_lacking);
     let Some(first_copy) = those(Condition::is_whole).min_by_key(|at| copies[*at].suspect) else {
-        // CouchDB makes its own databases anew when they are lost. Any other comes back empty only
-        // if someone has made every copy by hand.
+        // No whole copy is up. CouchDB's own databases may begin again empty, as CouchDB would make
+        // them anew. Any other database does so only if someone has made every copy by hand.
         let by_hand = those(|condition| condition == Condition::Blank).count() == n;
         if may_create && (by_hand || (system && lacking.clone().count() == n)) {
             return vec![Action::Restart(0)];
@@ -167,7 +171,7 @@ mod tests {
     const MISSING: Seen = Seen { condition: Condition::Missing, suspect: true };
 
     #[test]
-    fn the_hub_is_a_copy_that_lacks_nothing_and_it_gathers_before_it_gives() {
+    fn the_first_copy_is_one_that_lacks_nothing_and_it_gathers_before_it_gives() {
         let actions = plan(&[SUSPECT, WHOLE, MISSING], 3, false, true);
         assert_eq!(actions, [Sync { from: 0, to: 1 }, Sync { from: 1, to: 0 }, Fill { from: 1, to: 2 }]);
     }

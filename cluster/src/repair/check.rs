@@ -19,19 +19,20 @@ use crate::protocol::copy_state::{self, Condition, Found, Needs, Place, Verdict}
 use crate::protocol::marker::{CopyId, Label};
 use crate::{Fault, Position};
 
-/// How long it is believed that a copy is not whole. Another proxy may be making it.
+/// How long a check that found a copy not whole is believed. It is short, since another proxy may
+/// be making the copy.
 const UNFIT_FOR: Duration = Duration::from_millis(250);
-/// How long a change that another proxy made is left for that one to carry out.
+/// How long this proxy waits for another proxy to carry out its own change of settings or purge.
 const BACK_OFF: Duration = Duration::from_secs(1);
 
-/// How much of an earlier check may be believed.
+/// Which earlier check of a copy may be reused.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Depth {
-    /// Any that still holds.
+    /// Any check that still holds.
     Any,
-    /// One that is no older than this. Otherwise the marker is read again.
+    /// A check that is no older than this. Otherwise the marker is read again.
     Within(Duration),
-    /// None. The marker and `_security` are read again.
+    /// No earlier check. The marker and `_security` are read again.
     Full,
 }
 
@@ -43,7 +44,8 @@ impl Depth {
 pub(crate) struct Checker {
     pub catalogue: Arc<Catalogue>,
     pub states: Arc<CopyStates>,
-    /// A node stores a marker over whichever is there, so changes of one take turns.
+    /// One lock for each copy. A write of a marker replaces whichever marker is there, so changes of
+    /// one marker must take turns.
     locks: Locks<(DbName, Range, NodeId)>,
     /// Copies whose feeds were seen to go back while their nodes stayed up.
     went_back: Mutex<BTreeSet<(DbName, Range, NodeId)>>,
@@ -56,7 +58,7 @@ pub(super) struct Case<'a> {
     pub copy: &'a Copy,
     pub view: Arc<View>,
     pub run: Run,
-    /// Holds while neither of those changes.
+    /// Holds while the record's terms stay the same and the node is not away.
     pub fence: Fence,
     uuid: String,
     has_own_uuid: bool,
@@ -129,7 +131,7 @@ impl Checker {
         })
     }
 
-    /// An earlier check that is good enough for a question that was asked at `asked`.
+    /// The copy's last check, if it is recent enough for a caller that asked at `asked` with this `depth`.
     pub fn believed(&self, copy: &Copy, depth: Depth, asked: Instant) -> Option<Checked> {
         let checked = self.states.checked(copy)?;
         let longest = match depth {
@@ -147,8 +149,8 @@ impl Checker {
         self.states.forget_check(copy);
     }
 
-    /// Finds out what a copy is. One of the present incarnation is first given what it lacks of its
-    /// record. The copy's headers must be a server admin's.
+    /// Finds out a copy's condition. A copy of the present incarnation is first given what it lacks
+    /// of its record. The copy's headers must be a server admin's.
     pub async fn check(&self, copy: &Copy, depth: Depth) -> Result<Condition, Fault> {
         let asked = Instant::now();
         if let Some(checked) = self.believed(copy, depth, asked) {
@@ -171,7 +173,7 @@ impl Checker {
             if !case.fence.holds() && !failed_by_itself {
                 continue;
             }
-            // A failure to look again says nothing against a copy that was found whole.
+            // A failed check says nothing against a copy that was found whole, so the earlier result stays.
             if outcome.is_ok() || !self.states.checked(copy).is_some_and(|last| last.condition().is_whole()) {
                 self.states.note_check(copy, case.checked(outcome.clone()));
             }
@@ -207,7 +209,8 @@ impl Checker {
             if is_anothers && (needs.settings || needs.purges) && case.view.changed.1.elapsed() < BACK_OFF {
                 sleep(BACK_OFF / 40).await;
             } else if needs.epoch && end.is_none() {
-                // Once another proxy has begun the epoch, clients write. So the marker is read after the end.
+                // Clients write as soon as another proxy has begun the epoch. So the feed's end is read first
+                // and the marker again after it, lest those writes count as shared history.
                 end = Some(Position::of(&copy.at.update_seq().await?));
             } else {
                 return self.bring_to_agree(case, label, needs, end, is_full).await;
@@ -235,13 +238,16 @@ impl Checker {
             let wrong = settle::wrong_settings(copy, record, needs.settings).await?;
             if !wrong.is_empty() && !needs.settings {
                 self.states.forget_check(copy);
-                // It may be the record that is out of date.
+                // The record may be what is out of date. If a refresh changes it, the fence breaks,
+                // and the old settings are not written.
                 self.catalogue.refresh(&copy.at.headers).await;
             }
             settle::apply_settings(copy, &wrong).await?;
             label.settings_at = record.settings_at;
         }
-        if let Some(end) = end.filter(|_| needs.epoch) {
+        if needs.epoch
+            && let Some(end) = end
+        {
             let is_blind = self.went_back.lock().contains(&key(copy));
             let run = match is_blind {
                 true => {
@@ -282,7 +288,8 @@ impl Checker {
         let is_here = |id: &str| id.starts_with("_design/") || copy.range.contains(layout.hash_of(id));
         let purges = self.catalogue.purges(&copy.db, view, since);
         if purges.iter().any(|(_, purge)| purge.docs.keys().chain(&purge.locals).any(|id| is_here(id))) {
-            // A purge cannot be taken back, and sync would not make up for one whose record is lost.
+            // A purge cannot be taken back, and sync would not carry it to the other copies if its
+            // record were lost. So the record is made safe first.
             self.catalogue.secure_record(copy).await?;
             self.catalogue.until_quiet(copy, view, &[Effect::Documents]).await?;
         }
@@ -324,7 +331,8 @@ impl Checker {
         Ok(fence)
     }
 
-    /// As `fence`, for work that relies on the copies' epochs. A copy may have begun another since they were read.
+    /// As `fence`, for work that relies on the copies' epochs. Fails if a copy has begun another
+    /// epoch since the caller read it.
     pub fn fence_in_epochs(&self, view: &View, copies: &[(&Copy, CopyId)]) -> Result<Fence, Fault> {
         let fence = self.fence(view, copies.iter().map(|(copy, _)| *copy))?;
         let epoch_of = |copy| Some(self.states.checked(copy)?.condition().ids()?.1);

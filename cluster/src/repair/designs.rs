@@ -21,7 +21,8 @@ pub async fn design_revs(copy: &Copy) -> Result<BTreeMap<String, String>, Fault>
     Ok(revs)
 }
 
-/// Exchanges the design documents on which shards differ. Says whether there were any.
+/// Exchanges the design documents on which shards differ, by way of each document's home shard.
+/// Returns whether there were any.
 pub(super) async fn spread_design_docs(
     layout: &Layout,
     first_copies: &[&Copy],

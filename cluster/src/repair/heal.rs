@@ -31,17 +31,17 @@ use crate::replicator::waiver;
 use crate::topology::Topology;
 use crate::{Fault, Position};
 
-/// How often a copy's marker and `_security` are read although nothing speaks for a change.
+/// How often a copy's marker and `_security` are read again, even when nothing suggests a change.
 const FULL_CHECK_EVERY: Duration = Duration::from_secs(30);
 
 /// What is still wrong with each node's copies after a pass.
 type Problems = BTreeMap<NodeId, Problem>;
 
-/// What one shard's pass came to.
+/// The result of one shard's pass.
 #[derive(Default)]
 struct Outcome {
     problems: Problems,
-    /// The copy that stands for the shard.
+    /// The shard's first copy, through which design documents are exchanged with the other shards.
     first_copy: Option<Copy>,
     changed: bool,
 }
@@ -96,7 +96,7 @@ impl Repair {
         self.schedule.lock().urgent()
     }
 
-    /// Brings a database's copies to what its record says. Says whether all that is up now agrees.
+    /// Brings a database's copies to what its record says. Returns whether all copies that are up now agree.
     pub async fn heal(&self, db: &DbName) -> bool {
         let lock = self.locks.lock(db).await;
         let mended = tokio::select! {
@@ -112,7 +112,8 @@ impl Repair {
         if catalogue.is_bypassed() {
             return true;
         }
-        // A proxy without a lease is not waited for by a purge, and could carry its documents back.
+        // A purge does not wait for a proxy without a lease, so a sync by that proxy could bring
+        // the purged documents back.
         if !catalogue.is_known() || !catalogue.maps.has_lease() || catalogue.check_layout(db).is_err() {
             return false;
         }
@@ -129,7 +130,8 @@ impl Repair {
         if view.as_ref().is_some_and(|view| view.life.is_revoked()) {
             return false;
         }
-        // A sync that merely failed says nothing against a copy that was current. It is only tried again.
+        // A sync that merely failed says nothing against a current copy. The copy is not marked,
+        // and the sync is tried again.
         for (node, problem) in &problems {
             if !matches!(problem, Problem::Fault(_)) || self.states.stale(db, node).is_some() {
                 self.states.mark_problem(db, node, problem);
@@ -147,7 +149,8 @@ impl Repair {
         problems.is_empty()
     }
 
-    /// Whether a node was there for the whole of the last pass.
+    /// Whether a pass has seen each of the database's copies on `node`, and each is still known to
+    /// be whole and not unproven.
     fn was_seen_whole(&self, topology: &Topology, db: &DbName, node: &NodeId) -> bool {
         let copies = topology.all_copies(db, &self.catalogue.nodes.login);
         let was_seen = |copy: &Copy| self.memory.end_of(copy).is_some();
@@ -159,7 +162,7 @@ impl Repair {
         copies.iter().filter(|copy| copy.node == *node).all(|copy| was_seen(copy) && is_whole(copy))
     }
 
-    /// Deletes those of these copies that are up, and whose deletion is recorded.
+    /// Deletes each of these copies that is up and whose deletion is recorded.
     async fn clear_away(&self, copies: Vec<Copy>) -> Problems {
         let map = self.catalogue.nodes.topology();
         let remove = |copy: Copy| async move { (self.checker.remove_obsolete(&copy).await, copy) };
@@ -216,7 +219,8 @@ impl Repair {
         self.memory.note_size(copy, &info);
         let number = |seq| Position::of(seq).number();
         if known.as_ref().is_some_and(|(then, end)| *then == epoch && number(end) > number(&seq)) {
-            // Another proxy may have made it anew, or begun the epoch already.
+            // The feed has gone back. Another proxy may have made the copy anew or begun an epoch
+            // already, so a new epoch is begun only if a full check still finds the old one.
             condition = self.checker.check(copy, Depth::Full).await?;
             if condition.ids().is_some_and(|(_, now)| now == epoch) {
                 self.checker.note_went_back(copy);
@@ -267,7 +271,8 @@ impl Repair {
             return outcome;
         }
         outcome.changed = true;
-        // With other copies, a sync finds the waiver that a crash has left.
+        // A crash can leave a waiver behind. A sync would find it, but a shard with one copy has no
+        // sync, so the waiver is withdrawn here.
         if let ([only], 1, false) = (&up[..], shard.copies.len(), is_calm)
             && seen[0].condition.is_whole()
             && only.at.kind().is_modern()
@@ -357,7 +362,8 @@ impl Repair {
             | Action::Fill { to, .. }
             | Action::Restart(to)
             | Action::Wait(to, _)) = action;
-            // If the first_copy may lack writes and could not gather them, the copies that it syncs may too.
+            // With no whole copy that is above suspicion, the first copy may lack writes. If a sync
+            // then fails, so may every copy that is synced from it, and none is called in sync.
             let first_copy = seen.iter().position(|seen| seen.condition.is_whole() && !seen.suspect);
             if first_copy.is_none()
                 && matches!(action, Action::Sync { .. })

@@ -14,7 +14,7 @@ use crate::protocol::record::Life;
 
 const ALL_EFFECTS: [Effect; 3] = [Effect::Documents, Effect::Settings, Effect::Existence];
 
-/// What a new copy is to be.
+/// How a new copy is to be made and marked.
 #[derive(Debug, Clone)]
 pub(crate) struct Making {
     pub marker: Marker,
@@ -33,13 +33,14 @@ impl Making {
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Removal {
     Gone,
-    /// It belongs to the database as it is now.
+    /// The copy was kept, since it belongs to the database's present incarnation.
     Ours,
     Stray(Stray),
 }
 
 impl Checker {
-    /// Makes a copy of the present incarnation, unless there is one. It replaces one of an earlier.
+    /// Makes a copy of the present incarnation, unless there is one. A copy of an earlier
+    /// incarnation is replaced.
     pub async fn make(&self, copy: &Copy, layout: &Layout, making: Making) -> Result<Condition, Fault> {
         let _lock = self.lock(copy).await;
         let case = self.case(copy).await?;
@@ -52,7 +53,8 @@ impl Checker {
         }
     }
 
-    /// Returns the copy's condition, if that is known without a check.
+    /// Creates the copy and writes its marker. Returns the copy's condition, if that is known
+    /// without a check.
     async fn create_and_mark(
         &self,
         case: &Case<'_>,
@@ -115,7 +117,8 @@ impl Checker {
         case.fence.around(removal).await
     }
 
-    /// Only the request that made the change, or the owner once the record cannot be lost, deletes.
+    /// Deletes a copy. Nothing is deleted on a guess, so this is allowed only while a request of
+    /// this proxy is changing the database, or on the owner once the record cannot be lost.
     async fn delete(&self, Case { copy, view, .. }: &Case<'_>) -> Result<(), Fault> {
         if !self.states.is_changing(&copy.db) {
             self.catalogue.authority().map_err(Refusal::from)?;

@@ -1,4 +1,4 @@
-//! What the last pass saw of each shard, by which an idle one is told from one that needs work.
+//! What the last pass saw of each shard, which tells an idle shard from one that needs work.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -15,7 +15,8 @@ use crate::couch::Endpoint;
 use crate::protocol::marker::CopyId;
 use crate::topology::Topology;
 
-/// A node opens the databases of one `_dbs_info` in turn, and waits for its disk for each.
+/// How many `_dbs_info` requests a node is sent at once. A node opens the databases of one request
+/// in turn, and waits for its disk for each.
 const INFOS_AT_ONCE: usize = 2;
 
 /// A copy's size when it was last looked at.
@@ -43,8 +44,8 @@ pub(super) struct ShardMemory {
 #[derive(Default)]
 pub(crate) struct Memory {
     shards: Mutex<BTreeMap<DbName, BTreeMap<Range, ShardMemory>>>,
-    /// Databases that had not changed when a node came back, and those nodes. Their copies there are
-    /// checked when a request needs them, or in the slow round. nginx leaves them alone until then.
+    /// For each database, the nodes that came back and found it unchanged. Its copies on those nodes are
+    /// checked when a request needs them, or in the slow round. Until then nginx does not use them.
     deferred: Mutex<BTreeMap<DbName, BTreeSet<NodeId>>>,
 }
 
@@ -79,7 +80,7 @@ impl Memory {
         self.look(&copy.db, copy.range, |shard| shard.ends.get(&copy.node).cloned())
     }
 
-    /// Where a copy ended when it last agreed with the others.
+    /// A copy's epoch and `update_seq` when it last agreed with the others.
     fn agreed_end(&self, db: &DbName, range: Range, node: &NodeId) -> Option<(CopyId, Value)> {
         self.look(db, range, |shard| {
             shard.ends.get(shard.agreed.iter().find(|other| *other == node)?).cloned()
@@ -110,8 +111,8 @@ impl Memory {
         })
     }
 
-    /// Those of `dbs` whose copies all end where they did when they last agreed. A node is asked
-    /// about a hundred copies at a time, but not about those that it has confirmed after `since`.
+    /// The databases among `dbs` whose copies all have the `update_seq` at which they last agreed. A node is
+    /// asked about up to a hundred copies at a time, but not about copies that it confirmed after `since`.
     pub async fn unchanged(
         &self,
         topology: &Topology,
@@ -144,7 +145,8 @@ impl Memory {
         unchanged
     }
 
-    /// Asks a node about some of its copies. One that it says nothing of counts as changed.
+    /// Asks a node about some of its copies, and returns the databases that have changed. A copy
+    /// that the node says nothing of counts as changed.
     async fn changed_among(
         &self,
         topology: &Topology,

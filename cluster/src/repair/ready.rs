@@ -19,11 +19,11 @@ use crate::topology::Topology;
 
 /// How long a request waits for a creation to end, or for the first copy to be checked.
 const LONGEST_WAIT: Duration = Duration::from_secs(10);
-/// How long it waits for further copies, when one could answer.
+/// How long a request waits for the checks of preferred copies, when another copy could already answer.
 const GRACE: Duration = Duration::from_millis(700);
 
 impl Checker {
-    /// The record of a database that exists. It is `None` while the catalogue is bypassed.
+    /// The record of a database that exists, or `None` while the catalogue is bypassed.
     pub async fn require_record(
         &self,
         topology: &Topology,
@@ -67,8 +67,8 @@ impl Checker {
         }
     }
 
-    /// Looks on one shard's nodes for a database that has no live record, and gives it one if it
-    /// should have one. It fails unless the catalogue can be believed about the name afterwards.
+    /// Looks on one shard's nodes for a database that has no live record, and adopts it if it
+    /// should have a record. Fails unless what the catalogue then says of the name can be believed.
     pub async fn look_for(
         &self,
         topology: &Topology,
@@ -97,7 +97,8 @@ impl Checker {
         }
     }
 
-    /// As `require_record`, and checks those of a shard's copies that a request would go to first.
+    /// As `require_record`, and also checks the shard's copies, waiting for those that a request
+    /// would go to first.
     pub async fn ready(
         self: &Arc<Self>,
         topology: &Topology,

@@ -50,7 +50,8 @@ fn on(copy: &Copy) -> impl FnOnce(Fault) -> RetireError + use<> {
     move |fault| RetireError::Node(node, fault)
 }
 
-/// The shard that must have a document of `old`. Any shard has every design document.
+/// The shard that must have document `id` of `old`. Every shard has every design document, so one
+/// whose home lies outside `old`'s range goes to the shard in which that range begins.
 fn heir_of<'a>(layout: &'a Layout, old: &Copy, id: &str) -> &'a Shard {
     let home = layout.home(id);
     match id.starts_with("_design/") && home.range.overlap(old.range).is_none() {
@@ -69,7 +70,7 @@ impl Checker {
         }
     }
 
-    /// What a proof would say now of `old` and these heirs. It is `None` if `old` is not ours, or is gone.
+    /// What a proof would say now of `old` and these heirs, or `None` if `old` is gone or is not ours.
     async fn snapshot(&self, old: &Copy, heirs: &[Copy]) -> Result<Option<Proof>, RetireError> {
         let epoch = match self.check(old, Depth::NOW).await.map_err(on(old))? {
             Condition::Whole { epoch, .. } | Condition::Filling { epoch, .. } => epoch,
@@ -94,7 +95,8 @@ impl Checker {
             .collect()
     }
 
-    /// Gives the copies that the map uses whatever they lack of `old`, and shows that they have it all.
+    /// Gives the copies that the map uses whatever they lack of `old`, and returns the proof that
+    /// they have it all. Returns `None` if `old` is gone or is not ours.
     pub async fn prove(&self, old: &Copy) -> Result<Option<Proof>, RetireError> {
         let topology = self.catalogue.nodes.topology();
         let (layout, view) =
@@ -148,7 +150,7 @@ impl Checker {
         self.fence(view, [heir]).map_err(on(heir))?.on(&old.at.server).around(handing).await
     }
 
-    /// Deletes a copy that the map does not use. `proof` saves reading it again, if it is still true.
+    /// Deletes a copy that the map does not use. If `proof` is still true, the copy is not read again.
     pub async fn retire(&self, old: &Copy, mut proof: Option<Proof>) -> Result<Removal, RetireError> {
         match self.remove_obsolete(old).await.map_err(on(old))? {
             Removal::Ours => {}

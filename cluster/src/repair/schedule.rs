@@ -16,7 +16,8 @@ use crate::protocol::repair::{Urgency, rest};
 const TICK: Duration = Duration::from_millis(100);
 /// Databases that are compared at once.
 const AT_ONCE: usize = 2;
-/// The slow round looks at one copy in this time, whatever their number, which bounds its cost.
+/// The slow round pauses this long for each copy that it looks at, which bounds its cost however
+/// many copies there are.
 const ROUND_PACE: Duration = Duration::from_millis(50);
 const FIRST_ROUND_PACE: Duration = Duration::from_millis(10);
 const SETTLING_PACE: Duration = Duration::from_millis(250);
@@ -40,7 +41,7 @@ async fn work_queue(repair: Arc<Repair>) {
         if looked.elapsed() >= TICK && has_records(&repair) {
             looked = Instant::now();
             let topology = repair.catalogue.nodes.topology();
-            // A node that is back is marked for all its databases first.
+            // A node that has returned counts as back only once `welcome_back` has marked all its databases.
             let is_back = |node: &NodeId| {
                 topology.health(node).is_none_or(|health| !health.is_down() && !health.is_lagging())
             };
@@ -104,7 +105,8 @@ async fn welcome_back(repair: Arc<Repair>) {
     }
 }
 
-/// Finds what nobody told us of, such as writes made while no sidecar ran.
+/// Goes over every database again and again, to find what was never reported, such as writes made
+/// while no sidecar ran.
 async fn slow_rounds(repair: Arc<Repair>) {
     let (catalogue, mut pace) = (&repair.catalogue, FIRST_ROUND_PACE);
     loop {
@@ -120,7 +122,8 @@ async fn slow_rounds(repair: Arc<Repair>) {
             sleep(TICK).await;
         }
         let _ = repair.survey().await;
-        // Each proxy makes the first round, since its own nginx may have written alone.
+        // Every proxy makes the first round, since its own nginx may have written while its sidecar
+        // was down. Later rounds are the owner's, apart from deferred databases.
         for db in catalogue.existing().into_iter().filter(|db| {
             pace == FIRST_ROUND_PACE || catalogue.maps.is_owner() || repair.memory.has_deferred(db)
         }) {

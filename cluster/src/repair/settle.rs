@@ -40,7 +40,7 @@ pub(super) async fn wrong_settings(
 pub(super) async fn apply_settings(copy: &Copy, settings: &[(String, Value)]) -> Result<(), Fault> {
     for (name, value) in settings {
         match copy.at.put(&format!("/{name}"), value.to_string()).bytes().await {
-            // A node guards the `_security` of its `_users` itself.
+            // A node may forbid changes to the `_security` of its `_users`, and then guards it itself.
             Err(fault) if copy.db.as_str() == "_users" && fault.status() == Some(403) => {}
             other => drop(other?),
         }
@@ -48,7 +48,7 @@ pub(super) async fn apply_settings(copy: &Copy, settings: &[(String, Value)]) ->
     Ok(())
 }
 
-/// Carries out a purge on one copy. `is_here` tells the ids that the copy can have.
+/// Carries out a purge on one copy. `is_here` says whether an id can be in the copy.
 pub(super) async fn apply_purge(
     copy: &Copy,
     purge: &Purge,
@@ -78,7 +78,8 @@ pub(super) async fn apply_purge(
     Ok(())
 }
 
-/// Only a copy that lacks a purged revision can have one of its ancestors as a leaf.
+/// The revisions to purge on a copy, each with its document's id. A document's leaves are read only
+/// if the copy lacks a purged revision, since only then can a leaf be an ancestor of that revision.
 async fn revisions_to_purge<'a>(
     copy: &Copy,
     docs: &[(&'a String, &Purged)],
@@ -101,9 +102,10 @@ async fn revisions_to_purge<'a>(
     stream::iter(lookups).buffered(8).try_concat().await
 }
 
-/// Begins a new epoch in a copy that ended at `end` before `label` was read.
+/// Begins a new epoch in `label`. `end` is where the copy's feed ended, and must have been read
+/// before `label` was.
 ///
-/// Every proxy that does this for one run of the node comes to the same id.
+/// The epoch's id is a hash, so every proxy that does this for one run of the node comes to the same id.
 pub(super) async fn begin_epoch(
     copy: &Copy,
     label: &mut Label,

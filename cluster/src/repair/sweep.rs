@@ -23,7 +23,7 @@ use crate::topology::Topology;
 /// Databases that get their records in one change of the catalogue.
 const ADOPTED_AT_ONCE: usize = 20;
 const CHECKS_AT_ONCE: usize = 8;
-/// Up to so many databases, a node that comes back has every copy checked and compared at once.
+/// With up to this many databases, a node that comes back has every copy checked and compared at once.
 const FEW_DATABASES: usize = 30;
 
 /// The copies that one node has, by their names alone.
@@ -40,8 +40,8 @@ impl Repair {
         Ok(names.iter().filter_map(|name| self.catalogue.parse_copy_name(&topology.map, name)).collect())
     }
 
-    /// Gives records to the databases that have copies where the map expects them, and none yet.
-    /// Says whether it got through all of them.
+    /// Gives a record to each database that has none, but has copies where the map expects them.
+    /// Returns whether it got through all of them.
     async fn adopt_listed(&self, topology: &Topology, listings: &[(&NodeId, &Listing)]) -> bool {
         let catalogue = &self.catalogue;
         let (mut unrecorded, strays) = (BTreeSet::from_iter(catalogue.indebted()), self.states.strays());
@@ -64,14 +64,16 @@ impl Repair {
         true
     }
 
-    /// Deletes what a node has of deleted databases, and lists what no record accounts for.
+    /// Deletes a node's copies of deleted databases, and lists as strays the copies that no record
+    /// accounts for.
     async fn sort_out(&self, topology: &Topology, node: &NodeId, listing: &Listing) {
         let (catalogue, steps, mut strays) = (&self.catalogue, steps(&topology.map), BTreeMap::new());
         let (mut leftovers, was_sure) = (BTreeSet::new(), catalogue.authority().is_ok());
         let is_returning = topology.health(node).is_some_and(|health| !health.is_swept());
         for (db, range) in listing {
             if self.states.is_changing(db) {
-                // The request that changes it may fail, and a restored node's copy may be from an earlier life.
+                // The request that is changing the database may fail, and a restored node's copy may be from
+                // an earlier incarnation. So the copy is noted as a leftover, which bars it.
                 if is_returning && catalogue.view(db).is_some_and(|view| view.record.life != Life::Live) {
                     leftovers.insert(db.clone());
                 }
@@ -87,7 +89,8 @@ impl Repair {
                         _ => None,
                     }
                 }
-                // What a job made for a deleted database must be barred: the next default layout may lead to it.
+                // A job's copy is left alone only while its database exists. A copy made for a deleted
+                // database must be deleted or barred, since the next default layout may lead to it.
                 Some(view)
                     if view.record.exists()
                         && steps.iter().any(|step| step.db == *db && step.involves(node, *range))
@@ -99,7 +102,8 @@ impl Repair {
                     Ok(Removal::Gone) => None,
                     Ok(Removal::Stray(why)) => Some(why),
                     Ok(Removal::Ours) if view.record.spare.contains(&(node.clone(), *range)) => None,
-                    // A job may have made it since the map was looked at.
+                    // A job may have made the copy since `topology` was read, so it is a stray only
+                    // if the map has not changed.
                     Ok(Removal::Ours) => (catalogue.nodes.topology().map.version == topology.map.version)
                         .then_some(Stray::NotInMap),
                     Err(_) if is_expected => {
@@ -127,8 +131,8 @@ impl Repair {
         }
     }
 
-    /// The databases that nothing has happened to while a node was away, if there are many. Their
-    /// records are the same, and each copy on each node ends where it did when all agreed.
+    /// The databases that did not change while a node was away: their records are the same, and each copy on
+    /// each node ends where it did when all agreed. Empty if there are only few databases.
     async fn idle_among(&self, topology: &Topology, node: &NodeId, dbs: &[DbName]) -> BTreeSet<DbName> {
         if dbs.len() <= FEW_DATABASES {
             return BTreeSet::new();
@@ -159,7 +163,8 @@ impl Repair {
                 self.states.watch(db);
                 continue;
             }
-            // From here each database has its own mark, and is read again as soon as it is mended.
+            // From here on each database is marked as behind by itself, and not with its whole
+            // node. So it is read again as soon as it is mended.
             if was_lagging {
                 self.states.mark(db, node);
             }
@@ -179,7 +184,8 @@ impl Repair {
         stream::iter(checks).buffer_unordered(CHECKS_AT_ONCE).collect::<()>().await;
         self.sort_out(topology, node, &listing).await;
         health.set_caught_up(outages);
-        // The node logs clients in by its own `_users`, which may have a password that was changed since.
+        // The node logs clients in by its own `_users`, which may still have an old password. So
+        // `_users` is healed before the node counts as swept.
         let users = DbName::new("_users")?;
         if self.states.stale(&users, node).is_some() {
             self.heal(&users).await;
@@ -188,7 +194,7 @@ impl Repair {
         Ok(())
     }
 
-    /// Looks over all nodes that are up, for what nobody told us of.
+    /// Lists the databases of all nodes that are up, to find copies that are unrecorded, obsolete or stray.
     pub(super) async fn survey(&self) -> Result<(), Refusal> {
         let (catalogue, topology) = (&self.catalogue, self.catalogue.nodes.topology());
         let lists = join_all(topology.servers.keys().map(|node| self.list(&topology, node))).await;
@@ -235,7 +241,7 @@ impl Repair {
         };
         let mut settled = BTreeSet::new();
         for place @ (node, range) in &view.record.spare {
-            // A job that begins a step takes this lock too, and may want the same place.
+            // A job takes this lock too when it begins a step, and may want to make a copy in the same place.
             let _lock = self.locks.lock(db).await;
             let topology = catalogue.nodes.topology();
             if steps(&topology.map).iter().any(|step| step.db == *db) {

@@ -15,7 +15,7 @@ use crate::replicator::transfer::{Link, Wanted};
 use crate::replicator::{Filter, Rejected, Replication, digest, waiver};
 use crate::{Fault, Position};
 
-/// Marks kept for each pair of copies. They thin out with age.
+/// How many lineage marks are kept for each pair of copies. Older marks are kept further apart.
 const PEER_MARKS: usize = 32;
 /// Lag is counted among this many changes past the checkpoint.
 const LAG_WINDOW: usize = 2000;
@@ -30,7 +30,8 @@ pub(super) struct End<'a> {
     pub epoch: CopyId,
 }
 
-/// Its id names both copies as they now are, so a copy that is made anew starts from zero.
+/// A replication between two copies. Its id includes both copies' ids, so it starts from zero when
+/// either copy is made anew.
 fn replication(from: End, to: End, purpose: &str) -> Replication {
     let id = from.copy.own_prefix.clone() + &digest(&format!("{purpose} {} {}", from.id, to.id));
     Replication::internal(from.copy.at.clone(), to.copy.at.clone(), id, Filter::default())
@@ -42,15 +43,15 @@ pub(crate) fn sync_replication(from: (&Copy, CopyId), to: (&Copy, CopyId)) -> Re
     replication(from, to, "sync")
 }
 
-/// Replicates one way, and records how far, so that a feed can go on in `from` if `to` is lost.
-/// It returns how many revisions were written.
+/// Replicates one way, and records in `from`'s lineage how far, so that a feed can go on in `from`
+/// if `to` is lost. Returns how many revisions were written.
 pub(super) async fn sync(
     checker: &Checker,
     from: End<'_>,
     to: End<'_>,
     with_locals: bool,
 ) -> Result<u64, Problem> {
-    // Each node keeps its own log of its databases.
+    // Each node keeps its own log of its databases, so that log is never synced.
     if from.copy.db.as_str() == DbName::NODE_LOG {
         return Ok(0);
     }
@@ -83,7 +84,7 @@ pub(super) async fn sync(
     Ok(replication.progress.docs_written.load(Ordering::Relaxed))
 }
 
-/// Gives an empty copy everything that another has. It returns how many revisions were written.
+/// Gives an empty copy everything that another has. Returns how many revisions the closing sync wrote.
 pub(super) async fn fill(checker: &Checker, from: End<'_>, to: End<'_>) -> Result<u64, Problem> {
     if from.copy.db.as_str() == DbName::NODE_LOG {
         return Ok(0);
@@ -101,8 +102,8 @@ pub(super) async fn fill(checker: &Checker, from: End<'_>, to: End<'_>) -> Resul
 }
 
 impl Checker {
-    /// Says whether a waiver could get some of these documents into a copy, and if so takes the copy
-    /// out of use first. The next pass over its database brings it back.
+    /// Returns whether a waiver could get some of these documents into a copy, and if so first
+    /// takes the copy out of use. The next pass over its database puts the copy back in use.
     async fn prepare_waiver(&self, copy: &Copy, refused: &[Rejected]) -> bool {
         let is_needed = copy.at.kind().is_modern() && refused.iter().any(waiver::can_mend);
         if is_needed {
@@ -112,8 +113,8 @@ impl Checker {
         is_needed
     }
 
-    /// Gives a copy that is in use revisions of another, whatever its validation functions say. It
-    /// returns those that are refused all the same.
+    /// Writes revisions of `from` to `to`, a copy that is in use, whatever its validation functions
+    /// say. Returns the revisions that are refused all the same.
     pub async fn give(&self, from: &Copy, to: &Copy, wanted: &[Wanted]) -> Result<Vec<Rejected>, Fault> {
         let connections = Semaphore::new(4);
         let link = Link::between(&from.at, &to.at, &connections);
@@ -131,8 +132,8 @@ impl Checker {
         Ok(end.saturating_add(self.states.head_start(copy)))
     }
 
-    /// Makes a new copy that ends at `end` count for no less than the copies that it was made from.
-    /// It has had fewer updates than they, since only leaves are replicated.
+    /// Raises the head start of a new copy that ends at `end`, so that it counts for at least `count`, as the
+    /// copies that it was made from did. A new copy has had fewer updates, since only leaves are replicated.
     pub async fn raise_count(&self, copy: &Copy, count: u64, end: &Value) -> Result<(), Fault> {
         let head_start = count.saturating_sub(Position::of(end).rough_number());
         if head_start <= self.states.head_start(copy) {
@@ -142,7 +143,8 @@ impl Checker {
     }
 }
 
-/// Calls a copy whole, unless it has been made anew or restarted since it had this epoch.
+/// Marks a copy as whole. Fails if the copy has been made anew, or its node restarted, since it had
+/// this epoch.
 pub(crate) async fn finish_fill(
     checker: &Checker,
     copy: &Copy,
@@ -171,7 +173,7 @@ pub(crate) async fn lag(from: (&Copy, CopyId), to: (&Copy, CopyId)) -> Result<us
     if lacking.is_empty() {
         return Ok(0);
     }
-    // Under load some write is always on its way.
+    // Under load some write is always on its way, so only what is still missing after a pause counts.
     tokio::time::sleep(IN_TRANSIT).await;
     Ok(link
         .missing(lacking.iter().map(|lacks| (lacks.id.as_str(), std::slice::from_ref(&lacks.rev))))

@@ -8,8 +8,8 @@ use crate::couch::Endpoint;
 use crate::protocol::rehash::{self, Version};
 use crate::replicator::Replication;
 
-/// Resolves those in the source, among the changes that a replication has yet to copy. So a
-/// conflict ends on the node where it arose, and a crash cannot make a sync pass it by.
+/// Resolves such conflicts in the source, among the changes that `replication` has yet to copy. So
+/// a conflict ends on the node where it arose, and a crash cannot make a sync skip it.
 pub(super) async fn resolve_rehashes(replication: &Replication) -> Result<(), Fault> {
     let mut since = replication.open().await?.seq;
     loop {
@@ -30,7 +30,9 @@ async fn resolve(users: &Endpoint, id: &str) -> Result<(), Fault> {
     let (path, mut versions) = (uri::doc_path(id, None), Vec::new());
     for (leaf, text) in users.leaves(id).await? {
         let mut parent = None;
-        if let Some(rev) = leaf.history().nth(1).filter(|_| leaf.live) {
+        if leaf.live
+            && let Some(rev) = leaf.history().nth(1)
+        {
             parent = match users.get(&format!("{path}?rev={}", uri::encode(&rev))).parse().await {
                 Err(fault) if fault.status() == Some(404) => None,
                 other => Some(other?),
