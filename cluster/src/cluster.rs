@@ -34,31 +34,38 @@ use crate::topology::Topology;
 use crate::verify::{self, Report};
 use crate::{Fault, pause, probe, user_databases};
 
-/// How long the start waits for the copies to be checked. Requests then check their own.
+/// How long the start waits for the copies to be checked. After that, each request checks those it needs.
 const FIRST_SWEEP: Duration = Duration::from_secs(2);
 
+/// What a `Cluster` is started with.
 #[derive(Debug, Clone, Default)]
 pub struct Options {
+    /// The map file, which nginx reads too. The state file is kept beside it. It must be set.
     pub map_path: PathBuf,
-    /// A server admin on the nodes, for background work.
+    /// A server admin on the nodes, for background work. The default is none.
     pub login: Option<Login>,
-    /// For nodes and the ends of replications.
+    /// TLS for nodes and the ends of replications. By default the system's certificates are trusted.
     pub tls: TlsOptions,
+    /// The etcd through which several proxies share the map. By default there is none, and only the file has
+    /// it.
     pub etcd: Option<EtcdOptions>,
 }
 
+/// A proxy's handle on the cluster: its map, nodes, catalogue and background work.
 pub struct Cluster {
+    /// What the cluster was started with.
     pub options: Options,
     /// Names this process to etcd, and in `VIA`.
     pub id: String,
+    /// The metrics that `render_metrics` prints.
     pub metrics: Metrics,
-    /// The headers of background work. They never serve a client's request.
+    /// The headers of background work, with the sidecar's own login. They never serve a client's request.
     pub login: Arc<HeaderMap>,
     /// Creates, deletes and changes databases.
     pub lifecycle: Arc<Lifecycle>,
     /// The settings that all nodes share.
     pub config: Arc<NodeConfig>,
-    /// What tells whether a cached reply still holds.
+    /// The generations, which tell whether a cached reply still holds.
     pub generations: Arc<Generations>,
     pub(crate) repair: Arc<Repair>,
     pub(crate) gate: Gate,
@@ -66,7 +73,7 @@ pub struct Cluster {
 }
 
 impl Cluster {
-    /// Lists the sidecars that a request has passed, so that one can tell when it comes back.
+    /// The header that lists the sidecars a request has passed, so that a sidecar can detect a loop.
     pub const VIA: HeaderName = HeaderName::from_static("x-sectional-via");
 
     /// Loads the map, finds out which nodes are up, and starts the background work.
@@ -77,7 +84,7 @@ impl Cluster {
         Cluster::assemble(Arc::new(Machine), to_nodes, to_etcd, generations, options).await
     }
 
-    /// As `start`, on a machine and with transports of the caller's. It vouches for no cached reply.
+    /// As `start`, with the caller's host and transports. Such a cluster vouches for no cached reply.
     pub fn start_on(
         host: Arc<dyn Host>,
         to_nodes: Http,
@@ -94,7 +101,7 @@ impl Cluster {
         generations: Generations,
         options: Options,
     ) -> BoxFuture<'static, Result<Arc<Cluster>, String>> {
-        // Boxed, or every caller's crate would compile all that it starts once more.
+        // The future is boxed, or every calling crate would compile all the parts that it starts once more.
         Box::pin(Cluster::start_parts(host, to_nodes, to_etcd, Arc::new(generations), options))
     }
 
@@ -166,10 +173,12 @@ impl Cluster {
         &self.repair.catalogue.maps
     }
 
+    /// The map that this proxy routes by now, with a client for each node.
     pub fn topology(&self) -> Arc<Topology> {
         self.nodes().topology()
     }
 
+    /// A receiver that is told whenever this proxy adopts a new map.
     pub fn watch_topology(&self) -> watch::Receiver<Arc<Topology>> {
         self.nodes().watch()
     }
@@ -205,12 +214,13 @@ impl Cluster {
         if self.maps().has_lease() { Ok(()) } else { Err(Powerless::NoLease.into()) }
     }
 
-    /// Shows the owner's view of something to the other proxies.
+    /// Publishes the owner's value for a topic, which the other proxies read with `shared_by_owner`.
     pub fn share(&self, topic: &str, value: Value) {
         self.maps().share(topic, value);
     }
 
-    /// What the owner has shared, if that is another proxy. It is `null` if it was too large.
+    /// What the owner has shared on a topic, if the owner is another proxy. A value that was too large is
+    /// `null`.
     pub async fn shared_by_owner(&self, topic: &str) -> Option<Value> {
         self.maps().shared_by_owner(topic).await
     }
@@ -228,7 +238,7 @@ impl Cluster {
         self.repair.catalogue.change_map(edit).await
     }
 
-    /// Every database. It fails rather than leave any out, and if a node refuses `headers`.
+    /// Lists every database. Fails if the list could be incomplete, or if a node refuses `headers`.
     pub async fn databases(
         &self,
         topology: &Topology,
@@ -255,6 +265,7 @@ impl Cluster {
         docs.map(|(id, purged)| (id, purged.revs)).filter(|(_, revs)| !revs.is_empty()).collect()
     }
 
+    /// The jobs in the map, with their progress. Recently finished jobs are included.
     pub async fn jobs(&self) -> Vec<Listing> {
         self.jobs.list().await
     }
@@ -269,7 +280,7 @@ impl Cluster {
         self.jobs.submit(order, limits, dry_run).await
     }
 
-    /// A step that has switched is finished first. Any other is undone.
+    /// Cancels a job. A step that has switched is finished first, and any other step is undone.
     pub async fn cancel(&self, id: &str) -> Result<(), Refusal> {
         self.jobs.cancel(id).await
     }

@@ -15,16 +15,16 @@ use crate::probe;
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct Finding {
-    /// The nodes that it holds for.
+    /// The nodes that have the problem. It is empty for a problem of a proxy.
     pub nodes: Vec<NodeId>,
-    /// What is wrong. It names settings, and never a secret's value.
+    /// What is wrong. The text names settings, and never a secret's value.
     pub problem: String,
     /// What to do.
     pub remedy: String,
 }
 
 impl Finding {
-    /// Something that is wrong with a proxy, and so holds for no node.
+    /// A finding about a proxy, which therefore lists no node.
     pub fn of_proxy(problem: impl Into<String>, remedy: impl Into<String>) -> Finding {
         Finding { nodes: Vec::new(), problem: problem.into(), remedy: remedy.into() }
     }
@@ -160,7 +160,7 @@ fn differences(a: &Config, b: &Config) -> Vec<String> {
     names
 }
 
-/// Examines every node. `headers` are an admin's, so that this works while the sidecar's login does not.
+/// Examines every node. `headers` are an admin's, so that this works even if the sidecar's login is refused.
 pub(crate) async fn examine(nodes: &Nodes, headers: &Arc<HeaderMap>) -> Vec<Finding> {
     let (topology, mut findings) = (nodes.topology(), Vec::<Finding>::new());
     let mut add = |node: &NodeId, problem: &str, remedy: &str| match findings

@@ -35,7 +35,7 @@ fn push_list<T>(out: &mut Vec<u8>, items: impl ExactSizeIterator<Item = T>, push
     out.push(106);
 }
 
-/// JSON as CouchDB holds it.
+/// Writes JSON as the terms in which CouchDB holds it.
 fn push_json(out: &mut Vec<u8>, value: &Value) {
     match value {
         Value::Null | Value::Bool(_) => push_atom(out, &value.to_string()),

@@ -2,6 +2,7 @@
 
 use sectional_core::Refusal;
 
+/// How a request to another server failed, and so whether it may have had an effect.
 #[derive(Debug, Clone, PartialEq, thiserror::Error)]
 pub enum Fault {
     /// The request was never sent.
@@ -13,6 +14,7 @@ pub enum Fault {
     /// The server is alive, as far as we know, and did not answer in time.
     #[error("no reply in time")]
     Timeout,
+    /// The server's reply could not be understood.
     #[error("unexpected reply: {0}")]
     Garbage(String),
     /// The server answered with an error.
@@ -21,10 +23,12 @@ pub enum Fault {
 }
 
 impl Fault {
+    /// A `Fault::Garbage` that describes what was wrong with the reply.
     pub fn garbage(what: impl ToString) -> Fault {
         Fault::Garbage(what.to_string())
     }
 
+    /// The HTTP status, if the fault is a refusal.
     pub fn status(&self) -> Option<u16> {
         match self {
             Fault::Refused(refusal) => Some(refusal.status),
@@ -57,7 +61,7 @@ impl Fault {
     }
 }
 
-/// What a client is told. It never holds a node's address.
+/// What a client is told of a fault. The refusal never holds a node's address.
 impl From<Fault> for Refusal {
     fn from(fault: Fault) -> Refusal {
         match fault {

@@ -18,14 +18,15 @@ const LONGEST_HOLD: Duration = Duration::from_secs(15);
 #[derive(Default, Clone)]
 pub(crate) struct Gate(Arc<Mutex<BTreeMap<(u64, DbName), usize>>>);
 
-/// Leave to write by one version of the map.
+/// Permission to write by one version of the map. The write counts as in flight until this is dropped.
 pub struct Pass {
+    /// The map by which the write must be routed.
     pub topology: Arc<Topology>,
     /// Holds until the database is deleted.
     pub life: Fence,
-    /// Holds until it is deleted or purged. Revisions that were read before may not be stored after.
+    /// Holds until the database is deleted or purged. Revisions read before that may not be stored after it.
     pub history: Fence,
-    /// The stretch of this proxy's lease in which the write began.
+    /// The tenure (unbroken stretch of this proxy's lease) in which the write began.
     pub(crate) tenure: Option<u64>,
     gate: Gate,
     key: (u64, DbName),
@@ -42,8 +43,8 @@ impl Drop for Pass {
 }
 
 impl Gate {
-    /// Whether the writes that `map` must wait for have ended: those under older maps, to a
-    /// database that it holds.
+    /// Whether no write that began under an older map is still in flight to a database in which `map` holds a
+    /// shard.
     pub fn is_drained(&self, map: &Map) -> bool {
         let is_held = |db: &DbName| map.layout(db).shards.iter().any(|shard| shard.phase == Phase::Held);
         !self.0.lock().keys().any(|(version, db)| *version < map.version && is_held(db))
@@ -57,7 +58,8 @@ impl Gate {
         };
         let mut maps = nodes.watch();
         let open = maps.wait_for(|topology| !held(topology.map.layout(db)));
-        // No new map can be adopted while this one is borrowed, so none can miss the new pass.
+        // `topology` stays borrowed until the pass is counted. No new map can be adopted meanwhile, so
+        // `is_drained` cannot miss this write.
         let Ok(Ok(topology)) = tokio::time::timeout(LONGEST_HOLD, open).await else {
             return Err(Refusal::unavailable(
                 "The range is being switched to new copies. Nothing was written.",

@@ -12,16 +12,18 @@ use futures_util::future::BoxFuture;
 
 /// The machine under a sidecar: the real one, or that of a simulation.
 pub trait Host: Send + Sync {
+    /// Reads a whole file.
     fn read(&self, path: &Path) -> io::Result<Vec<u8>>;
 
     /// Replaces a file so that readers see the old text or the new, whatever fails.
-    /// A `durable` one also survives a loss of power.
+    /// With `durable`, the new text also survives a loss of power.
     fn replace(&self, path: &Path, text: String, durable: bool) -> BoxFuture<'static, io::Result<()>>;
 
-    /// A number that changes whenever the file does. It is zero if there is none.
+    /// A number that changes whenever the file does. It is zero if the file does not exist.
     fn stamp(&self, path: &Path) -> u64;
 
-    /// Takes a file's lock, unless another process has it. Dropping the result lets go of it.
+    /// Takes a file's lock, or returns `None` if another process has it. Dropping the result releases the
+    /// lock.
     fn try_lock(&self, path: &Path) -> io::Result<Option<Box<dyn Any + Send>>>;
 
     /// The wall clock, which may jump. Nothing is put in order by it.
@@ -63,6 +65,7 @@ impl Host for Machine {
     }
 }
 
+/// The real wall clock, in milliseconds since the Unix epoch.
 pub fn unix_millis() -> u64 {
     SystemTime::now().duration_since(UNIX_EPOCH).map_or(0, |since| since.as_millis() as u64)
 }

@@ -41,8 +41,8 @@ pub fn string_end(text: &[u8], mut at: usize) -> Option<usize> {
     }
 }
 
-/// The position after the value that begins at `at`. A number or word at the very end of the
-/// text might go on, so it has none.
+/// The position after the value that begins at `at`. A number or word at the very end of the text might be
+/// cut short, so it gives `None`.
 #[inline]
 pub fn value_end(text: &[u8], mut at: usize) -> Option<usize> {
     match text.get(at)? {

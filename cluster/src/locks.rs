@@ -25,7 +25,7 @@ pub struct Guard {
 }
 
 impl Guard {
-    /// Returns when a client has waited long for the lock.
+    /// Returns when a `lock_soon` has waited `POLITE_WAIT` for this lock, so that the holder can give way.
     pub(crate) async fn wanted(&self) {
         self.lock.wanted.notified().await;
     }
@@ -43,7 +43,8 @@ impl<K: Ord + Clone> Locks<K> {
         Guard { _turn: lock.turn.clone().lock_owned().await, lock }
     }
 
-    /// As `lock`, for work that cannot wait as long as the refill of a copy may take.
+    /// As `lock`, but asks the holder to give way after each `POLITE_WAIT`. It is for work that cannot wait
+    /// as long as the refill of a copy may take.
     pub async fn lock_soon(&self, key: &K) -> Guard {
         let lock = self.named(key);
         let mut waiting = std::pin::pin!(lock.turn.clone().lock_owned());

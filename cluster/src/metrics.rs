@@ -103,7 +103,7 @@ pub(crate) struct NodeLevels {
     pub name: String,
     pub is_up: bool,
     pub is_paused: bool,
-    /// On how many databases it lags.
+    /// In how many databases the node lags.
     pub lagging: usize,
 }
 

@@ -1,4 +1,4 @@
-//! The settings that all nodes share. A change is recorded in the catalogue, and the nodes are kept in line with it.
+//! The settings that all nodes share. Changes are recorded in the catalogue, and the nodes are kept in line.
 
 use std::cmp::Reverse;
 use std::collections::BTreeMap;
@@ -15,8 +15,9 @@ use crate::catalogue::{Catalogue, Turn, Wanted, send_setting};
 use crate::couch::{Config, Endpoint, Health, Login, NodeSettings};
 use crate::protocol::config::{PER_USER, Scope, ends_basic_logins, is_hashed, scope_of};
 
-/// How often the nodes are compared with the catalogue, and how often it is looked at for a change.
+/// How often the nodes' settings are compared with the catalogue.
 const COMPARE_EVERY: Duration = Duration::from_secs(2);
+/// How often the catalogue is looked at for a changed setting.
 const LOOK_EVERY: Duration = Duration::from_millis(100);
 /// How long a node may take to hash a password.
 const HASH_WITHIN: Duration = Duration::from_secs(15);
@@ -27,12 +28,15 @@ const MAX_SETTING: usize = 64 << 10;
 /// A setting, and its new value. `None` deletes it.
 #[derive(Clone, Copy)]
 pub struct Change<'a> {
+    /// The section, such as `chttpd`.
     pub section: &'a str,
+    /// The key within the section.
     pub key: &'a str,
+    /// The new value, or `None` to delete the setting.
     pub value: Option<&'a str>,
 }
 
-/// What a change of a setting came to.
+/// The outcome of changing a setting.
 #[derive(Debug, Clone)]
 #[non_exhaustive]
 pub struct Changed {
@@ -93,7 +97,7 @@ impl NodeConfig {
         Err(self.no_node())
     }
 
-    /// Whether the catalogue decides on a setting. A change that was made on a node alone would be undone.
+    /// Whether the catalogue decides on a setting, so that a change made on one node alone would be undone.
     pub fn is_kept(&self, section: &str, key: &str) -> bool {
         scope_of(section, key) == Scope::Sidecar
             || self.catalogue.wanted_config(None).get(section, key).is_some()
@@ -173,8 +177,9 @@ impl NodeConfig {
         Ok(())
     }
 
-    /// Only a node can say whether a setting is allowed, and it says so by taking it. It also hashes
-    /// an admin's password. That is left to the oldest version, whose hashes all others can read.
+    /// Sends a change to one node, and returns that node and the value as it stored it. Only a node can say
+    /// whether a setting is allowed, and hash an admin's password. The node with the oldest version is tried
+    /// first, since all others can read its hashes.
     async fn try_on_a_node(
         &self,
         node: Option<&NodeId>,
@@ -186,7 +191,8 @@ impl NodeConfig {
         roots.sort_by_key(|(_, root)| Reverse(root.server.health.as_ref().and_then(Health::version)));
         while let Some((_, root)) = roots.pop() {
             let trial = async {
-                // A node refuses an admin until it has hashed the password. It has a hash of the sidecar's already.
+                // The sidecar's own password is not sent again: the node has its hash already, and would
+                // refuse the admin until it had hashed the password anew.
                 if !self.is_own_password(change) {
                     send_setting(&root, change.section, change.key, change.value).await?;
                 }
@@ -200,7 +206,8 @@ impl NodeConfig {
         Err(self.no_node())
     }
 
-    /// A node that misses this is admitted again before it serves, and gets its settings then.
+    /// Gives the recorded settings to every node that is up. A node that misses them is admitted again before
+    /// it serves, and gets them then.
     async fn apply_everywhere(&self, _turn: &Turn<'_>, headers: &Arc<HeaderMap>) {
         let apply = async |(node, root): &(NodeId, Endpoint)| {
             if self.catalogue.wanted_config(Some(node)).apply(root).await.is_err() {
@@ -210,7 +217,7 @@ impl NodeConfig {
         join_all(self.roots(headers).iter().map(apply)).await;
     }
 
-    /// The keys of `[couch_peruser]`, if it is switched on.
+    /// The keys of `[couch_peruser]`, if that feature is switched on.
     pub(crate) fn per_user(&self) -> Option<BTreeMap<String, String>> {
         let wanted = self.catalogue.wanted_config(None);
         let mut config =
@@ -219,7 +226,7 @@ impl NodeConfig {
         (wanted.get(PER_USER.0, PER_USER.1)? == Some("true")).then(|| config.0.remove(PER_USER.0))?
     }
 
-    /// Whether a node's own file has switched `couch_peruser` on, and the catalogue has yet to take that over.
+    /// Whether a node's own file has switched `couch_peruser` on, and the catalogue has yet to record that.
     fn must_take_over(&self) -> bool {
         let is_on =
             |health: &Health| health.settings().is_some_and(|settings| settings.per_user_prefix.is_some());
@@ -255,7 +262,8 @@ impl NodeConfig {
     }
 }
 
-/// The value as a node stores it, which has just been given it.
+/// The value that a node has stored for a change just sent to it. For an admin's password this waits for the
+/// hash.
 async fn stored(
     root: &Endpoint,
     Change { section, key, value }: Change<'_>,

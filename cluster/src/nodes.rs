@@ -16,7 +16,7 @@ pub(crate) struct Nodes {
     /// The headers of background work.
     pub login: Arc<HeaderMap>,
     pub http: Http,
-    /// The nodes' reply to `GET /`, and whether they give it to anyone.
+    /// The nodes' reply to `GET /`, and whether they give it without a login.
     pub welcome: OnceLock<(Value, bool)>,
     topology: watch::Sender<Arc<Topology>>,
     /// Earlier topologies, which requests may still be using.
@@ -90,12 +90,12 @@ impl Nodes {
         self.retired.lock().iter().filter_map(Weak::upgrade).any(|old| holds(old.map.layout(db), node, range))
     }
 
-    /// Has every copy be checked again, and stops the work that relies on earlier checks.
+    /// Forces a new check of every copy, and stops the work that relies on earlier checks.
     pub fn distrust_all(&self) {
         self.topology().servers.values().flat_map(|server| &server.health).for_each(Health::break_presence);
     }
 
-    /// The settings of a node, and of one that is up if there is any. `doctor` reports nodes that differ.
+    /// One node's settings, from a node that is up if there is any. `doctor` reports nodes that differ.
     pub fn settings(&self) -> Arc<NodeSettings> {
         let topology = self.topology.borrow();
         let all = || topology.servers.values().flat_map(|server| &server.health);

@@ -60,7 +60,7 @@ fn check_can_spare(repair: &Repair, node: &NodeId) -> Result<(), Refusal> {
     }
 }
 
-/// Records a pause, ends the turn, and returns when every proxy goes by it.
+/// Records a node's pause state, ends the turn, and returns when every proxy goes by the new state.
 async fn record(repair: &Repair, mut turn: Turn<'_>, name: &NodeId, pause: Pause) -> Result<(), Refusal> {
     let (catalogue, topology) = (&repair.catalogue, repair.catalogue.nodes.topology());
     let node = topology
@@ -90,7 +90,7 @@ fn recorded(repair: &Repair, name: &NodeId) -> Result<Pause, Refusal> {
 /// Returns when the node can be stopped. With `dry_run` it only says whether it could be paused.
 pub(crate) async fn pause(repair: &Repair, node: &NodeId, dry_run: bool) -> Result<(), Refusal> {
     let catalogue = &repair.catalogue;
-    // The turn keeps two pauses from each counting on the other's node.
+    // The check runs within a turn, so that two pauses cannot each count on the other's node.
     let turn = catalogue.begin(&catalogue.nodes.login).await?;
     catalogue.apply_pauses();
     if recorded(repair, node)? == Pause::Out {
@@ -115,7 +115,7 @@ pub(crate) async fn pause(repair: &Repair, node: &NodeId, dry_run: bool) -> Resu
     Ok(())
 }
 
-/// Ends a pause. The node then catches up like one that was down.
+/// Ends a pause. The node then catches up as after an outage.
 pub(crate) async fn resume(repair: &Repair, node: &NodeId) -> Result<(), Refusal> {
     let turn = repair.catalogue.begin(&repair.catalogue.nodes.login).await?;
     if recorded(repair, node)? == Pause::None {

@@ -65,7 +65,7 @@ pub fn spread(
     Ok(estate.holdings.remove(0).layout)
 }
 
-/// A layout with another q or n. If q stays, so do the ranges and as many copies as can.
+/// A layout with another q or n. If q stays the same, the ranges and as many copies as possible are kept.
 pub fn reshaped(nodes: &Nodes, old: &Layout, q: usize, n: usize, turn: usize) -> Result<Layout, Refusal> {
     let fresh = Layout { partitioned: old.partitioned, ..spread(nodes, q, n, old.within, turn)? };
     if q != old.shards.len() {
@@ -94,11 +94,11 @@ pub fn reshaped(nodes: &Nodes, old: &Layout, q: usize, n: usize, turn: usize) ->
     Ok(layout)
 }
 
-/// A layout, and what it stands for.
+/// A layout, with the number and size of the databases that have it.
 #[derive(Debug, Clone)]
 pub struct Holding {
     pub layout: Layout,
-    /// How many databases have it.
+    /// How many databases have the layout.
     pub weight: u64,
     /// The size of one copy of each shard, summed over those databases. Empty if not known.
     pub bytes: Vec<u64>,
@@ -161,7 +161,7 @@ impl<'a> Estate<'a> {
         (shard.copies.contains(from) && !shard.copies.contains(to)).then(cost)
     }
 
-    /// The best node to take a copy, and what that does for zones.
+    /// The best node to move a copy to, with the `zone_cost` of that move.
     fn best_home(&self, holding: usize, shard: usize, from: &NodeId) -> Option<(isize, &'a NodeId)> {
         let homes = self.counts(holding, usize::MAX).into_iter();
         let homes = homes.filter_map(|(to, count)| {
@@ -230,8 +230,9 @@ impl<'a> Estate<'a> {
         }
     }
 
-    /// Makes one move that keeps its database even, and narrows a gap in copies, or else a gap of
-    /// more than a tenth in bytes. Each lowers a sum of squares, so they come to an end.
+    /// Makes one move that keeps its database even, and narrows a gap between two nodes in copies, or else a
+    /// gap of more than a tenth in bytes. Says whether there was one. Each move lowers a sum of squares, so
+    /// repeated calls come to an end.
     fn even_totals_once(&mut self) -> bool {
         let mut moves = Vec::new();
         for holding in 0..self.holdings.len() {
@@ -275,8 +276,8 @@ impl<'a> Estate<'a> {
         }
     }
 
-    /// Shards, each with the copy to put first, that hand one first place from a node with many
-    /// to a node with at least two fewer.
+    /// Finds swaps that together pass one first copy from a node with many to a node with at least two fewer.
+    /// Each swap is a shard's index, and the index of the copy to put first.
     fn chain_of_swaps(&self, holding: usize) -> Option<Vec<(usize, usize)>> {
         let firsts = self.counts(holding, 1);
         let fewest = firsts.values().min()?;

@@ -26,7 +26,7 @@ const TICK: Duration = Duration::from_millis(100);
 /// How many probes pass between two looks at a node's `/_up`, and at its settings.
 const MAINTENANCE_EVERY: u32 = 2;
 const SETTINGS_EVERY: u32 = 8;
-/// How long a node that has come back stays down for its verdict on the login.
+/// How long a probe waits for the test of the login before it counts a returning node as up.
 const LOGIN_WITHIN: Duration = Duration::from_secs(3);
 
 pub(crate) const LOGIN_REMEDY: &str = "Start the sidecar with a server admin's SECTIONAL_COUCH_USER and SECTIONAL_COUCH_PASSWORD, or with --login-file.";
@@ -50,7 +50,7 @@ pub(crate) async fn welcome(nodes: &Nodes, server: &Arc<Server>) -> Result<(Valu
     }
 }
 
-/// Whether a node is in `maintenance_mode`. It then still answers `GET /`, and opens no database.
+/// Whether a node is in `maintenance_mode`, in which it still answers `GET /` but opens no database.
 async fn is_in_maintenance(nodes: &Nodes, server: &Arc<Server>) -> Result<bool, Fault> {
     let mut reply = root(server, anonymous(nodes)).get("/_up").reply().await?;
     if reply.status == 401 {
@@ -60,9 +60,9 @@ async fn is_in_maintenance(nodes: &Nodes, server: &Arc<Server>) -> Result<bool, 
     Ok(json::text_field(&reply.body, "status").as_deref() == Some("maintenance_mode"))
 }
 
-/// Tries the sidecar's login, also while it is held back.
+/// Tries the sidecar's login, even while `OwnLogin` holds it back after a refusal.
 async fn try_login(login: &HeaderMap, node: &NodeId, server: &Arc<Server>, health: &Health) {
-    // A copy of the headers is not held back.
+    // `OwnLogin` knows the sidecar's headers by their `Arc`, so a new `Arc` is not held back.
     match root(server, Arc::new(login.clone())).get("/_session").parse::<Value>().await {
         Ok(session) => {
             if health.own_login.note_success() {
@@ -120,6 +120,7 @@ pub(crate) fn check_kind(nodes: &Nodes, welcome: (Value, bool)) -> Result<(), Ot
     }
 }
 
+/// Returns when the node has sent nothing for `SILENT_TICKS` ticks in a row.
 async fn silence(health: &Health) {
     let (mut heard, mut ticks) = (health.signs_of_life(), 0);
     while ticks < SILENT_TICKS {
@@ -134,7 +135,8 @@ async fn silence(health: &Health) {
 struct Prober {
     count: u32,
     is_in_maintenance: bool,
-    /// A node can take long to hash a password, and is not down for that. So this runs beside the probes.
+    /// The running `look_inside`. It is a task of its own, because a node can take long to hash a password
+    /// and must not count as down for that.
     looking: Option<JoinHandle<()>>,
 }
 
@@ -148,7 +150,7 @@ impl Prober {
             let answer = welcome(nodes, server).await?;
             health.note_probe(began.elapsed());
             health.identify(&answer.0);
-            // A failure here is no sign that the node is down.
+            // A failed request for `/_up` is no sign that the node is down, so the last answer stands.
             if health.has_config() && (health.is_down() || self.count.is_multiple_of(MAINTENANCE_EVERY)) {
                 self.is_in_maintenance =
                     is_in_maintenance(nodes, server).await.unwrap_or(self.is_in_maintenance);
@@ -167,7 +169,8 @@ impl Prober {
         {
             let look = look_inside(nodes.login.clone(), node.clone(), server.clone(), is_back);
             let looking = self.looking.insert(tokio::spawn(look));
-            // Other work would use a wrong password many times before its first refusal came.
+            // A returning node stays down until the login has been tried. Otherwise other work would send a
+            // wrong password many times before the first refusal came.
             if is_back {
                 let _ = timeout(LOGIN_WITHIN, looking).await;
             }

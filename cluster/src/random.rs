@@ -16,7 +16,7 @@ pub(crate) fn number() -> u64 {
     seeded.or_else(|| getrandom::u64().ok()).unwrap_or_else(|| fastrand::u64(..))
 }
 
-/// A number other than zero, and small enough for JavaScript.
+/// A random number other than zero, and small enough for JavaScript.
 pub(crate) fn id() -> u32 {
     (number() as u32).max(1)
 }

@@ -23,9 +23,9 @@ use crate::repair::Depth;
 use crate::replicator::transfer::Link;
 use crate::topology::Topology;
 
-/// How long a copy's epoch is believed. Another proxy may have replaced the copy meanwhile.
+/// How long a copy's epoch is trusted without a new check. Another proxy may have replaced the copy.
 const EPOCH_TTL: Duration = Duration::from_secs(2);
-/// How long a request waits for the check of a copy: when there is another, and when there is none.
+/// How long a request waits for the check of a copy: first if another copy is left to try, then if none is.
 const CHECK_WITHIN: [Duration; 2] = [Duration::from_secs(3), Duration::from_secs(12)];
 
 /// A database as its record was when a request looked.
@@ -38,22 +38,23 @@ impl Database {
         self.0.is_some()
     }
 
-    /// Holds until the database is deleted.
+    /// A fence that holds until the database is deleted.
     pub fn life(&self) -> Fence {
         self.0.as_ref().map_or_else(Fence::default, |view| Fence::new(&view.life))
     }
 
-    /// Holds until it is deleted or purged. Revisions that were read before may not be stored after.
+    /// A fence that holds until the database is deleted or purged. Revisions read before that may not be
+    /// stored after it.
     pub fn history(&self) -> Fence {
         self.0.as_ref().map_or_else(Fence::default, |view| Fence::new(&view.history))
     }
 
-    /// Its `instance_start_time`, which changes when it is created again, and only then.
+    /// The database's `instance_start_time`, which changes when it is created again, and only then.
     pub fn start_time(&self) -> String {
         self.0.as_ref().map_or(0, |view| view.record.incarnation.started).to_string()
     }
 
-    /// Its `_revs_limit`, if the copies keep more history than that.
+    /// The database's `_revs_limit`, if the copies keep more history than that.
     pub fn short_history(&self) -> Option<u64> {
         self.0.as_ref()?.record.short_history()
     }
@@ -66,7 +67,7 @@ impl Cluster {
         Database(if catalogue.is_bypassed() { None } else { catalogue.view(db) })
     }
 
-    /// Fails unless the database exists, and has the copies of a shard checked that come first.
+    /// Fails unless the database exists, and checks those of the shard's copies that a request goes to first.
     pub async fn ready(&self, topology: &Topology, db: &DbName, shard: &Shard) -> Result<Database, Refusal> {
         self.repair.checker.ready(topology, db, shard).await.map(Database)
     }
@@ -76,7 +77,8 @@ impl Cluster {
         let topology = self.topology();
         let shard = topology.map.layout(db).home(ids.first().unwrap_or(&""));
         let database = match self.repair.checker.require_record(&topology, db, shard).await {
-            // The caller may be about to create it. Any other finds out when it asks a copy.
+            // A missing database is no error here, since the caller may be about to create it. Any other
+            // caller finds out when it asks a copy.
             Err(refusal) if refusal == Refusal::no_database() => Database(None),
             other => Database(other?),
         };
@@ -146,7 +148,7 @@ impl Cluster {
                 Err(Fault::Unreachable("the copy has yet to get this document".into()))
             }
             Err(fault) if fault.is_transient() => Err(Fault::Unreachable(fault.to_string())),
-            // The write itself is refused in the same way, and in the right words.
+            // Other refusals are ignored: the node will refuse the write itself too, and in the right words.
             _ => Ok(()),
         }
     }
@@ -157,12 +159,13 @@ impl Cluster {
         copy
     }
 
+    /// How fit a copy is to be asked, by what this proxy knows now.
     pub fn rank(&self, copy: &Copy) -> Rank {
         self.repair.states.rank(copy)
     }
 
     /// The copies that may be asked, best first, and in the map's order among equals.
-    /// One that has not been checked is not among them: see [`Cluster::ready`].
+    /// A copy that has not been checked is not among them: see [`Cluster::ready`].
     pub fn ranked(
         &self,
         topology: &Topology,
@@ -173,7 +176,7 @@ impl Cluster {
         self.repair.states.ranked(topology.copies(db, shard, headers))
     }
 
-    /// Records that a copy has missed a write. It is not read again until it has been mended.
+    /// Records that a copy has missed a write. The copy is not read again until repair has caught it up.
     pub fn missed(&self, copy: &Copy) {
         self.repair.states.mark(&copy.db, &copy.node);
     }
@@ -185,7 +188,7 @@ impl Cluster {
         self.repair.catalogue.refresh(&self.login).await;
     }
 
-    /// Waits until no nginx worker on this host reads from a copy that has been marked.
+    /// Waits until no nginx worker on this host reads from a copy that `missed` has marked.
     pub async fn until_unread(&self, copy: &Copy) {
         self.repair.states.until_unread(copy).await;
     }
@@ -201,7 +204,7 @@ impl Cluster {
         self.repair.locks.lock_soon(db).await
     }
 
-    /// The id that positions in a copy belong to.
+    /// The copy's present epoch, which is the id that its positions belong to.
     pub async fn copy_id(&self, copy: &Copy) -> Result<CopyId, Fault> {
         if self.repair.catalogue.is_bypassed() {
             return Ok(copy.label().await?.map_or_else(|| copy.assumed_marker().id, |label| label.epoch()));
@@ -215,20 +218,21 @@ impl Cluster {
         self.repair.states.head_start(copy)
     }
 
-    /// Has every copy be checked again. It is for callers that create or delete copies themselves.
+    /// Forces a new check of every copy, for callers that create or delete copies themselves.
     pub fn forget_copy_ids(&self) {
         self.repair.catalogue.nodes.distrust_all();
     }
 
-    /// To be called after a write to `copy`, before it is acknowledged.
+    /// Must be called after a write to `copy`, before the write is acknowledged.
     ///
-    /// Jobs do not wait for a proxy that has lost its etcd lease. They do mark a copy before they
-    /// retire it, so a write that is followed by unmarked markers came in time to be carried over.
+    /// Jobs do not wait for a proxy that has lost its etcd lease, so such a proxy may write to a retired
+    /// copy. But a job sets `leaving` in a copy's marker before it retires the copy. If no marker has that
+    /// flag after the write, the write came in time to be carried over.
     pub async fn check_not_stranded(&self, copy: &Copy) -> Result<(), Refusal> {
         if self.repair.catalogue.maps.has_lease() { Ok(()) } else { self.check_unmarked(copy).await }
     }
 
-    /// As `check_not_stranded`, and it also sees a lease that was lacking for a part of the write.
+    /// As `check_not_stranded`, but also reads the markers if the lease lapsed for only a part of the write.
     pub async fn check_in_time(&self, pass: &Pass, copy: &Copy) -> Result<(), Refusal> {
         let was_waited_for = pass.tenure.is_some() && pass.tenure == self.repair.catalogue.maps.tenure();
         if was_waited_for { Ok(()) } else { self.check_unmarked(copy).await }

@@ -26,27 +26,37 @@ use crate::protocol::marker::CopyId;
 use crate::repair::{self, Depth, Repair};
 use crate::topology::Topology;
 
+/// The state of the nodes, and of each copy in one page of databases.
 #[derive(Debug, Serialize, Deserialize)]
 pub struct Status {
+    /// The version of the map that this proxy routes by.
     pub map_version: u64,
     /// Whether every node is up, every copy shown is in sync, and there is no problem.
     pub healthy: bool,
+    /// What is wrong with the cluster as a whole, as sentences for an operator.
     pub problems: Vec<String>,
-    /// The live proxies. The first does the background work.
+    /// The ids of the live proxies. The first is the owner.
     pub proxies: Vec<String>,
+    /// Every node of the map, by name.
     pub nodes: Vec<NodeStatus>,
+    /// The databases of this page, by name.
     pub databases: Vec<DbStatus>,
     /// The name of every database, also those beyond this page.
     pub all_databases: Vec<DbName>,
 }
 
+/// A node, as this proxy sees it.
 #[derive(Debug, Serialize, Deserialize)]
 pub struct NodeStatus {
+    /// The node's name in the map.
     pub name: NodeId,
+    /// The node's address in the map.
     pub url: String,
+    /// The node's zone, if the map gives it one.
     pub zone: Option<String>,
     /// `up`, `behind`, `paused` or `down`.
     pub state: String,
+    /// Why the node is down, or why its copy of the catalogue cannot be used.
     pub problem: Option<String>,
 }
 
@@ -54,48 +64,66 @@ pub struct NodeStatus {
 #[derive(Debug, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct FullStatus {
+    /// The nodes and one page of databases.
     #[serde(flatten)]
     pub status: Status,
+    /// The copies that no record accounts for, on all nodes.
     #[serde(default)]
     pub strays: Vec<StrayCopy>,
 }
 
-/// A database on a node that has the name of a copy. It is never read, synced or deleted.
+/// A database on a node that is named like a copy, but that no record accounts for. It is never read, synced
+/// or deleted.
 #[derive(Debug, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct StrayCopy {
+    /// The node that has the database.
     pub node: NodeId,
+    /// The database's name on that node.
     pub name: String,
+    /// Why it counts as a stray.
     pub reason: String,
 }
 
+/// The state of one database's copies.
 #[derive(Debug, Serialize, Deserialize)]
 pub struct DbStatus {
+    /// The database's name.
     pub name: DbName,
+    /// Its shards, in the order of their ranges.
     pub shards: Vec<ShardStatus>,
 }
 
+/// The state of one shard's copies.
 #[derive(Debug, Serialize, Deserialize)]
 pub struct ShardStatus {
+    /// The shard's range.
     pub range: Range,
+    /// Whether a job is moving the shard, or holding its writes.
     pub phase: Phase,
+    /// The shard's copies, in the map's order.
     pub copies: Vec<CopyStatus>,
 }
 
+/// One copy's state, size and lag.
 #[derive(Debug, Serialize, Deserialize)]
 pub struct CopyStatus {
+    /// The node that holds the copy.
     pub node: NodeId,
     /// `in_sync`, `behind`, `refused`, `filling`, `missing` or `down`.
     pub state: String,
+    /// The copy's `doc_count`, if it answered.
     pub docs: Option<u64>,
+    /// The copy's size on disk, if it answered.
     pub bytes: Option<u64>,
-    /// Revisions that other copies have and this one lacks.
+    /// How many revisions other copies have and this one lacks, if that could be counted.
     pub lag: Option<usize>,
+    /// Why the copy has not been brought in sync, if that is known.
     pub problem: Option<String>,
 }
 
-/// The databases: those with a record, or until all have one, those that the nodes list. A failure
-/// is added to `problems`.
+/// Lists the databases from their records, or from the nodes while some may lack a record. A failure is added
+/// to `problems`.
 async fn listed(
     lifecycle: &Lifecycle,
     catalogue: &Catalogue,
@@ -126,7 +154,8 @@ async fn problems(repair: &Repair, topology: &Topology) -> Vec<String> {
 
 fn node_statuses(repair: &Repair, topology: &Topology) -> Vec<NodeStatus> {
     let catalogue = &repair.catalogue;
-    // A deferred copy was found unchanged, and is marked only for the moment in which it is checked.
+    // A deferred database does not make its node `behind`: it had not changed when the node came back, and is
+    // marked stale only for the moment in which its copy is checked.
     let stale =
         repair.states.all_stale().into_iter().filter(|(db, node)| !repair.memory.is_deferred(db, node));
     let stale = BTreeSet::from_iter(stale.map(|(_, node)| node));
@@ -193,8 +222,10 @@ async fn catalogue_problems(repair: &Repair, topology: &Topology) -> Vec<String>
     catalogue.until_map_is_newest().await;
     let is_explained =
         catalogue.is_bypassed() && !catalogue.maps.has_older_peers() && catalogue.maps.has_lease();
-    let mut problems =
-        Vec::from_iter(catalogue.authority().err().filter(|_| !is_explained).map(|why| why.to_string()));
+    let mut problems = match catalogue.authority() {
+        Err(why) if !is_explained => vec![why.to_string()],
+        _ => Vec::new(),
+    };
     // Clusters may share nodes if their copies have different names.
     let is_foreign = |why: &Stray| *why == Stray::OtherCluster;
     let is_ours_empty = catalogue.existing().iter().all(DbName::is_system);
@@ -232,14 +263,14 @@ async fn shard_status(repair: &Repair, topology: &Topology, db: &DbName, shard: 
     let agree =
         repair.memory.still_agree(states, &Vec::from_iter(up.iter().map(|(copy, _, seq)| (*copy, *seq))));
     let first_copy = up.iter().map(|(copy, ..)| *copy).min_by_key(|copy| states.rank(copy));
-    let is_hub = |copy: &Copy| first_copy.is_some_and(|first_copy| first_copy.node == copy.node);
+    let is_first = |copy: &Copy| first_copy.is_some_and(|first_copy| first_copy.node == copy.node);
     let mut copies = Vec::new();
     for (copy, (info, condition)) in all.iter().zip(&looks) {
         let (id, mut lag) = (condition.ids().map_or(0, |(id, _)| id), info.is_ok().then_some(0));
-        // Copies are synced through the first_copy, so only those pairs have checkpoints.
+        // Copies are synced through the first copy, so only pairs that include it have checkpoints.
         for (other, other_id, _) in up
             .iter()
-            .filter(|(other, ..)| !agree && other.node != copy.node && (is_hub(copy) || is_hub(other)))
+            .filter(|(other, ..)| !agree && other.node != copy.node && (is_first(copy) || is_first(other)))
         {
             lag = lag
                 .zip(repair::lag((other, *other_id), (copy, id)).await.ok())
@@ -268,7 +299,7 @@ async fn shard_status(repair: &Repair, topology: &Topology, db: &DbName, shard: 
     ShardStatus { range: shard.range, phase: shard.phase, copies }
 }
 
-/// Reports the settings that every node must share for a login to hold on all of them.
+/// Reports nodes that differ in their admins or cookie secret. A login holds on all only if they agree.
 async fn unshared_settings(catalogue: &Catalogue, topology: &Topology) -> Vec<String> {
     let sections: [(&str, &str); 2] = match catalogue.nodes.kind() {
         Kind::CouchDb => [

@@ -11,11 +11,14 @@ use crate::couch::{Endpoint, Health, Server};
 
 /// One version of the map, with a client for each of its nodes.
 pub struct Topology {
+    /// The map.
     pub map: Map,
+    /// A client for each node of the map.
     pub servers: BTreeMap<NodeId, Arc<Server>>,
 }
 
 impl Topology {
+    /// What this proxy knows of a node's health, or `None` if the node is not in the map.
     pub fn health(&self, node: &NodeId) -> Option<&Health> {
         self.servers.get(node)?.health.as_ref()
     }
@@ -46,7 +49,8 @@ impl Topology {
         self.map.layout(db).shards.iter().flat_map(|shard| self.copies(db, shard, headers)).collect()
     }
 
-    /// Every node's root, best first. One that has just come back may still have old passwords.
+    /// Every node's root endpoint, best first. A node that has just come back ranks lower, since it may still
+    /// have old passwords.
     pub fn roots(&self, headers: &Arc<HeaderMap>) -> Vec<(NodeId, Endpoint)> {
         let root = |(node, server): (&NodeId, &Arc<Server>)| {
             (node.clone(), Endpoint::root(server.clone(), headers.clone()))

@@ -34,7 +34,8 @@ const USER: &str = "org.couchdb.user:";
 struct Rules(BTreeMap<String, String>);
 
 impl Rules {
-    /// CouchDB writes no zero before a byte below 16.
+    /// The name of a user's database. As in CouchDB, a byte below 16 gets one hex digit, with no leading
+    /// zero.
     fn database_of(&self, user: &str) -> Result<DbName, Refusal> {
         let hex: String = user.bytes().map(|byte| format!("{byte:x}")).collect();
         DbName::new(&format!("{}{hex}", self.0.get("database_prefix").map_or("userdb-", String::as_str)))
@@ -49,7 +50,7 @@ impl Rules {
     }
 }
 
-/// A position in `_users` holds for one node, until that node is away or the rules change.
+/// What a position in `_users` is valid for: one node, until that node is away or the rules change.
 type Source = (NodeId, Option<Presence>, Rules);
 
 struct Worker {
@@ -104,7 +105,8 @@ impl Worker {
         for row in rows {
             let Some(user) = row["id"].as_str().and_then(|id| id.strip_prefix(USER)) else { continue };
             match self.deal_with(user, &row["changes"][0]["rev"], rules, &copies).await {
-                // Such as a name that is too long. Trying again would hold up all later users.
+                // A 400 is for good, as for a name that is too long. Trying again would hold up all later
+                // users.
                 Err(refusal) if refusal.status == 400 => {
                     tracing::error!(?user, %refusal, "a user gets no database")
                 }
@@ -157,8 +159,8 @@ impl Worker {
     }
 }
 
-/// A document's winning revision on a majority of its copies. One copy may show a deletion that
-/// others have gone past, and no database is deleted on its word.
+/// A document's winning revision among a majority of its copies. A single copy may show a deletion that
+/// others have gone past, and no database may be deleted on that alone.
 async fn agreed_revision(copies: &[Copy], id: &str) -> Result<Option<Leaf>, Refusal> {
     let answers = join_all(copies.iter().map(|copy| copy.leaves(id))).await;
     let lists: Vec<Vec<Leaf>> = answers

@@ -1,4 +1,4 @@
-//! Changes of jobs' stored state. Those of databases that move side by side share one version of the map.
+//! Changes to jobs' stored state. Changes for databases that move side by side share one map version.
 
 use std::collections::BTreeMap;
 use std::sync::atomic::{AtomicUsize, Ordering};
@@ -13,8 +13,9 @@ use crate::Fault;
 use crate::catalogue::Catalogue;
 use crate::protocol::job::Job;
 
-/// How long a change waits for those of other databases, and how long if writes are held meanwhile.
+/// How long an amendment waits for those of other databases, so that one commit stores them all.
 const GATHER: Duration = Duration::from_millis(250);
+/// The same wait while writes are held.
 const GATHER_IN_HASTE: Duration = Duration::from_millis(40);
 const TICK: Duration = Duration::from_millis(5);
 
@@ -27,7 +28,8 @@ pub(super) enum Haste {
 type Edit = Box<dyn FnMut(&mut Job, &mut Map) + Send>;
 
 pub(super) struct Amendment {
-    /// The whole job while it has no step, or else its part for one database.
+    /// The job as the caller saw it: the whole job while it has no step, or else its part for one database.
+    /// The amendment is refused if that has changed.
     seen: Job,
     edit: Edit,
 }
@@ -41,10 +43,13 @@ impl Amendment {
         Amendment { seen: seen.clone(), edit: Box::new(edit) }
     }
 
-    /// The database that it concerns, if `seen` is the part of `job` for one.
+    /// The database that this amendment concerns, if `seen` is the part of `job` for one database.
     fn database(&self, job: &Job) -> Option<DbName> {
-        let in_goal = || self.seen.goal.databases.keys().next().filter(|_| self.seen.goal != job.goal);
-        self.seen.step.as_ref().map(|step| &step.db).or_else(in_goal).cloned()
+        match &self.seen.step {
+            Some(step) => Some(step.db.clone()),
+            None if self.seen.goal != job.goal => self.seen.goal.databases.keys().next().cloned(),
+            None => None,
+        }
     }
 
     fn apply(&mut self, job: &mut Job, map: &mut Map) -> Result<(), Refusal> {
@@ -63,7 +68,7 @@ impl Amendment {
         Ok(())
     }
 
-    /// As an edit of the map, for a caller that commits it by itself.
+    /// Turns the amendment into an edit of the map, for a caller that commits it without the queue.
     pub fn alone(mut self) -> impl FnMut(&mut Map) -> Result<(), Refusal> {
         move |map| apply_all([&mut self], map).remove(0)
     }
@@ -99,7 +104,7 @@ struct Waiting {
 #[derive(Default)]
 pub(super) struct Amendments {
     queue: Mutex<Vec<Waiting>>,
-    /// Whoever holds it commits all that is in the queue.
+    /// Whoever holds this lock commits everything in the queue.
     turn: tokio::sync::Mutex<()>,
     /// How many small databases are being worked on. Each will soon bring an amendment.
     pub expected: AtomicUsize,

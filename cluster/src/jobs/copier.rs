@@ -32,7 +32,7 @@ pub(super) fn in_the_way(map: &Map, copy: &Copy) -> Fault {
 /// A copy, with its id and its epoch.
 type Checked = (Copy, (CopyId, CopyId));
 
-/// Sources that have targets in common. They take turns, and groups run side by side.
+/// Sources that have targets in common. A group's sources are read in turn, and groups run side by side.
 struct Group {
     sources: Vec<Source>,
     targets: Vec<Target>,
@@ -68,7 +68,8 @@ impl<'a> Copier<'a> {
         for (range, node) in step.targets() {
             let copy = topology.copy(&step.db, range, &node, login);
             let copy = copy.ok_or_else(|| Refusal::bad_request(format!("{node} has left the map.")))?;
-            // A seeded file comes with its source's marker. This id is the same on every try.
+            // The target needs an id of its own, since a seeded file comes with its source's marker. The id
+            // is a hash, so that every try of the job uses the same one.
             let id = sectional_core::hash(&format!("{} {node} {range}", job.id));
             let marker = Marker { id, filling: true, leaving: false };
             let making = Making { marker, unproven: false, seeded: job.limits.seeded };
@@ -94,7 +95,7 @@ impl<'a> Copier<'a> {
         Ok(self.fence.around(try_join_all(rounds)).await?.into_iter().max().unwrap_or(0))
     }
 
-    /// To be called after a round was cut off.
+    /// Must be called after a round was cut off, since that round may have stored a part of a batch.
     pub async fn recover(&mut self) -> Result<(), Fault> {
         self.fence.around(try_join_all(self.groups.iter_mut().map(Group::raise_floors))).await.map(drop)
     }
@@ -106,14 +107,14 @@ impl<'a> Copier<'a> {
         self.fence.around(try_join_all(saves)).await.map(drop)
     }
 
-    /// Keeps the count in front of a `seq` from falling at the switch. With a `margin` it is raised
-    /// further, so that as many more changes need no raise.
+    /// Raises the targets' counts, so that the number in front of a client's `seq` does not fall at the
+    /// switch. `margin` raises them further, so that this many more changes need no new raise.
     pub async fn raise_counts(&mut self, margin: u64) -> Result<(), Fault> {
         let raises = self.groups.iter_mut().map(|group| group.raise_counts(&self.pace.jobs.checker, margin));
         self.fence.around(try_join_all(raises)).await.map(drop)
     }
 
-    /// Copies the `_local` documents, which are not in the feed of changes. It can run beside a round.
+    /// Copies the `_local` documents, which the changes feed omits. The future can run beside a round.
     pub fn copy_locals(&self) -> impl Future<Output = Result<(), Fault>> + use<> {
         let mut copies = Vec::new();
         for Group { sources, targets } in &self.groups {
@@ -122,8 +123,8 @@ impl<'a> Copier<'a> {
         self.fence.around(async { try_join_all(copies).await.map(drop) })
     }
 
-    /// Makes sure that each source is still the copy that writes go to first, and lacks none of them,
-    /// and that each target agrees with the database's record.
+    /// Checks that each source is still its shard's first copy and lacks no write, and that each target is
+    /// whole and agrees with the database's record.
     pub async fn check_copies(&self) -> Result<(), Fault> {
         let (Jobs { catalogue, checker, repair, .. }, db) = (self.pace.jobs, &self.step.db);
         let topology = catalogue.nodes.topology();
@@ -157,7 +158,7 @@ impl<'a> Copier<'a> {
 }
 
 impl Group {
-    /// A source that no target overlaps with is left out.
+    /// Sorts the sources and targets into groups. A source that overlaps with no target is left out.
     async fn all_of(
         mut sources: Vec<Checked>,
         mut targets: Vec<Checked>,
@@ -189,7 +190,8 @@ impl Group {
         Ok(())
     }
 
-    /// Each target counts for its range's part of what its sources counted for.
+    /// Gives each target a part of its sources' counts, in proportion to the part of their ranges that it
+    /// takes.
     async fn raise_counts(&mut self, checker: &Checker, margin: u64) -> Result<(), Fault> {
         let sources = &self.sources;
         let raise = async |target: &mut Target| {
@@ -213,7 +215,8 @@ impl Group {
             let copied = self.copy_documents(pace, held).await;
             match &copied {
                 Ok(_) => {}
-                // A function that cannot be waived may have been replaced before the document was written.
+                // A validation function that cannot be waived refused a document. The source may have
+                // replaced the function before that write, so copy any new design documents and retry.
                 Err(fault) if fault.status() == Some(403) => {
                     designs = try_join_all(self.sources.iter().map(Source::new_designs)).await?;
                     if designs.iter().all(|page| page.changes.is_empty()) {

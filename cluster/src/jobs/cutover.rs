@@ -17,7 +17,7 @@ use crate::repair::Depth;
 
 /// A round this small means that the targets are close enough to hold writes for the rest.
 const SMALL_ROUND: usize = 100;
-/// How long writes may be held. If the switch does not fit, they go on and it is tried again.
+/// How long writes may be held by default. If the switch takes longer, writes resume and it is tried again.
 const HOLD_MS: u64 = 800;
 
 fn set_phase(job: &Job, map: &mut Map, phase: Phase) {
@@ -68,11 +68,12 @@ impl Jobs {
             let trouble =
                 format!("the switch has not fitted into {hold} ms in {tries} tries; see --max-hold");
             self.report(&job.id, |progress| progress.waiting_for = Some(trouble));
-            // A large upload can stand in the way for minutes, and other writes should not suffer for it.
+            // A large upload can block the switch for minutes. The pause grows, so that other writes are not
+            // held again and again meanwhile.
             sleep(Duration::from_millis(500) * tries.min(10)).await;
             copier.recover().await?;
         }
-        // Without the last marks, feeds would repeat the last round, and no more.
+        // The last marks can be saved after the switch: if they are lost, feeds only repeat the last round.
         copier.save_marks().await
     }
 
@@ -84,7 +85,8 @@ impl Jobs {
         let mut gathering = Gathering::open(&self.checker, view, &copier.sources()).await?;
         is_written_to |= gathering.round().await? > 0;
         copier.raise_counts(if is_written_to { SMALL_ROUND as u64 } else { 0 }).await?;
-        // A switch that only a minority of the nodes knows of could be undone by an older map.
+        // A majority of the nodes must hold the map first. A switch that only a minority knows of could be
+        // undone by an older map.
         self.catalogue.confirm_map().await.map_err(sectional_core::Refusal::from)?;
         if is_written_to {
             catch_up(copier).await?;
@@ -116,7 +118,8 @@ impl Jobs {
         outcome.map_or(Ok(false), |last_round| last_round.map(|()| true))
     }
 
-    /// Sets or clears the mark by which a proxy without etcd knows not to write to a copy.
+    /// Sets or clears `leaving` in a copy's marker, which tells a proxy that has lost etcd not to write
+    /// there.
     pub(super) async fn mark_leaving(&self, copy: &Copy, leaving: bool) -> Result<(), Fault> {
         match self.checker.check(copy, Depth::Any).await?.ids() {
             Some(_) => self.checker.edit_label(copy, |label| label.marker.leaving = leaving).await,

@@ -1,7 +1,7 @@
-//! Bringing the source of a job what only the other copies of its shard have.
+//! Bringing a job's source the writes that only the other copies of its shard have.
 //!
-//! A proxy that cannot reach the source acknowledges writes on the others, and only that proxy
-//! knows. Without this, such a write would be missing from the switch until the verify stage.
+//! A proxy that cannot reach the source acknowledges writes on the other copies, and only that proxy knows.
+//! Without gathering, the new copies would lack such a write from the switch until the verify stage.
 
 use std::sync::atomic::Ordering;
 
@@ -20,7 +20,8 @@ use crate::replicator::Replication;
 pub(super) struct Gathering(Vec<(Replication, Fence)>);
 
 impl Gathering {
-    /// It begins at the checkpoints of the sync. A single proxy needs none, since it knows what its source lacks.
+    /// Opens the replications at the checkpoints of the background sync. A single proxy opens none, since it
+    /// knows what its source lacks.
     pub async fn open(checker: &Checker, view: &View, sources: &[Copy]) -> Result<Gathering, Fault> {
         let (topology, mut gathering) = (checker.catalogue.nodes.topology(), Gathering::default());
         if !checker.catalogue.maps.is_shared() {
@@ -34,7 +35,9 @@ impl Gathering {
                     continue;
                 }
                 let condition = checker.check(&other, Depth::Any).await?;
-                if let Some((other_id, _)) = condition.ids().filter(|_| condition.is_whole()) {
+                if condition.is_whole()
+                    && let Some((other_id, _)) = condition.ids()
+                {
                     let mut replication = sync_replication((&other, other_id), (source, id));
                     let fence = checker.fence(view, [source, &other])?;
                     replication.since = Some(fence.around(replication.open()).await?.seq);

@@ -21,23 +21,32 @@ use crate::topology::Topology;
 /// What the owner knows of a running job beyond its stored state.
 #[derive(Debug, Clone, Default, Serialize, Deserialize)]
 pub struct Progress {
+    /// How many documents have been given to new copies since this owner took the job up.
     pub copied: u64,
-    /// The fault that it is waiting out.
+    /// The fault that the job is waiting out.
     pub waiting_for: Option<String>,
-    /// The longest that it has held writes, in milliseconds.
+    /// The longest that the job has held writes, in milliseconds.
     pub longest_hold_ms: u64,
 }
 
 /// A job as it is listed.
 #[derive(Debug, Serialize, Deserialize)]
 pub struct Listing {
+    /// The id by which the job is cancelled.
     pub id: String,
+    /// What the job does, such as `drain node5`.
     pub title: String,
+    /// Whether the job is queued or running, or how it ended.
     pub state: State,
+    /// When the job was submitted, in milliseconds since the Unix epoch.
     pub created: u64,
+    /// The step in progress, or one of them if several databases move at once.
     pub step: Option<Step>,
+    /// How many documents the plan expected to copy.
     pub documents: u64,
+    /// Why the job failed.
     pub error: Option<String>,
+    /// What the owner reports of the running job.
     #[serde(flatten)]
     pub progress: Progress,
 }
@@ -50,7 +59,7 @@ pub(crate) struct Jobs {
     pub(super) host: Arc<dyn Host>,
     pub(super) progress: Mutex<BTreeMap<String, Progress>>,
     pub(super) amendments: Amendments,
-    /// The jobs of one topology's map. Reading a large goal takes milliseconds.
+    /// The parsed jobs of the last topology that was asked for. Parsing a large goal takes milliseconds.
     parsed: Mutex<(Weak<Topology>, Vec<Arc<Job>>)>,
 }
 
@@ -115,8 +124,8 @@ impl Jobs {
         places.iter().filter_map(|(range, node)| topology.copy(db, *range, node, login)).collect()
     }
 
-    /// Changes a job and the map together, unless someone else has moved on what `seen` shows of the job.
-    /// Returns the new version, which other proxies may not have yet.
+    /// Changes a job and the map together. Fails with 409 if the stored job no longer matches `seen`. Returns
+    /// the map's new version, which other proxies may not have yet.
     pub(super) async fn amend(
         &self,
         seen: &Job,
@@ -140,7 +149,7 @@ impl Jobs {
     }
 }
 
-/// The layout that a job is changing. From here on the database has one of its own.
+/// The database's own layout, for a job to change. A database on the default layout is given a copy of it.
 pub(super) fn own_layout<'a>(map: &'a mut Map, db: &DbName) -> &'a mut Layout {
     map.databases.entry(db.clone()).or_insert_with(|| map.default.clone())
 }

@@ -20,13 +20,13 @@ use crate::protocol::repair::Urgency;
 use crate::repair::{Depth, Making, RetireError, finish_fill};
 use crate::replicator::{Filter, Replication, digest};
 
-/// How long replies that began under the old map get to end.
+/// How long deleting the old copies waits for requests that began under the old map.
 const LAST_READS: Duration = Duration::from_secs(30);
 
 /// What a running job remembers from one try to the next.
 #[derive(Default)]
 pub(super) struct Attempt {
-    /// How long it has failed without copying anything.
+    /// How long the job has been failing without copying anything.
     pub stuck_for: Duration,
     proofs: BTreeMap<(NodeId, Range), Proof>,
 }
@@ -143,10 +143,11 @@ impl Jobs {
             .iter()
             .filter(|copy| is_live && holds(&layout, &copy.node, copy.range))
         {
-            // A mark that stays only makes a proxy without etcd refuse writes that it could have taken.
+            // A failure is ignored: a `leaving` flag that stays only makes a proxy that has lost etcd refuse
+            // writes that it could have taken.
             let _ = self.mark_leaving(copy, false).await;
         }
-        // Without a record nothing can be shown, so the copies stay, and `status` lists them.
+        // Without a record no copy can be proven safe to delete, so the copies stay, and `status` lists them.
         let unused = self.copies(
             db,
             if self.catalogue.view(db).is_some() {

@@ -69,7 +69,7 @@ impl Drop for Expected<'_> {
 }
 
 impl Jobs {
-    /// It goes by the sizes that were last seen. A database that nobody has looked at counts as large.
+    /// Whether a database is small, by the sizes last seen. A database of unknown size counts as large.
     fn is_small(&self, db: &DbName) -> bool {
         let topology = self.catalogue.nodes.topology();
         let bytes = topology.map.layout(db).shards.iter().map(|shard| {
@@ -85,7 +85,8 @@ impl Jobs {
     async fn run(self: Arc<Self>, id: String) {
         let (mut lanes, mut small, mut large) = (FuturesUnordered::new(), BTreeSet::new(), BTreeSet::new());
         let (jobs, id) = (&*self, id.as_str());
-        // A rate is for the whole job. A proxy of an earlier release would see only one of several steps.
+        // Databases move one at a time if the job has a rate, which is for the whole job, or if a proxy of an
+        // earlier release is alive, which would see only one of several steps.
         let is_parallel = jobs.catalogue.maps.are_all_current().await.unwrap_or(false);
         while let Some(job) = jobs.open_job(id) {
             for db in databases_due(&job).take(LOOK_AHEAD) {

@@ -10,44 +10,69 @@ use crate::placement::{self, Estate, Holding, Nodes};
 use crate::protocol::cutover::{Stage, Step};
 pub use crate::protocol::job::Goal;
 
+/// What an operator asks a job to do.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 #[serde(tag = "type", rename_all = "snake_case", deny_unknown_fields)]
 pub enum Order {
+    /// Moves one copy of a shard to another node.
     Move {
+        /// The shard's database.
         db: DbName,
+        /// The shard's range.
         range: Range,
+        /// The node that gives up its copy.
         from: NodeId,
+        /// The node that gets the copy. It must not have one already.
         to: NodeId,
     },
+    /// Divides a shard into shards of equal ranges.
     Split {
+        /// The shard's database.
         db: DbName,
+        /// The shard's range.
         range: Range,
+        /// How many shards to make. The default is 2.
         #[serde(default = "two")]
         into: usize,
-        /// The nodes of each new shard in turn, or one list for all. Without any, they stay where they are.
+        /// The nodes of each new shard in turn, or one list for all. By default the old shard's nodes are
+        /// used.
         #[serde(default)]
         onto: Vec<Vec<NodeId>>,
     },
+    /// Joins neighbouring shards into one.
     Merge {
+        /// The shards' database.
         db: DbName,
+        /// The ranges of two or more neighbouring shards, in any order.
         ranges: Vec<Range>,
+        /// The nodes of the new shard. By default they are those of the first old shard with the most copies.
         #[serde(default)]
         onto: Vec<NodeId>,
     },
+    /// Moves every copy off a node, and then takes the node out of the map.
     Drain {
+        /// The node to empty.
         node: NodeId,
     },
+    /// Gives a node a new address, and refills its copies there from the other copies.
     Replace {
+        /// The node whose server is replaced.
         node: NodeId,
+        /// The new server's address.
         url: NodeUrl,
     },
+    /// Evens out the copies of all databases across zones and nodes.
     Rebalance {},
-    /// Another `q`, `n` or both. Without `db` it is for the default layout, and each database with its q and n.
+    /// Changes `q`, `n` or both.
     Reshape {
+        /// The database to change. By default the order is for the default layout, and for each database that
+        /// has its q and n.
         #[serde(default)]
         db: Option<DbName>,
+        /// The new number of shards. By default it stays.
         #[serde(default)]
         q: Option<usize>,
+        /// The new number of copies of each shard. By default it stays.
         #[serde(default)]
         n: Option<usize>,
     },
@@ -58,6 +83,7 @@ fn two() -> usize {
 }
 
 impl Order {
+    /// The database that the order names, or `None` if it concerns the whole cluster.
     pub fn db(&self) -> Option<&DbName> {
         match self {
             Order::Move { db, .. } | Order::Split { db, .. } | Order::Merge { db, .. } => Some(db),
@@ -67,29 +93,41 @@ impl Order {
     }
 }
 
+/// The size of one copy of a shard.
 #[derive(Debug, Clone, Copy, Default)]
 pub struct Size {
+    /// The number of documents, deleted ones included.
     pub documents: u64,
+    /// The size on disk.
     pub bytes: u64,
 }
 
 /// The size of each shard of each database.
 pub type Inventory = BTreeMap<DbName, Vec<Size>>;
 
+/// One planned step, with an estimate of how much it copies.
 #[derive(Debug, Serialize, Deserialize)]
 pub struct Change {
+    /// The database whose shards are replaced.
     pub db: DbName,
+    /// The shards before the step.
     pub from: Vec<Shard>,
+    /// The shards after the step, which cover the same ranges.
     pub to: Vec<Shard>,
-    /// What will be written to new copies, all together.
+    /// About how many documents will be written, summed over the new copies.
     pub documents: u64,
+    /// About how many bytes will be written, summed over the new copies.
     pub bytes: u64,
 }
 
+/// What an order would do.
 #[derive(Debug, Serialize, Deserialize)]
 pub struct Plan {
+    /// The order in a few words, such as `drain node5`.
     pub title: String,
+    /// The steps, for the operator to see. A job works out its own from `goal`.
     pub changes: Vec<Change>,
+    /// What the job is to bring about. It is empty if there is nothing to do.
     pub goal: Goal,
 }
 
@@ -111,6 +149,7 @@ pub fn steps(db: &DbName, from: &Layout, to: &Layout) -> Vec<Step> {
     steps
 }
 
+/// Works out an order's goal and steps. Refuses an order that does not fit `map` or would make it invalid.
 pub fn plan(map: &Map, inventory: &Inventory, order: &Order) -> Result<Plan, Refusal> {
     let known = |node: &NodeId| match map.nodes.contains_key(node) {
         true => Ok(()),
@@ -223,7 +262,8 @@ fn require_movable(inventory: &Inventory, db: &DbName) -> Result<(), Refusal> {
     }
 }
 
-/// The goal of giving one database, or with none all that have the default's shape, another q or n.
+/// The goal of giving `db` another q or n. Without `db` it covers the default layout, and every database that
+/// has the default's q and n.
 fn reshape(
     map: &Map,
     inventory: &Inventory,
@@ -272,7 +312,7 @@ fn replace_shards(
     Ok(Goal { databases: [(db.clone(), layout)].into(), ..Goal::default() })
 }
 
-/// The goal of rearranging all layouts. Databases on the default one move together, and keep it.
+/// The goal of rearranging all layouts. Databases on the default layout move together, and stay on it.
 fn rearrange(
     map: &Map,
     inventory: &Inventory,
@@ -305,7 +345,7 @@ fn changes(map: &Map, inventory: &Inventory, goal: &Goal) -> Vec<Change> {
     let mut changes = Vec::new();
     for (db, sizes) in inventory {
         let now = map.layout(db);
-        let followed = goal.default.as_ref().filter(|_| !map.databases.contains_key(db));
+        let followed = if map.databases.contains_key(db) { None } else { goal.default.as_ref() };
         let mut work: Vec<_> =
             goal.databases.get(db).or(followed).map_or(Vec::new(), |layout| steps(db, now, layout));
         if let Some((node, _)) = &goal.replace {

@@ -22,14 +22,15 @@ const BETWEEN_TRIES: Duration = Duration::from_millis(500);
 /// Databases on the old default layout that are added to a goal at a time.
 const FOLLOWERS_AT_ONCE: usize = 500;
 
-/// The databases that a job has work on now, those with a step first. One may come twice.
+/// The databases that a job has work on now, those with a step first. A database may be listed twice.
 pub(super) fn databases_due(job: &Job) -> impl Iterator<Item = &DbName> {
     let goes_on = job.state == State::Running && job.ending.is_none();
     job.steps().map(|step| &step.db).chain(goes_on.then(|| job.goal.databases.keys()).into_iter().flatten())
 }
 
 impl Jobs {
-    /// What there is to do on a database, or with none on the job as a whole, whose turn is when no database is due.
+    /// The job's part for `db`, if that has work left. Without `db` it is the whole job, but only once no
+    /// database has work left.
     fn work_on(&self, id: &str, db: Option<&DbName>) -> Option<Job> {
         let job = self.open_job(id)?;
         match db {
@@ -38,14 +39,15 @@ impl Jobs {
         }
     }
 
-    /// Returns when `work_on` has nothing more.
+    /// Advances the job's work on `db`, with retries, until `work_on` finds no more.
     pub(super) async fn drive(&self, id: &str, db: Option<&DbName>) {
         let copied = || self.report(id, |progress| progress.copied);
         let (mut stuck, mut attempt) = (None::<(Instant, u64)>, Attempt::default());
         loop {
             self.catalogue.until_map_is_newest().await;
             let Some(job) = self.work_on(id, db) else { return };
-            // A map that was put back may have a job that is long over.
+            // A job runs only with authority, since an older map that was put back may list a job that is
+            // long over.
             if let Err(why) = self.catalogue.authority() {
                 self.report(id, |progress| progress.waiting_for = Some(why.to_string()));
                 sleep(BETWEEN_TRIES).await;
@@ -92,14 +94,18 @@ impl Jobs {
         } else {
             fault.to_string()
         };
-        if let Some(step) = job.step.as_ref().filter(|_| reaction == Reaction::Abandon) {
+        if reaction == Reaction::Abandon
+            && let Some(step) = &job.step
+        {
             let unused = step.unused(self.catalogue.nodes.topology().map.layout(&step.db), job.limits.seeded);
             self.lifecycle.leave_behind(&step.db, &self.copies(&step.db, unused)).await?;
             error += " The old copies are kept.";
         }
         let fail = move |job: &mut Job, map: &mut Map| {
             job.turn_back(map);
-            job.step.take_if(|_| reaction == Reaction::Abandon);
+            if reaction == Reaction::Abandon {
+                job.step = None;
+            }
             (job.ending, job.error) = (Some(State::Failed), Some(error.clone()));
         };
         self.amend(job, fail).await?;
@@ -107,7 +113,7 @@ impl Jobs {
         Ok(())
     }
 
-    /// The record of a database that exists. One that does not is taken out of the map and its jobs.
+    /// The record of a database that exists. A database that does not is taken out of the map and its jobs.
     async fn live_record(&self, db: &DbName) -> Result<Option<Arc<View>>, Fault> {
         let topology = self.catalogue.nodes.topology();
         match self.checker.require_record(&topology, db, &topology.map.layout(db).shards[0]).await {
@@ -188,7 +194,7 @@ impl Jobs {
 
     async fn begin_step(&self, job: &Job, db: &DbName, goal: &Layout) -> Result<(), Fault> {
         let Some(view) = self.live_record(db).await? else { return Ok(()) };
-        // Repair may be deleting a spare copy in a target's place.
+        // The lock keeps out repair, which may be deleting a spare copy in a target's place.
         let _lock = self.repair.locks.lock_soon(db).await;
         let topology = self.catalogue.nodes.topology();
         let layout = topology.map.layout(db);
@@ -208,7 +214,8 @@ impl Jobs {
             step.from.extend(from);
             step.to.extend(to);
         }
-        // Checked before the step is stored, so that cleaning up can only ever delete what the step made.
+        // The targets' places must be free before the step is stored, so that cleaning up can only ever
+        // delete what the step made.
         for copy in self.copies(db, if job.limits.seeded { Vec::new() } else { step.targets() }) {
             let removal = match view.record.spare.contains(&(copy.node.clone(), copy.range)) {
                 true => self.checker.retire(&copy, None).await?,
@@ -228,7 +235,7 @@ impl Jobs {
         self.amend(job, store).await.map(drop)
     }
 
-    /// Has a replaced node's copies made again. Repair does the work, as for any blank node.
+    /// Refills a replaced node's copies. Repair does the work, as for any blank node.
     async fn refill(&self, job: &Job, node: &NodeId) -> Result<(), Fault> {
         let nodes = &self.catalogue.nodes;
         self.acknowledged().await?;

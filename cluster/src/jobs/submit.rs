@@ -74,7 +74,7 @@ impl Jobs {
         Ok((plan, Some(job.id)))
     }
 
-    /// A step that has switched is finished first. Any other is undone.
+    /// Cancels a job. A step that has switched is finished first, and any other step is undone.
     pub async fn cancel(&self, id: &str) -> Result<(), Refusal> {
         let edit = |map: &mut Map| {
             let mut job = Job::find(map, id)?;
@@ -89,7 +89,7 @@ impl Jobs {
         self.catalogue.change_map(edit).await
     }
 
-    /// Refuses a server that does not answer or does not fit. If it is to join, its name is stored on it.
+    /// Refuses a server that does not answer or does not fit. With `joins`, the node's name is stored on it.
     async fn check_new_node(&self, name: &NodeId, node: &Node, joins: bool) -> Result<(), Refusal> {
         let unfit = |cause: &dyn std::fmt::Display| {
             Refusal::bad_request(format!("Node {name} at {}: {cause}", node.url))

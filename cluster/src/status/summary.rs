@@ -15,7 +15,7 @@ use crate::protocol::repair::Urgency;
 use crate::repair::Repair;
 use crate::topology::Topology;
 
-/// Up to so many copies, the nodes are always asked.
+/// With at most this many copies in the cluster, a summary always asks the nodes about each.
 const FEW_COPIES: usize = 100;
 const MOST_TROUBLES: usize = 20;
 
@@ -25,23 +25,30 @@ const MOST_TROUBLES: usize = 20;
 pub struct Summary {
     /// Whether every node is up, no copy is known to lack anything, and there is no problem.
     pub healthy: bool,
-    /// Whether the nodes were asked about every copy. Otherwise this is what the sidecar remembers.
+    /// Whether the nodes were asked about every copy. Otherwise the summary is what the sidecar remembers.
     pub compared: bool,
+    /// The version of the map that this proxy routes by.
     pub map_version: u64,
+    /// What is wrong with the cluster as a whole, as sentences for an operator.
     pub problems: Vec<String>,
     /// How many proxies are alive.
     pub proxies: usize,
+    /// Every node of the map, by name.
     pub nodes: Vec<NodeSummary>,
+    /// How many databases there are.
     pub databases: usize,
-    /// Documents and bytes are as they were when each copy was last looked at.
+    /// The number of documents, with each shard counted once. This and `bytes` are as they were when each
+    /// copy was last looked at.
     pub documents: u64,
+    /// The size on disk of all copies together.
     pub bytes: u64,
     /// How many databases have a trouble. `troubles` has the first few.
     pub troubled: usize,
+    /// At most 20 troubles, the gravest first.
     pub troubles: Vec<Trouble>,
-    /// Databases that have not been compared since the sidecar started.
+    /// How many databases have not been compared since the sidecar started.
     pub unseen: usize,
-    /// Databases that wait for a sync, most of them only to bring its checkpoints up to date.
+    /// How many databases wait for a sync, most of them only to bring its checkpoints up to date.
     pub backlog: usize,
     /// How many copies no record accounts for.
     pub strays: usize,
@@ -51,12 +58,16 @@ pub struct Summary {
 #[derive(Debug, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct NodeSummary {
+    /// The node's name, address and state.
     #[serde(flatten)]
     pub status: NodeStatus,
+    /// How many databases have a copy on the node.
     pub databases: usize,
+    /// How many copies the map puts on the node.
     pub copies: usize,
+    /// The size on disk of those copies, as last seen.
     pub bytes: u64,
-    /// The databases in which it is not in sync.
+    /// In how many databases the node is not in sync.
     pub behind: usize,
 }
 
@@ -64,12 +75,15 @@ pub struct NodeSummary {
 #[derive(Debug, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct Trouble {
+    /// The database that has the trouble.
     pub db: DbName,
+    /// The node whose copy has the trouble, or `None` if no single node is to blame.
     pub node: Option<NodeId>,
     /// A copy's state, as in `CopyStatus`.
     pub state: String,
-    /// Known only if the copies were compared.
+    /// How many revisions the copy lacks. It is known only if the copies were compared.
     pub lag: Option<usize>,
+    /// The cause, if one is known.
     pub problem: Option<String>,
 }
 
@@ -102,7 +116,7 @@ fn found(topology: &Topology, DbStatus { name, shards }: DbStatus) -> Vec<Troubl
     let copies = shards.into_iter().flat_map(|shard| shard.copies);
     let mut wrong =
         Vec::from_iter(copies.filter(|copy| copy.state != "in_sync" && topology.is_up(&copy.node)));
-    // The last of each node is kept.
+    // The map below keeps each node's last entry, so the worst copy is sorted last.
     wrong.sort_by_key(|copy| (copy.state != "behind", copy.lag));
     let wrong = wrong.into_iter();
     let by_node = BTreeMap::from_iter(wrong.map(|copy| (copy.node, (copy.state, copy.lag, copy.problem))));

@@ -16,8 +16,9 @@ use crate::protocol::job::Job;
 use crate::replicator::{Change, Filter, Page, Replication, Session, fan_out};
 use crate::{Fault, Position};
 
-/// Marks kept for each pair of an old and a new copy. A reader who had not reached the end sees
-/// again what lies between two marks: this fraction of the shard, or `FINEST` changes of each new range.
+/// How many marks are kept for each pair of an old and a new copy. A mark maps a position in the old copy to
+/// one in the new. A feed reader who had not reached the end sees again what lies between two marks:
+/// `1 / MARKS` of the shard, or at least `FINEST` changes of each new range.
 const MARKS: usize = 128;
 const FINEST: u64 = 16;
 const PAGE: usize = 500;
@@ -46,7 +47,7 @@ fn position(seq: &Value) -> u64 {
     Position::of(seq).rough_number()
 }
 
-/// A `seq` that is no later than any of these.
+/// A `seq` that is no later than any of `seqs`. It is 0 if they cannot be compared.
 fn earliest(seqs: &[&Value]) -> Value {
     let is_comparable = |seq: &&Value| {
         *seq == seqs[0] || [*seq, seqs[0]].iter().all(|seq| Position::of(seq).number().is_some())
@@ -60,19 +61,20 @@ fn earliest(seqs: &[&Value]) -> Value {
 pub(super) struct Source {
     pub copy: Copy,
     epoch: CopyId,
-    /// How far all its targets have its documents. Until that is known, their checkpoints say.
+    /// The `seq` up to which all targets have this source's documents. While it is `None`, the targets'
+    /// checkpoints say where to begin.
     since: Option<Value>,
-    /// How far they have its design documents.
+    /// The `seq` up to which all targets have this source's design documents.
     design_seq: Value,
-    /// Where earlier lineages land in it. Batches end there, so that a chain of jobs adds nothing
-    /// to what a reader sees again.
+    /// The positions in this source that the marks of earlier jobs lead to. Batches end at them, so that a
+    /// chain of jobs adds nothing to what a feed reader sees again.
     cuts: BTreeSet<u64>,
-    /// Where it ended when this try began. Past there batches are large, so that the targets can
+    /// The source's last position when this try began. Past it batches are large, so that the targets can
     /// overtake the writers.
     end: u64,
     /// Changes between two marks.
     batch: usize,
-    /// Only the first round of a large copy is worth resuming.
+    /// Whether checkpoints are written. Only the first round of a large copy is worth resuming.
     keeps_checkpoints: bool,
 }
 
@@ -106,7 +108,7 @@ impl Source {
         })
     }
 
-    /// How many of its updates have been copied.
+    /// How many of the source's updates have been copied.
     pub fn copied(&self) -> u64 {
         self.since.as_ref().map_or(0, position)
     }
@@ -116,11 +118,13 @@ impl Source {
         Replication::internal(self.copy.at.clone(), self.copy.at.clone(), String::new(), filter)
     }
 
-    fn its<'t>(&self, targets: &'t mut [Target]) -> Vec<&'t mut Target> {
+    /// The targets that take a share of this source.
+    fn own_targets<'t>(&self, targets: &'t mut [Target]) -> Vec<&'t mut Target> {
         targets.iter_mut().filter(|target| target.shares.contains_key(&self.copy.range)).collect()
     }
 
-    /// A batch may have been stored in part, so no mark is true before where the source is now.
+    /// Forbids marks before the source's present end. After a batch was stored in part, a target may hold
+    /// changes from anywhere up to there.
     pub async fn raise_floors(&self, targets: &mut [Target]) -> Result<(), Fault> {
         let end = position(&self.copy.at.update_seq().await?);
         for share in targets.iter_mut().filter_map(|target| target.shares.get_mut(&self.copy.range)) {
@@ -149,20 +153,21 @@ impl Source {
             refused.first().map_or(Ok(()), |doc| Err(refusal_of(&target.copy, doc)))
         };
         if !changes.is_empty() {
-            try_join_all(self.its(targets).into_iter().map(give)).await?;
+            try_join_all(self.own_targets(targets).into_iter().map(give)).await?;
         }
         self.design_seq = page.last_seq;
         Ok(())
     }
 
-    /// Copies in the source's own order, one batch at a time, with a mark after each. Returns how many changes.
+    /// Copies in the source's own order, one batch at a time, with a mark after each. Returns the number of
+    /// changes.
     pub async fn copy_documents(
         &mut self,
         targets: &mut [Target],
         pace: &Pace<'_>,
         held: bool,
     ) -> Result<usize, Fault> {
-        let (mut targets, range) = (self.its(targets), self.copy.range);
+        let (mut targets, range) = (self.own_targets(targets), self.copy.range);
         let floor = targets.iter().map(|target| target.shares[&range].floor).min().unwrap_or(0);
         let mut replications =
             Vec::from_iter(targets.iter().map(|target| target.shares[&range].documents.clone()));
@@ -206,7 +211,8 @@ impl Source {
         }
     }
 
-    /// The three lists are in one order. Returns how many documents the targets were given, in all.
+    /// Copies one batch, and returns how many documents the targets were given in all. `replications`,
+    /// `sessions` and `targets` are parallel lists.
     async fn copy_batch(
         &self,
         batch: &[Change],
@@ -222,7 +228,8 @@ impl Source {
             }
             given += admitted;
         }
-        // What an earlier try may have copied is first looked for.
+        // `fan_out` does not ask what a target already has, so it gets only batches that no earlier try can
+        // have copied.
         let is_new = batch.first().is_some_and(|first| position(&first.seq) > self.end)
             || targets.iter().all(|target| target.was_empty);
         let left = match is_new && self.copy.at.kind().validates_without_harm() {
@@ -236,7 +243,7 @@ impl Source {
         }
     }
 
-    /// Notes that whoever has read the source up to `seq` has seen all that the target now has of it.
+    /// Adds a mark: whoever has read the source up to `seq` has seen all that the target now has from it.
     async fn mark(&self, target: &mut Target, seq: &Value) -> Result<(), Fault> {
         let share = &target.shares[&self.copy.range];
         let edge = (self.epoch, target.epoch, share.range);
@@ -247,7 +254,7 @@ impl Source {
         Ok(())
     }
 
-    /// Copies the `_local` documents, which are not in the feed of changes. It can run beside a round.
+    /// Copies the `_local` documents, which the changes feed omits. The future can run beside a round.
     pub fn copy_locals(&self, targets: &[Target]) -> impl Future<Output = Result<(), Fault>> + use<> {
         let shares = targets.iter().filter_map(|target| Some((target, target.shares.get(&self.copy.range)?)));
         let shares = shares.map(|(target, share)| {

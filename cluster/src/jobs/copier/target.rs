@@ -35,19 +35,20 @@ pub(super) struct Target {
     pub copy: Copy,
     pub id: CopyId,
     pub epoch: CopyId,
-    /// By the range of the old copy.
+    /// What the target takes from each old copy, by that copy's range.
     pub shares: BTreeMap<Range, Share>,
     pub lineage: Lineage,
-    /// Whether it had no documents when this try began.
+    /// Whether the target had no documents when this try began.
     pub was_empty: bool,
     stored_lineage: Option<Lineage>,
-    /// Its `update_seq`, unless it has been written to since that was read. Only the job writes to it.
+    /// The target's `update_seq`, or `None` if it was written to since that was read. The value can be cached
+    /// because only the job writes to a target.
     end: Option<Value>,
     has_fresh_views: bool,
 }
 
 impl Target {
-    /// Reads what an earlier try has left.
+    /// Reads the marks and the `update_seq` that an earlier try may have left on the copy.
     pub async fn open(copy: Copy, (id, epoch): (CopyId, CopyId)) -> Result<Target, Fault> {
         let (lineage, end) = tokio::try_join!(copy.lineage(Kin::Ancestors), copy.at.update_seq())?;
         let was_empty = Position::of(&end).rough_number() == 0;
@@ -65,7 +66,8 @@ impl Target {
         })
     }
 
-    /// Makes it take its part of `source`, which has this id and knows of the edges in `inherited`.
+    /// Sets the target up to take its part of `source`, if their ranges overlap. `id` is the source's id, and
+    /// `inherited` is its lineage.
     pub async fn add_share(
         &mut self,
         (source, id): (&Copy, CopyId),
@@ -87,13 +89,15 @@ impl Target {
             };
             Replication::internal(source.at.clone(), self.copy.at.clone(), name, filter)
         };
-        // A design document that is at home in the target comes only from its old home.
+        // Every shard has every design document, but one whose home is the target is taken only from its old
+        // home.
         let below = whole.begin().checked_sub(1).and_then(|end| Range::new(0, end));
         let above = whole.end().checked_add(1).and_then(|begin| Range::new(begin, u32::MAX));
         let documents = replication(false, vec![range]);
         let mut designs = replication(true, [Some(range), below, above].into_iter().flatten().collect());
         designs.tuning.checkpoint_every = None;
-        // An earlier try may have had another source. Readers of this one have not seen what only that had.
+        // An earlier try may have filled the target from another source. If the target has revisions that
+        // this source lacks, this source's readers have not seen them, and no mark would be true.
         let own = Filter { design: None, ..documents.filter.clone() };
         let can_mark = self.was_empty || is_within(&self.copy.at, &source.at, own).await?;
         let floor = if can_mark { 0 } else { u64::MAX };
@@ -101,7 +105,7 @@ impl Target {
         Ok(())
     }
 
-    /// To be called before anything is written to it.
+    /// Must be called before each write to the target, which outdates its cached end and its views.
     pub fn will_change(&mut self) {
         (self.end, self.has_fresh_views) = (None, false);
     }
@@ -126,7 +130,7 @@ impl Target {
         Ok(())
     }
 
-    /// Queries every view, which returns when it is up to date.
+    /// Builds the target's views by querying each one, since a query returns when its view is up to date.
     pub async fn build_views(&mut self) -> Result<(), Fault> {
         if self.has_fresh_views {
             return Ok(());
