@@ -8,13 +8,14 @@ use serde::{Deserialize, Serialize};
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct Rule {
-    /// `*` stands for any.
+    /// The origins whose pages may read replies. `*` stands for any origin.
     pub origins: Vec<String>,
     /// Whether a page may send cookies and passwords.
     pub credentials: bool,
 }
 
-/// The rules by host name. The empty name has the rule of all other hosts. Without CORS there are none.
+/// The CORS rules by host name. The rule under the empty name holds for all other hosts. With CORS off there
+/// are no rules.
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
 pub struct Cors(pub BTreeMap<String, Rule>);
 

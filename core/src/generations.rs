@@ -12,7 +12,7 @@ use siphasher::sip::SipHasher13;
 
 use crate::Range;
 
-/// The version of the layout. A worker that finds another one revalidates every hit.
+/// The version of the table's layout. A worker that finds another version revalidates every hit.
 pub const FORMAT: u64 = 1;
 
 /// Stands in for a generation while a write is under way. Nothing is served unchecked meanwhile.
@@ -109,7 +109,7 @@ impl DbKey {
 /// What a reply depends on, while the sidecar vouches for it.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct Vouched {
-    /// Those of the cluster, of the database, and of the document or rows.
+    /// The generations of the cluster, of the database, and of the document or rows.
     pub generations: [u64; 3],
     /// See [`Slot::MAX_AGE`].
     pub max_age: u64,
@@ -119,19 +119,21 @@ pub struct Vouched {
 #[derive(Debug, Clone, Copy)]
 pub struct Header([u64; 5]);
 
-/// A way to the table's words, in a file or in memory.
+/// Read access to the table's words, whether they are in a file or in memory.
 pub trait Table {
     /// `N` words from `first` on, unless they cannot be read.
     fn words<const N: usize>(&self, first: Slot) -> Option<[u64; N]>;
 
-    /// The header, if a sidecar vouches for the table at `now`. A time too far ahead is from before a reboot.
+    /// The header, if a sidecar vouches for the table at `now`. A `VOUCHED_UNTIL` too far ahead was written
+    /// before a reboot reset the monotonic clock, and does not count.
     fn header(&self, now: u64) -> Option<Header> {
         let words = self.words(Slot::FORMAT)?;
         let is_vouched = (now + 1..=now + 2 * VOUCH_MS).contains(&words[Slot::VOUCHED_UNTIL.0]);
         (words[Slot::FORMAT.0] == FORMAT && is_vouched).then_some(Header(words))
     }
 
-    /// The generations behind `slot` of a database. There are none while a node has to be asked.
+    /// The generations on which a reply for `slot` of this database depends. Gives `None` if a node must be
+    /// asked: the sidecar does not see the database's writes, `MAX_AGE` is 0, or a write is under way.
     fn vouched(&self, Header(header): Header, db: DbKey, slot: Slot) -> Option<Vouched> {
         let [database, rows, watched] = self.words(Slot::database(db))?;
         let [own] = if slot == Slot::rows(db) { [rows] } else { self.words(slot)? };

@@ -22,11 +22,14 @@ pub const STATE_TTL: Duration = Duration::from_millis(150);
 #[doc(hidden)]
 pub use self::STATE_TTL as LEASE;
 
-/// A module that reads only format 1 sends everything to the sidecar.
+/// The state file's format. An older module, which reads only format 1, finds the file unreadable and sends
+/// everything to the sidecar.
 const FORMAT: u32 = 2;
 
+/// The part of the state file that says which nodes and copies a worker may use.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 pub struct HostState {
+    /// The version of the file's format. A file in a newer format than this release writes is refused.
     pub format: u32,
     /// Nodes that do not answer.
     pub down: BTreeSet<NodeId>,
@@ -34,8 +37,8 @@ pub struct HostState {
     pub behind: BTreeSet<NodeId>,
     /// For each database, the nodes whose copies are known to lack something.
     pub stale: BTreeMap<DbName, BTreeSet<NodeId>>,
-    /// Those of them that must not be used even as a last resort: they are being refilled, or have
-    /// missed a deletion or a change of access.
+    /// For each database, the nodes whose stale copies must not be used even as a last resort: the copies are
+    /// being refilled, or have missed a deletion or a change of access.
     pub barred: BTreeMap<DbName, BTreeSet<NodeId>>,
     /// With etcd: the Unix time in milliseconds at which this proxy's lease may run out.
     /// Past it, no write goes straight to a node.
@@ -57,15 +60,17 @@ impl Default for HostState {
 }
 
 impl HostState {
+    /// Where the state file of a map is kept: the map's path with `.state` added.
     pub fn path_beside(map: &Path) -> PathBuf {
         map.with_added_extension("state")
     }
 
+    /// Reads a state file, and keeps only what it says of nodes, copies and the lease.
     pub fn parse(bytes: &[u8]) -> Result<HostState, String> {
         StateFile::parse(bytes).map(|file| file.copies)
     }
 
-    /// Whether the lease may have run out by a Unix time in milliseconds.
+    /// Whether this proxy's etcd lease may have run out at `now`, a Unix time in milliseconds.
     pub fn is_fenced(&self, now: u64) -> bool {
         self.lease_until.is_some_and(|until| until <= now)
     }
@@ -90,6 +95,7 @@ impl HostState {
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct StateFile {
+    /// Which nodes and copies may be used. Its keys are at the top level of the file.
     #[serde(flatten)]
     pub copies: HostState,
     /// Databases whose copies keep more history than their `_revs_limit`. Only the sidecar shortens it.
@@ -101,7 +107,7 @@ pub struct StateFile {
     /// Whether the nodes read a `+` in a path as itself.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub keeps_plus: bool,
-    /// Whether a node might rewrite a request by its host name. None then goes straight to a node.
+    /// Whether a node might rewrite a request by its host name. If so, no request goes straight to a node.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub has_virtual_hosts: bool,
     /// Nodes that have no CPU to spare. The sidecar batches a login's concurrent reads of them.
@@ -110,6 +116,7 @@ pub struct StateFile {
 }
 
 impl StateFile {
+    /// Reads a state file. Fails if the JSON is damaged or the format is unknown.
     pub fn parse(bytes: &[u8]) -> Result<StateFile, String> {
         match serde_json::from_slice::<StateFile>(bytes) {
             Ok(file) if (1..=FORMAT).contains(&file.format) => Ok(file),
@@ -118,7 +125,8 @@ impl StateFile {
         }
     }
 
-    /// Whether a node's reply to a read with this query could show too much history.
+    /// Whether the sidecar must shorten the reply to a read with this query, since a node could show more
+    /// history than the database's `_revs_limit`.
     pub fn shortens_reply(&self, db: &str, query: &[u8]) -> bool {
         let shows_history = |name: &str| matches!(name, "revs" | "revs_info" | "meta");
         self.short_history.contains(db)

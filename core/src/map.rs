@@ -22,19 +22,25 @@ use crate::{DbName, NodeId, Range, Refusal, hash};
 pub struct Map {
     /// Rises with each change. A Lounge file has version 0.
     pub version: u64,
-    /// The last version that Sectional wrote. An edit by hand leaves it as it is, so an old map
-    /// cannot pass for a new one by its `version`. Format 1 has none.
+    /// The last version that Sectional wrote. An edit by hand leaves the basis as it is, so raising `version`
+    /// cannot make an old map pass for a new one. A map in format 1 has no basis.
     pub basis: Option<u64>,
     /// Names the cluster in replication ids and in `GET /`.
     pub uuid: String,
+    /// Every node of the cluster, by name.
     pub nodes: BTreeMap<NodeId, Node>,
+    /// How many copies must answer a read that names no `r`. The default is 1.
     pub r: Quorum,
+    /// How many copies must store a write that names no `w`. The default is a majority, and 1 in a Lounge
+    /// file.
     pub w: Quorum,
+    /// How copies are named on their nodes. The default is `{db}_{range}`.
     pub shard_name: Template,
     /// The layout of each database that `databases` does not list.
     pub default: Layout,
     /// While a job prepares a new default layout: that layout, which new databases get.
     pub upcoming: Option<Layout>,
+    /// The databases that have a layout of their own.
     pub databases: BTreeMap<DbName, Layout>,
     /// The state of move, split and merge jobs. It is kept here so that it changes together with
     /// the layouts. Routing never reads it.
@@ -43,10 +49,13 @@ pub struct Map {
     system: Layout,
 }
 
+/// One CouchDB server, or in a proxy tree another Sectional.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct Node {
+    /// Where the node is reached.
     pub url: NodeUrl,
+    /// A name shared by nodes that may fail together. Copies are spread across zones. The default is none.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub zone: Option<String>,
 }
@@ -57,6 +66,7 @@ pub struct Node {
 pub struct Layout {
     /// In order of range, covering the hash space.
     pub shards: Vec<Shard>,
+    /// Whether documents are placed by the part of their id before the first colon. The default is false.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub partitioned: bool,
     /// In a proxy tree: the range that the parent sends to this database.
@@ -64,20 +74,27 @@ pub struct Layout {
     pub within: Option<Range>,
 }
 
+/// One range of a database, and the nodes that hold it.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct Shard {
+    /// The hashes of the documents that are at home in this shard.
     pub range: Range,
     /// The nodes that hold a copy, in order of preference.
     pub copies: Vec<NodeId>,
+    /// What a job allows of writes to this shard. The default is `Steady`.
     #[serde(default, skip_serializing_if = "Phase::is_steady")]
     pub phase: Phase,
 }
 
+/// Where one document lives, as `Map::locate` reports it.
 #[derive(Debug, Serialize, Deserialize)]
 pub struct Location {
+    /// The hash that places the document, in eight hexadecimal digits.
     pub hash: String,
+    /// The range of the document's shard.
     pub range: Range,
+    /// The nodes that hold a copy of the shard, in order of preference.
     pub copies: Vec<NodeId>,
     /// The name of the copies on their nodes.
     pub name: String,
@@ -87,6 +104,7 @@ pub struct Location {
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Phase {
+    /// No job restricts the shard, so a request may go straight to a node.
     #[default]
     Steady,
     /// Requests go through the sidecars.
@@ -104,7 +122,9 @@ impl Phase {
 /// How many copies must answer.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Quorum {
+    /// This many copies, or all of them if the shard has fewer.
     Count(usize),
+    /// More than half of the shard's copies.
     Majority,
 }
 
@@ -119,12 +139,14 @@ impl Quorum {
 }
 
 impl Shard {
+    /// A shard in the phase `Steady`, with its copies in order of preference.
     pub fn new(range: Range, copies: Vec<NodeId>) -> Shard {
         Shard { range, copies, phase: Phase::Steady }
     }
 }
 
 impl Layout {
+    /// A layout that is not partitioned and has no parent proxy. `Map::checked` checks the shards.
     pub fn new(shards: Vec<Shard>) -> Layout {
         Layout { shards, partitioned: false, within: None }
     }
@@ -137,7 +159,8 @@ impl Layout {
         hash(id)
     }
 
-    /// Whether an id has a partition, if it needs one.
+    /// Whether the layout accepts this id. A partitioned database needs `partition:rest`, unless the id
+    /// begins with an underscore.
     pub fn admits(&self, id: &str) -> bool {
         let whole = |(key, rest): (&str, &str)| !key.is_empty() && !rest.is_empty() && !rest.starts_with('_');
         !self.partitioned || id.starts_with('_') || id.split_once(':').is_some_and(whole)
@@ -164,6 +187,7 @@ impl Layout {
         self.shards.iter().map(|shard| shard.copies.len()).max().unwrap_or(0)
     }
 
+    /// Whether the node holds a copy of any shard.
     pub fn uses(&self, node: &NodeId) -> bool {
         self.shards.iter().any(|shard| shard.copies.contains(node))
     }
@@ -189,8 +213,9 @@ impl Map {
         map.checked()
     }
 
-    /// Whether `other` is a later state of this map: it has a higher version, or Sectional has
-    /// placed data or run jobs since this one was copied.
+    /// Whether `other` is a later state of this map. That is so if `other` has a higher version, or if it has
+    /// the same uuid, a higher `basis` and different layouts or jobs: Sectional has then placed data or run
+    /// jobs since this map was copied.
     pub fn is_older_than(&self, other: &Map) -> bool {
         let same_places = || {
             (&self.default, &self.databases, &self.upcoming, &self.jobs)
@@ -200,6 +225,7 @@ impl Map {
         self.version < other.version || (was_overtaken && !same_places())
     }
 
+    /// The database's own layout, or else the default. A system database has one shard, on every node.
     #[inline]
     pub fn layout(&self, db: &DbName) -> &Layout {
         if db.is_system() {
@@ -225,8 +251,8 @@ impl Map {
         self.shard_name.render(db, range)
     }
 
-    /// How the database's name begins, and the range, if this is the shortened name of a copy.
-    /// Only the catalogue has the whole name.
+    /// For the shortened name of a copy: the start of the database's name, and the range. Only the catalogue
+    /// has the database's whole name.
     pub fn parse_shortened_name<'a>(&self, name: &'a str) -> Option<(&'a str, Range)> {
         self.shard_name.parse_shortened(name)
     }
@@ -263,8 +289,8 @@ impl Map {
     }
 }
 
-/// Nodes must see `_users` under its own name to log users in. They must not see `_replicator`
-/// under its own, or each would run its documents.
+/// What is put before a system database's name on the nodes. `_users` keeps its name, since nodes log users
+/// in from it. `_replicator` is renamed, or every node would run its replications.
 fn system_prefix(db: &str) -> &'static str {
     if db == "_replicator" { "sectional" } else { "" }
 }

@@ -18,10 +18,12 @@ macro_rules! checked_name {
         pub struct $name(CompactString);
 
         impl $name {
+            /// Checks a decoded name. The refusal of an illegal one is fit to send to the client.
             pub fn new(text: &str) -> Result<Self, Refusal> {
                 $check(text).map(|()| Self(text.into()))
             }
 
+            /// The name as text, not encoded for a URL.
             pub fn as_str(&self) -> &str {
                 &self.0
             }
@@ -82,6 +84,7 @@ checked_name!(
 );
 
 impl DbName {
+    /// Skips the check, for a name that the caller has already found legal.
     #[inline]
     pub(crate) fn checked_before(name: &str) -> DbName {
         DbName(name.into())
@@ -93,6 +96,7 @@ impl DbName {
     /// Each node's own log of its databases' updates. It is never copied to another.
     pub const NODE_LOG: &str = "_global_changes";
 
+    /// Whether this is one of CouchDB's own databases. No other legal name begins with an underscore.
     pub fn is_system(&self) -> bool {
         self.starts_with('_')
     }
@@ -104,15 +108,18 @@ impl DbName {
 }
 
 impl DocId {
+    /// Skips the check, for an id that the caller has already found legal.
     #[inline]
     pub(crate) fn checked_before(id: &str) -> DocId {
         DocId(id.into())
     }
 
+    /// Whether the id is that of a design document.
     pub fn is_design(&self) -> bool {
         self.starts_with("_design/")
     }
 
+    /// Whether the id is that of a `_local` document, which is never replicated.
     pub fn is_local(&self) -> bool {
         self.starts_with("_local/")
     }

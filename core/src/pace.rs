@@ -5,7 +5,7 @@ use std::sync::atomic::{AtomicU64, Ordering};
 /// The limits to choose from, in milliseconds. They are few, since the module keeps a set of
 /// nginx's settings for each.
 const LIMITS: [u64; 3] = [120, 240, 400];
-/// The newest read counts for one part in this many.
+/// The newest read has a weight of `1 / SMOOTHING` in the moving average.
 const SMOOTHING: u64 = 16;
 
 /// The smoothed time of one node's reads.

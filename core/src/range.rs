@@ -22,30 +22,37 @@ pub struct Range {
 }
 
 impl Range {
+    /// The whole hash space.
     pub const ALL: Range = Range { begin: 0, end: u32::MAX };
     /// The length of a range as text.
     pub const TEXT_LEN: usize = 17;
 
+    /// The range from `begin` to `end`, both included. Gives `None` if `end` is below `begin`.
     pub fn new(begin: u32, end: u32) -> Option<Range> {
         (begin <= end).then_some(Range { begin, end })
     }
 
+    /// The lowest hash in the range.
     pub fn begin(self) -> u32 {
         self.begin
     }
 
+    /// The highest hash in the range.
     pub fn end(self) -> u32 {
         self.end
     }
 
+    /// How many hashes the range has. For the whole space that is 2^32, which needs a `u64`.
     pub fn width(self) -> u64 {
         u64::from(self.end - self.begin) + 1
     }
 
+    /// Whether the hash lies in the range, ends included.
     pub fn contains(self, hash: u32) -> bool {
         (self.begin..=self.end).contains(&hash)
     }
 
+    /// The part that both ranges cover, if there is one.
     pub fn overlap(self, other: Range) -> Option<Range> {
         Range::new(self.begin.max(other.begin), self.end.min(other.end))
     }
@@ -72,7 +79,7 @@ impl Range {
     }
 }
 
-/// Eight lowercase digits at once: this runs for every request in nginx.
+/// Writes eight lowercase hexadecimal digits with no loop, since this runs for every request in nginx.
 fn hex(value: u32) -> [u8; 8] {
     let mut nibbles = u64::from(value);
     nibbles = (nibbles | nibbles << 16) & 0x0000_ffff_0000_ffff;
@@ -100,7 +107,7 @@ impl FromStr for Range {
     fn from_str(text: &str) -> Result<Range, String> {
         let end = |part: &str| {
             let digits = part.len() == 8 && part.bytes().all(|byte| byte.is_ascii_hexdigit());
-            u32::from_str_radix(part, 16).ok().filter(|_| digits)
+            if digits { u32::from_str_radix(part, 16).ok() } else { None }
         };
         text.split_once('-')
             .and_then(|(low, high)| Range::new(end(low)?, end(high)?))

@@ -24,30 +24,44 @@ pub const RELEASE: &str = env!("CARGO_PKG_VERSION");
 /// The module adds its [`RELEASE`] under this name to the query of `/_sectional/doctor`.
 pub const MODULE_PARAMETER: &str = "module";
 
-/// The lengths of CouchDB's and PouchDB's 404 for a missing database. Their 404 for a missing
-/// document has another, and the length is there for HEAD too.
+/// The `Content-Length` of CouchDB's and of PouchDB's 404 for a missing database. Their 404 for a missing
+/// document has another length, so this header tells the two apart, even for `HEAD`.
 pub const NO_DATABASE_LENGTHS: [i64; 2] = [58, 44];
 
 /// The most proxies that a request may pass on its way to a node.
 pub const MAX_DEPTH: usize = 4;
 
+/// What a request's path asks for. The method and the query play no part.
 #[derive(Debug, Clone, PartialEq)]
 pub enum Route {
+    /// An operation on the server as a whole.
     Server(ServerOp),
+    /// An operation on one database.
     Db(DbName, DbOp),
 }
 
+/// An operation whose path names no database.
 #[derive(Debug, Clone, PartialEq)]
 pub enum ServerOp {
+    /// `/`: the server's greeting.
     Welcome,
+    /// `/_up`: the health check.
     Up,
+    /// `/_uuids`: new ids for documents.
     Uuids,
+    /// `/_all_dbs`: the names of the databases.
     AllDbs,
+    /// `/_dbs_info`: information about several databases.
     DbsInfo,
+    /// `/_db_updates`: the feed of databases that were created, written to or deleted.
     DbUpdates,
+    /// `/_membership`: the cluster's nodes.
     Membership,
+    /// `/_active_tasks`: the tasks that are running.
     ActiveTasks,
+    /// `/_replicate`: starts or cancels a replication.
     Replicate,
+    /// `/_scheduler` and the decoded parts of the path below it.
     Scheduler(Vec<String>),
     /// Our own routes under `/_sectional/`.
     Admin(Vec<String>),
@@ -55,60 +69,93 @@ pub enum ServerOp {
     AnyNode(String),
     /// `_node` and the decoded parts below it, of which the first is a node's name.
     Node(Vec<String>),
+    /// `/_cluster_setup`: CouchDB's setup wizard.
     ClusterSetup,
 }
 
+/// An operation on one database. The paths here are below the database's name.
 #[derive(Debug, Clone, PartialEq)]
 pub enum DbOp {
+    /// The database itself: creating, describing or deleting it, or posting a document to it.
     Root,
+    /// One document, or one of its attachments.
     Doc {
+        /// The document's id.
         id: DocId,
+        /// The attachment's decoded name, which may have slashes. `None` means the document itself.
         attachment: Option<String>,
     },
+    /// The rows of a view, or of a listing such as `_all_docs`.
     Rows {
+        /// The index that is read.
         source: Source,
+        /// Whether the path ends in `/queries`, so that the body holds several queries.
         queries: bool,
+        /// The partition to which the rows are limited, if the path names one.
         partition: Option<String>,
     },
+    /// `_find`: a Mango query.
     Find {
+        /// The partition to which the query is limited, if the path names one.
         partition: Option<String>,
     },
+    /// `_explain`: which index a Mango query would use.
     Explain {
+        /// The partition to which the query is limited, if the path names one.
         partition: Option<String>,
     },
+    /// `_partition/KEY`: information about the partition with this key.
     PartitionInfo(String),
     /// `_index` and the encoded path below it.
     Index(String),
+    /// `_design/NAME/_info`: the state of this design document's index.
     DesignInfo(DocId),
-    /// A `_show` or `_update` function: the encoded path to it, and the document it is given.
+    /// A call of a `_show` or `_update` function.
     Function {
+        /// The encoded path from the database to the function, without the document's id.
         path: String,
+        /// True for `_update`, and false for `_show`.
         writes: bool,
+        /// The document that the function is given, if the path names one.
         doc: Option<DocId>,
     },
+    /// `_bulk_docs`: writes many documents.
     BulkDocs,
+    /// `_bulk_get`: reads many documents.
     BulkGet,
+    /// `_revs_diff`: which of the given revisions the database lacks, and their possible ancestors.
     RevsDiff,
+    /// `_missing_revs`: which of the given revisions the database lacks.
     MissingRevs,
+    /// `_changes`: the database's feed.
     Changes,
+    /// `_purge`: removes revisions for good.
     Purge,
     /// `_security`, `_revs_limit` or `_purged_infos_limit`: a value that every copy holds.
     Setting(&'static str),
     /// Upkeep that every copy is asked to do, with its encoded path.
     Upkeep(String),
+    /// `_ensure_full_commit`, which replicators call before they write a checkpoint.
     EnsureFullCommit,
+    /// `_shards`: the database's ranges and their nodes, or with an id the range of that document.
     Shards(Option<String>),
+    /// `_sync_shards`: asks for each shard's copies to be brought into sync.
     SyncShards,
-    /// A `_list` function, and the decoded parts of the path below `_list`.
+    /// A call of a `_list` function.
     List {
+        /// The design document that has the function.
         design: DocId,
+        /// The decoded parts of the path below `_list`, which name the function and the view.
         parts: Vec<String>,
     },
-    /// A design document's `_rewrite`, and the decoded parts of the path below it.
+    /// A request that a design document's `_rewrite` turns into another.
     Rewrite {
+        /// The design document that has the rules.
         design: DocId,
+        /// The decoded parts of the path below `_rewrite`.
         parts: Vec<String>,
     },
+    /// `_purged_infos`: the ids and revisions that were purged.
     PurgedInfos,
 }
 
@@ -122,15 +169,25 @@ impl DbOp {
 /// An index whose rows can be listed.
 #[derive(Debug, Clone, PartialEq)]
 pub enum Source {
+    /// `_all_docs`: every document but the `_local` ones, by id.
     AllDocs,
+    /// `_design_docs`: the design documents.
     DesignDocs,
+    /// `_local_docs`: the `_local` documents.
     LocalDocs,
-    View { design: DocId, name: String },
+    /// A view of a design document.
+    View {
+        /// The design document that defines the view.
+        design: DocId,
+        /// The view's decoded name.
+        name: String,
+    },
 }
 
 impl Route {
-    /// Whether all who may read it get the same reply under one ETag. A function is told who asks,
-    /// and CouchDB's own databases show each user other documents and fields.
+    /// Whether every user who may read this route gets the same reply under one ETag. Functions do not
+    /// qualify, since they are told who asks. Nor do CouchDB's own databases, which show each user different
+    /// documents and fields.
     pub fn is_same_for_all(&self) -> bool {
         match self {
             Route::Db(db, DbOp::Doc { .. } | DbOp::Rows { .. }) => has_same_documents_for_all(db),
@@ -191,7 +248,8 @@ impl Route {
     }
 }
 
-/// CouchDB also takes `team/_users` for one of its own.
+/// Whether every reader of the database sees the same documents. CouchDB's own databases filter by user, and
+/// CouchDB counts names such as `team/_users` and `team/_replicator` among them.
 fn has_same_documents_for_all(db: &DbName) -> bool {
     !db.is_system() && !db.ends_with("/_users") && !db.is_replicator()
 }
@@ -226,7 +284,8 @@ fn classify_parts(first: &str, rest: &[&str], path: &[u8]) -> Result<Route, Refu
     Ok(Route::Db(DbName::new(first)?, db_op(rest)?))
 }
 
-/// How many proxies have added their range to this name. A loop of maps adds without end.
+/// How many proxies have appended their range to this database name. If the maps of a proxy tree form a loop,
+/// the name grows without end.
 fn nesting(mut name: &str) -> usize {
     let mut levels = 0;
     while let Some(at) = name.len().checked_sub(Range::TEXT_LEN + 1)

@@ -30,7 +30,7 @@ pub fn decode(part: &[u8]) -> Result<Cow<'_, str>, Refusal> {
     String::from_utf8(bytes).map(Cow::Owned).map_err(|_| not_utf8())
 }
 
-/// A path that decodes as it does on nodes with `decode_plus_to_space = false`.
+/// Escapes each `+`, so that `decode` reads the path as nodes with `decode_plus_to_space = false` do.
 pub fn with_literal_plus(path: &[u8]) -> Vec<u8> {
     path.split(|byte| *byte == b'+').collect::<Vec<_>>().join(&b"%2B"[..])
 }
@@ -40,7 +40,7 @@ pub fn encode_for_redirect(text: &str) -> String {
     encode(text).replace("%3A", ":").replace('~', "%7E")
 }
 
-/// Whether a byte needs no escape, by table: this runs for every request in nginx.
+/// Which bytes need no escape. A table is used since the test runs for every request in nginx.
 const PLAIN: [bool; 256] = {
     let mut table = [false; 256];
     let mut byte = 0;

@@ -60,7 +60,7 @@ fn format_1_stays_readable() {
     assert_eq!(map.copy_name(&db, map.layout(&db).home("x").range), "a/b_80000000-ffffffff");
     assert!(map.layout(&"events".parse().unwrap()).partitioned);
     assert_eq!(map.to_json(), include_str!("data/map-format-1.json"));
-    // Stored names and replication ids depend on the uuid of a file that has none.
+    // The uuid derived for a file that has none must never change: stored names and replication ids use it.
     assert_eq!(parse(LOUNGE).uuid, "c8da1399c9427571cbeade49ca72b8a1");
 }
 

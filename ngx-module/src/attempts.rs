@@ -47,7 +47,8 @@ pub struct Attempts {
     /// A bit for each copy that was tried. Copies past the 64th are left to the sidecar.
     tried: u64,
     sidecar_tried: bool,
-    /// Something is in doubt that the sidecar can settle, so it comes before any more copies.
+    /// Whether the sidecar is tried before any more copies. It is set when only the sidecar can settle a
+    /// doubt, as with a snapshot that may be old or a copy that lacks the database.
     pub sidecar_next: bool,
     /// How many copies answered that they have no such database.
     pub absent: usize,
@@ -89,8 +90,9 @@ impl Attempts {
         self.tried == 0 && !self.sidecar_tried
     }
 
-    /// The second current copy, if the first has just been slow and this one has not. A write is on
-    /// both before it is acknowledged, which does not hold for any later copy.
+    /// Chooses the copy for a first read: the second current copy if `first` has just been slow and the
+    /// second has not, and otherwise `first`. A write is on both before it is acknowledged, which does not
+    /// hold for any later copy.
     pub fn pass_slow(&mut self, direct: &Direct, first: usize, now: u64) -> usize {
         let is_slow =
             |copy| direct.peer(copy).is_none_or(|peer| now < peer.slow_until.load(Ordering::Relaxed));

@@ -20,7 +20,7 @@ use crate::glue::{event_time, log, monotonic_time};
 use crate::source::{self, Hosts, Peer, Shared, Snapshot, Source, TableFile};
 
 const NOTICE_EVERY: Duration = Duration::from_millis(100);
-/// A notice has no login, so the sidecar takes it only up to 256 KiB.
+/// The most database names in one notice. A notice has no login, so the sidecar accepts at most 256 KiB.
 const NAMES_IN_A_NOTICE: usize = 1000;
 const RESOLVE_EVERY: Duration = Duration::from_secs(5);
 
@@ -28,8 +28,10 @@ const RESOLVE_EVERY: Duration = Duration::from_secs(5);
 const TELL_CACHED_EVERY: u64 = 1000;
 
 enum Notice {
+    /// A database was written to directly. The sidecar of the request's upstream is told.
     Written(Arc<Peer>, DbName),
-    /// A hit never gets as far as an upstream, so every sidecar is told.
+    /// A database is read from the cache. Every sidecar is told, since a hit never reaches an upstream and so
+    /// has no sidecar of its own.
     Cached(DbName),
 }
 
@@ -41,8 +43,8 @@ fn tell(notice: Notice) {
     }
 }
 
-/// Asks the sidecar to copy a database that was written to directly. It never waits: a notice
-/// that is lost only leaves the work to the sidecar's regular rounds.
+/// Asks the sidecar to sync the copies of a database that was written to directly. The call never waits: a
+/// lost notice only leaves the work to the sidecar's regular rounds.
 pub fn tell_written(sidecar: &Arc<Peer>, db: &DbName) {
     tell(Notice::Written(sidecar.clone(), db.clone()));
 }
@@ -64,7 +66,8 @@ pub fn start(sources: &[Rc<Source>], sidecars: &[Arc<Peer>]) {
     }
     let shared: Vec<Arc<Shared>> = sources.iter().map(|source| source.shared.clone()).collect();
     let mut watchers: Vec<Watcher> = shared.iter().cloned().map(Watcher::new).collect();
-    // A worker that replaces a crashed one starts from the master's map, which may be old.
+    // Check once before any request: a worker that replaces a crashed one starts from the master's map, which
+    // may be old.
     watchers.iter_mut().for_each(Watcher::check);
     spawn("sectional-map", move || {
         loop {
@@ -117,7 +120,8 @@ struct Watcher {
     seen: Option<(Stamp, Stamp, Option<(u64, u32)>)>,
     hosts: Hosts,
     complained: bool,
-    /// Maps that requests may still use. They are freed here, since a large one takes milliseconds.
+    /// Replaced maps that requests may still use. They are freed on this thread, since freeing a large one
+    /// would hold up the event loop for milliseconds.
     retired: Vec<Arc<Map>>,
 }
 
@@ -180,7 +184,7 @@ impl Watcher {
     }
 }
 
-/// A name that stops resolving keeps its last addresses.
+/// Resolves the map's host names again. A name that stops resolving keeps its last addresses.
 fn resolve_again(shared: &Shared) {
     let Some(snapshot) = shared.latest() else { return };
     let names: BTreeSet<&String> = source::host_names(&snapshot.map).collect();
@@ -208,7 +212,7 @@ fn send_notices(receiver: &Receiver<Notice>, sidecars: &[Arc<Peer>]) {
         }
         for ((_, path), (sidecar, dbs)) in &batches {
             for some in dbs.iter().collect::<Vec<_>>().chunks(NAMES_IN_A_NOTICE) {
-                // A sidecar that is stopped compares all copies when it starts.
+                // A failure is ignored: a sidecar that is stopped compares all copies when it starts.
                 let _ = post_names(sidecar, path, some);
             }
         }

@@ -53,7 +53,8 @@ unsafe fn look_up(request: &mut ngx_http_request_t, context: &Context) -> Option
     }
     let posted: Option<Cow<[u8]>> = match request.method as u32 {
         NGX_HTTP_GET | NGX_HTTP_HEAD => None,
-        // nginx would answer a `POST` with 304 by itself, and cannot look into a packed body.
+        // A `POST` is not cached if it has `If-None-Match`, since nginx would answer 304 by itself. Nor is it
+        // cached if its body is compressed, since the body cannot be inspected then.
         NGX_HTTP_POST if request.headers_in.if_none_match.is_null() && request.reading_body() == 0 => {
             // SAFETY: the body is complete, and stays as it is while the key is made.
             unsafe {
@@ -89,7 +90,7 @@ unsafe fn look_up(request: &mut ngx_http_request_t, context: &Context) -> Option
         lookup.sidecar_token = context.doc.is_none().then_some(direct_writes);
         if let Some(vouched) = table.vouched(header, db, slot) {
             vouched.generations.iter().chain([&direct_writes]).for_each(|word| hash.add(&word.to_le_bytes()));
-            // nginx serves an entry to the end of the second that is named.
+            // nginx serves an entry to the end of the second that is named, hence the 1 less.
             lookup.good_through = Some(unix_time() / 1000 + vouched.max_age - 1);
         }
     }

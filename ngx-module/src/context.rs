@@ -42,7 +42,7 @@ pub struct CacheLookup {
     pub good_through: Option<u64>,
     /// Whether the sidecar must be told that the database is read from the cache.
     pub needs_watching: bool,
-    /// What lets the sidecar answer a query from its own cache.
+    /// The value of `CACHE_HEADER`, which lets the sidecar answer a query from its own cache.
     pub sidecar_token: Option<u64>,
 }
 
@@ -56,6 +56,7 @@ impl CacheLookup {
     };
 }
 
+/// One request's route, the snapshot that it is routed by, and what its callbacks pass to each other.
 pub struct Context {
     pub mount: &'static Mount,
     /// The path below the mount and the query, as the client sent them.
@@ -73,17 +74,18 @@ pub struct Context {
     snapshot: Arc<Snapshot>,
     /// Null, or the document's shard within `snapshot`.
     shard: *const Shard,
-    /// Set if one copy is enough.
+    /// Whether the request reads or writes, if one copy can answer it. `None` sends it to the sidecar.
     pub direct: Option<Access>,
     /// `$shard_uri`.
     pub uri: &'static [u8],
-    /// Whether the latest attempt, or else the plan, goes straight to a node.
+    /// Whether the latest attempt went straight to a node. Before any attempt: whether one copy is enough.
     pub went_direct: bool,
     /// What to answer in place of nginx's error page.
     pub refusal: Option<Box<Refusal>>,
     /// The JSON that replaces nginx's error page, between the header and body filters.
     pub error_body: Option<String>,
-    /// Null, or the selector's `Selection`. `keepalive` hides it from callbacks that only get the request.
+    /// Null, or the selector's `Selection`. It is kept here for callbacks that get only the request, since
+    /// `keepalive` replaces the upstream's `peer.data` with its own.
     pub selection: *mut c_void,
     /// The proxy module's reset function, while ours stands in for it.
     pub reinit: Option<unsafe extern "C" fn(*mut ngx_http_request_t) -> ngx_int_t>,
@@ -152,7 +154,8 @@ impl Context {
 
     fn read(&mut self, request: &'static ngx_http_request_t) -> Option<()> {
         let target = request.unparsed_uri.as_bytes();
-        // `args` is the end of the target, unless a directive has changed it. Then there is no `?` before it.
+        // `args` is the end of the target, unless a directive has changed it. The fast path below checks for
+        // that by looking for the `?` where `path` ends.
         let path = &target
             [..target.len().saturating_sub(if request.args.len > 0 { request.args.len + 1 } else { 0 })];
         if self.mount.prefix.is_empty()
@@ -178,7 +181,8 @@ impl Context {
             let (path, query) = uri::split(uri::below_mount(target, prefix)?);
             (self.path, self.query) = (Cow::Borrowed(path), query);
         } else {
-            // A subrequest, such as that of auth_request, carries its parent's raw URI.
+            // A subrequest, such as that of `auth_request`, carries its parent's raw URI, so its own path is
+            // encoded again from the decoded `uri`.
             let parts = uri::parts(uri::below_mount(request.uri.as_bytes(), prefix)?);
             let path: String =
                 parts.map(|part| format!("/{}", uri::encode(&String::from_utf8_lossy(part)))).collect();
@@ -188,7 +192,8 @@ impl Context {
             self.path = Cow::Owned(uri::with_literal_plus(&self.path));
         }
         let route = match route::classify(&self.path) {
-            // A node answers a preflight alike for every path, and a page sees no error without that.
+            // A preflight for a refused path is sent on as `/`, since a node answers it alike for every path.
+            // If the preflight failed, the page could not read the error of the request that follows.
             Err(_) if request.method as u32 == NGX_HTTP_OPTIONS => {
                 self.path = Cow::Borrowed(b"/");
                 return Ok(());
@@ -216,7 +221,8 @@ impl Context {
         Ok(())
     }
 
-    /// Works out the shard, the way there and `uri` from a snapshot. `None` means no memory.
+    /// Routes the request again by this snapshot, which sets its shard, `direct` and `uri`. Gives `None` if
+    /// the pool is out of memory.
     pub fn route(&mut self, snapshot: Arc<Snapshot>) -> Option<()> {
         (self.snapshot, self.shard, self.direct, self.went_direct) = (snapshot, ptr::null(), None, false);
         self.find_way()

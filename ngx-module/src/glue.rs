@@ -11,7 +11,8 @@ use ngx::ffi::*;
 pub const OK: ngx_int_t = NGX_OK as ngx_int_t;
 pub const ERROR: ngx_int_t = NGX_ERROR as ngx_int_t;
 
-/// Runs the body of a callback. A panic that left it would abort the worker.
+/// Runs the body of a callback, and gives `on_panic` if it panics. A panic that unwound into nginx would
+/// abort the worker.
 pub fn guarded<T>(on_panic: T, body: impl FnOnce() -> T) -> T {
     catch_unwind(AssertUnwindSafe(body)).unwrap_or(on_panic)
 }
@@ -25,7 +26,7 @@ pub unsafe fn keep<'a, T>(pool: *mut ngx_pool_t, value: T) -> Option<&'a mut T> 
     unsafe { keep_with(pool, || value) }
 }
 
-/// As `keep`, for a large value. It is made in its place, which saves copying it.
+/// As `keep`, for a large value. The value is built directly in the pool, which saves copying it.
 ///
 /// # Safety
 /// As for `keep`.
@@ -139,7 +140,7 @@ pub fn log(message: &str) {
     }
 }
 
-/// The headers of a request or a reply, also those that were removed, whose `hash` is 0.
+/// The headers of a request or a reply. Removed headers are included, and have a `hash` of 0.
 ///
 /// # Safety
 /// `list` is one of nginx's lists of headers.

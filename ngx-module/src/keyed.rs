@@ -9,7 +9,7 @@ use siphasher::sip128::{Hasher128, SipHasher24};
 
 use crate::glue;
 
-/// The master draws it, so all workers have the same. It is never written anywhere.
+/// The hashes' secret key. The master draws it, so all workers have the same. It is never written anywhere.
 static KEY: OnceLock<[u8; 16]> = OnceLock::new();
 
 /// Draws the key from the operating system's generator, unless an earlier configuration has.
@@ -24,8 +24,8 @@ pub fn prepare() -> Option<()> {
 pub struct KeyedHash(SipHasher24);
 
 impl KeyedHash {
-    /// Begins with the headers that can carry a login, and those others that `counts` picks by their
-    /// names in lower case.
+    /// Starts a hash with the request's headers that can carry a login, and any others that `counts` picks by
+    /// their names in lower case.
     ///
     /// # Safety
     /// The request's list of headers is nginx's own, unchanged.

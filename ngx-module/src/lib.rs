@@ -63,7 +63,9 @@ unsafe extern "C" fn init_process(cycle: *mut ngx_cycle_t) -> ngx_int_t {
     guarded(glue::ERROR, || {
         // SAFETY: nginx passes the running cycle, whose configuration outlives this call.
         let (main, role) = unsafe { (conf::Main::of_cycle(cycle), ngx_process) };
-        if let Some(main) = main.filter(|_| role != NGX_PROCESS_HELPER as ngx_uint_t) {
+        if role != NGX_PROCESS_HELPER as ngx_uint_t
+            && let Some(main) = main
+        {
             background::start(&main.sources, &main.sidecars);
         }
         glue::OK

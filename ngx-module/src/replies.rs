@@ -102,11 +102,10 @@ unsafe extern "C" fn filter_header(request: *mut ngx_http_request_t) -> ngx_int_
 fn describe_error(request: &mut ngx_http_request_t, context: &mut Context) {
     // A refusal of ours is only the cause if nginx got as far as our handler or the selector.
     let ours = matches!(request.err_status, 404 | 500 | 502 | 504);
-    let refusal = context
-        .refusal
-        .take()
-        .filter(|_| ours)
-        .map_or_else(|| refusal_for(request.err_status as u16), |refusal| *refusal);
+    let refusal = match context.refusal.take() {
+        Some(refusal) if ours => *refusal,
+        _ => refusal_for(request.err_status as u16),
+    };
     let body = refusal.to_json();
     request.err_status = refusal.status.into();
     let headers = &mut request.headers_out;
@@ -126,7 +125,8 @@ unsafe fn allow_origin(request: &mut ngx_http_request_t, context: &Context) -> O
     // SAFETY: the lists are nginx's own, and each new header is filled in at once, with text in the
     // request's pool.
     unsafe {
-        // nginx refuses a malformed request line before it has made the list.
+        // nginx refuses a malformed request line before it has made the list of headers, so there may be no
+        // list.
         request.headers_in.headers.last.as_ref()?;
         let origin = glue::headers(&mut request.headers_in.headers)
             .find(|header| header.key.as_bytes().eq_ignore_ascii_case(b"origin"))?
@@ -144,7 +144,7 @@ unsafe fn allow_origin(request: &mut ngx_http_request_t, context: &Context) -> O
     }
 }
 
-/// A redirect to the login page that leads back to the path that the client asked for.
+/// Rewrites a node's redirect to its login page, so that it leads back to the path that the client asked for.
 fn login_redirect(location: &[u8], context: &Context) -> Option<Vec<u8>> {
     let location = str::from_utf8(location).ok()?;
     let (page, query) = location.split_once("?return=")?;
@@ -158,7 +158,7 @@ fn login_redirect(location: &[u8], context: &Context) -> Option<Vec<u8>> {
     Some(format!("{page}?return={back}{}", &query[query.find("&reason=")?..]).into())
 }
 
-/// Makes `Location` name the edge and the database, where the reply named a node and a shard.
+/// Makes `Location` name the proxy and the database, where the reply named a node and a copy.
 ///
 /// # Safety
 /// The request's header lists are nginx's own, unchanged.
@@ -202,7 +202,7 @@ unsafe extern "C" fn filter_body(request: *mut ngx_http_request_t, chain: *mut n
         if (*request).err_status == 0 {
             return next(request, chain);
         }
-        // nginx sends its error page in one call, so this one replaces all of it.
+        // nginx sends its error page in one call of this filter, so the JSON replaces the whole page.
         let Some(body) = Context::existing(request).and_then(|context| context.error_body.take()) else {
             return next(request, chain);
         };

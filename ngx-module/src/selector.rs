@@ -24,12 +24,13 @@ use crate::settings::Variation;
 use crate::slot;
 use crate::source::Peer;
 
-/// How long a copy may take to accept a connection or answer a read, while another could.
+/// How long a copy may take to accept a connection or answer a read, while another copy is left to try.
 const QUICK_MS: ngx_msec_t = 400;
-/// The same where writes go to one copy: the next copy may lag, so it is asked less readily.
+/// Replaces `QUICK_MS` where the map has w=1. The next copy may lag then, so it is asked less readily.
 const QUICK_AT_W1_MS: ngx_msec_t = 1200;
 
-/// How long a node may ever pause over one document. `proxy_read_timeout` is set for feeds.
+/// The longest that a node may pause over one document. `proxy_read_timeout` is too long for that, since it
+/// is set for feeds.
 const NODE_MS: ngx_msec_t = 30_000;
 
 /// Room for the headers of a reply that may repeat a long id. nginx's own default is one page, and
@@ -47,14 +48,16 @@ const NO_HTTP2: &str = "CouchDB and the sidecar do not speak HTTP/2. Set \"proxy
 
 type HeaderParser = unsafe extern "C" fn(*mut ngx_http_request_t) -> ngx_int_t;
 
-/// One request's way through its attempts.
+/// The state of one request's attempts: which peer is being tried, and with what settings.
 pub struct Selection {
     request: *mut ngx_http_request_t,
     sidecar: &'static Arc<Peer>,
     attempts: Attempts,
     target: Option<Target>,
-    /// How often the present target was tried, for its other addresses and stale connections.
+    /// How often the present target has failed. A target is tried again at its other addresses, and after a
+    /// stale connection.
     repeats: usize,
+    /// Whether the next attempt goes to the same target again.
     again: bool,
     /// The write arrived on a copy that the map no longer has, so only the sidecar may take it.
     stranded: bool,
@@ -69,6 +72,7 @@ pub struct Selection {
     _counted: Option<CountedRead>,
 }
 
+/// nginx calls this once for each upstream with `shard_select`, when it loads the configuration.
 pub unsafe extern "C" fn init_upstream(
     cf: *mut ngx_conf_t,
     upstream: *mut ngx_http_upstream_srv_conf_t,
@@ -87,6 +91,8 @@ pub unsafe extern "C" fn init_upstream(
     OK
 }
 
+/// nginx calls this before a request's first attempt. It decides whether the sidecar is tried first, and
+/// installs `get_peer` and `free_peer`.
 unsafe extern "C" fn init_request(
     request: *mut ngx_http_request_t,
     block: *mut ngx_http_upstream_srv_conf_t,
@@ -100,7 +106,8 @@ unsafe extern "C" fn init_request(
         };
         let upstream = &mut *(*request).upstream;
         let sidecar = (*(*(*block).srv_conf.add(slot())).cast::<Upstream>()).sidecar.as_ref()?;
-        // A slow upload may have outlived the map that it began under, or the lease.
+        // During a slow upload the map may have changed, or etcd's lease may have run out. The request is
+        // then routed again.
         let (source, state) = (&context.mount.source, &context.snapshot().state);
         let fresh = source.refresh(event_time());
         if !source.is_current(context.snapshot())
@@ -145,7 +152,7 @@ unsafe extern "C" fn init_request(
         upstream.peer.data = ptr::from_mut(selection).cast();
         upstream.peer.get = Some(get_peer);
         upstream.peer.free = Some(free_peer);
-        // `get_peer` ends the attempts, not this count.
+        // The count only has to allow a retry: `get_peer` decides when the attempts end.
         upstream.peer.tries = 2;
         #[cfg(nginx_has_ssl)]
         tls::ignore_sessions(&mut upstream.peer);
@@ -154,7 +161,8 @@ unsafe extern "C" fn init_request(
     .unwrap_or(ERROR)
 }
 
-/// A `POST` or a `COPY` names an id outside its URI, and a function can set any headers.
+/// The buffer size that the reply's headers need, or 0 if the configured size will do. Headers can be long
+/// even with a short URI: a `POST` or a `COPY` names an id outside it, and a function can set any headers.
 fn header_room(request: &ngx_http_request_t, context: &Context) -> usize {
     let may_be_long = match context.doc {
         Some(_) => context.uri.len() > SHORT_URI || request.method as u32 == NGX_HTTP_COPY,
@@ -174,9 +182,13 @@ unsafe fn is_http2(upstream: &ngx_http_upstream_t) -> bool {
 }
 
 impl Selection {
+    /// The request as one that a single copy can answer, or `None` if only the sidecar may take it.
     fn direct<'a>(&self, context: &'a Context) -> Option<Direct<'a>> {
+        if self.stranded {
+            return None;
+        }
         Some(Direct {
-            access: context.direct.filter(|_| !self.stranded)?,
+            access: context.direct?,
             snapshot: context.snapshot(),
             db: context.db.as_ref()?,
             shard: context.shard()?,
@@ -194,6 +206,8 @@ impl Selection {
         }
     }
 
+    /// Picks the next target. A first read is hedged only if writes go to more than one copy, and another
+    /// current copy is left.
     fn choose(&mut self, direct: Option<&Direct>) {
         let is_first = self.attempts.is_first();
         (self.began, self.repeats, self.is_hedged) = (event_time(), 0, false);
@@ -237,17 +251,22 @@ impl Selection {
         }
     }
 
-    /// What `upstream.conf` must be for the variation to hold.
+    /// The location's proxy settings with the present variation applied, to be put in `upstream.conf`.
     fn settings(&self, context: &Context) -> *mut ngx_http_upstream_conf_t {
         context.mount.variants.get(self.shared_conf, self.variation)
     }
 
+    /// What the client is told when no target is left.
     fn exhausted(&self, context: &Context) -> Refusal {
-        match context.shard().filter(|_| context.direct.is_some()) {
-            Some(_) if self.stranded => perhaps_stored(),
-            Some(shard) if self.attempts.absent == shard.copies.len() => Refusal::no_database(),
-            Some(shard) => Refusal::unreachable(shard.range),
-            None => Refusal::unavailable("The sidecar is not reachable."),
+        let (Some(shard), Some(_)) = (context.shard(), context.direct) else {
+            return Refusal::unavailable("The sidecar is not reachable.");
+        };
+        if self.stranded {
+            perhaps_stored()
+        } else if self.attempts.absent == shard.copies.len() {
+            Refusal::no_database()
+        } else {
+            Refusal::unreachable(shard.range)
         }
     }
 }
@@ -256,6 +275,7 @@ fn perhaps_stored() -> Refusal {
     Refusal::bad_gateway("The connection was lost. The request may or may not have been carried out.")
 }
 
+/// nginx calls this before each attempt. It picks the peer, and sets the time-outs and the URI for it.
 unsafe extern "C" fn get_peer(connection: *mut ngx_peer_connection_t, data: *mut c_void) -> ngx_int_t {
     // SAFETY: `data` is the `Selection` of `init_request`, whose request is still live.
     guarded(None, || unsafe {
@@ -295,8 +315,9 @@ unsafe extern "C" fn get_peer(connection: *mut ngx_peer_connection_t, data: *mut
                 count_direct_write();
             }
         }
-        // nginx may be about to reset the parser, on conditions that differ by version. `reinit` wraps it
-        // again after that. It also sees the 304 that confirms an entry of the cache.
+        // nginx may be about to reset the header parser, on conditions that differ by version, so `reinit`
+        // wraps the parser again after a reset. `reinit` also sees the 304 that confirms an entry of the
+        // cache.
         if context.reinit.is_none() {
             context.reinit = upstream.reinit_request.replace(reinit);
         }
@@ -305,7 +326,8 @@ unsafe extern "C" fn get_peer(connection: *mut ngx_peer_connection_t, data: *mut
     .unwrap_or(ERROR)
 }
 
-/// Makes the request line name `prefix` + `uri`. nginx writes it once, before the first attempt.
+/// Rewrites the request line to name `prefix` + `uri`. nginx builds that line only once, before the first
+/// attempt, but each peer may need a different URI.
 ///
 /// # Safety
 /// `request` is live, and its upstream request is built and not being sent.

@@ -28,7 +28,8 @@ struct Variant {
 pub struct Variants(RefCell<Vec<Variant>>);
 
 impl Variants {
-    /// The result lives as long as `self`. nginx only reads it.
+    /// The settings `of` with a variation applied. The result lives as long as `self`, and nginx only reads
+    /// it.
     pub fn get(&self, of: &ngx_http_upstream_conf_t, variation: Variation) -> *mut ngx_http_upstream_conf_t {
         let mut variants = self.0.borrow_mut();
         let known =
@@ -42,7 +43,7 @@ impl Variants {
                     read_timeout: variation.read_timeout,
                     next_upstream: variation.next_upstream as ngx_uint_t,
                     buffer_size: of.buffer_size.max(variation.header_room),
-                    // nginx would never send on a buffer that is larger than this.
+                    // nginx would never pass on a buffer that is larger than `busy_buffers_size`.
                     busy_buffers_size: of.busy_buffers_size.max(2 * variation.header_room),
                     next_upstream_tries: 0,
                     next_upstream_timeout: 0,

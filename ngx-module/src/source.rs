@@ -20,7 +20,7 @@ use socket2::SockAddr;
 /// Somewhere to connect to: a node, or the sidecar.
 pub struct Peer {
     pub addresses: Vec<SockAddr>,
-    /// Which address to use. It moves on when one refuses, as `::1` often does for `localhost`.
+    /// Which address to use. The index moves on when an address refuses, as `::1` often does for `localhost`.
     pub turn: AtomicUsize,
     /// Until when, in `event_time`, this worker passes the peer over.
     pub failed_until: AtomicU64,
@@ -58,7 +58,7 @@ impl Peer {
 /// Host names and the addresses that they last resolved to.
 pub type Hosts = BTreeMap<String, Vec<IpAddr>>;
 
-/// Asks the system's resolver, which blocks: not for a worker's own thread.
+/// Asks the system's resolver. The call blocks, so a worker's own thread must not make it.
 pub fn resolve(host: &str) -> Result<Vec<IpAddr>, String> {
     let found = (host, 0).to_socket_addrs().map_err(|error| format!("cannot resolve {host}: {error}"))?;
     let mut addresses: Vec<IpAddr> = found.map(|address| address.ip()).collect();
@@ -88,7 +88,7 @@ pub struct Snapshot {
 }
 
 impl Snapshot {
-    /// Peers that have not changed carry over from `before`, with their record of failures.
+    /// Makes a peer for each node. Unchanged peers carry over from `before`, with their record of failures.
     pub fn new(map: Arc<Map>, state: StateFile, hosts: &Hosts, before: Option<&Snapshot>) -> Snapshot {
         let peer = |name: &NodeId, url: &NodeUrl| {
             let literal = url.host.parse().ok().map(|address| vec![address]);
@@ -138,7 +138,8 @@ pub struct Source {
     pub shared: Arc<Shared>,
     /// Whether the configuration has `$shard_cache_key`.
     pub is_cached: Cell<bool>,
-    /// Which database the sidecar was last told of as cached, and when, by the hash of its name.
+    /// Limits how often the sidecar is told that a database is cached. Each slot, picked by the hash of a
+    /// database's name, holds the hash last reported and the `event_time` of that notice.
     pub told_cached: Box<[Cell<(u64, u64)>]>,
     /// How many reads of busy nodes are in flight, by the hash of their login and database.
     pub reads: Box<[Cell<u32>]>,
@@ -179,7 +180,7 @@ impl Source {
         })
     }
 
-    /// The newest snapshot, and whether it is known to be no older than the lease. Never waits.
+    /// The newest snapshot, and whether it matched the files within the last `STATE_TTL`. Never waits.
     pub fn snapshot(&self, now: u64) -> (Arc<Snapshot>, bool) {
         let fresh = self.refresh(now);
         (self.current.borrow().clone(), fresh)
@@ -190,7 +191,7 @@ impl Source {
         Arc::ptr_eq(&self.current.borrow(), snapshot)
     }
 
-    /// Takes up the newest snapshot, and says whether that is known to be no older than the lease.
+    /// Takes up the newest snapshot, and says whether it matched the files within the last `STATE_TTL`.
     #[inline]
     pub fn refresh(&self, now: u64) -> bool {
         let shared = &*self.shared;

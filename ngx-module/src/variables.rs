@@ -29,7 +29,8 @@ pub unsafe extern "C" fn add(cf: *mut ngx_conf_t) -> ngx_int_t {
         return ERROR;
     }
     for (mut name, which) in variables {
-        // Not cached: the value depends on the location, and the route changes with a failover.
+        // nginx must not cache the values: they depend on the location, and the route changes with a
+        // failover.
         // SAFETY: `cf` is live, and nginx copies the name.
         let variable =
             unsafe { ngx_http_add_variable(cf, &mut name, NGX_HTTP_VAR_NOCACHEABLE as _).as_mut() };
@@ -87,7 +88,8 @@ unsafe extern "C" fn get(
     })
 }
 
-/// The generated setter goes bit by bit, which would be a tenth of all that the module costs.
+/// Sets a value's length with one store. The generated setter goes bit by bit, which would be a tenth of all
+/// that the module costs.
 fn set_len(value: &mut ngx_variable_value_t, len: u32) {
     const BITS: u32 = (1 << 28) - 1;
     if cfg!(target_endian = "big") {

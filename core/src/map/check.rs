@@ -9,7 +9,9 @@ use crate::{MAX_Q, Range};
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
 #[error("{place}: {cause}")]
 pub struct MapError {
+    /// Where the fault is: a key such as `shards[1]`, or a line of the file.
     pub place: String,
+    /// What is wrong, in words for whoever edits the map.
     pub cause: String,
 }
 

@@ -153,8 +153,8 @@ fn number_text(value: &Value) -> String {
     value.as_str().map_or_else(|| value.to_string(), |text| text.trim().to_string())
 }
 
-/// A uuid for a file without one. It leaves addresses out, so that it survives their change, and
-/// is the same on proxies that reach the nodes by different ones.
+/// The uuid of a map file that has none, derived from its shards. The nodes' addresses are left out, so that
+/// the uuid survives a change of address and is the same on proxies that use different addresses.
 fn derived_uuid(shards: &[Shard]) -> String {
     let layout = serde_json::to_string(shards).unwrap_or_default();
     (0..4).map(|salt| format!("{:08x}", hash(&format!("{salt}{layout}")))).collect()

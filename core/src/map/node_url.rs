@@ -6,12 +6,15 @@ use std::str::FromStr;
 
 use serde::{Deserialize, Serialize};
 
+/// A node's base URL, such as `http://10.0.0.1:5984`. It never holds a login.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(try_from = "String", into = "String")]
 pub struct NodeUrl {
+    /// Whether the scheme is `https`.
     pub tls: bool,
     /// A name or an address. An IPv6 address has no brackets here.
     pub host: String,
+    /// The TCP port. The default is 80, or 443 with TLS.
     pub port: u16,
     /// Empty, or a path such as `/couch` when the node is a proxy mounted there.
     pub prefix: String,
@@ -46,7 +49,7 @@ impl FromStr for NodeUrl {
     type Err = String;
 
     fn from_str(text: &str) -> Result<NodeUrl, String> {
-        // Checked first, so that no message repeats a password.
+        // A login is refused first, since the errors below quote the text and would show its password.
         if text.contains('@') {
             return Err("a node's URL holds no login; set SECTIONAL_COUCH_USER and \
                         SECTIONAL_COUCH_PASSWORD instead"

@@ -8,10 +8,11 @@ use sha2::{Digest, Sha256};
 
 use crate::{DbName, Range, uri};
 
-/// The longest database name that CouchDB accepts. It holds for the part after the last `/`.
+/// The longest database name that CouchDB accepts. The limit applies to the part after the last `/`.
 pub(super) const MAX_NAME: usize = 238;
-/// What a shortened name keeps of the database's name, and the hexadecimal digits of its hash.
+/// How many characters of the database's name a shortened name keeps.
 const STEM: usize = 64;
+/// How many hexadecimal digits of the name's SHA-256 a shortened name has.
 const DIGITS: usize = 40;
 
 /// Text with `{db}` and `{range}` once each. A range has a fixed length, so a name can be read
@@ -41,8 +42,9 @@ impl Template {
         db.len() + Range::TEXT_LEN + self.fixed.iter().map(String::len).sum::<usize>() > MAX_NAME
     }
 
-    /// A name that would be too long for a node has the start of the database's name and a hash of
-    /// all of it. Its range is written with a `+`, so that it is never another database's name.
+    /// The name of a copy on its node. A name that would be too long is shortened to the start of the
+    /// database's name and a hash of all of it. The range is then written with a `+`, so that a shortened
+    /// name never equals the name of another database's copy.
     pub(super) fn render(&self, db: &DbName, range: Range) -> String {
         let name = self.filled(db, &range.to_string());
         if name.rsplit('/').next().is_some_and(|file| file.len() <= MAX_NAME) {
@@ -62,7 +64,7 @@ impl Template {
             && between == "_"
             && after.is_empty()
         {
-            // The default, which nginx fills in for nearly every request.
+            // A fast path for the default template, which nginx fills in for nearly every request.
             let mut ending = [b'_'; 1 + Range::TEXT_LEN];
             ending[1..].copy_from_slice(&range.text());
             uri::push_encoded(out, db);

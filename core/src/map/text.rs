@@ -16,10 +16,10 @@ fn decode(bytes: &[u8]) -> Result<String, MapError> {
     let utf16 = |bytes: &[u8], unit: fn([u8; 2]) -> u16| {
         let (pairs, odd) = bytes.as_chunks();
         let units: Vec<u16> = pairs.iter().copied().map(unit).collect();
-        String::from_utf16(&units)
-            .ok()
-            .filter(|_| odd.is_empty())
-            .ok_or_else(|| MapError::new("encoding", "the file is damaged UTF-16; save it as UTF-8"))
+        match String::from_utf16(&units) {
+            Ok(text) if odd.is_empty() => Ok(text),
+            _ => Err(MapError::new("encoding", "the file is damaged UTF-16; save it as UTF-8")),
+        }
     };
     let text = match bytes {
         [0xff, 0xfe, 0, 0, ..] | [0, 0, ..] | [_, 0, 0, 0, ..] => {

@@ -5,7 +5,9 @@ use crate::{DbName, DocId, Map, Shard, uri};
 /// Whether a request reads or writes, for the methods that can go straight to a node.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Access {
+    /// `GET` or `HEAD`.
     Read,
+    /// `PUT` or `DELETE`.
     Write,
 }
 
@@ -18,11 +20,12 @@ pub fn one_copy_is_enough(
     access: Access,
     query: &[u8],
 ) -> bool {
-    // `_local` documents are not replicated, and the others here must reach every node.
+    // `_local` documents are not replicated, so the sidecar handles them. It also handles system databases
+    // and writes of design documents, which must reach every node.
     if id.is_local() || db.is_system() || (access == Access::Write && id.is_design()) {
         return false;
     }
-    // The sidecar keeps the passwords in these from all but their owners.
+    // Replication documents hold passwords, which the sidecar hides from all but each document's owner.
     if db.is_replicator() {
         return false;
     }
@@ -34,12 +37,14 @@ pub fn one_copy_is_enough(
     if query.is_empty() { enough } else { is_enough_with(query, name, enough) }
 }
 
-/// `name` is that of the request's quorum, and `enough` says whether its default is one copy.
+/// Whether one copy is enough once the query is taken into account. `name` is the quorum that applies, `r` or
+/// `w`, and `enough` says whether the map's default for it is one copy.
 fn is_enough_with(query: &[u8], name: &str, mut enough: bool) -> bool {
     for pair in uri::query_pairs(query) {
         match pair {
             Ok((key, value)) if key == name => enough = value == "1",
-            // The other quorum is checked by the sidecar, and PouchDB lets `id` override the path.
+            // The sidecar must check the quorum that does not apply, unless that is 1. It must also see an
+            // `id` parameter, which PouchDB lets override the id in the path.
             Ok((key, value)) if key == "id" || (matches!(&*key, "r" | "w") && value != "1") => {
                 return false;
             }

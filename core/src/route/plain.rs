@@ -2,14 +2,14 @@
 
 use crate::{DbName, DocId, Range, uri};
 
-/// The database and the document of such a path, which [`classify`](super::classify) would find too.
-/// The id is the path's last part as it stands, and needs no encoding.
+/// The database and the document of a plain `/db/id` path, as [`classify`](super::classify) would find them.
+/// The id is the path's last part as it stands, and needs no encoding. Any other path gives `None`.
 #[inline]
 pub fn plain_document(path: &[u8]) -> Option<(DbName, DocId)> {
     let [b'/', rest @ ..] = path else { return None };
     let slash = rest.iter().position(|byte| !matches!(byte, b'a'..=b'z' | b'0'..=b'9' | b'_' | b'-'))?;
     let ([b'a'..=b'z', ..], [b'/', id @ ..]) = rest.split_at(slash) else { return None };
-    // A longer name could hold the ranges of too many proxies.
+    // A longer name could end in `MAX_DEPTH` ranges, which `classify` refuses as a loop of proxies.
     let is_short = slash < super::MAX_DEPTH * Range::TEXT_LEN;
     if !is_short || matches!(id, [] | [b'_' | b'.', ..]) || !uri::is_plain(id) {
         return None;

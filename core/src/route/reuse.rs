@@ -6,27 +6,30 @@ use crate::uri;
 /// How a stored reply may be used for a later request.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Reuse {
-    /// It is not stored.
+    /// The reply is not stored.
     Never,
-    /// A node must confirm its ETag each time.
+    /// The reply is stored, but a node must confirm its ETag before each use.
     IfRevalidated,
-    /// It holds until its generations change.
+    /// The reply is served without asking a node, until one of its generations changes.
     UntilWritten,
 }
 
-/// Parameters whose replies change with no write: by compaction, or as an index catches up.
+/// Parameters with which a document's reply can change by compaction, with no write.
 const OF_DOCUMENTS: [&str; 4] = ["rev", "open_revs", "revs_info", "meta"];
+/// Parameters with which rows can change as their index catches up, with no write.
 const OF_ROWS: [&str; 2] = ["stale", "update"];
-/// The same in a body. An escape could hide one of them.
+/// Keys of a posted body with which the reply can change with no write. `\u00` is listed because an escape
+/// could hide one of them.
 const IN_BODIES: [&str; 4] = ["\"stale\"", "\"update\"", "\"execution_stats\"", "\\u00"];
 
 impl Route {
-    /// How the reply to a `GET` may be reused, or with `posted` that to a `POST` of this body.
+    /// How the reply to this route may be reused. `posted` is the body of a `POST`, and `None` for a `GET`.
     pub fn reuse(&self, query: &[u8], posted: Option<&[u8]>) -> Reuse {
         let lacks = |names: &[&str]| {
             uri::query_pairs(query).all(|pair| pair.is_ok_and(|(name, _)| !names.contains(&&*name)))
         };
-        // Another proxy's writes to `_local` documents cannot be seen on the nodes' feeds.
+        // `_local` documents are always revalidated: the nodes' feeds do not show another proxy's writes to
+        // them.
         let follows_writes = match self {
             Route::Db(db, _) if !has_same_documents_for_all(db) => false,
             Route::Db(_, DbOp::Doc { id, .. }) => posted.is_none() && !id.is_local() && lacks(&OF_DOCUMENTS),

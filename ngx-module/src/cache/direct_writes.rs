@@ -1,17 +1,17 @@
 //! A count of the writes that went straight to a node, in memory that all workers share.
 //!
-//! The sidecar does not see such a write, so the count is part of every key. Where nginx caches,
-//! writes take that way only while the sidecar is stopped.
+//! The sidecar does not see such a write and changes no generation for it, so the count is part of every
+//! cache key that has generations. Where nginx caches, writes go direct only while the sidecar is stopped.
 
 use std::ptr;
 use std::sync::OnceLock;
 use std::sync::atomic::{AtomicU64, Ordering};
 
-/// The master maps it once, so the workers from before a reload have the same.
+/// The master maps the count once, so workers from before and after a reload share it.
 static COUNT: OnceLock<&'static AtomicU64> = OnceLock::new();
 
-/// Maps the count, unless an earlier configuration has. It starts at random, since the sidecar keeps
-/// answers by it across restarts of nginx.
+/// Maps the count, unless an earlier configuration has. The count starts at random: the sidecar keys its
+/// cached answers by it, and they outlive a restart of nginx.
 pub fn prepare() -> Option<()> {
     if COUNT.get().is_some() {
         return Some(());
@@ -33,7 +33,7 @@ pub fn direct_writes() -> u64 {
     COUNT.get().map_or(0, |count| count.load(Ordering::SeqCst))
 }
 
-/// To be called before a write is sent, and again before its end is reported.
+/// Raises the count. Call it before a write is sent, and again before the client is told the outcome.
 pub fn count_direct_write() {
     if let Some(count) = COUNT.get() {
         count.fetch_add(1, Ordering::SeqCst);

@@ -10,12 +10,12 @@ use crate::background;
 use crate::context::Context;
 use crate::glue;
 
-/// A time long past. nginx revalidates such an entry for every request, which no directive of its own
-/// can ask for.
+/// An expiry time long past. nginx revalidates an entry with this time for every request, which none of its
+/// own directives can ask for.
 const EXPIRED: time_t = 1;
 
-/// To be called with the reply's headers: those of a node, or those of an entry that nginx has just
-/// revalidated, whose time it then updates.
+/// Decides whether nginx stores the reply, and until when. Call it once the reply's headers are known: those
+/// of a node, or those of an entry that nginx has just revalidated, whose time is then updated.
 ///
 /// # Safety
 /// The request's pointers are nginx's own, unchanged, and `context` is its own.
@@ -35,8 +35,9 @@ pub unsafe fn decide(request: &mut ngx_http_request_t, context: &Context) -> Opt
     let Some(lookup) =
         context.cache.as_deref().filter(|lookup| lookup.reuse == Reuse::Never || is_in_key(&lookup.key))
     else {
-        // A 304 shows that the client may read a reply, not that it is this client's, and this key need
-        // not have the login in it. So only a reply that is the same for all readers is stored.
+        // The cache's key lacks `$shard_cache_key`, so it may lack the login too. A 304 shows that the client
+        // may read a reply, not that the reply was made for this client. So only a reply that is the same for
+        // all readers is stored.
         let is_unset = conf.cache_valid.is_null() && cache.valid_sec == 0 && request.cached() == 0;
         if is_unset && is_read && is_ok && has_tag && route::classify(&context.path).ok()?.is_same_for_all() {
             cache.valid_sec = EXPIRED;

@@ -11,15 +11,15 @@ use crate::context::Context;
 use crate::glue::{self, monotonic_time};
 use crate::keyed::KeyedHash;
 
-/// From this many reads of one login and database on, batching saves more than the sidecar costs.
+/// With this many reads in flight for one login and database, batching saves more than the sidecar costs.
 const CROWD: u32 = 4;
 
 fn is_sidecar_vouching(context: &Context) -> bool {
     context.snapshot().table.as_ref().is_some_and(|table| table.header(monotonic_time()).is_some())
 }
 
-/// A plain read of a busy node, counted for as long as its request lasts. The sidecar can put those
-/// of one login and shard into one request, which costs the node far less.
+/// A plain read of a busy node, counted for as long as its request lasts. The sidecar can batch such
+/// reads of one login and shard into one request, which costs the node far less.
 pub struct CountedRead(&'static Cell<u32>);
 
 impl CountedRead {
@@ -45,8 +45,8 @@ impl CountedRead {
         Some(CountedRead(count))
     }
 
-    /// Whether so many reads like it are in flight that some will share a request. A frozen sidecar
-    /// leaves its last list of busy nodes behind, and must not be given reads on that account.
+    /// Whether so many reads of this login and database are in flight that some will share a request.
+    /// A frozen sidecar leaves its last list of busy nodes behind, so it must also be known to be alive.
     pub fn is_worth_batching(&self, context: &Context) -> bool {
         self.0.get() >= CROWD && is_sidecar_vouching(context)
     }
@@ -58,8 +58,9 @@ impl Drop for CountedRead {
     }
 }
 
-/// Whether a write has a body or a revision that only the sidecar handles safely, or would pass the
-/// sidecar by while it vouches for the cache.
+/// Whether a write must go through the sidecar. It must while the sidecar vouches for nginx's cache, since
+/// the sidecar would not see a direct write. It also must if it has a weak `If-Match`, a streamed body, or a
+/// document that is not in memory or might name another id: only the sidecar handles those safely.
 ///
 /// # Safety
 /// `request` is live.

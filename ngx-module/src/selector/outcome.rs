@@ -16,15 +16,18 @@ use crate::context::Context;
 use crate::glue::{ERROR, OK, event_time, guarded, unix_time};
 use crate::source::Snapshot;
 
-/// How long after `lease_until` a write may still be acknowledged. The lease lasts a second longer.
+/// How long after `lease_until` a write may still be acknowledged. This is safe because etcd's lease lasts a
+/// second past `lease_until`.
 const LATE_MS: u64 = 500;
 
+/// Puts `parse_header` in place of the proxy module's header parser, unless it is there already.
 pub(super) fn wrap_parser(upstream: &mut ngx_http_upstream_t, selection: &mut Selection) {
     if !upstream.process_header.is_some_and(|parser| ptr::fn_addr_eq(parser, parse_header as HeaderParser)) {
         selection.parser = upstream.process_header.replace(parse_header);
     }
 }
 
+/// Stands in for the proxy module's reset function, since that takes `parse_header` out again.
 pub(super) unsafe extern "C" fn reinit(request: *mut ngx_http_request_t) -> ngx_int_t {
     // SAFETY: `get_peer` installed this function, after it had stored the selection.
     guarded(None, || unsafe {
@@ -34,7 +37,8 @@ pub(super) unsafe extern "C" fn reinit(request: *mut ngx_http_request_t) -> ngx_
             crate::cache::store::keep_renewed_cookie(&mut *request);
         }
         let result = context.reinit?(request);
-        // nginx also calls this before it parses a reply from its cache, which no node sent.
+        // nginx also calls `reinit` before it parses a reply from its cache. No node sent that reply, so the
+        // parser is not wrapped for it.
         let upstream = &mut *(*request).upstream;
         if upstream.headers_in.status_n != NGX_HTTP_NOT_MODIFIED as ngx_uint_t
             && !upstream.peer.sockaddr.is_null()
@@ -75,7 +79,8 @@ unsafe extern "C" fn parse_header(request: *mut ngx_http_request_t) -> ngx_int_t
         let reply = &upstream.headers_in;
         let go_on = match (reply.status_n, direct.access) {
             (404, _) if route::NO_DATABASE_LENGTHS.contains(&reply.content_length_n) => {
-                // The node may have come back blank, or the shard may have moved.
+                // One copy's 404 does not prove that the database is missing: the node may have come back
+                // blank, or the shard may have moved. The sidecar is asked next.
                 selection.attempts.absent += 1;
                 selection.attempts.sidecar_next = true;
                 NGX_HTTP_UPSTREAM_FT_HTTP_404
@@ -86,7 +91,8 @@ unsafe extern "C" fn parse_header(request: *mut ngx_http_request_t) -> ngx_int_t
             (200..300, Access::Write) => {
                 let (latest, _) = context.mount.source.snapshot(event_time());
                 if latest.state.is_fenced(unix_time().saturating_sub(LATE_MS)) {
-                    // The other proxies may have changed the map without this one.
+                    // The lease has run out, so the other proxies may have changed the map without this one.
+                    // The write is not acknowledged.
                     (selection.stranded, selection.variation.next_upstream) = (true, 0);
                     upstream.conf = selection.settings(context);
                     context.refusal = Some(Box::new(perhaps_stored()));
@@ -117,6 +123,8 @@ fn still_holds(latest: &Snapshot, direct: &Direct, copy: usize) -> bool {
     shard.is_some_and(|shard| shard.copies.contains(&direct.shard.copies[copy]))
 }
 
+/// nginx calls this after each attempt. After a failure it decides whether to try the same peer again, to
+/// move on, or to give up, as it must for a write that may have arrived.
 pub(super) unsafe extern "C" fn free_peer(
     connection: *mut ngx_peer_connection_t,
     data: *mut c_void,
@@ -140,7 +148,7 @@ pub(super) unsafe extern "C" fn free_peer(
         let peer = selection.peer(selection.direct(context).as_ref())?;
         selection.repeats += 1;
         if connection.cached() != 0 && !timed_out && !answered {
-            // The peer closed an idle connection just as we took it, which says nothing about it.
+            // The peer closed an idle connection just as we took it, which is no sign that the peer is down.
             selection.again = selection.repeats <= 128;
         } else if !sent && !timed_out && selection.repeats < peer.addresses.len() {
             peer.turn.fetch_add(1, Ordering::Relaxed);
