@@ -1,6 +1,6 @@
 //! The catalogue: one record for each database name, kept on every node, and the newest wins.
 //!
-//! It says what should exist. Copies are compared with it, and brought to agree.
+//! The catalogue says what should exist. Each copy is compared with its record, and brought to agree.
 
 mod adopt;
 mod book;

@@ -19,7 +19,7 @@ use crate::topology::Topology;
 pub struct Broadcast {
     /// What a node would answer.
     pub reply: Bytes,
-    /// How many copies have it, for the shard where they are fewest.
+    /// How many copies have had the action, in the shard where they are fewest.
     pub fewest: usize,
 }
 
@@ -45,13 +45,13 @@ impl Cluster {
         if matches!(action, Action::Delete | Action::Discard) {
             let up = copies.iter().find(|copy| !copy.is_down()).ok_or(Refusal::unreachable(Range::ALL))?;
             let root = Endpoint::root(up.at.server.clone(), headers.clone());
-            // Only a server admin may ask for this.
+            // Only a server admin may read `_active_tasks`, so the node's answer proves the client to be one.
             root.get("/_active_tasks").bytes().await?;
         }
         Ok(self.carry_out(db, action, &copies, headers).await?)
     }
 
-    /// Reads what the nodes have recorded of a database.
+    /// Reads what is new in the nodes' catalogues, for this database and all others.
     pub async fn settle_database(&self, _db: &DbName, headers: &Arc<HeaderMap>) {
         self.repair.catalogue.refresh(self.repair.catalogue.keeper(headers)).await;
     }
@@ -78,7 +78,8 @@ impl Cluster {
                 done.fewest
             }
             Action::DeleteLocal { id } => lifecycle.delete_local(db, &id, copies, headers).await?.fewest,
-            // Such copies go once the map does not use them, and their documents are shown to be elsewhere.
+            // The named copies are only recorded as spare. Repair deletes them once the map does not use
+            // them, and their documents are shown to be elsewhere.
             Action::Delete | Action::Discard => lifecycle.leave_behind(db, copies).await.map(|()| 0)?,
         };
         Ok(Broadcast { reply: reply.to_string().into(), fewest })

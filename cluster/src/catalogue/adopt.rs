@@ -49,7 +49,7 @@ impl Catalogue {
         Survey { copies, sightings, is_whole }
     }
 
-    /// Gives each of these databases that has no record the one that its copies speak for.
+    /// Gives each of these databases that has no record one that is derived from its copies and the ledger.
     pub async fn adopt(&self, dbs: &[DbName], headers: &Arc<HeaderMap>) -> Result<(), Refusal> {
         let (uuid, mut found) = (self.nodes.topology().map.uuid.clone(), Vec::new());
         for db in dbs {
@@ -67,7 +67,8 @@ impl Catalogue {
         }
         found.retain(|(db, ..)| self.view(db).is_none());
         for (db, survey, adoption, purges) in found {
-            // Once there is a record, an empty copy without a marker counts as blank.
+            // Whole copies get their markers first: once there is a record, an empty copy without a
+            // marker counts as blank.
             let whole =
                 survey.copies.iter().filter(|copy| adoption.whole.contains(&(copy.node.clone(), copy.range)));
             let marks: Vec<_> =
@@ -86,7 +87,7 @@ impl Catalogue {
     }
 
     /// Brings a record up to copies that have had changes which no node's catalogue has any more.
-    /// It does nothing unless every node answers.
+    /// The record is left as it is unless every node answers.
     pub async fn adopt_again(&self, db: &DbName) -> Result<(), Refusal> {
         let login = &self.nodes.login;
         let (before, survey) = (self.view(db), self.survey(db, login).await);

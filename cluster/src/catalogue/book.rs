@@ -22,7 +22,8 @@ use crate::{Fault, Position, json};
 
 const DEADLINE: Duration = Duration::from_secs(60);
 const CALL_TIMEOUT: Duration = Duration::from_secs(10);
-/// How often the node's boot is read again. Proxies that disagreed on it would begin epochs in turn.
+/// How often the node's boot is read again. Proxies that disagreed on the boot would each keep
+/// beginning new epochs on the node's copies.
 const BOOT_EVERY: Duration = Duration::from_secs(1);
 /// About how much is sent in one request.
 const BATCH_BYTES: usize = 256 << 10;
@@ -31,9 +32,10 @@ const BATCH_BYTES: usize = 256 << 10;
 #[derive(Debug, Clone)]
 pub(crate) struct Run {
     pub presence: Presence,
-    /// Changes whenever the server is started, if it can tell.
+    /// Changes whenever the server is started. It is `None` for a server that does not report its starts.
     pub boot: Option<String>,
-    /// The documents that it had written since then, when it was first heard.
+    /// How many documents the server had written since its start, when it was admitted.
+    /// It is `u64::MAX` if the server does not say.
     pub writes: u64,
 }
 
@@ -48,7 +50,7 @@ struct Page {
     held: BTreeMap<String, (Order, String)>,
     /// The mirror's generation when the node last lacked nothing.
     full_at: Option<u64>,
-    /// When the last reading began, whose it was, and how it ended.
+    /// When the last reading began, which login it used, and how it ended.
     last: Option<(Instant, Arc<HeaderMap>, Result<(), Fault>)>,
 }
 
@@ -57,9 +59,9 @@ pub(super) struct Book {
     pub server: Arc<Server>,
     name: String,
     mirror: Arc<RwLock<Mirror>>,
-    /// Readings and writings take turns.
+    /// Lets one reading or writing of this book run at a time.
     busy: tokio::sync::Mutex<()>,
-    /// Held by the one `fill` that runs, or waits for its turn.
+    /// Held by the one `fill` that runs or waits for `busy`, so that calls do not pile up.
     filling: tokio::sync::Mutex<()>,
     page: Mutex<Page>,
 }
@@ -86,7 +88,7 @@ impl Book {
         Endpoint { patient, ..Endpoint::root(self.server.clone(), headers.clone()).database(&self.name) }
     }
 
-    /// It is `None` until the node has been admitted, and again after each absence.
+    /// The node's present run. It is `None` until the node has been admitted, and again after each absence.
     pub fn run(&self) -> Option<Run> {
         self.page.lock().run.clone().filter(|run| Some(run.presence) == self.presence())
     }
@@ -105,7 +107,8 @@ impl Book {
         self.run().is_some() && self.page.lock().full_at != Some(generation)
     }
 
-    /// Gives the node what it lacks, after any reading that is in flight. A failure is left to the next call.
+    /// Gives the node the entries that it lacks, after any reading that is in flight. A failure is
+    /// ignored, since the next call tries again.
     pub async fn fill(&self, headers: &Arc<HeaderMap>) {
         if let Ok(_filling) = self.filling.try_lock() {
             let _ = self.write(headers, &[]).await;
@@ -168,7 +171,8 @@ impl Book {
             return Err(Fault::Unreachable(why.to_string()));
         }
         self.read_changes(at).await?;
-        // A node that was away may still let in an admin who has been removed, so it gets the settings before it serves.
+        // A node that was away may still let in an admin who has been removed, so it gets the recorded
+        // settings before it serves.
         let wanted = Wanted::of(&self.mirror.read(), Some(&self.node));
         if self.mirror.read().was_complete && !wanted.is_empty() {
             wanted.apply(&Endpoint { path: String::new(), ..at.clone() }).await?;
@@ -177,10 +181,13 @@ impl Book {
         Ok(())
     }
 
-    /// Has the node be admitted again if it names another boot than it did.
+    /// Breaks the node's presence if its boot has changed, so that the restarted node is admitted again.
     async fn check_boot(&self, at: &Endpoint) -> Result<(), Fault> {
         let is_due = self.page.lock().boot_read_at.is_none_or(|read| read.elapsed() >= BOOT_EVERY);
-        let Some(Run { boot: Some(known), .. }) = self.run().filter(|_| is_due) else { return Ok(()) };
+        let known = match self.run() {
+            Some(Run { boot: Some(known), .. }) if is_due => known,
+            _ => return Ok(()),
+        };
         let began = Instant::now();
         if boot_of(at).await?.is_some_and(|boot| boot != known) {
             tracing::warn!(node = %self.node, "a node seems to have been restarted");
@@ -225,7 +232,8 @@ impl Book {
             );
             entries.push((key, rev, Entry::parse(doc)?.map(Arc::new)));
         }
-        // All at once, since the highest ticket stands for every earlier one.
+        // The entries enter the mirror under one lock, since a reader that sees the highest ticket
+        // assumes that every earlier entry is there.
         let (mut mirror, mut page) = (self.mirror.write(), self.page.lock());
         for (key, rev, entry) in entries {
             let Some(entry) = entry else {
@@ -243,15 +251,16 @@ impl Book {
         Ok(())
     }
 
-    /// The catalogue was deleted or restored while its node stayed up, and so may other databases have been.
+    /// Breaks the presence of a node whose catalogue was deleted or restored while the node stayed up.
+    /// The same may have happened to its copies, so all of them must be checked again.
     fn went_back(&self) -> Fault {
         tracing::warn!(node = %self.node, "a node's catalogue has gone back in time");
         self.server.health.iter().for_each(Health::break_presence);
         Fence::broken()
     }
 
-    /// Gives the node all that the mirror has, and then `extra`. It fails if the node has a newer
-    /// entry in the place of one of those.
+    /// Gives the node all that the mirror has, and then `extra`. Fails if the node has a newer entry
+    /// under the key of one in `extra`.
     pub async fn write(&self, headers: &Arc<HeaderMap>, extra: &[Arc<Entry>]) -> Result<(), Fault> {
         let _busy = self.busy.lock().await;
         let (at, run) = (self.at(headers, false), self.run().ok_or_else(Fence::broken)?);
@@ -273,7 +282,8 @@ impl Book {
         timeout(DEADLINE, fenced).await.unwrap_or(Err(Fault::Timeout))
     }
 
-    /// Says whether no other writer got in the way.
+    /// Stores the entries that the node lacks, and deletes the purges that the mirror has forgotten.
+    /// Returns `false` if the node rejected an entry, as it does when another writer got there first.
     async fn write_once(&self, at: &Endpoint, extra: &[Arc<Entry>]) -> Result<bool, Fault> {
         let (generation, mut lacking, surplus) = {
             let (mirror, page) = (self.mirror.read(), self.page.lock());
@@ -307,7 +317,8 @@ impl Book {
             (mirror.generation, Vec::from_iter(lacking.into_values()), surplus)
         };
         lacking.sort_by_key(|entry| entry.turn());
-        // The newest goes last and alone: a node that has it is taken to have all the others.
+        // The newest entry goes last, in a batch of its own: a node that has it is taken to have all
+        // the others.
         let (mut batch, mut bytes) = (Vec::new(), 0);
         for (index, entry) in lacking.iter().enumerate() {
             let mut doc = json!(**entry);
@@ -365,10 +376,11 @@ async fn ask_node(book: &Endpoint, path: &str) -> Result<Value, Fault> {
     }
 }
 
-/// What tells one run of a CouchDB server from another: when it opened its list of nodes.
+/// The `instance_start_time` of a CouchDB server's `_nodes` database, which tells one run of the
+/// server from another.
 async fn boot_of(book: &Endpoint) -> Result<Option<String>, Fault> {
-    // A database that is closed and opened again gets another start time. Asking for its info does
-    // not read its file, and so does not keep it open.
+    // A database that is closed and opened again gets another start time, which would look like a
+    // restart. Asking for its info does not read its file, so a row is read to keep it open.
     if book.server.health.as_ref().is_some_and(Health::closes_idle_databases) {
         ask_node(book, "/_nodes/_all_docs?limit=1").await?;
     }

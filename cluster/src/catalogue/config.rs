@@ -26,7 +26,8 @@ impl Wanted {
         format!("{PREFIX}{}/{}/{}", node.map_or("", NodeId::as_str), uri::encode(section), uri::encode(key))
     }
 
-    /// Of the cluster's value and the node's own, the one that was set last holds.
+    /// The settings that are recorded for a node, or with no node for all of them. Where both the
+    /// cluster and the node have a value, the one that was set last holds.
     pub(super) fn of(mirror: &Mirror, node: Option<&NodeId>) -> Wanted {
         let mut facts = Vec::from_iter(mirror.facts(PREFIX));
         facts.sort_by_key(|(_, ticket, _)| *ticket);
@@ -55,7 +56,8 @@ impl Wanted {
         self.0.iter().for_each(|((section, key), value)| config.set(section, key, value.as_deref()));
     }
 
-    /// The settings that a node must be given. Its own `couch_peruser` is kept off.
+    /// The settings that a node with this `config` must be given. The node's own `couch_peruser` is kept
+    /// off, since the sidecar does that work.
     pub fn lacking_in<'a>(&'a self, config: &Config) -> Vec<(&'a str, &'a str, Option<&'a str>)> {
         let lacking = |((section, key), value): (&'a (String, String), &'a Option<String>)| {
             let (section, key, value) = (section.as_str(), key.as_str(), value.as_deref());
@@ -69,8 +71,8 @@ impl Wanted {
         self.0.iter().filter_map(lacking).collect()
     }
 
-    /// Brings a node in line, and notes what it is then set to. A value that the node refuses is
-    /// logged and left: the node could otherwise never be used again.
+    /// Gives a node the settings that it lacks, and notes the result in its `Health`. A value that the
+    /// node refuses is logged and skipped: the node could otherwise never be used again.
     pub async fn apply(&self, root: &Endpoint) -> Result<(), Fault> {
         let Some(health) = root.server.health.as_ref().filter(|health| Health::has_config(health)) else {
             return Ok(());
@@ -92,8 +94,8 @@ impl Wanted {
     }
 }
 
-/// Sets a value on one node, or deletes it. A node that cannot write its file keeps it in memory,
-/// and is given it again after a restart.
+/// Sets a value on one node, or deletes it. A node that cannot write its ini file is told to keep the
+/// value in memory, and is given the value again after a restart.
 pub(crate) async fn send_setting(
     root: &Endpoint,
     section: &str,

@@ -33,9 +33,10 @@ pub(super) type Order = (u64, Ticket, u32);
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub(super) struct Entry {
     format: u64,
-    /// For the map, it only counts how often one version has been recorded.
+    /// The change that wrote the entry. In the map's entry it is no ticket, but a count that rises each
+    /// time a map is recorded, and so orders two maps of one version.
     pub ticket: Ticket,
-    /// Settles a tie between proxies that share no store.
+    /// A random number, which settles a tie of tickets between proxies that share no store.
     draw: u32,
     pub body: Body,
 }
@@ -87,7 +88,7 @@ impl Entry {
         Entry::new(count, Body::Map { version: map.version, packed: packing::pack(&map.to_json()) })
     }
 
-    /// `None` is for a document that is no entry.
+    /// Returns `None` for a document that is no entry, and fails on a format newer than this release's.
     pub fn parse(doc: &[u8]) -> Result<Option<Entry>, Fault> {
         match json::number_field(doc, "format") {
             Some(FORMAT | FACT_FORMAT) if json::field(doc, "body").is_some() => {
@@ -118,8 +119,8 @@ impl Entry {
         }
     }
 
-    /// Its place in the order in which a node is given entries. The map comes first, so that whoever
-    /// sees a record can tell whether it has the layout.
+    /// The entry's place in the order in which a node is given entries. The map comes first, so that a
+    /// proxy which sees a record can tell whether its own map has that database's layout.
     pub fn turn(&self) -> Ticket {
         if matches!(self.body, Body::Map { .. }) { 0 } else { self.ticket }
     }

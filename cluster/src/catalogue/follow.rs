@@ -14,8 +14,9 @@ use crate::topology::Topology;
 
 /// How often the nodes are read when the store announces nothing.
 const EVERY: Duration = Duration::from_secs(1);
-/// The same while something is unknown, and while the nodes refuse this proxy's login.
+/// How often the nodes are read while the catalogue is not known, or a node that is up is not admitted.
 const WHILE_UNSURE: Duration = Duration::from_millis(200);
+/// How often the nodes are read while they refuse this proxy's login.
 const WHILE_REFUSED: Duration = Duration::from_secs(30);
 
 struct Follower {
@@ -70,7 +71,7 @@ impl Follower {
         };
         let has_new_tenure = tenure != certainty.tenure && !self.head_fails;
         let is_due = is_first || has_new_tenure || self.read_at.elapsed() >= every;
-        // Only this process writes a file's head.
+        // Only this process writes a file's head, so only etcd's head is polled between readings.
         if is_due || (catalogue.maps.is_shared() && tenure.is_some()) {
             match tenure {
                 Some(_) => self.follow_head(tenure, is_due).await,
@@ -105,7 +106,8 @@ impl Follower {
                 return self.catch_up(None, None, false).await;
             }
         };
-        // A turn that was dropped, or whose end was lost, would keep the other proxies waiting.
+        // Releases the head if it names this proxy while no turn is running. A turn that was dropped, or
+        // whose end was lost, would otherwise keep the other proxies waiting.
         if let Some(head) = head.as_ref().filter(|head| head.holder.as_ref() == Some(&catalogue.maps.id))
             && let Ok(_idle) = catalogue.turn.try_lock()
         {
@@ -144,7 +146,8 @@ impl Follower {
         if is_complete(&heard) {
             catalogue.note_complete();
         }
-        // Other proxies may have changed things without waiting for this one.
+        // After a missed change or a break in the lease, other proxies may have changed things without
+        // waiting for this one, so every copy is checked again.
         if was_known && (!is_complete(&heard) || (before.tenure.is_some() && before.tenure != tenure)) {
             catalogue.nodes.distrust_all();
         }
@@ -163,7 +166,8 @@ impl Follower {
     async fn spread(&mut self) {
         let (topology, books) = self.catalogue.books();
         let may_record = self.catalogue.authority().is_ok() && self.catalogue.certainty.lock().heard_half;
-        // Once for each topology: proxies that reach the nodes by different addresses have different maps.
+        // The map is recorded only once for each topology. Proxies that reach the nodes by different
+        // addresses have different maps, and would keep overwriting each other's.
         if may_record && !self.recorded.ptr_eq(&Arc::downgrade(&topology)) {
             self.recorded = Arc::downgrade(&topology);
             self.catalogue.record_map(&self.catalogue.nodes.login).await;

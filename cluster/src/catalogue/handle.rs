@@ -40,11 +40,11 @@ pub(super) struct Certainty {
     /// No acknowledged change is missing from the mirror.
     pub known: bool,
     pub was_known: bool,
-    /// Half of the nodes have been read at once, so their map cannot be far ahead unnoticed.
+    /// Some reading has reached at least half of the nodes, so their map cannot be far ahead unnoticed.
     pub heard_half: bool,
     /// No node lets this proxy read a catalogue.
     pub refused: bool,
-    /// The stretch of the lease in which the store's head was last looked at.
+    /// The tenure in which the store's head was last compared with the nodes.
     pub tenure: Option<u64>,
 }
 
@@ -69,7 +69,7 @@ pub(crate) struct Catalogue {
     pub maps: Arc<Maps>,
     shelf: RwLock<Shelf>,
     pub(super) certainty: Mutex<Certainty>,
-    /// Changes made by this process take turns. It holds the last ticket that it drew.
+    /// Makes this process's changes take turns. The value is the last ticket that the process drew.
     pub(super) turn: tokio::sync::Mutex<Ticket>,
     /// Signals each change of the mirror or of the certainty.
     pub(super) changed: watch::Sender<()>,
@@ -86,7 +86,8 @@ impl Catalogue {
     }
 
     pub(super) fn absorb(&self, entries: &[Arc<Entry>]) {
-        // Those who wait for the signal hold its lock while they read the mirror, so ours must go first.
+        // Tasks that wait on `changed` hold its lock while they read the mirror. The mirror's lock is
+        // released before the signal is sent, or the two would deadlock.
         {
             let shelf = self.shelf.read();
             let mut mirror = shelf.mirror.write();
@@ -142,20 +143,22 @@ impl Catalogue {
         self.certainty.lock().known
     }
 
-    /// Whether, besides, every other proxy waits for this one before it acknowledges a change.
+    /// Whether the catalogue is known, and was read in the present tenure. During a tenure, every other
+    /// proxy waits for this one before it acknowledges a change.
     fn is_current(&self) -> bool {
         let certainty = *self.certainty.lock();
         certainty.known && certainty.tenure.is_some() && certainty.tenure == self.maps.tenure()
     }
 
-    /// Returns when the records can be relied on for a request that has begun.
+    /// Waits until the mirror has every change that was acknowledged before this call. Fails if too few
+    /// nodes answer to tell.
     pub async fn require_known(&self) -> Result<(), Powerless> {
         if self.is_current() {
             return Ok(());
         }
         let mut changed = self.watch();
         let _ = timeout(GRACE, changed.wait_for(|()| self.is_known())).await;
-        // Without a lease, only the nodes can say whether something has changed.
+        // Other proxies do not wait for one without a lease, so the nodes must be asked for changes.
         let is_sure = self.is_current()
             || (self.is_known()
                 && self.read(&self.nodes.login, Heard::is_half, Duration::ZERO).await.is_half());
@@ -189,7 +192,10 @@ impl Catalogue {
 
     /// Refuses a database that the nodes' map puts elsewhere than this proxy's does.
     pub fn check_layout(&self, db: &DbName) -> Result<(), Powerless> {
-        let Some(newer) = self.newer_map().filter(|_| !db.is_system()) else { return Ok(()) };
+        if db.is_system() {
+            return Ok(());
+        }
+        let Some(newer) = self.newer_map() else { return Ok(()) };
         let ours = &self.nodes.topology().map;
         let places = |layout: &Layout| {
             (
@@ -226,7 +232,8 @@ impl Catalogue {
         }
     }
 
-    /// The login for the catalogue: this proxy's, or else that of the client, who is then often an admin.
+    /// The login for reading and writing the catalogue. It is this proxy's, unless that is missing or
+    /// refused and the catalogue is bypassed. Then it is the client's, who is often an admin.
     pub fn keeper<'a>(&'a self, client: &'a Arc<HeaderMap>) -> &'a Arc<HeaderMap> {
         let works = self.nodes.login.contains_key(AUTHORIZATION) && !self.certainty.lock().refused;
         if works || !self.is_bypassed() { &self.nodes.login } else { client }
@@ -293,8 +300,8 @@ impl Catalogue {
         heard
     }
 
-    /// Gives the nodes what they lack, and then `extra`. It returns how many have it all, as soon as
-    /// that is a majority, or else the first refusal.
+    /// Gives the admitted nodes what they lack, and then `extra`. Returns how many have it all, without
+    /// waiting for more than a majority. If none has, fails with the first refusal or a transient fault.
     pub(super) async fn write(&self, headers: &Arc<HeaderMap>, extra: &[Arc<Entry>]) -> Result<usize, Fault> {
         let books = self.books().1;
         let write = |book: &Arc<Book>| {
@@ -342,7 +349,7 @@ impl Catalogue {
         &self,
         edit: impl FnMut(&mut Map) -> Result<T, Refusal>,
     ) -> Result<(T, u64), Refusal> {
-        // An edit of an older map would pass for the newest.
+        // An edit of an older map would pass for the newest, so it is refused if the nodes have a later one.
         if !self.is_bypassed() {
             self.until_map_is_newest().await;
             let knows_catalogue = self.certainty.lock().heard_half;
@@ -362,7 +369,8 @@ impl Catalogue {
         self.maps.acknowledged(version).await.map(|()| outcome)
     }
 
-    /// Another proxy's map can reach the nodes a moment before it reaches this one through etcd.
+    /// Waits briefly until this proxy's map is no older than the one on the nodes. Another proxy's map
+    /// can reach the nodes a moment before it reaches this proxy through etcd.
     pub async fn until_map_is_newest(&self) {
         if self.maps.is_shared() && self.maps.has_lease() {
             let _ = timeout(
@@ -414,8 +422,8 @@ impl Catalogue {
         late
     }
 
-    /// Waits until no proxy has a write on its way to a copy that was sent before the record
-    /// changed, and has one of these effects.
+    /// Waits until no proxy has a straggler to `copy` with one of these effects: a write that was sent
+    /// before the record changed, and may still land.
     pub async fn until_quiet(&self, copy: &Copy, view: &View, effects: &[Effect]) -> Result<(), Fault> {
         let matters = |path: &String, effect: &Effect| *path == copy.at.path && effects.contains(effect);
         let is_quiet = |peer: &Proxy| {
@@ -438,7 +446,8 @@ impl Catalogue {
         timeout(QUIET_WITHIN, waiting).await.map_err(|_| Fault::Timeout)
     }
 
-    /// Waits until every live proxy goes by a database's present record. Says whether there is another.
+    /// Waits until every live proxy goes by a database's present record. Returns whether there may be
+    /// a live proxy besides this one.
     pub async fn acknowledged(&self, view: &View) -> Result<bool, Refusal> {
         if !self.maps.is_shared() {
             return Ok(false);

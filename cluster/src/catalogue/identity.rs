@@ -20,7 +20,7 @@ pub(crate) enum AdmitError {
     Fault(#[from] Fault),
 }
 
-/// The name that is stored in a catalogue, and its revision.
+/// The node's name that is stored in a book, and the revision of the document that holds it.
 pub(super) async fn stored_name(book: &Endpoint) -> Result<Option<(NodeId, String)>, Fault> {
     let doc = match book.find(KEY).await {
         Err(fault) if fault.is_no_database() => None,
@@ -32,7 +32,7 @@ pub(super) async fn stored_name(book: &Endpoint) -> Result<Option<(NodeId, Strin
     Ok(doc.and_then(|doc| name(&doc)))
 }
 
-/// Whether a server is CouchDB itself, and no other proxy.
+/// Whether a server is CouchDB itself, and not another kind of server or a proxy.
 pub(super) fn is_couchdb(server: &Endpoint) -> bool {
     server.kind() == Kind::CouchDb && !server.server.health.as_ref().is_some_and(Health::is_proxy)
 }
@@ -76,7 +76,7 @@ async fn create(book: &Endpoint) -> Result<(), Fault> {
         Err(fault) if fault.status() != Some(412) => return Err(fault),
         _ => {}
     }
-    // Whoever could write a record could unlock any database.
+    // Only server admins may use the catalogue, since whoever could write a record could unlock any database.
     let admins = json!({ "roles": ["_admin"] });
     book.put("/_security", json!({ "admins": admins, "members": admins }).to_string()).bytes().await.map(drop)
 }

@@ -13,15 +13,23 @@ use crate::protocol::purge::{Purge, Purged};
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 #[serde(tag = "do", rename_all = "snake_case")]
 pub enum Action {
+    /// Delete the database.
     Delete,
+    /// Set `_security` or one of the database's limits.
     Set {
+        /// The setting's path below the database, such as `_security` or `_revs_limit`.
         name: String,
+        /// The body of the `PUT` that sets it.
         value: Value,
     },
+    /// Purge revisions of documents.
     Purge {
+        /// The body of a `_purge` request: a list of revisions for each document's id.
         docs: Value,
     },
+    /// Delete a `_local` document.
     DeleteLocal {
+        /// The document's id.
         id: String,
     },
     /// Delete copies that a job made and the map never used.
@@ -33,9 +41,9 @@ pub(super) struct Debt {
     format: u32,
     db: DbName,
     action: Action,
-    /// Unix time in milliseconds, and higher than that of the record it replaces.
+    /// Unix time in milliseconds, and higher than that of the debt which this one replaces.
     stamp: u64,
-    /// Whether the proxy that wrote it was still working through `owed`.
+    /// Whether the proxy that wrote the debt was still working through `owed`.
     in_flight: bool,
     owed: BTreeSet<(NodeId, Range)>,
 }
@@ -54,7 +62,8 @@ impl Debt {
 pub(super) struct Ledger(BTreeMap<DbName, BTreeMap<String, Debt>>);
 
 impl Ledger {
-    /// The later record wins, and a copy that either one calls settled is settled.
+    /// Takes in one node's version of a debt. The later stamp wins. With equal stamps, a copy that
+    /// either version calls settled is settled.
     pub fn merge(&mut self, key: String, debt: Debt) {
         let known = self.0.entry(debt.db.clone()).or_default().entry(key).or_insert_with(|| debt.clone());
         if debt.stamp > known.stamp {

@@ -20,11 +20,11 @@ pub(crate) struct View {
     pub record: Record,
     /// Revoked when the database is deleted, or created.
     pub life: Token,
-    /// Revoked then, and by a purge.
+    /// Revoked when `life` is, and by a purge.
     pub history: Token,
     /// Revoked by any change that copies must be given.
     pub terms: Token,
-    /// The last such change, and when it was seen.
+    /// The ticket of the change that began the present `terms`, and when this process saw it.
     pub changed: (Ticket, Instant),
 }
 
@@ -35,13 +35,13 @@ pub(super) struct Mirror {
     /// The map that the nodes have.
     pub map: Option<Arc<Map>>,
     pub ledger: Ledger,
-    /// The highest ticket.
+    /// The highest ticket of any entry that was taken, apart from the map's.
     pub seen: Ticket,
     /// Rises with each entry that is taken.
     pub generation: u64,
     /// Databases whose records have changed, and whether another proxy has deleted them.
     pub changes: BTreeMap<DbName, bool>,
-    /// Whether it has had every acknowledged change, at some time.
+    /// Whether the mirror has, at some time, had every acknowledged change.
     pub was_complete: bool,
 }
 
@@ -129,7 +129,8 @@ impl Mirror {
         purges
     }
 
-    /// The tickets of a database's purges, oldest first: those of documents, and those of `_local` ones alone.
+    /// The tickets of a database's purges, oldest first, in two lists: purges of documents, and purges
+    /// that only delete `_local` documents.
     pub fn purge_tickets(&self, db: &DbName) -> (Vec<Ticket>, Vec<Ticket>) {
         let (mut of_docs, mut of_locals) = (Vec::new(), Vec::new());
         for (_, entry) in self.entries.range(purge_key(db, 0)..=purge_key(db, Ticket::MAX)) {

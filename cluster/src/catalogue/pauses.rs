@@ -10,7 +10,8 @@ use crate::couch::Pause;
 use crate::protocol::membership::is_majority;
 
 impl Turn<'_> {
-    /// A pause names the node's address, so that it does not hold for a server that replaces it.
+    /// Adds a node's pause as a fact. The fact names the node's address, so that the pause does not
+    /// hold for a replacement at another address.
     pub fn put_pause(&mut self, name: &NodeId, node: &Node, pause: Pause) {
         self.put_fact(format!("paused:{name}"), json!({ "url": node.url, "pause": pause }));
     }
@@ -26,7 +27,8 @@ impl Catalogue {
         }
     }
 
-    /// Takes the paused nodes out of use. If others have failed so that no majority is left, they are used again.
+    /// Takes the paused nodes out of use. If other nodes have failed so that no majority would be left,
+    /// the paused ones are used again.
     pub fn apply_pauses(&self) {
         let topology = self.nodes.topology();
         let pause = |(name, node)| Some((topology.health(name)?, self.pause_of(name, node)));

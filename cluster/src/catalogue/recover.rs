@@ -16,6 +16,7 @@ use crate::couch::{Endpoint, Http, Server};
 /// A map that was read from the nodes.
 #[derive(Debug)]
 pub struct Recovered {
+    /// The newest map that was found, with each node that was read at the address where it answered.
     pub map: Map,
     /// The addresses that did not answer.
     pub silent: Vec<(NodeUrl, Fault)>,
@@ -25,18 +26,29 @@ pub struct Recovered {
 #[derive(Debug, thiserror::Error)]
 #[non_exhaustive]
 pub enum RecoverError {
+    /// A node refused to be read, or did not answer while no other node had a map.
     #[error("{0}: {1}")]
     Node(NodeUrl, Fault),
+    /// Every node answered, and none has a map of the cluster.
     #[error("these nodes have no map. A sidecar stores it there when it starts with a server admin's login")]
     NoMap,
+    /// The nodes have maps of several clusters. Each item gives one's uuid and map version.
     #[error("these nodes serve several clusters. Choose one with --uuid: {}", .0.join(", "))]
     SeveralClusters(Vec<String>),
+    /// Two addresses lead to the same node's name, and the map does not tell them apart.
     #[error("{0} and {1} both say that they are node {2}. Leave one of them out")]
     SameName(NodeUrl, NodeUrl, NodeId),
+    /// Fewer than half of the map's nodes were read, so the others may have a newer map.
     #[error(
         "only {read} of the map's {nodes} nodes were read, so another may have a newer map. Name more with --node"
     )]
-    TooFew { read: usize, nodes: usize },
+    TooFew {
+        /// How many of the map's nodes were read.
+        read: usize,
+        /// How many nodes the map has.
+        nodes: usize,
+    },
+    /// The map is not valid once the given addresses are put into it.
     #[error("the addresses do not fit the map: {0}")]
     Addresses(#[from] MapError),
 }
@@ -50,7 +62,7 @@ struct Witness<'a> {
 
 /// Reads the newest map that these nodes have, and puts their addresses into it.
 ///
-/// It needs at least half of that map's nodes, since a change of the map is kept on a majority.
+/// At least half of that map's nodes must be read, since a change of the map is kept on a majority.
 pub async fn recover(
     http: &Http,
     urls: &[NodeUrl],
@@ -85,7 +97,8 @@ pub async fn recover(
     };
     let mut named = BTreeMap::new();
     for Witness { url, name, .. } in &witnesses {
-        // A clone has another node's name until a sidecar has seen it, and the map has its own.
+        // A clone carries its source's name until a sidecar has seen it. So where two servers have one
+        // name, the name under which the map lists the address is preferred.
         let listed = map.nodes.iter().find(|(_, node)| node.url == **url).map(|(name, _)| name);
         let shared = witnesses.iter().filter(|other| other.name == *name).count() > 1;
         let Some(name) = if shared { listed.or(name.as_ref()) } else { name.as_ref() }.cloned() else {

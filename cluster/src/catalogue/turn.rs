@@ -31,7 +31,7 @@ pub(crate) struct Turn<'a> {
     tenure: Option<u64>,
     head: Head,
     revision: Revision,
-    /// Whether the next ticket that is stored begins a term.
+    /// Whether the next ticket that is stored is this process's first, which begins a term.
     is_first: bool,
     entries: Vec<Arc<Entry>>,
     /// What the nodes had to say when the turn began.
@@ -43,7 +43,8 @@ fn lost_turn() -> Refusal {
 }
 
 impl Catalogue {
-    /// Makes sure that a database's record cannot be lost while this copy stays: a majority has it, or its node.
+    /// Makes sure that a copy cannot outlive its database's record: either a majority of the nodes has
+    /// the record, or the copy's own node has.
     pub async fn secure_record(&self, copy: &Copy) -> Result<(), Fault> {
         let entry = self.mirror(|mirror| mirror.entries.get(&record_key(&copy.db)).cloned());
         let book = self.books().1.into_iter().find(|book| book.node == copy.node);
@@ -55,7 +56,8 @@ impl Catalogue {
         if is_safe() { Ok(()) } else { Err(Fault::Unreachable("its node lacks the record".into())) }
     }
 
-    /// Whether one more deletion of a `_local` document can be kept. Those after a purge stay as long as it does.
+    /// Whether one more deletion of a `_local` document can be kept. Deletions that follow a purge of
+    /// documents are kept as long as that purge is, so without a limit they would pile up.
     pub fn has_room_for_local(&self, db: &DbName) -> bool {
         self.mirror(|mirror| mirror.purge_tickets(db).1.len() < 2 * KEPT_PURGES)
     }
@@ -94,7 +96,8 @@ impl Catalogue {
         })
     }
 
-    /// Makes this proxy the holder. One whose lease has run out holds nothing.
+    /// Loads the store's head. With etcd, waits until no other live proxy holds it, and makes this proxy
+    /// the holder. A holder whose lease has run out is ignored.
     async fn take_head(&self) -> Result<(Option<Head>, Revision), StoreError> {
         loop {
             let (head, revision) = self.load_head().await?;
@@ -129,7 +132,7 @@ impl Turn<'_> {
         self.head.drawn
     }
 
-    /// Makes later tickets higher than one that a copy has.
+    /// Makes the tickets that are drawn from now on higher than `ticket`, which was found on a copy.
     pub fn outrank(&mut self, ticket: Ticket) {
         self.head.drawn = self.head.drawn.max(ticket);
     }
@@ -140,7 +143,7 @@ impl Turn<'_> {
         self.entries.push(Entry::new(ticket, Body::Record { db: db.clone(), record: record.into() }).into());
     }
 
-    /// Adds a purge, and makes it the last one of `record`, which is still to be put.
+    /// Adds a purge, and makes it the last one of `record`. The caller must `put` the record afterwards.
     pub fn put_purge(&mut self, db: &DbName, record: &mut Record, purge: Purge) {
         let (ticket, purge) = (self.draw(), Purge { previous: record.purged_at, ..purge });
         self.entries.push(Entry::new(ticket, Body::Purge { db: db.clone(), purge }).into());
@@ -155,7 +158,7 @@ impl Turn<'_> {
         self.entries.push(Entry::new(ticket, Body::Survey {}).into());
     }
 
-    /// Fails while a proxy is at work that could not read a catalogue with a fact in it.
+    /// Fails while a proxy of an earlier release is alive, since it cannot read a catalogue with facts.
     pub async fn require_facts(&self) -> Result<(), Refusal> {
         if self.catalogue.maps.are_all_current().await? {
             return Ok(());
@@ -173,7 +176,8 @@ impl Turn<'_> {
     pub async fn commit(&mut self) -> Result<bool, Refusal> {
         let entries = std::mem::take(&mut self.entries);
         let Some(newest) = entries.last().map(|entry| entry.ticket) else { return Ok(true) };
-        // A term's first ticket must outlive a crash. With etcd this also shows that the turn is still ours.
+        // The head is saved before the nodes are written, since a term's first ticket must outlive a crash.
+        // With etcd, saving it also shows that the turn is still ours.
         if self.is_first || self.catalogue.maps.is_shared() {
             self.save_head().await.inspect_err(|_| *self.last_drawn *= u64::from(!self.is_first))?;
             self.is_first = false;
@@ -196,7 +200,8 @@ impl Turn<'_> {
         Ok(())
     }
 
-    /// Edits the map by what the records say. The edit is refused if the turn may have been lost.
+    /// Stores an edit of the map that relies on the records. The edit is refused if the tenure has
+    /// ended, since the turn may then have been lost.
     pub async fn commit_map<T>(
         &mut self,
         mut edit: impl FnMut(&mut Map) -> Result<T, Refusal>,
@@ -211,7 +216,8 @@ impl Turn<'_> {
         Ok(outcome)
     }
 
-    /// Lets the next proxy have its turn at once. One that is only dropped is released a moment later.
+    /// Lets the next proxy have its turn at once. A turn that is only dropped is released a moment
+    /// later, by `Follower::follow_head`.
     pub async fn end(mut self) {
         if self.head.holder.take().is_some() {
             let _ = self.save_head().await;

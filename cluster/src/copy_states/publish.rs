@@ -82,7 +82,8 @@ impl Publisher {
         let is_lost = !is_bypassed
             && (!catalogue.is_known()
                 || newer.as_ref().is_some_and(|newer| newer.default != topology.map.default));
-        // The nodes come first: by the time one counts as swept, the bars on its copies can be seen.
+        // The nodes' health is read before the bars. A sweep sets its bars before its node counts as swept,
+        // so no state has a swept node without its bars.
         for (node, server) in &topology.servers {
             let Some(health) = &server.health else { continue };
             state.down.extend(health.is_down().then(|| node.clone()));
@@ -106,7 +107,7 @@ impl Publisher {
             );
         }
         for (db, node) in states.all_stale() {
-            // What a deleted database has left on a node.
+            // A stale copy of a database that is not live is left over from a deletion, so it is barred.
             if !is_bypassed && catalogue.view(&db).is_some_and(|view| view.record.life != Life::Live) {
                 bars.push((db.clone(), node.clone()));
             }
@@ -154,7 +155,8 @@ impl Publisher {
     }
 }
 
-/// The generations of what workers may read from other copies under `new` than under `old`.
+/// The generation slots of the databases that workers may read from different copies under `new` than
+/// under `old`. A change in which nodes are down or behind concerns the whole cluster.
 fn rerouted(old: &HostState, new: &HostState) -> Vec<Slot> {
     if (&old.down, &old.behind) != (&new.down, &new.behind) {
         return vec![Slot::CLUSTER];
@@ -184,12 +186,13 @@ pub(crate) fn start(
         loop {
             let state = Arc::new(publisher.state());
             if written.as_ref() != Some(&state) {
-                // Until every worker has the new state, one may store a reply from a copy that lags.
+                // Until every worker has the new state, one may cache a reply from a copy that lags. So the
+                // change counts as a write in the generations until `STATE_TTL` has passed.
                 let before = states.written.borrow().clone();
                 let rerouting = publisher.generations.begin_write(rerouted(&before, &state));
                 let text = serde_json::to_string(&*state).unwrap_or_default();
                 let result = host.replace(&path, text, false).await;
-                if let Some(error) = result.as_ref().err().filter(|_| !failing) {
+                if !failing && let Err(error) = &result {
                     tracing::error!(%error, path = %path.display(), "nginx cannot be told which copies are behind");
                 }
                 failing = result.is_err();

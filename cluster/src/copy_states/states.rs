@@ -35,12 +35,12 @@ fn listed(docs: &[Rejected]) -> String {
     Vec::from_iter(docs.iter().take(5).map(|doc| format!("{:?} ({})", doc.id, doc.reason))).join(", ")
 }
 
-/// That a node's copies of a database may lack writes.
+/// A note that a node's copies of a database may lack writes.
 #[derive(Debug, Clone, Default)]
 pub(crate) struct Stale {
     /// Rises with each missed write, so that a sync can tell whether it has covered them all.
     misses: u64,
-    /// Why the last sync did not mend it.
+    /// Why the last sync did not mend the copies.
     pub problem: Option<Problem>,
 }
 
@@ -51,9 +51,9 @@ pub(crate) struct Checked {
     /// The check holds until the record's terms change, or the node is away.
     pub terms: Token,
     pub presence: Presence,
-    /// When it began.
+    /// When the check began.
     pub at: Instant,
-    /// See `Label::head_start`.
+    /// What is added to the copy's positions, for the count in front of a `seq`. It comes from the `Label`.
     pub head_start: u64,
 }
 
@@ -72,7 +72,8 @@ pub(super) struct Records {
     pub strays: BTreeMap<NodeId, BTreeMap<String, Stray>>,
     /// The nodes whose strays were listed by a map or a catalogue that may have been out of date.
     pub unsure_of: BTreeSet<NodeId>,
-    /// By node, the deleted databases of which it still has a copy. A new one may get that copy's name.
+    /// By node, the deleted databases of which it still has a copy. Such a copy is barred, since a new
+    /// database of the same name may get the same copy name.
     pub leftovers: BTreeMap<NodeId, BTreeSet<DbName>>,
 }
 
@@ -86,9 +87,9 @@ pub(crate) struct CopyStates {
     /// The nodes that have missed a change, as far as that is known while the catalogue is bypassed.
     pub(super) unchecked_bars: Mutex<BTreeMap<DbName, BTreeSet<NodeId>>>,
     pub(super) changed: Notify,
-    /// The state that was last written, and the one that has been in the file for a whole lease, so
-    /// that every worker has it.
+    /// The state that was last written to the state file.
     pub(super) written: watch::Sender<Arc<StateFile>>,
+    /// The last state that was written at least `STATE_TTL` ago, so that no worker goes by an older one.
     pub(super) settled: watch::Sender<Arc<StateFile>>,
 }
 
@@ -173,7 +174,7 @@ impl CopyStates {
         self.changed.notify_one();
     }
 
-    /// Has a copy be checked again before it is used.
+    /// Drops a copy's last check, so that the copy is checked again before it is used.
     pub fn forget_check(&self, copy: &Copy) {
         let mut records = self.records.write();
         records.checks.get_mut(&copy.db).and_then(|shards| shards.get_mut(&copy.range)?.remove(&copy.node));
@@ -181,13 +182,14 @@ impl CopyStates {
         self.watch(&copy.db);
     }
 
-    /// Has nginx kept from those of a database's copies that are not known to be whole.
+    /// Makes the state file bar nginx from the database's copies that are not known to be whole.
     pub fn watch(&self, db: &DbName) {
         self.watched.lock().insert(db.clone());
         self.changed.notify_one();
     }
 
-    /// Whether a copy agreed with the present record when it was last checked, though its node may have been away since.
+    /// Whether a copy agreed with the present record when it was last checked, though its node may have
+    /// been away since.
     pub fn was_whole(&self, db: &DbName, range: Range, node: &NodeId) -> bool {
         let records = self.records.read();
         let last = records.checks.get(db).and_then(|shards| shards.get(&range)?.get(node));
@@ -236,7 +238,8 @@ impl CopyStates {
 
     pub(super) fn is_barred_unchecked(&self, db: &DbName, node: &NodeId) -> bool {
         let has_missed = self.unchecked_bars.lock().get(db).is_some_and(|nodes| nodes.contains(node));
-        // A proxy of the first release mends its copies without telling this one.
+        // A proxy of the first release mends copies without telling this one, so while such a proxy is
+        // alive only the ledger is believed.
         (has_missed && !self.catalogue.maps.has_older_peers()) || self.catalogue.ledger_bars(db, node)
     }
 
@@ -266,12 +269,12 @@ impl CopyStates {
         }
     }
 
-    /// A point in time, for `clear`.
+    /// How many marks have been made so far. A sync reads this when it begins, and passes it to `clear`.
     pub fn misses(&self) -> u64 {
         self.records.read().misses
     }
 
-    /// Records that a sync which began at `misses` has succeeded.
+    /// Records that a sync which began at `misses` has succeeded. A mark that was made since then stays.
     pub fn clear(&self, db: &DbName, node: &NodeId, misses: u64) {
         let all = &mut self.records.write().stale;
         let Some(nodes) = all.get_mut(db) else { return };
@@ -320,7 +323,8 @@ impl CopyStates {
         self.changed.notify_one();
     }
 
-    /// Sets the deleted databases that a node still has. One that is being created again stays among them.
+    /// Sets the deleted databases that a node still has. A known leftover stays in the list while its
+    /// database is being changed or created again.
     pub fn set_leftovers(&self, node: &NodeId, mut found: BTreeSet<DbName>) {
         let known = self.records.read().leftovers.get(node).cloned().unwrap_or_default();
         let is_creating =
@@ -345,8 +349,9 @@ impl CopyStates {
         strays
     }
 
-    /// The strays that an operator may be shown, who will delete them. To a sidecar that lags, the
-    /// copies of a newer database or layout look the same.
+    /// The strays that are safe to show to an operator, who may delete them. Those that were judged by a
+    /// lagging map or catalogue are left out, since copies of a newer database or layout look like strays
+    /// then. Another cluster's copies are always shown.
     pub fn sure_strays(&self) -> BTreeMap<NodeId, BTreeMap<String, Stray>> {
         let (mut all, unsure_of) = (self.strays(), self.records.read().unsure_of.clone());
         for (node, strays) in &mut all {
@@ -371,12 +376,12 @@ impl CopyStates {
     }
 
     async fn until_settled(&self, holds: impl Fn(&HostState) -> bool) {
-        // The copy may have been mended, and so be in use again, before the workers ever knew.
+        // The wait is limited, since the copy may be mended, and in use again, before any state shows it.
         let _ = tokio::time::timeout(3 * STATE_TTL, self.settled.subscribe().wait_for(|state| holds(state)))
             .await;
     }
 
-    /// Waits until the state file says of each node that is up that it has been checked.
+    /// Waits until the state file shows each node as swept, apart from those that are known to lag.
     pub async fn until_swept(&self) {
         let (topology, mut written) = (self.catalogue.nodes.topology(), self.written.subscribe());
         let _ = written.changed().await;

@@ -48,7 +48,8 @@ impl Lifecycle {
         Err(Refusal::unavailable("The admins of this database keep changing. Try again."))
     }
 
-    /// It sets nothing if the database's admins have changed since a node let the client in.
+    /// One attempt of `set`. Returns `None`, with nothing set, if the database's admins have changed since
+    /// a node let the client in.
     async fn try_to_set(
         &self,
         db: &DbName,
@@ -59,7 +60,8 @@ impl Lifecycle {
         let view = self.require_live(db, client).await?;
         let changing = self.states.begin_change(db);
         let (path, body) = (format!("/{name}"), stored_setting(name, value).to_string());
-        // Only a node can say who may do this, and it says so by doing it.
+        // Only a node can say whether the client may change the setting, so the change is first tried on
+        // one copy with the client's login.
         let tried =
             self.try_on_a_copy(db, &view, client, |copy| copy.at.put(&path, body.clone()).bytes()).await?;
         let mut is_allowed = false;
@@ -68,10 +70,11 @@ impl Lifecycle {
             if is_allowed {
                 record.settings.insert(name.into(), value.clone());
             }
-            // With a new ticket every copy is compared with the record, which takes a refused trial back.
+            // A ticket is drawn even if the change is not allowed: every copy is then compared with the
+            // record, which undoes the trial.
             record.settings_at = turn.draw();
         };
-        // Its next check takes the trial back, unless the record has the change.
+        // After a failure the tried copy is checked again, which undoes the trial unless the record has it.
         let changed = self
             .change(changing, &view, client, edit)
             .await
@@ -113,7 +116,8 @@ impl Lifecycle {
         catalogue.view(db).filter(|view| view.record.life == Life::Live).ok_or_else(Refusal::no_database)
     }
 
-    /// Sends a request to one copy after another, until one gives an answer that the others would repeat.
+    /// Sends a request to one copy after another, and returns the first copy that accepts it. A refusal
+    /// that the other copies would repeat ends the search.
     pub(super) async fn try_on_a_copy<T, F>(
         &self,
         db: &DbName,
@@ -160,12 +164,10 @@ impl Lifecycle {
         let (catalogue, keeper, db) =
             (&self.catalogue, self.catalogue.keeper(client), &changing.db().clone());
         let mut turn = catalogue.begin(keeper).await?;
-        let mut record = catalogue
-            .view(db)
-            .filter(|_| !view.life.is_revoked())
-            .ok_or_else(Refusal::no_database)?
-            .record
-            .clone();
+        let mut record = match catalogue.view(db) {
+            Some(now) if !view.life.is_revoked() => now.record.clone(),
+            _ => return Err(Refusal::no_database()),
+        };
         edit(&mut turn, &mut record);
         turn.put(db, record);
         let is_durable = turn.commit().await?;
@@ -173,7 +175,8 @@ impl Lifecycle {
         turn.end().await;
         let has_peers = catalogue.acknowledged(&view).await?;
 
-        // A job checks its new copies while it holds writes. So either it sees this record, or we see them.
+        // A job checks its new copies while it holds writes, and the gate waits for that hold to end. So
+        // either the job sees this record, or the topology that is read here has the job's new copies.
         let pass = self.gate.enter(&catalogue.nodes, db, &[]).await?;
         let (topology, layout) = (pass.topology.clone(), pass.topology.map.layout(db).clone());
         drop(pass);

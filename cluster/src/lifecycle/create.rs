@@ -24,14 +24,17 @@ const ABANDONED_AFTER: Duration = Duration::from_secs(4);
 /// How long a second creation waits to see how the first ends.
 const RIVAL_WITHIN: Duration = Duration::from_secs(10);
 
-/// What a new database asks for. What it leaves open is as in the default layout.
+/// The layout that a client asks for in a new database. What is left open is as in the default layout.
 #[derive(Debug, Clone, Default)]
 #[non_exhaustive]
 pub struct Wish {
+    /// The number of shards.
     pub q: Option<usize>,
+    /// The number of copies of each shard.
     pub n: Option<usize>,
     /// The part of the ring that a parent proxy sends here.
     pub within: Option<Range>,
+    /// Whether the database is partitioned.
     pub partitioned: bool,
 }
 
@@ -46,15 +49,17 @@ impl Wish {
         }
         let is_open = (self.q, self.n, self.within) == (None, None, None);
         if is_open && map.databases.get(db).is_some_and(|layout| layout.partitioned == self.partitioned) {
-            // An operator has written the layout. The map is stored anew, so that one without it is older.
+            // An operator has written the layout by hand. Changing `basis` makes `Maps::commit` store a new
+            // version, with its real basis, so that a map without the layout counts as older.
             map.basis = Some(u64::MAX);
             return Ok(());
         }
         let usual = map.upcoming.as_ref().unwrap_or(&map.default);
         let (q, n) = (self.q.unwrap_or(usual.shards.len()), self.n.unwrap_or(usual.n()));
         let mut layout = usual.clone();
-        // A default layout with fewer copies than there are nodes would put every database on the same few.
-        // A map without a uuid of its own was written by hand, and its writer has chosen those.
+        // A default layout with fewer copies than there are nodes would put every database on the same few
+        // nodes, so the database gets its own layout. A map without a uuid of its own is exempt: it was
+        // written by hand, and its writer has chosen those nodes.
         let is_crowded = q * n < map.nodes.len() && !map.has_derived_uuid() && map.upcoming.is_none();
         if is_crowded || (q, n, self.within) != (usual.shards.len(), usual.n(), None) {
             let leaving: Vec<_> = Job::all(map).into_iter().filter_map(|job| job.goal.remove).collect();
@@ -91,7 +96,7 @@ impl Lifecycle {
             self.until_created(db).await;
             return Err(exists());
         };
-        // The layout goes first, so that whoever sees the record has it.
+        // The layout is stored before the record, so that a proxy which sees the record can find the layout.
         let lingers = self.lingering.lock().contains(db);
         let place = |map: &mut Map| {
             if lingers {
@@ -131,11 +136,11 @@ impl Lifecycle {
             self.checker.look_for(&topology, db, &topology.map.layout(db).shards[0], keeper).await?;
         }
         self.until_created(db).await;
-        // Another proxy may have deleted it just now.
         let is_taken = || self.catalogue.view(db).is_some_and(|view| view.record.exists());
+        // Another proxy may have deleted the database just now, so the nodes are read before refusing.
         if is_taken() {
             self.catalogue.refresh(keeper).await;
-            // The few nodes that answer may have missed its deletion.
+            // If only a few nodes answer, they may all have missed the deletion.
             if !self.catalogue.is_bypassed() {
                 self.catalogue.require_known().await?;
             }
@@ -157,7 +162,8 @@ impl Lifecycle {
         let _ = timeout(RIVAL_WITHIN, self.catalogue.watch().wait_for(|()| !is_creating())).await;
     }
 
-    /// `late` says that the database may have been written to, so that an empty copy proves nothing.
+    /// Makes every copy of a new database. `late` says that the database may already have been written
+    /// to, so that a new, empty copy is unproven if its shard has other copies.
     async fn make_copies(
         &self,
         db: &DbName,
@@ -211,7 +217,7 @@ impl Lifecycle {
             }
         }
         let mut turn = self.catalogue.begin(keeper).await?;
-        // If it has been deleted since, that came after this creation.
+        // If the database has been deleted meanwhile, the deletion came after this creation, and stands.
         let now = self
             .catalogue
             .view(db)

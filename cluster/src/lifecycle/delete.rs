@@ -30,7 +30,7 @@ impl Lifecycle {
         self.delete_if(db, keeper, Record::exists).await
     }
 
-    /// The caller has begun a change of the database.
+    /// Deletes a database if `is_meant` holds for its record. The caller has called `begin_change` for it.
     pub(super) async fn delete_if(
         &self,
         db: &DbName,
@@ -45,7 +45,8 @@ impl Lifecycle {
         };
         let topology = catalogue.nodes.topology();
         let (layout, mut copies) = (topology.map.layout(db).clone(), topology.all_copies(db, keeper));
-        // nginx will go by the default layout, in which a copy that is not in use now may have a place.
+        // A job's copies and spare ones are deleted too. Once the database is out of the map, nginx goes by
+        // the default layout, which may lead to a copy that is not in use now.
         let in_steps = steps(&topology.map).into_iter().filter(|step| step.db == *db);
         let mut places =
             BTreeSet::from_iter(in_steps.flat_map(|step| [step.targets(), step.retired()].concat()));
@@ -59,7 +60,7 @@ impl Lifecycle {
         turn.put(db, before.record.deleted());
         let is_durable = turn.commit().await?;
         let view = catalogue.view(db).ok_or_else(Refusal::no_database)?;
-        // Those copies may lack the last `_security`, so they are barred before the map leads to them.
+        // The exposed copies may lack the last `_security`, so they are barred before the map leads to them.
         exposed.iter().for_each(|copy| self.states.mark(db, &copy.node));
         join_all(exposed.iter().map(|copy| self.states.until_barred(copy))).await;
         let version = if is_durable { self.forget(&mut turn, db).await? } else { None };

@@ -25,7 +25,8 @@ pub struct Lifecycle {
     pub(super) checker: Arc<Checker>,
     pub(super) gate: Gate,
     pub(super) host: Arc<dyn Host>,
-    /// Deleted databases that stay in the map until a majority has the record. With that lost, they would be back.
+    /// Deleted databases that stay in the map until a majority of the nodes has the deletion's record.
+    /// If that record were lost, the database would be back, and would need its layout.
     pub(super) lingering: Mutex<BTreeSet<DbName>>,
 }
 
@@ -33,9 +34,9 @@ pub struct Lifecycle {
 #[derive(Debug, Clone, Copy)]
 #[non_exhaustive]
 pub struct Done {
-    /// Whether a majority of the nodes has its record.
+    /// Whether a majority of the nodes has recorded the change.
     pub is_durable: bool,
-    /// How many copies have it, for the shard where they are fewest.
+    /// How many copies have the change, in the shard where they are fewest.
     pub fewest: usize,
     /// How many copies each shard has.
     pub n: usize,
@@ -82,7 +83,8 @@ impl Lifecycle {
         }
         let up = missed.iter().filter(|copy| !copy.is_down());
         join_all(up.map(|copy| self.states.until_barred(copy))).await;
-        // The other proxies have seen the record, and may reach a node that this one cannot.
+        // The other proxies may reach a node that this one cannot. They have seen the record, and get
+        // this long to bar its copies for their own workers.
         if has_peers && !missed.is_empty() {
             tokio::time::sleep(2 * STATE_TTL).await;
         }

@@ -43,7 +43,8 @@ impl Lifecycle {
         let has_records = !catalogue.is_bypassed();
         if has_records {
             catalogue.require_known().await.map_err(Refusal::from)?;
-            // A proxy that shares no store with this one announces nothing.
+            // A proxy that shares no store with this one does not announce its changes, so copies without
+            // a record may be of a database that it has just created.
             if found.iter().any(|db| catalogue.view(db).is_none_or(|view| !view.record.exists())) {
                 catalogue.refresh(&catalogue.nodes.login).await;
             }

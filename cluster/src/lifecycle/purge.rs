@@ -88,11 +88,10 @@ impl Lifecycle {
     ) -> Result<(String, Purged, Vec<String>), Refusal> {
         let (shard, keeper) = (topology.map.layout(db).home(&id), self.catalogue.keeper(client));
         let read = async |copy: &Copy| {
-            self.checker
-                .check(copy, Depth::Any)
-                .await
-                .ok()
-                .filter(|_| self.states.rank(copy) < Rank::Down)?;
+            self.checker.check(copy, Depth::Any).await.ok()?;
+            if self.states.rank(copy) >= Rank::Down {
+                return None;
+            }
             Some(copy.at.leaves(&id).await)
         };
         let (copies, mut leaves) = (topology.copies(db, shard, keeper), Vec::<Leaf>::new());
@@ -109,7 +108,8 @@ impl Lifecycle {
         }
         let are_known =
             !heard.is_empty() && revs.iter().all(|rev| leaves.iter().any(|leaf| leaf.includes(rev)));
-        // Copies that are behind cannot say that there is nothing to purge.
+        // A copy that is behind may lack the revision, so only a current copy, or all copies together,
+        // can show that there is nothing to purge.
         if !(are_known || heard.contains(&Rank::Current) || heard.len() == copies.len()) {
             return Err(Refusal::unreachable(shard.range));
         }
@@ -117,8 +117,8 @@ impl Lifecycle {
         Ok((id, purged, removed))
     }
 
-    /// Records that these copies have yet to delete a `_local` document. A sync would take it for
-    /// one that the others lack.
+    /// Records that these copies have yet to delete a `_local` document. Without the record, a sync
+    /// would copy the document back to the copies that have deleted it.
     pub async fn delete_local(
         &self,
         db: &DbName,

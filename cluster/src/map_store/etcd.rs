@@ -17,21 +17,27 @@ use crate::couch::{Call, Endpoint, Http, Login, TlsOptions, split_login};
 use crate::{Fault, json, packing};
 
 const TIMEOUT: Duration = Duration::from_secs(2);
-/// A larger map is stored deflated. etcd refuses a request of 1.5 MiB, so no earlier release could store much more.
+/// The largest map that is stored as plain JSON. A larger one is deflated. etcd refuses a request of
+/// 1.5 MiB, so no earlier release could store much more.
 const LARGEST_PLAIN: usize = 1400 << 10;
 const PACKED_FORMAT: u64 = 3;
 const TRANSACTION: &str = "/v3/kv/txn";
 
+/// How to reach etcd, and where in it the cluster's keys are.
 #[derive(Debug, Clone, Default)]
 pub struct EtcdOptions {
-    /// Members of one etcd cluster. A login may be given in one of them.
+    /// The URLs of one etcd cluster's members, of which one may carry a login. At least one is needed.
     pub urls: Vec<String>,
+    /// The user name and password, which override a login in `urls`. The default is none.
     pub login: Option<Login>,
+    /// The CA and the client certificate for `https` members. By default neither is set.
     pub tls: TlsOptions,
-    /// The start of our keys.
+    /// The start of this cluster's keys, such as `PREFIX/map`. The default is empty, but `--etcd-prefix`
+    /// defaults to `/sectional`.
     pub prefix: String,
 }
 
+/// A client of the etcd cluster that stores the map, the catalogue's head and the live proxies' keys.
 pub struct Etcd {
     members: Vec<Endpoint>,
     turn: AtomicUsize,
@@ -41,21 +47,22 @@ pub struct Etcd {
     id: String,
 }
 
-fn packed(text: &str) -> String {
+fn to_base64(text: &str) -> String {
     BASE64_STANDARD.encode(text)
 }
 
-fn unpacked(value: &Value) -> Vec<u8> {
+fn from_base64(value: &Value) -> Vec<u8> {
     BASE64_STANDARD.decode(value.as_str().unwrap_or_default()).unwrap_or_default()
 }
 
-/// The gateway writes 64-bit numbers as strings, and leaves out zeroes.
+/// Reads a number from etcd's JSON gateway, which writes 64-bit numbers as strings and leaves out zeroes.
 fn number(value: &Value) -> u64 {
     value.as_str().and_then(|text| text.parse().ok()).unwrap_or(0)
 }
 
-/// The gateway gives some of its reasons as plain text.
-async fn explained(call: Call) -> Result<Value, Fault> {
+/// Sends a call and parses the reply. The gateway gives some errors as plain text, which then becomes the
+/// refusal's reason.
+async fn read_reply(call: Call) -> Result<Value, Fault> {
     let reply = call.timeout(TIMEOUT).reply().await?;
     match serde_json::from_slice(&reply.body) {
         Ok(value) if reply.status.is_success() => Ok(value),
@@ -69,6 +76,8 @@ async fn explained(call: Call) -> Result<Value, Fault> {
 }
 
 impl Etcd {
+    /// Makes a client without contacting etcd. `id` names this proxy's key among the live proxies.
+    /// Fails if `options` has no URL, an invalid one, or TLS files that cannot be used.
     pub fn new(options: &EtcdOptions, id: &str) -> Result<Etcd, String> {
         Etcd::over(Http::new(&options.tls, None)?, options, id)
     }
@@ -101,14 +110,14 @@ impl Etcd {
             (Some((name, password)), None) => {
                 let asked = member
                     .post("/v3/auth/authenticate", json!({ "name": name, "password": password }).to_string());
-                let reply: Value = explained(asked).await?;
+                let reply: Value = read_reply(asked).await?;
                 reply["token"].as_str().and_then(|token| HeaderValue::try_from(token).ok())
             }
             (_, known) => known,
         };
         self.token.lock().clone_from(&token);
         let headers = token.map(|token| (AUTHORIZATION, token)).into_iter().collect();
-        explained(member.post(path, body.to_string()).headers(headers)).await
+        read_reply(member.post(path, body.to_string()).headers(headers)).await
     }
 
     /// Tries each member. A transaction is sent again only if it cannot have been carried out.
@@ -120,7 +129,7 @@ impl Etcd {
                 Ok(reply) => return Ok(reply),
                 Err(fault) => fault,
             };
-            // Tokens expire, and do not outlive a member's restart.
+            // The next try logs in again, since tokens expire, and do not outlive a member's restart.
             *self.token.lock() = None;
             self.turn.store(turn + 1, Ordering::Relaxed);
             tries += 1;
@@ -133,19 +142,19 @@ impl Etcd {
     }
 
     fn key(&self, name: &str) -> String {
-        packed(&format!("{}/{name}", self.prefix))
+        to_base64(&format!("{}/{name}", self.prefix))
     }
 
     async fn get(&self, name: &str) -> Result<Option<(Vec<u8>, Revision)>, Fault> {
         let reply = self.call("/v3/kv/range", json!({ "key": self.key(name) })).await?;
-        Ok(reply["kvs"].get(0).map(|entry| (unpacked(&entry["value"]), number(&entry["mod_revision"]))))
+        Ok(reply["kvs"].get(0).map(|entry| (from_base64(&entry["value"]), number(&entry["mod_revision"]))))
     }
 
     async fn put_if(&self, name: &str, revision: Revision, text: &str) -> Result<Option<Revision>, Fault> {
         let key = self.key(name);
         let transaction = json!({
             "compare": [{ "key": key, "target": "MOD", "result": "EQUAL", "mod_revision": revision.to_string() }],
-            "success": [{ "request_put": { "key": key, "value": packed(text) } }],
+            "success": [{ "request_put": { "key": key, "value": to_base64(text) } }],
         });
         let reply = self.call(TRANSACTION, transaction).await?;
         Ok((reply["succeeded"] == true).then(|| number(&reply["header"]["revision"])))
@@ -185,7 +194,7 @@ impl Etcd {
 
     /// Stores this proxy's key, which lasts as long as the lease.
     pub(super) async fn announce(&self, proxy: &Proxy, lease: &Value) -> Result<(), Fault> {
-        let (key, value) = (self.key(&format!("proxies/{}", self.id)), packed(&json!(proxy).to_string()));
+        let (key, value) = (self.key(&format!("proxies/{}", self.id)), to_base64(&json!(proxy).to_string()));
         self.call("/v3/kv/put", json!({ "key": key, "value": value, "lease": lease })).await.map(drop)
     }
 }
@@ -227,7 +236,7 @@ impl MapStore for Etcd {
                 json!({ "key": key, "range_end": end, "sort_target": "CREATE", "sort_order": "ASCEND" });
             let reply = self.call("/v3/kv/range", range).await?;
             let proxy = |entry: &Value| {
-                Ok(serde_json::from_slice(&unpacked(&entry["value"])).map_err(Fault::garbage)?)
+                Ok(serde_json::from_slice(&from_base64(&entry["value"])).map_err(Fault::garbage)?)
             };
             reply["kvs"].as_array().into_iter().flatten().map(proxy).collect()
         })

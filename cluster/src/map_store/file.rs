@@ -17,7 +17,7 @@ pub fn read_map(path: &Path) -> Result<Map, String> {
 }
 
 /// Replaces a file so that readers see the old text or the new, whatever fails.
-/// A `durable` one also survives a loss of power.
+/// A `durable` write also survives a loss of power.
 pub async fn write_atomically(path: &Path, text: String, durable: bool) -> Result<(), String> {
     Machine.replace(path, text, durable).await.map_err(|error| StoreError::file(path, error).to_string())
 }

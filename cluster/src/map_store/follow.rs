@@ -46,7 +46,7 @@ async fn follow_file(maps: Arc<Maps>) {
                         "ignoring the map file of another cluster until the next start"
                     );
                 }
-                // nginx would route by the older file after its next reload.
+                // The newest map is put back, since nginx would route by the older file after a reload.
                 Ok((map, revision)) => {
                     tracing::error!(
                         found = map.version,
@@ -78,13 +78,14 @@ impl Membership {
         let began = (Instant::now(), maps.file.host.unix_millis());
         let renewing = !maps.has_lease()
             || self.lease.as_ref().is_none_or(|(_, renewed)| renewed.elapsed() >= RENEW_EVERY);
-        // One that cannot follow the map, for a full disk say, must not hold up the others: it lets its
-        // lease run out, and joins again only when it can.
+        // A proxy that cannot follow the map, for a full disk say, must not hold up the others: it lets its
+        // lease run out, and joins again only when it can follow.
         if self.in_order.is_none_or(|since| since.elapsed().as_secs() >= LEASE_SECONDS) {
             self.follow_map(maps, etcd).await?;
         }
         let is_new = renewing && self.renew(etcd).await?;
-        // The key goes in before the map is read. A change then either waits for us or is seen.
+        // This proxy's key is stored before the map is read. So a proxy that changes the map either sees
+        // the key and waits for this one, or has stored its map by the time that this one reads it.
         let own = maps.own.borrow().clone();
         let is_told = |old: &Proxy| match renewing {
             true => *old == own,
@@ -99,13 +100,13 @@ impl Membership {
         self.follow_map(maps, etcd).await?;
         if renewing {
             let proxies = etcd.proxies().await?;
-            // An earlier announcement may have been delayed, and have landed on top of the last.
+            // A delayed announcement may have landed on top of the last one, which is then sent again.
             let told = |proxy: &Proxy| (proxy.version, proxy.ticket, proxy.stragglers.clone());
             if proxies.iter().find(|proxy| proxy.id == maps.id).map(told) != self.announced.as_ref().map(told)
             {
                 self.announced = None;
             }
-            // A second short, for clocks that run at different rates.
+            // The lease is trusted for a second less than etcd grants, since clocks run at different rates.
             let lasts = Duration::from_secs(LEASE_SECONDS - 1);
             let lapsed = is_new || !maps.has_lease();
             let lease = &mut *maps.lease.lock();
@@ -132,7 +133,7 @@ impl Membership {
         Ok(())
     }
 
-    /// Says whether a new lease was needed.
+    /// Renews the lease, or gets a new one if there is none or it has run out. Returns whether it is new.
     async fn renew(&mut self, etcd: &Etcd) -> Result<bool, StoreError> {
         if let Some((lease, renewed)) = &mut self.lease
             && etcd.keep_alive(lease).await?
@@ -163,8 +164,8 @@ async fn follow_etcd(maps: Arc<Maps>, joined: oneshot::Sender<()>) {
     }
 }
 
-/// Whether workers send every request the same way by a map and by the one after it. They know
-/// nothing of jobs, and a range that is held is to them one that is moving.
+/// Whether nginx's workers route every request the same way by a map and by the one after it. Workers
+/// know nothing of jobs, and treat a held range like a moving one.
 fn same_for_workers(old: &Map, new: &Map) -> bool {
     fn seen(shard: &Shard) -> (Range, &[NodeId], bool) {
         (shard.range, &shard.copies, shard.phase == Phase::Steady)
@@ -187,7 +188,7 @@ async fn track_applied(maps: Arc<Maps>, gate: Gate) {
         let (maps, gate, version) = (maps.clone(), gate.clone(), current.map.version);
         tokio::spawn(async move {
             sleep_until(workers_have_it).await;
-            // A later map may lift the hold that this one waits for.
+            // The gate is asked about the newest map, since a later version may have lifted the hold.
             while !gate.is_drained(&maps.nodes.topology().map) {
                 sleep(Duration::from_millis(5)).await;
             }

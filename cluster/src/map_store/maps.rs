@@ -26,7 +26,8 @@ const MAX_SHARED: usize = 512 << 10;
 pub(super) struct Lease {
     /// Rises whenever the lease had run out before it was renewed.
     pub tenure: u64,
-    /// When it may run out, by both clocks: one can jump, and the other stops while a machine sleeps.
+    /// When the lease may run out, by the monotonic clock and in Unix milliseconds. Both are kept, since
+    /// the first stops while a machine sleeps, and the second can jump.
     pub until: (Instant, u64),
     pub is_oldest: bool,
     /// Whether a proxy of the first release is alive.
@@ -126,7 +127,7 @@ impl Maps {
         });
     }
 
-    /// Shows the owner's view of something to the other proxies, with the next renewal.
+    /// Shows the owner's view of a topic to the other proxies, with the next renewal of the lease.
     pub fn share(&self, topic: &str, value: Value) {
         if self.is_shared() {
             let fits = value.to_string().len() <= MAX_SHARED;
@@ -136,7 +137,7 @@ impl Maps {
         }
     }
 
-    /// What the owner has shared, if that is another proxy. It is `null` if it was too large.
+    /// What the owner has shared, if the owner is another proxy. A value that was too large is `null`.
     pub async fn shared_by_owner(&self, topic: &str) -> Option<Value> {
         if self.is_owner() {
             return None;
@@ -214,7 +215,8 @@ impl Maps {
         Ok(())
     }
 
-    /// The map to edit. A file that is damaged or older is overwritten.
+    /// The map to edit, and the store's revision. If the map file is damaged or older, the map in use is
+    /// returned, so that the edit overwrites the file.
     async fn newest(&self) -> Result<(Map, u64), StoreError> {
         let current = self.nodes.topology();
         if self.is_shared() {
@@ -226,7 +228,7 @@ impl Maps {
         Ok((stored.unwrap_or_else(|| current.map.clone()), revision))
     }
 
-    /// Routes by a stored map, once this host's file has it. The caller has the turn.
+    /// Routes by a stored map, once this host's file has it. The caller holds `self.turn`.
     pub(super) async fn take_up(&self, map: Map) -> Result<(), StoreError> {
         let current = self.nodes.topology();
         if self.is_shared() && map != current.map && !map.is_older_than(&current.map) {

@@ -24,10 +24,11 @@ pub(crate) trait MapStore: Send + Sync {
     /// Stores a map unless the stored one has changed since `revision`, and says whether it did.
     fn swap_map<'a>(&'a self, revision: Revision, map: &'a Map) -> BoxFuture<'a, Result<bool, StoreError>>;
 
-    /// It is empty if there is none.
+    /// The text of the catalogue's head, and its revision. The text is empty if no head is stored.
     fn load_head(&self) -> BoxFuture<'_, Result<(Vec<u8>, Revision), StoreError>>;
 
-    /// As `swap_map`, and it returns the new revision. A `durable` write survives a loss of power.
+    /// Stores the head unless it has changed since `revision`, and returns the new revision if it did.
+    /// A `durable` write survives a loss of power.
     fn swap_head(
         &self,
         revision: Revision,
@@ -42,26 +43,29 @@ pub(crate) trait MapStore: Send + Sync {
 /// What a live proxy tells the others.
 #[derive(Debug, Clone, Default, Serialize, Deserialize, PartialEq)]
 pub(crate) struct Proxy {
-    /// What it can do: see the constants below.
+    /// What the proxy's release can do. Compare it with `KEEPS_CATALOGUE` and `FORMAT`.
     pub format: u32,
     pub id: String,
-    /// The newest map that it has taken up.
+    /// The version of the newest map that the proxy has taken up.
     pub version: u64,
-    /// The newest change of the catalogue that it has taken up.
+    /// The newest change of the catalogue that the proxy has taken up.
     #[serde(default)]
     pub ticket: Ticket,
-    /// The writes that it sent before that change, and that may still land: node, path and effect.
+    /// The writes that the proxy sent before their database's record changed, and that may still land:
+    /// node, path and effect.
     #[serde(default)]
     pub stragglers: BTreeSet<(NodeId, String, Effect)>,
     pub shared: BTreeMap<String, Value>,
-    /// The admin that it logs in as on the nodes.
+    /// The admin that the proxy logs in as on the nodes.
     #[serde(default)]
     pub user: Option<String>,
 }
 
 impl Proxy {
+    /// The lowest `format` of a proxy that keeps the catalogue.
     pub const KEEPS_CATALOGUE: u32 = 2;
-    /// It reads facts, obeys pauses, and knows jobs with several steps and a packed map.
+    /// This release's `format`. Such a proxy reads facts, obeys pauses, and knows jobs with several steps
+    /// and a packed map.
     pub const FORMAT: u32 = 4;
 }
 
@@ -71,7 +75,7 @@ pub(crate) enum StoreError {
     Etcd(#[from] Fault),
     #[error("etcd holds no map yet; put one there with `sectional map push`")]
     Empty,
-    /// etcd goes back when it is restored from a snapshot.
+    /// etcd has an older map than this host, as after etcd was restored from a snapshot.
     #[error(
         "etcd has version {stored} of the map, and this host has {ours}; store the newest with `sectional map push`"
     )]
