@@ -11,6 +11,7 @@ use icu_collator::{Collator, CollatorBorrowed};
 use sectional_cluster::client::Kind;
 use sectional_cluster::json;
 
+/// The order in which a node sorts a view's keys.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Collation {
     /// CouchDB's: JSON types in order, and strings by ICU's root locale.
@@ -46,6 +47,8 @@ static ROOT: LazyLock<Root> = LazyLock::new(|| {
 });
 
 impl Collation {
+    /// The collation of a view on nodes of this kind. `raw` is the view's `"collation": "raw"` option,
+    /// which only CouchDB obeys.
     pub fn of(kind: Kind, raw: bool) -> Collation {
         match (kind.collates_by_icu(), raw) {
             (false, _) => Collation::CodePoints,
@@ -90,7 +93,7 @@ impl Collation {
     #[inline]
     fn strings(self, a: &[u8], b: &[u8]) -> Ordering {
         let Some(at) = first_difference(a, b) else { return a.len().cmp(&b.len()) };
-        // Where two strings first differ in plain characters of different places, that decides.
+        // Fast path: if the first differing characters are unescaped and have different places, they decide.
         if !a[at.saturating_sub(5)..at].contains(&b'\\') {
             let place = |byte: u8| match (self, byte) {
                 (Collation::Icu, _) => ROOT.places[usize::from(byte)],
@@ -113,9 +116,9 @@ impl Collation {
 
     fn decoded_strings(self, a: &[u8], b: &[u8]) -> Ordering {
         let (a, b) = (unquoted(a), unquoted(b));
-        match ROOT.collator.as_ref().filter(|_| self == Collation::Icu) {
-            Some(collator) => collator.compare_utf8(&a, &b),
-            None => a.cmp(&b),
+        match &ROOT.collator {
+            Some(collator) if self == Collation::Icu => collator.compare_utf8(&a, &b),
+            _ => a.cmp(&b),
         }
     }
 }
@@ -125,7 +128,7 @@ pub(crate) fn is_same(a: &[u8], b: &[u8]) -> bool {
     Collation::CodePoints.compare(a, b).is_eq()
 }
 
-/// The bytes of a raw string.
+/// The content of a raw JSON string, without its quotes and with its escapes decoded.
 #[inline]
 pub fn unquoted(raw: &[u8]) -> Cow<'_, [u8]> {
     let inner = raw.get(1..raw.len().saturating_sub(1)).unwrap_or_default();

@@ -20,7 +20,8 @@ use self::paging::{Paging, Resume};
 use crate::fanout::{self, Candidates};
 use crate::http::request::Caller;
 
-/// Replies up to this many rows are read to their end, so that their connections can be used again.
+/// When a merge is dropped, replies with a limit up to this are read to their end, so that their
+/// connections can be used again.
 const WORTH_DRAINING: u64 = 500;
 
 /// Makes the request to one copy.
@@ -55,12 +56,12 @@ pub struct Cursor {
     candidates: Candidates,
     /// The place of the row being read, until it is accepted.
     scratch: Place,
-    /// How many rows in a row have had `place`.
+    /// How many consecutive rows have had `place`. Zero until the first row is accepted.
     run: u64,
-    /// After the request is made again: how many rows at `place` have been passed on already.
-    /// Until they and all before them have come by, rows are dropped.
+    /// Set after a request is repeated: how many rows at `place` have been passed on already.
+    /// The new reply's rows are dropped up to and including those.
     replay: Option<u64>,
-    /// Among those that are dropped, the place of the last.
+    /// The place of the last row that `replay` dropped, from which `find_key` starts.
     repeated: Option<Place>,
     paging: Paging,
 }
@@ -95,7 +96,7 @@ impl Cursor {
     }
 }
 
-/// The requests of a merge, begun. They can be made before the order is known.
+/// A merge's open requests, one for each shard. They can be sent before the rows' order is known.
 pub struct Opened {
     caller: Caller,
     topology: Arc<Topology>,
@@ -103,13 +104,14 @@ pub struct Opened {
     opener: Opener,
     /// How many rows the client can get at most.
     wanted: Option<u64>,
-    /// Without it, an error row has the key `null`.
+    /// Finds the keys of error rows. If it is `None`, an error row has the key `null`.
     pub find_key: Option<KeyFinder>,
     pub cursors: Vec<Cursor>,
 }
 
 impl Opened {
-    /// `first_limit` may be less than `wanted`: a shard that has more to give is asked again.
+    /// Opens a request to one copy of each shard. `first_limit` may be less than `wanted`, since a shard
+    /// that has more to give is asked again.
     pub async fn all(
         caller: &Caller,
         topology: &Arc<Topology>,
@@ -200,7 +202,7 @@ pub struct Merge {
     /// Rows dropped so far whose documents, other than design documents, are on the wrong shard.
     pub strays: u64,
     disordered: bool,
-    /// Only for its way of hashing.
+    /// A layout with no shards, used only to hash ids as the database does.
     layout: Layout,
 }
 
@@ -210,10 +212,12 @@ impl Merge {
         self.heap.first().map(|index| &self.shards.cursors[*index])
     }
 
-    /// Moves to the next row. A shard is only read on when its row has been used.
+    /// Moves to the next row. A shard's reply is read further only once its pending row has been used.
     #[inline]
     pub async fn next(&mut self) -> Result<Option<&Cursor>, Refusal> {
-        if let Some(&top) = self.heap.first().filter(|_| self.taken) {
+        if self.taken
+            && let Some(&top) = self.heap.first()
+        {
             if !self.load_buffered(top) && !Box::pin(self.load(top)).await? {
                 self.heap.swap_remove(0);
             }
@@ -225,7 +229,7 @@ impl Merge {
 
     #[inline]
     fn sift(&mut self, mut at: usize) {
-        // Equal rows go by shard, so that reduced values are always combined in one order.
+        // Equal rows are ordered by shard, so that reduced values are always combined in one order.
         let (cursors, order) = (&self.shards.cursors, &self.order);
         let before =
             |a: usize, b: usize| order.compare(&cursors[a].place, &cursors[b].place).then(a.cmp(&b)).is_lt();
@@ -330,7 +334,7 @@ impl Merge {
             };
             let Opened { cursors, opener, .. } = &mut self.shards;
             let cursor = &mut cursors[index];
-            // Where the last row stands in a new reply can only be found if the order is ours.
+            // Resuming finds the last row in the new reply by comparing, so the node must sort as we do.
             if self.disordered && cursor.run > 0 {
                 return Err(Refusal::bad_gateway(
                     "A shard's rows cannot be resumed, since a node sorts them in another way.",
@@ -343,7 +347,7 @@ impl Merge {
         }
     }
 
-    /// Reads every reply to its end, for what follows the rows.
+    /// Reads every reply to its end, so that the fields after its rows are available.
     pub async fn drain(&mut self) -> Result<(), Fault> {
         for cursor in &mut self.shards.cursors {
             while cursor.reader.advance().await? {}

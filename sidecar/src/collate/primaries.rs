@@ -21,7 +21,7 @@ const SEPARATE: [RangeInclusive<u32>; 16] = [
     0x5d0..=0x5ea,   // Hebrew
     0x621..=0x64a,   // Arabic
     0x904..=0x939,   // Devanagari
-    0x93e..=0x94d,   // Its vowel signs
+    0x93e..=0x94d,   // Devanagari's vowel signs
     0x10d0..=0x10fa, // Georgian
     0x1e00..=0x1eff, // Latin
     0x3041..=0x3096, // Hiragana
@@ -31,7 +31,7 @@ const SEPARATE: [RangeInclusive<u32>; 16] = [
 ];
 
 /// An entry has a sort key of up to 7 bytes in its high bytes, and the key's length in the lowest.
-/// These two values are no key's.
+/// No key gives these two values: `UNKNOWN` is not looked up yet, and `UNFIT` needs the full collator.
 const UNKNOWN: u64 = 0;
 const UNFIT: u64 = 8;
 
@@ -89,9 +89,9 @@ pub fn decide(a: &[u8], b: &[u8], mut at: usize) -> Option<Ordering> {
     if after_x.is_empty() != after_y.is_empty() {
         return Some(after_x.len().cmp(&after_y.len()));
     }
-    // A mark that follows could make another letter of either.
+    // A combining mark after either character could turn it into another letter.
     first_entry(after_x).zip(first_entry(after_y))?;
-    // A key that begins the other, as that of `a` begins that of `æ`, decides nothing.
+    // If one sort key is a prefix of the other, as with `a` and `æ`, the characters decide nothing.
     let unshared = 64 - 8 * (x & 0xff).min(y & 0xff);
     Some((x >> unshared).cmp(&(y >> unshared))).filter(|order| order.is_ne())
 }

@@ -12,9 +12,9 @@ use crate::collate::{Collation, unquoted};
 pub struct Place {
     /// With `keys`, the position of the row's key among them.
     pub rank: usize,
-    /// Raw JSON.
+    /// The row's key, as raw JSON.
     pub key: Vec<u8>,
-    /// Decoded. A reduced row has none.
+    /// The document's id, without JSON quotes or escapes. It is empty in a reduced row.
     pub id: Vec<u8>,
 }
 
@@ -32,10 +32,10 @@ pub struct Order {
 impl Order {
     #[inline]
     pub fn compare(&self, a: &Place, b: &Place) -> Ordering {
-        let by_key = self
-            .collation
-            .filter(|_| self.keys.is_empty())
-            .map_or(Ordering::Equal, |collation| collation.compare(&a.key, &b.key));
+        let by_key = match self.collation {
+            Some(collation) if self.keys.is_empty() => collation.compare(&a.key, &b.key),
+            _ => Ordering::Equal,
+        };
         let order = by_key.then_with(|| a.id.cmp(&b.id));
         a.rank.cmp(&b.rank).then(if self.descending { order.reverse() } else { order })
     }
@@ -66,7 +66,7 @@ impl Order {
             let end = json::value_end(text, value)?;
             match &text[name..name_end] {
                 b"\"id\"" => place.id.extend_from_slice(&unquoted(&text[value..end])),
-                // The row of a reduce that has overflowed does not say where it belongs.
+                // The error row of an overflowed reduce has no key, so the caller must find its place.
                 b"\"error\"" => return None,
                 b"\"key\"" => place.key.extend_from_slice(&text[value..end]),
                 _ => {}
@@ -79,7 +79,9 @@ impl Order {
 
     #[inline]
     pub(super) fn rank(&self, place: &mut Place) {
-        if let Some(collation) = self.collation.filter(|_| !self.keys.is_empty()) {
+        if !self.keys.is_empty()
+            && let Some(collation) = self.collation
+        {
             let (Ok(found) | Err(found)) =
                 self.keys.binary_search_by(|(key, _)| collation.compare(key, &place.key));
             place.rank = self.keys[found.min(self.keys.len() - 1)].1;

@@ -16,8 +16,9 @@ pub struct Window {
 /// How the rows of the next reply follow on those that have been passed on.
 #[derive(Debug, PartialEq)]
 pub enum Resume {
-    /// It begins with some of them.
+    /// The reply begins with rows that have been passed on, which the merge must drop.
     Repeating,
+    /// The reply begins with the first row that has not been passed on.
     Straight,
 }
 
@@ -26,12 +27,13 @@ pub struct Paging {
     pub window: Window,
     /// The node's `query_limit`, once it has refused a limit above that.
     pub cap: Option<u64>,
-    /// Rows of the present reply.
+    /// How many rows of the present reply have been read.
     read: u64,
-    /// The positions of the last row, and of the last one before the place that the merge has reached.
+    /// The position of the last row read, counted from the shard's first row.
     last: Option<u64>,
+    /// The position of the last row that sorts before the merge's place. The next page begins there.
     before: Option<u64>,
-    /// Whether the reply has yet to show that it begins early enough.
+    /// Whether the reply has yet to repeat a row from before the merge's place, proving that none is missed.
     needs_overlap: bool,
 }
 
@@ -49,7 +51,7 @@ impl Paging {
         is_news
     }
 
-    /// Counts a row of the reply, whatever becomes of it.
+    /// Counts a row of the reply, whether the merge keeps it or drops it.
     #[inline]
     pub fn count(&mut self) {
         self.read += 1;
@@ -69,7 +71,7 @@ impl Paging {
         !self.needs_overlap
     }
 
-    /// Whether the reply has turned out to begin too late.
+    /// Whether the reply began too late to overlap the one before, so that rows may have been missed.
     pub fn has_gap(&self) -> bool {
         self.needs_overlap && self.last.is_some()
     }

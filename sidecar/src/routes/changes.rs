@@ -30,7 +30,7 @@ fn since_text(request: &Request) -> &str {
     given.unwrap_or("0").trim_matches('"')
 }
 
-/// A `since`: `None` for `now`.
+/// The request's `since`, or `None` for `now`.
 pub(crate) async fn since_of(request: &mut Request, shards: usize) -> Result<Option<Since>, Refusal> {
     let text = since_text(request).to_string();
     match text.as_str() {
@@ -40,7 +40,7 @@ pub(crate) async fn since_of(request: &mut Request, shards: usize) -> Result<Opt
     }
 }
 
-/// Counts a feed as open for as long as it lives.
+/// Takes a feed out of the `open_feeds` gauge when dropped.
 struct Open(std::sync::Arc<sectional_cluster::Cluster>);
 
 impl Drop for Open {

@@ -82,7 +82,7 @@ async fn read(
             if seen.contains(&(db.clone(), kind.clone())) {
                 continue;
             }
-            // Jobs create and delete copies of databases that go on living.
+            // Jobs create and delete copies of live databases, and clients must not see those events.
             let is_real = match kind.as_str() {
                 "deleted" => caller.require_member(&topology, &db).await == Err(Refusal::no_database()),
                 _ => topology.map.layout(&db).shard(range).is_some(),

@@ -41,8 +41,8 @@ fn count(body: &[u8], name: &str) -> Result<Option<u64>, Refusal> {
         .transpose()
 }
 
-/// For a selector that is only a range of the index's one field, and leaves out where it begins:
-/// the selector with that value let in, and the value as a key.
+/// Turns `$gt` into `$gte` (descending, `$lt` into `$lte`) in a selector that is only a range of the index's
+/// one field. Returns the new selector, and the bound as an index key, whose documents must not be shown.
 fn widened(selector: &[u8], keyed: &[String], descending: bool) -> Option<(Vec<u8>, Vec<u8>)> {
     let ([name], 1) = (keyed, json::fields(selector).count()) else { return None };
     let (range, [strict, loose]) =
@@ -50,8 +50,10 @@ fn widened(selector: &[u8], keyed: &[String], descending: bool) -> Option<(Vec<u
     let is_bound = |operator: &[u8]| {
         ["$gt", "$gte", "$lt", "$lte"].iter().any(|bound| *bound != loose && json::is_named(operator, bound))
     };
-    let bound =
-        json::field(range, strict).filter(|_| json::fields(range).all(|(operator, _)| is_bound(operator)))?;
+    let bound = json::field(range, strict)?;
+    if !json::fields(range).all(|(operator, _)| is_bound(operator)) {
+        return None;
+    }
     let range = json::with_fields(range, &[(strict, None), (loose, Some(bound))]);
     Some((json::with_fields(selector, &[(name, Some(&range))]), json::join("[", [bound], "]")))
 }
@@ -101,7 +103,7 @@ pub(crate) async fn find(mut request: Request, db: DbName, partition: Option<Str
         let ask = |copy: Copy| fanout::send(copy.at.post(&path, body.clone()).timeout(BUILD_TIMEOUT));
         return Ok(reply::relay(caller.ask_shard(&topology, &db, layout.home(&key), ask).await?.1));
     }
-    // CouchDB gives this for an empty first page, and does not take it back.
+    // CouchDB gives the bookmark "nil" for an empty first page, but refuses it in a request.
     if kind.is_modern() && json::field(&body, "bookmark") == Some(b"\"nil\"") {
         return Err(Refusal::new(400, "invalid_bookmark", "Invalid bookmark value: \"nil\""));
     }
@@ -113,7 +115,8 @@ pub(crate) async fn find(mut request: Request, db: DbName, partition: Option<Str
     let question =
         if kind.is_modern() { question } else { json::with_fields(&question, &[("r", None)]).into() };
     let fields = json::field(&body, "fields").unwrap_or_default();
-    // Each shard gets the question with a limit and a bookmark of its own, and each part of a field's name is a string.
+    // Memory is reserved for each shard's own version of the question, and for a `String` for each part of
+    // each name in `fields`.
     request.reserve(question.len() * layout.shards.len() + fields.len() * size_of::<String>() * 2).await?;
     let explain = async |copy: Copy| {
         let ask = copy.at.post("/_explain", question.clone()).bytes();
@@ -123,7 +126,7 @@ pub(crate) async fn find(mut request: Request, db: DbName, partition: Option<Str
     let (index, usual_limit) =
         (json::field(&plan, "index").unwrap_or_default(), json::number_field(&plan, "limit"));
     let keyed = match json::text_field(index, "type").as_deref() {
-        // With no usable index, the shards' own refusal follows.
+        // If the plan has no index, the shards refuse the `_find` themselves.
         Some("special") | None => Vec::new(),
         Some("json") => field_names(lookup(index, &["def".into(), "fields".into()]).unwrap_or_default()),
         _ => {
@@ -137,10 +140,11 @@ pub(crate) async fn find(mut request: Request, db: DbName, partition: Option<Str
         .is_some_and(|filter| filter != b"{}");
     let bounds = ["start_key", "end_key"]
         .map(|name| lookup(&plan, &["mrargs".into(), name.into()]).and_then(json::text).map(String::from));
-    // The plan repeats the selector.
+    // The plan is freed early, since it repeats the selector, which can be large.
     drop(plan);
     let skip = count(&body, "skip")?.unwrap_or(0);
-    let limit = count(&body, "limit")?.or(usual_limit.filter(|_| kind.is_modern()));
+    let default_limit = if kind.is_modern() { usual_limit } else { None };
+    let limit = count(&body, "limit")?.or(default_limit);
     let scan_limit = scan_limit(&caller, &topology, &db, !keyed.is_empty()).await?;
     let limit = limit.map(|limit| limit.min(scan_limit.map_or(u64::MAX, |most| most.saturating_sub(skip))));
     let first_sort = json::items(json::field(&body, "sort").unwrap_or_default()).next().unwrap_or_default();
@@ -150,7 +154,8 @@ pub(crate) async fn find(mut request: Request, db: DbName, partition: Option<Str
     // Merging needs the index's fields and the id, whichever fields the client wants.
     let shown = Some(field_names(fields)).filter(|names| !names.is_empty());
     let fetched = shown.as_ref().map(|shown| {
-        // The revision is for the bookmark. No index has it, so asking for it would read every document.
+        // The bookmark uses `_rev`. No index has that field, so asking a covering index for it would make
+        // the node read every document.
         let own: &[&str] = if is_covering { &["_id"] } else { &["_id", "_rev"] };
         let mut roots: Vec<&str> =
             shown.iter().chain(&keyed).map(String::as_str).chain(own.iter().copied()).collect();
@@ -168,9 +173,10 @@ pub(crate) async fn find(mut request: Request, db: DbName, partition: Option<Str
         sent = json::with_fields(&sent, &[("execution_stats", Some(b"true"))]);
     }
     // PouchDB takes its page first, and only then drops the documents that `$gt` leaves out.
-    let widened = json::field(&body, "selector")
-        .filter(|_| !kind.fills_find_limit())
-        .and_then(|selector| widened(selector, &keyed, descending));
+    let widened = match json::field(&body, "selector") {
+        Some(selector) if !kind.fills_find_limit() => widened(selector, &keyed, descending),
+        _ => None,
+    };
     if let Some((selector, _)) = &widened {
         sent = json::with_fields(&sent, &[("selector", Some(selector))]);
     }
@@ -197,7 +203,7 @@ pub(crate) async fn find(mut request: Request, db: DbName, partition: Option<Str
             asker.cached_rows(Question::of_shard(&copy, "/_find", &body), ask).await
         })
     });
-    let wanted = limit.map(|limit| limit + skip).filter(|_| kind.fills_find_limit());
+    let wanted = if kind.fills_find_limit() { limit.map(|limit| limit + skip) } else { None };
     let mut opened = Opened::all(&caller, &topology, &db, opener, wanted, wanted).await?;
     if let Some(bookmark) = &bookmark {
         opened.cursors.iter_mut().for_each(|cursor| cursor.start_after(bookmark.place()));

@@ -17,7 +17,7 @@ use sectional_core::{Range, Refusal};
 use crate::http::limits::{self, MAX_TOKEN};
 
 const FORMAT: u8 = 1;
-/// Below this size deflating is not worth its time, which is spent for every row.
+/// Smaller tokens are not deflated: a feed writes a token for every row, so the time adds up.
 const DEFLATE_FROM: usize = 1400;
 
 const NUMBER: u64 = 0;
@@ -28,8 +28,11 @@ const NEW_FRAME: u64 = 2;
 /// How far the changes to ids in `range` have been read in one copy.
 #[derive(Debug, Clone, PartialEq)]
 pub struct Segment {
+    /// The hashes of the ids that the segment covers.
     pub range: Range,
+    /// The copy, in one of its epochs, that issued `position`. Any other copy needs it translated.
     pub copy: CopyId,
+    /// The last position in that copy's feed that the reader has passed.
     pub position: Position,
 }
 
@@ -38,7 +41,7 @@ pub struct Segment {
 pub struct Token(pub Vec<Segment>);
 
 impl Token {
-    /// About how many bytes a feed holds for it.
+    /// About how many bytes a feed over `shards` shards holds for this token.
     pub(crate) fn size(&self, shards: usize) -> usize {
         let on_heap = |segment: &Segment| match &segment.position {
             Position::Number(_) => 0,
@@ -60,12 +63,13 @@ impl Token {
 #[derive(Debug, Clone, Default, PartialEq)]
 pub(crate) struct Since {
     pub at: Token,
-    /// Only set in the middle of a copy whose latest edits may be on a minority of the nodes.
+    /// Set only while the reader is partway through a copy whose latest edits may be on a minority of
+    /// the nodes.
     pub fallback: Option<Token>,
 }
 
 impl Since {
-    /// Its text, as [`Token::with_count`].
+    /// The `seq` text, as [`Token::with_count`] writes it, followed by a dot and the fallback if any.
     pub fn with_count(&self, count: u64) -> String {
         let at = self.at.with_count(count);
         match &self.fallback {
@@ -100,12 +104,12 @@ impl fmt::Display for Token {
 }
 
 impl Token {
-    /// The sum of its positions.
+    /// The sum of the segments' positions.
     pub(crate) fn count(&self) -> u64 {
         self.0.iter().fold(0, |sum, segment| sum.saturating_add(segment.position.rough_number()))
     }
 
-    /// Its text. The count is only for clients to draw progress from.
+    /// The token's text, with `count` in front. Clients use the count only to show progress.
     pub(crate) fn with_count(&self, count: u64) -> String {
         let mut out = Vec::with_capacity(128 + 20 * self.0.len());
         out.extend([FORMAT, 0]);
@@ -228,7 +232,7 @@ impl FromStr for Since {
     }
 }
 
-/// Of a `seq` in format 2 this is the fallback, which is safe on any copy.
+/// A `seq` in format 2 parses to its fallback, which is safe on any copy.
 impl FromStr for Token {
     type Err = Refusal;
 

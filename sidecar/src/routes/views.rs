@@ -49,7 +49,8 @@ struct Index {
 }
 
 impl Index {
-    /// In the middle of an upgrade the nodes differ, and either answer is a node's.
+    /// Whether any node reads `keys` with one key as `key`. Nodes differ during an upgrade, and then either
+    /// reading gives an answer that some node would give.
     fn takes_one_key_as_key(&self) -> bool {
         self.topology
             .map
@@ -77,7 +78,7 @@ impl Index {
     }
 }
 
-/// Each parameter goes where the client put it: in the query, or in the body.
+/// The request to one copy. Each parameter goes where the client put it: in the query, or in the body.
 fn call(copy: &Copy, path: &str, params: &Params) -> Call {
     let tail = format!("{path}{}", params.query.text());
     let call =
@@ -127,7 +128,7 @@ pub async fn answer(
 struct State {
     nodes: Vec<sectional_core::NodeId>,
     token: String,
-    /// It changes with every write and purge.
+    /// Text that changes with every write and purge, from which the ETag is made.
     fingerprint: String,
 }
 
@@ -141,25 +142,28 @@ async fn state_of(index: &Index) -> Result<State, Refusal> {
 }
 
 async fn single(request: Request, index: Index, params: Params) -> Answer {
-    // A stale index can move on with no write, and `_local` documents are not in the feed.
-    // Reading the state only takes a member, and CouchDB's own databases ask for more.
-    // A partition's rows must not wait for the other shards.
+    // Whether the ETag can be made from `State`. It cannot be for:
+    // - a stale index, which can move on with no write, or `_local` documents, which are not in the feed;
+    // - CouchDB's own databases, whose rows need more rights than the membership that reading `State` needs;
+    // - a partition, whose rows must not wait for the other shards.
     let follows_writes = !params.is_stale()
         && index.source != Source::LocalDocs
         && !index.db.is_system()
         && partition::shard_of(&index, &params).is_none();
     let mut state = None;
-    // A reply that is likely to be short is not worth asking every shard twice for.
+    // Reading `State` asks every shard a second time, so a reply that looks short is hashed instead.
     let mut needs_state = params.is("update_seq") || (follows_writes && !params.looks_short());
     loop {
         if needs_state {
             state = Some(state_of(&index).await?);
         }
         let asked = index.path() + &params.query.text();
-        let mut tag = state
-            .as_ref()
-            .filter(|_| follows_writes)
-            .map(|state| etag::of(&[asked.as_bytes(), &params.body, state.fingerprint.as_bytes()]));
+        let mut tag = match &state {
+            Some(state) if follows_writes => {
+                Some(etag::of(&[asked.as_bytes(), &params.body, state.fingerprint.as_bytes()]))
+            }
+            _ => None,
+        };
 
         if let Some(unchanged) = tag.as_ref().and_then(|tag| etag::not_modified(&request, tag)) {
             return Ok(unchanged);
@@ -172,7 +176,10 @@ async fn single(request: Request, index: Index, params: Params) -> Answer {
             needs_state = true;
             continue;
         }
-        tag = tag.filter(|_| state.as_ref().is_some_and(|state| listing.is_read_from(&state.nodes)));
+        // The tag describes the copies that `state` was read from, and not rows from any others.
+        if state.as_ref().is_none_or(|state| !listing.is_read_from(&state.nodes)) {
+            tag = None;
+        }
         let mut start = listing.head();
         start.append(&mut rows);
         if !more {

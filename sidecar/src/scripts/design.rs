@@ -31,7 +31,7 @@ impl Kind {
 pub struct Job {
     pub kind: Kind,
     pub source: String,
-    /// The design document as JSON. It is `this`, and holds the modules.
+    /// The design document as JSON. It is the function's `this`, and holds the modules for `require`.
     pub design: String,
     /// The document, or a list's head, as JSON.
     pub subject: String,
@@ -47,13 +47,14 @@ pub struct Job {
 pub enum Want {
     Info,
     SecObj,
-    /// A list's next rows. None means the end.
+    /// A list's next rows. An empty array means the end.
     Rows,
-    /// Nothing: a list has text to send.
+    /// No data: a list has paused to hand over its text, or to start its time limit again.
     Room,
 }
 
-/// One line from an engine. The last one wants nothing. A function can forge any, and so only harm its own reply.
+/// One line from an engine. The last message of a call has no `wants`.
+/// A function can forge any message, but that harms only its own reply.
 #[derive(Default, Deserialize)]
 #[serde(default)]
 pub struct Message {
@@ -71,7 +72,7 @@ pub struct Message {
     pub failure: Option<Failure>,
 }
 
-/// Returns the last message. `ask` sends each one before, and returns its answer.
+/// Runs a function and returns its last message. `ask` sends each earlier message, and returns the answer.
 pub fn run(job: &Job, ask: impl Fn(&str) -> String + 'static) -> String {
     let failed = |failure: Failure| json!({ "failure": failure }).to_string();
     let last = with_new(|context| {

@@ -27,7 +27,7 @@ const WAIT: Duration = Duration::from_secs(10);
 const MOST: usize = 16;
 const MOST_FOR_ONE: usize = 8;
 
-/// Dropping it kills it.
+/// A child process that runs JavaScript. Dropping the `Engine` kills the process.
 struct Engine {
     process: Child,
     input: ChildStdin,
@@ -36,7 +36,7 @@ struct Engine {
 
 impl Engine {
     fn start() -> io::Result<Engine> {
-        // This name still leads to the running program after an upgrade has replaced its file.
+        // `/proc/self/exe` still leads to the running program after an upgrade has replaced its file.
         let mut process = Command::new("/proc/self/exe")
             .arg0("sectional")
             .arg(ENGINE_COMMAND)
@@ -51,7 +51,7 @@ impl Engine {
     }
 
     async fn exchange<T: DeserializeOwned>(&mut self, mut line: Vec<u8>) -> io::Result<T> {
-        // Valid JSON has a line break only between its tokens.
+        // A message must be one line. Valid JSON has line breaks only between tokens, where spaces will do.
         line.iter_mut().filter(|byte| **byte == b'\n').for_each(|byte| *byte = b' ');
         line.push(b'\n');
         self.input.write_all(&line).await?;
@@ -61,7 +61,7 @@ impl Engine {
     }
 }
 
-/// The turns for one kind of work.
+/// The limits on running engines for one kind of work: in all, and for each database.
 struct Lane {
     all: Arc<Semaphore>,
     shares: Mutex<HashMap<DbName, Weak<Semaphore>>>,
@@ -85,7 +85,8 @@ impl Lane {
     }
 }
 
-/// A list keeps its engine while its client reads, and may wait for a reduce. So each has a lane of its own.
+/// The pool of engines. A list keeps its engine while its client reads, and may itself wait for a reduce,
+/// so lists, reduces and other functions have separate lanes.
 #[derive(Default)]
 pub struct Engines {
     idle: Arc<Mutex<Vec<Engine>>>,
@@ -144,10 +145,10 @@ impl Session {
         }
     }
 
-    /// Gives a function what its last message wanted, as JSON, and returns its next one.
+    /// Sends a function the JSON that its last message wanted, and returns its next message.
     pub async fn answer(&mut self, json: Vec<u8>) -> Result<Message, Refusal> {
         let message: Message = self.exchange(json).await?;
-        // After a failure the engine may still be in the middle of the function.
+        // After a failure the engine may still be in the middle of the function, so it is not reused.
         if message.wants.is_none() && message.failure.is_none() {
             self.release();
         }
@@ -175,7 +176,7 @@ impl Engines {
                  or of {MOST_FOR_ONE} for one database."
             ))
         })?;
-        // Something may have ended an engine while it waited.
+        // An engine's process may have been killed while it was idle.
         let is_alive = |mut engine: Engine| matches!(engine.process.try_wait(), Ok(None)).then_some(engine);
         let idle = std::iter::from_fn(|| self.idle.lock().pop()).find_map(is_alive);
         let engine = idle.map_or_else(Engine::start, Ok);
@@ -183,7 +184,8 @@ impl Engines {
         Ok(Session { engine: Some(engine), idle: self.idle.clone(), _turn: turn, what, time })
     }
 
-    /// Each input is a JSON array of values, and each output one value. `time` is the nodes' `os_process_timeout`.
+    /// Reduces each of the task's inputs, a JSON array of values, to one value.
+    /// `time` is the nodes' `os_process_timeout`.
     pub async fn rereduce(&self, db: &DbName, task: &Task, time: Duration) -> Result<Vec<String>, Refusal> {
         if task.inputs.is_empty() {
             return Ok(Vec::new());

@@ -23,8 +23,8 @@ fn say(line: &str) {
     let _ = writeln!(std::io::stdout(), "{line}");
 }
 
-/// Carries out each order of the standard input. It returns when that is closed, also in the middle
-/// of one, so that no engine outlives its sidecar.
+/// Carries out the orders on standard input. Returns when the input is closed, even in the middle of an
+/// order, so that no engine outlives its sidecar.
 pub fn run_engine() {
     let (sender, lines) = mpsc::channel::<String>();
     std::thread::spawn(move || {

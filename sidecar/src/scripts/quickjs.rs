@@ -27,7 +27,8 @@ pub enum Failure {
 }
 
 impl From<rquickjs::Error> for Failure {
-    /// Our own code catches what a function throws, but for a lack of memory or stack.
+    /// Our JavaScript wrappers catch what a function throws, so an exception that gets here means that
+    /// memory or stack ran out.
     fn from(error: rquickjs::Error) -> Failure {
         match error {
             rquickjs::Error::Exception | rquickjs::Error::Allocation => Failure::Memory,
@@ -36,7 +37,7 @@ impl From<rquickjs::Error> for Failure {
     }
 }
 
-/// The first feature of the nodes' engine that a function has missed.
+/// The first feature that a function used which the nodes' engine has and QuickJS lacks.
 #[derive(Clone, Default)]
 pub struct Lacking(Rc<OnceCell<String>>);
 
@@ -55,7 +56,7 @@ impl Lacking {
     }
 }
 
-/// Each piece of work has a QuickJS of its own, so none can leave anything behind for the next.
+/// Runs `work` in a new QuickJS runtime, so that no function can leave anything behind for the next.
 pub fn with_new<T>(work: impl FnOnce(Ctx) -> Result<T, Failure>) -> Result<T, Failure> {
     let runtime = Runtime::new()?;
     runtime.set_memory_limit(MEMORY);
@@ -66,14 +67,15 @@ pub fn with_new<T>(work: impl FnOnce(Ctx) -> Result<T, Failure>) -> Result<T, Fa
     })
 }
 
-/// Design documents are written for sloppy mode, where assigning to an undeclared name is allowed.
+/// Evaluates in sloppy mode, since design documents may assign to undeclared names.
 pub fn evaluate<'js, T: rquickjs::FromJs<'js>>(context: &Ctx<'js>, source: &str) -> rquickjs::Result<T> {
     let mut options = rquickjs::context::EvalOptions::default();
     options.strict = false;
     context.eval_with_options(source, options)
 }
 
-/// The source is an expression, or statements and then a function, with or without a semicolon.
+/// Compiles a function. Its source is an expression, or statements and then a function, with or without
+/// a semicolon.
 pub fn compile<'js>(context: &Ctx<'js>, source: &str) -> Result<Function<'js>, Failure> {
     let starts = [0].into_iter().chain(source.match_indices("function").map(|(at, _)| at)).take(64);
     let ends = || [source.len()].into_iter().chain(source.rmatch_indices('}').map(|(at, _)| at + 1).take(4));

@@ -8,7 +8,7 @@ use super::quickjs::{Failure, Lacking, MEMORY, compile, evaluate, with_new};
 #[derive(Serialize, Deserialize)]
 pub struct Task {
     pub source: String,
-    /// Each is a JSON array of values.
+    /// One JSON array of values for each group.
     pub inputs: Vec<String>,
     /// Whether the nodes have another engine, which QuickJS must stand in for.
     pub imitates: bool,
@@ -17,8 +17,9 @@ pub struct Task {
 /// One value for each input.
 pub type Outcome = Result<Vec<String>, Failure>;
 
-/// As in CouchDB, a function that throws gives null. Running out of memory or stack is not that.
-/// Nor is a name that is missing only here: each node has already run the function on its own value.
+/// Calls a reduce function. As in CouchDB, a function that throws gives null, except in two cases that fail
+/// the task: memory or stack ran out, or a name is missing only in QuickJS. A name must exist on the nodes
+/// if none of their values is null, since each node has already run the function.
 const CALLER: &str = "(function (parse, stringify, Internal) {
     return function (reduce, values, lacks) {
         try { return stringify(reduce(null, parse(values), true)) || 'null'; }
@@ -31,7 +32,7 @@ const CALLER: &str = "(function (parse, stringify, Internal) {
     };
 })(JSON.parse, JSON.stringify, InternalError)";
 
-/// The limit on memory holds for one task's results too.
+/// Reduces each input. The results together must also fit in `MEMORY`.
 pub fn run(task: &Task) -> Outcome {
     with_new(|context| {
         let (caller, lacking): (Function, _) = (evaluate(&context, CALLER)?, Lacking::default());

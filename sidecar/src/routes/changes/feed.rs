@@ -25,13 +25,13 @@ const MAX_BREAKS: u32 = 4;
 /// The feed's place in one shard.
 struct Track {
     range: Range,
-    /// Where the client stands. Once `copy` is chosen, these cover `range` and belong to it.
-    /// There are several only after a merge, until the feed has passed them all.
+    /// Where the client stands. Once `copy` is chosen, the segments cover `range` and belong to that copy.
+    /// There are several only after shards were merged, until the feed has passed them all.
     segments: Vec<Segment>,
     /// This shard's part of [`Since::fallback`].
     fallback: Option<Vec<Segment>>,
     copy: Option<(Copy, CopyId)>,
-    /// What that copy adds to its positions in the count of a `seq`.
+    /// What `copy` adds to its positions in the count of a `seq`.
     head_start: u64,
     /// Whether the shard may have changes that have not been asked for.
     due: bool,
@@ -73,7 +73,7 @@ pub struct Feed {
     pages: VecDeque<Page>,
     /// How many more rows the client takes.
     left: Option<u64>,
-    /// Held from a wake-up until the shards have answered.
+    /// Limits how many woken feeds ask the nodes at once. Held from a wake-up until the shards have answered.
     turn: Option<OwnedSemaphorePermit>,
     /// The count of the last `seq` that the client got.
     count: u64,
@@ -103,7 +103,7 @@ async fn translated(
 ) -> Result<Vec<Segment>, Fault> {
     let mut lineage = Lineage::default();
     if segments.iter().any(|segment| segment.copy != id) {
-        // The way from one copy to another may lead over a third, which alone knows its part.
+        // A translation may pass through a third copy, and only that copy holds its part of the lineage.
         let others = siblings.iter().filter(|other| other.node != copy.node).map(Copy::whole_lineage);
         let (own, others) = tokio::join!(copy.whole_lineage(), join_all(others));
         lineage.edges.extend(others.into_iter().flatten().chain([own?]).flat_map(|known| known.edges));
@@ -136,9 +136,13 @@ async fn translated(
 
 fn join_equal(segments: &mut Vec<Segment>) {
     segments.dedup_by(|next, last| {
-        let joined =
-            Range::new(last.range.begin(), next.range.end()).filter(|_| next.position == last.position);
-        joined.map(|range| last.range = range).is_some()
+        if next.position == last.position
+            && let Some(joined) = Range::new(last.range.begin(), next.range.end())
+        {
+            last.range = joined;
+            return true;
+        }
+        false
     });
 }
 
@@ -188,9 +192,9 @@ impl Feed {
         self.life =
             cluster.ready(&topology, &self.db, &topology.map.layout(&self.db).shards[0]).await?.life();
         drop(topology);
-        let since = match since.filter(|_| !self.descending) {
-            Some(since) => since,
-            None => {
+        let since = match since {
+            Some(since) if !self.descending => since,
+            _ => {
                 let (caller, topology) = (&self.caller, self.caller.cluster().topology());
                 let ends = caller
                     .ask_all(&topology, &self.db, |copy| async move {
@@ -255,7 +259,8 @@ impl Feed {
         self.tracks.iter().map(|track| track.pending).sum()
     }
 
-    /// The copy that a track's positions belong to, if it is as fit as any.
+    /// The node to prefer for a track, so that its positions need no translating: that of the copy which it
+    /// is reading, or else of the current copy that issued them.
     async fn home_of(
         &self,
         topology: &Topology,
@@ -265,7 +270,10 @@ impl Feed {
         if let Some((copy, _)) = &track.copy {
             return Some(copy.node.clone());
         }
-        let wanted = track.segments.first().filter(|_| shard.copies.len() > 1)?.copy;
+        if shard.copies.len() <= 1 {
+            return None;
+        }
+        let wanted = track.segments.first()?.copy;
         self.caller.cluster().ready(topology, &self.db, shard).await.ok()?;
         let ranked = self.caller.cluster().ranked(topology, &self.db, shard, &self.caller.headers);
         for (_, copy) in ranked.into_iter().filter(|(rank, _)| *rank == Rank::Current) {
@@ -331,7 +339,8 @@ impl Feed {
             .flat_map(|track| &track.segments)
             .fold(0u64, |sum, segment| sum.wrapping_add(segment.position.rough_number()));
         due.rotate_left(progress as usize % count.max(1));
-        // Descending cannot be resumed, so each shard gives all that could be needed, and more for rows that are dropped.
+        // A descending feed cannot be resumed, so each shard is asked for all that could be needed, and for
+        // 100 more to make up for rows that are dropped.
         let share = |left: u64| {
             if self.descending {
                 left.saturating_add(100)
@@ -369,7 +378,8 @@ impl Feed {
                     self.turn = None;
                     return Ok(None);
                 }
-                // The password may have changed while the feed was open.
+                // The password may have changed while the feed was open. It is tried once before several
+                // shards are asked, since many failures at once could lock the user out.
                 if self.tracks.iter().filter(|track| track.due).count() > 1 {
                     crate::fanout::logins::try_once(&self.caller).await?;
                 }
@@ -381,7 +391,7 @@ impl Feed {
                 Ok(true) => page.read += 1,
                 Ok(false) => {
                     let (frame, cut_short) = (page.reader.frame(), track.pending > 0 || self.descending);
-                    if let Some(last) = json::field(frame, "last_seq").filter(|_| !cut_short) {
+                    if !cut_short && let Some(last) = json::field(frame, "last_seq") {
                         track.reach(&page.at.followed_by(last), false);
                     }
                     let pending = json::number_field(frame, "pending");

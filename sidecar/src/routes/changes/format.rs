@@ -29,7 +29,7 @@ pub(crate) struct FeedFormat {
 
 impl FeedFormat {
     pub fn of(request: &Request) -> Result<FeedFormat, Refusal> {
-        // It is the default of `timeout` and of `heartbeat=true`, and the most that either can be.
+        // `longest` is the default of `timeout` and of `heartbeat=true`, and the most that either can be.
         let (query, longest) = (&request.query, request.cluster().node_settings().changes_timeout);
         let style = match query.get("feed") {
             None | Some("normal") => Style::Normal,
@@ -148,7 +148,7 @@ impl FeedFormat {
     }
 
     pub fn respond(style: Style, body: sectional_cluster::client::Body) -> reply::Response {
-        // nginx must neither hold a feed back nor keep it.
+        // nginx must not cache a feed, nor buffer one that waits.
         let response = reply::with_body(200, body).with("cache-control", "no-store");
         match style {
             Style::Normal => response,

@@ -17,9 +17,9 @@ use tokio::time::{sleep, timeout};
 use crate::http::request::Caller;
 
 const POLL: Duration = Duration::from_secs(20);
-/// A client that long-polls comes back at once, and should find the watcher still there.
+/// How long a watcher outlives its last feed. A client that long-polls comes back at once, and reuses it.
 const LINGER: Duration = Duration::from_millis(500);
-/// Feeds that may be asking the nodes after a wake-up. One write can wake thousands.
+/// How many woken feeds may ask the nodes at once. One write can wake thousands.
 const TURNS: usize = 32;
 
 /// Where a copy's feed ends, if that is known and can be compared.
@@ -51,7 +51,7 @@ impl Watch {
 
 impl Watchers {
     pub async fn turn(&self) -> Option<OwnedSemaphorePermit> {
-        // Feeds that are stuck on one slow shard must not hold up all others for long.
+        // After 10 s a feed goes on without a turn, so that feeds stuck on a slow shard cannot hold up all.
         timeout(Duration::from_secs(10), self.turns.clone().acquire_owned()).await.ok()?.ok()
     }
 
@@ -83,7 +83,7 @@ impl Watchers {
             news
         });
         let mut receiver = news.subscribe();
-        // The news may have come between the feed's last read and now.
+        // The copy may have changed since the feed's last read, so the feed checks the present news first.
         receiver.mark_changed();
         Watch(receiver)
     }
@@ -106,7 +106,7 @@ async fn follow(at: &Endpoint, news: &watch::Sender<News>) {
             timeout(POLL, at.get(&path).bytes()).await.map_or(Ok::<(), Fault>(()), |reply| reply.map(drop))
         };
         if poll.await.is_err() {
-            // The feeds find out what is wrong by reading. Until it is mended, this is a slow poll.
+            // The feeds are woken, and meet the fault in their own reads. Until it ends they poll slowly.
             known = None;
             news.send_replace(None);
             sleep(Duration::from_millis(500)).await;

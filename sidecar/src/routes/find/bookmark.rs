@@ -31,16 +31,18 @@ struct Passed {
     rev: String,
 }
 
+/// Where the next page of a `_find` begins. Clients get it as the format's digit, and then URL-safe base64
+/// of deflated JSON.
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
 pub struct Bookmark {
-    /// The next page begins after this.
+    /// The last document passed. The next page begins after it.
     last: Passed,
-    /// The last document from each shard. These only save a shard from reading up to `last` again.
+    /// The last document from each shard. It is only a shortcut, to save reading up to `last` again.
     shards: BTreeMap<Range, Passed>,
 }
 
 impl Bookmark {
-    /// `null`, `""` and `"nil"` stand for none.
+    /// Reads a request's `bookmark` field. `null`, `""` and `"nil"` stand for none.
     pub fn from_json(raw: &[u8]) -> Result<Option<Bookmark>, Refusal> {
         if matches!(raw, b"null" | b"\"\"" | b"\"nil\"") {
             return Ok(None);
@@ -57,7 +59,8 @@ impl Bookmark {
         })
     }
 
-    /// About how many bytes a request holds for it. A key is parsed to make a node's bookmark of it.
+    /// About how many bytes a request holds for this bookmark. That includes each key as a parsed tree, from
+    /// which a node's bookmark is made.
     pub(crate) fn size(&self, shards: usize) -> usize {
         let size = |passed: &Passed| {
             let text = passed.key.len() + passed.id.len() + passed.rev.len();
@@ -83,9 +86,9 @@ impl Bookmark {
 
     /// CouchDB's own bookmark for each shard that can be given one.
     ///
-    /// A node skips the first match at its bookmark, whichever document that is by now. So one is
-    /// only used if its document is unchanged. A page that its index covered has no revisions, and
-    /// its documents still match if they have the same values in the fields that are `keyed`.
+    /// A node skips the first match at its bookmark, whichever document that is by now, so a shard gets a
+    /// bookmark only if its document is unchanged. A page from a covering index has no revisions, and there
+    /// a document counts as unchanged if it has the same values in the `keyed` fields.
     pub(crate) async fn shortcuts(
         &mut self,
         caller: &Caller,

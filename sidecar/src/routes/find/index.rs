@@ -1,4 +1,4 @@
-//! `_index` and `_explain`. An index is a design document, so it is written once and then propagation.
+//! `_index` and `_explain`. An index is a design document, so it is written once and then propagated.
 
 use std::sync::Arc;
 
@@ -19,7 +19,7 @@ pub(crate) async fn explain(mut request: Request, db: DbName, partition: Option<
     let asked = super::query_of(&mut request).await?;
     let partition = partition
         .or_else(|| json::text_field(&asked, "partition").map(String::from).filter(|key| !key.is_empty()));
-    // A node repeats the bookmark without reading it, and ours would mean nothing to it.
+    // A node only echoes the bookmark, and would not know ours, so it is taken out and put back in the plan.
     let bookmark =
         json::field(&asked, "bookmark").filter(|raw| json::text(raw).is_some_and(|text| !text.is_empty()));
     let body = Bytes::from(json::with_fields(&asked, &[("bookmark", None)]));
@@ -74,11 +74,11 @@ pub(crate) async fn index(mut request: Request, db: DbName, path: String) -> Ans
         .skip(2)
         .find(|part| *part != "_design")
         .and_then(|name| uri::decode(name.as_bytes()).ok());
-    let mut ids: Vec<String> =
-        match in_path.filter(|_| method == Method::DELETE).or_else(|| json::text_field(&body, "ddoc")) {
-            Some(name) => vec![design_id(&name)],
-            None => json::items(docids).filter_map(json::text).map(|name| design_id(&name)).collect(),
-        };
+    let to_delete = if method == Method::DELETE { in_path } else { None };
+    let mut ids: Vec<String> = match to_delete.or_else(|| json::text_field(&body, "ddoc")) {
+        Some(name) => vec![design_id(&name)],
+        None => json::items(docids).filter_map(json::text).map(|name| design_id(&name)).collect(),
+    };
     let pass = Arc::new(caller.cluster().enter(&db, &[]).await?);
     // A name that the node makes up is a hash of the index, so it does not matter which shard is asked.
     let shard = pass.topology.map.layout(&db).home(ids.first().map_or("", String::as_str));

@@ -20,7 +20,7 @@ pub struct Page {
     pub skip: u64,
     pub left: u64,
     pub outcome: Outcome,
-    /// For each shard, the design documents of other shards that lie in the way of a scan by id.
+    /// For each shard, its guests (design documents at home on other shards) within a scan by id's range.
     pub guests: Vec<Vec<String>>,
     pub shows_stats: bool,
     pub bookmark: Option<Bookmark>,
@@ -58,7 +58,10 @@ impl Page {
             }
         }
         let descending = self.merge.order.descending;
-        let last = self.bookmark.as_ref().filter(|_| self.left == 0).map(|bookmark| bookmark.place().id);
+        let last = match &self.bookmark {
+            Some(bookmark) if self.left == 0 => Some(bookmark.place().id),
+            _ => None,
+        };
         let was_passed =
             |id: &&String| last.as_ref().is_none_or(|last| (id.as_bytes() < &last[..]) != descending);
         self.outcome.guests = self.guests.iter().flatten().filter(was_passed).count() as u64;

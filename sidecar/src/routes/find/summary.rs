@@ -11,7 +11,7 @@ const CUT_SHORT: &str =
     "The query_limit of the server cut the scan of the index short, so results may be missing.";
 const EXAMINED: [&str; 3] = ["total_keys_examined", "total_docs_examined", "total_quorum_docs_examined"];
 
-/// What a page has come to.
+/// The counts and limits of one page, from which its statistics and warnings are worked out.
 pub struct Outcome {
     /// Documents that were taken from the shards, and how many of them the client got.
     pub taken: u64,
@@ -22,17 +22,17 @@ pub struct Outcome {
     pub threshold: u64,
     /// The most index rows that a node scans.
     pub scan_limit: Option<u64>,
-    /// The documents that each shard was asked for.
+    /// How many documents each shard was asked for.
     pub wanted: u64,
 }
 
 pub struct Summary {
-    /// It is `null` if the nodes keep none.
+    /// The query's `execution_stats`, or `null` if the nodes keep none.
     pub stats: Value,
     pub warning: Option<String>,
 }
 
-/// `frames` has what each shard sent beside its documents.
+/// Combines the shards' statistics and warnings. `frames` has what each shard sent beside its documents.
 pub fn of(frames: &[&[u8]], page: &Outcome) -> Summary {
     let parts =
         frames.iter().filter_map(|frame| serde_json::from_slice(json::field(frame, "execution_stats")?).ok());
@@ -44,7 +44,8 @@ pub fn of(frames: &[&[u8]], page: &Outcome) -> Summary {
     let given = frames.iter().find_map(|frame| json::text_field(frame, "warning")).unwrap_or_default();
     let (mut stats, mut lines) = (sum(parts), Vec::from_iter(given.lines()));
     if stats.is_object() {
-        // Each shard fills a whole page. One server would have stopped at the end of ours.
+        // Each shard fills a whole page, where one server would have stopped at the end of the merged page.
+        // The counts therefore leave out what the shards sent beyond it.
         let sent = figure(&stats, "results_returned");
         let documents =
             (figure(&stats, EXAMINED[1]) + figure(&stats, EXAMINED[2])).saturating_sub(page.guests);

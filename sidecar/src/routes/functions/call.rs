@@ -15,7 +15,8 @@ pub struct Design {
     pub text: Bytes,
     caller: Caller,
     db: DbName,
-    /// The id of a document in the shard that is asked. Every shard has the design documents and `_security`.
+    /// A document id whose home shard is asked. Any shard will do: each has the design documents and
+    /// `_security`.
     near: String,
 }
 
@@ -47,7 +48,7 @@ impl Design {
         source.map(String::from).ok_or_else(|| missing(name))
     }
 
-    /// Starts a function, and runs it until it ends or has to do with rows.
+    /// Starts a function, and runs it until it ends or, for a list, until it wants rows or has text to send.
     pub async fn call(
         &self,
         kind: Kind,
@@ -75,9 +76,9 @@ impl Design {
         Ok((session, message))
     }
 
-    /// Fetches the fields of `req` that a function reads, and returns its next other message.
+    /// Answers a function's requests for `req.info` and `req.secObj`, and returns its first other message.
     pub async fn attend(&self, session: &mut Session, mut message: Message) -> Result<Message, Refusal> {
-        // `req` has two such fields. Each new question would give the function a new time limit.
+        // At most two requests are answered, one for each field, since each answer restarts the time limit.
         for _ in 0..2 {
             let answer = match message.wants {
                 Some(Want::Info) => {

@@ -28,14 +28,15 @@ pub async fn show_or_update(
 ) -> Answer {
     id.iter().try_for_each(|id| docs::check_not_ours(&request, &db, id))?;
     let body = request.bytes(Weight::Edited).await?;
-    // A node has `_users` whole and under its own name, and shows its design documents to admins only.
+    // Functions of `_users` run on a node, which has that database whole and under its own name, and shows
+    // its design documents to admins only.
     if db.as_str() == "_users" {
         return on_node::call(&request, &db, &path, writes, id, body).await;
     }
     let parts = uri::parts(path.as_bytes()).map(uri::decode).collect::<Result<Vec<_>, _>>()?;
     let [_, design, _, name] = &parts[..] else { return Err(Refusal::not_found("missing")) };
     let (kind, design) = (if writes { Kind::Update } else { Kind::Show }, format!("_design/{design}"));
-    // This comes first and alone, so that a wrong password meets one node once.
+    // The design document is read first and alone, so that a wrong password fails once, on one node.
     let design = Design::read(&request.caller, &db, &design, id.as_deref().unwrap_or(&design)).await?;
     let source = design.source(kind, name)?;
     if !design.is_javascript() {
@@ -51,7 +52,7 @@ pub async fn show_or_update(
     }
     let (_, last) = design.call(kind, source, &doc, &req).await?;
     match last.failure {
-        // Nothing has been stored yet, and the node's own engine may know better.
+        // The node's engine may run what QuickJS cannot. Nothing has been stored, so a second run is safe.
         Some(Failure::Dialect(_) | Failure::Compilation) => {
             return on_node::call(&request, &db, &path, writes, id, body).await;
         }
@@ -98,7 +99,8 @@ async fn document(request: &Request, db: &DbName, id: Option<&DocId>) -> Result<
     }
 }
 
-/// As in CouchDB it follows the two revisions, `Accept` and the client's roles.
+/// A show's ETag. As in CouchDB, it depends on the revisions of the design document and the document, on
+/// `Accept` and on the client's roles.
 fn show_etag(request: &Request, design: &Design, doc: &[u8], req: &Value) -> String {
     let (accept, roles) = (request.header("accept").unwrap_or_default(), req["userCtx"]["roles"].to_string());
     let [design, doc] = [&design.text[..], doc].map(|doc| json::field(doc, "_rev").unwrap_or_default());

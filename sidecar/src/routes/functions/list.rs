@@ -22,7 +22,7 @@ use crate::http::request::Request;
 use crate::routes::views;
 use crate::scripts::{Failure, Kind, Message, Session, Want, failure};
 
-/// How long a client may leave its reply unread. It holds an engine meanwhile.
+/// How long a client may leave its reply unread, since the list holds an engine meanwhile.
 const CLIENT_TIMEOUT: Duration = Duration::from_secs(60);
 
 /// A list function that is running.
@@ -30,15 +30,17 @@ struct Running {
     design: Design,
     session: Session,
     rows: RowReader,
-    /// Its last message.
+    /// The function's last message.
     message: Message,
-    /// Messages in a row that came without a request for rows. Each takes at least one row.
+    /// `Want::Room` messages since the last batch of rows. Each takes at least one row, so a function that
+    /// sends more than `fed` is stopped.
     unfed: usize,
+    /// The rows in the last batch: 1 before the first batch, and 0 once the rows have ended.
     fed: usize,
 }
 
 impl Running {
-    /// Lets the function go on to its next message, and says whether it had not ended.
+    /// Lets the function run to its next message. Returns `false` if it had ended already.
     async fn advance(&mut self) -> Result<bool, Refusal> {
         let answer = match self.message.wants {
             None => return Ok(false),

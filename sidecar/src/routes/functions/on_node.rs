@@ -92,17 +92,19 @@ pub async fn call(
     Ok(copies.stamp(caller, relay(request, &ran_on, reply)))
 }
 
-/// A function chooses its status and its body, so only the copy can say whether a 404 is about the database.
+/// Tells a node's fault from a function's own reply. A function chooses its status and its body, so a 404
+/// that names a missing database is checked by asking the copy.
 async fn judge(copy: &Copy, reply: Reply) -> Result<Reply, Fault> {
     match reply.status.as_u16() {
         404 if reply.refusal() == Refusal::no_database() => copy.at.get("").bytes().await.map(|_| reply),
-        // A function's own error page is passed on.
+        // Only a JSON error counts as the node's fault. A function's own error page is passed on.
         500 | 502..=504 if json::field(&reply.body, "error").is_some() => Err(reply.refusal().into()),
         _ => Ok(reply),
     }
 }
 
-/// Passes a function's reply on. The function was shown its node's address and its copy's name.
+/// Passes a function's reply on. The function saw its node's address and its copy's name, so both are
+/// replaced by those that the client knows.
 fn relay(request: &Request, ran_on: &Copy, mut reply: Reply) -> reply::Response {
     let topology = request.cluster().topology();
     let renames = Renames::of_ranges(&topology, &ran_on.db, [ran_on.range])
@@ -110,7 +112,7 @@ fn relay(request: &Request, ran_on: &Copy, mut reply: Reply) -> reply::Response 
     if let Cow::Owned(renamed) = renames.apply(&reply.body) {
         reply.body = renamed.into();
     }
-    // nginx gives a path its own scheme, host and prefix.
+    // `Location` is cut down to a path, to which nginx adds its own scheme, host and prefix.
     names::make_location_relative(&topology, &mut reply.headers);
     renames.apply_to_headers(&mut reply.headers);
     if request.method != Method::HEAD {
@@ -122,7 +124,8 @@ fn relay(request: &Request, ran_on: &Copy, mut reply: Reply) -> reply::Response 
     response
 }
 
-/// A function can store its result under any id. If that belongs elsewhere, the document is taken there.
+/// An update function can store its result under any id. If the id's home is another shard, the document is
+/// copied there and purged from `ran_on`. Returns the copy that then has the document.
 async fn bring_home(request: &Request, pass: &Pass, ran_on: Copy, id: &str) -> Result<Copy, Refusal> {
     let home = pass.topology.map.layout(&ran_on.db).home(id);
     if home.range == ran_on.range || id.starts_with("_design/") {

@@ -7,9 +7,9 @@ use serde_json::{Map, Value, json};
 
 use crate::http::request::Request;
 
-/// CouchDB hides these from functions since 3.3.3, unless `scrub_json_request` is off.
+/// Headers that CouchDB hides from functions since 3.3.3, unless `scrub_json_request` is off.
 const LOGINS: [&str; 3] = ["authorization", "cookie", "x-auth-couchdb-token"];
-/// What nginx adds or changes on the way.
+/// Headers that nginx adds or changes on the way, which are not shown to a function as they came.
 const PROXYS: [&str; 6] =
     ["host", "connection", "x-forwarded-for", "x-forwarded-host", "x-couch-request-id", "x-sectional-via"];
 
@@ -29,7 +29,8 @@ fn cookies(header: &str) -> Map<String, Value> {
     pairs.map(|(name, value)| (name.trim().into(), value.trim().trim_matches('"').into())).collect()
 }
 
-/// `req`, but for `info` and `secObj`. `id` is that of the document in the path.
+/// Builds `req` without `info` and `secObj`, which are fetched only if the function reads them.
+/// `id` is that of the document in the path.
 pub async fn describe(
     request: &Request,
     db: &DbName,

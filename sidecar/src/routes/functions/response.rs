@@ -14,7 +14,8 @@ fn invalid(what: &str) -> Refusal {
     Refusal::new(500, "external_response_error", format!("Invalid data from external server: {what}"))
 }
 
-/// Sets a JSON object's fields as headers. Those that frame a reply are not a function's to choose.
+/// Sets a JSON object's fields as headers. A function may not set those that frame the message, or
+/// `x-sectional-via`, so they are ignored.
 pub fn set_headers(headers: &mut hyper::HeaderMap, object: &[u8]) -> Result<(), Refusal> {
     for (name, value) in json::fields(object) {
         let name = json::text(name).unwrap_or_default();
@@ -29,7 +30,7 @@ pub fn set_headers(headers: &mut hyper::HeaderMap, object: &[u8]) -> Result<(), 
     Ok(())
 }
 
-/// The reply that a function's response object stands for. `status` holds unless it has a `code`.
+/// The reply that a function's response object stands for. Its status is the object's `code`, or `status`.
 pub fn of(result: &[u8], status: StatusCode, settings: &NodeSettings) -> Result<Response, Refusal> {
     let (mut response, mut kind, mut body) = (Response::new(full("")), "application/json", Vec::new());
     *response.status_mut() = status;

@@ -37,7 +37,8 @@ fn error(status: u16, reason: impl Into<std::borrow::Cow<'static, str>>) -> Refu
     Refusal::new(status, "rewrite_error", reason)
 }
 
-/// `relative` below the design document, with its `.` and `..` resolved and nothing that a URL cannot hold.
+/// The path that `relative` names below the design document, with `.` and `..` resolved, and with the
+/// characters that a URL cannot hold escaped.
 fn resolve(db: &DbName, design: &DocId, relative: &str) -> String {
     let whole = format!("{}{}/{relative}", uri::encode(db), uri::doc_path(design, None));
     let mut parts = Vec::new();
@@ -55,7 +56,7 @@ fn resolve(db: &DbName, design: &DocId, relative: &str) -> String {
     format!("/{}", parts.join("/")).chars().map(escaped).collect()
 }
 
-/// `parts` are those of the path below `_rewrite`.
+/// Applies the `rewrites` of the design document `id`. `parts` are those of the path below `_rewrite`.
 pub async fn rewrite(
     mut request: Request,
     db: &DbName,
@@ -83,7 +84,7 @@ pub async fn rewrite(
         let headers = json::field(result.as_bytes(), "headers").unwrap_or_default();
         if let Some(code) = outcome.code {
             let mut response = Response::new(full(outcome.body.unwrap_or_default()));
-            let status = StatusCode::from_u16(code).ok().filter(|_| (200..600).contains(&code));
+            let status = if (200..600).contains(&code) { StatusCode::from_u16(code).ok() } else { None };
             *response.status_mut() = status.ok_or_else(|| error(500, "bad code"))?;
             response::set_headers(response.headers_mut(), headers)?;
             return Ok(Rewritten::Answered(response));

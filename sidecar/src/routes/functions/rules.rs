@@ -20,7 +20,7 @@ pub struct Rule {
     formats: Map<String, Value>,
 }
 
-/// Variables and their values. Of two with one name the later holds.
+/// Variables and their values. If a name is bound twice, the later value counts.
 type Bindings = Vec<(String, Value)>;
 
 fn parts(path: &str) -> impl Iterator<Item = &str> {
@@ -36,7 +36,7 @@ fn plain(value: &Value) -> String {
 }
 
 impl Rule {
-    /// Whether it can lead out of its database, which `secure_rewrites` forbids.
+    /// Whether the rule can lead out of its database, which `secure_rewrites` forbids.
     pub fn climbs(&self) -> bool {
         parts(&self.to).filter(|part| *part == "..").count() > 2
     }

@@ -9,7 +9,7 @@ use crate::collate::Collation;
 /// Deeper sums are refused, so that the recursion here is bounded.
 const MAX_DEPTH: usize = 100;
 
-/// Erlang's integers have no limit, so they are kept apart from floats, and wide.
+/// Adds two JSON numbers. Erlang's integers have no limit, so integers are added as `i128` while they fit.
 fn add_numbers(a: &[u8], b: &[u8]) -> Option<Vec<u8>> {
     let (a, b) = (str::from_utf8(a).ok()?, str::from_utf8(b).ok()?);
     let whole = a.parse::<i128>().ok().zip(b.parse().ok()).and_then(|(a, b)| a.checked_add(b));

@@ -31,13 +31,13 @@ struct Answer {
 
 struct Wanted {
     shard: usize,
-    /// The key, if it is foreign to `_design_docs` or `_local_docs`. CouchDB 3.3 gives a row for
-    /// such a key, and later versions leave it out.
+    /// The key, if it lacks the prefix that `_design_docs` or `_local_docs` lists. CouchDB 3.3 gives a row
+    /// for such a key, and later versions leave it out.
     optional: Option<Bytes>,
 }
 
 impl ById {
-    /// Also returns the sum of the shards' `total_rows`, and the `offset` that they give.
+    /// Sends each shard its keys. Also returns the sum of the shards' `total_rows`, and their `offset`.
     pub async fn open(index: &Index, params: &Params, keys: &[Bytes]) -> Result<(ById, Counts), Refusal> {
         let opened = ById::open_up_to(index, params, keys, params.limit).await;
         match opened.as_ref().err().and_then(|refusal| Fault::from(refusal.clone()).row_limit()) {
@@ -52,7 +52,7 @@ impl ById {
         keys: &[Bytes],
         limit: Option<u64>,
     ) -> Result<(ById, Counts), Refusal> {
-        // Descending, CouchDB turns the keys round and then takes its page. PouchDB does it the other way.
+        // Descending, CouchDB reverses the keys and then takes its page. PouchDB takes the page first.
         let (mut keys, descending, modern) =
             (keys.to_vec(), params.is("descending"), index.caller.cluster().kind().reverses_keys());
         if descending && modern {
@@ -67,7 +67,8 @@ impl ById {
             Source::LocalDocs => "_local/",
             _ => "",
         };
-        // A node refuses a limit above its `query_limit`. Without one it would leave keys out.
+        // A limit is always sent to CouchDB: a node with a `query_limit` refuses one that is too high, but
+        // silently leaves keys out if it is sent none.
         let limit = modern.then(|| limit.unwrap_or(keys.len() as u64).to_string());
         let layout = index.topology.map.layout(&index.db);
         let (mut sources, mut asked) = (VecDeque::new(), vec![Vec::new(); layout.shards.len()]);

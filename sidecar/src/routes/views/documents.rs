@@ -11,7 +11,7 @@ use super::Index;
 use super::params::Params;
 use crate::http::request::Query;
 
-/// About how much a batch holds.
+/// About how many bytes a batch holds.
 pub const BATCH_BYTES: usize = 1 << 20;
 const LARGEST_BATCH: usize = 500;
 
@@ -39,22 +39,21 @@ impl Documents {
         }
     }
 
-    /// How many rows to gather. It follows the size of the documents seen so far.
+    /// How many rows to gather for the next batch, judged by the size of the last batch's documents.
     pub fn batch(&self) -> usize {
         self.batch
     }
 
     fn link_of(&self, row: &[u8]) -> Option<Link> {
         let own = json::text_field(row, "id")?;
-        let value = json::field(row, "value")
-            .filter(|_| matches!(self.index.source, sectional_core::route::Source::View { .. }))
-            .unwrap_or_default();
+        let is_view = matches!(self.index.source, sectional_core::route::Source::View { .. });
+        let value: &[u8] = if is_view { json::field(row, "value").unwrap_or_default() } else { &[] };
         let kind = self.index.caller.cluster().kind();
-        // No document has an empty id.
+        // `"_id": null` links to nothing. The empty id stands for that, since no document has it.
         let nowhere =
             (json::field(value, "_id") == Some(b"null") && kind.shows_missing_links()).then_some("".into());
         let id = json::text_field(value, "_id").or(nowhere).unwrap_or(own.clone());
-        let rev = json::text_field(value, "_rev").filter(|_| kind.is_modern());
+        let rev = if kind.is_modern() { json::text_field(value, "_rev") } else { None };
         (self.all || id != own).then(|| (id.into(), rev.map(String::from)))
     }
 
@@ -93,7 +92,8 @@ impl Documents {
         let ask = |copy: Copy, items: Vec<usize>| async move {
             let (mut rest, mut most, mut docs) = (&items[..], items.len(), Vec::new());
             while !rest.is_empty() {
-                // A node refuses a limit above its `query_limit`. Without one it would leave keys out.
+                // A node with a `query_limit` silently leaves keys out if it is sent no limit. It refuses a
+                // limit that is too high, and the keys are then sent in smaller parts.
                 let (some, later) = rest.split_at(most.min(rest.len()));
                 let tail = format!("/_all_docs{}", query.clone().with("limit", some.len()).text());
                 let keys = json::join("{\"keys\":[", some.iter().map(|at| json::quote(ids[*at])), "]}");
@@ -133,7 +133,7 @@ impl Documents {
             }
             other => other.map(Some),
         };
-        // Any other id with an underscore would name a route of the node, not a document.
+        // An invalid id, such as `_changes`, would name a route of the node and not a document.
         if sectional_core::DocId::new(&link.0).is_err() {
             return Ok(None);
         }

@@ -26,7 +26,7 @@ enum Rows {
     Map(Box<Sorted>),
     Reduced(Box<Groups>),
     ById(Box<ById>),
-    /// Its shard has done the paging.
+    /// One partition's rows. The partition's shard has already applied `skip` and `limit`.
     Partition(Box<RowReader>),
 }
 
@@ -48,7 +48,7 @@ pub struct Listing {
     first: bool,
     /// `total_rows` and `offset`. Either can be `null`, and a reduced view has neither.
     counts: Option<(Option<u64>, Option<u64>)>,
-    /// As JSON.
+    /// The reply's `update_seq` as JSON, if the client asked for it.
     update_seq: Option<String>,
     kind: Kind,
 }
@@ -60,7 +60,7 @@ struct Definition {
 }
 
 /// Reads the design document with the client's login after each query has come, so that a change
-/// through any proxy holds at once. Only a query that nginx caches may use the last one.
+/// through any proxy holds at once. Only a query that nginx caches may use a cached design document.
 async fn definition(index: &Index, design: &str, name: &str, params: &Params) -> Result<Definition, Refusal> {
     let (path, home) = (uri::doc_path(design, None), index.topology.map.layout(&index.db).home(design));
     let fetch = async |at: Endpoint| {
@@ -77,21 +77,23 @@ async fn definition(index: &Index, design: &str, name: &str, params: &Params) ->
     };
     let (_, doc) = index.caller.ask_shard(&index.topology, &index.db, home, &read).await?;
     let view = json::field(&doc, "views").and_then(|views| json::field(views, name)).unwrap_or_default();
-    // CouchDB reads this from the view's own options only.
+    // CouchDB reads `collation` from the view's own options only, and not from the design document's.
     let raw =
         json::field(view, "options").and_then(|options| json::text_field(options, "collation")).as_deref()
             == Some("raw");
     let language = json::text_field(&doc, "language").unwrap_or("javascript".into());
-    let reducer = json::text_field(view, "reduce")
-        .filter(|_| !params.is_not("reduce"))
-        .map(|source| Reducer::new(&source, &language));
+    let reducer = match json::text_field(view, "reduce") {
+        Some(source) if !params.is_not("reduce") => Some(Reducer::new(&source, &language)),
+        _ => None,
+    };
     Ok(Definition {
         collation: Collation::of(index.caller.cluster().kind(), raw),
         reducer: reducer.transpose()?,
     })
 }
 
-/// How many design documents the shards hold that are at home elsewhere: in all, and before the start.
+/// Counts the guests, the design documents that shards hold away from their home: all of them, and those
+/// before the start key. The shards' `total_rows` and `offset` include guests, and ours must not.
 async fn guests(index: &Index, params: &Params) -> Result<(u64, u64), Refusal> {
     let layout = index.topology.map.layout(&index.db);
     if layout.shards.len() == 1 || index.source == Source::LocalDocs {
@@ -182,7 +184,7 @@ impl Listing {
         let may_link = matches!(index.source, Source::View { .. }) && params.is("include_docs");
         let documents = (matches!(rows, Rows::Map(_) | Rows::Partition(_)) && (late || may_link))
             .then(|| Documents::new(index, params, late));
-        // CouchDB names no position for what it looks up by id, or for what is not in the feed.
+        // CouchDB's `update_seq` is null for lookups by id, and for `_local` documents, which no feed has.
         let has_position = match index.source {
             Source::View { .. } => true,
             Source::LocalDocs => false,
@@ -213,8 +215,8 @@ impl Listing {
             .is_none_or(|merge| merge.shards.cursors.iter().map(|cursor| &cursor.copy.node).eq(nodes))
     }
 
-    /// The text before the first row. It is asked for after the first rows are read, so that the
-    /// total leaves out the strays among them.
+    /// The text before the first row. Call it after the first rows are read, so that `total_rows` leaves
+    /// out those of them that were on the wrong shard.
     pub fn head(&self) -> Vec<u8> {
         let mut head = "{".to_string();
         if let Some((total, offset)) = self.counts {
@@ -327,13 +329,13 @@ async fn open_view(
     Ok((Rows::Reduced(Box::new(Groups::new(sorted, reducer, collation, level))), None, params.skip))
 }
 
-/// The rows before the first. With `keys` each shard counts up to its own first row, so they are
+/// The reply's `offset`. With several `keys` each shard counts up to its own first row, so the shards are
 /// asked again about the key that comes first of all.
 async fn offset(index: &Index, params: &Params, sorted: &Sorted) -> Result<Option<u64>, Refusal> {
     let several = sorted.merge.shards.cursors.len() > 1 && index.caller.cluster().kind().has_true_offset();
-    let Some(key) =
-        sorted.first_key().filter(|_| several && params.keys.as_ref().is_some_and(|keys| keys.len() > 1))
-    else {
+    let has_several_keys = params.keys.as_ref().is_some_and(|keys| keys.len() > 1);
+    let first_key = if several && has_several_keys { sorted.first_key() } else { None };
+    let Some(key) = first_key else {
         return Ok(sorted.merge.shards.sum("offset"));
     };
     let mut probe = params

@@ -9,10 +9,10 @@ use crate::merge::Place;
 
 /// A reduce's result may be this long, however short its input was.
 const ALWAYS_ALLOWED: usize = 4096;
-/// It sorts after any id, and as an object's key after any value.
+/// A string that sorts after any id. An object with it as a field's name sorts after any other value.
 const HIGHEST: &str = "\u{ffff}\u{10ffff}";
 
-/// The row of a group whose values are reduced from `input` bytes to `output`, if a node would refuse that.
+/// The error row for a group that was reduced from `input` bytes to `output`, if a node would refuse that.
 pub fn row_for(input: usize, output: usize) -> Option<Vec<u8>> {
     let reason = format!("Reduce output must shrink more rapidly: input size: {input} output size: {output}");
     (output > ALWAYS_ALLOWED && 2 * output > input)
@@ -21,7 +21,7 @@ pub fn row_for(input: usize, output: usize) -> Option<Vec<u8>> {
 
 /// Finds the key of a shard's error row: that of its first map row after the group before.
 ///
-/// Without it the other shards' values for that group would pass for the whole result.
+/// Without the key, the other shards' values for that group would be taken for its whole result.
 pub async fn key_after(
     index: &Index,
     copy: &Copy,
@@ -60,7 +60,7 @@ pub async fn key_after(
     Ok(group_key(key, level))
 }
 
-/// The part of a key that its group goes by.
+/// The part of a key that names its group at `group_level` `level`.
 pub fn group_key(key: &[u8], level: usize) -> Vec<u8> {
     match level {
         0 => b"null".into(),

@@ -1,5 +1,5 @@
-//! Asking one copy for rows. A short page costs a node less than the request for it, so those that
-//! wait for a busy node share one `/queries`.
+//! Asking one copy for rows. A short page costs a node less than the HTTP request for it, so short pages
+//! that wait for a busy node share one `/queries`.
 
 use bytes::Bytes;
 use futures_util::stream;
@@ -17,7 +17,8 @@ use crate::merge::Window;
 const FEW_ROWS: u64 = 100;
 const PAGES_IN_A_BATCH: usize = 32;
 
-/// Queries go in, and their results come out. There are none if each must be asked by itself.
+/// Batches short queries into one `/queries`. A batch with no results means that each query must be sent
+/// by itself.
 pub type Pages = Batcher<Vec<u8>, Vec<Bytes>>;
 
 pub(super) async fn open(
@@ -71,7 +72,7 @@ fn as_json(params: &Params) -> Option<Vec<u8>> {
         }
         _ => None,
     };
-    // Of a repeated name only the last value has been checked to be JSON.
+    // Only the last value of a repeated name has been checked to be JSON, so no other may go into a batch.
     let is_last = |(name, value): &&(String, String)| params.query.get(name) == Some(value);
     let fields: Vec<String> = params.query.0.iter().filter(is_last).map(field).collect::<Option<_>>()?;
     (params.body == "{}" && fields.len() == params.query.0.len()).then(|| json::join("{", fields, "}"))
@@ -79,7 +80,8 @@ fn as_json(params: &Params) -> Option<Vec<u8>> {
 
 async fn ask(view: Endpoint, queries: Vec<Vec<u8>>) -> Result<Vec<Bytes>, Fault> {
     let call = view.post("/queries?buffer_response=true", json::join("{\"queries\":[", &queries, "]}"));
-    // CouchDB answers twice here when a query fails after it was parsed.
+    // CouchDB sends two replies when a query fails after it was parsed, so `bytes_apart` does not reuse
+    // the connection after a failure.
     let reply = match call.timeout(BUILD_TIMEOUT).bytes_apart().await {
         // One query's mistake, or its huge rows, must not fail the others.
         Err(Fault::Refused(_) | Fault::Garbage(_)) => return Ok(Vec::new()),

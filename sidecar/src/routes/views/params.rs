@@ -38,7 +38,7 @@ impl Params {
             only = if request.method == hyper::Method::POST { in_body } else { in_url };
         }
         let mut params = Params::read(request, index, query, body).await?;
-        // The built-in listings still look that key up by id, so that a missing document has a row.
+        // `_all_docs` and its like still look the one key up by id, so that a missing document has a row.
         if let Some(only) = only
             && !matches!(index.source, Source::View { .. })
         {
@@ -124,7 +124,8 @@ impl Params {
         request.reserve(rest * index.topology.map.layout(&index.db).shards.len()).await
     }
 
-    /// A shard may be sent only some of the keys, or none, and so cannot be left to check this.
+    /// Refuses `keys` together with a key range. The shards cannot be left to check that, since a shard may
+    /// be sent only some of the keys, or none.
     fn check_no_range_beside_keys(&self) -> Result<(), Refusal> {
         let bounds = [self.json(&["key", "startkey", "start_key"]), self.json(&["key", "endkey", "end_key"])];
         match self.keys.as_deref() {
@@ -146,7 +147,8 @@ impl Params {
         self.query.get(name).map(String::from).or_else(in_body)
     }
 
-    /// A parameter that is JSON. Of its names the last counts, and the URL comes after the body.
+    /// A parameter that is JSON, under any of `names`. The last one given counts, and the URL overrules
+    /// the body.
     pub fn json(&self, names: &[&str]) -> Option<&[u8]> {
         let in_query = self.query.0.iter().rfind(|(name, _)| names.contains(&name.as_str()));
         let in_body = || {
@@ -200,7 +202,7 @@ impl Params {
             || self.keys.as_ref().is_some_and(|keys| keys.len() <= 200)
     }
 
-    /// A copy with some parameters removed, or set in the query.
+    /// A clone with some parameters removed (`None`), or set in the query (`Some`).
     pub fn edit(&self, changes: &[(&str, Option<&str>)]) -> Params {
         let names: Vec<&str> = changes.iter().map(|(name, _)| *name).collect();
         let mut query = self.query.without(&names);

@@ -35,7 +35,7 @@ pub async fn open(index: &Index, shard: &Shard, params: &Params) -> Result<RowRe
 /// Turns the partition in the path of `/queries` into a parameter, which each query may overrule.
 pub async fn into_parameter(index: &mut Index, query: &Query) -> Result<Query, Refusal> {
     let Some(key) = index.partition.take() else { return Ok(query.clone()) };
-    // A node says whether the database has partitions, and whether the URL names two.
+    // An empty query lets a node refuse a database without partitions, or a URL that names two partitions.
     let named = query.get("partition").unwrap_or(&key);
     let path =
         format!("/_partition/{}/_all_docs?limit=0&partition={}", uri::encode(&key), uri::encode(named));

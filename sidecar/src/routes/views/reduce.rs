@@ -55,7 +55,7 @@ impl Reducer {
         }
     }
 
-    /// The query to send, for the reducers whose results say too little to be combined.
+    /// A finer query to send the shards, for the reducers whose results say too little to be combined.
     pub fn rows_needed(&self, params: &Params) -> Option<Params> {
         let unpaged = |more: (&str, Option<&str>)| {
             params.edit(&[("group", None), ("group_level", None), ("limit", None)]).edit(&[more])
@@ -72,10 +72,10 @@ impl Reducer {
 
 struct Group {
     key: Vec<u8>,
-    /// The merge and the rank that its rows have.
+    /// Which merge the group's rows come from, and their key's rank in `keys`.
     run: (usize, usize),
     values: Vec<Vec<u8>>,
-    /// For `Distinct`: the last whole key, and how many there were.
+    /// For `Distinct`: the last whole key, and the number of distinct keys so far.
     distinct: (Vec<u8>, u64),
     /// The error row that a shard gave in place of its value.
     overflow: Option<Vec<u8>>,
@@ -90,7 +90,7 @@ pub struct Groups {
     ready: VecDeque<Vec<u8>>,
     current: Vec<u8>,
     ended: bool,
-    /// It starts small, since the client may only want a few.
+    /// How many groups are reduced at a time. It starts at 1, since the client may only want a few.
     batch: usize,
 }
 
@@ -119,7 +119,7 @@ impl Groups {
     }
 
     async fn next_group(&mut self) -> Result<Option<Group>, Refusal> {
-        // The row that counts is the first to come, or the last.
+        // `_first` keeps a group's first row to arrive and `_last` its last. Descending swaps the two.
         let first_counts = (self.reducer == Reducer::First) != self.rows.merge.order.descending;
         while !self.ended {
             self.rows.next().await?;

@@ -18,8 +18,9 @@ pub struct Sorted {
     pub merge: Merge,
     /// How many merges have ended. Rows of different merges never belong to one group.
     pub ended: usize,
-    /// The keys of the present merge, and of those to come.
+    /// The keys of the present merge.
     keys: Keys,
+    /// The keys of each merge to come.
     later: VecDeque<Keys>,
     pub(super) index: Index,
     params: Params,
@@ -61,11 +62,12 @@ impl Sorted {
                 Box::pin(async move { super::pages::open(&asked.0, &copy, &asked.1, window).await })
             }
         });
-        // A shard seldom has much more than its share of a page. Reduced rows are in every shard.
+        // A shard seldom has much more than its share of a page, so it is first asked for about twice that.
+        // A grouped query asks each shard for the whole page, since every shard may have every group.
         let shards = index.topology.map.layout(&index.db).shards.len() as u64;
         let share =
             |wanted: u64| if params.group_level() > 0 { wanted } else { wanted.min(2 * wanted / shards + 3) };
-        // One more than can be used, so that a shard's last row is not mistaken for its limit.
+        // One extra row is asked for, so that a shard with just its share is seen to have no more.
         let first_limit = match params.wanted() {
             // Only a node can say whether its `query_limit` holds for this listing.
             Some(wanted) if params.limit.is_some_and(|limit| index.may_refuse(limit)) => Some(wanted),
@@ -101,7 +103,8 @@ impl Sorted {
         Ok(Sorted::new(index, params, Sorted::begin(index, params, None).await?.merge(order).await?))
     }
 
-    /// `begun` is the query, if it has no `keys` and has been sent already.
+    /// Merges a view's rows by key. `begun` has the shards' requests, if the query has no `keys` and has
+    /// been sent already.
     pub async fn by_key(
         index: &Index,
         params: &Params,

@@ -1,4 +1,4 @@
-//! The parameters of a view that CouchDB reads as others, written out as those.
+//! Rewriting the view parameters that CouchDB treats as other ones, such as `keys` with one key as `key`.
 
 use std::collections::HashSet;
 
@@ -10,11 +10,12 @@ use crate::http::request::Query;
 
 fn only_item(list: &[u8]) -> Option<&[u8]> {
     let mut items = json::items(list);
-    items.next().filter(|_| items.next().is_none())
+    let first = items.next()?;
+    items.next().is_none().then_some(first)
 }
 
 /// Writes `keys` with one key as `key`, in the same place, since a later `startkey` or `endkey`
-/// overrules it and an earlier one does not. Returns that key of the URL, and that of the body.
+/// overrules it and an earlier one does not. Returns the key found in the URL, and the one in the body.
 pub fn one_key_as_key(query: &mut Query, body: &mut Bytes) -> (Option<Bytes>, Option<Bytes>) {
     let (mut in_url, mut in_body) = (None, None);
     if let Some(key) = json::field(body, "keys").and_then(only_item) {
@@ -38,7 +39,8 @@ pub fn one_key_as_key(query: &mut Query, body: &mut Bytes) -> (Option<Bytes>, Op
     (in_url, in_body)
 }
 
-/// What a query of `/queries` keeps of the URL's parameters. Its own overrule them, in any spelling.
+/// The URL's parameters that one query of `/queries` inherits. The query's own parameters overrule them,
+/// in any spelling.
 pub fn inherited(url: &Query, own: &[u8]) -> Query {
     const SETTING_ONE_THING: [&[&str]; 6] = [
         &["startkey", "start_key", "key"],
@@ -51,9 +53,9 @@ pub fn inherited(url: &Query, own: &[u8]) -> Query {
     let mut kept = Vec::new();
     for (name, value) in &url.0 {
         match (name.as_str(), value.as_str()) {
-            // CouchDB takes these from each query alone.
+            // CouchDB reads these parameters only from the query itself, never from the URL.
             ("keys" | "group" | "group_level", _) => {}
-            // These set two things, of which a query may overrule one.
+            // `key` and `stale` each set two things, and are split since a query may overrule only one.
             ("key", key) => kept.extend([("startkey", key), ("endkey", key)]),
             ("stale", "ok") => kept.extend([("stable", "true"), ("update", "false")]),
             ("stale", "update_after") => kept.extend([("stable", "true"), ("update", "lazy")]),
