@@ -22,18 +22,19 @@ use crate::protocol::marker::Label;
 pub use crate::protocol::marker::Marker;
 use crate::{Fault, Position, json};
 
-/// The format of every document that this file stores, but for a marker that names its owner.
+/// The format of the documents that this file stores. Only a marker that names its owner has `OWNED_FORMAT`.
 const FORMAT: u64 = 1;
 const OWNED_FORMAT: u64 = 2;
 
-/// How the ids of our own `_local` documents begin, without the `_local/`. It differs from one
-/// database to the next, so that each level of a proxy tree keeps its own.
+/// The prefix of the ids of Sectional's own `_local` documents, without the `_local/`. It depends on the
+/// database's name, so that each level of a proxy tree keeps its own documents.
 pub(crate) fn own_prefix(map: &Map, db: &DbName) -> String {
-    // CouchDB's own databases keep their names from level to level.
+    // A system database has the same name at every level, so the cluster's uuid is hashed instead.
     format!("sectional-{:08x}-", hash(if db.is_system() { &map.uuid } else { db }))
 }
 
-/// Whether an id is one of ours, which clients can neither see nor write.
+/// Whether an id is that of one of Sectional's own `_local` documents, which clients can neither see nor
+/// write.
 pub fn is_own(map: &Map, db: &DbName, id: &str) -> bool {
     id.strip_prefix("_local/").is_some_and(|name| name.starts_with(&own_prefix(map, db)))
 }
@@ -133,8 +134,8 @@ impl Copy {
         self.set_label(&Label { marker: marker.clone(), ..label }).await
     }
 
-    /// Gives a new copy its marker, unless it has one. PouchDB lets racing creates all succeed,
-    /// and this picks one of them.
+    /// Gives a new copy its marker, and returns `false` if the node says that it has one. PouchDB lets racing
+    /// creates all succeed, and the marker picks one winner.
     pub async fn claim(&self) -> Result<bool, Fault> {
         let mut doc = json!(Marker::fresh(false));
         doc["format"] = FORMAT.into();
@@ -152,7 +153,7 @@ impl Copy {
         self.save(kin.name(), FORMAT, lineage).await
     }
 
-    /// Every edge that the copy knows of.
+    /// Every edge that the copy knows of: from both its lineages, and between its own epochs.
     pub async fn whole_lineage(&self) -> Result<Lineage, Fault> {
         let (mut all, peers, label) =
             tokio::try_join!(self.lineage(Kin::Ancestors), self.lineage(Kin::Peers), self.label())?;

@@ -29,20 +29,22 @@ use self::checkpoint::Log;
 use crate::couch::{Call, Endpoint, Kind, shown_url};
 use crate::{Fault, json};
 
+/// How much a replication does at once, and how it waits, retries and checkpoints.
 #[derive(Debug, Clone)]
 pub struct Tuning {
-    /// Batches in flight. Each holds its changes, and a few megabytes of documents.
+    /// Batches in flight. Each holds its changes, and a few megabytes of documents. The default is 4.
     pub workers: usize,
-    /// Changes in a batch.
+    /// Changes in a batch. The default is 500.
     pub batch: usize,
-    /// Requests in flight, which matters when many documents have attachments.
+    /// Requests in flight, which matters when many documents have attachments. The default is 20.
     pub connections: usize,
+    /// How long to wait for a reply to begin, and then for each part of it. The default is 30 s.
     pub timeout: Duration,
-    /// Further tries of a batch, after pauses that double from a quarter of a second.
+    /// Further tries of a batch, after pauses that double from a quarter of a second. The default is 4.
     pub retries: u32,
-    /// `None` turns checkpoints off.
+    /// The time between checkpoints. `None` turns them off. The default is 5 s.
     pub checkpoint_every: Option<Duration>,
-    /// Sessions kept in a checkpoint.
+    /// Sessions kept in a checkpoint. The default is 50.
     pub history: usize,
 }
 
@@ -76,6 +78,7 @@ pub struct Filter {
 }
 
 impl Filter {
+    /// Whether an id passes `ranges` and `design`. The source applies `query` and `body`.
     pub fn admits(&self, id: &str) -> bool {
         let in_range = |ranges: &Vec<Range>| {
             let hash = Layout { partitioned: self.partitioned, ..Layout::new(Vec::new()) }.hash_of(id);
@@ -89,15 +92,24 @@ impl Filter {
 /// How far a replication has come. Others may read it while it runs.
 #[derive(Debug, Default, Serialize)]
 pub struct Progress {
+    /// Rows of the source's feed that have been handled, whether or not the filter admitted them.
     pub changes_read: AtomicU64,
+    /// Changes that the source had left after the last page, or 0 if it does not say.
     pub changes_pending: AtomicU64,
+    /// Leaf revisions that were offered to the target.
     pub revisions_checked: AtomicU64,
+    /// Offered revisions that the target lacked.
     pub missing_revisions_found: AtomicU64,
+    /// Revisions that were read from the source.
     pub docs_read: AtomicU64,
+    /// Revisions that the target took.
     pub docs_written: AtomicU64,
+    /// Revisions that the target refused.
     pub doc_write_failures: AtomicU64,
+    /// The source's `seq` in the last checkpoint that this replication wrote, or `null` before the first.
     #[serde(serialize_with = "locked")]
     pub checkpointed_source_seq: Mutex<Value>,
+    /// The source's `seq` up to which every change has been offered to the target.
     #[serde(serialize_with = "locked")]
     pub through_seq: Mutex<Value>,
 }
@@ -106,20 +118,28 @@ fn locked<S: serde::Serializer>(value: &Mutex<Value>, serializer: S) -> Result<S
     value.lock().serialize(serializer)
 }
 
+/// What to copy from one database to another, and how. Each run of it is a `Session`.
 #[derive(Clone)]
 pub struct Replication {
+    /// The database that is read.
     pub source: Endpoint,
+    /// The database that is written to.
     pub target: Endpoint,
     /// Names the checkpoints: they are `_local/{id}` on both ends.
     pub id: String,
+    /// Which changes are copied.
     pub filter: Filter,
+    /// Concurrency, timeouts, retries and checkpoints.
     pub tuning: Tuning,
+    /// The source's `seq` to start after, in place of the checkpoint's.
     pub since: Option<Value>,
+    /// Whether `run` goes on waiting for changes once it has caught up.
     pub continuous: bool,
     /// The query with which to create a missing target.
     pub create_target: Option<String>,
     /// Whether a refused document holds the checkpoint back, so that it is offered again.
     pub insists: bool,
+    /// The counters that a run updates.
     pub progress: Arc<Progress>,
 }
 
@@ -140,9 +160,12 @@ pub fn seq_param(seq: &Value) -> String {
 /// A document's leaf revisions, as `_changes` lists them.
 #[derive(Debug, Clone, Deserialize)]
 pub struct Change {
+    /// The document's id.
     pub id: String,
+    /// The change's position in the feed. It may be `null` unless the page was read with `every_seq`.
     #[serde(default)]
     pub seq: Value,
+    /// The revisions, each as `N-hash`.
     #[serde(deserialize_with = "revs")]
     pub changes: Vec<String>,
 }
@@ -155,8 +178,11 @@ fn revs<'de, D: serde::Deserializer<'de>>(deserializer: D) -> Result<Vec<String>
     Ok(Vec::<Leaf>::deserialize(deserializer)?.into_iter().map(|leaf| leaf.rev).collect())
 }
 
+/// One reply of the source's `_changes`.
 pub struct Page {
+    /// The rows, in the feed's order.
     pub changes: Vec<Change>,
+    /// The `since` of the next page.
     pub last_seq: Value,
     /// Whether the feed had no more.
     pub last: bool,
@@ -165,7 +191,7 @@ pub struct Page {
 impl Replication {
     /// A one-shot replication between two of the cluster's own copies.
     pub fn internal(source: Endpoint, target: Endpoint, id: String, filter: Filter) -> Replication {
-        // Whoever runs it tries again by itself, and nobody reads the history.
+        // No retries, since the caller tries again by itself. The history is short, since nobody reads it.
         let tuning = Tuning { retries: 0, history: 3, ..Tuning::default() };
         let progress = Arc::default();
         Replication {
@@ -227,8 +253,8 @@ impl Replication {
     async fn check_ends(&self) -> Result<(), Fault> {
         for (end, create) in [(&self.source, None), (&self.target, self.create_target.as_ref())] {
             let mut found = end.get("").timeout(self.tuning.timeout).bytes().await;
-            if let Some(query) =
-                create.filter(|_| found.as_ref().is_err_and(|fault| fault.status() == Some(404)))
+            if let Some(query) = create
+                && found.as_ref().is_err_and(|fault| fault.status() == Some(404))
             {
                 found = end.call(Method::PUT, query).bytes().await;
             }
@@ -285,7 +311,8 @@ impl Replication {
         call.timeout(self.tuning.timeout)
     }
 
-    /// The changes after `since`, unfiltered by hash. Only with `every_seq` has each its own `seq`.
+    /// Up to `limit` changes after `since`, unfiltered by hash. Each change is sure to have its own `seq`
+    /// only with `every_seq`.
     pub async fn page(&self, since: &Value, limit: usize, every_seq: bool) -> Result<Page, Fault> {
         let query = format!("limit={limit}&seq_interval={}", if every_seq { 1 } else { limit });
         let read = || async {

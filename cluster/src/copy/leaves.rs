@@ -13,7 +13,7 @@ use crate::{Fault, json};
 pub type Leaves = Vec<(Leaf, Bytes)>;
 
 impl Leaf {
-    /// From a document that was read with `revs=true`.
+    /// The leaf of a document that was read with `revs=true`.
     pub fn of(doc: &[u8]) -> Option<Leaf> {
         let history = json::field(doc, "_revisions")?;
         Some(Leaf {

@@ -11,7 +11,7 @@ use serde_json::{Value, json};
 use super::{Copy, FORMAT};
 use crate::{Fault, json};
 
-/// Documents that are read or copied at once.
+/// How many documents are read or copied at once.
 const AT_ONCE: usize = 16;
 
 /// The ids of `_local` documents, each with its fingerprint.
@@ -27,7 +27,8 @@ pub fn local_rev(doc: &[u8]) -> u64 {
     json::text_field(doc, "_rev").and_then(|rev| rev.strip_prefix("0-")?.parse().ok()).unwrap_or(0)
 }
 
-/// Stands for a document's content. Its revision cannot: CouchDB takes whichever a client sends.
+/// A hash of a document's content. The revision cannot stand for the content, since CouchDB takes whichever
+/// revision a client sends.
 fn fingerprint(doc: &[u8]) -> u64 {
     let mut hasher = DefaultHasher::new();
     json::with_fields(doc, &[("_rev", None)]).hash(&mut hasher);
@@ -35,7 +36,7 @@ fn fingerprint(doc: &[u8]) -> u64 {
 }
 
 impl Copy {
-    /// On a node that cannot list `_local` documents, adds one to the list that we keep for it.
+    /// On a node that cannot list `_local` documents, adds `id` to the list that we keep in the copy.
     pub async fn note_local(&self, id: &str) -> Result<(), Fault> {
         let list_id = self.own_id("locals");
         while !self.at.kind().lists_local_docs() {
@@ -50,7 +51,8 @@ impl Copy {
             }
             list["ids"] = json!(ids);
             match self.at.put(&uri::doc_path(&list_id, None), list.to_string()).bytes().await {
-                // Another writer got in first, so each turn of this loop is someone's progress.
+                // Another writer got in first. Retries need no limit, since each conflict is another's
+                // progress.
                 Err(fault) if fault.status() == Some(409) => {}
                 other => return other.map(drop),
             }
@@ -98,8 +100,8 @@ impl Copy {
         self.at.put(&uri::doc_path(id, None), doc).bytes().await.map(drop)
     }
 
-    /// Makes `target` hold one `_local` document as this copy does. Without `overrule`, one that is
-    /// only there, or newer there, is left alone.
+    /// Makes `target` hold one `_local` document as this copy does. Without `overrule`, a document that only
+    /// the target has, or that is newer there, is left alone.
     pub async fn copy_local_to(&self, target: &Copy, id: &str, overrule: bool) -> Result<(), Fault> {
         match tokio::try_join!(self.at.find(id), target.at.find(id))? {
             (Some(ours), Some(theirs)) if fingerprint(&ours) == fingerprint(&theirs) => Ok(()),
@@ -110,8 +112,8 @@ impl Copy {
         }
     }
 
-    /// As `copy_local_to`, for every wanted id. Only documents that differ cost a request, so that
-    /// thousands of clients' checkpoints fit into the hold of a job.
+    /// As `copy_local_to`, for every wanted id. Only documents that differ cost a request, so that thousands
+    /// of clients' checkpoints can be copied in the short time for which a job holds writes.
     pub async fn copy_locals_to(
         &self,
         target: &Copy,

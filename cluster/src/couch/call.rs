@@ -17,7 +17,6 @@ use super::fence::Fence;
 use super::health::Health;
 use super::in_flight::{Effect, Entry};
 use super::observer::OutgoingWrite;
-use super::own_login::OwnLogin;
 use super::reply::{Reply, Response};
 use super::rows::RowReader;
 use super::server::{Server, Watch};
@@ -30,13 +29,13 @@ const DEFAULT_TIMEOUT: Duration = Duration::from_secs(30);
 const ORPHAN_TIMEOUT: Duration = Duration::from_secs(60);
 
 tokio::task_local! {
-    /// Where calls leave what a node says about a login, for the task that serves its client: a
-    /// session cookie that it has renewed, or how to log in.
+    /// Headers about a login, which calls leave here for the task that serves the client: a session cookie
+    /// that a node has renewed, or a `WWW-Authenticate` challenge.
     pub static LOGIN_HEADERS: std::cell::RefCell<HeaderMap>;
 }
 
-/// A write whose caller may leave. Its reply is then still awaited, since only that says when the
-/// node is done with it.
+/// A write in flight. If its caller goes away, a background task awaits the reply, since only the reply shows
+/// that the node is done with the write.
 struct Tracked(Option<(Sending, Entry)>);
 
 impl Tracked {
@@ -67,6 +66,7 @@ impl Drop for Tracked {
     }
 }
 
+/// A request that is being built. Nothing is sent until `send`, or a method that reads the reply, is awaited.
 pub struct Call {
     watch: Watch,
     method: Method,
@@ -74,11 +74,11 @@ pub struct Call {
     headers: HeaderMap,
     bytes: Bytes,
     stream: Option<Body>,
-    /// In place of the server's pool.
+    /// A transport to use in place of the server's shared pool: see `bytes_apart`.
     lent: Option<Arc<dyn Transport>>,
     /// For a write to a node: its database's path, and what it changes.
     write: Option<(String, Effect)>,
-    /// Whether it carries the sidecar's own login.
+    /// Whether the request carries the sidecar's own login.
     is_own: bool,
 }
 
@@ -107,8 +107,8 @@ impl Call {
         }
     }
 
-    /// A JSON body. One that is over the node's `max_http_request_size` is gzipped: a revision is
-    /// larger with its history than the request that made it.
+    /// Sets a JSON body. A body over the node's `max_http_request_size` is gzipped, because a revision with
+    /// its history is larger than the request that made it.
     pub fn json(self, body: impl Into<Bytes>) -> Call {
         let (call, body) = (self.header(CONTENT_TYPE, JSON), body.into());
         let settings = call.watch.server.health.as_ref().and_then(Health::settings);
@@ -123,19 +123,23 @@ impl Call {
         call.body(body)
     }
 
+    /// Sets the body, and leaves `Content-Type` as it is.
     pub fn body(self, body: impl Into<Bytes>) -> Call {
         Call { bytes: body.into(), ..self }
     }
 
+    /// Sets a streamed body, which takes the place of any other.
     pub fn stream(self, body: Body) -> Call {
         Call { stream: Some(body), ..self }
     }
 
+    /// Sets a header, replacing any earlier value.
     pub fn header(mut self, name: HeaderName, value: HeaderValue) -> Call {
         self.headers.insert(name, value);
         self
     }
 
+    /// Sets several headers, replacing any earlier values of the same names.
     pub fn headers(mut self, headers: HeaderMap) -> Call {
         self.headers.extend(headers);
         self
@@ -147,8 +151,8 @@ impl Call {
         self
     }
 
-    /// A call ends as soon as its node is found to be down, so that another copy can be asked.
-    /// A patient one waits ten seconds more, because there is no other.
+    /// A call ends as soon as its node is found to be down, so that another copy can be asked. A patient call
+    /// waits ten seconds more, because no other copy is left.
     pub fn patient(mut self, patient: bool) -> Call {
         self.watch.patient = patient;
         self
@@ -168,11 +172,13 @@ impl Call {
         if !self.watch.patient && health.is_some_and(|health| health.is_down()) {
             return Err(Fault::Unreachable("the node is down".into()));
         }
-        let own_login = health.filter(|_| self.is_own).map(|health| &health.own_login);
-        if let Some(refusal) = own_login.and_then(OwnLogin::refusal) {
+        if self.is_own
+            && let Some(health) = health
+            && let Some(refusal) = health.own_login.refusal()
+        {
             return Err(refusal.into());
         }
-        // A pooled connection may have been closed just as we took it.
+        // A read is repeated once, since a pooled connection may have been closed just as we took it.
         let mut may_repeat = matches!(self.method, Method::GET | Method::HEAD);
         let reply = loop {
             Fence::current_allows(&self.watch.server)?;
@@ -186,7 +192,8 @@ impl Call {
             let sending = self.lent.as_ref().unwrap_or(&server.http.0).send(request);
             let sent = async {
                 match &self.write {
-                    // An upload ends with its caller, and a part of one stores nothing.
+                    // A streamed upload is not tracked: it ends with its caller, and a partial upload stores
+                    // nothing.
                     Some((path, effect)) if !is_upload => {
                         Tracked(Some((sending, server.in_flight.begin(path, *effect, observed))))
                             .reply()
@@ -212,7 +219,7 @@ impl Call {
         let (head, body) = reply.into_parts();
         // The sidecar's own login never uses a cookie, so this cannot pass its session to a client.
         for (name, wanted) in [(SET_COOKIE, self.headers.contains_key(COOKIE)), (WWW_AUTHENTICATE, true)] {
-            if let Some(value) = head.headers.get(&name).filter(|_| wanted) {
+            if wanted && let Some(value) = head.headers.get(&name) {
                 let _ = LOGIN_HEADERS.try_with(|headers| headers.borrow_mut().insert(name, value.clone()));
             }
         }
@@ -221,7 +228,8 @@ impl Call {
 
     /// As `send`, with a status of 400 or more as an error.
     pub async fn open(self) -> Result<Response, Fault> {
-        // A validation function can refuse a document in the very words of a failed login.
+        // The refusal of a PUT is not taken for a failed login, since a validation function can refuse a
+        // document in the very same words.
         let own = (self.is_own && self.method != Method::PUT).then(|| self.watch.server.clone());
         let response = self.send().await?;
         if response.status.as_u16() < 400 {
@@ -242,8 +250,8 @@ impl Call {
         Ok(self.open().await?.read().await?.body)
     }
 
-    /// As `bytes`, on a connection that is never used again after a failure. It is for routes that
-    /// follow a refusal with a second reply, which the next request would take for its own.
+    /// As `bytes`, on a connection that is never used again after a failure. Some of a node's routes follow a
+    /// refusal with a second reply, which the next request on the connection would take for its own.
     pub async fn bytes_apart(self) -> Result<Bytes, Fault> {
         let shared = self.watch.server.http.0.clone();
         let lent = shared.lend();
@@ -252,6 +260,7 @@ impl Call {
         Ok(bytes)
     }
 
+    /// The body of a successful reply, parsed as JSON.
     pub async fn parse<T: DeserializeOwned>(self) -> Result<T, Fault> {
         serde_json::from_slice(&self.bytes().await?).map_err(Fault::garbage)
     }

@@ -21,15 +21,18 @@ const BUILD_TIMEOUT: std::time::Duration = std::time::Duration::from_secs(24 * 3
 /// A place on a server, usually a database, and the headers to send with each request to it.
 #[derive(Clone)]
 pub struct Endpoint {
+    /// The server that requests go to.
     pub server: Arc<Server>,
-    /// Encoded. Empty for the server's root.
+    /// The URL-encoded path on the server. It is empty for the server's root.
     pub path: String,
+    /// The headers of every request, such as the login.
     pub headers: Arc<HeaderMap>,
     /// Whether calls are patient: see `Call::patient`.
     pub patient: bool,
 }
 
 impl Endpoint {
+    /// The root of a server. Its calls are not patient.
     pub fn root(server: Arc<Server>, headers: Arc<HeaderMap>) -> Endpoint {
         Endpoint { server, path: String::new(), headers, patient: false }
     }
@@ -55,7 +58,7 @@ impl Endpoint {
         Endpoint { path: format!("{}/{}", self.path, uri::encode(name)), ..self.clone() }
     }
 
-    /// It is for requests and keys. For people there is `shown_url`.
+    /// The full URL, for requests and as a key. Pass it through `shown_url` before showing it to people.
     pub fn url(&self) -> String {
         format!("{}{}", self.server.url, self.path)
     }
@@ -65,14 +68,17 @@ impl Endpoint {
         Call::new(&self.server, &self.headers, method, &self.path, tail).patient(self.patient)
     }
 
+    /// Begins a GET of `tail`.
     pub fn get(&self, tail: &str) -> Call {
         self.call(Method::GET, tail)
     }
 
+    /// Begins a POST of a JSON body to `tail`.
     pub fn post(&self, tail: &str, json: impl Into<bytes::Bytes>) -> Call {
         self.call(Method::POST, tail).json(json)
     }
 
+    /// Begins a PUT of a JSON body to `tail`.
     pub fn put(&self, tail: &str, json: impl Into<bytes::Bytes>) -> Call {
         self.call(Method::PUT, tail).json(json)
     }
@@ -116,8 +122,8 @@ impl Endpoint {
         self.call(Method::DELETE, &format!("{}?rev={rev}", uri::doc_path(id, None))).bytes().await.map(drop)
     }
 
-    /// Queries each view of the design document `id`, which returns when that is up to date. Returns
-    /// the names of those that answer with an error.
+    /// Brings each view of the design document `id` up to date, by querying it. Returns the names of the
+    /// views that answer with an error.
     pub async fn build_views(&self, id: &str, design: &[u8]) -> Result<Vec<String>, Fault> {
         let mut broken = Vec::new();
         for (name, _) in json::fields(json::field(design, "views").unwrap_or_default()) {
@@ -130,7 +136,7 @@ impl Endpoint {
             if status == 400 {
                 status = query(&format!("/_partition/any{view}")).await?;
             }
-            // `lib` holds modules.
+            // `views.lib` holds modules and is not a view, so its error is expected.
             broken.extend((!status.is_success() && name != "lib").then(|| name.into_owned()));
         }
         Ok(broken)

@@ -11,7 +11,7 @@ tokio::task_local! {
     static CURRENT: Fence;
 }
 
-/// Stands for one fact about a database, until it is revoked.
+/// Stands for one fact about a database. Revoking the token breaks every fence that was made from it.
 #[derive(Debug, Clone, Default)]
 pub(crate) struct Token(Arc<AtomicBool>);
 
@@ -25,8 +25,8 @@ impl Token {
     }
 }
 
-/// What some work relies on: that its database has not changed in some way, and that the nodes
-/// which it uses have not been away. The default one always holds.
+/// What some work relies on: that its database has not changed in some way, and that the nodes which it uses
+/// have not been away. The default fence always holds.
 #[derive(Clone, Default)]
 pub struct Fence {
     token: Option<Token>,
@@ -38,12 +38,12 @@ impl Fence {
         Fence { token: Some(token.clone()), nodes: Vec::new() }
     }
 
-    /// One that never holds.
+    /// A fence that never holds.
     pub(crate) fn fallen() -> Fence {
         Fence::new(&Token(Arc::new(AtomicBool::new(true))))
     }
 
-    /// Adds a node as it is now.
+    /// Makes the fence also rely on the node's current presence.
     pub fn on(self, server: &Arc<Server>) -> Fence {
         match server.health.as_ref().map(Health::presence) {
             Some(presence) => self.during(server, presence),
@@ -61,16 +61,18 @@ impl Fence {
         CURRENT.try_with(Fence::clone).unwrap_or_default()
     }
 
-    /// Runs work whose requests fail unsent once the fence no longer holds. It replaces an outer one.
+    /// Runs work whose requests fail unsent once the fence no longer holds. Within the work, this fence
+    /// replaces any outer fence.
     pub fn around<F: Future>(&self, work: F) -> impl Future<Output = F::Output> + use<F> {
         CURRENT.scope(self.clone(), work)
     }
 
+    /// Whether the database is still as the work expects, and none of the fence's nodes has been away.
     pub fn holds(&self) -> bool {
         self.holds_for(|_| true)
     }
 
-    /// Whether a request may be sent to a server.
+    /// Checks that a request may be sent to `server`. Whether other nodes were away does not matter.
     pub fn allows(&self, server: &Arc<Server>) -> Result<(), Fault> {
         match self.holds_for(|other| Arc::ptr_eq(server, other)) {
             true => Ok(()),

@@ -16,11 +16,12 @@ use super::own_login::{Lockout, OwnLogin};
 use super::settings::NodeSettings;
 use crate::protocol::membership::Unfit;
 
-/// A node that has not been heard for this long could have been restarted from a snapshot. It
-/// takes a pause of this process for that to pass without the node being found down.
+/// A node that has been unheard for this long may have been restarted from a snapshot, so its presence ends.
+/// The node is normally found down sooner, unless this process was itself paused.
 const LONGEST_GAP: Duration = Duration::from_millis(1500);
 
-/// A node that a read waits for is probed after the first of these silences, and has stalled after the second.
+/// While a read waits for a node, the node is probed after the first of these silences. It counts as stalled
+/// if the second silence follows.
 const SILENCES: [Duration; 2] = [Duration::from_millis(40), Duration::from_millis(80)];
 
 /// An unbroken stretch of time in which a node was heard. What was learned of the node in another
@@ -35,10 +36,10 @@ impl Presence {
     }
 }
 
-/// How probes have fared.
+/// How fast the node has answered probes, which tells whether it is busy.
 struct Pace {
     fastest: Duration,
-    /// A bit for each of the last eight, set if it had to wait.
+    /// One bit for each of the last eight probes, set if that probe was slow.
     slow: u8,
     is_busy: bool,
 }
@@ -49,33 +50,34 @@ struct Pace {
 pub(crate) enum Pause {
     #[default]
     None,
-    /// It still gets every write, and is asked only where no other copy can be.
+    /// The node still gets every write, but is read only where no other copy can answer.
     Leaving,
-    /// It counts as down. Replies that have begun are still read.
+    /// The node counts as down. Replies that have begun are still read.
     Out,
 }
 
+/// What this proxy knows of one node: whether it is usable, how busy it is, and its kind and settings.
 pub struct Health {
-    /// Whether it fails to answer, or does not fit.
+    /// Whether the node fails to answer, or is unfit to be a member (see `Unfit`).
     down: watch::Sender<bool>,
     is_leaving: AtomicBool,
     is_out: AtomicBool,
     /// Rises with everything that the node sends. A busy node is slow, and a frozen one is silent.
     signs_of_life: AtomicU64,
-    /// The count of those signs at which it was last found to have stalled.
+    /// The value of `signs_of_life` when the node was last found to have stalled.
     stalled_at: AtomicU64,
     /// Asks for a probe ahead of its time.
     pub(crate) probe_now: Notify,
-    /// How long its reads of single documents take.
+    /// How long the node takes to read a single document.
     pub read_pace: ReadPace,
     outages: AtomicU64,
-    /// The present stretch, and when the node was last heard in it.
+    /// The current presence, and when the node was last heard in it.
     presence: Mutex<(Presence, Instant)>,
-    /// The stretch in which all its copies were checked, and its `_users` was synced.
+    /// The presence in which all the node's copies were checked, and its `_users` was synced.
     swept: Mutex<Option<Presence>>,
-    /// Its count of outages when each write that it had missed was last accounted for.
+    /// The value of `outages` when every write that the node had missed was last accounted for.
     caught_up_at: AtomicU64,
-    /// Why it does not answer, and why it is not used though it does.
+    /// Why the node does not answer, and why it is unfit for use even if it does.
     problems: Mutex<(Option<String>, Option<Unfit>)>,
     /// The node's kind, and whether it is another Sectional.
     identity: Mutex<Option<(Kind, bool)>>,
@@ -121,7 +123,7 @@ impl Health {
         Health { own_login: OwnLogin::new(login), ..Health::default() }
     }
 
-    /// Whether it must not be used: it has failed, or it is paused.
+    /// Whether the node must not be used: it has failed, or an operator has taken it out.
     pub fn is_down(&self) -> bool {
         self.has_failed() || self.is_out.load(Ordering::SeqCst)
     }
@@ -144,7 +146,8 @@ impl Health {
         self.is_leaving.store(pause == Pause::Leaving, Ordering::SeqCst);
     }
 
-    /// How often the node has gone down. What was learned of it before the last time may be wrong.
+    /// How often the node has gone down or been set lagging. What was learned of it at a lower count may be
+    /// wrong.
     pub fn outages(&self) -> u64 {
         self.outages.load(Ordering::SeqCst)
     }
@@ -159,55 +162,59 @@ impl Health {
         // The best time creeps up, in case the way to the node has become longer.
         pace.fastest = took.min(pace.fastest.saturating_add(Duration::from_micros(5)));
         pace.slow = pace.slow << 1 | u8::from(took > 2 * pace.fastest + Duration::from_millis(2));
-        // Batching relieves the node, which must not end the batching at once.
+        // It takes two slow probes to become busy and only one to stay so. Batching relieves the node, and
+        // would otherwise turn itself off at once.
         pace.is_busy = pace.slow.count_ones() >= if pace.is_busy { 1 } else { 2 };
     }
 
+    /// The node's kind, or `None` until the node has identified itself.
     pub fn kind(&self) -> Option<Kind> {
         self.identity.lock().map(|(kind, _)| kind)
     }
 
+    /// Whether the node is itself a Sectional proxy.
     pub fn is_proxy(&self) -> bool {
         self.identity.lock().is_some_and(|(_, proxy)| proxy)
     }
 
-    /// The major, minor and patch version that it names.
+    /// The major, minor and patch version that the node reports.
     pub fn version(&self) -> Option<[u32; 3]> {
         *self.version.lock()
     }
 
-    /// Whether it reads `keys` with one key as `key`, which CouchDB does from 3.4.
+    /// Whether the node reads `keys` with one key as `key`, which CouchDB does from 3.4.
     pub fn takes_one_key_as_key(&self) -> bool {
         self.kind() == Some(Kind::CouchDb) && self.version() >= Some([3, 4, 0])
     }
 
-    /// Whether it closes a database whose file has not been read for a minute, which CouchDB does before 3.5.
+    /// Whether the node closes a database whose file is unread for a minute, as CouchDB does before 3.5.
     pub(crate) fn closes_idle_databases(&self) -> bool {
         self.kind() == Some(Kind::CouchDb) && self.version() < Some([3, 5, 0])
     }
 
-    /// Whether it locks an account after failed logins, which CouchDB does from 3.4.
+    /// Whether the node locks an account after failed logins, which CouchDB does from 3.4.
     pub fn locks_out(&self) -> bool {
         self.kind().is_some() && self.lockout().is_some()
     }
 
-    /// A node that has not said what it is, or how it is set, is taken to have the usual one.
+    /// How failed logins lock an account on this node, if they do. While the node's kind or settings are
+    /// unknown, CouchDB's default lockout is assumed.
     pub(crate) fn lockout(&self) -> Option<Lockout> {
         let can = self.kind().is_none_or(|kind| kind == Kind::CouchDb && self.version() >= Some([3, 4, 0]));
         if can { self.settings().map_or(Some(Lockout::USUAL), |settings| settings.lockout) } else { None }
     }
 
-    /// Whether it runs JavaScript in QuickJS, as the sidecar does.
+    /// Whether the node runs JavaScript in QuickJS, as the sidecar does.
     pub fn runs_quickjs(&self) -> bool {
         self.runs_quickjs.load(Ordering::Relaxed)
     }
 
-    /// Whether it has CouchDB's settings. Neither PouchDB nor another Sectional has.
+    /// Whether the node has CouchDB's `_config`. PouchDB and another Sectional do not.
     pub(crate) fn has_config(&self) -> bool {
         *self.identity.lock() == Some((Kind::CouchDb, false))
     }
 
-    /// Its settings, if they could be read. They are a few seconds old at most.
+    /// The node's settings, if they could be read. They are a few seconds old at most.
     pub(crate) fn settings(&self) -> Option<Arc<NodeSettings>> {
         self.settings.lock().clone()
     }
@@ -250,7 +257,7 @@ impl Health {
         *presence
     }
 
-    /// Has everything that was learned of the node be learned again.
+    /// Begins a new presence, so that everything known of the node must be learned again.
     pub(crate) fn break_presence(&self) {
         *self.presence.lock() = (Presence::new(), Instant::now());
     }
@@ -264,7 +271,7 @@ impl Health {
         *self.swept.lock() = Some(presence);
     }
 
-    /// Whether any of the node's copies may have missed writes that no mark accounts for.
+    /// Whether the node may have missed writes beyond those for which single copies are marked as behind.
     pub(crate) fn is_lagging(&self) -> bool {
         self.is_paused() || self.caught_up_at.load(Ordering::SeqCst) != self.outages()
     }
@@ -283,24 +290,25 @@ impl Health {
         silent.clone().or(unfit.as_ref().map(Unfit::to_string))
     }
 
-    /// Whether the last probe found it down.
+    /// Whether the last probe found the node down.
     pub(crate) fn is_silent(&self) -> bool {
         self.problems.lock().0.is_some()
     }
 
-    /// Whether the node answers, and is down only because it does not fit.
+    /// Whether the node answers, and counts as down only because it is unfit.
     pub(crate) fn is_only_unfit(&self) -> bool {
         matches!(*self.problems.lock(), (None, Some(_)))
     }
 
-    /// Notes what a probe found, and says whether that is news.
+    /// Notes the result of a probe. Returns whether the node has just fallen silent or just come back.
     pub(crate) fn set_silent(&self, problem: Option<String>) -> bool {
         let (silent, unfit) = &mut *self.problems.lock();
         self.set_down(problem.is_some() || unfit.is_some());
         std::mem::replace(silent, problem).is_some() != silent.is_some()
     }
 
-    /// Notes whether the node fits, and says whether that is news. Only a probe brings it up again.
+    /// Notes why the node is unfit, if it is, and returns whether that has changed. An unfit node goes down
+    /// at once, and only a probe brings it up again.
     pub(crate) fn set_unfit(&self, why: Option<Unfit>) -> bool {
         let (_, unfit) = &mut *self.problems.lock();
         if why.is_some() {
@@ -318,8 +326,8 @@ impl Health {
         self.signs_of_life.load(Ordering::Relaxed)
     }
 
-    /// Returns when the node has stalled: it sends nothing, not even the reply to a probe. That is
-    /// long before it counts as down, and a node that only works on a slow query never stalls.
+    /// Returns when the node has stalled: it sends nothing, not even the reply to a probe. A stall shows long
+    /// before the node counts as down. A node that only works on a slow query never stalls.
     pub async fn stalled(&self) {
         while let heard = self.signs_of_life()
             && self.stalled_at.load(Ordering::Relaxed) != heard

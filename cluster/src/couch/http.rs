@@ -32,7 +32,7 @@ use crate::Fault;
 const IDLE: Duration = Duration::from_secs(4);
 const MAX_IDLE: usize = 256;
 
-/// Certificates are always verified. These only say against what, and who we are.
+/// Which certificates to trust, and which to present. A server's certificate is always verified.
 #[derive(Debug, Clone, Default)]
 pub struct TlsOptions {
     /// PEM certificates to trust in place of the system's.
@@ -57,7 +57,8 @@ impl TlsOptions {
             Some(path) => certificates(path)?,
             None => rustls_native_certs::load_native_certs().certs,
         });
-        // The other provider adds post-quantum key exchange, and minutes to a first build.
+        // `ring` is used because rustls's default provider adds minutes to a first build. That gives up
+        // post-quantum key exchange.
         #[allow(deprecated)]
         let builder =
             rustls::ClientConfig::builder_with_provider(Arc::new(rustls::crypto::ring::default_provider()));
@@ -79,7 +80,7 @@ fn pool(connector: &HttpsConnector<Dialer>) -> Pool {
         .pool_timer(TokioTimer::new())
         .pool_idle_timeout(IDLE)
         .pool_max_idle_per_host(MAX_IDLE)
-        // A merge holds one such buffer for each shard.
+        // The buffer is kept small, since a merge holds one for each shard.
         .http1_max_buf_size(32 * 1024)
         .build(connector.clone())
 }
@@ -91,7 +92,7 @@ fn root_cause(mut error: &dyn Error) -> String {
     error.to_string()
 }
 
-/// A handle on a transport, which is a pool of connections unless another is given. Clones share it.
+/// A handle on a transport, which is a pool of HTTP connections unless made by `over`. Clones share it.
 #[derive(Clone)]
 pub struct Http(pub(super) Arc<dyn Transport>);
 
@@ -104,6 +105,7 @@ struct Connections {
 }
 
 impl Http {
+    /// A new pool of connections. `proxy` is the `http://` URL of an outbound proxy, which may have a login.
     pub fn new(tls: &TlsOptions, proxy: Option<&str>) -> Result<Http, String> {
         let mut tcp = HttpConnector::new();
         tcp.enforce_http(false);
@@ -114,7 +116,7 @@ impl Http {
         if let Some(proxy) = proxy {
             let (address, login) =
                 parse_url(proxy).map_err(|refusal| format!("The proxy: {}", refusal.reason))?;
-            // A proxy has no path, so an `@` there ends a password.
+            // A proxy's URL has no path, so an `@` in the path is the end of a password that has a `/`.
             if address.scheme_str() != Some("http") || address.path().contains('@') {
                 return Err(format!("the proxy {} is not an http:// URL", shown_url(proxy)));
             }
@@ -129,6 +131,7 @@ impl Http {
         Ok(Http::over(Arc::new(Connections { pool, connector, spares: Mutex::default(), proxy_login })))
     }
 
+    /// A handle on any transport, such as a simulation's.
     pub fn over(transport: Arc<dyn Transport>) -> Http {
         Http(transport)
     }
@@ -233,7 +236,8 @@ impl Write for Dialed {
         Pin::new(&mut self.stream).poll_write(cx, buf)
     }
 
-    /// Without this, hyper copies each body into a buffer of the connection's, and keeps that buffer.
+    /// Without vectored writes, hyper copies each body into a buffer of the connection's, and keeps that
+    /// buffer.
     fn is_write_vectored(&self) -> bool {
         self.stream.is_write_vectored()
     }

@@ -1,7 +1,7 @@
 //! The writes that one node may yet carry out.
 //!
-//! CouchDB cannot make a write conditional on a database's incarnation. So whoever makes a copy
-//! anew, purges it or sets its `_security` first asks here whether an earlier write could land after.
+//! CouchDB cannot make a write conditional on a database's incarnation. So code that recreates a copy, purges
+//! it or sets its `_security` first asks here whether an earlier write could still land afterwards.
 
 use std::any::Any;
 use std::collections::BTreeMap;
@@ -13,7 +13,7 @@ use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 use tokio::time::Instant;
 
-/// How long after its connection broke a write is taken to be able to land.
+/// How long a write is assumed to be able to land after its connection has broken.
 const IN_DOUBT_FOR: Duration = Duration::from_secs(5);
 
 /// What a write changes.
@@ -27,7 +27,7 @@ pub(crate) enum Effect {
 }
 
 impl Effect {
-    /// `tail` is the request's path and query below its database.
+    /// What a request changes, or `None` for a read. `tail` is its path and query below its database.
     pub fn of(method: &Method, tail: &str) -> Option<Effect> {
         let writes = match *method {
             Method::GET | Method::HEAD | Method::OPTIONS => false,
@@ -50,7 +50,7 @@ struct Write {
     path: String,
     effect: Effect,
     began: Instant,
-    /// Set once no reply can come any more.
+    /// When the write stops counting as in flight. `None` while a reply can still come.
     expires: Option<Instant>,
 }
 
@@ -63,7 +63,7 @@ struct Writes {
 #[derive(Default, Clone)]
 pub(crate) struct InFlight(Arc<Mutex<Writes>>);
 
-/// One write's entry. Unless it is settled, it stays for a while after it is dropped.
+/// One write's entry. If it is dropped unsettled, the write stays listed for `IN_DOUBT_FOR`.
 pub(super) struct Entry {
     writes: InFlight,
     id: u64,
@@ -96,7 +96,7 @@ impl InFlight {
 }
 
 impl Entry {
-    /// The write was answered, or never sent.
+    /// Removes the entry of a write that was answered, or never sent.
     pub fn settle(self) {
         self.writes.0.lock().open.remove(&self.id);
     }

@@ -3,16 +3,20 @@
 use serde::Serialize;
 use serde_json::Value;
 
+/// The server software that a node runs.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize)]
 #[serde(rename_all = "lowercase")]
 pub enum Kind {
+    /// Apache CouchDB, which is assumed until a node says otherwise.
     #[default]
     CouchDb,
+    /// pouchdb-server, or another server that is built on express-pouchdb.
     PouchDb,
 }
 
 impl Kind {
-    /// From the reply to `GET /`. A child proxy passes on that of its nodes.
+    /// Tells the kind from the reply to `GET /`. A node that is itself a Sectional reports the kind of its
+    /// own nodes.
     pub fn of(welcome: &Value) -> Kind {
         if welcome.get("express-pouchdb").is_some() { Kind::PouchDb } else { Kind::CouchDb }
     }
@@ -32,17 +36,17 @@ impl Kind {
         self == Kind::CouchDb
     }
 
-    /// Whether it has `_local_docs`. For PouchDB we keep a list of our own.
+    /// Whether the node has `_local_docs`. For PouchDB we keep a list of our own.
     pub fn lists_local_docs(self) -> bool {
         self == Kind::CouchDb
     }
 
-    /// Whether it checks the revision of a `_local` document that is written.
+    /// Whether the node checks the revision of a `_local` document that is written.
     pub fn checks_local_revs(self) -> bool {
         self == Kind::PouchDb
     }
 
-    /// Whether it understands multipart documents whose attachments are compressed.
+    /// Whether the node understands multipart documents whose attachments are compressed.
     pub fn takes_multipart(self) -> bool {
         self == Kind::CouchDb
     }

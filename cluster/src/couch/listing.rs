@@ -20,7 +20,7 @@ struct Pager {
     /// The path, and the query so far with a `?` or `&` at its end.
     route: String,
     start: Option<String>,
-    /// PouchDB has no cap, and is sent no limit.
+    /// The most rows in a page. It is `None` for PouchDB, which has no cap and is sent no limit.
     limit: Option<u64>,
 }
 
@@ -45,9 +45,10 @@ impl Pager {
         }
     }
 
-    /// Goes on to the page after one of `count` rows that ended at `last`, if there can be one.
+    /// Moves the start past a page of `count` rows that ended at `last`. Returns whether more rows may
+    /// follow.
     fn turn(&mut self, count: u64, last: &str) -> bool {
-        // No id lies between the two, and it does not matter whether `last` is still there.
+        // No id sorts between `last` and `last` plus a NUL, so no row is skipped, even if `last` has gone.
         self.start = Some(format!("{last}\0"));
         self.limit.is_some_and(|limit| count >= limit)
     }

@@ -9,6 +9,7 @@ use sectional_core::{Refusal, uri};
 /// A user's name and password.
 pub type Login = (String, String);
 
+/// The value of a Basic `Authorization` header. It is marked as sensitive, so `Debug` does not show it.
 pub fn basic_login(user: &str, password: &str) -> HeaderValue {
     let text = format!("Basic {}", BASE64_STANDARD.encode(format!("{user}:{password}")));
     let mut value = HeaderValue::try_from(text).unwrap_or(HeaderValue::from_static(""));
@@ -29,7 +30,7 @@ pub fn split_login(url: &str) -> Result<(String, Option<Login>), Refusal> {
     Ok((format!("{scheme}://{}", &rest[login.len() + 1..]), Some((decode(user)?, decode(password)?))))
 }
 
-/// It never repeats the URL, since nothing says which part of a malformed one is the password.
+/// The error for a malformed URL. It never repeats the URL, since any part of that could be the password.
 pub(super) fn malformed() -> Refusal {
     Refusal::bad_request(
         "A URL must have the form http[s]://[user:password@]host[:port]/path. In a password, write / as %2F.",
@@ -46,7 +47,7 @@ pub(super) fn parse_url(url: &str) -> Result<(Uri, Option<Login>), Refusal> {
     // `Uri` lets any text pass for a port, such as the password of `http://user:password/db`.
     let has_sound_port =
         authority.port().is_some() || authority.as_str().trim_end_matches(':') == authority.host();
-    // An `@` in what is never sent means that the login was cut short.
+    // The query and the fragment are never sent. An `@` there means that a `/` cut the login short.
     let is_cut = url.split_once(['?', '#']).is_some_and(|(_, unsent)| unsent.contains('@'));
     if has_sound_port && !is_cut { Ok((parsed, login)) } else { Err(malformed()) }
 }

@@ -13,14 +13,15 @@ pub(crate) struct OutgoingWrite<'a> {
     /// The path below that, and the query.
     pub tail: &'a str,
     pub headers: &'a HeaderMap,
-    /// It is empty if the body is streamed.
+    /// The request's body. It is empty if the body is streamed.
     pub body: &'a [u8],
 }
 
 pub(crate) trait WriteObserver: Send + Sync {
-    /// The result is dropped when the write has been answered, or can no longer land.
+    /// Called before a write is sent. The result is dropped when the write has been answered, or can no
+    /// longer land.
     fn begin(&self, write: &OutgoingWrite) -> Option<Box<dyn Any + Send>>;
 }
 
-/// The observer that all nodes share. It is set after them, since it needs the catalogue.
+/// The observer that all nodes share. It is set after the nodes are made, since it needs the catalogue.
 pub(crate) type SharedObserver = Arc<OnceLock<Box<dyn WriteObserver>>>;

@@ -13,10 +13,10 @@ use tokio::time::Instant;
 
 /// The pauses between tries, in seconds. The last repeats. No five tries fall within 300 s.
 const PAUSES: [u64; 4] = [5, 25, 120, 160];
-/// The pause for a node that locks no account.
+/// The pause between tries on a node that never locks an account.
 const SHORT_PAUSE: Duration = Duration::from_secs(2);
 
-/// A node locks an account at so many failed logins within a time.
+/// A node's lockout rule: `failures` failed logins within the time `within` lock the account.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(crate) struct Lockout {
     pub failures: u32,
@@ -33,7 +33,7 @@ struct Refused {
     tries: usize,
 }
 
-/// How one node takes the sidecar's login.
+/// Whether one node accepts the sidecar's own login.
 #[derive(Default)]
 pub(crate) struct OwnLogin {
     headers: Option<Arc<HeaderMap>>,
@@ -45,12 +45,13 @@ impl OwnLogin {
         OwnLogin { headers: Some(headers.clone()), refused: Mutex::default() }
     }
 
-    /// Whether these are the sidecar's own headers. A client may log in as the same admin.
+    /// Whether `headers` are the sidecar's own. They are compared by address and not by value, since a client
+    /// may log in as the same admin.
     pub fn is(&self, headers: &Arc<HeaderMap>) -> bool {
         self.headers.as_ref().is_some_and(|own| Arc::ptr_eq(own, headers))
     }
 
-    /// What the node said of the login, until a later try has passed.
+    /// The node's last refusal of the login, unless a later try has succeeded.
     pub fn refusal(&self) -> Option<Refusal> {
         self.refused.lock().as_ref().map(|refused| refused.refusal.clone())
     }

@@ -21,13 +21,16 @@ const MAX_REPLY: usize = 256 << 20;
 
 /// A reply whose body is still to come. Dropping it closes the connection.
 pub struct Response {
+    /// The HTTP status, which may be that of an error.
     pub status: StatusCode,
+    /// The reply's headers.
     pub headers: HeaderMap,
     pub(super) body: ReplyBody,
     pub(super) watch: Watch,
 }
 
 impl Response {
+    /// The next part of the body, or `None` at its end. The call's timeout applies to each part.
     pub async fn chunk(&mut self) -> Result<Option<Bytes>, Fault> {
         loop {
             let next = async { self.body.frame().await.transpose() };
@@ -39,6 +42,7 @@ impl Response {
         }
     }
 
+    /// Reads the rest of the body into memory. More than 256 MiB is an error.
     pub async fn read(mut self) -> Result<Reply, Fault> {
         let mut body = BytesMut::new();
         while let Some(chunk) = self.chunk().await? {
@@ -50,26 +54,32 @@ impl Response {
         Ok(Reply { status: self.status, headers: self.headers, body: body.freeze() })
     }
 
+    /// The rest of the body, as a stream of parts.
     pub fn into_stream(self) -> impl Stream<Item = Result<Bytes, Fault>> + Send + Sync {
         stream::try_unfold(self, |mut response| async {
             Ok(response.chunk().await?.map(|chunk| (chunk, response)))
         })
     }
 
+    /// The rest of the body, to be streamed on in another request or reply.
     pub fn into_body(self) -> Body {
         StreamBody::new(self.into_stream().map_ok(Frame::data)).boxed_unsync()
     }
 }
 
+/// A reply that has been read whole.
 #[derive(Debug, Clone)]
 pub struct Reply {
+    /// The HTTP status, which may be that of an error.
     pub status: StatusCode,
+    /// The reply's headers.
     pub headers: HeaderMap,
+    /// The whole body.
     pub body: Bytes,
 }
 
 impl Reply {
-    /// An error reply, read. A missing database reads the same from every kind of node.
+    /// Parses an error reply. A missing database gives the same refusal from every kind of node.
     pub fn refusal(&self) -> Refusal {
         let text = |name| {
             let raw = json::field(&self.body, name)?;
@@ -83,7 +93,8 @@ impl Reply {
         }
         let phrase = self.status.canonical_reason().unwrap_or("error");
         let error = error.unwrap_or_else(|| phrase.to_lowercase().replace(' ', "_"));
-        // CouchDB takes the blame for these mistakes of a client's.
+        // CouchDB answers these mistakes of a client's with 500. They become 400, as the node is not at
+        // fault.
         let is_clients =
             |reason: &str| reason == "Invalid rev format" || reason.starts_with("Unknown Error: mango_opts");
         let status = if self.status == 500 && reason.as_deref().is_some_and(is_clients) {

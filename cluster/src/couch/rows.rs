@@ -28,6 +28,8 @@ pub struct RowReader {
 }
 
 impl RowReader {
+    /// Reads a reply up to the start of its list, which is named `rows`, `results` or `docs`. A reply without
+    /// such a list is an error.
     pub async fn open(chunks: Chunks) -> Result<RowReader, Fault> {
         let mut reader =
             RowReader { chunks, buffer: Vec::new(), at: 0, row: 0..0, frame: Vec::new(), done: false };
@@ -84,7 +86,7 @@ impl RowReader {
             match self.buffer.get(self.next_start()) {
                 Some(b']') => self.finish().await?,
                 Some(b'{') | None => {
-                    // A long row is scanned again only when its text has doubled.
+                    // A long row is scanned again only when its text has doubled, to keep the work linear.
                     let had = self.buffer.len() - self.at;
                     if had > MAX_ROW {
                         return Err(Refusal::new(

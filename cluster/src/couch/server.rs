@@ -11,7 +11,7 @@ use super::observer::SharedObserver;
 use crate::Fault;
 use crate::locks::Locks;
 
-/// How long a patient call outlasts the silence of its node.
+/// How long a patient call goes on waiting after its node was found down.
 const PATIENT_WAIT: Duration = Duration::from_secs(10);
 
 /// A server, and what we know of its health.
@@ -19,15 +19,16 @@ pub struct Server {
     pub(super) http: Http,
     /// Scheme, authority and any path prefix. It holds no login.
     pub url: String,
-    /// Only nodes of the map are watched.
+    /// The server's health. Only nodes of the map are probed, so other servers have `None`.
     pub health: Option<Health>,
     pub(crate) in_flight: InFlight,
-    /// For work on this server that must not run twice at once, by a name for it.
+    /// Named locks for work on this server that must not run twice at once.
     pub(crate) turns: Locks<String>,
     pub(super) observer: SharedObserver,
 }
 
 impl Server {
+    /// A server whose writes are shown to no observer. `health` is `None` unless it is a node of the map.
     pub fn new(http: Http, url: String, health: Option<Health>) -> Arc<Server> {
         Server::observed(http, url, health, SharedObserver::default())
     }
@@ -48,7 +49,8 @@ impl Server {
         })
     }
 
-    /// Looks at the failure of a request with the sidecar's own login, and holds back a wrong one.
+    /// Takes the fault of a request that had the sidecar's own login. If the login was refused, the password
+    /// is held back, so that the node does not lock the account.
     pub(crate) fn note_own_fault(&self, fault: &Fault) {
         if let (Some(health), Fault::Refused(refusal)) = (&self.health, fault)
             && fault.is_failed_login()
@@ -63,7 +65,7 @@ impl Server {
     }
 }
 
-/// What ends a wait for one server.
+/// What ends a wait for one server: the timeout, or the server's going down.
 pub(super) struct Watch {
     pub server: Arc<Server>,
     pub timeout: Duration,

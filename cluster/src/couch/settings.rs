@@ -16,7 +16,8 @@ pub(crate) struct Config(pub BTreeMap<String, BTreeMap<String, String>>);
 impl Config {
     pub const PATH: &str = "/_node/_local/_config";
 
-    /// A value. CouchDB still reads those of two sections from the sections that once had them.
+    /// A value, trimmed. Like CouchDB, this falls back from `chttpd` to the older section `httpd`, and from
+    /// `chttpd_auth` to `couch_httpd_auth`.
     pub fn get(&self, section: &str, key: &str) -> Option<&str> {
         let older = match section {
             "chttpd" => "httpd",
@@ -45,7 +46,7 @@ impl Config {
         self.get(section, key) == Some("true")
     }
 
-    /// A number. `infinity` gives none.
+    /// A value as a number. Anything else, such as `infinity`, gives `None`.
     pub fn number(&self, section: &str, key: &str) -> Option<u64> {
         self.get(section, key)?.parse().ok()
     }
@@ -67,7 +68,7 @@ impl Config {
     }
 }
 
-/// What a node is set to. The default has CouchDB's own defaults.
+/// A node's settings. `Default` gives CouchDB's own defaults.
 #[derive(Debug, Clone, PartialEq)]
 #[non_exhaustive]
 pub struct NodeSettings {
@@ -76,13 +77,13 @@ pub struct NodeSettings {
     pub row_limit: Option<u64>,
     /// `query_limit`, which also ends Mango's scan of an index.
     pub scan_limit: Option<u64>,
-    /// `max_http_request_size`.
+    /// `max_http_request_size`, in bytes. The default is 4 GiB.
     pub request_size: u64,
-    /// `max_document_size`.
+    /// `max_document_size`, in bytes. The default is 8,000,000.
     pub document_size: u64,
-    /// `max_document_id_length`.
+    /// `max_document_id_length`. By default there is no limit.
     pub id_length: u64,
-    /// `max_db_number_for_dbs_info_req`.
+    /// `max_db_number_for_dbs_info_req`: the most databases in one `_dbs_info`. The default is 100.
     pub dbs_info_keys: u64,
     /// The most documents in one purge.
     pub purge_documents: u64,
@@ -90,7 +91,7 @@ pub struct NodeSettings {
     pub purge_revisions: u64,
     /// The longest that an idle feed waits.
     pub changes_timeout: Duration,
-    /// `os_process_timeout`.
+    /// `os_process_timeout`: how long a design document's function may run. The default is 5 s.
     pub script_timeout: Duration,
     /// Whether a reduce must shrink its input.
     pub limits_reduces: bool,
@@ -104,7 +105,7 @@ pub struct NodeSettings {
     pub challenge: Option<String>,
     /// How long a session cookie lasts.
     pub cookie_timeout: Duration,
-    /// `authentication_redirect`.
+    /// `authentication_redirect`: where a browser is sent to log in. The default is `/_utils/session.html`.
     pub login_page: String,
     /// How failed logins lock an account, in the versions that can.
     pub(crate) lockout: Option<Lockout>,
@@ -116,7 +117,7 @@ pub struct NodeSettings {
     pub restricts_frames: bool,
     /// The CORS rules.
     pub cors: Cors,
-    /// `authentication_db`.
+    /// `authentication_db`: the database of users. The default is `_users`.
     pub users_db: String,
     /// If the node's own `couch_peruser` is on, how the names of users' databases begin.
     pub per_user_prefix: Option<String>,
@@ -126,7 +127,8 @@ pub struct NodeSettings {
     pub admins: Vec<String>,
     /// The `Content-Security-Policy` of what `_show`, `_update` and `_list` functions answer.
     pub function_policy: Option<String>,
-    /// `scrub_json_request`, in the versions that have it.
+    /// `scrub_json_request`: whether functions are shown requests without their logins, in the versions that
+    /// have the setting. It is on by default.
     pub hides_logins: bool,
     /// `secure_rewrites`.
     pub has_secure_rewrites: bool,
@@ -140,12 +142,12 @@ pub struct NodeSettings {
     pub uuid_suffix: String,
     /// The keys of `[couch_peruser]` and their values.
     pub(crate) per_user: BTreeMap<String, String>,
-    /// Differs after a change of any setting.
+    /// A hash of all the node's settings, by which a change of any of them is noticed.
     pub digest: u32,
 }
 
 impl NodeSettings {
-    /// The default, made once.
+    /// CouchDB's defaults, made once and shared.
     pub(crate) fn usual() -> Arc<NodeSettings> {
         static USUAL: LazyLock<Arc<NodeSettings>> = LazyLock::new(Arc::default);
         USUAL.clone()

@@ -19,7 +19,7 @@ pub type Sending = BoxFuture<'static, Result<Response<ReplyBody>, Fault>>;
 
 /// Carries requests to servers: over HTTP, or to the model nodes of a simulation.
 ///
-/// Deadlines and health are the caller's.
+/// The caller sets deadlines and keeps track of the server's health.
 pub trait Transport: Send + Sync {
     /// Sends a request with an absolute URL. [`Fault::Unreachable`] promises that it never left.
     fn send(&self, request: Request<Body>) -> Sending;
@@ -33,6 +33,7 @@ pub trait Transport: Send + Sync {
     fn give_back(&self, _lent: Arc<dyn Transport>) {}
 }
 
+/// A body of bytes that are all at hand.
 pub fn full(bytes: impl Into<Bytes>) -> Body {
     Full::new(bytes.into()).map_err(|never| match never {}).boxed_unsync()
 }

@@ -14,13 +14,14 @@ use crate::couch::{Health, Presence};
 use crate::topology::Topology;
 
 const EVERY: Duration = Duration::from_millis(250);
-/// How soon the first heartbeat follows, once this proxy knows the catalogue.
+/// How often the loop looks again while it cannot vouch, so that heartbeats begin soon after it can.
 const WHILE_UNSURE: Duration = Duration::from_millis(20);
-/// The most seconds that a reply is served unchecked. It bounds what is changed on a node behind
-/// Sectional's back.
+/// The most seconds that a cached reply is served unchecked. This bounds how long a change that was made on a
+/// node behind Sectional's back stays unseen.
 const MAX_AGE: u64 = 60;
 
-/// For each node that is up, what tells that it was restarted or set otherwise.
+/// The presence and the settings' digest of each node that is up. They change when the node is restarted or
+/// reconfigured.
 fn fingerprint(topology: &Topology) -> Vec<Option<(Presence, Option<u32>)>> {
     let of = |health: &Health| {
         (!health.is_down()).then(|| (health.presence(), health.settings().map(|settings| settings.digest)))
@@ -28,15 +29,17 @@ fn fingerprint(topology: &Topology) -> Vec<Option<(Presence, Option<u32>)>> {
     topology.servers.values().flat_map(|server| &server.health).map(of).collect()
 }
 
-/// No reply is stored for a cookie that its node has renewed, which a node does once a tenth of the
-/// cookie's time is over. So a stored reply's cookie had nine tenths left. That outlasts a third in the
-/// sidecar's cache and another in nginx's, whatever the machines' clocks say.
+/// The most seconds to serve a reply unchecked: `MAX_AGE`, or a third of the shortest cookie timeout.
+///
+/// A node renews a cookie once a tenth of its time is over, and no reply with a renewed cookie is stored. So
+/// a stored reply's cookie had nine tenths left. That outlasts a third in the sidecar's cache and another in
+/// nginx's, whatever the machines' clocks say.
 fn max_age(topology: &Topology) -> u64 {
     let settings = topology.servers.values().filter_map(|server| server.health.as_ref()?.settings());
     settings.map(|settings| settings.cookie_timeout.as_secs() / 3).fold(MAX_AGE, u64::min)
 }
 
-/// Has writes raise their generations from now on, and starts the heartbeat.
+/// Makes writes raise their generations from now on, and starts the heartbeat.
 pub(crate) fn start(generations: &Arc<Generations>, catalogue: &Arc<Catalogue>) {
     if !generations.has_file() {
         return;
@@ -54,7 +57,7 @@ pub(crate) fn start(generations: &Arc<Generations>, catalogue: &Arc<Catalogue>) 
                 sleep_until(began + WHILE_UNSURE).await;
                 continue;
             }
-            // A node that is itself a proxy can have other clients.
+            // A node that is itself a proxy can have other clients, whose writes this sidecar does not see.
             let has_child = |topology: &Topology| {
                 topology.servers.values().flat_map(|server| &server.health).any(Health::is_proxy)
             };

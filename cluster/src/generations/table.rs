@@ -14,12 +14,12 @@ use sectional_core::DbName;
 use sectional_core::generations::{DbKey, FORMAT, Slot, Table, Vouched, WORDS, WRITING};
 use tokio::time::{Instant, sleep_until};
 
-/// Generations rise by this odd number. Neighbours then differ in most bytes, so a read that overlaps
-/// a write of the file cannot piece an earlier generation together.
+/// Generations rise by this odd number. Successive generations then differ in most bytes, so a read that
+/// overlaps a write of the file cannot piece an earlier generation together.
 const STEP: u64 = 0x9e37_79b9_7f4a_7c15;
 
-/// When generations are raised again after a user was changed. A node empties its cache of users in
-/// the background: usually at once, and after 5 s if its listener has to start again.
+/// The delays after a change of a user at which generations are raised again. A node empties its cache of
+/// users in the background: usually at once, and after 5 s if its listener has to start again.
 const ECHOES: [Duration; 3] = [Duration::from_millis(250), Duration::from_secs(1), Duration::from_secs(6)];
 
 /// The most databases that wait to be watched.
@@ -31,7 +31,7 @@ pub(super) fn monotonic_millis() -> u64 {
     now.tv_sec as u64 * 1000 + now.tv_nsec as u64 / 1_000_000
 }
 
-/// The generations of what this proxy's caches hold. The default one has no file, and vouches for nothing.
+/// The generations of what this proxy's caches hold. The default table has no file, and vouches for nothing.
 #[derive(Default)]
 pub struct Generations {
     state: Option<Mutex<State>>,
@@ -48,7 +48,8 @@ struct State {
     newest: u64,
 }
 
-/// Keeps slots at [`WRITING`]. When the last one is dropped, they get a new generation.
+/// A guard that keeps slots at [`WRITING`]. When a slot's last guard is dropped, the slot gets a new
+/// generation.
 pub(crate) struct Writing(Arc<Generations>, Vec<Slot>);
 
 impl State {
@@ -81,7 +82,7 @@ impl State {
         Ok(is_ours && named.ino() == opened.ino() && opened.len() >= Slot(WORDS).offset())
     }
 
-    /// Writes the whole table. It stays in the same file, which workers may have open from the sidecar before.
+    /// Writes the whole table in place, since workers may still have the file open from an earlier sidecar.
     fn rewrite(&mut self) -> io::Result<()> {
         self.file = None;
         self.raise(Slot::CLUSTER);
@@ -118,12 +119,13 @@ impl Generations {
         self.state.is_some()
     }
 
-    /// The generations behind a slot of a database. There are none while a node has to be asked.
+    /// The generations that a cached reply for `slot` of a database depends on. `None` means that the table
+    /// cannot vouch for them now, so a node has to be asked.
     pub fn vouched(&self, db: DbKey, slot: Slot) -> Option<Vouched> {
         self.with(|state| state.words.vouched(state.words.header(monotonic_millis())?, db, slot))?
     }
 
-    /// Ends all that is cached of a database, which was written to without this sidecar.
+    /// Invalidates all that is cached of a database, as after a write that did not pass this sidecar.
     pub fn raise_database(&self, db: &DbName) {
         self.raise(&[Slot::database(DbKey::of(db))]);
     }
@@ -140,7 +142,7 @@ impl Generations {
         self.with(|state| slots.iter().for_each(|slot| state.raise(*slot)));
     }
 
-    /// Raises every generation a few times more, while the nodes take in a change of a user.
+    /// Raises the cluster's generation a few times more, while the nodes take in a change of a user.
     pub(super) fn raise_as_nodes_follow(self: &Arc<Self>) {
         let (generations, began) = (self.clone(), Instant::now());
         let Ok(runtime) = tokio::runtime::Handle::try_current() else { return };
@@ -166,10 +168,12 @@ impl Generations {
         self.with(|state| state.set(Slot::watched(db), if is_watched { db.0 } else { 0 }));
     }
 
-    /// Says that the table has every write that was acknowledged a little under a second before `until`.
+    /// Lets the workers trust the table until `until`. The caller must know that the table reflects every
+    /// write that was acknowledged `VOUCH_MS` or more before that time.
     pub(super) fn vouch(&self, until: u64, max_age: u64, sees_all: bool) {
         self.with(|state| {
-            // A restore of the directory brings old generations back, and with them old replies.
+            // A restore of the directory would bring old generations back, and with them old replies. So a
+            // file that is not as it was left is written anew.
             if !state.is_intact().unwrap_or(false) {
                 let _ = state.rewrite();
             }

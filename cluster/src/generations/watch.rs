@@ -1,6 +1,6 @@
 //! Finding other proxies' writes on the nodes, for the databases that nginx reads from its cache.
 //!
-//! The nodes are asked and not the proxies, since one that has lost etcd still writes, and no other
+//! The nodes are asked and not the proxies, since a proxy that has lost etcd still writes, and no other proxy
 //! knows of it.
 
 use std::collections::{BTreeMap, BTreeSet};
@@ -73,8 +73,8 @@ impl Watcher {
         Ok(())
     }
 
-    /// The requested databases that there is room for, and their copies on each node that is up.
-    /// Those that are watched already come first.
+    /// The requested databases that there is room for, and their copies on each node that is up. Databases
+    /// that are watched already come first.
     fn choose(&self, topology: &Topology) -> (BTreeSet<DbName>, BTreeMap<NodeId, Vec<Copy>>) {
         let mut requested = {
             let mut requested = self.generations.requested.lock();
@@ -104,7 +104,7 @@ impl Watcher {
                 chosen.insert(db);
             }
         }
-        // A node logs clients in from its own `_users`.
+        // A node logs clients in from its own `_users`, so that is watched on each of these nodes too.
         for users in DbName::new("_users").iter().flat_map(copies_up) {
             by_node.get_mut(&users.node).into_iter().for_each(|copies| copies.push(users.clone()));
         }
@@ -148,7 +148,7 @@ impl Watcher {
     }
 }
 
-/// One mark for each copy. That of a missing copy is all `null`.
+/// One mark for each copy. The mark of a missing copy is all `null`.
 async fn marks_of(root: &Endpoint, copies: &[Copy]) -> Result<Vec<Mark>, Fault> {
     let mut marks = Vec::new();
     for some in copies.chunks(root.settings().dbs_info_keys.clamp(1, MAX_COPIES as u64) as usize) {
@@ -166,7 +166,8 @@ async fn marks_of(root: &Endpoint, copies: &[Copy]) -> Result<Vec<Mark>, Fault> 
     Ok(marks)
 }
 
-/// The documents that were written after `since`. It is `None` if they are too many, or cannot be told.
+/// The ids of the documents that were written after `since`. `None` means that there are too many, or that
+/// the feed lists none.
 async fn changed_ids(copy: &Copy, since: &Value) -> Result<Option<Vec<String>>, Fault> {
     let since = since.as_str().map_or_else(|| since.to_string(), uri::encode);
     let mut rows =

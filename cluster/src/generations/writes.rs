@@ -17,7 +17,7 @@ use crate::json;
 /// A write of more documents than this raises its whole database, which is less work.
 pub(super) const MAX_DOCUMENTS: usize = 100;
 
-/// The slots that a write to a copy concerns. `ids` is `None` if it may have changed anything.
+/// The slots that a write to a copy concerns. `ids` is `None` if the write may have changed anything.
 pub(super) fn slots_of(db: &DbName, range: Range, ids: Option<Vec<String>>) -> Vec<Slot> {
     let key = DbKey::of(db);
     match ids {
@@ -54,7 +54,8 @@ fn ids_of(write: &OutgoingWrite) -> Option<Vec<String>> {
     }
 }
 
-/// Whether a write can only add documents. A new user takes no right from anyone.
+/// Whether a write can only add documents. Adding a user takes no right from anyone, so it is not a
+/// `LoginChange`.
 fn only_creates(write: &OutgoingWrite) -> bool {
     let is_replicated = json::field(write.body, "new_edits") == Some(b"false");
     let is_new =

@@ -14,7 +14,7 @@ pub(super) struct Log {
     started: String,
     /// Where this session began.
     pub start: Value,
-    /// Newest first. This session is at the front once it has recorded something.
+    /// The sessions, newest first. This session is at the front once it has recorded something.
     history: Vec<Value>,
 }
 
@@ -24,8 +24,8 @@ fn now() -> String {
 
 /// The sessions that both ends know, from the newest of them.
 ///
-/// The target's record counts: it is written first, and a target that was restored from a backup
-/// has an earlier position for the same session.
+/// The entries are taken from the target: its checkpoint is written first, and a target that was restored
+/// from a backup has an earlier position for the same session.
 fn common_history(source: &[Value], target: Vec<Value>) -> Vec<Value> {
     let known = |entry: &Value| source.iter().any(|other| other["session_id"] == entry["session_id"]);
     target.into_iter().skip_while(|entry| !known(entry)).collect()
@@ -46,7 +46,8 @@ impl Log {
         };
         let history = common_history(&source, target);
         let mut start = history.first().map_or(json!(0), |newest| newest["recorded_seq"].clone());
-        // A source that was restored from a backup has the earlier position instead.
+        // If the source has fewer checkpoints of that session, it may have been restored from a backup, so
+        // its earlier position is used instead.
         let twin = history
             .first()
             .and_then(|newest| source.iter().find(|other| other["session_id"] == newest["session_id"]));
@@ -57,7 +58,7 @@ impl Log {
         Ok(Log { session_id: crate::random_uuid(), started: now(), start, history })
     }
 
-    /// Notes this session's position, and says whether that is news.
+    /// Notes this session's position, and returns whether it differs from the one last recorded.
     pub fn record(&mut self, of: &Replication, seq: &Value) -> bool {
         if self.history.first().map_or(&self.start, |newest| &newest["recorded_seq"]) == seq {
             return false;

@@ -15,7 +15,7 @@ pub struct Pages {
 }
 
 impl Pages {
-    /// Only the changes that `filter` admits are given.
+    /// Begins reading `db`. Only the changes that `filter` admits are given.
     pub fn of(db: Endpoint, filter: Filter) -> Pages {
         Pages {
             replication: Replication::internal(db.clone(), db, String::new(), filter),
@@ -23,7 +23,7 @@ impl Pages {
         }
     }
 
-    /// `None` follows the last page.
+    /// The next page of changes, or `None` after the last page.
     pub async fn next(&mut self) -> Result<Option<Vec<Change>>, Fault> {
         let Some(since) = self.since.take() else { return Ok(None) };
         let mut page = self.replication.page(&since, 1000, false).await?;

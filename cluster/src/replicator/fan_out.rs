@@ -8,9 +8,9 @@ use super::transfer::{Revision, fetch, in_requests, store};
 use super::{Change, Replication};
 use crate::Fault;
 
-/// Gives each replication's target the plain revisions that its filter admits, without asking whether
-/// it has them. All have one source, and every end must be a CouchDB. It returns the changes that each
-/// replication still has to copy by itself: design documents, attachments, and what a target refused.
+/// Gives each replication's target the plain revisions that its filter admits, without asking whether it has
+/// them. The replications must share one source, and every end must be a CouchDB. Returns the changes that
+/// each must still copy by itself: design documents, attachments, and what a target refused.
 pub(crate) async fn fan_out(replications: &[Replication], changes: &[Change]) -> Result<Vec<Change>, Fault> {
     let Some(Replication { source, tuning, .. }) = replications.first() else { return Ok(Vec::new()) };
     let is_design = |change: &Change| change.id.starts_with("_design/");

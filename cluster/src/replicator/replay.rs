@@ -1,9 +1,9 @@
 //! Getting revisions into a PouchDB database that has a `validate_doc_update` function.
 //!
-//! There, pouchdb-server swaps a replicated revision's history for that of the document which it
-//! already has, stores nothing, and answers with success. Ordinary edits do work, and the revision
-//! that an edit makes is a hash of its text. So we look for the text that hashes to the revision,
-//! and send that. Whatever still has not arrived is reported as refused.
+//! In such a database, pouchdb-server swaps a replicated revision's history for that of the document which it
+//! already has, stores nothing, and answers with success. Ordinary edits do work, and the revision that an
+//! edit makes is a hash of its text. So we look for the text that hashes to the revision, and send that.
+//! Whatever still has not arrived is reported as refused.
 
 use std::collections::BTreeSet;
 
@@ -18,7 +18,7 @@ use crate::{Fault, json};
 
 /// The most edits that are replayed for one revision.
 const MAX_EDITS: u64 = 100;
-/// The most that is hashed in search of one edit.
+/// The most bytes that are hashed in search of one edit.
 const MAX_HASHED: usize = 16 << 20;
 
 impl Link<'_> {
@@ -53,7 +53,8 @@ impl Link<'_> {
         Ok(rest)
     }
 
-    /// Says whether the target has the revision now. It writes only once it has found every edit.
+    /// Replays the edits that lead to `doc`, and returns whether the target has the revision now. Nothing is
+    /// written until every edit has been found.
     async fn replay_one(&self, doc: &Revision) -> Result<bool, Fault> {
         let (id, Some(wanted)) = (doc.id(), Leaf::of(&doc.0)) else { return Ok(false) };
         let leaves = self.target.leaves(&id).await?;
@@ -81,14 +82,15 @@ impl Link<'_> {
             return Ok(false);
         }
         for edit in edits {
-            // A conflict means that another delivery got there first, and a refusal shows below.
+            // The reply's rows are ignored: a conflict means that another delivery got there first, and a
+            // refusal shows in the check below.
             let call = self.target.post("/_bulk_docs", format!("{{\"docs\":[{edit}]}}"));
             call.timeout(self.timeout).bytes().await?;
         }
         self.target.has_revision(&id, &wanted.rev()).await
     }
 
-    /// It is empty if the source has compacted it away.
+    /// The text of an earlier revision. It is empty if the source has compacted that revision away.
     async fn ancestor(&self, id: &str, rev: &str) -> Result<Bytes, Fault> {
         let path = format!("{}?rev={}&revs=true", uri::doc_path(id, None), uri::encode(rev));
         match self.source.get(&path).timeout(self.timeout).bytes().await {
@@ -97,7 +99,7 @@ impl Link<'_> {
         }
     }
 
-    /// Those of the sent ids and revisions that the target has neither refused nor stored.
+    /// The revisions in `sent` that the target has neither refused nor stored.
     pub async fn dropped(
         &self,
         sent: &[(String, String)],
@@ -118,8 +120,8 @@ impl Link<'_> {
     }
 }
 
-/// The edit of `parent` that makes `child`, whose stored text is given. The stored text has lost
-/// the places that `_id`, `_rev` and `_revisions` had among the other fields.
+/// The edit of `parent` that makes `child`, whose stored text is given. The stored text has lost the places
+/// that `_id`, `_rev` and `_revisions` had among the other fields, so each order is tried.
 fn edit_between(parent: &Leaf, child: &Leaf, text: &[u8]) -> Option<String> {
     let (mut fields, mut id) = (Vec::new(), None);
     for (name, value) in json::fields(text) {
@@ -133,7 +135,7 @@ fn edit_between(parent: &Leaf, child: &Leaf, text: &[u8]) -> Option<String> {
     let (id, rev) = (id?, format!("\"_rev\":{}", json::quote(&parent.rev())));
     let history =
         format!("\"_revisions\":{{\"start\":{},\"ids\":{}}}", parent.generation, json!(parent.hashes));
-    // Validation finds no document, and so no history, behind a deletion.
+    // Validation finds no document behind a deletion, so the edit of a deleted parent has no `_revisions`.
     let histories = if parent.live { 0..=fields.len() + 2 } else { 0..=0 };
     let places = |count: usize| [count].into_iter().chain(0..count);
     let count = fields.len();

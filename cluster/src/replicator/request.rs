@@ -40,11 +40,12 @@ impl<'de> Deserialize<'de> for Number {
     }
 }
 
-/// The fields are CouchDB's, but for `hash_range`.
+/// A user's description of a replication. The fields are CouchDB's, except for `hash_range`.
 #[derive(Debug, Clone, Deserialize)]
 pub struct Request {
     source: End,
     target: End,
+    /// Whether the replication goes on after it has caught up. The default is `false`.
     #[serde(default)]
     pub continuous: bool,
     #[serde(default)]
@@ -77,12 +78,14 @@ fn plain(value: &Value) -> String {
 }
 
 impl Request {
+    /// Reads a JSON body. A malformed one is refused with 400, and unknown fields are ignored.
     pub fn parse(body: &[u8]) -> Result<Request, Refusal> {
         serde_json::from_slice(body)
             .map_err(|error| Refusal::bad_request(format!("Invalid replication: {error}")))
     }
 
-    /// `local` finds a database that is given by name alone. `uuid` is the cluster's.
+    /// Makes the replication. `local` is the server for a database that is given by name alone. `uuid` is the
+    /// cluster's, and goes into the replication's id.
     pub fn build(
         &self,
         uuid: &str,
@@ -146,8 +149,11 @@ impl Request {
                 sent.insert(AUTHORIZATION, basic_login(user, password));
             }
         }
-        // What has either of these is a URL that lost its scheme, and the error for a name would repeat it.
-        if let Some(local) = local.filter(|_| !url.contains([':', '@'])) {
+        // Text with `:` or `@` is treated as a URL even without a scheme. The error for a bad database name
+        // would repeat the text, and with it any password.
+        if let Some(local) = local
+            && !url.contains([':', '@'])
+        {
             return Ok(local.database(&sectional_core::DbName::new(url)?));
         }
         let http = Http::new(tls, proxy.as_ref().or(self.proxy.as_ref()).map(String::as_str));
@@ -171,7 +177,7 @@ impl Request {
                 "`query_params` cannot set `{name}`, by which the replicator reads the changes"
             )));
         }
-        // CouchDB's replicator overrules these too.
+        // The replicator sets these parameters itself and ignores the user's values, as CouchDB's does.
         let is_free = |name: &str| !matches!(name, "feed" | "filter" | "since" | "style" | "timeout");
         let params = self.query_params.iter().filter(|(name, _)| is_free(name));
         let params = params.map(|(name, value)| (name.clone(), plain(value)));
@@ -200,11 +206,10 @@ impl Request {
             retries: self
                 .retries_per_request
                 .map_or(usual.retries, |count| count.0.try_into().unwrap_or(u32::MAX)),
-            checkpoint_every: self
-                .checkpoint_interval
-                .map(millis)
-                .or(usual.checkpoint_every)
-                .filter(|_| self.use_checkpoints != Some(false)),
+            checkpoint_every: match self.use_checkpoints {
+                Some(false) => None,
+                _ => self.checkpoint_interval.map(millis).or(usual.checkpoint_every),
+            },
             history: usual.history,
         })
     }

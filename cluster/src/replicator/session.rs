@@ -25,10 +25,12 @@ pub struct Session<'a> {
     of: &'a Replication,
     /// Every change up to here has been offered to the target.
     pub seq: Value,
-    /// What a checkpoint may claim.
+    /// The position that a checkpoint may claim. If the replication `insists`, it stays behind `seq` once the
+    /// target has refused a document.
     safe: Value,
     log: Log,
     saved_at: Instant,
+    /// The first 100 revisions that the target has refused.
     pub rejected: Vec<Rejected>,
     target: Target,
     connections: Semaphore,
@@ -58,7 +60,7 @@ impl<'a> Session<'a> {
         }
     }
 
-    /// Has the target take revisions whatever its validation functions say: see `waiver`.
+    /// Makes the target take revisions whatever its validation functions say: see `waiver`.
     pub(crate) fn unvalidated(mut self) -> Session<'a> {
         self.target.validates = false;
         self
@@ -104,6 +106,7 @@ impl<'a> Session<'a> {
         Ok(())
     }
 
+    /// Writes a checkpoint if `checkpoint_every` has passed since the last one.
     pub async fn checkpoint_if_due(&mut self) -> Result<(), Fault> {
         match self.of.tuning.checkpoint_every {
             Some(every) if self.saved_at.elapsed() >= every => self.checkpoint().await,
@@ -111,6 +114,7 @@ impl<'a> Session<'a> {
         }
     }
 
+    /// Writes a checkpoint to both ends, unless checkpoints are off or the position has not moved.
     pub async fn checkpoint(&mut self) -> Result<(), Fault> {
         self.saved_at = Instant::now();
         if self.log.record(self.of, &self.safe) && self.of.tuning.checkpoint_every.is_some() {
@@ -155,7 +159,7 @@ async fn transfer_changes(
             if target.validates { link.copy(&wanted).await } else { link.copy_unvalidated(&wanted).await };
         Ok((wanted.len(), copied?))
     };
-    // A waiver that a crash has left is found here, by the next replication from its copy.
+    // A waiver that a crash has left on the source shows in its feed, and is withdrawn here.
     let has_waiver = |change: &Change| {
         change.id.starts_with("_design/") && change.changes.iter().any(|rev| Leaf::is_waiver(rev))
     };

@@ -24,7 +24,9 @@ const ATTACHMENT_TIMEOUT: Duration = Duration::from_secs(3600);
 /// A revision that the target lacks.
 #[derive(Debug, Clone)]
 pub struct Wanted {
+    /// The document's id.
     pub id: String,
+    /// The revision, as `N-hash`.
     pub rev: String,
     /// Revisions that the target may have, whose attachments need not be sent again.
     pub ancestors: Vec<String>,
@@ -33,9 +35,12 @@ pub struct Wanted {
 /// A revision that the target would not take.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 pub struct Rejected {
+    /// The document's id.
     pub id: String,
+    /// The name of the error, such as `forbidden`.
     #[serde(default)]
     pub error: String,
+    /// The error's explanation.
     #[serde(default)]
     pub reason: String,
 }
@@ -45,14 +50,17 @@ pub struct Rejected {
 pub struct Revision(pub Bytes);
 
 impl Revision {
+    /// The document's `_id`, or an empty string if it has none.
     pub fn id(&self) -> String {
         json::text_field(&self.0, "_id").unwrap_or_default().into()
     }
 
+    /// The document's `_rev`, or an empty string if it has none.
     pub fn rev(&self) -> String {
         json::text_field(&self.0, "_rev").unwrap_or_default().into()
     }
 
+    /// Whether the revision has at least one attachment.
     pub fn has_attachments(&self) -> bool {
         memchr::memmem::find(&self.0, b"\"_attachments\"").is_some()
             && json::field(&self.0, "_attachments").is_some_and(|list| json::fields(list).next().is_some())
@@ -66,14 +74,17 @@ impl Revision {
     }
 }
 
+/// The outcome of copying some revisions.
 #[derive(Default)]
 pub struct Copied {
+    /// How many revisions were read from the source.
     pub read: usize,
+    /// The revisions that the target did not take.
     pub rejected: Vec<Rejected>,
 }
 
-/// Asks for revisions with their history. One that was superseded and compacted away is left out,
-/// since its successor is later in the feed. `latest=true` would save that step, but crashes PouchDB.
+/// Asks for revisions with their history. A revision that was superseded and compacted away is left out,
+/// since its successor is later in the feed. `latest=true` would fetch that at once, but crashes PouchDB.
 pub async fn fetch<'a>(
     source: &Endpoint,
     wanted: impl Iterator<Item = (&'a str, &'a str)>,
@@ -85,6 +96,7 @@ pub async fn fetch<'a>(
     Ok(Fetching(call.timeout(timeout).rows().await?))
 }
 
+/// A reply to `_bulk_get`, which is read a batch at a time.
 pub struct Fetching(crate::couch::RowReader);
 
 impl Fetching {
@@ -98,7 +110,8 @@ impl Fetching {
                     batch.push(Revision(Bytes::copy_from_slice(doc)));
                     continue;
                 }
-                // Only a purge or a compaction takes a revision away. Any other error would skip a document.
+                // A revision that is missing was purged or compacted away, and is skipped. Any other error
+                // fails the batch, since going on would lose a document.
                 let detail =
                     json::field(entry, "error").filter(|error| error.starts_with(b"{")).unwrap_or(entry);
                 if json::field(entry, "missing").is_none()
@@ -115,7 +128,7 @@ impl Fetching {
 /// Cuts a list into parts that each fit into one request to a node. `size` is that of an item's text.
 pub(super) fn in_requests<'a, T>(to: &Endpoint, items: &'a [T], size: impl Fn(&T) -> usize) -> Vec<&'a [T]> {
     let (most, mut used) = (to.settings().request_size, 0);
-    // The margin is for punctuation and escapes.
+    // 32 bytes an item, and half of the limit, are left as a margin for punctuation and escapes.
     let mut fits = |item: &T| {
         used += size(item) as u64 + 32;
         if used > most / 2 {
@@ -165,11 +178,15 @@ pub async fn store(target: &Endpoint, docs: &[Revision], timeout: Duration) -> R
 
 /// A way from one database to another.
 pub struct Link<'a> {
+    /// The database that revisions are read from.
     pub source: &'a Endpoint,
+    /// The database that revisions are written to.
     pub target: &'a Endpoint,
     /// The target's kind.
     pub kind: Kind,
+    /// The timeout of each request. Storing a document with attachments has a longer one.
     pub timeout: Duration,
+    /// Limits how many transfers are in flight at once.
     pub connections: &'a Semaphore,
 }
 
@@ -179,9 +196,13 @@ impl<'a> Link<'a> {
         Link { source, target, kind: target.kind(), timeout: super::Tuning::default().timeout, connections }
     }
 
-    /// The ids and revisions that `dropped` must look for once these have been sent.
+    /// The ids and revisions that `dropped` must look for once `docs` have been sent. There are none unless
+    /// the target is of a kind that can drop revisions silently.
     pub fn to_confirm(&self, docs: &[Revision]) -> Vec<(String, String)> {
-        docs.iter().filter(|_| !self.kind.validates_without_harm()).map(|doc| (doc.id(), doc.rev())).collect()
+        if self.kind.validates_without_harm() {
+            return Vec::new();
+        }
+        docs.iter().map(|doc| (doc.id(), doc.rev())).collect()
     }
 
     /// Which of these revisions the target lacks.
@@ -220,6 +241,8 @@ impl<'a> Link<'a> {
         Ok(diffs.iter().flat_map(wanted).collect())
     }
 
+    /// Copies revisions with their history and attachments. A revision that the target refuses is listed in
+    /// the result, and is not an error.
     pub async fn copy(&self, wanted: &[Wanted]) -> Result<Copied, Fault> {
         let mut copied = Copied::default();
         if wanted.is_empty() {
@@ -255,8 +278,9 @@ impl<'a> Link<'a> {
 
     /// Pipes one revision and its attachments from source to target, in constant memory.
     pub async fn copy_attached(&self, wanted: &Wanted) -> Result<Option<Rejected>, Fault> {
-        // A write's delivery and a sync may both bring it. A node stores whatever it is sent, before
-        // it finds that it has the revision.
+        // A write's delivery and a sync may both bring this revision, and a node stores the attachments
+        // before it finds that it has the revision. So the two take turns, and check first whether it is
+        // still missing.
         let name = format!("attach {} {} {}", self.target.path, wanted.rev, wanted.id);
         let _turn = self.target.server.turns.lock(&name).await;
         let mut ancestors = wanted.ancestors.clone();
@@ -296,7 +320,7 @@ impl<'a> Link<'a> {
         };
         let read = self.source.get(&(path + &query)).header(ACCEPT, HeaderValue::from_static(accept));
         match read.timeout(self.timeout).open().await {
-            // It was compacted away since it was listed. The next try goes on without it.
+            // The revision was compacted away since it was listed. The next try goes on without it.
             Err(fault) if fault.status() == Some(404) && !fault.is_no_database() => Err(Fault::Lost(
                 format!("the source no longer has revision {} of {:?}", wanted.rev, wanted.id),
             )),
@@ -312,8 +336,9 @@ impl<'a> Link<'a> {
         {
             write = write.header(CONTENT_TYPE, kind.clone());
         }
-        // A node holds an attachment to no `max_http_request_size`, and a multipart document only if
-        // that declares its length. Without one the node reads it all into memory first.
+        // A node applies `max_http_request_size` to a multipart document only if that declares its length,
+        // and never to an attachment alone. So a length over the limit is left out. Any other is declared,
+        // since without a length the node first reads the whole document into memory.
         let length = content_length(&doc.headers).map(|length| length as u64);
         if let Some(length) = length.filter(|length| *length <= self.target.settings().request_size) {
             write = write.header(CONTENT_LENGTH, length.into());

@@ -18,10 +18,11 @@ use crate::locks::Guard;
 use crate::protocol::leaf::{Leaf, WAIVER_GENERATION as GENERATION, WAIVER_MARK as MARK};
 use crate::{Fault, json, random_uuid};
 
-/// How long the tries wait for a node to load the new function, in milliseconds.
+/// The pause before each try, in milliseconds. A node takes a moment to load the waiver's function.
 const PAUSES: [u64; 7] = [0, 5, 20, 50, 150, 400, 1000];
 
-/// Whether a row of `_changes` names a waiver. Its document is listed again when the waiver has gone.
+/// Whether a row of `_changes` names a waiver. Such a row can be left out of a feed, since its document is
+/// listed again when the waiver has gone.
 pub fn is_in_row(id: &str, row: &[u8]) -> bool {
     let names_one = |entry: &[u8]| json::text_field(entry, "rev").is_some_and(|rev| Leaf::is_waiver(&rev));
     id.starts_with("_design/") && json::items(json::field(row, "changes").unwrap_or_default()).any(names_one)
@@ -37,8 +38,9 @@ fn new_hash() -> String {
     format!("{MARK}{}", &random_uuid()[MARK.len()..])
 }
 
-/// The ways to read a function's source, as modules. It is an expression, or statements and then a
-/// function, and either may end in a semicolon. Each repeats the source, and all should fit `room`.
+/// Candidate modules that export a validation function, one for each way to read its source. The source is an
+/// expression, or statements and then a function, and either may end in a semicolon. Each module repeats the
+/// source, so only as many are made as fit in `room` bytes, and at least one.
 fn forms(source: &str, room: usize) -> Map<String, Value> {
     let begins_statement =
         |at: &usize| *at > 0 && source[..*at].trim_end_matches([' ', '\t']).ends_with(['\n', ';', '}']);
@@ -63,7 +65,8 @@ fn wrapper() -> String {
 fn waiver_of(design: &[u8], wanted: &[Wanted], document_size: u64) -> Option<Revision> {
     let source = json::text_field(design, "validate_doc_update")?;
     let language = json::text_field(design, "language").unwrap_or("javascript".into());
-    // A node would put its own function back into this one, as a child of the waiver.
+    // A node maintains these two design documents itself, and would write its own function back as a child of
+    // the waiver.
     let is_nodes =
         matches!(json::text_field(design, "_id")?.as_ref(), "_design/_auth" | "_design/_replicator");
     if is_nodes || !language.to_lowercase().starts_with("javascript") {
@@ -86,7 +89,7 @@ fn waiver_of(design: &[u8], wanted: &[Wanted], document_size: u64) -> Option<Rev
     Some(Revision(json::with_fields(design, &fields).into()))
 }
 
-/// A node honours one waiver for each design document, so those for one copy take turns.
+/// A node honours only one waiver for each design document, so work with waivers on one copy takes turns.
 async fn turn(at: &Endpoint) -> Guard {
     at.server.turns.lock(&format!("waiver {}", at.path)).await
 }
@@ -108,7 +111,8 @@ async fn withdraw_from(at: &Endpoint, id: &str) -> Result<(), Fault> {
     let leaves = at.get(&format!("{path}?open_revs=all")).bytes().await?;
     let revs = json::items(&leaves).filter_map(|leaf| json::text_field(json::field(leaf, "ok")?, "_rev"));
     for mut rev in Vec::from_iter(revs.filter(|rev| Leaf::is_waiver(rev)).map(String::from)) {
-        // A node reloads a design document after a write, and not after a purge.
+        // A node reloads a design document after a write, but not after a purge. So the waiver is deleted
+        // first, and the deletion is then purged.
         if let Some(hash) = rev.strip_prefix(&format!("{GENERATION}-")) {
             let history = json!({ "start": GENERATION + 1, "ids": [hash, hash] });
             let deletion = json!({ "_deleted": true, "_revisions": history });
@@ -120,7 +124,7 @@ async fn withdraw_from(at: &Endpoint, id: &str) -> Result<(), Fault> {
     Ok(())
 }
 
-/// A copy's design documents that have a validation function, once no waiver stands in for any.
+/// A copy's design documents that have a validation function. Leftover waivers are withdrawn first.
 async fn validating(at: &Endpoint) -> Result<Vec<Revision>, Fault> {
     let (mut rows, mut designs) = (at.design_listing(true).await?, Vec::new());
     while rows.advance().await? {
@@ -144,7 +148,7 @@ impl Link<'_> {
         Ok(Copied { rejected: self.overrule(wanted, copied.rejected).await?, ..copied })
     }
 
-    /// Copies again those of `wanted` that were refused, under a waiver. It returns what is still refused.
+    /// Copies the refused revisions of `wanted` again, under a waiver. Returns what is still refused.
     pub(crate) async fn overrule(
         &self,
         wanted: &[Wanted],
