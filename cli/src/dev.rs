@@ -22,7 +22,7 @@ const OWN_NODES: usize = 4;
 pub async fn run(args: Dev) -> Result {
     crate::serve::allow_many_files();
     let stop = crate::stop_signal()?;
-    // Dropping a process stops it. The edge goes first, and the nodes last.
+    // Processes are asked to stop in reverse order: nginx first, the nodes last. Dropping one waits for it.
     let mut started = Vec::new();
     let result = tokio::select! {
         result = Box::pin(start_and_watch(&args, &mut started)) => result,
@@ -78,7 +78,7 @@ async fn start_and_watch(args: &Dev, started: &mut Vec<Process>) -> Result {
     started.last_mut().ok_or("no nginx")?.until_it_answers(&address).await?;
     welcome(&map, &dir, &address, login.as_ref());
 
-    // A node or the sidecar may be killed on purpose, to see what happens.
+    // Only nginx's exit ends the command: a user may kill a node or the sidecar to see what happens.
     loop {
         tokio::time::sleep(Duration::from_millis(250)).await;
         for process in started.extract_if(.., Process::has_ended) {
@@ -128,7 +128,8 @@ async fn start_nodes(
     Ok(addresses.iter().map(|address| format!("http://{address}")).collect())
 }
 
-/// A new map, or the stored one, which says where the data is and so is never replaced.
+/// The stored map, or a new one if there is none. A stored map says where the data is, so it is kept,
+/// and only the addresses of the nodes that `dev` starts are updated.
 fn map_for(args: &Dev, stored: Option<Map>, urls: &[String], path: &Path) -> Result<Map> {
     let nodes = maps::parse_nodes(urls)?;
     let Some(stored) = stored else { return maps::new_map(nodes, args.q.unwrap_or(8), args.n) };
@@ -148,15 +149,17 @@ fn map_for(args: &Dev, stored: Option<Map>, urls: &[String], path: &Path) -> Res
         )
         .into());
     }
-    for (name, node) in nodes.into_iter().filter(|_| args.nodes.is_empty()) {
-        map.nodes.entry(name).and_modify(|old| old.url = node.url);
+    if args.nodes.is_empty() {
+        for (name, node) in nodes {
+            map.nodes.entry(name).and_modify(|old| old.url = node.url);
+        }
     }
     map.version += u64::from(map != stored);
     Ok(map.checked()?)
 }
 
 fn welcome(map: &Map, dir: &Path, address: &str, login: Option<&Login>) {
-    // The password is only shown if it is the one that we made up.
+    // The password is shown only if it is the default, `admin`.
     let shown = login.map_or(String::new(), |(user, password)| {
         format!("{user}:{}@", if password == "admin" { "admin" } else { "PASSWORD" })
     });

@@ -13,7 +13,7 @@ use crate::args::Remote;
 use crate::remote::Edge;
 use crate::{Result, say_json};
 
-/// Text from documents and nodes, made safe for a terminal.
+/// Escapes control characters, so that text from documents and nodes is safe to show in a terminal.
 pub fn printable(text: &str) -> String {
     text.chars()
         .map(|char| if char.is_control() { char.escape_default().collect() } else { char.to_string() })

@@ -17,10 +17,10 @@ use crate::maps::listed;
 use crate::remote::Edge;
 use crate::{Result, say_json};
 
-/// How long following a job outlasts a sidecar that is away. The job itself does not depend on us.
+/// How long `follow` keeps asking a sidecar that does not answer. Giving up does not stop the job.
 const OUTAGE: Duration = Duration::from_secs(60);
 
-/// How much of a plan is printed.
+/// The most changes of a plan that are printed.
 const MOST_CHANGES: usize = 40;
 
 #[derive(Deserialize)]

@@ -1,7 +1,7 @@
 //! The commands of the `sectional` binary. The end-to-end tests start their servers through `dev` too.
 #![warn(missing_docs)]
 
-/// Prints a line. A reader that has gone, as after `| head`, is no error.
+/// Prints a line. Unlike `println!`, this does not panic when the reader has gone, as after `| head`.
 macro_rules! say {
     ($($arg:tt)*) => {{
         use std::io::Write;
@@ -30,9 +30,10 @@ pub use serve::allow_many_files;
 
 use self::args::{Args, Command, NodeCommand, Reshape};
 
-/// A command's error is only ever shown.
+/// A command's result. The error is boxed, since `main` only prints it.
 pub type Result<T = ()> = std::result::Result<T, Box<dyn std::error::Error + Send + Sync>>;
 
+/// Runs the command that `args` names, and returns when it has ended.
 pub async fn run(args: Args) -> Result {
     match args.command {
         Command::Dev(dev) => dev::run(dev).await,
@@ -97,7 +98,7 @@ fn say_json(value: &impl serde::Serialize) -> Result {
     Ok(())
 }
 
-/// Returns at SIGINT or SIGTERM. The signals are caught from the call on.
+/// A future that ends at SIGINT or SIGTERM. The signals are caught from this call on, before any poll.
 fn stop_signal() -> Result<impl Future<Output = ()>> {
     use tokio::signal::unix::{SignalKind, signal};
     let (mut interrupt, mut terminate) = (signal(SignalKind::interrupt())?, signal(SignalKind::terminate())?);

@@ -7,7 +7,7 @@ use clap::error::ContextKind;
 use sectional::args::Args;
 
 fn main() -> ExitCode {
-    // This is no command for users, and needs no runtime.
+    // The sidecar starts its JavaScript engines with this hidden command. They need no async runtime.
     if std::env::args_os().nth(1).is_some_and(|first| first == sectional_sidecar::ENGINE_COMMAND) {
         sectional_sidecar::run_engine();
         return ExitCode::SUCCESS;
@@ -15,7 +15,7 @@ fn main() -> ExitCode {
     run_command()
 }
 
-/// As `Args::parse`, whose complaint about an argument would repeat a password in it.
+/// As `Args::parse`, but an error message does not repeat an argument that may hold a password.
 fn parse_args() -> Args {
     let error = match Args::try_parse() {
         Ok(args) => return args,

@@ -91,7 +91,7 @@ pub async fn run(command: MapCommand) -> Result {
             let revision =
                 match etcd.load().await.map_err(explain)? {
                     None => Some(0),
-                    // A sidecar stores the map in the newest format.
+                    // etcd has this map already, though a sidecar may have raised its format.
                     Some((there, _)) if is_same_but_for_format(&there, &map) => None,
                     Some((there, revision))
                         if there.uuid == map.uuid
@@ -116,7 +116,7 @@ pub async fn run(command: MapCommand) -> Result {
     Ok(())
 }
 
-/// Writes a map that was read from the nodes. A file that is there already is kept beside it.
+/// Writes a map that was read from the nodes. An existing file is kept as `MAP.replaced`.
 async fn write_recovered(path: &Path, map: &Map) -> Result {
     if let Ok(there) = read_map(path)
         && there.uuid == map.uuid
@@ -146,7 +146,8 @@ fn is_same_but_for_format(stored: &Map, map: &Map) -> bool {
     stored == *map
 }
 
-/// Writes a whole file or none. It replaces no map, which would hide every document that is stored.
+/// Writes a whole file or none. Fails if the file exists, since replacing a map would hide every
+/// stored document.
 fn write_new(path: &Path, map: &Map) -> std::io::Result<()> {
     let mut file = std::fs::File::create_new(path)?;
     let written = file.write_all(map.to_json().as_bytes()).and_then(|()| file.sync_all());

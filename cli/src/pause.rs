@@ -26,8 +26,9 @@ pub async fn pause(remote: &Remote, name: &NodeId, dry_run: bool, json: bool) ->
     Ok(())
 }
 
-/// How long a problem that only an operator can mend is waited out. It may be from before the node's restart.
-const OLD_NEWS: Duration = Duration::from_secs(10);
+/// How long `resume` waits before it fails on a problem that only an operator can mend. The report of
+/// the problem may date from before the node's restart.
+const PROBLEM_GRACE: Duration = Duration::from_secs(10);
 
 /// The node, and any problem of the cluster that names it.
 async fn node_of(edge: &Edge, name: &NodeId) -> Result<(NodeSummary, Option<String>)> {
@@ -51,7 +52,7 @@ pub async fn resume(remote: &Remote, name: &NodeId, wait: u32, dry_run: bool, js
             node.status.state, node.behind
         );
         let waited = began.elapsed();
-        if waited >= Duration::from_secs(wait.into()) || (obstacle.is_some() && waited >= OLD_NEWS) {
+        if waited >= Duration::from_secs(wait.into()) || (obstacle.is_some() && waited >= PROBLEM_GRACE) {
             spinner.finish_and_clear();
             return Err(format!(
                 "the pause has ended, but after {} s {}",

@@ -11,7 +11,7 @@ use serde_json::Value;
 use crate::Result;
 use crate::args::Remote;
 
-/// Verifying a database, or planning for thousands, reads a lot before it answers.
+/// Hours, since the sidecar reads a lot before it answers a `verify`, or a plan for thousands of databases.
 const TIMEOUT: Duration = Duration::from_secs(6 * 3600);
 
 pub struct Edge(pub Endpoint);

@@ -48,7 +48,7 @@ fn request(args: &Replicate) -> Result<Request> {
     Ok(Request::parse(body.to_string().as_bytes())?)
 }
 
-/// How many of the revisions that a replication would offer its target are not there.
+/// Counts the revisions that a replication would copy, because its target lacks them.
 async fn count_lacking(replication: &Replication) -> std::result::Result<usize, Fault> {
     let Replication { source, target, filter, .. } = replication;
     let is_new = match target.get("").bytes().await {
@@ -72,7 +72,8 @@ async fn count_lacking(replication: &Replication) -> std::result::Result<usize, 
 
 pub async fn run(args: Replicate) -> Result {
     let edge = Edge::of(&args.remote)?;
-    // With a cluster named, the checkpoints are those of its own `_replicate`.
+    // The cluster's uuid goes into the replication's id, so with `--url` this command shares its
+    // checkpoints with that cluster's `POST /_replicate`.
     let welcome: Value = if args.remote.url.is_some() {
         edge.0.get("/").parse().await.map_err(|fault| edge.explain(fault))?
     } else {

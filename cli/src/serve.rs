@@ -11,7 +11,8 @@ use sectional_sidecar::{Capacity, Listener, Settings};
 use crate::Result;
 use crate::args::{Etcd, Serve};
 
-/// The login in `{prefix}_USER` and `{prefix}_PASSWORD`. Passwords are never arguments, which all users can see.
+/// The login in the variables `{prefix}_USER` and `{prefix}_PASSWORD`. No flag takes the password,
+/// since every user of a machine can see a process's arguments.
 pub fn login_from_env(prefix: &str) -> Option<Login> {
     let user = std::env::var(format!("{prefix}_USER")).ok().filter(|user| !user.is_empty())?;
     Some((user, std::env::var(format!("{prefix}_PASSWORD")).unwrap_or_default()))
@@ -27,7 +28,7 @@ fn login_from_file(path: &std::path::Path) -> Result<Login> {
     Ok((user.into(), password.into()))
 }
 
-/// The server admin on the nodes.
+/// The login of a server admin on the nodes: from `file` if one is given, or else from the environment.
 pub(crate) fn nodes_login(file: Option<&std::path::Path>) -> Result<Option<Login>> {
     Ok(file.map(login_from_file).transpose()?.or_else(|| login_from_env("SECTIONAL_COUCH")))
 }
@@ -44,7 +45,8 @@ pub fn etcd_options(args: &Etcd) -> Option<EtcdOptions> {
     Some(options).filter(|options| !options.urls.is_empty())
 }
 
-/// A merge has a connection to each shard, and the usual soft limit is 1,024 files.
+/// Raises the soft limit on open files to the hard limit, at most 2^20. Each merge holds a connection
+/// to every shard, so the usual 1,024 are too few.
 pub fn allow_many_files() {
     let most = getrlimit(Resource::Nofile).maximum;
     let _ =

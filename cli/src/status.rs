@@ -16,20 +16,22 @@ use crate::inspect::printable;
 use crate::remote::Edge;
 use crate::{Result, say_json};
 
-/// The most lines of each kind, so that all fit one screen.
+/// The most lines for nodes, and for each other section, so that the output fits one screen.
 const MOST_NODES: usize = 12;
 const MOST_OF_OTHERS: usize = 8;
 const POLL: Duration = Duration::from_millis(250);
-/// With more databases known to be behind, comparing them all would only hold up their syncs.
+/// While more databases than this are behind or unseen, `--wait` asks for no comparison, which would
+/// only hold up their syncs.
 const MOST_TROUBLED: usize = 100;
-/// A longer backlog of syncs is waited for, as long as it gets shorter within `STALLED_AFTER`.
+/// While more syncs than this are queued, `--wait` asks for no comparison, unless the queue has not
+/// shrunk for `STALLED_AFTER`.
 const SHORT_BACKLOG: usize = 10;
 const STALLED_AFTER: Duration = Duration::from_secs(3);
 
 pub struct Wanted {
     pub db: Option<DbName>,
     pub all: bool,
-    /// How long to wait until all is in sync. The command fails if it is not.
+    /// How long to wait until all is in sync. The command fails if the time runs out.
     pub wait: Option<Duration>,
     pub json: bool,
 }
@@ -81,7 +83,7 @@ async fn until_in_sync(edge: &Edge, wait: Duration) -> Result<Summary> {
     loop {
         let is_last = began.elapsed() >= wait;
         let mut seen = edge.try_call::<Summary>(Method::GET, "summary", None).await;
-        let is_hopeful = |seen: &Summary| {
+        let is_worth_comparing = |seen: &Summary| {
             if seen.backlog < shortest {
                 (shortest, shortened) = (seen.backlog, Instant::now());
             }
@@ -90,9 +92,9 @@ async fn until_in_sync(edge: &Edge, wait: Duration) -> Result<Summary> {
             let is_calm = !is_syncing && seen.troubled + seen.unseen <= MOST_TROUBLED;
             !seen.compared && are_up && (is_last || is_calm)
         };
-        if seen.as_ref().is_ok_and(is_hopeful) {
+        if seen.as_ref().is_ok_and(is_worth_comparing) {
             spinner.set_message("Comparing the copies");
-            // Any answer from after this command began covers all that was written before it.
+            // A comparison made since this command began covers every earlier write, so it may be reused.
             let path = format!("summary?compare=true&max_age_ms={}", began.elapsed().as_millis());
             seen = edge.try_call(Method::GET, &path, None).await;
         }

@@ -12,5 +12,5 @@ pub use backup::backup;
 pub use import::import;
 pub use restore::restore;
 
-/// How the ids of the `_local` documents begin in which an import keeps its state.
+/// The id prefix of the `_local` documents in which an import keeps its state.
 const IMPORT_PREFIX: &str = "_local/import-by-sectional-";

@@ -178,7 +178,10 @@ impl Client {
         let is_absent =
             row["reason"] == "Database does not exist." && world.checker.surely_exists(db, attempt.began);
         world.checker.require(!is_absent, 3, || format!("a write is told that {db} does not exist"));
-        let rev = row["rev"].as_str().filter(|_| matches!(answer.0, 200 | 201))?.to_string();
+        if !matches!(answer.0, 200 | 201) {
+            return None;
+        }
+        let rev = row["rev"].as_str()?.to_string();
         world.count("acknowledged writes");
         edit(&mut world, &mut |doc| {
             (doc.writer, doc.is_deleted) = (self.edge.life, deletes);

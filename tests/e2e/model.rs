@@ -29,9 +29,11 @@ fn comparable(value: &Value) -> Value {
         "offset",
         "possible_ancestors",
     ];
-    let field = |(name, value): (&String, &Value)| match value.as_str().filter(|_| name.ends_with("seq")) {
-        Some(seq) => (name.clone(), json!(seq.split('-').next().unwrap().parse::<u64>().unwrap())),
-        None => (name.clone(), comparable(value)),
+    let field = |(name, value): (&String, &Value)| match value.as_str() {
+        Some(seq) if name.ends_with("seq") => {
+            (name.clone(), json!(seq.split('-').next().unwrap().parse::<u64>().unwrap()))
+        }
+        _ => (name.clone(), comparable(value)),
     };
     match value {
         Value::Array(items) => items.iter().map(comparable).collect(),

@@ -114,8 +114,8 @@ fn random_queries_equal_a_standalone_nodes() {
                 params["startkey_docid"] = id(random).into();
             }
             // A standalone node is no measure for repeated keys: it may sort their rows together.
-            if let Some(keys) =
-                params.get_mut("keys").and_then(Value::as_array_mut).filter(|_| view != "_all_docs")
+            if view != "_all_docs"
+                && let Some(keys) = params.get_mut("keys").and_then(Value::as_array_mut)
             {
                 let mut seen = Vec::new();
                 keys.retain(|key| {

@@ -154,7 +154,9 @@ impl Campaign {
                 .filter(|jobs| jobs.iter().all(over))
                 .cloned()
         });
-        if let Some(job) = jobs.last().filter(|_| std::mem::take(&mut self.job_started)) {
+        if let Some(job) = jobs.last()
+            && std::mem::take(&mut self.job_started)
+        {
             let error = job["error"].as_str().map_or(String::new(), |error| format!(": {error}"));
             *self.counts.entry(format!("job {}{error}", job["state"])).or_default() += 1;
         }

@@ -37,12 +37,9 @@ pub fn encode(text: &str) -> String {
 
 /// An object's fields as a query, each value as JSON.
 pub fn query(params: &Value) -> String {
-    let pair = |(name, value): (&String, &Value)| match value
-        .as_str()
-        .filter(|_| name.contains("doc") || name == "stale")
-    {
-        Some(plain) => format!("{name}={}", encode(plain)),
-        None => format!("{name}={}", encode(&value.to_string())),
+    let pair = |(name, value): (&String, &Value)| match value.as_str() {
+        Some(plain) if name.contains("doc") || name == "stale" => format!("{name}={}", encode(plain)),
+        _ => format!("{name}={}", encode(&value.to_string())),
     };
     format!("?{}", params.as_object().into_iter().flatten().map(pair).collect::<Vec<_>>().join("&"))
 }

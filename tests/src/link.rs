@@ -75,10 +75,10 @@ impl Link {
     pub fn set(&self, behaviour: Behaviour) {
         let cut = behaviour == Behaviour::Cut;
         *self.state.behaviour.lock().expect("a lock") = Some(behaviour);
-        for socket in
-            self.state.sockets.lock().expect("a lock").iter().filter(|_| cut).filter_map(Weak::upgrade)
-        {
-            let _ = socket.shutdown(Shutdown::Both);
+        if cut {
+            for socket in self.state.sockets.lock().expect("a lock").iter().filter_map(Weak::upgrade) {
+                let _ = socket.shutdown(Shutdown::Both);
+            }
         }
     }
 

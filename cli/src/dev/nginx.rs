@@ -18,7 +18,7 @@ pub struct Edge {
     pub module: PathBuf,
 }
 
-/// A value as one word of nginx's configuration.
+/// Quotes a path, so that nginx's configuration reads it as one word.
 fn quoted(path: &Path) -> String {
     format!("\"{}\"", path.display().to_string().replace('\\', "\\\\").replace('"', "\\\""))
 }
@@ -74,7 +74,7 @@ impl Edge {
         )?)
     }
 
-    /// nginx with the config that `configure` wrote.
+    /// The command that runs nginx with the config that `configure` wrote.
     pub fn command(&self, dir: &Path) -> Command {
         let mut command = Command::new(&self.nginx);
         command.args(["-e", "stderr", "-c", "nginx.conf", "-p"]).arg(dir);

@@ -20,12 +20,12 @@ const LOCK: &str = include_str!("../../nodes/package-lock.json");
 const SERVER: &str = "node_modules/pouchdb-server/bin/pouchdb-server";
 const COUCHDB_CONFIG: &str = "local.ini";
 const POUCHDB_CONFIG: &str = "config.json";
-/// Far too few for real passwords. These nodes listen on loopback only.
+/// PBKDF2 iterations. That is far too few for real passwords, but these nodes listen on loopback only.
 const ITERATIONS: NonZeroU32 = NonZeroU32::new(10).unwrap();
 
 #[derive(Clone)]
 pub enum Software {
-    /// The directory in which npm has installed it.
+    /// The directory in which npm has installed pouchdb-server.
     PouchDb(PathBuf),
     /// The directory with `bin/couchdb`.
     CouchDb(PathBuf),
@@ -35,13 +35,14 @@ pub struct Spec<'a> {
     pub dir: &'a Path,
     pub port: u16,
     pub login: Option<&'a Login>,
-    /// All nodes must share it, and the admin's hash, for a cookie to hold on all.
+    /// Signs cookies. A cookie holds on all nodes only if they share the secret and the admin's hash.
     pub secret: &'a str,
     /// More sections for CouchDB's `local.ini`.
     pub more: &'a str,
 }
 
-/// An admin's password as every kind and version of node reads it. CouchDB 3.3 knows no other hash.
+/// Hashes an admin's password with PBKDF2-SHA1, which every kind and version of node reads.
+/// CouchDB 3.3 knows no newer hash.
 fn hashed(password: &str, salt: &str) -> String {
     let mut key = [0; 20];
     pbkdf2::derive(pbkdf2::PBKDF2_HMAC_SHA1, ITERATIONS, salt.as_bytes(), password.as_bytes(), &mut key);
@@ -55,7 +56,7 @@ fn hex(bytes: &[u8]) -> String {
 /// Writes a file that only its owner can read.
 fn write_private(path: &Path, text: &str) -> std::io::Result<()> {
     let mut file = File::options().write(true).create(true).truncate(true).mode(0o600).open(path)?;
-    // `mode` holds only for a new file.
+    // `mode` applies only to a new file, and this one may exist already.
     file.set_permissions(Permissions::from_mode(0o600))?;
     file.write_all(text.as_bytes())
 }
@@ -102,8 +103,8 @@ impl Software {
         }
     }
 
-    /// The CouchDB in the given directory. With none it is pouchdb-server, which is found beside
-    /// the binary or else installed in the user's cache.
+    /// Finds the CouchDB in the given directory. Without a directory it finds pouchdb-server beside
+    /// the binary, or else installs that in the user's cache.
     pub fn find(couchdb: Option<&Path>) -> Result<Software> {
         if let Some(dir) = couchdb {
             let dir = dir
@@ -150,7 +151,7 @@ impl Software {
         Process::start(&name, self.command(spec)?, &spec.dir.join("output.log"))
     }
 
-    /// Writes the node's configuration, and returns what starts it.
+    /// Writes the node's configuration, and returns the command that starts the node.
     pub fn command(&self, spec: &Spec) -> Result<Command> {
         let Spec { dir, port, login, secret, more } = *spec;
         std::fs::create_dir_all(dir.join("data"))?;
@@ -186,7 +187,8 @@ impl Software {
                     data = data.display()
                 );
                 write_private(&dir.join(COUCHDB_CONFIG), &ini)?;
-                // Without a name it needs no Erlang port mapper. Schedulers that spin would starve the other nodes.
+                // The VM gets no `-name`, so it needs no Erlang port mapper. Busy waiting is off, since
+                // schedulers that spin would starve the other nodes.
                 std::fs::write(
                     dir.join("vm.args"),
                     "+Bd -noinput\n+sbwt none +sbwtdcpu none +sbwtdio none\n+SDio 16\n-kernel error_logger silent\n-sasl sasl_error_logger false\n-os_mon start_cpu_sup false\n-os_mon start_memsup false\n",

@@ -1,4 +1,4 @@
-//! A child process with its log, which is stopped when it is dropped.
+//! A child process that writes to a log file, and is stopped when it is dropped.
 
 use std::fs::File;
 use std::net::TcpListener;
@@ -17,8 +17,8 @@ const STOP_WITHIN: Duration = Duration::from_secs(5);
 
 /// A loopback port that nothing listens on.
 ///
-/// It is below the range that the kernel gives to outgoing connections, so that none takes it
-/// before its server starts, or while that is restarted.
+/// The port is below the range that the kernel gives to outgoing connections, so that no connection
+/// takes it before its server starts, or during a restart.
 pub fn free_port() -> Result<u16> {
     static TAKEN: AtomicU32 = AtomicU32::new(0);
     let next = || {
@@ -59,7 +59,8 @@ impl Process {
         !matches!(self.child.try_wait(), Ok(None))
     }
 
-    /// The process is ours and has not been waited for, so its id cannot have been given to another.
+    /// Sends a signal, unless the process has ended. A child that has not been waited for keeps its id,
+    /// so the signal cannot reach another process.
     pub fn signal(&mut self, signal: Signal) {
         if !self.has_ended() {
             let _ = kill_process(Pid::from_child(&self.child), signal);
@@ -71,7 +72,7 @@ impl Process {
         self.signal(Signal::CONT);
     }
 
-    /// Says that it has ended, with the last lines of its log.
+    /// A message that the process has ended, with the last lines of its log.
     pub fn epitaph(&self) -> String {
         let log = std::fs::read(&self.log).unwrap_or_default();
         let log = String::from_utf8_lossy(&log);
@@ -84,7 +85,7 @@ impl Process {
         )
     }
 
-    /// Waits until it gives any reply to `GET /`.
+    /// Waits until the process gives any reply to `GET /` at `address`.
     pub async fn until_it_answers(&mut self, address: &str) -> Result {
         let http = Http::new(&TlsOptions::default(), None)?;
         let (root, began) =

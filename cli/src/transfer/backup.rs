@@ -22,7 +22,7 @@ use crate::remote::Edge;
 
 const PAGE: usize = 500;
 const TIMEOUT: Duration = Duration::from_secs(120);
-/// How often a database is begun, when a node or a proxy fails in the middle of it.
+/// The most tries at saving one database, when a node or a proxy fails in the middle.
 const TRIES: u32 = 4;
 
 pub async fn backup(args: Backup) -> Result {
@@ -121,7 +121,7 @@ impl Job<'_> {
             let pending = feed.progress.changes_pending.load(std::sync::atomic::Ordering::Relaxed);
             return Ok((saved, Outcome { revisions: pending + first.changes.len() as u64, ..outcome }));
         }
-        // A client's checkpoint must not be ahead of the documents, so those come after it.
+        // `_local` documents are saved first, so that no client's checkpoint is ahead of the saved documents.
         let (mut locals, mut writer) = (Locals::of(&self.db).await?, Writer::new(self.files));
         while let Some(doc) = locals.next().await? {
             writer.write(Kind::Document, &doc)?;
@@ -177,7 +177,7 @@ impl Job<'_> {
             .get(&path)
             .header(ACCEPT, HeaderValue::from_static("multipart/related, application/json"));
         let mut body = match call.timeout(TIMEOUT).open().await {
-            // It was compacted away just now. The next try finds its successor.
+            // The revision was compacted away just now. The next try finds its successor.
             Err(fault) if fault.status() == Some(404) && !fault.is_no_database() => {
                 return Err(Fault::Lost(format!("revision {rev} of {id:?} is gone")).into());
             }

@@ -33,12 +33,13 @@ pub async fn names(root: &Endpoint) -> std::result::Result<Vec<DbName>, Fault> {
         .collect())
 }
 
-/// Documents and deletions.
+/// The number of live and deleted documents in a database's info.
 pub fn changes_in(info: &Value) -> u64 {
     ["doc_count", "doc_del_count"].iter().filter_map(|name| info[name].as_u64()).sum()
 }
 
-/// Whether this is a design document as CouchDB makes it for its own databases. Each version has its own.
+/// Whether `doc` is a design document that CouchDB itself puts into a system database. Such a document
+/// is not transferred, since each version of CouchDB makes its own.
 pub fn is_nodes_own(db: &DbName, doc: &[u8]) -> bool {
     let is_usual = |name: &str| name.starts_with('_') || matches!(name, "language" | "validate_doc_update");
     db.is_system()
@@ -75,12 +76,12 @@ impl Properties {
         self.settings.get(SECURITY).is_some_and(|security| initial.contains(security))
     }
 
-    /// Makes a database ready for documents that had these properties. One that is missing is created,
-    /// and one that is as good as new gets the settings. Any other keeps its own, and must have the
-    /// same `_security`: otherwise a lock would be undone, or private documents be shown to others.
+    /// Prepares `db` for the documents of a source database that had these properties. A missing database
+    /// is created, and an empty one with the initial `_security` gets the settings. Any other keeps its
+    /// settings, and must have the same `_security`, or a lock would be undone or private documents shown.
     ///
-    /// `origin` is the `instance_start_time` of the database that had them, if that was in this cluster.
-    /// While that database lives, its own settings are the later ones.
+    /// `origin` is the source's `instance_start_time`, if the source was in this cluster. If `db` is that
+    /// very database, its present settings are newer than the saved ones, and are kept even if it is empty.
     pub async fn prepare(&self, name: &DbName, db: &Endpoint, origin: Option<&str>, dry_run: bool) -> Result {
         let info: Value = match db.get("").parse().await {
             Err(fault) if fault.is_no_database() && dry_run => return Ok(()),
@@ -112,7 +113,7 @@ impl Properties {
         Ok(())
     }
 
-    /// Gives a database those of these settings that are not as in `before`.
+    /// Gives a database each of these settings that differs from `before`.
     pub async fn apply(&self, db: &Endpoint, before: &Properties) -> Result {
         for (name, value) in
             self.settings.iter().filter(|(name, value)| before.settings.get(*name) != Some(value))
@@ -124,7 +125,7 @@ impl Properties {
     }
 }
 
-/// Clients' `_local` documents.
+/// Lists the `_local` documents that clients have written to a database.
 pub struct Locals(Listing);
 
 impl Locals {
@@ -133,7 +134,7 @@ impl Locals {
     }
 
     pub async fn next(&mut self) -> Result<Option<Vec<u8>>> {
-        // A server's indexes and shards keep their own checkpoints here, and so does an import.
+        // These ids are skipped: they hold the state of a server's indexes and shards, or of an import.
         const OTHERS: [&str; 4] =
             ["_local/purge-", "_local/shard-sync-", "_local/sectional-", super::IMPORT_PREFIX];
         while self.0.advance().await? {
@@ -148,8 +149,8 @@ impl Locals {
     }
 }
 
-/// Stores a `_local` document under its own revision, unless the database has a later one. With `overrules`
-/// it also replaces one of the same revision, which a client that sends none never raises.
+/// Stores a `_local` document under its own revision, unless the database has a later one. With `overrules`,
+/// a different document of the same revision is replaced too: writes without a `_rev` never raise it.
 pub async fn put_local(db: &Endpoint, doc: &[u8], overrules: bool) -> Result {
     let (id, rev) = (json::text_field(doc, "_id").unwrap_or_default(), local_rev(doc));
     let is_kept = |stored: &[u8]| match local_rev(stored) == rev {

@@ -28,11 +28,11 @@ const BETWEEN_ROUNDS: Duration = Duration::from_secs(1);
 const SAVE_EVERY: Duration = Duration::from_secs(5);
 const FORMAT: u64 = 1;
 
-/// How far a database has been imported. It is kept in the cluster, so that the source is only read.
+/// How far a database has been imported. The state is kept in the cluster, so the source is only read.
 #[derive(Serialize, Deserialize)]
 struct State {
     format: u64,
-    /// The source's, as they were last carried over.
+    /// The source's properties, as they were last carried over.
     properties: Properties,
     since: Value,
 }
@@ -40,10 +40,11 @@ struct State {
 struct Importer {
     source: Endpoint,
     edge: Edge,
-    /// Stands for the source and the cluster in the id of the state.
+    /// A digest of the source's URL and the cluster's uuid, which ends the id of the `State` document.
     pair: String,
     dry_run: bool,
-    /// For each database that has been imported whole: its info on the source before that. Any write changes it.
+    /// For each database that has been imported whole, the source's `update_seq` and file size from just
+    /// before. Any write changes these, so a round skips a database for which they are the same.
     seen: Mutex<BTreeMap<DbName, Value>>,
 }
 
@@ -76,7 +77,7 @@ pub async fn import(args: Import) -> Result {
         () = importer.follow() => {}
         () = stop => {}
     }
-    // The last round brings over all that was written before the stop. A second signal ends it.
+    // The last round brings over all that was written before the stop. A second signal aborts it.
     let stopped_again = crate::stop_signal()?;
     let last = tokio::select! {
         report = importer.round() => report?,
@@ -241,8 +242,8 @@ async fn design_documents(name: &DbName, db: &Endpoint) -> Result<Vec<String>> {
     Ok(ids)
 }
 
-/// Shows that the target has each leaf revision of the source's design documents, or of its others,
-/// with no trust in a checkpoint. What it lacks is copied first. Returns how many revisions that was.
+/// Checks, trusting no checkpoint, that the target has each leaf revision of the source's design documents
+/// (with `design`) or of its other documents. Copies the missing revisions first, and returns how many.
 async fn check(name: &DbName, source: &Endpoint, target: &Endpoint, design: bool) -> Result<u64> {
     let (mut pages, mut copied) =
         (Pages::of(source.clone(), Filter { design: Some(design), ..Filter::default() }), 0);
@@ -261,7 +262,7 @@ async fn check(name: &DbName, source: &Endpoint, target: &Endpoint, design: bool
         )?;
         copied += lacking.len() as u64;
         for lost in missing(source, target, &changes).await? {
-            // One that has been compacted away meanwhile has a successor later in the feed.
+            // A revision that the source has compacted away is no loss: its successor is later in the feed.
             if source
                 .get(&format!("{}?rev={}", sectional_core::uri::doc_path(&lost.id, None), lost.rev))
                 .reply()

@@ -23,7 +23,7 @@ const FORMAT: u64 = 1;
 const MANIFEST: &str = "manifest.json";
 const FILES: &str = "files";
 const LOCK: &str = "lock";
-/// It is there from the start of a run until its manifest is stored.
+/// A file that exists from the start of a run until its manifest is stored.
 const UNFINISHED: &str = "unfinished";
 
 #[derive(Default, Serialize, Deserialize)]
@@ -39,16 +39,16 @@ pub struct Manifest {
 #[derive(Clone, Default, Serialize, Deserialize)]
 pub struct Saved {
     pub properties: Properties,
-    /// Its `instance_start_time`, a space, and a hash of its purges. When this changes, the earlier
-    /// files no longer hold.
+    /// The database's `instance_start_time`, a space, and a hash of its purges. When this changes, the
+    /// earlier files are out of date, and the database is saved anew.
     pub history: String,
-    /// How far its changes have been saved.
+    /// The `seq` up to which the database's changes have been saved.
     pub since: Value,
     pub documents: Vec<Segment>,
-    /// Kept apart, so that they can be restored last: their validation functions might refuse old documents.
+    /// Design documents, which are restored after the others: their validation might refuse old documents.
     pub designs: Vec<Segment>,
     pub locals: Option<Segment>,
-    /// Whether the cluster had deleted it by the last run. It is restored only by name.
+    /// Whether the cluster had deleted the database by the last run. If so, it is restored only by name.
     pub is_deleted: bool,
 }
 
@@ -75,7 +75,7 @@ pub struct Directory {
 }
 
 impl Directory {
-    /// Opens a directory that a backup is read from. It may be read-only, or not be there.
+    /// Opens a directory that a backup is read from. The directory may be read-only or missing.
     pub fn to_read(path: &Path) -> Result<Directory> {
         let lock = File::open(path.join(LOCK)).ok();
         if lock
@@ -87,7 +87,7 @@ impl Directory {
         Ok(Directory { path: path.into(), _lock: lock })
     }
 
-    /// Opens a directory for a run. Only its owner can read what is stored: it has the users' password hashes.
+    /// Opens a directory for a run. Only its owner can read it, since a backup has users' password hashes.
     pub fn to_write(path: &Path) -> Result<Directory> {
         let named = |error: io::Error| format!("{}: {error}", path.display());
         let is_ours = [LOCK, MANIFEST].iter().any(|name| path.join(name).exists());
@@ -116,7 +116,7 @@ impl Directory {
         self.path.join(UNFINISHED).exists()
     }
 
-    /// It is `None` if no run has ended.
+    /// Reads the manifest and checks its SHA-256. Returns `None` if no run has ended.
     pub fn manifest(&self) -> Result<Option<Manifest>> {
         let path = self.path.join(MANIFEST);
         let text = match std::fs::read(&path) {
@@ -137,7 +137,7 @@ impl Directory {
         Ok(Some(manifest.ok_or_else(|| format!("{} is damaged", path.display()))?))
     }
 
-    /// Makes this the backup, and deletes the files that it does not need.
+    /// Stores `manifest`, which makes it the backup, and deletes the files that it does not list.
     pub async fn commit(&self, manifest: &Manifest) -> Result {
         let (files, body) = (self.files(), serde_json::to_string(manifest)?);
         File::open(&files)?.sync_all()?;

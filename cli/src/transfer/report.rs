@@ -19,7 +19,7 @@ const MOST_LINES: usize = 20;
 /// What was done for one database.
 #[derive(Default, Serialize)]
 pub struct Outcome {
-    /// Revisions that were copied. A dry run gives the changes that there are to look at.
+    /// Revisions that were copied. In a dry run, the number of changes that a real run would examine.
     pub revisions: u64,
     /// What the operator should know.
     #[serde(skip_serializing_if = "Vec::is_empty")]
@@ -40,7 +40,7 @@ impl Report {
     ) -> Result<Report> {
         let style = ProgressStyle::with_template("{spinner} {msg}, {human_pos} revisions, {per_sec}")?;
         let (bar, mut report) = (ProgressBar::no_length().with_style(style), Report::default());
-        // A replicator's documents begin to run when they arrive, so the databases that they name come first.
+        // Replicator databases come last: their documents begin to run on arrival, and name other databases.
         for replicators in [false, true] {
             let some = dbs.iter().filter(|db| db.is_replicator() == replicators);
             let mut outcomes =

@@ -46,7 +46,7 @@ pub async fn restore(args: Restore) -> Result {
             manifest.databases.iter().filter(|(_, saved)| !saved.is_deleted).map(|(db, _)| db.clone()),
         );
     }
-    // Nothing is written until all is known to be whole.
+    // Every file is verified before anything is written.
     let checking = ProgressBar::new(dbs.len() as u64);
     for db in checking.wrap_iter(dbs.iter()) {
         let saved = manifest.databases.get(db).ok_or_else(|| format!("the backup has no database {db}"))?;
@@ -71,10 +71,11 @@ pub async fn restore(args: Restore) -> Result {
     finished.map_err(|error| format!("{error}; running it again adds only what is missing").into())
 }
 
-/// Returns how many revisions the database lacked.
+/// Loads one saved database into `db`, and returns how many revisions `db` lacked.
 async fn load(db: &Endpoint, saved: &Saved, files: &Path, bar: &ProgressBar) -> Result<u64> {
     let mut written = 0;
-    // The newest come first, so that a revision which has been superseded is found to be there.
+    // The newest segments come first. A superseded revision is then already in its successor's history,
+    // and is not sent.
     for segment in saved.documents.iter().rev().chain(saved.designs.iter().rev()) {
         written += load_segment(db, segment, files, bar).await?;
     }
@@ -105,7 +106,7 @@ async fn load_segment(db: &Endpoint, segment: &Segment, files: &Path, bar: &Prog
     Ok(written + store(db, batch).await?)
 }
 
-/// Those of these ids and revisions that a database lacks.
+/// The pairs of id and revision, among those given, that `db` lacks.
 async fn lacking(db: &Endpoint, revisions: &[(String, [String; 1])]) -> Result<Vec<(String, String)>> {
     let asked = revisions.iter().map(|(id, rev)| (id.as_str(), &rev[..]));
     let missing = Link::between(db, db, &Semaphore::new(1)).missing(asked).await?;

@@ -23,7 +23,8 @@ pub enum Kind {
     Piece = b'P' as isize,
 }
 
-/// What stands before a revision that is stored as the multipart body which the server gave for it.
+/// The header of a revision with attachments. The revision follows as the multipart body that the
+/// server gave for it.
 #[derive(Serialize, Deserialize)]
 pub struct Attached {
     pub id: String,
@@ -54,7 +55,7 @@ fn sha256_of(path: &Path) -> io::Result<String> {
 }
 
 impl Segment {
-    /// `files` is the directory of all segments.
+    /// The segment's file in `files`, the directory of all segments.
     pub fn path(&self, files: &Path) -> PathBuf {
         files.join(format!("{}.gz", self.sha256))
     }
@@ -74,7 +75,7 @@ impl Segment {
     }
 }
 
-/// It makes its file at the first record, so that a database with no changes costs none.
+/// Writes one segment. The file is made at the first record, so a database with no changes gets no file.
 pub struct Writer {
     files: PathBuf,
     part: PathBuf,
@@ -101,7 +102,7 @@ impl Writer {
         out.write_all(content)
     }
 
-    /// Puts the file on the disk for good, under its name.
+    /// Syncs the file to disk, and renames it to its SHA-256. Returns `None` if no record was written.
     pub fn finish(self) -> io::Result<Option<Segment>> {
         let Some(out) = self.out else { return Ok(None) };
         out.into_inner()?.finish()?.sync_all()?;

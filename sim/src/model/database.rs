@@ -241,7 +241,7 @@ impl Database {
         later.sort_by_key(|(_, seq, ..)| *seq);
         let pending = later.split_off(later.len().min(number("limit").unwrap_or(u64::MAX) as usize)).len();
         let is_full = number("limit") == Some(later.len() as u64);
-        let last_seq = later.last().filter(|_| is_full).map_or(end, |(_, seq, ..)| *seq);
+        let last_seq = if is_full { later.last().map_or(end, |(_, seq, ..)| *seq) } else { end };
         let row = |(id, seq, tree, winner): (&String, u64, &Tree, &Rev)| {
             let shown =
                 if query.get("style").is_some_and(|style| style == "all_docs") { usize::MAX } else { 1 };

@@ -28,10 +28,10 @@ fn main() -> ExitCode {
         );
         found.iter().take(20).for_each(|violation| println!("  {violation}"));
         for error in &history.errors {
-            let kind = error
-                .split_once(": ")
-                .filter(|_| !error.starts_with("stale"))
-                .map_or("stale read", |(_, answer)| answer);
+            let kind = match error.split_once(": ") {
+                Some((_, answer)) if !error.starts_with("stale") => answer,
+                _ => "stale read",
+            };
             *errors
                 .entry(format!("{:.110}", kind.split("\"id\"").next().unwrap_or_default().trim()))
                 .or_default() += 1;
