@@ -25,19 +25,20 @@ pub struct Candidates {
     caller: Caller,
     db: DbName,
     shard: Shard,
-    /// In the map's order, but for one that is preferred.
+    /// The copies not yet tried, in the map's order, except that `prefer` puts one first.
     left: Vec<Copy>,
     /// The ranks of the copies that said that there is no such database.
     absent: Vec<Rank>,
     failure: Option<Fault>,
-    /// It holds for the first attempt only.
+    /// When to ask a second copy. Only the first attempt is hedged.
     hedge: Hedge,
     /// Whether an attempt may have been carried out, though it gave no answer.
     pub in_doubt: bool,
 }
 
-/// The order in which copies are tried. A barred one may only be unchecked, and is checked first.
-fn turn_of(rank: Rank) -> (bool, Rank) {
+/// The sort key by which copies are tried: current, behind, barred, down. A barred copy may merely be
+/// unchecked, so it is worth a try, and is checked before anything is sent to it.
+fn order_of(rank: Rank) -> (bool, Rank) {
     (rank == Rank::Down, rank)
 }
 
@@ -45,7 +46,8 @@ impl Candidates {
     pub fn of(caller: &Caller, topology: &Topology, db: &DbName, shard: &Shard) -> Candidates {
         let left = topology.copies(db, shard, &caller.headers);
         let (caller, db, shard) = (caller.clone(), db.clone(), shard.clone());
-        // A write is on the next copy too before it is acknowledged, unless it waits for only one.
+        // A hedged read must see every acknowledged write. The next copy has those only if writes wait for
+        // more than one copy.
         let hedge = if topology.map.w.of(shard.copies.len()) > 1 && !db.is_system() {
             caller.hedge
         } else {
@@ -69,7 +71,7 @@ impl Candidates {
     fn next(&mut self) -> Option<(Rank, Copy)> {
         let cluster = self.caller.cluster();
         let ranks = self.left.iter().map(|copy| cluster.rank(copy)).enumerate();
-        let (at, rank) = ranks.min_by_key(|(_, rank)| turn_of(*rank))?;
+        let (at, rank) = ranks.min_by_key(|(_, rank)| order_of(*rank))?;
         let mut copy = self.left.remove(at);
         copy.at.patient = self.left.iter().all(Copy::is_down);
         (rank != Rank::Down || !(self.in_doubt || self.absent.contains(&Rank::Current)))
@@ -111,7 +113,7 @@ impl Candidates {
                         Box::pin(cluster.lost(&copy)).await;
                     }
                 }
-                // Nothing was sent, since the copy must be checked again.
+                // The fence broke before anything was sent. The copy is checked again, and then retried.
                 Err(Fault::Unreachable(_)) if !fence.holds() && !copy.is_down() && second_chances > 0 => {
                     second_chances -= 1;
                     self.left.insert(0, copy);
@@ -123,7 +125,8 @@ impl Candidates {
                 }
             }
         }
-        // Without a record the copies decide, and one that may be behind cannot vouch for an absence.
+        // For a database without a record, the copies decide whether it exists. A copy that may be behind
+        // cannot prove an absence, so it takes a current copy, or all of them.
         let is_absent = self.absent.contains(&Rank::Current) || self.absent.len() == self.shard.copies.len();
         if !database.life().holds() || (is_absent && !database.is_recorded()) {
             return Err(Refusal::no_database());
@@ -131,8 +134,8 @@ impl Candidates {
         Err(self.failure.take().map_or(Refusal::unreachable(self.shard.range), Refusal::from))
     }
 
-    /// Asks the next current copy beside a `slow` one, which takes its place among those that are left.
-    /// It gives nothing if there is none, or if it fails too.
+    /// Asks the next current copy while the `slow` one is still at work. If the second copy answers, `slow`
+    /// takes its place among the copies left. `None` means that there is no second copy, or that it failed.
     async fn ask_second<T, F>(
         &mut self,
         slow: &Copy,
@@ -154,9 +157,9 @@ impl Candidates {
         }
     }
 
-    /// Whether a write should go to the next copy after all: it missed its quorum, because the copy
-    /// that took it was lost before it could be read back. Equal edits get equal revisions, so the
-    /// two agree when that copy returns.
+    /// Whether a write should be repeated on the next copy: it is `short` of its quorum, and `first`, which
+    /// accepted it, was lost before the revision could be read back. Equal edits get equal revisions, so the
+    /// two copies agree when `first` returns.
     pub async fn starts_over(&mut self, first: &Copy, short: bool) -> bool {
         let others = !self.left.iter().all(Copy::is_down);
         let lost =
@@ -175,7 +178,7 @@ impl Candidates {
     }
 }
 
-/// One result for each shard, or the error that speaks for all.
+/// Every shard's result, or else the one error that the client gets.
 pub fn gather<T>(
     shards: impl IntoIterator<Item = Range>,
     results: Vec<Result<T, Refusal>>,
@@ -189,7 +192,7 @@ pub fn gather<T>(
     {
         return Err(Refusal::unreachable(range));
     }
-    // The client's own mistake says more than another shard's outage.
+    // The lowest status wins, since the client's own mistake says more than another shard's outage.
     let errors = results.iter().filter_map(|result| result.as_ref().err());
     match errors.min_by_key(|refusal| refusal.status) {
         Some(refusal) => Err(refusal.clone()),
@@ -197,7 +200,8 @@ pub fn gather<T>(
     }
 }
 
-/// Sends a request whose reply is to be passed on. Only what another copy might better is an error.
+/// Sends a request whose reply is to be passed on. A reply becomes an error only if another copy might do
+/// better: a server error, or a missing database.
 pub async fn send(call: Call) -> Result<client::Response, Fault> {
     let response = call.send().await?;
     let length = client::content_length(&response.headers).map(|length| length as i64);
@@ -259,7 +263,8 @@ impl Caller {
         Ok(groups.into_iter().zip(answers).map(|((_, items), (_, answer))| (items, answer)).collect())
     }
 
-    /// The copy's last answer to a question, or else the place for the next one.
+    /// The cached answer to a question. On a miss, the error has the entry in which to store the node's
+    /// answer, if that may be cached.
     fn look_up(&self, question: &Question) -> Result<Bytes, Option<Entry>> {
         let (token, cluster) = (self.cache_token.as_ref().ok_or(None)?, self.cluster());
         let entry =
@@ -295,7 +300,7 @@ impl Caller {
         .await
     }
 
-    /// Asks any one node something that all answer alike.
+    /// Asks the nodes in turn until one answers. It is for questions that every node answers alike.
     pub async fn ask_any<T, F>(&self, ask: impl Fn(Endpoint) -> F) -> Result<T, Refusal>
     where
         F: Future<Output = Result<T, Fault>>,
@@ -319,7 +324,7 @@ impl Caller {
         Ok(json::field(&session, "userCtx").unwrap_or_default().into())
     }
 
-    /// What a node would say of a database that does not exist. It refuses a bad login first.
+    /// The refusal for a database that does not exist. As on a node, a bad login is refused first.
     pub async fn no_database(&self) -> Refusal {
         self.user()
             .await
@@ -359,8 +364,8 @@ impl Caller {
     }
 }
 
-/// The shards that some ids are at home in, each with the positions of its ids. With no ids it
-/// is the first shard, so that a node still checks the request.
+/// Groups the positions of ids by their home shard. With no ids it returns the first shard, so that a node
+/// still checks the request.
 pub fn group_by_home<'a>(
     topology: &'a Topology,
     db: &DbName,

@@ -11,12 +11,14 @@ use tokio::time::sleep;
 /// When a request's reads go to a second copy.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
 pub enum Hedge {
-    /// It writes, or its answer belongs to one copy.
+    /// The request writes, or its answer is valid for one copy only.
     #[default]
     Never,
-    /// It is a query, which may take long with good reason. So only a node that has stalled is passed.
+    /// The request is a query, which may have good reason to be slow. A second copy is asked only if the
+    /// first one's node has stalled.
     WhenStalled,
-    /// It reads one document, which takes about as long as any other.
+    /// The request reads one document, which takes about as long as any other. A second copy is asked once
+    /// the read is slower than is usual for its node.
     WhenSlow,
 }
 

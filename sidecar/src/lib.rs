@@ -1,7 +1,7 @@
 //! The sidecar: answers every request that one node cannot.
 //!
 //! A request comes in through `server`, is read by `http`, and is answered by a module of `routes`.
-//! That asks the nodes through `fanout`, and puts their rows in order through `merge`.
+//! The route asks the nodes through `fanout`, and puts their rows in order through `merge`.
 #![warn(missing_docs)]
 
 pub mod collate;
@@ -38,9 +38,12 @@ pub use server::{Listener, Service, serve, serve_replicating, serve_within};
 /// How the sidecar behaves, beyond how it reaches the cluster.
 #[derive(Debug, Clone)]
 pub struct Settings {
-    /// How long a quorum waits for a copy that is alive but slow.
+    /// How long a quorum waits for a copy that is alive but slow. The default is 5 s.
     pub quorum_timeout: Duration,
+    /// Requests in flight at once. Any more get 503. The default is 4,096.
     pub max_requests: usize,
+    /// Feeds that wait for changes at once, counted apart from `max_requests`. Any more get 503.
+    /// The default is 10,000.
     pub max_feeds: usize,
 }
 
@@ -86,6 +89,7 @@ struct Sidecar {
     page_headers: browsers::PageHeaders,
     logins: logins::Logins,
     stopping: watch::Sender<bool>,
-    /// Serves one more listener. Replications reach the cluster's own databases through one.
+    /// Serves one more listener. Replications reach the cluster's own databases through such a listener, on a
+    /// loopback address.
     serve_on: fn(TcpListener, Arc<Sidecar>) -> BoxFuture<'static, ()>,
 }

@@ -26,11 +26,14 @@ use crate::{Capacity, Settings, Sidecar};
 
 /// How long requests in flight get to finish after a stop is asked for.
 const STOP_WITHIN: Duration = Duration::from_secs(15);
-/// Longer than nginx keeps an idle connection, so that nginx is always the one to close.
+/// How long a connection may be idle. It is longer than nginx's limit, so nginx always closes first.
 const IDLE: Duration = Duration::from_secs(300);
 
+/// A socket on which the sidecar accepts connections.
 pub enum Listener {
+    /// A TCP socket, for an address of the form `HOST:PORT`.
     Tcp(TcpListener),
+    /// A Unix socket, for an address of the form `unix:PATH`.
     Unix(UnixListener),
 }
 
@@ -45,12 +48,13 @@ impl Listener {
             std::fs::remove_file(path)?;
         }
         let listener = UnixListener::bind(path)?;
-        // nginx's workers run as another user. The directory decides who gets this far.
+        // nginx's workers run as another user, so the socket is open to all. The permissions of its directory
+        // decide who can reach it.
         std::fs::set_permissions(path, std::fs::Permissions::from_mode(0o666))?;
         Ok(Listener::Unix(listener))
     }
 
-    /// Serves connections until it is dropped.
+    /// Serves connections until the future is dropped.
     pub(crate) fn accept_all(self, sidecar: Arc<Sidecar>) -> BoxFuture<'static, ()> {
         Box::pin(async move {
             loop {
@@ -119,6 +123,7 @@ pub async fn serve_within(
 pub struct Service(Arc<Sidecar>);
 
 impl Service {
+    /// Sets up the sidecar and spawns the scheduler of `_replicator`, so it needs a Tokio runtime.
     pub fn start(cluster: Arc<Cluster>, settings: Settings, capacity: Capacity) -> Service {
         let sidecar = Arc::new(Sidecar {
             cluster,
@@ -144,6 +149,7 @@ impl Service {
         Service(sidecar)
     }
 
+    /// Answers one request as if it had come over a connection. A failure becomes an error reply.
     pub fn answer(&self, request: hyper::Request<ReplyBody>) -> BoxFuture<'static, hyper::Response<Body>> {
         // Boxed, or the caller's crate would compile every route once more.
         let sidecar = self.0.clone();

@@ -16,7 +16,7 @@ use tokio::time::{Instant, timeout_at};
 
 use crate::http::request::REQUEST_ID;
 
-/// The most that waits for one place. Past it the node counts as too slow.
+/// The most work that may wait in one queue. Past that, the node counts as too slow.
 const MAX_WAITING: usize = 4096;
 const MAX_WAITING_BYTES: usize = 256 << 20;
 /// A batch is closed when it reaches this size.
@@ -25,7 +25,7 @@ const LONGEST_PAUSE: Duration = Duration::from_millis(250);
 
 /// A place on a node, and a client's credentials. Only work that shares both can share a request.
 type Key = (String, Vec<(HeaderName, HeaderValue)>);
-/// What a whole batch came to, and the position in it of one caller's first item.
+/// The result of a whole batch, and the position in it of one caller's first item.
 type Outcome<Out> = Result<(Arc<Out>, usize), Fault>;
 
 /// One caller's share of a batch.
@@ -33,8 +33,8 @@ pub struct Work<In> {
     pub at: Endpoint,
     pub items: Vec<In>,
     pub bytes: usize,
-    /// How long the work may wait for company after the batch before it, as a multiple of the time
-    /// that one took. A node pays for each commit, and hardly for each document in it.
+    /// How long the work may wait for more work after the previous batch has ended, as a multiple of the time
+    /// that batch took. Waiting pays because a node's cost is for each commit, and hardly for each document.
     pub linger: u32,
 }
 
@@ -99,7 +99,7 @@ impl<In: Send + 'static, Out: Send + Sync + 'static> Batcher<In, Out> {
         F: Future<Output = Result<Out, Fault>>,
     {
         loop {
-            // Callers that one reply has woken together should stay together.
+            // Yielding lets all callers that one reply has woken queue up, so that they share a batch again.
             tokio::task::yield_now().await;
             let batch = self.take_batch(&key);
             if batch.is_empty() {
@@ -122,7 +122,8 @@ impl<In: Send + 'static, Out: Send + Sync + 'static> Batcher<In, Out> {
             let running = fence.around(run(at, works.into_iter().flat_map(|work| work.items).collect()));
             let with_login = async { (running.await.map(Arc::new), LOGIN_HEADERS.with(RefCell::take)) };
             let (outcome, of_login) = LOGIN_HEADERS.scope(RefCell::default(), with_login).await;
-            // A client that sends one request at a time would wait for company in vain.
+            // Only a queue with several callers lingers. A client that sends one request at a time would wait
+            // for more work in vain.
             let (is_crowded, mut position) = (counts.len() > 1 || self.linger(&key).is_some(), 0);
             for (waiter, count) in waiters.into_iter().zip(counts) {
                 let _ = waiter.send((outcome.clone().map(|out| (out, position)), of_login.clone()));
@@ -144,7 +145,7 @@ impl<In: Send + 'static, Out: Send + Sync + 'static> Batcher<In, Out> {
         queue.waiting.iter().map(|(work, _)| if queue.bytes < BATCH_BYTES { work.linger } else { 0 }).min()
     }
 
-    /// If there is none, the queue is closed, and the next caller opens a new one.
+    /// Takes the next batch. If no work waits, the queue is closed, and the next caller opens a new one.
     fn take_batch(&self, key: &Key) -> Vec<Waiting<In, Out>> {
         let mut queues = self.0.lock();
         let Some(queue) = queues.get_mut(key).filter(|queue| !queue.waiting.is_empty()) else {
@@ -152,7 +153,9 @@ impl<In: Send + 'static, Out: Send + Sync + 'static> Batcher<In, Out> {
             return Vec::new();
         };
         let (mut count, mut bytes) = (0, 0);
-        while let Some((work, _)) = queue.waiting.get(count).filter(|_| bytes < BATCH_BYTES) {
+        while bytes < BATCH_BYTES
+            && let Some((work, _)) = queue.waiting.get(count)
+        {
             (count, bytes) = (count + 1, bytes + work.bytes);
         }
         queue.bytes -= bytes;

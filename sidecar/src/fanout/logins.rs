@@ -11,7 +11,7 @@ use sectional_core::Refusal;
 use crate::fanout::batcher::{Batcher, Work};
 use crate::http::request::Caller;
 
-/// Tries of logins. Requests with one login that arrive together share a try.
+/// Batches the tries of passwords: requests that arrive together with the same login share one try.
 pub type Logins = Batcher<(), ()>;
 
 pub async fn try_once(caller: &Caller) -> Result<(), Refusal> {
@@ -41,13 +41,14 @@ async fn try_on(caller: &Caller, at: Endpoint) -> Result<(), Refusal> {
     let work = Work { at: at.clone(), items: Vec::new(), bytes: 0, linger: 0 };
     let ask = |root: Endpoint, _| async move { root.get("/_session").bytes().await.map(drop) };
     let mut verdict = caller.sidecar.logins.submit(work, ask).await.map(drop);
-    // A lock holds for one address, which may be another request's. A locked try is not counted.
+    // CouchDB locks an account for one client address, and the shared try may have had another request's. So
+    // the try is repeated with ours. A try that meets a lock does not count as a failed login.
     if verdict.as_ref().is_err_and(|fault| fault.status() == Some(403)) {
         verdict = ask(at, Vec::new()).await;
     }
     match verdict {
         Err(fault) if matches!(fault.status(), Some(401 | 403)) => Err(fault.into()),
-        // Whatever else is wrong, the request itself will meet and report.
+        // Any other failure is left for the request itself to meet and report.
         _ => Ok(()),
     }
 }

@@ -1,8 +1,8 @@
 //! Each shard's last answers to queries, so that a write to one shard costs a query only that shard.
 //!
-//! An answer belongs to the credentials that a node gave it to, and holds while its
-//! [generations](sectional_core::generations) do. It is used only for requests that nginx caches,
-//! since only then does the module report the writes that pass the sidecar by.
+//! An answer is reused only with the credentials that a node gave it to, and only while its
+//! [generations](sectional_core::generations) are unchanged. The cache serves only requests that nginx
+//! caches, since only then does the module report the writes that go straight to a node.
 
 use std::pin::Pin;
 use std::sync::Arc;
@@ -20,7 +20,7 @@ use sectional_core::generations::{DbKey, Slot};
 use sectional_core::login;
 use tokio::time::Instant;
 
-/// The most bytes of all answers, and of one with its question.
+/// The most bytes of all answers together, and (`LARGEST`) of one answer with its question.
 const BUDGET: u64 = 64 << 20;
 const LARGEST: usize = 256 << 10;
 /// About what an entry takes beside its text.
@@ -57,14 +57,14 @@ impl Default for ShardCache {
 /// One request to a copy.
 pub struct Question<'a> {
     pub copy: &'a Copy,
-    /// The one document that the answer depends on. Without it, that is all of the shard.
+    /// The one document that the answer depends on. With `None`, it depends on the whole shard.
     pub document: Option<&'a str>,
     pub path: &'a str,
     pub body: &'a [u8],
 }
 
 impl<'a> Question<'a> {
-    /// One whose answer depends on all of the copy's shard.
+    /// A question whose answer depends on the copy's whole shard.
     pub fn of_shard(copy: &'a Copy, path: &'a str, body: &'a [u8]) -> Question<'a> {
         Question { copy, document: None, path, body }
     }
@@ -84,7 +84,8 @@ pub struct Entry {
 }
 
 impl ShardCache {
-    /// There is none while the copy has to be asked. `token` is the module's.
+    /// The entry for a question. It is `None` if the cache cannot be trusted now, or the question is too
+    /// large. `token` is the one that the module sent with the request.
     pub fn entry(
         &self,
         generations: &sectional_cluster::Generations,
@@ -110,7 +111,7 @@ impl ShardCache {
         let credentials = copy.at.headers.iter().filter(|(name, _)| login::is_credential(name.as_ref()));
         let (url, mut key) = (copy.at.url(), Vec::new());
         let parts = [token, url.as_bytes(), path.as_bytes(), body].into_iter();
-        // With their lengths, no two lists of parts give the same bytes.
+        // Each part is preceded by its length, so that no two lists of parts give the same key.
         for part in parts.chain(credentials.flat_map(|(name, value)| [name.as_ref(), value.as_bytes()])) {
             key.extend((part.len() as u32).to_le_bytes());
             key.extend_from_slice(part);
@@ -124,8 +125,8 @@ impl ShardCache {
     }
 }
 
-/// Whether the nodes have taken the login of the running request as it is. One that they have renewed
-/// is about to expire. Once the reply has begun that cannot be told any more.
+/// Whether the nodes have accepted the running request's login without renewing its cookie. A renewed cookie
+/// was about to expire. After our reply has begun this cannot be told, and the result is false.
 fn is_login_fresh() -> bool {
     LOGIN_HEADERS.try_with(|headers| !headers.borrow().contains_key(SET_COOKIE)).unwrap_or(false)
 }
@@ -150,7 +151,7 @@ impl Entry {
         }
         Box::pin(stream::try_unfold((chunks, Some((self, Vec::new()))), |(mut chunks, mut kept)| async {
             let Some(chunk) = chunks.try_next().await? else {
-                // CouchDB reports a late failure in the body.
+                // CouchDB reports a late failure in the body of a 200, and such a body is not stored.
                 if let Some((entry, body)) = kept.filter(|(_, body)| json::field(body, "error").is_none()) {
                     entry.insert(&body);
                 }
@@ -164,7 +165,7 @@ impl Entry {
 
     fn insert(self, body: &[u8]) {
         if self.key.len() + body.len() <= LARGEST {
-            // A copy, since a slice would keep its whole batch in memory.
+            // The bytes are copied, since a slice would keep its whole batch in memory.
             let stored = Stored {
                 body: Bytes::copy_from_slice(body),
                 generations: self.generations,

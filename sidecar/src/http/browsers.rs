@@ -43,7 +43,7 @@ pub fn ask_to_log_in(
     reply::text(302, refusal.to_json()).with("location", page)
 }
 
-/// The function that a JSONP request names, if it is a sound name.
+/// The function that a JSONP request names, if any. A name with unsafe characters is refused.
 pub fn callback(query: &str) -> Result<Option<String>, Refusal> {
     let Some((_, name)) = uri::query_pairs(query.as_bytes()).flatten().find(|(name, _)| name == "callback")
     else {
@@ -75,7 +75,8 @@ pub fn as_script(response: Response, callback: &str) -> Response {
 
 type OriginAndHost = [Option<HeaderValue>; 2];
 
-/// The headers that a node has lately given, when, and the digest of its settings then.
+/// A cache for `page_headers`, by origin and host: the headers that a node gave, when it gave them, and the
+/// digest of the nodes' settings at that time.
 #[derive(Default)]
 pub struct PageHeaders(Mutex<HashMap<OriginAndHost, (HeaderMap, Instant, u32)>>);
 

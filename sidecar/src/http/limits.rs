@@ -4,23 +4,27 @@ use std::time::Duration;
 
 use sectional_core::Refusal;
 
-/// A node answers only when the index is built, which can take hours.
+/// How long to wait for a query. A node answers only when the index is built, which can take hours.
 pub(crate) const BUILD_TIMEOUT: Duration = Duration::from_secs(6 * 3600);
-/// A JSON body, after any gunzip. Attachments and multipart bodies are streamed, and have no limit here.
+/// The most bytes of a JSON body, after any gunzip. Attachments and multipart bodies are streamed, and have
+/// no limit here.
 pub const MAX_BODY: usize = 128 << 20;
 /// The default budget for the memory of all requests in flight.
 pub const BODY_MEMORY: usize = 768 << 20;
 /// An upload up to this size is held, so that it can be sent to another copy if the first fails.
 pub const HELD_UPLOAD: usize = 8 << 20;
+/// How deeply the arrays and objects of a client's JSON may be nested.
 pub const MAX_DEPTH: usize = 1000;
-/// `keys` of a view, and documents or revisions of a bulk request.
+/// The most `keys` of a view, and the most documents or revisions of a bulk request.
 pub const MAX_KEYS: usize = 100_000;
+/// The most queries in one request to `/queries`.
 pub const MAX_QUERIES: usize = 1000;
-/// Parameters in a URL.
+/// The most parameters in a URL.
 pub const MAX_PARAMETERS: usize = 1000;
-/// A `seq` or bookmark, as text and after it is inflated.
+/// The most bytes of a `seq` or a bookmark, both as text and after it is inflated.
 pub const MAX_TOKEN: usize = 1 << 20;
 
+/// The 413 refusal for a request that is over `limit`. `what` names the thing that is limited.
 pub fn too_large(what: &str, limit: impl std::fmt::Display) -> Refusal {
     Refusal::new(413, "too_large", format!("The request is over the limit of {limit} on {what}."))
 }

@@ -9,24 +9,24 @@ use sectional_core::Refusal;
 
 use crate::http::limits;
 
-/// A request that stays within this is small. It is served before anyone knows who sent it, and
-/// can use the part of the budget that large ones leave.
+/// A request that stays within this many bytes is small. A small request is served without a check of who
+/// sent it, and may also use the part of the budget that is closed to large ones.
 pub const SMALL: usize = 256 << 10;
 
 /// What we keep for each document or key of a list: its place, its id, its row of the answer.
 pub const PER_ITEM: usize = 512;
 
-/// What a document that is written takes beyond that: its revision, and its way to the other copies.
+/// What a written document takes beyond `PER_ITEM`: its revision, and its delivery to the other copies.
 pub const PER_WRITE: usize = 1024;
 
 /// How many times a body is in memory at once while its request is served.
 #[derive(Debug, Clone, Copy)]
 pub enum Weight {
-    /// All nodes that get it share the one copy.
+    /// The body is sent on unchanged, and all requests to nodes share the one buffer.
     PassedOn = 1,
-    /// It is also held in parts or with changes, and those are on their way to two more copies.
+    /// The body is also held in parts or with changes, which are on their way to two more copies.
     Edited = 4,
-    /// It is written out for each copy of each shard, 32 at a time, and into the catalogue.
+    /// The body is written out for each copy of each shard, 32 at a time, and into the catalogue.
     Broadcast = 40,
 }
 
@@ -36,7 +36,8 @@ pub fn as_tree(json: &[u8]) -> usize {
 }
 
 impl Weight {
-    /// How many trees are made of such a body, if it is parsed. The catalogue clones and rereads its own.
+    /// How many trees of values are made if such a body is parsed. A broadcast body needs more, since the
+    /// catalogue clones and rereads it.
     pub fn trees(self) -> usize {
         if matches!(self, Weight::Broadcast) { 4 } else { 1 }
     }
@@ -57,13 +58,14 @@ impl Budget {
         Arc::new(Share { budget: self.clone(), held: AtomicUsize::new(0) })
     }
 
-    /// Large requests leave an eighth, so that they cannot shut out the small ones.
+    /// The part of the budget that large requests may use. They leave an eighth, so that they cannot shut out
+    /// the small ones.
     fn for_large(&self) -> usize {
         self.limit - self.limit / 8
     }
 }
 
-/// What one request has reserved. It goes back when the last work for that request has ended.
+/// What one request has reserved. The memory returns to the budget when the request's last work has ended.
 pub struct Share {
     budget: Arc<Budget>,
     held: AtomicUsize,
@@ -74,8 +76,8 @@ impl Share {
         self.held.load(Ordering::Relaxed)
     }
 
-    /// Reserves more, or refuses at once: with 413 if the request could never fit, and with 503 if
-    /// others are in its way.
+    /// Reserves more, or refuses at once: with 413 if the request could never fit, and with 503 if other
+    /// requests hold the memory that it needs.
     pub fn grow(&self, bytes: usize) -> Result<(), Refusal> {
         if bytes == 0 {
             return Ok(());
@@ -96,7 +98,8 @@ impl Share {
         Ok(())
     }
 
-    /// As `grow`, up to this much in all. It is for what takes the place of the request's body.
+    /// Grows the share to `total` bytes in all. It is for data that takes the place of the request's body,
+    /// and so can reuse the body's reservation.
     pub fn cover(&self, total: usize) -> Result<(), Refusal> {
         self.grow(total.saturating_sub(self.held()))
     }

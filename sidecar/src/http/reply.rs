@@ -83,7 +83,7 @@ fn relayed(status: StatusCode, mut headers: HeaderMap, body: Body) -> Response {
     for name in ["connection", "keep-alive", "transfer-encoding", "date", "x-sectional-copies"] {
         headers.remove(name);
     }
-    // CouchDB writes its own address here for what it creates. Whoever knows better puts ours in.
+    // A node's `Location` for what it has created has the node's own address. The route adds ours.
     if status.is_success() {
         headers.remove("location");
     }
@@ -92,8 +92,9 @@ fn relayed(status: StatusCode, mut headers: HeaderMap, body: Body) -> Response {
     response
 }
 
-/// Counts a large reply that is held whole against its request's memory, until the client has read it.
-/// Only a reply that `may_be_refused` gives way to a 503: a write is stored by now.
+/// Counts a large reply that is held whole against its request's memory, until the client has read it. If the
+/// budget is full, the reply is replaced by a refusal only if `may_be_refused`. That is false for a write,
+/// which is already stored by now.
 pub async fn counted(response: Response, memory: Arc<Share>, may_be_refused: bool) -> Answer {
     struct Counted {
         bytes: Bytes,

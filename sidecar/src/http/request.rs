@@ -35,10 +35,11 @@ pub struct Caller {
     pub sidecar: Arc<Sidecar>,
     /// The client's own credentials, and what traces the request.
     pub headers: Arc<HeaderMap>,
-    /// Deliveries to other copies can outlast the request, and keep its memory reserved by this.
+    /// The request's reserved memory. Deliveries to other copies can outlast the request, and hold this so
+    /// that the memory stays reserved.
     pub memory: Arc<Share>,
     pub hedge: Hedge,
-    /// The module's leave to answer from the shards' cache.
+    /// The token by which the module allows an answer from the shards' cache. Without it, nodes are asked.
     pub cache_token: Option<HeaderValue>,
 }
 
@@ -68,7 +69,7 @@ pub struct Request {
     pub path: String,
     /// The path and the query as they were sent.
     pub target: Uri,
-    /// How many `_rewrite`s have led to it.
+    /// How many `_rewrite`s have led to this request.
     pub rewrites: u64,
     r: Option<usize>,
     w: Option<usize>,
@@ -101,7 +102,7 @@ impl Request {
         route: Option<&Route>,
     ) -> Result<Request, Refusal> {
         let (mut head, body) = request.into_parts();
-        // nginx's gzip makes an ETag weak, and clients send it back as the revision.
+        // nginx's gzip makes an ETag weak, and clients send that back as the revision, so `W/` is removed.
         let strong = head
             .headers
             .get(IF_MATCH)
@@ -202,7 +203,7 @@ impl Request {
         accepts(self.header(hyper::header::ACCEPT), kind)
     }
 
-    /// Those of the named headers that the request has.
+    /// The request's headers that have one of these names.
     pub fn pick(&self, names: &[&'static str]) -> HeaderMap {
         names
             .iter()

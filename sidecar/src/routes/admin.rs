@@ -18,7 +18,7 @@ use crate::http::memory::Weight;
 use crate::http::reply::{self, Answer, WithHeader};
 use crate::http::request::Request;
 
-/// The page may use its own script and style, and talk to us. Nothing else.
+/// The admin page's content security policy: it may use its own script and style, and talk only to us.
 const POLICY: &str =
     "default-src 'none'; script-src 'self'; style-src 'self'; connect-src 'self'; frame-ancestors 'none'";
 
@@ -47,7 +47,7 @@ struct Pausing {
     dry_run: bool,
 }
 
-/// Requiring the JSON type keeps another site's form from posting here with an admin's cookie.
+/// Parses the body. Requiring the JSON type keeps another site's form from posting with an admin's cookie.
 async fn body<T: DeserializeOwned>(request: &mut Request) -> Result<T, Refusal> {
     serde_json::from_slice(&request.object_to_parse(Weight::Edited).await?)
         .map_err(|error| Refusal::bad_request(error.to_string()))

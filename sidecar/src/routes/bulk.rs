@@ -29,7 +29,8 @@ async fn docs_of(request: &mut Request, body: &Bytes) -> Result<Vec<Bytes>, Refu
     Ok(json::items(docs).map(|doc| body.slice_ref(doc)).collect())
 }
 
-/// `_revs_diff` and `_missing_revs`: an object by id goes in, and one comes out, inside `wrapper` if there is one.
+/// `_revs_diff` and `_missing_revs`, whose request and reply are objects keyed by document id. With a
+/// `wrapper`, the reply's object is in the field of that name.
 pub async fn by_id(mut request: Request, db: DbName, path: &'static str, wrapper: Option<&str>) -> Answer {
     let body = request.posted_object().await?;
     request.reserve_items("the number of documents", json::fields(&body).count()).await?;
@@ -60,7 +61,7 @@ pub async fn bulk_get(mut request: Request, db: DbName) -> Answer {
     let ids: Vec<String> =
         wanted.iter().map(|doc| json::text_field(doc, "id").unwrap_or_default().into()).collect();
     let kind = request.cluster().kind();
-    // Tools send this to see whether the route exists, and PouchDB never answers it.
+    // Tools send an empty list to see whether the route exists. PouchDB never answers that, so we do.
     if wanted.is_empty() {
         request.caller.require_member(&request.cluster().topology(), &db).await?;
         return Ok(reply::text(200, "{\"results\":[]}"));
@@ -78,8 +79,9 @@ pub async fn bulk_get(mut request: Request, db: DbName) -> Answer {
     };
     let topology = request.cluster().topology();
     let in_parts = ["multipart/mixed", "multipart/related"].into_iter().find(|kind| request.accepts(kind));
-    if let Some(in_parts) =
-        in_parts.filter(|_| kind.takes_multipart() && !request.accepts("application/json"))
+    if let Some(in_parts) = in_parts
+        && kind.takes_multipart()
+        && !request.accepts("application/json")
     {
         let mark = multipart::new_mark();
         let marking = format!("{{\"id\":\"{mark}\"}}");
@@ -106,7 +108,7 @@ pub async fn bulk_get(mut request: Request, db: DbName) -> Answer {
         items.iter().for_each(|at| source[*at] = shards.len());
         shards.push(Results { reader, early: HashMap::new() });
     }
-    let limit = request.cluster().database(&db).short_history().filter(|_| history::is_shown(&query));
+    let limit = if history::is_shown(&query) { request.cluster().database(&db).short_history() } else { None };
     let body = reply::streamed(|mut out| async move {
         out.push("{\"results\":[");
         let mut separator = "";
@@ -126,7 +128,8 @@ pub async fn bulk_get(mut request: Request, db: DbName) -> Answer {
     Ok(reply::with_body(200, body))
 }
 
-/// One shard's results. CouchDB keeps the request's order, and PouchDB groups them by id.
+/// One shard's results. CouchDB keeps the request's order, but PouchDB groups results by id, so rows that
+/// come before they are wanted wait in `early`.
 struct Results {
     reader: RowReader,
     early: HashMap<String, VecDeque<Vec<u8>>>,

@@ -31,7 +31,8 @@ fn wish_of(db: &DbName, query: &Query) -> Result<Wish, Refusal> {
     Ok(wish)
 }
 
-/// Gives the reply to a change its status: 202 unless its record, and enough copies, are safe.
+/// Sets the status of the reply to a change. It becomes 202 unless a majority of the nodes has the record,
+/// and enough copies have the change.
 fn stamp(caller: &Caller, done: Done, w: Option<usize>, response: Response) -> Response {
     let wanted = w.unwrap_or(caller.cluster().topology().map.w.of(done.n));
     let mut response = Copies { got: done.fewest, wanted }.stamp(caller, response);

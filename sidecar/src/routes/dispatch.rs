@@ -25,7 +25,7 @@ pub async fn dispatch(mut request: Request, mut route: Route) -> Answer {
         return root::any_node(request, "/").await;
     }
     let methods = route.describe().1;
-    // Below `_index`, each path has its own methods. A node knows them.
+    // Each path below `_index` has its own methods, so the node checks those.
     if !methods.split(',').any(|method| method == request.method)
         && !matches!(route, Route::Db(_, DbOp::Index(_)))
     {
@@ -57,12 +57,13 @@ pub async fn dispatch(mut request: Request, mut route: Route) -> Answer {
     }
 }
 
-/// A node refuses a bad login before it says that a database does not exist.
+/// Replaces "no such database" with the refusal of a bad login, which a node would give first.
 async fn after_login(caller: &Caller, refusal: Refusal) -> Refusal {
     if refusal == Refusal::no_database() { Box::pin(caller.no_database()).await } else { refusal }
 }
 
-/// Whether a wrong password ends the request at its first call to a node, or meets each node once.
+/// Whether a wrong password ends the request at its first call to a node, or meets each node only once. Such
+/// a route needs no `logins::try_once` to keep the account from being locked.
 fn asks_one_node_first(route: &Route, method: &Method) -> bool {
     match route {
         Route::Server(op) => {
@@ -121,7 +122,7 @@ async fn database(request: Request, db: DbName, op: DbOp) -> Answer {
             Box::pin(functions::show_or_update(request, db, path, writes, doc)).await
         }
         DbOp::List { design, parts } => Box::pin(functions::list(request, db, design, &parts)).await,
-        // `dispatch` has followed it.
+        // `dispatch` has already followed every rewrite.
         DbOp::Rewrite { .. } => Err(Refusal::not_found("missing")),
         DbOp::PurgedInfos => Box::pin(databases::upkeep::purged_infos(request, db)).await,
         DbOp::BulkDocs => Box::pin(bulk::write::bulk_docs(request, db)).await,

@@ -22,7 +22,7 @@ use crate::http::memory::Share;
 use crate::http::reply::Answer;
 use crate::http::request::Request;
 
-/// What the requests for documents share.
+/// The batchers and the cache of histories that all requests for documents share.
 #[derive(Default)]
 pub struct DocBatchers {
     puts: batched_writes::BatchedWrites,

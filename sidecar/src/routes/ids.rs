@@ -7,10 +7,11 @@ use sectional_cluster::random_uuid;
 
 #[derive(Default)]
 struct State {
-    /// For `sequential`: 26 digits that last, and the number after them.
+    /// For `sequential`: the first 26 digits, which stay the same until `count`, the rest of the id, runs
+    /// out.
     prefix: String,
     count: u32,
-    /// For the algorithms that begin with the time: the last one, in microseconds.
+    /// For the algorithms whose ids begin with the time: the last time used, in microseconds.
     clock: u64,
 }
 

@@ -13,7 +13,7 @@ use sectional_core::{DbName, Range, uri};
 pub struct Renames(Vec<(String, String)>);
 
 impl Renames {
-    /// A database's own name for those of its copies, also where they are encoded.
+    /// Replaces the names of a database's copies, plain or URL-encoded, with the database's own name.
     pub fn of_copies(topology: &Topology, db: &DbName) -> Renames {
         Renames::of_ranges(topology, db, topology.map.layout(db).shards.iter().map(|shard| shard.range))
     }
@@ -32,7 +32,7 @@ impl Renames {
         Renames(pairs)
     }
 
-    /// Adds the client's `host` for the host and port of a node's URL.
+    /// Also replaces the host and port of a node's URL with the client's `host`.
     pub fn with_host(mut self, url: &str, host: &str) -> Renames {
         self.0.extend(url.split('/').nth(2).map(|address| (address.into(), host.into())));
         self
@@ -64,7 +64,7 @@ impl Renames {
     }
 }
 
-/// Makes a `Location` that leads to a node a path below the mount, to which nginx adds its own address.
+/// Turns a `Location` that leads to a node into a path below the mount. nginx adds its own address.
 pub fn make_location_relative(topology: &Topology, headers: &mut HeaderMap) {
     let Some(target) = headers.get(LOCATION) else { return };
     let below =

@@ -90,7 +90,7 @@ async fn reload(request: &Request) -> Answer {
     Ok(reply::ok(200))
 }
 
-/// Sends the request to a node, or with none to the first that is up. The node checks the client.
+/// Sends the request to `node`, or to the first that is up if none is named. The node checks the client.
 async fn pass_on(mut request: Request, node: Option<NodeId>, parts: &[&str]) -> Answer {
     if parts.contains(&"..") {
         return Err(Refusal::not_found("missing"));
@@ -102,7 +102,8 @@ async fn pass_on(mut request: Request, node: Option<NodeId>, parts: &[&str]) -> 
     let (name, root) = roots
         .find(|(name, _)| node.as_ref().is_none_or(|node| node == name))
         .ok_or_else(|| Refusal::not_found("no such node"))?;
-    // A node in maintenance counts as down, and this is the way to bring it back.
+    // The call is patient, since a node in maintenance counts as down, and this route is the way to bring it
+    // back.
     let call = Endpoint { patient: true, ..root }.call(request.method.clone(), &tail);
     let headers = request.pick(&["accept", "content-type", "if-match", "if-none-match", "x-couch-persist"]);
     match call.headers(headers).body(body).send().await {

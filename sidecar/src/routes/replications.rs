@@ -26,7 +26,7 @@ use crate::http::request::Request;
 /// How many replications run at once, by default: the same as CouchDB's `max_jobs`.
 pub const MAX_REPLICATIONS: usize = 500;
 const DB: &str = "_replicator";
-/// Marks the scheduler's write of a document's state. It counts only from an admin.
+/// The header that marks the scheduler's write of a document's state. Only an admin's is honoured.
 const OWN_WRITE: &str = "x-sectional-scheduler";
 
 /// A replicator database, and the id of a document in it.
@@ -37,7 +37,7 @@ type DocKey = (DbName, String);
 enum Starter {
     /// A server admin, with the name that is shown.
     Admin(Option<String>),
-    /// Anyone else: what tells them from all others, and the name that is shown.
+    /// Any other user: a value that identifies the user, and the name that is shown.
     User(Value, Option<String>),
 }
 
@@ -58,11 +58,11 @@ type Outcome = Option<Result<Value, Fault>>;
 
 struct Task {
     replication: Replication,
-    /// Its document, if it has one.
+    /// The document that describes the replication, unless `_replicate` started it.
     doc: Option<DocKey>,
     starter: Starter,
     started: u64,
-    /// How often it has failed, and the present reason.
+    /// How often the replication has failed, and the reason while it waits to be tried again.
     crashes: Mutex<(u64, Option<String>)>,
     outcome: watch::Sender<Outcome>,
 }
@@ -99,7 +99,7 @@ impl Task {
         info
     }
 
-    /// One that is continuous, or has a document, is started again after each failure.
+    /// Runs the replication. If it is continuous, or has a document, it is started again after each failure.
     async fn run(&self) {
         loop {
             let result = self.replication.run().await.map(|session| session.report());
@@ -145,7 +145,8 @@ impl Replications {
         let (uuid, mut tls) = (cluster.topology().map.uuid.clone(), cluster.options.tls.clone());
         let replication = match starter {
             Starter::Admin(_) => request.build(&uuid, &tls, Some(&own))?,
-            // A user gets neither the sidecar's certificate, nor another's job or checkpoints.
+            // A user's replication does not get the sidecar's certificate. Its id includes the user, so that
+            // it cannot share another user's job or checkpoints.
             Starter::User(who, _) => {
                 tls.identity = None;
                 let replication = request.build(&format!("{uuid} {who}"), &tls, Some(&own))?;
@@ -191,7 +192,7 @@ impl Replications {
         Ok(task)
     }
 
-    /// How many more may be started.
+    /// How many more replications may be started.
     fn room(sidecar: &Sidecar) -> usize {
         sidecar.max_replications.saturating_sub(sidecar.replications.running.lock().len())
     }
@@ -209,7 +210,7 @@ impl Replications {
     }
 }
 
-/// Refuses an end on a node or on etcd, where a user would get round the proxy.
+/// Refuses a source or target on a node or on etcd, where a user would get round the proxy.
 fn check_outside(cluster: &Cluster, ends: [&Endpoint; 2]) -> Result<(), Refusal> {
     let (topology, address) =
         (cluster.topology(), |url: &str| shown_url(url).split('/').nth(2).map(str::to_lowercase));
@@ -252,7 +253,7 @@ pub async fn replicate(mut request: Request) -> Answer {
     }
     let (id, replication) = Replications::describe(sidecar, &body, headers, &starter).await?;
     if replication.continuous {
-        // A mistake shows now, and not only in the log.
+        // Both ends are opened first, so that a mistake shows in the reply, and not only in the log.
         replication.open().await.map_err(failure)?;
         Replications::start(sidecar, id.clone(), replication, None, starter)?;
         return Ok(reply::json(202, &json!({ "ok": true, "_local_id": id })));
@@ -262,7 +263,7 @@ pub async fn replicate(mut request: Request) -> Answer {
     Ok(reply::json(200, &ended.unwrap_or(Err(Fault::Timeout)).map_err(failure)?))
 }
 
-/// The ends are the client's own choice, so the reason may name them.
+/// The refusal for a failed replication. The client chose the source and target, so it may name them.
 fn failure(fault: Fault) -> Refusal {
     match fault {
         Fault::Refused(refusal) => refusal,

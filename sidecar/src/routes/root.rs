@@ -22,8 +22,9 @@ const LOGIN_WITHIN: Duration = Duration::from_millis(500);
 
 pub async fn welcome(request: Request) -> Answer {
     let cluster = request.cluster();
-    // A parent proxy probes this route, so it must not hang on a frozen node.
-    let known = cluster.public_welcome().filter(|_| !request.headers.contains_key("authorization"));
+    // A parent proxy probes this route, so it must not hang on a frozen node. A request without an
+    // `Authorization` header gets the remembered welcome, if the nodes show that to anyone.
+    let known = if request.headers.contains_key("authorization") { None } else { cluster.public_welcome() };
     let mut welcome: Value = match known {
         Some(welcome) => welcome.clone(),
         None => request.caller.ask_any(|root| root.get("/").parse()).await?,
@@ -39,7 +40,7 @@ pub async fn welcome(request: Request) -> Answer {
     Ok(reply::json(200, &welcome))
 }
 
-/// A balancer can go by this: it is 200 while this proxy reaches a copy of every default shard.
+/// `/_up`, for load balancers: 200 while this proxy reaches a copy of every default shard.
 pub async fn up(request: Request) -> Answer {
     let verdict = request.caller.ask_any(|root| root.get("/_up").bytes());
     match tokio::time::timeout(LOGIN_WITHIN, verdict).await {
@@ -59,7 +60,8 @@ pub async fn up(request: Request) -> Answer {
     }
 }
 
-/// CouchDB's settings say who may ask, for how many, and of which kind.
+/// `/_uuids`. CouchDB answers it, since its settings say who may ask, for how many ids, and of which
+/// kind. For other nodes the sidecar makes the ids.
 pub async fn uuids(request: Request) -> Answer {
     if request.cluster().kind().is_modern() {
         return any_node(request, "/_uuids").await;
@@ -114,8 +116,9 @@ pub async fn any_node(mut request: Request, path: &str) -> Answer {
     Ok(reply::relay(request.caller.ask_any(ask).await?))
 }
 
-/// Takes the names of databases that nginx has written to directly, or reads from its cache. A notice
-/// has no login, and so only causes work that is always right: a sync, a miss, or a look at the nodes.
+/// Handles the module's notice, which lists the databases that nginx has written to directly, or reads from
+/// its cache. A notice has no login, so it only causes work that is always safe: a sync, a cache miss, or a
+/// look at the nodes.
 pub async fn take_notice(request: &mut Request) -> Answer {
     let (body, cluster) = (request.bytes(Weight::PassedOn).await?, request.cluster());
     for db in String::from_utf8_lossy(&body).lines().take(10_000).filter_map(|name| DbName::new(name).ok()) {

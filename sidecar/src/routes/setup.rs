@@ -11,7 +11,8 @@ use crate::http::reply::{self, Answer};
 use crate::http::request::{Caller, Query, Request};
 use crate::routes::databases;
 
-/// The fields that count. `bind_address`, and `port` but for `add_node`, belong to one machine.
+/// The fields of the request that are used. `bind_address` is ignored, and so is `port` except by `add_node`,
+/// since they are settings of one machine.
 #[derive(Deserialize)]
 struct Setup {
     #[serde(default)]

@@ -1,4 +1,5 @@
-//! Refusing the requests that a setting of the nodes would have answered otherwise. `sectional doctor` names them.
+//! Refusing the requests that a setting of the nodes would have answered otherwise.
+//! `sectional doctor` names those settings.
 
 use sectional_cluster::client::NodeSettings;
 use sectional_core::route::Route;

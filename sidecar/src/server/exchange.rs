@@ -42,7 +42,7 @@ pub async fn handle(
     );
     let for_pages = (!is_preflight && (origin.is_some() || settings.restricts_frames))
         .then(|| (origin, request::host(request.headers()).cloned()));
-    // A rewrite can make a write of any request.
+    // A rewrite never counts as a read, since it can turn any request into a write.
     let reads = (method.is_safe() && name != "rewrite")
         || matches!(name, "view" | "all_docs" | "queries" | "changes" | "find" | "list");
     let answer = LOGIN_HEADERS
@@ -118,7 +118,7 @@ async fn answer(
             let renamed = Renames::of_copies(&sidecar.cluster.topology(), db).apply(refusal.reason.as_bytes());
             refusal.reason = String::from_utf8_lossy(&renamed).into_owned().into();
         }
-        // A node's reason may repeat much of the request, and this reply is in no budget.
+        // A node's reason may repeat much of the request, and no memory is reserved for this reply.
         if refusal.reason.len() > MAX_REASON {
             refusal.reason = refusal.reason[..refusal.reason.floor_char_boundary(MAX_REASON)].to_string().into();
         }

@@ -27,7 +27,7 @@ const INFLATE_STEP: u64 = 32 << 10;
 /// A body that goes to a node.
 pub enum Payload {
     Held(Bytes),
-    /// It can be sent once only.
+    /// A stream can be sent only once, and is `None` afterwards.
     Streamed(Option<Body>),
 }
 
@@ -39,7 +39,7 @@ impl Unread {
         Unread(Some(body))
     }
 
-    /// Its length, if the client has declared one.
+    /// The body's length, if the client has declared one.
     fn length(&self) -> Option<usize> {
         self.0.as_ref()?.size_hint().exact().map(|length| length.try_into().unwrap_or(usize::MAX))
     }
@@ -58,7 +58,8 @@ impl Unread {
 }
 
 impl Drop for Unread {
-    /// Closing a connection in mid-body resets it. nginx would then report a 502 in place of our refusal.
+    /// Reads and discards the rest of the body. Closing a connection in mid-body resets it, and nginx would
+    /// then report a 502 in place of our refusal.
     fn drop(&mut self) {
         if let Some(mut body) = self.0.take_if(|body| !body.is_end_stream()) {
             tokio::spawn(tokio::time::timeout(LINGER, async move {
@@ -73,8 +74,8 @@ fn too_large() -> Refusal {
 }
 
 impl Request {
-    /// Reads up to just past `most` bytes. A declared length is reserved before any is read, so
-    /// that a request is refused at once or not at all.
+    /// Reads until the body ends or exceeds `most` bytes. A declared length is reserved before anything is
+    /// read, so that such a request is refused at once or not at all.
     async fn read(&mut self, most: usize, weight: Weight) -> Result<Vec<u8>, Refusal> {
         let mut reserved = self.body.length().unwrap_or(0).min(most);
         self.reserve(reserved * weight as usize).await?;
@@ -94,7 +95,8 @@ impl Request {
         if self.body.length() > Some(limits::MAX_BODY) {
             return Err(too_large());
         }
-        // Each shard's part of a body may be small enough for a node, where the whole is not.
+        // The nodes' size limit is applied here too, since each shard's part of a body may be within it when
+        // the whole body is not.
         let most = usize::try_from(self.cluster().node_settings().request_size).unwrap_or(usize::MAX);
         let over_nodes = || Refusal::new(413, "too_large", "the request entity is too large");
         if self.body.length() > Some(most) {
@@ -136,12 +138,13 @@ impl Request {
         }
     }
 
-    /// The body, checked to be a JSON object. It is to be used as text: see `object_to_parse`.
+    /// The body, checked to be a JSON object. The memory reserved covers its use as text only. A caller that
+    /// parses it needs `object_to_parse`.
     pub async fn object(&mut self) -> Result<Bytes, Refusal> {
         checked_object(self.bytes(Weight::Edited).await?)
     }
 
-    /// As `object`, for a `POST` that must declare its type. Any other request has an empty one.
+    /// As `object`, for a `POST` that must declare its type. For any other method it returns `{}`.
     pub async fn posted_object(&mut self) -> Result<Bytes, Refusal> {
         if self.method != Method::POST {
             return Ok(Bytes::from_static(b"{}"));
@@ -150,7 +153,7 @@ impl Request {
         self.object().await
     }
 
-    /// The body, with memory reserved for a tree of its values. That can be a hundred times the text.
+    /// The body, with memory reserved for parsing it into a tree, which can take a hundred times the text.
     pub async fn bytes_to_parse(&mut self, weight: Weight) -> Result<Bytes, Refusal> {
         let body = self.bytes(weight).await?;
         self.reserve(memory::as_tree(&body) * weight.trees()).await?;

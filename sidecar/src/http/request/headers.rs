@@ -10,7 +10,7 @@ pub fn host(headers: &HeaderMap) -> Option<&HeaderValue> {
     headers.get(FORWARDED_HOST).or(headers.get(HOST))
 }
 
-/// Whether an `Accept` header lets a type in, as a node reads it.
+/// Whether an `Accept` header allows a media type, by the rules that a node applies.
 pub fn accepts(accept: Option<&str>, kind: &str) -> bool {
     let family = format!("{}/*", kind.split('/').next().unwrap_or_default());
     let ranges = accept.unwrap_or("*/*").split(',').map(|range| {

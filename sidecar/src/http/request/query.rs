@@ -33,7 +33,7 @@ impl Query {
         self
     }
 
-    /// About how many bytes it takes.
+    /// About how many bytes of memory the query takes.
     pub fn size(&self) -> usize {
         self.0.iter().map(|(name, value)| 2 * size_of::<String>() + name.len() + value.len()).sum()
     }

@@ -15,7 +15,7 @@ use crate::http::memory::{PER_ITEM, SMALL};
 pub enum Sender {
     /// The route is open to strangers, and nothing that it takes is large.
     Nobody,
-    /// With the document whose shard the request goes to.
+    /// A member of the database. If the request is for one document, that document's shard is asked.
     Member(DbName, Option<DocId>),
     DatabaseAdmin(DbName),
     /// Anyone who has logged in.
@@ -58,8 +58,8 @@ impl Sender {
     }
 }
 
-/// Reads something that only members can. Every shard has the same `_security`, so one that the
-/// request does not need must not fail it by being down.
+/// Reads a path that only members may read: on the document's shard, or else on any shard that is up. Every
+/// shard has the same `_security`, so the outage of an unrelated shard need not fail the request.
 async fn ask_as_member(
     caller: &Caller,
     db: &DbName,
@@ -78,7 +78,7 @@ async fn ask_as_member(
     Ok(caller.ask_shard(&topology, db, shard, |copy| copy.at.get(path).bytes()).await?.1)
 }
 
-/// `user` is a `userCtx`. The refusal is CouchDB's own.
+/// Refuses, in CouchDB's own words, unless `user` (a `userCtx`) is an admin of the database or the server.
 fn require_database_admin(security: &[u8], user: &[u8]) -> Result<(), Refusal> {
     fn texts<'a>(object: &'a [u8], name: &str) -> impl Iterator<Item = std::borrow::Cow<'a, str>> + use<'a> {
         json::items(json::field(object, name).unwrap_or_default()).filter_map(json::text)
@@ -100,7 +100,8 @@ impl Request {
         ask_as_member(&self.caller, db, None, "").await.map(drop)
     }
 
-    /// Whether the client, whose `userCtx` this is, is among the database's admins. It fails for one who is no member.
+    /// Whether the client is among the database's admins. `user` is the client's `userCtx`. Fails if the
+    /// client is not even a member.
     pub async fn is_database_admin(&self, db: &DbName, user: &[u8]) -> Result<bool, Refusal> {
         Ok(require_database_admin(&ask_as_member(&self.caller, db, None, "/_security").await?, user).is_ok())
     }
@@ -109,8 +110,8 @@ impl Request {
         self.sender != Sender::Checked && self.caller.memory.held().saturating_add(bytes) > SMALL
     }
 
-    /// Reserves memory that the request is about to take. The first time that it is no longer
-    /// small, its client must pass.
+    /// Reserves memory that the request is about to take. When the request first grows past `SMALL`, a node
+    /// must confirm that the client is the `Sender` that the route requires.
     pub async fn reserve(&mut self, bytes: usize) -> Result<(), Refusal> {
         if self.needs_check_for(bytes) {
             self.sender.check(&self.caller).await?;
@@ -119,19 +120,21 @@ impl Request {
         self.caller.memory.grow(bytes)
     }
 
-    /// Reserves for the items of a list, of which there may be `MAX_KEYS`.
+    /// Reserves memory for the items of a list, and refuses more than `MAX_KEYS` of them.
     pub async fn reserve_items(&mut self, what: &str, count: usize) -> Result<(), Refusal> {
         limits::check_count(what, count, limits::MAX_KEYS)?;
         self.reserve(count * PER_ITEM).await
     }
 
-    /// Reserves for a query of this size that goes to every shard. Each has it decoded and encoded.
+    /// Reserves memory for a query of this size that goes to every shard. The query is held twice for each
+    /// shard: decoded and encoded.
     pub async fn reserve_for_shards(&mut self, query: usize, shards: usize) -> Result<(), Refusal> {
         self.reserve(2 * query * shards).await
     }
 
-    /// Unpacks a token or a bookmark, which can be far larger than its text. A large one is dropped
-    /// while its client is checked, so that strangers never hold one across a wait.
+    /// Unpacks a token or a bookmark, which can be far larger than its text. A large value is dropped while
+    /// the client is checked, and unpacked again afterwards, so that a stranger's request never holds that
+    /// memory across a wait.
     pub async fn unpack<T>(
         &mut self,
         unpack: impl Fn() -> Result<T, Refusal>,

@@ -9,7 +9,8 @@ use crate::http::request::{FORWARDED_HOST, REQUEST_ID, Request};
 pub fn findings(request: &Request) -> Vec<Finding> {
     let module = request.query.get(MODULE_PARAMETER);
     let has_headers = [FORWARDED_HOST, REQUEST_ID].iter().all(|name| request.headers.contains_key(name));
-    // nginx speaks HTTP/1.0 unless it is told otherwise. With no sign of it, the sidecar was asked directly.
+    // nginx speaks HTTP/1.0 unless it is told otherwise. A request with no sign of nginx was sent straight to
+    // the sidecar, and gives no findings.
     let keeps_alive = request.version != Version::HTTP_10 && request.header("connection") != Some("close");
     if module.is_none() && !has_headers && request.version != Version::HTTP_10 {
         return Vec::new();

@@ -31,7 +31,8 @@ pub(super) fn metrics(cluster: &Cluster, headers: &HeaderMap) -> Response {
     reply::text(200, with_full_names(&text)).with("content-type", "text/plain; version=0.0.4; charset=utf-8")
 }
 
-/// OpenMetrics describes a counter without its `_total`, so readers of the older format would find no HELP for it.
+/// Adds `_total` to counters' names in HELP and TYPE lines. OpenMetrics leaves it out there, and readers of
+/// the older format would then find no HELP for the counter.
 fn with_full_names(text: &str) -> String {
     let counters = text.lines().filter_map(|line| line.strip_prefix("# TYPE ")?.strip_suffix(" counter"));
     counters.fold(text.into(), |text: String, name| {

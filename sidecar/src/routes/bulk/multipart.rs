@@ -1,7 +1,8 @@
 //! Joining the shards' multipart replies to `_bulk_get` into one, in the client's order.
 //!
 //! A document can have any number of parts, and a part need not name it. So wherever the next
-//! document is another shard's, a shard is also asked for an illegal id. Its part marks the place.
+//! document is another shard's, a shard is also asked for an illegal id. The error part for that id
+//! marks where to go on to the other shard's reply.
 
 use hyper::header::CONTENT_TYPE;
 use memchr::memmem;
@@ -91,7 +92,8 @@ impl Parts {
     }
 }
 
-/// `runs` has, for each run of documents, the position of its shard's reply. `held` lives as long as the body.
+/// Streams the shards' replies as one. `runs` has, for each run of documents, the position of its shard's
+/// reply in `responses`. `held` is kept until the body ends.
 pub fn join(
     responses: Vec<Response>,
     runs: Vec<usize>,

@@ -20,7 +20,8 @@ use crate::routes::docs::accepted::Accepted;
 use crate::routes::docs::propagate::{Copies, Propagation};
 use crate::routes::docs::{self, local, write::own_revision};
 
-/// Up to these sizes, a document and its id are taken to be within a node's limits, unless those are known to be lower.
+/// Up to these sizes, a document and its id are taken to be within a node's limits, unless those are known to
+/// be lower.
 const ORDINARY_SIZE: u64 = 64 << 10;
 const ORDINARY_ID: u64 = 512;
 const TIMEOUT: Duration = Duration::from_secs(300);
@@ -46,7 +47,8 @@ pub async fn bulk_docs(mut request: Request, db: DbName) -> Answer {
         Some(b"false") => false,
         Some(_) => return Err(Refusal::bad_request("`new_edits` parameter must be a boolean.")),
     };
-    // Each shard's part repeats these, so nothing else of the client's, which could be large, goes with them.
+    // Each shard's part repeats the options, so only the two known ones are passed on. Any other field of the
+    // client's body could be large.
     let all_or_nothing =
         if json::field(&body, "all_or_nothing") == Some(b"true") { "\"all_or_nothing\":true," } else { "" };
     let opening = format!("{{{all_or_nothing}\"new_edits\":{new_edits},\"docs\":[");
@@ -70,7 +72,8 @@ pub async fn bulk_docs(mut request: Request, db: DbName) -> Answer {
     }
     docs.iter().try_for_each(|doc| docs::check_not_ours(&request, &db, &doc.id))?;
     if new_edits && !all_or_nothing.is_empty() && request.cluster().kind().is_modern() {
-        // CouchDB stores nothing, and answers for each document. Any one copy can do that.
+        // CouchDB does not support `all_or_nothing`: it stores nothing, and gives an error for each document.
+        // Any one copy can give that answer.
         let (topology, body) =
             (request.cluster().topology(), json::join(&opening, docs.iter().map(|doc| &doc.text), "]}"));
         let body = Bytes::from(body);
@@ -80,7 +83,7 @@ pub async fn bulk_docs(mut request: Request, db: DbName) -> Answer {
         ));
     }
     let everywhere = docs.iter().any(|doc| doc.id.starts_with("_design/"));
-    let ids: Vec<&str> = docs.iter().filter(|_| !everywhere).map(|doc| doc.id.as_str()).collect();
+    let ids: Vec<&str> = if everywhere { Vec::new() } else { docs.iter().map(|doc| doc.id.as_str()).collect() };
     let pass = Arc::new(request.cluster().enter(&db, &ids).await?);
     let bulk = Bulk { request: &request, pass: &pass, db: &db, docs: &docs, opening: &opening, new_edits };
     let groups = fanout::group_by_home(&pass.topology, &db, &docs);
@@ -88,8 +91,8 @@ pub async fn bulk_docs(mut request: Request, db: DbName) -> Answer {
         bulk.check_whole(&groups).await?;
     }
     let parts = join_all(groups.iter().map(|(shard, items)| bulk.write(shard, items))).await;
-    // A replicator takes an error in a row for final, and would skip the document. So a shard that
-    // fails takes the whole request with it.
+    // A replicator takes an error in a document's row as final, and would skip the document. So if one shard
+    // fails, the whole request fails.
     let (rows, copies): (Vec<_>, Vec<_>) =
         fanout::gather(groups.iter().map(|(shard, _)| shard.range), parts)?.into_iter().unzip();
     let mut rows: Vec<_> = rows.into_iter().flatten().collect();
@@ -152,8 +155,8 @@ impl Bulk<'_> {
 
     /// Makes sure, before anything is stored, that no shard will refuse its whole part.
     ///
-    /// A node reads all documents before it stores any. So the unusual ones are sent with one at
-    /// the end that is sure to be refused: if that is the one it names, it has accepted the others.
+    /// A node reads all documents before it stores any. So the unusual documents are sent to one copy,
+    /// followed by one that is sure to be refused. If the refusal names that last one, the others are valid.
     async fn check_whole(&self, groups: &[(&Shard, Vec<usize>)]) -> Result<(), Refusal> {
         let (caller, topology) = (&self.request.caller, &self.pass.topology);
         for (shard, _) in groups {
@@ -177,7 +180,8 @@ impl Bulk<'_> {
         if unusual.is_empty() {
             return Ok(());
         }
-        // Its name is new each time, so that a child proxy does not take it for its own.
+        // The invalid field has a new name each time, so that a child proxy, which does this same check, does
+        // not mistake it for its own.
         let member = format!("_sectional_{}", random_uuid());
         let poison = json!({ "_id": "a:a", "_rev": format!("1-{:032}", 0), &member: 0 }).to_string();
         let check = async |copy: Copy| match self
@@ -241,7 +245,7 @@ impl Bulk<'_> {
     ) -> Result<Written, Refusal> {
         let part = || items.iter().map(|at| (*at, &self.docs[*at]));
 
-        // PouchDB answers in an order of its own.
+        // PouchDB answers in an order of its own, so rows are matched by id.
         let mut by_id: HashMap<String, VecDeque<&[u8]>> = HashMap::new();
         json::items(answer).for_each(|row| {
             by_id.entry(json::text_field(row, "id").unwrap_or_default().into()).or_default().push_back(row)
@@ -270,16 +274,16 @@ impl Bulk<'_> {
                 row = Some(json!({ "ok": true, "id": doc.id, "rev": rev }).to_string().into());
             }
             let rev = match &row {
-                Some(row) => json::text_field(row, "rev")
-                    .filter(|_| json::field(row, "error").is_none())
-                    .map(String::from),
-                None => sent_rev.filter(|_| !self.new_edits),
+                Some(row) if json::field(row, "error").is_some() => None,
+                Some(row) => json::text_field(row, "rev").map(String::from),
+                None if self.new_edits => None,
+                None => sent_rev,
             };
-            accepted.extend(
-                rev.filter(|_| !doc.id.starts_with("_local/")).map(|rev| {
-                    Accepted::new(&self.request.caller, first, doc.id.clone(), rev, Some(&doc.text))
-                }),
-            );
+            if let Some(rev) = rev
+                && !doc.id.starts_with("_local/")
+            {
+                accepted.push(Accepted::new(&self.request.caller, first, doc.id.clone(), rev, Some(&doc.text)));
+            }
             rows.extend(row.map(|row| (at, row)));
         }
         rows.extend(by_id.into_values().flatten().map(|row| (usize::MAX, row.to_vec())));

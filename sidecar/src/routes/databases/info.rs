@@ -94,13 +94,14 @@ pub async fn of(caller: &Caller, topology: &Topology, db: &DbName) -> Result<Val
         .unzip();
     let purges: u64 = infos.iter().map(|info| Position::of(&info["purge_seq"]).rough_number()).sum();
     let (mut info, n) = (sum(infos), layout.n());
-    // PouchDB has no such count, and restore tools want to see that a new database has no deletions.
+    // PouchDB has no `doc_del_count`, and restore tools want to see that a new database has no deletions.
     if info["update_seq"] == 0 {
         info["doc_del_count"] = 0.into();
     }
     info["db_name"] = db.as_str().into();
     info["update_seq"] = seq_of(caller, ends).into();
-    // Replicators start over when this changes, and a copy's own would change with every failover.
+    // Replicators start over when `instance_start_time` changes. A copy's own value would change with every
+    // failover, so this one comes from the database's record.
     info["instance_start_time"] = caller.cluster().database(db).start_time().into();
     info["cluster"] =
         json!({ "q": layout.shards.len(), "n": n, "w": topology.map.w.of(n), "r": topology.map.r.of(n) });

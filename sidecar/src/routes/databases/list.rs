@@ -11,7 +11,8 @@ use super::info;
 use crate::http::reply::{self, Answer};
 use crate::http::request::Request;
 
-/// How many names a listing may have. Whether `query_limit` holds here differs by version, so a node is asked.
+/// How many names a listing may have. Whether `query_limit` applies to `_all_dbs` differs by version, so a
+/// node is asked.
 async fn limit_of(request: &Request) -> Result<u64, Refusal> {
     let given = request.query.number("limit")?;
     if request.cluster().node_settings().row_limit.is_none() {
@@ -19,7 +20,8 @@ async fn limit_of(request: &Request) -> Result<u64, Refusal> {
     }
     let path = format!("/_all_dbs?startkey=%22~%22&limit={}", given.unwrap_or(ALL_ROWS));
     match request.caller.ask_any(|root| root.get(&path).bytes()).await {
-        Err(refusal) => Fault::from(refusal.clone()).row_limit().filter(|_| given.is_none()).ok_or(refusal),
+        Err(refusal) if given.is_none() => Fault::from(refusal.clone()).row_limit().ok_or(refusal),
+        Err(refusal) => Err(refusal),
         Ok(_) => Ok(given.unwrap_or(u64::MAX)),
     }
 }

@@ -30,7 +30,7 @@ pub async fn setting(mut request: Request, db: DbName, name: &'static str) -> An
             _ => reply::text(200, stored),
         });
     }
-    // Asked first, so that no stranger's body is read.
+    // Membership is checked first, so that no stranger's body is read.
     request.require_member_of_any_shard(&db).await?;
     let value = parse(&request.bytes_to_parse(Weight::Broadcast).await?)?;
     checks::setting(name, &value)?;

@@ -41,8 +41,8 @@ impl Accepted {
     }
 }
 
-/// The revision that a node has made of `sent`, if its whole history can be told.
-/// `ancestry` gives that of a parent.
+/// The revision that a node has made of `sent`, if its whole history is known without asking the node.
+/// `ancestry` looks up the history of a parent revision.
 fn as_stored(sent: &[u8], id: &str, rev: &str, ancestry: impl Fn(&str) -> Option<Bytes>) -> Option<Revision> {
     let history = match json::field(sent, "_revisions") {
         Some(history) => {
@@ -90,7 +90,8 @@ pub(super) async fn fetch(
         let batch = fetch_batched(&caller, &first, &unknown).await?;
         docs.extend(batch.iter().filter(|doc| unknown.remove(&(doc.id(), doc.rev()))).cloned());
     }
-    // What is left has been superseded and compacted away, so its successor stands in for it.
+    // A revision that is still unknown has been superseded and compacted away, so the document's leaves are
+    // sent in its place.
     for (id, rev) in unknown {
         let leaves = first.leaves(&id).await?;
         if !leaves.iter().any(|(leaf, _)| leaf.includes(&rev) || leaf.generation > leaf.hashes.len() as u64) {
@@ -104,14 +105,16 @@ pub(super) async fn fetch(
     Ok(Arc::new(docs))
 }
 
-/// Without a record, nothing would tell that the database was purged or created again.
+/// Caches a revision's history, if its database has a record. Without a record, nothing would tell the cache
+/// that the database was purged or created again.
 fn remember(caller: &Caller, copy: &Copy, doc: &Revision, history: &Fence) {
     if caller.cluster().database(&copy.db).is_recorded() {
         caller.sidecar.docs.ancestry.remember(&copy.db, doc, history);
     }
 }
 
-/// Whether a document was live at a revision that `copy` has. Its history is known afterwards.
+/// Whether a document is known to have been live at a revision that `copy` has. If so, the revision's history
+/// is in the cache afterwards.
 pub(super) async fn was_live(caller: &Caller, copy: &Copy, id: &str, rev: &str) -> Result<bool, Fault> {
     let is_known = || caller.sidecar.docs.ancestry.of(&copy.db, id, rev).is_some();
     if !is_known() {
@@ -124,15 +127,17 @@ pub(super) async fn was_live(caller: &Caller, copy: &Copy, id: &str, rev: &str) 
     Ok(is_known())
 }
 
-/// The revisions of all requests that wait for the copy, with those of `wanted` that it has.
+/// Fetches the `wanted` revisions that the copy has. The result is the whole batch, so it also has the
+/// revisions that other requests asked for.
 async fn fetch_batched(
     caller: &Caller,
     copy: &Copy,
     wanted: &BTreeSet<(String, String)>,
 ) -> Result<Arc<Vec<Revision>>, Fault> {
     let run = |source: Endpoint, wanted: Vec<(String, String, Arc<Share>)>| async move {
-        // A stub of a stored revision is accepted too, so a small request can name large documents.
-        // The largest request of the batch pays. If it cannot, the other copies are left to the sync.
+        // A node also accepts a stub of a revision that it has, so a small request can name large documents.
+        // The batch's memory is charged to its largest request. If that is refused, the fetch fails, and the
+        // other copies are left to the sync.
         let payer = wanted.iter().map(|(_, _, share)| share).max_by_key(|share| share.held());
         let wanted = wanted.iter().map(|(id, rev, _)| (id.as_str(), rev.as_str()));
         let (mut fetching, mut all, mut bytes) =

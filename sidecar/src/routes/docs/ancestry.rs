@@ -1,7 +1,7 @@
 //! The histories of the revisions that were last written, so that the next edit needs no fetch.
 //!
-//! A revision goes to the other copies with its whole history. That of an edit is its parent's and
-//! one more, and a revision's history does not change until its database is purged or deleted.
+//! A revision goes to the other copies with its whole history. An edit's history is its parent's plus
+//! the new revision. A revision's history does not change until its database is purged or deleted.
 
 use bytes::Bytes;
 use quick_cache::Weighter;
@@ -12,7 +12,7 @@ use sectional_cluster::replicator::transfer::Revision;
 use sectional_core::DbName;
 
 const BUDGET: u64 = 16 << 20;
-/// About 1,000 revisions, which is what a node keeps by default.
+/// The most bytes of a cached history: about 1,000 revisions, which is what a node keeps by default.
 const LONGEST: usize = 40_000;
 /// About what an entry takes beside its text.
 const OVERHEAD: usize = 200;
@@ -34,7 +34,7 @@ impl Weighter<(DbName, String), Known> for BySize {
     }
 }
 
-/// One revision for each document, which is not a deletion.
+/// The cache. It has at most one revision for each document, and never a deletion.
 pub struct Ancestry(Cache<(DbName, String), Known, BySize>);
 
 impl Default for Ancestry {
@@ -44,7 +44,8 @@ impl Default for Ancestry {
 }
 
 impl Ancestry {
-    /// `fence` is the database's history as it was before the revision was read or written.
+    /// Caches a revision's history. `fence` is the database's `history` fence, taken before the revision was
+    /// read or written, so that any purge since then invalidates the entry.
     pub fn remember(&self, db: &DbName, doc: &Revision, fence: &Fence) {
         let (key, rev) = ((db.clone(), doc.id()), doc.rev());
         let hashes = match json::field(&doc.0, "_revisions") {

@@ -9,7 +9,8 @@ use crate::fanout::batcher::{self, BATCH_BYTES, Batcher, Work};
 
 const READS_IN_A_BATCH: usize = 64;
 
-/// Ids go in, and their leaves come out. An id without an answer is asked for by itself.
+/// Batches of ids, answered with each document's leaves. An id that its batch does not answer for is read by
+/// a request of its own.
 #[derive(Default)]
 pub struct BatchedReads(Batcher<String, Vec<Option<Leaves>>>);
 
@@ -38,7 +39,7 @@ async fn ask(at: Endpoint, ids: Vec<String>) -> Result<Vec<Option<Leaves>>, Faul
     let asked = ids.iter().map(|id| format!("{{\"id\":{}}}", json::quote(id)));
     let call = at.post("/_bulk_get?revs=true", json::join("{\"docs\":[", asked, "]}"));
     let mut rows = match call.rows().await {
-        // Each read by itself would count as another failed login.
+        // A failed login is not retried by single reads, since each would count as another failure.
         Err(fault) if fault.is_failed_login() => return Err(fault),
         Err(fault) if !fault.is_transient() && !fault.is_no_database() => return Ok(Vec::new()),
         other => other?,

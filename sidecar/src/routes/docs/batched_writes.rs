@@ -11,7 +11,8 @@ use crate::fanout;
 use crate::fanout::batcher::{Batcher, Work};
 use crate::http::reply::{self, WithHeader};
 
-/// A node reads a request line of up to 8 KiB, which also has the copy's name.
+/// The longest path of a document that is sent in a URL. A node reads a request line of up to 8 KiB, which
+/// must also hold the copy's name.
 pub const LONGEST_PATH: usize = 7500;
 
 #[derive(Default)]
@@ -21,8 +22,8 @@ impl BatchedWrites {
     /// The reply that a `PUT` of the document would get. `None` means that nothing was stored, and
     /// that only a `PUT` of its own can tell why.
     pub async fn put(&self, copy: &Copy, doc: Bytes) -> Result<Option<Reply>, Fault> {
-        // One turn costs nothing: the batch before is then on its way to the second copy, where
-        // this one would wait for it.
+        // A linger of 1 costs nothing: during that time the previous batch is on its way to the second copy,
+        // where this batch would have to wait for it anyway.
         let linger = if copy.is_busy() { 3 } else { 1 };
         let work = Work { at: copy.at.clone(), bytes: doc.len(), items: vec![doc], linger };
         let (replies, at) = self.0.submit(work, send).await?;
@@ -38,7 +39,7 @@ async fn send(at: Endpoint, docs: Vec<Bytes>) -> Result<Vec<Option<Reply>>, Faul
         return Ok(vec![Some(fanout::send(at.put(&path, doc.clone())).await?.read().await?)]);
     }
     let rows = match at.post("/_bulk_docs", json::join("{\"docs\":[", &docs, "]}")).bytes().await {
-        // Each `PUT` would count as another failed login.
+        // A failed login is not retried by single `PUT`s, since each would count as another failure.
         Err(fault) if fault.is_failed_login() => return Err(fault),
         Err(fault) if !fault.is_transient() && !fault.is_no_database() => return Ok(Vec::new()),
         other => other?,

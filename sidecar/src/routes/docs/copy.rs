@@ -81,8 +81,10 @@ async fn streamed(
         if let Some(found) = from.and_then(|from| Some((from, json::value_end(&start, from)?))) {
             break found;
         }
-        let more = doc.chunk().await?.filter(|_| start.len() < limits::MAX_BODY);
-        let more = more.ok_or_else(|| Refusal::bad_gateway("A node sent a malformed multipart document."))?;
+        let more = match doc.chunk().await? {
+            Some(more) if start.len() < limits::MAX_BODY => more,
+            _ => return Err(Refusal::bad_gateway("A node sent a malformed multipart document.")),
+        };
         caller.memory.grow(more.len() * Weight::Edited as usize)?;
         start.extend_from_slice(&more);
     };
@@ -91,7 +93,8 @@ async fn streamed(
     headers.extend(doc.headers.get(CONTENT_TYPE).map(|kind| (CONTENT_TYPE, kind.clone())));
     let length = content_length(&doc.headers);
     let length = length.map(|length| (length + renamed.len()).saturating_sub(to - from) as u64);
-    // A node holds the request to `max_http_request_size` only if it declares its length.
+    // A node applies `max_http_request_size` only to a request that declares its length, so a length over
+    // that limit is left out.
     let most = caller.cluster().node_settings().request_size;
     headers.extend(
         length.filter(|length| *length <= most).map(|length| (CONTENT_LENGTH, HeaderValue::from(length))),

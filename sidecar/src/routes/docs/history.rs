@@ -9,7 +9,8 @@ pub fn is_shown(query: &Query) -> bool {
     ["revs", "revs_info", "meta"].iter().any(|name| query.is(name))
 }
 
-/// A document, a list of `open_revs` or a result of `_bulk_get`, with at most `limit` revisions in each history.
+/// A document, a list of `open_revs` or a result of `_bulk_get`, with at most `limit` revisions in each
+/// history.
 pub fn shortened(reply: &[u8], limit: u64) -> Vec<u8> {
     let entries = |list: &[u8]| {
         let entry = |entry| match json::field(entry, "ok") {
@@ -18,10 +19,14 @@ pub fn shortened(reply: &[u8], limit: u64) -> Vec<u8> {
         };
         json::join("[", json::items(list).map(entry), "]")
     };
-    match json::field(reply, "docs").filter(|_| json::field(reply, "_id").is_none()) {
-        _ if reply.trim_ascii_start().starts_with(b"[") => entries(reply),
-        Some(docs) => json::with_fields(reply, &[("docs", Some(&entries(docs)))]),
-        None => of_document(reply, limit),
+    if reply.trim_ascii_start().starts_with(b"[") {
+        entries(reply)
+    } else if let Some(docs) = json::field(reply, "docs")
+        && json::field(reply, "_id").is_none()
+    {
+        json::with_fields(reply, &[("docs", Some(&entries(docs)))])
+    } else {
+        of_document(reply, limit)
     }
 }
 

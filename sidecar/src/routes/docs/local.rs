@@ -11,7 +11,7 @@ use sectional_core::Refusal;
 
 use super::propagate::{Copies, Propagation};
 
-/// Makes the other copies hold the document as the first does, or not at all.
+/// Gives the other copies the first copy's version of the document, or deletes theirs if it has none.
 pub async fn propagate(propagation: &Propagation<'_>, id: &str) -> Result<Copies, Refusal> {
     let (first, topology) = (propagation.first, &propagation.pass.topology);
     let shard = topology.map.layout(&first.db).home(id);
@@ -32,7 +32,8 @@ pub async fn propagate(propagation: &Propagation<'_>, id: &str) -> Result<Copies
     let copies = propagation.each_copy(apply).await?;
     let mut missed = topology.copies(&first.db, shard, &propagation.caller.headers);
     missed.retain(|copy| !reached.lock().contains(&copy.node));
-    // A sync fills in what a copy lacks, and would take a deleted document for one that the others lack.
+    // A missed deletion is recorded in the catalogue. A sync only fills in what a copy lacks, so it would
+    // otherwise bring the document back from the copies that missed the deletion.
     if stored.is_none() && !missed.is_empty() {
         propagation.caller.cluster().owe(&first.db, Action::DeleteLocal { id: id.into() }, &missed).await;
     }

@@ -24,9 +24,10 @@ use crate::quorum::{Heard, Tally, Waited, write_status};
 
 /// How long a write that has its quorum waits for a copy that reads would go to first.
 const GRACE: Duration = Duration::from_millis(700);
-/// Attachments can be gigabytes. A node that stops answering ends the wait sooner.
+/// How long a write waits for its attachments to be copied, which can be gigabytes. A node that stops
+/// answering ends the wait sooner.
 const ATTACHMENT_DEADLINE: Duration = Duration::from_secs(3600);
-/// See `Work::linger`. It is that of a copy which the write's answer does not wait for.
+/// The `Work::linger` of a delivery that the write's reply does not wait for.
 const SPARE_LINGER: u32 = 8;
 /// Past this many refused revisions of one document, a sync is the quicker way.
 const MAX_IN_ORDER: usize = 64;
@@ -74,8 +75,9 @@ impl Propagation<'_> {
     /// Sends revisions to the other copies of their shard, and design documents to every shard.
     pub async fn revisions(&self, accepted: Vec<Accepted>) -> Result<Copies, Refusal> {
         let cluster = self.caller.cluster();
-        // One who signs up cannot read the record back, nor can one who has just changed their password.
-        // The first copy has allowed the write, and only what it stored is passed on.
+        // `_users` is propagated with the sidecar's login, since a client that has just signed up or changed
+        // its password cannot read its document back. This is safe: the first copy has allowed the write, and
+        // only what it stored is passed on.
         if self.first.db.as_str() == "_users" && cluster.options.login.is_some() {
             let (mut first, headers) = (self.first.clone(), cluster.login.clone());
             first.at.headers = headers.clone();
@@ -98,7 +100,8 @@ impl Propagation<'_> {
             if copies.got >= copies.wanted || history.holds() || tries == 3 {
                 return self.finish(copies).await;
             }
-            // A purge has come between. What the first copy still has once it is purged may go on.
+            // A purge has broken the fence. The revisions are read again once the first copy is purged, and
+            // only those that it still has are sent on.
             (history, accepted) = (cluster.database(&self.first.db).history(), names.clone());
             if !self.pass.life.holds() || cluster.vouch(self.first, history.clone()).await.is_err() {
                 return self.finish(copies).await;
@@ -140,7 +143,7 @@ impl Propagation<'_> {
         Copies::worst(own.into_iter().chain(others)).unwrap_or(Copies { got: 1, wanted: 1 })
     }
 
-    /// Does something to the other copies of the shard that replication would not do.
+    /// Runs `apply` on the shard's other copies, for a change that replication would not carry.
     pub async fn each_copy(
         &self,
         apply: impl Fn(Copy) -> BoxFuture<'static, Result<(), Fault>>,
@@ -156,8 +159,8 @@ impl Propagation<'_> {
         Ok(worst)
     }
 
-    /// Starts a delivery to each copy, and returns when enough have ended. The rest go on.
-    /// `deliver` is told whether anyone waits for it.
+    /// Starts a delivery to each copy, and returns when enough have ended. The rest go on in the background.
+    /// The second argument of `deliver` says whether anyone waits for that delivery.
     async fn to_shard(
         &self,
         shard: Shard,
@@ -186,7 +189,8 @@ impl Propagation<'_> {
                 Heard::Yes => {}
                 Heard::No => cluster.missed(copy),
                 Heard::Nothing => {
-                    // A job that holds the range waits for every delivery.
+                    // While a job works on the shard, every delivery counts as awaited, since the job waits
+                    // for them all when it holds the range.
                     let delivery =
                         deliver(copy.clone(), tally.next_in_line[at] || shard.phase != Phase::Steady);
                     let (cluster, copy, pass) = (cluster.clone(), copy.clone(), self.pass.clone());
@@ -240,8 +244,8 @@ impl Propagation<'_> {
     }
 }
 
-/// A node validates all revisions of one request against what it had before. So if it refuses a
-/// document of which there were several, they are sent again one after another.
+/// Stores revisions on a copy. A node validates all revisions of one request against what it had before. So
+/// if it refuses a document that had several in the request, they are sent again one after another.
 async fn store_in_order(target: &Endpoint, docs: Vec<Revision>) -> Result<Vec<Rejected>, Fault> {
     let mut refused = transfer::store(target, &docs, NODE_TIMEOUT).await?;
     for id in BTreeSet::from_iter(refused.iter().map(|doc| doc.id.clone())) {
@@ -282,7 +286,8 @@ async fn deliver(
         rejected
             .extend(refused.iter().find(|refused| docs.iter().any(|doc| doc.id() == refused.id)).cloned());
     }
-    // PouchDB is silent for seconds over a large attachment. The quorum does not wait on that account.
+    // PouchDB is silent for seconds over a large attachment and may seem down, so these calls are patient.
+    // The quorum's own deadlines, in `to_shard`, still apply.
     let [source, target] = [first, to].map(|copy| Endpoint { patient: true, ..copy.at.clone() });
     let patient = Link { source: &source, target: &target, timeout: NODE_TIMEOUT, ..link };
     let wanted: Vec<_> = heavy

@@ -78,7 +78,7 @@ pub async fn read(
             Some((winner, doc)) if winner.live => {
                 return Ok(copies.report(caller, "read", whole(winner, doc)));
             }
-            // What a copy that may lag lacks is looked into below.
+            // A copy that is not current cannot prove an absence, so the ordinary read below decides.
             _ if caller.cluster().rank(&copy) != Rank::Current => {
                 candidates = Candidates::of(caller, &topology, db, shard)
             }
@@ -86,7 +86,8 @@ pub async fn read(
             None => return Err(Refusal::not_found("missing")),
         }
     }
-    // `open_revs` would show a user's record to others than its owner, and so CouchDB refuses it there.
+    // System databases get no vote. It reads `open_revs`, which CouchDB refuses in `_users`, since that would
+    // show a user's document to other users.
     let votes = if copies.wanted > 1 && !db.is_system() {
         vote(caller, &topology, db, shard, id, copies.wanted).await?
     } else {
@@ -150,7 +151,7 @@ pub async fn read(
         && attachment.is_none()
         && method == Method::GET
         && history::is_shown(&query);
-    if let Some(limit) = database.short_history().filter(|_| shows_history) {
+    if shows_history && let Some(limit) = database.short_history() {
         let mut whole = response.read().await?;
         caller.memory.grow(2 * whole.body.len())?;
         whole.body = [history::shortened(&whole.body, limit).trim_ascii_end(), b"\n"].concat().into();
@@ -160,8 +161,8 @@ pub async fn read(
     Ok(copies.report(caller, "read", reply::relay(response)))
 }
 
-/// The leaves of the copies that answer in time. It is empty if none does, and the caller's own
-/// read then finds out why.
+/// The document's leaves on each copy that answers in time. The list is empty if no copy answers, and the
+/// caller's own read then finds out why.
 async fn vote(
     caller: &Caller,
     topology: &Topology,
@@ -229,7 +230,8 @@ fn repair(caller: &Caller, topology: &Topology, db: &DbName, shard: &Shard, id: 
     let history = cluster.database(db).history();
     let ranked = cluster.ranked(topology, db, shard, &cluster.login).into_iter();
     let copies: Vec<Copy> = ranked.filter(|(rank, _)| *rank < Rank::Down).map(|(_, copy)| copy).collect();
-    // A proxy without a lease is not waited for by a purge, and could carry its documents back.
+    // A purge does not wait for a proxy that has lost its etcd lease, so a repair by that proxy could bring
+    // purged documents back.
     if cluster.require_lease().is_err() {
         return;
     }

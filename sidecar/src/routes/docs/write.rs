@@ -23,7 +23,8 @@ use crate::fanout::{self, Candidates};
 use crate::http::reply::{self, Answer, WithHeader};
 use crate::http::request::{Caller, Payload, Query, Request};
 
-/// A form's upload is only taken if the last two name the same host.
+/// The client's headers that go to the first copy. A node accepts a form's upload only if `referer` and
+/// `x-forwarded-host` name the same host.
 const HEADERS: [&str; 8] = [
     "accept",
     "content-type",
@@ -68,12 +69,13 @@ impl Edit {
         }
     }
 
-    /// A node may be silent for a while over this much, and not be down.
+    /// Whether the payload is streamed, or so large that a node may be silent over it without being down.
     fn is_large(&self) -> bool {
         !matches!(&self.payload, Payload::Held(bytes) if bytes.len() < 1 << 20)
     }
 
-    /// The edit as a document that names its parent, if it has no options, and a node takes it as that.
+    /// The edit as one JSON document that names its parent in its body. It is `None` if the edit has options
+    /// other than `rev`, or if a node would treat that document differently from the request.
     fn as_document(&self) -> Option<Bytes> {
         let in_header =
             self.headers.get("if-match").map(|tag| tag.to_str().unwrap_or_default().trim_matches('"'));
@@ -135,11 +137,12 @@ impl Edit {
                 body.take().map(|body| call.stream(body).timeout(Duration::from_secs(3600)))
             }
         };
-        // The reply to a `POST` repeats the id in a header. That of `_bulk_docs` does not.
+        // A document with such a long id goes by `_bulk_docs`, whose reply, unlike that of a `POST`, does not
+        // repeat the id in a header.
         let shareable = if is_posted { self.doc.clone() } else { self.shareable(&copy) };
         let local = (self.id.is_local() && self.method == Method::PUT).then(|| self.id.clone());
         let names_its_revision = self.query.get("new_edits") != Some("false");
-        let parent = self.base().filter(|_| names_its_revision).map(|rev| (self.id.clone(), rev));
+        let parent = if names_its_revision { self.base().map(|rev| (self.id.clone(), rev)) } else { None };
         let deletes = self.deletes();
         async move {
             if let Some((id, rev)) = &parent {
@@ -172,8 +175,9 @@ impl Edit {
     }
 }
 
-/// A `DELETE` is refused for a document that is missing or deleted, where `_bulk_docs` stores another
-/// deletion or finds a conflict. So only that of a live revision joins a batch, and only its success counts.
+/// Deletes a document in a batch. `None` means that the `DELETE` must be sent by itself. A node refuses a
+/// `DELETE` of a missing or deleted document, but `_bulk_docs` stores another deletion or finds a conflict.
+/// So only the deletion of a live revision joins a batch, and only its success counts.
 async fn delete_in_batch(
     caller: &Caller,
     copy: &Copy,
@@ -259,17 +263,18 @@ pub async fn apply(request: &Request, db: &DbName, mut edit: Edit) -> Answer {
         first.at.patient = edit.is_large();
         let propagation = Propagation { caller, pass: &pass, first: &first, w: request.w() };
         let rev = json::text_field(&reply.body, "rev").map(String::from).or_else(|| edit.base());
-        let copies = match rev.filter(|_| reply.status.is_success()) {
+        let copies = match rev {
             _ if edit.id.is_local() => local::propagate(&propagation, &edit.id).await?,
-            Some(rev) => {
+            Some(rev) if reply.status.is_success() => {
                 let sent = edit.as_document().or(edit.doc.clone());
                 propagation
                     .revisions(vec![Accepted::new(caller, &first, edit.id.to_string(), rev, sent.as_deref())])
                     .await?
             }
-            None => propagation.revisions(leaves_of(&first, &edit.id).await?).await?,
+            _ => propagation.revisions(leaves_of(&first, &edit.id).await?).await?,
         };
-        // A node salts a user's password, so that edit would give another revision the second time.
+        // A write to a system database never starts over: a node salts a user's password, so the same edit
+        // would give another revision the second time.
         if edit.is_large() || db.is_system() || !candidates.starts_over(&first, copies.is_short()).await {
             break (reply, copies);
         }
@@ -326,8 +331,8 @@ pub async fn own_revision(
     Ok(copy.leaves(id).await?.iter().find(|leaf| is_ours(leaf)).map(|(leaf, _)| leaf.rev()))
 }
 
-/// Whether two documents have the same fields of their own. A node may spell a string or a number
-/// otherwise than the client did, and keeps the order.
+/// Whether two documents have the same fields, apart from those that begin with `_`. A node keeps the order
+/// of fields, but may spell a string or a number differently from the client.
 fn has_content_of(a: &[u8], b: &[u8]) -> bool {
     fn content(doc: &[u8]) -> impl Iterator<Item = &[u8]> {
         let is_own = |(name, _): &(&[u8], &[u8])| !json::text(name).is_some_and(|name| name.starts_with('_'));

@@ -1,5 +1,6 @@
 //! What CouchDB adds to a `_replicator` database: each document has an `owner`, and only the owner and
-//! the database's admins may change it or see its logins. Nodes hold the copies under other names, and do neither.
+//! the database's admins may change it or see its logins. Nodes hold the copies under other names, and so do
+//! not apply these rules themselves.
 
 use bytes::Bytes;
 use futures_util::future::BoxFuture;
@@ -16,13 +17,13 @@ use crate::http::memory::Weight;
 use crate::http::reply::{self, Answer, Response};
 use crate::http::request::Request;
 
-/// Who asks.
+/// The client of a request to a replicator database.
 struct User {
     /// A string, or null.
     name: Value,
     is_database_admin: bool,
-    /// Whether the name is written into the user's documents. A server admin who is not in `[admins]`
-    /// would be taken for an ordinary user when the document is run.
+    /// Whether the name is written into the user's documents as their `owner`. It is not for a server admin
+    /// who is missing from `[admins]`, since the scheduler would take that owner for an ordinary user.
     is_named: bool,
 }
 
@@ -117,7 +118,8 @@ impl User {
     }
 }
 
-/// Checks and amends a request to a replicator database, has `answer` serve it, and hides what its client may not see.
+/// Checks and amends a request to a replicator database, has `answer` serve it, and hides what its client may
+/// not see.
 pub async fn around(
     mut request: Request,
     db: DbName,
@@ -149,7 +151,7 @@ pub async fn around(
         (DbOp::Doc { id, attachment }, _) if attachment.is_some() || method == Method::DELETE => {
             user.check_owns(&request, &db, id).await?
         }
-        // A selector would let a password be guessed letter by letter.
+        // Filters are for admins only, since a selector would let a password be guessed letter by letter.
         (DbOp::Changes, _)
             if request.query.0.iter().any(|(name, value)| name == "filter" && value != "_doc_ids") =>
         {
@@ -173,7 +175,8 @@ pub async fn around(
     Ok(if shows_documents { without_logins(response, user.name) } else { response })
 }
 
-/// Takes the logins out of each document in `value` that is not `name`'s. Says whether there were any such.
+/// Takes the logins out of each document in `value` that `name` does not own. Returns whether there was such
+/// a document.
 fn hide_logins(value: &mut Value, name: &Value) -> bool {
     let is_anothers = value.get("_id").is_some() && value.get("owner") != Some(name);
     match value {
@@ -199,7 +202,8 @@ fn hide_logins(value: &mut Value, name: &Value) -> bool {
     }
 }
 
-/// A line is a whole reply, a row, or a piece of the frame around the rows.
+/// One line of a reply, without other users' logins. A line is a whole reply, a row, or a piece of the frame
+/// around the rows. A line that cannot be parsed, and may hold a document, is refused.
 fn cleaned(line: &[u8], name: &Value) -> Result<Bytes, Refusal> {
     let is_filler = |byte: &u8| *byte == b',' || byte.is_ascii_whitespace();
     let start = line.iter().position(|byte| !is_filler(byte)).unwrap_or(0);

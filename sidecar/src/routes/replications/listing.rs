@@ -13,7 +13,7 @@ use crate::Sidecar;
 use crate::http::reply::{self, Answer};
 use crate::http::request::Request;
 
-/// An end of a replication as it is shown: with no login.
+/// A replication's source or target as it is shown: with no login.
 fn shown(end: &Value) -> Value {
     let url = end.as_str().or(end["url"].as_str()).unwrap_or_default();
     if url.is_empty() || DbName::new(url).is_ok() {
@@ -60,11 +60,13 @@ pub(super) fn snapshot(sidecar: &Sidecar, with_docs: bool) -> Value {
         })
     };
     let tasks = sidecar.replications.tasks().into_iter().filter(|(_, task)| task.doc.is_some() == with_docs);
-    let docs: Vec<Value> = sidecar.replications.docs.lock().iter().filter(|_| with_docs).map(doc).collect();
+    let docs: Vec<Value> =
+        if with_docs { sidecar.replications.docs.lock().iter().map(doc).collect() } else { Vec::new() };
     json!({ "jobs": tasks.map(job).collect::<Vec<_>>(), "docs": docs })
 }
 
-/// The `jobs` or the `docs`: the owner's, and those started by `_replicate` on this proxy.
+/// Lists the `jobs` or the `docs`: those that the owning proxy runs from documents, and those that
+/// `_replicate` started on this proxy.
 async fn listed(sidecar: &Sidecar, what: &str) -> Result<Vec<Value>, Refusal> {
     let owners =
         sidecar.cluster.shared_by_owner("replications").await.unwrap_or_else(|| snapshot(sidecar, true));

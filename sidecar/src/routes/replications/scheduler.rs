@@ -16,7 +16,8 @@ use crate::Sidecar;
 use crate::http::request::{Caller, Query};
 
 const POLL: Duration = Duration::from_millis(500);
-/// How often the other databases are looked at, which can be many. A write through this proxy has them looked at at once.
+/// How often the replicator databases other than `_replicator` are read, since there can be many. After a
+/// write through this proxy they are read at once.
 const POLL_OTHERS: Duration = Duration::from_secs(2);
 
 /// For each database, the copies that its documents were last read from, and their `update_seq`.
@@ -38,7 +39,8 @@ pub async fn run(sidecar: Arc<Sidecar>) {
                 match read(&sidecar, db, &mut seen).await {
                     Err(fault) if fault.is_no_database() => {
                         forget(&sidecar, &mut seen, |other| other == db);
-                        // CouchDB makes it at start, and leaves it deleted if an admin deletes it.
+                        // CouchDB creates `_replicator` at start, and leaves it deleted if an admin deletes
+                        // it. So it is created at most once here too.
                         created = created || (*db == main && create(&sidecar, db).await);
                     }
                     Err(fault) => tracing::debug!(%db, %fault, "cannot read a replicator database"),
@@ -74,9 +76,10 @@ fn forget(sidecar: &Sidecar, seen: &mut Seen, is_gone: impl Fn(&DbName) -> bool)
     }
 }
 
-/// Takes up a database's documents, if they have changed.
+/// Reads a database's documents and passes them to `take_up`, if they have changed.
 async fn read(sidecar: &Arc<Sidecar>, db: &DbName, seen: &mut Seen) -> Result<(), Fault> {
-    // Asked of the copies and not of ourselves, which keeps this poll out of the request metrics.
+    // The copies are asked directly, not through our own routes, to keep this poll out of the request
+    // metrics.
     let topology = sidecar.cluster.topology();
     let ends = ourselves(sidecar)
         .ask_all(&topology, db, |copy: Copy| async move { copy.at.update_seq().await })
@@ -112,7 +115,8 @@ async fn record_completed(sidecar: &Arc<Sidecar>) {
     }
 }
 
-/// Writes a final state into a document, so that it is not run again. If that fails, the next round tries again.
+/// Writes a final state into a document, so that it is not run again. If that fails, the next round tries
+/// again.
 async fn record(
     sidecar: &Arc<Sidecar>,
     db: &DbName,
@@ -124,7 +128,7 @@ async fn record(
         (state.into(), timestamp(unix_millis() / 1000).into(), detail);
     let write = async {
         let mut root = Replications::own_root(sidecar, &sidecar.cluster.login).await?;
-        // This keeps the document's owner as it is, also if it has none.
+        // The header keeps the document's `owner` as it is, even if it has none.
         Arc::make_mut(&mut root.headers)
             .insert(super::OWN_WRITE, hyper::header::HeaderValue::from_static("1"));
         let path = uri::doc_path(doc["_id"].as_str().unwrap_or_default(), None);
@@ -166,13 +170,14 @@ async fn start_pending(sidecar: &Arc<Sidecar>) {
 }
 
 async fn start(sidecar: &Arc<Sidecar>, key: &DocKey, doc: &Value) -> Result<(String, Arc<Task>), Refusal> {
-    // The admins of a database other than `_replicator` can write any name as a document's owner.
+    // Only a document of `_replicator` itself can run as a server admin. In any other replicator database,
+    // that database's admins can write any name as a document's owner.
     let is_admins = |owner: &Value| sidecar.cluster.node_settings().admins.iter().any(|admin| owner == admin);
     let starter = match doc.get("owner") {
         owner if key.0.is_system() && owner.is_none_or(is_admins) => Starter::Admin(None),
         owner => Starter::User(json!([key.0, owner]), owner.and_then(Value::as_str).map(String::from)),
     };
-    // A document brings its own logins, also for the cluster's databases.
+    // No headers are passed: a document brings its own logins, even for the cluster's own databases.
     let (id, replication) =
         Replications::describe(sidecar, doc.to_string().as_bytes(), &HeaderMap::new(), &starter).await?;
     let task = Replications::start(sidecar, id.clone(), replication, Some(key.clone()), starter)?;
