@@ -106,6 +106,9 @@ fn spawn(name: &str, body: impl FnOnce() + Send + 'static) {
 /// Enough of a file's metadata to see that it was replaced or edited.
 type Stamp = Option<(u64, u64, i64, i64)>;
 
+/// The inode and mode of the table of generations, which is written in place all the time.
+type TableStamp = Option<(u64, u32)>;
+
 fn stamp(path: &Path) -> io::Result<Stamp> {
     match fs::metadata(path) {
         Ok(meta) => Ok(Some((meta.ino(), meta.size(), meta.ctime(), meta.ctime_nsec()))),
@@ -116,8 +119,8 @@ fn stamp(path: &Path) -> io::Result<Stamp> {
 
 struct Watcher {
     shared: Arc<Shared>,
-    /// The map's stamp, the state file's, and the inode and mode of the table of generations.
-    seen: Option<(Stamp, Stamp, Option<(u64, u32)>)>,
+    /// The stamps of the map, the state file and the table when they were last read.
+    seen: Option<(Stamp, Stamp, TableStamp)>,
     hosts: Hosts,
     complained: bool,
     /// Replaced maps that requests may still use. They are freed on this thread, since freeing a large one
@@ -198,10 +201,11 @@ fn resolve_again(shared: &Shared) {
 
 fn send_notices(receiver: &Receiver<Notice>, sidecars: &[Arc<Peer>]) {
     while let Ok(first) = receiver.recv() {
-        let mut batches: BTreeMap<(String, &str), (Arc<Peer>, BTreeSet<DbName>)> = BTreeMap::new();
-        let mut add = |sidecar: &Arc<Peer>, path, db: &DbName| {
-            let batch =
-                batches.entry((sidecar.label().into(), path)).or_insert((sidecar.clone(), BTreeSet::new()));
+        let mut batches: BTreeMap<_, (Arc<Peer>, BTreeSet<DbName>)> = BTreeMap::new();
+        let mut add = |sidecar: &Arc<Peer>, path: &'static str, db: &DbName| {
+            let batch = batches
+                .entry((sidecar.label().to_string(), path))
+                .or_insert((sidecar.clone(), BTreeSet::new()));
             batch.1.insert(db.clone());
         };
         for notice in [first].into_iter().chain(receiver.try_iter().take(4096)) {

@@ -162,3 +162,87 @@ impl<In: Send + 'static, Out: Send + Sync + 'static> Batcher<In, Out> {
         queue.waiting.drain(..count).collect()
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use futures_util::future::join_all;
+    use hyper::header::COOKIE;
+    use sectional_cluster::client::Http;
+    use tokio::time::sleep;
+
+    use super::*;
+
+    const TAKES: Duration = Duration::from_millis(10);
+
+    /// A batch comes back as its items, with the cookie that it was sent with.
+    type Echo = Batcher<u32, (String, Vec<u32>)>;
+
+    async fn echo(at: Endpoint, items: Vec<u32>) -> Result<(String, Vec<u32>), Fault> {
+        sleep(TAKES).await;
+        let cookie = at.headers[COOKIE].clone();
+        LOGIN_HEADERS.with(|headers| headers.borrow_mut().insert("set-cookie", cookie.clone()));
+        if items.contains(&13) { Err(Fault::Timeout) } else { Ok((cookie.to_str().unwrap().into(), items)) }
+    }
+
+    fn work(user: &'static str, item: u32, bytes: usize) -> Work<u32> {
+        static HTTP: std::sync::LazyLock<Http> =
+            std::sync::LazyLock::new(|| Http::new(&Default::default(), None).unwrap());
+        let headers =
+            HeaderMap::from_iter([(COOKIE, HeaderValue::from_static(user)), (REQUEST_ID, item.into())]);
+        Work {
+            at: Endpoint::from_url(HTTP.clone(), "http://node/db", headers).unwrap(),
+            items: vec![item],
+            bytes,
+            linger: 3,
+        }
+    }
+
+    /// The batch that each piece of work went in. They come a millisecond apart.
+    async fn batches(works: Vec<Work<u32>>) -> Vec<Option<(String, Vec<u32>)>> {
+        let batcher = &Echo::default();
+        let submit = async |(work, place): (Work<u32>, u64)| {
+            sleep(Duration::from_millis(place)).await;
+            let (item, cookie) = (work.items[0], work.at.headers[COOKIE].clone());
+            let (batch, at) = batcher.submit(work, echo).await.ok()?;
+            assert_eq!(batch.1[at], item);
+            assert_eq!(LOGIN_HEADERS.with(|headers| headers.borrow()["set-cookie"].clone()), cookie);
+            Some((*batch).clone())
+        };
+        join_all(works.into_iter().zip(0..).map(|work| LOGIN_HEADERS.scope(RefCell::default(), submit(work))))
+            .await
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn work_shares_a_request_only_with_that_of_its_own_login() {
+        let users = ["ann", "bob", "ann", "bob", "ann"];
+        let found =
+            batches(users.into_iter().zip(0..).map(|(user, item)| work(user, item, 1)).collect()).await;
+        let wanted =
+            [("ann", vec![0]), ("bob", vec![1]), ("ann", vec![2, 4]), ("bob", vec![3]), ("ann", vec![2, 4])];
+        assert_eq!(found, wanted.map(|(user, items)| Some((user.to_string(), items))));
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn a_batch_is_closed_at_its_size_and_fails_alone() {
+        let found =
+            batches([10, 11, 12, 13, 14, 15].map(|item| work("ann", item, BATCH_BYTES / 2)).into()).await;
+        let sizes = Vec::from_iter(found.iter().map(|batch| batch.as_ref().map(|(_, items)| items.len())));
+        assert_eq!(sizes, [Some(1), Some(2), Some(2), None, None, Some(1)]);
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn a_client_that_sends_one_request_at_a_time_never_waits() {
+        let (batcher, began) = (Echo::default(), Instant::now());
+        for item in 0..5 {
+            batcher.submit(work("ann", item, 1), echo).await.unwrap();
+        }
+        assert_eq!(began.elapsed(), 5 * TAKES);
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn work_past_the_limit_is_refused() {
+        let batcher = Echo::default();
+        let all = join_all((0..=MAX_WAITING).map(|_| batcher.submit(work("ann", 0, 1), echo))).await;
+        assert_eq!(all.iter().filter(|outcome| outcome.is_err()).count(), 1);
+    }
+}

@@ -88,3 +88,40 @@ impl Order {
         }
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn order() -> Order {
+        Order { collation: Some(Collation::Icu), descending: false, keys: Vec::new(), fields: None }
+    }
+
+    fn place(order: &Order, row: &str) -> Place {
+        let mut place = Place::default();
+        assert_eq!(order.scan(format!("{row},{{").as_bytes(), &mut place), Some(row.len()), "{row}");
+        place
+    }
+
+    #[test]
+    fn a_row_has_a_place_only_once_all_of_it_has_come() {
+        let row = r#"{ "value": {"key": "}"}, "key": [1, "a"], "id": "\u00e9" }"#;
+        assert_eq!(place(&order(), row), Place { rank: 0, key: br#"[1, "a"]"#.into(), id: "é".into() });
+        for length in 0..row.len() {
+            assert_eq!(order().scan(&row.as_bytes()[..length], &mut Place::default()), None, "{length}");
+        }
+    }
+
+    #[test]
+    fn wanted_keys_keep_their_own_order_also_when_descending() {
+        let order = Order { descending: true, keys: vec![("1".into(), 1), ("2".into(), 0)], ..order() };
+        let rows = [r#"{"id":"b","key":2}"#, r#"{"id":"a","key":2}"#, r#"{"id":"c","key":1}"#];
+        assert!(rows.map(|row| place(&order, row)).is_sorted_by(|a, b| order.compare(a, b).is_lt()));
+    }
+
+    #[test]
+    fn a_document_is_placed_by_the_fields_of_its_index() {
+        let order = Order { fields: Some(vec![vec!["a".into(), "b".into()], vec!["c".into()]]), ..order() };
+        assert_eq!(place(&order, r#"{"_id":"x","a":{"b":7}}"#).key, b"[7,null]");
+    }
+}

@@ -108,7 +108,8 @@ pub async fn bulk_get(mut request: Request, db: DbName) -> Answer {
         items.iter().for_each(|at| source[*at] = shards.len());
         shards.push(Results { reader, early: HashMap::new() });
     }
-    let limit = if history::is_shown(&query) { request.cluster().database(&db).short_history() } else { None };
+    let limit =
+        if history::is_shown(&query) { request.cluster().database(&db).short_history() } else { None };
     let body = reply::streamed(|mut out| async move {
         out.push("{\"results\":[");
         let mut separator = "";

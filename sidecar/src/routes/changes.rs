@@ -2,6 +2,7 @@
 
 mod feed;
 mod format;
+mod track;
 mod watchers;
 
 /// The `seq` of a database.

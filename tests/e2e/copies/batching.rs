@@ -122,6 +122,8 @@ fn reads_share_requests_only_within_one_login() {
     admin
         .delete(&format!("/db/d00002?rev={}", admin.get("/db/d00002").is(200)["_rev"].as_str().unwrap()))
         .is(200);
+    let attach = format!("/db/d00003/file?rev={}", admin.get("/db/d00003").is(200)["_rev"].as_str().unwrap());
+    admin.with("content-type", "text/plain").send("PUT", &attach, b"text").is(201);
     let (copy, node) = (&setup.rig.nodes[0].copies_of("db")[0], &setup.rig.nodes[0].client);
     let seen = |reply: Reply| {
         (reply.status, reply.text(), ["etag", "content-type"].map(|name| reply.header(name).to_string()))

@@ -83,7 +83,8 @@ pub async fn bulk_docs(mut request: Request, db: DbName) -> Answer {
         ));
     }
     let everywhere = docs.iter().any(|doc| doc.id.starts_with("_design/"));
-    let ids: Vec<&str> = if everywhere { Vec::new() } else { docs.iter().map(|doc| doc.id.as_str()).collect() };
+    let ids: Vec<&str> =
+        if everywhere { Vec::new() } else { docs.iter().map(|doc| doc.id.as_str()).collect() };
     let pass = Arc::new(request.cluster().enter(&db, &ids).await?);
     let bulk = Bulk { request: &request, pass: &pass, db: &db, docs: &docs, opening: &opening, new_edits };
     let groups = fanout::group_by_home(&pass.topology, &db, &docs);
@@ -282,7 +283,13 @@ impl Bulk<'_> {
             if let Some(rev) = rev
                 && !doc.id.starts_with("_local/")
             {
-                accepted.push(Accepted::new(&self.request.caller, first, doc.id.clone(), rev, Some(&doc.text)));
+                accepted.push(Accepted::new(
+                    &self.request.caller,
+                    first,
+                    doc.id.clone(),
+                    rev,
+                    Some(&doc.text),
+                ));
             }
             rows.extend(row.map(|row| (at, row)));
         }

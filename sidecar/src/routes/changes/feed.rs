@@ -7,13 +7,13 @@ use bytes::Bytes;
 use futures_util::future::{join_all, select_all};
 use sectional_cluster::client::{Fence, RowReader};
 use sectional_cluster::copy::Copy;
-use sectional_cluster::lineage::{CopyId, Lineage};
+use sectional_cluster::lineage::CopyId;
 use sectional_cluster::replicator::waiver;
-use sectional_cluster::{Fault, Position, Rank, Topology, json};
-use sectional_core::{DbName, Layout, Range, Refusal, Shard};
+use sectional_cluster::{Position, Rank, Topology, json};
+use sectional_core::{DbName, Layout, Refusal, Shard};
 use tokio::sync::{OwnedSemaphorePermit, watch};
 
-use super::watchers::Watch;
+use super::track::{Track, clipped, lowest, translated};
 use crate::fanout::{self, Candidates};
 use crate::http::limits::BUILD_TIMEOUT;
 use crate::http::request::{Caller, Query};
@@ -21,24 +21,6 @@ use crate::routes::token::{Segment, Since, Token};
 
 /// How often in a row a shard's reply may break off before the feed does.
 const MAX_BREAKS: u32 = 4;
-
-/// The feed's place in one shard.
-struct Track {
-    range: Range,
-    /// Where the client stands. Once `copy` is chosen, the segments cover `range` and belong to that copy.
-    /// There are several only after shards were merged, until the feed has passed them all.
-    segments: Vec<Segment>,
-    /// This shard's part of [`Since::fallback`].
-    fallback: Option<Vec<Segment>>,
-    copy: Option<(Copy, CopyId)>,
-    /// What `copy` adds to its positions in the count of a `seq`.
-    head_start: u64,
-    /// Whether the shard may have changes that have not been asked for.
-    due: bool,
-    pending: u64,
-    breaks: u32,
-    watch: Option<Watch>,
-}
 
 /// A shard's reply that is being read.
 struct Page {
@@ -77,93 +59,6 @@ pub struct Feed {
     turn: Option<OwnedSemaphorePermit>,
     /// The count of the last `seq` that the client got.
     count: u64,
-}
-
-fn clipped(segments: &[Segment], range: Range) -> Vec<Segment> {
-    let from = segments.partition_point(|segment| segment.range.end() < range.begin());
-    segments[from..]
-        .iter()
-        .map_while(|segment| Some(Segment { range: segment.range.overlap(range)?, ..segment.clone() }))
-        .collect()
-}
-
-/// The lowest of the positions, from which a copy must be read.
-fn lowest(segments: &[Segment]) -> Position {
-    let lowest = segments.iter().map(|segment| &segment.position).min_by_key(|position| position.number());
-    lowest.cloned().unwrap_or(Position::START)
-}
-
-/// Puts segments of any copies in terms of one copy, so that they cover its range.
-/// What cannot be translated starts over: a feed may repeat changes, and never skips one.
-async fn translated(
-    copy: &Copy,
-    id: CopyId,
-    siblings: &[Copy],
-    segments: &[Segment],
-) -> Result<Vec<Segment>, Fault> {
-    let mut lineage = Lineage::default();
-    if segments.iter().any(|segment| segment.copy != id) {
-        // A translation may pass through a third copy, and only that copy holds its part of the lineage.
-        let others = siblings.iter().filter(|other| other.node != copy.node).map(Copy::whole_lineage);
-        let (own, others) = tokio::join!(copy.whole_lineage(), join_all(others));
-        lineage.edges.extend(others.into_iter().flatten().chain([own?]).flat_map(|known| known.edges));
-    }
-    let (mut pieces, mut next) = (Vec::new(), u64::from(copy.range.begin()));
-    let gap = |from: u64, to: u64| {
-        (from < to)
-            .then(|| Range::new(from as u32, (to - 1) as u32))
-            .flatten()
-            .map(|range| (range, Position::START))
-    };
-    for segment in segments {
-        pieces.extend(gap(next, segment.range.begin().into()));
-        next = u64::from(segment.range.end()) + 1;
-        match segment.position.number() {
-            _ if segment.copy == id => pieces.push((segment.range, segment.position.clone())),
-            Some(number) => pieces.extend(lineage.translate(segment.range, (segment.copy, number), id)),
-            None => pieces.push((segment.range, Position::START)),
-        }
-    }
-    pieces.extend(gap(next, u64::from(copy.range.end()) + 1));
-    let mut segments: Vec<Segment> =
-        pieces.into_iter().map(|(range, position)| Segment { range, copy: id, position }).collect();
-    join_equal(&mut segments);
-    if segments.len() > 1 && segments.iter().any(|segment| segment.position.number().is_none()) {
-        segments = vec![Segment { range: copy.range, copy: id, position: Position::START }];
-    }
-    Ok(segments)
-}
-
-fn join_equal(segments: &mut Vec<Segment>) {
-    segments.dedup_by(|next, last| {
-        if next.position == last.position
-            && let Some(joined) = Range::new(last.range.begin(), next.range.end())
-        {
-            last.range = joined;
-            return true;
-        }
-        false
-    });
-}
-
-impl Track {
-    /// Notes that the copy has been read up to a position.
-    fn reach(&mut self, position: &Position, descending: bool) {
-        let behind = |segment: &&mut Segment| {
-            descending || position.number().zip(segment.position.number()).is_none_or(|(new, old)| new > old)
-        };
-        self.segments.iter_mut().filter(behind).for_each(|segment| segment.position = position.clone());
-        join_equal(&mut self.segments);
-    }
-
-    /// Whether a row is for this shard, and the client has not had it.
-    fn wants(&self, hash: u32, position: &Position, descending: bool) -> bool {
-        let unseen = |segment: &Segment| {
-            descending
-                || position.number().zip(segment.position.number()).is_none_or(|(row, seen)| row > seen)
-        };
-        self.segments.iter().any(|segment| segment.range.contains(hash) && unseen(segment))
-    }
 }
 
 impl Feed {

@@ -159,3 +159,33 @@ impl FeedFormat {
         }
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use http_body_util::BodyExt;
+
+    use super::*;
+
+    /// A feed whose second row takes 25 s to find.
+    async fn written(style: Style, heartbeat: Option<u64>) -> String {
+        let format =
+            FeedFormat { style, heartbeat: heartbeat.map(Duration::from_secs), timeout: Duration::ZERO };
+        let body = reply::streamed(|mut out| async move {
+            format.begin(&mut out);
+            format.row(&mut out, true, b"{1}", "a");
+            format.beating(&mut out, tokio::time::sleep(Duration::from_secs(25))).await;
+            format.row(&mut out, false, b"{2}", "b");
+            format.end(&mut out, "END");
+            Ok(out)
+        });
+        String::from_utf8(body.collect().await.unwrap().to_bytes().into()).unwrap()
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn each_style_has_its_own_frame_and_heartbeat() {
+        assert_eq!(written(Style::Longpoll, Some(10)).await, "{\"results\":[\n{1}\n\n,\n{2}\n],\nEND}\n");
+        assert_eq!(written(Style::Continuous, None).await, "{1}\n{2}\n{END}\n");
+        let events = "data: {1}\nid: a\n\nevent: heartbeat\ndata: \n\ndata: {2}\nid: b\n\n";
+        assert_eq!(written(Style::EventSource, Some(20)).await, events);
+    }
+}

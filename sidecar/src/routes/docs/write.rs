@@ -249,13 +249,14 @@ pub async fn apply(request: &Request, db: &DbName, mut edit: Edit) -> Answer {
         Candidates::of(caller, &pass.topology, db, pass.topology.map.layout(db).home(&edit.id));
     let (reply, copies) = loop {
         let (mut first, mut reply) = candidates.ask(|copy| edit.send(caller, copy, &tail)).await?;
-        if candidates.in_doubt && matches!(reply.status.as_u16(), 404 | 409) && !edit.id.is_local() {
-            if let Some(rev) =
+        if candidates.in_doubt
+            && matches!(reply.status.as_u16(), 404 | 409)
+            && !edit.id.is_local()
+            && let Some(rev) =
                 own_revision(&first, &edit.id, edit.base().as_deref(), edit.doc.as_deref(), edit.deletes())
                     .await?
-            {
-                reply = stored(&edit, &rev);
-            }
+        {
+            reply = stored(&edit, &rev);
         }
         if !(reply.status.is_success() || (batched && reply.status == 409)) {
             return Ok(reply::relay_whole(reply));
