@@ -21,6 +21,8 @@ const MAX_WAITING: usize = 4096;
 const MAX_WAITING_BYTES: usize = 256 << 20;
 /// A batch is closed when it reaches this size.
 pub const BATCH_BYTES: usize = 2 << 20;
+/// With this many queues open, work is taken to come from many clients at once.
+const CROWD: usize = 4;
 const LONGEST_PAUSE: Duration = Duration::from_millis(250);
 
 /// A place on a node, and a client's credentials. Only work that shares both can share a request.
@@ -124,7 +126,8 @@ impl<In: Send + 'static, Out: Send + Sync + 'static> Batcher<In, Out> {
             let (outcome, of_login) = LOGIN_HEADERS.scope(RefCell::default(), with_login).await;
             // Only a queue with several callers lingers. A client that sends one request at a time would wait
             // for more work in vain.
-            let (is_crowded, mut position) = (counts.len() > 1 || self.linger(&key).is_some(), 0);
+            let is_crowded = counts.len() > 1 || self.linger(&key).is_some() || self.0.lock().len() >= CROWD;
+            let mut position = 0;
             for (waiter, count) in waiters.into_iter().zip(counts) {
                 let _ = waiter.send((outcome.clone().map(|out| (out, position)), of_login.clone()));
                 position += count;

@@ -24,8 +24,7 @@ impl BatchedReads {
     pub async fn leaves(&self, copy: &Copy, id: &str) -> Result<Leaves, Fault> {
         if suits(copy, id) {
             let bytes = BATCH_BYTES / READS_IN_A_BATCH;
-            let work =
-                Work { at: copy.at.clone(), items: vec![id.into()], bytes, linger: copy.is_busy().into() };
+            let work = Work { at: copy.at.clone(), items: vec![id.into()], bytes, linger: 0 };
             let (all, at) = self.0.submit(work, ask).await?;
             if let Some(Some(leaves)) = all.get(at) {
                 return Ok(leaves.clone());

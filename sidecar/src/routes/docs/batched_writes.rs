@@ -24,7 +24,7 @@ impl BatchedWrites {
     pub async fn put(&self, copy: &Copy, doc: Bytes) -> Result<Option<Reply>, Fault> {
         // A linger of 1 costs nothing: during that time the previous batch is on its way to the second copy,
         // where this batch would have to wait for it anyway.
-        let linger = if copy.is_busy() { 3 } else { 1 };
+        let linger = if copy.is_busy() { 2 } else { 1 };
         let work = Work { at: copy.at.clone(), bytes: doc.len(), items: vec![doc], linger };
         let (replies, at) = self.0.submit(work, send).await?;
         Ok(replies.get(at).cloned().flatten())
