@@ -343,7 +343,7 @@ fn another_proxys_changes_hold_within_a_second() {
     let rig = Rig::new(2);
     let mut etcd = Etcd::new(rig.dir.path(), "http");
     etcd.start();
-    let mut proxies = rig.proxies_on(&etcd, &Rig::map(&rig.urls(2), "--q 2 --n 2"));
+    let mut proxies = rig.proxies_on(&etcd, &Rig::map(&rig.urls(2), "--q 2 --n 1"));
     proxies[0].start_nginx(&Proxy::conf("cache.conf"));
     let (reader, writer) = (&proxies[0].client, &proxies[1].client);
     writer.create("/db");
@@ -361,11 +361,12 @@ fn another_proxys_changes_hold_within_a_second() {
             is_new
         });
     };
-    for direct in ["", "?w=1"] {
+    // With one copy, the first kind of write passes both sidecars by.
+    for method in ["PUT", "POST"] {
         undisturbed("another document stays", || {
             ["/db/d00000", "/db/d00001", listing].into_iter().for_each(|path| drop(until_hit(&ann, path)));
             let old = writer.get("/db/d00000").is(200);
-            let rev = writer.put(&format!("/db/d00000{direct}"), old).rev();
+            let rev = writer.call(method, if method == "PUT" { "/db/d00000" } else { "/db" }, &old).rev();
             holds_soon(&|| {
                 ann.get("/db/d00000").is(200)["_rev"] == rev
                     && ann.get(listing).is(200)["rows"][0]["value"]["rev"] == rev

@@ -152,6 +152,7 @@ fn a_slow_read_is_answered_by_the_second_copy() {
     admin
         .put("/db/_design/d", json!({ "views": { "v": { "map": "function (doc) { emit(doc.n); }" } } }))
         .is(201);
+    setup.proxy.until_healthy();
     // The node answers its probes, so nothing but a second request can end these reads.
     setup.links[0].set(Behaviour::Hold("/d00001".into()));
     let sidecar = ann.at(&format!("http://{}", setup.proxy.sidecar_address));
