@@ -34,6 +34,18 @@ impl<'a> Direct<'a> {
         self.snapshot.peers.get(self.shard.copies.get(copy)?)
     }
 
+    /// Whether a current copy may be asked before the sidecar. A write waits only for the first `w` current
+    /// copies, so a read of a later one could miss it, if those before are only slow.
+    #[inline]
+    fn is_in_line(&self, copy: usize) -> bool {
+        if copy < 2 || self.access == Access::Write {
+            return true;
+        }
+        let (w, state) = (self.snapshot.map.w.of(self.shard.copies.len()), &self.snapshot.state);
+        w == 1
+            || self.shard.copies.iter().take(copy).filter(|node| state.is_current(self.db, node)).count() < w
+    }
+
     fn reachable(&self, peer: &Peer) -> bool {
         let Some(url) = &peer.url else { return false };
         // nginx matches certificates against names only.
@@ -55,13 +67,18 @@ pub struct Attempts {
 }
 
 impl Attempts {
-    /// Current copies in the map's order, then the sidecar, then copies that were failing or behind.
+    /// Current copies in the map's order, then the sidecar, then copies that may lag or were failing.
     pub fn next(&mut self, direct: Option<&Direct>, sidecar: &Peer, now: u64) -> Option<Target> {
         let copy = |current: bool| self.find(direct?, current, now).map(Target::Copy);
         let sidecar_if = |wanted: bool| (wanted && !self.sidecar_tried).then_some(Target::Sidecar);
         let target = sidecar_if(self.sidecar_next)
-            .or_else(|| copy(true))
+            .or_else(|| {
+                self.find(direct?, true, now)
+                    .filter(|copy| direct.is_some_and(|direct| direct.is_in_line(*copy)))
+                    .map(Target::Copy)
+            })
             .or_else(|| sidecar_if(!passed_over(sidecar, now)))
+            .or_else(|| copy(true))
             .or_else(|| copy(false))
             .or_else(|| sidecar_if(true))?;
         match target {
@@ -99,7 +116,7 @@ impl Attempts {
         if !is_slow(first) {
             return first;
         }
-        match self.find(direct, true, now).filter(|second| !is_slow(*second)) {
+        match self.find(direct, true, now).filter(|second| !is_slow(*second) && direct.is_in_line(*second)) {
             Some(second) => {
                 self.tried = 1 << second;
                 second

@@ -8,6 +8,7 @@ sectional_tests::tests![
     a_cookies_edits_share_requests_and_keep_their_history,
     reads_share_requests_only_within_one_login,
     a_slow_read_is_answered_by_the_second_copy,
+    a_slow_read_never_goes_to_a_copy_that_writes_do_not_wait_for,
 ];
 
 const CLIENTS: usize = 16;
@@ -169,5 +170,28 @@ fn a_slow_read_is_answered_by_the_second_copy() {
         assert_eq!(ann.get("/db/_design/d/_view/v?limit=9").is(200)["total_rows"], 2);
         setup.rig.nodes[0].signal(Signal::CONT);
         setup.proxy.metric("sectional_hedged_reads_total") > before
+    });
+}
+
+fn a_slow_read_never_goes_to_a_copy_that_writes_do_not_wait_for() {
+    let rig = Rig::new(3);
+    let (links, map) = rig.linked("--q 1 --n 3");
+    let proxy = rig.unstarted(&map).started();
+    proxy.client.create("/db");
+    proxy.client.put("/db/doc?w=3", json!({})).is(201);
+    let asked = |at: usize| links[at].requests("/doc?conflicts").len();
+    // On a busy machine a copy can count as behind for a moment, and the third then takes its place.
+    wait("the third copy is left alone", || {
+        proxy.until_healthy();
+        let before = [0, 1, 2].map(asked);
+        links[..2].iter().for_each(|link| link.set(Behaviour::Hold("/doc?conflicts".into())));
+        std::thread::scope(|scope| {
+            let reading = scope.spawn(|| proxy.client.get("/db/doc?conflicts=true").is(200));
+            wait("both are asked again", || {
+                reading.is_finished() || asked(0) + asked(1) > before[0] + before[1] + 2
+            });
+            links.iter().for_each(|link| link.set(Behaviour::Open));
+        });
+        asked(2) == before[2]
     });
 }
