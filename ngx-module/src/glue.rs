@@ -207,3 +207,17 @@ pub unsafe fn host(request: &ngx_http_request_t) -> &[u8] {
         }
     }
 }
+
+/// Adds a header to the reply. `None` means no memory.
+///
+/// # Safety
+/// The request's pool and its list of reply headers are nginx's own, unchanged.
+pub unsafe fn add_reply_header(request: &mut ngx_http_request_t, name: &[u8], value: &[u8]) -> Option<()> {
+    // SAFETY: the new header is filled in at once, with text in the request's pool.
+    unsafe {
+        let (key, value) = (concat(request.pool, &[name])?, concat(request.pool, &[value])?);
+        let header = ptr::NonNull::new(ngx_list_push(&mut request.headers_out.headers))?;
+        header.cast().write(ngx_table_elt_t { hash: 1, key, value, ..std::mem::zeroed() });
+        Some(())
+    }
+}

@@ -133,12 +133,7 @@ unsafe fn allow_origin(request: &mut ngx_http_request_t, context: &Context) -> O
             .value;
         let host = String::from_utf8_lossy(glue::host(request)).into_owned();
         for (name, value) in context.snapshot().state.cors.headers(origin.to_str().ok()?, &host) {
-            let (key, value) = (
-                glue::concat(request.pool, &[name.as_bytes()])?,
-                glue::concat(request.pool, &[value.as_bytes()])?,
-            );
-            let header = ptr::NonNull::new(ngx_list_push(&mut request.headers_out.headers))?;
-            header.cast().write(ngx_table_elt_t { hash: 1, key, value, ..std::mem::zeroed() });
+            glue::add_reply_header(request, name.as_bytes(), value.as_bytes())?;
         }
         Some(())
     }

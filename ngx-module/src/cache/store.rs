@@ -1,7 +1,5 @@
 //! Telling nginx whether to store a reply, and until when.
 
-use std::ptr;
-
 use ngx::ffi::*;
 use sectional_core::route::{self, Reuse};
 
@@ -85,14 +83,7 @@ pub unsafe fn keep_renewed_cookie(request: &mut ngx_http_request_t) -> Option<()
     unsafe {
         let given = glue::headers(&mut request.upstream.as_mut()?.headers_in.headers)
             .find(|header| is_set_cookie(header))?;
-        let value = glue::concat(request.pool, &[given.value.as_bytes()])?;
-        let header = ptr::NonNull::new(ngx_list_push(&mut request.headers_out.headers))?;
-        header.cast().write(ngx_table_elt_t {
-            hash: 1,
-            key: ngx::ngx_string!("Set-Cookie"),
-            value,
-            ..std::mem::zeroed()
-        });
-        Some(())
+        let value = given.value;
+        glue::add_reply_header(request, b"Set-Cookie", value.as_bytes())
     }
 }

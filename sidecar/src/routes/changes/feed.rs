@@ -107,19 +107,9 @@ impl Feed {
 
     fn lay_out(&mut self, topology: &Topology, Since { at, fallback }: &Since) {
         self.layout = topology.map.layout(&self.db).clone();
-        let track = |shard: &Shard| Track {
-            range: shard.range,
-            segments: clipped(&at.0, shard.range),
-            fallback: fallback
-                .as_ref()
-                .map(|fallback| clipped(&fallback.0, shard.range))
-                .filter(|fallback| *fallback != clipped(&at.0, shard.range)),
-            copy: None,
-            head_start: 0,
-            due: true,
-            pending: 0,
-            breaks: 0,
-            watch: None,
+        let track = |shard: &Shard| {
+            let fallback = fallback.as_ref().map(|fallback| clipped(&fallback.0, shard.range));
+            Track::new(shard.range, clipped(&at.0, shard.range), fallback)
         };
         self.tracks = self.layout.shards.iter().map(track).collect();
     }

@@ -95,6 +95,22 @@ fn join_equal(segments: &mut Vec<Segment>) {
 }
 
 impl Track {
+    /// A shard that has yet to be asked. A fallback that equals the place is dropped.
+    pub fn new(range: Range, segments: Vec<Segment>, fallback: Option<Vec<Segment>>) -> Track {
+        let fallback = fallback.filter(|fallback| *fallback != segments);
+        Track {
+            range,
+            segments,
+            fallback,
+            copy: None,
+            head_start: 0,
+            due: true,
+            pending: 0,
+            breaks: 0,
+            watch: None,
+        }
+    }
+
     /// Notes that the copy has been read up to a position.
     pub fn reach(&mut self, position: &Position, descending: bool) {
         let behind = |segment: &&mut Segment| {
@@ -124,18 +140,7 @@ mod tests {
 
     /// A shard that was merged from two, which the client had read up to 5 and up to 9.
     fn merged() -> Track {
-        let (range, segments) = (Range::new(0, 199).unwrap(), vec![segment(0, 99, 5), segment(100, 199, 9)]);
-        Track {
-            range,
-            segments,
-            fallback: None,
-            copy: None,
-            head_start: 0,
-            due: true,
-            pending: 0,
-            breaks: 0,
-            watch: None,
-        }
+        Track::new(Range::new(0, 199).unwrap(), vec![segment(0, 99, 5), segment(100, 199, 9)], None)
     }
 
     #[test]
