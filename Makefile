@@ -41,7 +41,7 @@ lint: tools ## Check formatting, lints, types and the API's docs
 	shellcheck .ci/run config config.make scripts/* packaging/post* packaging/prerm tests/clients/packaged-machine
 	tests/clients/node_modules/.bin/eslint --config tests/clients/eslint.config.mjs cluster/src sidecar/src tests/clients
 	tests/clients/node_modules/.bin/tsc --noEmit --allowJs --checkJs --strict --target es2022 --module es2022 \
-		--moduleDetection force sidecar/src/routes/admin/page.js $(wildcard sidecar/src/scripts/*.js) cluster/src/replicator/waiver.js
+		--moduleDetection force sidecar/src/routes/admin/page.js $(wildcard sidecar/src/scripts/*.js) cluster/src/replicator/waiver/wrapper.js
 
 bench: build ## Run the benchmarks. ONLY=NAME picks some
 	@scripts/need valgrind wrk
@@ -85,7 +85,7 @@ debug-builds: packages $(HEADERS)
 	MAKEFLAGS= cargo build --locked --workspace --lib --bins --tests
 
 packages:
-	@scripts/need build-essential ca-certificates curl libclang-dev nginx nginx-dev
+	@scripts/need build-essential ca-certificates curl libclang-dev libicu-dev nginx nginx-dev
 
 test-packages: packages
 	@scripts/need chromium etcd-server git libnss-wrapper openssl prometheus shellcheck

@@ -206,6 +206,9 @@ pub struct Dev {
     /// Start the nodes from this CouchDB install, in place of pouchdb-server
     #[arg(long, env = "SECTIONAL_COUCHDB", value_name = "DIR")]
     pub couchdb: Option<PathBuf>,
+    /// A directory with the release of ICU that the nodes sort by [default: that of --couchdb, or the system's]
+    #[arg(long, env = "SECTIONAL_ICU", value_name = "DIR")]
+    pub icu: Option<PathBuf>,
     /// Have nginx cache replies, as nginx-conf/cache.conf does
     #[arg(long)]
     pub cache: bool,
@@ -244,6 +247,9 @@ pub struct Serve {
     /// The memory that all requests in flight may take. One body can have about a fifth of it
     #[arg(long, default_value_t = (sectional_sidecar::limits::BODY_MEMORY >> 20) as u32, value_name = "MIB", value_parser = clap::value_parser!(u32).range(16..))]
     pub max_request_memory: u32,
+    /// A directory with the release of ICU that the nodes sort by [default: the system's libraries]
+    #[arg(long, env = "SECTIONAL_ICU", value_name = "DIR")]
+    pub icu: Option<PathBuf>,
     /// error, warn, info, or debug, which logs every request
     #[arg(long, env = "SECTIONAL_LOG", default_value = "info", value_name = "LEVEL")]
     pub log: tracing::Level,

@@ -71,6 +71,8 @@ async fn start_and_watch(args: &Dev, started: &mut Vec<Process>) -> Result {
     serve.envs(login.iter().flat_map(|(user, password)| {
         [("SECTIONAL_COUCH_USER", user), ("SECTIONAL_COUCH_PASSWORD", password)]
     }));
+    let icu = args.icu.clone().or_else(|| nodes::icu_of(args.couchdb.as_deref()?));
+    serve.envs(icu.map(|dir| ("SECTIONAL_ICU", dir)));
     started.push(Process::start("the sidecar", serve, &dir.join("sidecar.log"))?);
     started.last_mut().ok_or("no sidecar")?.until_it_answers(&sidecar).await?;
     let conf = if args.cache { nginx::CACHE_CONF } else { nginx::GZIP_CONF };

@@ -1,11 +1,17 @@
 //! The commands of the `sectional` binary. The end-to-end tests start their servers through `dev` too.
 #![warn(missing_docs)]
 
-/// Prints a line. Unlike `println!`, this does not panic when the reader has gone, as after `| head`.
+/// Prints a line. A reader that has gone, as after `| head`, is no fault. Any other failure ends the program,
+/// since output that is cut short must not come with a status of 0.
 macro_rules! say {
     ($($arg:tt)*) => {{
         use std::io::Write;
-        let _ = writeln!(std::io::stdout(), $($arg)*);
+        if let Err(error) = writeln!(std::io::stdout(), $($arg)*)
+            && error.kind() != std::io::ErrorKind::BrokenPipe
+        {
+            eprintln!("sectional: standard output: {error}");
+            std::process::exit(1);
+        }
     }};
 }
 

@@ -3,8 +3,8 @@
 use std::time::Duration;
 
 use hyper::Method;
-use sectional_cluster::Fault;
 use sectional_cluster::client::{Endpoint, Http, shown_url};
+use sectional_cluster::{Fault, Writes};
 use serde::de::DeserializeOwned;
 use serde_json::Value;
 
@@ -29,7 +29,7 @@ impl Edge {
         path: &str,
         body: Option<Value>,
     ) -> std::result::Result<T, Fault> {
-        let call = self.0.call(method, &format!("/_sectional/{path}")).timeout(TIMEOUT);
+        let call = self.0.call(method, &format!("/_sectional/{path}"), Writes::Server).timeout(TIMEOUT);
         body.into_iter().fold(call, |call, body| call.json(body.to_string())).parse().await
     }
 

@@ -81,7 +81,7 @@ pub async fn run(args: Replicate) -> Result {
     };
     let replication = request(&args)?.build(
         welcome["uuid"].as_str().unwrap_or_default(),
-        &args.remote.tls.options(),
+        (&args.remote.tls.options(), &Default::default()),
         Some(&edge.0),
     )?;
     if args.dry_run {
@@ -109,6 +109,11 @@ pub async fn run(args: Replicate) -> Result {
     bar.finish_and_clear();
     let (written, refused) =
         (progress.docs_written.load(Ordering::Relaxed), progress.doc_write_failures.load(Ordering::Relaxed));
+    if refused > 0 && !matches!(ended, Some(Ok(_))) {
+        eprintln!(
+            "The target refused {refused} revisions. A later run passes over those before its checkpoint."
+        );
+    }
     match ended.transpose().map_err(|fault| printable(&fault.to_string()))? {
         Some(session) => {
             if args.json {

@@ -64,6 +64,9 @@ pub async fn run(args: Serve) -> Result {
     allow_many_files();
     let stop = crate::stop_signal()?;
     let login = nodes_login(args.login_file.as_deref())?;
+    if let Some(dir) = args.icu.as_ref().filter(|dir| !dir.is_dir()) {
+        return Err(format!("--icu: {} is not a directory", dir.display()).into());
+    }
     // The port is taken first, so that a second sidecar stops before it touches the first one's files.
     let listener = Listener::bind(&args.listen)
         .await
@@ -87,6 +90,7 @@ pub async fn run(args: Serve) -> Result {
         quorum_timeout: Duration::from_millis(args.quorum_timeout),
         max_requests: args.max_requests as usize,
         max_feeds: args.max_feeds as usize,
+        icu: args.icu,
     };
     let mut capacity = Capacity::default();
     capacity.replications = args.max_replications;
@@ -97,7 +101,7 @@ pub async fn run(args: Serve) -> Result {
         id = cluster.id,
         "the sidecar is ready"
     );
-    sectional_sidecar::serve_within(cluster, listener, settings, capacity, stop).await;
+    sectional_sidecar::serve(cluster, listener, settings, capacity, stop).await;
     tracing::info!("the sidecar has stopped");
     Ok(())
 }

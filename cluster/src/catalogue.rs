@@ -22,7 +22,6 @@ pub(crate) use entry::cluster_of;
 pub(crate) use follow::start;
 pub(crate) use handle::Catalogue;
 pub(crate) use identity::AdmitError;
-pub use ledger::Action;
 pub(crate) use mirror::View;
 pub use recover::{RecoverError, Recovered, recover};
 pub(crate) use turn::Turn;

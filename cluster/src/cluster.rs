@@ -18,7 +18,7 @@ use crate::copy_states::{self, CopyStates};
 use crate::couch::{Health, Http, Kind, Login, NodeSettings, TlsOptions, basic_login};
 use crate::doctor::{self, Finding};
 use crate::gate::Gate;
-use crate::generations::{self, Generations};
+use crate::generations::Generations;
 use crate::host::{Host, Machine};
 use crate::jobs::plan::{Order, Plan};
 use crate::jobs::{self, Job, Jobs, Limits, Listing};
@@ -32,7 +32,7 @@ use crate::repair::{self, Checker, Repair};
 use crate::status::{self, FullStatus, Status, Summary};
 use crate::topology::Topology;
 use crate::verify::{self, Report};
-use crate::{Fault, pause, probe, user_databases};
+use crate::{Fault, pause, probe, user_databases, vouching};
 
 /// How long the start waits for the copies to be checked. After that, each request checks those it needs.
 const FIRST_SWEEP: Duration = Duration::from_secs(2);
@@ -124,7 +124,7 @@ impl Cluster {
         login.extend(HeaderValue::try_from(&id).ok().map(|id| (Cluster::VIA, id)));
         let (login, gate, metrics) = (Arc::new(login), Gate::default(), Metrics::default());
 
-        let nodes = Nodes::new(map, to_nodes, login.clone());
+        let nodes = Nodes::new(map, to_nodes, login.clone(), generations.clone());
         let maps = Maps::new(&id, nodes.clone(), file, etcd);
         let user = options.login.as_ref().map(|(user, _)| user.clone());
         maps.announce(|own| own.user = user);
@@ -137,7 +137,7 @@ impl Cluster {
         let lifecycle = Lifecycle::new(&repair.checker, &gate, &host);
         let jobs = Jobs::new(&repair, &lifecycle, &host);
 
-        generations::start(&generations, &catalogue);
+        vouching::start(&generations, &catalogue);
         probe::first_round(&nodes).await.map_err(|(node, misfit)| format!("node {node}: {misfit}"))?;
         probe::start(&nodes);
         map_store::start(&maps, &gate).await;
@@ -199,9 +199,12 @@ impl Cluster {
         self.nodes().settings()
     }
 
-    /// What is wrong with the nodes' set-up. `headers` must be a server admin's.
+    /// What is wrong with etcd, the nodes' set-up and the databases' names. `headers` must be a server admin's.
     pub async fn doctor(&self, headers: &Arc<HeaderMap>) -> Vec<Finding> {
-        doctor::examine(self.nodes(), headers).await
+        let (of_store, of_nodes) =
+            tokio::join!(doctor::of_store(self.maps()), doctor::examine(self.nodes(), headers));
+        let of_names = doctor::of_names(&self.recorded_databases(), &self.node_settings());
+        of_store.into_iter().chain(of_nodes).chain(of_names).collect()
     }
 
     /// Whether this proxy is the one that runs jobs and `_replicator`.
@@ -219,9 +222,9 @@ impl Cluster {
         self.maps().share(topic, value);
     }
 
-    /// What the owner has shared on a topic, if the owner is another proxy. A value that was too large is
+    /// What the owner has shared on a topic, or `None` if this proxy is the owner. A value that was too large is
     /// `null`.
-    pub async fn shared_by_owner(&self, topic: &str) -> Option<Value> {
+    pub async fn shared_by_owner(&self, topic: &str) -> Result<Option<Value>, Refusal> {
         self.maps().shared_by_owner(topic).await
     }
 

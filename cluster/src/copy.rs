@@ -3,12 +3,11 @@
 mod leaves;
 mod locals;
 
-use futures_util::future::try_join_all;
 use hyper::Method;
-use sectional_core::{DbName, Layout, Map, NodeId, Range, hash, uri};
+use sectional_core::{DbName, Layout, Map, NodeId, Range, hash};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
-use serde_json::{Value, json};
+use serde_json::json;
 
 pub use leaves::Leaves;
 pub(crate) use locals::Locals;
@@ -20,7 +19,7 @@ use crate::protocol::copy_state::Found;
 pub use crate::protocol::leaf::Leaf;
 use crate::protocol::marker::Label;
 pub use crate::protocol::marker::Marker;
-use crate::{Fault, Position, json};
+use crate::{Fault, Position, Writes, json};
 
 /// The format of the documents that this file stores. Only a marker that names its owner has `OWNED_FORMAT`.
 const FORMAT: u64 = 1;
@@ -92,7 +91,7 @@ impl Copy {
         doc["format"] = format.into();
         match self.at.kind().checks_local_revs() {
             true => self.at.overwrite(&id, doc.to_string().as_bytes()).await,
-            false => self.at.put(&uri::doc_path(&id, None), doc.to_string()).bytes().await.map(drop),
+            false => self.at.put(&id, doc.to_string()).bytes().await.map(drop),
         }
     }
 
@@ -129,22 +128,6 @@ impl Copy {
         Marker { id: hash(&format!("{}{}", self.node, self.at.path)), filling: false, leaving: false }
     }
 
-    pub async fn set_marker(&self, marker: &Marker) -> Result<(), Fault> {
-        let label = self.label().await?.unwrap_or_else(|| Label::bare(marker.clone()));
-        self.set_label(&Label { marker: marker.clone(), ..label }).await
-    }
-
-    /// Gives a new copy its marker, and returns `false` if the node says that it has one. PouchDB lets racing
-    /// creates all succeed, and the marker picks one winner.
-    pub async fn claim(&self) -> Result<bool, Fault> {
-        let mut doc = json!(Marker::fresh(false));
-        doc["format"] = FORMAT.into();
-        match self.at.put(&uri::doc_path(&self.own_id("copy"), None), doc.to_string()).bytes().await {
-            Err(fault) if fault.status() == Some(409) => Ok(false),
-            other => other.map(|_| true),
-        }
-    }
-
     pub async fn lineage(&self, kin: Kin) -> Result<Lineage, Fault> {
         Ok(self.load(kin.name()).await?.unwrap_or_default())
     }
@@ -175,7 +158,7 @@ impl Copy {
         if layout.partitioned {
             query += "&partitioned=true";
         }
-        match self.at.call(Method::PUT, &query).bytes().await {
+        match self.at.call(Method::PUT, &query, Writes::Creation).bytes().await {
             Err(fault) if fault.status() == Some(412) => Ok(false),
             other => other.map(|_| true),
         }
@@ -183,25 +166,10 @@ impl Copy {
 
     /// Deletes the copy's database, if it is there.
     pub async fn delete(&self) -> Result<(), Fault> {
-        match self.at.call(Method::DELETE, "").bytes().await {
+        match self.at.call(Method::DELETE, "", Writes::Deletion).bytes().await {
             Err(fault) if fault.status() == Some(404) => Ok(()),
             other => other.map(drop),
         }
-    }
-
-    /// Gives `target` this copy's `_security` and limits.
-    pub async fn copy_settings_to(&self, target: &Copy) -> Result<(), Fault> {
-        let copy = async |name: &&str| {
-            let path = format!("/{name}");
-            let (ours, theirs) =
-                tokio::try_join!(self.at.get(&path).parse::<Value>(), target.at.get(&path).parse::<Value>())?;
-            // CouchDB refuses any write to the `_security` of `_users`, even one that changes nothing.
-            if ours != theirs {
-                target.at.put(&path, ours.to_string()).bytes().await?;
-            }
-            Ok(())
-        };
-        try_join_all(self.at.kind().settings().iter().map(copy)).await.map(drop)
     }
 }
 

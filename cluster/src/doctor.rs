@@ -1,13 +1,14 @@
-//! What `sectional doctor` finds: a login that the nodes refuse, and settings that Sectional cannot serve.
+//! What `sectional doctor` finds: an etcd or a login that fails, and settings or names that Sectional cannot serve.
 
 use std::sync::Arc;
 
 use futures_util::future::join_all;
 use hyper::HeaderMap;
-use sectional_core::NodeId;
+use sectional_core::{DbName, NodeId};
 use serde::{Deserialize, Serialize};
 
 use crate::couch::{Config, NodeSettings};
+use crate::map_store::Maps;
 use crate::nodes::Nodes;
 use crate::probe;
 
@@ -158,6 +159,34 @@ fn differences(a: &Config, b: &Config) -> Vec<String> {
         names.extend(differing.map(|key| format!("[{section}] {key}")));
     }
     names
+}
+
+/// Whether this proxy can use its etcd, if it has one.
+pub(crate) async fn of_store(maps: &Maps) -> Option<Finding> {
+    let why = match maps.peers().await {
+        Err(error) => error.to_string(),
+        Ok(_) if !maps.has_lease() => "it answers, but this proxy holds no lease".into(),
+        Ok(_) => return None,
+    };
+    Some(Finding::of_proxy(
+        format!(
+            "etcd cannot be used ({why}). Until it can, jobs and the replications of _replicator stand still, and databases, their _security and the map cannot change."
+        ),
+        "Bring etcd back. The sidecar's log says what fails.",
+    ))
+}
+
+/// The databases whose names promise rules that the nodes do not apply.
+pub(crate) fn of_names(dbs: &[DbName], settings: &NodeSettings) -> Vec<Finding> {
+    let finding = |db: &DbName| {
+        Finding::of_proxy(
+            format!(
+                "The database {db} is named like a users' database, but its passwords are stored as plain text, and every member can read them."
+            ),
+            "Replicate what you need of it to a database of another name, delete it, and have its passwords changed.",
+        )
+    };
+    dbs.iter().filter(|db| settings.is_nested_users(db)).map(finding).collect()
 }
 
 /// Examines every node. `headers` are an admin's, so that this works even if the sidecar's login is refused.

@@ -55,6 +55,17 @@ impl Fault {
         matches!(self, Fault::Refused(refusal) if matches!(refusal.status, 401 | 403) && is_failed(&refusal.reason))
     }
 
+    /// Whether the server does not let the client into the database at all, whatever it asks for.
+    pub fn is_shut_out(&self) -> bool {
+        const REASONS: [&str; 3] = [
+            "You are not authorized to access this db.",
+            "You are not allowed to access this db.",
+            "Authentication required.",
+        ];
+        self.is_failed_login()
+            || matches!(self, Fault::Refused(refusal) if REASONS.contains(&&*refusal.reason))
+    }
+
     /// Whether the fault lies with the server, so that another try or another copy may do better.
     pub fn is_transient(&self) -> bool {
         self.status().is_none_or(|status| matches!(status, 408 | 429 | 500 | 502..=504))

@@ -1,12 +1,11 @@
-//! Keeping the [table of generations](sectional_core::generations) right, and vouching for it.
+//! Keeping the [table of generations](sectional_core::generations) right.
 //!
-//! Every write that this sidecar sends to a node raises its generations: a client's, a sync's or a
-//! job's. Where others write to the nodes too, `watch` finds their writes there.
+//! Every write that this sidecar sends to a node raises its generations: a client's, a sync's or a job's.
 
-mod heartbeat;
 mod table;
-mod watch;
 mod writes;
 
-pub(crate) use heartbeat::start;
 pub use table::Generations;
+pub(crate) use table::monotonic_millis;
+pub use writes::Writes;
+pub(crate) use writes::{MAX_DOCUMENTS, UnderWay};

@@ -16,4 +16,4 @@ pub use handle::{Listing, Progress};
 pub(crate) use lanes::start;
 
 pub use crate::protocol::cutover::{Stage, Step};
-pub use crate::protocol::job::{Job, Limits, State, forget_database, stop_copying};
+pub use crate::protocol::job::{Job, Limits, State, forget_database};

@@ -66,6 +66,22 @@ pub fn value_end(text: &[u8], mut at: usize) -> Option<usize> {
     }
 }
 
+/// Whether `text` is one whole value that opens with this bracket.
+fn is_whole(text: &[u8], bracket: u8) -> bool {
+    let text = text.trim_ascii();
+    text.first() == Some(&bracket) && value_end(text, 0) == Some(text.len())
+}
+
+/// Whether `text` is an array, up to its end. Anything else would read as one with fewer items.
+pub fn is_list(text: &[u8]) -> bool {
+    is_whole(text, b'[')
+}
+
+/// As `is_list`, for an object.
+pub fn is_object(text: &[u8]) -> bool {
+    is_whole(text, b'{')
+}
+
 /// An object's fields as raw text: each name with its quotes, and its value.
 pub fn fields(object: &[u8]) -> impl Iterator<Item = (&[u8], &[u8])> {
     let mut at = skip_space(object, 0);

@@ -22,8 +22,6 @@ pub mod jobs;
 #[doc(hidden)]
 pub mod json;
 #[doc(hidden)]
-pub mod ledger;
-#[doc(hidden)]
 pub mod lifecycle;
 #[doc(hidden)]
 pub mod lineage;
@@ -50,6 +48,7 @@ pub mod status;
 mod topology;
 mod user_databases;
 pub mod verify;
+mod vouching;
 
 /// Requests to CouchDB servers.
 pub mod client {
@@ -65,10 +64,8 @@ pub mod store {
 pub use cluster::{Cluster, Options};
 pub use fault::Fault;
 pub use gate::Pass;
-pub use generations::Generations;
+pub use generations::{Generations, Writes};
 pub use host::{Host, unix_millis};
-#[doc(hidden)]
-pub use locks::Guard as DbGuard;
 pub use position::Position;
 pub use protocol::copy_state::Rank;
 pub use protocol::repair::Urgency;

@@ -42,7 +42,7 @@ pub struct Change<'a> {
 pub struct Changed {
     /// The value before.
     pub old: Option<String>,
-    /// Whether a majority of the nodes has the change's record.
+    /// Whether a majority of the nodes has the change's record, and no node refuses the change.
     pub is_durable: bool,
     /// Whether nothing was done, since the setting belongs to one machine.
     pub is_ignored: bool,
@@ -146,9 +146,10 @@ impl NodeConfig {
             let _ = send_setting(&root, section, key, old.as_deref()).await;
         }
         let is_durable = committed?;
-        self.apply_everywhere(&turn, keeper).await;
+        let refused = self.apply_everywhere(&turn, keeper).await;
         turn.end().await;
-        Ok(Changed { old, is_durable, is_ignored: false })
+        let is_refused = refused.contains(&(section.into(), key.into()));
+        Ok(Changed { old, is_durable: is_durable && !is_refused, is_ignored: false })
     }
 
     fn is_own_password(&self, Change { section, key, value }: Change<'_>) -> bool {
@@ -208,13 +209,15 @@ impl NodeConfig {
 
     /// Gives the recorded settings to every node that is up. A node that misses them is admitted again before
     /// it serves, and gets them then.
-    async fn apply_everywhere(&self, _turn: &Turn<'_>, headers: &Arc<HeaderMap>) {
+    /// Returns the settings that some node refuses.
+    async fn apply_everywhere(&self, _turn: &Turn<'_>, headers: &Arc<HeaderMap>) -> Vec<(String, String)> {
         let apply = async |(node, root): &(NodeId, Endpoint)| {
-            if self.catalogue.wanted_config(Some(node)).apply(root).await.is_err() {
+            self.catalogue.wanted_config(Some(node)).apply(root).await.unwrap_or_else(|_| {
                 root.server.health.iter().for_each(Health::break_presence);
-            }
+                Vec::new()
+            })
         };
-        join_all(self.roots(headers).iter().map(apply)).await;
+        join_all(self.roots(headers).iter().map(apply)).await.concat()
     }
 
     /// The keys of `[couch_peruser]`, if that feature is switched on.

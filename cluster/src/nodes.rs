@@ -8,7 +8,8 @@ use sectional_core::{DbName, Map, Node, NodeId, Range};
 use serde_json::Value;
 use tokio::sync::watch;
 
-use crate::couch::{Health, Http, Kind, NodeSettings, Server, SharedObserver, WriteObserver};
+use crate::couch::{Health, Http, Kind, NodeSettings, Server};
+use crate::generations::Generations;
 use crate::protocol::cutover::holds;
 use crate::topology::Topology;
 
@@ -21,20 +22,19 @@ pub(crate) struct Nodes {
     topology: watch::Sender<Arc<Topology>>,
     /// Earlier topologies, which requests may still be using.
     retired: Mutex<Vec<Weak<Topology>>>,
-    observer: SharedObserver,
+    generations: Arc<Generations>,
 }
 
-fn watched(http: &Http, login: &Arc<HeaderMap>, observer: &SharedObserver, node: &Node) -> Arc<Server> {
-    Server::observed(http.clone(), node.url.to_string(), Some(Health::with_login(login)), observer.clone())
+fn watched(http: &Http, login: &Arc<HeaderMap>, generations: &Arc<Generations>, node: &Node) -> Arc<Server> {
+    Server::cached(http.clone(), node.url.to_string(), Some(Health::with_login(login)), generations.clone())
 }
 
 impl Nodes {
-    pub fn new(map: Map, http: Http, login: Arc<HeaderMap>) -> Arc<Nodes> {
-        let observer = SharedObserver::default();
+    pub fn new(map: Map, http: Http, login: Arc<HeaderMap>, generations: Arc<Generations>) -> Arc<Nodes> {
         let servers = map
             .nodes
             .iter()
-            .map(|(name, node)| (name.clone(), watched(&http, &login, &observer, node)))
+            .map(|(name, node)| (name.clone(), watched(&http, &login, &generations, node)))
             .collect();
         let topology = watch::Sender::new(Arc::new(Topology { map, servers }));
         Arc::new(Nodes {
@@ -43,13 +43,8 @@ impl Nodes {
             welcome: OnceLock::new(),
             topology,
             retired: Mutex::default(),
-            observer,
+            generations,
         })
-    }
-
-    /// Shows every later write to a node to `observer`.
-    pub fn observe_writes(&self, observer: impl WriteObserver + 'static) {
-        self.observer.get_or_init(|| Box::new(observer));
     }
 
     pub fn topology(&self) -> Arc<Topology> {
@@ -69,7 +64,7 @@ impl Nodes {
             let server = |(name, node): (&NodeId, &Node)| {
                 let same = current.servers.get(name).filter(|old| old.url == node.url.to_string()).cloned();
                 let new = || {
-                    let server = watched(&self.http, &self.login, &self.observer, node);
+                    let server = watched(&self.http, &self.login, &self.generations, node);
                     server.health.iter().for_each(Health::set_lagging);
                     server
                 };

@@ -7,10 +7,11 @@ use sectional_core::{DbName, NodeId, Refusal};
 use tokio::time::{sleep, timeout};
 
 use crate::catalogue::Turn;
+use crate::copy::Copy;
 use crate::couch::Pause;
 use crate::protocol::job::Job;
 use crate::protocol::membership::is_majority;
-use crate::repair::Repair;
+use crate::repair::{Depth, Repair, lag};
 
 /// How long the requests that chose the node before it was leaving get to end.
 const LAST_REQUESTS: Duration = Duration::from_secs(1);
@@ -60,6 +61,40 @@ fn check_can_spare(repair: &Repair, node: &NodeId) -> Result<(), Refusal> {
     }
 }
 
+/// Whether each revision that `node` has of a database is on another node too.
+async fn is_copied(repair: &Repair, node: &NodeId, db: &DbName) -> bool {
+    let (topology, login) = (repair.catalogue.nodes.topology(), &repair.catalogue.nodes.login);
+    if !topology.map.layout(db).uses(node) || !topology.is_up(node) || repair.heal(db).await {
+        return true;
+    }
+    // The sync may have failed only towards this node, which must not keep it from being paused.
+    let id_of = async |copy: &Copy| Some(repair.checker.check(copy, Depth::Any).await.ok()?.ids()?.0);
+    let lag_of = async |ours: &Copy, other: &Copy| {
+        lag((ours, id_of(ours).await?), (other, id_of(other).await?)).await.ok()
+    };
+    let copies = topology.all_copies(db, login);
+    'shards: for ours in copies.iter().filter(|copy| copy.node == *node) {
+        for other in copies.iter().filter(|other| other.range == ours.range && other.node != *node) {
+            if lag_of(ours, other).await == Some(0) {
+                continue 'shards;
+            }
+        }
+        return false;
+    }
+    true
+}
+
+/// Copies the writes that only `node` has so far, and fails unless all are.
+async fn last_syncs(repair: &Repair, node: &NodeId) -> Result<(), Refusal> {
+    let syncs = stream::iter(repair.unsynced()).map(|db| async move { is_copied(repair, node, &db).await });
+    match timeout(LAST_SYNCS, syncs.buffer_unordered(4).all(std::future::ready)).await {
+        Ok(true) => Ok(()),
+        _ => Err(Refusal::unavailable(format!(
+            "{node} may have writes that no other node has yet, so it must not be stopped. Pause it again, or resume it."
+        ))),
+    }
+}
+
 /// Records a node's pause state, ends the turn, and returns when every proxy goes by the new state.
 async fn record(repair: &Repair, mut turn: Turn<'_>, name: &NodeId, pause: Pause) -> Result<(), Refusal> {
     let (catalogue, topology) = (&repair.catalogue, repair.catalogue.nodes.topology());
@@ -93,19 +128,18 @@ pub(crate) async fn pause(repair: &Repair, node: &NodeId, dry_run: bool) -> Resu
     // The check runs within a turn, so that two pauses cannot each count on the other's node.
     let turn = catalogue.begin(&catalogue.nodes.login).await?;
     catalogue.apply_pauses();
-    if recorded(repair, node)? == Pause::Out {
-        return Ok(());
-    }
+    // A node that is paused already is checked again, since another may have failed and it may be back in use.
+    let was_out = recorded(repair, node)? == Pause::Out;
     check_can_spare(repair, node)?;
     if dry_run {
         return Ok(());
     }
+    if was_out {
+        return record(repair, turn, node, Pause::Out).await;
+    }
     record(repair, turn, node, Pause::Leaving).await?;
     sleep(LAST_REQUESTS).await;
-    let syncs = stream::iter(repair.waiting()).for_each_concurrent(4, |db| async move {
-        repair.heal(&db).await;
-    });
-    let _ = timeout(LAST_SYNCS, syncs).await;
+    last_syncs(repair, node).await?;
     let turn = catalogue.begin(&catalogue.nodes.login).await?;
     if recorded(repair, node)? == Pause::None {
         return Err(refusal(format!("{node} was resumed meanwhile.")));

@@ -78,18 +78,32 @@ async fn try_login(login: &HeaderMap, node: &NodeId, server: &Arc<Server>, healt
     }
 }
 
-/// Tries the login if that is due, and reads the settings. `is_back` says that the node has just
+/// Tries the login if that is due, and reads the settings and the release of ICU. `is_back` says that the node has just
 /// been found up, perhaps with another password.
 async fn look_inside(login: Arc<HeaderMap>, node: NodeId, server: Arc<Server>, is_back: bool) {
     let Some(health) = &server.health else { return };
     if (is_back && health.own_login.refusal().is_none()) || health.own_login.is_due(health.lockout()) {
         try_login(&login, &node, &server, health).await;
     }
+    let root = root(&server, login);
     if health.has_config()
-        && let Ok(config) = root(&server, login).get(Config::PATH).parse().await
+        && let Ok(config) = root.get(Config::PATH).parse().await
     {
         health.set_settings(NodeSettings::of(&config));
     }
+    // A node can be upgraded between two probes, so this is asked as often as its settings are.
+    if root.kind().collates_by_icu() {
+        match root.get("/_node/_local/_versions").parse::<Value>().await {
+            Ok(versions) => health.set_icu(icu_in(&versions)),
+            Err(_) if is_back => health.set_icu(None),
+            Err(_) => {}
+        }
+    }
+}
+
+/// The major number of a node's ICU. `collator_version` would not do: it is the same for 72 and 73, which differ.
+fn icu_in(versions: &Value) -> Option<u32> {
+    versions["collation_driver"]["library_version"].as_str()?.split('.').next()?.parse().ok()
 }
 
 /// What is wrong with the sidecar's login on a node, as a sentence.

@@ -3,6 +3,7 @@
 mod checkpoint;
 pub mod compare;
 mod fan_out;
+mod life;
 mod replay;
 mod request;
 mod session;
@@ -21,13 +22,14 @@ use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
 pub(crate) use fan_out::fan_out;
+pub use life::Life;
 pub use request::Request;
 pub use session::Session;
 pub use transfer::Rejected;
 
 use self::checkpoint::Log;
 use crate::couch::{Call, Endpoint, Kind, shown_url};
-use crate::{Fault, json};
+use crate::{Fault, Writes, json};
 
 /// How much a replication does at once, and how it waits, retries and checkpoints.
 #[derive(Debug, Clone)]
@@ -131,8 +133,10 @@ pub struct Replication {
     pub filter: Filter,
     /// Concurrency, timeouts, retries and checkpoints.
     pub tuning: Tuning,
-    /// The source's `seq` to start after, in place of the checkpoint's.
+    /// The source's `seq` to start after, if there is no checkpoint. 0 overrules a checkpoint too.
     pub since: Option<Value>,
+    /// The life of the source that every page of changes must come from.
+    pub source_life: Life,
     /// Whether `run` goes on waiting for changes once it has caught up.
     pub continuous: bool,
     /// The query with which to create a missing target.
@@ -201,6 +205,7 @@ impl Replication {
             filter,
             tuning,
             since: None,
+            source_life: Life::Unknown,
             continuous: false,
             create_target: None,
             insists: true,
@@ -239,42 +244,47 @@ impl Replication {
 
     /// Checks both ends, and finds where to go on from.
     pub async fn open(&self) -> Result<Session<'_>, Fault> {
-        let mut target_kind = self.target.kind();
+        // The copies of the cluster need no lives, since work on them is within a fence.
+        let (mut target_kind, mut lives) = (self.target.kind(), Default::default());
         if self.target.server.health.is_none() {
-            self.retrying(|| self.check_ends()).await?;
+            lives = self.retrying(|| self.check_ends()).await?;
             let root = self.target.path.rsplit_once('/').map_or("", |(root, _)| root);
             let root = Endpoint { path: root.into(), ..self.target.clone() };
             target_kind = root.get("/").parse().await.map_or(Kind::default(), |welcome| Kind::of(&welcome));
         }
         let log = self.retrying(|| Log::read(self)).await?;
-        Ok(Session::new(self, log, target_kind))
+        Ok(Session::new(self, log, target_kind, lives))
     }
 
-    async fn check_ends(&self) -> Result<(), Fault> {
-        for (end, create) in [(&self.source, None), (&self.target, self.create_target.as_ref())] {
-            let mut found = end.get("").timeout(self.tuning.timeout).bytes().await;
-            if let Some(query) = create
-                && found.as_ref().is_err_and(|fault| fault.status() == Some(404))
-            {
-                found = end.call(Method::PUT, query).bytes().await;
-            }
-            match found {
-                Err(fault) if fault.status() == Some(404) => {
-                    return Err(Refusal::new(
-                        404,
-                        "db_not_found",
-                        format!("could not open {}", shown_url(&end.url())),
-                    )
-                    .into());
-                }
-                Err(Fault::Unreachable(why)) => {
-                    return Err(Fault::Unreachable(format!("{}: {why}", shown_url(&end.url()))));
-                }
-                Err(fault) if fault.status() != Some(412) => return Err(fault),
-                _ => {}
-            }
+    /// Makes sure that the source and the target exist, and returns their lives.
+    async fn check_ends(&self) -> Result<[Life; 2], Fault> {
+        Ok([
+            self.check_end(&self.source, None).await?,
+            self.check_end(&self.target, self.create_target.as_deref()).await?,
+        ])
+    }
+
+    /// `create` is the query with which the database is created if it is missing.
+    async fn check_end(&self, end: &Endpoint, create: Option<&str>) -> Result<Life, Fault> {
+        let read = || end.get("").timeout(self.tuning.timeout).parse::<Value>();
+        let mut info = read().await;
+        if let Some(query) = create
+            && info.as_ref().is_err_and(|fault| fault.status() == Some(404))
+        {
+            info = match end.call(Method::PUT, query, Writes::Creation).bytes().await {
+                Err(fault) if fault.status() != Some(412) => Err(fault),
+                _ => read().await,
+            };
         }
-        Ok(())
+        let url = shown_url(&end.url());
+        match info {
+            Ok(info) => Ok(Life::started(&info)),
+            Err(fault) if fault.status() == Some(404) => {
+                Err(Refusal::new(404, "db_not_found", format!("could not open {url}")).into())
+            }
+            Err(Fault::Unreachable(why)) => Err(Fault::Unreachable(format!("{url}: {why}"))),
+            Err(fault) => Err(fault),
+        }
     }
 
     async fn retrying<T, F: Future<Output = Result<T, Fault>>>(
@@ -284,7 +294,9 @@ impl Replication {
         let mut tries = 0;
         loop {
             match work().await {
-                Err(fault) if fault.is_transient() && tries < self.tuning.retries => {
+                Err(fault)
+                    if fault.is_transient() && !Life::has_ended(&fault) && tries < self.tuning.retries =>
+                {
                     tokio::time::sleep(Duration::from_millis(250 << tries.min(7))).await;
                     tries += 1;
                 }
@@ -305,7 +317,7 @@ impl Replication {
             path += "&filter=_design";
         }
         let call = match &self.filter.body {
-            Some(body) => self.source.post(&path, body.to_string()),
+            Some(body) => self.source.query(&path, body.to_string()),
             None => self.source.get(&path),
         };
         call.timeout(self.tuning.timeout)
@@ -326,6 +338,7 @@ impl Replication {
             let pending = json::number_field(rows.frame(), "pending").unwrap_or(0);
             self.progress.changes_pending.store(pending, Ordering::Relaxed);
             let last_seq = last_seq.ok_or_else(|| Fault::garbage("_changes has no last_seq"))?;
+            self.source_life.check(&self.source).await?;
             Ok(Page { last: changes.len() < limit, changes, last_seq })
         };
         self.retrying(read).await

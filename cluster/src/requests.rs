@@ -15,12 +15,12 @@ use crate::cluster::Cluster;
 use crate::copy::{Copy, Leaf};
 use crate::couch::Fence;
 use crate::gate::Pass;
-use crate::locks::Guard;
+use crate::lifecycle::Done;
 use crate::protocol::copy_state::Rank;
 use crate::protocol::marker::CopyId;
 use crate::protocol::repair::Urgency;
 use crate::repair::Depth;
-use crate::replicator::transfer::Link;
+use crate::replicator::transfer::{Link, Rejected, Wanted};
 use crate::topology::Topology;
 
 /// How long a copy's epoch is trusted without a new check. Another proxy may have replaced the copy.
@@ -198,10 +198,15 @@ impl Cluster {
         self.repair.touch(db, urgency);
     }
 
-    /// Keeps repair off one database, within this process.
-    /// Refilling a copy can take hours, so after a few seconds repair is asked to give way.
-    pub async fn lock_db(&self, db: &DbName) -> Guard {
-        self.repair.locks.lock_soon(db).await
+    /// Gives `to` revisions that `from` has accepted and the validation of `to` refuses, under a
+    /// [waiver](crate::replicator::waiver). Returns those that are refused all the same.
+    pub async fn overrule(&self, from: &Copy, to: &Copy, wanted: &[Wanted]) -> Result<Vec<Rejected>, Fault> {
+        self.repair.checker.give(&self.as_ours(from), &self.as_ours(to), wanted).await
+    }
+
+    /// Records that these copies have yet to delete a `_local` document.
+    pub async fn owe_deletion(&self, db: &DbName, id: &str, copies: &[Copy]) -> Result<Done, Refusal> {
+        self.lifecycle.delete_local(db, id, copies, &self.login).await
     }
 
     /// The copy's present epoch, which is the id that its positions belong to.
@@ -218,21 +223,12 @@ impl Cluster {
         self.repair.states.head_start(copy)
     }
 
-    /// Forces a new check of every copy, for callers that create or delete copies themselves.
-    pub fn forget_copy_ids(&self) {
-        self.repair.catalogue.nodes.distrust_all();
-    }
-
     /// Must be called after a write to `copy`, before the write is acknowledged.
     ///
     /// Jobs do not wait for a proxy that has lost its etcd lease, so such a proxy may write to a retired
     /// copy. But a job sets `leaving` in a copy's marker before it retires the copy. If no marker has that
-    /// flag after the write, the write came in time to be carried over.
-    pub async fn check_not_stranded(&self, copy: &Copy) -> Result<(), Refusal> {
-        if self.repair.catalogue.maps.has_lease() { Ok(()) } else { self.check_unmarked(copy).await }
-    }
-
-    /// As `check_not_stranded`, but also reads the markers if the lease lapsed for only a part of the write.
+    /// flag after the write, the write came in time to be carried over. The markers are also read if the lease
+    /// lapsed for only a part of the write.
     pub async fn check_in_time(&self, pass: &Pass, copy: &Copy) -> Result<(), Refusal> {
         let was_waited_for = pass.tenure.is_some() && pass.tenure == self.repair.catalogue.maps.tenure();
         if was_waited_for { Ok(()) } else { self.check_unmarked(copy).await }

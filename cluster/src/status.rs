@@ -15,6 +15,7 @@ pub use summary::{NodeSummary, Summary, Trouble};
 
 pub use crate::repair::bytes_of;
 
+use crate::Fault;
 use crate::catalogue::Catalogue;
 use crate::copy::Copy;
 use crate::copy_states::Problem;
@@ -173,7 +174,11 @@ fn node_statuses(repair: &Repair, topology: &Topology) -> Vec<NodeStatus> {
             .fault_of(name)
             .filter(|fault| !fault.is_transient())
             .map(|fault| format!("its catalogue: {fault}"));
-        let problem = health.and_then(|health| health.problem()).or(fault);
+        let is_needed =
+            state == "paused" && health.is_some_and(|health| !health.is_paused() && !health.has_failed());
+        let in_use =
+            is_needed.then(|| "it is in use again, since too few others are up, so do not stop it".into());
+        let problem = health.and_then(|health| health.problem()).or(in_use).or(fault);
         NodeStatus {
             name: name.clone(),
             url: node.url.to_string(),
@@ -226,6 +231,15 @@ async fn catalogue_problems(repair: &Repair, topology: &Topology) -> Vec<String>
         Err(why) if !is_explained => vec![why.to_string()],
         _ => Vec::new(),
     };
+    for node in topology.map.nodes.keys().filter(|node| topology.is_up(node)) {
+        // Any other fault is that of a node which is going down or coming back, and shows in its state.
+        if let Some(fault @ (Fault::Refused(_) | Fault::Garbage(_))) = catalogue.fault_of(node)
+            && !fault.is_failed_login()
+            && !catalogue.is_bypassed()
+        {
+            problems.push(format!("The catalogue on {node} cannot be read: {fault}"));
+        }
+    }
     // Clusters may share nodes if their copies have different names.
     let is_foreign = |why: &Stray| *why == Stray::OtherCluster;
     let is_ours_empty = catalogue.existing().iter().all(DbName::is_system);

@@ -34,7 +34,7 @@ impl Topology {
             node: node.clone(),
             db: db.clone(),
             range,
-            at: root.database(&self.map.copy_name(db, range)),
+            at: Endpoint { copy: Some((db.clone(), range)), ..root.database(&self.map.copy_name(db, range)) },
             own_prefix: own_prefix(&self.map, db),
         })
     }

@@ -12,7 +12,7 @@ use sectional_core::{DbName, NodeId, Refusal};
 use serde_json::{Value, json};
 use tokio::time::sleep;
 
-use crate::catalogue::Catalogue;
+use crate::catalogue::{Catalogue, View};
 use crate::copy::{Copy, Leaf};
 use crate::copy_states::CopyStates;
 use crate::couch::{Health, Presence};
@@ -29,15 +29,37 @@ const AFTER_FAILURE: Duration = Duration::from_secs(2);
 const PAGE: usize = 100;
 const USER: &str = "org.couchdb.user:";
 
+/// A name as CouchDB writes it in the name of a database. A byte below 16 gets one digit, and any other two.
+fn in_hex(user: &str) -> String {
+    user.bytes().map(|byte| format!("{byte:x}")).collect()
+}
+
+/// Whether another name can have the same `in_hex`, as "alice" has that of "\x06\x01lice".
+fn is_ambiguous(user: &str) -> bool {
+    user.bytes().any(|byte| byte < 16)
+}
+
+/// `security` without the users who have only got into it by a name that reads like `user` in hex.
+fn without_twins(security: &Value, user: &str) -> Value {
+    let groups = ["admins", "members"].map(|group| security[group]["names"].as_array());
+    let names = groups.into_iter().flatten().flatten().filter_map(Value::as_str);
+    let twins = names.filter(|name| is_ambiguous(name) && in_hex(name) == in_hex(user));
+    twins.fold(security.clone(), |security, twin| with_user(&security, twin, false))
+}
+
 /// The keys of `[couch_peruser]`.
 #[derive(Clone, PartialEq)]
 struct Rules(BTreeMap<String, String>);
 
 impl Rules {
-    /// The name of a user's database. As in CouchDB, a byte below 16 gets one hex digit, with no leading
-    /// zero.
+    /// The name of a user's database.
     fn database_of(&self, user: &str) -> Result<DbName, Refusal> {
-        let hex: String = user.bytes().map(|byte| format!("{byte:x}")).collect();
+        if is_ambiguous(user) {
+            return Err(Refusal::bad_request(
+                "A name with a control character could stand for another user's database.",
+            ));
+        }
+        let hex = in_hex(user);
         DbName::new(&format!("{}{hex}", self.0.get("database_prefix").map_or("userdb-", String::as_str)))
     }
 
@@ -126,6 +148,16 @@ impl Worker {
     ) -> Result<(), Refusal> {
         let (catalogue, login, db) = (&self.catalogue, &self.catalogue.nodes.login, rules.database_of(user)?);
         catalogue.nodes.topology().map.check_name_length(&db)?;
+        let record = || catalogue.view(&db).filter(|view| view.record.exists());
+        let security = |view: &View| view.record.settings.get("_security").cloned().unwrap_or(json!({}));
+        // A database may have been imported with a twin among its admins, or made by a release that let one in.
+        if let Some(security) = record().as_deref().map(security)
+            && let wanted = without_twins(&security, user)
+            && wanted != security
+        {
+            tracing::error!(?user, %db, "another user had the rights to this user's database, and loses them");
+            self.lifecycle.set(&db, "_security", wanted, login).await?;
+        }
         let fact = format!("user:{db}");
         if catalogue.fact(&fact).as_ref() == Some(rev) {
             return Ok(());
@@ -134,15 +166,13 @@ impl Worker {
         if catalogue.fact(&fact) == Some(leaf.rev().into()) {
             return Ok(());
         }
-        let record = || catalogue.view(&db).filter(|view| view.record.exists());
         if leaf.live && record().is_none() {
             match self.lifecycle.create(&db, &Wish { q: Some(rules.q()), ..Wish::default() }, login).await {
                 Err(refusal) if refusal.status != 412 => return Err(refusal),
                 _ => {}
             }
         }
-        if let Some(view) = record() {
-            let security = view.record.settings.get("_security").cloned().unwrap_or(json!({}));
+        if let Some(security) = record().as_deref().map(security) {
             let wanted = with_user(&security, user, leaf.live);
             if !leaf.live && rules.deletes() {
                 self.lifecycle.delete(&db, login).await?;

@@ -205,5 +205,5 @@ async fn send_home(layout: &Layout, shards: &[Vec<Copy>], from: &Copy, stray: &C
             return Err(Refusal::new(403, doc.error, doc.reason).into());
         }
     }
-    from.at.post("/_purge", json!({ &stray.id: stray.changes }).to_string()).bytes().await.map(drop)
+    from.at.purge(json!({ &stray.id: stray.changes }).to_string()).bytes().await.map(drop)
 }

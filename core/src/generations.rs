@@ -21,8 +21,7 @@ pub const WRITING: u64 = u64::MAX;
 /// The furthest ahead that a sidecar vouches for the table, in milliseconds.
 pub const VOUCH_MS: u64 = 900;
 
-/// The header by which the module lets the sidecar answer from its own cache. Its value changes
-/// whenever nginx writes to a node without the sidecar.
+/// The header by which the module lets the sidecar answer from its own cache. It holds a [`CacheToken`].
 pub const CACHE_HEADER: &str = "x-sectional-cache";
 
 const HEADER_WORDS: usize = 8;
@@ -57,6 +56,9 @@ impl Slot {
     pub const SEES_ALL: Slot = Slot(3);
     /// The generation of users, settings and nodes, on which every reply depends.
     pub const CLUSTER: Slot = Slot(4);
+
+    /// Holds a random number that only this host can read, by which the module shows that it is no client.
+    pub const SECRET: Slot = Slot(5);
 
     /// The generation of a database's existence, `_security` and purges.
     pub fn database(db: DbKey) -> Slot {
@@ -117,7 +119,28 @@ pub struct Vouched {
 
 /// The first words of the table.
 #[derive(Debug, Clone, Copy)]
-pub struct Header([u64; 5]);
+pub struct Header([u64; 6]);
+
+/// The value of [`CACHE_HEADER`].
+#[derive(Debug, Clone, Copy)]
+pub struct CacheToken {
+    secret: u64,
+    /// Changes whenever nginx writes to a node without the sidecar.
+    direct_writes: u64,
+}
+
+impl CacheToken {
+    /// Whether a token's text has this secret. A table without one lets no token pass.
+    pub fn has_secret(text: &[u8], secret: u64) -> bool {
+        secret != 0 && text.starts_with(format!("{secret:016x}-").as_bytes())
+    }
+}
+
+impl std::fmt::Display for CacheToken {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        write!(f, "{:016x}-{:x}", self.secret, self.direct_writes)
+    }
+}
 
 /// Read access to the table's words, whether they are in a file or in memory.
 pub trait Table {
@@ -145,6 +168,11 @@ pub trait Table {
 }
 
 impl Header {
+    /// The token for a request, given the count of the writes that went straight to a node.
+    pub fn token(&self, direct_writes: u64) -> CacheToken {
+        CacheToken { secret: self.0[Slot::SECRET.0], direct_writes }
+    }
+
     /// Whether the sidecar must be told which databases are read from the cache.
     pub fn needs_watching(&self) -> bool {
         self.0[Slot::SEES_ALL.0] != 1

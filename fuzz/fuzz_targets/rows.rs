@@ -1,11 +1,16 @@
 //! A node's reply gives the same rows however it is cut, and any two rows have an order.
 #![no_main]
 
+use std::sync::LazyLock;
+
 use bytes::Bytes;
 use futures_util::{FutureExt, stream};
 use sectional_cluster::client::RowReader;
 use sectional_cluster::{Position, json};
-use sectional_sidecar::collate::Collation;
+use sectional_icu::Library;
+use sectional_sidecar::collate::{Collation, Strings};
+
+static STRINGS: LazyLock<Strings> = LazyLock::new(|| Strings::new(Library::newest(None), [].into()));
 
 fn read(reply: &[u8], piece: usize) -> Option<Vec<Vec<u8>>> {
     let chunks: Vec<_> = reply.chunks(piece).map(|chunk| Ok(Bytes::copy_from_slice(chunk))).collect();
@@ -24,7 +29,7 @@ libfuzzer_sys::fuzz_target!(|reply: &[u8]| {
     for (_, value) in rows.iter().flatten().flat_map(|row| json::fields(row)) {
         json::with_fields(value, &[("doc", Some(b"null"))]);
         Position::START.followed_by(value);
-        for collation in [Collation::Icu, Collation::CodePoints, Collation::Raw] {
+        for collation in [Collation::Icu(&STRINGS), Collation::CodePoints, Collation::Raw] {
             assert_eq!(collation.compare(before, value), collation.compare(value, before).reverse());
         }
         before = value;

@@ -87,7 +87,7 @@ unsafe fn look_up(request: &mut ngx_http_request_t, context: &Context) -> Option
             _ => Slot::rows(db),
         };
         lookup.needs_watching = header.needs_watching();
-        lookup.sidecar_token = context.doc.is_none().then_some(direct_writes);
+        lookup.sidecar_token = context.doc.is_none().then(|| header.token(direct_writes));
         if let Some(vouched) = table.vouched(header, db, slot) {
             vouched.generations.iter().chain([&direct_writes]).for_each(|word| hash.add(&word.to_le_bytes()));
             // nginx serves an entry to the end of the second that is named, hence the 1 less.

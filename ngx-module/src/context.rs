@@ -7,6 +7,7 @@ use std::sync::Arc;
 
 use ngx::ffi::*;
 use percent_encoding::{AsciiSet, CONTROLS, percent_encode};
+use sectional_core::generations::CacheToken;
 use sectional_core::route::{self, Access, DbOp, Reuse, Route, ServerOp};
 use sectional_core::{DbName, DocId, Refusal, Shard, uri};
 
@@ -43,7 +44,7 @@ pub struct CacheLookup {
     /// Whether the sidecar must be told that the database is read from the cache.
     pub needs_watching: bool,
     /// The value of `CACHE_HEADER`, which lets the sidecar answer a query from its own cache.
-    pub sidecar_token: Option<u64>,
+    pub sidecar_token: Option<CacheToken>,
 }
 
 impl CacheLookup {

@@ -59,7 +59,7 @@ pub struct Selection {
     repeats: usize,
     /// Whether the next attempt goes to the same target again.
     again: bool,
-    /// The write arrived on a copy that the map no longer has, so only the sidecar may take it.
+    /// A node has taken the write, and the map may no longer lead to that copy. Nothing more is tried.
     stranded: bool,
     /// The location's proxy settings, and the present attempt's variation of them.
     shared_conf: &'static ngx_http_upstream_conf_t,
@@ -129,7 +129,7 @@ unsafe extern "C" fn init_request(
             || counted.as_ref().is_some_and(|read| read.is_worth_batching(context))
             || (context.direct == Some(Access::Write) && write_needs_sidecar(request, context));
         if let Some(token) = context.cache.as_ref().and_then(|lookup| lookup.sidecar_token) {
-            add_header(request, format!("{CACHE_HEADER}: {token:x}\r\n").as_bytes())?;
+            add_header(request, format!("{CACHE_HEADER}: {token}\r\n").as_bytes())?;
         }
         let variation = Variation { header_room: header_room(&*request, context), ..Variation::default() };
         let selection = || Selection {
@@ -184,9 +184,6 @@ unsafe fn is_http2(upstream: &ngx_http_upstream_t) -> bool {
 impl Selection {
     /// The request as one that a single copy can answer, or `None` if only the sidecar may take it.
     fn direct<'a>(&self, context: &'a Context) -> Option<Direct<'a>> {
-        if self.stranded {
-            return None;
-        }
         Some(Direct {
             access: context.direct?,
             snapshot: context.snapshot(),
@@ -261,9 +258,7 @@ impl Selection {
         let (Some(shard), Some(_)) = (context.shard(), context.direct) else {
             return Refusal::unavailable("The sidecar is not reachable.");
         };
-        if self.stranded {
-            perhaps_stored()
-        } else if self.attempts.absent == shard.copies.len() {
+        if self.attempts.absent == shard.copies.len() {
             Refusal::no_database()
         } else {
             Refusal::unreachable(shard.range)

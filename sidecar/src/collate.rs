@@ -1,59 +1,44 @@
 //! Comparing view keys as the nodes do, straight from their JSON text.
 
+mod choice;
+mod icu;
 mod primaries;
 
 use std::borrow::Cow;
 use std::cmp::Ordering;
-use std::sync::LazyLock;
 
-use icu_collator::options::{CollatorOptions, Strength};
-use icu_collator::{Collator, CollatorBorrowed};
-use sectional_cluster::client::Kind;
 use sectional_cluster::json;
+use sectional_core::Refusal;
+
+pub(crate) use choice::Choices;
+pub use choice::Strings;
 
 /// The order in which a node sorts a view's keys.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[derive(Clone, Copy)]
 pub enum Collation {
     /// CouchDB's: JSON types in order, and strings by ICU's root locale.
-    Icu,
+    Icu(&'static Strings),
     /// PouchDB's: the same, with strings by code point.
     CodePoints,
     /// CouchDB's `"collation": "raw"`, which is Erlang's order of terms.
     Raw,
 }
 
-struct Root {
-    collator: Option<CollatorBorrowed<'static>>,
-    /// For each printable ASCII character, its place in the order when case is ignored, from 2.
-    /// The closing quote has 1. The rest have 0, as has the backslash that begins an escape.
-    places: [u8; 256],
-}
-
-static ROOT: LazyLock<Root> = LazyLock::new(|| {
-    let collator = |strength| {
-        let mut options = CollatorOptions::default();
-        options.strength = Some(strength);
-        Collator::try_new(Default::default(), options).ok()
-    };
-    let mut places = [0; 256];
-    if let Some(letters) = collator(Strength::Primary) {
-        for byte in b' '..=b'~' {
-            let before = (b' '..=b'~').filter(|other| letters.compare_utf8(&[*other], &[byte]).is_lt());
-            places[usize::from(byte)] = 2 + before.count() as u8;
+impl Collation {
+    /// Fails if the nodes may put this JSON value in another place than `compare` does.
+    #[inline]
+    pub fn check(self, key: &[u8]) -> Result<(), Refusal> {
+        match self {
+            Collation::Icu(strings) => strings.check(key),
+            _ => Ok(()),
         }
     }
-    (places[usize::from(b'"')], places[usize::from(b'\\')]) = (1, 0);
-    Root { collator: collator(Strength::Tertiary), places }
-});
 
-impl Collation {
-    /// The collation of a view on nodes of this kind. `raw` is the view's `"collation": "raw"` option,
-    /// which only CouchDB obeys.
-    pub fn of(kind: Kind, raw: bool) -> Collation {
-        match (kind.collates_by_icu(), raw) {
-            (false, _) => Collation::CodePoints,
-            (true, false) => Collation::Icu,
-            (true, true) => Collation::Raw,
+    /// A sentence on the releases of ICU that are involved, if any are.
+    pub(crate) fn describe(self) -> String {
+        match self {
+            Collation::Icu(strings) => strings.describe(),
+            _ => String::new(),
         }
     }
 
@@ -85,7 +70,7 @@ impl Collation {
 
     /// The place of a token's type, by its first byte. The end of a list comes before any item.
     fn rank(self, first: Option<&u8>) -> usize {
-        let order: &[u8] = if self == Collation::Raw { b"0fnt{[\"" } else { b"nft0\"[{" };
+        let order: &[u8] = if matches!(self, Collation::Raw) { b"0fnt{[\"" } else { b"nft0\"[{" };
         let first = first.map(|first| if matches!(first, b'-' | b'0'..=b'9') { b'0' } else { *first });
         order.iter().position(|kind| Some(*kind) == first).map_or(0, |at| at + 1)
     }
@@ -93,10 +78,14 @@ impl Collation {
     #[inline]
     fn strings(self, a: &[u8], b: &[u8]) -> Ordering {
         let Some(at) = first_difference(a, b) else { return a.len().cmp(&b.len()) };
+        let icu = match self {
+            Collation::Icu(strings) => strings.icu(),
+            _ => None,
+        };
         // Fast path: if the first differing characters are unescaped and have different places, they decide.
         if !a[at.saturating_sub(5)..at].contains(&b'\\') {
-            let place = |byte: u8| match (self, byte) {
-                (Collation::Icu, _) => ROOT.places[usize::from(byte)],
+            let place = |byte: u8| match (icu, byte) {
+                (Some(icu), _) => icu.places[usize::from(byte)],
                 (_, b'"') => 1,
                 (_, b'\\') => 0,
                 _ => byte,
@@ -105,21 +94,12 @@ impl Collation {
             if x != y && x != 0 && y != 0 {
                 return x.cmp(&y);
             }
-            if self == Collation::Icu
-                && let Some(order) = primaries::decide(a, b, at)
-            {
+            if let Some(order) = icu.and_then(|icu| icu.primaries.decide(a, b, at)) {
                 return order;
             }
         }
-        self.decoded_strings(a, b)
-    }
-
-    fn decoded_strings(self, a: &[u8], b: &[u8]) -> Ordering {
         let (a, b) = (unquoted(a), unquoted(b));
-        match &ROOT.collator {
-            Some(collator) if self == Collation::Icu => collator.compare_utf8(&a, &b),
-            _ => a.cmp(&b),
-        }
+        icu.map_or_else(|| a.cmp(&b), |icu| icu.compare(&a, &b))
     }
 }
 

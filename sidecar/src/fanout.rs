@@ -9,15 +9,15 @@ use std::pin::pin;
 use bytes::Bytes;
 use futures_util::future::join_all;
 use futures_util::stream;
-use hyper::Method;
-use sectional_cluster::client::{self, Call, Endpoint, Fence, RowReader};
+use sectional_cluster::client::{self, Call, Chunks, Endpoint, Fence, RowReader};
 use sectional_cluster::copy::Copy;
 use sectional_cluster::{Fault, Rank, Topology, json};
 use sectional_core::{DbName, Range, Refusal, Shard};
 use tokio::time::Instant;
 
-use crate::fanout::shard_cache::{Chunks, Entry, Question};
+use crate::fanout::shard_cache::{Entry, Question};
 use crate::hedge::Hedge;
+use crate::http::limits::STALL;
 use crate::http::request::Caller;
 
 /// The copies of a shard that are still to be tried, and what the others have said.
@@ -60,6 +60,12 @@ impl Candidates {
     pub fn prefer(mut self, node: &sectional_core::NodeId) -> Candidates {
         self.left.sort_by_key(|copy| copy.node != *node);
         self.hedge = Hedge::Never;
+        self
+    }
+
+    /// Puts one node's copy last among those that are as fit.
+    pub fn defer(mut self, node: &sectional_core::NodeId) -> Candidates {
+        self.left.sort_by_key(|copy| copy.node == *node);
         self
     }
 
@@ -200,6 +206,12 @@ pub fn gather<T>(
     }
 }
 
+/// Prepares a call to `copy` whose reply cannot be resumed in another. If its start stalls or breaks off, the
+/// next copy is asked in its place.
+pub fn with_failover(call: Call, copy: &Copy) -> Call {
+    if copy.at.patient { call } else { call.read_ahead(STALL) }
+}
+
 /// Sends a request whose reply is to be passed on. A reply becomes an error only if another copy might do
 /// better: a server error, or a missing database.
 pub async fn send(call: Call) -> Result<client::Response, Fault> {
@@ -320,7 +332,7 @@ impl Caller {
 
     /// The client's `userCtx`, as a node sees it.
     pub async fn user(&self) -> Result<Vec<u8>, Refusal> {
-        let session = self.ask_any(|root| root.call(Method::GET, "/_session").bytes()).await?;
+        let session = self.ask_any(|root| root.get("/_session").bytes()).await?;
         Ok(json::field(&session, "userCtx").unwrap_or_default().into())
     }
 

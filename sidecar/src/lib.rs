@@ -33,7 +33,7 @@ pub use routes::replications::MAX_REPLICATIONS;
 #[doc(hidden)]
 pub use routes::{changes, find};
 pub use scripts::{ENGINE_COMMAND, run_engine};
-pub use server::{Listener, Service, serve, serve_replicating, serve_within};
+pub use server::{Listener, Service, serve};
 
 /// How the sidecar behaves, beyond how it reaches the cluster.
 #[derive(Debug, Clone)]
@@ -45,11 +45,13 @@ pub struct Settings {
     /// Feeds that wait for changes at once, counted apart from `max_requests`. Any more get 503.
     /// The default is 10,000.
     pub max_feeds: usize,
+    /// A directory in which the nodes' release of ICU is looked for, before the system's. The default is none.
+    pub icu: Option<std::path::PathBuf>,
 }
 
 impl Default for Settings {
     fn default() -> Settings {
-        Settings { quorum_timeout: Duration::from_secs(5), max_requests: 4096, max_feeds: 10_000 }
+        Settings { quorum_timeout: Duration::from_secs(5), max_requests: 4096, max_feeds: 10_000, icu: None }
     }
 }
 
@@ -80,6 +82,7 @@ struct Sidecar {
     memory: Arc<memory::Budget>,
     docs: docs::DocBatchers,
     designs: views::Designs,
+    collations: collate::Choices,
     engines: scripts::Engines,
     ids: ids::Ids,
     pages: views::pages::Pages,

@@ -18,6 +18,7 @@ pub use paging::Window;
 
 use self::paging::{Paging, Resume};
 use crate::fanout::{self, Candidates};
+use crate::http::limits::STALL;
 use crate::http::request::Caller;
 
 /// When a merge is dropped, replies with a limit up to this are read to their end, so that their
@@ -29,6 +30,9 @@ pub type Opener = Arc<dyn Fn(Copy, Window) -> BoxFuture<'static, Result<RowReade
 /// Finds the key of a copy's error row, from the place of the row before it.
 pub type KeyFinder =
     Arc<dyn Fn(Copy, Option<Place>) -> BoxFuture<'static, Result<Vec<u8>, Fault>> + Send + Sync>;
+
+/// Fails if the rows of a request that was repeated do not belong with those from before.
+pub type Confirmer = Arc<dyn Fn() -> BoxFuture<'static, Result<(), Refusal>> + Send + Sync>;
 
 /// Asks the next copy that answers, and for fewer rows at a time if its node has a `query_limit`.
 async fn open(
@@ -44,7 +48,11 @@ async fn open(
             other => return other,
         }
     };
-    candidates.ask(&ask).await
+    let (copy, mut reader) = candidates.ask(&ask).await?;
+    if candidates.first_current().is_some() {
+        reader.limit_silence(STALL);
+    }
+    Ok((copy, reader))
 }
 
 /// One shard's rows.
@@ -106,6 +114,7 @@ pub struct Opened {
     wanted: Option<u64>,
     /// Finds the keys of error rows. If it is `None`, an error row has the key `null`.
     pub find_key: Option<KeyFinder>,
+    pub confirm: Option<Confirmer>,
     pub cursors: Vec<Cursor>,
 }
 
@@ -146,6 +155,7 @@ impl Opened {
             opener,
             wanted,
             find_key: None,
+            confirm: None,
             cursors,
         })
     }
@@ -171,17 +181,11 @@ impl Opened {
     }
 
     pub async fn merge(self, order: Order) -> Result<Merge, Refusal> {
+        self.cursors.iter().try_for_each(|cursor| order.check(&cursor.place))?;
         let layout =
             Layout { partitioned: self.topology.map.layout(&self.db).partitioned, ..Layout::new(Vec::new()) };
-        let mut merge = Merge {
-            heap: Vec::new(),
-            taken: false,
-            strays: 0,
-            disordered: false,
-            layout,
-            order,
-            shards: self,
-        };
+        let mut merge =
+            Merge { heap: Vec::new(), taken: false, strays: 0, doubt: None, layout, order, shards: self };
         for index in 0..merge.shards.cursors.len() {
             if merge.load(index).await? {
                 merge.heap.push(index);
@@ -201,7 +205,9 @@ pub struct Merge {
     taken: bool,
     /// Rows dropped so far whose documents, other than design documents, are on the wrong shard.
     pub strays: u64,
-    disordered: bool,
+    /// Why the rows' order cannot be judged. With one shard its node's order is all that counts, so the rows go
+    /// on, but a place in them cannot be found again.
+    doubt: Option<Refusal>,
     /// A layout with no shards, used only to hash ids as the database does.
     layout: Layout,
 }
@@ -218,7 +224,7 @@ impl Merge {
         if self.taken
             && let Some(&top) = self.heap.first()
         {
-            if !self.load_buffered(top) && !Box::pin(self.load(top)).await? {
+            if !self.load_buffered(top).map_err(|refusal| *refusal)? && !Box::pin(self.load(top)).await? {
                 self.heap.swap_remove(0);
             }
             self.sift(0);
@@ -246,21 +252,22 @@ impl Merge {
     }
 
     #[inline]
-    fn load_buffered(&mut self, index: usize) -> bool {
+    fn load_buffered(&mut self, index: usize) -> Result<bool, Box<Refusal>> {
         loop {
             let Cursor { reader, scratch, .. } = &mut self.shards.cursors[index];
             if !reader.advance_buffered(|text| self.order.scan(text, scratch)) {
-                return false;
+                return Ok(false);
             }
-            if self.accept(index) {
-                return true;
+            if self.accept(index)? {
+                return Ok(true);
             }
         }
     }
 
     /// Makes the row that has just been scanned the pending one, unless it is to be dropped.
     #[inline]
-    fn accept(&mut self, index: usize) -> bool {
+    fn accept(&mut self, index: usize) -> Result<bool, Box<Refusal>> {
+        let is_alone = self.shards.cursors.len() == 1;
         let cursor = &mut self.shards.cursors[index];
         cursor.paging.count();
         let id = &cursor.scratch.id;
@@ -270,11 +277,17 @@ impl Merge {
                 || is_own(&self.shards.topology.map, &self.shards.db, &id)
             {
                 self.strays += u64::from(!id.starts_with('_') && cursor.replay.is_none());
-                return false;
+                return Ok(false);
             }
         } else if !id.is_empty() && !cursor.copy.range.contains(crc32fast::hash(id)) {
             self.strays += u64::from(cursor.replay.is_none());
-            return false;
+            return Ok(false);
+        }
+        if let Err(doubt) = self.order.check(&cursor.scratch) {
+            if !is_alone || cursor.replay.is_some() {
+                return Err(doubt.into());
+            }
+            self.doubt = Some(doubt);
         }
         let order = if cursor.run == 0 {
             Ordering::Greater
@@ -282,29 +295,26 @@ impl Merge {
             self.order.compare(&cursor.scratch, &cursor.place)
         };
         if !cursor.paging.follows(order) {
-            return false;
+            return Ok(false);
         }
         if cursor.replay.is_some() && self.shards.find_key.is_some() {
             cursor.repeated = Some(cursor.scratch.clone());
         }
         match (&mut cursor.replay, order) {
-            (Some(_), Ordering::Less) => return false,
+            (Some(_), Ordering::Less) => return Ok(false),
             (Some(left @ 1..), Ordering::Equal) => {
                 *left -= 1;
-                return false;
+                return Ok(false);
             }
-            (None, Ordering::Less) => {
-                self.shards.caller.cluster().metrics.disordered_rows.inc();
-                if !std::mem::replace(&mut self.disordered, true) {
-                    tracing::warn!(node = %cursor.copy.node, db = %cursor.copy.db, "rows are out of our order; the node may have another ICU version");
-                }
+            (None, Ordering::Less) if self.doubt.is_none() => {
+                return Err(self.order.disordered(self.shards.caller.cluster(), &cursor.copy).into());
             }
             _ => {}
         }
         cursor.replay = None;
         cursor.run = if order.is_eq() { cursor.run + 1 } else { 1 };
         std::mem::swap(&mut cursor.place, &mut cursor.scratch);
-        true
+        Ok(true)
     }
 
     /// Reads a shard's next row, asking again or asking another copy if need be.
@@ -314,7 +324,7 @@ impl Merge {
             let cursor = &mut cursors[index];
             let resume = match cursor.next_row(&self.order, find_key.as_ref()).await {
                 Ok(true) => {
-                    if self.accept(index) {
+                    if self.accept(index).map_err(|refusal| *refusal)? {
                         return Ok(true);
                     }
                     if !self.shards.cursors[index].paging.has_gap() {
@@ -332,15 +342,16 @@ impl Merge {
                 }
                 Err(fault) => return Err(fault.into()),
             };
-            let Opened { cursors, opener, .. } = &mut self.shards;
+            let Opened { cursors, opener, confirm, .. } = &mut self.shards;
             let cursor = &mut cursors[index];
             // Resuming finds the last row in the new reply by comparing, so the node must sort as we do.
-            if self.disordered && cursor.run > 0 {
-                return Err(Refusal::bad_gateway(
-                    "A shard's rows cannot be resumed, since a node sorts them in another way.",
-                ));
+            if let Some(doubt) = self.doubt.take() {
+                return Err(doubt);
             }
             (cursor.copy, cursor.reader) = open(&mut cursor.candidates, opener, &mut cursor.paging).await?;
+            if let Some(confirm) = confirm {
+                confirm().await?;
+            }
             if resume == Resume::Repeating {
                 (cursor.replay, cursor.repeated) = ((cursor.run > 0).then_some(cursor.run), None);
             }

@@ -19,6 +19,7 @@ use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::{TcpListener, UnixListener};
 use tokio::sync::{Semaphore, watch};
 
+use crate::collate::Choices;
 use crate::http::memory::Budget;
 use crate::routes::replications;
 use crate::server::exchange::handle;
@@ -84,28 +85,6 @@ pub async fn serve(
     cluster: Arc<Cluster>,
     listener: Listener,
     settings: Settings,
-    stop: impl Future<Output = ()>,
-) {
-    serve_within(cluster, listener, settings, Capacity::default(), stop).await;
-}
-
-/// As [`serve`], with another limit on the replications that run at once.
-pub async fn serve_replicating(
-    cluster: Arc<Cluster>,
-    listener: Listener,
-    settings: Settings,
-    max_replications: usize,
-    stop: impl Future<Output = ()>,
-) {
-    let capacity = Capacity { replications: max_replications, ..Capacity::default() };
-    serve_within(cluster, listener, settings, capacity, stop).await;
-}
-
-/// As [`serve`], with another capacity.
-pub async fn serve_within(
-    cluster: Arc<Cluster>,
-    listener: Listener,
-    settings: Settings,
     capacity: Capacity,
     stop: impl Future<Output = ()>,
 ) {
@@ -130,6 +109,7 @@ impl Service {
             requests: Arc::new(Semaphore::new(settings.max_requests)),
             feeds: Arc::new(Semaphore::new(settings.max_feeds)),
             memory: Budget::of(capacity.request_memory),
+            collations: Choices::new(settings.icu.clone()),
             settings,
             max_replications: capacity.replications,
             docs: Default::default(),

@@ -17,6 +17,7 @@ sectional_tests::tests![
     another_proxys_changes_hold_within_a_second,
     what_depends_on_the_user_is_never_stored,
     no_credential_is_written_to_the_cache,
+    a_client_cannot_turn_on_the_shards_cache,
 ];
 
 struct Setup {
@@ -108,6 +109,21 @@ fn assert_each_gets_their_own(setup: &Setup) {
 
 fn what_depends_on_the_user_is_never_stored() {
     assert_each_gets_their_own(&Setup::new());
+}
+
+fn a_client_cannot_turn_on_the_shards_cache() {
+    let Setup { proxy, .. } = &Setup::with(&Proxy::conf("gzip.conf"));
+    for token in ["0", "0000000000000000-0"] {
+        let client = proxy.client.with("x-sectional-cache", token);
+        for n in [-1, -2, -3].map(|n| n * token.len() as i64) {
+            // With one copy this goes straight to the node, so the sidecar would not know of it.
+            update(&client, "/db/d00002", n);
+            for _ in 0..2 {
+                assert_eq!(client.get(&format!("{VIEW}?limit=1")).is(200)["rows"][0]["key"], n);
+            }
+        }
+    }
+    assert_eq!(proxy.metric("sectional_shard_cache_hits_total"), 0.0);
 }
 
 fn no_credential_is_written_to_the_cache() {
@@ -208,6 +224,15 @@ fn a_hit_asks_nobody_and_a_write_ends_only_what_it_concerns() {
         .post("/db/_bulk_docs", json!({ "docs": [{ "_id": "d00004", "_rev": rev("/db/d00004"), "n": 99 }] }))
         .is(201);
     assert_eq!(client.get("/db/d00004").is(200)["n"], 99);
+    let form = format!(
+        "--b\r\nContent-Disposition: form-data; name=\"_rev\"\r\n\r\n{}\r\n--b\r\nContent-Disposition: form-data; \
+         name=\"_attachments\"; filename=\"f.txt\"\r\nContent-Type: text/plain\r\n\r\nhello\r\n--b--\r\n",
+        rev("/db/d00007").as_str().unwrap()
+    );
+    let browser =
+        client.with("content-type", "multipart/form-data; boundary=b").with("referer", &client.base);
+    let uploaded = browser.send("POST", "/db/d00007", form.as_bytes()).rev();
+    assert_eq!(client.get("/db/d00007").is(200)["_rev"], uploaded);
     client.delete(&format!("/db/d00005?rev={}", rev("/db/d00005").as_str().unwrap())).is(200);
     client.get("/db/d00005").is(404);
     client.post("/db/_purge", json!({ "d00006": [rev("/db/d00006")] })).is(201);

@@ -1,6 +1,7 @@
 //! Three copies of each shard: the set-up of the tests in the files below.
 
 pub mod batching;
+pub mod doubt;
 pub mod lifecycle;
 pub mod lost;
 pub mod quorums;

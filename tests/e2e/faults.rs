@@ -1,5 +1,8 @@
 //! Nodes that break off or talk nonsense, and a short run of the fault campaign.
 
+pub mod nonsense;
+pub mod stalls;
+
 use std::io::{Read, Write};
 use std::time::Duration;
 
@@ -13,7 +16,7 @@ use crate::{ADMIN_LOGIN, reply_of};
 sectional_tests::tests![
     a_merge_goes_on_in_another_copy,
     a_merge_with_no_good_copy_is_broken_off,
-    rows_out_of_order_are_reported,
+    rows_out_of_order_fail_the_reply,
     skipped_rows_are_read_without_their_documents,
     the_nodes_requests_end_with_the_page_or_its_client,
     a_short_campaign_loses_nothing_and_the_checker_would_notice,
@@ -76,17 +79,15 @@ fn a_merge_with_no_good_copy_is_broken_off() {
     assert!(client.get(VIEW).is(500)["error"].is_string());
 }
 
-fn rows_out_of_order_are_reported() {
+fn rows_out_of_order_fail_the_reply() {
     let Setup { proxy, links, .. } = &Setup::new();
     let client = &proxy.client;
     let id = crate::id_in_first_shard(proxy, "db", "d");
     let rows = json!({ "total_rows": 2, "offset": 0, "rows": [{ "id": id, "key": 9, "value": 0 }, { "id": id, "key": 1, "value": 0 }] });
     links[0].set(Behaviour::Answer(asked(), reply_of(&rows.to_string())));
-    client.get(VIEW).is(200);
-    assert!(
-        proxy.metric("sectional_disordered_rows_total") >= 1.0
-            && proxy.log("sidecar.log").contains("another ICU version")
-    );
+    assert_eq!(client.get(&format!("{VIEW}?startkey=7")).is(502)["error"], "rows_out_of_order");
+    assert_eq!(client.get(VIEW).status, 0, "a reply that has begun is broken off");
+    assert!(proxy.metric("sectional_disordered_rows_total") >= 1.0);
 }
 
 fn skipped_rows_are_read_without_their_documents() {

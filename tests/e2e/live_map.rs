@@ -50,7 +50,8 @@ fn a_databases_own_layout_holds_on_both_proxies() {
     for (at, options) in ["?q=10&n=2", "?q=1&n=1", "?q=3"].into_iter().enumerate() {
         clients[at % 2].create(&format!("/own{at}{options}"));
         clients[1 - at % 2].put(&format!("/own{at}/doc?w=1"), json!({})).is(201);
-        clients[at % 2].get(&format!("/own{at}/doc")).is(200);
+        // With w=1 the proxies may choose different copies, and a sync follows.
+        wait("the other proxy finds it", || clients[at % 2].get(&format!("/own{at}/doc")).status == 200);
     }
     let counts: Vec<usize> = rig.nodes.iter().map(|node| node.copies_of("own0").len()).collect();
     assert!(
@@ -132,6 +133,10 @@ fn proxies_outlive_etcd() {
         client.put(&format!("/load/without-etcd{at}?w=1"), json!({ "n": 1 })).is(201);
         client.get("/load/_all_docs").is(200);
         client.put("/refused?q=3", Value::Null).is(503);
+        for listing in ["/_scheduler/docs", "/_scheduler/jobs", "/_active_tasks"] {
+            assert!(client.get(listing).is(503)["reason"].to_string().contains("etcd"));
+        }
+        proxies[at].fails(&["doctor"], "etcd cannot be used");
     }
     load.let_run(30);
     etcd.start();

@@ -38,6 +38,7 @@ fn main() -> std::process::ExitCode {
         jobs::kills::tests(),
         jobs::tests(),
         faults::tests(),
+        faults::stalls::tests(),
         copies::restored::tests(),
         recovery::tests(),
         live_map::tests(),
@@ -47,11 +48,14 @@ fn main() -> std::process::ExitCode {
         upgrade::tests(),
         packages::tests(),
         operating::transfer::tests(),
+        operating::lives::tests(),
         operating::reshaping::tests(),
         jobs::mishaps::tests(),
         copies::lifecycle::tests(),
         model::tests(),
         copies::quorums::tests(),
+        copies::doubt::tests(),
+        faults::nonsense::tests(),
         copies::batching::tests(),
         copies::sync::tests(),
         copies::rules::tests(),
@@ -69,10 +73,14 @@ fn main() -> std::process::ExitCode {
         limits::tests(),
         memory::tests(),
         views::tests(),
+        views::collation::tests(),
+        views::edits::tests(),
         views::parameters::tests(),
         access::tests(),
         replicator::tests(),
+        replicator::lives::tests(),
         replicator::passwords::tests(),
+        replicator::rights::tests(),
         clients::tests(),
         changes::tests(),
         api::bulk::tests(),
@@ -151,5 +159,9 @@ fn token_with_position_of(length: u64, width: u64) -> String {
 
 /// A node's whole reply with this body.
 fn reply_of(body: &str) -> Vec<u8> {
-    format!("HTTP/1.1 200 OK\r\nContent-Type: application/json\r\nConnection: close\r\nContent-Length: {}\r\n\r\n{body}", body.len()).into()
+    reply_with("200 OK", body)
+}
+
+fn reply_with(status: &str, body: &str) -> Vec<u8> {
+    format!("HTTP/1.1 {status}\r\nContent-Type: application/json\r\nConnection: close\r\nContent-Length: {}\r\n\r\n{body}", body.len()).into()
 }

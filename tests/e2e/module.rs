@@ -17,6 +17,7 @@ sectional_tests::tests![
     shards_and_nodes_stay_hidden,
     odd_bytes_get_json_errors,
     a_write_that_may_have_arrived_is_not_sent_again,
+    a_write_whose_copy_has_left_the_map_is_not_sent_again,
     a_new_map_needs_no_reload_and_a_bad_one_is_ignored,
     a_request_outlives_its_map_and_a_reload,
     copies_are_tried_in_order,
@@ -137,6 +138,29 @@ fn a_write_that_may_have_arrived_is_not_sent_again() {
     assert!(reason.contains("may or may not"), "{reason}");
     assert_eq!((links[0].requests(&id).len(), links[1].requests(&id).len()), (1, 0));
     wait("the first copy is asked again", || proxy.client.get(&format!("/db/{id}")).status == 200);
+}
+
+fn a_write_whose_copy_has_left_the_map_is_not_sent_again() {
+    let Setup { proxy, links, rig } = &mut Setup::new();
+    let [id, marker] = ["late", "marker"].map(|name| id_in_first_shard(proxy, "db", name));
+    proxy.client.put(&format!("/db/{marker}"), json!({})).is(201);
+
+    // A second try would go to the sidecar's address.
+    let sidecar = Link::between(&proxy.sidecar_address, rig.nodes[1].port);
+    links[0].set(Behaviour::Hold(id.clone()));
+    let reply = std::thread::scope(|scope| {
+        let write = scope.spawn(|| proxy.client.put(&format!("/db/{id}"), json!({})));
+        wait("the write is at its copy", || links[0].held() > 0);
+        let mut map = proxy.map();
+        map.version += 1;
+        map.default.shards[0].copies.remove(0);
+        proxy.write_map(&map.to_json());
+        wait("the worker has the new map", || proxy.client.get(&format!("/db/{marker}")).status == 404);
+        links[0].set(Behaviour::Open);
+        write.join().unwrap()
+    });
+    assert!(reply.is(502)["reason"].to_string().contains("may or may not"));
+    assert_eq!([&links[0], &links[1], &sidecar].map(|link| link.requests(&id).len()), [1, 0, 0]);
 }
 
 fn a_new_map_needs_no_reload_and_a_bad_one_is_ignored() {

@@ -1,5 +1,6 @@
 //! What an operator does after the first day: the tests are in the files below.
 
+pub mod lives;
 pub mod maintenance;
 pub mod reshaping;
 pub mod transfer;

@@ -3,7 +3,7 @@
 use std::process::Command;
 
 use sectional::dev::process::{Process, free_port};
-use sectional_tests::{ADMIN, Etcd, Rig, repository, wait};
+use sectional_tests::{ADMIN, Etcd, Rig, nodes_icu, repository, wait};
 
 use crate::install::{built, commands, main_job, must};
 
@@ -35,6 +35,7 @@ fn the_packages_install_and_run_as_the_docs_say() {
         ("DEV", &dev),
         ("NODE", &rig.nodes[0].client.admin_url()),
     ]);
+    command.envs(nodes_icu().map(|dir| ("ICU", dir)));
     command.env("FIRST", documented("## Setting up")).env("SECOND", documented("## A second proxy"));
     let mut machine = Process::start("the machine", command, &dir.join("machine.log")).unwrap();
     for (stage, address) in [("first", &edge), ("second", &edge), ("dev", &dev), ("purged", &dev)] {

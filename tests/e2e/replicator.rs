@@ -1,6 +1,8 @@
 //! The replicator as users meet it.
 
+pub mod lives;
 pub mod passwords;
+pub mod rights;
 
 use std::process::Command;
 

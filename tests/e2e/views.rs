@@ -1,5 +1,7 @@
 //! Views and `_all_docs`: random queries against a standalone node, reducers, and ETags.
 
+pub mod collation;
+pub mod edits;
 pub mod parameters;
 
 use fastrand::Rng;

@@ -13,7 +13,7 @@ use std::time::{Duration, Instant};
 pub use client::{Client, Reply, encode, gzip, query};
 pub use link::{Behaviour, Link};
 pub use pair::Pair;
-pub use rig::{ADMIN, Etcd, Node, Proxy, Rig, is_couchdb, repository, run};
+pub use rig::{ADMIN, Etcd, Node, Proxy, Rig, is_couchdb, nodes_icu, repository, run};
 pub use suite::{is_long, needs_couchdb};
 
 /// Polls until `check` gives a value. The deadline is only there to end a test that has failed.

@@ -10,7 +10,7 @@ use std::process::{Command, Stdio};
 use std::sync::{Arc, LazyLock};
 
 use rustix::process::Signal;
-use sectional::dev::nodes::Software;
+use sectional::dev::nodes::{Software, icu_of};
 use sectional::dev::process::{Process, free_port};
 use tempfile::TempDir;
 
@@ -35,6 +35,12 @@ static SOFTWARE: LazyLock<Software> =
 
 pub fn is_couchdb() -> bool {
     matches!(*SOFTWARE, Software::CouchDb(_))
+}
+
+/// The directory of the nodes' ICU, unless they use the system's.
+pub fn nodes_icu() -> Option<PathBuf> {
+    let Software::CouchDb(install) = &*SOFTWARE else { return None };
+    icu_of(install)
 }
 
 /// The major and minor version of the nodes, if they are CouchDB.

@@ -37,6 +37,9 @@ pub struct Restore {
     /// The databases [default: all that the cluster had at the last backup]
     #[arg(value_name = "DB")]
     pub dbs: Vec<DbName>,
+    /// Restore one database under this name
+    #[arg(long = "as", value_name = "NAME")]
+    pub rename: Option<DbName>,
     #[command(flatten)]
     pub transfer: Transfer,
 }

@@ -53,6 +53,12 @@ fn hex(bytes: &[u8]) -> String {
     bytes.iter().map(|byte| format!("{byte:02x}")).collect()
 }
 
+/// The directory of the ICU that a CouchDB install brings along, if it does. conda's is beside the install.
+pub fn icu_of(couchdb: &Path) -> Option<PathBuf> {
+    let beside = couchdb.canonicalize().ok()?.parent()?.to_path_buf();
+    beside.join("libicui18n.so").exists().then_some(beside)
+}
+
 /// Writes a file that only its owner can read.
 fn write_private(path: &Path, text: &str) -> std::io::Result<()> {
     let mut file = File::options().write(true).create(true).truncate(true).mode(0o600).open(path)?;

@@ -7,7 +7,7 @@ use hyper::header::{ACCEPT, CONTENT_LENGTH, CONTENT_TYPE, HeaderValue};
 use indicatif::ProgressBar;
 use sectional_cluster::client::Endpoint;
 use sectional_cluster::replicator::transfer::{self, Revision};
-use sectional_cluster::replicator::{Filter, Replication};
+use sectional_cluster::replicator::{Filter, Life, Replication};
 use sectional_cluster::{Fault, unix_millis};
 use sectional_core::{DbName, uri};
 use serde_json::Value;
@@ -22,7 +22,7 @@ use crate::remote::Edge;
 
 const PAGE: usize = 500;
 const TIMEOUT: Duration = Duration::from_secs(120);
-/// The most tries at saving one database, when a node or a proxy fails in the middle.
+/// The most tries at saving one database, when a node or a proxy fails in the middle, or the database is replaced.
 const TRIES: u32 = 4;
 
 pub async fn backup(args: Backup) -> Result {
@@ -129,6 +129,8 @@ impl Job<'_> {
         saved.locals = writer.finish()?;
         outcome.revisions = self.save_changes(&feed, &mut saved).await?;
         saved.properties = Properties::read(&self.db, &info).await?;
+        // If the database has been replaced meanwhile, the next try saves the new one from its start.
+        Life::started(&info).check(&self.db).await?;
         Ok((saved, outcome))
     }
 

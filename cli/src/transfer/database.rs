@@ -5,9 +5,9 @@ use std::collections::BTreeMap;
 use hyper::Method;
 use sectional_cluster::client::{Endpoint, Listing};
 use sectional_cluster::copy::local_rev;
-use sectional_cluster::replicator::Rejected;
-use sectional_cluster::{Fault, json};
-use sectional_core::{DbName, uri};
+use sectional_cluster::replicator::{Life, Rejected};
+use sectional_cluster::{Fault, Writes, json};
+use sectional_core::DbName;
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
@@ -82,11 +82,24 @@ impl Properties {
     ///
     /// `origin` is the source's `instance_start_time`, if the source was in this cluster. If `db` is that
     /// very database, its present settings are newer than the saved ones, and are kept even if it is empty.
-    pub async fn prepare(&self, name: &DbName, db: &Endpoint, origin: Option<&str>, dry_run: bool) -> Result {
+    /// Returns the life of `db` for which that holds.
+    pub async fn prepare(
+        &self,
+        name: &DbName,
+        db: &Endpoint,
+        origin: Option<&str>,
+        dry_run: bool,
+    ) -> Result<Life> {
         let info: Value = match db.get("").parse().await {
-            Err(fault) if fault.is_no_database() && dry_run => return Ok(()),
+            Err(fault) if fault.is_no_database() && dry_run => return Ok(Life::Unknown),
             Err(fault) if fault.is_no_database() => {
-                db.call(Method::PUT, if self.partitioned { "?partitioned=true" } else { "" }).bytes().await?;
+                db.call(
+                    Method::PUT,
+                    if self.partitioned { "?partitioned=true" } else { "" },
+                    Writes::Creation,
+                )
+                .bytes()
+                .await?;
                 db.get("").parse().await?
             }
             info => info?,
@@ -103,14 +116,15 @@ impl Properties {
         let is_origin = origin.is_some_and(|started| info["instance_start_time"] == started);
         let has_same_security = present.settings.get(SECURITY) == self.settings.get(SECURITY);
         if is_empty && !is_origin && (has_same_security || present.has_initial_security()) {
-            return if dry_run { Ok(()) } else { self.apply(db, &present).await };
-        }
-        if !has_same_security {
+            if !dry_run {
+                self.apply(db, &present).await?;
+            }
+        } else if !has_same_security {
             return Err("it is in the cluster already, with another _security; delete it there, \
                         or give it the same _security to merge the two"
                 .into());
         }
-        Ok(())
+        Ok(Life::started(&info))
     }
 
     /// Gives a database each of these settings that differs from `before`.
@@ -118,7 +132,7 @@ impl Properties {
         for (name, value) in
             self.settings.iter().filter(|(name, value)| before.settings.get(*name) != Some(value))
         {
-            let stored = db.put(&format!("/{name}"), value.to_string()).bytes().await;
+            let stored = db.put_setting(name, value.to_string()).bytes().await;
             stored.map_err(|fault| format!("its {name} cannot be set: {fault}"))?;
         }
         Ok(())
@@ -160,7 +174,7 @@ pub async fn put_local(db: &Endpoint, doc: &[u8], overrules: bool) -> Result {
     if db.find(&id).await?.is_none_or(|stored| !is_kept(&stored)) {
         let before = json::quote(&format!("0-{}", rev.saturating_sub(1)));
         let doc = json::with_fields(doc, &[("_rev", (rev > 1).then_some(before.as_bytes()))]);
-        db.put(&uri::doc_path(&id, None), doc).bytes().await?;
+        db.put(&id, doc).bytes().await?;
     }
     Ok(())
 }

@@ -7,10 +7,10 @@ use std::time::{Duration, Instant};
 
 use indicatif::ProgressBar;
 use sectional_cluster::client::{Endpoint, Http, shown_url};
-use sectional_cluster::json;
 use sectional_cluster::replicator::compare::{Pages, missing};
 use sectional_cluster::replicator::transfer::Link;
-use sectional_cluster::replicator::{Filter, Replication, Tuning, digest};
+use sectional_cluster::replicator::{Filter, Life, Replication, Tuning, digest};
+use sectional_cluster::{Fault, json};
 use sectional_core::DbName;
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
@@ -35,6 +35,9 @@ struct State {
     /// The source's properties, as they were last carried over.
     properties: Properties,
     since: Value,
+    /// The life of the source's database that has been imported. Another would come with other members.
+    #[serde(default)]
+    life: Life,
 }
 
 struct Importer {
@@ -43,6 +46,8 @@ struct Importer {
     /// A digest of the source's URL and the cluster's uuid, which ends the id of the `State` document.
     pair: String,
     dry_run: bool,
+    /// Whether the source's `instance_start_time` tells the lives of a database apart.
+    tells_lives: bool,
     /// For each database that has been imported whole, the source's `update_seq` and file size from just
     /// before. Any write changes these, so a round skips a database for which they are the same.
     seen: Mutex<BTreeMap<DbName, Value>>,
@@ -62,7 +67,12 @@ pub async fn import(args: Import) -> Result {
         return Err("that is this cluster itself".into());
     }
     let pair = digest(&json!([source.url(), ours["uuid"]]).to_string());
-    let importer = Importer { source, edge, pair, dry_run: args.transfer.dry_run, seen: Mutex::default() };
+    let version =
+        theirs["version"].as_str().unwrap_or_default().split('.').map_while(|part| part.parse::<u32>().ok());
+    let tells_lives =
+        theirs.get("sectional").is_some() || (theirs.get("express-pouchdb").is_none() && version.ge([3, 3]));
+    let importer =
+        Importer { source, edge, pair, tells_lives, dry_run: args.transfer.dry_run, seen: Mutex::default() };
     let mut stop = std::pin::pin!(crate::stop_signal()?);
     let report = tokio::select! {
         report = importer.round() => report?,
@@ -95,7 +105,13 @@ impl Importer {
         let dbs = dbs.map_err(|fault| {
             format!("{} does not list its databases: {fault}", shown_url(&self.source.url()))
         })?;
-        Report::of(&dbs, async |name, bar| self.database(name, bar).await).await
+        let work = async |name: &DbName, bar: &ProgressBar| match self.database(name, bar).await {
+            Err(error) if error.downcast_ref::<Fault>().is_some_and(Life::has_ended) => {
+                Err(format!("{error} To import it anew, delete it in the cluster.").into())
+            }
+            outcome => outcome,
+        };
+        Report::of(&dbs, work).await
     }
 
     async fn follow(&self) {
@@ -130,18 +146,25 @@ impl Importer {
         if before.as_ref() == Some(&mark) {
             return Ok(Outcome::default());
         }
-        let state = self.prepare(name, &target, Properties::read(&source, &info).await?).await?;
+        let life = if self.tells_lives { Life::started(&info) } else { Life::by_a_document(&source).await? };
+        let properties = Properties::read(&source, &info).await?;
+        life.check(&source).await?;
+        let state = self.prepare(name, (&source, &target), properties, &life).await?;
         if self.dry_run {
             return Ok(Outcome { revisions: database::changes_in(&info), ..Outcome::default() });
         }
-        let mut outcome =
-            Outcome { revisions: self.replicate(&source, &target, state, bar).await?, ..Outcome::default() };
+        let target_life = Life::started(&target.get("").parse().await?);
+        let mut outcome = Outcome {
+            revisions: self.replicate(&source, (&target, &target_life), state, bar).await?,
+            ..Outcome::default()
+        };
         if before.is_none() {
-            outcome.revisions += check(name, &source, &target, false).await?;
+            outcome.revisions += check(name, (&source, &life), &target, false).await?;
         }
         // Design documents come last, since their validation functions might refuse old documents.
-        let new_designs = check(name, &source, &target, true).await?;
+        let new_designs = check(name, (&source, &life), &target, true).await?;
         let mut locals = Locals::of(&source).await?;
+        life.check(&source).await?;
         while let Some(doc) = locals.next().await? {
             database::put_local(&target, &doc, true).await?;
         }
@@ -154,6 +177,7 @@ impl Importer {
                     .extend(broken.map(|view| format!("the view {view} of {id} answers with an error")));
             }
         }
+        target_life.check(&target).await?;
         outcome.revisions += new_designs;
         self.seen().insert(name.clone(), mark);
         Ok(outcome)
@@ -169,7 +193,13 @@ impl Importer {
 
     /// Creates the database if need be, and returns its state. A setting is carried over only when the
     /// source's has changed, so a later run does not undo what has been set in the cluster.
-    async fn prepare(&self, name: &DbName, target: &Endpoint, properties: Properties) -> Result<State> {
+    async fn prepare(
+        &self,
+        name: &DbName,
+        (source, target): (&Endpoint, &Endpoint),
+        properties: Properties,
+        life: &Life,
+    ) -> Result<State> {
         let stored = match target.find(&self.state_id()).await {
             Err(fault) if fault.is_no_database() => None,
             stored => stored?,
@@ -179,14 +209,17 @@ impl Importer {
             Some(last) if last.format > FORMAT => {
                 return Err("a newer Sectional has begun to import it".into());
             }
-            Some(last) if last.properties == properties || self.dry_run => return Ok(last),
             Some(last) => {
+                last.life.check(source).await?;
+                if self.dry_run || (last.properties == properties && last.life == *life) {
+                    return Ok(last);
+                }
                 properties.apply(target, &last.properties).await?;
                 since = last.since;
             }
-            None => properties.prepare(name, target, None, self.dry_run).await?,
+            None => drop(properties.prepare(name, target, None, self.dry_run).await?),
         }
-        let state = State { format: FORMAT, properties, since };
+        let state = State { format: FORMAT, properties, since, life: life.clone() };
         if !self.dry_run {
             self.save(target, &state).await?;
         }
@@ -197,7 +230,7 @@ impl Importer {
     async fn replicate(
         &self,
         source: &Endpoint,
-        target: &Endpoint,
+        (target, target_life): (&Endpoint, &Life),
         mut state: State,
         bar: &ProgressBar,
     ) -> Result<u64> {
@@ -205,6 +238,7 @@ impl Importer {
         let replication = Replication {
             tuning: Tuning { checkpoint_every: None, ..Tuning::default() },
             since: Some(state.since.clone()),
+            source_life: state.life.clone(),
             ..Replication::internal(source.clone(), target.clone(), self.pair.clone(), filter)
         };
         let (progress, mut shown, mut saved_at) = (&replication.progress, 0, Instant::now());
@@ -219,6 +253,7 @@ impl Importer {
             let is_whole = progress.doc_write_failures.load(Ordering::Relaxed) == 0;
             if is_news && is_whole && (ended.is_some() || saved_at.elapsed() >= SAVE_EVERY) {
                 (state.since, saved_at) = (reached, Instant::now());
+                target_life.check(target).await?;
                 self.save(target, &state).await?;
             }
             if let Some(session) = ended {
@@ -244,9 +279,14 @@ async fn design_documents(name: &DbName, db: &Endpoint) -> Result<Vec<String>> {
 
 /// Checks, trusting no checkpoint, that the target has each leaf revision of the source's design documents
 /// (with `design`) or of its other documents. Copies the missing revisions first, and returns how many.
-async fn check(name: &DbName, source: &Endpoint, target: &Endpoint, design: bool) -> Result<u64> {
+async fn check(
+    name: &DbName,
+    (source, life): (&Endpoint, &Life),
+    target: &Endpoint,
+    design: bool,
+) -> Result<u64> {
     let (mut pages, mut copied) =
-        (Pages::of(source.clone(), Filter { design: Some(design), ..Filter::default() }), 0);
+        (Pages::of(source.clone(), Filter { design: Some(design), ..Filter::default() }).within(life), 0);
     let connections = Semaphore::new(4);
     while let Some(mut changes) = pages.next().await? {
         if design && name.is_system() {

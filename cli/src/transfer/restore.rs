@@ -9,9 +9,10 @@ use hyper::Method;
 use hyper::body::Frame;
 use hyper::header::{CONTENT_LENGTH, CONTENT_TYPE};
 use indicatif::ProgressBar;
-use sectional_cluster::Fault;
 use sectional_cluster::client::Endpoint;
+use sectional_cluster::replicator::Life;
 use sectional_cluster::replicator::transfer::{self, Link, Revision};
+use sectional_cluster::{Fault, Writes};
 use sectional_core::{DbName, uri};
 use serde_json::Value;
 use tokio::sync::{Semaphore, mpsc};
@@ -40,6 +41,9 @@ pub async fn restore(args: Restore) -> Result {
         let ended = humantime::format_rfc3339_seconds(ended);
         eprintln!("The last run in {dir} did not end. This is the whole backup before it, of {ended}.");
     }
+    if args.rename.is_some() && args.dbs.len() != 1 {
+        return Err("--as needs exactly one database to be named".into());
+    }
     let mut dbs = args.dbs.clone();
     if dbs.is_empty() {
         dbs.extend(
@@ -58,12 +62,14 @@ pub async fn restore(args: Restore) -> Result {
     let is_same_cluster = edge.0.get("/").parse::<Value>().await?["uuid"] == manifest.cluster;
 
     let work = async |name: &DbName, bar: &ProgressBar| {
-        let (db, saved) = (edge.0.database(name), &manifest.databases[name]);
-        let origin = is_same_cluster.then(|| saved.start_time());
-        saved.properties.prepare(name, &db, origin, args.transfer.dry_run).await?;
+        let is_renamed = args.rename.as_ref().is_some_and(|to| to != name);
+        let (saved, name) = (&manifest.databases[name], args.rename.as_ref().unwrap_or(name));
+        let db = edge.0.database(name);
+        let origin = (is_same_cluster && !is_renamed).then(|| saved.start_time());
+        let life = saved.properties.prepare(name, &db, origin, args.transfer.dry_run).await?;
         let revisions = match args.transfer.dry_run {
             true => saved.documents.iter().chain(&saved.designs).map(|segment| segment.documents).sum(),
-            false => load(&db, saved, &files, bar).await?,
+            false => load(&db, &life, saved, &files, bar).await?,
         };
         Ok(Outcome { revisions, ..Outcome::default() })
     };
@@ -72,12 +78,12 @@ pub async fn restore(args: Restore) -> Result {
 }
 
 /// Loads one saved database into `db`, and returns how many revisions `db` lacked.
-async fn load(db: &Endpoint, saved: &Saved, files: &Path, bar: &ProgressBar) -> Result<u64> {
+async fn load(db: &Endpoint, life: &Life, saved: &Saved, files: &Path, bar: &ProgressBar) -> Result<u64> {
     let mut written = 0;
     // The newest segments come first. A superseded revision is then already in its successor's history,
     // and is not sent.
     for segment in saved.documents.iter().rev().chain(saved.designs.iter().rev()) {
-        written += load_segment(db, segment, files, bar).await?;
+        written += load_segment(db, life, segment, files, bar).await?;
     }
     if let Some(locals) = &saved.locals {
         let mut reader = locals.open(files)?;
@@ -85,24 +91,35 @@ async fn load(db: &Endpoint, saved: &Saved, files: &Path, bar: &ProgressBar) -> 
             database::put_local(db, &doc, false).await?;
         }
     }
+    life.check(db).await?;
     Ok(written)
 }
 
-async fn load_segment(db: &Endpoint, segment: &Segment, files: &Path, bar: &ProgressBar) -> Result<u64> {
+/// The database's life is checked before each request, so that nothing goes into one that has other members.
+async fn load_segment(
+    db: &Endpoint,
+    life: &Life,
+    segment: &Segment,
+    files: &Path,
+    bar: &ProgressBar,
+) -> Result<u64> {
     let (mut reader, mut batch, mut bytes, mut written) = (segment.open(files)?, Vec::new(), 0, 0);
     while let Some((kind, content)) = reader.next()? {
         bar.inc(1);
         if kind == Kind::Attached {
+            life.check(db).await?;
             written += u64::from(upload(db, &serde_json::from_slice(&content)?, &mut reader).await?);
             continue;
         }
         bytes += content.len();
         batch.push(Revision(content.into()));
         if batch.len() >= BATCH || bytes >= BATCH_BYTES {
+            life.check(db).await?;
             written += store(db, std::mem::take(&mut batch)).await?;
             bytes = 0;
         }
     }
+    life.check(db).await?;
     Ok(written + store(db, batch).await?)
 }
 
@@ -131,7 +148,8 @@ async fn upload(db: &Endpoint, head: &Attached, reader: &mut Reader) -> Result<b
     let pieces = stream::poll_fn(move |context| {
         receiver.poll_recv(context).map(|piece| piece.map(|piece| Ok::<_, Fault>(Frame::data(piece.into()))))
     });
-    let mut call = db.call(Method::PUT, &format!("{}?new_edits=false", uri::doc_path(&head.id, None)));
+    let path = format!("{}?new_edits=false", uri::doc_path(&head.id, None));
+    let mut call = db.call(Method::PUT, &path, Writes::document(&head.id));
     call = call.header(CONTENT_TYPE, head.content_type.parse()?);
     if let Some(length) = head.length {
         call = call.header(CONTENT_LENGTH, length.into());

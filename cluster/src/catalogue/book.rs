@@ -16,6 +16,7 @@ use super::identity::{self, AdmitError};
 use super::ledger::Debt;
 use super::mirror::Mirror;
 use crate::couch::{Endpoint, Fence, Health, Presence, Server};
+use crate::generations::Writes;
 use crate::replicator::seq_param;
 use crate::topology::Topology;
 use crate::{Fault, Position, json};
@@ -340,7 +341,7 @@ impl Book {
             }
         }
         if !surplus.is_empty() {
-            at.post("/_bulk_docs", json!({ "docs": surplus }).to_string())
+            at.post("/_bulk_docs", json!({ "docs": surplus }).to_string(), Writes::AnyDocuments)
                 .timeout(CALL_TIMEOUT)
                 .bytes()
                 .await?;
@@ -352,7 +353,8 @@ impl Book {
 
     async fn store(&self, at: &Endpoint, batch: Vec<(&Arc<Entry>, String)>) -> Result<bool, Fault> {
         let body = json::join("{\"docs\":[", batch.iter().map(|(_, doc)| doc), "]}");
-        let rows: Vec<Value> = at.post("/_bulk_docs", body).timeout(CALL_TIMEOUT).parse().await?;
+        let rows: Vec<Value> =
+            at.post("/_bulk_docs", body, Writes::AnyDocuments).timeout(CALL_TIMEOUT).parse().await?;
         let stored = rows.iter().filter(|row| row.get("error").is_none());
         let revs: BTreeMap<&str, &str> =
             stored.filter_map(|row| row["id"].as_str().zip(row["rev"].as_str())).collect();

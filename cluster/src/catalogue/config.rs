@@ -10,6 +10,7 @@ use serde_json::Value;
 
 use super::mirror::Mirror;
 use crate::couch::{Config, Endpoint, Health, NodeSettings};
+use crate::generations::Writes;
 use crate::protocol::config::{PER_USER, Scope, scope_of};
 use crate::{Fault, json};
 
@@ -72,10 +73,12 @@ impl Wanted {
     }
 
     /// Gives a node the settings that it lacks, and notes the result in its `Health`. A value that the
-    /// node refuses is logged and skipped: the node could otherwise never be used again.
-    pub async fn apply(&self, root: &Endpoint) -> Result<(), Fault> {
+    /// node refuses is logged and skipped: the node could otherwise never be used again. Returns the section and key
+    /// of each such value.
+    pub async fn apply(&self, root: &Endpoint) -> Result<Vec<(String, String)>, Fault> {
+        let mut refused = Vec::new();
         let Some(health) = root.server.health.as_ref().filter(|health| Health::has_config(health)) else {
-            return Ok(());
+            return Ok(refused);
         };
         let mut config: Config = root.get(Config::PATH).timeout(CALL_TIMEOUT).parse().await?;
         for (section, key, value) in self.lacking_in(&config) {
@@ -83,6 +86,7 @@ impl Wanted {
                 Err(fault) if fault.is_transient() => return Err(fault),
                 Err(fault) => {
                     tracing::error!(url = root.server.url, ?section, ?key, %fault, "a node refuses a setting");
+                    refused.push((section.into(), key.into()));
                     continue;
                 }
                 Ok(()) => tracing::info!(url = root.server.url, ?section, ?key, "gave a node a setting"),
@@ -90,7 +94,7 @@ impl Wanted {
             config.set(section, key, value);
         }
         health.set_settings(NodeSettings::of(&config));
-        Ok(())
+        Ok(refused)
     }
 }
 
@@ -105,8 +109,8 @@ pub(crate) async fn send_setting(
     let path = format!("{}/{}/{}", Config::PATH, uri::encode(section), uri::encode(key));
     let send = async |persist: &'static str| {
         let call = match value {
-            Some(value) => root.put(&path, json::quote(value)),
-            None => root.call(Method::DELETE, &path),
+            Some(value) => root.call(Method::PUT, &path, Writes::Server).json(json::quote(value)),
+            None => root.call(Method::DELETE, &path, Writes::Server),
         };
         let call = call.header(HeaderName::from_static("x-couch-persist"), HeaderValue::from_static(persist));
         call.timeout(CALL_TIMEOUT).bytes().await.map(drop)

@@ -6,6 +6,7 @@ use serde_json::{Value, json};
 
 use super::entry::FORMAT;
 use crate::couch::{Endpoint, Health, Kind};
+use crate::generations::Writes;
 use crate::protocol::membership::{Namesake, Unfit, may_rename};
 use crate::topology::Topology;
 use crate::{Fault, json};
@@ -49,7 +50,7 @@ pub(super) async fn admit(topology: &Topology, name: &NodeId, book: &Endpoint) -
         }
         let mut doc = json!({ "format": FORMAT, "name": name });
         stored.into_iter().for_each(|(_, rev)| doc["_rev"] = rev.into());
-        match book.put(&format!("/{KEY}"), doc.to_string()).bytes().await {
+        match book.put(KEY, doc.to_string()).bytes().await {
             Err(fault) if fault.status() == Some(409) => {}
             other => return Ok(other.map(drop)?),
         }
@@ -72,13 +73,16 @@ async fn check_alone(book: &Endpoint) -> Result<(), AdmitError> {
 
 async fn create(book: &Endpoint) -> Result<(), Fault> {
     let is_proxy = book.server.health.as_ref().is_some_and(Health::is_proxy);
-    match book.call(Method::PUT, if is_proxy { "?q=1" } else { "?q=1&n=1" }).bytes().await {
+    match book.call(Method::PUT, if is_proxy { "?q=1" } else { "?q=1&n=1" }, Writes::Creation).bytes().await {
         Err(fault) if fault.status() != Some(412) => return Err(fault),
         _ => {}
     }
     // Only server admins may use the catalogue, since whoever could write a record could unlock any database.
     let admins = json!({ "roles": ["_admin"] });
-    book.put("/_security", json!({ "admins": admins, "members": admins }).to_string()).bytes().await.map(drop)
+    book.put_setting("_security", json!({ "admins": admins, "members": admins }).to_string())
+        .bytes()
+        .await
+        .map(drop)
 }
 
 /// Finds out whether the address of node `stored` leads to the same server as `book`.

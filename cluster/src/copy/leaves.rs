@@ -45,7 +45,7 @@ impl Endpoint {
             Err(fault) if fault.status() == Some(404) && !fault.is_no_database() => return Ok(Vec::new()),
             other => other?,
         };
-        if !listed.trim_ascii_start().starts_with(b"[") {
+        if !json::is_list(&listed) {
             return Err(Fault::garbage("open_revs did not answer with a list"));
         }
         let leaf = |entry| {

@@ -4,7 +4,6 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::hash::{DefaultHasher, Hash, Hasher};
 
 use futures_util::future::try_join_all;
-use sectional_core::uri;
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
@@ -50,7 +49,7 @@ impl Copy {
                 break;
             }
             list["ids"] = json!(ids);
-            match self.at.put(&uri::doc_path(&list_id, None), list.to_string()).bytes().await {
+            match self.at.put(&list_id, list.to_string()).bytes().await {
                 // Another writer got in first. Retries need no limit, since each conflict is another's
                 // progress.
                 Err(fault) if fault.status() == Some(409) => {}
@@ -97,7 +96,7 @@ impl Copy {
         }
         let before = format!("\"0-{}\"", local_rev(doc).saturating_sub(1));
         let doc = json::with_fields(doc, &[("_rev", Some(before.as_bytes()))]);
-        self.at.put(&uri::doc_path(id, None), doc).bytes().await.map(drop)
+        self.at.put(id, doc).bytes().await.map(drop)
     }
 
     /// Makes `target` hold one `_local` document as this copy does. Without `overrule`, a document that only

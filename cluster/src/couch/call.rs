@@ -1,6 +1,5 @@
 //! One request to a server, with a deadline on every wait.
 
-use std::any::Any;
 use std::io::Read;
 use std::sync::Arc;
 use std::time::Duration;
@@ -10,18 +9,18 @@ use hyper::header::{
     ACCEPT, CONTENT_ENCODING, CONTENT_TYPE, COOKIE, HeaderName, HeaderValue, SET_COOKIE, WWW_AUTHENTICATE,
 };
 use hyper::{HeaderMap, Method, Request};
-use sectional_core::Refusal;
+use sectional_core::{DbName, Range, Refusal};
 use serde::de::DeserializeOwned;
 
 use super::fence::Fence;
 use super::health::Health;
 use super::in_flight::{Effect, Entry};
-use super::observer::OutgoingWrite;
 use super::reply::{Reply, Response};
 use super::rows::RowReader;
 use super::server::{Server, Watch};
 use super::transport::{Body, ReplyBody, Sending, Transport, full};
 use crate::Fault;
+use crate::generations::Writes;
 
 const JSON: HeaderValue = HeaderValue::from_static("application/json");
 const DEFAULT_TIMEOUT: Duration = Duration::from_secs(30);
@@ -76,26 +75,35 @@ pub struct Call {
     stream: Option<Body>,
     /// A transport to use in place of the server's shared pool: see `bytes_apart`.
     lent: Option<Arc<dyn Transport>>,
-    /// For a write to a node: its database's path, and what it changes.
-    write: Option<(String, Effect)>,
+    writes: Writes,
+    /// For a write to a node: its database's path, and the copy that is there, if any is.
+    place: Option<(String, Option<(DbName, Range)>)>,
+    /// How long a reply that has begun may be silent, if that is not as long as it may take to begin.
+    silence: Option<Duration>,
+    /// How long the reply may be silent while its start is read ahead, if it is.
+    ahead: Option<Duration>,
     /// Whether the request carries the sidecar's own login.
     is_own: bool,
 }
 
 impl Call {
-    /// `path` is that of the database, and `tail` what follows it.
+    /// `path` is that of the database, `copy` what that database is in the map, and `tail` what follows the path.
     pub(super) fn new(
         server: &Arc<Server>,
         login: &Arc<HeaderMap>,
+        (path, copy): (&str, &Option<(DbName, Range)>),
         method: Method,
-        path: &str,
         tail: &str,
+        writes: Writes,
     ) -> Call {
         let mut headers = (**login).clone();
         headers.entry(ACCEPT).or_insert(JSON);
-        let effect = server.health.as_ref().and(Effect::of(&method, tail));
         Call {
-            write: effect.map(|effect| (path.into(), effect)),
+            place: (server.health.is_some() && writes != Writes::Nothing)
+                .then(|| (path.into(), copy.clone())),
+            writes,
+            silence: None,
+            ahead: None,
             watch: Watch { server: server.clone(), timeout: DEFAULT_TIMEOUT, patient: false },
             method,
             url: [server.url.as_str(), path, tail].concat(),
@@ -151,19 +159,22 @@ impl Call {
         self
     }
 
+    /// How long to wait for each part of a reply that has begun, in place of `timeout`.
+    pub fn silence(self, silence: Duration) -> Call {
+        Call { silence: Some(silence), ..self }
+    }
+
+    /// Makes `send` take in the first 64 KiB of the reply, and fail if that is silent for this long. A short reply
+    /// that stalls or breaks off then does so while another copy can still be asked.
+    pub fn read_ahead(self, silence: Duration) -> Call {
+        Call { ahead: Some(silence), ..self }
+    }
+
     /// A call ends as soon as its node is found to be down, so that another copy can be asked. A patient call
     /// waits ten seconds more, because no other copy is left.
     pub fn patient(mut self, patient: bool) -> Call {
         self.watch.patient = patient;
         self
-    }
-
-    fn show_to_observer(&self) -> Option<Box<dyn Any + Send>> {
-        let (server, (path, _)) = (&self.watch.server, self.write.as_ref()?);
-        let tail = &self.url[server.url.len() + path.len()..];
-        let write =
-            OutgoingWrite { method: &self.method, path, tail, headers: &self.headers, body: &self.bytes };
-        server.observer.get()?.begin(&write)
     }
 
     /// Sends the request, and returns when the reply begins, whatever its status.
@@ -182,7 +193,11 @@ impl Call {
         let mut may_repeat = matches!(self.method, Method::GET | Method::HEAD);
         let reply = loop {
             Fence::current_allows(&self.watch.server)?;
-            let (is_upload, observed) = (self.stream.is_some(), self.show_to_observer());
+            let is_upload = self.stream.is_some();
+            let under_way = self
+                .place
+                .as_ref()
+                .and_then(|(_, copy)| self.watch.server.generations.begin(&self.writes, copy.as_ref()));
             let mut request = Request::new(self.stream.take().unwrap_or_else(|| full(self.bytes.clone())));
             *request.method_mut() = self.method.clone();
             *request.uri_mut() =
@@ -191,16 +206,16 @@ impl Call {
             let server = &self.watch.server;
             let sending = self.lent.as_ref().unwrap_or(&server.http.0).send(request);
             let sent = async {
-                match &self.write {
+                match self.place.as_ref().zip(Effect::of(&self.writes)) {
                     // A streamed upload is not tracked: it ends with its caller, and a partial upload stores
                     // nothing.
-                    Some((path, effect)) if !is_upload => {
-                        Tracked(Some((sending, server.in_flight.begin(path, *effect, observed))))
+                    Some(((path, _), effect)) if !is_upload => {
+                        Tracked(Some((sending, server.in_flight.begin(path, effect, under_way))))
                             .reply()
                             .await
                     }
                     _ => {
-                        let _observed = observed;
+                        let _under_way = under_way;
                         sending.await
                     }
                 }
@@ -223,7 +238,20 @@ impl Call {
                 let _ = LOGIN_HEADERS.try_with(|headers| headers.borrow_mut().insert(name, value.clone()));
             }
         }
-        Ok(Response { status: head.status, headers: head.headers, body, watch: self.watch })
+        let silence = self.silence.unwrap_or(self.watch.timeout);
+        let mut response = Response {
+            status: head.status,
+            headers: head.headers,
+            ahead: Bytes::new(),
+            body,
+            watch: self.watch,
+        };
+        if let Some(silence) = self.ahead {
+            response.watch.timeout = silence;
+            response.read_ahead().await?;
+        }
+        response.watch.timeout = silence;
+        Ok(response)
     }
 
     /// As `send`, with a status of 400 or more as an error.

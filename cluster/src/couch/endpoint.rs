@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use hyper::header::AUTHORIZATION;
 use hyper::{HeaderMap, Method};
-use sectional_core::{Refusal, uri};
+use sectional_core::{DbName, Range, Refusal, uri};
 use serde_json::Value;
 
 use super::call::Call;
@@ -14,6 +14,7 @@ use super::kind::Kind;
 use super::login::{self, basic_login};
 use super::server::Server;
 use super::settings::NodeSettings;
+use crate::generations::Writes;
 use crate::{Fault, json};
 
 const BUILD_TIMEOUT: std::time::Duration = std::time::Duration::from_secs(24 * 3600);
@@ -25,6 +26,8 @@ pub struct Endpoint {
     pub server: Arc<Server>,
     /// The URL-encoded path on the server. It is empty for the server's root.
     pub path: String,
+    /// The database and range of which this is a copy, if it is one.
+    pub copy: Option<(DbName, Range)>,
     /// The headers of every request, such as the login.
     pub headers: Arc<HeaderMap>,
     /// Whether calls are patient: see `Call::patient`.
@@ -34,7 +37,7 @@ pub struct Endpoint {
 impl Endpoint {
     /// The root of a server. Its calls are not patient.
     pub fn root(server: Arc<Server>, headers: Arc<HeaderMap>) -> Endpoint {
-        Endpoint { server, path: String::new(), headers, patient: false }
+        Endpoint { server, path: String::new(), copy: None, headers, patient: false }
     }
 
     /// Reads a URL. A login in it becomes a header, so that it is never shown.
@@ -48,6 +51,7 @@ impl Endpoint {
         Ok(Endpoint {
             server,
             path: parsed.path().trim_end_matches('/').into(),
+            copy: None,
             headers: Arc::new(headers),
             patient: false,
         })
@@ -64,23 +68,39 @@ impl Endpoint {
     }
 
     /// Begins a request. `tail` is an encoded path below here, a query, or both.
-    pub fn call(&self, method: Method, tail: &str) -> Call {
-        Call::new(&self.server, &self.headers, method, &self.path, tail).patient(self.patient)
+    pub fn call(&self, method: Method, tail: &str, writes: Writes) -> Call {
+        Call::new(&self.server, &self.headers, (&self.path, &self.copy), method, tail, writes)
+            .patient(self.patient)
     }
 
     /// Begins a GET of `tail`.
     pub fn get(&self, tail: &str) -> Call {
-        self.call(Method::GET, tail)
+        self.call(Method::GET, tail, Writes::Nothing)
+    }
+
+    /// Begins a POST of a JSON body that only reads.
+    pub fn query(&self, tail: &str, json: impl Into<bytes::Bytes>) -> Call {
+        self.post(tail, json, Writes::Nothing)
     }
 
     /// Begins a POST of a JSON body to `tail`.
-    pub fn post(&self, tail: &str, json: impl Into<bytes::Bytes>) -> Call {
-        self.call(Method::POST, tail).json(json)
+    pub fn post(&self, tail: &str, json: impl Into<bytes::Bytes>, writes: Writes) -> Call {
+        self.call(Method::POST, tail, writes).json(json)
     }
 
-    /// Begins a PUT of a JSON body to `tail`.
-    pub fn put(&self, tail: &str, json: impl Into<bytes::Bytes>) -> Call {
-        self.call(Method::PUT, tail).json(json)
+    /// Begins a PUT of the JSON document `id`.
+    pub fn put(&self, id: &str, doc: impl Into<bytes::Bytes>) -> Call {
+        self.call(Method::PUT, &uri::doc_path(id, None), Writes::document(id)).json(doc)
+    }
+
+    /// Begins a PUT of `_security`, or of one of the database's limits.
+    pub fn put_setting(&self, name: &str, value: impl Into<bytes::Bytes>) -> Call {
+        self.call(Method::PUT, &format!("/{name}"), Writes::Settings).json(value)
+    }
+
+    /// Begins a purge. `revisions` is a JSON object with a list of revisions for each id.
+    pub fn purge(&self, revisions: impl Into<bytes::Bytes>) -> Call {
+        self.post("/_purge", revisions, Writes::AnyDocuments)
     }
 
     /// The kind of a node, as its last probe found it.
@@ -108,7 +128,7 @@ impl Endpoint {
             let stored = self.find(id).await?;
             let rev = stored.as_ref().and_then(|stored| json::field(stored, "_rev"));
             let doc = json::with_fields(body, &[("_id", Some(json::quote(id).as_bytes())), ("_rev", rev)]);
-            match self.put(&uri::doc_path(id, None), doc).bytes().await {
+            match self.put(id, doc).bytes().await {
                 Err(fault) if fault.status() == Some(409) && tries < 8 => tries += 1,
                 other => return other.map(drop),
             }
@@ -119,7 +139,8 @@ impl Endpoint {
     pub async fn remove(&self, id: &str) -> Result<(), Fault> {
         let Some(stored) = self.find(id).await? else { return Ok(()) };
         let rev = uri::encode(&json::text_field(&stored, "_rev").unwrap_or_default());
-        self.call(Method::DELETE, &format!("{}?rev={rev}", uri::doc_path(id, None))).bytes().await.map(drop)
+        let tail = format!("{}?rev={rev}", uri::doc_path(id, None));
+        self.call(Method::DELETE, &tail, Writes::document(id)).bytes().await.map(drop)
     }
 
     /// Brings each view of the design document `id` up to date, by querying it. Returns the names of the

@@ -1,7 +1,7 @@
 //! Whether a node answers, and whether work queues up on it.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64, Ordering};
 use std::time::Duration;
 
 use hyper::HeaderMap;
@@ -85,6 +85,8 @@ pub struct Health {
     version: Mutex<Option<[u32; 3]>>,
     pace: Mutex<Pace>,
     runs_quickjs: AtomicBool,
+    /// The major number of the node's ICU, or 0 while that is unknown.
+    icu: AtomicU32,
     settings: Mutex<Option<Arc<NodeSettings>>>,
     pub(crate) own_login: OwnLogin,
     /// Whether the sidecar's login has passed, and turned out not to be a server admin's.
@@ -110,6 +112,7 @@ impl Default for Health {
             version: Mutex::new(None),
             pace: Mutex::new(Pace { fastest: Duration::MAX, slow: 0, is_busy: false }),
             runs_quickjs: AtomicBool::new(false),
+            icu: AtomicU32::new(0),
             settings: Mutex::new(None),
             own_login: OwnLogin::default(),
             lacks_admin: AtomicBool::new(false),
@@ -207,6 +210,15 @@ impl Health {
     /// Whether the node runs JavaScript in QuickJS, as the sidecar does.
     pub fn runs_quickjs(&self) -> bool {
         self.runs_quickjs.load(Ordering::Relaxed)
+    }
+
+    /// The release of ICU by which the node sorts strings, such as 72, if the node has told it.
+    pub fn icu(&self) -> Option<u32> {
+        Some(self.icu.load(Ordering::Relaxed)).filter(|release| *release > 0)
+    }
+
+    pub(crate) fn set_icu(&self, release: Option<u32>) {
+        self.icu.store(release.unwrap_or(0), Ordering::Relaxed);
     }
 
     /// Whether the node has CouchDB's `_config`. PouchDB and another Sectional do not.

@@ -25,6 +25,7 @@ use tokio::net::TcpStream;
 use tower_service::Service;
 
 use super::login::{basic_login, parse_url, shown_url};
+use super::off_limits::OffLimits;
 use super::transport::{Body, Sending, Transport};
 use crate::Fault;
 
@@ -107,12 +108,17 @@ struct Connections {
 impl Http {
     /// A new pool of connections. `proxy` is the `http://` URL of an outbound proxy, which may have a login.
     pub fn new(tls: &TlsOptions, proxy: Option<&str>) -> Result<Http, String> {
+        Http::avoiding(tls, proxy, &OffLimits::default())
+    }
+
+    /// As `new`, for a pool that sends nothing to these addresses, whatever a name resolves to when it connects.
+    pub fn avoiding(tls: &TlsOptions, proxy: Option<&str>, off_limits: &OffLimits) -> Result<Http, String> {
         let mut tcp = HttpConnector::new();
         tcp.enforce_http(false);
         tcp.set_nodelay(true);
         tcp.set_connect_timeout(Some(Duration::from_secs(5)));
         tcp.set_keepalive(Some(Duration::from_secs(30)));
-        let mut dialer = Dialer { tcp, proxy: None, login: None };
+        let mut dialer = Dialer { tcp, proxy: None, login: None, off_limits: Arc::new(off_limits.clone()) };
         if let Some(proxy) = proxy {
             let (address, login) =
                 parse_url(proxy).map_err(|refusal| format!("The proxy: {}", refusal.reason))?;
@@ -182,6 +188,7 @@ struct Dialer {
     tcp: HttpConnector,
     proxy: Option<Uri>,
     login: Option<HeaderValue>,
+    off_limits: Arc<OffLimits>,
 }
 
 impl Service<Uri> for Dialer {
@@ -194,9 +201,9 @@ impl Service<Uri> for Dialer {
     }
 
     fn call(&mut self, target: Uri) -> Self::Future {
-        let Dialer { mut tcp, proxy, login } = self.clone();
+        let Dialer { mut tcp, proxy, login, off_limits } = self.clone();
         Box::pin(async move {
-            Ok(match proxy {
+            let dialed = match proxy {
                 None => Dialed { stream: tcp.call(target).await?, to_proxy: false },
                 Some(proxy) if target.scheme_str() == Some("http") => {
                     Dialed { stream: tcp.call(proxy).await?, to_proxy: true }
@@ -205,7 +212,11 @@ impl Service<Uri> for Dialer {
                     let mut tunnel = login.into_iter().fold(Tunnel::new(proxy, tcp), Tunnel::with_auth);
                     Dialed { stream: tunnel.call(target).await?, to_proxy: false }
                 }
-            })
+            };
+            if off_limits.has(dialed.stream.inner().peer_addr()?) {
+                return Err("only a server admin may replicate with that address".into());
+            }
+            Ok(dialed)
         })
     }
 }

@@ -3,15 +3,15 @@
 //! CouchDB cannot make a write conditional on a database's incarnation. So code that recreates a copy, purges
 //! it or sets its `_security` first asks here whether an earlier write could still land afterwards.
 
-use std::any::Any;
 use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
-use hyper::Method;
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 use tokio::time::Instant;
+
+use crate::generations::{self, UnderWay};
 
 /// How long a write is assumed to be able to land after its connection has broken.
 const IN_DOUBT_FOR: Duration = Duration::from_secs(5);
@@ -27,22 +27,15 @@ pub(crate) enum Effect {
 }
 
 impl Effect {
-    /// What a request changes, or `None` for a read. `tail` is its path and query below its database.
-    pub fn of(method: &Method, tail: &str) -> Option<Effect> {
-        let writes = match *method {
-            Method::GET | Method::HEAD | Method::OPTIONS => false,
-            Method::POST => {
-                ["/_bulk_docs", "/_purge", "/_index"].iter().any(|route| tail.starts_with(route))
-                    || tail.contains("/_update/")
-                    || tail == "/"
-            }
-            _ => true,
-        };
-        writes.then(|| match tail {
-            "/_security" | "/_revs_limit" | "/_purged_infos_limit" => Effect::Settings,
-            _ if tail.starts_with('/') => Effect::Documents,
-            _ => Effect::Existence,
-        })
+    /// The effect of a request on its database, if it has one.
+    pub fn of(writes: &generations::Writes) -> Option<Effect> {
+        use generations::Writes::*;
+        match writes {
+            Nothing | Server => None,
+            Documents(_) | NewDocuments(_) | AnyDocuments => Some(Effect::Documents),
+            Settings => Some(Effect::Settings),
+            Creation | Deletion => Some(Effect::Existence),
+        }
     }
 }
 
@@ -67,12 +60,12 @@ pub(crate) struct InFlight(Arc<Mutex<Writes>>);
 pub(super) struct Entry {
     writes: InFlight,
     id: u64,
-    /// What the write's observer keeps for as long as the write may land.
-    observed: Option<Box<dyn Any + Send>>,
+    /// Keeps the cache from serving what the write concerns, for as long as the write may land.
+    under_way: Option<UnderWay>,
 }
 
 impl InFlight {
-    pub(super) fn begin(&self, path: &str, effect: Effect, observed: Option<Box<dyn Any + Send>>) -> Entry {
+    pub(super) fn begin(&self, path: &str, effect: Effect, under_way: Option<UnderWay>) -> Entry {
         let (mut writes, now) = (self.0.lock(), Instant::now());
         while let Some(oldest) = writes.open.first_entry()
             && oldest.get().expires.is_some_and(|at| at <= now)
@@ -82,7 +75,7 @@ impl InFlight {
         writes.next += 1;
         let id = writes.next;
         writes.open.insert(id, Write { path: path.into(), effect, began: now, expires: None });
-        Entry { writes: self.clone(), id, observed }
+        Entry { writes: self.clone(), id, under_way }
     }
 
     /// The database's path, the effect and the start of each write that began by `instant`, and may
@@ -107,10 +100,11 @@ impl Drop for Entry {
         let mut writes = self.writes.0.lock();
         let Some(write) = writes.open.get_mut(&self.id) else { return };
         write.expires = Some(Instant::now() + IN_DOUBT_FOR);
-        if let (Some(observed), Ok(runtime)) = (self.observed.take(), tokio::runtime::Handle::try_current()) {
+        if let (Some(under_way), Ok(runtime)) = (self.under_way.take(), tokio::runtime::Handle::try_current())
+        {
             runtime.spawn(async move {
                 tokio::time::sleep(IN_DOUBT_FOR).await;
-                drop(observed);
+                drop(under_way);
             });
         }
     }

@@ -18,6 +18,8 @@ pub fn content_length(headers: &HeaderMap) -> Option<usize> {
 
 /// The most that is read of a reply that is not streamed.
 const MAX_REPLY: usize = 256 << 20;
+/// About how much of a reply is read ahead.
+const AHEAD: usize = 64 << 10;
 
 /// A reply whose body is still to come. Dropping it closes the connection.
 pub struct Response {
@@ -25,13 +27,31 @@ pub struct Response {
     pub status: StatusCode,
     /// The reply's headers.
     pub headers: HeaderMap,
+    /// The start of the body, if it has been read ahead.
+    pub(super) ahead: Bytes,
     pub(super) body: ReplyBody,
     pub(super) watch: Watch,
 }
 
 impl Response {
+    pub(super) async fn read_ahead(&mut self) -> Result<(), Fault> {
+        let mut start = BytesMut::new();
+        while start.len() < AHEAD {
+            let Some(chunk) = self.chunk().await? else {
+                self.body = http_body_util::Empty::new().map_err(|never| match never {}).boxed();
+                break;
+            };
+            start.extend_from_slice(&chunk);
+        }
+        self.ahead = start.freeze();
+        Ok(())
+    }
+
     /// The next part of the body, or `None` at its end. The call's timeout applies to each part.
     pub async fn chunk(&mut self) -> Result<Option<Bytes>, Fault> {
+        if !self.ahead.is_empty() {
+            return Ok(Some(std::mem::take(&mut self.ahead)));
+        }
         loop {
             let next = async { self.body.frame().await.transpose() };
             match self.watch.bound(next).await?.map(Frame::into_data) {

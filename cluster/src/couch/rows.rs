@@ -1,23 +1,33 @@
 //! The streaming row reader: views, `_all_docs`, `_find`, `_changes` and `_bulk_get` all use it.
 
 use std::ops::Range;
+use std::time::Duration;
 
 use bytes::Bytes;
 use futures_util::{Stream, TryStreamExt};
+use parking_lot::Mutex;
 use sectional_core::Refusal;
+use tokio::time::{Instant, timeout_at};
 
 use crate::{Fault, json};
 
-type Chunks = std::pin::Pin<Box<dyn Stream<Item = Result<Bytes, Fault>> + Send + Sync>>;
+/// A reply's body, as it arrives.
+pub type Chunks = std::pin::Pin<Box<dyn Stream<Item = Result<Bytes, Fault>> + Send>>;
 
 /// The largest row, and so the most that a reader holds.
 pub const MAX_ROW: usize = 128 << 20;
 /// The most text before or after the rows.
 const MAX_FRAME: usize = 1 << 20;
+/// The least that a reader waits for more. What came while it was not reading takes a moment to reach it.
+const LEAST_WAIT: Duration = Duration::from_secs(1);
 
 /// Reads `{..., "rows": [ROW, ...], ...}` a row at a time, whatever its line breaks.
 pub struct RowReader {
-    chunks: Chunks,
+    /// The mutex is never locked. It only lets a row be borrowed across a wait.
+    chunks: Mutex<Chunks>,
+    /// When the last part came, and how long the reply may be silent after it.
+    heard: Instant,
+    silence: Option<Duration>,
     buffer: Vec<u8>,
     /// Where the unread text begins.
     at: usize,
@@ -31,8 +41,16 @@ impl RowReader {
     /// Reads a reply up to the start of its list, which is named `rows`, `results` or `docs`. A reply without
     /// such a list is an error.
     pub async fn open(chunks: Chunks) -> Result<RowReader, Fault> {
-        let mut reader =
-            RowReader { chunks, buffer: Vec::new(), at: 0, row: 0..0, frame: Vec::new(), done: false };
+        let mut reader = RowReader {
+            chunks: Mutex::new(chunks),
+            heard: Instant::now(),
+            silence: None,
+            buffer: Vec::new(),
+            at: 0,
+            row: 0..0,
+            frame: Vec::new(),
+            done: false,
+        };
         loop {
             if let Some(start) = rows_start(&reader.buffer) {
                 reader.frame = [&reader.buffer[..start], b"]}"].concat();
@@ -45,6 +63,12 @@ impl RowReader {
                 );
             }
         }
+    }
+
+    /// Makes the reader fail once the reply has been silent for this long. Unlike the timeout of its call, this
+    /// also counts the time in which other replies are read, so that several that have stalled cost one wait.
+    pub fn limit_silence(&mut self, silence: Duration) {
+        self.silence = Some(silence);
     }
 
     /// The fields that have been seen beside the rows, as a JSON object.
@@ -124,10 +148,19 @@ impl RowReader {
     async fn fill(&mut self) -> Result<bool, Fault> {
         self.buffer.drain(..std::mem::take(&mut self.at));
         self.row = 0..0;
-        let Some(chunk) = self.chunks.try_next().await? else {
-            self.chunks = Box::pin(futures_util::stream::empty());
+        let next = self.chunks.get_mut().try_next();
+        let chunk = match self.silence {
+            Some(silence) => {
+                let deadline = (self.heard + silence).max(Instant::now() + LEAST_WAIT);
+                timeout_at(deadline, next).await.map_err(|_| Fault::Timeout)?
+            }
+            None => next.await,
+        };
+        let Some(chunk) = chunk? else {
+            self.chunks = Mutex::new(Box::pin(futures_util::stream::empty()));
             return Ok(false);
         };
+        self.heard = Instant::now();
         self.buffer.extend_from_slice(&chunk);
         Ok(true)
     }
@@ -191,6 +224,21 @@ mod tests {
         let mut reader = RowReader::open(Box::pin(futures_util::stream::iter(chunks.map(Ok)))).await.unwrap();
         assert!(reader.advance().await.unwrap_err().to_string().contains("limit of 128 MiB"));
         assert!(reader.buffer.len() < MAX_ROW + (2 << 20));
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn replies_that_stall_together_cost_one_wait() {
+        use futures_util::{StreamExt, stream};
+        let (began, silence, mut readers) = (Instant::now(), Duration::from_secs(15), Vec::new());
+        for _ in 0..4 {
+            let stalled = stream::iter([Ok(Bytes::from_static(&REPLY[..30]))]).chain(stream::pending());
+            readers.push(RowReader::open(Box::pin(stalled)).await.unwrap());
+        }
+        for reader in &mut readers {
+            reader.limit_silence(silence);
+            assert_eq!(reader.advance().await, Err(Fault::Timeout));
+        }
+        assert_eq!(began.elapsed(), silence + 3 * LEAST_WAIT);
     }
 
     #[tokio::test]

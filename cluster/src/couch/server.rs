@@ -7,8 +7,8 @@ use std::time::Duration;
 use super::health::Health;
 use super::http::Http;
 use super::in_flight::InFlight;
-use super::observer::SharedObserver;
 use crate::Fault;
+use crate::generations::Generations;
 use crate::locks::Locks;
 
 /// How long a patient call goes on waiting after its node was found down.
@@ -24,20 +24,21 @@ pub struct Server {
     pub(crate) in_flight: InFlight,
     /// Named locks for work on this server that must not run twice at once.
     pub(crate) turns: Locks<String>,
-    pub(super) observer: SharedObserver,
+    /// Told of every write to the server.
+    pub(super) generations: Arc<Generations>,
 }
 
 impl Server {
-    /// A server whose writes are shown to no observer. `health` is `None` unless it is a node of the map.
+    /// A server of which nothing is cached. `health` is `None` unless it is a node of the map.
     pub fn new(http: Http, url: String, health: Option<Health>) -> Arc<Server> {
-        Server::observed(http, url, health, SharedObserver::default())
+        Server::cached(http, url, health, Arc::default())
     }
 
-    pub(crate) fn observed(
+    pub(crate) fn cached(
         http: Http,
         url: String,
         health: Option<Health>,
-        observer: SharedObserver,
+        generations: Arc<Generations>,
     ) -> Arc<Server> {
         Arc::new(Server {
             http,
@@ -45,7 +46,7 @@ impl Server {
             health,
             in_flight: InFlight::default(),
             turns: Locks::default(),
-            observer,
+            generations,
         })
     }
 

@@ -119,6 +119,8 @@ pub struct NodeSettings {
     pub cors: Cors,
     /// `authentication_db`: the database of users. The default is `_users`.
     pub users_db: String,
+    /// `users_db_suffix`. A node gives the rules of `_users` to each database whose name has that last part.
+    pub users_suffix: String,
     /// If the node's own `couch_peruser` is on, how the names of users' databases begin.
     pub per_user_prefix: Option<String>,
     /// The keys of `[vhosts]`.
@@ -151,6 +153,13 @@ impl NodeSettings {
     pub(crate) fn usual() -> Arc<NodeSettings> {
         static USUAL: LazyLock<Arc<NodeSettings>> = LazyLock::new(Arc::default);
         USUAL.clone()
+    }
+
+    /// Whether one server would hash the passwords in a database of this name and hide its documents, and the
+    /// nodes would not. They go by the end of a name, and a copy's name ends in its range.
+    pub fn is_nested_users(&self, db: &sectional_core::DbName) -> bool {
+        let last = db.rsplit('/').next().unwrap_or_default();
+        !db.is_system() && (last == "_users" || last == self.users_suffix)
     }
 
     pub(crate) fn of(config: &Config) -> NodeSettings {
@@ -197,6 +206,7 @@ impl NodeSettings {
             restricts_frames: config.is_on("chttpd", "enable_xframe_options"),
             cors: config.cors(),
             users_db: text("chttpd_auth", "authentication_db", "_users"),
+            users_suffix: text("couchdb", "users_db_suffix", "_users"),
             per_user_prefix: config
                 .is_on("couch_peruser", "enable")
                 .then(|| text("couch_peruser", "database_prefix", "userdb-")),

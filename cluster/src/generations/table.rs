@@ -11,7 +11,7 @@ use std::time::Duration;
 use parking_lot::Mutex;
 use rustix::time::{ClockId, clock_gettime};
 use sectional_core::DbName;
-use sectional_core::generations::{DbKey, FORMAT, Slot, Table, Vouched, WORDS, WRITING};
+use sectional_core::generations::{CacheToken, DbKey, FORMAT, Slot, Table, Vouched, WORDS, WRITING};
 use tokio::time::{Instant, sleep_until};
 
 /// Generations rise by this odd number. Successive generations then differ in most bytes, so a read that
@@ -26,7 +26,7 @@ const ECHOES: [Duration; 3] = [Duration::from_millis(250), Duration::from_secs(1
 const MAX_REQUESTED: usize = 1000;
 
 /// The clock that the workers compare [`Slot::VOUCHED_UNTIL`] with, in milliseconds.
-pub(super) fn monotonic_millis() -> u64 {
+pub(crate) fn monotonic_millis() -> u64 {
     let now = clock_gettime(ClockId::Monotonic);
     now.tv_sec as u64 * 1000 + now.tv_nsec as u64 / 1_000_000
 }
@@ -36,7 +36,7 @@ pub(super) fn monotonic_millis() -> u64 {
 pub struct Generations {
     state: Option<Mutex<State>>,
     /// The databases that nginx reads from its cache, and when it last said so.
-    pub(super) requested: Mutex<BTreeMap<DbName, Instant>>,
+    pub(crate) requested: Mutex<BTreeMap<DbName, Instant>>,
 }
 
 struct State {
@@ -76,9 +76,9 @@ impl State {
     /// Whether the file is still the one that was opened, with the header that was last written.
     fn is_intact(&self) -> io::Result<bool> {
         let Some(file) = &self.file else { return Ok(false) };
-        let (named, opened, mut header) = (fs::metadata(&self.path)?, file.metadata()?, [0; 40]);
+        let (named, opened, mut header) = (fs::metadata(&self.path)?, file.metadata()?, [0; 48]);
         file.read_exact_at(&mut header, 0)?;
-        let is_ours = header.iter().copied().eq(self.words[..5].iter().flat_map(|word| word.to_le_bytes()));
+        let is_ours = header.iter().copied().eq(self.words[..6].iter().flat_map(|word| word.to_le_bytes()));
         Ok(is_ours && named.ino() == opened.ino() && opened.len() >= Slot(WORDS).offset())
     }
 
@@ -91,7 +91,7 @@ impl State {
         // A sidecar that ran as another user may have left the file.
         let file = open().or_else(|_| fs::remove_file(&self.path).and_then(|()| open()))?;
         file.write_all_at(&Vec::from_iter(self.words.iter().flat_map(|word| word.to_le_bytes())), 0)?;
-        // nginx's workers run as another user, and the file holds no secret.
+        // nginx's workers run as another user, and the file holds nothing that is secret on this host.
         file.set_permissions(fs::Permissions::from_mode(0o644))?;
         self.file = Some(file);
         Ok(())
@@ -103,6 +103,7 @@ impl Generations {
     pub(crate) fn in_file(path: &Path) -> Generations {
         let mut words = vec![0; WORDS];
         words[Slot::FORMAT.0] = FORMAT;
+        words[Slot::SECRET.0] = getrandom::u64().unwrap_or(0);
         let newest = crate::random::number();
         let mut state = State { path: path.into(), file: None, words, writers: BTreeMap::new(), newest };
         if let Err(error) = state.rewrite() {
@@ -115,7 +116,7 @@ impl Generations {
         self.state.as_ref().map(|state| work(&mut state.lock()))
     }
 
-    pub(super) fn has_file(&self) -> bool {
+    pub(crate) fn has_file(&self) -> bool {
         self.state.is_some()
     }
 
@@ -123,6 +124,17 @@ impl Generations {
     /// cannot vouch for them now, so a node has to be asked.
     pub fn vouched(&self, db: DbKey, slot: Slot) -> Option<Vouched> {
         self.with(|state| state.words.vouched(state.words.header(monotonic_millis())?, db, slot))?
+    }
+
+    /// Whether every write to the nodes passes this sidecar, or else is counted by this host's nginx.
+    pub fn sees_all_writes(&self) -> bool {
+        self.with(|state| state.words[Slot::SEES_ALL.0] == 1).unwrap_or(false)
+    }
+
+    /// Whether a value of `CACHE_HEADER` was made by a module that reads this table, and not by a client.
+    pub fn is_modules_token(&self, token: &[u8]) -> bool {
+        self.with(|state| state.words[Slot::SECRET.0])
+            .is_some_and(|secret| CacheToken::has_secret(token, secret))
     }
 
     /// Invalidates all that is cached of a database, as after a write that did not pass this sidecar.
@@ -143,7 +155,7 @@ impl Generations {
     }
 
     /// Raises the cluster's generation a few times more, while the nodes take in a change of a user.
-    pub(super) fn raise_as_nodes_follow(self: &Arc<Self>) {
+    pub(crate) fn raise_as_nodes_follow(self: &Arc<Self>) {
         let (generations, began) = (self.clone(), Instant::now());
         let Ok(runtime) = tokio::runtime::Handle::try_current() else { return };
         runtime.spawn(async move {
@@ -164,13 +176,13 @@ impl Generations {
         Writing(self.clone(), slots)
     }
 
-    pub(super) fn set_watched(&self, db: DbKey, is_watched: bool) {
+    pub(crate) fn set_watched(&self, db: DbKey, is_watched: bool) {
         self.with(|state| state.set(Slot::watched(db), if is_watched { db.0 } else { 0 }));
     }
 
     /// Lets the workers trust the table until `until`. The caller must know that the table reflects every
     /// write that was acknowledged `VOUCH_MS` or more before that time.
-    pub(super) fn vouch(&self, until: u64, max_age: u64, sees_all: bool) {
+    pub(crate) fn vouch(&self, until: u64, max_age: u64, sees_all: bool) {
         self.with(|state| {
             // A restore of the directory would bring old generations back, and with them old replies. So a
             // file that is not as it was left is written anew.

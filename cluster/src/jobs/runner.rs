@@ -272,6 +272,28 @@ impl Jobs {
         }
     }
 
+    /// Fails unless a node is rid of the copies that earlier steps had to leave behind. Such a copy is in no
+    /// layout, and may have revisions that no other has.
+    async fn retire_spares_on(&self, node: &NodeId) -> Result<(), Fault> {
+        let has_spare = |db: &DbName| {
+            self.catalogue.view(db).is_some_and(|view| view.record.spare.iter().any(|(on, _)| on == node))
+        };
+        // A node that is down can be drained, as the way to give it up for lost.
+        if !self.catalogue.nodes.topology().is_up(node) {
+            return Ok(());
+        }
+        for db in self.catalogue.existing().iter().filter(|db| has_spare(db)) {
+            self.repair.retire_spares(db).await?;
+            if has_spare(db) {
+                let reason = format!(
+                    "{node} still has an old copy of {db}, with revisions that the copies in use may lack."
+                );
+                return Err(Refusal::unavailable(reason).into());
+            }
+        }
+        Ok(())
+    }
+
     async fn finish(&self, job: &Job, state: State) -> Result<(), Fault> {
         // A database may have been given a layout on the node since the job was planned.
         let map = self.catalogue.nodes.topology().map.clone();
@@ -284,7 +306,8 @@ impl Jobs {
             ))
             .into());
         }
-        if leaving.is_some() {
+        if let Some(node) = &leaving {
+            self.retire_spares_on(node).await?;
             for db in DbName::SYSTEM.iter().filter_map(|db| DbName::new(db).ok()) {
                 self.repair.heal(&db).await;
             }

@@ -43,6 +43,7 @@ impl Jobs {
             format: FORMAT,
             id: crate::random::random_uuid()[..8].into(),
             title: plan.title.clone(),
+            subject: order.db().cloned(),
             state: State::Queued,
             created: self.host.unix_millis(),
             limits,
@@ -145,7 +146,9 @@ impl Jobs {
                 };
             }
         }
-        Size::default()
+        // With no copy up, the size last seen is nearer the truth than none.
+        let seen = shard.copies.iter().find_map(|node| self.repair.memory.size_of(db, shard.range, node));
+        seen.map_or_else(Size::default, |size| Size { documents: size.docs, bytes: size.bytes })
     }
 }
 

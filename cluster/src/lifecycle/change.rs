@@ -59,11 +59,12 @@ impl Lifecycle {
     ) -> Result<Option<Done>, Refusal> {
         let view = self.require_live(db, client).await?;
         let changing = self.states.begin_change(db);
-        let (path, body) = (format!("/{name}"), stored_setting(name, value).to_string());
+        let body = stored_setting(name, value).to_string();
         // Only a node can say whether the client may change the setting, so the change is first tried on
         // one copy with the client's login.
-        let tried =
-            self.try_on_a_copy(db, &view, client, |copy| copy.at.put(&path, body.clone()).bytes()).await?;
+        let tried = self
+            .try_on_a_copy(db, &view, client, |copy| copy.at.put_setting(name, body.clone()).bytes())
+            .await?;
         let mut is_allowed = false;
         let edit = |turn: &mut Turn, record: &mut Record| {
             is_allowed = record.admins() == view.record.admins();

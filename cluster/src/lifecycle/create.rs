@@ -86,6 +86,12 @@ impl Lifecycle {
         let (catalogue, keeper) = (&self.catalogue, self.catalogue.keeper(client));
         let changing = self.states.begin_change(db);
         self.require_absent(db, wish, keeper).await?;
+        if catalogue.nodes.settings().is_nested_users(db) {
+            let reason = format!(
+                "Name: '{db}'. CouchDB hashes the passwords in a database of such a name and hides its documents, which Sectional does only for _users itself. Choose another name."
+            );
+            return Err(Refusal::new(400, "illegal_database_name", reason));
+        }
 
         let mut turn = catalogue.begin(keeper).await?;
         let before = catalogue.view(db);

@@ -43,7 +43,7 @@ impl Lifecycle {
             ));
         }
         // An empty purge shows whether the nodes can purge, and whether they let this client.
-        self.try_on_a_copy(db, &view, client, |copy| copy.at.post("/_purge", "{}").bytes()).await?;
+        self.try_on_a_copy(db, &view, client, |copy| copy.at.query("/_purge", "{}").bytes()).await?;
         let plans: Vec<_> =
             docs.into_iter().map(|(id, revs)| self.plan_purge(&topology, db, id, revs, client)).collect();
         let plans: Vec<(String, Purged, Vec<String>)> = stream::iter(plans).buffered(8).try_collect().await?;
@@ -99,9 +99,9 @@ impl Lifecycle {
         for (copy, answer) in copies.iter().zip(join_all(copies.iter().map(read)).await) {
             match answer {
                 None => continue,
-                Some(Err(fault)) if fault.is_transient() || fault.is_no_database() => continue,
                 // The node refuses the id itself, so there is no such document.
-                Some(Err(_)) => {}
+                Some(Err(fault)) if matches!(fault.status(), Some(400 | 414)) => {}
+                Some(Err(_)) => continue,
                 Some(Ok(found)) => leaves.extend(found.into_iter().map(|(leaf, _)| leaf)),
             }
             heard.push(self.states.rank(copy));

@@ -108,8 +108,10 @@ impl Etcd {
         let known = self.token.lock().clone();
         let token = match (&self.login, known) {
             (Some((name, password)), None) => {
-                let asked = member
-                    .post("/v3/auth/authenticate", json!({ "name": name, "password": password }).to_string());
+                let asked = member.query(
+                    "/v3/auth/authenticate",
+                    json!({ "name": name, "password": password }).to_string(),
+                );
                 let reply: Value = read_reply(asked).await?;
                 reply["token"].as_str().and_then(|token| HeaderValue::try_from(token).ok())
             }
@@ -117,7 +119,7 @@ impl Etcd {
         };
         self.token.lock().clone_from(&token);
         let headers = token.map(|token| (AUTHORIZATION, token)).into_iter().collect();
-        read_reply(member.post(path, body.to_string()).headers(headers)).await
+        read_reply(member.post(path, body.to_string(), crate::Writes::Server).headers(headers)).await
     }
 
     /// Tries each member. A transaction is sent again only if it cannot have been carried out.

@@ -137,12 +137,16 @@ impl Maps {
         }
     }
 
-    /// What the owner has shared, if the owner is another proxy. A value that was too large is `null`.
-    pub async fn shared_by_owner(&self, topic: &str) -> Option<Value> {
+    /// What the owner has shared, or `None` if this proxy is the owner. A value that was too large is `null`.
+    pub async fn shared_by_owner(&self, topic: &str) -> Result<Option<Value>, Refusal> {
         if self.is_owner() {
-            return None;
+            return Ok(None);
         }
-        self.store().proxies().await.ok()?.first_mut()?.shared.remove(topic)
+        let unknown = |why: String| Refusal::unavailable(format!("The {topic} are not known now: {why}."));
+        let mut proxies =
+            self.store().proxies().await.map_err(|_| unknown("etcd cannot be reached".into()))?;
+        let shared = proxies.first_mut().and_then(|owner| owner.shared.remove(topic));
+        shared.map(Some).ok_or_else(|| unknown("the proxy that runs them has only just taken over".into()))
     }
 
     /// The ids of the live proxies, the owner first.

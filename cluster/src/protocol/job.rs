@@ -97,6 +97,9 @@ pub struct Job {
     pub id: String,
     /// What the job does, in words for operators.
     pub title: String,
+    /// The database that the job was ordered for, unless it was ordered for nodes or for all databases.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub subject: Option<DbName>,
     /// Where the job is in its life.
     pub state: State,
     /// When the job was submitted, in milliseconds since the Unix epoch.
@@ -170,6 +173,7 @@ impl Job {
         Job {
             id: self.id.clone(),
             title: self.title.clone(),
+            subject: self.subject.clone(),
             limits: self.limits.clone(),
             goal,
             step: self.steps().find(|step| step.db == *db).cloned(),
@@ -195,20 +199,14 @@ impl Job {
     }
 }
 
-/// Makes jobs stop copying a database that is about to be deleted. If it is not deleted after all,
-/// they begin their step again.
-pub fn stop_copying(map: &mut Map, db: &DbName) {
-    for mut job in Job::all(map).into_iter().filter(|job| job.steps().any(|step| step.db == *db)) {
-        job.turn_to(db);
-        job.step.iter_mut().for_each(|step| step.turn_back(map));
-        job.store(map);
-    }
-}
-
 /// Takes a database that is being deleted out of the map and its jobs. Each job then deletes the
-/// copies that it had made.
+/// copies that it had made. One that was ordered for this database fails, and any other goes on without it.
 pub fn forget_database(map: &mut Map, db: &DbName) {
     for mut job in Job::all(map).into_iter().filter(|job| job.touches(db)) {
+        if job.subject.as_ref() == Some(db) && job.ending.is_none() {
+            job.ending = Some(State::Failed);
+            job.error = Some(format!("The database {db} was deleted meanwhile."));
+        }
         job.goal.databases.remove(db);
         job.turn_to(db);
         job.set_stage(Stage::Clean);

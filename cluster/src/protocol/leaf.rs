@@ -3,8 +3,6 @@
 /// The generation of a waiver, too high for ordinary edits to reach. The deletion that ends a
 /// waiver has the next generation.
 pub(crate) const WAIVER_GENERATION: u64 = 999_999_999_990;
-/// How a waiver's hash begins.
-pub(crate) const WAIVER_MARK: &str = "5ec7104a";
 
 /// A leaf revision with its known history. Of two leaves, the greater is the one that CouchDB lets win.
 #[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord)]
@@ -19,12 +17,11 @@ pub struct Leaf {
 }
 
 impl Leaf {
-    /// Whether a design document's revision is a [waiver](crate::replicator::waiver), or the deletion of one.
+    /// Whether a design document's revision is a [waiver](crate::replicator::waiver), or follows on one. It is
+    /// told by its generation alone, since a node that starts writes its own rule on top of `_design/_auth`.
     pub fn is_waiver(rev: &str) -> bool {
-        rev.split_once('-').is_some_and(|(generation, hash)| {
-            hash.starts_with(WAIVER_MARK)
-                && generation.parse::<u64>().is_ok_and(|found| found / 10 == WAIVER_GENERATION / 10)
-        })
+        let generation = rev.split_once('-').and_then(|(generation, _)| generation.parse::<u64>().ok());
+        generation.is_some_and(|generation| generation / 10 == WAIVER_GENERATION / 10)
     }
 
     /// The leaf's `_rev`, as `generation-hash`.

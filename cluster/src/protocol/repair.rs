@@ -49,6 +49,10 @@ impl Schedule {
         self.queue.iter().filter(|(_, due)| due.is_urgent).map(|(db, _)| db.clone()).collect()
     }
 
+    pub fn busy(&self) -> Vec<DbName> {
+        self.busy.iter().cloned().collect()
+    }
+
     pub fn has(&self, db: &DbName) -> bool {
         self.queue.contains_key(db) || self.is_busy(db)
     }

@@ -96,6 +96,12 @@ impl Repair {
         self.schedule.lock().urgent()
     }
 
+    /// As `waiting`, with the databases whose sync has begun.
+    pub fn unsynced(&self) -> Vec<DbName> {
+        let schedule = self.schedule.lock();
+        [schedule.urgent(), schedule.busy()].concat()
+    }
+
     /// Brings a database's copies to what its record says. Returns whether all copies that are up now agree.
     pub async fn heal(&self, db: &DbName) -> bool {
         let lock = self.locks.lock(db).await;

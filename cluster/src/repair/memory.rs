@@ -157,7 +157,7 @@ impl Memory {
         let names = Vec::from_iter(ends.iter().map(|(db, range, _)| topology.map.copy_name(db, *range)));
         let (asked, mut changed) = (Instant::now(), Vec::new());
         let infos: Value =
-            root.post("/_dbs_info", json!({ "keys": names }).to_string()).parse().await.unwrap_or_default();
+            root.query("/_dbs_info", json!({ "keys": names }).to_string()).parse().await.unwrap_or_default();
         for (at, (db, range, end)) in ends.iter().enumerate() {
             let info = &infos[at]["info"];
             if info["update_seq"] == *end {

@@ -39,7 +39,7 @@ pub(super) async fn wrong_settings(
 
 pub(super) async fn apply_settings(copy: &Copy, settings: &[(String, Value)]) -> Result<(), Fault> {
     for (name, value) in settings {
-        match copy.at.put(&format!("/{name}"), value.to_string()).bytes().await {
+        match copy.at.put_setting(name, value.to_string()).bytes().await {
             // A node may forbid changes to the `_security` of its `_users`, and then guards it itself.
             Err(fault) if copy.db.as_str() == "_users" && fault.status() == Some(403) => {}
             other => drop(other?),
@@ -68,11 +68,11 @@ pub(super) async fn apply_purge(
             request.entry(id).or_default().push(rev);
             count += 1;
             if count % settings.purge_revisions == 0 {
-                copy.at.post("/_purge", json!(std::mem::take(&mut request)).to_string()).bytes().await?;
+                copy.at.purge(json!(std::mem::take(&mut request)).to_string()).bytes().await?;
             }
         }
         if !request.is_empty() {
-            copy.at.post("/_purge", json!(request).to_string()).bytes().await?;
+            copy.at.purge(json!(request).to_string()).bytes().await?;
         }
     }
     Ok(())

@@ -234,7 +234,7 @@ impl Repair {
     }
 
     /// Empties and deletes the copies that jobs had to leave behind.
-    pub(super) async fn retire_spares(&self, db: &DbName) -> Result<(), Refusal> {
+    pub(crate) async fn retire_spares(&self, db: &DbName) -> Result<(), Refusal> {
         let (catalogue, login) = (&self.catalogue, &self.catalogue.nodes.login);
         let Some(view) = catalogue.view(db).filter(|view| view.record.life == Life::Live) else {
             return Ok(());

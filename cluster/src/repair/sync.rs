@@ -12,12 +12,12 @@ use crate::copy::{Copy, Kin};
 use crate::copy_states::Problem;
 use crate::protocol::marker::CopyId;
 use crate::replicator::transfer::{Link, Wanted};
-use crate::replicator::{Filter, Rejected, Replication, digest, waiver};
+use crate::replicator::{Change, Filter, Rejected, Replication, digest, waiver};
 use crate::{Fault, Position};
 
 /// How many lineage marks are kept for each pair of copies. Older marks are kept further apart.
 const PEER_MARKS: usize = 32;
-/// Lag is counted among this many changes past the checkpoint.
+/// Lag is counted in pages of this many changes past the checkpoint, up to the first page that has any.
 const LAG_WINDOW: usize = 2000;
 /// A revision that reaches a copy within this time does not count as lag.
 const IN_TRANSIT: std::time::Duration = std::time::Duration::from_millis(250);
@@ -165,11 +165,21 @@ pub(crate) async fn finish_fill(
 /// How many revisions `from` has that `to` lacks. Each copy comes with its id.
 pub(crate) async fn lag(from: (&Copy, CopyId), to: (&Copy, CopyId)) -> Result<usize, Fault> {
     let (replication, from, to) = (sync_replication(from, to), from.0, to.0);
-    let page = replication.page(&replication.open().await?.seq, LAG_WINDOW, false).await?;
-    let connections = Semaphore::new(1);
+    let (mut since, connections) = (replication.open().await?.seq, Semaphore::new(1));
     let link = Link::between(&from.at, &to.at, &connections);
+    loop {
+        let page = replication.page(&since, LAG_WINDOW, false).await?;
+        let lag = lag_among(&link, &page.changes).await?;
+        if lag > 0 || page.last {
+            return Ok(lag);
+        }
+        since = page.last_seq;
+    }
+}
+
+async fn lag_among(link: &Link<'_>, changes: &[Change]) -> Result<usize, Fault> {
     let lacking =
-        link.missing(page.changes.iter().map(|change| (change.id.as_str(), &change.changes[..]))).await?;
+        link.missing(changes.iter().map(|change| (change.id.as_str(), &change.changes[..]))).await?;
     if lacking.is_empty() {
         return Ok(0);
     }

@@ -46,7 +46,7 @@ async fn resolve(users: &Endpoint, id: &str) -> Result<(), Fault> {
     }
     for leaf in rehash::superseded(&versions) {
         let deletion = json!({ "_rev": leaf.rev(), "_deleted": true });
-        match users.put(&path, deletion.to_string()).bytes().await {
+        match users.put(id, deletion.to_string()).bytes().await {
             // Someone has built on the leaf meanwhile.
             Err(fault) if fault.status() == Some(409) => {}
             other => drop(other?),

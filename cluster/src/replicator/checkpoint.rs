@@ -5,7 +5,7 @@ use std::time::SystemTime;
 
 use serde_json::{Value, json};
 
-use super::Replication;
+use super::{Life, Replication};
 use crate::Fault;
 use crate::couch::Endpoint;
 
@@ -16,6 +16,14 @@ pub(super) struct Log {
     pub start: Value,
     /// The sessions, newest first. This session is at the front once it has recorded something.
     history: Vec<Value>,
+    /// Whether both ends are known to have had the checkpoint.
+    pub is_stored: bool,
+}
+
+/// Whether a `since_seq` names the start of the feed. That asks for all of it to be read again, as after a change
+/// of a filter's code, and gives checkpoints that are as true as any.
+pub(super) fn is_start(seq: &Value) -> bool {
+    *seq == 0 || *seq == "0"
 }
 
 fn now() -> String {
@@ -45,7 +53,8 @@ impl Log {
             None => Default::default(),
         };
         let history = common_history(&source, target);
-        let mut start = history.first().map_or(json!(0), |newest| newest["recorded_seq"].clone());
+        let first = of.since.clone().unwrap_or(json!(0));
+        let mut start = history.first().map_or(first, |newest| newest["recorded_seq"].clone());
         // If the source has fewer checkpoints of that session, it may have been restored from a backup, so
         // its earlier position is used instead.
         let twin = history
@@ -55,7 +64,16 @@ impl Log {
         if let Some(twin) = twin.filter(|twin| saves(twin) < saves(&history[0])) {
             start = twin["recorded_seq"].clone();
         }
-        Ok(Log { session_id: crate::random_uuid(), started: now(), start, history })
+        if of.since.as_ref().is_some_and(is_start) {
+            start = json!(0);
+        }
+        Ok(Log {
+            session_id: crate::random_uuid(),
+            started: now(),
+            start,
+            is_stored: !history.is_empty(),
+            history,
+        })
     }
 
     /// Notes this session's position, and returns whether it differs from the one last recorded.
@@ -97,6 +115,13 @@ impl Log {
 
     pub async fn write(&self, of: &Replication) -> Result<(), Fault> {
         let (id, doc) = (format!("_local/{}", of.id), self.document().to_string());
+        // A server that has lost the checkpoint has lost what it stood for, also if it does not tell its lives apart.
+        // The cluster's own copies are watched for that by their epochs.
+        for end in [&of.source, &of.target].into_iter().filter(|end| end.server.health.is_none()) {
+            if self.is_stored && end.find(&id).await?.is_none() {
+                return Err(Life::ended(end));
+            }
+        }
         of.target.overwrite(&id, doc.as_bytes()).await?;
         of.source.overwrite(&id, doc.as_bytes()).await
     }

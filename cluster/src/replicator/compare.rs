@@ -4,7 +4,7 @@ use serde_json::{Value, json};
 use tokio::sync::Semaphore;
 
 use super::transfer::{Link, Wanted};
-use super::{Change, Filter, Replication};
+use super::{Change, Filter, Life, Replication};
 use crate::Fault;
 use crate::couch::Endpoint;
 
@@ -21,6 +21,12 @@ impl Pages {
             replication: Replication::internal(db.clone(), db, String::new(), filter),
             since: Some(json!(0)),
         }
+    }
+
+    /// Makes reading fail once the database is no longer in this life.
+    pub fn within(mut self, life: &Life) -> Pages {
+        self.replication.source_life = life.clone();
+        self
     }
 
     /// The next page of changes, or `None` after the last page.

@@ -84,7 +84,11 @@ impl Link<'_> {
         for edit in edits {
             // The reply's rows are ignored: a conflict means that another delivery got there first, and a
             // refusal shows in the check below.
-            let call = self.target.post("/_bulk_docs", format!("{{\"docs\":[{edit}]}}"));
+            let call = self.target.post(
+                "/_bulk_docs",
+                format!("{{\"docs\":[{edit}]}}"),
+                crate::Writes::AnyDocuments,
+            );
             call.timeout(self.timeout).bytes().await?;
         }
         self.target.has_revision(&id, &wanted.rev()).await

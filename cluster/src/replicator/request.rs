@@ -9,8 +9,8 @@ use sectional_core::{Range, Refusal, uri};
 use serde::{Deserialize, Deserializer, de};
 use serde_json::{Value, json};
 
-use super::{Filter, Replication, Tuning, digest};
-use crate::couch::{Endpoint, Http, TlsOptions, basic_login};
+use super::{Filter, Life, Replication, Tuning, digest};
+use crate::couch::{Endpoint, Http, OffLimits, TlsOptions, basic_login};
 
 #[derive(Debug, Clone, Deserialize)]
 #[serde(untagged, expecting = "a URL, or an object with a \"url\"")]
@@ -23,6 +23,43 @@ enum End {
         #[serde(default)]
         auth: Value,
     },
+}
+
+impl End {
+    fn url(&self) -> &str {
+        let (End::Url(url) | End::Object { url, .. }) = self;
+        url
+    }
+
+    /// `connect` makes the connections for a URL, and `local` is the server for a name alone.
+    fn endpoint(
+        &self,
+        connect: impl Fn() -> Result<Http, Refusal>,
+        local: Option<&Endpoint>,
+    ) -> Result<Endpoint, Refusal> {
+        let (url, mut sent) = (self.url(), HeaderMap::new());
+        if let End::Object { headers, auth, .. } = self {
+            for (name, value) in headers {
+                let header = HeaderName::try_from(name).ok().zip(HeaderValue::try_from(value).ok());
+                let (name, value) =
+                    header.ok_or_else(|| Refusal::bad_request(format!("Invalid header {name:?}")))?;
+                sent.insert(name, value);
+            }
+            if let (Some(user), Some(password)) =
+                (auth["basic"]["username"].as_str(), auth["basic"]["password"].as_str())
+            {
+                sent.insert(AUTHORIZATION, basic_login(user, password));
+            }
+        }
+        // Text with `:` or `@` is treated as a URL even without a scheme. The error for a bad database name
+        // would repeat the text, and with it any password.
+        if let Some(local) = local
+            && !url.contains([':', '@'])
+        {
+            return Ok(local.database(&sectional_core::DbName::new(url)?));
+        }
+        Endpoint::from_url(connect()?, url, sent)
+    }
 }
 
 /// The parameters of `_changes` that would end or reorder the replicator's pages.
@@ -89,20 +126,25 @@ impl Request {
     pub fn build(
         &self,
         uuid: &str,
-        tls: &TlsOptions,
+        (tls, off_limits): (&TlsOptions, &OffLimits),
         local: Option<&Endpoint>,
     ) -> Result<Replication, Refusal> {
-        let source = self.end(&self.source, &self.source_proxy, tls, local)?;
-        let target = self.end(&self.target, &self.target_proxy, tls, local)?;
+        let connect = |proxy: &Option<String>| {
+            let proxy = proxy.as_deref().or(self.proxy.as_deref());
+            Http::avoiding(tls, proxy, off_limits).map_err(Refusal::bad_request)
+        };
+        let source = self.source.endpoint(|| connect(&self.source_proxy), local)?;
+        let target = self.target.endpoint(|| connect(&self.target_proxy), local)?;
         let filter = self.to_filter()?;
-        let names = [&self.source, &self.target].map(|end| match end {
-            End::Url(url) | End::Object { url, .. } => {
-                crate::couch::split_login(url).map_or(url.clone(), |(url, _)| url)
-            }
-        });
+        let names = [self.source.url(), self.target.url()]
+            .map(|url| crate::couch::split_login(url).map_or(url.into(), |(url, _)| url));
         // Stored checkpoints are found by this id, so what goes into it must never change.
         let names = names.each_ref().map(|name| name.trim_end_matches('/'));
-        let id = digest(&json!([uuid, names, filter.query, filter.body, filter.ranges]).to_string());
+        let mut parts =
+            vec![json!(uuid), json!(names), json!(filter.query), json!(filter.body), json!(filter.ranges)];
+        // A checkpoint of a replication that skipped the start of the feed is not true for any other.
+        parts.extend(self.since_seq.clone().filter(|seq| !super::checkpoint::is_start(seq)));
+        let id = digest(&Value::from(parts).to_string());
         let pair = |(name, value): (&String, &Value)| {
             format!("{}={}", uri::encode(name), uri::encode(&plain(value)))
         };
@@ -114,6 +156,7 @@ impl Request {
             filter,
             tuning: self.to_tuning()?,
             since: self.since_seq.clone(),
+            source_life: Life::Unknown,
             continuous: self.continuous,
             create_target: self.create_target.then(|| format!("?{}", params.join("&"))),
             insists: false,
@@ -127,37 +170,10 @@ impl Request {
         options.into_iter().filter(|(on, _)| *on).map(|(_, name)| name).collect()
     }
 
-    fn end(
-        &self,
-        end: &End,
-        proxy: &Option<String>,
-        tls: &TlsOptions,
-        local: Option<&Endpoint>,
-    ) -> Result<Endpoint, Refusal> {
-        let mut sent = HeaderMap::new();
-        let (End::Url(url) | End::Object { url, .. }) = end;
-        if let End::Object { headers, auth, .. } = end {
-            for (name, value) in headers {
-                let header = HeaderName::try_from(name).ok().zip(HeaderValue::try_from(value).ok());
-                let (name, value) =
-                    header.ok_or_else(|| Refusal::bad_request(format!("Invalid header {name:?}")))?;
-                sent.insert(name, value);
-            }
-            if let (Some(user), Some(password)) =
-                (auth["basic"]["username"].as_str(), auth["basic"]["password"].as_str())
-            {
-                sent.insert(AUTHORIZATION, basic_login(user, password));
-            }
-        }
-        // Text with `:` or `@` is treated as a URL even without a scheme. The error for a bad database name
-        // would repeat the text, and with it any password.
-        if let Some(local) = local
-            && !url.contains([':', '@'])
-        {
-            return Ok(local.database(&sectional_core::DbName::new(url)?));
-        }
-        let http = Http::new(tls, proxy.as_ref().or(self.proxy.as_ref()).map(String::as_str));
-        Endpoint::from_url(http.map_err(Refusal::bad_request)?, url, sent)
+    /// The URLs of the ends and of the proxies.
+    pub fn urls(&self) -> Vec<&str> {
+        let proxies = [&self.proxy, &self.source_proxy, &self.target_proxy].into_iter().flatten();
+        proxies.map(String::as_str).chain([self.source.url(), self.target.url()]).collect()
     }
 
     fn to_filter(&self) -> Result<Filter, Refusal> {
@@ -222,7 +238,11 @@ mod tests {
     fn build(more: Value) -> Result<Replication, Refusal> {
         let mut body = json!({ "source": "http://me:secret@a/db/", "target": "http://b/db" });
         body.as_object_mut().unwrap().extend(more.as_object().unwrap().clone());
-        Request::parse(body.to_string().as_bytes())?.build("uuid", &TlsOptions::default(), None)
+        Request::parse(body.to_string().as_bytes())?.build(
+            "uuid",
+            (&TlsOptions::default(), &OffLimits::default()),
+            None,
+        )
     }
 
     #[test]
@@ -232,6 +252,8 @@ mod tests {
         assert_eq!(id(json!({})), "485f3a99a04fb232f4d567011dcd8d16");
         assert_eq!(id(filtered), "7493769d43c024bbb8ed917267a36830");
         assert_eq!(id(json!({ "continuous": true, "worker_processes": 1 })), id(json!({})));
+        assert_ne!(id(json!({ "since_seq": "7-a" })), id(json!({})));
+        assert_eq!(id(json!({ "since_seq": "0" })), id(json!({})));
         assert_ne!(id(json!({ "winning_revs_only": true })), id(json!({})));
     }
 

@@ -8,7 +8,7 @@ use tokio::sync::Semaphore;
 use tokio::time::Instant;
 
 use super::checkpoint::Log;
-use super::{Change, Page, Rejected, Replication, transfer, waiver};
+use super::{Change, Life, Page, Rejected, Replication, transfer, waiver};
 use crate::Fault;
 use crate::couch::Kind;
 use crate::protocol::leaf::Leaf;
@@ -29,6 +29,8 @@ pub struct Session<'a> {
     /// target has refused a document.
     safe: Value,
     log: Log,
+    /// The lives of the source and the target when the session began. A checkpoint is true only of those.
+    lives: [Life; 2],
     saved_at: Instant,
     /// The first 100 revisions that the target has refused.
     pub rejected: Vec<Rejected>,
@@ -45,14 +47,15 @@ struct Target {
 }
 
 impl<'a> Session<'a> {
-    pub(super) fn new(of: &'a Replication, log: Log, target_kind: Kind) -> Session<'a> {
-        let seq = of.since.clone().unwrap_or_else(|| log.start.clone());
+    pub(super) fn new(of: &'a Replication, log: Log, target_kind: Kind, lives: [Life; 2]) -> Session<'a> {
+        let seq = log.start.clone();
         let connections = Semaphore::new(of.tuning.connections);
         Session {
             of,
             safe: seq.clone(),
             seq,
             log,
+            lives,
             saved_at: Instant::now(),
             rejected: Vec::new(),
             target: Target { kind: target_kind, validates: true },
@@ -114,11 +117,18 @@ impl<'a> Session<'a> {
         }
     }
 
-    /// Writes a checkpoint to both ends, unless checkpoints are off or the position has not moved.
+    /// Writes a checkpoint to both ends, unless checkpoints are off or the position has not moved. It fails if
+    /// either end has been made anew, and the next session then starts over.
     pub async fn checkpoint(&mut self) -> Result<(), Fault> {
         self.saved_at = Instant::now();
         if self.log.record(self.of, &self.safe) && self.of.tuning.checkpoint_every.is_some() {
-            self.of.retrying(|| self.log.write(self.of)).await?;
+            let (of, [source, target]) = (self.of, &self.lives);
+            let write = || async {
+                tokio::try_join!(source.check(&of.source), target.check(&of.target))?;
+                self.log.write(of).await
+            };
+            of.retrying(write).await?;
+            self.log.is_stored = true;
             *self.of.progress.checkpointed_source_seq.lock() = self.safe.clone();
         }
         Ok(())

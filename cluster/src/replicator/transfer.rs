@@ -14,7 +14,7 @@ use tokio::sync::Semaphore;
 
 use crate::couch::{Endpoint, Kind, Response, content_length};
 use crate::protocol::leaf::Leaf;
-use crate::{Fault, json};
+use crate::{Fault, Writes, json};
 
 /// About how much is sent in one `_bulk_docs`.
 const STORE_BYTES: usize = 2 << 20;
@@ -92,7 +92,7 @@ pub async fn fetch<'a>(
 ) -> Result<Fetching, Fault> {
     let asked =
         wanted.map(|(id, rev)| format!("{{\"id\":{},\"rev\":{}}}", json::quote(id), json::quote(rev)));
-    let call = source.post("/_bulk_get?revs=true", json::join("{\"docs\":[", asked, "]}"));
+    let call = source.query("/_bulk_get?revs=true", json::join("{\"docs\":[", asked, "]}"));
     Ok(Fetching(call.timeout(timeout).rows().await?))
 }
 
@@ -139,9 +139,10 @@ pub(super) fn in_requests<'a, T>(to: &Endpoint, items: &'a [T], size: impl Fn(&T
     items.chunk_by(|item, _| fits(item)).collect()
 }
 
-/// Whether an error is a verdict on the documents, which no retry would change.
+/// Whether an error is a verdict on the documents, which no retry would change. One on the login is not: the
+/// checkpoint would pass documents that the target will take once the login is mended.
 fn is_verdict(fault: &Fault) -> bool {
-    matches!(fault.status(), Some(400 | 403 | 413 | 415 | 417))
+    matches!(fault.status(), Some(400 | 401 | 403 | 413 | 415 | 417)) && !fault.is_shut_out()
 }
 
 fn rejected(id: String, fault: &Fault) -> Rejected {
@@ -155,8 +156,10 @@ pub async fn store(target: &Endpoint, docs: &[Revision], timeout: Duration) -> R
     let mut parts = vec![docs];
     while let Some(part) = parts.pop().filter(|part| !part.is_empty()) {
         let body = json::join("{\"new_edits\":false,\"docs\":[", part.iter().map(|doc| &doc.0), "]}");
-        match (target.post("/_bulk_docs", body).timeout(timeout).bytes().await, part) {
-            (Ok(rows), _) if rows.trim_ascii().starts_with(b"[") && rows.trim_ascii().ends_with(b"]") => {
+        let are_new = part.iter().all(|doc| doc.rev().starts_with("1-"));
+        let writes = Writes::documents(part.iter().map(Revision::id)).new_if(are_new);
+        match (target.post("/_bulk_docs", body, writes).timeout(timeout).bytes().await, part) {
+            (Ok(rows), _) if json::is_list(&rows) => {
                 refused.extend(json::items(&rows).filter(|row| json::field(row, "error").is_some()).map(
                     |row| {
                         let text = |name| json::text_field(row, name).unwrap_or_default().into_owned();
@@ -228,7 +231,7 @@ impl<'a> Link<'a> {
         let (_permit, mut diffs) = (self.connections.acquire().await, BTreeMap::<String, Diff>::new());
         for some in in_requests(self.target, &asked, size) {
             let body = json!(BTreeMap::from_iter(some.iter().map(|(id, revs)| (id, revs)))).to_string();
-            diffs.append(&mut self.target.post("/_revs_diff", body).timeout(self.timeout).parse().await?);
+            diffs.append(&mut self.target.query("/_revs_diff", body).timeout(self.timeout).parse().await?);
         }
         let wanted = |(id, diff): (&String, &Diff)| -> Vec<Wanted> {
             let one = |rev: &String| Wanted {
@@ -297,7 +300,9 @@ impl<'a> Link<'a> {
             stored = self.store_attached(wanted, self.fetch_attached(wanted, &[]).await?).await;
         }
         match stored {
-            Err(fault) if is_verdict(&fault) || fault.status() == Some(401) => {
+            // A validation function may refuse a document in the words of a failed login.
+            Err(fault) if fault.is_shut_out() && self.target.get("").bytes().await.is_err() => Err(fault),
+            Err(fault) if fault.is_shut_out() || is_verdict(&fault) => {
                 Ok(Some(rejected(wanted.id.clone(), &fault)))
             }
             other => other.map(|()| None),
@@ -330,7 +335,8 @@ impl<'a> Link<'a> {
 
     async fn store_attached(&self, wanted: &Wanted, doc: Response) -> Result<(), Fault> {
         let path = uri::doc_path(&wanted.id, None);
-        let mut write = self.target.call(Method::PUT, &format!("{path}?new_edits=false")).json("");
+        let writes = Writes::document(&wanted.id);
+        let mut write = self.target.call(Method::PUT, &format!("{path}?new_edits=false"), writes).json("");
         if let Some(kind) =
             doc.headers.get(CONTENT_TYPE).filter(|kind| kind.as_bytes().starts_with(b"multipart"))
         {

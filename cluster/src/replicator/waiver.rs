@@ -7,16 +7,19 @@
 //!
 //! The copy is out of use meanwhile. A waiver is never replicated, listed in a feed or built on.
 
+mod wrapper;
+
 use std::time::Duration;
 
+use hyper::Method;
 use sectional_core::uri;
-use serde_json::{Map, Value, json};
+use serde_json::json;
 
 use super::transfer::{Copied, Link, Rejected, Revision, Wanted, store};
 use crate::couch::Endpoint;
 use crate::locks::Guard;
-use crate::protocol::leaf::{Leaf, WAIVER_GENERATION as GENERATION, WAIVER_MARK as MARK};
-use crate::{Fault, json, random_uuid};
+use crate::protocol::leaf::{Leaf, WAIVER_GENERATION as GENERATION};
+use crate::{Fault, Writes, json, random_uuid};
 
 /// The pause before each try, in milliseconds. A node takes a moment to load the waiver's function.
 const PAUSES: [u64; 7] = [0, 5, 20, 50, 150, 400, 1000];
@@ -29,57 +32,21 @@ pub fn is_in_row(id: &str, row: &[u8]) -> bool {
 }
 
 /// Whether a validation function may be what refused a document.
-pub(crate) fn can_mend(doc: &Rejected) -> bool {
+pub fn can_mend(doc: &Rejected) -> bool {
     let is_too_large = matches!(&*doc.error, "too_large" | "document_too_large" | "attachment_too_large");
     !doc.id.starts_with("_design/") && !is_too_large && doc.error != "not_stored"
 }
 
-fn new_hash() -> String {
-    format!("{MARK}{}", &random_uuid()[MARK.len()..])
-}
-
-/// Candidate modules that export a validation function, one for each way to read its source. The source is an
-/// expression, or statements and then a function, and either may end in a semicolon. Each module repeats the
-/// source, so only as many are made as fit in `room` bytes, and at least one.
-fn forms(source: &str, room: usize) -> Map<String, Value> {
-    let begins_statement =
-        |at: &usize| *at > 0 && source[..*at].trim_end_matches([' ', '\t']).ends_with(['\n', ';', '}']);
-    let later = source.match_indices("function").map(|(at, _)| at).filter(begins_statement);
-    let starts = [0].into_iter().chain(later.take(16));
-    let ends = || source.rfind('}').map(|at| at + 1).into_iter().chain([source.trim_end().len()]);
-    let mut cuts = Vec::from_iter(starts.flat_map(|start| ends().map(move |end| (start, end))));
-    cuts.dedup();
-    cuts.retain(|(start, end)| start < end);
-    let module = |(start, end)| format!("{}\n;exports.rule = ({}\n);", &source[..start], &source[start..end]);
-    let most = (room / (source.len() + 32)).max(1);
-    cuts.into_iter().take(most).enumerate().map(|(at, cut)| (format!("f{at}"), module(cut).into())).collect()
-}
-
-/// The wrapping function as every engine reads it: with no name, and nothing before it.
-fn wrapper() -> String {
-    let (_, rest) = include_str!("waiver.js").split_once("\nfunction waiver").unwrap_or_default();
-    format!("function {}", rest.trim_end())
-}
-
-/// The waiver for a design document, if it has a validation function in JavaScript.
+/// The waiver for a design document, if it has a validation function in a language that CouchDB brings along.
 fn waiver_of(design: &[u8], wanted: &[Wanted], document_size: u64) -> Option<Revision> {
     let source = json::text_field(design, "validate_doc_update")?;
-    let language = json::text_field(design, "language").unwrap_or("javascript".into());
-    // A node maintains these two design documents itself, and would write its own function back as a child of
-    // the waiver.
-    let is_nodes =
-        matches!(json::text_field(design, "_id")?.as_ref(), "_design/_auth" | "_design/_replicator");
-    if is_nodes || !language.to_lowercase().starts_with("javascript") {
-        return None;
-    }
+    let language = json::text_field(design, "language").unwrap_or("javascript".into()).to_lowercase();
     let revisions = Vec::from_iter(wanted.iter().map(|wanted| format!("{} {}", wanted.rev, wanted.id)));
     let used = design.len() + revisions.iter().map(String::len).sum::<usize>();
     let room = (document_size as usize).saturating_sub(used).min(2 << 20) / 2;
-    let (terms, rev, function) = (
-        json!({ "revisions": revisions, "forms": forms(&source, room) }).to_string(),
-        json::quote(&format!("{GENERATION}-{}", new_hash())),
-        json::quote(&wrapper()),
-    );
+    let (function, terms) = wrapper::around(&source, &language, &revisions, room)?;
+    let (function, terms) = (json::quote(&function), terms.to_string());
+    let rev = json::quote(&format!("{GENERATION}-{}", random_uuid()));
     let fields = [
         ("_rev", Some(rev.as_bytes())),
         ("_attachments", None),
@@ -108,18 +75,20 @@ pub(crate) async fn withdraw(
 
 async fn withdraw_from(at: &Endpoint, id: &str) -> Result<(), Fault> {
     let path = uri::doc_path(id, None);
-    let leaves = at.get(&format!("{path}?open_revs=all")).bytes().await?;
-    let revs = json::items(&leaves).filter_map(|leaf| json::text_field(json::field(leaf, "ok")?, "_rev"));
-    for mut rev in Vec::from_iter(revs.filter(|rev| Leaf::is_waiver(rev)).map(String::from)) {
+    let leaves = at.get(&format!("{path}?open_revs=all&revs=true")).bytes().await?;
+    let leaves = json::items(&leaves).filter_map(|entry| Leaf::of(json::field(entry, "ok")?));
+    for mut leaf in Vec::from_iter(leaves.filter(|leaf| Leaf::is_waiver(&leaf.rev()))) {
         // A node reloads a design document after a write, but not after a purge. So the waiver is deleted
         // first, and the deletion is then purged.
-        if let Some(hash) = rev.strip_prefix(&format!("{GENERATION}-")) {
-            let history = json!({ "start": GENERATION + 1, "ids": [hash, hash] });
-            let deletion = json!({ "_deleted": true, "_revisions": history });
-            at.put(&format!("{path}?new_edits=false"), deletion.to_string()).bytes().await?;
-            rev = format!("{}-{hash}", GENERATION + 1);
+        if leaf.live {
+            leaf.generation += 1;
+            leaf.hashes.splice(..0, leaf.hashes.first().cloned());
+            let deletion =
+                json!({ "_deleted": true, "_revisions": { "start": leaf.generation, "ids": leaf.hashes } });
+            let call = at.call(Method::PUT, &format!("{path}?new_edits=false"), Writes::document(id));
+            call.json(deletion.to_string()).bytes().await?;
         }
-        at.post("/_purge", json!({ id: [rev] }).to_string()).bytes().await?;
+        at.purge(json!({ id: [leaf.rev()] }).to_string()).bytes().await?;
     }
     Ok(())
 }
@@ -206,10 +175,8 @@ mod tests {
             br#"{"_id":"_design/a","_rev":"2-b","validate_doc_update":"function () {};","views":{"v":1}}"#;
         let waiver = waiver_of(design, &[], 1 << 20).unwrap();
         assert!(Leaf::is_waiver(&waiver.rev()) && json::field(&waiver.0, "views") == Some(br#"{"v":1}"#));
-        assert!(Leaf::is_waiver(&format!("{}-{}", GENERATION + 1, new_hash())));
-        assert!(
-            !Leaf::is_waiver(&format!("2-{}", new_hash())) && !Leaf::is_waiver(&format!("{GENERATION}-abc"))
-        );
+        assert!(Leaf::is_waiver(&format!("{}-abc", GENERATION + 2)));
+        assert!(!Leaf::is_waiver("2-abc") && !Leaf::is_waiver(&format!("{}-abc", GENERATION - 1)));
         assert!(waiver_of(br#"{"_id":"_design/a","views":{}}"#, &[], 1 << 20).is_none());
     }
 }

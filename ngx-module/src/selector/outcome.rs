@@ -90,16 +90,14 @@ unsafe extern "C" fn parse_header(request: *mut ngx_http_request_t) -> ngx_int_t
             }
             (200..300, Access::Write) => {
                 let (latest, _) = context.mount.source.snapshot(event_time());
-                if latest.state.is_fenced(unix_time().saturating_sub(LATE_MS)) {
-                    // The lease has run out, so the other proxies may have changed the map without this one.
-                    // The write is not acknowledged.
+                // Once the lease has run out, the other proxies may have changed the map without this one. The write
+                // is then not acknowledged. Nor is it sent again, since it may be stored, and would be its own conflict.
+                if latest.state.is_fenced(unix_time().saturating_sub(LATE_MS))
+                    || !still_holds(&latest, &direct, copy)
+                {
                     (selection.stranded, selection.variation.next_upstream) = (true, 0);
                     upstream.conf = selection.settings(context);
                     context.refusal = Some(Box::new(perhaps_stored()));
-                    return Some(NGX_HTTP_UPSTREAM_INVALID_HEADER as ngx_int_t);
-                }
-                if !still_holds(&latest, &direct, copy) {
-                    selection.stranded = true;
                     return Some(NGX_HTTP_UPSTREAM_INVALID_HEADER as ngx_int_t);
                 }
                 background::tell_written(selection.sidecar, direct.db);
@@ -137,7 +135,7 @@ pub(super) unsafe extern "C" fn free_peer(
     guarded(None, || unsafe {
         let (connection, selection) = (&mut *connection, &mut *data.cast::<Selection>());
         let context = Context::existing(selection.request)?;
-        if selection.stranded && selection.target != Some(Target::Sidecar) {
+        if selection.stranded {
             return None;
         }
         let socket = connection.connection.as_ref();

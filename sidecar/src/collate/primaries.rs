@@ -2,12 +2,10 @@
 
 use std::cmp::Ordering;
 use std::ops::RangeInclusive;
-use std::sync::LazyLock;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 
-use icu_collator::options::{CollatorOptions, Strength};
-use icu_collator::{Collator, CollatorBorrowed};
+use sectional_icu::Collator;
 
 /// Characters that the root collation never joins to the one before. That leaves out combining
 /// marks, the middle dots, and scripts such as Thai, whose vowels swap places with consonants.
@@ -35,65 +33,69 @@ const SEPARATE: [RangeInclusive<u32>; 16] = [
 const UNKNOWN: u64 = 0;
 const UNFIT: u64 = 8;
 
-/// The entries by code point. Each is looked up when its character is first met.
-static ENTRIES: [AtomicU64; 0xd800] = [const { AtomicU64::new(UNKNOWN) }; 0xd800];
-static COLLATOR: LazyLock<Option<CollatorBorrowed<'static>>> = LazyLock::new(|| {
-    let mut options = CollatorOptions::default();
-    options.strength = Some(Strength::Primary);
-    Collator::try_new(Default::default(), options).ok()
-});
-
-#[cold]
-fn look_up(code: u32) -> Option<u64> {
-    // In JSON text a backslash begins an escape, which may stand for anything.
-    if code == u32::from(b'\\') || !SEPARATE.iter().any(|range| range.contains(&code)) {
-        return None;
-    }
-    let mut key = Vec::new();
-    let Ok(()) = COLLATOR.as_ref()?.write_sort_key_to(&char::from_u32(code)?.to_string(), &mut key);
-    let mut entry = [0; 8];
-    entry[..7].get_mut(..key.len())?.copy_from_slice(&key);
-    entry[7] = key.len() as u8;
-    (!key.is_empty()).then_some(u64::from_be_bytes(entry))
+pub struct Primaries {
+    /// A collator that sees only the differences between letters.
+    collator: Collator,
+    /// The entries by code point. Each is looked up when its character is first met.
+    entries: Box<[AtomicU64]>,
 }
 
-/// The entry of the character that `text` begins with, and the text after it.
-#[inline]
-fn first_entry(text: &[u8]) -> Option<(u64, &[u8])> {
-    let bits = |byte: u8| u32::from(byte & 0x3f);
-    let (code, rest) = match *text {
-        [first @ ..0x80, ..] => (u32::from(first), &text[1..]),
-        [first @ 0xc2..0xe0, second, ..] => (u32::from(first & 0x1f) << 6 | bits(second), &text[2..]),
-        [first @ 0xe0..0xf0, second, third, ..] => {
-            (u32::from(first & 0x0f) << 12 | bits(second) << 6 | bits(third), &text[3..])
+impl Primaries {
+    pub fn new(collator: Collator) -> Primaries {
+        Primaries { collator, entries: (0..0xd800).map(|_| AtomicU64::new(UNKNOWN)).collect() }
+    }
+
+    #[cold]
+    fn look_up(&self, code: u32) -> Option<u64> {
+        // In JSON text a backslash begins an escape, which may stand for anything.
+        if code == u32::from(b'\\') || !SEPARATE.iter().any(|range| range.contains(&code)) {
+            return None;
         }
-        _ => return None,
-    };
-    let slot = ENTRIES.get(code as usize)?;
-    let mut entry = slot.load(Relaxed);
-    if entry == UNKNOWN {
-        entry = look_up(code).unwrap_or(UNFIT);
-        slot.store(entry, Relaxed);
+        let key = self.collator.sort_key(&char::from_u32(code)?.to_string());
+        let mut entry = [0; 8];
+        entry[..7].get_mut(..key.len())?.copy_from_slice(&key);
+        entry[7] = key.len() as u8;
+        (!key.is_empty()).then_some(u64::from_be_bytes(entry))
     }
-    (entry != UNFIT).then_some((entry, rest))
-}
 
-/// The order of two JSON strings that first differ at byte `at`, if the characters there decide it.
-#[inline]
-pub fn decide(a: &[u8], b: &[u8], mut at: usize) -> Option<Ordering> {
-    while at > 0 && a[at] & 0xc0 == 0x80 {
-        at -= 1;
+    /// The entry of the character that `text` begins with, and the text after it.
+    #[inline]
+    fn first_entry<'a>(&self, text: &'a [u8]) -> Option<(u64, &'a [u8])> {
+        let bits = |byte: u8| u32::from(byte & 0x3f);
+        let (code, rest) = match *text {
+            [first @ ..0x80, ..] => (u32::from(first), &text[1..]),
+            [first @ 0xc2..0xe0, second, ..] => (u32::from(first & 0x1f) << 6 | bits(second), &text[2..]),
+            [first @ 0xe0..0xf0, second, third, ..] => {
+                (u32::from(first & 0x0f) << 12 | bits(second) << 6 | bits(third), &text[3..])
+            }
+            _ => return None,
+        };
+        let slot = self.entries.get(code as usize)?;
+        let mut entry = slot.load(Relaxed);
+        if entry == UNKNOWN {
+            entry = self.look_up(code).unwrap_or(UNFIT);
+            slot.store(entry, Relaxed);
+        }
+        (entry != UNFIT).then_some((entry, rest))
     }
-    let ((x, after_x), (y, after_y)) = (first_entry(&a[at..])?, first_entry(&b[at..])?);
-    // One string is at its closing quote, and the other goes on with a character that counts.
-    if after_x.is_empty() != after_y.is_empty() {
-        return Some(after_x.len().cmp(&after_y.len()));
+
+    /// The order of two JSON strings that first differ at byte `at`, if the characters there decide it.
+    #[inline]
+    pub fn decide(&self, a: &[u8], b: &[u8], mut at: usize) -> Option<Ordering> {
+        while at > 0 && a[at] & 0xc0 == 0x80 {
+            at -= 1;
+        }
+        let ((x, after_x), (y, after_y)) = (self.first_entry(&a[at..])?, self.first_entry(&b[at..])?);
+        // One string is at its closing quote, and the other goes on with a character that counts.
+        if after_x.is_empty() != after_y.is_empty() {
+            return Some(after_x.len().cmp(&after_y.len()));
+        }
+        // A combining mark after either character could turn it into another letter.
+        self.first_entry(after_x).zip(self.first_entry(after_y))?;
+        // If one sort key is a prefix of the other, as with `a` and `æ`, the characters decide nothing.
+        let unshared = 64 - 8 * (x & 0xff).min(y & 0xff);
+        Some((x >> unshared).cmp(&(y >> unshared))).filter(|order| order.is_ne())
     }
-    // A combining mark after either character could turn it into another letter.
-    first_entry(after_x).zip(first_entry(after_y))?;
-    // If one sort key is a prefix of the other, as with `a` and `æ`, the characters decide nothing.
-    let unshared = 64 - 8 * (x & 0xff).min(y & 0xff);
-    Some((x >> unshared).cmp(&(y >> unshared))).filter(|order| order.is_ne())
 }
 
 #[cfg(test)]
@@ -101,12 +103,14 @@ mod tests {
     use sectional_cluster::json;
 
     use super::*;
-    use crate::collate::Collation;
+    use crate::collate::{Collation, Strings};
 
     #[test]
     fn a_letter_decides_only_as_the_collator_would() {
         let mut random = fastrand::Rng::with_seed(1);
-        let collator = Collator::try_new(Default::default(), Default::default()).unwrap();
+        let library = sectional_icu::Library::newest(None);
+        let strings = &*Box::leak(Box::new(Strings::new(library, Default::default())));
+        let icu = strings.icu().expect("an ICU");
         let awkward =
             Vec::from_iter("\u{306}\u{301}·lLийæaeßs\u{653}ا\u{e40}ก\u{3099}\u{ad}\"\\\u{1161}😀".chars());
         let mut decided = 0;
@@ -121,8 +125,12 @@ mod tests {
             let start = word("", round % 2);
             let (a, b) = (word(&start, round % 3), word(&start, 2));
             let [x, y] = [&a, &b].map(|text| json::quote(text).into_bytes());
-            assert_eq!(Collation::Icu.compare(&x, &y), collator.compare(&a, &b), "{a:?} {b:?}");
-            decided += usize::from(decide(&x, &y, 1 + start.len()).is_some());
+            assert_eq!(
+                Collation::Icu(strings).compare(&x, &y),
+                icu.compare(a.as_bytes(), b.as_bytes()),
+                "{a:?} {b:?}"
+            );
+            decided += usize::from(icu.primaries.decide(&x, &y, 1 + start.len()).is_some());
         }
         assert!(decided > 30_000, "{decided}");
     }

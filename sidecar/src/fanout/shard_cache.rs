@@ -4,16 +4,15 @@
 //! [generations](sectional_core::generations) are unchanged. The cache serves only requests that nginx
 //! caches, since only then does the module report the writes that go straight to a node.
 
-use std::pin::Pin;
 use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
-use futures_util::{Stream, TryStreamExt, stream};
+use futures_util::{TryStreamExt, stream};
 use hyper::header::{AUTHORIZATION, SET_COOKIE};
 use quick_cache::Weighter;
 use quick_cache::sync::Cache;
-use sectional_cluster::client::{Call, LOGIN_HEADERS};
+use sectional_cluster::client::{Call, Chunks, LOGIN_HEADERS};
 use sectional_cluster::copy::Copy;
 use sectional_cluster::{Fault, json, unix_millis};
 use sectional_core::generations::{DbKey, Slot};
@@ -25,9 +24,6 @@ const BUDGET: u64 = 64 << 20;
 const LARGEST: usize = 256 << 10;
 /// About what an entry takes beside its text.
 const OVERHEAD: usize = 200;
-
-/// A reply's body, as it arrives.
-pub type Chunks = Pin<Box<dyn Stream<Item = Result<Bytes, Fault>> + Send + Sync>>;
 
 #[derive(Clone)]
 struct Stored {

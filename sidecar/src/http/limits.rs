@@ -6,6 +6,13 @@ use sectional_core::Refusal;
 
 /// How long to wait for a query. A node answers only when the index is built, which can take hours.
 pub(crate) const BUILD_TIMEOUT: Duration = Duration::from_secs(6 * 3600);
+/// How long a listing that has begun may be silent while another copy could go on with it. A node that reads a
+/// feed for nothing says so every 5 s.
+pub(crate) const STALL: Duration = Duration::from_secs(15);
+/// How long it may be silent when no other copy is left. `_find` has no such limit, since it may scan for long
+/// without a match.
+pub(crate) const LAST_STALL: Duration = Duration::from_secs(60);
+
 /// The most bytes of a JSON body, after any gunzip. Attachments and multipart bodies are streamed, and have
 /// no limit here.
 pub const MAX_BODY: usize = 128 << 20;

@@ -145,7 +145,9 @@ impl Request {
         let mut caller = Caller::new(sidecar, Arc::new(headers));
         caller.hedge = route.map_or(Hedge::Never, |route| Hedge::of(route, &head.method));
         if matches!(route, Some(Route::Db(_, DbOp::Rows { .. } | DbOp::Find { .. }))) {
-            caller.cache_token = head.headers.get(CACHE_HEADER).cloned();
+            let is_modules =
+                |token: &&HeaderValue| caller.cluster().generations.is_modules_token(token.as_bytes());
+            caller.cache_token = head.headers.get(CACHE_HEADER).filter(is_modules).cloned();
         }
         Ok(Request {
             caller,
@@ -187,6 +189,18 @@ impl Request {
     /// The `w` that the client gave, if any.
     pub fn w(&self) -> Option<usize> {
         self.w
+    }
+
+    /// Takes up a `w` in a JSON body, which overrules the URL's. As in CouchDB, only a whole number counts.
+    pub fn take_w_from(&mut self, body: &[u8]) -> Result<(), Refusal> {
+        let given = sectional_cluster::json::field(body, "w")
+            .and_then(|w| str::from_utf8(w).ok()?.parse::<i128>().ok());
+        match given {
+            Some(..=0) => return Err(Refusal::bad_request("`w` must be a positive number.")),
+            Some(w) => self.w = Some(w.min(u32::MAX.into()) as usize),
+            None => {}
+        }
+        Ok(())
     }
 
     pub fn header(&self, name: impl hyper::header::AsHeaderName) -> Option<&str> {

@@ -3,7 +3,9 @@
 use std::cmp::Ordering;
 
 use bytes::Bytes;
-use sectional_cluster::json;
+use sectional_cluster::copy::Copy;
+use sectional_cluster::{Cluster, json};
+use sectional_core::Refusal;
 
 use crate::collate::{Collation, unquoted};
 
@@ -19,17 +21,38 @@ pub struct Place {
 }
 
 /// How the rows of one query are sorted.
+#[derive(Clone)]
 pub struct Order {
     /// `None` sorts by id alone.
     pub collation: Option<Collation>,
     pub descending: bool,
     /// The wanted keys in collation order, each with its rank.
     pub keys: Vec<(Bytes, usize)>,
-    /// For Mango, whose rows are documents: the paths of the index's fields.
-    pub fields: Option<Vec<Vec<String>>>,
 }
 
 impl Order {
+    /// The `error` of a reply whose rows were out of order.
+    pub const DISORDERED: &str = "rows_out_of_order";
+
+    /// Fails if the nodes may put a row in another place than `compare` does.
+    #[inline]
+    pub fn check(&self, place: &Place) -> Result<(), Refusal> {
+        self.collation.map_or(Ok(()), |collation| collation.check(&place.key))
+    }
+
+    /// Counts a row that `copy` has sent out of this order, and gives the refusal for it.
+    #[cold]
+    pub fn disordered(&self, cluster: &Cluster, copy: &Copy) -> Refusal {
+        cluster.metrics.disordered_rows.inc();
+        tracing::error!(node = %copy.node, db = %copy.db, range = %copy.range, "a copy's rows are out of order");
+        let releases = self.collation.map(Collation::describe).unwrap_or_default();
+        let reason = format!(
+            "The rows of range {} are out of order, so they cannot be merged. Its index may have been built with another release of ICU than its node has now. {releases}",
+            copy.range
+        );
+        Refusal::new(502, Order::DISORDERED, reason.trim_end().to_string())
+    }
+
     #[inline]
     pub fn compare(&self, a: &Place, b: &Place) -> Ordering {
         let by_key = match self.collation {
@@ -45,16 +68,6 @@ impl Order {
     pub(super) fn scan(&self, text: &[u8], place: &mut Place) -> Option<usize> {
         place.key.clear();
         place.id.clear();
-        if let Some(fields) = &self.fields {
-            let doc = &text[..json::value_end(text, 0)?];
-            place.id.extend_from_slice(&unquoted(json::field(doc, "_id").unwrap_or_default()));
-            place.key = json::join(
-                "[",
-                fields.iter().map(|path| crate::merge::fields::lookup(doc, path).unwrap_or(b"null")),
-                "]",
-            );
-            return Some(doc.len());
-        }
         let mut at = 0;
         while *text.get(at)? != b'}' {
             let name = json::skip_space(text, at + 1);
@@ -94,7 +107,7 @@ mod tests {
     use super::*;
 
     fn order() -> Order {
-        Order { collation: Some(Collation::Icu), descending: false, keys: Vec::new(), fields: None }
+        Order { collation: Some(Collation::CodePoints), descending: false, keys: Vec::new() }
     }
 
     fn place(order: &Order, row: &str) -> Place {
@@ -117,11 +130,5 @@ mod tests {
         let order = Order { descending: true, keys: vec![("1".into(), 1), ("2".into(), 0)], ..order() };
         let rows = [r#"{"id":"b","key":2}"#, r#"{"id":"a","key":2}"#, r#"{"id":"c","key":1}"#];
         assert!(rows.map(|row| place(&order, row)).is_sorted_by(|a, b| order.compare(a, b).is_lt()));
-    }
-
-    #[test]
-    fn a_document_is_placed_by_the_fields_of_its_index() {
-        let order = Order { fields: Some(vec![vec!["a".into(), "b".into()], vec!["c".into()]]), ..order() };
-        assert_eq!(place(&order, r#"{"_id":"x","a":{"b":7}}"#).key, b"[7,null]");
     }
 }

@@ -87,7 +87,10 @@ pub async fn answer(mut request: Request, parts: &[String]) -> Answer {
             )
         }
         (Method::GET, ["doctor"]) => {
-            let findings = [edge::findings(&request), cluster.doctor(&request.caller.headers).await].concat();
+            let mut findings =
+                [edge::findings(&request), cluster.doctor(&request.caller.headers).await].concat();
+            let strings = request.caller.sidecar.collations.strings(&cluster.topology());
+            findings.extend(strings.and_then(|strings| strings.finding()));
             reply::json(200, &json!({ "findings": findings }))
         }
         (Method::GET, ["locate"]) => {

@@ -9,9 +9,10 @@ use bytes::Bytes;
 use hyper::header::{ACCEPT, HeaderValue};
 use sectional_cluster::client::RowReader;
 use sectional_cluster::copy::{Copy, is_own};
-use sectional_cluster::{Fault, json};
-use sectional_core::{DbName, Refusal};
+use sectional_cluster::{Fault, Rank, json};
+use sectional_core::{DbName, Range, Refusal};
 
+use crate::fanout::with_failover;
 use crate::http::limits;
 use crate::http::reply::{self, Answer};
 use crate::http::request::Request;
@@ -38,19 +39,23 @@ pub async fn by_id(mut request: Request, db: DbName, path: &'static str, wrapper
     checks::revisions_by_id(&body)?;
     let ids: Vec<_> = fields.iter().map(|(id, _)| json::text(id).unwrap_or_default()).collect();
     let ask = |copy: Copy, items: Vec<usize>| {
-        copy.at
-            .post(
-                path,
-                json::join("{", items.iter().map(|at| [fields[*at].0, b":", fields[*at].1].concat()), "}"),
-            )
-            .bytes()
+        let asked =
+            json::join("{", items.iter().map(|at| [fields[*at].0, b":", fields[*at].1].concat()), "}");
+        async move {
+            let answer = copy.at.query(path, asked).bytes().await?;
+            let part = wrapper.map_or(Some(&answer[..]), |name| json::field(&answer, name));
+            // Anything but a whole object would read as "nothing is missing".
+            let part = part.filter(|part| json::is_object(part)).map(|part| answer.slice_ref(part));
+            part.ok_or_else(|| Fault::garbage("it is no list of missing revisions"))
+        }
     };
     let answers = request.caller.ask_homes(&request.cluster().topology(), &db, &ids, ask).await?;
-    let parts = answers
-        .iter()
-        .map(|(_, answer)| wrapper.and_then(|name| json::field(answer, name)).unwrap_or(answer));
     let (before, after) = wrapper.map_or(("{".into(), "}"), |name| (format!("{{\"{name}\":{{"), "}}"));
-    let merged = parts.flat_map(json::fields).map(|(id, revs)| [id, b":", revs].concat());
+    let merged = answers
+        .iter()
+        .map(|(_, part)| &part[..])
+        .flat_map(json::fields)
+        .map(|(id, revs)| [id, b":", revs].concat());
     Ok(reply::text(200, json::join(&before, merged, after)))
 }
 
@@ -75,7 +80,8 @@ pub async fn bulk_get(mut request: Request, db: DbName) -> Answer {
     let query = if kind.takes_latest() { request.query.clone() } else { request.query.without(&["latest"]) };
     let tail = format!("/_bulk_get{}", query.text());
     let call = |copy: &Copy, items: &[usize]| {
-        copy.at.post(&tail, json::join("{\"docs\":[", items.iter().map(|at| &wanted[*at]), "]}"))
+        let asked = json::join("{\"docs\":[", items.iter().map(|at| &wanted[*at]), "]}");
+        with_failover(copy.at.query(&tail, asked), copy)
     };
     let topology = request.cluster().topology();
     let in_parts = ["multipart/mixed", "multipart/related"].into_iter().find(|kind| request.accepts(kind));
@@ -88,7 +94,7 @@ pub async fn bulk_get(mut request: Request, db: DbName) -> Answer {
         let ask = |copy: Copy, items: Vec<usize>| {
             let runs = items.chunk_by(|a, b| a + 1 == *b);
             let docs = runs.flat_map(|run| run.iter().map(|at| &wanted[*at][..]).chain([marking.as_bytes()]));
-            let call = copy.at.post(&tail, json::join("{\"docs\":[", docs, "]}"));
+            let call = with_failover(copy.at.query(&tail, json::join("{\"docs\":[", docs, "]}")), &copy);
             call.header(ACCEPT, HeaderValue::from_static(in_parts)).open()
         };
         let answers = request.caller.ask_homes(&topology, &db, &ids, ask).await?;
@@ -100,13 +106,23 @@ pub async fn bulk_get(mut request: Request, db: DbName) -> Answer {
         let responses = answers.into_iter().map(|(_, response)| response).collect();
         return multipart::join(responses, runs, mark, in_parts, (request, topology));
     }
-    let answers =
-        request.caller.ask_homes(&topology, &db, &ids, |copy, items| call(&copy, &items).rows()).await?;
+    let cluster = request.cluster();
+    let ask = |copy: Copy, items: Vec<usize>| {
+        let (rows, is_current) = (call(&copy, &items).rows(), cluster.rank(&copy) == Rank::Current);
+        async move {
+            Ok(Results {
+                reader: rows.await?,
+                early: HashMap::new(),
+                lagging: (!is_current).then_some(copy.range),
+            })
+        }
+    };
+    let answers = request.caller.ask_homes(&topology, &db, &ids, ask).await?;
     let mut source = vec![0; ids.len()];
     let mut shards = Vec::new();
-    for (items, reader) in answers {
+    for (items, results) in answers {
         items.iter().for_each(|at| source[*at] = shards.len());
-        shards.push(Results { reader, early: HashMap::new() });
+        shards.push(results);
     }
     let limit =
         if history::is_shown(&query) { request.cluster().database(&db).short_history() } else { None };
@@ -114,7 +130,17 @@ pub async fn bulk_get(mut request: Request, db: DbName) -> Answer {
         out.push("{\"results\":[");
         let mut separator = "";
         for (id, shard) in ids.iter().zip(source) {
-            let Some(row) = shards[shard].take(id).await? else { continue };
+            let row = match shards[shard].take(id).await? {
+                Some(row) => row,
+                None if kind.is_modern() => {
+                    return Err(Refusal::bad_gateway("A node did not answer for every document."));
+                }
+                None => continue,
+            };
+            // A replicator takes "not found" as final, and a copy that is behind cannot know that.
+            if let Some(range) = shards[shard].lagging.filter(|_| says_missing(&row)) {
+                return Err(Refusal::unreachable(range));
+            }
             out.push(std::mem::replace(&mut separator, ","));
             out.push(limit.map(|limit| history::shortened(&row, limit)).unwrap_or(row));
             out.flush_if_full().await;
@@ -129,11 +155,19 @@ pub async fn bulk_get(mut request: Request, db: DbName) -> Answer {
     Ok(reply::with_body(200, body))
 }
 
+fn says_missing(row: &[u8]) -> bool {
+    let mut errors = json::items(json::field(row, "docs").unwrap_or_default())
+        .filter_map(|entry| json::field(entry, "error"));
+    errors.any(|error| json::text_field(error, "error").as_deref() == Some("not_found"))
+}
+
 /// One shard's results. CouchDB keeps the request's order, but PouchDB groups results by id, so rows that
 /// come before they are wanted wait in `early`.
 struct Results {
     reader: RowReader,
     early: HashMap<String, VecDeque<Vec<u8>>>,
+    /// The shard's range, if its copy is not current.
+    lagging: Option<Range>,
 }
 
 impl Results {

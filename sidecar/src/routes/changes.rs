@@ -37,6 +37,8 @@ pub(crate) async fn since_of(request: &mut Request, shards: usize) -> Result<Opt
     match text.as_str() {
         "now" => Ok(None),
         "0" | "" => Ok(Some(Since::default())),
+        // Like "0", another server's `seq` says nothing about this one, so the feed starts at its beginning.
+        text if crate::routes::token::is_foreign(text) => Ok(Some(Since::default())),
         text => request.unpack(|| text.parse(), |since: &Since| since.size(shards)).await.map(Some),
     }
 }

@@ -1,6 +1,6 @@
 //! `_db_updates`: the nodes' own logs of their databases, under the names that clients know.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
 use futures_util::future::join_all;
@@ -36,13 +36,13 @@ impl Place {
 }
 
 /// Reads on from `place`, and returns rows with the token that follows each. A node that is down
-/// keeps its position, and the other copies report the same events meanwhile.
+/// keeps its position, and the other copies report the same events meanwhile. Also says whether a node has more.
 async fn read(
     caller: &Caller,
     place: &mut Place,
     from_now: bool,
     limit: u64,
-) -> Result<Vec<(Vec<u8>, String)>, Refusal> {
+) -> Result<(Vec<(Vec<u8>, String)>, bool), Refusal> {
     let topology = caller.cluster().topology();
     let roots = topology.roots(&caller.headers);
     let since = |node: &NodeId| {
@@ -64,13 +64,23 @@ async fn read(
             .min_by_key(|fault| fault.is_transient())
             .map_or(Refusal::timeout(), Refusal::from));
     }
-    let (mut rows, mut seen) = (Vec::new(), Vec::<(DbName, String)>::new());
+    let is_silent =
+        |node: &NodeId| roots.iter().zip(&replies).any(|((name, _), reply)| name == node && reply.is_err());
+    let mut shards =
+        topology.map.databases.values().chain([&topology.map.default]).flat_map(|layout| &layout.shards);
+    if let Some(unheard) = shards.find(|shard| shard.copies.iter().all(is_silent)) {
+        return Err(Refusal::unreachable(unheard.range));
+    }
+    let (mut rows, mut seen, mut has_more) = (Vec::new(), BTreeSet::<(DbName, String)>::new(), false);
     for ((node, _), reply) in roots.iter().zip(replies).filter_map(|(root, reply)| Some((root, reply.ok()?)))
     {
-        let events = reply["results"].as_array().map_or(&[][..], Vec::as_slice);
+        let events = reply["results"]
+            .as_array()
+            .ok_or_else(|| Refusal::bad_gateway("A node sent no list of updates."))?;
+        has_more |= events.len() as u64 >= PAGE;
         for event in events {
             if rows.len() as u64 >= limit {
-                return Ok(rows);
+                return Ok((rows, false));
             }
             place.0.extend(event["seq"].as_str().map(|seq| (hash(node), seq.into())));
             let Some((db, range)) =
@@ -84,7 +94,10 @@ async fn read(
             }
             // Jobs create and delete copies of live databases, and clients must not see those events.
             let is_real = match kind.as_str() {
-                "deleted" => caller.require_member(&topology, &db).await == Err(Refusal::no_database()),
+                "deleted" => match caller.require_member(&topology, &db).await {
+                    Err(refusal) if refusal == Refusal::no_database() => true,
+                    exists => exists.map(|()| false)?,
+                },
                 _ => topology.map.layout(&db).shard(range).is_some(),
             };
             if is_real {
@@ -96,12 +109,12 @@ async fn read(
                     ),
                     seq,
                 ));
-                seen.push((db, kind));
+                seen.insert((db, kind));
             }
         }
         place.0.extend(reply["last_seq"].as_str().map(|seq| (hash(node), seq.into())));
     }
-    Ok(rows)
+    Ok((rows, has_more))
 }
 
 pub async fn feed(mut request: Request) -> Answer {
@@ -120,7 +133,7 @@ pub async fn feed(mut request: Request) -> Answer {
             .map(|segment| (segment.range.begin(), segment.position.since()))
             .collect(),
     );
-    let mut rows = read(&request.caller, &mut place, since.is_none(), left).await?;
+    let (mut rows, mut has_more) = read(&request.caller, &mut place, since.is_none(), left).await?;
     let style = format.style;
     let body = reply::streamed(|mut out| async move {
         let (mut sent, mut quiet_since) = (false, Instant::now());
@@ -130,15 +143,15 @@ pub async fn feed(mut request: Request) -> Answer {
                 format.row(&mut out, !std::mem::replace(&mut sent, true), &row, &seq);
                 (left, quiet_since) = (left - 1, Instant::now());
             }
-            let over = style == Style::Normal || (style == Style::Longpoll && sent) || left == 0;
-            if over
-                || !format
-                    .idle(&request.caller.sidecar, &mut out, quiet_since, tokio::time::sleep(POLL))
-                    .await
+            let over =
+                left == 0 || (style == Style::Normal && !has_more) || (style == Style::Longpoll && sent);
+            let pause = tokio::time::sleep(POLL);
+            if over || !(has_more || format.idle(&request.caller.sidecar, &mut out, quiet_since, pause).await)
             {
                 break;
             }
-            rows = read(&request.caller, &mut place, false, left).await?;
+            out.flush_if_full().await;
+            (rows, has_more) = read(&request.caller, &mut place, false, left).await?;
         }
         format.end(&mut out, &format!("\"last_seq\":\"{}\"", place.token()));
         drop(request);

@@ -6,6 +6,7 @@ mod batched_reads;
 mod batched_writes;
 mod copy;
 pub mod history;
+pub mod in_doubt;
 pub mod local;
 pub mod propagate;
 pub mod read;

@@ -3,11 +3,12 @@
 pub mod bookmark;
 pub mod index;
 mod page;
+mod places;
 mod summary;
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 use sectional_cluster::client::ALL_ROWS;
@@ -18,7 +19,6 @@ use sectional_core::{DbName, Refusal, uri};
 use self::bookmark::Bookmark;
 use self::page::Page;
 use self::summary::Outcome;
-use crate::collate::Collation;
 use crate::fanout;
 use crate::fanout::shard_cache::{Question, chunks_of};
 use crate::http::limits::BUILD_TIMEOUT;
@@ -27,6 +27,9 @@ use crate::http::request::{Caller, Request};
 use crate::merge::fields::{field_names, lookup, path_of};
 use crate::merge::{Opened, Opener, Order, Window};
 use crate::routes::checks;
+
+/// The pauses, in milliseconds, between the tries of a query whose shards' documents are out of order.
+const PAUSES: [u64; 4] = [0, 50, 250, 1000];
 
 fn count(body: &[u8], name: &str) -> Result<Option<u64>, Refusal> {
     let bad = || {
@@ -92,37 +95,77 @@ async fn scan_limit(
 }
 
 pub(crate) async fn find(mut request: Request, db: DbName, partition: Option<String>) -> Answer {
-    let (began, body) = (Instant::now(), query_of(&mut request).await?);
-    let (caller, topology, kind) =
-        (request.caller.clone(), request.cluster().topology(), request.cluster().kind());
-    let layout = topology.map.layout(&db);
+    let (began, mut body) = (Instant::now(), query_of(&mut request).await?);
     if let Some(key) = partition
         .or_else(|| json::text_field(&body, "partition").map(String::from).filter(|key| !key.is_empty()))
     {
-        let path = format!("/_partition/{}/_find", uri::encode(&key));
-        let ask = |copy: Copy| fanout::send(copy.at.post(&path, body.clone()).timeout(BUILD_TIMEOUT));
-        return Ok(reply::relay(caller.ask_shard(&topology, &db, layout.home(&key), ask).await?.1));
+        let (topology, path) =
+            (request.cluster().topology(), format!("/_partition/{}/_find", uri::encode(&key)));
+        let ask = |copy: Copy| {
+            fanout::send(fanout::with_failover(
+                copy.at.query(&path, body.clone()).timeout(BUILD_TIMEOUT),
+                &copy,
+            ))
+        };
+        let shard = topology.map.layout(&db).home(&key);
+        return Ok(reply::relay(request.caller.ask_shard(&topology, &db, shard, ask).await?.1));
     }
+    let mut pauses = PAUSES.into_iter();
+    let (start, rest) = loop {
+        let begun = async {
+            let (mut page, mut start) =
+                (open(&mut request, &db, &body, began).await?, b"{\"docs\":[".to_vec());
+            let more = page.fill(&mut start).await?;
+            Ok::<_, Refusal>((start, more.then_some(page)))
+        };
+        match (begun.await, pauses.next()) {
+            // The shards may have chosen different indexes, since one is being made or deleted. Or the query allows
+            // an index that is older than the documents, whose fields then do not show their places in it.
+            (Err(refusal), Some(pause)) if refusal.error == Order::DISORDERED => {
+                body = json::with_fields(&body, &[("update", None), ("stale", None)]).into();
+                tokio::time::sleep(Duration::from_millis(pause)).await;
+            }
+            (begun, _) => break begun?,
+        }
+    };
+    let Some(mut page) = rest else { return Ok(reply::text(200, start)) };
+    let body = reply::streamed(|mut out| async move {
+        out.buffer = start;
+        out.flush().await;
+        while page.fill(&mut out.buffer).await? {
+            out.flush().await;
+        }
+        drop(request);
+        Ok(out)
+    });
+    Ok(reply::with_body(200, body))
+}
+
+/// Asks every shard for its part of a page.
+async fn open(request: &mut Request, db: &DbName, body: &[u8], began: Instant) -> Result<Page, Refusal> {
+    let (caller, topology, kind) =
+        (request.caller.clone(), request.cluster().topology(), request.cluster().kind());
+    let layout = topology.map.layout(db);
     // CouchDB gives the bookmark "nil" for an empty first page, but refuses it in a request.
-    if kind.is_modern() && json::field(&body, "bookmark") == Some(b"\"nil\"") {
+    if kind.is_modern() && json::field(body, "bookmark") == Some(b"\"nil\"") {
         return Err(Refusal::new(400, "invalid_bookmark", "Invalid bookmark value: \"nil\""));
     }
-    let unpack = || json::field(&body, "bookmark").map_or(Ok(None), Bookmark::from_json);
+    let unpack = || json::field(body, "bookmark").map_or(Ok(None), Bookmark::from_json);
     let mut bookmark = request
         .unpack(unpack, |bookmark| bookmark.as_ref().map_or(0, |bookmark| bookmark.size(layout.shards.len())))
         .await?;
-    let question = Bytes::from(json::with_fields(&body, &[("bookmark", None)]));
+    let question = Bytes::from(json::with_fields(body, &[("bookmark", None)]));
     let question =
         if kind.is_modern() { question } else { json::with_fields(&question, &[("r", None)]).into() };
-    let fields = json::field(&body, "fields").unwrap_or_default();
+    let fields = json::field(body, "fields").unwrap_or_default();
     // Memory is reserved for each shard's own version of the question, and for a `String` for each part of
     // each name in `fields`.
     request.reserve(question.len() * layout.shards.len() + fields.len() * size_of::<String>() * 2).await?;
     let explain = async |copy: Copy| {
-        let ask = copy.at.post("/_explain", question.clone()).bytes();
+        let ask = copy.at.query("/_explain", question.clone()).bytes();
         caller.cached(Question::of_shard(&copy, "/_explain", &question), ask).await
     };
-    let (_, plan) = caller.ask_shard(&topology, &db, &layout.shards[0], &explain).await?;
+    let (_, plan) = caller.ask_shard(&topology, db, &layout.shards[0], &explain).await?;
     let (index, usual_limit) =
         (json::field(&plan, "index").unwrap_or_default(), json::number_field(&plan, "limit"));
     let keyed = match json::text_field(index, "type").as_deref() {
@@ -142,12 +185,12 @@ pub(crate) async fn find(mut request: Request, db: DbName, partition: Option<Str
         .map(|name| lookup(&plan, &["mrargs".into(), name.into()]).and_then(json::text).map(String::from));
     // The plan is freed early, since it repeats the selector, which can be large.
     drop(plan);
-    let skip = count(&body, "skip")?.unwrap_or(0);
+    let skip = count(body, "skip")?.unwrap_or(0);
     let default_limit = if kind.is_modern() { usual_limit } else { None };
-    let limit = count(&body, "limit")?.or(default_limit);
-    let scan_limit = scan_limit(&caller, &topology, &db, !keyed.is_empty()).await?;
+    let limit = count(body, "limit")?.or(default_limit);
+    let scan_limit = scan_limit(&caller, &topology, db, !keyed.is_empty()).await?;
     let limit = limit.map(|limit| limit.min(scan_limit.map_or(u64::MAX, |most| most.saturating_sub(skip))));
-    let first_sort = json::items(json::field(&body, "sort").unwrap_or_default()).next().unwrap_or_default();
+    let first_sort = json::items(json::field(body, "sort").unwrap_or_default()).next().unwrap_or_default();
     let descending =
         json::fields(first_sort).any(|(_, direction)| json::text(direction).as_deref() == Some("desc"));
 
@@ -173,7 +216,7 @@ pub(crate) async fn find(mut request: Request, db: DbName, partition: Option<Str
         sent = json::with_fields(&sent, &[("execution_stats", Some(b"true"))]);
     }
     // PouchDB takes its page first, and only then drops the documents that `$gt` leaves out.
-    let widened = match json::field(&body, "selector") {
+    let widened = match json::field(body, "selector") {
         Some(selector) if !kind.fills_find_limit() => widened(selector, &keyed, descending),
         _ => None,
     };
@@ -182,11 +225,14 @@ pub(crate) async fn find(mut request: Request, db: DbName, partition: Option<Str
     }
     let shortcuts = match &mut bookmark {
         Some(bookmark) => {
-            bookmark.shortcuts(&caller, &topology, &db, if is_partial { &[] } else { &keyed }).await
+            bookmark.shortcuts(&caller, &topology, db, if is_partial { &[] } else { &keyed }).await
         }
         None => BTreeMap::new(),
     };
-    let asker = caller.clone();
+    let collation = (!keyed.is_empty()).then(|| caller.sidecar.collations.collation(&topology, false));
+    let order = Order { collation, descending, keys: Vec::new() };
+    let paths = keyed.iter().map(|name| path_of(name)).collect();
+    let (asker, index) = (caller.clone(), Arc::new(places::Index { order: order.clone(), fields: paths }));
     let opener: Opener = Arc::new(move |copy, Window { limit, .. }| {
         let (limit, from) =
             (limit.map(|limit| limit.to_string()), shortcuts.get(&copy.range).map(|from| json::quote(from)));
@@ -197,18 +243,19 @@ pub(crate) async fn find(mut request: Request, db: DbName, partition: Option<Str
                 ("bookmark", from.as_ref().map(String::as_bytes)),
             ],
         );
-        let (asker, body) = (asker.clone(), Bytes::from(body));
+        let (asker, index, body) = (asker.clone(), index.clone(), Bytes::from(body));
         Box::pin(async move {
-            let ask = chunks_of(copy.at.post("/_find", body.clone()).timeout(BUILD_TIMEOUT));
-            asker.cached_rows(Question::of_shard(&copy, "/_find", &body), ask).await
+            let ask = chunks_of(copy.at.query("/_find", body.clone()).timeout(BUILD_TIMEOUT));
+            let reader = asker.cached_rows(Question::of_shard(&copy, "/_find", &body), ask).await?;
+            places::placed(asker.cluster().clone(), index, copy, reader).await
         })
     });
     let wanted = if kind.fills_find_limit() { limit.map(|limit| limit + skip) } else { None };
-    let mut opened = Opened::all(&caller, &topology, &db, opener, wanted, wanted).await?;
+    let mut opened = Opened::all(&caller, &topology, db, opener, wanted, wanted).await?;
     if let Some(bookmark) = &bookmark {
         opened.cursors.iter_mut().for_each(|cursor| cursor.start_after(bookmark.place()));
     }
-    let shows_stats = json::field(&body, "execution_stats") == Some(b"true");
+    let shows_stats = json::field(body, "execution_stats") == Some(b"true");
     let mut guests = Vec::new();
     if shows_stats && keyed.is_empty() && layout.shards.len() > 1 && kind.is_modern() {
         let [from, to] = &bounds;
@@ -232,15 +279,8 @@ pub(crate) async fn find(mut request: Request, db: DbName, partition: Option<Str
             guests.push(ids);
         }
     }
-    let collation = (!keyed.is_empty()).then(|| Collation::of(kind, false));
-    let order = Order {
-        collation,
-        descending,
-        keys: Vec::new(),
-        fields: Some(keyed.iter().map(|name| path_of(name)).collect()),
-    };
     let shown = shown.map(|names| names.iter().map(|name| path_of(name)).collect());
-    let mut page = Page {
+    Ok(Page {
         merge: opened.merge(order).await?,
         shown,
         dropped: widened.map(|(_, key)| key),
@@ -258,19 +298,5 @@ pub(crate) async fn find(mut request: Request, db: DbName, partition: Option<Str
         shows_stats,
         bookmark,
         began,
-    };
-    let mut start = b"{\"docs\":[".to_vec();
-    if !page.fill(&mut start).await? {
-        return Ok(reply::text(200, start));
-    }
-    let body = reply::streamed(|mut out| async move {
-        out.buffer = start;
-        out.flush().await;
-        while page.fill(&mut out.buffer).await? {
-            out.flush().await;
-        }
-        drop(request);
-        Ok(out)
-    });
-    Ok(reply::with_body(200, body))
+    })
 }

@@ -3,7 +3,7 @@
 use hyper::Method;
 use sectional_cluster::client::Endpoint;
 use sectional_cluster::node_config::Change;
-use sectional_cluster::{Fault, Topology};
+use sectional_cluster::{Fault, Topology, Writes};
 use sectional_core::{NodeId, Refusal, uri};
 use serde_json::json;
 
@@ -81,7 +81,7 @@ async fn change(request: &mut Request, node: Option<&NodeId>, section: &str, key
 async fn reload(request: &Request) -> Answer {
     request.caller.require_admin().await?;
     for (_, root) in request.cluster().topology().roots(&request.caller.headers) {
-        match root.post("/_node/_local/_config/_reload", "").bytes().await {
+        match root.post("/_node/_local/_config/_reload", "", Writes::Server).bytes().await {
             // A node that is down reads its files when it starts.
             Ok(_) | Err(Fault::Unreachable(_)) => {}
             Err(fault) => return Err(fault.into()),
@@ -95,6 +95,11 @@ async fn pass_on(mut request: Request, node: Option<NodeId>, parts: &[&str]) -> 
     if parts.contains(&"..") {
         return Err(Refusal::not_found("missing"));
     }
+    // A write ends all that is cached before its node has judged it, which no stranger may bring about.
+    let writes = if request.method.is_safe() { Writes::Nothing } else { Writes::Server };
+    if writes == Writes::Server {
+        request.caller.require_admin().await?;
+    }
     let body = request.bytes(Weight::PassedOn).await?;
     let path: String = parts.iter().map(|part| format!("/{}", uri::encode(part))).collect();
     let tail = format!("/_node/_local{path}{}", request.query.text());
@@ -104,7 +109,7 @@ async fn pass_on(mut request: Request, node: Option<NodeId>, parts: &[&str]) -> 
         .ok_or_else(|| Refusal::not_found("no such node"))?;
     // The call is patient, since a node in maintenance counts as down, and this route is the way to bring it
     // back.
-    let call = Endpoint { patient: true, ..root }.call(request.method.clone(), &tail);
+    let call = Endpoint { patient: true, ..root }.call(request.method.clone(), &tail, writes);
     let headers = request.pick(&["accept", "content-type", "if-match", "if-none-match", "x-couch-persist"]);
     match call.headers(headers).body(body).send().await {
         Ok(response) => Ok(reply::relay(response)),

@@ -10,7 +10,7 @@ use std::time::{Duration, UNIX_EPOCH};
 
 use hyper::HeaderMap;
 use parking_lot::Mutex;
-use sectional_cluster::client::{Endpoint, Http, shown_url};
+use sectional_cluster::client::{Endpoint, Http, OffLimits};
 use sectional_cluster::replicator::{self, Replication};
 use sectional_cluster::{Cluster, Fault, json, unix_millis};
 use sectional_core::{DbName, Refusal};
@@ -86,6 +86,8 @@ pub struct Replications {
     /// A loopback address of this sidecar, by which replications reach the cluster's own databases.
     own_root: OnceCell<Endpoint>,
     docs: Mutex<BTreeMap<DocKey, Entry>>,
+    /// The replicator databases whose documents are all in `docs`, and for any other why they are not.
+    read: Mutex<BTreeMap<DbName, Option<String>>>,
     /// Wakes the scheduler.
     written: Notify,
 }
@@ -144,14 +146,13 @@ impl Replications {
         let own = Replications::own_root(sidecar, headers).await?;
         let (uuid, mut tls) = (cluster.topology().map.uuid.clone(), cluster.options.tls.clone());
         let replication = match starter {
-            Starter::Admin(_) => request.build(&uuid, &tls, Some(&own))?,
+            Starter::Admin(_) => request.build(&uuid, (&tls, &OffLimits::default()), Some(&own))?,
             // A user's replication does not get the sidecar's certificate. Its id includes the user, so that
             // it cannot share another user's job or checkpoints.
             Starter::User(who, _) => {
                 tls.identity = None;
-                let replication = request.build(&format!("{uuid} {who}"), &tls, Some(&own))?;
-                check_outside(cluster, [&replication.source, &replication.target])?;
-                replication
+                let inside = check_outside(cluster, &request).await?;
+                request.build(&format!("{uuid} {who}"), (&tls, &inside), Some(&own))?
             }
         };
         Ok((replication.id.clone() + &request.id_suffix(), replication))
@@ -210,20 +211,23 @@ impl Replications {
     }
 }
 
-/// Refuses a source or target on a node or on etcd, where a user would get round the proxy.
-fn check_outside(cluster: &Cluster, ends: [&Endpoint; 2]) -> Result<(), Refusal> {
-    let (topology, address) =
-        (cluster.topology(), |url: &str| shown_url(url).split('/').nth(2).map(str::to_lowercase));
+/// Refuses a source, a target or an outbound proxy on a node or on etcd, where a user would get round nginx.
+/// Returns those servers, since a name may lead to one of them only later.
+async fn check_outside(cluster: &Cluster, request: &replicator::Request) -> Result<OffLimits, Refusal> {
+    let topology = cluster.topology();
     let nodes = topology.servers.values().map(|server| &server.url);
-    let mut inside = nodes.chain(cluster.options.etcd.iter().flat_map(|etcd| &etcd.urls));
-    if inside.any(|url| ends.iter().any(|end| address(&end.server.url) == address(url))) {
+    let urls = Vec::from_iter(
+        nodes.chain(cluster.options.etcd.iter().flat_map(|etcd| &etcd.urls)).map(String::as_str),
+    );
+    let (inside, named) = tokio::join!(OffLimits::of(urls), OffLimits::of(request.urls()));
+    if inside.meets(&named) {
         return Err(Refusal::new(
             403,
             "forbidden",
             "Only a server admin may replicate with a node directly.",
         ));
     }
-    Ok(())
+    Ok(inside)
 }
 
 pub async fn replicate(mut request: Request) -> Answer {

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use hyper::Method;
 use sectional_cluster::client::{Endpoint, Health};
-use sectional_cluster::{Urgency, random_uuid};
+use sectional_cluster::{Urgency, Writes, random_uuid};
 use sectional_core::route::WRITTEN_PATH;
 use sectional_core::{DbName, Refusal};
 use serde_json::{Value, json};
@@ -111,7 +111,9 @@ pub async fn any_node(mut request: Request, path: &str) -> Answer {
         if request.method == Method::OPTIONS {
             headers.extend(request.pick(&["x-forwarded-host"]));
         }
-        fanout::send(root.call(request.method.clone(), &tail).headers(headers).body(body.clone()))
+        fanout::send(
+            root.call(request.method.clone(), &tail, Writes::Nothing).headers(headers).body(body.clone()),
+        )
     };
     Ok(reply::relay(request.caller.ask_any(ask).await?))
 }

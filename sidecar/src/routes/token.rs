@@ -216,6 +216,17 @@ fn decode(text: &str) -> Option<Token> {
     Some(Token(segments))
 }
 
+/// Whether a `since` has the form of CouchDB's or Cloudant's. A client brings one after a move from there.
+pub(crate) fn is_foreign(text: &str) -> bool {
+    /// The first byte of a packed Erlang term.
+    const ERLANG: u8 = 131;
+    let is_term = |packed: &str| {
+        BASE64_URL_SAFE_NO_PAD.decode(packed).is_ok_and(|bytes| bytes.len() > 2 && bytes[0] == ERLANG)
+    };
+    let after_count = text.split_once('-').filter(|(count, _)| count.parse::<u64>().is_ok());
+    is_term(after_count.map_or(text, |(_, term)| term))
+}
+
 impl FromStr for Since {
     type Err = Refusal;
 
@@ -247,6 +258,17 @@ mod tests {
 
     fn at(number: u64) -> Token {
         Token(vec![Segment { range: Range::ALL, copy: 7, position: Position::Number(number) }])
+    }
+
+    #[test]
+    fn other_servers_seqs_are_told_from_ours_and_from_nonsense() {
+        for foreign in ["g2wAAAAAag", "7-g2wAAAAAag"] {
+            assert!(is_foreign(foreign), "{foreign}");
+        }
+        for other in [&at(9).to_string(), &Token::default().to_string(), "garbage", "17", "7-", "-7", "7-g!"]
+        {
+            assert!(!is_foreign(other), "{other}");
+        }
     }
 
     #[test]

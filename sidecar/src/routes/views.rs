@@ -2,40 +2,45 @@
 
 mod builtin;
 mod by_id;
+mod design;
 mod documents;
 mod listing;
 mod overflow;
 pub mod pages;
 mod params;
 mod partition;
+mod queries;
 mod reduce;
 mod sorted;
 mod spelling;
 
 use std::sync::Arc;
+use std::time::Duration;
 
-use bytes::Bytes;
 use hyper::Method;
+use sectional_cluster::Topology;
 use sectional_cluster::client::{Call, Health};
 use sectional_cluster::copy::Copy;
-use sectional_cluster::{Topology, json};
 use sectional_core::route::Source;
 use sectional_core::{DbName, Refusal, uri};
 
+pub use design::Designs;
+
+use self::design::Design;
 use self::listing::Listing;
 use self::params::Params;
-use crate::http::limits::BUILD_TIMEOUT;
+use crate::http::etag;
+use crate::http::limits::{BUILD_TIMEOUT, LAST_STALL, STALL};
 use crate::http::memory::Weight;
 use crate::http::reply::{self, Answer, CHUNK, WithHeader};
 use crate::http::request::{Caller, Request, checked_object};
-use crate::http::{etag, limits};
 use crate::routes::databases;
 
 /// A reply up to this size can be held whole, and then its ETag is a hash of its bytes.
 const HELD_REPLY: usize = 512 << 10;
 
-/// Reads of design documents, which queries that arrive together share.
-pub type Designs = crate::fanout::batcher::Batcher<(), Bytes>;
+/// The pauses, in milliseconds, between the tries of a query that meets an edit of its design document.
+const PAUSES: [u64; 11] = [0, 5, 10, 20, 50, 100, 200, 400, 800, 1500, 2000];
 
 /// An index of one database, and who is reading it.
 #[derive(Clone)]
@@ -46,9 +51,50 @@ struct Index {
     source: Source,
     /// The partition that the path names.
     partition: Option<String>,
+    /// For a view whose rows are merged, the revision of its design document that all of them must be of.
+    design: Option<Arc<Design>>,
+}
+
+/// How often a query has met an edit of its design document.
+#[derive(Default)]
+struct Tries(usize);
+
+impl Tries {
+    /// Returns when a query that failed should be tried again, or else gives the refusal for its client.
+    async fn again(&mut self, index: &Index, refusal: Refusal) -> Result<(), Refusal> {
+        // The refusal may follow from a revision that is gone, or that the client may not read.
+        let refusal = match index.confirm_design().await {
+            Err(newer) if newer == design::edited() || newer.status < 500 => newer,
+            _ => refusal,
+        };
+        let Some(pause) = PAUSES.get(self.0).filter(|_| refusal == design::edited()) else {
+            return Err(refusal);
+        };
+        self.0 += 1;
+        tokio::time::sleep(Duration::from_millis(*pause)).await;
+        Ok(())
+    }
 }
 
 impl Index {
+    /// Settles on a revision of the design document, unless one shard answers each of the queries by itself.
+    async fn assume_design(&mut self, queries: &[Params]) -> Result<(), Refusal> {
+        if let Source::View { design, .. } = &self.source
+            && queries.iter().any(|params| partition::shard_of(self, params).is_none())
+        {
+            self.design = Some(Design::assumed(&self.caller, &self.topology, &self.db, design).await?);
+        }
+        Ok(())
+    }
+
+    /// Fails if a shard that has begun to answer may have gone by another revision than the assumed one.
+    async fn confirm_design(&self) -> Result<(), Refusal> {
+        match &self.design {
+            Some(design) => design.confirm(&self.caller, &self.topology, &self.db).await,
+            None => Ok(()),
+        }
+    }
+
     /// Whether any node reads `keys` with one key as `key`. Nodes differ during an upgrade, and then either
     /// reading gives an answer that some node would give.
     fn takes_one_key_as_key(&self) -> bool {
@@ -82,8 +128,10 @@ impl Index {
 fn call(copy: &Copy, path: &str, params: &Params) -> Call {
     let tail = format!("{path}{}", params.query.text());
     let call =
-        if params.body == "{}" { copy.at.get(&tail) } else { copy.at.post(&tail, params.body.clone()) };
-    call.timeout(BUILD_TIMEOUT)
+        if params.body == "{}" { copy.at.get(&tail) } else { copy.at.query(&tail, params.body.clone()) };
+    // Only a view has an index to wait for.
+    let may_build = copy.at.patient || path.contains("/_view/");
+    call.timeout(if may_build { BUILD_TIMEOUT } else { 2 * STALL }).silence(LAST_STALL)
 }
 
 pub async fn answer(
@@ -108,6 +156,7 @@ pub async fn answer(
         db,
         source,
         partition,
+        design: None,
     };
     request
         .reserve_for_shards(request.query.size(), index.topology.map.layout(&index.db).shards.len())
@@ -118,7 +167,7 @@ pub async fn answer(
         request.query.0.dedup_by(|a, b| a.0 == b.0);
     }
     if queries {
-        return several(request, index, body).await;
+        return queries::answer(request, index, body).await;
     }
     let params = Params::of_request(&mut request, &index, body).await?;
     single(request, index, params).await
@@ -141,7 +190,7 @@ async fn state_of(index: &Index) -> Result<State, Refusal> {
     Ok(State { nodes, fingerprint: format!("{token}{purges:?}"), token })
 }
 
-async fn single(request: Request, index: Index, params: Params) -> Answer {
+async fn single(request: Request, mut index: Index, params: Params) -> Answer {
     // Whether the ETag can be made from `State`. It cannot be for:
     // - a stale index, which can move on with no write, or `_local` documents, which are not in the feed;
     // - CouchDB's own databases, whose rows need more rights than the membership that reading `State` needs;
@@ -150,7 +199,7 @@ async fn single(request: Request, index: Index, params: Params) -> Answer {
         && index.source != Source::LocalDocs
         && !index.db.is_system()
         && partition::shard_of(&index, &params).is_none();
-    let mut state = None;
+    let (mut state, mut tries) = (None, Tries::default());
     // Reading `State` asks every shard a second time, so a reply that looks short is hashed instead.
     let mut needs_state = params.is("update_seq") || (follows_writes && !params.looks_short());
     loop {
@@ -168,10 +217,21 @@ async fn single(request: Request, index: Index, params: Params) -> Answer {
         if let Some(unchanged) = tag.as_ref().and_then(|tag| etag::not_modified(&request, tag)) {
             return Ok(unchanged);
         }
-        let mut listing =
-            Listing::open(&index, &params, state.as_ref().map(|state| state.token.clone())).await?;
+        index.assume_design(std::slice::from_ref(&params)).await?;
         let mut rows = Vec::new();
-        let more = listing.fill(&mut rows, if tag.is_some() { CHUNK } else { HELD_REPLY }).await?;
+        let begun = async {
+            let mut listing =
+                Listing::open(&index, &params, state.as_ref().map(|state| state.token.clone())).await?;
+            let more = listing.fill(&mut rows, if tag.is_some() { CHUNK } else { HELD_REPLY }).await?;
+            Ok((listing, more))
+        };
+        let (listing, more) = match begun.await {
+            Ok(begun) => begun,
+            Err(refusal) => {
+                tries.again(&index, refusal).await?;
+                continue;
+            }
+        };
         if more && follows_writes && !needs_state {
             needs_state = true;
             continue;
@@ -198,47 +258,4 @@ async fn single(request: Request, index: Index, params: Params) -> Answer {
             .into_iter()
             .fold(reply::with_body(200, body), |response, tag| response.with("etag", tag)));
     }
-}
-
-/// `/queries`: several listings in one reply.
-async fn several(mut request: Request, mut index: Index, body: Bytes) -> Answer {
-    let queries = json::field(&body, "queries").filter(|queries| queries.starts_with(b"["));
-    let queries =
-        queries.ok_or_else(|| Refusal::bad_request("POST body must include `queries` parameter."))?;
-    limits::check_count("the number of queries", json::items(queries).count(), limits::MAX_QUERIES)?;
-    let (shared, mut all) = (partition::into_parameter(&mut index, &request.query).await?, Vec::new());
-    for query in json::items(queries) {
-        if !query.starts_with(b"{") {
-            return Err(Refusal::bad_request("Each query must be a JSON object"));
-        }
-        all.push(Params::of_queries(&mut request, &index, &shared, body.slice_ref(query)).await?);
-    }
-    let token = if all.iter().any(|params| params.is("update_seq")) {
-        Some(state_of(&index).await?.token)
-    } else {
-        None
-    };
-    // A mistake in any query is reported by the status, so each is tried before the reply begins.
-    for params in &all {
-        let limit = params.limit.filter(|limit| index.may_refuse(*limit)).unwrap_or(0).to_string();
-        Listing::open(&index, &params.edit(&[("limit", Some(&limit)), ("skip", None)]), None).await?;
-    }
-    if all.is_empty() {
-        index.caller.require_member(&index.topology, &index.db).await?;
-    }
-    let body = reply::streamed(|mut out| async move {
-        out.push("{\"results\":[");
-        for (at, params) in all.iter().enumerate() {
-            let (mut listing, mut rows) = (Listing::open(&index, params, token.clone()).await?, Vec::new());
-            listing.fill(&mut rows, CHUNK).await?;
-            out.push(if at == 0 { "\r\n" } else { ",\r\n" });
-            out.push(listing.head());
-            out.push(rows);
-            listing.write_rest(&mut out).await?;
-        }
-        out.push("\r\n]}\n");
-        drop(request);
-        Ok(out)
-    });
-    Ok(reply::with_body(200, body))
 }

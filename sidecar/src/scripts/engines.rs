@@ -11,7 +11,7 @@ use std::time::Duration;
 use parking_lot::Mutex;
 use sectional_core::{DbName, Refusal};
 use serde::de::DeserializeOwned;
-use tokio::io::{self, AsyncBufReadExt, AsyncWriteExt, BufReader};
+use tokio::io::{self, AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
 use tokio::process::{Child, ChildStdin, ChildStdout, Command};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 use tokio::time::timeout;
@@ -20,12 +20,15 @@ use super::design::{Job, Kind, Message};
 use super::process::{ENGINE_COMMAND, Order};
 use super::quickjs::Failure;
 use super::reduce::{Outcome, Task};
+use crate::http::memory::Share;
 
 /// How long a request waits for an engine.
 const WAIT: Duration = Duration::from_secs(10);
 /// Engines that run at once for one kind of work, in all and for one database.
 const MOST: usize = 16;
 const MOST_FOR_ONE: usize = 8;
+/// How many times an engine's message is in memory at once: as it came, parsed, and on its way to the client.
+const COPIES_OF_A_MESSAGE: usize = 3;
 
 /// A child process that runs JavaScript. Dropping the `Engine` kills the process.
 struct Engine {
@@ -50,14 +53,25 @@ impl Engine {
         Ok(Engine { process, input, output: BufReader::new(output) })
     }
 
-    async fn exchange<T: DeserializeOwned>(&mut self, mut line: Vec<u8>) -> io::Result<T> {
+    /// Sends a line, and reads the answer within `memory`.
+    async fn exchange<T: DeserializeOwned>(
+        &mut self,
+        mut line: Vec<u8>,
+        memory: &Share,
+    ) -> io::Result<Result<T, Refusal>> {
         // A message must be one line. Valid JSON has line breaks only between tokens, where spaces will do.
         line.iter_mut().filter(|byte| **byte == b'\n').for_each(|byte| *byte = b' ');
         line.push(b'\n');
         self.input.write_all(&line).await?;
         line.clear();
-        self.output.read_until(b'\n', &mut line).await?;
-        Ok(serde_json::from_slice(&line)?)
+        while !line.ends_with(b"\n")
+            && (&mut self.output).take(64 << 10).read_until(b'\n', &mut line).await? > 0
+        {
+            if let Err(refusal) = memory.cover(COPIES_OF_A_MESSAGE * line.len()) {
+                return Ok(Err(refusal));
+            }
+        }
+        Ok(Ok(serde_json::from_slice(&line)?))
     }
 }
 
@@ -104,6 +118,8 @@ pub struct Session {
     what: &'static str,
     /// How long the engine may take to answer one line.
     time: Duration,
+    /// The memory for the engine's longest message so far.
+    memory: Arc<Share>,
 }
 
 fn failed(reason: String) -> Refusal {
@@ -132,10 +148,10 @@ impl Session {
         let (what, time) = (self.what, self.time);
         let late = |_| failed(format!("The {what} function ran over the limit of {} s.", time.as_secs_f64()));
         let answer = match &mut self.engine {
-            Some(engine) => timeout(time, engine.exchange(line)).await.map_err(late)?,
+            Some(engine) => timeout(time, engine.exchange(line, &self.memory)).await.map_err(late)?,
             None => Err(io::ErrorKind::BrokenPipe.into()),
         };
-        answer.map_err(|error| failure(what, Failure::Other(error.to_string())))
+        answer.map_err(|error| failure(what, Failure::Other(error.to_string())))?
     }
 
     fn release(&mut self) {
@@ -163,6 +179,7 @@ impl Engines {
         what: &'static str,
         db: &DbName,
         time: Duration,
+        memory: Arc<Share>,
     ) -> Result<Session, Refusal> {
         let turn = async {
             Some([
@@ -181,16 +198,22 @@ impl Engines {
         let idle = std::iter::from_fn(|| self.idle.lock().pop()).find_map(is_alive);
         let engine = idle.map_or_else(Engine::start, Ok);
         let engine = engine.map_err(|error| failure(what, Failure::Other(error.to_string())))?;
-        Ok(Session { engine: Some(engine), idle: self.idle.clone(), _turn: turn, what, time })
+        Ok(Session { engine: Some(engine), idle: self.idle.clone(), _turn: turn, what, time, memory })
     }
 
     /// Reduces each of the task's inputs, a JSON array of values, to one value.
     /// `time` is the nodes' `os_process_timeout`.
-    pub async fn rereduce(&self, db: &DbName, task: &Task, time: Duration) -> Result<Vec<String>, Refusal> {
+    pub async fn rereduce(
+        &self,
+        db: &DbName,
+        task: &Task,
+        time: Duration,
+        memory: Arc<Share>,
+    ) -> Result<Vec<String>, Refusal> {
         if task.inputs.is_empty() {
             return Ok(Vec::new());
         }
-        let mut session = self.session(&self.reduces, "reduce", db, time).await?;
+        let mut session = self.session(&self.reduces, "reduce", db, time, memory).await?;
         let order = serde_json::to_vec(&Order::<_, ()>::Reduce(task)).unwrap_or_default();
         let outcome: Outcome = session.exchange(order).await?;
         session.release();
@@ -202,9 +225,16 @@ impl Engines {
     }
 
     /// Starts a design document's function, and returns its first message.
-    pub async fn call(&self, db: &DbName, job: &Job, time: Duration) -> Result<(Session, Message), Refusal> {
+    pub async fn call(
+        &self,
+        db: &DbName,
+        job: &Job,
+        time: Duration,
+        memory: Arc<Share>,
+    ) -> Result<(Session, Message), Refusal> {
         let lane = if job.kind == Kind::List { &self.lists } else { &self.others };
-        let mut session = self.session(lane, job.kind.field().trim_end_matches('s'), db, time).await?;
+        let mut session =
+            self.session(lane, job.kind.field().trim_end_matches('s'), db, time, memory).await?;
         let first =
             session.answer(serde_json::to_vec(&Order::<(), _>::Function(job)).unwrap_or_default()).await?;
         Ok((session, first))

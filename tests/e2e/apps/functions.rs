@@ -212,6 +212,7 @@ fn a_list_streams_and_is_held_to_its_limits() {
     let lists = json!({
         "wide": "function () { var row; while (row = getRow()) send(row.id + ' '.repeat(100000)) }",
         "breaks": "function () { var row; while (row = getRow()) { if (row.id == 'd01400') throw 'late'; send(' '.repeat(1000)) } }",
+                "headless": "function () { start({toJSON: function () {}}); var row; while (row = getRow()) send(row.id + ' '.repeat(100000)) }",
         "spins": "function () { getRow(); for (;;) {} }",
         "hungry": "function () { var all = []; for (;;) all.push(new Array(1e5).fill(1)) }",
         "count": "function () { var n = 0; while (getRow()) n++; return '' + n }",
@@ -220,8 +221,10 @@ fn a_list_streams_and_is_held_to_its_limits() {
     let path = |name: &str| format!("/big/_design/l/_list/{name}/_all_docs?startkey=%22d%22");
     // This is more than an engine's memory.
     let before = proxy.peak_memory();
-    let mut wide = client.open("GET", &path("wide"), ()).unwrap().into_body().into_reader();
-    assert_eq!(std::io::copy(&mut wide, &mut std::io::sink()).unwrap(), 1500 * 100_006);
+    for name in ["wide", "headless"] {
+        let mut wide = client.open("GET", &path(name), ()).unwrap().into_body().into_reader();
+        assert_eq!(std::io::copy(&mut wide, &mut std::io::sink()).unwrap(), 1500 * 100_006);
+    }
     assert!(proxy.peak_memory() < before + 40);
     assert_eq!(client.get(&path("breaks")).status, 0, "the reply must be broken off");
     // A client that leaves gives its engine back.

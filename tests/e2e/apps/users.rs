@@ -7,6 +7,8 @@ use super::{CONFIG, user};
 
 sectional_tests::tests![
     each_user_gets_one_database_of_the_cluster,
+    no_name_leads_to_another_users_database,
+    a_name_that_promises_the_rules_of_users_is_refused,
     users_replicate_with_their_own_rights_only
 ];
 
@@ -56,6 +58,51 @@ fn each_user_gets_one_database_of_the_cluster() {
     for node in &rig.nodes {
         node.client.get(&anns).is(404);
     }
+}
+
+fn no_name_leads_to_another_users_database() {
+    let rig = Rig::new(1);
+    let proxy = rig.proxy(1, "--q 1");
+    let client = &proxy.client;
+    client.put(&format!("{CONFIG}/couch_peruser/enable"), "true".into()).is(200);
+    let add = |name: &str| {
+        let id = format!("org.couchdb.user:{name}");
+        client.post("/_users", json!({ "_id": id, "name": name, "type": "user", "roles": [] })).is(201);
+    };
+    let admins = || client.get("/userdb-616c696365/_security").json()["admins"]["names"].take();
+    add("alice");
+    wait("alice has her database", || admins() == json!(["alice"]));
+    // In CouchDB's hex this name reads as hers. The next user is dealt with after it.
+    let twin = "\u{6}\u{1}lice";
+    add(twin);
+    add("z");
+    wait("the next user has a database", || client.get("/userdb-7a").status == 200);
+    assert_eq!(admins(), json!(["alice"]));
+
+    // A twin that is there already, as after an import, is taken out.
+    let both = json!({ "names": [twin, "alice"] });
+    client.put("/userdb-616c696365/_security", json!({ "admins": both, "members": both })).is(200);
+    let mut proxy = proxy;
+    proxy.kill_sidecar();
+    proxy.start_sidecar();
+    let security = || proxy.client.get("/userdb-616c696365/_security").json();
+    wait("the twin is out", || {
+        ["admins", "members"].iter().all(|group| security()[group]["names"] == json!(["alice"]))
+    });
+}
+
+fn a_name_that_promises_the_rules_of_users_is_refused() {
+    let mut rig = Rig::new(1);
+    let proxy = rig.proxy(1, "--q 2");
+    let client = &proxy.client;
+    assert_eq!(client.put("/team%2F_users", Value::Null).is(400)["error"], "illegal_database_name");
+    client.get("/team%2F_users").is(404);
+    client.create("/team%2Fpeople");
+    rig.nodes[0].set("couchdb/users_db_suffix", "people");
+    wait("doctor names the one that exists", || {
+        proxy.cli(&["doctor"]).1.contains("The database team/people")
+    });
+    client.put("/other%2Fpeople", Value::Null).is(400);
 }
 
 fn users_replicate_with_their_own_rights_only() {

@@ -3,7 +3,7 @@
 use std::sync::Barrier;
 
 use sectional_tests::{Behaviour, wait};
-use serde_json::json;
+use serde_json::{Value, json};
 
 use super::Setup;
 use crate::id_in_first_shard;
@@ -11,7 +11,6 @@ use crate::id_in_first_shard;
 sectional_tests::tests![
     a_reply_says_how_many_copies_answered,
     racing_updates_give_one_winner,
-    a_lost_reply_is_no_conflict,
     a_lagging_copy_gets_the_whole_history,
     a_quorum_read_gives_the_winner_and_repairs,
     the_request_id_reaches_the_nodes,
@@ -34,6 +33,12 @@ fn a_reply_says_how_many_copies_answered() {
     assert_eq!(put(&slow), (202, "1/2".into()));
     assert_eq!(client.get(&format!("/table/{slow}?r=2")).is(500)["reason"], "timeout");
     setup.mend();
+
+    setup.cut(&[2]);
+    let bulk = |query: &str, w: Value| {
+        client.post(&format!("/table/_bulk_docs{query}"), json!({ "docs": [{}], "w": w })).status
+    };
+    assert_eq!([bulk("?w=3", Value::Null), bulk("", 3.into()), bulk("?w=3", 2.into())], [202, 202, 201]);
 
     setup.cut(&[1, 2]);
     for path in ["c", "c2/attachment", "_design/d", "_local/l"] {
@@ -79,22 +84,6 @@ fn racing_updates_give_one_winner() {
     statuses.sort_unstable();
     assert_eq!(statuses, [vec![201], vec![409; 19]].concat());
     assert_eq!(proxy.client.get("/race/doc?open_revs=all&r=3").is(200).as_array().unwrap().len(), 1);
-}
-
-fn a_lost_reply_is_no_conflict() {
-    let setup = &Setup::new();
-    setup.proxy.client.create("/lost");
-    let id = id_in_first_shard(&setup.proxy, "lost", "doc");
-    // As if the first copy had stored it, and a sync had brought it to the others before our retry.
-    let rev = format!("1-{}", "a".repeat(32));
-    for node in &setup.rig.nodes[1..] {
-        node.client
-            .put(&format!("/lost_00000000-7fffffff/{id}?new_edits=false"), json!({ "_rev": rev, "v": 1 }))
-            .is(201);
-    }
-    setup.links[0].set(Behaviour::BreakAfter(format!("PUT /lost_00000000-7fffffff/{id}"), 0));
-    assert_eq!(setup.proxy.client.put(&format!("/lost/{id}"), json!({ "v": 1 })).rev(), rev);
-    setup.mend();
 }
 
 fn a_lagging_copy_gets_the_whole_history() {

@@ -1,6 +1,6 @@
 //! `validate_doc_update` functions that a lagging copy, or a new one, would not pass.
 
-use sectional_tests::{Behaviour, Client, wait};
+use sectional_tests::{Behaviour, Client, Node, wait};
 use serde_json::{Value, json};
 
 use super::Setup;
@@ -10,6 +10,8 @@ sectional_tests::tests![
     an_accepted_revision_reaches_every_copy,
     a_waiver_lets_nothing_else_through_and_outlives_no_crash,
     a_move_carries_what_the_rule_would_refuse,
+    a_deleted_user_signs_up_again_on_every_copy,
+    a_document_follows_its_deletion_whatever_the_rules_language,
 ];
 
 /// It has a helper before it, and uses a module.
@@ -114,6 +116,85 @@ fn a_waiver_lets_nothing_else_through_and_outlives_no_crash() {
     client.put("/waived/_design/rule", json!({ "_rev": waiver })).is(409);
     assert!(!client.get("/waived/_changes?style=all_docs").text().contains("99999"));
     assert_eq!(client.get(&path).is(200)["n"], 4);
+}
+
+fn a_deleted_user_signs_up_again_on_every_copy() {
+    let Setup { proxy, rig, .. } = &mut Setup::new();
+    let (client, path) = (&proxy.client, "/_users/org.couchdb.user:ann");
+    let ann = |password: &str| json!({ "name": "ann", "type": "user", "roles": [], "password": password });
+    let rule = |node: &Node| node.client.get("/_users/_design/_auth?open_revs=all").is(200);
+    let rules = Vec::from_iter(rig.nodes.iter().map(rule));
+    let mut rev = client.put(&format!("{path}?w=3"), ann("first")).rev();
+    // The last copy gets the first of these from the write itself, and the second from a sync.
+    for (password, w) in [("second", 3), ("third", 2)] {
+        client.delete(&format!("{path}?rev={rev}&w=3")).is(200);
+        if w == 2 {
+            rig.nodes[2].kill();
+            proxy.until_down("node3");
+        }
+        rev = client.put(&format!("{path}?w={w}"), ann(password)).rev();
+        if w == 2 {
+            rig.nodes[2].start();
+        }
+        for node in &rig.nodes {
+            let name =
+                || node.client.login("ann", password).get("/_session").json()["userCtx"]["name"].take();
+            wait("the node has her", || node.client.get(path).json()["_rev"] == rev);
+            wait("the node lets her in", || name() == "ann");
+        }
+    }
+    proxy.until_healthy();
+    wait("the nodes' own rule is as it was", || rig.nodes.iter().map(rule).eq(rules.iter().cloned()));
+    client.put("/_users/org.couchdb.user:bob", json!({ "name": "eve", "type": "user", "roles": [] })).is(403);
+}
+
+fn a_document_follows_its_deletion_whatever_the_rules_language() {
+    let setup = &Setup::new();
+    for node in &setup.rig.nodes {
+        // A node takes this setting only from its files.
+        let path = node.dir.join("local.ini");
+        let ini = std::fs::read_to_string(&path).unwrap();
+        std::fs::write(path, ini + "\n[native_query_servers]\nenable_erlang_query_server = true\n").unwrap();
+        node.client.post("/_node/_local/_config/_reload", Value::Null).is(200);
+        // A change in this section makes it look for its languages again.
+        node.client.put("/_node/_local/_config/query_server_config/reduce_limit", "false".into()).is(200);
+    }
+    let client = &setup.proxy.client;
+    // The first copy is shown no old document for a new one, and the others are shown its deletion.
+    let in_erlang = "fun({Doc}, Old, _, _) ->\n\
+        case {Old, proplists:get_value(<<\"_deleted\">>, Doc)} of\n\
+        {{_}, undefined} -> {[{<<\"forbidden\">>, <<\"written once\">>}]};\n\
+        _ -> 1 end end. % the end";
+    for (language, rule) in [
+        (
+            "javascript",
+            "function (doc, old) { if (old && !doc._deleted) throw({forbidden: 'written once'}); }",
+        ),
+        ("coffeescript", "(doc, old) ->\n  throw forbidden: 'written once' if old and not doc._deleted"),
+        ("erlang", in_erlang),
+    ] {
+        client.create(&format!("/{language}"));
+        let design = json!({ "language": language, "validate_doc_update": rule });
+        let rule = client.put(&format!("/{language}/_design/rule?w=3"), design).rev();
+        let id = id_in_first_shard(&setup.proxy, language, "once");
+        let path = format!("/{language}/{id}?w=3");
+        client.delete(&format!("{path}&rev={}", client.put(&path, json!({ "n": 1 })).rev())).is(200);
+        let rev = client.put(&path, json!({ "n": 2 })).rev();
+        assert!(setup.on_nodes(language, &id).iter().all(|doc| doc["_rev"] == rev), "{language}");
+        assert_eq!(client.put(&path, json!({ "_rev": rev, "n": 3 })).is(403)["reason"], "written once");
+        wait("the waivers are gone", || rule_is(setup, language, &rule));
+
+        // A waiver that is held in place still runs the rule for all else.
+        let copy = format!("/{language}_00000000-7fffffff");
+        client.delete(&format!("{path}&rev={rev}")).is(200);
+        setup.links[2].set(Behaviour::Hold(format!("PUT {copy}/_design/rule")));
+        let rev = client.put(&format!("/{language}/{id}"), json!({ "n": 4 })).rev();
+        wait("the waiver is to be withdrawn", || setup.links[2].held() > 0);
+        let node = &setup.rig.nodes[2].client;
+        let refusal = node.put(&format!("{copy}/{id}"), json!({ "_rev": rev, "n": 5 }));
+        setup.mend();
+        assert_eq!(refusal.is(403)["reason"], "written once");
+    }
 }
 
 fn a_move_carries_what_the_rule_would_refuse() {

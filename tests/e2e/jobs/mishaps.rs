@@ -6,6 +6,7 @@ use serde_json::{Value, json};
 use super::{ALL, Setup, assert_tidy, last_job};
 
 sectional_tests::tests![
+    the_command_fails_if_its_jobs_database_is_deleted,
     a_database_that_is_deleted_in_verify_stays_deleted,
     a_job_ends_well_without_an_old_copy_that_is_lost_in_verify,
     a_new_shard_that_is_lost_in_verify_is_made_again,
@@ -27,6 +28,18 @@ fn ending(setup: &Setup) -> Value {
     until("the job is over", || Some(last_job(&setup.proxy)).filter(is_over))
 }
 
+fn the_command_fails_if_its_jobs_database_is_deleted() {
+    let Setup { proxy, links, .. } = &Setup::new();
+    proxy.client.create("/db");
+    links[0].set(Behaviour::Hold("limit=1000&".into()));
+    std::thread::scope(|scope| {
+        scope.spawn(|| proxy.fails(&["split", "db", ALL, "--yes"], "db was deleted meanwhile"));
+        wait("the job is under way", || links[0].held() > 0);
+        proxy.client.delete("/db").is(200);
+        links[0].set(Behaviour::Open);
+    });
+}
+
 fn a_database_that_is_deleted_in_verify_stays_deleted() {
     let setup @ Setup { proxy, links, rig } = &Setup::with("--q 1 --n 2");
     stuck_in_verify(setup, &["split", "db", ALL]);
@@ -34,7 +47,8 @@ fn a_database_that_is_deleted_in_verify_stays_deleted() {
     // The old copies have the names that the default layout gives.
     proxy.client.get("/db/d00001").is(404);
     links[0].set(Behaviour::Open);
-    ending(setup);
+    let job = ending(setup);
+    assert!(job["state"] == "failed" && job["error"].to_string().contains("db was deleted"), "{job}");
     proxy.client.get("/db").is(404);
     assert!(rig.nodes.iter().all(|node| node.copies_of("db").is_empty()));
     proxy.client.create("/db");

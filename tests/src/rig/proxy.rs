@@ -10,7 +10,7 @@ use sectional::dev::process::Process;
 use sectional_core::Map;
 use serde_json::Value;
 
-use super::{ADMIN, address, kill, repository, run, until_it_listens};
+use super::{ADMIN, address, kill, nodes_icu, repository, run, until_it_listens};
 use crate::{Client, wait};
 
 pub struct Proxy {
@@ -91,6 +91,7 @@ impl Proxy {
             .arg(self.map_path())
             .args(&self.args);
         serve.env("SECTIONAL_COUCH_USER", ADMIN.0).env("SECTIONAL_COUCH_PASSWORD", ADMIN.1);
+        serve.envs(nodes_icu().map(|dir| ("SECTIONAL_ICU", dir)));
         serve.envs(self.env.clone());
         let process = self
             .sidecar

@@ -8,7 +8,7 @@ use bytes::Bytes;
 use futures_util::future::join_all;
 use sectional_cluster::client::NodeSettings;
 use sectional_cluster::copy::Copy;
-use sectional_cluster::{Fault, Pass, json, random_uuid};
+use sectional_cluster::{Fault, Pass, Writes, json, random_uuid};
 use sectional_core::{DbName, Layout, Refusal, Shard};
 use serde_json::json;
 
@@ -17,8 +17,9 @@ use crate::http::memory;
 use crate::http::reply::{self, Answer};
 use crate::http::request::Request;
 use crate::routes::docs::accepted::Accepted;
+use crate::routes::docs::in_doubt::{self, Content, Verdict};
 use crate::routes::docs::propagate::{Copies, Propagation};
-use crate::routes::docs::{self, local, write::own_revision};
+use crate::routes::docs::{self, local};
 
 /// Up to these sizes, a document and its id are taken to be within a node's limits, unless those are known to
 /// be lower.
@@ -42,6 +43,7 @@ type Written = (Vec<(usize, Vec<u8>)>, Option<Copies>);
 
 pub async fn bulk_docs(mut request: Request, db: DbName) -> Answer {
     let body = request.posted_object().await?;
+    request.take_w_from(&body)?;
     let new_edits = match json::field(&body, "new_edits") {
         None | Some(b"true") => true,
         Some(b"false") => false,
@@ -77,7 +79,7 @@ pub async fn bulk_docs(mut request: Request, db: DbName) -> Answer {
         let (topology, body) =
             (request.cluster().topology(), json::join(&opening, docs.iter().map(|doc| &doc.text), "]}"));
         let body = Bytes::from(body);
-        let ask = |copy: Copy| fanout::send(copy.at.post("/_bulk_docs", body.clone()));
+        let ask = |copy: Copy| fanout::send(copy.at.post("/_bulk_docs", body.clone(), Writes::AnyDocuments));
         return Ok(reply::relay(
             request.caller.ask_shard(&topology, &db, &topology.map.layout(&db).shards[0], ask).await?.1,
         ));
@@ -150,8 +152,17 @@ struct Bulk<'a> {
 }
 
 impl Bulk<'_> {
-    async fn post<'d>(&self, copy: &Copy, docs: impl Iterator<Item = &'d [u8]>) -> Result<Bytes, Fault> {
-        copy.at.post("/_bulk_docs", json::join(self.opening, docs, "]}")).timeout(TIMEOUT).bytes().await
+    async fn post<'d>(
+        &self,
+        copy: &Copy,
+        docs: impl Iterator<Item = &'d [u8]>,
+        writes: Writes,
+    ) -> Result<Bytes, Fault> {
+        copy.at
+            .post("/_bulk_docs", json::join(self.opening, docs, "]}"), writes)
+            .timeout(TIMEOUT)
+            .bytes()
+            .await
     }
 
     /// Makes sure, before anything is stored, that no shard will refuse its whole part.
@@ -186,7 +197,7 @@ impl Bulk<'_> {
         let member = format!("_sectional_{}", random_uuid());
         let poison = json!({ "_id": "a:a", "_rev": format!("1-{:032}", 0), &member: 0 }).to_string();
         let check = async |copy: Copy| match self
-            .post(&copy, unusual.iter().copied().chain([poison.as_bytes()]))
+            .post(&copy, unusual.iter().copied().chain([poison.as_bytes()]), Writes::Nothing)
             .await
         {
             Err(Fault::Refused(refusal)) if refusal.reason.contains(&member) => Ok(Ok(())),
@@ -215,11 +226,11 @@ impl Bulk<'_> {
                 copy.note_local(id).await?;
             }
             let texts: Vec<&[u8]> = part().map(|(_, doc)| &doc.text[..]).collect();
-            let answer = self.post(&copy, texts.into_iter()).await?;
-            let count = json::items(&answer).count();
-            let whole = answer.trim_ascii().starts_with(b"[")
-                && answer.trim_ascii().ends_with(b"]")
-                && (count == items.len() || !self.new_edits);
+            let are_new = self.new_edits && texts.iter().all(|text| sent_rev(text).is_none());
+            let writes = Writes::documents(part().map(|(_, doc)| &doc.id)).new_if(are_new);
+            let answer = self.post(&copy, texts.into_iter(), writes).await?;
+            let whole =
+                json::is_list(&answer) && (json::items(&answer).count() == items.len() || !self.new_edits);
             if whole {
                 Ok(answer)
             } else {
@@ -268,11 +279,20 @@ impl Bulk<'_> {
                 && row
                     .as_ref()
                     .is_some_and(|row| json::text_field(row, "error").as_deref() == Some("conflict"))
-                && let Some(rev) =
-                    own_revision(first, &doc.id, sent_rev.as_deref(), Some(&doc.text), false).await?
                 && !accepted.iter().any(|earlier: &Accepted| earlier.id == doc.id)
             {
-                row = Some(json!({ "ok": true, "id": doc.id, "rev": rev }).to_string().into());
+                let settled =
+                    match in_doubt::judge(first, &doc.id, sent_rev.as_deref(), Content::Json(&doc.text))
+                        .await?
+                    {
+                        Verdict::Stored(rev) => Some(json!({ "ok": true, "id": doc.id, "rev": rev })),
+                        Verdict::Unknown => {
+                            let Refusal { error, reason, .. } = in_doubt::unknown();
+                            Some(json!({ "id": doc.id, "error": error, "reason": reason }))
+                        }
+                        Verdict::Refused => None,
+                    };
+                row = settled.map(|row| row.to_string().into()).or(row);
             }
             let rev = match &row {
                 Some(row) if json::field(row, "error").is_some() => None,

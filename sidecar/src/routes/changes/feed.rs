@@ -9,13 +9,13 @@ use sectional_cluster::client::{Fence, RowReader};
 use sectional_cluster::copy::Copy;
 use sectional_cluster::lineage::CopyId;
 use sectional_cluster::replicator::waiver;
-use sectional_cluster::{Position, Rank, Topology, json};
+use sectional_cluster::{Fault, Position, Rank, Topology, json};
 use sectional_core::{DbName, Layout, Refusal, Shard};
 use tokio::sync::{OwnedSemaphorePermit, watch};
 
 use super::track::{Track, clipped, lowest, translated};
 use crate::fanout::{self, Candidates};
-use crate::http::limits::BUILD_TIMEOUT;
+use crate::http::limits::{BUILD_TIMEOUT, LAST_STALL, STALL};
 use crate::http::request::{Caller, Query};
 use crate::routes::token::{Segment, Since, Token};
 
@@ -185,7 +185,8 @@ impl Feed {
         let (track, shard) = (&self.tracks[index], &self.layout.shards[index]);
         let mut candidates = Candidates::of(&self.caller, topology, &self.db, shard);
         if let Some(node) = self.home_of(topology, track, shard).await {
-            candidates = candidates.prefer(&node);
+            // A copy is given a second chance before the feed moves, since another may repeat changes.
+            candidates = if track.breaks < 2 { candidates.prefer(&node) } else { candidates.defer(&node) };
         }
         let siblings = topology.copies(&self.db, shard, &self.caller.headers);
         let ask = async |copy: Copy| {
@@ -203,8 +204,15 @@ impl Feed {
                 "/_changes{}",
                 limit.into_iter().fold(query, |query, limit| query.with("limit", limit)).text()
             );
-            let call = self.body.clone().map_or_else(|| copy.at.get(&tail), |body| copy.at.post(&tail, body));
-            let reader = call.timeout(BUILD_TIMEOUT).rows().await?;
+            let call =
+                self.body.clone().map_or_else(|| copy.at.get(&tail), |body| copy.at.query(&tail, body));
+            let call =
+                call.timeout(if copy.at.patient { BUILD_TIMEOUT } else { 2 * STALL }).silence(LAST_STALL);
+            let mut reader =
+                if self.descending { fanout::with_failover(call, &copy) } else { call }.rows().await?;
+            if !copy.at.patient && !self.descending {
+                reader.limit_silence(STALL);
+            }
             if !self.descending && self.is_in_minority(topology, shard, &copy) {
                 fallback.get_or_insert_with(|| segments.clone());
             }
@@ -294,7 +302,8 @@ impl Feed {
                         && !self.descending
                         && track.breaks < MAX_BREAKS =>
                 {
-                    (track.due, track.breaks) = (true, track.breaks + 1);
+                    // A stall has taken long enough to count twice.
+                    (track.due, track.breaks) = (true, track.breaks + 1 + u32::from(fault == Fault::Timeout));
                     continue;
                 }
                 Err(fault) => return Err(fault.into()),

@@ -4,12 +4,11 @@ use std::collections::BTreeMap;
 
 use futures_util::future::join_all;
 use hyper::Method;
-use sectional_cluster::Urgency;
+use sectional_cluster::{Rank, Urgency};
 use sectional_core::{DbName, Refusal};
 use serde_json::{Value, json};
 
 use super::stamp;
-use crate::fanout;
 use crate::http::memory::Weight;
 use crate::http::reply::{self, Answer};
 use crate::http::request::Request;
@@ -63,18 +62,24 @@ pub async fn purged_infos(request: Request, db: DbName) -> Answer {
     Ok(reply::json(200, &json!({ "purged_infos": Vec::from_iter(infos) })))
 }
 
-/// `_compact` and `_view_cleanup`. A copy that is down is left out: it loses nothing by that.
+/// `_compact` and `_view_cleanup`. A copy that is down or behind is left out: it loses nothing by that.
 pub async fn on_every_copy(request: Request, db: DbName, path: String) -> Answer {
     if path != "/_view_cleanup" {
         request.require_json_type()?;
     }
     let (caller, topology) = (&request.caller, request.cluster().topology());
-    let asked = caller.ask_all(&topology, &db, |copy| copy.at.post(&path, "").bytes()).await?;
+    let asked = caller.ask_all(&topology, &db, |copy| copy.at.query(&path, "").bytes()).await?;
     let shards = topology.map.layout(&db).shards.iter().zip(&asked);
     let others = shards.flat_map(|(shard, (first, _))| {
         topology.copies(&db, shard, &caller.headers).into_iter().filter(|copy| copy.node != first.node)
     });
-    join_all(others.map(|copy| fanout::send(copy.at.post(&path, ""))).collect::<Vec<_>>()).await;
+    let others = Vec::from_iter(others.filter(|copy| caller.cluster().rank(copy) == Rank::Current));
+    let answers = join_all(others.iter().map(|copy| copy.at.query(&path, "").bytes())).await;
+    for (copy, answer) in others.iter().zip(answers) {
+        if !copy.is_down() {
+            answer?;
+        }
+    }
     Ok(reply::ok(202))
 }
 

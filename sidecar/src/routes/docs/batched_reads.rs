@@ -36,7 +36,7 @@ impl BatchedReads {
 
 async fn ask(at: Endpoint, ids: Vec<String>) -> Result<Vec<Option<Leaves>>, Fault> {
     let asked = ids.iter().map(|id| format!("{{\"id\":{}}}", json::quote(id)));
-    let call = at.post("/_bulk_get?revs=true", json::join("{\"docs\":[", asked, "]}"));
+    let call = at.query("/_bulk_get?revs=true", json::join("{\"docs\":[", asked, "]}"));
     let mut rows = match call.rows().await {
         // A failed login is not retried by single reads, since each would count as another failure.
         Err(fault) if fault.is_failed_login() => return Err(fault),

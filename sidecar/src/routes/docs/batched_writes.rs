@@ -4,7 +4,7 @@ use bytes::Bytes;
 use hyper::StatusCode;
 use sectional_cluster::client::{Endpoint, Reply};
 use sectional_cluster::copy::Copy;
-use sectional_cluster::{Fault, json};
+use sectional_cluster::{Fault, Writes, json};
 use sectional_core::uri;
 
 use crate::fanout;
@@ -32,13 +32,14 @@ impl BatchedWrites {
 }
 
 async fn send(at: Endpoint, docs: Vec<Bytes>) -> Result<Vec<Option<Reply>>, Fault> {
-    if let [doc] = &docs[..]
-        && let path = uri::doc_path(&json::text_field(doc, "_id").unwrap_or_default(), None)
-        && path.len() <= LONGEST_PATH
+    let ids = docs.iter().map(|doc| json::text_field(doc, "_id").unwrap_or_default());
+    if let ([doc], Some(id)) = (&docs[..], ids.clone().next())
+        && uri::doc_path(&id, None).len() <= LONGEST_PATH
     {
-        return Ok(vec![Some(fanout::send(at.put(&path, doc.clone())).await?.read().await?)]);
+        return Ok(vec![Some(fanout::send(at.put(&id, doc.clone())).await?.read().await?)]);
     }
-    let rows = match at.post("/_bulk_docs", json::join("{\"docs\":[", &docs, "]}")).bytes().await {
+    let call = at.post("/_bulk_docs", json::join("{\"docs\":[", &docs, "]}"), Writes::documents(ids));
+    let rows = match call.bytes().await {
         // A failed login is not retried by single `PUT`s, since each would count as another failure.
         Err(fault) if fault.is_failed_login() => return Err(fault),
         Err(fault) if !fault.is_transient() && !fault.is_no_database() => return Ok(Vec::new()),

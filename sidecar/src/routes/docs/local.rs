@@ -6,7 +6,6 @@ use std::sync::Arc;
 use futures_util::FutureExt;
 use parking_lot::Mutex;
 use sectional_cluster::copy::Copy;
-use sectional_cluster::ledger::Action;
 use sectional_core::Refusal;
 
 use super::propagate::{Copies, Propagation};
@@ -35,7 +34,13 @@ pub async fn propagate(propagation: &Propagation<'_>, id: &str) -> Result<Copies
     // A missed deletion is recorded in the catalogue. A sync only fills in what a copy lacks, so it would
     // otherwise bring the document back from the copies that missed the deletion.
     if stored.is_none() && !missed.is_empty() {
-        propagation.caller.cluster().owe(&first.db, Action::DeleteLocal { id: id.into() }, &missed).await;
+        let unrecorded = |cause: Refusal| {
+            Refusal::unavailable(format!(
+                "The document is deleted on some copies only, and may come back. {}",
+                cause.reason
+            ))
+        };
+        propagation.caller.cluster().owe_deletion(&first.db, id, &missed).await.map_err(unrecorded)?;
     }
     Ok(copies)
 }

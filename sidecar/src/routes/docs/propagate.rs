@@ -11,6 +11,7 @@ use futures_util::{FutureExt, StreamExt};
 use sectional_cluster::client::{Endpoint, Fence};
 use sectional_cluster::copy::Copy;
 use sectional_cluster::replicator::transfer::{self, Link, Rejected, Revision, Wanted};
+use sectional_cluster::replicator::waiver;
 use sectional_cluster::{Fault, Pass, Rank, Urgency};
 use sectional_core::{Phase, Refusal, Shard};
 use tokio::sync::Semaphore;
@@ -284,19 +285,28 @@ async fn deliver(
         let run = |target: Endpoint, docs: Vec<Revision>| async move { store_in_order(&target, docs).await };
         let (refused, _) = caller.sidecar.docs.stores.submit(work, run).await?;
         rejected
-            .extend(refused.iter().find(|refused| docs.iter().any(|doc| doc.id() == refused.id)).cloned());
+            .extend(refused.iter().filter(|refused| docs.iter().any(|doc| doc.id() == refused.id)).cloned());
     }
     // PouchDB is silent for seconds over a large attachment and may seem down, so these calls are patient.
     // The quorum's own deadlines, in `to_shard`, still apply.
     let [source, target] = [first, to].map(|copy| Endpoint { patient: true, ..copy.at.clone() });
     let patient = Link { source: &source, target: &target, timeout: NODE_TIMEOUT, ..link };
-    let wanted: Vec<_> = heavy
-        .iter()
-        .map(|doc| Wanted { id: doc.id(), rev: doc.rev(), ancestors: doc.parent().into_iter().collect() })
-        .collect();
+    let as_wanted = |doc: &Revision| Wanted {
+        id: doc.id(),
+        rev: doc.rev(),
+        ancestors: doc.parent().into_iter().collect(),
+    };
+    let wanted = Vec::from_iter(heavy.iter().map(as_wanted));
     for outcome in join_all(wanted.iter().map(|wanted| patient.copy_attached(wanted))).await {
         rejected.extend(outcome?);
     }
     rejected.extend(link.dropped(&sent, &rejected).await?);
+    // The first copy has judged the write. This one compares it with another revision, such as the deletion
+    // that a new document follows on, and has no say.
+    if !rejected.is_empty() && rejected.iter().all(waiver::can_mend) {
+        let ids = BTreeSet::from_iter(rejected.into_iter().map(|doc| doc.id));
+        let wanted = Vec::from_iter(docs.iter().filter(|doc| ids.contains(&doc.id())).map(as_wanted));
+        rejected = Box::pin(caller.cluster().overrule(first, to, &wanted)).await?;
+    }
     rejected.pop().map_or(Ok(()), |doc| Err(Refusal::new(403, doc.error, doc.reason).into()))
 }

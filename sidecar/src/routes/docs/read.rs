@@ -7,7 +7,7 @@ use futures_util::stream::FuturesUnordered;
 use hyper::{HeaderMap, Method};
 use sectional_cluster::copy::{Copy, Leaf, Leaves};
 use sectional_cluster::replicator::transfer::copy_document;
-use sectional_cluster::{Rank, Topology, Urgency, json};
+use sectional_cluster::{Rank, Topology, Urgency, Writes, json};
 use sectional_core::{DbName, DocId, Refusal, Shard, uri};
 use tokio::time::{Instant, timeout_at};
 
@@ -124,7 +124,9 @@ pub async fn read(
         }
     }
     let tail = uri::doc_path(id, attachment) + &query.text();
-    let ask = |copy: Copy| fanout::send(copy.at.call(method.clone(), &tail).headers(headers.clone()));
+    let ask = |copy: Copy| {
+        fanout::send(copy.at.call(method.clone(), &tail, Writes::Nothing).headers(headers.clone()))
+    };
     let (copy, mut response) = candidates.ask(&ask).await?;
     let (cluster, n) = (caller.cluster(), shard.copies.len());
     let database = cluster.database(db);

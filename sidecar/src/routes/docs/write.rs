@@ -9,15 +9,15 @@ use hyper::{HeaderMap, Method, StatusCode};
 use sectional_cluster::client::Reply;
 use sectional_cluster::copy::{Copy, Leaf};
 use sectional_cluster::replicator::transfer::Revision;
-use sectional_cluster::{Fault, json};
+use sectional_cluster::{Fault, Writes, json};
 use sectional_core::{DbName, DocId, Refusal, uri};
 use serde_json::json;
 
 use super::accepted::{Accepted, was_live};
 use super::batched_writes::LONGEST_PATH;
+use super::in_doubt::{self, Content, Verdict};
 use super::local;
 use super::propagate::Propagation;
-use crate::collate::is_same;
 use crate::fanout::batcher;
 use crate::fanout::{self, Candidates};
 use crate::http::reply::{self, Answer, WithHeader};
@@ -127,7 +127,13 @@ impl Edit {
         // An id that came in a body may be too long for a URL.
         let is_posted = self.doc.is_some() && self.query.0.is_empty() && tail.len() > LONGEST_PATH;
         let (method, tail) = if is_posted { (Method::POST, "/") } else { (self.method.clone(), tail) };
-        let call = copy.at.call(method, tail).headers(self.headers.clone());
+        // A body that is not at hand may name any revision.
+        let is_new = self.doc.as_ref().is_some_and(|doc| json::field(doc, "_revisions").is_none())
+            && self.base().is_none();
+        let call = copy
+            .at
+            .call(method, tail, Writes::document(&self.id).new_if(is_new))
+            .headers(self.headers.clone());
         let call = match &mut self.payload {
             Payload::Held(bytes) if self.doc.is_some() && !self.headers.contains_key("content-md5") => {
                 Some(call.json(bytes.clone()))
@@ -164,6 +170,15 @@ impl Edit {
                 return Err(Fault::garbage("the reply to a write names no revision"));
             }
             Ok(reply)
+        }
+    }
+
+    fn content(&self) -> Content<'_> {
+        match (&self.doc, &self.attachment) {
+            (Some(doc), _) => Content::Json(doc),
+            (None, Some(name)) if self.method == Method::PUT => Content::Attachment(name),
+            _ if self.deletes() => Content::Deletion,
+            _ => Content::Other,
         }
     }
 
@@ -249,14 +264,12 @@ pub async fn apply(request: &Request, db: &DbName, mut edit: Edit) -> Answer {
         Candidates::of(caller, &pass.topology, db, pass.topology.map.layout(db).home(&edit.id));
     let (reply, copies) = loop {
         let (mut first, mut reply) = candidates.ask(|copy| edit.send(caller, copy, &tail)).await?;
-        if candidates.in_doubt
-            && matches!(reply.status.as_u16(), 404 | 409)
-            && !edit.id.is_local()
-            && let Some(rev) =
-                own_revision(&first, &edit.id, edit.base().as_deref(), edit.doc.as_deref(), edit.deletes())
-                    .await?
-        {
-            reply = stored(&edit, &rev);
+        if candidates.in_doubt && matches!(reply.status.as_u16(), 404 | 409) && !edit.id.is_local() {
+            match in_doubt::judge(&first, &edit.id, edit.base().as_deref(), edit.content()).await {
+                Ok(Verdict::Stored(rev)) => reply = stored(&edit, &rev),
+                Ok(Verdict::Refused) => {}
+                Ok(Verdict::Unknown) | Err(_) => return Err(in_doubt::unknown()),
+            }
         }
         if !(reply.status.is_success() || (batched && reply.status == 409)) {
             return Ok(reply::relay_whole(reply));
@@ -308,54 +321,4 @@ fn stored(edit: &Edit, rev: &str) -> Reply {
     let response = reply::ok(200).with("etag", json::quote(rev));
     let body = format!("{}\n", json!({ "ok": true, "id": edit.id, "rev": rev }));
     Reply { status, headers: response.headers().clone(), body: body.into() }
-}
-
-/// After an attempt that gave no answer, the next copy may already have our write by way of
-/// replication, and call it a conflict. This finds the revision that the edit would have made.
-pub async fn own_revision(
-    copy: &Copy,
-    id: &str,
-    base: Option<&str>,
-    doc: Option<&[u8]>,
-    deletes: bool,
-) -> Result<Option<String>, Fault> {
-    let deletes = deletes || doc.is_some_and(|doc| json::field(doc, "_deleted") == Some(b"true"));
-    let is_ours = |(leaf, stored): &(Leaf, Bytes)| {
-        let parent = leaf.hashes.get(1).map(|hash| format!("{}-{hash}", leaf.generation - 1));
-        let follows =
-            if base.is_some() { parent.as_deref() == base } else { doc.is_some() || parent.is_none() };
-        // Without a body to compare, only a deletion can be told from another client's edit.
-        follows
-            && leaf.live != deletes
-            && doc.map_or(deletes || base.is_none(), |doc| has_content_of(doc, stored))
-    };
-    Ok(copy.leaves(id).await?.iter().find(|leaf| is_ours(leaf)).map(|(leaf, _)| leaf.rev()))
-}
-
-/// Whether two documents have the same fields, apart from those that begin with `_`. A node keeps the order
-/// of fields, but may spell a string or a number differently from the client.
-fn has_content_of(a: &[u8], b: &[u8]) -> bool {
-    fn content(doc: &[u8]) -> impl Iterator<Item = &[u8]> {
-        let is_own = |(name, _): &(&[u8], &[u8])| !json::text(name).is_some_and(|name| name.starts_with('_'));
-        json::fields(doc).filter(is_own).flat_map(|(name, value)| [name, value])
-    }
-    content(a).count() == content(b).count() && content(a).zip(content(b)).all(|(a, b)| is_same(a, b))
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn content_is_compared_as_a_node_would_store_it() {
-        let stored = r#"{"_id":"a","_rev":"1-a","é":[1.5,{"b":null}],"n":100.0}"#.as_bytes();
-        assert!(has_content_of(br#"{ "\u00e9": [1.50, { "b": null }], "n": 1e2, "_id": "a" }"#, stored));
-        for other in [
-            r#"{"é":[1.5,{"b":null}]}"#,
-            r#"{"é":[1.5,{"b":0}],"n":100}"#,
-            r#"{"e":[1.5,{"b":null}],"n":100}"#,
-        ] {
-            assert!(!has_content_of(other.as_bytes(), stored), "{other}");
-        }
-    }
 }

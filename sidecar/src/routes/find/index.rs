@@ -5,7 +5,7 @@ use std::sync::Arc;
 use bytes::Bytes;
 use hyper::Method;
 use sectional_cluster::copy::Copy;
-use sectional_cluster::json;
+use sectional_cluster::{Writes, json};
 use sectional_core::{DbName, uri};
 
 use crate::fanout;
@@ -29,7 +29,7 @@ pub(crate) async fn explain(mut request: Request, db: DbName, partition: Option<
     let shard = topology.map.layout(&db).home(partition.as_deref().unwrap_or_default());
     let (_, plan) = request
         .caller
-        .ask_shard(&topology, &db, shard, |copy| copy.at.post(&path, body.clone()).bytes())
+        .ask_shard(&topology, &db, shard, |copy| copy.at.query(&path, body.clone()).bytes())
         .await?;
     let mut plan = json::with_fields(&plan, &[("dbname", Some(json::quote(&db).as_bytes()))]);
     if let (Some(options), Some(_)) = (json::field(&plan, "opts"), bookmark) {
@@ -55,11 +55,16 @@ pub(crate) async fn index(mut request: Request, db: DbName, path: String) -> Ans
     let body = if writes { request.posted_object().await? } else { Bytes::from_static(b"{}") };
     let tail = format!("{path}{}", request.query.text());
     checks::index(&request.query, &body)?;
+    // A node says what is wrong with any other `w`.
+    if json::number_field(&body, "w") > Some(0) {
+        request.take_w_from(&body)?;
+    }
     let docids = json::field(&body, "docids").unwrap_or_default();
     request.reserve_items("the number of documents", json::items(docids).count()).await?;
     let (caller, method) = (&request.caller, &request.method);
     let send = |copy: Copy| {
-        let call = copy.at.call(method.clone(), &tail).timeout(crate::http::limits::BUILD_TIMEOUT);
+        let writes = if writes { Writes::AnyDocuments } else { Writes::Nothing };
+        let call = copy.at.call(method.clone(), &tail, writes).timeout(crate::http::limits::BUILD_TIMEOUT);
         let call = if method == Method::POST { call.json(body.clone()) } else { call };
         async move { fanout::send(call).await?.read().await }
     };

@@ -6,6 +6,7 @@ use sectional_cluster::json;
 use sectional_core::Refusal;
 
 use super::bookmark::Bookmark;
+use super::places;
 use super::summary::{self, Outcome, Summary};
 use crate::collate::is_same;
 use crate::http::reply::CHUNK;
@@ -33,8 +34,10 @@ impl Page {
         while self.left > 0
             && let Some(cursor) = self.merge.next().await?
         {
-            let doc = cursor.reader.row();
-            self.bookmark.get_or_insert_default().pass(cursor.copy.range, &cursor.place, doc);
+            let (doc, is_in_place) = places::document(cursor.reader.row());
+            if is_in_place {
+                self.bookmark.get_or_insert_default().pass(cursor.copy.range, &cursor.place, doc);
+            }
             self.outcome.taken += 1;
             if self.skip > 0 {
                 self.skip -= 1;

@@ -71,7 +71,8 @@ impl Design {
             imitates,
         };
         let time = cluster.node_settings().script_timeout;
-        let (mut session, first) = self.caller.sidecar.engines.call(&self.db, &job, time).await?;
+        let sidecar = &self.caller.sidecar;
+        let (mut session, first) = sidecar.engines.call(&self.db, &job, time, sidecar.memory.share()).await?;
         let message = self.attend(&mut session, first).await?;
         Ok((session, message))
     }

@@ -3,10 +3,8 @@
 use std::time::Duration;
 
 use bytes::Bytes;
-use futures_util::stream;
 use http_body_util::BodyExt;
 use hyper::{Method, StatusCode};
-use parking_lot::Mutex;
 use sectional_cluster::client::{RowReader, full};
 use sectional_cluster::json;
 use sectional_core::route::Source;
@@ -108,11 +106,7 @@ pub async fn list(mut request: Request, db: DbName, design: DocId, parts: &[Stri
     request.replace_body(body);
     request.headers.remove("if-none-match");
     let rows = Box::pin(views::answer(request, db, index, false, None)).await?.into_body();
-    // A reader's stream must be `Sync`, and a reply's body is not.
-    let mut rows = Mutex::new(rows.into_data_stream());
-    let rows =
-        stream::poll_fn(move |context| futures_util::StreamExt::poll_next_unpin(rows.get_mut(), context));
-    let rows = RowReader::open(Box::pin(rows)).await?;
+    let rows = RowReader::open(Box::pin(rows.into_data_stream())).await?;
     let counts = json::with_fields(rows.frame(), &[("rows", None)]);
     let (session, message) = design.call(Kind::List, source, &counts, &req).await?;
     let mut running = Running { design, session, rows, message: checked(message)?, unfed: 0, fed: 1 };
@@ -122,7 +116,7 @@ pub async fn list(mut request: Request, db: DbName, design: DocId, parts: &[Stri
     let has_ended = loop {
         head = head.or(running.message.head.take());
         text += &std::mem::take(&mut running.message.text);
-        if head.is_some() && (text.len() >= CHUNK || running.message.wants == Some(Want::Room)) {
+        if text.len() >= CHUNK || (head.is_some() && running.message.wants == Some(Want::Room)) {
             break false;
         }
         if !running.advance().await? {

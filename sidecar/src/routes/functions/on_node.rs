@@ -10,7 +10,7 @@ use hyper::header::{CONTENT_LENGTH, LOCATION};
 use sectional_cluster::client::{Reply, content_length};
 use sectional_cluster::copy::Copy;
 use sectional_cluster::replicator::transfer::copy_document;
-use sectional_cluster::{Fault, Pass, json};
+use sectional_cluster::{Fault, Pass, Writes, json};
 use sectional_core::{DbName, DocId, Refusal, uri};
 use serde_json::json;
 
@@ -40,8 +40,11 @@ pub async fn call(
         doc.as_ref().map_or(String::new(), |id| format!("/{}", uri::encode(id))),
         request.query.text()
     );
-    let send =
-        |copy: &Copy| copy.at.call(request.method.clone(), &tail).headers(headers.clone()).body(body.clone());
+    let send = |copy: &Copy| {
+        // An update function can store its result under any id.
+        let writes = if writes { Writes::AnyDocuments } else { Writes::Nothing };
+        copy.at.call(request.method.clone(), &tail, writes).headers(headers.clone()).body(body.clone())
+    };
     if !writes {
         let topology = caller.cluster().topology();
         let shard = topology.map.layout(db).home(doc.as_deref().unwrap_or_default());
@@ -144,7 +147,7 @@ async fn bring_home(request: &Request, pass: &Pass, ran_on: Copy, id: &str) -> R
     let revs: Vec<String> = made.iter().map(|(leaf, _)| leaf.rev()).collect();
     let stray =
         sectional_cluster::client::Endpoint { headers: request.cluster().login.clone(), ..ran_on.at.clone() };
-    if let Err(fault) = stray.post("/_purge", json!({ id: revs }).to_string()).bytes().await {
+    if let Err(fault) = stray.purge(json!({ id: revs }).to_string()).bytes().await {
         tracing::warn!(db = %ran_on.db, doc = ?id, %fault, "an update function left a document on the wrong shard");
     }
     let (first, copied) = brought?;

@@ -22,6 +22,11 @@ struct User {
     /// A string, or null.
     name: Value,
     is_database_admin: bool,
+    /// Whether the user may store documents as they are, with any owner or none. In `_replicator` itself those of
+    /// a server admin and those with no owner run with the sidecar's certificate, so there only a server admin may.
+    names_any_owner: bool,
+    /// Whether the user has a name from `[admins]` without being one, as a token or a proxy can bring about.
+    poses_as_admin: bool,
     /// Whether the name is written into the user's documents as their `owner`. It is not for a server admin
     /// who is missing from `[admins]`, since the scheduler would take that owner for an ordinary user.
     is_named: bool,
@@ -39,8 +44,20 @@ fn admins_only() -> Refusal {
     forbidden("Only its admins may do this in a replicator database, whose documents hold passwords.")
 }
 
+fn server_admins_only() -> Refusal {
+    forbidden(
+        "Only a server admin may store a document in _replicator in this way, since it could name any owner.",
+    )
+}
+
 fn owner_of(doc: &[u8]) -> Option<Value> {
     serde_json::from_slice(json::field(doc, "owner")?).ok()
+}
+
+async fn stored(request: &Request, db: &DbName, id: &str) -> Result<Option<Bytes>, Refusal> {
+    let topology = request.cluster().topology();
+    let home = topology.map.layout(db).home(id);
+    Ok(request.caller.ask_shard(&topology, db, home, |copy| async move { copy.at.find(id).await }).await?.1)
 }
 
 impl User {
@@ -49,8 +66,11 @@ impl User {
         let user: Value = serde_json::from_slice(&context).unwrap_or_default();
         let is_server_admin = user["roles"].as_array().is_some_and(|roles| roles.contains(&"_admin".into()));
         let is_listed = request.cluster().node_settings().admins.iter().any(|admin| user["name"] == *admin);
+        let is_database_admin = is_server_admin || request.is_database_admin(db, &context).await?;
         Ok(User {
-            is_database_admin: is_server_admin || request.is_database_admin(db, &context).await?,
+            is_database_admin,
+            names_any_owner: is_server_admin || (is_database_admin && !db.is_system()),
+            poses_as_admin: is_listed && !is_server_admin && db.is_system(),
             is_named: !is_server_admin || is_listed,
             name: user["name"].clone(),
         })
@@ -60,16 +80,26 @@ impl User {
         if self.is_database_admin || id.starts_with('_') || id.is_empty() {
             return Ok(());
         }
-        let topology = request.cluster().topology();
-        let home = topology.map.layout(db).home(id);
-        let (_, stored) = request
-            .caller
-            .ask_shard(&topology, db, home, |copy| async move { copy.at.find(id).await })
-            .await?;
-        match stored.map(|doc| owner_of(&doc)) {
-            Some(owner) if owner.as_ref() != Some(&self.name) => Err(not_owner()),
+        match stored(request, db, id).await?.map(|doc| owner_of(&doc)) {
+            Some(owner) if self.poses_as_admin || owner.as_ref() != Some(&self.name) => Err(not_owner()),
             _ => Ok(()),
         }
+    }
+
+    /// Whether the user may leave another's name on the document `id`.
+    async fn may_keep(
+        &self,
+        request: &Request,
+        db: &DbName,
+        id: &str,
+        owner: &Value,
+    ) -> Result<bool, Refusal> {
+        if self.names_any_owner || !self.is_database_admin || id.is_empty() {
+            return Ok(self.names_any_owner);
+        }
+        let is_admins = request.cluster().node_settings().admins.iter().any(|admin| owner == admin);
+        Ok(!is_admins
+            && stored(request, db, id).await?.and_then(|doc| owner_of(&doc)).as_ref() == Some(owner))
     }
 
     /// A document as it is to be stored under `id`, with its owner.
@@ -79,8 +109,15 @@ impl User {
         }
         self.check_owns(request, db, id).await?;
         match owner_of(doc) {
-            Some(other) if !self.is_database_admin && other != self.name => Err(not_owner()),
-            Some(other) if self.is_database_admin && !other.is_null() => Ok(doc.into()),
+            _ if self.poses_as_admin => Err(not_owner()),
+            Some(other) if other != self.name && !(self.is_database_admin && other.is_null()) => {
+                let is_deletion = self.is_database_admin && json::field(doc, "_deleted") == Some(b"true");
+                if is_deletion || self.may_keep(request, db, id, &other).await? {
+                    Ok(doc.into())
+                } else {
+                    Err(not_owner())
+                }
+            }
             _ => {
                 let name = self.name.to_string();
                 Ok(json::with_fields(doc, &[("owner", self.is_named.then_some(name.as_bytes()))]))
@@ -99,8 +136,8 @@ impl User {
     async fn claim_all(&self, request: &mut Request, db: &DbName) -> Result<(), Refusal> {
         let mut body = request.posted_object().await?;
         let is_replicated = json::field(&body, "new_edits") == Some(b"false");
-        if is_replicated && !self.is_database_admin {
-            return Err(admins_only());
+        if is_replicated && !self.names_any_owner {
+            return Err(if self.is_database_admin { server_admins_only() } else { admins_only() });
         }
         if let Some(docs) = json::field(&body, "docs").filter(|docs| !is_replicated && docs.starts_with(b"["))
         {
@@ -138,11 +175,20 @@ pub async fn around(
         && !request.header(CONTENT_TYPE).is_some_and(|kind| kind.starts_with("multipart/"));
     let mut shows_documents = false;
     match (&op, &method) {
-        _ if user.is_database_admin && request.headers.contains_key(super::OWN_WRITE) => {}
+        _ if user.names_any_owner && request.headers.contains_key(super::OWN_WRITE) => {}
         (DbOp::Root, _) => user.claim_body(&mut request, &db, None).await?,
         (DbOp::BulkDocs, _) => user.claim_all(&mut request, &db).await?,
         (DbOp::Doc { id, attachment: None }, &Method::PUT) if is_plain => {
             user.claim_body(&mut request, &db, Some(id)).await?
+        }
+        _ if user.names_any_owner => {}
+        (DbOp::Doc { attachment: None, .. }, _)
+            if user.is_database_admin && !method.is_safe() && method != Method::DELETE =>
+        {
+            return Err(server_admins_only());
+        }
+        (DbOp::Function { writes: true, .. }, _) if user.is_database_admin => {
+            return Err(server_admins_only());
         }
         _ if user.is_database_admin => {}
         (DbOp::Doc { attachment, .. }, &Method::GET | &Method::HEAD) => {

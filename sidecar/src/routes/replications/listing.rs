@@ -1,17 +1,22 @@
 //! Replications as `_scheduler` and `_active_tasks` show them.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use futures_util::future::join_all;
 use sectional_cluster::client::shown_url;
 use sectional_cluster::unix_millis;
 use sectional_core::{DbName, Refusal};
 use serde_json::{Value, json};
+use tokio::time::{Instant, sleep};
 
 use super::{DB, DocKey, Entry, Task, timestamp};
 use crate::Sidecar;
 use crate::http::reply::{self, Answer};
 use crate::http::request::Request;
+
+/// How long a listing waits for the documents that it is made from to be read.
+const FIRST_READING: Duration = Duration::from_secs(4);
 
 /// A replication's source or target as it is shown: with no login.
 fn shown(end: &Value) -> Value {
@@ -62,19 +67,39 @@ pub(super) fn snapshot(sidecar: &Sidecar, with_docs: bool) -> Value {
     let tasks = sidecar.replications.tasks().into_iter().filter(|(_, task)| task.doc.is_some() == with_docs);
     let docs: Vec<Value> =
         if with_docs { sidecar.replications.docs.lock().iter().map(doc).collect() } else { Vec::new() };
-    json!({ "jobs": tasks.map(job).collect::<Vec<_>>(), "docs": docs })
+    json!({ "jobs": tasks.map(job).collect::<Vec<_>>(), "docs": docs, "read": *sidecar.replications.read.lock() })
 }
 
-/// Lists the `jobs` or the `docs`: those that the owning proxy runs from documents, and those that
-/// `_replicate` started on this proxy.
-async fn listed(sidecar: &Sidecar, what: &str) -> Result<Vec<Value>, Refusal> {
+/// What the owning proxy runs from documents, if it has read all of those in `db`.
+async fn owners(sidecar: &Sidecar, db: &str) -> Result<Value, Refusal> {
     let owners =
-        sidecar.cluster.shared_by_owner("replications").await.unwrap_or_else(|| snapshot(sidecar, true));
+        sidecar.cluster.shared_by_owner("replications").await?.unwrap_or_else(|| snapshot(sidecar, true));
     if owners.is_null() {
         return Err(Refusal::unavailable(
             "The list of replications is over the limit of 512 KiB that proxies share. Ask the one that runs them.",
         ));
     }
+    let reason = match owners["read"].get(db) {
+        Some(Value::Null) => return Ok(owners),
+        Some(Value::String(why)) => format!("The replications of {db} are not known now. {why}"),
+        _ => format!("The replications of {db} have not been read yet."),
+    };
+    Err(Refusal::unavailable(reason))
+}
+
+/// Lists the `jobs`, or the `docs` of `db`: those that the owning proxy runs from documents, and those that
+/// `_replicate` started on this proxy.
+async fn listed(sidecar: &Sidecar, what: &str, db: &str) -> Result<Vec<Value>, Refusal> {
+    // A database that is new, or a proxy that has just taken over, is read within a few seconds.
+    let deadline = Instant::now() + FIRST_READING;
+    let owners = loop {
+        match owners(sidecar, db).await {
+            Err(_) if Instant::now() < deadline && sidecar.cluster.require_lease().is_ok() => {
+                sleep(FIRST_READING / 40).await
+            }
+            other => break other?,
+        }
+    };
     Ok([owners, snapshot(sidecar, false)]
         .iter()
         .filter_map(|lists| lists[what].as_array())
@@ -94,7 +119,7 @@ async fn tasks(sidecar: &Sidecar) -> Result<Vec<Value>, Refusal> {
             ("replication".into(), job["id"].clone(), (unix_millis() / 1000).into());
         task
     };
-    Ok(listed(sidecar, "jobs").await?.into_iter().map(task).collect())
+    Ok(listed(sidecar, "jobs", DB).await?.into_iter().map(task).collect())
 }
 
 pub async fn scheduler(request: Request, parts: &[String]) -> Answer {
@@ -111,11 +136,13 @@ pub async fn scheduler(request: Request, parts: &[String]) -> Answer {
         }
         _ => return Err(Refusal::not_found("missing")),
     };
-    let mut all = listed(&request.caller.sidecar, what).await?;
+    if let Some(db) = db.as_ref().filter(|db| *db != DB)
+        && !request.cluster().recorded_databases().contains(&DbName::new(db)?)
+    {
+        return Err(Refusal::no_database());
+    }
+    let mut all = listed(&request.caller.sidecar, what, db.as_deref().unwrap_or(DB)).await?;
     if let Some(db) = db {
-        if db != DB && !request.cluster().recorded_databases().contains(&DbName::new(&db)?) {
-            return Err(Refusal::no_database());
-        }
         all.retain(|item| item["database"] == db);
     }
     if let Some((name, id)) = only {
@@ -142,7 +169,11 @@ pub async fn active_tasks(request: Request) -> Answer {
     let lists =
         join_all(roots.iter().map(|(_, root)| root.get("/_active_tasks").parse::<Vec<Value>>())).await;
     for ((node, _), list) in roots.iter().zip(lists) {
-        for mut task in list.unwrap_or_default() {
+        // A node that is down works on nothing. Of one that is up, that is not known.
+        if list.is_err() && topology.health(node).is_some_and(|health| health.is_down()) {
+            continue;
+        }
+        for mut task in list? {
             // CouchDB names a database here by its file: shards/RANGE/NAME.SUFFIX.
             let file = task["database"].as_str().unwrap_or_default();
             let name = file

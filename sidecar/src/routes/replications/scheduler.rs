@@ -7,7 +7,7 @@ use std::time::Duration;
 use hyper::HeaderMap;
 use sectional_cluster::copy::Copy;
 use sectional_cluster::{Fault, json, unix_millis};
-use sectional_core::{DbName, Refusal, uri};
+use sectional_core::{DbName, Refusal};
 use serde_json::{Value, json};
 use tokio::time::{Instant, timeout};
 
@@ -36,7 +36,9 @@ pub async fn run(sidecar: Arc<Sidecar>) {
                 forget(&sidecar, &mut seen, |db| !dbs.contains(db));
             }
             for db in &dbs {
-                match read(&sidecar, db, &mut seen).await {
+                let outcome = read(&sidecar, db, &mut seen).await;
+                let unread = outcome.clone().err().filter(|fault| !fault.is_no_database());
+                match outcome {
                     Err(fault) if fault.is_no_database() => {
                         forget(&sidecar, &mut seen, |other| other == db);
                         // CouchDB creates `_replicator` at start, and leaves it deleted if an admin deletes
@@ -46,6 +48,11 @@ pub async fn run(sidecar: Arc<Sidecar>) {
                     Err(fault) => tracing::debug!(%db, %fault, "cannot read a replicator database"),
                     Ok(()) => created |= *db == main,
                 }
+                sidecar
+                    .replications
+                    .read
+                    .lock()
+                    .insert(db.clone(), unread.map(|fault| Refusal::from(fault).reason.into()));
             }
             start_pending(&sidecar).await;
             record_completed(&sidecar).await;
@@ -71,6 +78,7 @@ async fn create(sidecar: &Arc<Sidecar>, db: &DbName) -> bool {
 
 /// Stops the replications of the databases that `is_gone` picks.
 fn forget(sidecar: &Sidecar, seen: &mut Seen, is_gone: impl Fn(&DbName) -> bool) {
+    sidecar.replications.read.lock().retain(|db, _| !is_gone(db));
     for (db, _) in seen.extract_if(.., |db, _| is_gone(db)) {
         take_up(&sidecar.replications, &db, BTreeMap::new());
     }
@@ -131,8 +139,7 @@ async fn record(
         // The header keeps the document's `owner` as it is, even if it has none.
         Arc::make_mut(&mut root.headers)
             .insert(super::OWN_WRITE, hyper::header::HeaderValue::from_static("1"));
-        let path = uri::doc_path(doc["_id"].as_str().unwrap_or_default(), None);
-        root.database(db).put(&path, doc.to_string()).bytes().await
+        root.database(db).put(doc["_id"].as_str().unwrap_or_default(), doc.to_string()).bytes().await
     };
     if let Err(fault) = write.await {
         tracing::debug!(%db, %fault, "cannot record a replication's state");

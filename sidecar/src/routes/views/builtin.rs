@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 
 use sectional_cluster::json;
+use sectional_core::Refusal;
 
 use crate::collate::Collation;
 
@@ -101,11 +102,17 @@ pub fn stats(values: &[Vec<u8>]) -> Vec<u8> {
 }
 
 /// `_top_N` and `_bottom_N`: the most extreme distinct values.
-pub fn extremes(values: &[Vec<u8>], count: usize, top: bool) -> Vec<u8> {
+pub fn extremes(
+    values: &[Vec<u8>],
+    count: usize,
+    top: bool,
+    collation: Collation,
+) -> Result<Vec<u8>, Refusal> {
     let mut all: Vec<&[u8]> = values.iter().flat_map(|list| json::items(list)).collect();
-    all.sort_by(|a, b| if top { Collation::Icu.compare(b, a) } else { Collation::Icu.compare(a, b) });
-    all.dedup_by(|a, b| Collation::Icu.compare(a, b).is_eq());
-    json::join("[", all.into_iter().take(count), "]")
+    all.iter().try_for_each(|value| collation.check(value))?;
+    all.sort_by(|a, b| if top { collation.compare(b, a) } else { collation.compare(a, b) });
+    all.dedup_by(|a, b| collation.compare(a, b).is_eq());
+    Ok(json::join("[", all.into_iter().take(count), "]"))
 }
 
 #[cfg(test)]

@@ -88,9 +88,9 @@ impl ById {
             .map(|keys| params.for_shards(Some(keys)).edit(&[("limit", limit.as_deref())]))
             .collect();
         let asks = layout.shards.iter().zip(&sent).map(|(shard, params)| {
-            index
-                .caller
-                .ask_shard(&index.topology, &index.db, shard, |copy| super::call(&copy, &path, params).rows())
+            index.caller.ask_shard(&index.topology, &index.db, shard, |copy| {
+                fanout::with_failover(super::call(&copy, &path, params), &copy).rows()
+            })
         });
         let answers = fanout::gather(layout.shards.iter().map(|shard| shard.range), join_all(asks).await)?;
         let readers: Vec<RowReader> = answers.into_iter().map(|(_, reader)| reader).collect();

@@ -97,7 +97,7 @@ impl Documents {
                 let (some, later) = rest.split_at(most.min(rest.len()));
                 let tail = format!("/_all_docs{}", query.clone().with("limit", some.len()).text());
                 let keys = json::join("{\"keys\":[", some.iter().map(|at| json::quote(ids[*at])), "]}");
-                let mut rows = match copy.at.post(&tail, keys).rows().await {
+                let mut rows = match copy.at.query(&tail, keys).rows().await {
                     Ok(rows) => rows,
                     Err(fault) => {
                         most = fault
@@ -108,13 +108,18 @@ impl Documents {
                         continue;
                     }
                 };
+                let mut count = 0;
                 while rows.advance().await? {
+                    count += 1;
                     let doc = json::field(rows.row(), "doc").filter(|doc| doc.starts_with(b"{"));
                     docs.extend(
                         json::text_field(rows.row(), "id")
                             .zip(doc)
                             .map(|(id, doc)| ((id.into(), None), doc.to_vec())),
                     );
+                }
+                if count < some.len() {
+                    return Err(Fault::garbage("_all_docs did not answer for every key"));
                 }
                 rest = later;
             }

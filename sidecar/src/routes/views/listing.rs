@@ -1,11 +1,10 @@
 //! One query's rows as the client gets them: skipped, limited, with their documents, under a head.
 
-use bytes::Bytes;
-use sectional_cluster::client::{Endpoint, Kind, RowReader};
+use sectional_cluster::client::{Kind, RowReader};
 use sectional_cluster::copy::Copy;
 use sectional_cluster::{Fault, design_revs, json};
 use sectional_core::route::Source;
-use sectional_core::{NodeId, Refusal, uri};
+use sectional_core::{NodeId, Refusal};
 
 use super::by_id::ById;
 use super::documents::{self, Documents};
@@ -14,7 +13,6 @@ use super::reduce::{Groups, Reducer};
 use super::sorted::Sorted;
 use super::{Index, partition};
 use crate::collate::Collation;
-use crate::fanout::batcher::Work;
 use crate::fanout::shard_cache::Question;
 use crate::http::reply::{CHUNK, Out};
 use crate::merge::Merge;
@@ -59,23 +57,8 @@ struct Definition {
     reducer: Option<Reducer>,
 }
 
-/// Reads the design document with the client's login after each query has come, so that a change
-/// through any proxy holds at once. Only a query that nginx caches may use a cached design document.
-async fn definition(index: &Index, design: &str, name: &str, params: &Params) -> Result<Definition, Refusal> {
-    let (path, home) = (uri::doc_path(design, None), index.topology.map.layout(&index.db).home(design));
-    let fetch = async |at: Endpoint| {
-        let work = Work { at, items: Vec::new(), bytes: 0, linger: 0 };
-        let (doc, _) = index.caller.sidecar.designs.submit(work, |design, _| design.get("").bytes()).await?;
-        Ok(Bytes::clone(&doc))
-    };
-    let read = async |copy: Copy| {
-        let at = Endpoint { path: copy.at.path.clone() + &path, ..copy.at.clone() };
-        index
-            .caller
-            .cached(Question { copy: &copy, document: Some(design), path: &path, body: &[] }, fetch(at))
-            .await
-    };
-    let (_, doc) = index.caller.ask_shard(&index.topology, &index.db, home, &read).await?;
+fn definition(index: &Index, name: &str, params: &Params) -> Result<Definition, Refusal> {
+    let doc = index.design.as_ref().map(|design| design.doc.clone()).unwrap_or_default();
     let view = json::field(&doc, "views").and_then(|views| json::field(views, name)).unwrap_or_default();
     // CouchDB reads `collation` from the view's own options only, and not from the design document's.
     let raw =
@@ -87,7 +70,7 @@ async fn definition(index: &Index, design: &str, name: &str, params: &Params) ->
         _ => None,
     };
     Ok(Definition {
-        collation: Collation::of(index.caller.cluster().kind(), raw),
+        collation: index.caller.sidecar.collations.collation(&index.topology, raw),
         reducer: reducer.transpose()?,
     })
 }
@@ -151,9 +134,7 @@ impl Listing {
                     json::field(reader.frame(), "total_rows").map(|_| (count("total_rows"), count("offset")));
                 (Rows::Partition(Box::new(reader)), counts, 0)
             }
-            (_, Source::View { design, name }, _) => {
-                Box::pin(open_view(index, design, name, params, &asked)).await?
-            }
+            (_, Source::View { name, .. }, _) => Box::pin(open_view(index, name, params, &asked)).await?,
             (_, _, Some(keys)) => {
                 let ((rows, counts), (extra, _)) =
                     tokio::try_join!(Box::pin(ById::open(index, params, keys)), guests(index, params))?;
@@ -291,25 +272,10 @@ fn append(out: &mut Vec<u8>, first: &mut bool, row: &[u8]) {
 
 type Opened = (Rows, Option<(Option<u64>, Option<u64>)>, u64);
 
-async fn open_view(
-    index: &Index,
-    design: &str,
-    name: &str,
-    params: &Params,
-    asked: &Params,
-) -> Result<Opened, Refusal> {
-    let reading = definition(index, design, name, params);
-    // Without `keys` the shards' requests do not depend on the definition, so they need not wait for it.
-    let (early, definition) = match params.keys {
-        None => match tokio::join!(reading, Sorted::begin(index, asked, None)) {
-            (Err(refusal), _) if refusal.status == 501 => return Err(refusal),
-            (definition, early) => (Some(early?), definition?),
-        },
-        Some(_) => (None, reading.await?),
-    };
-    let Definition { collation, reducer } = definition;
+async fn open_view(index: &Index, name: &str, params: &Params, asked: &Params) -> Result<Opened, Refusal> {
+    let Definition { collation, reducer } = definition(index, name, params)?;
     let Some(reducer) = reducer else {
-        let sorted = Sorted::by_key(index, asked, collation, false, early).await?;
+        let sorted = Sorted::by_key(index, asked, collation, false).await?;
         let counts = (sorted.merge.shards.sum("total_rows"), offset(index, params, &sorted).await?);
         return Ok((Rows::Map(Box::new(sorted)), Some(counts), params.skip));
     };
@@ -323,8 +289,8 @@ async fn open_view(
         return Err(parse_error("Multi-key fetches for reduce views must use `group=true`"));
     }
     let sorted = match reducer.rows_needed(params) {
-        None => Sorted::by_key(index, params, collation, true, early).await?,
-        Some(finer) => Sorted::by_key(index, &finer, collation, true, None).await?,
+        None => Sorted::by_key(index, params, collation, true).await?,
+        Some(finer) => Sorted::by_key(index, &finer, collation, true).await?,
     };
     Ok((Rows::Reduced(Box::new(Groups::new(sorted, reducer, collation, level))), None, params.skip))
 }
@@ -345,13 +311,12 @@ async fn offset(index: &Index, params: &Params, sorted: &Sorted) -> Result<Optio
     probe.body = json::with_fields(&probe.body, &[("startkey", Some(key))]).into();
     let path = index.path();
     let ask = async |copy: Copy| {
+        if let Some(design) = &index.design {
+            design.require_on(&index.caller, &copy).await?;
+        }
         Ok::<_, Fault>(json::number_field(&super::call(&copy, &path, &probe).bytes().await?, "offset"))
     };
-    Ok(index
-        .caller
-        .ask_all(&index.topology, &index.db, &ask)
-        .await?
-        .into_iter()
-        .map(|(_, offset)| offset)
-        .sum())
+    let offsets = index.caller.ask_all(&index.topology, &index.db, &ask).await?;
+    index.confirm_design().await?;
+    Ok(offsets.into_iter().map(|(_, offset)| offset).sum())
 }

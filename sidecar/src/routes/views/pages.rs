@@ -3,7 +3,7 @@
 
 use bytes::Bytes;
 use futures_util::stream;
-use sectional_cluster::client::{Endpoint, RowReader};
+use sectional_cluster::client::{Chunks, Endpoint, RowReader};
 use sectional_cluster::copy::Copy;
 use sectional_cluster::{Fault, json};
 use sectional_core::route::Source;
@@ -11,7 +11,8 @@ use sectional_core::route::Source;
 use super::params::Params;
 use super::{BUILD_TIMEOUT, Index, call};
 use crate::fanout::batcher::{self, BATCH_BYTES, Batcher, Work};
-use crate::fanout::shard_cache::{Chunks, Question, chunks_of};
+use crate::fanout::shard_cache::{Question, chunks_of};
+use crate::http::limits::STALL;
 use crate::merge::Window;
 
 const FEW_ROWS: u64 = 100;
@@ -33,7 +34,12 @@ pub(super) async fn open(
         params.query = params.query.with("skip", skip);
     }
     let short = limit.is_some_and(|limit| limit <= FEW_ROWS) && !params.is("include_docs");
-    let path = index.path() + &params.query.text();
+    let mut path = index.path() + &params.query.text();
+    if let Some(design) = &index.design {
+        design.require_on(&index.caller, copy).await?;
+        // A cached answer is used only together with others that were asked for under the same revision.
+        path += &String::from_utf8_lossy(design.tag());
+    }
     let question = Question::of_shard(copy, &path, &params.body);
     index.caller.cached_rows(question, rows_of(index, copy, params.clone(), short)).await
 }
@@ -79,10 +85,10 @@ fn as_json(params: &Params) -> Option<Vec<u8>> {
 }
 
 async fn ask(view: Endpoint, queries: Vec<Vec<u8>>) -> Result<Vec<Bytes>, Fault> {
-    let call = view.post("/queries?buffer_response=true", json::join("{\"queries\":[", &queries, "]}"));
+    let call = view.query("/queries?buffer_response=true", json::join("{\"queries\":[", &queries, "]}"));
     // CouchDB sends two replies when a query fails after it was parsed, so `bytes_apart` does not reuse
     // the connection after a failure.
-    let reply = match call.timeout(BUILD_TIMEOUT).bytes_apart().await {
+    let reply = match call.timeout(BUILD_TIMEOUT).silence(STALL).bytes_apart().await {
         // One query's mistake, or its huge rows, must not fail the others.
         Err(Fault::Refused(_) | Fault::Garbage(_)) => return Ok(Vec::new()),
         other => other?,

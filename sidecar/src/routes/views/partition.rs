@@ -8,6 +8,7 @@ use sectional_core::{Refusal, Shard, uri};
 
 use super::params::Params;
 use super::{Index, call};
+use crate::fanout::with_failover;
 use crate::http::request::Query;
 
 /// The shard that can answer a query by itself, if the query is for a partition.
@@ -28,7 +29,7 @@ pub fn shard_of<'a>(index: &'a Index, params: &Params) -> Option<&'a Shard> {
 pub async fn open(index: &Index, shard: &Shard, params: &Params) -> Result<RowReader, Refusal> {
     // The shard's own `update_seq` would mean nothing to a client, and CouchDB fails on unsorted rows here.
     let (path, params) = (index.path(), params.edit(&[("update_seq", None), ("sorted", None)]));
-    let ask = |copy: Copy| call(&copy, &path, &params).rows();
+    let ask = |copy: Copy| with_failover(call(&copy, &path, &params), &copy).rows();
     Ok(index.caller.ask_shard(&index.topology, &index.db, shard, ask).await?.1)
 }
 

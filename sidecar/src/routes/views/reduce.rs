@@ -183,7 +183,7 @@ impl Groups {
                 .caller
                 .sidecar
                 .engines
-                .rereduce(&index.db, &task, settings.script_timeout)
+                .rereduce(&index.db, &task, settings.script_timeout, index.caller.sidecar.memory.share())
                 .await?
                 .into();
         }
@@ -198,8 +198,17 @@ impl Groups {
                 _ if group.values.len() == 1 => group.values.remove(0),
                 Reducer::Sum => builtin::sum(&group.values),
                 Reducer::Stats => builtin::stats(&group.values),
-                Reducer::Top(count) => builtin::extremes(&group.values, *count, true),
-                Reducer::Bottom(count) => builtin::extremes(&group.values, *count, false),
+                Reducer::Top(count) | Reducer::Bottom(count) => {
+                    // Values are sorted by ICU, also in a view whose keys are not.
+                    let index = &self.rows.index;
+                    let collation = index.caller.sidecar.collations.collation(&index.topology, false);
+                    builtin::extremes(
+                        &group.values,
+                        *count,
+                        matches!(self.reducer, Reducer::Top(_)),
+                        collation,
+                    )?
+                }
                 _ => {
                     let value = scripted.pop_front().unwrap_or_default().into_bytes();
                     let input = group.values.iter().map(Vec::len).sum();

@@ -53,7 +53,7 @@ fn ranked(keys: &[Bytes], collation: Collation) -> Vec<(Bytes, usize)> {
 
 impl Sorted {
     /// Sends the query to every shard.
-    pub async fn begin(index: &Index, params: &Params, keys: Option<&[Bytes]>) -> Result<Opened, Refusal> {
+    async fn begin(index: &Index, params: &Params, keys: Option<&[Bytes]>) -> Result<Opened, Refusal> {
         let asked = Arc::new((index.clone(), params.for_shards(keys)));
         let opener: Opener = Arc::new({
             let asked = asked.clone();
@@ -77,6 +77,14 @@ impl Sorted {
         let mut opened =
             Opened::all(&index.caller, &index.topology, &index.db, opener, params.wanted(), first_limit)
                 .await?;
+        index.confirm_design().await?;
+        if index.design.is_some() {
+            let index = index.clone();
+            opened.confirm = Some(Arc::new(move || {
+                let index = index.clone();
+                Box::pin(async move { index.confirm_design().await })
+            }));
+        }
         if params.group_level() > 0 {
             opened.find_key = Some(Arc::new(move |copy, before| {
                 let asked = asked.clone();
@@ -98,31 +106,21 @@ impl Sorted {
     }
 
     pub async fn by_id(index: &Index, params: &Params) -> Result<Sorted, Refusal> {
-        let order =
-            Order { collation: None, descending: params.is("descending"), keys: Vec::new(), fields: None };
+        let order = Order { collation: None, descending: params.is("descending"), keys: Vec::new() };
         Ok(Sorted::new(index, params, Sorted::begin(index, params, None).await?.merge(order).await?))
     }
 
-    /// Merges a view's rows by key. `begun` has the shards' requests, if the query has no `keys` and has
-    /// been sent already.
+    /// Merges a view's rows by key.
     pub async fn by_key(
         index: &Index,
         params: &Params,
         collation: Collation,
         reduced: bool,
-        begun: Option<Opened>,
     ) -> Result<Sorted, Refusal> {
-        let mut order = Order {
-            collation: Some(collation),
-            descending: params.is("descending"),
-            keys: Vec::new(),
-            fields: None,
-        };
+        let mut order =
+            Order { collation: Some(collation), descending: params.is("descending"), keys: Vec::new() };
         let Some(keys) = &params.keys else {
-            let opened = match begun {
-                Some(opened) => opened,
-                None => Sorted::begin(index, params, None).await?,
-            };
+            let opened = Sorted::begin(index, params, None).await?;
             return Ok(Sorted::new(index, params, opened.merge(order).await?));
         };
         order.descending &= index.caller.cluster().kind().reverses_keys();
@@ -147,13 +145,9 @@ impl Sorted {
     async fn next_run(&mut self) -> Result<bool, Refusal> {
         let Some(keys) = self.later.pop_front() else { return Ok(false) };
         let Order { collation, descending, .. } = self.merge.order;
-        self.merge = open_run(
-            &self.index,
-            &self.params,
-            &keys,
-            Order { collation, descending, keys: Vec::new(), fields: None },
-        )
-        .await?;
+        self.merge =
+            open_run(&self.index, &self.params, &keys, Order { collation, descending, keys: Vec::new() })
+                .await?;
         self.keys = keys;
         self.ended += 1;
         Ok(true)

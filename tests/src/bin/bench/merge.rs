@@ -3,7 +3,7 @@
 use std::collections::HashMap;
 use std::io::{BufRead, BufReader, Read, Write};
 use std::net::{TcpListener, TcpStream};
-use std::sync::{Arc, RwLock};
+use std::sync::{Arc, LazyLock, RwLock};
 
 use sectional_tests::{Client, Proxy, Rig};
 
@@ -11,6 +11,12 @@ use crate::measure::{Samples, cpu, memory};
 
 /// Each copy's view, by its database's name.
 type Views = Arc<RwLock<HashMap<String, Arc<Vec<u8>>>>>;
+
+/// The stand-in sorts as this host's ICU does.
+static VERSIONS: LazyLock<String> = LazyLock::new(|| {
+    let release = sectional_icu::Library::newest(None).expect("the system's ICU").release();
+    format!(r#"{{"collation_driver":{{"library_version":"{release}"}}}}"#)
+});
 
 fn answer(stream: &TcpStream, views: &Views) -> Option<()> {
     let mut lines = BufReader::new(stream).lines().map_while(Result::ok);
@@ -23,6 +29,7 @@ fn answer(stream: &TcpStream, views: &Views) -> Option<()> {
             (Some(view), ["_design", _, "_view", ..] | [_, "bytes"]) => (200, view.clone()),
             (Some(_), ["_design", _]) => text(200, r#"{"views":{"v":{"map":""}}}"#),
             (Some(_), []) => text(200, r#"{"update_seq":1}"#),
+            (None, ["_local", "_versions"]) => text(200, &VERSIONS),
             (None, []) if path[0].is_empty() => text(200, r#"{"couchdb":"Welcome"}"#),
             _ => text(404, r#"{"error":"not_found","reason":"missing"}"#),
         };
@@ -34,15 +41,27 @@ fn answer(stream: &TcpStream, views: &Views) -> Option<()> {
     }
 }
 
+/// A script's name, a word in it, and ten of its characters in order, which stand for the digits.
+type Script = (&'static str, &'static str, &'static str);
+const ASCII: Script = ("ASCII", "key", "0123456789");
+const SCRIPTS: [Script; 4] = [
+    ASCII,
+    ("Cyrillic", "ключ", "абвгдежзик"),
+    ("Chinese", "键", "一人力十口土大女子山"),
+    ("Thai", "กุญแจ", "กขคงจฉชซญด"),
+];
+
 /// A sidecar in front of a view with these many rows, whose keys rise with their numbers.
-fn serve(rig: &Rig, url: &str, views: &Views, q: usize, rows: usize, word: &str) -> Proxy {
+fn serve(rig: &Rig, url: &str, views: &Views, q: usize, rows: usize, (_, word, digits): Script) -> Proxy {
+    let digits = Vec::from_iter(digits.chars());
     let mut proxy = rig.unstarted(&Rig::map(&[url.into()], &format!("--q {q}")));
     let layout = proxy.map().default;
     let mut lists = vec![Vec::new(); q];
     for n in 0..rows {
         let id = format!("doc-{n:08}");
+        let number = String::from_iter(id[4..].bytes().map(|digit| digits[usize::from(digit - b'0')]));
         lists[layout.index_of(layout.hash_of(&id))]
-            .push(format!(r#"{{"id":"{id}","key":"{word}{n:08}{word}","value":1}}"#));
+            .push(format!(r#"{{"id":"{id}","key":"{word}{number}{word}","value":1}}"#));
     }
     let body = |list: &Vec<String>| {
         format!("{{\"total_rows\":{},\"offset\":0,\"rows\":[\r\n{}\r\n]}}\n", list.len(), list.join(",\r\n"))
@@ -100,13 +119,8 @@ pub fn run() {
     println!(
         "| q | Keys | Million rows for each CPU second | The same, only passing the bytes on |\n|---|---|---|---|"
     );
-    for (q, keys, word) in
-        [(8, "ASCII", "key"), (64, "ASCII", "key"), (8, "Cyrillic", "ключ"), (64, "Cyrillic", "ключ")]
-    {
-        let proxy = serve(&rig, &url, &views, q, ROWS, word);
-        if keys != "ASCII" {
-            in_cyrillic(&views);
-        }
+    for (q, script @ (keys, ..)) in SCRIPTS.into_iter().flat_map(|script| [(8, script), (64, script)]) {
+        let proxy = serve(&rig, &url, &views, q, ROWS, script);
         let layout = proxy.map().default;
         let home = |shard| {
             (0..)
@@ -123,26 +137,10 @@ pub fn run() {
     for rows in [ROWS / 10, ROWS] {
         let (mut peaks, mut times) = (Samples::default(), Samples::default());
         for _ in 0..3 {
-            let proxy = serve(&rig, &url, &views, 64, rows, "key");
+            let proxy = serve(&rig, &url, &views, 64, rows, ASCII);
             times.0.push(1000.0 * merged(&proxy, rows));
             peaks.0.push(memory(pid(&proxy), "VmHWM"));
         }
         println!("| {rows} | {peaks:.1} | {times} |");
-    }
-}
-
-/// Writes the keys' digits as the first ten Cyrillic letters, so that every comparison needs ICU.
-fn in_cyrillic(views: &Views) {
-    let letter = |char: char| {
-        char.to_digit(10)
-            .and_then(|digit| char::from_u32(u32::from('а') + digit + u32::from(digit == 9)))
-            .unwrap_or(char)
-    };
-    for view in views.write().expect("a lock").values_mut() {
-        let text = String::from_utf8_lossy(view);
-        let parts = text.split("ключ").enumerate().map(|(at, part)| {
-            if at % 2 == 1 { part.chars().map(letter).collect() } else { part.to_string() }
-        });
-        *view = Arc::new(parts.collect::<String>().into());
     }
 }

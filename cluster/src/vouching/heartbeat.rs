@@ -6,11 +6,10 @@ use std::time::Duration;
 use sectional_core::generations::{Slot, VOUCH_MS};
 use tokio::time::{Instant, sleep_until};
 
-use super::table::{Generations, monotonic_millis};
 use super::watch::Watcher;
-use super::writes::Observer;
 use crate::catalogue::Catalogue;
 use crate::couch::{Health, Presence};
+use crate::generations::{Generations, monotonic_millis};
 use crate::topology::Topology;
 
 const EVERY: Duration = Duration::from_millis(250);
@@ -39,15 +38,12 @@ fn max_age(topology: &Topology) -> u64 {
     settings.map(|settings| settings.cookie_timeout.as_secs() / 3).fold(MAX_AGE, u64::min)
 }
 
-/// Makes writes raise their generations from now on, and starts the heartbeat.
+/// Starts the heartbeat.
 pub(crate) fn start(generations: &Arc<Generations>, catalogue: &Arc<Catalogue>) {
     if !generations.has_file() {
         return;
     }
     let (generations, catalogue) = (generations.clone(), catalogue.clone());
-    catalogue
-        .nodes
-        .observe_writes(Observer { generations: generations.clone(), catalogue: Arc::downgrade(&catalogue) });
     tokio::spawn(async move {
         let (mut watcher, mut nodes) = (Watcher::new(&generations, &catalogue), Vec::new());
         loop {

@@ -13,11 +13,10 @@ use sectional_core::generations::{DbKey, Slot};
 use sectional_core::{DbName, NodeId, uri};
 use serde_json::{Value, json};
 
-use super::table::Generations;
-use super::writes::{MAX_DOCUMENTS, slots_of};
 use crate::catalogue::Catalogue;
 use crate::copy::Copy;
 use crate::couch::{Config, Endpoint, Health};
+use crate::generations::{Generations, MAX_DOCUMENTS, Writes};
 use crate::topology::Topology;
 use crate::{Fault, json};
 
@@ -133,11 +132,9 @@ impl Watcher {
                     self.generations.raise_as_nodes_follow();
                 }
                 Some(old) if old.others == mark.others && !mark.seq.is_null() => {
-                    self.generations.raise(&slots_of(
-                        &copy.db,
-                        copy.range,
-                        changed_ids(copy, &old.seq).await?,
-                    ));
+                    let writes =
+                        changed_ids(copy, &old.seq).await?.map_or(Writes::AnyDocuments, Writes::Documents);
+                    self.generations.raise(&writes.slots(&copy.db, copy.range));
                 }
                 _ => self.generations.raise_database(&copy.db),
             }
@@ -154,7 +151,8 @@ async fn marks_of(root: &Endpoint, copies: &[Copy]) -> Result<Vec<Mark>, Fault> 
     for some in copies.chunks(root.settings().dbs_info_keys.clamp(1, MAX_COPIES as u64) as usize) {
         let names: Result<Vec<_>, _> =
             some.iter().map(|copy| uri::decode(&copy.at.path.as_bytes()[1..])).collect();
-        let rows: Vec<Value> = root.post("/_dbs_info", json!({ "keys": names? }).to_string()).parse().await?;
+        let rows: Vec<Value> =
+            root.query("/_dbs_info", json!({ "keys": names? }).to_string()).parse().await?;
         if rows.len() != some.len() {
             return Err(Fault::garbage("_dbs_info did not answer for each database"));
         }
