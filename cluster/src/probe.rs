@@ -6,8 +6,8 @@ use std::sync::atomic::Ordering;
 use std::time::Duration;
 
 use futures_util::future::join_all;
-use hyper::HeaderMap;
-use hyper::header::AUTHORIZATION;
+use hyper::header::{AUTHORIZATION, HeaderName, HeaderValue};
+use hyper::{HeaderMap, Method};
 use sectional_core::NodeId;
 use serde_json::Value;
 use tokio::task::JoinHandle;
@@ -15,7 +15,7 @@ use tokio::time::{Instant, sleep, timeout};
 
 use crate::couch::{Config, Endpoint, Health, Kind, NodeSettings, Server};
 use crate::nodes::Nodes;
-use crate::{Fault, json};
+use crate::{Fault, Writes, json};
 
 const EVERY: Duration = Duration::from_millis(250);
 /// A node is down when a probe has waited this many ticks in which the node sent nothing at all.
@@ -28,6 +28,9 @@ const MAINTENANCE_EVERY: u32 = 2;
 const SETTINGS_EVERY: u32 = 8;
 /// How long a probe waits for the test of the login before it counts a returning node as up.
 const LOGIN_WITHIN: Duration = Duration::from_secs(3);
+
+/// What Erlang calls a node that was started without a name.
+const NAMELESS: &str = "nonode@nohost";
 
 pub(crate) const LOGIN_REMEDY: &str = "Start the sidecar with a server admin's SECTIONAL_COUCH_USER and SECTIONAL_COUCH_PASSWORD, or with --login-file.";
 
@@ -91,19 +94,27 @@ async fn look_inside(login: Arc<HeaderMap>, node: NodeId, server: Arc<Server>, i
     {
         health.set_settings(NodeSettings::of(&config));
     }
-    // A node can be upgraded between two probes, so this is asked as often as its settings are.
-    if root.kind().collates_by_icu() {
-        match root.get("/_node/_local/_versions").parse::<Value>().await {
-            Ok(versions) => health.set_icu(icu_in(&versions)),
-            Err(_) if is_back => health.set_icu(None),
-            Err(_) => {}
-        }
+    if root.kind().collates_by_icu() && (is_back || health.icu().is_none()) {
+        health.set_icu(icu_of(&root, health).await.ok().flatten());
     }
 }
 
 /// The major number of a node's ICU. `collator_version` would not do: it is the same for 72 and 73, which differ.
-fn icu_in(versions: &Value) -> Option<u32> {
-    versions["collation_driver"]["library_version"].as_str()?.split('.').next()?.parse().ok()
+async fn icu_of(root: &Endpoint, health: &Health) -> Result<Option<u32>, Fault> {
+    // From 3.4, `_versions` also asks the search server Clouseau. On a node with no Erlang name that crashes the
+    // queue of disk requests, and six such crashes end the node. Such a node cannot reach Clouseau anyway, so it is
+    // told, in memory only, to look for it within itself.
+    if health.has_config()
+        && health.version() >= Some([3, 4, 0])
+        && root.get("/_node/_local").parse::<Value>().await?["name"] == NAMELESS
+    {
+        let call = root.call(Method::PUT, &format!("{}/dreyfus/name", Config::PATH), Writes::Nothing);
+        let (persist, no) = (HeaderName::from_static("x-couch-persist"), HeaderValue::from_static("false"));
+        call.json(json::quote(NAMELESS)).header(persist, no).bytes().await?;
+    }
+    let versions: Value = root.get("/_node/_local/_versions").parse().await?;
+    let version = versions["collation_driver"]["library_version"].as_str();
+    Ok(version.and_then(|version| version.split('.').next()?.parse().ok()))
 }
 
 /// What is wrong with the sidecar's login on a node, as a sentence.

@@ -1,6 +1,8 @@
 //! A node's error, or a reply that lacks something, is never taken for an empty result or a success.
 
-use sectional_tests::{Behaviour, Rig, wait};
+use std::fs::File;
+
+use sectional_tests::{Behaviour, Proxy, Rig, run, wait};
 use serde_json::{Value, json};
 
 use crate::{reply_of, reply_with};
@@ -8,6 +10,8 @@ use crate::{reply_of, reply_with};
 sectional_tests::tests![
     a_reply_that_lacks_something_is_an_error,
     one_nodes_error_is_not_hidden_by_the_others_answers,
+    updates_are_not_listed_without_a_shard,
+    a_command_fails_if_its_output_is_cut_short,
 ];
 
 fn a_reply_that_lacks_something_is_an_error() {
@@ -33,6 +37,25 @@ fn a_reply_that_lacks_something_is_an_error() {
         let is_refused = reply.status >= 500 || reply.json()[0]["error"].is_string();
         assert!(reply.status == 0 || is_refused, "{path}: {} {}", reply.status, reply.text());
     }
+}
+
+fn updates_are_not_listed_without_a_shard() {
+    let rig = Rig::new(2);
+    let (links, map) = rig.linked("--q 2 --n 1");
+    let proxy = rig.unstarted(&map).started();
+    proxy.client.create("/_global_changes");
+    proxy.client.get("/_db_updates").is(200);
+    links[1].set(Behaviour::Answer("/_db_updates".into(), Vec::new()));
+    assert!(proxy.client.get("/_db_updates").is(503)["reason"].to_string().contains("80000000-ffffffff"));
+}
+
+fn a_command_fails_if_its_output_is_cut_short() {
+    let rig = Rig::new(0);
+    let proxy = rig.unstarted(&Rig::map(&["http://127.0.0.1:1".into()], ""));
+    let mut command = Proxy::binary();
+    command.args(["map", "show"]).arg(proxy.map_path()).stdout(File::create("/dev/full").unwrap());
+    let (passed, output) = run(&mut command);
+    assert!(!passed && output.contains("standard output"), "{output}");
 }
 
 fn one_nodes_error_is_not_hidden_by_the_others_answers() {

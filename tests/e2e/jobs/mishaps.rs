@@ -34,7 +34,7 @@ fn the_command_fails_if_its_jobs_database_is_deleted() {
     links[0].set(Behaviour::Hold("limit=1000&".into()));
     std::thread::scope(|scope| {
         scope.spawn(|| proxy.fails(&["split", "db", ALL, "--yes"], "db was deleted meanwhile"));
-        wait("the job is under way", || links[0].held() > 0);
+        wait("the job verifies", || links[0].held() > 0 && last_job(proxy)["step"]["stage"] == "verify");
         proxy.client.delete("/db").is(200);
         links[0].set(Behaviour::Open);
     });

@@ -2,7 +2,7 @@
 
 use rustix::process::Signal;
 use sectional_tests::history::{self, Load};
-use sectional_tests::{Etcd, Proxy, Rig, wait};
+use sectional_tests::{Behaviour, Etcd, Proxy, Rig, wait};
 use serde_json::json;
 
 use super::json_of;
@@ -10,6 +10,7 @@ use super::json_of;
 sectional_tests::tests![
     nodes_are_upgraded_and_the_password_rotated_under_load,
     a_paused_node_is_asked_nothing_and_the_quorum_is_kept,
+    a_node_with_a_write_that_cannot_be_copied_is_not_called_paused,
 ];
 
 const ADMINS: &str = "/_node/_local/_config/admins";
@@ -65,6 +66,23 @@ fn nodes_are_upgraded_and_the_password_rotated_under_load() {
         history.assert_kept(&clients[1], "/load");
     }
     rig.nodes.iter().for_each(|node| assert!(node.setting("admins/old").is_null()));
+}
+
+fn a_node_with_a_write_that_cannot_be_copied_is_not_called_paused() {
+    let rig = Rig::new(3);
+    let (links, map) = rig.linked("--q 1 --n 3");
+    let proxy = rig.unstarted(&map).started();
+    proxy.client.create("/db");
+    proxy.until_healthy();
+    let full = crate::reply_with("500 Error", r#"{"error":"enospc","reason":"no space left on device"}"#);
+    let refuse = Behaviour::Answer("POST /db_00000000-ffffffff/_bulk_docs".into(), full);
+    links[1..].iter().for_each(|link| link.set(refuse.clone()));
+    proxy.client.put("/db/only?w=1", json!({})).is(201);
+    let (passed, output) = proxy.cli(&["node", "pause", "node1"]);
+    assert!(!passed && output.contains("node1"), "{output}");
+    links.iter().for_each(|link| link.set(Behaviour::Open));
+    wait("it can be paused", || proxy.cli(&["node", "pause", "node1"]).0);
+    proxy.client.get("/db/only").is(200);
 }
 
 fn a_paused_node_is_asked_nothing_and_the_quorum_is_kept() {
