@@ -251,7 +251,6 @@ fn garbage_from_nodes_crashes_nothing() {
         .to_vec();
     let docs = json!({ "docs": [{ "_id": "a", "id": "a" }, { "_id": "d", "id": "d" }] });
     for answer in bodies.map(reply_of).into_iter().chain([half, Vec::new(), b"\0\xff\r\n\r\n".into()]) {
-        links.iter().for_each(|link| link.set(Behaviour::Answer("/db_".into(), answer.clone())));
         for (method, path, body) in [
             ("GET", "/db", Value::Null),
             ("GET", "/db/d00001?r=2", Value::Null),
@@ -270,10 +269,28 @@ fn garbage_from_nodes_crashes_nothing() {
             ("POST", "/_sectional/verify", json!({ "db": "db" })),
             ("GET", "/_sectional/status", Value::Null),
         ] {
+            // Otherwise the copies would be barred by now, and the request would not reach them.
+            links.iter().for_each(|link| link.set(Behaviour::Open));
+            wait("the copies are in use", || client.get("/db").status == 200);
+            links.iter().for_each(|link| link.set(Behaviour::Answer("/db_".into(), answer.clone())));
             let reply = client.call(method, path, &body);
             let context =
                 format!("{method} {path} after {}: {}", String::from_utf8_lossy(&answer), reply.text());
-            assert!(reply.status < 400 || reply.json()["error"].is_string(), "{context}");
+            match path {
+                "/_sectional/status" => assert_eq!(reply.json()["healthy"], false, "{context}"),
+                "/_sectional/verify" => assert!(reply.json()["differences"].as_u64() > Some(0), "{context}"),
+                // One document is passed on as the node sent it.
+                "/db/d00001?r=2" if reply.status == 200 => {
+                    assert!(answer.ends_with(reply.text().as_bytes()), "{context}")
+                }
+                // This is how a node says that nothing is missing.
+                "/db/_revs_diff" if answer == reply_of("{}") => assert_eq!(reply.is(200), json!({})),
+                // The status 0 is that of a reply which was broken off.
+                _ => assert!(
+                    reply.status == 0 || (reply.status >= 500 && reply.json()["error"].is_string()),
+                    "{context}"
+                ),
+            }
             assert!(
                 !proxy.log("sidecar.log").contains("panicked"),
                 "{context}\n{}",

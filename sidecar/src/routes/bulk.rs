@@ -45,7 +45,10 @@ pub async fn by_id(mut request: Request, db: DbName, path: &'static str, wrapper
             let answer = copy.at.query(path, asked).bytes().await?;
             let part = wrapper.map_or(Some(&answer[..]), |name| json::field(&answer, name));
             // Anything but a whole object would read as "nothing is missing".
-            let part = part.filter(|part| json::is_object(part)).map(|part| answer.slice_ref(part));
+            let lists =
+                |(_, revs): (&[u8], &[u8])| json::field(revs, "missing").is_some() || wrapper.is_some();
+            let part = part.filter(|part| json::is_object(part) && json::fields(part).all(lists));
+            let part = part.map(|part| answer.slice_ref(part));
             part.ok_or_else(|| Fault::garbage("it is no list of missing revisions"))
         }
     };

@@ -13,7 +13,7 @@ use std::time::{Duration, Instant};
 use bytes::Bytes;
 use sectional_cluster::client::ALL_ROWS;
 use sectional_cluster::copy::Copy;
-use sectional_cluster::{Topology, design_revs, json};
+use sectional_cluster::{Fault, Topology, design_revs, json};
 use sectional_core::{DbName, Refusal, uri};
 
 use self::bookmark::Bookmark;
@@ -247,6 +247,8 @@ async fn open(request: &mut Request, db: &DbName, body: &[u8], began: Instant) -
         Box::pin(async move {
             let ask = chunks_of(copy.at.query("/_find", body.clone()).timeout(BUILD_TIMEOUT));
             let reader = asker.cached_rows(Question::of_shard(&copy, "/_find", &body), ask).await?;
+            json::field(reader.frame(), "docs")
+                .ok_or_else(|| Fault::garbage("it has no list of documents"))?;
             places::placed(asker.cluster().clone(), index, copy, reader).await
         })
     });

@@ -40,8 +40,8 @@ pub async fn read(caller: &Caller, copy: &Copy) -> Result<(Value, Segment), Faul
     let info = caller.cached(Question::of_shard(copy, "", &[]), copy.at.get("").bytes());
     let (info, id) = tokio::try_join!(info, caller.cluster().copy_id(copy))?;
     let info: Value = serde_json::from_slice(&info).map_err(Fault::garbage)?;
-    if !info.is_object() {
-        return Err(Fault::garbage("a database's info is not an object"));
+    if info.get("update_seq").is_none() {
+        return Err(Fault::garbage("a database's info has no update_seq"));
     }
     let position = Position::of(&info["update_seq"]);
     Ok((info, Segment { range: copy.range, copy: id, position }))
@@ -125,10 +125,11 @@ pub async fn partition(request: Request, db: DbName, key: String) -> Answer {
 
 pub async fn design(request: Request, db: DbName, design: DocId) -> Answer {
     let path = uri::doc_path(&design, None) + "/_info";
-    let parts = request
-        .caller
-        .ask_all(&request.cluster().topology(), &db, |copy| copy.at.get(&path).parse::<Value>())
-        .await?;
+    let ask = async |copy: Copy| {
+        let info = copy.at.get(&path).parse::<Value>().await?;
+        if info.get("view_index").is_some() { Ok(info) } else { Err(Fault::garbage("it describes no index")) }
+    };
+    let parts = request.caller.ask_all(&request.cluster().topology(), &db, &ask).await?;
     Ok(reply::json(200, &sum(parts.into_iter().map(|(_, part)| part))))
 }
 
