@@ -101,7 +101,14 @@ pub async fn run(args: Serve) -> Result {
         id = cluster.id,
         "the sidecar is ready"
     );
-    sectional_sidecar::serve(cluster, listener, settings, capacity, stop).await;
+    let stop = async {
+        stop.await;
+        cluster.hand_over().await;
+    };
+    tokio::select! {
+    () = sectional_sidecar::serve(cluster.clone(), listener, settings, capacity, stop) => {}
+            name = cluster.workers.failed() => return Err(format!("the worker \"{name}\" has failed, so the sidecar ends").into()),
+        }
     tracing::info!("the sidecar has stopped");
     Ok(())
 }

@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 use hyper::Method;
 use indicatif::{HumanBytes, HumanCount, ProgressBar};
 use sectional_cluster::jobs::Listing;
-use sectional_cluster::status::{CopyStatus, DbStatus, FullStatus, Status, Summary, Trouble};
+use sectional_cluster::status::{CopyStatus, DbStatus, Status, Summary, Trouble};
 use sectional_core::{DbName, uri};
 use serde::Deserialize;
 use serde_json::json;
@@ -57,8 +57,7 @@ pub async fn run(remote: &Remote, wanted: Wanted) -> Result {
 async fn of_database(edge: &Edge, db: &DbName, wanted: &Wanted) -> Result<bool> {
     let deadline = Instant::now() + wanted.wait.unwrap_or_default();
     loop {
-        let full: FullStatus = edge.get(&format!("status?limit=1&start={}", uri::encode(db))).await?;
-        let status = &full.status;
+        let status: Status = edge.get(&format!("status?limit=1&start={}", uri::encode(db))).await?;
         let found = status.databases.first().filter(|found| found.name == *db);
         let found = found.ok_or_else(|| format!("there is no database {db}"))?;
         let mut copies = found.shards.iter().flat_map(|shard| &shard.copies);
@@ -66,7 +65,7 @@ async fn of_database(edge: &Edge, db: &DbName, wanted: &Wanted) -> Result<bool> 
         if !is_in_sync && Instant::now() < deadline {
             tokio::time::sleep(POLL).await;
         } else if wanted.json {
-            return say_json(&full).map(|()| is_in_sync);
+            return say_json(&status).map(|()| is_in_sync);
         } else {
             say!("{}.", if is_in_sync { "In sync" } else { "Not in sync" });
             status.problems.iter().for_each(|problem| say!("Problem: {}", printable(problem)));
@@ -136,16 +135,15 @@ async fn of_cluster(edge: &Edge, wanted: &Wanted) -> Result<bool> {
             full.strays.iter().map(|stray| format!("{:<12} {}: {}", stray.node, stray.name, stray.reason));
         let title = "Copies that no record accounts for. They are never read or deleted";
         section(title, strays.collect(), if wanted.all { usize::MAX } else { MOST_OF_OTHERS });
-        full.status.databases.iter().for_each(show_database);
+        full.databases.iter().for_each(show_database);
     }
     Ok(is_in_sync)
 }
 
 /// The whole status, with every database or with none.
-async fn detail(edge: &Edge, with_databases: bool) -> Result<FullStatus> {
-    let mut full: FullStatus =
+async fn detail(edge: &Edge, with_databases: bool) -> Result<Status> {
+    let mut status: Status =
         edge.get(if with_databases { "status?limit=500" } else { "status?limit=0" }).await?;
-    let status = &mut full.status;
     while let Some(last) = status.databases.last().map(|db| db.name.clone())
         && let Some(next) = status.all_databases.iter().find(|db| **db > last)
     {
@@ -156,7 +154,7 @@ async fn detail(edge: &Edge, with_databases: bool) -> Result<FullStatus> {
         status.healthy &= page.healthy;
         status.databases.extend(page.databases);
     }
-    Ok(full)
+    Ok(status)
 }
 
 fn section(title: &str, lines: Vec<String>, most: usize) {
@@ -191,6 +189,13 @@ fn show(summary: &Summary, jobs: &[Listing], all: bool) {
         )
     });
     section("Nodes", nodes.collect(), most(MOST_NODES));
+
+    let (failing, well): (Vec<_>, Vec<_>) = summary.workers.iter().partition(|worker| worker.error.is_some());
+    let well = Vec::from_iter(well.iter().map(|worker| worker.name.as_str())).join(", ");
+    let failing = failing
+        .iter()
+        .map(|worker| format!("{}: {}", worker.name, worker.error.as_deref().unwrap_or_default()));
+    section("Workers", failing.chain((!well.is_empty()).then_some(well)).collect(), usize::MAX);
 
     let jobs = jobs.iter().filter(|job| !job.state.is_over()).map(|job| {
         let waiting = job.progress.waiting_for.as_deref().unwrap_or_default();

@@ -8,7 +8,7 @@ use std::time::Duration;
 use futures_util::future::BoxFuture;
 use hyper::HeaderMap;
 use hyper::header::{AUTHORIZATION, HeaderName, HeaderValue};
-use sectional_core::host_state::HostState;
+use sectional_core::host_state::StateFile;
 use sectional_core::{DbName, Map, Node, NodeId, Range, Refusal};
 use serde_json::Value;
 use tokio::sync::watch;
@@ -29,9 +29,10 @@ use crate::node_config::{self, NodeConfig};
 use crate::nodes::Nodes;
 use crate::protocol::membership::Powerless;
 use crate::repair::{self, Checker, Repair};
-use crate::status::{self, FullStatus, Status, Summary};
+use crate::status::{self, Status, Summary};
 use crate::topology::Topology;
 use crate::verify::{self, Report};
+use crate::workers::Workers;
 use crate::{Fault, pause, probe, user_databases, vouching};
 
 /// How long the start waits for the copies to be checked. After that, each request checks those it needs.
@@ -42,7 +43,7 @@ const FIRST_SWEEP: Duration = Duration::from_secs(2);
 pub struct Options {
     /// The map file, which nginx reads too. The state file is kept beside it. It must be set.
     pub map_path: PathBuf,
-    /// A server admin on the nodes, for background work. The default is none.
+    /// A server admin on the nodes, for background work. The default, none, does only for nodes without admins.
     pub login: Option<Login>,
     /// TLS for nodes and the ends of replications. By default the system's certificates are trusted.
     pub tls: TlsOptions,
@@ -67,9 +68,12 @@ pub struct Cluster {
     pub config: Arc<NodeConfig>,
     /// The generations, which tell whether a cached reply still holds.
     pub generations: Arc<Generations>,
+    /// The background work. The program must end if any of it fails.
+    pub workers: Workers,
     pub(crate) repair: Arc<Repair>,
     pub(crate) gate: Gate,
     jobs: Arc<Jobs>,
+    voucher: copy_states::Voucher,
 }
 
 impl Cluster {
@@ -130,24 +134,25 @@ impl Cluster {
         maps.announce(|own| own.user = user);
         let catalogue = Catalogue::new(&nodes, &maps);
         let config = NodeConfig::new(&catalogue, options.login.clone());
-        let state_path = HostState::path_beside(&options.map_path);
-        let saved = host.read(&state_path).ok().and_then(|text| HostState::parse(&text).ok());
+        let saved = host.read(&StateFile::path_beside(&options.map_path)).ok();
+        let saved = saved.and_then(|text| StateFile::parse(&text).ok());
         let states = CopyStates::new(&catalogue, saved.unwrap_or_default());
         let repair = Repair::new(&Checker::new(&states), &metrics);
         let lifecycle = Lifecycle::new(&repair.checker, &gate, &host);
         let jobs = Jobs::new(&repair, &lifecycle, &host);
 
-        vouching::start(&generations, &catalogue);
+        let workers = Workers::default();
+        vouching::start(&generations, &catalogue, &workers);
         probe::first_round(&nodes).await.map_err(|(node, misfit)| format!("node {node}: {misfit}"))?;
-        probe::start(&nodes);
-        map_store::start(&maps, &gate).await;
-        catalogue::start(&catalogue).await;
-        node_config::start(&config).await;
-        copy_states::start(&states, &generations, host, state_path);
-        repair::start(&repair);
-        lifecycle::start(&lifecycle);
-        jobs::start(&jobs);
-        user_databases::start(&config, &lifecycle, &states);
+        probe::start(&nodes, &workers);
+        map_store::start(&maps, &gate, &workers).await;
+        catalogue::start(&catalogue, &workers).await;
+        node_config::start(&config, &workers).await;
+        let voucher = copy_states::start(&states, &generations, host, options.map_path.clone(), &workers);
+        repair::start(&repair, &workers);
+        lifecycle::start(&lifecycle, &workers);
+        jobs::start(&jobs, &workers);
+        user_databases::start(&config, &lifecycle, &states, &workers);
         if catalogue.is_known() {
             let _ = tokio::time::timeout(FIRST_SWEEP, states.until_swept()).await;
         }
@@ -159,9 +164,11 @@ impl Cluster {
             lifecycle,
             config,
             generations,
+            workers,
             repair,
             gate,
             jobs,
+            voucher,
         }))
     }
 
@@ -210,6 +217,19 @@ impl Cluster {
     /// Whether this proxy is the one that runs jobs and `_replicator`.
     pub fn is_owner(&self) -> bool {
         self.maps().is_owner()
+    }
+
+    /// Has nginx keep new requests waiting for the next sidecar, and returns when it does.
+    pub async fn hand_over(&self) {
+        if let Err(error) = self.voucher.give_up(&self.options.map_path) {
+            tracing::warn!(%error, "nginx cannot be told that the sidecar stops");
+        }
+        tokio::time::sleep(sectional_core::host_state::STATE_TTL).await;
+    }
+
+    /// Fails while the nodes keep the sidecar from its catalogue, so that no database is served.
+    pub fn require_access(&self) -> Result<(), Refusal> {
+        Ok(self.repair.catalogue.require_access()?)
     }
 
     /// Fails while etcd is out of reach.
@@ -300,18 +320,13 @@ impl Cluster {
 
     /// The status of the nodes, and of at most `limit` databases from `start` on.
     pub async fn status(&self, start: &str, limit: usize) -> Status {
-        self.full_status(start, limit).await.status
-    }
-
-    /// As `status`, with the copies that no record accounts for.
-    pub async fn full_status(&self, start: &str, limit: usize) -> FullStatus {
         status::gather(&self.repair, &self.lifecycle, start, limit).await
     }
 
     /// The nodes, the totals and what is wrong. With `compares`, the nodes are asked about every copy.
     /// What they said within `max_age` is not asked again.
     pub async fn summary(&self, compares: bool, max_age: Duration) -> Summary {
-        status::summarize(&self.repair, &self.lifecycle, compares, max_age).await
+        status::summarize(&self.repair, &self.lifecycle, self.workers.list(), compares, max_age).await
     }
 
     /// Takes a node out of use, unless a shard would lose its write quorum. It returns when the node

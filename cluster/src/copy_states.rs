@@ -3,5 +3,5 @@
 mod publish;
 mod states;
 
-pub(crate) use publish::start;
+pub(crate) use publish::{Voucher, start};
 pub(crate) use states::{Changing, Checked, CopyStates, Problem};

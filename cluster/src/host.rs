@@ -4,11 +4,15 @@ use std::any::Any;
 use std::fs::{self, File};
 use std::hash::{DefaultHasher, Hash, Hasher};
 use std::io::{self, Write};
-use std::os::unix::fs::{MetadataExt, PermissionsExt};
+use std::os::unix::fs::{FileExt, MetadataExt, PermissionsExt};
 use std::path::Path;
 use std::time::{SystemTime, UNIX_EPOCH};
 
 use futures_util::future::BoxFuture;
+use sectional_core::host_state::Vouch;
+use tokio::time::Instant;
+
+use crate::generations::monotonic_millis;
 
 /// The machine under a sidecar: the real one, or that of a simulation.
 pub trait Host: Send + Sync {
@@ -25,6 +29,10 @@ pub trait Host: Send + Sync {
     /// Takes a file's lock, or returns `None` if another process has it. Dropping the result releases the
     /// lock.
     fn try_lock(&self, path: &Path) -> io::Result<Option<Box<dyn Any + Send>>>;
+
+    /// Lets this host's nginx go straight to nodes, by the files of the map at this path, until the given time. With
+    /// `None` it may not.
+    fn vouch(&self, map: &Path, until: Option<Instant>) -> io::Result<()>;
 
     /// The wall clock, which may jump. Nothing is put in order by it.
     fn unix_millis(&self) -> u64;
@@ -58,6 +66,20 @@ impl Host for Machine {
     fn try_lock(&self, path: &Path) -> io::Result<Option<Box<dyn Any + Send>>> {
         let file = File::options().create(true).append(true).open(path)?;
         Ok(file.try_lock().is_ok().then(|| Box::new(file) as _))
+    }
+
+    /// The file is written in place, which needs no free space.
+    fn vouch(&self, map: &Path, until: Option<Instant>) -> io::Result<()> {
+        let (path, now) = (Vouch::path_beside(map), monotonic_millis());
+        let left = |until: Instant| until.saturating_duration_since(Instant::now()).as_millis() as u64;
+        let vouch = Vouch { until: until.map_or(0, |until| now + left(until)) };
+        let open = || File::options().write(true).create(true).truncate(false).open(&path);
+        // A sidecar that ran as another user may have left the file.
+        let file = open().or_else(|_| fs::remove_file(&path).and_then(|()| open()))?;
+        if file.metadata()?.len() == 0 {
+            file.set_permissions(fs::Permissions::from_mode(0o644))?;
+        }
+        file.write_all_at(&vouch.to_bytes(unix_millis().saturating_sub(now)), 0)
     }
 
     fn unix_millis(&self) -> u64 {

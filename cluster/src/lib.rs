@@ -49,6 +49,7 @@ mod topology;
 mod user_databases;
 pub mod verify;
 mod vouching;
+mod workers;
 
 /// Requests to CouchDB servers.
 pub mod client {
@@ -76,3 +77,4 @@ pub use random::random_uuid;
 pub use repair::designs::design_revs;
 pub use requests::Database;
 pub use topology::Topology;
+pub use workers::{Worker, Workers};

@@ -14,6 +14,7 @@ use crate::Fault;
 use crate::catalogue::{Catalogue, Turn, Wanted, send_setting};
 use crate::couch::{Config, Endpoint, Health, Login, NodeSettings};
 use crate::protocol::config::{PER_USER, Scope, ends_basic_logins, is_hashed, scope_of};
+use crate::workers::Workers;
 
 /// How often the nodes' settings are compared with the catalogue.
 const COMPARE_EVERY: Duration = Duration::from_secs(2);
@@ -103,23 +104,18 @@ impl NodeConfig {
             || self.catalogue.wanted_config(None).get(section, key).is_some()
     }
 
-    /// Changes a setting on all nodes, or on one. The caller has made sure that `client` is a server admin.
-    pub async fn set(
-        &self,
-        node: Option<&NodeId>,
-        change: Change<'_>,
-        client: &Arc<HeaderMap>,
-    ) -> Result<Changed, Refusal> {
+    /// Changes a setting on all nodes, or on one. The caller has made sure that its client is a server admin.
+    pub async fn set(&self, node: Option<&NodeId>, change: Change<'_>) -> Result<Changed, Refusal> {
         let Change { section, key, .. } = change;
-        let (change, keeper) =
-            (Change { value: change.value.map(str::trim), ..change }, self.catalogue.keeper(client));
+        let (change, login) =
+            (Change { value: change.value.map(str::trim), ..change }, &self.catalogue.nodes.login);
         if section.len() + key.len() + change.value.map_or(0, str::len) > MAX_SETTING {
             return Err(Refusal::new(413, "too_large", "A setting can have at most 64 KiB."));
         }
         let scope = scope_of(section, key);
         let node = if scope == Scope::Sidecar { None } else { node };
         let present = async || {
-            let old = self.read(node, keeper).await?.exact(section, key).map(String::from);
+            let old = self.read(node, login).await?.exact(section, key).map(String::from);
             match (&old, change.value) {
                 (None, None) => Err(Refusal::not_found("unknown_config_value")),
                 _ => Ok(old),
@@ -133,12 +129,11 @@ impl NodeConfig {
         self.check_keeps_logins(change, old.as_deref()).await?;
 
         // The nodes are changed within the turn, so that no other proxy puts an older value back.
-        let mut turn = self.catalogue.begin(keeper).await?;
-        turn.require_facts().await?;
+        let mut turn = self.catalogue.begin().await?;
         let old = present().await?;
         let (tried, value) = match scope {
             Scope::Sidecar => (None, change.value.map(String::from)),
-            _ => self.try_on_a_node(node, change, keeper).await.map(|(root, value)| (Some(root), value))?,
+            _ => self.try_on_a_node(node, change, login).await.map(|(root, value)| (Some(root), value))?,
         };
         turn.put_fact(Wanted::fact_name(node, section, key), value.into());
         let committed = turn.commit().await;
@@ -146,7 +141,7 @@ impl NodeConfig {
             let _ = send_setting(&root, section, key, old.as_deref()).await;
         }
         let is_durable = committed?;
-        let refused = self.apply_everywhere(&turn, keeper).await;
+        let refused = self.apply_everywhere(&turn, login).await;
         turn.end().await;
         let is_refused = refused.contains(&(section.into(), key.into()));
         Ok(Changed { old, is_durable: is_durable && !is_refused, is_ignored: false })
@@ -185,9 +180,9 @@ impl NodeConfig {
         &self,
         node: Option<&NodeId>,
         change: Change<'_>,
-        keeper: &Arc<HeaderMap>,
+        login: &Arc<HeaderMap>,
     ) -> Result<(Endpoint, Option<String>), Refusal> {
-        let mut roots = self.roots(keeper);
+        let mut roots = self.roots(login);
         roots.retain(|(name, _)| node.is_none_or(|node| node == name));
         roots.sort_by_key(|(_, root)| Reverse(root.server.health.as_ref().and_then(Health::version)));
         while let Some((_, root)) = roots.pop() {
@@ -253,9 +248,8 @@ impl NodeConfig {
         if !any_differs && !self.must_take_over() {
             return Ok(());
         }
-        let mut turn = self.catalogue.begin(login).await?;
+        let mut turn = self.catalogue.begin().await?;
         if self.must_take_over() {
-            turn.require_facts().await?;
             turn.put_fact(Wanted::fact_name(None, PER_USER.0, PER_USER.1), "true".into());
             turn.commit().await?;
         }
@@ -284,18 +278,16 @@ async fn stored(
 }
 
 /// Brings the nodes in line once, and keeps them so.
-pub(crate) async fn start(config: &Arc<NodeConfig>) {
+pub(crate) async fn start(config: &Arc<NodeConfig>, workers: &Workers) {
     let _ = timeout(FIRST_ROUND, config.compare()).await;
     let config = config.clone();
-    tokio::spawn(async move {
+    workers.start("settings", |worker| async move {
         let (mut compared, mut at) = (config.catalogue.wanted_config(None), Instant::now());
         loop {
             sleep(LOOK_EVERY).await;
             let wanted = config.catalogue.wanted_config(None);
             if wanted != compared || at.elapsed() >= COMPARE_EVERY {
-                if let Err(refusal) = config.compare().await {
-                    tracing::debug!(%refusal, "the nodes' settings cannot be corrected now");
-                }
+                worker.stepped(config.compare().await);
                 (compared, at) = (wanted, Instant::now());
             }
         }

@@ -103,7 +103,6 @@ async fn record(repair: &Repair, mut turn: Turn<'_>, name: &NodeId, pause: Pause
         .nodes
         .get(name)
         .ok_or_else(|| Refusal::not_found(format!("There is no node {name}.")))?;
-    turn.require_facts().await?;
     turn.put_pause(name, node, pause);
     let ticket = turn.last_ticket();
     turn.commit().await?;
@@ -126,7 +125,7 @@ fn recorded(repair: &Repair, name: &NodeId) -> Result<Pause, Refusal> {
 pub(crate) async fn pause(repair: &Repair, node: &NodeId, dry_run: bool) -> Result<(), Refusal> {
     let catalogue = &repair.catalogue;
     // The check runs within a turn, so that two pauses cannot each count on the other's node.
-    let turn = catalogue.begin(&catalogue.nodes.login).await?;
+    let turn = catalogue.begin().await?;
     catalogue.apply_pauses();
     // A node that is paused already is checked again, since another may have failed and it may be back in use.
     let was_out = recorded(repair, node)? == Pause::Out;
@@ -140,7 +139,7 @@ pub(crate) async fn pause(repair: &Repair, node: &NodeId, dry_run: bool) -> Resu
     record(repair, turn, node, Pause::Leaving).await?;
     sleep(LAST_REQUESTS).await;
     last_syncs(repair, node).await?;
-    let turn = catalogue.begin(&catalogue.nodes.login).await?;
+    let turn = catalogue.begin().await?;
     if recorded(repair, node)? == Pause::None {
         return Err(refusal(format!("{node} was resumed meanwhile.")));
     }
@@ -151,7 +150,7 @@ pub(crate) async fn pause(repair: &Repair, node: &NodeId, dry_run: bool) -> Resu
 
 /// Ends a pause. The node then catches up as after an outage.
 pub(crate) async fn resume(repair: &Repair, node: &NodeId) -> Result<(), Refusal> {
-    let turn = repair.catalogue.begin(&repair.catalogue.nodes.login).await?;
+    let turn = repair.catalogue.begin().await?;
     if recorded(repair, node)? == Pause::None {
         return Ok(());
     }

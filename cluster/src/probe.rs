@@ -15,6 +15,7 @@ use tokio::time::{Instant, sleep, timeout};
 
 use crate::couch::{Config, Endpoint, Health, Kind, NodeSettings, Server};
 use crate::nodes::Nodes;
+use crate::workers::Workers;
 use crate::{Fault, Writes, json};
 
 const EVERY: Duration = Duration::from_millis(250);
@@ -227,9 +228,9 @@ pub(crate) async fn first_round(nodes: &Nodes) -> Result<(), (NodeId, OtherKind)
 }
 
 /// Keeps one probing task for each node of the map.
-pub(crate) fn start(nodes: &Arc<Nodes>) {
+pub(crate) fn start(nodes: &Arc<Nodes>, workers: &Workers) {
     let nodes = nodes.clone();
-    tokio::spawn(async move {
+    workers.start("probes", |worker| async move {
         let mut changes = nodes.watch();
         let mut tasks: BTreeMap<NodeId, (Arc<Server>, JoinHandle<()>)> = BTreeMap::new();
         loop {
@@ -242,7 +243,7 @@ pub(crate) fn start(nodes: &Arc<Nodes>) {
                 let nodes = nodes.clone();
                 tasks.entry(node.clone()).or_insert_with(|| {
                     let watched = server.clone();
-                    let task = tokio::spawn(async move {
+                    let task = worker.spawn(async move {
                         let mut prober = Prober::default();
                         loop {
                             // A node that does not fit stays down, and `status` says why.

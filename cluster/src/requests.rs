@@ -28,25 +28,20 @@ const EPOCH_TTL: Duration = Duration::from_secs(2);
 /// How long a request waits for the check of a copy: first if another copy is left to try, then if none is.
 const CHECK_WITHIN: [Duration; 2] = [Duration::from_secs(3), Duration::from_secs(12)];
 
-/// A database as its record was when a request looked.
+/// A database as its record was when a request looked. Without a record, none of its fences holds.
 #[derive(Clone, Default)]
 pub struct Database(Option<Arc<View>>);
 
 impl Database {
-    /// Whether there is a record. A sidecar without an admin's login has none, and goes by the copies.
-    pub fn is_recorded(&self) -> bool {
-        self.0.is_some()
-    }
-
     /// A fence that holds until the database is deleted.
     pub fn life(&self) -> Fence {
-        self.0.as_ref().map_or_else(Fence::default, |view| Fence::new(&view.life))
+        self.0.as_ref().map_or_else(Fence::fallen, |view| Fence::new(&view.life))
     }
 
     /// A fence that holds until the database is deleted or purged. Revisions read before that may not be
     /// stored after it.
     pub fn history(&self) -> Fence {
-        self.0.as_ref().map_or_else(Fence::default, |view| Fence::new(&view.history))
+        self.0.as_ref().map_or_else(Fence::fallen, |view| Fence::new(&view.history))
     }
 
     /// The database's `instance_start_time`, which changes when it is created again, and only then.
@@ -63,13 +58,12 @@ impl Database {
 impl Cluster {
     /// What is known of a database now, without asking anyone.
     pub fn database(&self, db: &DbName) -> Database {
-        let catalogue = &self.repair.catalogue;
-        Database(if catalogue.is_bypassed() { None } else { catalogue.view(db) })
+        Database(self.repair.catalogue.view(db))
     }
 
     /// Fails unless the database exists, and checks those of the shard's copies that a request goes to first.
     pub async fn ready(&self, topology: &Topology, db: &DbName, shard: &Shard) -> Result<Database, Refusal> {
-        self.repair.checker.ready(topology, db, shard).await.map(Database)
+        self.repair.checker.ready(topology, db, shard).await.map(|view| Database(Some(view)))
     }
 
     /// Waits until none of the ids' shards is held. With no ids, the write concerns all shards.
@@ -80,16 +74,13 @@ impl Cluster {
             // A missing database is no error here, since the caller may be about to create it. Any other
             // caller finds out when it asks a copy.
             Err(refusal) if refusal == Refusal::no_database() => Database(None),
-            other => Database(other?),
+            other => Database(Some(other?)),
         };
         drop(topology);
         let tenure = self.repair.catalogue.maps.tenure();
         let mut pass = self.gate.enter(&self.repair.catalogue.nodes, db, ids).await?;
         pass.tenure = tenure;
         (pass.life, pass.history) = (database.life(), database.history());
-        if !database.is_recorded() && !self.repair.catalogue.is_bypassed() {
-            (pass.life, pass.history) = (Fence::fallen(), Fence::fallen());
-        }
         Ok(pass)
     }
 
@@ -98,9 +89,6 @@ impl Cluster {
     pub async fn vouch(&self, copy: &Copy, fence: Fence) -> Result<Fence, Fault> {
         let (states, unfit) =
             (&self.repair.states, || Fault::Unreachable("the copy cannot be used now".into()));
-        if self.repair.catalogue.is_bypassed() {
-            return if self.rank(copy) == Rank::Barred { Err(unfit()) } else { Ok(fence) };
-        }
         let whole = || states.checked(copy).filter(|checked| checked.condition().is_whole());
         let mut checked = whole();
         if checked.is_none() {
@@ -185,7 +173,7 @@ impl Cluster {
     pub async fn lost(&self, copy: &Copy) {
         self.repair.states.forget_check(copy);
         self.repair.touch(&copy.db, Urgency::Now);
-        self.repair.catalogue.refresh(&self.login).await;
+        self.repair.catalogue.refresh().await;
     }
 
     /// Waits until no nginx worker on this host reads from a copy that `missed` has marked.
@@ -206,14 +194,11 @@ impl Cluster {
 
     /// Records that these copies have yet to delete a `_local` document.
     pub async fn owe_deletion(&self, db: &DbName, id: &str, copies: &[Copy]) -> Result<Done, Refusal> {
-        self.lifecycle.delete_local(db, id, copies, &self.login).await
+        self.lifecycle.delete_local(db, id, copies).await
     }
 
     /// The copy's present epoch, which is the id that its positions belong to.
     pub async fn copy_id(&self, copy: &Copy) -> Result<CopyId, Fault> {
-        if self.repair.catalogue.is_bypassed() {
-            return Ok(copy.label().await?.map_or_else(|| copy.assumed_marker().id, |label| label.epoch()));
-        }
         let condition = self.repair.checker.check(&self.as_ours(copy), Depth::Within(EPOCH_TTL)).await?;
         condition.ids().map(|(_, epoch)| epoch).ok_or_else(Fence::broken)
     }

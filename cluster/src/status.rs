@@ -14,6 +14,7 @@ pub(crate) use summary::summarize;
 pub use summary::{NodeSummary, Summary, Trouble};
 
 pub use crate::repair::bytes_of;
+pub use crate::workers::WorkerStatus;
 
 use crate::Fault;
 use crate::catalogue::Catalogue;
@@ -24,6 +25,7 @@ use crate::lifecycle::Lifecycle;
 use crate::probe;
 use crate::protocol::copy_state::{Condition, Rank, Stray};
 use crate::protocol::marker::CopyId;
+use crate::protocol::membership::Powerless;
 use crate::repair::{self, Depth, Repair};
 use crate::topology::Topology;
 
@@ -44,6 +46,9 @@ pub struct Status {
     pub databases: Vec<DbStatus>,
     /// The name of every database, also those beyond this page.
     pub all_databases: Vec<DbName>,
+    /// The copies that no record accounts for, on all nodes.
+    #[serde(default)]
+    pub strays: Vec<StrayCopy>,
 }
 
 /// A node, as this proxy sees it.
@@ -59,18 +64,6 @@ pub struct NodeStatus {
     pub state: String,
     /// Why the node is down, or why its copy of the catalogue cannot be used.
     pub problem: Option<String>,
-}
-
-/// A status, with the copies that no record accounts for.
-#[derive(Debug, Serialize, Deserialize)]
-#[non_exhaustive]
-pub struct FullStatus {
-    /// The nodes and one page of databases.
-    #[serde(flatten)]
-    pub status: Status,
-    /// The copies that no record accounts for, on all nodes.
-    #[serde(default)]
-    pub strays: Vec<StrayCopy>,
 }
 
 /// A database on a node that is named like a copy, but that no record accounts for. It is never read, synced
@@ -130,7 +123,7 @@ async fn listed(
     catalogue: &Catalogue,
     problems: &mut Vec<String>,
 ) -> BTreeSet<DbName> {
-    if catalogue.is_surveyed() && !catalogue.is_bypassed() {
+    if catalogue.is_surveyed() || catalogue.require_access().is_err() {
         return BTreeSet::from_iter(catalogue.existing());
     }
     lifecycle.list(&catalogue.nodes.topology(), &catalogue.nodes.login).await.unwrap_or_else(|fault| {
@@ -162,8 +155,7 @@ fn node_statuses(repair: &Repair, topology: &Topology) -> Vec<NodeStatus> {
     let stale = BTreeSet::from_iter(stale.map(|(_, node)| node));
     let node_status = |(name, node): (&NodeId, &sectional_core::Node)| {
         let health = topology.health(name);
-        let is_unchecked = health
-            .is_some_and(|health| health.is_lagging() || !(health.is_swept() || catalogue.is_bypassed()));
+        let is_unchecked = health.is_some_and(|health| health.is_lagging() || !health.is_swept());
         let state = match topology.is_up(name) {
             _ if catalogue.pause_of(name, node) != Pause::None => "paused",
             false => "down",
@@ -195,7 +187,7 @@ async fn db_status(repair: &Repair, topology: &Topology, db: &DbName) -> DbStatu
     DbStatus { name: db.clone(), shards: stream::iter(Vec::from_iter(shards)).buffered(8).collect().await }
 }
 
-pub(crate) async fn gather(repair: &Repair, lifecycle: &Lifecycle, start: &str, limit: usize) -> FullStatus {
+pub(crate) async fn gather(repair: &Repair, lifecycle: &Lifecycle, start: &str, limit: usize) -> Status {
     let (catalogue, topology) = (&repair.catalogue, repair.catalogue.nodes.topology());
     let (mut problems, proxies) = tokio::join!(problems(repair, &topology), catalogue.maps.live_ids());
     let all = listed(lifecycle, catalogue, &mut problems).await;
@@ -216,26 +208,18 @@ pub(crate) async fn gather(repair: &Repair, lifecycle: &Lifecycle, start: &str, 
         }));
     }
     let (map_version, all_databases) = (topology.map.version, all.into_iter().collect());
-    FullStatus {
-        status: Status { map_version, healthy, problems, proxies, nodes, databases, all_databases },
-        strays,
-    }
+    Status { map_version, healthy, problems, proxies, nodes, databases, all_databases, strays }
 }
 
 async fn catalogue_problems(repair: &Repair, topology: &Topology) -> Vec<String> {
     let catalogue = &repair.catalogue;
     catalogue.until_map_is_newest().await;
-    let is_explained =
-        catalogue.is_bypassed() && !catalogue.maps.has_older_peers() && catalogue.maps.has_lease();
-    let mut problems = match catalogue.authority() {
-        Err(why) if !is_explained => vec![why.to_string()],
-        _ => Vec::new(),
-    };
+    let mut problems = Vec::from_iter(catalogue.authority().err().map(|why| why.to_string()));
     for node in topology.map.nodes.keys().filter(|node| topology.is_up(node)) {
         // Any other fault is that of a node which is going down or coming back, and shows in its state.
         if let Some(fault @ (Fault::Refused(_) | Fault::Garbage(_))) = catalogue.fault_of(node)
             && !fault.is_failed_login()
-            && !catalogue.is_bypassed()
+            && catalogue.require_access() != Err(Powerless::LoginRefused)
         {
             problems.push(format!("The catalogue on {node} cannot be read: {fault}"));
         }

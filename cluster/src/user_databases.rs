@@ -22,6 +22,7 @@ use crate::protocol::copy_state::Rank;
 use crate::protocol::membership::is_majority;
 use crate::protocol::write_quorum::winner;
 use crate::replicator::seq_param;
+use crate::workers::Workers;
 
 const POLL: Duration = Duration::from_millis(250);
 const AFTER_FAILURE: Duration = Duration::from_secs(2);
@@ -167,7 +168,7 @@ impl Worker {
             return Ok(());
         }
         if leaf.live && record().is_none() {
-            match self.lifecycle.create(&db, &Wish { q: Some(rules.q()), ..Wish::default() }, login).await {
+            match self.lifecycle.create(&db, &Wish { q: Some(rules.q()), ..Wish::default() }).await {
                 Err(refusal) if refusal.status != 412 => return Err(refusal),
                 _ => {}
             }
@@ -175,13 +176,12 @@ impl Worker {
         if let Some(security) = record().as_deref().map(security) {
             let wanted = with_user(&security, user, leaf.live);
             if !leaf.live && rules.deletes() {
-                self.lifecycle.delete(&db, login).await?;
+                self.lifecycle.delete(&db).await?;
             } else if wanted != security {
                 self.lifecycle.set(&db, "_security", wanted, login).await?;
             }
         }
-        let mut turn = catalogue.begin(login).await?;
-        turn.require_facts().await?;
+        let mut turn = catalogue.begin().await?;
         turn.put_fact(fact, leaf.rev().into());
         turn.commit().await?;
         turn.end().await;
@@ -204,17 +204,22 @@ async fn agreed_revision(copies: &[Copy], id: &str) -> Result<Option<Leaf>, Refu
     Ok(winner(&Vec::from_iter(lists.iter().map(Vec::as_slice))).cloned())
 }
 
-pub(crate) fn start(config: &Arc<NodeConfig>, lifecycle: &Arc<Lifecycle>, states: &Arc<CopyStates>) {
+pub(crate) fn start(
+    config: &Arc<NodeConfig>,
+    lifecycle: &Arc<Lifecycle>,
+    states: &Arc<CopyStates>,
+    workers: &Workers,
+) {
     let (config, catalogue) = (config.clone(), config.catalogue.clone());
-    let mut worker =
-        Worker { catalogue, lifecycle: lifecycle.clone(), states: states.clone(), read_to: None };
-    tokio::spawn(async move {
+    let mut maker = Worker { catalogue, lifecycle: lifecycle.clone(), states: states.clone(), read_to: None };
+    workers.start("users' databases", |worker| async move {
         loop {
-            let may_act = worker.catalogue.maps.is_owner() && worker.catalogue.authority().is_ok();
+            let may_act = maker.catalogue.maps.is_owner() && maker.catalogue.authority().is_ok();
             let stepped = match config.per_user() {
-                Some(rules) if may_act => worker.step(&Rules(rules)).await,
+                Some(rules) if may_act => maker.step(&Rules(rules)).await,
                 _ => Ok(false),
             };
+            worker.stepped(stepped.as_ref());
             match stepped {
                 Ok(true) => {}
                 Ok(false) => sleep(POLL).await,

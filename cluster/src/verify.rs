@@ -9,7 +9,6 @@ use serde_json::json;
 
 use crate::Fault;
 use crate::copy::Copy;
-use crate::couch::Fence;
 use crate::protocol::copy_state::Condition;
 use crate::repair::{Checker, Depth, Repair};
 use crate::replicator::compare::{Pages, missing};
@@ -81,8 +80,7 @@ pub(crate) async fn verify(repairs: &Repair, db: &DbName, repair: bool) -> Resul
         (report.repaired, report.differences) =
             (before.saturating_sub(report.differences), before.max(report.differences));
     }
-    let fence =
-        view.map_or(Ok(Fence::default()), |view| repairs.checker.fence(&view, shards.iter().flatten()))?;
+    let fence = repairs.checker.fence(&view, shards.iter().flatten())?;
     for (index, copies) in shards.iter().enumerate() {
         for rank in 0..copies.len() {
             fence

@@ -31,8 +31,7 @@ pub struct Map {
     pub nodes: BTreeMap<NodeId, Node>,
     /// How many copies must answer a read that names no `r`. The default is 1.
     pub r: Quorum,
-    /// How many copies must store a write that names no `w`. The default is a majority, and 1 in a Lounge
-    /// file.
+    /// How many copies must store a write that names no `w`. The default is a majority.
     pub w: Quorum,
     /// How copies are named on their nodes. The default is `{db}_{range}`.
     pub shard_name: Template,

@@ -43,9 +43,11 @@ fn placement_equals_couchdb() {
 }
 
 #[test]
-fn lounge_means_one_copy_for_reads_and_writes() {
+fn lounge_means_one_copy_for_reads_and_a_majority_for_writes() {
     let map = parse(LOUNGE);
-    assert_eq!((map.r, map.w, map.version), (Quorum::Count(1), Quorum::Count(1), 0));
+    assert_eq!((map.r, map.w, map.version), (Quorum::Count(1), Quorum::Majority, 0));
+    let alone = |text: &str| Map::parse_with(text.as_bytes(), Quorum::Count(1)).unwrap().w;
+    assert_eq!([LOUNGE, &map.to_json()].map(alone), [Quorum::Count(1), Quorum::Majority]);
     assert_eq!(
         json!(map.default.shards[1]),
         json!({"range": "80000000-ffffffff", "copies": ["node1", "node0"]})
@@ -76,9 +78,14 @@ fn files_load_as_people_save_them() {
         format!("\u{feff}{messy}").into_bytes(),
         utf16("\u{feff}", u16::to_le_bytes),
         utf16("\u{feff}", u16::to_be_bytes),
-        utf16("", u16::to_le_bytes),
     ] {
         assert_eq!(Map::parse(&bytes).unwrap(), parse(LOUNGE));
+    }
+    for bytes in [utf16("", u16::to_le_bytes), b"# caf\xe9".into(), b"\x1f\x8b\x08\0".into()] {
+        assert_eq!(
+            Map::parse(&bytes).unwrap_err().to_string(),
+            "line 1: the text is not UTF-8; save the file as UTF-8"
+        );
     }
     let map = parse(r#"{"shard_map": [[0, 1]], "nodes": [["::1", 1], ["[::1]", 2]]}"#);
     let urls: Vec<_> = map.nodes.values().map(|node| node.url.to_string()).collect();

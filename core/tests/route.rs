@@ -3,7 +3,7 @@
 use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
 use sectional_core::route::{Access, DbOp, Route, classify, may_name_other_id, one_copy_is_enough};
-use sectional_core::{Map, Quorum, uri};
+use sectional_core::{Map, uri};
 
 fn doc(path: &str) -> (String, String, Option<String>) {
     match classify(path.as_bytes()) {
@@ -52,8 +52,7 @@ fn the_mount_is_taken_off_the_raw_target() {
 
 #[test]
 fn only_requests_that_need_one_copy_go_direct() {
-    let mut map = Map::parse(br#"{"shard_map": [[0, 1]], "nodes": [["a", 1], ["b", 1]]}"#).unwrap();
-    map.w = Quorum::Majority;
+    let map = Map::parse(br#"{"shard_map": [[0, 1]], "nodes": [["a", 1], ["b", 1]]}"#).unwrap();
     for (db, id, access, query, direct) in [
         ("db", "x", Access::Read, "", true),
         ("db", "x", Access::Read, "r=2", false),

@@ -62,6 +62,8 @@ pub struct Attempts {
     /// Whether the sidecar is tried before any more copies. It is set when only the sidecar can settle a
     /// doubt, as with a snapshot that may be old or a copy that lacks the database.
     pub sidecar_next: bool,
+    /// No copy is tried from this `event_time` on.
+    pub vouched_until: u64,
     /// How many copies answered that they have no such database.
     pub absent: usize,
 }
@@ -99,7 +101,11 @@ impl Attempts {
                     .is_some_and(|peer| direct.reachable(peer) && (!current || !passed_over(peer, now)))
                 && if current { state.is_current(direct.db, node) } else { !state.is_barred(direct.db, node) }
         };
-        (0..direct.shard.copies.len().min(64)).find(usable)
+        (0..direct.shard.copies.len().min(64)).find(usable).filter(|_| now < self.vouched_until)
+    }
+
+    pub fn has_tried_a_copy(&self) -> bool {
+        self.tried != 0
     }
 
     /// Whether no attempt has been made.

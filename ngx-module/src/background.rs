@@ -11,12 +11,12 @@ use std::time::Duration;
 use std::{fs, ptr, thread};
 
 use sectional_core::generations::{self, DbKey};
-use sectional_core::host_state::{HostState, POLL, StateFile};
+use sectional_core::host_state::{POLL, StateFile, Vouch};
 use sectional_core::route::{CACHED_PATH, WRITTEN_PATH};
 use sectional_core::{DbName, Map};
 use socket2::{Socket, Type};
 
-use crate::glue::{event_time, log, monotonic_time};
+use crate::glue::{booted, event_time, log, monotonic_time};
 use crate::source::{self, Hosts, Peer, Shared, Snapshot, Source, TableFile};
 
 const NOTICE_EVERY: Duration = Duration::from_millis(100);
@@ -136,7 +136,13 @@ impl Watcher {
     fn check(&mut self) {
         self.retired.retain(|map| Arc::strong_count(map) > 1);
         let began = monotonic_time();
+        let vouch = fs::read(Vouch::path_beside(&self.shared.path));
         let result = self.refresh();
+        self.shared.set_vouch(match vouch {
+            Err(error) if error.kind() == io::ErrorKind::NotFound && !self.was_served() => Vouch::NOT_NEEDED,
+            Ok(bytes) if result.is_ok() => Vouch::parse(&bytes, booted()),
+            _ => Vouch { until: 0 },
+        });
         match &result {
             Ok(()) => self.shared.confirm(began),
             Err(_) if self.complained => {}
@@ -148,8 +154,14 @@ impl Watcher {
         self.complained = result.is_err();
     }
 
+    /// Whether a sidecar may have served the map. The nodes can then have copies that only a sidecar can judge.
+    fn was_served(&self) -> bool {
+        !matches!(stamp(&StateFile::path_beside(&self.shared.path)), Ok(None))
+            || self.shared.latest().is_none_or(|latest| latest.map.basis.is_some())
+    }
+
     fn refresh(&mut self) -> io::Result<()> {
-        let (path, state_path) = (&self.shared.path, HostState::path_beside(&self.shared.path));
+        let (path, state_path) = (&self.shared.path, StateFile::path_beside(&self.shared.path));
         let table_path = generations::path_beside(path);
         let table = fs::metadata(&table_path).ok().map(|meta| (meta.ino(), meta.mode()));
         let stamps = (stamp(path)?, stamp(&state_path)?, table);
@@ -159,11 +171,11 @@ impl Watcher {
         }
         let before = self.shared.latest().ok_or(io::ErrorKind::Other)?;
         let mut map = before.map.clone();
-        if self.seen.is_none_or(|seen| seen.0 != stamps.0) {
+        if self.seen.is_none_or(|seen| seen.0 != stamps.0 || seen.1.is_some() != stamps.1.is_some()) {
             if stamps.0.is_some() {
                 fs::File::open(path)?;
             }
-            match source::read_map(path) {
+            match source::read_map(path, stamps.1.is_some()) {
                 Ok(new) if new.version >= map.version => {
                     self.retired.push(std::mem::replace(&mut map, Arc::new(new)))
                 }

@@ -120,6 +120,12 @@ pub fn monotonic_time() -> u64 {
     now.tv_sec as u64 * 1000 + now.tv_nsec as u64 / 1_000_000
 }
 
+/// The Unix time in milliseconds at which that clock began. For any thread.
+pub fn booted() -> u64 {
+    let unix = std::time::UNIX_EPOCH.elapsed().unwrap_or_default();
+    (unix.as_millis() as u64).saturating_sub(monotonic_time())
+}
+
 /// Whether the cycle's log may still be written to. Our threads outlive it by a moment at exit.
 static LOG_OPEN: Mutex<bool> = Mutex::new(true);
 

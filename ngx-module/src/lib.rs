@@ -13,6 +13,7 @@ mod selector;
 mod settings;
 mod source;
 mod variables;
+mod waiting;
 
 use std::ptr;
 
@@ -55,7 +56,7 @@ unsafe extern "C" fn install(cf: *mut ngx_conf_t) -> ngx_int_t {
     // SAFETY: nginx passes the configuration of the `http` block, which has been read to its end.
     unsafe {
         variables::note_use_of_cache(cf);
-        replies::install(cf)
+        waiting::install(cf).map_or(glue::ERROR, |()| replies::install(cf))
     }
 }
 

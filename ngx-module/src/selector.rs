@@ -10,6 +10,7 @@ use std::sync::Arc;
 use ngx::ffi::*;
 use ngx::{ngx_conf_log_error, ngx_log_error};
 use sectional_core::generations::CACHE_HEADER;
+use sectional_core::host_state::Vouch;
 use sectional_core::route::Access;
 use sectional_core::{Phase, Quorum, Refusal};
 
@@ -109,13 +110,14 @@ unsafe extern "C" fn init_request(
         // During a slow upload the map may have changed, or etcd's lease may have run out. The request is
         // then routed again.
         let (source, state) = (&context.mount.source, &context.snapshot().state);
-        let fresh = source.refresh(event_time());
+        let (vouch, fresh) = (source.shared.vouch(), source.refresh(event_time()));
         if !source.is_current(context.snapshot())
             || (state.lease_until.is_some() && state.is_fenced(unix_time()))
         {
             context.route(source.snapshot(event_time()).0)?;
         }
         let mut attempts = Attempts::default();
+        attempts.vouched_until = if fresh || vouch == Vouch::NOT_NEEDED { vouch.until } else { 0 };
         if is_http2(upstream) {
             let log = (*(*request).connection).log;
             ngx_log_error!(NGX_LOG_ERR, log, "sectional: {NO_HTTP2}");
@@ -255,13 +257,12 @@ impl Selection {
 
     /// What the client is told when no target is left.
     fn exhausted(&self, context: &Context) -> Refusal {
-        let (Some(shard), Some(_)) = (context.shard(), context.direct) else {
-            return Refusal::unavailable("The sidecar is not reachable.");
-        };
-        if self.attempts.absent == shard.copies.len() {
-            Refusal::no_database()
-        } else {
-            Refusal::unreachable(shard.range)
+        let is_alone = self.attempts.vouched_until == Vouch::NOT_NEEDED.until;
+        match context.shard().filter(|_| context.direct.is_some()) {
+            // Only a sidecar knows which databases exist, once there has been one.
+            Some(shard) if is_alone && self.attempts.absent == shard.copies.len() => Refusal::no_database(),
+            Some(shard) if is_alone || self.attempts.has_tried_a_copy() => Refusal::unreachable(shard.range),
+            _ => Refusal::unavailable("The sidecar is not reachable."),
         }
     }
 }

@@ -11,10 +11,10 @@ use std::sync::{Arc, Mutex};
 
 use ngx::ffi::ngx_str_t;
 use sectional_core::generations::{Slot, Table};
-use sectional_core::host_state::{STATE_TTL, StateFile};
+use sectional_core::host_state::{STATE_TTL, StateFile, Vouch};
 use sectional_core::map::NodeUrl;
 use sectional_core::pace::ReadPace;
-use sectional_core::{Map, NodeId};
+use sectional_core::{Map, NodeId, Quorum};
 use socket2::SockAddr;
 
 /// Somewhere to connect to: a node, or the sidecar.
@@ -114,6 +114,8 @@ pub struct Shared {
     replaced: AtomicBool,
     /// When, in `event_time`, the files were last known to match `latest`.
     checked_at: AtomicU64,
+    /// The sidecar's `Vouch`, as it was before the files were last looked at.
+    vouched_until: AtomicU64,
 }
 
 impl Shared {
@@ -126,6 +128,16 @@ impl Shared {
             *latest = Arc::new(snapshot);
             self.replaced.store(true, Ordering::SeqCst);
         }
+    }
+
+    /// Read it before the snapshot is taken up, which is then at least as new as what it is for.
+    #[inline]
+    pub fn vouch(&self) -> Vouch {
+        Vouch { until: self.vouched_until.load(Ordering::SeqCst) }
+    }
+
+    pub fn set_vouch(&self, vouch: Vouch) {
+        self.vouched_until.store(vouch.until, Ordering::SeqCst);
     }
 
     pub fn confirm(&self, checked_at: u64) {
@@ -146,9 +158,11 @@ pub struct Source {
     current: RefCell<Arc<Snapshot>>,
 }
 
-pub fn read_map(path: &Path) -> Result<Map, String> {
+/// Where no sidecar has been, none can pass a write on, so a Lounge file means w=1.
+pub fn read_map(path: &Path, has_sidecar: bool) -> Result<Map, String> {
     let bytes = std::fs::read(path).map_err(|error| format!("{}: {error}", path.display()))?;
-    Map::parse(&bytes).map_err(|error| format!("{}: {error}", path.display()))
+    let w = if has_sidecar { Quorum::Majority } else { Quorum::Count(1) };
+    Map::parse_with(&bytes, w).map_err(|error| format!("{}: {error}", path.display()))
 }
 
 /// The host names in a map, without its literal addresses.
@@ -160,7 +174,7 @@ impl Source {
     /// Reads the file while nginx loads its configuration. A name that does not resolve is only
     /// a warning, so that one lost machine cannot keep nginx from starting.
     pub fn load(path: PathBuf, mut warn: impl FnMut(String)) -> Result<Source, String> {
-        let map = Arc::new(read_map(&path)?);
+        let map = Arc::new(read_map(&path, true)?);
         let resolved = |host: &String| Some((host.clone(), resolve(host).map_err(&mut warn).ok()?));
         let hosts: Hosts = host_names(&map).filter_map(resolved).collect();
         let snapshot = Arc::new(Snapshot::new(map, StateFile::default(), &hosts, None));
@@ -170,6 +184,7 @@ impl Source {
             latest: Mutex::new(snapshot.clone()),
             replaced: AtomicBool::new(false),
             checked_at: AtomicU64::new(0),
+            vouched_until: AtomicU64::new(0),
         };
         Ok(Source {
             shared: Arc::new(shared),

@@ -115,9 +115,7 @@ impl Candidates {
             match outcome {
                 Err(fault) if fault.is_no_database() => {
                     self.absent.push(rank);
-                    if database.is_recorded() {
-                        Box::pin(cluster.lost(&copy)).await;
-                    }
+                    Box::pin(cluster.lost(&copy)).await;
                 }
                 // The fence broke before anything was sent. The copy is checked again, and then retried.
                 Err(Fault::Unreachable(_)) if !fence.holds() && !copy.is_down() && second_chances > 0 => {
@@ -131,10 +129,7 @@ impl Candidates {
                 }
             }
         }
-        // For a database without a record, the copies decide whether it exists. A copy that may be behind
-        // cannot prove an absence, so it takes a current copy, or all of them.
-        let is_absent = self.absent.contains(&Rank::Current) || self.absent.len() == self.shard.copies.len();
-        if !database.life().holds() || (is_absent && !database.is_recorded()) {
+        if !database.life().holds() {
             return Err(Refusal::no_database());
         }
         Err(self.failure.take().map_or(Refusal::unreachable(self.shard.range), Refusal::from))

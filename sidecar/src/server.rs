@@ -125,7 +125,7 @@ impl Service {
             stopping: watch::Sender::new(false),
             serve_on: |listener, sidecar| Listener::Tcp(listener).accept_all(sidecar),
         });
-        tokio::spawn(replications::scheduler::run(sidecar.clone()));
+        sidecar.cluster.workers.start("replications", |_| replications::scheduler::run(sidecar.clone()));
         Service(sidecar)
     }
 

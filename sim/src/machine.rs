@@ -8,6 +8,7 @@ use std::time::Duration;
 
 use futures_util::future::BoxFuture;
 use sectional_cluster::Host;
+use tokio::time::Instant;
 
 use crate::world::Shared;
 
@@ -23,6 +24,8 @@ pub struct Machine {
     /// How far the wall clock is off, in milliseconds.
     pub clock_error: i64,
     pub is_full: bool,
+    /// The virtual time until which its sidecar vouches for the state file.
+    pub vouched_until: u64,
 }
 
 impl Machine {
@@ -37,6 +40,7 @@ impl Machine {
 
     pub fn lose_disk(&mut self) {
         self.files.clear();
+        self.vouched_until = 0;
     }
 
     pub fn unix_millis(&self, now: u64) -> u64 {
@@ -72,6 +76,13 @@ impl Host for HostOf {
     /// No other process runs here.
     fn try_lock(&self, _: &Path) -> io::Result<Option<Box<dyn Any + Send>>> {
         Ok(Some(Box::new(())))
+    }
+
+    fn vouch(&self, _: &Path, until: Option<Instant>) -> io::Result<()> {
+        let world = &mut *self.0.lock();
+        let left = |until: Instant| until.saturating_duration_since(Instant::now()).as_millis() as u64;
+        world.machines[self.1].vouched_until = until.map_or(0, |until| world.now + left(until));
+        Ok(())
     }
 
     fn unix_millis(&self) -> u64 {

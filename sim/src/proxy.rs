@@ -9,7 +9,7 @@ use hyper::header::{AUTHORIZATION, CONTENT_TYPE};
 use sectional_cluster::client::{Http, basic_login};
 use sectional_cluster::store::EtcdOptions;
 use sectional_cluster::{Cluster, Options};
-use sectional_core::host_state::HostState;
+use sectional_core::host_state::StateFile;
 use sectional_core::{DbName, Map, Phase, uri};
 use sectional_sidecar::{Capacity, Service, Settings};
 use serde_json::Value;
@@ -20,9 +20,6 @@ use crate::machine::{HostOf, MAP_PATH};
 use crate::model::User;
 use crate::network::{Peer, Wire, reply_body};
 use crate::world::{Power, Shared, World};
-
-/// How long a sidecar has run without a break before nginx goes by its state file here.
-const WARM_MILLIS: u64 = 5000;
 
 /// A runtime whose clock stands still, and whose choices follow from `seed`.
 pub fn runtime(seed: u64) -> Runtime {
@@ -48,7 +45,6 @@ pub struct Edge {
     pub life: u64,
     world: Shared,
     service: Arc<OnceLock<Service>>,
-    running_since: u64,
 }
 
 impl Proxy {
@@ -57,7 +53,7 @@ impl Proxy {
             let mut world = world.lock();
             (world.random.u64(..), world.now, world.etcd.is_some())
         };
-        let edge = Edge { at, life, world: world.clone(), service: Arc::default(), running_since: now };
+        let edge = Edge { at, life, world: world.clone(), service: Arc::default() };
         let etcd = EtcdOptions {
             urls: vec!["http://etcd:2379".into()],
             prefix: Etcd::PREFIX.into(),
@@ -99,9 +95,6 @@ impl Proxy {
             return;
         }
         let missed = from.saturating_sub(std::mem::replace(&mut self.reached, to));
-        if missed > 0 {
-            self.edge.running_since = from;
-        }
         let _span = tracing::info_span!("proxy", at = self.edge.at, ms = from).entered();
         self.runtime.block_on(async {
             if missed > 0 {
@@ -144,13 +137,8 @@ impl Edge {
 
     fn read_directly(&self, world: &mut World, user: User, db: &str, id: &str) -> Option<(u16, Value)> {
         let (machine, db) = (&world.machines[self.at], DbName::new(db).ok()?);
-        let state = HostState::parse(machine.read(&HostState::path_beside(MAP_PATH.as_ref()))?).ok()?;
-        let is_watched = world.now >= self.running_since + WARM_MILLIS && !machine.is_full;
-        if !is_watched
-            || state.is_fenced(machine.unix_millis(world.now))
-            || world.network.cuts.contains(&(self.at, Peer::Etcd))
-            || world.random.bool()
-        {
+        let state = StateFile::parse(machine.read(&StateFile::path_beside(MAP_PATH.as_ref()))?).ok()?;
+        if world.now >= machine.vouched_until || world.random.bool() {
             return None;
         }
         let map = Map::parse(machine.read(MAP_PATH.as_ref())?).ok()?;

@@ -13,7 +13,7 @@ sectional_tests::tests![
     a_read_that_overlaps_a_write_is_not_kept,
     a_change_of_access_holds_at_once,
     no_entry_outlives_its_cookie_or_token,
-    without_its_sidecar_nginx_revalidates,
+    without_its_sidecar_nginx_serves_no_hit,
     another_proxys_changes_hold_within_a_second,
     what_depends_on_the_user_is_never_stored,
     no_credential_is_written_to_the_cache,
@@ -338,18 +338,15 @@ fn no_entry_outlives_its_cookie_or_token() {
     assert_eq!(renewed, [true; 2]);
 }
 
-fn without_its_sidecar_nginx_revalidates() {
+fn without_its_sidecar_nginx_serves_no_hit() {
     let mut setup = Setup::new();
     let (client, page) = (setup.proxy.client.clone(), format!("{VIEW}?limit=5"));
     ["/db/d00002", "/db/d00003", &page].into_iter().for_each(|path| drop(until_hit(&client, path)));
     setup.proxy.kill_sidecar();
-    // This write goes straight to the node, while the table may still be vouched for.
-    let rev = update(&client, "/db/d00002", -1);
-    assert_eq!(client.get("/db/d00002").is(200)["_rev"], rev);
-    wait("hits are revalidated", || outcome(client.get("/db/d00003")) == "REVALIDATED");
+    wait("hits have stopped", || client.get("/db/d00003").status == 503);
+    client.get(&page).is(503);
     let copy = setup.proxy.map().locate(&"db".parse().unwrap(), "d00003").name;
     let rev = update(&setup.rig.nodes[0].client, &format!("/{copy}/d00003"), -2);
-    assert_eq!(client.get("/db/d00003").is(200)["_rev"], rev);
     setup.proxy.start_sidecar();
     assert_eq!(until_hit(&client, "/db/d00003").is(200)["_rev"], rev);
     assert_eq!(until_hit(&client, &page).is(200)["rows"][0]["key"], -2);

@@ -148,8 +148,8 @@ fn tls_to_nodes_is_verified_on_both_paths() {
         edge.start_sidecar();
         edge.start_nginx(&Proxy::conf("tls.conf"));
         wait("the sidecar's path gives its answer", || curl("/db/_all_docs?limit=0").ends_with(status));
-        edge.kill_sidecar();
-        assert!(curl("/db/d00001").ends_with(status), "{}", curl("/db/d00001"));
+        edge.leave_nginx_alone();
+        wait("nginx alone gives its answer", || curl("/db/d00001").ends_with(status));
     }
     let source = Client::new(&format!("https://{}", front.address)).admin_url() + "/db_00000000-7fffffff";
     let copy = [&source, &(source.clone() + "-copy"), "--create-target", "--retries", "0"];
@@ -170,8 +170,8 @@ fn tls_to_nodes_is_verified_on_both_paths() {
     edge.start_sidecar();
     edge.start_nginx(&Proxy::conf("tls.conf").replace("# proxy_ssl_certificate", "proxy_ssl_certificate"));
     wait("the sidecar is let in", || curl("/db/_all_docs?limit=0").ends_with("2 200"));
-    edge.kill_sidecar();
-    assert!(curl("/db/d00001").ends_with("2 200"), "{}", curl("/db/d00001"));
+    edge.leave_nginx_alone();
+    wait("nginx alone is let in", || curl("/db/d00001").ends_with("2 200"));
 }
 
 fn a_stop_is_graceful() {

@@ -8,6 +8,7 @@ pub mod quorums;
 pub mod restored;
 pub mod rules;
 pub mod sync;
+pub mod vouching;
 
 use sectional_tests::{Behaviour, Link, Proxy, Rig};
 use serde_json::Value;

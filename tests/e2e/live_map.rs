@@ -3,6 +3,7 @@
 use std::io::{Read, Write};
 use std::process::Command;
 
+use base64::prelude::*;
 use sectional_tests::history::{self, Load};
 use sectional_tests::{Client, Etcd, Link, Pair, Proxy, Rig, run, wait};
 use serde_json::{Value, json};
@@ -15,6 +16,7 @@ sectional_tests::tests![
     proxies_outlive_etcd,
     trouble_with_etcd_or_with_one_proxy_does_not_spread,
     etcd_is_reached_over_tls_with_a_login,
+    a_sidecar_does_not_start_beside_one_of_an_older_format,
     a_tree_of_proxies_answers_as_one,
     a_loop_of_maps_gives_an_error,
     a_map_that_cannot_be_written_stays_whole,
@@ -179,6 +181,20 @@ fn trouble_with_etcd_or_with_one_proxy_does_not_spread() {
     proxies[0].client.get("/first").is(200);
 }
 
+fn a_sidecar_does_not_start_beside_one_of_an_older_format() {
+    let rig = Rig::new(0);
+    let mut etcd = Etcd::new(rig.dir.path(), "http");
+    etcd.start();
+    let proxy = rig.unstarted(&Rig::map(&["http://127.0.0.1:1".into()], ""));
+    let map = proxy.map_path().display().to_string();
+    proxy.ok(&["map", "push", &map, "--etcd", &etcd.url]);
+    let older = json!({ "format": 3, "id": "older", "version": 1, "shared": {} }).to_string();
+    let [key, value] = ["/sectional/proxies/older", &older].map(|text| BASE64_STANDARD.encode(text));
+    Client::new(&etcd.url).post("/v3/kv/put", json!({ "key": key, "value": value })).is(200);
+    let serve = ["serve", "--listen", &proxy.sidecar_address, "--map", &map, "--etcd", &etcd.url];
+    proxy.fails(&serve, "the sidecar older is of a release that cannot run beside this one");
+}
+
 fn etcd_is_reached_over_tls_with_a_login() {
     let rig = Rig::new(1);
     let dir = rig.dir.path();
@@ -328,6 +344,6 @@ fn a_node_is_followed_to_its_new_address() {
     point_to("127.0.0.3");
     drop(old);
     wait("the sidecar has followed", || proxy.client.get("/db/_all_docs").status == 200);
-    proxy.kill_sidecar();
+    proxy.leave_nginx_alone();
     wait("nginx has followed", || proxy.client.get("/db/doc").status == 200);
 }

@@ -59,6 +59,7 @@ fn main() -> std::process::ExitCode {
         copies::batching::tests(),
         copies::sync::tests(),
         copies::rules::tests(),
+        copies::vouching::tests(),
         settings::logins::tests(),
         settings::row_limits::tests(),
         settings::sizes::tests(),

@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use base64::prelude::*;
 use rustix::process::Signal;
+use sectional_core::{Map, Quorum};
 use sectional_tests::{ADMIN, Behaviour, Link, Proxy, Rig, encode, run, wait};
 use serde_json::json;
 
@@ -26,7 +27,7 @@ sectional_tests::tests![
     http2_to_nodes_is_refused,
 ];
 
-/// A proxy on a Lounge map whose sidecar is stopped, with a link to each of two nodes.
+/// A proxy on a Lounge map with no sidecar, with a link to each of two nodes.
 struct Setup {
     proxy: Proxy,
     links: Vec<Link>,
@@ -44,10 +45,20 @@ impl Setup {
         for db in ["/db", "/a%2Bb%24c"] {
             proxy.client.create(db);
         }
-        proxy.kill_sidecar();
-        proxy.client.put("/db/present", json!({})).is(201);
+        assert_eq!(proxy.client.get("/db").is(200)["cluster"]["w"], 2);
+        let reply = proxy.client.put("/a%2Bb%24c/on-both", json!({}));
+        assert_eq!(reply.header("x-sectional-copies"), "2/2", "a sidecar makes a majority the default");
+        proxy.leave_nginx_alone();
+        wait("nginx writes alone", || proxy.client.put("/db/present", json!({})).status == 201);
         Setup { proxy, links, rig }
     }
+}
+
+/// The map as the module reads it alone.
+fn map_of(proxy: &Proxy) -> Map {
+    let mut map = proxy.map();
+    map.w = Quorum::Count(1);
+    map
 }
 
 fn documents_reach_their_first_copy_intact() {
@@ -151,7 +162,7 @@ fn a_write_whose_copy_has_left_the_map_is_not_sent_again() {
     let reply = std::thread::scope(|scope| {
         let write = scope.spawn(|| proxy.client.put(&format!("/db/{id}"), json!({})));
         wait("the write is at its copy", || links[0].held() > 0);
-        let mut map = proxy.map();
+        let mut map = map_of(proxy);
         map.version += 1;
         map.default.shards[0].copies.remove(0);
         proxy.write_map(&map.to_json());
@@ -167,7 +178,7 @@ fn a_new_map_needs_no_reload_and_a_bad_one_is_ignored() {
     let Setup { proxy, .. } = &mut Setup::new();
     let path = format!("/db/{}", id_in_first_shard(proxy, "db", "live"));
     proxy.client.put(&path, json!({})).is(201);
-    let (original, mut turned) = (proxy.map(), proxy.map());
+    let (original, mut turned) = (map_of(proxy), map_of(proxy));
     turned.version = 5;
     turned.default.shards[0].copies.reverse();
     proxy.write_map(&turned.to_json());
@@ -209,7 +220,7 @@ fn a_request_outlives_its_map_and_a_reload() {
     socket.read_exact(&mut go_on).unwrap();
     assert_eq!(&go_on, b"HTTP/1.1 100 Continue\r\n\r\n");
 
-    let mut map = proxy.map();
+    let mut map = map_of(proxy);
     for status in [404, 200] {
         map.version += 1;
         map.default.shards[0].copies.reverse();

@@ -85,7 +85,7 @@ fn a_lost_map_is_rebuilt_from_the_nodes() {
     proxy.until_healthy();
     let before = proxy.map();
     proxy.kill_sidecar();
-    for name in ["shards.json", "shards.json.state", "shards.json.catalogue"] {
+    for name in ["shards.json", "shards.json.state", "shards.json.vouch", "shards.json.catalogue"] {
         fs::remove_file(proxy.dir.join(name)).unwrap();
     }
 
@@ -123,13 +123,14 @@ fn a_proxy_without_etcd_makes_no_retired_copy_again() {
     owner.client.fill("/db", "d", 10);
     link.set(Behaviour::Cut);
     owner.ok(&["move", "db", ALL, "node1", "node3", "--yes"]);
-    let write = |n: &usize| lonely.client.put(&format!("/db/late{n}"), json!({})).status < 300;
-    let acknowledged: Vec<usize> = (0..10).filter(write).collect();
+    let write = |n| lonely.client.put(&format!("/db/late{n}"), json!({})).status;
+    assert_eq!([0, 1, 2].map(write), [503; 3], "its map is older than that of the nodes");
     until_problem(&lonely, "etcd");
     assert_eq!(rig.nodes[0].copies_of("db"), Vec::<String>::new());
     link.set(Behaviour::Open);
     [&lonely, &owner].iter().for_each(|proxy| proxy.until_healthy());
-    acknowledged.iter().for_each(|n| drop(owner.client.get(&format!("/db/late{n}")).is(200)));
+    assert_eq!(write(3), 201);
+    assert_eq!(owner.client.get("/db").is(200)["doc_count"], 11);
     assert_eq!(rig.nodes[0].copies_of("db"), Vec::<String>::new());
 }
 

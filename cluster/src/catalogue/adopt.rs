@@ -5,7 +5,6 @@ use std::sync::Arc;
 
 use futures_util::future::try_join_all;
 use futures_util::{StreamExt, stream};
-use hyper::HeaderMap;
 use sectional_core::{DbName, Refusal};
 use serde_json::Value;
 
@@ -40,9 +39,14 @@ impl Catalogue {
         Ok((copy, Sighting { place, found, boot, settings }))
     }
 
-    async fn survey(&self, db: &DbName, headers: &Arc<HeaderMap>) -> Survey {
-        let looks: Vec<_> =
-            self.nodes.topology().all_copies(db, headers).into_iter().map(|copy| self.sight(copy)).collect();
+    async fn survey(&self, db: &DbName) -> Survey {
+        let looks: Vec<_> = self
+            .nodes
+            .topology()
+            .all_copies(db, &self.nodes.login)
+            .into_iter()
+            .map(|copy| self.sight(copy))
+            .collect();
         let seen: Vec<_> = stream::iter(looks).buffered(AT_ONCE).collect().await;
         let is_whole = seen.iter().all(Result::is_ok);
         let (copies, sightings) = seen.into_iter().flatten().unzip();
@@ -50,10 +54,10 @@ impl Catalogue {
     }
 
     /// Gives each of these databases that has no record one that is derived from its copies and the ledger.
-    pub async fn adopt(&self, dbs: &[DbName], headers: &Arc<HeaderMap>) -> Result<(), Refusal> {
+    pub async fn adopt(&self, dbs: &[DbName]) -> Result<(), Refusal> {
         let (uuid, mut found) = (self.nodes.topology().map.uuid.clone(), Vec::new());
         for db in dbs {
-            let survey = self.survey(db, headers).await;
+            let survey = self.survey(db).await;
             let (debts, purges) = self.mirror(|mirror| mirror.ledger.owed_on(db));
             let adoption = adoption::adopt(&uuid, db.is_system(), &survey.sightings, debts);
             found.extend(adoption.map(|adoption| (db, survey, adoption, purges)));
@@ -61,7 +65,7 @@ impl Catalogue {
         if found.is_empty() {
             return Ok(());
         }
-        let mut turn = self.begin(headers).await?;
+        let mut turn = self.begin().await?;
         if !turn.heard.is_half() {
             return Err(Powerless::Unheard.into());
         }
@@ -89,14 +93,13 @@ impl Catalogue {
     /// Brings a record up to copies that have had changes which no node's catalogue has any more.
     /// The record is left as it is unless every node answers.
     pub async fn adopt_again(&self, db: &DbName) -> Result<(), Refusal> {
-        let login = &self.nodes.login;
-        let (before, survey) = (self.view(db), self.survey(db, login).await);
+        let (before, survey) = (self.view(db), self.survey(db).await);
         let uuid = self.nodes.topology().map.uuid.clone();
         let Some(adoption) = adoption::adopt(&uuid, db.is_system(), &survey.sightings, Default::default())
         else {
             return Ok(());
         };
-        let mut turn = self.begin(login).await?;
+        let mut turn = self.begin().await?;
         let (now, theirs) = (self.view(db), adoption.record);
         let Some(view) = now.filter(|now| before.is_some_and(|before| Arc::ptr_eq(&before, now))) else {
             return Ok(());

@@ -51,14 +51,15 @@ struct Page {
     held: BTreeMap<String, (Order, String)>,
     /// The mirror's generation when the node last lacked nothing.
     full_at: Option<u64>,
-    /// When the last reading began, which login it used, and how it ended.
-    last: Option<(Instant, Arc<HeaderMap>, Result<(), Fault>)>,
+    /// When the last reading began, and how it ended.
+    last: Option<(Instant, Result<(), Fault>)>,
 }
 
 pub(super) struct Book {
     pub node: NodeId,
     pub server: Arc<Server>,
-    name: String,
+    /// The catalogue's database on the node, with the sidecar's login.
+    at: Endpoint,
     mirror: Arc<RwLock<Mirror>>,
     /// Lets one reading or writing of this book run at a time.
     busy: tokio::sync::Mutex<()>,
@@ -68,12 +69,18 @@ pub(super) struct Book {
 }
 
 impl Book {
-    pub fn new(node: &NodeId, server: &Arc<Server>, uuid: &str, mirror: &Arc<RwLock<Mirror>>) -> Book {
+    pub fn new(
+        node: &NodeId,
+        server: &Arc<Server>,
+        login: &Arc<HeaderMap>,
+        uuid: &str,
+        mirror: &Arc<RwLock<Mirror>>,
+    ) -> Book {
         let (node, server, mirror) = (node.clone(), server.clone(), mirror.clone());
         Book {
             node,
+            at: Endpoint::root(server.clone(), login.clone()).database(&database_name(uuid)),
             server,
-            name: database_name(uuid),
             mirror,
             busy: Default::default(),
             filling: Default::default(),
@@ -83,10 +90,6 @@ impl Book {
 
     fn presence(&self) -> Option<Presence> {
         self.server.health.as_ref().map(Health::presence)
-    }
-
-    fn at(&self, headers: &Arc<HeaderMap>, patient: bool) -> Endpoint {
-        Endpoint { patient, ..Endpoint::root(self.server.clone(), headers.clone()).database(&self.name) }
     }
 
     /// The node's present run. It is `None` until the node has been admitted, and again after each absence.
@@ -110,33 +113,28 @@ impl Book {
 
     /// Gives the node the entries that it lacks, after any reading that is in flight. A failure is
     /// ignored, since the next call tries again.
-    pub async fn fill(&self, headers: &Arc<HeaderMap>) {
+    pub async fn fill(&self) {
         if let Ok(_filling) = self.filling.try_lock() {
-            let _ = self.write(headers, &[]).await;
+            let _ = self.write(&[]).await;
         }
     }
 
     /// Why the last reading failed.
     pub fn fault(&self) -> Option<Fault> {
-        self.page.lock().last.as_ref()?.2.clone().err()
+        self.page.lock().last.as_ref()?.1.clone().err()
     }
 
     /// Takes what the node has into the mirror. Callers that wait together share one reading.
-    pub async fn read(
-        &self,
-        topology: &Topology,
-        headers: &Arc<HeaderMap>,
-        patient: bool,
-    ) -> Result<(), Fault> {
+    pub async fn read(&self, topology: &Topology, patient: bool) -> Result<(), Fault> {
         let asked = Instant::now();
         let _busy = self.busy.lock().await;
-        if let Some((began, whose, outcome)) = &self.page.lock().last
-            && (*began > asked && Arc::ptr_eq(whose, headers) && (outcome.is_ok() || !patient))
+        if let Some((began, outcome)) = &self.page.lock().last
+            && (*began > asked && (outcome.is_ok() || !patient))
         {
             return outcome.clone();
         }
         let patient = patient || self.server.health.as_ref().is_some_and(Health::is_only_unfit);
-        let (began, at) = (Instant::now(), self.at(headers, patient));
+        let (began, at) = (Instant::now(), Endpoint { patient, ..self.at.clone() });
         let reading = async {
             for _ in 0..3 {
                 let fence = Fence::default().on(&self.server);
@@ -148,7 +146,7 @@ impl Book {
             Err(Fence::broken())
         };
         let outcome = timeout(DEADLINE, reading).await.unwrap_or(Err(Fault::Timeout));
-        self.page.lock().last = Some((began, headers.clone(), outcome.clone()));
+        self.page.lock().last = Some((began, outcome.clone()));
         outcome
     }
 
@@ -262,12 +260,12 @@ impl Book {
 
     /// Gives the node all that the mirror has, and then `extra`. Fails if the node has a newer entry
     /// under the key of one in `extra`.
-    pub async fn write(&self, headers: &Arc<HeaderMap>, extra: &[Arc<Entry>]) -> Result<(), Fault> {
+    pub async fn write(&self, extra: &[Arc<Entry>]) -> Result<(), Fault> {
         let _busy = self.busy.lock().await;
-        let (at, run) = (self.at(headers, false), self.run().ok_or_else(Fence::broken)?);
+        let run = self.run().ok_or_else(Fence::broken)?;
         let writing = async {
             for _ in 0..4 {
-                if self.write_once(&at, extra).await? {
+                if self.write_once(&self.at, extra).await? {
                     let is_stored = extra.iter().all(|entry| self.has(entry));
                     return if is_stored {
                         Ok(())
@@ -275,7 +273,7 @@ impl Book {
                         Err(Refusal::unavailable("Another proxy made a later change.").into())
                     };
                 }
-                self.read_changes(&at).await?;
+                self.read_changes(&self.at).await?;
             }
             Err(Fault::Timeout)
         };

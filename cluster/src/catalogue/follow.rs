@@ -8,16 +8,17 @@ use tokio::time::{Instant, sleep};
 use super::handle::{Catalogue, GRACE};
 use crate::Fault;
 use crate::map_store::POLL;
-use crate::protocol::membership::{Head, Heard};
+use crate::protocol::membership::{Head, Heard, Powerless};
 use crate::protocol::record::Ticket;
 use crate::topology::Topology;
+use crate::workers::Workers;
 
 /// How often the nodes are read when the store announces nothing.
 const EVERY: Duration = Duration::from_secs(1);
 /// How often the nodes are read while the catalogue is not known, or a node that is up is not admitted.
 const WHILE_UNSURE: Duration = Duration::from_millis(200);
-/// How often the nodes are read while they refuse this proxy's login.
-const WHILE_REFUSED: Duration = Duration::from_secs(30);
+/// How often it is logged that the nodes have a newer map.
+const REPORT_EVERY: Duration = Duration::from_secs(30);
 
 struct Follower {
     catalogue: Arc<Catalogue>,
@@ -33,7 +34,7 @@ struct Follower {
 }
 
 /// Reads the catalogue once, and goes on following it.
-pub(crate) async fn start(catalogue: &Arc<Catalogue>) {
+pub(crate) async fn start(catalogue: &Arc<Catalogue>, workers: &Workers) {
     let mut follower = Follower {
         catalogue: catalogue.clone(),
         read_at: Instant::now(),
@@ -44,17 +45,22 @@ pub(crate) async fn start(catalogue: &Arc<Catalogue>) {
         overtaken_since: None,
     };
     follower.step(true).await;
-    tokio::spawn(async move {
+    workers.start("catalogue", |worker| async move {
         loop {
+            worker.stepped(follower.catalogue.authority());
             sleep(POLL).await;
             follower.step(false).await;
         }
     });
 }
 
-/// Whether a fault says that this proxy can keep no catalogue on a server.
-fn is_refusal(fault: &Fault) -> bool {
-    matches!(fault, Fault::Garbage(_)) || !fault.is_transient()
+/// Why this proxy can keep no catalogue on a server, if the fault says so.
+fn refusal_in(fault: &Fault) -> Option<Powerless> {
+    match fault.status() {
+        Some(401 | 403) => Some(Powerless::LoginRefused),
+        Some(508) => Some(Powerless::Loop),
+        _ => (matches!(fault, Fault::Garbage(_)) || !fault.is_transient()).then_some(Powerless::Unreadable),
+    }
 }
 
 impl Follower {
@@ -64,11 +70,7 @@ impl Follower {
         let certainty = *catalogue.certainty.lock();
         let is_unsure =
             !certainty.known || books.iter().any(|book| topology.is_up(&book.node) && book.run().is_none());
-        let every = match certainty.refused {
-            true => WHILE_REFUSED,
-            false if is_unsure => WHILE_UNSURE,
-            false => EVERY,
-        };
+        let every = if is_unsure && certainty.refused.is_none() { WHILE_UNSURE } else { EVERY };
         let has_new_tenure = tenure != certainty.tenure && !self.head_fails;
         let is_due = is_first || has_new_tenure || self.read_at.elapsed() >= every;
         // Only this process writes a file's head, so only etcd's head is polled between readings.
@@ -132,14 +134,14 @@ impl Follower {
         };
         let grace =
             if waits_for_all || !catalogue.certainty.lock().heard_half { GRACE } else { Duration::ZERO };
-        let heard = catalogue.read(&catalogue.nodes.login, is_complete, grace).await;
+        let heard = catalogue.read(is_complete, grace).await;
         let faults: Vec<Option<Fault>> = catalogue.books().1.iter().map(|book| book.fault()).collect();
         let before = {
             let certainty = &mut *catalogue.certainty.lock();
             let before = *certainty;
             certainty.known = is_complete(&heard);
-            certainty.was_known |= certainty.known;
-            certainty.refused = faults.iter().all(Option::is_some) && faults.iter().flatten().any(is_refusal);
+            certainty.refused =
+                faults.iter().flatten().find_map(refusal_in).filter(|_| !faults.contains(&None));
             certainty.tenure = tenure;
             before
         };
@@ -151,11 +153,12 @@ impl Follower {
         if was_known && (!is_complete(&heard) || (before.tenure.is_some() && before.tenure != tenure)) {
             catalogue.nodes.distrust_all();
         }
-        if catalogue.certainty.lock().refused && !before.refused {
-            let fault = faults.iter().flatten().find(|fault| is_refusal(fault)).map(Fault::to_string);
+        if catalogue.certainty.lock().refused.is_some() && before.refused.is_none() {
+            let fault =
+                faults.iter().flatten().find(|fault| refusal_in(fault).is_some()).map(Fault::to_string);
             tracing::error!(
                 fault,
-                "the nodes refuse the catalogue, so copies are neither checked nor synced"
+                "the nodes do not let the sidecar keep its catalogue, so no database is served"
             );
         }
         (self.read_at, self.latest) = (Instant::now(), head.map_or(self.latest, |head| head.latest));
@@ -170,12 +173,11 @@ impl Follower {
         // addresses have different maps, and would keep overwriting each other's.
         if may_record && !self.recorded.ptr_eq(&Arc::downgrade(&topology)) {
             self.recorded = Arc::downgrade(&topology);
-            self.catalogue.record_map(&self.catalogue.nodes.login).await;
+            self.catalogue.record_map().await;
         }
         if self.read_at.elapsed() < POLL {
             for book in books.into_iter().filter(|book| book.lacks_something()) {
-                let login = self.catalogue.nodes.login.clone();
-                tokio::spawn(async move { book.fill(&login).await });
+                tokio::spawn(async move { book.fill().await });
             }
         }
     }
@@ -183,7 +185,7 @@ impl Follower {
     fn report_older_map(&mut self) {
         let Some(newer) = self.catalogue.newer_map() else { return self.overtaken_since = None };
         let since = *self.overtaken_since.get_or_insert_with(Instant::now);
-        if !self.catalogue.maps.is_shared() && since.elapsed() < POLL || since.elapsed() > WHILE_REFUSED {
+        if !self.catalogue.maps.is_shared() && since.elapsed() < POLL || since.elapsed() > REPORT_EVERY {
             let (ours, theirs) = (self.catalogue.nodes.topology().map.version, newer.version);
             tracing::error!(
                 ours,

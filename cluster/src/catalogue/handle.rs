@@ -7,8 +7,6 @@ use std::time::Duration;
 use futures_util::StreamExt;
 use futures_util::future::join_all;
 use futures_util::stream::FuturesUnordered;
-use hyper::HeaderMap;
-use hyper::header::AUTHORIZATION;
 use parking_lot::{Mutex, RwLock};
 use sectional_core::{DbName, Layout, Map, NodeId, Refusal};
 use serde::{Deserialize, Serialize};
@@ -39,11 +37,10 @@ const QUIET_WITHIN: Duration = Duration::from_secs(6);
 pub(super) struct Certainty {
     /// No acknowledged change is missing from the mirror.
     pub known: bool,
-    pub was_known: bool,
     /// Some reading has reached at least half of the nodes, so their map cannot be far ahead unnoticed.
     pub heard_half: bool,
-    /// No node lets this proxy read a catalogue.
-    pub refused: bool,
+    /// Why no node lets this proxy read a catalogue, if none does.
+    pub refused: Option<Powerless>,
     /// The tenure in which the store's head was last compared with the nodes.
     pub tenure: Option<u64>,
 }
@@ -109,10 +106,9 @@ impl Catalogue {
             topology.servers.get(node).is_some_and(|server| Arc::ptr_eq(server, &book.server))
         });
         for (node, server) in &topology.servers {
-            shelf
-                .books
-                .entry(node.clone())
-                .or_insert_with(|| Book::new(node, server, &shelf.uuid, &shelf.mirror).into());
+            shelf.books.entry(node.clone()).or_insert_with(|| {
+                Book::new(node, server, &self.nodes.login, &shelf.uuid, &shelf.mirror).into()
+            });
         }
         let books = shelf.books.values().cloned().collect();
         (topology, books)
@@ -131,11 +127,10 @@ impl Catalogue {
         self.changed.subscribe()
     }
 
-    /// Whether copies are used as they are found, since this proxy has no admin's login on the nodes
-    /// or shares them with a proxy of the first release.
-    pub fn is_bypassed(&self) -> bool {
+    /// Fails while no node lets this proxy read its catalogue. Nothing is served then.
+    pub fn require_access(&self) -> Result<(), Powerless> {
         let certainty = *self.certainty.lock();
-        (certainty.refused && !certainty.was_known) || self.maps.has_older_peers()
+        certainty.refused.filter(|_| !certainty.known).map_or(Ok(()), Err)
     }
 
     /// Whether no acknowledged change can be missing, as far as this proxy can tell.
@@ -156,12 +151,12 @@ impl Catalogue {
         if self.is_current() {
             return Ok(());
         }
+        self.require_access()?;
         let mut changed = self.watch();
         let _ = timeout(GRACE, changed.wait_for(|()| self.is_known())).await;
         // Other proxies do not wait for one without a lease, so the nodes must be asked for changes.
         let is_sure = self.is_current()
-            || (self.is_known()
-                && self.read(&self.nodes.login, Heard::is_half, Duration::ZERO).await.is_half());
+            || (self.is_known() && self.read(Heard::is_half, Duration::ZERO).await.is_half());
         if is_sure { Ok(()) } else { Err(Powerless::Unheard) }
     }
 
@@ -171,23 +166,19 @@ impl Catalogue {
         self.nodes.topology().map.is_older_than(&recorded).then_some(recorded)
     }
 
-    fn credentials(&self) -> Credentials {
-        Credentials {
-            has_lease: self.maps.has_lease(),
-            all_keep_catalogue: !self.maps.has_older_peers(),
-            overtaken: self.newer_map().map(|newer| (self.nodes.topology().map.version, newer.version)),
-            knows_catalogue: self.is_current(),
-        }
-    }
-
     /// Whether this proxy may create and delete copies.
     pub fn authority(&self) -> Result<(), Powerless> {
-        membership::authority(self.credentials())
+        self.authority_after(self.is_current())
     }
 
     /// As `authority`, for a caller that has just read the nodes for itself.
     pub(super) fn authority_after(&self, knows_catalogue: bool) -> Result<(), Powerless> {
-        membership::authority(Credentials { knows_catalogue, ..self.credentials() })
+        self.require_access()?;
+        membership::authority(Credentials {
+            has_lease: self.maps.has_lease(),
+            overtaken: self.newer_map().map(|newer| (self.nodes.topology().map.version, newer.version)),
+            knows_catalogue,
+        })
     }
 
     /// Refuses a database that the nodes' map puts elsewhere than this proxy's does.
@@ -223,20 +214,13 @@ impl Catalogue {
 
     /// Has a majority of the nodes confirm that this proxy's map is the newest.
     pub async fn confirm_map(&self) -> Result<(), Powerless> {
-        let heard = self.refresh(&self.nodes.login).await;
-        self.record_map(&self.nodes.login).await;
+        let heard = self.refresh().await;
+        self.record_map().await;
         self.authority()?;
         match is_majority(heard.answered, heard.nodes) && self.is_on_majority(MAP_KEY) {
             true => Ok(()),
             false => Err(Powerless::Unheard),
         }
-    }
-
-    /// The login for reading and writing the catalogue. It is this proxy's, unless that is missing or
-    /// refused and the catalogue is bypassed. Then it is the client's, who is often an admin.
-    pub fn keeper<'a>(&'a self, client: &'a Arc<HeaderMap>) -> &'a Arc<HeaderMap> {
-        let works = self.nodes.login.contains_key(AUTHORIZATION) && !self.certainty.lock().refused;
-        if works || !self.is_bypassed() { &self.nodes.login } else { client }
     }
 
     /// Why a node's catalogue could not be read.
@@ -254,7 +238,7 @@ impl Catalogue {
         }
         let (topology, books) = self.books();
         let book = books.into_iter().find(is_its).ok_or_else(Fence::broken)?;
-        book.read(&topology, &copy.at.headers, copy.at.patient).await?;
+        book.read(&topology, copy.at.patient).await?;
         self.changed.send_replace(());
         book.run().ok_or_else(Fence::broken)
     }
@@ -267,23 +251,18 @@ impl Catalogue {
     }
 
     /// Reads what is new on every node that is up.
-    pub async fn refresh(&self, headers: &Arc<HeaderMap>) -> Heard {
-        self.read(headers, |heard| is_majority(heard.answered, heard.nodes), GRACE).await
+    pub async fn refresh(&self) -> Heard {
+        self.read(|heard| is_majority(heard.answered, heard.nodes), GRACE).await
     }
 
     /// As `refresh`. Once `enough` holds and `grace` has passed, slower nodes are not waited for.
-    pub(super) async fn read(
-        &self,
-        headers: &Arc<HeaderMap>,
-        enough: impl Fn(&Heard) -> bool,
-        grace: Duration,
-    ) -> Heard {
+    pub(super) async fn read(&self, enough: impl Fn(&Heard) -> bool, grace: Duration) -> Heard {
         let ((topology, books), began) = (self.books(), Instant::now());
         let mut heard =
             Heard { nodes: books.len(), seen: self.mirror(|mirror| mirror.seen), ..Heard::default() };
         let read = |book: Arc<Book>| {
-            let (topology, headers) = (topology.clone(), headers.clone());
-            tokio::spawn(async move { book.read(&topology, &headers, false).await.map(|()| book.is_blank()) })
+            let topology = topology.clone();
+            tokio::spawn(async move { book.read(&topology, false).await.map(|()| book.is_blank()) })
         };
         let mut readings: FuturesUnordered<_> = books.into_iter().map(read).collect();
         while let Ok(Some(reading)) =
@@ -302,11 +281,11 @@ impl Catalogue {
 
     /// Gives the admitted nodes what they lack, and then `extra`. Returns how many have it all, without
     /// waiting for more than a majority. If none has, fails with the first refusal or a transient fault.
-    pub(super) async fn write(&self, headers: &Arc<HeaderMap>, extra: &[Arc<Entry>]) -> Result<usize, Fault> {
+    pub(super) async fn write(&self, extra: &[Arc<Entry>]) -> Result<usize, Fault> {
         let books = self.books().1;
         let write = |book: &Arc<Book>| {
-            let (book, headers, extra) = (book.clone(), headers.clone(), extra.to_vec());
-            tokio::spawn(async move { book.write(&headers, &extra).await })
+            let (book, extra) = (book.clone(), extra.to_vec());
+            tokio::spawn(async move { book.write(&extra).await })
         };
         let mut writings: FuturesUnordered<_> =
             books.iter().filter(|book| book.run().is_some()).map(write).collect();
@@ -325,13 +304,13 @@ impl Catalogue {
 
     /// Gives every node that is up all that it lacks.
     pub async fn spread_all(&self) {
-        join_all(self.books().1.iter().map(|book| book.write(&self.nodes.login, &[]))).await;
+        join_all(self.books().1.iter().map(|book| book.write(&[]))).await;
     }
 
     /// Puts this proxy's map on the nodes, unless theirs is the same or a later one.
-    pub(super) async fn record_map(&self, headers: &Arc<HeaderMap>) {
+    pub(super) async fn record_map(&self) {
         let topology = self.books().0;
-        if self.newer_map().is_some() || self.maps.has_older_peers() || !self.certainty.lock().heard_half {
+        if self.newer_map().is_some() || !self.certainty.lock().heard_half {
             return;
         }
         let count = self.mirror(|mirror| match mirror.map.as_deref() == Some(&topology.map) {
@@ -340,7 +319,7 @@ impl Catalogue {
         });
         self.absorb(&Vec::from_iter(count.map(|count| Entry::of_map(&topology.map, count).into())));
         if !self.is_on_majority(MAP_KEY) {
-            let _ = timeout(2 * GRACE, self.write(headers, &[])).await;
+            let _ = timeout(2 * GRACE, self.write(&[])).await;
         }
     }
 
@@ -350,13 +329,11 @@ impl Catalogue {
         edit: impl FnMut(&mut Map) -> Result<T, Refusal>,
     ) -> Result<(T, u64), Refusal> {
         // An edit of an older map would pass for the newest, so it is refused if the nodes have a later one.
-        if !self.is_bypassed() {
-            self.until_map_is_newest().await;
-            let knows_catalogue = self.certainty.lock().heard_half;
-            membership::authority(Credentials { has_lease: true, knows_catalogue, ..self.credentials() })?;
-        }
+        self.until_map_is_newest().await;
+        let has_heard_half = self.certainty.lock().heard_half;
+        self.authority_after(has_heard_half)?;
         let outcome = self.maps.commit(edit).await?;
-        self.record_map(&self.nodes.login).await;
+        self.record_map().await;
         Ok(outcome)
     }
 

@@ -3,7 +3,6 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use hyper::HeaderMap;
 use sectional_core::{DbName, Map, Refusal};
 use serde_json::Value;
 use tokio::sync::MutexGuard;
@@ -20,13 +19,14 @@ use crate::protocol::purge::{Purge, surplus};
 use crate::protocol::record::{Record, Ticket};
 
 const TURN_WITHIN: Duration = Duration::from_secs(60);
-/// The purges that are kept for each database, for copies that have missed them.
+/// The purges that are kept for each database after every copy has had them, for a node that is restored.
 const KEPT_PURGES: usize = 1000;
+/// The most deletions of `_local` documents that are kept for each database, since any member can make them.
+const MOST_LOCALS: usize = 20_000;
 
 /// The sole right to change records. While it lasts, the mirror has every acknowledged change.
 pub(crate) struct Turn<'a> {
     catalogue: &'a Catalogue,
-    headers: Arc<HeaderMap>,
     last_drawn: MutexGuard<'a, Ticket>,
     tenure: Option<u64>,
     head: Head,
@@ -51,19 +51,18 @@ impl Catalogue {
         let (entry, book) = entry.zip(book).ok_or_else(Fence::broken)?;
         let is_safe = || book.has(&entry) || self.is_durable(&copy.db);
         if !is_safe() {
-            let _ = book.write(&copy.at.headers, &[]).await;
+            let _ = book.write(&[]).await;
         }
         if is_safe() { Ok(()) } else { Err(Fault::Unreachable("its node lacks the record".into())) }
     }
 
-    /// Whether one more deletion of a `_local` document can be kept. Deletions that follow a purge of
-    /// documents are kept as long as that purge is, so without a limit they would pile up.
+    /// Whether one more deletion of a `_local` document can be kept.
     pub fn has_room_for_local(&self, db: &DbName) -> bool {
-        self.mirror(|mirror| mirror.purge_tickets(db).1.len() < 2 * KEPT_PURGES)
+        self.mirror(|mirror| mirror.purge_tickets(db).1.len() < MOST_LOCALS)
     }
 
-    /// Waits for the turn, and reads the nodes. `headers` are a server admin's.
-    pub async fn begin(&self, headers: &Arc<HeaderMap>) -> Result<Turn<'_>, Refusal> {
+    /// Waits for the turn, and reads the nodes.
+    pub async fn begin(&self) -> Result<Turn<'_>, Refusal> {
         let tenure = Some(self.maps.tenure().ok_or(Powerless::NoLease)?);
         let waiting = async { Ok::<_, StoreError>((self.turn.lock().await, self.take_head().await?)) };
         let (last_drawn, (head, revision)) =
@@ -72,28 +71,14 @@ impl Catalogue {
         // A head that was made just now, only to be held, says nothing of earlier changes.
         let stored = head.clone().filter(|head| head.latest > 0);
         let is_complete = |heard: &Heard| heard.is_complete(stored.as_ref(), founded);
-        let heard = self.read(headers, is_complete, GRACE).await;
-        if heard.answered == 0 && self.is_bypassed() && !self.maps.has_older_peers() {
-            let reason = "The sidecar needs a server admin's login on the nodes to record this change.";
-            return Err(Refusal::unavailable(reason));
-        }
+        let heard = self.read(is_complete, GRACE).await;
         self.until_map_is_newest().await;
         self.authority_after(
             is_complete(&heard) || (self.is_known() && stored.is_none() && heard.answered > 0),
         )?;
         let (is_first, head) = (*last_drawn == 0, head.unwrap_or_default());
-        let headers = headers.clone();
-        Ok(Turn {
-            catalogue: self,
-            headers,
-            last_drawn,
-            tenure,
-            head,
-            revision,
-            is_first,
-            entries: Vec::new(),
-            heard,
-        })
+
+        Ok(Turn { catalogue: self, last_drawn, tenure, head, revision, is_first, entries: Vec::new(), heard })
     }
 
     /// Loads the store's head. With etcd, waits until no other live proxy holds it, and makes this proxy
@@ -147,9 +132,14 @@ impl Turn<'_> {
     pub fn put_purge(&mut self, db: &DbName, record: &mut Record, purge: Purge) {
         let (ticket, purge) = (self.draw(), Purge { previous: record.purged_at, ..purge });
         self.entries.push(Entry::new(ticket, Body::Purge { db: db.clone(), purge }).into());
+        record.purged_at = ticket;
+    }
+
+    /// Lets `record` forget all but its last purges. Every copy must have had the others.
+    pub fn forget_old_purges(&self, db: &DbName, record: &mut Record) {
         let (of_docs, of_locals) = self.catalogue.mirror(|mirror| mirror.purge_tickets(db));
-        let surplus = surplus(&of_docs, &of_locals, KEPT_PURGES);
-        (record.purged_at, record.forgotten_at) = (ticket, surplus.unwrap_or(0).max(record.forgotten_at));
+        record.forgotten_at =
+            surplus(&of_docs, &of_locals, KEPT_PURGES).unwrap_or(0).max(record.forgotten_at);
     }
 
     /// Records that every database which is older than the catalogue has a record.
@@ -158,15 +148,7 @@ impl Turn<'_> {
         self.entries.push(Entry::new(ticket, Body::Survey {}).into());
     }
 
-    /// Fails while a proxy of an earlier release is alive, since it cannot read a catalogue with facts.
-    pub async fn require_facts(&self) -> Result<(), Refusal> {
-        if self.catalogue.maps.are_all_current().await? {
-            return Ok(());
-        }
-        Err(Refusal::unavailable("A proxy of an earlier release is still running. Upgrade it first."))
-    }
-
-    /// Adds a fact. Call `require_facts` first.
+    /// Adds a fact.
     pub fn put_fact(&mut self, name: String, value: Value) {
         let ticket = self.draw();
         self.entries.push(Entry::new(ticket, Body::Fact { name, value }).into());
@@ -182,11 +164,9 @@ impl Turn<'_> {
             self.save_head().await.inspect_err(|_| *self.last_drawn *= u64::from(!self.is_first))?;
             self.is_first = false;
         }
-        let count = self.catalogue.write(&self.headers, &entries).await.map_err(|fault| {
-            match fault.is_transient() {
-                true => Refusal::unavailable("No node confirmed the change. It may or may not take effect."),
-                false => fault.into(),
-            }
+        let count = self.catalogue.write(&entries).await.map_err(|fault| match fault.is_transient() {
+            true => Refusal::unavailable("No node confirmed the change. It may or may not take effect."),
+            false => fault.into(),
         })?;
         self.catalogue.absorb(&entries);
         let is_durable = is_majority(count, self.heard.nodes);
@@ -209,11 +189,7 @@ impl Turn<'_> {
         let (catalogue, tenure) = (self.catalogue, self.tenure);
         let edit =
             |map: &mut Map| if catalogue.maps.tenure() == tenure { edit(map) } else { Err(lost_turn()) };
-        let outcome = catalogue.commit_map(edit).await?;
-        if catalogue.is_bypassed() {
-            catalogue.record_map(&self.headers).await;
-        }
-        Ok(outcome)
+        catalogue.commit_map(edit).await
     }
 
     /// Lets the next proxy have its turn at once. A turn that is only dropped is released a moment

@@ -1,14 +1,16 @@
-//! Keeping the state file current, by which nginx's workers choose among copies.
+//! Keeping the state file current, by which nginx's workers choose among copies, and vouching for it.
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::path::PathBuf;
+use std::io;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
 
+use parking_lot::Mutex;
 use sectional_core::generations::{DbKey, Slot};
-use sectional_core::host_state::{HostState, STATE_TTL, StateFile};
+use sectional_core::host_state::{STATE_TTL, StateFile, VOUCH_FOR};
 use sectional_core::{DbName, NodeId};
-use tokio::time::{sleep, timeout};
+use tokio::time::{Instant, sleep, timeout};
 
 use super::states::CopyStates;
 use crate::couch::Health;
@@ -17,6 +19,7 @@ use crate::host::Host;
 use crate::protocol::cutover::holds;
 use crate::protocol::record::Life;
 use crate::topology::Topology;
+use crate::workers::Workers;
 
 struct Publisher {
     states: Arc<CopyStates>,
@@ -46,14 +49,6 @@ impl Publisher {
     }
 
     fn unfit_nodes(states: &CopyStates, topology: &Topology, db: &DbName) -> BTreeSet<NodeId> {
-        if states.catalogue.is_bypassed() {
-            return topology
-                .servers
-                .keys()
-                .filter(|node| states.is_barred_unchecked(db, node))
-                .cloned()
-                .collect();
-        }
         let mut unfit = BTreeSet::new();
         if states.catalogue.view(db).is_none_or(|view| view.record.life != Life::Live) {
             return unfit;
@@ -76,18 +71,17 @@ impl Publisher {
 
     fn state(&mut self) -> StateFile {
         let (states, topology) = (self.states.clone(), self.states.catalogue.nodes.topology());
-        let (catalogue, is_bypassed) = (&states.catalogue, states.catalogue.is_bypassed());
-        let mut state = HostState { lease_until: catalogue.maps.lease_until(), ..HostState::default() };
+        let catalogue = &states.catalogue;
+        let mut state = StateFile { lease_until: catalogue.maps.lease_until(), ..StateFile::default() };
         let newer = catalogue.newer_map();
-        let is_lost = !is_bypassed
-            && (!catalogue.is_known()
-                || newer.as_ref().is_some_and(|newer| newer.default != topology.map.default));
+        let is_lost = !catalogue.is_known()
+            || newer.as_ref().is_some_and(|newer| newer.default != topology.map.default);
         // The nodes' health is read before the bars. A sweep sets its bars before its node counts as swept,
         // so no state has a swept node without its bars.
         for (node, server) in &topology.servers {
             let Some(health) = &server.health else { continue };
             state.down.extend(health.is_down().then(|| node.clone()));
-            let is_behind = is_lost || health.is_lagging() || !(is_bypassed || health.is_swept());
+            let is_behind = is_lost || health.is_lagging() || !health.is_swept();
             state.behind.extend(is_behind.then(|| node.clone()));
         }
         self.take_changes(&topology);
@@ -108,7 +102,7 @@ impl Publisher {
         }
         for (db, node) in states.all_stale() {
             // A stale copy of a database that is not live is left over from a deletion, so it is barred.
-            if !is_bypassed && catalogue.view(&db).is_some_and(|view| view.record.life != Life::Live) {
+            if catalogue.view(&db).is_some_and(|view| view.record.life != Life::Live) {
                 bars.push((db.clone(), node.clone()));
             }
             state.stale.entry(db).or_default().insert(node);
@@ -139,25 +133,19 @@ impl Publisher {
             state.barred.entry(db.clone()).or_default().insert(node.clone());
             state.stale.entry(db).or_default().insert(node);
         }
-        let mut file = StateFile::from(state);
-        file.short_history = self.short_history.clone();
+        state.short_history = self.short_history.clone();
         let settings = catalogue.nodes.settings();
-        (file.cors, file.keeps_plus) = (settings.cors.clone(), settings.keeps_plus);
-        file.has_virtual_hosts = !settings.virtual_hosts.is_empty();
-        file.busy.extend(
-            topology
-                .servers
-                .keys()
-                .filter(|node| topology.health(node).is_some_and(Health::is_busy))
-                .cloned(),
-        );
-        file
+        (state.cors, state.keeps_plus) = (settings.cors.clone(), settings.keeps_plus);
+        state.has_virtual_hosts = !settings.virtual_hosts.is_empty();
+        let is_busy = |node: &&NodeId| topology.health(node).is_some_and(Health::is_busy);
+        state.busy.extend(topology.servers.keys().filter(is_busy).cloned());
+        state
     }
 }
 
 /// The generation slots of the databases that workers may read from different copies under `new` than
 /// under `old`. A change in which nodes are down or behind concerns the whole cluster.
-fn rerouted(old: &HostState, new: &HostState) -> Vec<Slot> {
+fn rerouted(old: &StateFile, new: &StateFile) -> Vec<Slot> {
     if (&old.down, &old.behind) != (&new.down, &new.behind) {
         return vec![Slot::CLUSTER];
     }
@@ -167,44 +155,62 @@ fn rerouted(old: &HostState, new: &HostState) -> Vec<Slot> {
     named.filter(differs).map(|db| Slot::database(DbKey::of(db))).collect()
 }
 
+/// The right to vouch for the state file, until the sidecar stops.
+#[derive(Clone)]
+pub(crate) struct Voucher(Arc<Mutex<Option<Arc<dyn Host>>>>);
+
+impl Voucher {
+    fn vouch(&self, map: &Path, until: Option<Instant>) -> io::Result<()> {
+        self.0.lock().as_ref().map_or(Ok(()), |host| host.vouch(map, until))
+    }
+
+    /// Ends the vouch now, and leaves its file to the next sidecar.
+    pub fn give_up(&self, map: &Path) -> io::Result<()> {
+        self.0.lock().take().map_or(Ok(()), |host| host.vouch(map, Some(Instant::now())))
+    }
+}
+
 pub(crate) fn start(
     states: &Arc<CopyStates>,
     generations: &Arc<Generations>,
     host: Arc<dyn Host>,
-    path: PathBuf,
-) {
-    let unfit = states.unchecked_bars.lock().keys().map(|db| (db.clone(), BTreeSet::new())).collect();
-    let mut publisher = Publisher {
-        states: states.clone(),
-        generations: generations.clone(),
-        unfit,
-        short_history: BTreeSet::new(),
-    };
-    let (states, mut catalogue) = (states.clone(), states.catalogue.watch());
-    tokio::spawn(async move {
-        let (mut written, mut failing) = (None, false);
+    map: PathBuf,
+    workers: &Workers,
+) -> Voucher {
+    let voucher = Voucher(Arc::new(Mutex::new(Some(host.clone()))));
+    let handle = voucher.clone();
+    let (states, generations, path) = (states.clone(), generations.clone(), StateFile::path_beside(&map));
+    let (unfit, short_history) = Default::default();
+    let mut publisher = Publisher { states: states.clone(), generations, unfit, short_history };
+    let mut catalogue = states.catalogue.watch();
+    workers.start("state file", |worker| async move {
+        // The state that the file has, and its stamp, which shows if someone else has replaced it.
+        let (mut written, mut failing) = (Err(io::ErrorKind::NotFound.into()), false);
         loop {
+            let (began, has_lease) = (Instant::now(), states.catalogue.maps.has_lease());
             let state = Arc::new(publisher.state());
-            if written.as_ref() != Some(&state) {
+            if written.as_ref().ok() != Some(&(state.clone(), host.stamp(&path))) {
                 // Until every worker has the new state, one may cache a reply from a copy that lags. So the
-                // change counts as a write in the generations until `STATE_TTL` has passed.
+                // change counts as a write in the generations until then.
                 let before = states.written.borrow().clone();
                 let rerouting = publisher.generations.begin_write(rerouted(&before, &state));
                 let text = serde_json::to_string(&*state).unwrap_or_default();
-                let result = host.replace(&path, text, false).await;
-                if !failing && let Err(error) = &result {
-                    tracing::error!(%error, path = %path.display(), "nginx cannot be told which copies are behind");
-                }
-                failing = result.is_err();
-                written = result.is_ok().then(|| state.clone());
+                written = host.replace(&path, text, false).await.map(|()| (state.clone(), host.stamp(&path)));
                 states.written.send_replace(state.clone());
-                let settled = states.settled.clone();
-                tokio::spawn(async move {
-                    sleep(STATE_TTL).await;
+                let (settled, delay) = (states.settled.clone(), if written.is_ok() { STATE_TTL } else { VOUCH_FOR });
+                worker.spawn(async move {
+                    sleep(delay).await;
                     drop(rerouting);
                     settled.send_replace(state);
                 });
             }
+            // Other proxies do not wait for one without a lease, so its state may lack their changes.
+            let vouched = voucher.vouch(&map, (written.is_ok() && has_lease).then_some(began + VOUCH_FOR));
+            let outcome = written.as_ref().and(vouched.as_ref());
+            if let (Err(error), false) = (outcome, std::mem::replace(&mut failing, outcome.is_err())) {
+                tracing::error!(%error, path = %path.display(), "nginx cannot be told which copies it may use, and sends all requests here");
+            }
+            worker.stepped(outcome);
             sleep(Duration::from_millis(10)).await;
             let news = async {
                 tokio::select! {
@@ -213,6 +219,7 @@ pub(crate) fn start(
                 }
             };
             let _ = timeout(Duration::from_millis(100), news).await;
-        }
-    });
+}
+});
+    handle
 }

@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use parking_lot::{Mutex, RwLock};
-use sectional_core::host_state::{HostState, STATE_TTL, StateFile};
+use sectional_core::host_state::{StateFile, VOUCH_FOR};
 use sectional_core::{DbName, NodeId, Range};
 use tokio::sync::{Notify, watch};
 use tokio::time::Instant;
@@ -84,8 +84,6 @@ pub(crate) struct CopyStates {
     pub(super) watched: Mutex<BTreeSet<DbName>>,
     /// Databases that this proxy is changing, and by how many requests.
     changing: Mutex<BTreeMap<DbName, usize>>,
-    /// The nodes that have missed a change, as far as that is known while the catalogue is bypassed.
-    pub(super) unchecked_bars: Mutex<BTreeMap<DbName, BTreeSet<NodeId>>>,
     pub(super) changed: Notify,
     /// The state that was last written to the state file.
     pub(super) written: watch::Sender<Arc<StateFile>>,
@@ -115,7 +113,7 @@ impl Drop for Changing<'_> {
 
 impl CopyStates {
     /// Goes on from the state that an earlier run left.
-    pub fn new(catalogue: &Arc<Catalogue>, saved: HostState) -> Arc<CopyStates> {
+    pub fn new(catalogue: &Arc<Catalogue>, saved: StateFile) -> Arc<CopyStates> {
         let topology = catalogue.nodes.topology();
         saved
             .down
@@ -123,9 +121,15 @@ impl CopyStates {
             .filter_map(|node| topology.health(node))
             .for_each(Health::set_lagging);
         let (records, watched, changing, changed, written, settled) = Default::default();
-        let (catalogue, unchecked_bars) = (catalogue.clone(), saved.barred.into());
-        let states =
-            CopyStates { catalogue, records, watched, changing, unchecked_bars, changed, written, settled };
+        let states = CopyStates {
+            catalogue: catalogue.clone(),
+            records,
+            watched,
+            changing,
+            changed,
+            written,
+            settled,
+        };
         for (db, nodes) in &saved.stale {
             nodes
                 .iter()
@@ -213,13 +217,6 @@ impl CopyStates {
     }
 
     pub fn rank(&self, copy: &Copy) -> Rank {
-        if self.catalogue.is_bypassed() {
-            let taken_as_whole = Condition::Whole { id: 0, epoch: 0, unproven: false };
-            return match self.is_barred_unchecked(&copy.db, &copy.node) {
-                true => Rank::Barred,
-                false => copy_state::rank(copy.is_down(), Life::Live, Some(taken_as_whole), self.lags(copy)),
-            };
-        }
         let life = self.catalogue.view(&copy.db).map_or(Life::Deleted, |view| view.record.life);
         copy_state::rank(
             copy.is_down(),
@@ -227,20 +224,6 @@ impl CopyStates {
             self.checked(copy).map(|checked| checked.condition()),
             self.lags(copy),
         )
-    }
-
-    /// Names the nodes that have missed a database's last change, while the catalogue is bypassed.
-    pub fn bar_unchecked(&self, db: &DbName, nodes: BTreeSet<NodeId>) {
-        let mut bars = self.unchecked_bars.lock();
-        bars.insert(db.clone(), nodes);
-        bars.retain(|_, nodes| !nodes.is_empty());
-    }
-
-    pub(super) fn is_barred_unchecked(&self, db: &DbName, node: &NodeId) -> bool {
-        let has_missed = self.unchecked_bars.lock().get(db).is_some_and(|nodes| nodes.contains(node));
-        // A proxy of the first release mends copies without telling this one, so while such a proxy is
-        // alive only the ledger is believed.
-        (has_missed && !self.catalogue.maps.has_older_peers()) || self.catalogue.ledger_bars(db, node)
     }
 
     /// The copies that may be asked, best first, and in the given order among equals.
@@ -375,10 +358,11 @@ impl CopyStates {
         self.until_settled(|state| state.is_barred(&copy.db, &copy.node)).await;
     }
 
-    async fn until_settled(&self, holds: impl Fn(&HostState) -> bool) {
-        // The wait is limited, since the copy may be mended, and in use again, before any state shows it.
-        let _ = tokio::time::timeout(3 * STATE_TTL, self.settled.subscribe().wait_for(|state| holds(state)))
-            .await;
+    async fn until_settled(&self, holds: impl Fn(&StateFile) -> bool) {
+        // No state shows a copy that is mended at once. Nor need one after `VOUCH_FOR`: workers then go by a state
+        // that was made after this call began, or by none.
+        let _ =
+            tokio::time::timeout(VOUCH_FOR, self.settled.subscribe().wait_for(|state| holds(state))).await;
     }
 
     /// Waits until the state file shows each node as swept, apart from those that are known to lag.

@@ -60,7 +60,7 @@ impl Server {
             tracing::error!(
                 url = self.url,
                 reason = ?refusal.reason,
-                "a node refuses the sidecar's password, so its copies are neither checked nor synced; see SECTIONAL_COUCH_USER and SECTIONAL_COUCH_PASSWORD"
+                "a node refuses the sidecar's password, so its copies are not used; see SECTIONAL_COUCH_USER and SECTIONAL_COUCH_PASSWORD"
             );
         }
     }

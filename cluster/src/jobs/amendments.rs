@@ -108,6 +108,8 @@ pub(super) struct Amendments {
     turn: tokio::sync::Mutex<()>,
     /// How many small databases are being worked on. Each will soon bring an amendment.
     pub expected: AtomicUsize,
+    /// The tenure as the owner in which the running jobs were started. They store nothing in any other.
+    pub tenure: Mutex<Option<u64>>,
 }
 
 impl Amendments {
@@ -139,7 +141,13 @@ impl Amendments {
         // Work that was stopped while it waited must change nothing.
         let mut all = std::mem::take(&mut *self.queue.lock());
         all.retain(|one| !one.done.is_closed());
-        let edit = |map: &mut Map| Ok(apply_all(all.iter_mut().map(|one| &mut one.amendment), map));
+        // The edit runs after the map is read, and is stored only if that has not changed since. So no other owner
+        // can have lifted a hold that the job relies on.
+        let tenure = *self.tenure.lock();
+        let edit = |map: &mut Map| match tenure.is_some() && tenure == catalogue.maps.owners_tenure() {
+            true => Ok(apply_all(all.iter_mut().map(|one| &mut one.amendment), map)),
+            false => Err(Refusal::unavailable("Another proxy may have taken the job over.")),
+        };
         let committed = catalogue.commit_map(edit).await;
         for (at, one) in all.into_iter().enumerate() {
             let outcome = committed.as_ref().map_err(Refusal::clone);

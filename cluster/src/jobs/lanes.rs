@@ -13,6 +13,7 @@ use tokio::task::JoinHandle;
 
 use super::handle::Jobs;
 use super::runner::databases_due;
+use crate::workers::Workers;
 
 /// Jobs that run at once. Others stay queued.
 const AT_ONCE: usize = 2;
@@ -23,9 +24,9 @@ const SMALL_BYTES: u64 = 1 << 20;
 /// How far a job looks among its next databases for one that it has room for.
 const LOOK_AHEAD: usize = 200;
 
-pub(crate) fn start(jobs: &Arc<Jobs>) {
+pub(crate) fn start(jobs: &Arc<Jobs>, workers: &Workers) {
     let jobs = jobs.clone();
-    tokio::spawn(async move {
+    workers.start("jobs", |worker| async move {
         let (maps, mut topologies) = (&jobs.catalogue.maps, jobs.catalogue.nodes.watch());
         let (mut running, mut open) = (BTreeMap::<String, JoinHandle<()>>::new(), Vec::new());
         topologies.mark_changed();
@@ -40,12 +41,20 @@ pub(crate) fn start(jobs: &Arc<Jobs>) {
                     .collect();
             }
             running.retain(|_, task| !task.is_finished());
-            if !maps.is_owner() {
-                std::mem::take(&mut running).values().for_each(JoinHandle::abort);
+            // What a job has worked out holds only for the tenure in which it began.
+            let tenure = maps.owners_tenure();
+            if tenure != *jobs.amendments.tenure.lock() {
+                for task in std::mem::take(&mut running).into_values() {
+                    task.abort();
+                    let _ = task.await;
+                }
+                *jobs.amendments.tenure.lock() = tenure;
+            }
+            if tenure.is_none() {
                 continue;
             }
             for id in &open {
-                running.entry(id.clone()).or_insert_with(|| tokio::spawn(jobs.clone().run(id.clone())));
+                running.entry(id.clone()).or_insert_with(|| worker.spawn(jobs.clone().run(id.clone())));
             }
             maps.share("jobs", json!(*jobs.progress.lock()));
         }
@@ -85,12 +94,10 @@ impl Jobs {
     async fn run(self: Arc<Self>, id: String) {
         let (mut lanes, mut small, mut large) = (FuturesUnordered::new(), BTreeSet::new(), BTreeSet::new());
         let (jobs, id) = (&*self, id.as_str());
-        // Databases move one at a time if the job has a rate, which is for the whole job, or if a proxy of an
-        // earlier release is alive, which would see only one of several steps.
-        let is_parallel = jobs.catalogue.maps.are_all_current().await.unwrap_or(false);
         while let Some(job) = jobs.open_job(id) {
             for db in databases_due(&job).take(LOOK_AHEAD) {
-                let is_small = is_parallel && job.limits.rate.is_none() && jobs.is_small(db);
+                // Databases move one at a time if the job has a rate, which is for the whole job.
+                let is_small = job.limits.rate.is_none() && jobs.is_small(db);
                 let has_room = if is_small { small.len() < SMALL_AT_ONCE } else { large.is_empty() };
                 let has_begun = job.steps().any(|step| step.db == *db);
                 if (has_room || has_begun) && !small.contains(db) && !large.contains(db) {

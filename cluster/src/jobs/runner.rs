@@ -123,12 +123,12 @@ impl Jobs {
                         Refusal::unavailable(format!("Too few nodes know that {db} is deleted.")).into()
                     );
                 }
-                let mut turn = self.catalogue.begin(&self.catalogue.nodes.login).await?;
+                let mut turn = self.catalogue.begin().await?;
                 self.lifecycle.forget(&mut turn, db).await?;
                 turn.end().await;
                 Ok(None)
             }
-            other => Ok(other?),
+            other => Ok(Some(other?)),
         }
     }
 
@@ -176,7 +176,7 @@ impl Jobs {
         self.acknowledged().await?;
         let mut dbs = self.lifecycle.list(&nodes.topology(), &nodes.login).await?;
         // No database is created during a turn, and each later one gets the new layout.
-        let mut turn = self.catalogue.begin(&nodes.login).await?;
+        let mut turn = self.catalogue.begin().await?;
         dbs.extend(self.catalogue.existing());
         let default = default.clone();
         let edit = move |job: &mut Job, map: &mut Map| {

@@ -100,7 +100,7 @@ impl Jobs {
         let welcome = probe::welcome(nodes, &server).await.map_err(|fault| unfit(&fault))?;
         server.health.iter().for_each(|health| health.identify(&welcome.0));
         probe::check_kind(nodes, welcome).map_err(|misfit| unfit(&misfit))?;
-        if joins && !self.catalogue.is_bypassed() {
+        if joins {
             self.catalogue.admit(name, &server).await.map_err(|error: AdmitError| unfit(&error))?;
         }
         Ok(())

@@ -17,7 +17,7 @@ use crate::copy_states::Changing;
 use crate::couch::Fence;
 use crate::protocol::copy_state::Rank;
 use crate::protocol::cutover::steps;
-use crate::protocol::record::{Life, Record, stored_setting};
+use crate::protocol::record::{Record, stored_setting};
 use crate::repair::Depth;
 
 /// How long a client waits for one copy to take a change. A slower one is barred until it has.
@@ -57,7 +57,7 @@ impl Lifecycle {
         value: &Value,
         client: &Arc<HeaderMap>,
     ) -> Result<Option<Done>, Refusal> {
-        let view = self.require_live(db, client).await?;
+        let view = self.require_live(db).await?;
         let changing = self.states.begin_change(db);
         let body = stored_setting(name, value).to_string();
         // Only a node can say whether the client may change the setting, so the change is first tried on
@@ -76,17 +76,15 @@ impl Lifecycle {
             record.settings_at = turn.draw();
         };
         // After a failure the tried copy is checked again, which undoes the trial unless the record has it.
-        let changed = self
-            .change(changing, &view, client, edit)
-            .await
-            .inspect_err(|_| self.states.forget_check(&tried))?;
+        let changed =
+            self.change(changing, &view, edit).await.inspect_err(|_| self.states.forget_check(&tried))?;
         Ok(is_allowed
             .then(|| Done::count(changed.is_durable, changed.layout.shards.iter(), &changed.reached)))
     }
 
     /// Records that a job is done with these copies. Repair empties and deletes them when it can.
     pub(crate) async fn leave_behind(&self, db: &DbName, copies: &[Copy]) -> Result<(), Refusal> {
-        let mut turn = self.catalogue.begin(&self.catalogue.nodes.login).await?;
+        let mut turn = self.catalogue.begin().await?;
         if let Some(view) = self.catalogue.view(db).filter(|view| view.record.exists()) {
             let mut record = view.record.clone();
             record.spare.extend(copies.iter().map(|copy| (copy.node.clone(), copy.range)));
@@ -98,23 +96,11 @@ impl Lifecycle {
     }
 
     /// The record of a database that exists, if this proxy may change it.
-    pub(super) async fn require_live(
-        &self,
-        db: &DbName,
-        client: &Arc<HeaderMap>,
-    ) -> Result<Arc<View>, Refusal> {
+    pub(super) async fn require_live(&self, db: &DbName) -> Result<Arc<View>, Refusal> {
         let (catalogue, topology) = (&self.catalogue, self.catalogue.nodes.topology());
-        let shard = &topology.map.layout(db).shards[0];
-        if let Some(view) = self.checker.require_record(&topology, db, shard).await? {
-            catalogue.until_map_is_newest().await;
-            return Ok(catalogue.authority().map(|()| view)?);
-        }
-        let keeper = catalogue.keeper(client);
-        catalogue.begin(keeper).await?.end().await;
-        if catalogue.view(db).is_none() {
-            self.checker.look_for(&topology, db, shard, keeper).await?;
-        }
-        catalogue.view(db).filter(|view| view.record.life == Life::Live).ok_or_else(Refusal::no_database)
+        let view = self.checker.require_record(&topology, db, &topology.map.layout(db).shards[0]).await?;
+        catalogue.until_map_is_newest().await;
+        Ok(catalogue.authority().map(|()| view)?)
     }
 
     /// Sends a request to one copy after another, and returns the first copy that accepts it. A refusal
@@ -159,12 +145,10 @@ impl Lifecycle {
         &self,
         changing: Changing<'_>,
         view: &View,
-        client: &Arc<HeaderMap>,
         edit: impl FnOnce(&mut Turn, &mut Record),
     ) -> Result<Changed, Refusal> {
-        let (catalogue, keeper, db) =
-            (&self.catalogue, self.catalogue.keeper(client), &changing.db().clone());
-        let mut turn = catalogue.begin(keeper).await?;
+        let (catalogue, login, db) = (&self.catalogue, &self.catalogue.nodes.login, &changing.db().clone());
+        let mut turn = catalogue.begin().await?;
         let mut record = match catalogue.view(db) {
             Some(now) if !view.life.is_revoked() => now.record.clone(),
             _ => return Err(Refusal::no_database()),
@@ -193,8 +177,8 @@ impl Lifecycle {
             .into_iter()
             .filter(|step| step.db == *db && !step.is_ending())
             .flat_map(|step| step.targets());
-        let targets = targets.filter_map(|(range, node)| topology.copy(db, range, &node, keeper));
-        let mut checks: Vec<_> = topology.all_copies(db, keeper).into_iter().map(check).collect();
+        let targets = targets.filter_map(|(range, node)| topology.copy(db, range, &node, login));
+        let mut checks: Vec<_> = topology.all_copies(db, login).into_iter().map(check).collect();
         let in_use = checks.len();
         checks.extend(targets.map(check));
         let mut reached: Reached = stream::iter(checks).buffered(AT_ONCE).collect().await;

@@ -4,7 +4,6 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use futures_util::{StreamExt, stream};
-use hyper::HeaderMap;
 use sectional_core::{DbName, Layout, Map, Range, Refusal, hash};
 use serde_json::Value;
 use tokio::time::{sleep, timeout};
@@ -17,6 +16,7 @@ use crate::protocol::copy_state::{Condition, Found};
 use crate::protocol::job::{Job, forget_database};
 use crate::protocol::record::{Life, Record};
 use crate::repair::Making;
+use crate::workers::Workers;
 use crate::{Fault, Position, placement};
 
 /// How long a creation is left to the proxy that began it.
@@ -81,11 +81,12 @@ fn exists() -> Refusal {
 }
 
 impl Lifecycle {
-    /// Creates a database. The caller has made sure that `client` is a server admin.
-    pub async fn create(&self, db: &DbName, wish: &Wish, client: &Arc<HeaderMap>) -> Result<Done, Refusal> {
-        let (catalogue, keeper) = (&self.catalogue, self.catalogue.keeper(client));
+    /// Creates a database. The caller has made sure that its client is a server admin.
+    pub async fn create(&self, db: &DbName, wish: &Wish) -> Result<Done, Refusal> {
+        let catalogue = &self.catalogue;
+        catalogue.require_access()?;
         let changing = self.states.begin_change(db);
-        self.require_absent(db, wish, keeper).await?;
+        self.require_absent(db, wish).await?;
         if catalogue.nodes.settings().is_nested_users(db) {
             let reason = format!(
                 "Name: '{db}'. CouchDB hashes the passwords in a database of such a name and hides its documents, which Sectional does only for _users itself. Choose another name."
@@ -93,7 +94,7 @@ impl Lifecycle {
             return Err(Refusal::new(400, "illegal_database_name", reason));
         }
 
-        let mut turn = catalogue.begin(keeper).await?;
+        let mut turn = catalogue.begin().await?;
         let before = catalogue.view(db);
         let (id, now) = (crate::random::id(), self.host.unix_millis() / 1000);
         let record = Record::created(before.as_ref().map(|view| &view.record), turn.draw(), id, now);
@@ -121,35 +122,39 @@ impl Lifecycle {
         }
         let has_peers = catalogue.acknowledged(&view).await?;
 
-        let (layout, made) = self.make_copies(db, &view, keeper, false).await;
+        let (layout, made) = self.make_copies(db, &view, false).await;
+        // A deletion that has overtaken the creation comes after it, and has taken its copies.
+        let overtaken =
+            || view.life.is_revoked().then_some(Done { is_durable: true, fewest: layout.n(), n: layout.n() });
+        if let Some(done) = overtaken() {
+            return Ok(done);
+        }
         if let Some(refusal) = failure(&layout, &made) {
-            self.give_up(db, &view, &made, keeper).await;
+            self.give_up(db, &view, &made).await;
             return Err(refusal);
         }
         let reached = made.into_iter().map(|(copy, made)| (copy, made.is_ok())).collect();
-        let is_durable = self.go_live(db, &view, &reached, keeper).await?;
+        let is_durable = self.go_live(db, &view, &reached).await?;
         drop(changing);
         self.shut_out(db, &reached, has_peers).await;
-        Ok(Done::count(is_durable, layout.shards.iter(), &reached))
+        Ok(overtaken().unwrap_or_else(|| Done::count(is_durable, layout.shards.iter(), &reached)))
     }
 
     /// Refuses, before anything is recorded, a name that is taken or a layout that cannot be made.
-    async fn require_absent(&self, db: &DbName, wish: &Wish, keeper: &Arc<HeaderMap>) -> Result<(), Refusal> {
+    async fn require_absent(&self, db: &DbName, wish: &Wish) -> Result<(), Refusal> {
         let topology = self.catalogue.nodes.topology();
         let mut planned = topology.map.clone();
         wish.place(&mut planned, db)?;
         if self.catalogue.view(db).is_none() {
-            self.checker.look_for(&topology, db, &topology.map.layout(db).shards[0], keeper).await?;
+            self.checker.look_for(&topology, db, &topology.map.layout(db).shards[0]).await?;
         }
         self.until_created(db).await;
         let is_taken = || self.catalogue.view(db).is_some_and(|view| view.record.exists());
         // Another proxy may have deleted the database just now, so the nodes are read before refusing.
         if is_taken() {
-            self.catalogue.refresh(keeper).await;
+            self.catalogue.refresh().await;
             // If only a few nodes answer, they may all have missed the deletion.
-            if !self.catalogue.is_bypassed() {
-                self.catalogue.require_known().await?;
-            }
+            self.catalogue.require_known().await?;
         }
         let lost = planned
             .layout(db)
@@ -170,13 +175,7 @@ impl Lifecycle {
 
     /// Makes every copy of a new database. `late` says that the database may already have been written
     /// to, so that a new, empty copy is unproven if its shard has other copies.
-    async fn make_copies(
-        &self,
-        db: &DbName,
-        view: &View,
-        keeper: &Arc<HeaderMap>,
-        late: bool,
-    ) -> (Layout, Made) {
+    async fn make_copies(&self, db: &DbName, view: &View, late: bool) -> (Layout, Made) {
         let topology = self.catalogue.nodes.topology();
         let layout = topology.map.layout(db);
         let make = |copy: Copy| async move {
@@ -204,25 +203,20 @@ impl Lifecycle {
             });
             (copy, made)
         };
-        let makings: Vec<_> = topology.all_copies(db, keeper).into_iter().map(make).collect();
+        let makings: Vec<_> =
+            topology.all_copies(db, &self.catalogue.nodes.login).into_iter().map(make).collect();
         (layout.clone(), stream::iter(makings).buffered(AT_ONCE).collect().await)
     }
 
     /// Records that every shard has a copy, with the `_security` that the nodes give a new database.
-    async fn go_live(
-        &self,
-        db: &DbName,
-        view: &View,
-        reached: &Reached,
-        keeper: &Arc<HeaderMap>,
-    ) -> Result<bool, Refusal> {
+    async fn go_live(&self, db: &DbName, view: &View, reached: &Reached) -> Result<bool, Refusal> {
         let mut security = Err(Fence::broken());
         for (copy, _) in reached.iter().filter(|(_, is_made)| *is_made).take(3) {
             if security.is_err() {
                 security = copy.at.get("/_security").parse::<Value>().await;
             }
         }
-        let mut turn = self.catalogue.begin(keeper).await?;
+        let mut turn = self.catalogue.begin().await?;
         // If the database has been deleted meanwhile, the deletion came after this creation, and stands.
         let now = self
             .catalogue
@@ -238,25 +232,25 @@ impl Lifecycle {
     }
 
     /// Takes back a creation that has failed, unless nginx has already written to one of its copies.
-    async fn give_up(&self, db: &DbName, view: &View, made: &Made, keeper: &Arc<HeaderMap>) {
+    async fn give_up(&self, db: &DbName, view: &View, made: &Made) {
         for (copy, _) in made.iter().filter(|(_, made)| made.is_ok()) {
             let is_empty = copy.at.update_seq().await.is_ok_and(|seq| Position::of(&seq).rough_number() == 0);
             if !is_empty && copy.find().await != Ok(Found::Absent) {
                 return;
             }
         }
-        if let Err(refusal) = self.delete_if(db, keeper, |now| now == &view.record).await {
+        if let Err(refusal) = self.delete_if(db, |now| now == &view.record).await {
             tracing::warn!(%db, %refusal, "a failed creation was not taken back, and will be finished");
         }
     }
 
     async fn finish_abandoned(&self, db: &DbName, view: &View) -> Result<(), Refusal> {
-        let (login, _changing) = (&self.catalogue.nodes.login, self.states.begin_change(db));
+        let _changing = self.states.begin_change(db);
         self.catalogue.check_layout(db)?;
-        let (layout, made) = self.make_copies(db, view, login, true).await;
+        let (layout, made) = self.make_copies(db, view, true).await;
         failure(&layout, &made).map_or(Ok(()), Err)?;
         let reached = made.into_iter().map(|(copy, made)| (copy, made.is_ok())).collect();
-        self.go_live(db, view, &reached, login).await?;
+        self.go_live(db, view, &reached).await?;
         tracing::info!(%db, "finished a creation that was cut short");
         Ok(())
     }
@@ -275,13 +269,15 @@ fn failure(layout: &Layout, made: &Made) -> Option<Refusal> {
 }
 
 /// Finishes this proxy's deletions, and has the owner finish the creations that nobody works on.
-pub(crate) fn start(lifecycle: &Arc<Lifecycle>) {
+pub(crate) fn start(lifecycle: &Arc<Lifecycle>, workers: &Workers) {
     let lifecycle = lifecycle.clone();
-    tokio::spawn(async move {
+    workers.start("unfinished changes", |worker| async move {
         let catalogue = &lifecycle.catalogue;
         loop {
             sleep(ABANDONED_AFTER / 8).await;
-            if let Err(refusal) = lifecycle.forget_lingering().await {
+            let forgotten = lifecycle.forget_lingering().await;
+            worker.stepped(forgotten.as_ref());
+            if let Err(refusal) = forgotten {
                 tracing::warn!(%refusal, "a deleted database cannot be taken out of the map yet");
                 sleep(ABANDONED_AFTER / 2).await;
             }

@@ -1,11 +1,9 @@
 //! Deleting a database.
 
 use std::collections::BTreeSet;
-use std::sync::Arc;
 
 use futures_util::future::join_all;
 use futures_util::{StreamExt, stream};
-use hyper::HeaderMap;
 use sectional_core::{DbName, Map, Refusal};
 use tokio::time::timeout;
 
@@ -20,31 +18,31 @@ use crate::protocol::record::Record;
 use crate::repair::Removal;
 
 impl Lifecycle {
-    /// Deletes a database. The caller has made sure that `client` is a server admin.
-    pub async fn delete(&self, db: &DbName, client: &Arc<HeaderMap>) -> Result<Done, Refusal> {
-        let (keeper, _changing) = (self.catalogue.keeper(client), self.states.begin_change(db));
+    /// Deletes a database. The caller has made sure that its client is a server admin.
+    pub async fn delete(&self, db: &DbName) -> Result<Done, Refusal> {
+        self.catalogue.require_access()?;
+        let _changing = self.states.begin_change(db);
         if self.catalogue.view(db).is_none() {
             let topology = self.catalogue.nodes.topology();
-            self.checker.look_for(&topology, db, &topology.map.layout(db).shards[0], keeper).await?;
+            self.checker.look_for(&topology, db, &topology.map.layout(db).shards[0]).await?;
         }
-        self.delete_if(db, keeper, Record::exists).await
+        self.delete_if(db, Record::exists).await
     }
 
     /// Deletes a database if `is_meant` holds for its record. The caller has called `begin_change` for it.
     pub(super) async fn delete_if(
         &self,
         db: &DbName,
-        keeper: &Arc<HeaderMap>,
         is_meant: impl Fn(&Record) -> bool,
     ) -> Result<Done, Refusal> {
-        let catalogue = &self.catalogue;
-        let mut turn = catalogue.begin(keeper).await?;
+        let (catalogue, login) = (&self.catalogue, &self.catalogue.nodes.login);
+        let mut turn = catalogue.begin().await?;
         let Some(before) = catalogue.view(db).filter(|view| is_meant(&view.record)) else {
             turn.end().await;
             return Err(Refusal::no_database());
         };
         let topology = catalogue.nodes.topology();
-        let (layout, mut copies) = (topology.map.layout(db).clone(), topology.all_copies(db, keeper));
+        let (layout, mut copies) = (topology.map.layout(db).clone(), topology.all_copies(db, login));
         // A job's copies and spare ones are deleted too. Once the database is out of the map, nginx goes by
         // the default layout, which may lead to a copy that is not in use now.
         let in_steps = steps(&topology.map).into_iter().filter(|step| step.db == *db);
@@ -53,7 +51,7 @@ impl Lifecycle {
         places.extend(before.record.spare.iter().map(|(node, range)| (*range, node.clone())));
         places.retain(|(range, node)| !holds(&layout, node, *range));
         let in_use = copies.len();
-        copies.extend(places.iter().filter_map(|(range, node)| topology.copy(db, *range, node, keeper)));
+        copies.extend(places.iter().filter_map(|(range, node)| topology.copy(db, *range, node, login)));
         let mut exposed = copies[in_use..].to_vec();
         exposed.retain(|copy| holds(&topology.map.default, &copy.node, copy.range));
         drop(topology);
@@ -85,6 +83,10 @@ impl Lifecycle {
         }
         self.shut_out(db, &reached, has_peers).await;
         reached.truncate(in_use);
+        // A creation that has overtaken the deletion replaces the copies that are up.
+        if catalogue.view(db).is_some_and(|now| now.record.incarnation != view.record.incarnation) {
+            reached.iter_mut().for_each(|(copy, is_gone)| *is_gone |= !copy.is_down());
+        }
         Ok(Done::count(is_durable, layout.shards.iter(), &reached))
     }
 
@@ -92,7 +94,7 @@ impl Lifecycle {
     pub(super) async fn forget_lingering(&self) -> Result<(), Refusal> {
         let lingering = self.lingering.lock().clone();
         for db in lingering.iter().filter(|db| self.catalogue.is_durable(db)) {
-            let mut turn = self.catalogue.begin(&self.catalogue.nodes.login).await?;
+            let mut turn = self.catalogue.begin().await?;
             if self.catalogue.is_durable(db) {
                 self.forget(&mut turn, db).await?;
                 self.lingering.lock().remove(db);

@@ -74,9 +74,6 @@ impl Lifecycle {
     /// Returns when no nginx worker uses the copies that have missed a change.
     pub(super) async fn shut_out(&self, db: &DbName, reached: &Reached, has_peers: bool) {
         let missed: Vec<&Copy> = reached.iter().filter(|(_, has_it)| !has_it).map(|(copy, _)| copy).collect();
-        if self.catalogue.is_bypassed() {
-            self.states.bar_unchecked(db, missed.iter().map(|copy| copy.node.clone()).collect());
-        }
         for copy in &missed {
             self.states.forget_check(copy);
             self.states.mark(db, &copy.node);

@@ -40,18 +40,15 @@ impl Lifecycle {
             });
             found.extend(in_use.map(|(db, _)| db));
         }
-        let has_records = !catalogue.is_bypassed();
-        if has_records {
-            catalogue.require_known().await.map_err(Refusal::from)?;
-            // A proxy that shares no store with this one does not announce its changes, so copies without
-            // a record may be of a database that it has just created.
-            if found.iter().any(|db| catalogue.view(db).is_none_or(|view| !view.record.exists())) {
-                catalogue.refresh(&catalogue.nodes.login).await;
-            }
-            found.extend(catalogue.existing());
+        catalogue.require_known().await.map_err(Refusal::from)?;
+        // A proxy that shares no store with this one does not announce its changes, so copies without
+        // a record may be of a database that it has just created.
+        if found.iter().any(|db| catalogue.view(db).is_none_or(|view| !view.record.exists())) {
+            catalogue.refresh().await;
         }
+        found.extend(catalogue.existing());
         found.retain(|db| catalogue.view(db).is_none_or(|view| view.record.life == Life::Live));
-        if has_records && catalogue.is_surveyed() && !heard.is_empty() {
+        if catalogue.is_surveyed() && !heard.is_empty() {
             return Ok(found);
         }
         let mut layouts = map.databases.values().chain([&map.default]);

@@ -8,8 +8,9 @@ use futures_util::{StreamExt, TryStreamExt, stream};
 use hyper::HeaderMap;
 use sectional_core::{DbName, Phase, Refusal, Shard};
 
+use super::change::Changed;
 use super::handle::{Done, Lifecycle};
-use crate::catalogue::Turn;
+use crate::catalogue::{Turn, View};
 use crate::copy::{Copy, Leaf};
 use crate::protocol::copy_state::Rank;
 use crate::protocol::cutover::steps;
@@ -32,7 +33,7 @@ impl Lifecycle {
         docs: Revisions,
         client: &Arc<HeaderMap>,
     ) -> Result<(Done, Revisions), Refusal> {
-        let view = self.require_live(db, client).await?;
+        let view = self.require_live(db).await?;
         let topology = self.catalogue.nodes.topology();
         let layout = topology.map.layout(db);
         if steps(&topology.map).iter().any(|step| step.db == *db)
@@ -45,7 +46,7 @@ impl Lifecycle {
         // An empty purge shows whether the nodes can purge, and whether they let this client.
         self.try_on_a_copy(db, &view, client, |copy| copy.at.query("/_purge", "{}").bytes()).await?;
         let plans: Vec<_> =
-            docs.into_iter().map(|(id, revs)| self.plan_purge(&topology, db, id, revs, client)).collect();
+            docs.into_iter().map(|(id, revs)| self.plan_purge(&topology, db, id, revs)).collect();
         let plans: Vec<(String, Purged, Vec<String>)> = stream::iter(plans).buffered(8).try_collect().await?;
         drop(topology);
 
@@ -59,10 +60,7 @@ impl Lifecycle {
             removed.insert(id.clone(), revs);
             purges.last_mut().map(|purge| purge.docs.insert(id, purged));
         }
-        let edit = |turn: &mut Turn, record: &mut Record| {
-            purges.into_iter().for_each(|purge| turn.put_purge(db, record, purge))
-        };
-        let changed = self.change(self.states.begin_change(db), &view, client, edit).await?;
+        let changed = self.record_purges(db, &view, purges).await?;
         let is_concerned = |shard: &&Shard| {
             removed
                 .keys()
@@ -78,15 +76,29 @@ impl Lifecycle {
         ))
     }
 
+    /// Records purges, and has the copies carry them out. Old ones are forgotten only while every copy has had
+    /// them, so a node that is away misses none, however long it stays away.
+    async fn record_purges(&self, db: &DbName, view: &View, purges: Vec<Purge>) -> Result<Changed, Refusal> {
+        let edit = |turn: &mut Turn, record: &mut Record| {
+            let copies = self.catalogue.nodes.topology().all_copies(db, &self.catalogue.nodes.login);
+            let agrees =
+                |copy| self.states.checked(copy).is_some_and(|checked| checked.condition().ids().is_some());
+            if record.spare.is_empty() && copies.iter().all(agrees) {
+                turn.forget_old_purges(db, record);
+            }
+            purges.into_iter().for_each(|purge| turn.put_purge(db, record, purge));
+        };
+        self.change(self.states.begin_change(db), view, edit).await
+    }
+
     async fn plan_purge(
         &self,
         topology: &Topology,
         db: &DbName,
         id: String,
         revs: Vec<String>,
-        client: &Arc<HeaderMap>,
     ) -> Result<(String, Purged, Vec<String>), Refusal> {
-        let (shard, keeper) = (topology.map.layout(db).home(&id), self.catalogue.keeper(client));
+        let (shard, login) = (topology.map.layout(db).home(&id), &self.catalogue.nodes.login);
         let read = async |copy: &Copy| {
             self.checker.check(copy, Depth::Any).await.ok()?;
             if self.states.rank(copy) >= Rank::Down {
@@ -94,7 +106,7 @@ impl Lifecycle {
             }
             Some(copy.at.leaves(&id).await)
         };
-        let (copies, mut leaves) = (topology.copies(db, shard, keeper), Vec::<Leaf>::new());
+        let (copies, mut leaves) = (topology.copies(db, shard, login), Vec::<Leaf>::new());
         let mut heard = Vec::new();
         for (copy, answer) in copies.iter().zip(join_all(copies.iter().map(read)).await) {
             match answer {
@@ -119,21 +131,14 @@ impl Lifecycle {
 
     /// Records that these copies have yet to delete a `_local` document. Without the record, a sync
     /// would copy the document back to the copies that have deleted it.
-    pub async fn delete_local(
-        &self,
-        db: &DbName,
-        id: &str,
-        copies: &[Copy],
-        client: &Arc<HeaderMap>,
-    ) -> Result<Done, Refusal> {
-        let view = self.require_live(db, client).await?;
+    pub async fn delete_local(&self, db: &DbName, id: &str, copies: &[Copy]) -> Result<Done, Refusal> {
+        let view = self.require_live(db).await?;
         if !self.catalogue.has_room_for_local(db) {
             return Err(Refusal::unavailable("Too many deletions of _local documents are kept already."));
         }
         let only_on = Some(copies.iter().map(|copy| copy.node.clone()).collect());
         let purge = Purge { locals: [id.to_string()].into(), only_on, ..Purge::default() };
-        let edit = |turn: &mut Turn, record: &mut Record| turn.put_purge(db, record, purge);
-        let changed = self.change(self.states.begin_change(db), &view, client, edit).await?;
+        let changed = self.record_purges(db, &view, vec![purge]).await?;
         Ok(Done::count(changed.is_durable, [changed.layout.home(id)].into_iter(), &changed.reached))
     }
 }

@@ -238,7 +238,9 @@ impl MapStore for Etcd {
                 json!({ "key": key, "range_end": end, "sort_target": "CREATE", "sort_order": "ASCEND" });
             let reply = self.call("/v3/kv/range", range).await?;
             let proxy = |entry: &Value| {
-                Ok(serde_json::from_slice(&from_base64(&entry["value"])).map_err(Fault::garbage)?)
+                let proxy: Proxy =
+                    serde_json::from_slice(&from_base64(&entry["value"])).map_err(Fault::garbage)?;
+                if proxy.format < Proxy::FORMAT { Err(StoreError::OlderProxy(proxy.id)) } else { Ok(proxy) }
             };
             reply["kvs"].as_array().into_iter().flatten().map(proxy).collect()
         })

@@ -13,24 +13,25 @@ use super::etcd::Etcd;
 use super::maps::{Lease, Maps, POLL, check_not_older};
 use super::store::{MapStore, Proxy, Revision, StoreError};
 use crate::gate::Gate;
+use crate::workers::{Worker, Workers};
 
 /// How long after a proxy's death the others go on without it.
 const LEASE_SECONDS: u64 = 5;
 const RENEW_EVERY: Duration = Duration::from_secs(1);
 
 /// Starts following the store. With etcd it returns once this proxy has tried to join.
-pub(crate) async fn start(maps: &Arc<Maps>, gate: &Gate) {
-    tokio::spawn(track_applied(maps.clone(), gate.clone()));
+pub(crate) async fn start(maps: &Arc<Maps>, gate: &Gate, workers: &Workers) {
+    workers.start("gate", |worker| track_applied(maps.clone(), gate.clone(), worker));
     if !maps.is_shared() {
-        tokio::spawn(follow_file(maps.clone()));
+        workers.start("map", |worker| follow_file(maps.clone(), worker));
         return;
     }
     let (joined, tried) = oneshot::channel();
-    tokio::spawn(follow_etcd(maps.clone(), joined));
+    workers.start("map", |worker| follow_etcd(maps.clone(), joined, worker));
     let _ = tried.await;
 }
 
-async fn follow_file(maps: Arc<Maps>) {
+async fn follow_file(maps: Arc<Maps>, worker: Worker) {
     let mut seen = None;
     loop {
         let stamp = maps.file.map_revision().await.ok();
@@ -38,7 +39,9 @@ async fn follow_file(maps: Arc<Maps>) {
             let _turn = maps.turn.lock().await;
             let current = maps.nodes.topology();
             let version = current.map.version;
-            match maps.file.load_map().await {
+            let loaded = maps.file.load_map().await;
+            worker.stepped(loaded.as_ref());
+            match loaded {
                 Ok((map, _)) if !map.is_older_than(&current.map) => maps.nodes.adopt(map),
                 Ok((map, _)) if map.uuid != current.map.uuid => {
                     tracing::error!(
@@ -114,7 +117,6 @@ impl Membership {
                 tenure: lease.map_or(0, |old| old.tenure + u64::from(lapsed)),
                 until: (began.0 + lasts, began.1 + lasts.as_millis() as u64),
                 is_oldest: proxies.first().is_some_and(|oldest| oldest.id == maps.id),
-                has_older_peers: proxies.iter().any(|proxy| proxy.format < Proxy::KEEPS_CATALOGUE),
             });
             self.in_order = Some(Instant::now());
         }
@@ -147,7 +149,7 @@ impl Membership {
     }
 }
 
-async fn follow_etcd(maps: Arc<Maps>, joined: oneshot::Sender<()>) {
+async fn follow_etcd(maps: Arc<Maps>, joined: oneshot::Sender<()>, worker: Worker) {
     let Some(etcd) = &maps.etcd else { return };
     let (mut membership, mut joined, mut failing) = (Membership::default(), Some(joined), false);
     let mut own = maps.own.subscribe();
@@ -159,6 +161,7 @@ async fn follow_etcd(maps: Arc<Maps>, joined: oneshot::Sender<()>) {
             _ => {}
         }
         failing = result.is_err();
+        worker.stepped(result);
         joined.take().map(|joined| joined.send(()));
         let _ = timeout(if failing { 5 * POLL } else { POLL }, own.changed()).await;
     }
@@ -180,13 +183,13 @@ fn same_for_workers(old: &Map, new: &Map) -> bool {
         && old.databases.values().zip(new.databases.values()).all(alike)
 }
 
-async fn track_applied(maps: Arc<Maps>, gate: Gate) {
+async fn track_applied(maps: Arc<Maps>, gate: Gate, worker: Worker) {
     let mut topologies = maps.nodes.watch();
     let (mut current, mut workers_have_it) =
         (topologies.borrow_and_update().clone(), Instant::now() + STATE_TTL);
     loop {
         let (maps, gate, version) = (maps.clone(), gate.clone(), current.map.version);
-        tokio::spawn(async move {
+        worker.spawn(async move {
             sleep_until(workers_have_it).await;
             // The gate is asked about the newest map, since a later version may have lifted the hold.
             while !gate.is_drained(&maps.nodes.topology().map) {

@@ -30,8 +30,6 @@ pub(super) struct Lease {
     /// the first stops while a machine sleeps, and the second can jump.
     pub until: (Instant, u64),
     pub is_oldest: bool,
-    /// Whether a proxy of the first release is alive.
-    pub has_older_peers: bool,
 }
 
 pub(crate) struct Maps {
@@ -52,8 +50,9 @@ pub(crate) struct Maps {
 /// The map to start with. While etcd is down, that is this host's last copy of it.
 pub(crate) async fn first_map(file: &MapFile, etcd: Option<&Etcd>) -> Result<Map, StoreError> {
     let Some(etcd) = etcd else { return file.read() };
-    match etcd.load_map().await {
-        Ok((map, _)) => {
+    // The proxies are listed for the error that an older one gives.
+    match tokio::try_join!(etcd.load_map(), etcd.proxies()) {
+        Ok(((map, _), _)) => {
             file.read().map_or(Ok(()), |ours| check_not_older(&map, &ours))?;
             file.write(&map).await.map(|()| map)
         }
@@ -109,13 +108,12 @@ impl Maps {
 
     /// Whether this proxy is the one that runs jobs and `_replicator`, and makes and deletes copies.
     pub fn is_owner(&self) -> bool {
-        self.has_lease() && self.lease.lock().is_none_or(|lease| lease.is_oldest)
+        self.owners_tenure().is_some()
     }
 
-    /// Whether a proxy of the first release may still be at work.
-    pub fn has_older_peers(&self) -> bool {
-        let alive = self.is_shared() && self.lease.lock().is_none_or(|lease| lease.has_older_peers);
-        alive && self.nodes.topology().map.basis.is_none()
+    /// The present tenure, if this proxy is the owner in it.
+    pub fn owners_tenure(&self) -> Option<u64> {
+        self.tenure().filter(|_| self.lease.lock().is_none_or(|lease| lease.is_oldest))
     }
 
     /// Changes what this proxy tells the others.
@@ -172,11 +170,6 @@ impl Maps {
         Ok(peers)
     }
 
-    /// Whether no proxy of an earlier release is alive.
-    pub async fn are_all_current(&self) -> Result<bool, StoreError> {
-        Ok(self.peers().await?.iter().all(|peer| peer.format >= Proxy::FORMAT))
-    }
-
     /// Stores an edit as the next version, and routes by it here. `edit` may run more than once.
     pub async fn commit<T>(
         &self,
@@ -189,7 +182,7 @@ impl Maps {
             let outcome = edit(&mut map)?;
             if map != before {
                 map.version += 1;
-                map.basis = (!self.has_older_peers()).then_some(map.version);
+                map.basis = Some(map.version);
                 map = map.checked().map_err(|error| Refusal::bad_request(error.to_string()))?;
                 if !self.store().swap_map(revision, &map).await? {
                     continue;

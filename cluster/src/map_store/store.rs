@@ -43,7 +43,7 @@ pub(crate) trait MapStore: Send + Sync {
 /// What a live proxy tells the others.
 #[derive(Debug, Clone, Default, Serialize, Deserialize, PartialEq)]
 pub(crate) struct Proxy {
-    /// What the proxy's release can do. Compare it with `KEEPS_CATALOGUE` and `FORMAT`.
+    /// What the proxy's release can do. See `FORMAT`.
     pub format: u32,
     pub id: String,
     /// The version of the newest map that the proxy has taken up.
@@ -62,10 +62,7 @@ pub(crate) struct Proxy {
 }
 
 impl Proxy {
-    /// The lowest `format` of a proxy that keeps the catalogue.
-    pub const KEEPS_CATALOGUE: u32 = 2;
-    /// This release's `format`. Such a proxy reads facts, obeys pauses, and knows jobs with several steps
-    /// and a packed map.
+    /// This release's `format`. It does not run beside a proxy with a lower one.
     pub const FORMAT: u32 = 4;
 }
 
@@ -84,6 +81,8 @@ pub(crate) enum StoreError {
     File { path: PathBuf, cause: String },
     #[error("another process holds {}", .0.display())]
     Locked(PathBuf),
+    #[error("the sidecar {0} is of a release that cannot run beside this one; stop all such sidecars first")]
+    OlderProxy(String),
     #[error("other proxies keep changing it")]
     Contended,
 }

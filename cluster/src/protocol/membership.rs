@@ -76,13 +76,20 @@ pub enum Powerless {
     OlderMap { ours: u64, theirs: u64 },
     #[error("Too few nodes answer to tell which databases exist, and who may read them.")]
     Unheard,
-    #[error("A sidecar of an older release still runs. Upgrade or stop it.")]
-    OlderProxies,
+    #[error(
+        "The nodes do not accept the sidecar as a server admin, so it cannot check their copies. \
+         Check SECTIONAL_COUCH_USER and SECTIONAL_COUCH_PASSWORD, or its --login-file."
+    )]
+    LoginRefused,
+    #[error("The nodes do not let the sidecar read its catalogue. `sectional status` has their answers.")]
+    Unreadable,
+    #[error("{}", Refusal::looping().reason)]
+    Loop,
 }
 
 impl From<Powerless> for Refusal {
     fn from(why: Powerless) -> Refusal {
-        Refusal::unavailable(why.to_string())
+        if why == Powerless::Loop { Refusal::looping() } else { Refusal::unavailable(why.to_string()) }
     }
 }
 
@@ -90,8 +97,6 @@ impl From<Powerless> for Refusal {
 #[derive(Debug, Clone, Copy)]
 pub struct Credentials {
     pub has_lease: bool,
-    /// Whether every live proxy is of a release that keeps the catalogue.
-    pub all_keep_catalogue: bool,
     /// The version of our map and that of the nodes' map, if theirs is the later one.
     pub overtaken: Option<(u64, u64)>,
     pub knows_catalogue: bool,
@@ -102,7 +107,6 @@ pub fn authority(held: Credentials) -> Result<(), Powerless> {
     match held {
         Credentials { has_lease: false, .. } => Err(Powerless::NoLease),
         Credentials { overtaken: Some((ours, theirs)), .. } => Err(Powerless::OlderMap { ours, theirs }),
-        Credentials { all_keep_catalogue: false, .. } => Err(Powerless::OlderProxies),
         Credentials { knows_catalogue: false, .. } => Err(Powerless::Unheard),
         _ => Ok(()),
     }
@@ -177,8 +181,7 @@ mod tests {
 
     #[test]
     fn an_older_map_or_a_lost_lease_gives_no_authority() {
-        let held =
-            Credentials { has_lease: true, all_keep_catalogue: true, overtaken: None, knows_catalogue: true };
+        let held = Credentials { has_lease: true, overtaken: None, knows_catalogue: true };
         assert_eq!(authority(held), Ok(()));
         assert_eq!(authority(Credentials { has_lease: false, ..held }), Err(Powerless::NoLease));
         let older = authority(Credentials { overtaken: Some((3, 5)), ..held });

@@ -124,6 +124,8 @@ pub enum Obstacle {
     TooFewPeers,
     #[error("it waits for the sidecar that may create copies")]
     NoAuthority,
+    #[error("its views are being built")]
+    Views,
 }
 
 /// Whether the copies that were seen have, between them, every write that a majority of the `n` copies took.

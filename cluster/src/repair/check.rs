@@ -199,7 +199,7 @@ impl Checker {
                 (Verdict::Blank, _) => return Ok(Condition::Blank),
                 (Verdict::Stray(why), _) => return Ok(Condition::Stray(why)),
                 (Verdict::Ahead, _) => {
-                    self.catalogue.refresh(&copy.at.headers).await;
+                    self.catalogue.refresh().await;
                     self.ahead.lock().extend(case.fence.holds().then(|| copy.db.clone()));
                     return Ok(Condition::Unsettled);
                 }
@@ -240,7 +240,7 @@ impl Checker {
                 self.states.forget_check(copy);
                 // The record may be what is out of date. If a refresh changes it, the fence breaks,
                 // and the old settings are not written.
-                self.catalogue.refresh(&copy.at.headers).await;
+                self.catalogue.refresh().await;
             }
             settle::apply_settings(copy, &wrong).await?;
             label.settings_at = record.settings_at;

@@ -1,14 +1,19 @@
 //! Keeping a database's design documents on every shard.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::time::Duration;
 
 use futures_util::future::try_join_all;
 use sectional_core::{Layout, NodeId};
+use tokio::time::timeout;
 
 use crate::copy::Copy;
 use crate::copy_states::Problem;
 use crate::replicator::transfer::copy_document;
 use crate::{Fault, json};
+
+/// How soon all of a copy's views must answer, to count as built.
+const VIEWS_WITHIN: Duration = Duration::from_secs(1);
 
 /// The live design documents of a copy, with their revisions.
 pub async fn design_revs(copy: &Copy) -> Result<BTreeMap<String, String>, Fault> {
@@ -19,6 +24,20 @@ pub async fn design_revs(copy: &Copy) -> Result<BTreeMap<String, String>, Fault>
         revs.extend(json::text_field(rows.row(), "id").zip(rev).map(|(id, rev)| (id.into(), rev.into())));
     }
     Ok(revs)
+}
+
+/// Whether a query of some view would wait on `copy`, and none would on `current`. A node goes on building the
+/// views that this has asked for.
+pub(super) async fn trails_in_views(copy: &Copy, current: &Copy) -> bool {
+    let build = async |copy: &Copy| {
+        let mut rows = copy.at.design_listing(true).await?;
+        while rows.advance().await? {
+            let id = json::text_field(rows.row(), "id").unwrap_or_default();
+            copy.at.build_views(&id, json::field(rows.row(), "doc").unwrap_or_default()).await?;
+        }
+        Ok::<_, Fault>(())
+    };
+    timeout(VIEWS_WITHIN, build(copy)).await.is_err() && timeout(VIEWS_WITHIN, build(current)).await.is_ok()
 }
 
 /// Exchanges the design documents on which shards differ, by way of each document's home shard.

@@ -14,7 +14,7 @@ use serde_json::Value;
 use tokio::time::Instant;
 
 use super::check::{Checker, Depth};
-use super::designs::{design_revs, spread_design_docs};
+use super::designs::{design_revs, spread_design_docs, trails_in_views};
 use super::make::{Making, Removal};
 use super::memory::Memory;
 use super::sync::{self, End, finish_fill};
@@ -26,7 +26,7 @@ use crate::locks::Locks;
 use crate::metrics::Metrics;
 use crate::protocol::copy_state::Condition;
 use crate::protocol::record::Life;
-use crate::protocol::repair::{self, Action, Schedule, Seen, Urgency};
+use crate::protocol::repair::{self, Action, Obstacle, Schedule, Seen, Urgency};
 use crate::replicator::waiver;
 use crate::topology::Topology;
 use crate::{Fault, Position};
@@ -115,9 +115,6 @@ impl Repair {
 
     async fn heal_locked(&self, db: &DbName) -> bool {
         let catalogue = &self.catalogue;
-        if catalogue.is_bypassed() {
-            return true;
-        }
         // A purge does not wait for a proxy without a lease, so a sync by that proxy could bring
         // the purged documents back.
         if !catalogue.is_known() || !catalogue.maps.has_lease() || catalogue.check_layout(db).is_err() {
@@ -383,6 +380,12 @@ impl Repair {
             problems.insert(up[to].node.clone(), problem);
         }
         for at in (0..up.len()).filter(|at| is_gathered && seen[*at].condition.is_unproven()) {
+            if let Some(current) = seen.iter().position(|seen| seen.condition.is_whole() && !seen.suspect)
+                && !problems.contains_key(&up[at].node)
+                && trails_in_views(up[at], up[current]).await
+            {
+                problems.insert(up[at].node.clone(), Problem::Waits(up[at].range, Obstacle::Views));
+            }
             if !problems.contains_key(&up[at].node)
                 && let Err(fault) =
                     async { finish_fill(&self.checker, up[at], end(at)?.epoch, false).await }.await
@@ -414,6 +417,7 @@ impl Repair {
         };
         let fence = self.checker.fence_in_epochs(view, &[(from.copy, from.epoch), (to, epoch)])?;
         let written = fence.around(sync::fill(&self.checker, from, End { copy: to, id, epoch })).await?;
+        let unproven = unproven || trails_in_views(to, from.copy).await;
         finish_fill(&self.checker, to, epoch, unproven).await?;
         tracing::info!(db = %to.db, range = %to.range, node = %to.node, "refilled a copy");
         Ok(written + 1)

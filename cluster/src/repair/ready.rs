@@ -6,7 +6,6 @@ use std::time::Duration;
 use futures_util::StreamExt;
 use futures_util::future::join_all;
 use futures_util::stream::FuturesUnordered;
-use hyper::HeaderMap;
 use sectional_core::{DbName, Refusal, Shard};
 use tokio::time::{Instant, timeout, timeout_at};
 
@@ -23,22 +22,19 @@ const LONGEST_WAIT: Duration = Duration::from_secs(10);
 const GRACE: Duration = Duration::from_millis(700);
 
 impl Checker {
-    /// The record of a database that exists, or `None` while the catalogue is bypassed.
+    /// The record of a database that exists.
     pub async fn require_record(
         &self,
         topology: &Topology,
         db: &DbName,
         shard: &Shard,
-    ) -> Result<Option<Arc<View>>, Refusal> {
+    ) -> Result<Arc<View>, Refusal> {
         let catalogue = &self.catalogue;
-        if catalogue.is_bypassed() {
-            return Ok(None);
-        }
         catalogue.require_known().await?;
-        let mut view = catalogue.view(db);
-        if view.as_ref().is_none_or(|view| view.record.life != Life::Live) {
-            view = Some(Box::pin(self.await_record(topology, db, shard)).await?);
-        }
+        let view = match catalogue.view(db).filter(|view| view.record.life == Life::Live) {
+            Some(view) => view,
+            None => Box::pin(self.await_record(topology, db, shard)).await?,
+        };
         if catalogue.check_layout(db).is_err() {
             catalogue.until_map_is_newest().await;
             catalogue.check_layout(db)?;
@@ -54,7 +50,7 @@ impl Checker {
     ) -> Result<Arc<View>, Refusal> {
         let catalogue = &self.catalogue;
         if catalogue.view(db).is_none_or(|view| !view.record.exists()) {
-            self.look_for(topology, db, shard, &catalogue.nodes.login).await?;
+            self.look_for(topology, db, shard).await?;
         }
         let is_creating = || catalogue.view(db).is_some_and(|view| view.record.life == Life::Creating);
         let _ = timeout(LONGEST_WAIT, catalogue.watch().wait_for(|()| !is_creating())).await;
@@ -69,23 +65,17 @@ impl Checker {
 
     /// Looks on one shard's nodes for a database that has no live record, and adopts it if it
     /// should have a record. Fails unless what the catalogue then says of the name can be believed.
-    pub async fn look_for(
-        &self,
-        topology: &Topology,
-        db: &DbName,
-        shard: &Shard,
-        keeper: &Arc<HeaderMap>,
-    ) -> Result<(), Refusal> {
+    pub async fn look_for(&self, topology: &Topology, db: &DbName, shard: &Shard) -> Result<(), Refusal> {
         let catalogue = &self.catalogue;
-        let found = join_all(topology.copies(db, shard, keeper).iter().map(Copy::find)).await;
+        let found = join_all(topology.copies(db, shard, &catalogue.nodes.login).iter().map(Copy::find)).await;
         let (heard, is_there) =
             (found.iter().flatten().count(), found.iter().flatten().any(|found| *found != Found::Absent));
         let is_indebted = catalogue.indebted().contains(db);
         if is_there {
-            catalogue.refresh(keeper).await;
+            catalogue.refresh().await;
         }
         if catalogue.view(db).is_none() && (is_there || is_indebted) {
-            catalogue.adopt(std::slice::from_ref(db), keeper).await?;
+            catalogue.adopt(std::slice::from_ref(db)).await?;
         }
         match catalogue.view(db) {
             Some(_) => Ok(()),
@@ -104,8 +94,8 @@ impl Checker {
         topology: &Topology,
         db: &DbName,
         shard: &Shard,
-    ) -> Result<Option<Arc<View>>, Refusal> {
-        let Some(view) = self.require_record(topology, db, shard).await? else { return Ok(None) };
+    ) -> Result<Arc<View>, Refusal> {
+        let view = self.require_record(topology, db, shard).await?;
         let is_good = |node| {
             let checked = topology
                 .health(node)
@@ -115,7 +105,7 @@ impl Checker {
         if !shard.copies.iter().all(is_good) {
             Box::pin(self.check_shard(topology.copies(db, shard, &self.catalogue.nodes.login))).await;
         }
-        Ok(Some(view))
+        Ok(view)
     }
 
     async fn check_shard(self: &Arc<Self>, copies: Vec<Copy>) {

@@ -12,6 +12,7 @@ use tokio::time::{Instant, sleep, timeout};
 
 use super::heal::Repair;
 use crate::protocol::repair::{Urgency, rest};
+use crate::workers::{Worker, Workers};
 
 const TICK: Duration = Duration::from_millis(100);
 /// Databases that are compared at once.
@@ -23,22 +24,17 @@ const FIRST_ROUND_PACE: Duration = Duration::from_millis(10);
 const SETTLING_PACE: Duration = Duration::from_millis(250);
 const BETWEEN_ROUNDS: Duration = Duration::from_secs(4);
 
-pub(crate) fn start(repair: &Arc<Repair>) {
-    tokio::spawn(work_queue(repair.clone()));
-    tokio::spawn(welcome_back(repair.clone()));
-    tokio::spawn(slow_rounds(repair.clone()));
+pub(crate) fn start(repair: &Arc<Repair>, workers: &Workers) {
+    workers.start("syncs", |worker| work_queue(repair.clone(), worker));
+    workers.start("returning nodes", |worker| welcome_back(repair.clone(), worker));
+    workers.start("slow round", |worker| slow_rounds(repair.clone(), worker));
 }
 
-/// Whether there is a catalogue to compare copies with.
-fn has_records(repair: &Repair) -> bool {
-    repair.catalogue.is_known() && !repair.catalogue.is_bypassed()
-}
-
-async fn work_queue(repair: Arc<Repair>) {
+async fn work_queue(repair: Arc<Repair>, worker: Worker) {
     let (slots, mut looked) = (Arc::new(Semaphore::new(AT_ONCE)), Instant::now());
     loop {
         let Ok(slot) = slots.clone().acquire_owned().await else { return };
-        if looked.elapsed() >= TICK && has_records(&repair) {
+        if looked.elapsed() >= TICK && repair.catalogue.is_known() {
             looked = Instant::now();
             let topology = repair.catalogue.nodes.topology();
             // A node that has returned counts as back only once `welcome_back` has marked all its databases.
@@ -60,7 +56,7 @@ async fn work_queue(repair: Arc<Repair>) {
         }
         let due = repair.schedule.lock().take(repair.started.elapsed());
         match due {
-            Some(db) => drop(tokio::spawn(heal_and_rest(repair.clone(), db, slot))),
+            Some(db) => drop(worker.spawn(heal_and_rest(repair.clone(), db, slot))),
             None => sleep(TICK).await,
         }
     }
@@ -78,12 +74,13 @@ async fn heal_and_rest(repair: Arc<Repair>, db: DbName, slot: tokio::sync::Owned
 }
 
 /// Keeps one task for each node that is up, and has not been swept since it was last away.
-async fn welcome_back(repair: Arc<Repair>) {
+async fn welcome_back(repair: Arc<Repair>, worker: Worker) {
     let (mut tasks, mut changed) = (BTreeMap::<NodeId, JoinHandle<()>>::new(), repair.catalogue.watch());
     loop {
         tasks.retain(|_, task| !task.is_finished());
         let topology = repair.catalogue.nodes.topology();
-        for node in topology.servers.keys().filter(|node| topology.is_up(node) && has_records(&repair)) {
+        for node in topology.servers.keys().filter(|node| topology.is_up(node) && repair.catalogue.is_known())
+        {
             if topology
                 .health(node)
                 .is_some_and(|health| health.is_paused() || (health.is_swept() && !health.is_lagging()))
@@ -92,8 +89,11 @@ async fn welcome_back(repair: Arc<Repair>) {
             }
             let (repair, topology, name) = (repair.clone(), topology.clone(), node.clone());
             tasks.entry(node.clone()).or_insert_with(|| {
-                tokio::spawn(async move {
-                    if let Err(fault) = repair.welcome_back(&topology, &name).await {
+                                let own = worker.clone();
+                worker.spawn(async move {
+                    let outcome = repair.welcome_back(&topology, &name).await;
+                    own.stepped(outcome.as_ref());
+                    if let Err(fault) = outcome {
                         tracing::warn!(node = %name, %fault, "cannot list a node's databases, so it cannot catch up");
                         sleep(5 * TICK).await;
                     }
@@ -107,7 +107,7 @@ async fn welcome_back(repair: Arc<Repair>) {
 
 /// Goes over every database again and again, to find what was never reported, such as writes made
 /// while no sidecar ran.
-async fn slow_rounds(repair: Arc<Repair>) {
+async fn slow_rounds(repair: Arc<Repair>, worker: Worker) {
     let (catalogue, mut pace) = (&repair.catalogue, FIRST_ROUND_PACE);
     loop {
         let is_settling = || {
@@ -116,12 +116,12 @@ async fn slow_rounds(repair: Arc<Repair>) {
                 topology.is_up(node) && !topology.health(node).is_some_and(|health| health.is_swept())
             })
         };
-        while !has_records(&repair)
+        while !repair.catalogue.is_known()
             || (pace == FIRST_ROUND_PACE && is_settling() && repair.started.elapsed() < BETWEEN_ROUNDS)
         {
             sleep(TICK).await;
         }
-        let _ = repair.survey().await;
+        worker.stepped(repair.survey().await);
         // Every proxy makes the first round, since its own nginx may have written while its sidecar
         // was down. Later rounds are the owner's, apart from deferred databases.
         for db in catalogue.existing().into_iter().filter(|db| {

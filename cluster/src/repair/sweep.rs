@@ -56,8 +56,7 @@ impl Repair {
             unrecorded.extend(expected.map(|(db, _)| db).filter(|db| catalogue.view(db).is_none()).cloned());
         }
         for some in Vec::from_iter(unrecorded).chunks(ADOPTED_AT_ONCE) {
-            if catalogue.authority().is_err() || catalogue.adopt(some, &catalogue.nodes.login).await.is_err()
-            {
+            if catalogue.authority().is_err() || catalogue.adopt(some).await.is_err() {
                 return false;
             }
         }
@@ -225,7 +224,7 @@ impl Repair {
         };
         if has_adopted_all && !catalogue.is_surveyed() && self.states.strays().values().all(is_accounted_for)
         {
-            let mut turn = catalogue.begin(&catalogue.nodes.login).await?;
+            let mut turn = catalogue.begin().await?;
             turn.put_survey();
             turn.commit().await?;
             turn.end().await;
@@ -258,7 +257,7 @@ impl Repair {
         if settled.is_empty() {
             return Ok(());
         }
-        let mut turn = catalogue.begin(login).await?;
+        let mut turn = catalogue.begin().await?;
         if let Some(now) =
             catalogue.view(db).filter(|now| now.record.spare == view.record.spare && !view.life.is_revoked())
         {

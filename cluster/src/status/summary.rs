@@ -9,7 +9,7 @@ use sectional_core::{DbName, NodeId};
 use serde::{Deserialize, Serialize};
 use tokio::time::Instant;
 
-use super::{DbStatus, NodeStatus, db_status, listed, node_statuses, problems};
+use super::{DbStatus, NodeStatus, WorkerStatus, db_status, listed, node_statuses, problems};
 use crate::lifecycle::Lifecycle;
 use crate::protocol::repair::Urgency;
 use crate::repair::Repair;
@@ -52,6 +52,9 @@ pub struct Summary {
     pub backlog: usize,
     /// How many copies no record accounts for.
     pub strays: usize,
+    /// The sidecar's background workers, by name.
+    #[serde(default)]
+    pub workers: Vec<WorkerStatus>,
 }
 
 /// A node, and what it holds of all databases.
@@ -153,6 +156,7 @@ async fn compare(
 pub(crate) async fn summarize(
     repair: &Repair,
     lifecycle: &Lifecycle,
+    workers: Vec<WorkerStatus>,
     compares: bool,
     max_age: Duration,
 ) -> Summary {
@@ -243,5 +247,6 @@ pub(crate) async fn summarize(
         unseen,
         backlog: repair.backlog(),
         strays: repair.states.sure_strays().values().map(BTreeMap::len).sum(),
+        workers,
     }
 }

@@ -11,6 +11,7 @@ use crate::catalogue::Catalogue;
 use crate::couch::{Health, Presence};
 use crate::generations::{Generations, monotonic_millis};
 use crate::topology::Topology;
+use crate::workers::Workers;
 
 const EVERY: Duration = Duration::from_millis(250);
 /// How often the loop looks again while it cannot vouch, so that heartbeats begin soon after it can.
@@ -39,16 +40,16 @@ fn max_age(topology: &Topology) -> u64 {
 }
 
 /// Starts the heartbeat.
-pub(crate) fn start(generations: &Arc<Generations>, catalogue: &Arc<Catalogue>) {
+pub(crate) fn start(generations: &Arc<Generations>, catalogue: &Arc<Catalogue>, workers: &Workers) {
     if !generations.has_file() {
         return;
     }
     let (generations, catalogue) = (generations.clone(), catalogue.clone());
-    tokio::spawn(async move {
+    workers.start("cache", |worker| async move {
         let (mut watcher, mut nodes) = (Watcher::new(&generations, &catalogue), Vec::new());
         loop {
             let (began, until) = (Instant::now(), monotonic_millis() + VOUCH_MS);
-            let is_sure = catalogue.is_known() && !catalogue.is_bypassed() && catalogue.maps.has_lease();
+            let is_sure = catalogue.is_known() && catalogue.maps.has_lease();
             if !is_sure {
                 sleep_until(began + WHILE_UNSURE).await;
                 continue;
@@ -63,10 +64,10 @@ pub(crate) fn start(generations: &Arc<Generations>, catalogue: &Arc<Catalogue>) 
             if std::mem::replace(&mut nodes, fingerprint(&topology)) != nodes {
                 generations.raise(&[Slot::CLUSTER]);
             }
-            match round {
-                Ok(()) => generations.vouch(until, max_age(&topology), sees_all),
-                Err(fault) => tracing::debug!(%fault, "other proxies' writes cannot be looked for now"),
+            if round.is_ok() {
+                generations.vouch(until, max_age(&topology), sees_all);
             }
+            worker.stepped(round);
             drop(topology);
             sleep_until(began + EVERY).await;
         }

@@ -65,12 +65,19 @@ struct Full {
 impl Map {
     /// Reads a map in either format.
     pub fn parse(bytes: &[u8]) -> Result<Map, MapError> {
+        Map::parse_with(bytes, Quorum::Majority)
+    }
+
+    /// As `parse`, with the `w` of a Lounge file, which has no way to name one.
+    pub fn parse_with(bytes: &[u8], lounge_w: Quorum) -> Result<Map, MapError> {
         let json = text::to_json(bytes)?;
         if !json.trim_ascii_start().starts_with(b"{") {
             return Err(MapError::new("line 1", "expected a JSON object"));
         }
         match read(&json)? {
-            Outline { format: None | Some(Value::Null), shard_map: Some(_) } => from_lounge(read(&json)?),
+            Outline { format: None | Some(Value::Null), shard_map: Some(_) } => {
+                from_lounge(read(&json)?, lounge_w)
+            }
             Outline { format: Some(format), .. } if format == 1 || format == FORMAT => {
                 from_full(read(&json)?)
             }
@@ -160,7 +167,7 @@ fn derived_uuid(shards: &[Shard]) -> String {
     (0..4).map(|salt| format!("{:08x}", hash(&format!("{salt}{layout}")))).collect()
 }
 
-fn from_lounge(file: Lounge) -> Result<Map, MapError> {
+fn from_lounge(file: Lounge, w: Quorum) -> Result<Map, MapError> {
     let mut nodes = Vec::new();
     for (index, entry) in file.nodes.iter().enumerate() {
         let fail = |cause| MapError::new(format!("nodes[{index}]"), cause);
@@ -190,7 +197,7 @@ fn from_lounge(file: Lounge) -> Result<Map, MapError> {
     }
     let map = Map::new(derived_uuid(&shards), nodes.into_iter().collect(), Layout::new(shards));
     let map = map.map_err(|error| MapError { place: error.place.replace("shards", "shard_map"), ..error })?;
-    Ok(Map { version: 0, w: Quorum::Count(1), ..map })
+    Ok(Map { version: 0, w, ..map })
 }
 
 fn from_full(mut file: Full) -> Result<Map, MapError> {

@@ -2,41 +2,21 @@
 
 use super::MapError;
 
-/// Decodes UTF-8 or UTF-16, and blanks comments and trailing commas.
+/// Decodes UTF-8, or UTF-16 with its byte order mark, and blanks comments and trailing commas.
 pub(super) fn to_json(bytes: &[u8]) -> Result<Vec<u8>, MapError> {
-    let mut json = decode(bytes)?.into_bytes();
+    let json = encoding_rs::UTF_8.decode(bytes).0.into_owned();
+    if let Some(at) = json.find(['\0', char::REPLACEMENT_CHARACTER]) {
+        return Err(MapError::new(
+            line_of(json.as_bytes(), at),
+            "the text is not UTF-8; save the file as UTF-8",
+        ));
+    }
+    let mut json = json.into_bytes();
     blank_extras(&mut json)?;
     if json.trim_ascii().is_empty() {
         return Err(MapError::new("line 1", "the file is empty"));
     }
     Ok(json)
-}
-
-fn decode(bytes: &[u8]) -> Result<String, MapError> {
-    let utf16 = |bytes: &[u8], unit: fn([u8; 2]) -> u16| {
-        let (pairs, odd) = bytes.as_chunks();
-        let units: Vec<u16> = pairs.iter().copied().map(unit).collect();
-        match String::from_utf16(&units) {
-            Ok(text) if odd.is_empty() => Ok(text),
-            _ => Err(MapError::new("encoding", "the file is damaged UTF-16; save it as UTF-8")),
-        }
-    };
-    let text = match bytes {
-        [0xff, 0xfe, 0, 0, ..] | [0, 0, ..] | [_, 0, 0, 0, ..] => {
-            return Err(MapError::new("encoding", "the file is UTF-32 or binary; save it as UTF-8"));
-        }
-        [0x1f, 0x8b, ..] => return Err(MapError::new("encoding", "the file is gzipped; unpack it")),
-        [0xff, 0xfe, ..] | [_, 0, ..] => utf16(bytes, u16::from_le_bytes)?,
-        [0xfe, 0xff, ..] | [0, ..] => utf16(bytes, u16::from_be_bytes)?,
-        _ => match str::from_utf8(bytes) {
-            Ok(text) => text.to_string(),
-            Err(error) => {
-                let cause = "the text is not UTF-8; save the file as UTF-8";
-                return Err(MapError::new(line_of(bytes, error.valid_up_to()), cause));
-            }
-        },
-    };
-    Ok(text.trim_start_matches('\u{feff}').to_string())
 }
 
 fn line_of(bytes: &[u8], at: usize) -> String {

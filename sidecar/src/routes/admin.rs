@@ -81,10 +81,7 @@ pub async fn answer(mut request: Request, parts: &[String]) -> Answer {
         }
         (Method::GET, ["status"]) => {
             let limit = request.query.number("limit")?.unwrap_or(100).min(1000) as usize;
-            reply::json(
-                200,
-                &cluster.full_status(request.query.get("start").unwrap_or_default(), limit).await,
-            )
+            reply::json(200, &cluster.status(request.query.get("start").unwrap_or_default(), limit).await)
         }
         (Method::GET, ["doctor"]) => {
             let mut findings =

@@ -55,7 +55,7 @@ pub async fn create_as(caller: &Caller, db: &DbName, query: &Query) -> Result<Do
         return Err(Refusal::not_implemented("Partitioned databases need CouchDB nodes."));
     }
     cluster.require_lease()?;
-    cluster.lifecycle.create(db, &wish_of(db, query)?, &caller.headers).await
+    cluster.lifecycle.create(db, &wish_of(db, query)?).await
 }
 
 pub async fn delete(request: Request, db: DbName) -> Answer {
@@ -66,6 +66,6 @@ pub async fn delete(request: Request, db: DbName) -> Answer {
     }
     let caller = &request.caller;
     caller.require_admin().await?;
-    let done = caller.cluster().lifecycle.delete(&db, &caller.headers).await?;
+    let done = caller.cluster().lifecycle.delete(&db).await?;
     Ok(stamp(caller, done, None, reply::ok(200)))
 }

@@ -69,7 +69,7 @@ async fn change(request: &mut Request, node: Option<&NodeId>, section: &str, key
         );
     }
     let change = Change { section, key, value: value.as_deref() };
-    let changed = request.cluster().config.set(node, change, &request.caller.headers).await?;
+    let changed = request.cluster().config.set(node, change).await?;
     let response = reply::json(if changed.is_durable { 200 } else { 202 }, &changed.old.unwrap_or_default());
     Ok(match changed.is_ignored {
         true => response

@@ -42,6 +42,7 @@ pub async fn welcome(request: Request) -> Answer {
 
 /// `/_up`, for load balancers: 200 while this proxy reaches a copy of every default shard.
 pub async fn up(request: Request) -> Answer {
+    request.cluster().require_access()?;
     let verdict = request.caller.ask_any(|root| root.get("/_up").bytes());
     match tokio::time::timeout(LOGIN_WITHIN, verdict).await {
         Ok(Err(refusal)) if matches!(refusal.status, 401 | 403) => return Err(refusal),

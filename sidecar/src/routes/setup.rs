@@ -78,7 +78,7 @@ async fn set_admin(caller: &Caller, setup: &Setup) -> Result<(), Refusal> {
     let password = setup.password_hash.as_deref().or(setup.password.as_deref());
     if let (Some(key), Some(_)) = (&setup.username, password) {
         let change = Change { section: "admins", key, value: password };
-        caller.cluster().config.set(None, change, &caller.headers).await?;
+        caller.cluster().config.set(None, change).await?;
     }
     Ok(())
 }

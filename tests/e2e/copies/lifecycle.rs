@@ -18,6 +18,7 @@ sectional_tests::tests![
     a_purge_is_not_undone_by_a_write_that_is_on_its_way,
     deleted_documents_stay_deleted_with_a_short_history,
     the_start_time_changes_with_a_recreation_alone,
+    racing_creations_and_deletions_all_get_a_verdict,
 ];
 
 fn a_creation_that_a_node_refuses_is_finished_or_taken_back() {
@@ -171,6 +172,25 @@ fn deleted_documents_stay_deleted_with_a_short_history() {
     assert_eq!(client.get("/db/_all_docs").is(200)["rows"], json!([]));
     assert_eq!(client.get("/db/_revs_limit").is(200), 1);
     setup.proxy.ok(&["verify"]);
+}
+
+fn racing_creations_and_deletions_all_get_a_verdict() {
+    let Setup { proxy, .. } = &Setup::new();
+    let client = &proxy.client;
+    let race = |method, verdicts: [u16; 2]| {
+        for _ in 0..6 {
+            let reply = client.call(method, "/db", &Value::Null);
+            assert!(verdicts.contains(&reply.status), "{method}: {} {}", reply.status, reply.text());
+        }
+    };
+    thread::scope(|scope| {
+        scope.spawn(|| race("PUT", [201, 412]));
+        scope.spawn(|| race("PUT", [201, 412]));
+        race("DELETE", [200, 404]);
+    });
+    client.delete("/db");
+    client.create("/db");
+    client.put("/db/a", json!({})).is(201);
 }
 
 fn the_start_time_changes_with_a_recreation_alone() {

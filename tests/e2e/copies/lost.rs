@@ -12,6 +12,8 @@ sectional_tests::tests![
     no_client_notices_a_kill_a_freeze_or_a_wipe,
     a_node_that_was_away_learns_what_it_missed,
     a_blank_node_is_never_believed,
+    a_refilled_node_is_not_asked_for_a_view_that_it_has_not_built,
+    a_node_that_missed_a_thousand_purges_brings_none_back,
     a_feed_goes_on_in_another_copy,
     with_no_copy_left_the_range_is_named,
     both_sides_of_a_partition_take_writes_and_then_agree,
@@ -102,7 +104,6 @@ fn a_blank_node_is_never_believed() {
     setup.rig.nodes[0].wipe();
     setup.rig.nodes[0].start();
     let all_there = || (0..40).for_each(|n| drop(client.get(&format!("/blank/d{n:05}")).is(200)));
-    all_there();
     setup.proxy.start_sidecar();
     wait("the node is refilled", || {
         all_there();
@@ -117,6 +118,54 @@ fn a_blank_node_is_never_believed() {
             .all(|security| security["members"]["names"] == json!(["only"]))
     );
     setup.proxy.ok(&["verify"]);
+}
+
+fn a_refilled_node_is_not_asked_for_a_view_that_it_has_not_built() {
+    let setup = &mut Setup::new();
+    let (client, view) = (setup.proxy.client.clone(), "/_design/d/_view/v?limit=1");
+    client.create("/db?q=1");
+    client.fill("/db", "d", 1200);
+    client
+        .put("/db/_design/d?w=3", json!({ "views": { "v": { "map": "function (doc) { emit(doc._id) }" } } }))
+        .is(201);
+    setup.proxy.until_healthy();
+    for node in &setup.rig.nodes {
+        node.client.get(&format!("/db_00000000-ffffffff{view}")).is(200);
+    }
+    let first = setup.proxy.map().locate(&"db".parse().unwrap(), "").copies[0].clone();
+    let first = setup.rig.nodes.iter().position(|node| node.name == first.as_str()).unwrap();
+    setup.rig.nodes[first].wipe();
+    // Its index is not built by itself, nor at the sidecar's wish.
+    setup.links[first].set(Behaviour::Hold("/_view/v".into()));
+    setup.rig.nodes[first].start();
+    setup.rig.nodes[first].set("ken/batch_channels", "0");
+    setup.rig.nodes[first].set("ken/incremental_channels", "0");
+    let is_refilled =
+        || setup.rig.nodes[first].client.get("/db_00000000-ffffffff").json()["doc_count"] == 1201;
+    wait("the node is refilled, and its index is asked for", || {
+        is_refilled() && setup.links[first].held() > 0
+    });
+    assert_eq!(client.get(&format!("/db{view}&startkey=%22d%22")).is(200)["total_rows"], 1200);
+    assert_eq!(setup.links[first].requests("startkey=%22d%22"), Vec::<String>::new());
+    setup.mend();
+}
+
+fn a_node_that_missed_a_thousand_purges_brings_none_back() {
+    let setup = &mut Setup::new();
+    let client = setup.proxy.client.clone();
+    client.create("/db?q=1");
+    client.fill("/db", "d", 1110);
+    setup.proxy.until_healthy();
+    let listing = client.get("/db/_all_docs?limit=1100").is(200);
+    setup.cut(&[2]);
+    for rows in listing["rows"].as_array().unwrap().chunks(100) {
+        let purge = rows.iter().map(|row| (row["id"].as_str().unwrap(), json!([row["value"]["rev"]])));
+        assert!(matches!(client.post("/db/_purge", Value::from_iter(purge)).status, 201 | 202));
+    }
+    setup.mend();
+    for node in &setup.rig.nodes {
+        assert_eq!(node.client.get("/db_00000000-ffffffff").is(200)["doc_count"], 10);
+    }
 }
 
 fn a_feed_goes_on_in_another_copy() {

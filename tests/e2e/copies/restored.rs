@@ -1,6 +1,6 @@
 //! Nodes that go back in time: restored from a snapshot, cloned from a peer, or without their catalogue.
 
-use sectional_core::host_state::HostState;
+use sectional_core::host_state::StateFile;
 use sectional_tests::{Behaviour, Node, Rig, history, until, wait};
 use serde_json::{Value, json};
 
@@ -91,7 +91,7 @@ fn a_deleted_database_stays_barred_while_its_creation_hangs() {
     rig.nodes[0].restore(&snapshot);
     rig.nodes[0].start();
     let state =
-        || HostState::parse(&std::fs::read(HostState::path_beside(&proxy.map_path())).unwrap()).unwrap();
+        || StateFile::parse(&std::fs::read(StateFile::path_beside(&proxy.map_path())).unwrap()).unwrap();
     let node = "node1".parse().unwrap();
     wait("nginx knows that the node is down", || state().down.contains(&node));
     links[1..].iter().for_each(|link| link.set(Behaviour::Hold("POST /sectional_".into())));

@@ -35,6 +35,9 @@ fn a_wrong_password_of_the_sidecars_is_loud_and_held_back() {
     );
     assert!(proxy.ok(&["status"]).contains("Node node1: The sidecar's password is refused"));
     proxy.fails(&["doctor"], "SECTIONAL_COUCH_PASSWORD");
+    for reply in [proxy.client.get("/_up"), proxy.client.get("/db/a"), proxy.client.put("/db", json!(null))] {
+        assert!(reply.is(503)["reason"].to_string().contains("SECTIONAL_COUCH_PASSWORD"));
+    }
 
     // "sidecar:later". Only a probe tries it again, after a pause.
     let tries = links[0].requests("c2lkZWNhcjpsYXRlcg==");

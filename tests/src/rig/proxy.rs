@@ -108,6 +108,19 @@ impl Proxy {
         kill(&mut self.sidecar);
     }
 
+    /// Kills the sidecar and removes its traces, so that the module goes by the map alone.
+    pub fn leave_nginx_alone(&mut self) {
+        self.kill_sidecar();
+        let mut map = self.map();
+        if map.basis.take().is_some() {
+            map.version += 1;
+            self.write_map(&map.to_json());
+        }
+        for name in ["shards.json.vouch", "shards.json.state"] {
+            fs::remove_file(self.dir.join(name)).expect("a sidecar's file");
+        }
+    }
+
     pub fn edge() -> Edge {
         Edge::find().expect("nginx and the module")
     }

@@ -100,17 +100,9 @@ pub(super) async fn fetch(
         docs.extend(leaves.into_iter().map(|(_, doc)| Revision(doc)));
     }
     if let [doc] = &docs[..] {
-        remember(&caller, &first, doc, &history);
+        caller.sidecar.docs.ancestry.remember(&first.db, doc, &history);
     }
     Ok(Arc::new(docs))
-}
-
-/// Caches a revision's history, if its database has a record. Without a record, nothing would tell the cache
-/// that the database was purged or created again.
-fn remember(caller: &Caller, copy: &Copy, doc: &Revision, history: &Fence) {
-    if caller.cluster().database(&copy.db).is_recorded() {
-        caller.sidecar.docs.ancestry.remember(&copy.db, doc, history);
-    }
 }
 
 /// Whether a document is known to have been live at a revision that `copy` has. If so, the revision's history
@@ -121,7 +113,7 @@ pub(super) async fn was_live(caller: &Caller, copy: &Copy, id: &str, rev: &str) 
         let history = caller.cluster().database(&copy.db).history();
         let batch = fetch_batched(caller, copy, &[(id.into(), rev.into())].into()).await?;
         if let Some(doc) = batch.iter().find(|doc| doc.id() == id && doc.rev() == rev) {
-            remember(caller, copy, doc, &history);
+            caller.sidecar.docs.ancestry.remember(&copy.db, doc, &history);
         }
     }
     Ok(is_known())

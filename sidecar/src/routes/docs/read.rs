@@ -130,7 +130,7 @@ pub async fn read(
     let (copy, mut response) = candidates.ask(&ask).await?;
     let (cluster, n) = (caller.cluster(), shard.copies.len());
     let database = cluster.database(db);
-    let is_doubtful = database.is_recorded() && !db.is_system() && cluster.rank(&copy) != Rank::Current;
+    let is_doubtful = !db.is_system() && cluster.rank(&copy) != Rank::Current;
     if response.status == 404 && is_doubtful && !quorum::absence_is_proven(copies.got, n) {
         let votes = Box::pin(vote(caller, &topology, db, shard, id, n / 2 + 1)).await?;
         let newest = |(_, leaves): &&(Copy, Leaves)| leaves.iter().map(|(leaf, _)| leaf.generation).max();

@@ -1,16 +1,23 @@
-//! The merge's speed and memory, against a stand-in node that answers from memory.
+//! The merge's speed and memory, against a model node that answers views from memory.
 
 use std::collections::HashMap;
 use std::io::{BufRead, BufReader, Read, Write};
 use std::net::{TcpListener, TcpStream};
-use std::sync::{Arc, LazyLock, RwLock};
+use std::sync::{Arc, LazyLock, Mutex, RwLock};
 
+use sectional_sim::model::{Node, User};
 use sectional_tests::{Client, Proxy, Rig};
+use serde_json::json;
 
 use crate::measure::{Samples, cpu, memory};
 
-/// Each copy's view, by its database's name.
-type Views = Arc<RwLock<HashMap<String, Arc<Vec<u8>>>>>;
+#[derive(Default)]
+struct StandIn {
+    /// Each copy's view, by its database's name.
+    views: RwLock<HashMap<String, Arc<Vec<u8>>>>,
+    /// Answers all else.
+    model: Mutex<Node>,
+}
 
 /// The stand-in sorts as this host's ICU does.
 static VERSIONS: LazyLock<String> = LazyLock::new(|| {
@@ -18,20 +25,23 @@ static VERSIONS: LazyLock<String> = LazyLock::new(|| {
     format!(r#"{{"collation_driver":{{"library_version":"{release}"}}}}"#)
 });
 
-fn answer(stream: &TcpStream, views: &Views) -> Option<()> {
-    let mut lines = BufReader::new(stream).lines().map_while(Result::ok);
+fn answer(stream: &TcpStream, node: &StandIn) -> Option<()> {
+    let mut reader = BufReader::new(stream);
     loop {
-        let request = lines.next()?;
-        lines.find(String::is_empty)?;
-        let path: Vec<&str> = request.split(' ').nth(1)?.split(['/', '?']).skip(1).collect();
-        let text = |status, text: &str| (status, Arc::new(text.as_bytes().to_vec()));
-        let (status, body) = match (views.read().ok()?.get(path[0]), &path[1..]) {
+        let head =
+            Vec::from_iter((&mut reader).lines().map_while(Result::ok).take_while(|line| !line.is_empty()));
+        let length = head.iter().find_map(|line| line.strip_prefix("content-length: ")?.parse().ok());
+        let mut sent = vec![0; length.unwrap_or(0)];
+        reader.read_exact(&mut sent).ok()?;
+        let (method, target) = head.first()?.strip_suffix(" HTTP/1.1")?.split_once(' ')?;
+        let path: Vec<&str> = target.split(['/', '?']).skip(1).collect();
+        let (status, body) = match (node.views.read().ok()?.get(path[0]), &path[1..]) {
             (Some(view), ["_design", _, "_view", ..] | [_, "bytes"]) => (200, view.clone()),
-            (Some(_), ["_design", _]) => text(200, r#"{"views":{"v":{"map":""}}}"#),
-            (Some(_), []) => text(200, r#"{"update_seq":1}"#),
-            (None, ["_local", "_versions"]) => text(200, &VERSIONS),
-            (None, []) if path[0].is_empty() => text(200, r#"{"couchdb":"Welcome"}"#),
-            _ => text(404, r#"{"error":"not_found","reason":"missing"}"#),
+            (None, ["_local", "_versions"]) => (200, Arc::new(VERSIONS.as_bytes().to_vec())),
+            _ => {
+                let (status, reply) = node.model.lock().ok()?.answer(User::Admin, method, target, &sent, 1);
+                (status, Arc::new(reply.to_string().into()))
+            }
         };
         let mut stream = stream;
         stream
@@ -52,7 +62,7 @@ const SCRIPTS: [Script; 4] = [
 ];
 
 /// A sidecar in front of a view with these many rows, whose keys rise with their numbers.
-fn serve(rig: &Rig, url: &str, views: &Views, q: usize, rows: usize, (_, word, digits): Script) -> Proxy {
+fn serve(rig: &Rig, url: &str, node: &StandIn, q: usize, rows: usize, (_, word, digits): Script) -> Proxy {
     let digits = Vec::from_iter(digits.chars());
     let mut proxy = rig.unstarted(&Rig::map(&[url.into()], &format!("--q {q}")));
     let layout = proxy.map().default;
@@ -66,13 +76,17 @@ fn serve(rig: &Rig, url: &str, views: &Views, q: usize, rows: usize, (_, word, d
     let body = |list: &Vec<String>| {
         format!("{{\"total_rows\":{},\"offset\":0,\"rows\":[\r\n{}\r\n]}}\n", list.len(), list.join(",\r\n"))
     };
-    *views.write().expect("a lock") = layout
+    *node.model.lock().expect("a lock") = Node::default();
+    *node.views.write().expect("a lock") = layout
         .shards
         .iter()
         .zip(&lists)
         .map(|(shard, list)| (format!("db_{}", shard.range), Arc::new(body(list).into())))
         .collect();
     proxy.start_sidecar();
+    let client = Client::new(&format!("http://{}", proxy.sidecar_address));
+    client.create("/db");
+    client.put("/db/_design/d", json!({ "views": { "v": { "map": "" } } })).is(201);
     proxy
 }
 
@@ -107,12 +121,12 @@ fn merged(proxy: &Proxy, rows: usize) -> f64 {
 }
 
 pub fn run() {
-    let (rig, views, listener) =
-        (Rig::new(0), Views::default(), TcpListener::bind("127.0.0.1:0").expect("a port"));
-    let (url, shared) = (format!("http://{}", listener.local_addr().expect("an address")), views.clone());
+    let (rig, node, listener) =
+        (Rig::new(0), Arc::<StandIn>::default(), TcpListener::bind("127.0.0.1:0").expect("a port"));
+    let (url, shared) = (format!("http://{}", listener.local_addr().expect("an address")), node.clone());
     std::thread::spawn(move || {
-        for (stream, views) in listener.incoming().flatten().map(|stream| (stream, shared.clone())) {
-            std::thread::spawn(move || stream.set_nodelay(true).ok().and_then(|()| answer(&stream, &views)));
+        for (stream, node) in listener.incoming().flatten().map(|stream| (stream, shared.clone())) {
+            std::thread::spawn(move || stream.set_nodelay(true).ok().and_then(|()| answer(&stream, &node)));
         }
     });
     const ROWS: usize = 1_000_000;
@@ -120,7 +134,7 @@ pub fn run() {
         "| q | Keys | Million rows for each CPU second | The same, only passing the bytes on |\n|---|---|---|---|"
     );
     for (q, script @ (keys, ..)) in SCRIPTS.into_iter().flat_map(|script| [(8, script), (64, script)]) {
-        let proxy = serve(&rig, &url, &views, q, ROWS, script);
+        let proxy = serve(&rig, &url, &node, q, ROWS, script);
         let layout = proxy.map().default;
         let home = |shard| {
             (0..)
@@ -137,7 +151,7 @@ pub fn run() {
     for rows in [ROWS / 10, ROWS] {
         let (mut peaks, mut times) = (Samples::default(), Samples::default());
         for _ in 0..3 {
-            let proxy = serve(&rig, &url, &views, 64, rows, ASCII);
+            let proxy = serve(&rig, &url, &node, 64, rows, ASCII);
             times.0.push(1000.0 * merged(&proxy, rows));
             peaks.0.push(memory(pid(&proxy), "VmHWM"));
         }

@@ -1,38 +1,48 @@
-//! The merge, in virtual time and with no sockets, over nodes that answer from a list.
+//! The merge, in virtual time and with no sockets, over model nodes that answer views from a list.
 
 use std::any::Any;
+use std::collections::BTreeMap;
 use std::io;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use futures_util::future::BoxFuture;
 use http_body_util::{BodyExt, Full};
 use hyper::{Request, Response};
+use parking_lot::Mutex;
 use sectional_cluster::client::{Body, Http, ReplyBody, Sending, Transport};
 use sectional_cluster::{Cluster, Host, Options};
 use sectional_core::{Map, Range, hash};
 use sectional_sidecar::{Capacity, Service, Settings};
+use sectional_sim::model::{Node, User};
 use serde_json::{Value, json};
+use tokio::time::Instant;
 
 const MAP: &str = "MAP";
 
-struct Machine;
+/// A host's files.
+struct Machine(Mutex<BTreeMap<PathBuf, String>>);
 
 impl Host for Machine {
     fn read(&self, path: &Path) -> io::Result<Vec<u8>> {
-        if path == Path::new(MAP) { Ok(map().to_json().into()) } else { Err(io::ErrorKind::NotFound.into()) }
+        self.0.lock().get(path).map(|text| text.clone().into()).ok_or(io::ErrorKind::NotFound.into())
     }
 
-    fn replace(&self, _: &Path, _: String, _: bool) -> BoxFuture<'static, io::Result<()>> {
+    fn replace(&self, path: &Path, text: String, _: bool) -> BoxFuture<'static, io::Result<()>> {
+        self.0.lock().insert(path.into(), text);
         Box::pin(async { Ok(()) })
     }
 
-    fn stamp(&self, _: &Path) -> u64 {
-        1
+    fn stamp(&self, path: &Path) -> u64 {
+        self.0.lock().get(path).map_or(0, |text| hash(text).into())
     }
 
     fn try_lock(&self, _: &Path) -> io::Result<Option<Box<dyn Any + Send>>> {
         Ok(Some(Box::new(())))
+    }
+
+    fn vouch(&self, _: &Path, _: Option<Instant>) -> io::Result<()> {
+        Ok(())
     }
 
     fn unix_millis(&self) -> u64 {
@@ -60,6 +70,7 @@ struct Nodes {
     breaking: &'static [&'static str],
     /// Whether each copy also has the other shard's rows.
     have_strays: bool,
+    models: Arc<Mutex<BTreeMap<String, Node>>>,
 }
 
 impl Nodes {
@@ -83,27 +94,41 @@ fn body(text: String) -> ReplyBody {
 
 impl Transport for Nodes {
     fn send(&self, request: Request<Body>) -> Sending {
-        let uri = request.uri();
-        let parts = Vec::from_iter(uri.path().split('/').skip(1));
-        let (status, text) = match (parts[0].strip_prefix("db_"), &parts[1..]) {
-            (Some(range), [_, _, "_view", _]) => {
-                (200, self.view(uri.host().unwrap(), range.parse().unwrap(), uri.query().unwrap_or_default()))
-            }
-            (Some(_), ["_design", _]) => (200, r#"{"views":{"v":{"map":""}}}"#.into()),
-            (Some(_), []) => (200, r#"{"update_seq":1}"#.into()),
-            (None, []) if parts[0].is_empty() => (200, r#"{"couchdb":"Welcome"}"#.into()),
-            _ => (404, r#"{"error":"not_found","reason":"missing"}"#.into()),
-        };
-        Box::pin(async move { Ok(Response::builder().status(status).body(body(text)).unwrap()) })
+        let (head, sent) = request.into_parts();
+        let (node, query) = (head.uri.host().unwrap().to_string(), head.uri.query().unwrap_or_default());
+        let view =
+            head.uri.path().strip_prefix("/db_").and_then(|path| path.strip_suffix("/_design/d/_view/v"));
+        let (view, models) =
+            (view.map(|range| self.view(&node, range.parse().unwrap(), query)), self.models.clone());
+        Box::pin(async move {
+            let sent = sent.collect().await.unwrap().to_bytes();
+            let (status, text) = view.map(|text| (200, text)).unwrap_or_else(|| {
+                let (mut models, target) = (models.lock(), head.uri.path_and_query().unwrap().as_str());
+                let (status, reply) = models.entry(node).or_default().answer(
+                    User::Admin,
+                    head.method.as_str(),
+                    target,
+                    &sent,
+                    1,
+                );
+                (status, reply.to_string())
+            });
+            Ok(Response::builder().status(status).body(body(text)).unwrap())
+        })
     }
 }
 
 /// The rows of a query, unless it fails or its reply is broken off.
 async fn merged(nodes: Nodes, query: &str) -> Option<Vec<Value>> {
     let options = Options { map_path: MAP.into(), ..Options::default() };
+    let machine = Machine(Mutex::new([(MAP.into(), map().to_json())].into()));
     let cluster =
-        Cluster::start_on(Arc::new(Machine), Http::over(Arc::new(nodes)), None, options).await.unwrap();
+        Cluster::start_on(Arc::new(machine), Http::over(Arc::new(nodes)), None, options).await.unwrap();
     let sidecar = Service::start(cluster, Settings::default(), Capacity::default());
+    for (path, text) in [("/db", ""), ("/db/_design/d", r#"{"views":{"v":{"map":""}}}"#)] {
+        let reply = sidecar.answer(Request::put(path).body(body(text.into())).unwrap()).await;
+        assert_eq!(reply.status(), 201, "{:?}", reply.into_body().collect().await.unwrap().to_bytes());
+    }
     let request = Request::get(format!("/db/_design/d/_view/v?{query}")).body(body(String::new())).unwrap();
     let text = sidecar.answer(request).await.into_body().collect().await.ok()?.to_bytes();
     serde_json::from_slice::<Value>(&text).unwrap()["rows"].as_array().cloned()

@@ -1,0 +1,60 @@
+//! Keeping requests waiting while their sidecar restarts.
+
+use ngx::ffi::*;
+use sectional_core::host_state::POLL;
+
+use crate::conf::Mount;
+use crate::glue::{event_time, guarded};
+
+/// Adds our handler to the phase before a request's content is made.
+///
+/// # Safety
+/// `cf` is the configuration of the `http` block, which has been read to its end.
+pub unsafe fn install(cf: *mut ngx_conf_t) -> Option<()> {
+    // SAFETY: the core module's slot holds its main configuration, whose phases are arrays of handlers by now.
+    unsafe {
+        let confs = (*(*cf).ctx.cast::<ngx_http_conf_ctx_t>()).main_conf;
+        let core =
+            (*confs.add(ngx_http_core_module.ctx_index)).cast::<ngx_http_core_main_conf_t>().as_mut()?;
+        let handlers = &mut core.phases[ngx_http_phases_NGX_HTTP_PRECONTENT_PHASE as usize].handlers;
+        *ngx_array_push(handlers).cast::<ngx_http_handler_pt>().as_mut()? = Some(wait_for_sidecar);
+    }
+    Some(())
+}
+
+unsafe extern "C" fn wait_for_sidecar(request: *mut ngx_http_request_t) -> ngx_int_t {
+    let go_on = NGX_DECLINED as ngx_int_t;
+    // SAFETY: nginx passes a live request. A subrequest shares its connection's timer, and so does not wait.
+    guarded(go_on, || unsafe {
+        let is_awaited = |mount: &Mount| mount.source.shared.vouch().is_awaited(event_time());
+        if !Mount::of(request).is_some_and(is_awaited) || (*request).main != request {
+            return go_on;
+        }
+        let event = (*(*request).connection).write;
+        (*request).read_event_handler = Some(ngx_http_test_reading);
+        (*request).write_event_handler = Some(look_again);
+        (*event).set_delayed(1);
+        ngx_add_timer(event, POLL.as_millis() as ngx_msec_t);
+        NGX_AGAIN as ngx_int_t
+    })
+}
+
+/// nginx calls this when the timer ends, or the connection can be written to.
+unsafe extern "C" fn look_again(request: *mut ngx_http_request_t) {
+    // SAFETY: the request is live until it is finalised or its phases run, and is not used after either.
+    unsafe {
+        let connection = &*(*request).connection;
+        let is_early = (*connection.write).delayed() == 1;
+        let armed = match is_early {
+            true => ngx_handle_write_event(connection.write, 0),
+            false => ngx_handle_read_event(connection.read, 0),
+        };
+        if armed != NGX_OK as ngx_int_t {
+            ngx_http_finalize_request(request, NGX_HTTP_INTERNAL_SERVER_ERROR as ngx_int_t);
+        } else if !is_early {
+            (*request).read_event_handler = Some(ngx_http_block_reading);
+            (*request).write_event_handler = Some(ngx_http_core_run_phases);
+            ngx_http_core_run_phases(request);
+        }
+    }
+}
