@@ -136,18 +136,23 @@ impl Watcher {
     fn check(&mut self) {
         self.retired.retain(|map| Arc::strong_count(map) > 1);
         let began = monotonic_time();
-        let vouch = fs::read(Vouch::path_beside(&self.shared.path));
-        let result = self.refresh();
+        // The vouch is read first, so that the files are at least as new as what it is for.
+        let (vouch, mut result) = (fs::read(Vouch::path_beside(&self.shared.path)), self.refresh());
+        let none = Vouch { until: 0 };
         self.shared.set_vouch(match vouch {
-            Err(error) if error.kind() == io::ErrorKind::NotFound && !self.was_served() => Vouch::NOT_NEEDED,
             Ok(bytes) if result.is_ok() => Vouch::parse(&bytes, booted()),
-            _ => Vouch { until: 0 },
+            Err(error) if error.kind() != io::ErrorKind::NotFound => {
+                result = Err(error);
+                none
+            }
+            Err(_) if !self.was_served() => Vouch::NOT_NEEDED,
+            _ => none,
         });
         match &result {
             Ok(()) => self.shared.confirm(began),
             Err(_) if self.complained => {}
             Err(error) => log(&format!(
-                "workers cannot read {} or its .state file, so all requests go through the sidecar: {error}",
+                "workers cannot read {} or a sidecar's file beside it, so all requests go through the sidecar: {error}",
                 self.shared.path.display()
             )),
         }

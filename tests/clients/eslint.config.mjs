@@ -6,5 +6,5 @@ export default [
   js.configs.recommended,
   { languageOptions: { globals: { ...globals.browser, ...globals.node } } },
   { files: ["**/scripts/*.js"], languageOptions: { sourceType: "script" } },
-  { files: ["**/waiver.js"], languageOptions: { sourceType: "script", ecmaVersion: 5 } },
+  { files: ["**/waiver/*.js"], languageOptions: { sourceType: "script", ecmaVersion: 5 } },
 ];
