@@ -68,9 +68,10 @@ impl Etcd {
                 json!({})
             }
             "/v3/kv/txn" => {
-                let compare = &request["compare"][0];
-                let found = self.keys.get(&unpacked(&compare["key"])).map_or(0, |entry| entry.modified);
-                let succeeded = Some(found) == number(&compare["mod_revision"]);
+                let succeeded = request["compare"].as_array().into_iter().flatten().all(|compare| {
+                    let found = self.keys.get(&unpacked(&compare["key"])).map_or(0, |entry| entry.modified);
+                    Some(found) == number(&compare["mod_revision"])
+                });
                 if succeeded {
                     self.put(&request["success"][0]["request_put"]);
                 }

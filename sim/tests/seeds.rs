@@ -24,6 +24,12 @@ fn two_hundred_seeds_break_no_invariant() {
     }
 }
 
+/// In this run etcd gets a creation's layout only after the name was created with another.
+#[test]
+fn a_late_edit_of_the_map_does_not_land_in_a_later_turn() {
+    run_many(3068..3069).unwrap_or_else(|failure| panic!("{failure}"));
+}
+
 #[test]
 fn a_seed_fixes_the_whole_run() {
     let outcomes = [1, 2, 3, 1, 2, 3].map(run);

@@ -328,11 +328,20 @@ impl Catalogue {
         &self,
         edit: impl FnMut(&mut Map) -> Result<T, Refusal>,
     ) -> Result<(T, u64), Refusal> {
+        self.commit_map_at(None, edit).await
+    }
+
+    /// As `commit_map`. With a `head`, the edit is stored only while the catalogue's head has that revision.
+    pub(super) async fn commit_map_at<T>(
+        &self,
+        head: Option<u64>,
+        edit: impl FnMut(&mut Map) -> Result<T, Refusal>,
+    ) -> Result<(T, u64), Refusal> {
         // An edit of an older map would pass for the newest, so it is refused if the nodes have a later one.
         self.until_map_is_newest().await;
         let has_heard_half = self.certainty.lock().heard_half;
         self.authority_after(has_heard_half)?;
-        let outcome = self.maps.commit(edit).await?;
+        let outcome = self.maps.commit(head, edit).await?;
         self.record_map().await;
         Ok(outcome)
     }

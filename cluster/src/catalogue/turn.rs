@@ -189,7 +189,7 @@ impl Turn<'_> {
         let (catalogue, tenure) = (self.catalogue, self.tenure);
         let edit =
             |map: &mut Map| if catalogue.maps.tenure() == tenure { edit(map) } else { Err(lost_turn()) };
-        catalogue.commit_map(edit).await
+        catalogue.commit_map_at(Some(self.revision), edit).await
     }
 
     /// Lets the next proxy have its turn at once. A turn that is only dropped is released a moment

@@ -152,10 +152,19 @@ impl Etcd {
         Ok(reply["kvs"].get(0).map(|entry| (from_base64(&entry["value"]), number(&entry["mod_revision"]))))
     }
 
-    async fn put_if(&self, name: &str, revision: Revision, text: &str) -> Result<Option<Revision>, Fault> {
+    async fn put_if(
+        &self,
+        name: &str,
+        unchanged: &[(&str, Revision)],
+        text: &str,
+    ) -> Result<Option<Revision>, Fault> {
+        let compare = |(name, revision): &(&str, Revision)| {
+            let (key, revision) = (self.key(name), revision.to_string());
+            json!({ "key": key, "target": "MOD", "result": "EQUAL", "mod_revision": revision })
+        };
         let key = self.key(name);
         let transaction = json!({
-            "compare": [{ "key": key, "target": "MOD", "result": "EQUAL", "mod_revision": revision.to_string() }],
+            "compare": Vec::from_iter(unchanged.iter().map(compare)),
             "success": [{ "request_put": { "key": key, "value": to_base64(text) } }],
         });
         let reply = self.call(TRANSACTION, transaction).await?;
@@ -177,11 +186,15 @@ impl Etcd {
 
     /// Stores a map if the key is still at `revision`, where 0 means that there is none.
     pub async fn swap(&self, revision: u64, map: &Map) -> Result<bool, Fault> {
+        self.put_map_if(&[("map", revision)], map).await
+    }
+
+    async fn put_map_if(&self, unchanged: &[(&str, Revision)], map: &Map) -> Result<bool, Fault> {
         let mut text = map.to_json();
         if text.len() > LARGEST_PLAIN {
             text = json!({ "format": PACKED_FORMAT, "packed": packing::pack(&text) }).to_string();
         }
-        Ok(self.put_if("map", revision, &text).await?.is_some())
+        Ok(self.put_if("map", unchanged, &text).await?.is_some())
     }
 
     /// Starts a lease, and returns its id.
@@ -214,8 +227,15 @@ impl MapStore for Etcd {
         Box::pin(async { self.load().await?.ok_or(StoreError::Empty) })
     }
 
-    fn swap_map<'a>(&'a self, revision: Revision, map: &'a Map) -> BoxFuture<'a, Result<bool, StoreError>> {
-        Box::pin(async move { Ok(self.swap(revision, map).await?) })
+    fn swap_map<'a>(
+        &'a self,
+        revision: Revision,
+        head: Option<Revision>,
+        map: &'a Map,
+    ) -> BoxFuture<'a, Result<bool, StoreError>> {
+        let unchanged =
+            Vec::from_iter([("map", revision)].into_iter().chain(head.map(|head| ("catalogue", head))));
+        Box::pin(async move { Ok(self.put_map_if(&unchanged, map).await?) })
     }
 
     fn load_head(&self) -> BoxFuture<'_, Result<(Vec<u8>, Revision), StoreError>> {
@@ -228,7 +248,7 @@ impl MapStore for Etcd {
         text: String,
         _: bool,
     ) -> BoxFuture<'_, Result<Option<Revision>, StoreError>> {
-        Box::pin(async move { Ok(self.put_if("catalogue", revision, &text).await?) })
+        Box::pin(async move { Ok(self.put_if("catalogue", &[("catalogue", revision)], &text).await?) })
     }
 
     fn proxies(&self) -> BoxFuture<'_, Result<Vec<Proxy>, StoreError>> {

@@ -96,7 +96,13 @@ impl MapStore for MapFile {
         })
     }
 
-    fn swap_map<'a>(&'a self, revision: Revision, map: &'a Map) -> BoxFuture<'a, Result<bool, StoreError>> {
+    /// A file's write has ended before the next turn begins.
+    fn swap_map<'a>(
+        &'a self,
+        revision: Revision,
+        _: Option<Revision>,
+        map: &'a Map,
+    ) -> BoxFuture<'a, Result<bool, StoreError>> {
         Box::pin(async move { Ok(self.swap(&self.path, revision, map.to_json(), true).await?.is_some()) })
     }
 

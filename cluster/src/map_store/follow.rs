@@ -57,7 +57,7 @@ async fn follow_file(maps: Arc<Maps>, worker: Worker) {
                         "ignoring an older map file, and putting the newest back"
                     );
                     let _ = maps.file.set_aside(&map).await;
-                    let _ = maps.file.swap_map(revision, &current.map).await;
+                    let _ = maps.file.swap_map(revision, None, &current.map).await;
                 }
                 Err(error) => tracing::error!(%error, version, "ignoring a damaged map file"),
             }

@@ -11,7 +11,7 @@ use tokio::time::{Instant, sleep, timeout};
 
 use super::etcd::Etcd;
 use super::file::MapFile;
-use super::store::{MapStore, Proxy, StoreError};
+use super::store::{MapStore, Proxy, Revision, StoreError};
 use crate::nodes::Nodes;
 
 /// How often the store is looked at for changes that others made.
@@ -173,6 +173,7 @@ impl Maps {
     /// Stores an edit as the next version, and routes by it here. `edit` may run more than once.
     pub async fn commit<T>(
         &self,
+        head: Option<Revision>,
         mut edit: impl FnMut(&mut Map) -> Result<T, Refusal>,
     ) -> Result<(T, u64), Refusal> {
         let _turn = self.turn.lock().await;
@@ -184,7 +185,7 @@ impl Maps {
                 map.version += 1;
                 map.basis = Some(map.version);
                 map = map.checked().map_err(|error| Refusal::bad_request(error.to_string()))?;
-                if !self.store().swap_map(revision, &map).await? {
+                if !self.store().swap_map(revision, head, &map).await? {
                     continue;
                 }
             }
@@ -205,7 +206,7 @@ impl Maps {
             && (self.is_shared() || !self.file.is_lounge())
         {
             map.basis = Some(0);
-            if self.store().swap_map(revision, &map).await? {
+            if self.store().swap_map(revision, None, &map).await? {
                 self.take_up(map).await?;
             }
         }

@@ -22,7 +22,13 @@ pub(crate) trait MapStore: Send + Sync {
     fn load_map(&self) -> BoxFuture<'_, Result<(Map, Revision), StoreError>>;
 
     /// Stores a map unless the stored one has changed since `revision`, and says whether it did.
-    fn swap_map<'a>(&'a self, revision: Revision, map: &'a Map) -> BoxFuture<'a, Result<bool, StoreError>>;
+    /// An edit that relies on a turn gives the `head`'s revision, so that it cannot land in a later turn.
+    fn swap_map<'a>(
+        &'a self,
+        revision: Revision,
+        head: Option<Revision>,
+        map: &'a Map,
+    ) -> BoxFuture<'a, Result<bool, StoreError>>;
 
     /// The text of the catalogue's head, and its revision. The text is empty if no head is stored.
     fn load_head(&self) -> BoxFuture<'_, Result<(Vec<u8>, Revision), StoreError>>;
