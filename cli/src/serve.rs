@@ -106,9 +106,11 @@ pub async fn run(args: Serve) -> Result {
         cluster.hand_over().await;
     };
     tokio::select! {
-    () = sectional_sidecar::serve(cluster.clone(), listener, settings, capacity, stop) => {}
-            name = cluster.workers.failed() => return Err(format!("the worker \"{name}\" has failed, so the sidecar ends").into()),
+        () = sectional_sidecar::serve(cluster.clone(), listener, settings, capacity, stop) => {}
+        name = cluster.workers.failed() => {
+            return Err(format!("the worker \"{name}\" has failed, so the sidecar ends").into());
         }
+    }
     tracing::info!("the sidecar has stopped");
     Ok(())
 }

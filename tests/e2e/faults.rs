@@ -39,8 +39,7 @@ fn asked() -> String {
 impl Setup {
     fn new() -> Setup {
         let rig = Rig::new(2);
-        let (links, map) = rig.linked("--q 2 --n 2");
-        let proxy = rig.unstarted(&map).started();
+        let (links, proxy) = rig.linked_proxy("--q 2 --n 2");
         let client = &proxy.client;
         client.create("/db");
         client.fill("/db", "d", 600);

@@ -129,8 +129,7 @@ impl Setup {
 
     fn with(args: &str) -> Setup {
         let rig = Rig::new(3);
-        let (links, map) = rig.linked(args);
-        let proxy = rig.unstarted(&map).started();
+        let (links, proxy) = rig.linked_proxy(args);
         Setup { proxy, links, rig }
     }
 }

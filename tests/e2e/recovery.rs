@@ -42,8 +42,7 @@ fn until_problem(proxy: &Proxy, text: &str) {
 
 fn an_older_map_revives_no_job_and_deletes_nothing() {
     let rig = Rig::new(2);
-    let (links, map) = rig.linked("--q 1 --n 2");
-    let mut proxy = rig.unstarted(&map).started();
+    let (links, mut proxy) = rig.linked_proxy("--q 1 --n 2");
     let client = proxy.client.clone();
     client.create("/db");
     client.fill("/db", "d", 40);

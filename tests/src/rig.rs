@@ -159,6 +159,12 @@ impl Rig {
         self.unstarted(&Rig::map(&self.urls(nodes), args)).started()
     }
 
+    /// A running proxy that reaches each node through a link.
+    pub fn linked_proxy(&self, args: &str) -> (Vec<Link>, Proxy) {
+        let (links, map) = self.linked(args);
+        (links, self.unstarted(&map).started())
+    }
+
     /// Two running proxies that share their map through etcd.
     pub fn proxies_on(&self, etcd: &Etcd, map: &str) -> [Proxy; 2] {
         self.proxies_with(etcd, map, &[])

@@ -219,7 +219,7 @@ pub(crate) fn start(
                 }
             };
             let _ = timeout(Duration::from_millis(100), news).await;
-}
-});
+        }
+    });
     handle
 }

@@ -89,7 +89,7 @@ async fn welcome_back(repair: Arc<Repair>, worker: Worker) {
             }
             let (repair, topology, name) = (repair.clone(), topology.clone(), node.clone());
             tasks.entry(node.clone()).or_insert_with(|| {
-                                let own = worker.clone();
+                let own = worker.clone();
                 worker.spawn(async move {
                     let outcome = repair.welcome_back(&topology, &name).await;
                     own.stepped(outcome.as_ref());

@@ -24,8 +24,7 @@ struct Setup {
 impl Setup {
     fn new() -> Setup {
         let rig = Rig::new(2);
-        let (links, map) = rig.linked("--q 1 --n 2");
-        let proxy = rig.unstarted(&map).started();
+        let (links, proxy) = rig.linked_proxy("--q 1 --n 2");
         let admin = &proxy.client;
         admin.create("/db");
         admin.put("/db/_security", json!({ "members": { "names": ["ann"] } })).is(200);
@@ -175,8 +174,7 @@ fn a_slow_read_is_answered_by_the_second_copy() {
 
 fn a_slow_read_never_goes_to_a_copy_that_writes_do_not_wait_for() {
     let rig = Rig::new(3);
-    let (links, map) = rig.linked("--q 1 --n 3");
-    let proxy = rig.unstarted(&map).started();
+    let (links, proxy) = rig.linked_proxy("--q 1 --n 3");
     proxy.client.create("/db");
     proxy.client.put("/db/doc?w=3", json!({})).is(201);
     let asked = |at: usize| links[at].requests("/doc?conflicts").len();

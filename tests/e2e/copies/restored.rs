@@ -169,8 +169,7 @@ fn an_idle_node_is_not_taken_for_a_restarted_one() {
     rig.nodes[0].set("couchdb/idle_check_timeout", "5000");
     rig.nodes[0].kill();
     rig.nodes[0].start_as_it_was();
-    let (links, map) = rig.linked("--q 1");
-    let mut proxy = rig.unstarted(&map).started();
+    let (links, mut proxy) = rig.linked_proxy("--q 1");
     let client = proxy.client.clone();
     client.create("/db");
     client.fill("/db", "d", 3);

@@ -16,8 +16,7 @@ sectional_tests::tests![
 
 fn a_reply_that_lacks_something_is_an_error() {
     let rig = Rig::new(1);
-    let (links, map) = rig.linked("--q 2");
-    let proxy = rig.unstarted(&map).started();
+    let (links, proxy) = rig.linked_proxy("--q 2");
     let client = &proxy.client;
     client.create("/db");
     client.fill("/db", "d", 4);
@@ -41,8 +40,7 @@ fn a_reply_that_lacks_something_is_an_error() {
 
 fn updates_are_not_listed_without_a_shard() {
     let rig = Rig::new(2);
-    let (links, map) = rig.linked("--q 2 --n 1");
-    let proxy = rig.unstarted(&map).started();
+    let (links, proxy) = rig.linked_proxy("--q 2 --n 1");
     proxy.client.create("/_global_changes");
     proxy.client.get("/_db_updates").is(200);
     links[1].set(Behaviour::Answer("/_db_updates".into(), Vec::new()));
@@ -60,8 +58,7 @@ fn a_command_fails_if_its_output_is_cut_short() {
 
 fn one_nodes_error_is_not_hidden_by_the_others_answers() {
     let rig = Rig::new(2);
-    let (links, map) = rig.linked("--q 1 --n 2");
-    let proxy = rig.unstarted(&map).started();
+    let (links, proxy) = rig.linked_proxy("--q 1 --n 2");
     let client = &proxy.client;
     client.create("/db");
     proxy.until_healthy();

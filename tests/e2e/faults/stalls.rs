@@ -7,8 +7,7 @@ sectional_tests::tests![a_reply_that_stalls_goes_on_in_another_copy];
 
 fn a_reply_that_stalls_goes_on_in_another_copy() {
     let rig = Rig::new(2);
-    let (links, map) = rig.linked("--q 2 --n 2");
-    let proxy = rig.unstarted(&map).started();
+    let (links, proxy) = rig.linked_proxy("--q 2 --n 2");
     let client = &proxy.client;
     client.create("/stalled");
     client.fill("/stalled", "d", 400);

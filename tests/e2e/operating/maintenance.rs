@@ -70,8 +70,7 @@ fn nodes_are_upgraded_and_the_password_rotated_under_load() {
 
 fn a_node_with_a_write_that_cannot_be_copied_is_not_called_paused() {
     let rig = Rig::new(3);
-    let (links, map) = rig.linked("--q 1 --n 3");
-    let proxy = rig.unstarted(&map).started();
+    let (links, proxy) = rig.linked_proxy("--q 1 --n 3");
     proxy.client.create("/db");
     proxy.until_healthy();
     let full = crate::reply_with("500 Error", r#"{"error":"enospc","reason":"no space left on device"}"#);
@@ -87,8 +86,7 @@ fn a_node_with_a_write_that_cannot_be_copied_is_not_called_paused() {
 
 fn a_paused_node_is_asked_nothing_and_the_quorum_is_kept() {
     let rig = Rig::new(3);
-    let (links, map) = rig.linked("--q 3 --n 3");
-    let mut proxy = rig.unstarted(&map).started();
+    let (links, mut proxy) = rig.linked_proxy("--q 3 --n 3");
     let client = proxy.client.clone();
     client.create("/db");
     client.fill("/db", "d", 9);

@@ -61,8 +61,7 @@ fn no_reply_mixes_two_revisions_of_a_view() {
 
 fn a_shard_that_an_edit_has_not_reached_gives_no_rows() {
     let rig = Rig::new(1);
-    let (links, map) = rig.linked("--q 2");
-    let proxy = rig.unstarted(&map).started();
+    let (links, proxy) = rig.linked_proxy("--q 2");
     let client = &proxy.client;
     client.create("/db");
     client.fill("/db", "d", 40);

@@ -66,8 +66,7 @@ pub fn growth() {
 
 pub fn idle() {
     let rig = Rig::new(3);
-    let (links, map) = rig.linked("--q 2 --n 3");
-    let proxy = rig.unstarted(&map).started();
+    let (links, proxy) = rig.linked_proxy("--q 2 --n 3");
     println!(
         "| Idle databases, q=2, n=3 | Sidecar, % of a core | Nodes together, % | Sidecar, MB | Connections to nodes |\n|---|---|---|---|---|"
     );
