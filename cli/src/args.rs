@@ -10,7 +10,7 @@ use clap::{Parser, Subcommand};
 use sectional_cluster::client::TlsOptions;
 use sectional_core::{DbName, DocId, NodeId, Range};
 
-pub use data::{Backup, Import, Replicate, Restore, Transfer};
+pub use data::{Aside, Backup, Import, Replicate, Restore, Transfer};
 pub use jobs::{JobArgs, JobsCommand, NodeCommand, Reshape};
 pub use maps::{MapCommand, MapFile};
 
@@ -107,6 +107,9 @@ pub enum Command {
         #[arg(long)]
         json: bool,
     },
+    /// List, bring in or drop what was set aside from a copy that was too far behind
+    #[command(after_help = "Example:\n  sectional aside orders --restore")]
+    Aside(Aside),
     /// Replicate one database to another, as CouchDB does
     #[command(
         after_help = "Example:\n  sectional replicate http://me:secret@old:5984/orders http://me:secret@edge:5984/orders --create-target"
@@ -203,10 +206,10 @@ pub struct Dev {
     /// A running node to use [default: start four]
     #[arg(long = "node", value_name = "URL")]
     pub nodes: Vec<String>,
-    /// Start the nodes from this CouchDB install, in place of pouchdb-server
+    /// Start the nodes from this CouchDB install [default: an installed one, else pouchdb-server]
     #[arg(long, env = "SECTIONAL_COUCHDB", value_name = "DIR")]
     pub couchdb: Option<PathBuf>,
-    /// A directory with the release of ICU that the nodes sort by [default: that of --couchdb, or the system's]
+    /// A directory with the release of ICU that the nodes sort by [default: that of their CouchDB, or the system's]
     #[arg(long, env = "SECTIONAL_ICU", value_name = "DIR")]
     pub icu: Option<PathBuf>,
     /// Have nginx cache replies, as nginx-conf/cache.conf does

@@ -2,6 +2,7 @@
 
 pub mod nginx;
 pub mod nodes;
+mod pouchdb;
 pub mod process;
 
 use std::path::Path;
@@ -57,10 +58,15 @@ async fn start_and_watch(args: &Dev, started: &mut Vec<Process>) -> Result {
         login = login.or(own);
         urls.push(url);
     }
+    let mut couchdb = args.couchdb.clone();
     if urls.is_empty() {
+        let software = Software::for_data_in(&dir.join("node1"), couchdb.as_deref())?;
+        if let Software::CouchDb(install) = &software {
+            couchdb = Some(install.clone());
+        }
         // CouchDB does not start without an admin.
-        login = login.or(args.couchdb.as_ref().map(|_| ("admin".into(), "admin".into())));
-        urls = start_nodes(args, &dir, stored.as_ref(), login.as_ref(), started).await?;
+        login = login.or(couchdb.as_ref().map(|_| ("admin".into(), "admin".into())));
+        urls = start_nodes(&software, &dir, stored.as_ref(), login.as_ref(), started).await?;
     }
     let map = map_for(args, stored, &urls, &map_path)?;
     write_atomically(&map_path, map.to_json(), true).await?;
@@ -71,7 +77,7 @@ async fn start_and_watch(args: &Dev, started: &mut Vec<Process>) -> Result {
     serve.envs(login.iter().flat_map(|(user, password)| {
         [("SECTIONAL_COUCH_USER", user), ("SECTIONAL_COUCH_PASSWORD", password)]
     }));
-    let icu = args.icu.clone().or_else(|| nodes::icu_of(args.couchdb.as_deref()?));
+    let icu = args.icu.clone().or_else(|| nodes::icu_of(couchdb.as_deref()?));
     serve.envs(icu.map(|dir| ("SECTIONAL_ICU", dir)));
     started.push(Process::start("the sidecar", serve, &dir.join("sidecar.log"))?);
     started.last_mut().ok_or("no sidecar")?.until_it_answers(&sidecar).await?;
@@ -93,13 +99,12 @@ async fn start_and_watch(args: &Dev, started: &mut Vec<Process>) -> Result {
 }
 
 async fn start_nodes(
-    args: &Dev,
+    software: &Software,
     dir: &Path,
     stored: Option<&Map>,
     login: Option<&Login>,
     started: &mut Vec<Process>,
 ) -> Result<Vec<String>> {
-    let software = Software::for_data_in(&dir.join("node1"), args.couchdb.as_deref())?;
     let secret = nodes::shared_secret(dir)?;
     say!("Starting {OWN_NODES} {} nodes.", software.name());
     let mut addresses = Vec::new();

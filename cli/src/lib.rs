@@ -17,6 +17,7 @@ macro_rules! say {
 
 #[doc(hidden)]
 pub mod args;
+mod aside;
 #[doc(hidden)]
 pub mod dev;
 mod inspect;
@@ -63,6 +64,7 @@ pub async fn run(args: Args) -> Result {
         Command::Node(NodeCommand::Resume { name, wait, dry_run, json, remote }) => {
             pause::resume(&remote, &name, wait, dry_run, json).await
         }
+        Command::Aside(args) => aside::run(args).await,
         Command::Doctor { remote, json } => inspect::doctor(&remote, json).await,
         Command::Verify { db, repair, dry_run, remote, json } => {
             inspect::verify(&remote, db, repair && !dry_run, json).await

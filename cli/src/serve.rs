@@ -77,7 +77,7 @@ pub async fn run(args: Serve) -> Result {
         metrics = Some(bound.map_err(|error| format!("cannot listen on {address}: {error}"))?);
     }
     let cluster = Cluster::start(Options {
-        map_path: args.map,
+        map_path: std::path::absolute(args.map)?,
         login,
         tls: args.tls.options(),
         etcd: etcd_options(&args.etcd),
@@ -111,6 +111,7 @@ pub async fn run(args: Serve) -> Result {
             return Err(format!("the worker \"{name}\" has failed, so the sidecar ends").into());
         }
     }
+    cluster.release().await;
     tracing::info!("the sidecar has stopped");
     Ok(())
 }

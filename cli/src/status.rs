@@ -206,6 +206,9 @@ fn show(summary: &Summary, jobs: &[Listing], all: bool) {
     });
     section("Jobs", jobs.collect(), most(MOST_OF_OTHERS));
 
+    let title = "Documents that are set aside. `sectional aside DB` brings them in or drops them";
+    section(title, summary.set_aside.iter().map(crate::aside::line).collect(), most(MOST_OF_OTHERS));
+
     let trouble = |Trouble { db, node, state, lag, problem, .. }: &Trouble| {
         let lag = lag.map_or(String::new(), |lag| format!(", lag {lag}"));
         let node = node.as_ref().map_or(String::new(), |node| format!("{node} "));

@@ -4,12 +4,13 @@
 
 mod adopt;
 mod book;
+mod claim;
 mod config;
 mod entry;
 mod follow;
 mod handle;
 mod identity;
-mod ledger;
+
 mod lookup;
 mod mirror;
 mod pauses;
@@ -17,6 +18,7 @@ mod recover;
 mod turn;
 
 pub(crate) use book::Run;
+pub(crate) use claim::Claim;
 pub(crate) use config::{Wanted, send_setting};
 pub(crate) use entry::cluster_of;
 pub(crate) use follow::start;

@@ -8,13 +8,13 @@ use std::time::Duration;
 use futures_util::future::BoxFuture;
 use hyper::HeaderMap;
 use hyper::header::{AUTHORIZATION, HeaderName, HeaderValue};
-use sectional_core::host_state::StateFile;
+
 use sectional_core::{DbName, Map, Node, NodeId, Range, Refusal};
 use serde_json::Value;
 use tokio::sync::watch;
 
-use crate::catalogue::{self, Catalogue};
-use crate::copy_states::{self, CopyStates};
+use crate::catalogue::{self, Catalogue, Claim};
+use crate::copy_states::{self, Behind, CopyStates};
 use crate::couch::{Health, Http, Kind, Login, NodeSettings, TlsOptions, basic_login};
 use crate::doctor::{self, Finding};
 use crate::gate::Gate;
@@ -35,7 +35,7 @@ use crate::verify::{self, Report};
 use crate::workers::Workers;
 use crate::{Fault, pause, probe, user_databases, vouching};
 
-/// How long the start waits for the copies to be checked. After that, each request checks those it needs.
+/// How long the start waits for the nodes to be looked over.
 const FIRST_SWEEP: Duration = Duration::from_secs(2);
 
 /// What a `Cluster` is started with.
@@ -74,6 +74,7 @@ pub struct Cluster {
     pub(crate) gate: Gate,
     jobs: Arc<Jobs>,
     voucher: copy_states::Voucher,
+    claim: Arc<Claim>,
 }
 
 impl Cluster {
@@ -84,18 +85,20 @@ impl Cluster {
     pub async fn start(options: Options) -> Result<Arc<Cluster>, String> {
         let to_nodes = Http::new(&options.tls, None)?;
         let to_etcd = options.etcd.as_ref().map(|etcd| Http::new(&etcd.tls, None)).transpose()?;
-        let generations = Generations::in_file(&sectional_core::generations::path_beside(&options.map_path));
-        Cluster::assemble(Arc::new(Machine), to_nodes, to_etcd, generations, options).await
+        let host: Arc<dyn Host> = Arc::new(Machine);
+        let generations =
+            Generations::new(&host, Some(&sectional_core::generations::path_beside(&options.map_path)));
+        Cluster::assemble(host, to_nodes, to_etcd, generations, options).await
     }
 
-    /// As `start`, with the caller's host and transports. Such a cluster vouches for no cached reply.
+    /// As `start`, with the caller's host and transports. Its generations are only in memory.
     pub fn start_on(
         host: Arc<dyn Host>,
         to_nodes: Http,
         to_etcd: Option<Http>,
         options: Options,
     ) -> BoxFuture<'static, Result<Arc<Cluster>, String>> {
-        Cluster::assemble(host, to_nodes, to_etcd, Generations::default(), options)
+        Cluster::assemble(host.clone(), to_nodes, to_etcd, Generations::new(&host, None), options)
     }
 
     fn assemble(
@@ -134,28 +137,32 @@ impl Cluster {
         maps.announce(|own| own.user = user);
         let catalogue = Catalogue::new(&nodes, &maps);
         let config = NodeConfig::new(&catalogue, options.login.clone());
-        let saved = host.read(&StateFile::path_beside(&options.map_path)).ok();
-        let saved = saved.and_then(|text| StateFile::parse(&text).ok());
-        let states = CopyStates::new(&catalogue, saved.unwrap_or_default());
+        let saved = Behind::load(&*host, &options.map_path, nodes.topology().servers.keys().cloned());
+        let states = CopyStates::new(&catalogue, saved);
         let repair = Repair::new(&Checker::new(&states), &metrics);
         let lifecycle = Lifecycle::new(&repair.checker, &gate, &host);
         let jobs = Jobs::new(&repair, &lifecycle, &host);
 
         let workers = Workers::default();
-        vouching::start(&generations, &catalogue, &workers);
+
         probe::first_round(&nodes).await.map_err(|(node, misfit)| format!("node {node}: {misfit}"))?;
+        let claim = Claim::new(&catalogue, format!("{}:{}", host.name(), options.map_path.display()));
+        claim.make().await?;
+        vouching::start(&generations, &catalogue, &workers);
         probe::start(&nodes, &workers);
         map_store::start(&maps, &gate, &workers).await;
         catalogue::start(&catalogue, &workers).await;
+        claim.keep(&workers);
         node_config::start(&config, &workers).await;
-        let voucher = copy_states::start(&states, &generations, host, options.map_path.clone(), &workers);
+        let voucher = copy_states::start(&states, host, &options.map_path, &workers);
         repair::start(&repair, &workers);
         lifecycle::start(&lifecycle, &workers);
         jobs::start(&jobs, &workers);
         user_databases::start(&config, &lifecycle, &states, &workers);
         if catalogue.is_known() {
-            let _ = tokio::time::timeout(FIRST_SWEEP, states.until_swept()).await;
+            let _ = tokio::time::timeout(FIRST_SWEEP, repair.until_nodes_are_open()).await;
         }
+        states.until_published().await;
         Ok(Arc::new(Cluster {
             options,
             id,
@@ -169,6 +176,7 @@ impl Cluster {
             gate,
             jobs,
             voucher,
+            claim,
         }))
     }
 
@@ -221,10 +229,15 @@ impl Cluster {
 
     /// Has nginx keep new requests waiting for the next sidecar, and returns when it does.
     pub async fn hand_over(&self) {
-        if let Err(error) = self.voucher.give_up(&self.options.map_path) {
+        if let Err(error) = self.voucher.give_up() {
             tracing::warn!(%error, "nginx cannot be told that the sidecar stops");
         }
         tokio::time::sleep(sectional_core::host_state::STATE_TTL).await;
+    }
+
+    /// Tells the nodes that this sidecar has stopped, so that one on another host need not wait.
+    pub async fn release(&self) {
+        self.claim.release().await;
     }
 
     /// Fails while the nodes keep the sidecar from its catalogue, so that no database is served.
@@ -277,7 +290,7 @@ impl Cluster {
 
     /// The database and range that a name on a node stands for.
     pub fn parse_copy_name(&self, name: &str) -> Option<(DbName, Range)> {
-        self.repair.catalogue.parse_copy_name(&self.topology().map, name)
+        self.repair.catalogue.parse_copy_name(&self.topology().map, name).map(|(db, range, _)| (db, range))
     }
 
     /// The ids and revisions of the purges that a database's record still has, oldest first.
@@ -318,6 +331,14 @@ impl Cluster {
         verify::verify(&self.repair, db, repair).await
     }
 
+    /// Deletes what is set aside of a database, after bringing it in if `restores`. Returns how many documents there
+    /// were.
+    pub async fn settle_aside(&self, db: &DbName, restores: bool) -> Result<u64, Fault> {
+        let outcome = self.repair.checker.settle_aside(db, restores).await;
+        self.repair.touch(db, crate::Urgency::Now);
+        outcome
+    }
+
     /// The status of the nodes, and of at most `limit` databases from `start` on.
     pub async fn status(&self, start: &str, limit: usize) -> Status {
         status::gather(&self.repair, &self.lifecycle, start, limit).await
@@ -342,12 +363,12 @@ impl Cluster {
 
     /// All metrics in Prometheus's text format.
     pub fn render_metrics(&self) -> String {
-        let (topology, stale) = (self.topology(), self.repair.states.all_stale());
+        let (topology, marks) = (self.topology(), self.repair.states.all_marks());
         let node = |node: &NodeId| NodeLevels {
             name: node.to_string(),
             is_up: topology.health(node).is_some_and(|health| !health.has_failed()),
             is_paused: topology.health(node).is_some_and(Health::is_paused),
-            lagging: stale.iter().filter(|(_, stale)| stale == node).count(),
+            lagging: marks.values().filter(|nodes| nodes.contains(node)).count(),
         };
         let all = Job::all(&topology.map);
         let count =

@@ -4,7 +4,7 @@ mod leaves;
 mod locals;
 
 use hyper::Method;
-use sectional_core::{DbName, Layout, Map, NodeId, Range, hash};
+use sectional_core::{DbName, Layout, Map, NodeId, Range, Suffix, hash, uri};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 use serde_json::json;
@@ -43,6 +43,8 @@ pub struct Copy {
     pub node: NodeId,
     pub db: DbName,
     pub range: Range,
+    /// That of the life which the copy is named for.
+    pub suffix: Suffix,
     /// The copy's database on its node.
     pub at: Endpoint,
     pub(crate) own_prefix: String,
@@ -66,6 +68,11 @@ impl Copy {
         self.at.server.health.as_ref()
     }
 
+    /// The name of the copy's database on its node.
+    pub fn name(&self) -> String {
+        uri::decode(self.at.path.trim_start_matches('/').as_bytes()).unwrap_or_default().into()
+    }
+
     pub fn is_down(&self) -> bool {
         self.health().is_some_and(Health::is_down)
     }
@@ -74,11 +81,11 @@ impl Copy {
         self.health().is_some_and(Health::is_busy)
     }
 
-    fn own_id(&self, name: &str) -> String {
+    pub(crate) fn own_id(&self, name: &str) -> String {
         format!("_local/{}{name}", self.own_prefix)
     }
 
-    async fn load<T: DeserializeOwned>(&self, name: &str) -> Result<Option<T>, Fault> {
+    pub(crate) async fn load<T: DeserializeOwned>(&self, name: &str) -> Result<Option<T>, Fault> {
         let Some(doc) = self.at.find(&self.own_id(name)).await? else { return Ok(None) };
         if !matches!(json::number_field(&doc, "format"), Some(FORMAT | OWNED_FORMAT)) {
             return Err(Fault::garbage(format!("{} is in an unknown format", self.own_id(name))));

@@ -1,6 +1,7 @@
 //! Talking to CouchDB servers: nodes, the ends of replications, and etcd's JSON gateway.
 
 mod call;
+mod contact;
 mod endpoint;
 mod fence;
 mod health;
@@ -18,11 +19,12 @@ mod settings;
 mod transport;
 
 pub use call::{Call, LOGIN_HEADERS};
+pub(crate) use contact::Contact;
 pub use endpoint::Endpoint;
 pub use fence::Fence;
 pub(crate) use fence::Token;
 pub use health::Health;
-pub(crate) use health::{Pause, Presence};
+pub(crate) use health::Pause;
 pub use http::{Http, TlsOptions};
 pub(crate) use in_flight::Effect;
 pub use kind::Kind;

@@ -6,6 +6,6 @@ mod table;
 mod writes;
 
 pub use table::Generations;
-pub(crate) use table::monotonic_millis;
+
 pub use writes::Writes;
 pub(crate) use writes::{MAX_DOCUMENTS, UnderWay};

@@ -1,4 +1,4 @@
-//! What a sidecar uses of its machine: a few files, and the wall clock.
+//! What a sidecar uses of its machine: a few files, its name and its clocks.
 
 use std::any::Any;
 use std::fs::{self, File};
@@ -9,10 +9,8 @@ use std::path::Path;
 use std::time::{SystemTime, UNIX_EPOCH};
 
 use futures_util::future::BoxFuture;
-use sectional_core::host_state::Vouch;
-use tokio::time::Instant;
-
-use crate::generations::monotonic_millis;
+use rustix::time::{ClockId, clock_gettime};
+use sectional_core::route_table::Slot;
 
 /// The machine under a sidecar: the real one, or that of a simulation.
 pub trait Host: Send + Sync {
@@ -30,9 +28,14 @@ pub trait Host: Send + Sync {
     /// lock.
     fn try_lock(&self, path: &Path) -> io::Result<Option<Box<dyn Any + Send>>>;
 
-    /// Lets this host's nginx go straight to nodes, by the files of the map at this path, until the given time. With
-    /// `None` it may not.
-    fn vouch(&self, map: &Path, until: Option<Instant>) -> io::Result<()>;
+    /// Writes slots at these positions, in order. Overwriting needs no free space.
+    fn write_in_place(&self, path: &Path, slots: &[(u64, Slot)]) -> io::Result<()>;
+
+    /// The name by which other proxies and operators know the machine.
+    fn name(&self) -> String;
+
+    /// The clock that nginx's workers go by, in milliseconds.
+    fn monotonic_millis(&self) -> u64;
 
     /// The wall clock, which may jump. Nothing is put in order by it.
     fn unix_millis(&self) -> u64;
@@ -68,18 +71,23 @@ impl Host for Machine {
         Ok(file.try_lock().is_ok().then(|| Box::new(file) as _))
     }
 
-    /// The file is written in place, which needs no free space.
-    fn vouch(&self, map: &Path, until: Option<Instant>) -> io::Result<()> {
-        let (path, now) = (Vouch::path_beside(map), monotonic_millis());
-        let left = |until: Instant| until.saturating_duration_since(Instant::now()).as_millis() as u64;
-        let vouch = Vouch { until: until.map_or(0, |until| now + left(until)) };
-        let open = || File::options().write(true).create(true).truncate(false).open(&path);
+    fn write_in_place(&self, path: &Path, slots: &[(u64, Slot)]) -> io::Result<()> {
+        let open = || File::options().write(true).create(true).truncate(false).open(path);
         // A sidecar that ran as another user may have left the file.
-        let file = open().or_else(|_| fs::remove_file(&path).and_then(|()| open()))?;
+        let file = open().or_else(|_| fs::remove_file(path).and_then(|()| open()))?;
         if file.metadata()?.len() == 0 {
             file.set_permissions(fs::Permissions::from_mode(0o644))?;
         }
-        file.write_all_at(&vouch.to_bytes(unix_millis().saturating_sub(now)), 0)
+        slots.iter().try_for_each(|(at, slot)| file.write_all_at(slot, *at))
+    }
+
+    fn name(&self) -> String {
+        rustix::system::uname().nodename().to_string_lossy().into()
+    }
+
+    fn monotonic_millis(&self) -> u64 {
+        let now = clock_gettime(ClockId::Monotonic);
+        now.tv_sec as u64 * 1000 + now.tv_nsec as u64 / 1_000_000
     }
 
     fn unix_millis(&self) -> u64 {

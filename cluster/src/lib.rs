@@ -37,6 +37,7 @@ mod pause;
 pub mod placement;
 #[doc(hidden)]
 pub mod position;
+mod pouchdb;
 mod probe;
 mod protocol;
 #[doc(hidden)]
@@ -46,6 +47,7 @@ pub mod replicator;
 mod requests;
 pub mod status;
 mod topology;
+mod upgrade;
 mod user_databases;
 pub mod verify;
 mod vouching;

@@ -56,15 +56,9 @@ pub struct Lineage {
 }
 
 impl Lineage {
-    /// Adds a mark to an edge. Past `most` marks, the one that matters least is dropped: recent
-    /// marks stay dense if `favour_recent`, and otherwise all stay evenly spaced.
-    pub fn mark(
-        &mut self,
-        (from, to, range): (CopyId, CopyId, Range),
-        mark: (u64, Value),
-        most: usize,
-        favour_recent: bool,
-    ) {
+    /// Adds a mark to an edge. Past `most` marks, the one that matters least is dropped, so that recent
+    /// marks stay dense.
+    pub fn mark(&mut self, (from, to, range): (CopyId, CopyId, Range), mark: (u64, Value), most: usize) {
         let known = self.edges.iter().position(|edge| (edge.from, edge.to, edge.range) == (from, to, range));
         let mut edge = known.map_or(Edge { from, to, range, marks: Vec::new() }, |at| self.edges.remove(at));
         edge.marks.retain(|(position, _)| *position < mark.0);
@@ -73,7 +67,7 @@ impl Lineage {
         if edge.marks.len() > most {
             let cost = |at: &usize| {
                 let gap = (edge.marks[at + 1].0 - edge.marks[at - 1].0) as f64;
-                (if favour_recent { gap / (newest - edge.marks[at - 1].0) as f64 } else { gap }).to_bits()
+                (gap / (newest - edge.marks[at - 1].0) as f64).to_bits()
             };
             if let Some(at) = (1..edge.marks.len() - 1).min_by_key(cost) {
                 edge.marks.remove(at);
@@ -153,7 +147,7 @@ mod tests {
             (3, 4, 1, [(6, 15), (11, 20)]),
         ] {
             for (read, lands) in marks {
-                lineage.mark((from, to, halves[half]), (read, lands.into()), 8, false);
+                lineage.mark((from, to, halves[half]), (read, lands.into()), 8);
             }
         }
         let at = |low, high| vec![(halves[0], Position::Number(low)), (halves[1], Position::Number(high))];
@@ -175,7 +169,7 @@ mod tests {
     #[test]
     fn thinning_keeps_recent_marks_dense() {
         let mut lineage = Lineage::default();
-        (1..=1000).for_each(|at| lineage.mark((1, 2, Range::ALL), (at, at.into()), 32, true));
+        (1..=1000).for_each(|at| lineage.mark((1, 2, Range::ALL), (at, at.into()), 32));
         assert_eq!(lineage.edges[0].marks.len(), 32);
         for read in [10, 500, 990, 1000] {
             let lands = lineage.translate(Range::ALL, (1, read), 2)[0].1.number().unwrap();

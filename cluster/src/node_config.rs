@@ -107,15 +107,15 @@ impl NodeConfig {
     /// Changes a setting on all nodes, or on one. The caller has made sure that its client is a server admin.
     pub async fn set(&self, node: Option<&NodeId>, change: Change<'_>) -> Result<Changed, Refusal> {
         let Change { section, key, .. } = change;
-        let (change, login) =
-            (Change { value: change.value.map(str::trim), ..change }, &self.catalogue.nodes.login);
+        let change = Change { value: change.value.map(str::trim), ..change };
         if section.len() + key.len() + change.value.map_or(0, str::len) > MAX_SETTING {
             return Err(Refusal::new(413, "too_large", "A setting can have at most 64 KiB."));
         }
         let scope = scope_of(section, key);
         let node = if scope == Scope::Sidecar { None } else { node };
         let present = async || {
-            let old = self.read(node, login).await?.exact(section, key).map(String::from);
+            let old =
+                self.read(node, &self.catalogue.nodes.login).await?.exact(section, key).map(String::from);
             match (&old, change.value) {
                 (None, None) => Err(Refusal::not_found("unknown_config_value")),
                 _ => Ok(old),
@@ -133,7 +133,7 @@ impl NodeConfig {
         let old = present().await?;
         let (tried, value) = match scope {
             Scope::Sidecar => (None, change.value.map(String::from)),
-            _ => self.try_on_a_node(node, change, login).await.map(|(root, value)| (Some(root), value))?,
+            _ => self.try_on_a_node(node, change).await.map(|(root, value)| (Some(root), value))?,
         };
         turn.put_fact(Wanted::fact_name(node, section, key), value.into());
         let committed = turn.commit().await;
@@ -141,7 +141,7 @@ impl NodeConfig {
             let _ = send_setting(&root, section, key, old.as_deref()).await;
         }
         let is_durable = committed?;
-        let refused = self.apply_everywhere(&turn, login).await;
+        let refused = self.apply_everywhere(&turn).await;
         turn.end().await;
         let is_refused = refused.contains(&(section.into(), key.into()));
         Ok(Changed { old, is_durable: is_durable && !is_refused, is_ignored: false })
@@ -180,9 +180,8 @@ impl NodeConfig {
         &self,
         node: Option<&NodeId>,
         change: Change<'_>,
-        login: &Arc<HeaderMap>,
     ) -> Result<(Endpoint, Option<String>), Refusal> {
-        let mut roots = self.roots(login);
+        let mut roots = self.roots(&self.catalogue.nodes.login);
         roots.retain(|(name, _)| node.is_none_or(|node| node == name));
         roots.sort_by_key(|(_, root)| Reverse(root.server.health.as_ref().and_then(Health::version)));
         while let Some((_, root)) = roots.pop() {
@@ -205,14 +204,14 @@ impl NodeConfig {
     /// Gives the recorded settings to every node that is up. A node that misses them is admitted again before
     /// it serves, and gets them then.
     /// Returns the settings that some node refuses.
-    async fn apply_everywhere(&self, _turn: &Turn<'_>, headers: &Arc<HeaderMap>) -> Vec<(String, String)> {
+    async fn apply_everywhere(&self, _turn: &Turn<'_>) -> Vec<(String, String)> {
         let apply = async |(node, root): &(NodeId, Endpoint)| {
             self.catalogue.wanted_config(Some(node)).apply(root).await.unwrap_or_else(|_| {
-                root.server.health.iter().for_each(Health::break_presence);
+                root.server.health.iter().for_each(|health| health.contacts.end(false));
                 Vec::new()
             })
         };
-        join_all(self.roots(headers).iter().map(apply)).await.concat()
+        join_all(self.roots(&self.catalogue.nodes.login).iter().map(apply)).await.concat()
     }
 
     /// The keys of `[couch_peruser]`, if that feature is switched on.
@@ -253,7 +252,7 @@ impl NodeConfig {
             turn.put_fact(Wanted::fact_name(None, PER_USER.0, PER_USER.1), "true".into());
             turn.commit().await?;
         }
-        self.apply_everywhere(&turn, login).await;
+        self.apply_everywhere(&turn).await;
         turn.end().await;
         Ok(())
     }

@@ -22,7 +22,7 @@ pub(crate) struct Nodes {
     topology: watch::Sender<Arc<Topology>>,
     /// Earlier topologies, which requests may still be using.
     retired: Mutex<Vec<Weak<Topology>>>,
-    generations: Arc<Generations>,
+    pub generations: Arc<Generations>,
 }
 
 fn watched(http: &Http, login: &Arc<HeaderMap>, generations: &Arc<Generations>, node: &Node) -> Arc<Server> {
@@ -36,7 +36,7 @@ impl Nodes {
             .iter()
             .map(|(name, node)| (name.clone(), watched(&http, &login, &generations, node)))
             .collect();
-        let topology = watch::Sender::new(Arc::new(Topology { map, servers }));
+        let topology = watch::Sender::new(Arc::new(Topology { map, servers, suffixes: Default::default() }));
         Arc::new(Nodes {
             login,
             http,
@@ -65,14 +65,15 @@ impl Nodes {
                 let same = current.servers.get(name).filter(|old| old.url == node.url.to_string()).cloned();
                 let new = || {
                     let server = watched(&self.http, &self.login, &self.generations, node);
-                    server.health.iter().for_each(Health::set_lagging);
+                    server.health.iter().for_each(|health| health.contacts.end(true));
                     server
                 };
                 (name.clone(), same.unwrap_or_else(new))
             };
             let servers = map.nodes.iter().map(server).collect();
             tracing::info!(version = map.version, "routing by a new map");
-            let old = std::mem::replace(current, Arc::new(Topology { map, servers }));
+            let suffixes = current.suffixes.clone();
+            let old = std::mem::replace(current, Arc::new(Topology { map, servers, suffixes }));
             let mut retired = self.retired.lock();
             retired.retain(|old| old.strong_count() > 0);
             retired.push(Arc::downgrade(&old));
@@ -87,7 +88,12 @@ impl Nodes {
 
     /// Forces a new check of every copy, and stops the work that relies on earlier checks.
     pub fn distrust_all(&self) {
-        self.topology().servers.values().flat_map(|server| &server.health).for_each(Health::break_presence);
+        let topology = self.topology();
+        topology
+            .servers
+            .values()
+            .flat_map(|server| &server.health)
+            .for_each(|health| health.contacts.end(false));
     }
 
     /// One node's settings, from a node that is up if there is any. `doctor` reports nodes that differ.

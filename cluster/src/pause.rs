@@ -3,23 +3,43 @@
 use std::time::Duration;
 
 use futures_util::{StreamExt, stream};
-use sectional_core::{DbName, NodeId, Refusal};
+use sectional_core::{DbName, NodeId, Range, Refusal};
 use tokio::time::{sleep, timeout};
 
 use crate::catalogue::Turn;
 use crate::copy::Copy;
 use crate::couch::Pause;
+use crate::protocol::copy_state::{Standing, State};
 use crate::protocol::job::Job;
 use crate::protocol::membership::is_majority;
 use crate::repair::{Depth, Repair, lag};
 
 /// How long the requests that chose the node before it was leaving get to end.
 const LAST_REQUESTS: Duration = Duration::from_secs(1);
-/// How long is spent on copying the writes that only one copy has so far.
-const LAST_SYNCS: Duration = Duration::from_secs(10);
+/// How long a pause waits for copies that are behind, and then for the writes that only its node has so far.
+const LAST_SYNCS: Duration = Duration::from_secs(30);
+const LOOK_EVERY: Duration = Duration::from_millis(100);
 
 fn refusal(reason: String) -> Refusal {
     Refusal::new(409, "conflict", reason)
+}
+
+fn is_behind(repair: &Repair, db: &DbName, range: Range, node: &NodeId) -> bool {
+    let copy = repair.catalogue.nodes.topology().copy(db, range, node, &repair.catalogue.nodes.login);
+    repair.states.mark_of(db, node).is_some()
+        || copy.is_some_and(|copy| repair.states.state(&copy) == State::Unproven)
+}
+
+/// Whether some node that is up is catching up by itself, as after a slow write or a stall under load.
+fn is_catching_up(repair: &Repair, node: &NodeId) -> bool {
+    let (topology, marks) = (repair.catalogue.nodes.topology(), repair.states.all_marks());
+    let is_passing =
+        |db, other: &NodeId| repair.states.mark_of(db, other).is_some_and(|mark| mark.problem.is_none());
+    topology.servers.keys().filter(|other| *other != node).any(|other| match topology.standing(other) {
+        Standing::Returning { .. } => true,
+        Standing::Open => marks.keys().any(|db| is_passing(db, other)),
+        Standing::Leaving | Standing::Down => false,
+    })
 }
 
 /// Refuses a pause after which a shard would lack its write quorum, or the catalogue its majority.
@@ -32,10 +52,7 @@ fn check_can_spare(repair: &Repair, node: &NodeId) -> Result<(), Refusal> {
             job.id, job.title
         )));
     }
-    let stays = |other: &&NodeId| {
-        *other != node
-            && topology.health(other).is_some_and(|health| !health.is_down() && !health.is_lagging())
-    };
+    let stays = |other: &&NodeId| *other != node && !topology.standing(other).lags();
     let dbs = repair.catalogue.existing();
     let layouts = dbs.iter().filter(|db| !db.is_system()).map(|db| (Some(db), map.layout(db)));
     for (db, layout) in layouts.chain([(None, &map.default)]) {
@@ -48,7 +65,7 @@ fn check_can_spare(repair: &Repair, node: &NodeId) -> Result<(), Refusal> {
                     "Without {node}, {range} of {name} has {left} copies in use, and a write needs {w}."
                 )));
             }
-            if db.is_some_and(|db| left.iter().all(|other| repair.states.stale(db, other).is_some())) {
+            if db.is_some_and(|db| left.iter().all(|other| is_behind(repair, db, shard.range, other))) {
                 return Err(refusal(format!(
                     "The other copies of {range} of {name} are behind. Try again soon."
                 )));
@@ -64,16 +81,20 @@ fn check_can_spare(repair: &Repair, node: &NodeId) -> Result<(), Refusal> {
 /// Whether each revision that `node` has of a database is on another node too.
 async fn is_copied(repair: &Repair, node: &NodeId, db: &DbName) -> bool {
     let (topology, login) = (repair.catalogue.nodes.topology(), &repair.catalogue.nodes.login);
-    if !topology.map.layout(db).uses(node) || !topology.is_up(node) || repair.heal(db).await {
+    if !topology.map.layout(db).uses(node) || !topology.is_up(node) || db.as_str() == DbName::NODE_LOG {
         return true;
     }
-    // The sync may have failed only towards this node, which must not keep it from being paused.
     let id_of = async |copy: &Copy| Some(repair.checker.check(copy, Depth::Any).await.ok()?.ids()?.0);
     let lag_of = async |ours: &Copy, other: &Copy| {
         lag((ours, id_of(ours).await?), (other, id_of(other).await?)).await.ok()
     };
     let copies = topology.all_copies(db, login);
     'shards: for ours in copies.iter().filter(|copy| copy.node == *node) {
+        // A copy that is not there, or belongs to no live database, has nothing to lose.
+        let found = repair.checker.check(ours, Depth::Any).await;
+        if found.is_ok_and(|found| !found.is_whole()) || repair.catalogue.view(db).is_none() {
+            continue;
+        }
         for other in copies.iter().filter(|other| other.range == ours.range && other.node != *node) {
             if lag_of(ours, other).await == Some(0) {
                 continue 'shards;
@@ -86,9 +107,15 @@ async fn is_copied(repair: &Repair, node: &NodeId, db: &DbName) -> bool {
 
 /// Copies the writes that only `node` has so far, and fails unless all are.
 async fn last_syncs(repair: &Repair, node: &NodeId) -> Result<(), Refusal> {
-    let syncs = stream::iter(repair.unsynced()).map(|db| async move { is_copied(repair, node, &db).await });
-    match timeout(LAST_SYNCS, syncs.buffer_unordered(4).all(std::future::ready)).await {
-        Ok(true) => Ok(()),
+    let copy_all = |db: DbName| async move {
+        while !is_copied(repair, node, &db).await {
+            repair.heal(&db).await;
+            sleep(LOOK_EVERY).await;
+        }
+    };
+    let syncs = stream::iter(repair.unsynced()).map(copy_all).buffer_unordered(4);
+    match timeout(LAST_SYNCS, syncs.collect::<()>()).await {
+        Ok(()) => Ok(()),
         _ => Err(Refusal::unavailable(format!(
             "{node} may have writes that no other node has yet, so it must not be stopped. Pause it again, or resume it."
         ))),
@@ -124,6 +151,12 @@ fn recorded(repair: &Repair, name: &NodeId) -> Result<Pause, Refusal> {
 /// Returns when the node can be stopped. With `dry_run` it only says whether it could be paused.
 pub(crate) async fn pause(repair: &Repair, node: &NodeId, dry_run: bool) -> Result<(), Refusal> {
     let catalogue = &repair.catalogue;
+    let passing = async {
+        while check_can_spare(repair, node).is_err() && is_catching_up(repair, node) {
+            sleep(LOOK_EVERY).await;
+        }
+    };
+    let _ = timeout(LAST_SYNCS, passing).await;
     // The check runs within a turn, so that two pauses cannot each count on the other's node.
     let turn = catalogue.begin().await?;
     catalogue.apply_pauses();

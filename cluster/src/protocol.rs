@@ -10,6 +10,7 @@ pub(crate) mod job;
 pub(crate) mod leaf;
 pub(crate) mod marker;
 pub(crate) mod membership;
+pub(crate) mod outgrown;
 pub(crate) mod purge;
 pub(crate) mod record;
 pub(crate) mod rehash;

@@ -1,10 +1,10 @@
-//! The one replicator. It speaks CouchDB's protocol, and serves replica sync, jobs and users alike.
+//! CouchDB's replication protocol: users' replications, and the parts from which copies are moved.
 
 mod checkpoint;
 pub mod compare;
 mod fan_out;
 mod life;
-mod replay;
+
 mod request;
 mod session;
 pub mod transfer;
@@ -27,9 +27,9 @@ pub use request::Request;
 pub use session::Session;
 pub use transfer::Rejected;
 
-use self::checkpoint::Log;
 use crate::couch::{Call, Endpoint, Kind, shown_url};
 use crate::{Fault, Writes, json};
+pub(crate) use checkpoint::Checkpoint;
 
 /// How much a replication does at once, and how it waits, retries and checkpoints.
 #[derive(Debug, Clone)]
@@ -56,7 +56,7 @@ impl Default for Tuning {
             workers: 4,
             batch: 500,
             connections: 20,
-            timeout: Duration::from_secs(30),
+            timeout: transfer::TIMEOUT,
             retries: 4,
             checkpoint_every: Some(Duration::from_secs(5)),
             history: 50,
@@ -152,7 +152,7 @@ pub fn digest(text: &str) -> String {
     hex_md5(text.as_bytes())
 }
 
-fn hex_md5(bytes: &[u8]) -> String {
+pub(crate) fn hex_md5(bytes: &[u8]) -> String {
     Md5::digest(bytes).iter().map(|byte| format!("{byte:02x}")).collect()
 }
 
@@ -234,14 +234,6 @@ impl Replication {
         }
     }
 
-    /// As a one-shot `run` between copies, whatever the target's validation functions say.
-    pub(crate) async fn run_unvalidated(&self) -> Result<Session<'_>, Fault> {
-        let mut session = self.open().await?.unvalidated();
-        session.catch_up().await?;
-        session.checkpoint().await?;
-        Ok(session)
-    }
-
     /// Checks both ends, and finds where to go on from.
     pub async fn open(&self) -> Result<Session<'_>, Fault> {
         // The copies of the cluster need no lives, since work on them is within a fence.
@@ -252,7 +244,7 @@ impl Replication {
             let root = Endpoint { path: root.into(), ..self.target.clone() };
             target_kind = root.get("/").parse().await.map_or(Kind::default(), |welcome| Kind::of(&welcome));
         }
-        let log = self.retrying(|| Log::read(self)).await?;
+        let log = self.retrying(|| Checkpoint::read(self)).await?;
         Ok(Session::new(self, log, target_kind, lives))
     }
 

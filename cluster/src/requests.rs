@@ -63,7 +63,9 @@ impl Cluster {
 
     /// Fails unless the database exists, and checks those of the shard's copies that a request goes to first.
     pub async fn ready(&self, topology: &Topology, db: &DbName, shard: &Shard) -> Result<Database, Refusal> {
-        self.repair.checker.ready(topology, db, shard).await.map(|view| Database(Some(view)))
+        let view = self.repair.checker.ready(topology, db, shard).await?;
+        self.repair.states.note_request(db);
+        Ok(Database(Some(view)))
     }
 
     /// Waits until none of the ids' shards is held. With no ids, the write concerns all shards.
@@ -96,7 +98,7 @@ impl Cluster {
             let _ = timeout(limit, Box::pin(self.repair.checker.check(&ours, Depth::Any))).await;
             checked = whole();
         }
-        Ok(fence.during(&copy.at.server, checked.ok_or_else(unfit)?.presence))
+        Ok(fence.during(&copy.at.server, checked.ok_or_else(unfit)?.contact))
     }
 
     /// Fails if a copy that may lag has nothing of a document that an edit builds on. `edits` has
@@ -149,7 +151,12 @@ impl Cluster {
 
     /// How fit a copy is to be asked, by what this proxy knows now.
     pub fn rank(&self, copy: &Copy) -> Rank {
-        self.repair.states.rank(copy)
+        self.repair.states.state(copy).rank()
+    }
+
+    /// Whether nginx may read a later copy in place of this one, even if this one is current by now.
+    pub fn is_passed_over(&self, copy: &Copy) -> bool {
+        self.repair.states.is_passed_over(copy)
     }
 
     /// The copies that may be asked, best first, and in the map's order among equals.
@@ -177,8 +184,8 @@ impl Cluster {
     }
 
     /// Waits until no nginx worker on this host reads from a copy that `missed` has marked.
-    pub async fn until_unread(&self, copy: &Copy) {
-        self.repair.states.until_unread(copy).await;
+    pub async fn until_unread(&self) {
+        self.repair.states.until_unread().await;
     }
 
     /// Notes that a database has been written to.
@@ -190,6 +197,11 @@ impl Cluster {
     /// [waiver](crate::replicator::waiver). Returns those that are refused all the same.
     pub async fn overrule(&self, from: &Copy, to: &Copy, wanted: &[Wanted]) -> Result<Vec<Rejected>, Fault> {
         self.repair.checker.give(&self.as_ours(from), &self.as_ours(to), wanted).await
+    }
+
+    /// Gives `to` the leaves that it lacks of one document, and says whether it took them all.
+    pub async fn mend(&self, from: &Copy, to: &Copy, id: &str) -> Result<bool, Fault> {
+        Ok(self.repair.checker.carry_document(from, to, id).await?.is_empty())
     }
 
     /// Records that these copies have yet to delete a `_local` document.

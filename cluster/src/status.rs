@@ -13,17 +13,17 @@ use serde_json::Value;
 pub(crate) use summary::summarize;
 pub use summary::{NodeSummary, Summary, Trouble};
 
-pub use crate::repair::bytes_of;
+pub use crate::repair::{SetAside, bytes_of};
 pub use crate::workers::WorkerStatus;
 
 use crate::Fault;
 use crate::catalogue::Catalogue;
 use crate::copy::Copy;
 use crate::copy_states::Problem;
-use crate::couch::{Endpoint, Kind, Pause};
+use crate::couch::{Endpoint, Pause};
 use crate::lifecycle::Lifecycle;
 use crate::probe;
-use crate::protocol::copy_state::{Condition, Rank, Stray};
+use crate::protocol::copy_state::{Condition, Standing, State, Stray};
 use crate::protocol::marker::CopyId;
 use crate::protocol::membership::Powerless;
 use crate::repair::{self, Depth, Repair};
@@ -112,7 +112,7 @@ pub struct CopyStatus {
     pub bytes: Option<u64>,
     /// How many revisions other copies have and this one lacks, if that could be counted.
     pub lag: Option<usize>,
-    /// Why the copy has not been brought in sync, if that is known.
+    /// Why the copy is not in sync, unless its state or its lag says it all.
     pub problem: Option<String>,
 }
 
@@ -148,19 +148,14 @@ async fn problems(repair: &Repair, topology: &Topology) -> Vec<String> {
 
 fn node_statuses(repair: &Repair, topology: &Topology) -> Vec<NodeStatus> {
     let catalogue = &repair.catalogue;
-    // A deferred database does not make its node `behind`: it had not changed when the node came back, and is
-    // marked stale only for the moment in which its copy is checked.
-    let stale =
-        repair.states.all_stale().into_iter().filter(|(db, node)| !repair.memory.is_deferred(db, node));
-    let stale = BTreeSet::from_iter(stale.map(|(_, node)| node));
+    let marked = BTreeSet::from_iter(repair.states.all_marks().into_values().flatten());
     let node_status = |(name, node): (&NodeId, &sectional_core::Node)| {
         let health = topology.health(name);
-        let is_unchecked = health.is_some_and(|health| health.is_lagging() || !health.is_swept());
-        let state = match topology.is_up(name) {
+        let state = match topology.standing(name) {
             _ if catalogue.pause_of(name, node) != Pause::None => "paused",
-            false => "down",
-            true if is_unchecked || stale.contains(name) => "behind",
-            true => "up",
+            Standing::Down => "down",
+            Standing::Open if !marked.contains(name) => "up",
+            _ => "behind",
         };
         let fault = catalogue
             .fault_of(name)
@@ -199,14 +194,8 @@ pub(crate) async fn gather(repair: &Repair, lifecycle: &Lifecycle, start: &str, 
     let healthy = problems.is_empty()
         && nodes.iter().all(|node| node.state == "up")
         && copies.all(|copy| copy.state == "in_sync");
-    let mut strays = Vec::new();
-    for (node, names) in repair.states.sure_strays() {
-        strays.extend(names.into_iter().map(|(name, why)| StrayCopy {
-            node: node.clone(),
-            name,
-            reason: why.to_string(),
-        }));
-    }
+    let stray = |(node, name, why): (_, _, Stray)| StrayCopy { node, name, reason: why.to_string() };
+    let strays = repair.checker.strays.sure(&topology).into_iter().map(stray).collect();
     let (map_version, all_databases) = (topology.map.version, all.into_iter().collect());
     Status { map_version, healthy, problems, proxies, nodes, databases, all_databases, strays }
 }
@@ -227,13 +216,9 @@ async fn catalogue_problems(repair: &Repair, topology: &Topology) -> Vec<String>
     // Clusters may share nodes if their copies have different names.
     let is_foreign = |why: &Stray| *why == Stray::OtherCluster;
     let is_ours_empty = catalogue.existing().iter().all(DbName::is_system);
-    for (node, strays) in repair.states.strays() {
-        let places = strays
-            .iter()
-            .filter(|(_, why)| is_foreign(why))
-            .filter_map(|(name, _)| catalogue.parse_copy_name(&topology.map, name));
-        let others = repair.other_clusters.lock().get(&node).cloned().unwrap_or_default();
-        if places.count() > 0 || (is_ours_empty && !others.is_empty()) {
+    for (node, found) in repair.checker.strays.all(topology) {
+        let others = found.clusters;
+        if found.copies.values().any(is_foreign) || (is_ours_empty && !others.is_empty()) {
             problems.push(format!(
                 "Node {node} has the data of another cluster ({}), which is left alone. If its map was lost, see `sectional map recover`.",
                 others.join(", ")
@@ -260,7 +245,7 @@ async fn shard_status(repair: &Repair, topology: &Topology, db: &DbName, shard: 
         .collect();
     let agree =
         repair.memory.still_agree(states, &Vec::from_iter(up.iter().map(|(copy, _, seq)| (*copy, *seq))));
-    let first_copy = up.iter().map(|(copy, ..)| *copy).min_by_key(|copy| states.rank(copy));
+    let first_copy = up.iter().map(|(copy, ..)| *copy).min_by_key(|copy| states.state(copy).rank());
     let is_first = |copy: &Copy| first_copy.is_some_and(|first_copy| first_copy.node == copy.node);
     let mut copies = Vec::new();
     for (copy, (info, condition)) in all.iter().zip(&looks) {
@@ -274,15 +259,21 @@ async fn shard_status(repair: &Repair, topology: &Topology, db: &DbName, shard: 
                 .zip(repair::lag((other, *other_id), (copy, id)).await.ok())
                 .map(|(so_far, lag)| so_far.max(lag));
         }
-        let problem = states.stale(db, &copy.node).and_then(|stale| stale.problem);
-        let state = match (info, condition, states.rank(copy)) {
+        let (problem, judged) =
+            (states.mark_of(db, &copy.node).and_then(|mark| mark.problem), states.state(copy));
+        let state = match (info, condition, judged) {
             (Err(fault), ..) if fault.is_no_database() => "missing",
             (Err(_), ..) => "down",
             (_, Condition::Missing | Condition::Stray(_), _) => "missing",
-            (_, Condition::Filling { .. } | Condition::Blank, _) => "filling",
+            (_, Condition::Filling { .. } | Condition::Blank | Condition::Outdated, _) => "filling",
             _ if matches!(problem, Some(Problem::Refuses(_))) && lag != Some(0) => "refused",
-            (.., Rank::Current) if lag == Some(0) => "in_sync",
+            (.., State::Current) if lag == Some(0) => "in_sync",
             _ => "behind",
+        };
+        let reason = match (judged, lag) {
+            (State::Current, None) => Some("its lag could not be counted".into()),
+            (State::Current, _) => None,
+            _ => Some(judged.to_string()),
         };
         let info = info.as_ref().ok().inspect(|info| repair.memory.note_size(copy, info));
         copies.push(CopyStatus {
@@ -291,7 +282,7 @@ async fn shard_status(repair: &Repair, topology: &Topology, db: &DbName, shard: 
             docs: info.and_then(|info| info["doc_count"].as_u64()),
             bytes: info.and_then(bytes_of),
             lag,
-            problem: problem.map(|problem| problem.to_string()),
+            problem: problem.map(|problem| problem.to_string()).or(reason.filter(|_| state != "down")),
         });
     }
     ShardStatus { range: shard.range, phase: shard.phase, copies }
@@ -299,15 +290,7 @@ async fn shard_status(repair: &Repair, topology: &Topology, db: &DbName, shard: 
 
 /// Reports nodes that differ in their admins or cookie secret. A login holds on all only if they agree.
 async fn unshared_settings(catalogue: &Catalogue, topology: &Topology) -> Vec<String> {
-    let sections: [(&str, &str); 2] = match catalogue.nodes.kind() {
-        Kind::CouchDb => [
-            ("admins", "/_node/_local/_config/admins"),
-            ("cookie secret", "/_node/_local/_config/chttpd_auth/secret"),
-        ],
-        Kind::PouchDb => {
-            [("admins", "/_config/admins"), ("cookie secret", "/_config/couch_httpd_auth/secret")]
-        }
-    };
+    let sections = ["admins", "cookie secret"].into_iter().zip(catalogue.nodes.kind().login_settings());
     let roots: Vec<(NodeId, Endpoint)> = topology.roots(&catalogue.nodes.login);
     let mut problems = Vec::new();
     for (what, path) in sections {

@@ -15,7 +15,7 @@ use tokio::time::sleep;
 use crate::catalogue::{Catalogue, View};
 use crate::copy::{Copy, Leaf};
 use crate::copy_states::CopyStates;
-use crate::couch::{Health, Presence};
+use crate::couch::{Contact, Health};
 use crate::lifecycle::{Lifecycle, Wish};
 use crate::node_config::NodeConfig;
 use crate::protocol::copy_state::Rank;
@@ -74,7 +74,7 @@ impl Rules {
 }
 
 /// What a position in `_users` is valid for: one node, until that node is away or the rules change.
-type Source = (NodeId, Option<Presence>, Rules);
+type Source = (NodeId, Option<Contact>, Rules);
 
 struct Worker {
     catalogue: Arc<Catalogue>,
@@ -120,7 +120,7 @@ impl Worker {
             return Ok(false);
         };
         let source =
-            (first.node.clone(), first.at.server.health.as_ref().map(Health::presence), rules.clone());
+            (first.node.clone(), first.at.server.health.as_ref().map(Health::contact), rules.clone());
         let since = self.read_to.as_ref().filter(|(read, _)| *read == source);
         let since = since.map_or("0".into(), |(_, seq)| seq_param(seq));
         let feed: Value = first.at.get(&format!("/_changes?limit={PAGE}&since={since}")).parse().await?;

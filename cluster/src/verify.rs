@@ -10,7 +10,7 @@ use serde_json::json;
 use crate::Fault;
 use crate::copy::Copy;
 use crate::protocol::copy_state::Condition;
-use crate::repair::{Checker, Depth, Repair};
+use crate::repair::{Checker, Depth, Lane, Repair};
 use crate::replicator::compare::{Pages, missing};
 use crate::replicator::transfer::{Wanted, copy_document};
 use crate::replicator::{Change, Filter};
@@ -174,7 +174,7 @@ async fn compare(
     tokio::time::sleep(GRACE).await;
     let wanted = missing(&from.at, &to.at, changes).await?;
     let rejected = match repair {
-        Some(checker) => checker.give(from, to, &wanted).await?,
+        Some(checker) => checker.carry(from, &[Lane::to(to)], changes).await?.remove(0).refused,
         None => Vec::new(),
     };
     for Wanted { id, rev, .. } in &wanted {

@@ -1,6 +1,7 @@
 //! The routing core that the nginx module and the sidecar share. No I/O, no clock, no async.
 #![warn(missing_docs)]
 
+pub mod attempts;
 pub mod cors;
 pub mod generations;
 pub mod host_state;
@@ -11,9 +12,10 @@ pub mod pace;
 mod range;
 mod refusal;
 pub mod route;
+pub mod route_table;
 pub mod uri;
 
-pub use map::{Layout, Map, Node, Phase, Quorum, Shard};
+pub use map::{Layout, Map, Node, Phase, Quorum, Shard, Suffix};
 pub use names::{DbName, DocId, NodeId};
 pub use range::{MAX_Q, Range, hash};
 pub use refusal::Refusal;

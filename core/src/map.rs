@@ -12,7 +12,7 @@ use serde::{Deserialize, Serialize};
 
 pub use check::MapError;
 pub use node_url::NodeUrl;
-pub use template::Template;
+pub use template::{Suffix, Template};
 
 use self::template::MAX_NAME;
 use crate::{DbName, NodeId, Range, Refusal, hash};
@@ -234,39 +234,39 @@ impl Map {
     }
 
     /// Appends the name that a shard's copies have on their nodes, encoded for a URL.
-    pub fn push_copy_name(&self, out: &mut Vec<u8>, db: &DbName, range: Range) {
+    pub fn push_copy_name(&self, out: &mut Vec<u8>, db: &DbName, range: Range, suffix: Suffix) {
         if !db.is_system() {
-            return self.shard_name.push_encoded(out, db, range);
+            return self.shard_name.push_encoded(out, db, range, suffix);
         }
         out.extend_from_slice(system_prefix(db).as_bytes());
         out.extend_from_slice(db.as_bytes());
     }
 
     /// The name that a shard's copies have on their nodes.
-    pub fn copy_name(&self, db: &DbName, range: Range) -> String {
+    pub fn copy_name(&self, db: &DbName, range: Range, suffix: Suffix) -> String {
         if db.is_system() {
             return format!("{}{db}", system_prefix(db));
         }
-        self.shard_name.render(db, range)
+        self.shard_name.render(db, range, suffix)
     }
 
-    /// For the shortened name of a copy: the start of the database's name, and the range. Only the catalogue
-    /// has the database's whole name.
-    pub fn parse_shortened_name<'a>(&self, name: &'a str) -> Option<(&'a str, Range)> {
+    /// For the shortened name of a copy: the start of the database's name, the range and the suffix. Only the
+    /// catalogue has the database's whole name.
+    pub fn parse_shortened_name<'a>(&self, name: &'a str) -> Option<(&'a str, Range, Suffix)> {
         self.shard_name.parse_shortened(name)
     }
 
-    /// The database and range that a name on a node stands for, whether or not the map has them.
+    /// The database, range and suffix that a name on a node stands for, whether or not the map has them.
     /// A shortened name gives none.
-    pub fn parse_copy_name(&self, name: &str) -> Option<(DbName, Range)> {
+    pub fn parse_copy_name(&self, name: &str) -> Option<(DbName, Range, Suffix)> {
         let system = DbName::SYSTEM.iter().find(|db| name.strip_prefix(system_prefix(db)) == Some(db));
         match system {
-            Some(db) => Some((DbName::new(db).ok()?, Range::ALL)),
+            Some(db) => Some((DbName::new(db).ok()?, Range::ALL, Suffix::NONE)),
             None => self.shard_name.parse_name(name),
         }
     }
 
-    /// Where a document lives.
+    /// Where a document lives. The name is that of a first life, since only the catalogue has a suffix.
     pub fn locate(&self, db: &DbName, id: &str) -> Location {
         let layout = self.layout(db);
         let Shard { range, copies, .. } = layout.home(id).clone();
@@ -274,7 +274,7 @@ impl Map {
             hash: format!("{:08x}", layout.hash_of(id)),
             range,
             copies,
-            name: self.copy_name(db, range),
+            name: self.copy_name(db, range, Suffix::NONE),
         }
     }
 

@@ -80,7 +80,7 @@ impl Range {
 }
 
 /// Writes eight lowercase hexadecimal digits with no loop, since this runs for every request in nginx.
-fn hex(value: u32) -> [u8; 8] {
+pub(crate) fn hex(value: u32) -> [u8; 8] {
     let mut nibbles = u64::from(value);
     nibbles = (nibbles | nibbles << 16) & 0x0000_ffff_0000_ffff;
     nibbles = (nibbles | nibbles << 8) & 0x00ff_00ff_00ff_00ff;

@@ -6,7 +6,7 @@ mod reuse;
 
 use std::borrow::Cow;
 
-pub use direct::{Access, may_name_other_id, one_copy_is_enough};
+pub use direct::{Access, may_name_other_id, one_copy_is_enough, shows_history};
 pub use plain::plain_document;
 pub use reuse::Reuse;
 

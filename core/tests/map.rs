@@ -2,7 +2,7 @@
 
 use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
-use sectional_core::{DbName, Layout, Map, Quorum, Range, Shard};
+use sectional_core::{DbName, Layout, Map, Quorum, Range, Shard, Suffix};
 use serde_json::{Value, json};
 
 const LOUNGE: &str =
@@ -59,7 +59,7 @@ fn lounge_means_one_copy_for_reads_and_a_majority_for_writes() {
 fn format_1_stays_readable() {
     let map = parse(include_str!("data/map-format-1.json"));
     let db: DbName = "a/b".parse().unwrap();
-    assert_eq!(map.copy_name(&db, map.layout(&db).home("x").range), "a/b_80000000-ffffffff");
+    assert_eq!(map.copy_name(&db, map.layout(&db).home("x").range, Suffix::NONE), "a/b_80000000-ffffffff");
     assert!(map.layout(&"events".parse().unwrap()).partitioned);
     assert_eq!(map.to_json(), include_str!("data/map-format-1.json"));
     // The uuid derived for a file that has none must never change: stored names and replication ids use it.
@@ -126,8 +126,11 @@ fn errors_name_the_place_and_the_cause() {
 
 #[test]
 fn shortened_names_never_change() {
-    let name =
-        parse(LOUNGE).copy_name(&"c".repeat(238).parse().unwrap(), "00000000-7fffffff".parse().unwrap());
+    let name = parse(LOUNGE).copy_name(
+        &"c".repeat(238).parse().unwrap(),
+        "00000000-7fffffff".parse().unwrap(),
+        Suffix::NONE,
+    );
     assert_eq!(name, "c".repeat(64) + "$639cff2649af6a01f24a91e8853c1c731385a7e0_00000000+7fffffff");
 }
 
@@ -149,30 +152,35 @@ proptest! {
     }
 
     #[test]
-    fn copy_names_read_back(db in "[a-z][a-z0-9_$()+/-]{0,30}(_00000000-ffffffff)?", lounge: bool) {
+    fn copy_names_read_back(
+        db in "[a-z][a-z0-9_$()+/-]{0,30}(_00000000-ffffffff)?(_0000002a)?",
+        lounge: bool,
+        suffix in prop_oneof![Just(0), any::<u32>()].prop_map(Suffix),
+    ) {
         let mut map = parse(LOUNGE);
         if lounge {
             map.shard_name = "shards/{range}/{db}".parse().unwrap();
         }
         let (db, range) = (db.parse::<DbName>().unwrap(), map.default.shards[1].range);
-        let (name, mut encoded) = (map.copy_name(&db, range), Vec::new());
-        map.push_copy_name(&mut encoded, &db, range);
+        let (name, mut encoded) = (map.copy_name(&db, range, suffix), Vec::new());
+        map.push_copy_name(&mut encoded, &db, range, suffix);
         prop_assert_eq!(sectional_core::uri::decode(&encoded).unwrap(), name.as_str());
-        prop_assert_eq!(map.parse_copy_name(&name), Some((db, range)));
+        prop_assert_eq!(map.parse_copy_name(&name), Some((db, range, suffix)));
     }
 
     #[test]
-    fn only_a_name_that_is_too_long_for_a_node_is_shortened(db in "[a-z][a-z0-9$+-]{210,237}") {
+    fn only_a_name_that_is_too_long_for_a_node_is_shortened(db in "[a-z][a-z0-9$+-]{200,237}", suffix in (0..2u32).prop_map(Suffix)) {
         let (map, db) = (parse(LOUNGE), db.parse::<DbName>().unwrap());
         let range = map.default.shards[1].range;
-        let (name, mut encoded) = (map.copy_name(&db, range), Vec::new());
-        map.push_copy_name(&mut encoded, &db, range);
+        let (name, mut encoded) = (map.copy_name(&db, range, suffix), Vec::new());
+        map.push_copy_name(&mut encoded, &db, range, suffix);
         prop_assert_eq!(sectional_core::uri::decode(&encoded).unwrap(), name.as_str());
-        if db.len() <= 220 {
-            prop_assert_eq!(name, format!("{db}_{range}"));
+        let whole = format!("{db}_{range}{}", if suffix.is_none() { "" } else { "_00000001" });
+        if whole.len() <= 238 {
+            prop_assert_eq!(name, whole);
         } else {
-            prop_assert!(name.len() < 128 && name.parse::<DbName>().is_ok());
-            prop_assert_eq!((map.parse_copy_name(&name), map.parse_shortened_name(&name)), (None, Some((&db[..64], range))));
+            prop_assert!(name.len() < 140 && name.parse::<DbName>().is_ok());
+            prop_assert_eq!((map.parse_copy_name(&name), map.parse_shortened_name(&name)), (None, Some((&db[..64], range, suffix))));
         }
     }
 

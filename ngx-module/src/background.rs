@@ -2,7 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::io::{self, Read, Write};
-use std::os::unix::fs::MetadataExt;
+use std::os::unix::fs::{FileExt, MetadataExt};
 use std::path::Path;
 use std::rc::Rc;
 use std::sync::mpsc::{self, Receiver, SyncSender};
@@ -11,8 +11,9 @@ use std::time::Duration;
 use std::{fs, ptr, thread};
 
 use sectional_core::generations::{self, DbKey};
-use sectional_core::host_state::{POLL, StateFile, Vouch};
+use sectional_core::host_state::{POLL, StateFile};
 use sectional_core::route::{CACHED_PATH, WRITTEN_PATH};
+use sectional_core::route_table::{self, Vouch};
 use sectional_core::{DbName, Map};
 use socket2::{Socket, Type};
 
@@ -106,7 +107,7 @@ fn spawn(name: &str, body: impl FnOnce() + Send + 'static) {
 /// Enough of a file's metadata to see that it was replaced or edited.
 type Stamp = Option<(u64, u64, i64, i64)>;
 
-/// The inode and mode of the table of generations, which is written in place all the time.
+/// The inode and mode of a table, which is written in place all the time.
 type TableStamp = Option<(u64, u32)>;
 
 fn stamp(path: &Path) -> io::Result<Stamp> {
@@ -119,8 +120,8 @@ fn stamp(path: &Path) -> io::Result<Stamp> {
 
 struct Watcher {
     shared: Arc<Shared>,
-    /// The stamps of the map, the state file and the table when they were last read.
-    seen: Option<(Stamp, Stamp, TableStamp)>,
+    /// The stamps of the map, the state file and the two tables when they were last read.
+    seen: Option<(Stamp, Stamp, [TableStamp; 2])>,
     hosts: Hosts,
     complained: bool,
     /// Replaced maps that requests may still use. They are freed on this thread, since freeing a large one
@@ -137,10 +138,12 @@ impl Watcher {
         self.retired.retain(|map| Arc::strong_count(map) > 1);
         let began = monotonic_time();
         // The vouch is read first, so that the files are at least as new as what it is for.
-        let (vouch, mut result) = (fs::read(Vouch::path_beside(&self.shared.path)), self.refresh());
-        let none = Vouch { until: 0 };
-        self.shared.set_vouch(match vouch {
-            Ok(bytes) if result.is_ok() => Vouch::parse(&bytes, booted()),
+        let mut header = [0; route_table::SLOT];
+        let read = fs::File::open(route_table::path_beside(&self.shared.path))
+            .and_then(|file| file.read_at(&mut header, 0));
+        let (mut result, none) = (self.refresh(), Vouch::default());
+        self.shared.set_vouch(match read {
+            Ok(_) if result.is_ok() => Vouch::parse(&header, booted()),
             Err(error) if error.kind() != io::ErrorKind::NotFound => {
                 result = Err(error);
                 none
@@ -167,9 +170,9 @@ impl Watcher {
 
     fn refresh(&mut self) -> io::Result<()> {
         let (path, state_path) = (&self.shared.path, StateFile::path_beside(&self.shared.path));
-        let table_path = generations::path_beside(path);
-        let table = fs::metadata(&table_path).ok().map(|meta| (meta.ino(), meta.mode()));
-        let stamps = (stamp(path)?, stamp(&state_path)?, table);
+        let tables = [generations::path_beside(path), route_table::path_beside(path)];
+        let table_stamp = |path| fs::metadata(path).ok().map(|meta| (meta.ino(), meta.mode()));
+        let stamps = (stamp(path)?, stamp(&state_path)?, tables.each_ref().map(table_stamp));
         let hosts = self.shared.hosts.lock().map(|hosts| hosts.clone()).unwrap_or_default();
         if self.seen == Some(stamps) && hosts == self.hosts {
             return Ok(());
@@ -197,8 +200,9 @@ impl Watcher {
             Some(_) => StateFile::parse(&fs::read(&state_path)?).map_err(io::Error::other)?,
             None => StateFile::default(),
         };
-        let table = fs::File::open(&table_path).ok().map(TableFile);
-        self.shared.replace(Snapshot { table, ..Snapshot::new(map, state, &hosts, Some(&before)) });
+        let [table, routes] = tables.map(|path| fs::File::open(path).ok());
+        let snapshot = Snapshot::new(map, state, &hosts, Some(&before));
+        self.shared.replace(Snapshot { table: table.map(TableFile), routes, ..snapshot });
         (self.seen, self.hosts) = (Some(stamps), hosts);
         Ok(())
     }

@@ -9,6 +9,7 @@ use std::sync::Arc;
 use ngx::ffi::*;
 
 use crate::glue::keep;
+use crate::routes::Routes;
 use crate::settings::Variants;
 use crate::slot;
 use crate::source::{Peer, Source};
@@ -37,6 +38,7 @@ pub struct Mount {
     /// Empty, or a path with no slash at its end.
     pub prefix: Vec<u8>,
     pub variants: Variants,
+    pub routes: Routes,
     /// Where URIs are put together, so that a request allocates nothing but from its pool.
     pub scratch: RefCell<Vec<u8>>,
 }

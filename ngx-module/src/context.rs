@@ -9,6 +9,7 @@ use ngx::ffi::*;
 use percent_encoding::{AsciiSet, CONTROLS, percent_encode};
 use sectional_core::generations::CacheToken;
 use sectional_core::route::{self, Access, DbOp, Reuse, Route, ServerOp};
+use sectional_core::route_table::Vouch;
 use sectional_core::{DbName, DocId, Refusal, Shard, uri};
 
 use crate::conf::Mount;
@@ -77,6 +78,9 @@ pub struct Context {
     shard: *const Shard,
     /// Whether the request reads or writes, if one copy can answer it. `None` sends it to the sidecar.
     pub direct: Option<Access>,
+    /// A bit for each of the shard's copies that may be asked, and the vouch under which that was looked up.
+    pub allowed: u64,
+    pub vouch: Vouch,
     /// `$shard_uri`.
     pub uri: &'static [u8],
     /// Whether the latest attempt went straight to a node. Before any attempt: whether one copy is enough.
@@ -144,6 +148,8 @@ impl Context {
             snapshot: mount.source.snapshot(event_time()).0,
             shard: ptr::null(),
             direct: None,
+            allowed: 0,
+            vouch: Vouch::default(),
             uri: &[],
             went_direct: false,
             refusal: None,
@@ -231,21 +237,25 @@ impl Context {
 
     #[inline(always)]
     fn find_way(&mut self) -> Option<()> {
+        self.vouch = self.mount.source.shared.vouch();
         if let (Some(db), Some(doc)) = (&self.db, &self.doc) {
             let Snapshot { map, state, .. } = &*self.snapshot;
-            let shard = map.layout(db).home(&doc.id);
+            let layout = map.layout(db);
+            let index = layout.index_of(layout.hash_of(&doc.id));
+            let shard = layout.shards.get(index)?;
             self.shard = shard;
             let needs_sidecar = state.has_virtual_hosts
-                || (doc.access == Some(Access::Write) && state.is_fenced(unix_time()))
-                || (!self.query.is_empty() && state.shortens_reply(db, self.query));
+                || (doc.access == Some(Access::Write) && state.is_fenced(unix_time()));
             if let (Some(access), false) = (doc.access, needs_sidecar)
                 && route::one_copy_is_enough(map, (db, &doc.id), shard, access, self.query)
+                && let Some(way) = self.mount.routes.way(&self.snapshot, self.vouch, db, (index, shard))
+                && !(way.has_short_history && route::shows_history(self.query))
             {
-                self.direct = doc.access;
+                (self.direct, self.allowed) = (doc.access, way.copies);
                 self.went_direct = true;
                 self.uri = self.uri_of(|out| {
                     out.push(b'/');
-                    map.push_copy_name(out, db, shard.range);
+                    map.push_copy_name(out, db, shard.range, way.suffix);
                     match doc.is_plain {
                         true => out.extend_from_slice(&self.path[db.len() + 1..]),
                         false => uri::push_doc_path(out, &doc.id, doc.attachment.as_deref()),

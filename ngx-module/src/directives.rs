@@ -103,6 +103,7 @@ unsafe extern "C" fn shard_map(cf: *mut ngx_conf_t, _: *mut ngx_command_t, conf:
             source,
             prefix: prefix.to_vec(),
             variants: Variants::default(),
+            routes: Default::default(),
             scratch: RefCell::default(),
         }));
         Ok(())

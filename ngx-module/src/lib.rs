@@ -1,14 +1,15 @@
 //! The nginx module: its tables, and the hooks that nginx calls at start and stop.
 
-mod attempts;
 mod background;
 mod cache;
 mod conf;
 mod context;
+mod direct;
 mod directives;
 mod glue;
 mod keyed;
 mod replies;
+mod routes;
 mod selector;
 mod settings;
 mod source;

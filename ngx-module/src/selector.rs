@@ -9,17 +9,18 @@ use std::sync::Arc;
 
 use ngx::ffi::*;
 use ngx::{ngx_conf_log_error, ngx_log_error};
+use sectional_core::attempts::{Attempts, Target};
 use sectional_core::generations::CACHE_HEADER;
-use sectional_core::host_state::Vouch;
 use sectional_core::route::Access;
+use sectional_core::route_table::Vouch;
 use sectional_core::{Phase, Quorum, Refusal};
 
 use self::detours::{CountedRead, write_needs_sidecar};
 use self::outcome::{free_peer, reinit, wrap_parser};
-use crate::attempts::{Attempts, Direct, Target};
 use crate::cache::count_direct_write;
 use crate::conf::Upstream;
 use crate::context::Context;
+use crate::direct::Direct;
 use crate::glue::{self, ERROR, OK, event_time, guarded, unix_time};
 use crate::settings::Variation;
 use crate::slot;
@@ -107,11 +108,12 @@ unsafe extern "C" fn init_request(
         };
         let upstream = &mut *(*request).upstream;
         let sidecar = (*(*(*block).srv_conf.add(slot())).cast::<Upstream>()).sidecar.as_ref()?;
-        // During a slow upload the map may have changed, or etcd's lease may have run out. The request is
-        // then routed again.
+        // During a slow upload the map or the routes may have changed, or etcd's lease may have run out. The
+        // request is then routed again.
         let (source, state) = (&context.mount.source, &context.snapshot().state);
         let (vouch, fresh) = (source.shared.vouch(), source.refresh(event_time()));
         if !source.is_current(context.snapshot())
+            || context.vouch != vouch
             || (state.lease_until.is_some() && state.is_fenced(unix_time()))
         {
             context.route(source.snapshot(event_time()).0)?;
@@ -191,6 +193,7 @@ impl Selection {
             snapshot: context.snapshot(),
             db: context.db.as_ref()?,
             shard: context.shard()?,
+            allowed: context.allowed,
             #[cfg(nginx_has_ssl)]
             verifies_tls: self.shared_conf.ssl_verify == 1 && !self.shared_conf.ssl.is_null(),
             #[cfg(not(nginx_has_ssl))]
@@ -210,7 +213,7 @@ impl Selection {
     fn choose(&mut self, direct: Option<&Direct>) {
         let is_first = self.attempts.is_first();
         (self.began, self.repeats, self.is_hedged) = (event_time(), 0, false);
-        self.target = self.attempts.next(direct, self.sidecar, self.began);
+        self.target = self.attempts.next(direct, &self.sidecar.conduct, self.began);
         if let (Some(direct), Some(Target::Copy(first))) = (direct, self.target)
             && is_first
             && direct.shard.copies.len() > 1
@@ -218,7 +221,7 @@ impl Selection {
             && direct.snapshot.map.w.of(direct.shard.copies.len()) > 1
         {
             self.target = Some(Target::Copy(self.attempts.pass_slow(direct, first, self.began)));
-            self.is_hedged = self.attempts.find(direct, true, self.began).is_some();
+            self.is_hedged = self.attempts.find(direct, false, self.began).is_some();
         }
     }
 
@@ -236,7 +239,7 @@ impl Selection {
         };
         if let (Some(direct), Some(Target::Copy(_))) = (direct, self.target)
             && direct.shard.copies.len() > 1
-            && self.attempts.copy_in_reserve(direct.shard)
+            && self.attempts.copy_in_reserve(direct.shard.copies.len())
         {
             let quick = match direct.snapshot.map.w {
                 _ if self.is_hedged => peer.read_pace.limit() as ngx_msec_t,

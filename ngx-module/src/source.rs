@@ -10,10 +10,12 @@ use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering};
 use std::sync::{Arc, Mutex};
 
 use ngx::ffi::ngx_str_t;
+use sectional_core::attempts::Conduct;
 use sectional_core::generations::{Slot, Table};
-use sectional_core::host_state::{STATE_TTL, StateFile, Vouch};
+use sectional_core::host_state::{STATE_TTL, StateFile};
 use sectional_core::map::NodeUrl;
 use sectional_core::pace::ReadPace;
+use sectional_core::route_table::Vouch;
 use sectional_core::{Map, NodeId, Quorum};
 use socket2::SockAddr;
 
@@ -22,10 +24,7 @@ pub struct Peer {
     pub addresses: Vec<SockAddr>,
     /// Which address to use. The index moves on when an address refuses, as `::1` often does for `localhost`.
     pub turn: AtomicUsize,
-    /// Until when, in `event_time`, this worker passes the peer over.
-    pub failed_until: AtomicU64,
-    /// Until when, in `event_time`, this worker starts its reads at the next copy.
-    pub slow_until: AtomicU64,
+    pub conduct: Conduct,
     pub read_pace: ReadPace,
     /// The node's URL. The sidecar has none.
     pub url: Option<NodeUrl>,
@@ -42,8 +41,8 @@ unsafe impl Sync for Peer {}
 impl Peer {
     pub fn new(label: String, addresses: Vec<SockAddr>, url: Option<NodeUrl>) -> Peer {
         let name = ngx_str_t { len: label.len(), data: label.as_ptr().cast_mut() };
-        let (turn, failed_until, slow_until, read_pace) = Default::default();
-        Peer { addresses, turn, failed_until, slow_until, read_pace, url, name, label }
+        let (turn, conduct, read_pace) = Default::default();
+        Peer { addresses, turn, conduct, read_pace, url, name, label }
     }
 
     pub fn label(&self) -> &str {
@@ -85,6 +84,8 @@ pub struct Snapshot {
     pub state: StateFile,
     pub peers: BTreeMap<NodeId, Arc<Peer>>,
     pub table: Option<TableFile>,
+    /// The sidecar's table of routes.
+    pub routes: Option<File>,
 }
 
 impl Snapshot {
@@ -102,7 +103,7 @@ impl Snapshot {
             }
         };
         let peers = map.nodes.iter().map(|(name, node)| (name.clone(), peer(name, &node.url))).collect();
-        Snapshot { map, state, peers, table: None }
+        Snapshot { map, state, peers, table: None, routes: None }
     }
 }
 
@@ -116,6 +117,7 @@ pub struct Shared {
     checked_at: AtomicU64,
     /// The sidecar's `Vouch`, as it was before the files were last looked at.
     vouched_until: AtomicU64,
+    era: AtomicU64,
 }
 
 impl Shared {
@@ -133,10 +135,12 @@ impl Shared {
     /// Read it before the snapshot is taken up, which is then at least as new as what it is for.
     #[inline]
     pub fn vouch(&self) -> Vouch {
-        Vouch { until: self.vouched_until.load(Ordering::SeqCst) }
+        Vouch { until: self.vouched_until.load(Ordering::SeqCst), era: self.era.load(Ordering::SeqCst) }
     }
 
+    /// The era is stored first, so that no reader has an older one than belongs to its `until`.
     pub fn set_vouch(&self, vouch: Vouch) {
+        self.era.store(vouch.era, Ordering::SeqCst);
         self.vouched_until.store(vouch.until, Ordering::SeqCst);
     }
 
@@ -185,6 +189,7 @@ impl Source {
             replaced: AtomicBool::new(false),
             checked_at: AtomicU64::new(0),
             vouched_until: AtomicU64::new(0),
+            era: AtomicU64::new(0),
         };
         Ok(Source {
             shared: Arc::new(shared),

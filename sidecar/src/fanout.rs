@@ -90,8 +90,14 @@ impl Candidates {
         F: Future<Output = Result<T, Fault>>,
     {
         let cluster = self.caller.cluster().clone();
-        let (database, mut second_chances) =
-            (cluster.ready(&cluster.topology(), &self.db, &self.shard).await?, 2);
+        let topology = cluster.topology();
+        let (database, mut second_chances) = (cluster.ready(&topology, &self.db, &self.shard).await?, 2);
+        // The database may have been created again, or got its record, since the copies were named.
+        let suffix = topology.suffix(&self.db);
+        for copy in self.left.iter_mut().filter(|copy| copy.suffix != suffix) {
+            *copy = topology.copy(&self.db, copy.range, &copy.node, &copy.at.headers).unwrap_or(copy.clone());
+        }
+        drop(topology);
         while let Some((rank, mut copy)) = self.next() {
             let Ok(fence) = cluster.vouch(&copy, database.life()).await else { continue };
             let mut asking = pin!(fence.around(ask(copy.clone())));

@@ -24,7 +24,7 @@ pub struct Attempt {
 
 impl Attempt {
     /// Whether it is sure to have taken effect by `moment`.
-    fn holds_at(&self, moment: Moment) -> bool {
+    pub fn holds_at(&self, moment: Moment) -> bool {
         self.is_acknowledged && self.ended < moment
     }
 }
@@ -48,6 +48,14 @@ pub struct Document {
     pub purge: Option<Attempt>,
 }
 
+/// A `_local` document, which is written once and may then be deleted.
+#[derive(Debug)]
+pub struct Local {
+    pub db: &'static str,
+    pub write: Attempt,
+    pub deletion: Option<Attempt>,
+}
+
 #[derive(Default)]
 pub struct Checker {
     moment: Moment,
@@ -59,6 +67,11 @@ pub struct Checker {
     pub may_have_lost: bool,
     /// When a node last went back in time, or zero. A read with r=1 may then miss a write for a while.
     pub went_back_at: Moment,
+    /// The moment at which each step began, by its virtual time.
+    pub moments: BTreeMap<u64, Moment>,
+    /// The acknowledged edits of documents that clients compete for: database, id, revision and when it began.
+    pub contested: Vec<(&'static str, String, String, Moment)>,
+    pub locals: BTreeMap<String, Local>,
     pub violation: Option<String>,
 }
 
@@ -96,7 +109,7 @@ impl Checker {
     /// Whether a database is sure to have existed from `moment` until now.
     pub fn surely_exists(&self, db: &str, moment: Moment) -> bool {
         let was_created = self.attempts(db, &[Change::Create]).iter().any(|attempt| attempt.holds_at(moment));
-        was_created && !self.may_hold(db, Change::Delete, &[Change::Create], moment)
+        was_created && !self.may_be_deleted(db, moment)
     }
 
     /// Whether a database may be from a creation that was not acknowledged.
@@ -107,7 +120,12 @@ impl Checker {
 
     /// Whether a write that began at `moment` may rightly be gone.
     fn may_be_gone(&self, doc: &Document, moment: Moment) -> bool {
-        doc.purge.is_some() || self.may_hold(doc.db, Change::Delete, &[Change::Create], moment)
+        doc.purge.is_some() || self.may_be_deleted(doc.db, moment)
+    }
+
+    /// Whether the life that a database had at `moment` may be over.
+    pub fn may_be_deleted(&self, db: &str, moment: Moment) -> bool {
+        self.may_hold(db, Change::Delete, &[Change::Create], moment)
     }
 
     /// Whether a document must not be seen by a read that began at `moment`.
@@ -130,7 +148,7 @@ impl Checker {
 
 impl World {
     /// Whether some copy of a database has a revision, other than the one that is `left_out`.
-    fn is_stored(&self, db: &str, id: &str, rev: &str, left_out: Option<(usize, &str)>) -> bool {
+    pub fn is_stored(&self, db: &str, id: &str, rev: &str, left_out: Option<(usize, &str)>) -> bool {
         self.nodes.iter().enumerate().any(|(at, (_, node))| {
             let mut others = node
                 .disk
@@ -138,6 +156,24 @@ impl World {
                 .filter(|(name, _)| name.starts_with(db) && Some((at, name.as_str())) != left_out);
             others.any(|(_, copy)| copy.has(id, rev))
         })
+    }
+
+    /// Invariant 2, for a write that began at `began` and has just got a 2xx that names `rev`.
+    pub fn check_stored(
+        &mut self,
+        (db, id, rev): (&str, &str, &str),
+        began: Moment,
+        is_sent: impl Fn(&Value) -> bool,
+    ) {
+        let copies =
+            self.nodes.iter().flat_map(|(_, node)| &node.disk).filter(|(name, _)| name.starts_with(db));
+        let found = copies.filter_map(|(_, copy)| copy.revision(id, rev)).next();
+        let is_purged = self.checker.docs.get(id).is_some_and(|doc| doc.purge.is_some());
+        let may_be_gone =
+            is_purged || self.checker.went_back_at > began || self.checker.may_be_deleted(db, began);
+        self.checker.require(found.as_ref().map_or(may_be_gone, is_sent), 2, || {
+            format!("a write of {db}/{id} is told that it made {rev}, which is {found:?}")
+        });
     }
 
     /// Invariant 1, as a database is about to be deleted from a node.
@@ -180,12 +216,9 @@ impl World {
             let mut shards = Vec::from_iter(steps.flat_map(|step| [step.from, step.to].concat()));
             shards.push(map.layout(&db).home(id).clone());
             let has_it = |shard: &Shard| {
-                let name = map.copy_name(&db, shard.range);
-                shard
-                    .copies
-                    .iter()
-                    .filter_map(|node| self.disk_of(node)?.get(&name))
-                    .any(|copy| copy.has(id, rev))
+                let mut copies =
+                    shard.copies.iter().flat_map(|node| self.copies(map, (&db, shard.range, node)));
+                copies.any(|copy| copy.has(id, rev))
             };
             self.checker.may_be_thin(doc.db) || shards.iter().any(has_it)
         });
@@ -199,10 +232,8 @@ impl World {
         let lacking = self.first_lost(|doc, id, rev, write| {
             let Ok(db) = DbName::new(doc.db) else { return false };
             let shard = map.layout(&db).home(id);
-            let has_it = |node: &NodeId| {
-                let copy = self.disk_of(node).and_then(|disk| disk.get(&map.copy_name(&db, shard.range)));
-                copy.is_some_and(|copy| copy.has(id, rev))
-            };
+            let has_it =
+                |node: &NodeId| self.copies(&map, (&db, shard.range, node)).any(|copy| copy.has(id, rev));
             !write.holds_at(moment) || self.checker.went_back_at > moment || shard.copies.iter().all(has_it)
         });
         self.count("healthy statuses");

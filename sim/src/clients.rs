@@ -8,16 +8,18 @@ use sectional_core::{DbName, uri};
 use serde_json::{Value, json};
 
 use crate::checker::{Change, Document};
-use crate::model::User::{Admin, Anonymous};
+use crate::model::User::Admin;
 use crate::proxy::Edge;
 use crate::world::{Shared, World, node_name};
 
-/// The first is never deleted.
-pub const DATABASES: [&str; 2] = ["kept", "fleeting"];
+/// Only the second is ever deleted.
+pub const DATABASES: [&str; 3] = ["kept", "fleeting", "_users"];
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Role {
     Writer,
+    /// Edits the same documents as others do.
+    Rival,
     Reader,
     Admin,
     Operator,
@@ -47,11 +49,11 @@ impl<F: FnMut(&mut World)> Drop for Finally<F> {
 }
 
 impl Client {
-    fn draw(&self, below: usize) -> usize {
+    pub fn draw(&self, below: usize) -> usize {
         self.world.lock().random.usize(..below)
     }
 
-    fn note(&self, what: &str, (status, body): &(u16, Value)) {
+    pub fn note(&self, what: &str, (status, body): &(u16, Value)) {
         let mut world = self.world.lock();
         world.count(if (200..300).contains(status) {
             "client requests that succeeded"
@@ -62,12 +64,16 @@ impl Client {
     }
 
     pub async fn act(&self, role: Role) {
-        let db = DATABASES[self.draw(2)];
+        let is_for_users = matches!(role, Role::Writer | Role::Reader) && self.draw(10) == 0;
+        let db = DATABASES[if is_for_users { 2 } else { self.draw(2) }];
         match (role, self.draw(10)) {
             (Role::Writer, 0..5) => self.write_new(db).await,
             (Role::Writer, 5..9) => self.write_again(db).await,
             (Role::Writer, _) => self.purge(db).await,
-            (Role::Reader, 0..6) => self.read(db).await,
+            (Role::Rival, 0..7) => self.compete(db, self.draw(2), self.draw(4)).await,
+            (Role::Rival, 7..9) => self.write_local(db).await,
+            (Role::Rival, _) => self.delete_local(db).await,
+            (Role::Reader, 0..8) => self.read(db).await,
             (Role::Reader, _) => drop(self.follow(db, 1 + self.draw(12)).await),
             (Role::Admin, 0..3) => drop(self.change(DATABASES[1], Change::Create).await),
             (Role::Admin, 3..5) => drop(self.change(DATABASES[1], Change::Delete).await),
@@ -119,10 +125,15 @@ impl Client {
         is_acknowledged
     }
 
-    async fn write_new(&self, db: &'static str) {
+    pub async fn write_new(&self, db: &'static str) {
+        let prefix = match self.draw(8) {
+            _ if db == "_users" => "org.couchdb.user:",
+            0 => "_design/",
+            _ => "",
+        };
         let id = {
             let docs = &mut self.world.lock().checker.docs;
-            let id = format!("d{}", docs.len());
+            let id = format!("{prefix}d{}", docs.len());
             docs.insert(id.clone(), Document { db, ..Document::default() });
             id
         };
@@ -178,10 +189,12 @@ impl Client {
         let is_absent =
             row["reason"] == "Database does not exist." && world.checker.surely_exists(db, attempt.began);
         world.checker.require(!is_absent, 3, || format!("a write is told that {db} does not exist"));
-        if !matches!(answer.0, 200 | 201) {
+        let rev = row["rev"].as_str().filter(|_| (200..300).contains(&answer.0))?.to_string();
+        let is_sent = |doc: &Value| if deletes { doc["_deleted"] == true } else { doc["v"] == attempt.began };
+        world.check_stored((db, id, &rev), attempt.began, is_sent);
+        if answer.0 == 202 {
             return None;
         }
-        let rev = row["rev"].as_str()?.to_string();
         world.count("acknowledged writes");
         edit(&mut world, &mut |doc| {
             (doc.writer, doc.is_deleted) = (self.edge.life, deletes);
@@ -207,57 +220,6 @@ impl Client {
         if attempt.is_acknowledged {
             self.world.lock().count("acknowledged purges");
         }
-    }
-
-    async fn read(&self, db: &'static str) {
-        let (id, began) = {
-            let world = &mut *self.world.lock();
-            let ids = Vec::from_iter(
-                world.checker.docs.iter().filter(|(_, doc)| doc.db == db).map(|(id, _)| id.clone()),
-            );
-            (world.random.choice(ids).unwrap_or("none".into()), world.checker.tick())
-        };
-        let user = [Admin, Anonymous][self.draw(2)];
-        let answer = self.edge.read(user, db, &id).await;
-        self.note(&format!("{user:?} reads {db}/{id}"), &answer);
-        self.check_read(db, &id, user == Anonymous, began, &answer);
-    }
-
-    pub fn check_read(
-        &self,
-        db: &str,
-        id: &str,
-        is_anonymous: bool,
-        began: u64,
-        (status, body): &(u16, Value),
-    ) {
-        let checker = &mut self.world.lock().checker;
-        let has_no_database = body["reason"] == "Database does not exist.";
-        let was_let_in = matches!(status, 200 | 404) && !has_no_database;
-        let may_be_open = checker.may_hold(db, Change::Unlock, &[Change::Lock, Change::Delete], began);
-        checker.require(!(was_let_in && is_anonymous) || may_be_open, 2, || {
-            format!("a stranger reads {db}, which is locked")
-        });
-        let may_exist = checker.may_hold(db, Change::Create, &[Change::Delete], began);
-        checker.require(!was_let_in || may_exist, 2, || format!("{db} answers after its deletion"));
-        let is_back = *status == 200 && checker.must_be_gone(id, began);
-        checker.require(!is_back, 2, || {
-            format!("{db}/{id} is back after a purge, or the deletion of its database")
-        });
-        checker.require(!has_no_database || !checker.surely_exists(db, began), 3, || {
-            format!("{db} is said not to exist")
-        });
-        // With r=1, only the sidecar that acknowledged a write is sure to know which copies lack it.
-        let is_own = |doc: &&Document| doc.writer == self.edge.life && checker.went_back_at == 0;
-        let is_kept = checker
-            .docs
-            .get(id)
-            .filter(is_own)
-            .and_then(|doc| checker.must_keep(doc))
-            .is_some_and(|(write, _)| write.ended < began);
-        checker.require(!(is_kept && body["reason"] == "missing"), 3, || {
-            format!("{db}/{id} is said to be missing")
-        });
     }
 
     /// Reads on in a feed, and returns how many rows it got.

@@ -6,8 +6,10 @@ use crate::network::Peer;
 use crate::proxy::Proxy;
 use crate::world::{Power, Shared, World};
 
-/// The least time that a node takes to start again. The sidecar must be able to notice it.
-const RESTART: u64 = 2000;
+/// The least time that a node takes to start again with older data. The sidecar must be able to notice it.
+const RESTORE: u64 = 2000;
+/// How long the cluster may need to get over a fault.
+const AFTERMATH: u64 = 6000;
 
 /// The end of a fault.
 #[derive(Debug, Clone, Copy)]
@@ -55,8 +57,8 @@ impl Faults {
             world.random.usize(..).checked_rem(world.nodes.len()).unwrap_or(0),
             world.random.usize(..proxies.len()),
         );
-        let until = world.now + (world.random.u64(200..7000) >> world.random.u8(..3));
-        let mut crash = None;
+        let until = world.now + (world.random.u64(200..9000) >> world.random.u8(..3));
+        let (mut crash, known) = (None, self.ends.len());
         match (world.random.u8(..16), self.victim) {
             (0..4, Some(victim)) if world.nodes[victim].0 == Power::On => {
                 self.take_back(&mut world, victim, node, until)
@@ -103,6 +105,17 @@ impl Faults {
                 self.ends.push((until, End::CalmNetwork));
             }
         }
+        for (until, end) in &self.ends[known..] {
+            let nodes = match end {
+                End::StartNode(at)
+                | End::ResumeNode(at)
+                | End::FreeDisk(at)
+                | End::Mend(_, Peer::Node(at)) => *at..at + 1,
+                End::CalmNetwork => 0..world.nodes.len(),
+                _ => 0..0,
+            };
+            world.troubled_until[nodes].iter_mut().for_each(|then| *then = (*then).max(until + AFTERMATH));
+        }
         if let Some(proxy) = crash.filter(|at| proxies[*at].is_some()) {
             world.close_connections(proxy);
             self.ends.push((world.now + 200 + (until - world.now) / 4, End::StartProxy(proxy)));
@@ -114,12 +127,12 @@ impl Faults {
     fn stop_node(&mut self, world: &mut World, at: usize, until: u64) {
         world.nodes[at].0 = Power::Off;
         world.reset_connections(at);
-        self.ends.push((until.max(world.now + RESTART), End::StartNode(at)));
+        self.ends.push((until, End::StartNode(at)));
     }
 
     /// Wipes a node, restores it from a snapshot, or makes it a clone of `peer`.
     fn take_back(&mut self, world: &mut World, victim: usize, peer: usize, until: u64) {
-        self.stop_node(world, victim, until);
+        self.stop_node(world, victim, until.max(world.now + RESTORE));
         let (kind, disk) = match (world.random.u8(..4), world.random.choice(&self.snapshots)) {
             (0, _) if peer != victim => ("clones", world.nodes[peer].1.disk.clone()),
             (0 | 2 | 3, Some(snapshot)) => ("restores", snapshot.clone()),

@@ -10,8 +10,13 @@ mod faults;
 mod machine;
 pub mod model;
 mod network;
+mod nginx;
 mod proxy;
+mod reading;
+mod rivals;
 mod run;
+#[cfg(test)]
+mod scenarios;
 mod settle;
 mod world;
 

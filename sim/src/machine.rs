@@ -8,13 +8,20 @@ use std::time::Duration;
 
 use futures_util::future::BoxFuture;
 use sectional_cluster::Host;
+use sectional_core::route_table::Slot;
 use tokio::time::Instant;
 
+use crate::nginx::Nginx;
 use crate::world::Shared;
 
 pub const MAP_PATH: &str = "/shards.json";
 /// The wall clock when a run begins.
 const EPOCH_MILLIS: i64 = 1_800_000_000_000;
+
+/// The monotonic clock at a virtual time.
+pub fn monotonic(now: u64) -> u64 {
+    now + 1_000_000
+}
 
 #[derive(Default)]
 pub struct Machine {
@@ -24,8 +31,13 @@ pub struct Machine {
     /// How far the wall clock is off, in milliseconds.
     pub clock_error: i64,
     pub is_full: bool,
-    /// The virtual time until which its sidecar vouches for the state file.
-    pub vouched_until: u64,
+    /// The table of routes, by position.
+    pub slots: BTreeMap<u64, Slot>,
+    pub nginx: Nginx,
+    /// Tells the last run of its sidecar from every other.
+    pub life: u64,
+    /// The virtual time at which the sidecar's present step began, by its runtime's clock too, and the step's length.
+    pub step: Option<(u64, Instant, u64)>,
 }
 
 impl Machine {
@@ -38,9 +50,17 @@ impl Machine {
         self.files.insert(path.into(), (self.stamp, text));
     }
 
+    pub fn stamp(&self, path: &Path) -> u64 {
+        self.files.get(path).map_or(0, |(stamp, _)| *stamp)
+    }
+
     pub fn lose_disk(&mut self) {
-        self.files.clear();
-        self.vouched_until = 0;
+        *self = Machine { stamp: self.stamp, ..Machine::default() };
+    }
+
+    /// The virtual time, for code on the sidecar's runtime.
+    pub fn now(&self) -> u64 {
+        self.step.map_or(0, |(from, began, length)| from + length.min(began.elapsed().as_millis() as u64))
     }
 
     pub fn unix_millis(&self, now: u64) -> u64 {
@@ -70,7 +90,7 @@ impl Host for HostOf {
     }
 
     fn stamp(&self, path: &Path) -> u64 {
-        self.0.lock().machines[self.1].files.get(path).map_or(0, |(stamp, _)| *stamp)
+        self.0.lock().machines[self.1].stamp(path)
     }
 
     /// No other process runs here.
@@ -78,11 +98,25 @@ impl Host for HostOf {
         Ok(Some(Box::new(())))
     }
 
-    fn vouch(&self, _: &Path, until: Option<Instant>) -> io::Result<()> {
-        let world = &mut *self.0.lock();
-        let left = |until: Instant| until.saturating_duration_since(Instant::now()).as_millis() as u64;
-        world.machines[self.1].vouched_until = until.map_or(0, |until| world.now + left(until));
+    fn write_in_place(&self, path: &Path, slots: &[(u64, Slot)]) -> io::Result<()> {
+        let machine = &mut self.0.lock().machines[self.1];
+        machine.write(path, Vec::new());
+        for (at, slot) in slots {
+            // The file has holes, and filling one takes space.
+            if machine.is_full && !machine.slots.contains_key(at) {
+                return Err(io::ErrorKind::StorageFull.into());
+            }
+            machine.slots.insert(*at, *slot);
+        }
         Ok(())
+    }
+
+    fn name(&self) -> String {
+        format!("p{}", self.1)
+    }
+
+    fn monotonic_millis(&self) -> u64 {
+        monotonic(self.0.lock().machines[self.1].now())
     }
 
     fn unix_millis(&self) -> u64 {

@@ -6,4 +6,5 @@ mod database;
 mod node;
 mod tree;
 
+pub use database::Database;
 pub use node::{Disk, Node, User};

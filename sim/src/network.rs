@@ -14,10 +14,10 @@ use tokio::sync::oneshot;
 use tokio::time::sleep;
 
 use crate::model::User;
-use crate::world::{Power, Shared, World};
+use crate::world::{Power, Shared, World, node_number};
 
-/// The longest that a request is on its way. The sidecar allows for 5 s.
-const LATEST: u64 = 3000;
+/// The longest that a request is on its way. The sidecar allows for 5 s, and a lease lasts as long.
+const LATEST: u64 = 12_000;
 /// How long a request outlives the sidecar that sent it.
 const ORPHANED: u64 = 100;
 /// A sidecar that runs delivers its own requests. The world does it after this much more time.
@@ -51,6 +51,14 @@ struct Packet {
     reply: oneshot::Sender<Outcome>,
 }
 
+impl Packet {
+    /// Whether it has all of these words in its sender, addressee, method and target.
+    fn matches(&self, words: &str) -> bool {
+        let label = format!("p{} {:?} {} {}", self.from, self.to, self.method, self.target);
+        words.split(' ').all(|word| label.contains(word))
+    }
+}
+
 #[derive(Default)]
 pub struct Network {
     packets: BTreeMap<u64, Packet>,
@@ -59,6 +67,19 @@ pub struct Network {
     pub cuts: BTreeSet<(usize, Peer)>,
     /// The share of requests that meet a fault.
     pub trouble: f64,
+    /// Requests with these words stay on their way, whatever becomes of their sender.
+    pub holds: Vec<String>,
+}
+
+impl Network {
+    fn is_held(&self, packet: &Packet) -> bool {
+        self.holds.iter().any(|words| packet.matches(words))
+    }
+
+    #[cfg(test)]
+    pub fn has_on_its_way(&self, words: &str) -> bool {
+        self.packets.values().any(|packet| packet.matches(words))
+    }
 }
 
 impl World {
@@ -71,7 +92,7 @@ impl World {
                 1 => ("lost replies", Fate::ReplyLost),
                 2 if packet.to != Peer::Etcd => ("doubled requests", Fate::Doubled),
                 _ => {
-                    delay = self.random.u64(1..LATEST) >> self.random.u8(..4);
+                    delay = self.random.u64(1..LATEST) >> self.random.u8(..6);
                     ("late requests", Fate::Ordinary)
                 }
             };
@@ -85,9 +106,11 @@ impl World {
     }
 
     fn deliver(&mut self, number: u64) {
-        let is_paused =
-            |packet: &Packet| matches!(packet.to, Peer::Node(at) if self.nodes[at].0 == Power::Paused);
-        if self.network.packets.get(&number).is_none_or(is_paused) {
+        let waits = |packet: &Packet| {
+            self.network.is_held(packet)
+                || matches!(packet.to, Peer::Node(at) if self.nodes[at].0 == Power::Paused)
+        };
+        if self.network.packets.get(&number).is_none_or(waits) {
             return;
         }
         let Some(packet) = self.network.packets.remove(&number) else { return };
@@ -142,7 +165,8 @@ impl World {
             .into_iter()
             .for_each(|number| self.deliver(number));
         // A connection to a paused node breaks in the end, and the node then drops its request.
-        self.network.packets.retain(|_, packet| self.now < packet.due + LATEST);
+        let Network { packets, holds, .. } = &mut self.network;
+        packets.retain(|_, packet| self.now < packet.due + LATEST || !holds.is_empty());
     }
 
     /// Closes the connections of a sidecar that has crashed.
@@ -151,7 +175,8 @@ impl World {
             packet.due <= self.now + ORPHANED
                 && !matches!(packet.to, Peer::Node(at) if self.nodes[at].0 == Power::Paused)
         };
-        self.network.packets.retain(|_, packet| packet.from != proxy || is_soon(packet));
+        let Network { packets, holds, .. } = &mut self.network;
+        packets.retain(|_, packet| packet.from != proxy || is_soon(packet) || !holds.is_empty());
     }
 
     /// Drops what is on its way to a node that has crashed.
@@ -210,7 +235,7 @@ impl Transport for Inspector {
 }
 
 fn addressee(uri: &Uri) -> (Peer, String) {
-    let node = uri.host().and_then(|host| host.strip_prefix('n')?.parse().ok());
+    let node = uri.host().and_then(node_number);
     (node.map_or(Peer::Etcd, Peer::Node), uri.path_and_query().map_or("/", |target| target.as_str()).into())
 }
 

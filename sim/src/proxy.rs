@@ -1,4 +1,4 @@
-//! One proxy: a sidecar on a runtime of its own, and the reads that nginx would make without it.
+//! One proxy's sidecar on a runtime of its own, and the way in for clients.
 
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
@@ -9,8 +9,8 @@ use hyper::header::{AUTHORIZATION, CONTENT_TYPE};
 use sectional_cluster::client::{Http, basic_login};
 use sectional_cluster::store::EtcdOptions;
 use sectional_cluster::{Cluster, Options};
-use sectional_core::host_state::StateFile;
-use sectional_core::{DbName, Map, Phase, uri};
+use sectional_core::DbName;
+use sectional_core::generations::{DbKey, Slot};
 use sectional_sidecar::{Capacity, Service, Settings};
 use serde_json::Value;
 use tokio::runtime::{Builder, RngSeed, Runtime, UnhandledPanic};
@@ -18,8 +18,9 @@ use tokio::runtime::{Builder, RngSeed, Runtime, UnhandledPanic};
 use crate::etcd::Etcd;
 use crate::machine::{HostOf, MAP_PATH};
 use crate::model::User;
-use crate::network::{Peer, Wire, reply_body};
-use crate::world::{Power, Shared, World};
+use crate::network::{Wire, reply_body};
+use crate::nginx::Request as Read;
+use crate::world::Shared;
 
 /// A runtime whose clock stands still, and whose choices follow from `seed`.
 pub fn runtime(seed: u64) -> Runtime {
@@ -44,14 +45,15 @@ pub struct Edge {
     /// Tells this run of the sidecar from every other.
     pub life: u64,
     world: Shared,
-    service: Arc<OnceLock<Service>>,
+    service: Arc<OnceLock<(Service, Arc<Cluster>)>>,
 }
 
 impl Proxy {
     pub fn start(world: &Shared, at: usize) -> Proxy {
         let (life, now, is_shared) = {
             let mut world = world.lock();
-            (world.random.u64(..), world.now, world.etcd.is_some())
+            world.machines[at].life = world.random.u64(..);
+            (world.machines[at].life, world.now, world.etcd.is_some())
         };
         let edge = Edge { at, life, world: world.clone(), service: Arc::default() };
         let etcd = EtcdOptions {
@@ -75,11 +77,9 @@ impl Proxy {
                 match Cluster::start_on(host.clone(), http.clone(), Some(http.clone()), options.clone()).await
                 {
                     Ok(cluster) => {
-                        return drop(service.set(Service::start(
-                            cluster,
-                            Settings::default(),
-                            Capacity::default(),
-                        )));
+                        let started =
+                            Service::start(cluster.clone(), Settings::default(), Capacity::default());
+                        return drop(service.set((started, cluster)));
                     }
                     Err(error) => tracing::info!("p{at} does not start: {error}"),
                 }
@@ -100,6 +100,8 @@ impl Proxy {
             if missed > 0 {
                 tokio::time::advance(Duration::from_millis(missed)).await;
             }
+            self.edge.world.lock().machines[self.edge.at].step =
+                Some((from, tokio::time::Instant::now(), to - from));
             tokio::time::sleep(Duration::from_millis(to - from)).await;
         });
     }
@@ -110,6 +112,11 @@ impl Edge {
         self.service.get().is_some()
     }
 
+    #[cfg(test)]
+    pub fn is_owner(&self) -> bool {
+        self.service.get().is_some_and(|(_, cluster)| cluster.is_owner())
+    }
+
     /// Sends a request to the sidecar. A reply that breaks off has status 0.
     pub async fn call(&self, user: User, method: &str, target: &str, body: Value) -> (u16, Value) {
         let mut request =
@@ -118,7 +125,7 @@ impl Edge {
             request = request.header(AUTHORIZATION, basic_login("admin", "secret"));
         }
         let body = if body.is_null() { String::new() } else { body.to_string() };
-        let (Some(service), Ok(request)) = (self.service.get(), request.body(reply_body(body))) else {
+        let (Some((service, _)), Ok(request)) = (self.service.get(), request.body(reply_body(body))) else {
             return (0, Value::Null);
         };
         let (head, body) = service.answer(request).await.into_parts();
@@ -126,31 +133,36 @@ impl Edge {
         parsed.map_or((0, Value::Null), |body| (head.status.as_u16(), body))
     }
 
-    /// Reads a document as nginx does: from a node if the state file allows, or else from the sidecar.
-    pub async fn read(&self, user: User, db: &str, id: &str) -> (u16, Value) {
-        let direct = self.read_directly(&mut self.world.lock(), user, db, id);
-        match direct {
+    /// Reads a document as nginx does: from its cache if `may_cache`, from a node, or else from the sidecar. Says
+    /// whether the cache had it.
+    pub async fn read(&self, user: User, db: &str, id: &str, may_cache: bool) -> ((u16, Value), bool) {
+        let (path, now) = (format!("/{db}/{id}"), self.world.lock().machines[self.at].now());
+        let is_cached = may_cache
+            && !id.starts_with("_local/")
+            && self.world.lock().machines[self.at].nginx.is_fresh(now);
+        let name = DbName::new(db).ok().filter(|name| is_cached && !name.is_system());
+        let vouched = self.service.get().zip(name).and_then(|((_, cluster), name)| {
+            cluster.generations.request_watch(name);
+            cluster.generations.vouched(DbKey::of(db), Slot::document(DbKey::of(db), id))
+        });
+        let entry =
+            vouched.map(|vouched| ((user, path.clone(), vouched.generations), now + 1000 * vouched.max_age));
+        let direct = {
+            let mut world = self.world.lock();
+            let hit = entry.as_ref().and_then(|(key, _)| world.machines[self.at].nginx.cache.get(key));
+            if let Some((_, doc)) = hit.filter(|(until, _)| now < *until).cloned() {
+                world.count("hits of the cache");
+                return ((200, doc), true);
+            }
+            world.read_directly(&Read { at: self.at, now, user, db, id, has_sidecar: true })
+        };
+        let answer = match direct {
             Some(answer) => answer,
-            None => self.call(user, "GET", &format!("/{db}/{id}"), Value::Null).await,
+            None => self.call(user, "GET", &path, Value::Null).await,
+        };
+        if let (Some((key, until)), (200, doc)) = (entry, &answer) {
+            self.world.lock().machines[self.at].nginx.cache.insert(key, (until, doc.clone()));
         }
-    }
-
-    fn read_directly(&self, world: &mut World, user: User, db: &str, id: &str) -> Option<(u16, Value)> {
-        let (machine, db) = (&world.machines[self.at], DbName::new(db).ok()?);
-        let state = StateFile::parse(machine.read(&StateFile::path_beside(MAP_PATH.as_ref()))?).ok()?;
-        if world.now >= machine.vouched_until || world.random.bool() {
-            return None;
-        }
-        let map = Map::parse(machine.read(MAP_PATH.as_ref())?).ok()?;
-        let shard = Some(map.layout(&db).home(id)).filter(|shard| shard.phase == Phase::Steady)?;
-        let at: usize = shard.copies.iter().find(|node| state.is_current(&db, node))?[1..].parse().ok()?;
-        if world.nodes[at].0 != Power::On || world.network.cuts.contains(&(self.at, Peer::Node(at))) {
-            return None;
-        }
-        let target = format!("/{}/{id}", uri::encode(&map.copy_name(&db, shard.range)));
-        let answer = world.nodes[at].1.answer(user, "GET", &target, b"", world.now);
-        tracing::trace!("p{} nginx n{at} {target} => {answer:?}", self.at);
-        world.count("direct reads");
-        (answer.1["reason"] != "Database does not exist.").then_some(answer)
+        (answer, false)
     }
 }

@@ -27,10 +27,12 @@ const STORM: u64 = 12_000;
 /// How long one run may take in real time. It needs about a second.
 const DEADLINE: Duration = Duration::from_secs(120);
 /// Each client, and its longest pause between two requests.
-const CLIENTS: [(Role, u64); 6] = [
+const CLIENTS: [(Role, u64); 8] = [
+    (Role::Rival, 700),
+    (Role::Rival, 700),
     (Role::Writer, 400),
     (Role::Writer, 400),
-    (Role::Reader, 250),
+    (Role::Reader, 120),
     (Role::Admin, 1400),
     (Role::Operator, 2600),
     (Role::Maintainer, 4000),
@@ -73,12 +75,28 @@ pub(crate) struct Run {
     n: usize,
 }
 
+/// What a cluster is made of.
+#[derive(Debug, Clone, Copy)]
+pub(crate) struct Shape {
+    pub nodes: usize,
+    pub q: usize,
+    pub n: usize,
+    pub proxies: usize,
+    pub has_etcd: bool,
+}
+
+impl Shape {
+    fn draw(random: &mut fastrand::Rng) -> Shape {
+        let (n, proxies) = ([1, 2, 3, 3, 3, 3][random.usize(..6)], [1, 1, 1, 2, 2, 3][random.usize(..6)]);
+        let has_etcd = proxies > 1 || random.u8(..4) == 0;
+        Shape { nodes: random.usize(3..=4), q: random.usize(1..=2), n, proxies, has_etcd }
+    }
+}
+
 impl Run {
-    fn new(seed: u64) -> Run {
-        let mut random = fastrand::Rng::with_seed(seed);
+    pub fn new(mut random: fastrand::Rng, shape: Shape) -> Run {
         sectional_cluster::random::seed_this_thread(random.u64(..));
-        let (count, q, n) = (random.usize(3..=4), random.usize(1..=2), [1, 2, 3, 3, 3, 3][random.usize(..6)]);
-        let proxies = [1, 1, 1, 2, 2, 3][random.usize(..6)];
+        let Shape { nodes: count, q, n, proxies, has_etcd } = shape;
         let node = |at| {
             (
                 node_name(at).parse().expect("a name"),
@@ -92,16 +110,17 @@ impl Run {
         let mut world = World {
             now: 0,
             nodes: vec![(Power::On, Default::default()); count],
-            etcd: (proxies > 1 || random.u8(..4) == 0).then(Etcd::default),
+            etcd: has_etcd.then(Etcd::default),
             machines: (0..proxies).map(|_| Machine::default()).collect(),
             network: Default::default(),
             checker: Default::default(),
             counts: BTreeMap::new(),
             history: Default::default(),
             digest: 0,
+            troubled_until: vec![0; count],
             random,
         };
-        world.note(format!("{count} nodes, q={q}, n={n}, {proxies} proxies, etcd: {}", world.etcd.is_some()));
+        world.note(format!("{shape:?}"));
         world.store_map(map.to_json().into());
         let world = Arc::new(Mutex::new(world));
         let proxies = (0..proxies).map(|at| Some(Proxy::start(&world, at))).collect();
@@ -114,11 +133,23 @@ impl Run {
 
     /// Moves everything on by a few milliseconds, and checks the invariants.
     pub fn step(&mut self) -> Result<(), Broken> {
-        let (from, length) = (self.now(), self.world.lock().random.u64(1..50));
+        self.step_by(50)
+    }
+
+    pub fn step_by(&mut self, longest: u64) -> Result<(), Broken> {
+        let (from, length) = (self.now(), self.world.lock().random.u64(1..=longest));
+        self.world.lock().begin_step();
         self.proxies.iter_mut().flatten().for_each(|proxy| proxy.step(from, from + length));
         self.world.lock().now += length;
         self.faults.end(&self.world, &mut self.proxies, from + length);
         self.world.lock().deliver_overdue();
+        self.world.lock().poll_files();
+        for (at, proxy) in self.proxies.iter().enumerate() {
+            match proxy.as_ref().filter(|proxy| proxy.edge.is_ready()) {
+                Some(proxy) if proxy.paused_until <= from => {}
+                paused => self.world.lock().read_past_the_sidecar(at, paused.is_some()),
+            }
+        }
         if std::mem::take(&mut self.world.lock().checker.may_have_lost) {
             let recovered = self.recovered_map();
             self.world.lock().check_disks(recovered);
@@ -146,13 +177,11 @@ impl Run {
     ) -> Option<JoinHandle<F::Output>> {
         let ready = Vec::from_iter(self.proxies.iter().flatten().filter(|proxy| proxy.edge.is_ready()));
         let proxy = self.world.lock().random.choice(ready)?;
-        let client = Client {
-            world: self.world.clone(),
-            edge: proxy.edge.clone(),
-            tokens: self.tokens.clone(),
-            n: self.n,
-        };
-        Some(proxy.runtime.spawn(work(client)))
+        Some(proxy.runtime.spawn(work(self.client_of(proxy))))
+    }
+
+    pub fn client_of(&self, proxy: &Proxy) -> Client {
+        Client { world: self.world.clone(), edge: proxy.edge.clone(), tokens: self.tokens.clone(), n: self.n }
     }
 
     /// Repeats a client's work until it gives a value. It is a violation if that takes `patience` milliseconds.
@@ -232,7 +261,9 @@ pub fn run(seed: u64) -> Result<Outcome, Failure> {
 }
 
 fn run_here(seed: u64) -> Result<Outcome, Failure> {
-    let mut run = Run::new(seed);
+    let mut random = fastrand::Rng::with_seed(seed);
+    let shape = Shape::draw(&mut random);
+    let mut run = Run::new(random, shape);
     let ended =
         std::panic::catch_unwind(std::panic::AssertUnwindSafe(|| run.storm().and_then(|()| run.settle())));
     run.proxies.clear();

@@ -1,6 +1,6 @@
 //! The end of a run: the faults are over, and everything must come to agree.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use sectional_core::DbName;
 use serde_json::Value;
@@ -72,7 +72,7 @@ impl World {
     fn check_copies(&mut self, db: &str) -> Option<Contents> {
         let (map, name, mut all) = (self.map()?, DbName::new(db).ok()?, Contents::new());
         for shard in &map.layout(&name).shards {
-            let copy = |node: &str| self.disk_of(node)?.get(&map.copy_name(&name, shard.range));
+            let copy = |node: &str| self.copies(&map, (&name, shard.range, node)).next();
             let state = |node| {
                 let copy = copy(node)?;
                 Some((
@@ -120,6 +120,12 @@ impl Client {
                     .any(|name| name.starts_with(db) && !status["strays"].to_string().contains(name))
             });
             matches!((code, is_listed, has_copies), (200, true, _) | (404, false, false)).then_some(())?;
+            // Copies of an earlier life must go too.
+            let world = self.world.lock();
+            let names = world.nodes.iter().flat_map(|(_, node)| node.disk.keys());
+            let lives =
+                names.filter_map(|name| map.parse_copy_name(name)).filter(|(of, ..)| of.as_str() == db);
+            (BTreeSet::from_iter(lives.map(|(.., suffix)| suffix.0)).len() < 2).then_some(())?;
         }
         (status["healthy"] == true).then_some(())
     }
@@ -152,10 +158,11 @@ impl Client {
     async fn read_back(self, db: &'static str, contents: Option<Contents>) -> Option<()> {
         let began = self.world.lock().checker.tick();
         let answer = self.edge.call(Anonymous, "GET", &format!("/{db}/none"), Value::Null).await;
-        self.check_read(db, "none", true, began, &answer);
+        self.world.lock().check_read((self.edge.at, Anonymous), db, "none", began, &answer);
         if answer.1["reason"] == "Database does not exist." {
             return Some(());
         }
+        self.check_rivals(db).await?;
         while self.follow(db, 1000).await? > 0 {}
         let (contents, checker) = (contents?, &mut self.world.lock().checker);
         let fed = checker.fed.get(db).cloned().unwrap_or_default();

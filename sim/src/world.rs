@@ -4,12 +4,12 @@ use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
 
 use parking_lot::Mutex;
-use sectional_core::Map;
+use sectional_core::{DbName, Map, Range};
 
 use crate::checker::Checker;
 use crate::etcd::Etcd;
 use crate::machine::{MAP_PATH, Machine};
-use crate::model::{Disk, Node};
+use crate::model::{Database, Disk, Node};
 use crate::network::Network;
 
 /// Events that a failure shows.
@@ -39,6 +39,8 @@ pub struct World {
     pub history: VecDeque<String>,
     /// Stands for every request so far, in order.
     pub digest: u32,
+    /// For each node, until when a fault may keep its copies from being current.
+    pub troubled_until: Vec<u64>,
 }
 
 impl World {
@@ -67,7 +69,20 @@ impl World {
     }
 
     pub fn disk_of(&self, node: &str) -> Option<&Disk> {
-        Some(&self.nodes[node[1..].parse::<usize>().ok()?].1.disk)
+        Some(&self.nodes[node_number(node)?].1.disk)
+    }
+
+    /// A node's copies of a range, of whichever life of the database.
+    pub fn copies<'a>(
+        &'a self,
+        map: &'a Map,
+        (db, range, node): (&'a DbName, Range, &str),
+    ) -> impl Iterator<Item = &'a Database> + use<'a> {
+        let is_copy = move |name: &str| match db.is_system() {
+            true => name == db.as_str(),
+            false => map.parse_copy_name(name).is_some_and(|(of, at, _)| (&of, at) == (db, range)),
+        };
+        self.disk_of(node).into_iter().flatten().filter(move |(name, _)| is_copy(name)).map(|(_, copy)| copy)
     }
 
     pub fn map(&self) -> Option<Map> {
@@ -77,6 +92,10 @@ impl World {
 
 pub fn node_name(at: usize) -> String {
     format!("n{at}")
+}
+
+pub fn node_number(name: &str) -> Option<usize> {
+    name.strip_prefix('n')?.parse().ok()
 }
 
 pub fn node_url(at: usize) -> String {

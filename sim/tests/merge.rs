@@ -16,7 +16,6 @@ use sectional_core::{Map, Range, hash};
 use sectional_sidecar::{Capacity, Service, Settings};
 use sectional_sim::model::{Node, User};
 use serde_json::{Value, json};
-use tokio::time::Instant;
 
 const MAP: &str = "MAP";
 
@@ -41,8 +40,16 @@ impl Host for Machine {
         Ok(Some(Box::new(())))
     }
 
-    fn vouch(&self, _: &Path, _: Option<Instant>) -> io::Result<()> {
+    fn write_in_place(&self, _: &Path, _: &[(u64, sectional_core::route_table::Slot)]) -> io::Result<()> {
         Ok(())
+    }
+
+    fn name(&self) -> String {
+        "host".into()
+    }
+
+    fn monotonic_millis(&self) -> u64 {
+        0
     }
 
     fn unix_millis(&self) -> u64 {

@@ -8,6 +8,13 @@ fn two_hundred_seeds_break_no_invariant() {
     let kinds = [
         "acknowledged writes",
         "acknowledged purges",
+        "attachments",
+        "contested edits",
+        "local documents",
+        "direct reads",
+        "direct reads without a sidecar",
+        "hits of the cache",
+        "reads held to the last write",
         "copies deleted",
         "jobs done",
         "restores",
@@ -22,12 +29,6 @@ fn two_hundred_seeds_break_no_invariant() {
     for kind in kinds {
         assert!(outcome.counts.get(kind) >= Some(&10), "too few {kind}: {:?}", outcome.counts);
     }
-}
-
-/// In this run etcd gets a creation's layout only after the name was created with another.
-#[test]
-fn a_late_edit_of_the_map_does_not_land_in_a_later_turn() {
-    run_many(3068..3069).unwrap_or_else(|failure| panic!("{failure}"));
 }
 
 #[test]

@@ -100,7 +100,9 @@ fn a_prefix_keeps_the_other_site_and_its_rules() {
 
 fn a_balancer_outlives_either_proxy() {
     let Setup { proxy, rig, .. } = &mut Setup::new();
-    let mut second = rig.unstarted(&proxy.map().to_json()).started();
+    let mut second = rig.unstarted(&proxy.map().to_json());
+    second.sidecar_address = proxy.sidecar_address.clone();
+    second.start_nginx(&Proxy::conf("minimal.conf"));
     let mut front = rig.unstarted("");
     front.start_nginx(
         &Proxy::conf("balancer.conf")
@@ -132,6 +134,7 @@ fn tls_to_nodes_is_verified_on_both_paths() {
     map.nodes.values_mut().for_each(|node| {
         node.url = format!("https://{}", front.address.replace("127.0.0.1", "localhost")).parse().unwrap()
     });
+    proxy.stop_sidecar();
     let mut edge = rig.unstarted(&map.to_json());
     crate::certificate(&edge.dir, "edge");
     let (url, dir) = (edge.client.admin_url().replace("http:", "https:"), edge.dir.clone());

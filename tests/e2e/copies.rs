@@ -1,5 +1,6 @@
 //! Three copies of each shard: the set-up of the tests in the files below.
 
+pub mod aside;
 pub mod batching;
 pub mod doubt;
 pub mod lifecycle;
@@ -10,7 +11,7 @@ pub mod rules;
 pub mod sync;
 pub mod vouching;
 
-use sectional_tests::{Behaviour, Link, Proxy, Rig};
+use sectional_tests::{Behaviour, Link, Node, Proxy, Rig};
 use serde_json::Value;
 
 /// Three nodes behind links. The first shard's first copy is on the first.
@@ -43,10 +44,12 @@ impl Setup {
 
     /// What each node has at a path below its copy of the first shard.
     fn on_nodes(&self, db: &str, path: &str) -> Vec<Value> {
-        self.rig
-            .nodes
-            .iter()
-            .map(|node| node.client.get(&format!("/{db}_00000000-7fffffff/{path}")).json())
-            .collect()
+        let on = |node: &Node| {
+            let firsts =
+                Vec::from_iter(node.copies_of(db).into_iter().filter(|name| name.contains("_00000000-7f")));
+            assert_eq!(firsts.len(), 1, "{} has {firsts:?}", node.name);
+            node.client.get(&format!("/{}/{path}", firsts[0])).json()
+        };
+        self.rig.nodes.iter().map(on).collect()
     }
 }

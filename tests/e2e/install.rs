@@ -107,7 +107,15 @@ fn dev_runs_the_readme_keeps_its_data_and_stops_all_that_it_started() {
         (Signal::INT, commands("README.md", "## Try it")),
         (Signal::TERM, "curl admin:admin@127.0.0.1:5984/pets/_design/pets/_view/kinds".into()),
     ] {
-        let (mut process, address) = dev(command(), dir);
+        // The second run has to find CouchDB by itself, and needs no login either.
+        let mut start = command();
+        if signal == Signal::TERM {
+            start.env("COUCHDB_SEARCH", std::env::var_os("SECTIONAL_COUCHDB").unwrap());
+            for name in ["SECTIONAL_COUCHDB", "SECTIONAL_COUCH_USER", "SECTIONAL_COUCH_PASSWORD"] {
+                start.env_remove(name);
+            }
+        }
+        let (mut process, address) = dev(start, dir);
         shows_the_pets(&script, &address);
         let client = Client::new(&format!("http://{address}"));
         assert_eq!(client.get("/").is(200)["vendor"]["name"], "The Apache Software Foundation");
@@ -133,8 +141,9 @@ fn dev_runs_the_readme_keeps_its_data_and_stops_all_that_it_started() {
                 .all(|address| std::net::TcpStream::connect(address).is_err())
         );
     }
-    let (passed, output) =
-        run(command().env_remove("SECTIONAL_COUCHDB").args(["--listen", "0", "--dir"]).arg(dir.join("data")));
+    let mut without = crate::scripts::Machine::new(dir).script("with-nodes");
+    without.arg(command().get_program()).args(["dev", "--listen", "0", "--dir"]).arg(dir.join("data"));
+    let (passed, output) = run(&mut without);
     assert!(!passed && output.contains("has the data of CouchDB nodes"), "{output}");
 }
 

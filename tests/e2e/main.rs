@@ -54,6 +54,7 @@ fn main() -> std::process::ExitCode {
         copies::lifecycle::tests(),
         model::tests(),
         copies::quorums::tests(),
+        copies::aside::tests(),
         copies::doubt::tests(),
         faults::nonsense::tests(),
         copies::batching::tests(),

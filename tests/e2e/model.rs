@@ -18,7 +18,7 @@ struct Twins {
 
 /// Takes out what the model does not have, and gives sequences as plain numbers.
 fn comparable(value: &Value) -> Value {
-    const UNMODELLED: [&str; 9] = [
+    const UNMODELLED: [&str; 8] = [
         "instance_start_time",
         "sizes",
         "purge_seq",
@@ -27,7 +27,6 @@ fn comparable(value: &Value) -> Value {
         "cluster",
         "total_rows",
         "offset",
-        "possible_ancestors",
     ];
     let field = |(name, value): (&String, &Value)| match value.as_str() {
         Some(seq) if name.ends_with("seq") => {

@@ -9,6 +9,7 @@ sectional_tests::tests![
     an_older_map_revives_no_job_and_deletes_nothing,
     a_lost_map_is_rebuilt_from_the_nodes,
     a_proxy_without_etcd_makes_no_retired_copy_again,
+    a_second_proxy_is_refused_until_the_first_has_stopped,
     one_server_is_refused_under_a_second_name,
     a_member_of_a_couchdb_cluster_is_refused,
     a_copy_without_a_record_is_listed_and_kept,
@@ -84,8 +85,8 @@ fn a_lost_map_is_rebuilt_from_the_nodes() {
     proxy.until_healthy();
     let before = proxy.map();
     proxy.kill_sidecar();
-    for name in ["shards.json", "shards.json.state", "shards.json.vouch", "shards.json.catalogue"] {
-        fs::remove_file(proxy.dir.join(name)).unwrap();
+    for name in ["", ".state", ".routes", ".behind", ".catalogue"] {
+        fs::remove_file(proxy.dir.join(format!("shards.json{name}"))).unwrap();
     }
 
     proxy.write_map(&Rig::map(&rig.urls(3), "--q 2 --n 2"));
@@ -131,6 +132,30 @@ fn a_proxy_without_etcd_makes_no_retired_copy_again() {
     assert_eq!(write(3), 201);
     assert_eq!(owner.client.get("/db").is(200)["doc_count"], 11);
     assert_eq!(rig.nodes[0].copies_of("db"), Vec::<String>::new());
+}
+
+fn a_second_proxy_is_refused_until_the_first_has_stopped() {
+    let rig = Rig::new(1);
+    let mut first = rig.proxy(1, "--q 1");
+    first.client.create("/db");
+    let second = rig.unstarted(&first.map().to_json());
+    let mut serve = Proxy::binary();
+    serve.args(["serve", "--listen", &second.sidecar_address, "--map"]).arg(second.map_path());
+    let (started, output) =
+        run(serve.env("SECTIONAL_COUCH_USER", ADMIN.0).env("SECTIONAL_COUCH_PASSWORD", ADMIN.1));
+    assert!(
+        !started && output.contains(&first.map_path().display().to_string()) && output.contains("--etcd"),
+        "{output}"
+    );
+    first.client.put("/db/doc", json!({})).is(201);
+
+    first.stop_sidecar();
+    let second = second.started();
+    assert!(
+        !second.log("sidecar.log").contains("another sidecar"),
+        "one that has said goodbye is not waited for"
+    );
+    second.client.get("/db/doc").is(200);
 }
 
 fn one_server_is_refused_under_a_second_name() {

@@ -127,7 +127,7 @@ impl Campaign {
         found.extend(self.watcher.iter().flat_map(|watcher| watcher.findings.violations.clone()));
         let holds = |node: &Node, shard: &Shard| shard.copies.iter().any(|copy| copy.as_str() == node.name);
         for shard in shards {
-            let copy = format!("/{}", map.copy_name(&name, shard.range));
+            let copy = format!("/{}", map.copy_name(&name, shard.range, sectional_core::Suffix::NONE));
             let holders = self.rig.nodes.iter().filter(|node| holds(node, shard));
             let leaves: Vec<_> = holders.map(|node| history::leaves(&node.client, &copy)).collect();
             assert_eq!(leaves.len(), shard.copies.len(), "every copy is read");
@@ -136,7 +136,10 @@ impl Campaign {
         }
         for node in &self.rig.nodes {
             let used = |copy: &String| {
-                shards.iter().any(|shard| holds(node, shard) && map.copy_name(&name, shard.range) == *copy)
+                shards.iter().any(|shard| {
+                    holds(node, shard)
+                        && map.copy_name(&name, shard.range, sectional_core::Suffix::NONE) == *copy
+                })
             };
             let is_excused = |copy: &String| self.brought_back.contains(&(node.name.clone(), copy.clone()));
             let strays = node.copies_of(&name).into_iter().filter(|copy| !used(copy) && !is_excused(copy));

@@ -29,7 +29,7 @@ pub fn repository() -> PathBuf {
 
 static SOFTWARE: LazyLock<Software> =
     LazyLock::new(|| match std::env::var_os("SECTIONAL_COUCHDB").filter(|dir| !dir.is_empty()) {
-        Some(dir) => Software::find(Some(Path::new(&dir))).expect("CouchDB"),
+        Some(dir) => Software::couchdb_in(Path::new(&dir)).expect("CouchDB"),
         None => Software::PouchDb(repository().join("build/nodes")),
     });
 

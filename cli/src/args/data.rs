@@ -119,3 +119,23 @@ pub struct Replicate {
     #[command(flatten)]
     pub remote: Remote,
 }
+
+#[derive(clap::Args)]
+pub struct Aside {
+    /// One database [default: all]
+    pub db: Option<DbName>,
+    /// Bring the documents into the database, purged ones too
+    #[arg(long, requires = "db", conflicts_with = "drop")]
+    pub restore: bool,
+    /// Delete the documents for good
+    #[arg(long, requires = "db")]
+    pub drop: bool,
+    /// Only list, also with --restore or --drop
+    #[arg(long)]
+    pub dry_run: bool,
+    #[command(flatten)]
+    pub remote: Remote,
+    /// Print JSON
+    #[arg(long)]
+    pub json: bool,
+}

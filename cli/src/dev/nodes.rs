@@ -10,16 +10,14 @@ use std::process::Command;
 use ring::pbkdf2;
 use ring::rand::{SecureRandom, SystemRandom};
 use sectional_cluster::client::Login;
-use serde_json::json;
 
+use super::pouchdb;
 use super::process::Process;
 use crate::Result;
 
-const PACKAGE: &str = include_str!("../../nodes/package.json");
-const LOCK: &str = include_str!("../../nodes/package-lock.json");
-const SERVER: &str = "node_modules/pouchdb-server/bin/pouchdb-server";
 const COUCHDB_CONFIG: &str = "local.ini";
-const POUCHDB_CONFIG: &str = "config.json";
+/// Where CouchDB is looked for after the `PATH`, unless `COUCHDB_SEARCH` names other directories.
+const USUAL_PLACES: &str = "/opt/couchdb:/usr/lib/couchdb:/usr/local/lib/couchdb";
 /// PBKDF2 iterations. That is far too few for real passwords, but these nodes listen on loopback only.
 const ITERATIONS: NonZeroU32 = NonZeroU32::new(10).unwrap();
 
@@ -81,12 +79,33 @@ pub(super) fn shared_secret(dir: &Path) -> Result<String> {
     Ok(secret)
 }
 
+/// An install of CouchDB 3 that this user can start nodes from: on the `PATH`, in a usual place, or the one that `make`
+/// has put beside the binary.
+fn installed_couchdb() -> Option<PathBuf> {
+    let list = |name, default: &str| {
+        Vec::from_iter(std::env::split_paths(&std::env::var_os(name).unwrap_or(default.into())))
+    };
+    let programs = list("PATH", "").into_iter().filter_map(|dir| dir.join("couchdb").canonicalize().ok());
+    let homes = programs.filter_map(|program| Some(program.parent()?.parent()?.to_path_buf()));
+    let beside = std::env::current_exe().ok().map(|binary| binary.with_file_name("couchdb/lib/couchdb"));
+    let is_usable = |dir: &PathBuf| {
+        let mut applications = std::fs::read_dir(dir.join("lib")).into_iter().flatten().flatten();
+        let is_old = |name: &str| name.starts_with("couch-1.") || name.starts_with("couch-2.");
+        dir.join("bin/couchdb").is_file()
+            && File::open(dir.join("etc/default.ini")).is_ok()
+            && !applications.any(|entry| is_old(&entry.file_name().to_string_lossy()))
+    };
+    let on_the_path = homes.flat_map(|home| [home.clone(), home.join("lib/couchdb")]);
+    on_the_path.chain(list("COUCHDB_SEARCH", USUAL_PLACES)).chain(beside).find(is_usable)
+}
+
 impl Software {
-    /// As `find`, for a node whose directory may have data. The other kind of node would not see
-    /// that data, and would start empty.
-    pub(super) fn for_data_in(node: &Path, couchdb: Option<&Path>) -> Result<Software> {
-        let dir = node.parent().unwrap_or(node).display();
-        match (node.join(COUCHDB_CONFIG).exists(), node.join(POUCHDB_CONFIG).exists(), couchdb) {
+    /// The `given` CouchDB, else an installed one, else pouchdb-server. A node's directory may have data, which the
+    /// other kind of node would not see.
+    pub(super) fn for_data_in(node: &Path, given: Option<&Path>) -> Result<Software> {
+        let (dir, couchdb) =
+            (node.parent().unwrap_or(node).display(), given.map(PathBuf::from).or_else(installed_couchdb));
+        match (node.join(COUCHDB_CONFIG).exists(), node.join(pouchdb::CONFIG).exists(), couchdb) {
             (true, false, None) => {
                 Err(format!("{dir} has the data of CouchDB nodes; give --couchdb DIR, or use another --dir")
                     .into())
@@ -95,9 +114,10 @@ impl Software {
                 eprintln!(
                     "{dir} has the data of pouchdb-server nodes, so those run. For CouchDB, use another --dir."
                 );
-                Software::find(None)
+                pouchdb::find().map(Software::PouchDb)
             }
-            _ => Software::find(couchdb),
+            (.., Some(couchdb)) => Software::couchdb_in(&couchdb),
+            (.., None) => pouchdb::find().map(Software::PouchDb),
         }
     }
 
@@ -109,47 +129,10 @@ impl Software {
         }
     }
 
-    /// Finds the CouchDB in the given directory. Without a directory it finds pouchdb-server beside
-    /// the binary, or else installs that in the user's cache.
-    pub fn find(couchdb: Option<&Path>) -> Result<Software> {
-        if let Some(dir) = couchdb {
-            let dir = dir
-                .canonicalize()
-                .ok()
-                .filter(|dir| dir.join("bin/couchdb").is_file())
-                .ok_or_else(|| format!("there is no bin/couchdb in {}", dir.display()))?;
-            return Ok(Software::CouchDb(dir));
-        }
-        let beside = std::env::current_exe()?.with_file_name("nodes");
-        if beside.join(SERVER).is_file() {
-            return Ok(Software::PouchDb(beside));
-        }
-        let cache = std::env::var_os("XDG_CACHE_HOME")
-            .map(PathBuf::from)
-            .or_else(|| Some(std::env::home_dir()?.join(".cache")));
-        let dir = cache
-            .ok_or("there is no home directory to install nodes in")?
-            .join(format!("sectional/nodes-{:08x}", sectional_core::hash(LOCK)));
-        if !dir.join("installed").exists() {
-            eprintln!("Installing pouchdb-server from npm in {}", dir.display());
-            std::fs::create_dir_all(&dir)?;
-            std::fs::write(dir.join("package.json"), PACKAGE)?;
-            std::fs::write(dir.join("package-lock.json"), LOCK)?;
-            let npm = Command::new("npm")
-                .args(["ci", "--ignore-scripts", "--no-audit", "--no-fund", "--loglevel=error"])
-                .current_dir(&dir)
-                .status();
-            if !npm
-                .map_err(|error| {
-                    format!("cannot run npm ({error}); install Node, or give running nodes with --node")
-                })?
-                .success()
-            {
-                return Err("npm could not install pouchdb-server".into());
-            }
-            std::fs::write(dir.join("installed"), "")?;
-        }
-        Ok(Software::PouchDb(dir))
+    /// The CouchDB in a directory.
+    pub fn couchdb_in(dir: &Path) -> Result<Software> {
+        let found = dir.canonicalize().ok().filter(|dir| dir.join("bin/couchdb").is_file());
+        Ok(Software::CouchDb(found.ok_or_else(|| format!("there is no bin/couchdb in {}", dir.display()))?))
     }
 
     pub fn start(&self, spec: &Spec) -> Result<Process> {
@@ -165,22 +148,9 @@ impl Software {
         let mut command;
         match self {
             Software::PouchDb(install) => {
-                let admin = |(user, password): &Login| (user.clone(), json!(hashed(password, &salt)));
-                let admins: serde_json::Map<_, _> = login.map(admin).into_iter().collect();
-                let config = json!({ "admins": admins, "couch_httpd_auth": { "secret": secret }, "log": { "level": "error", "file": "pouchdb.log" } });
-                write_private(&dir.join(POUCHDB_CONFIG), &config.to_string())?;
-                command = Command::new("node");
-                command.arg(install.join(SERVER)).args([
-                    "-o",
-                    "127.0.0.1",
-                    "-p",
-                    &port.to_string(),
-                    "-d",
-                    "data",
-                    "-c",
-                    POUCHDB_CONFIG,
-                    "-n",
-                ]);
+                let admin = login.map(|(user, password)| (user, hashed(password, &salt)));
+                write_private(&dir.join(pouchdb::CONFIG), &pouchdb::config(admin, secret))?;
+                command = pouchdb::command(install, port);
             }
             Software::CouchDb(install) => {
                 let (user, password) = login.ok_or("CouchDB needs an admin")?;

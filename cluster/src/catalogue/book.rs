@@ -13,12 +13,12 @@ use tokio::time::{Instant, timeout};
 use super::config::Wanted;
 use super::entry::{Entry, Order, database_name};
 use super::identity::{self, AdmitError};
-use super::ledger::Debt;
 use super::mirror::Mirror;
-use crate::couch::{Endpoint, Fence, Health, Presence, Server};
+use crate::couch::{Contact, Endpoint, Fence, Health, Server};
 use crate::generations::Writes;
 use crate::replicator::seq_param;
 use crate::topology::Topology;
+use crate::upgrade::Debt;
 use crate::{Fault, Position, json};
 
 const DEADLINE: Duration = Duration::from_secs(60);
@@ -29,10 +29,10 @@ const BOOT_EVERY: Duration = Duration::from_secs(1);
 /// About how much is sent in one request.
 const BATCH_BYTES: usize = 256 << 10;
 
-/// What is known of a node since it was last away.
+/// What a node said of its present run, when it was admitted in a contact.
 #[derive(Debug, Clone)]
 pub(crate) struct Run {
-    pub presence: Presence,
+    pub contact: Contact,
     /// Changes whenever the server is started. It is `None` for a server that does not report its starts.
     pub boot: Option<String>,
     /// How many documents the server had written since its start, when it was admitted.
@@ -88,13 +88,13 @@ impl Book {
         }
     }
 
-    fn presence(&self) -> Option<Presence> {
-        self.server.health.as_ref().map(Health::presence)
+    fn contact(&self) -> Option<Contact> {
+        self.server.health.as_ref().map(Health::contact)
     }
 
     /// The node's present run. It is `None` until the node has been admitted, and again after each absence.
     pub fn run(&self) -> Option<Run> {
-        self.page.lock().run.clone().filter(|run| Some(run.presence) == self.presence())
+        self.page.lock().run.clone().filter(|run| Some(run.contact) == self.contact())
     }
 
     pub fn is_blank(&self) -> bool {
@@ -151,10 +151,11 @@ impl Book {
     }
 
     async fn read_once(&self, topology: &Topology, at: &Endpoint) -> Result<(), Fault> {
+        self.resume(at).await?;
         let (Some(health), None) = (&self.server.health, self.run()) else {
             return tokio::try_join!(self.read_changes(at), self.check_boot(at)).map(drop);
         };
-        let presence = health.presence();
+        let contact = health.contact();
         *self.page.lock() = Page::default();
         let (boot, writes) = tokio::try_join!(boot_of(at), writes_of(at))?;
         let unfit = match identity::admit(topology, &self.node, at).await {
@@ -176,11 +177,31 @@ impl Book {
         if self.mirror.read().was_complete && !wanted.is_empty() {
             wanted.apply(&Endpoint { path: String::new(), ..at.clone() }).await?;
         }
-        self.page.lock().run = Some(Run { presence, boot, writes });
+        self.page.lock().run = Some(Run { contact, boot, writes });
         Ok(())
     }
 
-    /// Breaks the node's presence if its boot has changed, so that the restarted node is admitted again.
+    /// Goes on with a suspended contact if the node is in the same run and has its catalogue, and otherwise ends it.
+    async fn resume(&self, at: &Endpoint) -> Result<(), Fault> {
+        let Some(contacts) = self.server.health.as_ref().map(|health| &health.contacts) else {
+            return Ok(());
+        };
+        let ((present, _), Some(suspended)) = (contacts.present(), contacts.suspended()) else {
+            return Ok(());
+        };
+        let known =
+            self.page.lock().run.clone().filter(|run| run.contact == suspended).and_then(|run| run.boot);
+        if known.is_some() && known == boot_of(at).await? {
+            self.read_changes(at).await?;
+            contacts.resume(present);
+        } else {
+            contacts.end(known.is_some());
+        }
+        // The reading begins again, within the contact that holds now.
+        Err(Fence::broken())
+    }
+
+    /// Ends the contact if the node's boot has changed, so that the restarted node is admitted again.
     async fn check_boot(&self, at: &Endpoint) -> Result<(), Fault> {
         let is_due = self.page.lock().boot_read_at.is_none_or(|read| read.elapsed() >= BOOT_EVERY);
         let known = match self.run() {
@@ -190,7 +211,7 @@ impl Book {
         let began = Instant::now();
         if boot_of(at).await?.is_some_and(|boot| boot != known) {
             tracing::warn!(node = %self.node, "a node seems to have been restarted");
-            self.server.health.iter().for_each(Health::break_presence);
+            self.server.health.iter().for_each(|health| health.contacts.end(true));
             return Err(Fence::broken());
         }
         self.page.lock().boot_read_at = Some(began);
@@ -210,7 +231,7 @@ impl Book {
         let since = match &before {
             Some(before) if *before == now => return Ok(()),
             Some((_, seq)) if number(seq) > number(&now.1) => return Err(self.went_back()),
-            Some((started, _)) if *started != now.0 && identity::is_couchdb(at) => {
+            Some((started, _)) if *started != now.0 && at.is_couchdb() => {
                 return Err(self.went_back());
             }
             Some((_, seq)) => seq_param(seq),
@@ -240,21 +261,20 @@ impl Book {
                 continue;
             };
             page.held.insert(key, (entry.order(), rev));
-            mirror.absorb(entry, false);
+            mirror.absorb(entry);
         }
         for (key, debt) in debts {
-            mirror.changes.entry(debt.db().clone()).or_default();
             mirror.ledger.merge(key, debt);
         }
         (page.read_to, page.full_at) = (Some(now), None);
         Ok(())
     }
 
-    /// Breaks the presence of a node whose catalogue was deleted or restored while the node stayed up.
+    /// Ends the contact with a node whose catalogue was deleted or restored while the node stayed up.
     /// The same may have happened to its copies, so all of them must be checked again.
     fn went_back(&self) -> Fault {
         tracing::warn!(node = %self.node, "a node's catalogue has gone back in time");
-        self.server.health.iter().for_each(Health::break_presence);
+        self.server.health.iter().for_each(|health| health.contacts.end(true));
         Fence::broken()
     }
 
@@ -277,7 +297,7 @@ impl Book {
             }
             Err(Fault::Timeout)
         };
-        let fenced = Fence::default().during(&self.server, run.presence).around(writing);
+        let fenced = Fence::default().during(&self.server, run.contact).around(writing);
         timeout(DEADLINE, fenced).await.unwrap_or(Err(Fault::Timeout))
     }
 
@@ -366,7 +386,7 @@ impl Book {
 
 /// Reads a path below `/_node/_local`. A server that has no such path gives `null`.
 async fn ask_node(book: &Endpoint, path: &str) -> Result<Value, Fault> {
-    if !identity::is_couchdb(book) {
+    if !book.is_couchdb() {
         return Ok(Value::Null);
     }
     let root = Endpoint { path: "/_node/_local".into(), ..book.clone() };

@@ -10,8 +10,9 @@ use crate::{Fault, json, packing};
 
 /// Format 1 is that of the ledger, whose documents are in the same database.
 pub(super) const FORMAT: u64 = 2;
-/// Format 3 adds facts. Other entries keep format 2.
+/// Format 3 adds facts, and format 4 records with a suffix. Other entries keep format 2.
 const FACT_FORMAT: u64 = 3;
+const SUFFIX_FORMAT: u64 = 4;
 pub(super) const MAP_KEY: &str = "map";
 pub(super) const SURVEY_KEY: &str = "survey";
 const PREFIX: &str = "sectional_";
@@ -80,7 +81,11 @@ pub(super) fn purge_key(db: &DbName, ticket: Ticket) -> String {
 
 impl Entry {
     pub fn new(ticket: Ticket, body: Body) -> Entry {
-        let format = if matches!(body, Body::Fact { .. }) { FACT_FORMAT } else { FORMAT };
+        let format = match &body {
+            Body::Fact { .. } => FACT_FORMAT,
+            Body::Record { record, .. } if !record.suffix.is_none() => SUFFIX_FORMAT,
+            _ => FORMAT,
+        };
         Entry { format, ticket, draw: crate::random::id(), body }
     }
 
@@ -91,10 +96,10 @@ impl Entry {
     /// Returns `None` for a document that is no entry, and fails on a format newer than this release's.
     pub fn parse(doc: &[u8]) -> Result<Option<Entry>, Fault> {
         match json::number_field(doc, "format") {
-            Some(FORMAT | FACT_FORMAT) if json::field(doc, "body").is_some() => {
+            Some(FORMAT..=SUFFIX_FORMAT) if json::field(doc, "body").is_some() => {
                 serde_json::from_slice(doc).map_err(Fault::garbage)
             }
-            Some(format) if format > FACT_FORMAT => Err(Refusal::unavailable(format!(
+            Some(format) if format > SUFFIX_FORMAT => Err(Refusal::unavailable(format!(
                 "The catalogue has format {format}, from a newer Sectional."
             ))
             .into()),

@@ -19,7 +19,7 @@ use super::identity::{self, AdmitError};
 use super::mirror::{Mirror, View};
 use crate::Fault;
 use crate::copy::Copy;
-use crate::couch::{Effect, Endpoint, Fence, Health, Server};
+use crate::couch::{Effect, Endpoint, Fence, Server};
 use crate::map_store::{Maps, POLL, Proxy, Revision, StoreError};
 use crate::nodes::Nodes;
 use crate::protocol::membership::{self, Credentials, Head, Heard, Powerless, is_majority};
@@ -88,7 +88,7 @@ impl Catalogue {
         {
             let shelf = self.shelf.read();
             let mut mirror = shelf.mirror.write();
-            entries.iter().for_each(|entry| mirror.absorb(entry.clone(), true));
+            entries.iter().for_each(|entry| mirror.absorb(entry.clone()));
         }
         self.changed.send_replace(());
     }
@@ -99,8 +99,9 @@ impl Catalogue {
         let shelf = &mut *self.shelf.write();
         if shelf.uuid != topology.map.uuid {
             *shelf = Shelf { uuid: topology.map.uuid.clone(), ..Shelf::default() };
+            shelf.mirror.write().suffixes = topology.suffixes.cleared();
             *self.certainty.lock() = Certainty::default();
-            topology.servers.values().flat_map(|server| &server.health).for_each(Health::break_presence);
+            self.nodes.distrust_all();
         }
         shelf.books.retain(|node, book| {
             topology.servers.get(node).is_some_and(|server| Arc::ptr_eq(server, &book.server))
@@ -118,8 +119,8 @@ impl Catalogue {
         self.shelf.read().mirror.write().was_complete = true;
     }
 
-    /// The databases whose records have changed since the last call, and whether another proxy deleted them.
-    pub fn take_changes(&self) -> BTreeMap<DbName, bool> {
+    /// The databases whose records have changed since the last call.
+    pub fn take_changes(&self) -> BTreeSet<DbName> {
         std::mem::take(&mut self.shelf.read().mirror.write().changes)
     }
 
@@ -140,7 +141,7 @@ impl Catalogue {
 
     /// Whether the catalogue is known, and was read in the present tenure. During a tenure, every other
     /// proxy waits for this one before it acknowledges a change.
-    fn is_current(&self) -> bool {
+    pub fn is_current(&self) -> bool {
         let certainty = *self.certainty.lock();
         certainty.known && certainty.tenure.is_some() && certainty.tenure == self.maps.tenure()
     }
@@ -399,7 +400,7 @@ impl Catalogue {
             for (path, effect, began) in server.in_flight.begun_by(Instant::now()) {
                 let name =
                     sectional_core::uri::decode(path.trim_start_matches('/').as_bytes()).unwrap_or_default();
-                let view = self.parse_copy_name(&topology.map, &name).and_then(|(db, _)| self.view(&db));
+                let view = self.parse_copy_name(&topology.map, &name).and_then(|(db, ..)| self.view(&db));
                 if view.is_some_and(|view| began <= view.changed.1) {
                     late.insert((node.clone(), path.clone(), effect));
                 }

@@ -1,12 +1,11 @@
 //! Knowing a node by the name that is stored on it, whatever address leads there.
 
-use hyper::Method;
 use sectional_core::NodeId;
 use serde_json::{Value, json};
 
 use super::entry::FORMAT;
-use crate::couch::{Endpoint, Health, Kind};
-use crate::generations::Writes;
+use crate::couch::{Endpoint, Health};
+
 use crate::protocol::membership::{Namesake, Unfit, may_rename};
 use crate::topology::Topology;
 use crate::{Fault, json};
@@ -33,11 +32,6 @@ pub(super) async fn stored_name(book: &Endpoint) -> Result<Option<(NodeId, Strin
     Ok(doc.and_then(|doc| name(&doc)))
 }
 
-/// Whether a server is CouchDB itself, and not another kind of server or a proxy.
-pub(super) fn is_couchdb(server: &Endpoint) -> bool {
-    server.kind() == Kind::CouchDb && !server.server.health.as_ref().is_some_and(Health::is_proxy)
-}
-
 /// Makes sure that the server behind `book` is node `name` and no other, and stores that name on it.
 pub(super) async fn admit(topology: &Topology, name: &NodeId, book: &Endpoint) -> Result<(), AdmitError> {
     check_alone(book).await?;
@@ -46,7 +40,8 @@ pub(super) async fn admit(topology: &Topology, name: &NodeId, book: &Endpoint) -
         match &stored {
             Some((stored, _)) if stored == name => return Ok(()),
             Some((stored, _)) => may_rename(stored, &namesake(topology, stored, book).await?)?,
-            None => create(book).await?,
+            // Whoever could write a record could unlock any database.
+            None => book.create_for_admins().await?,
         }
         let mut doc = json!({ "format": FORMAT, "name": name });
         stored.into_iter().for_each(|(_, rev)| doc["_rev"] = rev.into());
@@ -60,7 +55,7 @@ pub(super) async fn admit(topology: &Topology, name: &NodeId, book: &Endpoint) -
 
 /// Refuses a member of a CouchDB cluster, where another address leads to the same databases.
 async fn check_alone(book: &Endpoint) -> Result<(), AdmitError> {
-    if !is_couchdb(book) {
+    if !book.is_couchdb() {
         return Ok(());
     }
     let membership: Value =
@@ -69,20 +64,6 @@ async fn check_alone(book: &Endpoint) -> Result<(), AdmitError> {
         0 | 1 => Ok(()),
         count => Err(Unfit::Clustered(count).into()),
     }
-}
-
-async fn create(book: &Endpoint) -> Result<(), Fault> {
-    let is_proxy = book.server.health.as_ref().is_some_and(Health::is_proxy);
-    match book.call(Method::PUT, if is_proxy { "?q=1" } else { "?q=1&n=1" }, Writes::Creation).bytes().await {
-        Err(fault) if fault.status() != Some(412) => return Err(fault),
-        _ => {}
-    }
-    // Only server admins may use the catalogue, since whoever could write a record could unlock any database.
-    let admins = json!({ "roles": ["_admin"] });
-    book.put_setting("_security", json!({ "admins": admins, "members": admins }).to_string())
-        .bytes()
-        .await
-        .map(drop)
 }
 
 /// Finds out whether the address of node `stored` leads to the same server as `book`.

@@ -3,7 +3,7 @@
 use std::ops::Bound;
 use std::sync::Arc;
 
-use sectional_core::{DbName, Map, NodeId, Range};
+use sectional_core::{DbName, Map, NodeId, Range, Suffix};
 use serde_json::Value;
 
 use super::config::Wanted;
@@ -56,12 +56,14 @@ impl Catalogue {
     }
 
     /// As `Map::parse_copy_name`, also for a shortened name whose database has a record.
-    pub fn parse_copy_name(&self, map: &Map, name: &str) -> Option<(DbName, Range)> {
-        let Some((stem, range)) = map.parse_shortened_name(name) else { return map.parse_copy_name(name) };
+    pub fn parse_copy_name(&self, map: &Map, name: &str) -> Option<(DbName, Range, Suffix)> {
+        let Some((stem, range, suffix)) = map.parse_shortened_name(name) else {
+            return map.parse_copy_name(name);
+        };
         self.mirror(|mirror| {
             let from_stem = mirror.views.range::<str, _>((Bound::Included(stem), Bound::Unbounded));
             let mut alike = from_stem.map(|(db, _)| db).take_while(|db| db.starts_with(stem));
-            Some((alike.find(|db| map.copy_name(db, range) == name)?.clone(), range))
+            Some((alike.find(|db| map.copy_name(db, range, suffix) == name)?.clone(), range, suffix))
         })
     }
 

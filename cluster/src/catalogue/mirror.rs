@@ -1,6 +1,6 @@
 //! The newest entries that this process has seen on any node.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use sectional_core::{DbName, Map};
@@ -8,11 +8,12 @@ use serde_json::Value;
 use tokio::time::Instant;
 
 use super::entry::{Body, Entry, fact_key, purge_key};
-use super::ledger::Ledger;
 use crate::couch::Token;
 use crate::protocol::copy_state::Terms;
 use crate::protocol::purge::Purge;
 use crate::protocol::record::{Record, Ticket};
+use crate::topology::Suffixes;
+use crate::upgrade::Ledger;
 
 /// One database's record, with tokens for the work that relies on it.
 #[derive(Debug)]
@@ -39,21 +40,23 @@ pub(super) struct Mirror {
     pub seen: Ticket,
     /// Rises with each entry that is taken.
     pub generation: u64,
-    /// Databases whose records have changed, and whether another proxy has deleted them.
-    pub changes: BTreeMap<DbName, bool>,
+    /// Databases whose records have changed.
+    pub changes: BTreeSet<DbName>,
+    /// Where copies get their names from.
+    pub suffixes: Suffixes,
     /// Whether the mirror has, at some time, had every acknowledged change.
     pub was_complete: bool,
 }
 
 impl Mirror {
-    /// Takes an entry unless a newer one is known. `own` says that this process made it.
-    pub fn absorb(&mut self, entry: Arc<Entry>, own: bool) {
+    /// Takes an entry unless a newer one is known.
+    pub fn absorb(&mut self, entry: Arc<Entry>) {
         let key = entry.key();
         if self.entries.get(&key).is_some_and(|known| known.order() >= entry.order()) {
             return;
         }
         match &entry.body {
-            Body::Record { db, record } => self.take_record(db, record, entry.ticket, own),
+            Body::Record { db, record } => self.take_record(db, record, entry.ticket),
             Body::Purge { db, .. } if self.is_forgotten(db, entry.ticket) => return,
             Body::Map { .. } => self.map = entry.map().map(Arc::new),
             _ => {}
@@ -63,7 +66,7 @@ impl Mirror {
         self.entries.insert(key, entry);
     }
 
-    fn take_record(&mut self, db: &DbName, record: &Record, ticket: Ticket, own: bool) {
+    fn take_record(&mut self, db: &DbName, record: &Record, ticket: Ticket) {
         let old = self.views.get(db);
         let token = |pick: fn(&View) -> &Token, lasts: fn(&Record, &Record) -> bool| match old {
             Some(old) if lasts(record, &old.record) => pick(old).clone(),
@@ -85,8 +88,8 @@ impl Mirror {
                 .filter(|old| same_terms(record, &old.record))
                 .map_or((ticket, Instant::now()), |old| old.changed),
         };
-        let ended = old.is_some_and(|old| old.record.exists() && old.life.is_revoked());
-        *self.changes.entry(db.clone()).or_default() |= ended && !own;
+        self.changes.insert(db.clone());
+        self.suffixes.set(db, record.suffix);
         self.views.insert(db.clone(), Arc::new(view));
         let purges = self.entries.range(purge_key(db, 0)..=purge_key(db, Ticket::MAX));
         let dead = purges.filter(|(_, entry)| self.is_forgotten_by(db, entry.ticket, ticket));
@@ -166,12 +169,12 @@ mod tests {
     #[test]
     fn a_restored_nodes_record_does_not_replace_a_newer_one() {
         let mut mirror = Mirror::default();
-        mirror.absorb(record(1, |live| live), false);
+        mirror.absorb(record(1, |live| live));
         let life = mirror.views[&db()].life.clone();
-        mirror.absorb(record(2, |live| live.deleted()), false);
-        mirror.absorb(record(1, |live| live), false);
+        mirror.absorb(record(2, |live| live.deleted()));
+        mirror.absorb(record(1, |live| live));
         assert!(life.is_revoked() && !mirror.views[&db()].record.exists());
-        assert_eq!(mirror.changes, [(db(), true)].into());
+        assert_eq!(mirror.changes, [db()].into());
     }
 
     #[test]
@@ -184,12 +187,12 @@ mod tests {
         };
         let mut mirror = Mirror::default();
         for entry in [purge(2, 0), purge(4, 2), record(5, |live| Record { purged_at: 4, ..live })] {
-            mirror.absorb(entry, false);
+            mirror.absorb(entry);
         }
         let kept = |mirror: &Mirror| mirror.purges(&db(), &mirror.views[&db()].record, 0).len();
         assert_eq!((kept(&mirror), mirror.purge_tickets(&db())), (2, (vec![], vec![2, 4])));
-        mirror.absorb(record(6, |live| Record { purged_at: 4, forgotten_at: 2, ..live }), false);
-        mirror.absorb(purge(2, 0), false);
+        mirror.absorb(record(6, |live| Record { purged_at: 4, forgotten_at: 2, ..live }));
+        mirror.absorb(purge(2, 0));
         assert_eq!(kept(&mirror), 1);
     }
 }

@@ -61,6 +61,12 @@ impl Catalogue {
         self.mirror(|mirror| mirror.purge_tickets(db).1.len() < MOST_LOCALS)
     }
 
+    /// Whether a database has more purges than are kept once every copy has had them.
+    pub fn has_old_purges(&self, db: &DbName) -> bool {
+        let (of_docs, of_locals) = self.mirror(|mirror| mirror.purge_tickets(db));
+        surplus(&of_docs, &of_locals, KEPT_PURGES).is_some()
+    }
+
     /// Waits for the turn, and reads the nodes.
     pub async fn begin(&self) -> Result<Turn<'_>, Refusal> {
         let tenure = Some(self.maps.tenure().ok_or(Powerless::NoLease)?);

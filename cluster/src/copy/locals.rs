@@ -4,10 +4,8 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::hash::{DefaultHasher, Hash, Hasher};
 
 use futures_util::future::try_join_all;
-use serde::{Deserialize, Serialize};
-use serde_json::{Value, json};
 
-use super::{Copy, FORMAT};
+use super::Copy;
 use crate::{Fault, json};
 
 /// How many documents are read or copied at once.
@@ -15,11 +13,6 @@ const AT_ONCE: usize = 16;
 
 /// The ids of `_local` documents, each with its fingerprint.
 pub(crate) type Locals = BTreeMap<String, u64>;
-
-#[derive(Default, Serialize, Deserialize)]
-struct LocalIds {
-    ids: BTreeSet<String>,
-}
 
 /// How often a `_local` document has been written.
 pub fn local_rev(doc: &[u8]) -> u64 {
@@ -35,35 +28,11 @@ fn fingerprint(doc: &[u8]) -> u64 {
 }
 
 impl Copy {
-    /// On a node that cannot list `_local` documents, adds `id` to the list that we keep in the copy.
-    pub async fn note_local(&self, id: &str) -> Result<(), Fault> {
-        let list_id = self.own_id("locals");
-        while !self.at.kind().lists_local_docs() {
-            let stored = self.at.find(&list_id).await?;
-            let mut list: Value = stored
-                .and_then(|doc| serde_json::from_slice(&doc).ok())
-                .filter(Value::is_object)
-                .unwrap_or(json!({ "format": FORMAT }));
-            let mut ids = LocalIds::deserialize(&list).unwrap_or_default().ids;
-            if !ids.insert(id.into()) {
-                break;
-            }
-            list["ids"] = json!(ids);
-            match self.at.put(&list_id, list.to_string()).bytes().await {
-                // Another writer got in first. Retries need no limit, since each conflict is another's
-                // progress.
-                Err(fault) if fault.status() == Some(409) => {}
-                other => return other.map(drop),
-            }
-        }
-        Ok(())
-    }
-
     /// The `_local` documents whose ids are wanted.
     pub(crate) async fn locals(&self, wanted: &(impl Fn(&str) -> bool + Sync)) -> Result<Locals, Fault> {
         let mut found = BTreeMap::new();
         if !self.at.kind().lists_local_docs() {
-            let mut ids = Vec::from_iter(self.load::<LocalIds>("locals").await?.unwrap_or_default().ids);
+            let mut ids = Vec::from_iter(self.noted_locals().await?);
             ids.retain(|id| wanted(id));
             for some in ids.chunks(AT_ONCE) {
                 let docs = try_join_all(some.iter().map(|id| self.at.find(id))).await?;

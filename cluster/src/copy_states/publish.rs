@@ -1,4 +1,4 @@
-//! Keeping the state file current, by which nginx's workers choose among copies, and vouching for it.
+//! Telling this host's nginx which copies it may ask, and vouching for that a moment at a time.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::io;
@@ -9,217 +9,254 @@ use std::time::Duration;
 use parking_lot::Mutex;
 use sectional_core::generations::{DbKey, Slot};
 use sectional_core::host_state::{STATE_TTL, StateFile, VOUCH_FOR};
+use sectional_core::route_table::{self, Entry, Vouch};
 use sectional_core::{DbName, NodeId};
-use tokio::time::{Instant, sleep, timeout};
+use serde::Serialize;
+use tokio::time::{Instant, sleep, sleep_until, timeout};
 
-use super::states::CopyStates;
-use crate::couch::Health;
-use crate::generations::Generations;
+use super::behind::Behind;
+use super::routes::Routes;
+use super::states::{CopyStates, Round};
+use crate::couch::{Contact, Health};
 use crate::host::Host;
-use crate::protocol::cutover::holds;
+use crate::protocol::copy_state::{Standing, State};
 use crate::protocol::record::Life;
 use crate::topology::Topology;
 use crate::workers::Workers;
 
+/// The least and the most time between two rounds.
+const PAUSES: [Duration; 2] = [Duration::from_millis(10), Duration::from_millis(100)];
+/// The most databases without an entry that are looked at in one round, so that no round outlasts its vouch.
+const NEW_IN_A_ROUND: usize = 500;
+
+/// The right to write the table of routes, until the sidecar stops.
+#[derive(Clone)]
+pub(crate) struct Voucher {
+    host: Arc<Mutex<Option<Arc<dyn Host>>>>,
+    path: PathBuf,
+}
+
+impl Voucher {
+    /// Writes entries, and then a header that lasts until `until`.
+    fn write(
+        &self,
+        host: &dyn Host,
+        entries: BTreeMap<u64, route_table::Slot>,
+        (until, era): (Option<Instant>, u64),
+    ) -> io::Result<()> {
+        let now = host.monotonic_millis();
+        let left = |until: Instant| until.saturating_duration_since(Instant::now()).as_millis() as u64;
+        let vouch = Vouch { until: until.map_or(0, |until| now + left(until)), era };
+        let header = (0, vouch.to_slot(host.unix_millis().saturating_sub(now)));
+        host.write_in_place(&self.path, &Vec::from_iter(entries.into_iter().chain([header])))
+    }
+
+    /// Ends the vouch now, and leaves the table to the next sidecar.
+    pub fn give_up(&self) -> io::Result<()> {
+        let end = |host: Arc<dyn Host>| self.write(&*host, BTreeMap::new(), (Some(Instant::now()), 0));
+        self.host.lock().take().map_or(Ok(()), end)
+    }
+}
+
+/// A file that is replaced whenever it is to say something else, or someone else has touched it.
+struct Kept<T> {
+    path: PathBuf,
+    written: Option<(T, u64)>,
+}
+
+impl<T: PartialEq + Serialize> Kept<T> {
+    async fn keep(&mut self, host: &dyn Host, value: T) -> io::Result<()> {
+        if self.written.as_ref().is_some_and(|(old, stamp)| *old == value && *stamp == host.stamp(&self.path))
+        {
+            return Ok(());
+        }
+        self.written = None;
+        host.replace(&self.path, serde_json::to_string(&value)?, false).await?;
+        self.written = Some((value, host.stamp(&self.path)));
+        Ok(())
+    }
+}
+
+/// What all entries rest on: the contact with each node, and the version of the nodes' map if that is a later one.
+type Outlook = (Vec<(Contact, Standing)>, Option<u64>);
+
 struct Publisher {
     states: Arc<CopyStates>,
-    generations: Arc<Generations>,
-    /// For each watched database, the nodes that have a copy which is not known to be whole.
-    unfit: BTreeMap<DbName, BTreeSet<NodeId>>,
-    short_history: BTreeSet<DbName>,
+    host: Arc<dyn Host>,
+    voucher: Voucher,
+    state_file: Kept<StateFile>,
+    behind: Kept<Behind>,
+    routes: Routes,
+    outlook: Outlook,
+    /// The table's stamp, if its last write succeeded.
+    stamp: Option<u64>,
+    /// The databases that wait to be looked at for an entry, and whether a request has asked for one.
+    waiting: BTreeMap<DbName, bool>,
+}
+
+fn healths(topology: &Topology) -> impl Iterator<Item = (&NodeId, &Health)> {
+    topology.servers.iter().filter_map(|(node, server)| Some((node, server.health.as_ref()?)))
 }
 
 impl Publisher {
-    fn take_changes(&mut self, topology: &Topology) {
-        let (states, catalogue) = (&self.states, &self.states.catalogue);
-        for (db, was_deleted_elsewhere) in catalogue.take_changes() {
-            self.generations.raise_database(&db);
-            match catalogue.view(&db).and_then(|view| view.record.short_history()) {
-                Some(_) => self.short_history.insert(db.clone()),
-                None => self.short_history.remove(&db),
-            };
-            if was_deleted_elsewhere && !states.is_changing(&db) {
-                topology.servers.keys().for_each(|node| states.mark(&db, node));
-            }
-            self.unfit.entry(db).or_default();
-        }
-        for db in std::mem::take(&mut *states.watched.lock()) {
-            self.unfit.entry(db).or_default();
-        }
+    async fn keep_files(&mut self) -> io::Result<()> {
+        let catalogue = &self.states.catalogue;
+        let (topology, settings) = (catalogue.nodes.topology(), catalogue.nodes.settings());
+        let those = |test: fn(&Health) -> bool| {
+            BTreeSet::from_iter(
+                healths(&topology).filter(|(_, health)| test(health)).map(|(node, _)| node.clone()),
+            )
+        };
+        // The nodes are read before the marks, since a returning node gets its marks before it stops lagging.
+        let behind = Behind::new(those(|health| health.standing().lags()), self.states.all_marks());
+        let state = StateFile {
+            lease_until: catalogue.maps.lease_until(),
+            cors: settings.cors.clone(),
+            keeps_plus: settings.keeps_plus,
+            has_virtual_hosts: !settings.virtual_hosts.is_empty(),
+            busy: those(Health::is_busy),
+            ..StateFile::default()
+        };
+        drop(topology);
+        // An earlier release's state file is the only note of what is behind, until that has its own file.
+        self.behind.keep(&*self.host, behind).await?;
+        self.state_file.keep(&*self.host, state).await
     }
 
-    fn unfit_nodes(states: &CopyStates, topology: &Topology, db: &DbName) -> BTreeSet<NodeId> {
-        let mut unfit = BTreeSet::new();
-        if states.catalogue.view(db).is_none_or(|view| view.record.life != Life::Live) {
-            return unfit;
-        }
+    /// Works out one database's entry, and has repair look at copies that keep a node out of it.
+    fn look_at(&mut self, topology: &Topology, db: &DbName, is_asked: bool) {
+        let (states, catalogue) = (&self.states, &self.states.catalogue);
+        let view = catalogue.view(db).filter(|view| view.record.life == Life::Live);
+        let Some(view) = view.filter(|_| catalogue.check_layout(db).is_ok()) else {
+            states.set_passed_over(db, BTreeSet::new());
+            return self.routes.set(db, None, false);
+        };
+        let (mut unfit, mut needs_repair) = (BTreeSet::new(), false);
         for shard in &topology.map.layout(db).shards {
             for node in &shard.copies {
-                let Some(health) = topology.health(node).filter(|health| !health.is_down()) else { continue };
-                let is_whole = || {
-                    states
-                        .checked_at(db, shard.range, node, health)
-                        .is_some_and(|checked| checked.condition().is_whole())
-                };
-                if !unfit.contains(node) && !is_whole() {
-                    unfit.insert(node.clone());
-                }
+                let state = states.state_at(&view, (db, shard.range, node), topology.health(node));
+                unfit.extend((state != State::Current).then(|| node.clone()));
+                // A copy that nobody asks for is checked in the slow round.
+                needs_repair |= matches!(state, State::Unproven | State::Unfit(_))
+                    || (state == State::Unchecked && is_asked);
             }
         }
-        unfit
+        if needs_repair && !states.is_changing(db) {
+            states.unsettled.lock().insert(db.clone());
+        }
+        let (name, is_short) = ((db, view.record.suffix), view.record.short_history().is_some());
+        let entry =
+            Entry::new(&topology.map, name, is_short, |node| !db.is_system() && !unfit.contains(node));
+        self.routes.set(db, entry, is_asked);
+        states.set_passed_over(db, if self.routes.has(db) { unfit } else { BTreeSet::new() });
     }
 
-    fn state(&mut self) -> StateFile {
-        let (states, topology) = (self.states.clone(), self.states.catalogue.nodes.topology());
-        let catalogue = &states.catalogue;
-        let mut state = StateFile { lease_until: catalogue.maps.lease_until(), ..StateFile::default() };
-        let newer = catalogue.newer_map();
-        let is_lost = !catalogue.is_known()
-            || newer.as_ref().is_some_and(|newer| newer.default != topology.map.default);
-        // The nodes' health is read before the bars. A sweep sets its bars before its node counts as swept,
-        // so no state has a swept node without its bars.
-        for (node, server) in &topology.servers {
-            let Some(health) = &server.health else { continue };
-            state.down.extend(health.is_down().then(|| node.clone()));
-            let is_behind = is_lost || health.is_lagging() || !health.is_swept();
-            state.behind.extend(is_behind.then(|| node.clone()));
-        }
-        self.take_changes(&topology);
-        self.unfit.retain(|db, nodes| {
-            if !states.is_changing(db) {
-                *nodes = Publisher::unfit_nodes(&states, &topology, db);
+    /// Brings the entries up to date. Returns the generations of the databases that lose some of their copies.
+    fn update_routes(&mut self) -> Vec<Slot> {
+        let (catalogue, mut narrowed) = (self.states.catalogue.clone(), Vec::new());
+        let topology = catalogue.nodes.topology();
+        let contacts = healths(&topology).map(|(_, health)| (health.contact(), health.standing())).collect();
+        let outlook = (contacts, catalogue.newer_map().map(|newer| newer.version));
+        // A table that someone else has touched, as by restoring the directory, may have entries that were withdrawn.
+        if outlook != self.outlook || self.stamp != Some(self.host.stamp(&self.voucher.path)) {
+            self.outlook = outlook;
+            for db in self.routes.begin_era() {
+                self.waiting.entry(db).or_default();
             }
-            !nodes.is_empty() || states.is_changing(db)
-        });
-        let mut bars: Vec<(DbName, NodeId)> = Vec::new();
-        for (db, nodes) in &self.unfit {
-            bars.extend(
-                nodes
-                    .iter()
-                    .filter(|node| !state.behind.contains(*node))
-                    .map(|node| (db.clone(), node.clone())),
-            );
+            narrowed.push(Slot::CLUSTER);
         }
-        for (db, node) in states.all_stale() {
-            // A stale copy of a database that is not live is left over from a deletion, so it is barred.
-            if catalogue.view(&db).is_some_and(|view| view.record.life != Life::Live) {
-                bars.push((db.clone(), node.clone()));
+        let mut news = std::mem::take(&mut *self.states.news.lock());
+        for db in catalogue.take_changes() {
+            catalogue.nodes.generations.raise_database(&db);
+            news.entry(db).or_default();
+        }
+        let mut room = NEW_IN_A_ROUND;
+        for (db, is_asked) in news {
+            match self.routes.has(&db) {
+                true => self.look_at(&topology, &db, is_asked),
+                false => *self.waiting.entry(db).or_default() |= is_asked,
             }
-            state.stale.entry(db).or_default().insert(node);
         }
-        let leftovers = states.records.read().leftovers.clone();
-        for (node, dbs) in leftovers {
-            // Once the name is live again, each copy is barred until it has been checked.
-            let is_live = |db: &DbName| catalogue.view(db).is_some_and(|view| view.record.life == Life::Live);
-            bars.extend(
-                dbs.into_iter()
-                    .filter(|db| !is_live(db) || states.is_changing(db))
-                    .map(|db| (db, node.clone())),
-            );
+        while room > 0
+            && let Some((db, is_asked)) = self.waiting.pop_first()
+        {
+            self.look_at(&topology, &db, is_asked);
+            room -= 1;
         }
-        for (node, strays) in states.strays() {
-            let places = strays.keys().filter_map(|name| catalogue.parse_copy_name(&topology.map, name));
-            let in_use = places.filter(|(db, range)| holds(topology.map.layout(db), &node, *range));
-            let unchecked =
-                in_use.filter(|(db, _)| catalogue.view(db).is_none_or(|view| !view.record.exists()));
-            bars.extend(unchecked.map(|(db, _)| (db, node.clone())));
+        for db in std::mem::take(&mut self.routes.withdrawn) {
+            if !self.routes.has(&db) {
+                self.states.set_passed_over(&db, BTreeSet::new());
+            }
+            narrowed.push(Slot::database(DbKey::of(&db)));
         }
-        let own_layouts =
-            newer.iter().flat_map(|newer| newer.databases.keys().chain(topology.map.databases.keys()));
-        for db in own_layouts.filter(|db| catalogue.check_layout(db).is_err()) {
-            bars.extend(topology.servers.keys().map(|node| (db.clone(), node.clone())));
-        }
-        for (db, node) in bars {
-            state.barred.entry(db.clone()).or_default().insert(node.clone());
-            state.stale.entry(db).or_default().insert(node);
-        }
-        state.short_history = self.short_history.clone();
-        let settings = catalogue.nodes.settings();
-        (state.cors, state.keeps_plus) = (settings.cors.clone(), settings.keeps_plus);
-        state.has_virtual_hosts = !settings.virtual_hosts.is_empty();
-        let is_busy = |node: &&NodeId| topology.health(node).is_some_and(Health::is_busy);
-        state.busy.extend(topology.servers.keys().filter(is_busy).cloned());
-        state
+        narrowed
+    }
+
+    /// `began` is a time before anything was looked at. Returns when the round's withdrawals hold, if it has any.
+    async fn round(&mut self, began: Instant) -> (Option<(Instant, Vec<Slot>)>, io::Result<()>) {
+        // Other proxies do not wait for one without a lease, so its records may lack their changes.
+        let is_sure = self.states.catalogue.is_current();
+        let kept = self.keep_files().await;
+        let narrowed = self.update_routes();
+        let vouch = ((is_sure && kept.is_ok()).then_some(began + VOUCH_FOR), self.routes.era);
+        let entries = std::mem::take(&mut self.routes.unwritten);
+        let written = self
+            .voucher
+            .host
+            .lock()
+            .as_ref()
+            .map_or(Ok(()), |host| self.voucher.write(&**host, entries, vouch));
+        self.stamp = written.is_ok().then(|| self.host.stamp(&self.voucher.path));
+        let holds_at = Instant::now() + if written.is_ok() { STATE_TTL } else { VOUCH_FOR };
+        ((!narrowed.is_empty()).then_some((holds_at, narrowed)), kept.and(written))
     }
 }
 
-/// The generation slots of the databases that workers may read from different copies under `new` than
-/// under `old`. A change in which nodes are down or behind concerns the whole cluster.
-fn rerouted(old: &StateFile, new: &StateFile) -> Vec<Slot> {
-    if (&old.down, &old.behind) != (&new.down, &new.behind) {
-        return vec![Slot::CLUSTER];
-    }
-    let named = [&old.stale, &old.barred, &new.stale, &new.barred].into_iter().flat_map(BTreeMap::keys);
-    let differs =
-        |db: &&DbName| old.stale.get(*db) != new.stale.get(*db) || old.barred.get(*db) != new.barred.get(*db);
-    named.filter(differs).map(|db| Slot::database(DbKey::of(db))).collect()
-}
-
-/// The right to vouch for the state file, until the sidecar stops.
-#[derive(Clone)]
-pub(crate) struct Voucher(Arc<Mutex<Option<Arc<dyn Host>>>>);
-
-impl Voucher {
-    fn vouch(&self, map: &Path, until: Option<Instant>) -> io::Result<()> {
-        self.0.lock().as_ref().map_or(Ok(()), |host| host.vouch(map, until))
-    }
-
-    /// Ends the vouch now, and leaves its file to the next sidecar.
-    pub fn give_up(&self, map: &Path) -> io::Result<()> {
-        self.0.lock().take().map_or(Ok(()), |host| host.vouch(map, Some(Instant::now())))
-    }
-}
-
-pub(crate) fn start(
-    states: &Arc<CopyStates>,
-    generations: &Arc<Generations>,
-    host: Arc<dyn Host>,
-    map: PathBuf,
-    workers: &Workers,
-) -> Voucher {
-    let voucher = Voucher(Arc::new(Mutex::new(Some(host.clone()))));
-    let handle = voucher.clone();
-    let (states, generations, path) = (states.clone(), generations.clone(), StateFile::path_beside(&map));
-    let (unfit, short_history) = Default::default();
-    let mut publisher = Publisher { states: states.clone(), generations, unfit, short_history };
-    let mut catalogue = states.catalogue.watch();
-    workers.start("state file", |worker| async move {
-        // The state that the file has, and its stamp, which shows if someone else has replaced it.
-        let (mut written, mut failing) = (Err(io::ErrorKind::NotFound.into()), false);
+pub(crate) fn start(states: &Arc<CopyStates>, host: Arc<dyn Host>, map: &Path, workers: &Workers) -> Voucher {
+    let voucher =
+        Voucher { host: Arc::new(Mutex::new(Some(host.clone()))), path: route_table::path_beside(map) };
+    let mut publisher = Publisher {
+        states: states.clone(),
+        host,
+        voucher: voucher.clone(),
+        state_file: Kept { path: StateFile::path_beside(map), written: None },
+        behind: Kept { path: Behind::path_beside(map), written: None },
+        routes: Routes::default(),
+        outlook: Outlook::default(),
+        stamp: None,
+        waiting: BTreeMap::new(),
+    };
+    let (states, mut records) = (states.clone(), states.catalogue.watch());
+    workers.start("routes", |worker| async move {
+        let (mut holds_at, mut failing) = (Instant::now(), false);
         loop {
-            let (began, has_lease) = (Instant::now(), states.catalogue.maps.has_lease());
-            let state = Arc::new(publisher.state());
-            if written.as_ref().ok() != Some(&(state.clone(), host.stamp(&path))) {
-                // Until every worker has the new state, one may cache a reply from a copy that lags. So the
-                // change counts as a write in the generations until then.
-                let before = states.written.borrow().clone();
-                let rerouting = publisher.generations.begin_write(rerouted(&before, &state));
-                let text = serde_json::to_string(&*state).unwrap_or_default();
-                written = host.replace(&path, text, false).await.map(|()| (state.clone(), host.stamp(&path)));
-                states.written.send_replace(state.clone());
-                let (settled, delay) = (states.settled.clone(), if written.is_ok() { STATE_TTL } else { VOUCH_FOR });
+            let began = Instant::now();
+            let (narrowed, outcome) = publisher.round(began).await;
+            if let Some((then, slots)) = narrowed {
+                // Until then a worker may cache a reply from a copy that lags, so the change counts as a write.
+                let rerouting = states.catalogue.nodes.generations.begin_write(slots);
+                holds_at = holds_at.max(then);
                 worker.spawn(async move {
-                    sleep(delay).await;
+                    sleep_until(then).await;
                     drop(rerouting);
-                    settled.send_replace(state);
                 });
             }
-            // Other proxies do not wait for one without a lease, so its state may lack their changes.
-            let vouched = voucher.vouch(&map, (written.is_ok() && has_lease).then_some(began + VOUCH_FOR));
-            let outcome = written.as_ref().and(vouched.as_ref());
-            if let (Err(error), false) = (outcome, std::mem::replace(&mut failing, outcome.is_err())) {
-                tracing::error!(%error, path = %path.display(), "nginx cannot be told which copies it may use, and sends all requests here");
+            states.rounds.send_replace(Some(Round { began, holds_at }));
+            if let (Err(error), false) = (&outcome, std::mem::replace(&mut failing, outcome.is_err())) {
+                tracing::error!(%error, "the files beside the map cannot be written, so nginx sends all requests here");
             }
             worker.stepped(outcome);
-            sleep(Duration::from_millis(10)).await;
+            sleep(PAUSES[0]).await;
             let news = async {
                 tokio::select! {
                     () = states.changed.notified() => {}
-                    _ = catalogue.changed() => {}
+                    _ = records.changed() => {}
                 }
             };
-            let _ = timeout(Duration::from_millis(100), news).await;
+            if publisher.waiting.is_empty() {
+                let _ = timeout(PAUSES[1], news).await;
+            }
         }
     });
-    handle
+    voucher
 }

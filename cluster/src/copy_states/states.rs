@@ -4,17 +4,17 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use parking_lot::{Mutex, RwLock};
-use sectional_core::host_state::{StateFile, VOUCH_FOR};
-use sectional_core::{DbName, NodeId, Range};
+use sectional_core::host_state::VOUCH_FOR;
+use sectional_core::{DbName, NodeId, Range, Suffix};
 use tokio::sync::{Notify, watch};
-use tokio::time::Instant;
+use tokio::time::{Instant, sleep_until, timeout};
 
+use super::behind::Behind;
 use crate::Fault;
-use crate::catalogue::Catalogue;
+use crate::catalogue::{Catalogue, View};
 use crate::copy::Copy;
-use crate::couch::{Health, Presence, Token};
-use crate::protocol::copy_state::{self, Condition, Rank, Stray};
-use crate::protocol::record::Life;
+use crate::couch::{Contact, Health, Token};
+use crate::protocol::copy_state::{self, Condition, Facts, Rank, Standing, State, Stray};
 use crate::protocol::repair::Obstacle;
 use crate::replicator::Rejected;
 
@@ -37,7 +37,7 @@ fn listed(docs: &[Rejected]) -> String {
 
 /// A note that a node's copies of a database may lack writes.
 #[derive(Debug, Clone, Default)]
-pub(crate) struct Stale {
+pub(crate) struct Mark {
     /// Rises with each missed write, so that a sync can tell whether it has covered them all.
     misses: u64,
     /// Why the last sync did not mend the copies.
@@ -48,9 +48,11 @@ pub(crate) struct Stale {
 #[derive(Debug, Clone)]
 pub(crate) struct Checked {
     pub condition: Result<Condition, Fault>,
-    /// The check holds until the record's terms change, or the node is away.
+    /// The check holds until the record's terms change, or the contact ends.
     pub terms: Token,
-    pub presence: Presence,
+    pub contact: Contact,
+    /// The record's suffix. The check says nothing of a copy with another name.
+    pub suffix: Suffix,
     /// When the check began.
     pub at: Instant,
     /// What is added to the copy's positions, for the count in front of a `seq`. It comes from the `Label`.
@@ -61,34 +63,50 @@ impl Checked {
     pub fn condition(&self) -> Condition {
         self.condition.clone().unwrap_or(Condition::Unsettled)
     }
+
+    fn holds(&self, health: &Health) -> bool {
+        !self.terms.is_revoked() && self.contact == health.contact()
+    }
 }
 
+/// Where a copy is.
+type Place<'a> = (&'a DbName, Range, &'a NodeId);
+
 #[derive(Default)]
-pub(super) struct Records {
+struct Records {
     checks: BTreeMap<DbName, BTreeMap<Range, BTreeMap<NodeId, Checked>>>,
-    pub stale: BTreeMap<DbName, BTreeMap<NodeId, Stale>>,
+    marks: BTreeMap<DbName, BTreeMap<NodeId, Mark>>,
     misses: u64,
-    /// By node and name, the databases that no record accounts for.
-    pub strays: BTreeMap<NodeId, BTreeMap<String, Stray>>,
-    /// The nodes whose strays were listed by a map or a catalogue that may have been out of date.
-    pub unsure_of: BTreeSet<NodeId>,
-    /// By node, the deleted databases of which it still has a copy. Such a copy is barred, since a new
-    /// database of the same name may get the same copy name.
-    pub leftovers: BTreeMap<NodeId, BTreeSet<DbName>>,
+}
+
+impl Records {
+    fn last_check(&self, (db, range, node): Place) -> Option<&Checked> {
+        self.checks.get(db)?.get(&range)?.get(node)
+    }
+}
+
+/// One round of telling nginx.
+#[derive(Clone, Copy)]
+pub(super) struct Round {
+    pub began: Instant,
+    /// From when no worker uses a copy that this round or an earlier one has withdrawn.
+    pub holds_at: Instant,
 }
 
 pub(crate) struct CopyStates {
     pub catalogue: Arc<Catalogue>,
-    pub(super) records: RwLock<Records>,
-    /// Databases that may have a copy which nginx must not use.
-    pub(super) watched: Mutex<BTreeSet<DbName>>,
+    records: RwLock<Records>,
     /// Databases that this proxy is changing, and by how many requests.
     changing: Mutex<BTreeMap<DbName, usize>>,
+    /// The databases whose routes must be worked out again, and whether a request has come for each.
+    pub(super) news: Mutex<BTreeMap<DbName, bool>>,
     pub(super) changed: Notify,
-    /// The state that was last written to the state file.
-    pub(super) written: watch::Sender<Arc<StateFile>>,
-    /// The last state that was written at least `STATE_TTL` ago, so that no worker goes by an older one.
-    pub(super) settled: watch::Sender<Arc<StateFile>>,
+    pub(super) rounds: watch::Sender<Option<Round>>,
+    /// For each database with a route, the nodes that it leaves out. Once a node is back in it, until when a worker
+    /// may not know.
+    passed_over: RwLock<BTreeMap<DbName, BTreeMap<NodeId, Option<Instant>>>>,
+    /// The databases with a copy that only repair can make current.
+    pub unsettled: Mutex<BTreeSet<DbName>>,
 }
 
 /// Keeps background work off a database while a request creates, deletes or changes it.
@@ -107,30 +125,25 @@ impl Drop for Changing<'_> {
             Some(count) if *count > 1 => *count -= 1,
             _ => drop(changing.remove(&self.1)),
         }
-        self.0.changed.notify_one();
+        drop(changing);
+        self.0.note_news(&self.1);
     }
 }
 
 impl CopyStates {
-    /// Goes on from the state that an earlier run left.
-    pub fn new(catalogue: &Arc<Catalogue>, saved: StateFile) -> Arc<CopyStates> {
+    /// Goes on from what an earlier run knew to be behind.
+    pub fn new(catalogue: &Arc<Catalogue>, saved: Behind) -> Arc<CopyStates> {
         let topology = catalogue.nodes.topology();
         saved
-            .down
-            .union(&saved.behind)
+            .nodes
+            .iter()
             .filter_map(|node| topology.health(node))
-            .for_each(Health::set_lagging);
-        let (records, watched, changing, changed, written, settled) = Default::default();
-        let states = CopyStates {
-            catalogue: catalogue.clone(),
-            records,
-            watched,
-            changing,
-            changed,
-            written,
-            settled,
-        };
-        for (db, nodes) in &saved.stale {
+            .for_each(|health| health.contacts.end(true));
+        let (records, changing, news, changed, rounds, passed_over, unsettled) = Default::default();
+        let catalogue = catalogue.clone();
+        let states =
+            CopyStates { catalogue, records, changing, news, changed, rounds, passed_over, unsettled };
+        for (db, nodes) in &saved.copies {
             nodes
                 .iter()
                 .filter(|node| topology.servers.contains_key(*node))
@@ -148,34 +161,34 @@ impl CopyStates {
         self.changing.lock().contains_key(db)
     }
 
-    /// The copy's last check, if that still holds.
-    pub fn checked(&self, copy: &Copy) -> Option<Checked> {
-        self.checked_at(&copy.db, copy.range, &copy.node, copy.health()?)
+    fn note_news(&self, db: &DbName) {
+        self.news.lock().entry(db.clone()).or_default();
+        self.changed.notify_one();
     }
 
-    pub fn checked_at(&self, db: &DbName, range: Range, node: &NodeId, health: &Health) -> Option<Checked> {
-        let checked = self.records.read().checks.get(db)?.get(&range)?.get(node)?.clone();
-        (!checked.terms.is_revoked() && checked.presence == health.presence()).then_some(checked)
+    /// Notes a request for a database that exists, which gets it a route within a round.
+    pub fn note_request(&self, db: &DbName) {
+        self.news.lock().insert(db.clone(), true);
+    }
+
+    /// The copy's last check, if that still holds.
+    pub fn checked(&self, copy: &Copy) -> Option<Checked> {
+        let checked = self.checked_at((&copy.db, copy.range, &copy.node), copy.health()?);
+        checked.filter(|checked| checked.suffix == copy.suffix)
+    }
+
+    pub fn checked_at(&self, place: Place, health: &Health) -> Option<Checked> {
+        self.records.read().last_check(place).filter(|checked| checked.holds(health)).cloned()
     }
 
     pub fn note_check(&self, copy: &Copy, checked: Checked) {
-        let is_whole = checked.condition().is_whole();
-        if checked.condition().is_unproven() && self.stale(&copy.db, &copy.node).is_none() {
-            self.mark(&copy.db, &copy.node);
+        if checked.suffix == copy.suffix {
+            let mut records = self.records.write();
+            let shard = records.checks.entry(copy.db.clone()).or_default().entry(copy.range).or_default();
+            shard.insert(copy.node.clone(), checked);
+            drop(records);
+            self.note_news(&copy.db);
         }
-        let mut records = self.records.write();
-        records
-            .checks
-            .entry(copy.db.clone())
-            .or_default()
-            .entry(copy.range)
-            .or_default()
-            .insert(copy.node.clone(), checked);
-        drop(records);
-        if !is_whole {
-            self.watched.lock().insert(copy.db.clone());
-        }
-        self.changed.notify_one();
     }
 
     /// Drops a copy's last check, so that the copy is checked again before it is used.
@@ -183,21 +196,12 @@ impl CopyStates {
         let mut records = self.records.write();
         records.checks.get_mut(&copy.db).and_then(|shards| shards.get_mut(&copy.range)?.remove(&copy.node));
         drop(records);
-        self.watch(&copy.db);
+        self.note_news(&copy.db);
     }
 
-    /// Makes the state file bar nginx from the database's copies that are not known to be whole.
-    pub fn watch(&self, db: &DbName) {
-        self.watched.lock().insert(db.clone());
-        self.changed.notify_one();
-    }
-
-    /// Whether a copy agreed with the present record when it was last checked, though its node may have
-    /// been away since.
-    pub fn was_whole(&self, db: &DbName, range: Range, node: &NodeId) -> bool {
-        let records = self.records.read();
-        let last = records.checks.get(db).and_then(|shards| shards.get(&range)?.get(node));
-        last.is_some_and(|last| {
+    /// Whether a copy agreed with the present record when it was last checked, in whichever contact.
+    pub fn was_whole(&self, place: Place) -> bool {
+        self.records.read().last_check(place).is_some_and(|last| {
             !last.terms.is_revoked() && last.condition().is_whole() && !last.condition().is_unproven()
         })
     }
@@ -208,46 +212,71 @@ impl CopyStates {
             shards.retain(|range, _| is_wanted(db, *range));
             !shards.is_empty()
         });
+        self.forget_passed_over();
     }
 
-    pub fn lags(&self, copy: &Copy) -> bool {
-        let is_marked =
-            self.records.read().stale.get(&copy.db).is_some_and(|nodes| nodes.contains_key(&copy.node));
-        is_marked || copy.health().is_some_and(Health::is_lagging)
+    /// The state of the copy at a place, under the name that `view` gives it.
+    pub fn state_at(&self, view: &View, place @ (db, _, node): Place, health: Option<&Health>) -> State {
+        let Some(health) = health else { return State::Down };
+        // The node is looked at before the marks, since a returning node gets its marks before it opens.
+        let (standing, records) = (health.standing(), self.records.read());
+        let checked = records.last_check(place).filter(|checked| checked.holds(health));
+        copy_state::state(Facts {
+            standing,
+            life: view.record.life,
+            checked: checked.filter(|checked| checked.suffix == view.record.suffix).map(Checked::condition),
+            has_missed: records.marks.get(db).is_some_and(|nodes| nodes.contains_key(node)),
+        })
     }
 
-    pub fn rank(&self, copy: &Copy) -> Rank {
-        let life = self.catalogue.view(&copy.db).map_or(Life::Deleted, |view| view.record.life);
-        copy_state::rank(
-            copy.is_down(),
-            life,
-            self.checked(copy).map(|checked| checked.condition()),
-            self.lags(copy),
-        )
+    pub fn state(&self, copy: &Copy) -> State {
+        match self.catalogue.view(&copy.db).filter(|view| view.record.suffix == copy.suffix) {
+            Some(view) => self.state_at(&view, (&copy.db, copy.range, &copy.node), copy.health()),
+            None if copy.is_down() => State::Down,
+            None => State::NotLive,
+        }
     }
 
     /// The copies that may be asked, best first, and in the given order among equals.
     pub fn ranked(&self, copies: Vec<Copy>) -> Vec<(Rank, Copy)> {
-        let ranked = copies.into_iter().map(|copy| (self.rank(&copy), copy));
+        let ranked = copies.into_iter().map(|copy| (self.state(&copy).rank(), copy));
         let mut ranked: Vec<_> = ranked.filter(|(rank, _)| *rank != Rank::Barred).collect();
         ranked.sort_by_key(|(rank, _)| *rank);
         ranked
     }
 
+    /// Whether a database has a copy on an open node that has not been checked in the present contact.
+    pub fn has_unchecked(&self, db: &DbName) -> bool {
+        let copies = self.catalogue.nodes.topology().all_copies(db, &self.catalogue.nodes.login);
+        let is_open = |copy: &Copy| copy.health().is_some_and(|health| health.standing() == Standing::Open);
+        copies.iter().any(|copy| is_open(copy) && self.checked(copy).is_none())
+    }
+
     /// Records that a node's copies of a database lack something.
     pub fn mark(&self, db: &DbName, node: &NodeId) {
-        let records = &mut *self.records.write();
+        let mut guard = self.records.write();
+        let records = &mut *guard;
         records.misses += 1;
-        records.stale.entry(db.clone()).or_default().entry(node.clone()).or_default().misses = records.misses;
-        self.changed.notify_one();
+        let mark = records.marks.entry(db.clone()).or_default().entry(node.clone()).or_default();
+        let is_new = std::mem::replace(&mut mark.misses, records.misses) == 0;
+        drop(guard);
+        if is_new {
+            self.note_other_copies(db);
+        }
+    }
+
+    /// Notes that reads of a database go to other copies now, so that what was cached from the earlier ones goes.
+    fn note_other_copies(&self, db: &DbName) {
+        self.catalogue.nodes.generations.raise_database(db);
+        self.note_news(db);
     }
 
     /// As `mark`, with the reason why a sync has not mended it.
     pub fn mark_problem(&self, db: &DbName, node: &NodeId, problem: &Problem) {
         self.mark(db, node);
         let mut records = self.records.write();
-        let Some(stale) = records.stale.get_mut(db).and_then(|nodes| nodes.get_mut(node)) else { return };
-        if stale.problem.replace(problem.clone()).as_ref() != Some(problem) {
+        let Some(mark) = records.marks.get_mut(db).and_then(|nodes| nodes.get_mut(node)) else { return };
+        if mark.problem.replace(problem.clone()).as_ref() != Some(problem) {
             tracing::warn!(%db, %node, %problem, "a copy is not in sync");
         }
     }
@@ -259,88 +288,30 @@ impl CopyStates {
 
     /// Records that a sync which began at `misses` has succeeded. A mark that was made since then stays.
     pub fn clear(&self, db: &DbName, node: &NodeId, misses: u64) {
-        let all = &mut self.records.write().stale;
-        let Some(nodes) = all.get_mut(db) else { return };
-        match nodes.get_mut(node) {
-            Some(stale) if stale.misses > misses => stale.problem = None,
-            _ => drop(nodes.remove(node)),
+        let mut records = self.records.write();
+        let Some(nodes) = records.marks.get_mut(db) else { return };
+        if let Some(mark) = nodes.get_mut(node).filter(|mark| mark.misses > misses) {
+            return mark.problem = None;
         }
+        nodes.remove(node);
         if nodes.is_empty() {
-            all.remove(db);
+            records.marks.remove(db);
         }
-        self.changed.notify_one();
+        drop(records);
+        self.note_other_copies(db);
     }
 
-    pub fn stale(&self, db: &DbName, node: &NodeId) -> Option<Stale> {
-        self.records.read().stale.get(db)?.get(node).cloned()
+    pub fn mark_of(&self, db: &DbName, node: &NodeId) -> Option<Mark> {
+        self.records.read().marks.get(db)?.get(node).cloned()
     }
 
-    pub fn stale_nodes(&self, db: &DbName) -> BTreeSet<NodeId> {
-        self.records.read().stale.get(db).into_iter().flat_map(BTreeMap::keys).cloned().collect()
+    pub fn marked_nodes(&self, db: &DbName) -> BTreeSet<NodeId> {
+        self.records.read().marks.get(db).into_iter().flat_map(BTreeMap::keys).cloned().collect()
     }
 
-    pub fn all_stale(&self) -> Vec<(DbName, NodeId)> {
-        let stale = &self.records.read().stale;
-        stale.iter().flat_map(|(db, nodes)| nodes.keys().map(|node| (db.clone(), node.clone()))).collect()
-    }
-
-    /// The databases on which nginx is told to avoid some node.
-    pub fn barred(&self) -> Vec<DbName> {
-        self.written.borrow().barred.keys().cloned().collect()
-    }
-
-    /// As `barred`, with those nodes.
-    pub fn barred_nodes(&self) -> BTreeMap<DbName, BTreeSet<NodeId>> {
-        self.written.borrow().barred.clone()
-    }
-
-    /// Replaces the list of what no record accounts for on a node.
-    /// `is_sure` says that the sidecar had the newest map and catalogue while it judged them.
-    pub fn set_strays(&self, node: &NodeId, strays: BTreeMap<String, Stray>, is_sure: bool) {
-        let records = &mut *self.records.write();
-        records.strays.insert(node.clone(), strays);
-        match is_sure {
-            true => records.unsure_of.remove(node),
-            false => records.unsure_of.insert(node.clone()),
-        };
-        self.changed.notify_one();
-    }
-
-    /// Sets the deleted databases that a node still has. A known leftover stays in the list while its
-    /// database is being changed or created again.
-    pub fn set_leftovers(&self, node: &NodeId, mut found: BTreeSet<DbName>) {
-        let known = self.records.read().leftovers.get(node).cloned().unwrap_or_default();
-        let is_creating =
-            |db: &DbName| self.catalogue.view(db).is_some_and(|view| view.record.life == Life::Creating);
-        found.extend(known.into_iter().filter(|db| self.is_changing(db) || is_creating(db)));
-        self.records.write().leftovers.insert(node.clone(), found);
-        self.changed.notify_one();
-    }
-
-    pub fn add_leftover(&self, node: &NodeId, db: &DbName) {
-        self.records.write().leftovers.entry(node.clone()).or_default().insert(db.clone());
-        self.changed.notify_one();
-    }
-
-    pub fn add_stray(&self, node: &NodeId, name: String, why: Stray) {
-        self.records.write().strays.entry(node.clone()).or_default().insert(name, why);
-    }
-
-    pub fn strays(&self) -> BTreeMap<NodeId, BTreeMap<String, Stray>> {
-        let (topology, mut strays) = (self.catalogue.nodes.topology(), self.records.read().strays.clone());
-        strays.retain(|node, _| topology.servers.contains_key(node));
-        strays
-    }
-
-    /// The strays that are safe to show to an operator, who may delete them. Those that were judged by a
-    /// lagging map or catalogue are left out, since copies of a newer database or layout look like strays
-    /// then. Another cluster's copies are always shown.
-    pub fn sure_strays(&self) -> BTreeMap<NodeId, BTreeMap<String, Stray>> {
-        let (mut all, unsure_of) = (self.strays(), self.records.read().unsure_of.clone());
-        for (node, strays) in &mut all {
-            strays.retain(|_, why| *why == Stray::OtherCluster || !unsure_of.contains(node));
-        }
-        all
+    pub fn all_marks(&self) -> BTreeMap<DbName, BTreeSet<NodeId>> {
+        let marks = &self.records.read().marks;
+        marks.iter().map(|(db, nodes)| (db.clone(), nodes.keys().cloned().collect())).collect()
     }
 
     /// What a checked copy adds to its positions, for the count in front of a `seq`.
@@ -348,28 +319,43 @@ impl CopyStates {
         self.checked(copy).map_or(0, |checked| checked.head_start)
     }
 
-    /// Waits until no nginx worker on this host reads from a copy that has been marked.
-    pub async fn until_unread(&self, copy: &Copy) {
-        self.until_settled(|state| !state.is_current(&copy.db, &copy.node)).await;
+    /// Notes which nodes a database's route leaves out from now on. It is called before nginx is told.
+    pub(super) fn set_passed_over(&self, db: &DbName, nodes: BTreeSet<NodeId>) {
+        if nodes.is_empty() && !self.passed_over.read().contains_key(db) {
+            return;
+        }
+        let (mut all, known_by) = (self.passed_over.write(), Instant::now() + VOUCH_FOR);
+        let known = all.entry(db.clone()).or_default();
+        known.values_mut().for_each(|until| _ = until.get_or_insert(known_by));
+        known.extend(nodes.into_iter().map(|node| (node, None)));
     }
 
-    /// Waits until no nginx worker on this host uses a copy at all.
-    pub async fn until_barred(&self, copy: &Copy) {
-        self.until_settled(|state| state.is_barred(&copy.db, &copy.node)).await;
+    fn forget_passed_over(&self) {
+        let now = Instant::now();
+        self.passed_over
+            .write()
+            .retain(|_, nodes| nodes.values().any(|until| until.is_none_or(|at| at > now)));
     }
 
-    async fn until_settled(&self, holds: impl Fn(&StateFile) -> bool) {
-        // No state shows a copy that is mended at once. Nor need one after `VOUCH_FOR`: workers then go by a state
-        // that was made after this call began, or by none.
-        let _ =
-            tokio::time::timeout(VOUCH_FOR, self.settled.subscribe().wait_for(|state| holds(state))).await;
+    /// Whether a worker may go past this copy to a later one, even if it is current by now.
+    pub fn is_passed_over(&self, copy: &Copy) -> bool {
+        let all = self.passed_over.read();
+        let until = all.get(&copy.db).and_then(|nodes| nodes.get(&copy.node));
+        until.is_some_and(|until| until.is_none_or(|at| at > Instant::now()))
     }
 
-    /// Waits until the state file shows each node as swept, apart from those that are known to lag.
-    pub async fn until_swept(&self) {
-        let (topology, mut written) = (self.catalogue.nodes.topology(), self.written.subscribe());
-        let _ = written.changed().await;
-        let is_done = |node: &NodeId| topology.health(node).is_none_or(Health::is_lagging);
-        let _ = written.wait_for(|state| state.behind.iter().all(is_done)).await;
+    /// Waits for a round that begins after this call. It waits no longer than `VOUCH_FOR`, after which workers go by
+    /// such a round or by none.
+    pub async fn until_published(&self) -> Instant {
+        let (asked, mut rounds) = (Instant::now(), self.rounds.subscribe());
+        self.changed.notify_one();
+        let round =
+            timeout(VOUCH_FOR, rounds.wait_for(|round| round.is_some_and(|round| round.began > asked))).await;
+        round.ok().and_then(|round| *round.ok()?).map_or(asked, |round| round.holds_at).min(asked + VOUCH_FOR)
+    }
+
+    /// Waits until no nginx worker on this host uses a copy that has stopped being current.
+    pub async fn until_unread(&self) {
+        sleep_until(self.until_published().await).await;
     }
 }

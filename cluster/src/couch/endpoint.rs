@@ -5,7 +5,7 @@ use std::sync::Arc;
 use hyper::header::AUTHORIZATION;
 use hyper::{HeaderMap, Method};
 use sectional_core::{DbName, Range, Refusal, uri};
-use serde_json::Value;
+use serde_json::{Value, json};
 
 use super::call::Call;
 use super::health::Health;
@@ -106,6 +106,29 @@ impl Endpoint {
     /// The kind of a node, as its last probe found it.
     pub fn kind(&self) -> Kind {
         self.server.health.as_ref().and_then(Health::kind).unwrap_or_default()
+    }
+
+    /// Whether the server is CouchDB itself, and not another kind of server or a proxy.
+    pub(crate) fn is_couchdb(&self) -> bool {
+        self.kind() == Kind::CouchDb && !self.server.health.as_ref().is_some_and(Health::is_proxy)
+    }
+
+    /// Creates this database on a node unless it is there, and lets only server admins use it.
+    pub(crate) async fn create_for_admins(&self) -> Result<(), Fault> {
+        let is_proxy = self.server.health.as_ref().is_some_and(Health::is_proxy);
+        match self
+            .call(Method::PUT, if is_proxy { "?q=1" } else { "?q=1&n=1" }, Writes::Creation)
+            .bytes()
+            .await
+        {
+            Err(fault) if fault.status() != Some(412) => return Err(fault),
+            _ => {}
+        }
+        let admins = json!({ "roles": ["_admin"] });
+        self.put_setting("_security", json!({ "admins": admins, "members": admins }).to_string())
+            .bytes()
+            .await
+            .map(drop)
     }
 
     /// The settings of a node, or else CouchDB's defaults.

@@ -3,7 +3,8 @@
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
-use super::health::{Health, Presence};
+use super::contact::Contact;
+use super::health::Health;
 use super::server::Server;
 use crate::Fault;
 
@@ -30,7 +31,7 @@ impl Token {
 #[derive(Clone, Default)]
 pub struct Fence {
     token: Option<Token>,
-    nodes: Vec<(Arc<Server>, Presence)>,
+    nodes: Vec<(Arc<Server>, Contact)>,
 }
 
 impl Fence {
@@ -43,16 +44,16 @@ impl Fence {
         Fence::new(&Token(Arc::new(AtomicBool::new(true))))
     }
 
-    /// Makes the fence also rely on the node's current presence.
+    /// Makes the fence also rely on the node's current contact.
     pub fn on(self, server: &Arc<Server>) -> Fence {
-        match server.health.as_ref().map(Health::presence) {
-            Some(presence) => self.during(server, presence),
+        match server.health.as_ref().map(Health::contact) {
+            Some(contact) => self.during(server, contact),
             None => self,
         }
     }
 
-    pub(crate) fn during(mut self, server: &Arc<Server>, presence: Presence) -> Fence {
-        self.nodes.push((server.clone(), presence));
+    pub(crate) fn during(mut self, server: &Arc<Server>, contact: Contact) -> Fence {
+        self.nodes.push((server.clone(), contact));
         self
     }
 
@@ -89,8 +90,8 @@ impl Fence {
     }
 
     fn holds_for(&self, matters: impl Fn(&Arc<Server>) -> bool) -> bool {
-        let was_away = |(server, presence): &(Arc<Server>, Presence)| {
-            matters(server) && server.health.as_ref().map(Health::presence) != Some(*presence)
+        let was_away = |(server, contact): &(Arc<Server>, Contact)| {
+            matters(server) && server.health.as_ref().map(Health::contact) != Some(*contact)
         };
         !self.token.as_ref().is_some_and(Token::is_revoked) && !self.nodes.iter().any(was_away)
     }

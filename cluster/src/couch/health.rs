@@ -9,32 +9,18 @@ use parking_lot::Mutex;
 use sectional_core::pace::ReadPace;
 use serde_json::Value;
 use tokio::sync::{Notify, watch};
-use tokio::time::{Instant, sleep};
+use tokio::time::sleep;
 
+use super::contact::{Contact, Contacts};
 use super::kind::Kind;
 use super::own_login::{Lockout, OwnLogin};
 use super::settings::NodeSettings;
+use crate::protocol::copy_state::Standing;
 use crate::protocol::membership::Unfit;
-
-/// A node that has been unheard for this long may have been restarted from a snapshot, so its presence ends.
-/// The node is normally found down sooner, unless this process was itself paused.
-const LONGEST_GAP: Duration = Duration::from_millis(1500);
 
 /// While a read waits for a node, the node is probed after the first of these silences. It counts as stalled
 /// if the second silence follows.
 const SILENCES: [Duration; 2] = [Duration::from_millis(40), Duration::from_millis(80)];
-
-/// An unbroken stretch of time in which a node was heard. What was learned of the node in another
-/// stretch may be wrong.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub(crate) struct Presence(u64);
-
-impl Presence {
-    fn new() -> Presence {
-        static NEXT: AtomicU64 = AtomicU64::new(0);
-        Presence(NEXT.fetch_add(1, Ordering::Relaxed))
-    }
-}
 
 /// How fast the node has answered probes, which tells whether it is busy.
 struct Pace {
@@ -60,8 +46,7 @@ pub(crate) enum Pause {
 pub struct Health {
     /// Whether the node fails to answer, or is unfit to be a member (see `Unfit`).
     down: watch::Sender<bool>,
-    is_leaving: AtomicBool,
-    is_out: AtomicBool,
+    pause: Mutex<Pause>,
     /// Rises with everything that the node sends. A busy node is slow, and a frozen one is silent.
     signs_of_life: AtomicU64,
     /// The value of `signs_of_life` when the node was last found to have stalled.
@@ -70,13 +55,7 @@ pub struct Health {
     pub(crate) probe_now: Notify,
     /// How long the node takes to read a single document.
     pub read_pace: ReadPace,
-    outages: AtomicU64,
-    /// The current presence, and when the node was last heard in it.
-    presence: Mutex<(Presence, Instant)>,
-    /// The presence in which all the node's copies were checked, and its `_users` was synced.
-    swept: Mutex<Option<Presence>>,
-    /// The value of `outages` when every write that the node had missed was last accounted for.
-    caught_up_at: AtomicU64,
+    pub(crate) contacts: Contacts,
     /// Why the node does not answer, and why it is unfit for use even if it does.
     problems: Mutex<(Option<String>, Option<Unfit>)>,
     /// The node's kind, and whether it is another Sectional.
@@ -97,16 +76,12 @@ impl Default for Health {
     fn default() -> Health {
         Health {
             down: watch::Sender::new(false),
-            is_leaving: AtomicBool::new(false),
-            is_out: AtomicBool::new(false),
+            pause: Mutex::default(),
             signs_of_life: AtomicU64::new(0),
             stalled_at: AtomicU64::new(u64::MAX),
             probe_now: Notify::new(),
             read_pace: ReadPace::default(),
-            outages: AtomicU64::new(0),
-            presence: Mutex::new((Presence::new(), Instant::now())),
-            swept: Mutex::new(None),
-            caught_up_at: AtomicU64::new(0),
+            contacts: Contacts::default(),
             problems: Mutex::default(),
             identity: Mutex::new(None),
             version: Mutex::new(None),
@@ -128,7 +103,7 @@ impl Health {
 
     /// Whether the node must not be used: it has failed, or an operator has taken it out.
     pub fn is_down(&self) -> bool {
-        self.has_failed() || self.is_out.load(Ordering::SeqCst)
+        self.has_failed() || *self.pause.lock() == Pause::Out
     }
 
     pub(crate) fn has_failed(&self) -> bool {
@@ -136,23 +111,31 @@ impl Health {
     }
 
     pub(crate) fn is_paused(&self) -> bool {
-        self.is_leaving.load(Ordering::SeqCst) || self.is_out.load(Ordering::SeqCst)
+        *self.pause.lock() != Pause::None
     }
 
     pub(crate) fn set_pause(&self, pause: Pause) {
+        let mut present = self.pause.lock();
         // A node that comes back has missed writes and settings, like one that was down.
-        if pause != Pause::Out && self.is_out.load(Ordering::SeqCst) {
-            self.set_lagging();
-            self.break_presence();
+        if pause != Pause::Out && *present == Pause::Out {
+            self.contacts.end(true);
         }
-        self.is_out.store(pause == Pause::Out, Ordering::SeqCst);
-        self.is_leaving.store(pause == Pause::Leaving, Ordering::SeqCst);
+        *present = pause;
     }
 
-    /// How often the node has gone down or been set lagging. What was learned of it at a lower count may be
-    /// wrong.
-    pub fn outages(&self) -> u64 {
-        self.outages.load(Ordering::SeqCst)
+    pub(crate) fn contact(&self) -> Contact {
+        self.contacts.present().0
+    }
+
+    /// How far the node may be used.
+    pub(crate) fn standing(&self) -> Standing {
+        let pause = *self.pause.lock();
+        match pause {
+            _ if self.has_failed() => Standing::Down,
+            Pause::Out => Standing::Down,
+            Pause::Leaving => Standing::Leaving,
+            Pause::None => self.contacts.present().1,
+        }
     }
 
     /// Whether the node has no CPU to spare. Fewer and larger requests then get more out of it.
@@ -248,52 +231,10 @@ impl Health {
     pub(crate) fn set_down(&self, down: bool) {
         self.down.send_if_modified(|was| {
             if down && !*was {
-                self.outages.fetch_add(1, Ordering::SeqCst);
-                self.break_presence();
+                self.contacts.end(true);
             }
             std::mem::replace(was, down) != down
         });
-    }
-
-    pub(crate) fn presence(&self) -> Presence {
-        self.presence_after(false)
-    }
-
-    fn presence_after(&self, heard: bool) -> Presence {
-        let ((presence, last), now) = (&mut *self.presence.lock(), Instant::now());
-        if now.saturating_duration_since(*last) > LONGEST_GAP {
-            (*presence, *last) = (Presence::new(), now);
-        } else if heard {
-            *last = now;
-        }
-        *presence
-    }
-
-    /// Begins a new presence, so that everything known of the node must be learned again.
-    pub(crate) fn break_presence(&self) {
-        *self.presence.lock() = (Presence::new(), Instant::now());
-    }
-
-    /// Whether all the node's copies have been checked since it was last away.
-    pub(crate) fn is_swept(&self) -> bool {
-        *self.swept.lock() == Some(self.presence())
-    }
-
-    pub(crate) fn set_swept(&self, presence: Presence) {
-        *self.swept.lock() = Some(presence);
-    }
-
-    /// Whether the node may have missed writes beyond those for which single copies are marked as behind.
-    pub(crate) fn is_lagging(&self) -> bool {
-        self.is_paused() || self.caught_up_at.load(Ordering::SeqCst) != self.outages()
-    }
-
-    pub(crate) fn set_lagging(&self) {
-        self.outages.fetch_add(1, Ordering::SeqCst);
-    }
-
-    pub(crate) fn set_caught_up(&self, outages: u64) {
-        self.caught_up_at.store(outages, Ordering::SeqCst);
     }
 
     /// Why the node counts as down.
@@ -330,7 +271,7 @@ impl Health {
     }
 
     pub(crate) fn heard(&self) {
-        self.presence_after(true);
+        self.contacts.note_heard();
         self.signs_of_life.fetch_add(1, Ordering::Relaxed);
     }
 

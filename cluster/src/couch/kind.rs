@@ -76,6 +76,19 @@ impl Kind {
         self == Kind::CouchDb
     }
 
+    /// Whether a deletion of a database is final. On PouchDB, a write that overlaps with it can bring the database back.
+    pub fn deletes_atomically(self) -> bool {
+        self == Kind::CouchDb
+    }
+
+    /// The paths of the node's admins, and of the secret of its cookies.
+    pub fn login_settings(self) -> [&'static str; 2] {
+        match self {
+            Kind::CouchDb => ["/_node/_local/_config/admins", "/_node/_local/_config/chttpd_auth/secret"],
+            Kind::PouchDb => ["/_config/admins", "/_config/couch_httpd_auth/secret"],
+        }
+    }
+
     /// The settings that each database has.
     pub fn settings(self) -> &'static [&'static str] {
         match self {

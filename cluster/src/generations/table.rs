@@ -9,10 +9,12 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use parking_lot::Mutex;
-use rustix::time::{ClockId, clock_gettime};
+
 use sectional_core::DbName;
 use sectional_core::generations::{CacheToken, DbKey, FORMAT, Slot, Table, Vouched, WORDS, WRITING};
 use tokio::time::{Instant, sleep_until};
+
+use crate::host::Host;
 
 /// Generations rise by this odd number. Successive generations then differ in most bytes, so a read that
 /// overlaps a write of the file cannot piece an earlier generation together.
@@ -25,13 +27,7 @@ const ECHOES: [Duration; 3] = [Duration::from_millis(250), Duration::from_secs(1
 /// The most databases that wait to be watched.
 const MAX_REQUESTED: usize = 1000;
 
-/// The clock that the workers compare [`Slot::VOUCHED_UNTIL`] with, in milliseconds.
-pub(crate) fn monotonic_millis() -> u64 {
-    let now = clock_gettime(ClockId::Monotonic);
-    now.tv_sec as u64 * 1000 + now.tv_nsec as u64 / 1_000_000
-}
-
-/// The generations of what this proxy's caches hold. The default table has no file, and vouches for nothing.
+/// The generations of what this proxy's caches hold. The default has no table, and vouches for nothing.
 #[derive(Default)]
 pub struct Generations {
     state: Option<Mutex<State>>,
@@ -40,7 +36,9 @@ pub struct Generations {
 }
 
 struct State {
-    path: PathBuf,
+    host: Arc<dyn Host>,
+    /// Where workers read the table, unless it is only in memory.
+    path: Option<PathBuf>,
     file: Option<File>,
     words: Vec<u64>,
     /// How many writes are under way for each slot that has any.
@@ -57,11 +55,11 @@ impl State {
         if std::mem::replace(&mut self.words[slot.0], value) == value {
             return;
         }
-        let Some(file) = &self.file else { return };
+        let (Some(file), Some(path)) = (&self.file, &self.path) else { return };
         if let Err(error) = file.write_all_at(&value.to_le_bytes(), slot.offset()) {
-            tracing::error!(%error, path = %self.path.display(), "nginx cannot be told of a write");
+            tracing::error!(%error, path = %path.display(), "nginx cannot be told of a write");
             // Workers revalidate every hit once the file is gone.
-            let _ = fs::remove_file(&self.path);
+            let _ = fs::remove_file(path);
             self.file = None;
         }
     }
@@ -75,8 +73,8 @@ impl State {
 
     /// Whether the file is still the one that was opened, with the header that was last written.
     fn is_intact(&self) -> io::Result<bool> {
-        let Some(file) = &self.file else { return Ok(false) };
-        let (named, opened, mut header) = (fs::metadata(&self.path)?, file.metadata()?, [0; 48]);
+        let (Some(file), Some(path)) = (&self.file, &self.path) else { return Ok(self.path.is_none()) };
+        let (named, opened, mut header) = (fs::metadata(path)?, file.metadata()?, [0; 48]);
         file.read_exact_at(&mut header, 0)?;
         let is_ours = header.iter().copied().eq(self.words[..6].iter().flat_map(|word| word.to_le_bytes()));
         Ok(is_ours && named.ino() == opened.ino() && opened.len() >= Slot(WORDS).offset())
@@ -87,9 +85,10 @@ impl State {
         self.file = None;
         self.raise(Slot::CLUSTER);
         self.set(Slot::VOUCHED_UNTIL, 0);
-        let open = || File::options().read(true).write(true).create(true).truncate(false).open(&self.path);
+        let Some(path) = &self.path else { return Ok(()) };
+        let open = || File::options().read(true).write(true).create(true).truncate(false).open(path);
         // A sidecar that ran as another user may have left the file.
-        let file = open().or_else(|_| fs::remove_file(&self.path).and_then(|()| open()))?;
+        let file = open().or_else(|_| fs::remove_file(path).and_then(|()| open()))?;
         file.write_all_at(&Vec::from_iter(self.words.iter().flat_map(|word| word.to_le_bytes())), 0)?;
         // nginx's workers run as another user, and the file holds nothing that is secret on this host.
         file.set_permissions(fs::Permissions::from_mode(0o644))?;
@@ -99,15 +98,23 @@ impl State {
 }
 
 impl Generations {
-    /// Takes over the file at `path`, which ends all that an earlier sidecar vouched for.
-    pub(crate) fn in_file(path: &Path) -> Generations {
+    /// Takes over the file at `path`, which ends all that an earlier sidecar vouched for. Without a path the
+    /// table is only in memory.
+    pub(crate) fn new(host: &Arc<dyn Host>, path: Option<&Path>) -> Generations {
         let mut words = vec![0; WORDS];
         words[Slot::FORMAT.0] = FORMAT;
         words[Slot::SECRET.0] = getrandom::u64().unwrap_or(0);
         let newest = crate::random::number();
-        let mut state = State { path: path.into(), file: None, words, writers: BTreeMap::new(), newest };
+        let mut state = State {
+            host: host.clone(),
+            path: path.map(Into::into),
+            file: None,
+            words,
+            writers: BTreeMap::new(),
+            newest,
+        };
         if let Err(error) = state.rewrite() {
-            tracing::error!(%error, path = %path.display(), "nginx will revalidate every hit of its cache");
+            tracing::error!(%error, ?path, "nginx will revalidate every hit of its cache");
         }
         Generations { state: Some(Mutex::new(state)), requested: Mutex::default() }
     }
@@ -116,14 +123,15 @@ impl Generations {
         self.state.as_ref().map(|state| work(&mut state.lock()))
     }
 
-    pub(crate) fn has_file(&self) -> bool {
-        self.state.is_some()
+    /// The time by the clock that `vouch` goes by.
+    pub(crate) fn now(&self) -> u64 {
+        self.with(|state| state.host.monotonic_millis()).unwrap_or(0)
     }
 
     /// The generations that a cached reply for `slot` of a database depends on. `None` means that the table
     /// cannot vouch for them now, so a node has to be asked.
     pub fn vouched(&self, db: DbKey, slot: Slot) -> Option<Vouched> {
-        self.with(|state| state.words.vouched(state.words.header(monotonic_millis())?, db, slot))?
+        self.with(|state| state.words.vouched(state.words.header(state.host.monotonic_millis())?, db, slot))?
     }
 
     /// Whether every write to the nodes passes this sidecar, or else is counted by this host's nginx.
@@ -216,6 +224,10 @@ mod tests {
 
     use super::*;
 
+    fn in_file(path: &Path) -> Arc<Generations> {
+        Arc::new(Generations::new(&(Arc::new(crate::host::Machine) as _), Some(path)))
+    }
+
     struct Setup {
         generations: Arc<Generations>,
         path: PathBuf,
@@ -226,7 +238,7 @@ mod tests {
         fn new() -> Setup {
             let dir = tempfile::tempdir().unwrap();
             let path = dir.path().join("table");
-            Setup { generations: Arc::new(Generations::in_file(&path)), path, _dir: dir }
+            Setup { generations: in_file(&path), path, _dir: dir }
         }
 
         /// What a worker finds for the document `a`, just after a heartbeat.
@@ -266,7 +278,7 @@ mod tests {
         all.push(setup.seen().unwrap());
         fs::remove_file(&setup.path).unwrap();
         all.push(setup.seen().unwrap());
-        setup.generations = Arc::new(Generations::in_file(&setup.path));
+        setup.generations = in_file(&setup.path);
         all.push(setup.seen().unwrap());
         assert_eq!(std::collections::BTreeSet::from_iter(all).len(), 4);
     }

@@ -100,7 +100,6 @@ impl Generations {
         copy: Option<&(DbName, Range)>,
     ) -> Option<UnderWay> {
         let slots = match copy {
-            _ if !self.has_file() => return None,
             _ if *writes == Writes::Server => vec![Slot::CLUSTER],
             Some((db, range)) => writes.slots(db, *range),
             None => return None,

@@ -3,8 +3,10 @@
 mod source;
 mod target;
 
+use std::sync::Arc;
+
 use futures_util::future::try_join_all;
-use sectional_core::{Layout, Map, Refusal};
+use sectional_core::{Layout, Refusal};
 use tokio::time::Instant;
 
 pub(super) use target::refusal_of;
@@ -22,8 +24,8 @@ use crate::protocol::cutover::Step;
 use crate::protocol::job::Job;
 use crate::repair::{Checker, Depth, Making};
 
-pub(super) fn in_the_way(map: &Map, copy: &Copy) -> Fault {
-    let (name, node) = (map.copy_name(&copy.db, copy.range), &copy.node);
+pub(super) fn in_the_way(copy: &Copy) -> Fault {
+    let (name, node) = (copy.name(), &copy.node);
     let reason =
         format!("The database {name} on {node} is in the way. Delete it, or pass --seeded to catch it up.");
     Refusal::new(412, "file_exists", reason).into()
@@ -40,7 +42,6 @@ struct Group {
 
 pub(super) struct Copier<'a> {
     pace: Pace<'a>,
-    step: &'a Step,
     groups: Vec<Group>,
     /// Breaks when the database is deleted or purged, or one of these copies' nodes is away.
     fence: Fence,
@@ -48,12 +49,7 @@ pub(super) struct Copier<'a> {
 
 impl<'a> Copier<'a> {
     /// Creates the targets that are not there yet, and finds where each has got to.
-    pub async fn open(
-        jobs: &'a Jobs,
-        job: &'a Job,
-        step: &'a Step,
-        view: &View,
-    ) -> Result<Copier<'a>, Fault> {
+    pub async fn open(jobs: &'a Jobs, job: &'a Job, step: &Step, view: &View) -> Result<Copier<'a>, Fault> {
         let (topology, login) = (jobs.catalogue.nodes.topology(), &jobs.catalogue.nodes.login);
         let (layout, mut sources, mut targets) = (topology.map.layout(&step.db), Vec::new(), Vec::new());
         for shard in &step.from {
@@ -74,14 +70,14 @@ impl<'a> Copier<'a> {
             let marker = Marker { id, filling: true, leaving: false };
             let making = Making { marker, unproven: false, seeded: job.limits.seeded };
             match jobs.checker.make(&copy, layout, making).await? {
-                Condition::Stray(_) => return Err(in_the_way(&topology.map, &copy)),
+                Condition::Stray(_) | Condition::Outdated => return Err(in_the_way(&copy)),
                 condition => targets.push((copy, condition.ids().ok_or_else(Fence::broken)?)),
             }
         }
         let copies = Vec::from_iter(sources.iter().chain(&targets).map(|(copy, (_, epoch))| (copy, *epoch)));
         let fence = jobs.checker.fence_in_epochs(view, &copies)?;
-        let groups = fence.around(Group::all_of(sources, targets, layout)).await?;
-        Ok(Copier { pace: Pace { jobs, job, free_at: Instant::now().into() }, step, groups, fence })
+        let groups = fence.around(Group::all_of(&jobs.checker, sources, targets, layout)).await?;
+        Ok(Copier { pace: Pace { jobs, job, free_at: Instant::now().into() }, groups, fence })
     }
 
     /// The copies that are read from.
@@ -95,7 +91,7 @@ impl<'a> Copier<'a> {
         Ok(self.fence.around(try_join_all(rounds)).await?.into_iter().max().unwrap_or(0))
     }
 
-    /// Must be called after a round was cut off, since that round may have stored a part of a batch.
+    /// Must be called after a round was cut off, since that round may have stored a part of a page.
     pub async fn recover(&mut self) -> Result<(), Fault> {
         self.fence.around(try_join_all(self.groups.iter_mut().map(Group::raise_floors))).await.map(drop)
     }
@@ -123,28 +119,12 @@ impl<'a> Copier<'a> {
         self.fence.around(async { try_join_all(copies).await.map(drop) })
     }
 
-    /// Checks that each source is still its shard's first copy and lacks no write, and that each target is
-    /// whole and agrees with the database's record.
-    pub async fn check_copies(&self) -> Result<(), Fault> {
-        let (Jobs { catalogue, checker, repair, .. }, db) = (self.pace.jobs, &self.step.db);
-        let topology = catalogue.nodes.topology();
-        for Group { sources, targets } in &self.groups {
-            for Target { copy, id, epoch, .. } in targets {
-                let whole = Condition::Whole { id: *id, epoch: *epoch, unproven: false };
-                if checker.check(copy, Depth::Any).await? != whole {
-                    return Err(Fence::broken());
-                }
-            }
-            for Source { copy: source, .. } in sources {
-                let Some(shard) = topology.map.layout(db).shard(source.range) else { continue };
-                checker.ready(&topology, db, shard).await?;
-                let ranked = repair.states.ranked(topology.copies(db, shard, &catalogue.nodes.login));
-                if ranked.first().is_none_or(|(rank, first)| {
-                    first.node != source.node || (*rank != Rank::Current && shard.copies.len() > 1)
-                }) {
-                    let reason = format!("The first copy of {} has changed.", source.range);
-                    return Err(Refusal::unavailable(reason).into());
-                }
+    /// Checks that each target is whole and agrees with the database's record.
+    pub async fn check_targets(&self) -> Result<(), Fault> {
+        for Target { copy, id, epoch, .. } in self.groups.iter().flat_map(|group| &group.targets) {
+            let whole = Condition::Whole { id: *id, epoch: *epoch, unproven: false };
+            if self.pace.jobs.checker.check(copy, Depth::Any).await? != whole {
+                return Err(Fence::broken());
             }
         }
         if self.fence.holds() { Ok(()) } else { Err(Fence::broken()) }
@@ -160,6 +140,7 @@ impl<'a> Copier<'a> {
 impl Group {
     /// Sorts the sources and targets into groups. A source that overlaps with no target is left out.
     async fn all_of(
+        checker: &Arc<Checker>,
         mut sources: Vec<Checked>,
         mut targets: Vec<Checked>,
         layout: &Layout,
@@ -176,7 +157,7 @@ impl Group {
                 .targets
                 .extend(try_join_all(new.into_iter().map(|(copy, ids)| Target::open(copy, ids))).await?);
             if !group.targets.is_empty() {
-                group.sources.push(Source::open(source, ids, &mut group.targets, layout).await?);
+                group.sources.push(Source::open(checker, (source, ids), &mut group.targets, layout).await?);
                 groups.push(group);
             }
         }

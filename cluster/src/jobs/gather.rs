@@ -1,9 +1,9 @@
 //! Bringing a job's source the writes that only the other copies of its shard have.
 //!
-//! A proxy that cannot reach the source acknowledges writes on the other copies, and only that proxy knows.
+//! A proxy that cannot reach the source acknowledges writes on the other copies, and so does one that finds it slow.
 //! Without gathering, the new copies would lack such a write from the switch until the verify stage.
 
-use std::sync::atomic::Ordering;
+use std::sync::Arc;
 
 use futures_util::future::try_join_all;
 use sectional_core::Refusal;
@@ -12,53 +12,77 @@ use crate::Fault;
 use crate::catalogue::View;
 use crate::copy::Copy;
 use crate::couch::Fence;
-use crate::repair::{Checker, Depth, sync_replication};
-use crate::replicator::Replication;
+use crate::protocol::copy_state::{Condition, State};
+use crate::protocol::membership::is_majority;
+use crate::repair::{Checker, Depth, End, Mover, sync_lane};
 
-/// A replication from each other copy that is up and whole, to a source.
-#[derive(Default)]
-pub(super) struct Gathering(Vec<(Replication, Fence)>);
+/// A source, and the other copies that it is given from.
+struct Gathered {
+    source: Copy,
+    movers: Vec<(Mover, Fence)>,
+    /// How many of the copies, the source among them, have never gone back in time.
+    proven: usize,
+}
+
+pub(super) struct Gathering(Vec<Gathered>);
 
 impl Gathering {
-    /// Opens the replications at the checkpoints of the background sync. A single proxy opens none, since it
-    /// knows what its source lacks.
-    pub async fn open(checker: &Checker, view: &View, sources: &[Copy]) -> Result<Gathering, Fault> {
-        let (topology, mut gathering) = (checker.catalogue.nodes.topology(), Gathering::default());
-        if !checker.catalogue.maps.is_shared() {
-            return Ok(gathering);
-        }
+    /// With `from_all`, opens a mover from each other copy that is up and whole, at the checkpoint of its sync.
+    pub async fn open(
+        checker: &Arc<Checker>,
+        view: &View,
+        sources: &[Copy],
+        from_all: bool,
+    ) -> Result<Gathering, Fault> {
+        let (topology, mut all) = (checker.catalogue.nodes.topology(), Vec::new());
         for source in sources {
-            let (id, _) = checker.check(source, Depth::Any).await?.ids().ok_or_else(Fence::broken)?;
+            let condition = checker.check(source, Depth::Any).await?;
+            let (id, epoch) = condition.ids().ok_or_else(Fence::broken)?;
             let shard = topology.map.layout(&source.db).shard(source.range).ok_or_else(Fence::broken)?;
-            for other in topology.copies(&source.db, shard, &source.at.headers) {
-                if other.node == source.node || other.is_down() {
-                    continue;
-                }
-                let condition = checker.check(&other, Depth::Any).await?;
-                if condition.is_whole()
-                    && let Some((other_id, _)) = condition.ids()
-                {
-                    let mut replication = sync_replication((&other, other_id), (source, id));
-                    let fence = checker.fence(view, [source, &other])?;
-                    replication.since = Some(fence.around(replication.open()).await?.seq);
-                    replication.tuning.checkpoint_every = None;
-                    gathering.0.push((replication, fence));
+            let (mut movers, mut proven) = (Vec::new(), usize::from(!condition.is_unproven()));
+            let others = topology.copies(&source.db, shard, &source.at.headers).into_iter();
+            for other in others.filter(|other| from_all && other.node != source.node && !other.is_down()) {
+                let to = End { copy: source, id, epoch };
+                if let Condition::Whole { id, epoch, unproven } = checker.check(&other, Depth::Any).await? {
+                    let (lane, fence) = (
+                        sync_lane(End { copy: &other, id, epoch }, to),
+                        checker.fence(view, [source, &other])?,
+                    );
+                    let mut mover = fence.around(Mover::open(checker, &other, None, vec![lane])).await?;
+                    mover.stop_saving();
+                    movers.push((mover, fence));
+                    proven += usize::from(!unproven);
                 }
             }
+            all.push(Gathered { source: source.clone(), movers, proven });
         }
-        Ok(gathering)
+        Ok(Gathering(all))
     }
 
-    /// Copies what has come since the last round. Returns how many revisions all rounds have copied.
-    pub async fn round(&mut self) -> Result<u64, Fault> {
-        let rounds = self.0.iter_mut().map(async |(replication, fence)| {
-            let session = fence.around(replication.run()).await?;
-            if !session.rejected.is_empty() {
-                return Err(Refusal::unavailable("The first copy has yet to be synced.").into());
+    /// Copies what has come since the last round, and returns how many revisions that was.
+    pub async fn round(&mut self) -> Result<usize, Fault> {
+        let round = async |(mover, fence): &mut (Mover, Fence)| {
+            fence.around(mover.run()).await?;
+            match mover.refusal() {
+                Some(_) => Err(Fault::from(Refusal::unavailable("The first copy has yet to be synced."))),
+                None => Ok(mover.take_count()),
             }
-            replication.since = Some(session.seq);
-            Ok::<_, Fault>(replication.progress.docs_written.load(Ordering::Relaxed))
-        });
+        };
+        let rounds = Vec::from_iter(self.0.iter_mut().flat_map(|gathered| &mut gathered.movers).map(round));
         Ok(try_join_all(rounds).await?.into_iter().sum())
+    }
+
+    /// Whether each source has every acknowledged write, after a round while writes are held. It has if it has gathered
+    /// from a majority, or if it is its shard's first copy and has missed none.
+    pub fn is_complete(&self, checker: &Checker) -> bool {
+        let topology = checker.catalogue.nodes.topology();
+        self.0.iter().all(|Gathered { source, movers, proven }| {
+            let Some(shard) = topology.map.layout(&source.db).shard(source.range) else { return false };
+            let (n, copies) = (shard.copies.len(), topology.copies(&source.db, shard, &source.at.headers));
+            let first = copies.iter().find(|copy| checker.states.state(copy) == State::Current);
+            first.is_some_and(|first| first.node == source.node)
+                || movers.len() + 1 == n
+                || (is_majority(*proven, n) && is_majority(topology.map.w.of(n), n))
+        })
     }
 }

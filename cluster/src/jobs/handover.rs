@@ -17,8 +17,8 @@ use crate::couch::Fence;
 use crate::protocol::cutover::{Proof, Stage, Step, holds, leaves_behind};
 use crate::protocol::job::Job;
 use crate::protocol::repair::Urgency;
-use crate::repair::{Depth, Making, RetireError, finish_fill};
-use crate::replicator::{Filter, Replication, digest};
+use crate::repair::{Depth, Found, Lane, Making, Mover, RetireError, finish_fill};
+use crate::replicator::Filter;
 
 /// How long deleting the old copies waits for requests that began under the old map.
 const LAST_READS: Duration = Duration::from_secs(30);
@@ -49,19 +49,20 @@ impl Jobs {
         // From here no proxy sends anything new to the old copies.
         self.acknowledged().await?;
         sleep(STATE_TTL).await;
+        let mut found = Found::default();
         for old in self.copies(&step.db, step.retired()) {
             let place = (old.node.clone(), old.range);
             if attempt.proofs.contains_key(&place) {
                 continue;
             }
-            match self.checker.prove(&old).await {
+            match self.checker.prove(&old, &mut found).await {
                 Ok(proof) => attempt.proofs.extend(proof.map(|proof| (place, proof))),
                 Err(error @ RetireError::Refused(..)) => return Err(error.into()),
                 Err(error) => {
                     if let RetireError::NotWhole(_, range) = &error
                         && let Some(shard) = step.to.iter().find(|shard| shard.range == *range)
                     {
-                        self.make_again(job, step, shard, view).await?;
+                        self.make_again(step, shard, view).await?;
                     }
                     if !attempt.leaves_behind(job) {
                         return Err(error.into());
@@ -73,7 +74,7 @@ impl Jobs {
     }
 
     /// Fills a new shard from the old copies once more, if all its copies are lost. Repair does the rest.
-    async fn make_again(&self, job: &Job, step: &Step, shard: &Shard, view: &View) -> Result<(), Fault> {
+    async fn make_again(&self, step: &Step, shard: &Shard, view: &View) -> Result<(), Fault> {
         let (topology, login) = (self.catalogue.nodes.topology(), &self.catalogue.nodes.login);
         let (layout, heirs) = (topology.map.layout(&step.db), topology.copies(&step.db, shard, login));
         self.repair.touch(&step.db, Urgency::Now);
@@ -99,7 +100,7 @@ impl Jobs {
             }
         }
         let heir = heirs.first().ok_or_else(Fence::broken)?;
-        let (id, epoch) =
+        let (_, epoch) =
             self.checker.make(heir, layout, Making::new(true)).await?.ids().ok_or_else(Fence::broken)?;
         let filling = async {
             // Design documents come last, so that no validation function has to be waived.
@@ -113,16 +114,10 @@ impl Jobs {
                     design: Some(design),
                     ..Filter::default()
                 };
-                let name = heir.own_prefix.clone()
-                    + &digest(&format!("again {} {id} {} {} {design}", job.id, source.node, source.range));
-                let replication =
-                    Replication::internal(source.at.clone(), heir.at.clone(), name, filter.clone());
-                replication
-                    .run_unvalidated()
-                    .await?
-                    .rejected
-                    .first()
-                    .map_or(Ok(()), |doc| Err(refusal_of(heir, doc)))?;
+                let lane = Lane { filter: filter.clone(), ..Lane::to(heir) };
+                let mut mover = Mover::open(&self.checker, source, Some(design), vec![lane]).await?;
+                mover.run().await?;
+                mover.refusal().map_or(Ok(()), |(heir, doc)| Err(refusal_of(heir, doc)))?;
                 source.copy_locals_to(heir, |id| filter.admits(id), false).await?;
             }
             Ok::<_, Fault>(())
@@ -177,9 +172,7 @@ impl Jobs {
                 Err(_) => left.push(copy),
             }
         }
-        if !is_live {
-            left.iter().for_each(|copy| self.repair.states.add_leftover(&copy.node, db));
-        }
+
         if !left.is_empty() {
             self.lifecycle.leave_behind(db, &left).await?;
         }

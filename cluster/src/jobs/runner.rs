@@ -222,7 +222,7 @@ impl Jobs {
                 false => self.checker.remove_obsolete(&copy).await?,
             };
             if removal != Removal::Gone {
-                return Err(in_the_way(&topology.map, &copy));
+                return Err(in_the_way(&copy));
             }
         }
         let layout = layout.clone();

@@ -9,8 +9,9 @@ use super::plan::{self, Inventory, Order, Plan, Size};
 use crate::catalogue::AdmitError;
 use crate::couch::{Health, Server};
 use crate::protocol::job::{FORMAT, Goal, Job, Limits, State};
+use crate::repair::bytes_of;
 use crate::topology::Topology;
-use crate::{Fault, probe, status};
+use crate::{Fault, probe};
 
 /// Finished jobs that stay listed.
 const HISTORY: usize = 20;
@@ -142,7 +143,7 @@ impl Jobs {
                 let count = |name: &str| info[name].as_u64().unwrap_or(0);
                 return Size {
                     documents: count("doc_count") + count("doc_del_count"),
-                    bytes: status::bytes_of(&info).unwrap_or(0),
+                    bytes: bytes_of(&info).unwrap_or(0),
                 };
             }
         }

@@ -97,7 +97,8 @@ impl Lifecycle {
         let mut turn = catalogue.begin().await?;
         let before = catalogue.view(db);
         let (id, now) = (crate::random::id(), self.host.unix_millis() / 1000);
-        let record = Record::created(before.as_ref().map(|view| &view.record), turn.draw(), id, now);
+        let record =
+            Record::created(before.as_ref().map(|view| &view.record), turn.draw(), (id, now), db.is_system());
         let Some(record) = record else {
             turn.end().await;
             self.until_created(db).await;
@@ -114,7 +115,7 @@ impl Lifecycle {
         let ((), version) = turn.commit_map(place).await?;
         self.lingering.lock().remove(db);
         turn.put(db, record);
-        turn.commit().await?;
+        let is_recorded = turn.commit().await?;
         let view = catalogue.view(db).ok_or_else(exists)?;
         turn.end().await;
         if version > 0 {
@@ -124,8 +125,13 @@ impl Lifecycle {
 
         let (layout, made) = self.make_copies(db, &view, false).await;
         // A deletion that has overtaken the creation comes after it, and has taken its copies.
-        let overtaken =
-            || view.life.is_revoked().then_some(Done { is_durable: true, fewest: layout.n(), n: layout.n() });
+        let overtaken = || {
+            view.life.is_revoked().then(|| Done {
+                is_durable: is_recorded || catalogue.is_durable(db),
+                fewest: layout.n(),
+                n: layout.n(),
+            })
+        };
         if let Some(done) = overtaken() {
             return Ok(done);
         }
@@ -137,6 +143,8 @@ impl Lifecycle {
         let is_durable = self.go_live(db, &view, &reached).await?;
         drop(changing);
         self.shut_out(db, &reached, has_peers).await;
+        // The first read then takes one hop.
+        self.states.until_published().await;
         Ok(overtaken().unwrap_or_else(|| Done::count(is_durable, layout.shards.iter(), &reached)))
     }
 
@@ -191,7 +199,7 @@ impl Lifecycle {
             let made = made.and_then(|condition| match condition {
                 Condition::Whole { .. } => Ok(()),
                 Condition::Stray(why) => {
-                    let name = copy.at.path.trim_start_matches('/');
+                    let name = copy.name();
                     Err(Refusal::new(
                         409,
                         "conflict",
@@ -231,7 +239,7 @@ impl Lifecycle {
         Ok(is_durable)
     }
 
-    /// Takes back a creation that has failed, unless nginx has already written to one of its copies.
+    /// Takes back a creation that has failed, unless another proxy has finished it and written to one of its copies.
     async fn give_up(&self, db: &DbName, view: &View, made: &Made) {
         for (copy, _) in made.iter().filter(|(_, made)| made.is_ok()) {
             let is_empty = copy.at.update_seq().await.is_ok_and(|seq| Position::of(&seq).rough_number() == 0);

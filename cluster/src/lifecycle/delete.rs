@@ -2,7 +2,6 @@
 
 use std::collections::BTreeSet;
 
-use futures_util::future::join_all;
 use futures_util::{StreamExt, stream};
 use sectional_core::{DbName, Map, Refusal};
 use tokio::time::timeout;
@@ -11,7 +10,7 @@ use super::change::COPY_WITHIN;
 use super::handle::{AT_ONCE, Done, Lifecycle, Reached};
 use crate::catalogue::Turn;
 use crate::copy::Copy;
-use crate::couch::Effect;
+
 use crate::protocol::cutover::{holds, steps};
 use crate::protocol::job::{Job, forget_database};
 use crate::protocol::record::Record;
@@ -43,8 +42,7 @@ impl Lifecycle {
         };
         let topology = catalogue.nodes.topology();
         let (layout, mut copies) = (topology.map.layout(db).clone(), topology.all_copies(db, login));
-        // A job's copies and spare ones are deleted too. Once the database is out of the map, nginx goes by
-        // the default layout, which may lead to a copy that is not in use now.
+        // A job's copies and spare ones are deleted too.
         let in_steps = steps(&topology.map).into_iter().filter(|step| step.db == *db);
         let mut places =
             BTreeSet::from_iter(in_steps.flat_map(|step| [step.targets(), step.retired()].concat()));
@@ -52,28 +50,19 @@ impl Lifecycle {
         places.retain(|(range, node)| !holds(&layout, node, *range));
         let in_use = copies.len();
         copies.extend(places.iter().filter_map(|(range, node)| topology.copy(db, *range, node, login)));
-        let mut exposed = copies[in_use..].to_vec();
-        exposed.retain(|copy| holds(&topology.map.default, &copy.node, copy.range));
+
         drop(topology);
         turn.put(db, before.record.deleted());
         let is_durable = turn.commit().await?;
         let view = catalogue.view(db).ok_or_else(Refusal::no_database)?;
-        // The exposed copies may lack the last `_security`, so they are barred before the map leads to them.
-        exposed.iter().for_each(|copy| self.states.mark(db, &copy.node));
-        join_all(exposed.iter().map(|copy| self.states.until_barred(copy))).await;
+
         let version = if is_durable { self.forget(&mut turn, db).await? } else { None };
         self.lingering.lock().extend((!is_durable).then(|| db.clone()));
         turn.end().await;
         let has_peers = catalogue.acknowledged(&view).await?;
 
-        let remove = async |copy: &Copy| {
-            if !copy.is_down() && !holds(&layout, &copy.node, copy.range) {
-                catalogue.until_quiet(copy, &view, &[Effect::Existence]).await?;
-            }
-            self.checker.remove_obsolete(copy).await
-        };
         let remove = |copy: Copy| async move {
-            let removal = timeout(2 * COPY_WITHIN, remove(&copy)).await;
+            let removal = timeout(2 * COPY_WITHIN, self.checker.remove_obsolete(&copy)).await;
             (copy, matches!(removal, Ok(Ok(Removal::Gone | Removal::Ours))))
         };
         let removals: Vec<_> = copies.into_iter().map(remove).collect();
@@ -83,7 +72,7 @@ impl Lifecycle {
         }
         self.shut_out(db, &reached, has_peers).await;
         reached.truncate(in_use);
-        // A creation that has overtaken the deletion replaces the copies that are up.
+        // A creation that has overtaken the deletion breaks its fences, and puts the old copies out of use.
         if catalogue.view(db).is_some_and(|now| now.record.incarnation != view.record.incarnation) {
             reached.iter_mut().for_each(|(copy, is_gone)| *is_gone |= !copy.is_down());
         }

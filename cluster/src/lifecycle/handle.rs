@@ -3,9 +3,8 @@
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
-use futures_util::future::join_all;
 use parking_lot::Mutex;
-use sectional_core::host_state::STATE_TTL;
+use sectional_core::host_state::VOUCH_FOR;
 use sectional_core::{DbName, Shard};
 
 use crate::catalogue::Catalogue;
@@ -78,12 +77,12 @@ impl Lifecycle {
             self.states.forget_check(copy);
             self.states.mark(db, &copy.node);
         }
-        let up = missed.iter().filter(|copy| !copy.is_down());
-        join_all(up.map(|copy| self.states.until_barred(copy))).await;
-        // The other proxies may reach a node that this one cannot. They have seen the record, and get
-        // this long to bar its copies for their own workers.
-        if has_peers && !missed.is_empty() {
-            tokio::time::sleep(2 * STATE_TTL).await;
+        match (missed.is_empty(), has_peers) {
+            (true, _) => {}
+            // The other proxies may reach a node that this one cannot. They have seen the record, so after this
+            // their workers go by routes that were worked out from it, or by none.
+            (false, true) => tokio::time::sleep(VOUCH_FOR).await,
+            (false, false) => self.states.until_unread().await,
         }
     }
 }

@@ -9,7 +9,7 @@ use sectional_core::{DbName, Refusal};
 
 use super::handle::Lifecycle;
 use crate::Fault;
-use crate::protocol::copy_state::Stray;
+
 use crate::protocol::cutover::holds;
 use crate::protocol::record::Life;
 use crate::topology::Topology;
@@ -24,28 +24,22 @@ impl Lifecycle {
     ) -> Result<BTreeSet<DbName>, Fault> {
         let (catalogue, map, roots) = (&self.catalogue, &topology.map, topology.roots(headers));
         let lists = join_all(roots.iter().map(|(_, root)| root.all_databases())).await;
-        let (mut found, mut heard, strays) = (BTreeSet::new(), BTreeSet::new(), self.states.strays());
+        let (mut found, mut heard) = (BTreeSet::new(), BTreeSet::new());
         for ((node, _), list) in roots.iter().zip(lists) {
             let mut names = match list {
                 Err(fault) if fault.is_transient() => continue,
                 other => other?,
             };
             heard.insert(node);
-            names.retain(|name| {
-                strays.get(node).and_then(|strays| strays.get(name)) != Some(&Stray::OtherCluster)
-            });
+            names.retain(|name| !self.checker.strays.is_another_clusters(node, name));
             let copies = names.iter().filter_map(|name| map.parse_copy_name(name));
-            let in_use = copies.filter(|(db, range)| {
+            let in_use = copies.filter(|(db, range, _)| {
                 holds(map.layout(db), node, *range) && !catalogue.ledger_bars(db, node)
             });
-            found.extend(in_use.map(|(db, _)| db));
+            found.extend(in_use.map(|(db, ..)| db));
         }
         catalogue.require_known().await.map_err(Refusal::from)?;
-        // A proxy that shares no store with this one does not announce its changes, so copies without
-        // a record may be of a database that it has just created.
-        if found.iter().any(|db| catalogue.view(db).is_none_or(|view| !view.record.exists())) {
-            catalogue.refresh().await;
-        }
+
         found.extend(catalogue.existing());
         found.retain(|db| catalogue.view(db).is_none_or(|view| view.record.life == Life::Live));
         if catalogue.is_surveyed() && !heard.is_empty() {

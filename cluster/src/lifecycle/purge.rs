@@ -80,10 +80,7 @@ impl Lifecycle {
     /// them, so a node that is away misses none, however long it stays away.
     async fn record_purges(&self, db: &DbName, view: &View, purges: Vec<Purge>) -> Result<Changed, Refusal> {
         let edit = |turn: &mut Turn, record: &mut Record| {
-            let copies = self.catalogue.nodes.topology().all_copies(db, &self.catalogue.nodes.login);
-            let agrees =
-                |copy| self.states.checked(copy).is_some_and(|checked| checked.condition().ids().is_some());
-            if record.spare.is_empty() && copies.iter().all(agrees) {
+            if self.checker.all_agree(db, record) {
                 turn.forget_old_purges(db, record);
             }
             purges.into_iter().for_each(|purge| turn.put_purge(db, record, purge));
@@ -101,7 +98,7 @@ impl Lifecycle {
         let (shard, login) = (topology.map.layout(db).home(&id), &self.catalogue.nodes.login);
         let read = async |copy: &Copy| {
             self.checker.check(copy, Depth::Any).await.ok()?;
-            if self.states.rank(copy) >= Rank::Down {
+            if self.states.state(copy).rank() >= Rank::Down {
                 return None;
             }
             Some(copy.at.leaves(&id).await)
@@ -116,7 +113,7 @@ impl Lifecycle {
                 Some(Err(_)) => continue,
                 Some(Ok(found)) => leaves.extend(found.into_iter().map(|(leaf, _)| leaf)),
             }
-            heard.push(self.states.rank(copy));
+            heard.push(self.states.state(copy).rank());
         }
         let are_known =
             !heard.is_empty() && revs.iter().all(|rev| leaves.iter().any(|leaf| leaf.includes(rev)));

@@ -1,6 +1,6 @@
 //! What a database on a node is to the cluster, and whether it may answer.
 
-use sectional_core::{NodeId, Range};
+use sectional_core::{NodeId, Range, Suffix};
 use serde::Serialize;
 
 use super::marker::{CopyId, Label, Owner};
@@ -35,6 +35,7 @@ pub struct Place<'a> {
     pub uuid: &'a str,
     pub node: &'a NodeId,
     pub range: Range,
+    pub suffix: Suffix,
     /// Whether the database is one of CouchDB's own, which a node makes by itself.
     pub system: bool,
     /// Identifies the node's present run (the time since its last start), if the node can tell.
@@ -94,6 +95,8 @@ pub enum Verdict {
     Stray(Stray),
     /// The copy has had a change that the record does not know of.
     Ahead,
+    /// The copy has missed purges that the record no longer has, so it cannot be brought to agree.
+    Outdated,
     Ours(Needs),
 }
 
@@ -106,6 +109,11 @@ pub fn examine(found: &Found, place: &Place, record: &Record) -> Verdict {
     let label = match found {
         Found::Absent => return Verdict::Absent,
         Found::Marked(label) => label,
+        // No life but the present one is being made, so an empty copy of another is what a late request has left.
+        Found::Unmarked { empty } if place.suffix != record.suffix => {
+            let is_obsolete = *empty || (missed_deletion && place.suffix.is_none());
+            return if is_obsolete { Verdict::Obsolete } else { Verdict::Stray(Stray::Unmarked) };
+        }
         Found::Unmarked { .. } if place.system && record.exists() => return Verdict::Blank,
         Found::Unmarked { .. } if place.system => return Verdict::Stray(Stray::Unmarked),
         Found::Unmarked { empty: true } if record.exists() => return Verdict::Blank,
@@ -137,7 +145,7 @@ pub fn examine(found: &Found, place: &Place, record: &Record) -> Verdict {
     if incarnation.number > record.incarnation.number {
         return Verdict::Ahead;
     }
-    if incarnation != record.incarnation {
+    if (incarnation, place.suffix) != (record.incarnation, record.suffix) {
         return Verdict::Stray(Stray::OtherIncarnation);
     }
     if !record.exists() {
@@ -145,6 +153,9 @@ pub fn examine(found: &Found, place: &Place, record: &Record) -> Verdict {
     }
     if label.settings_at > record.settings_at || label.purged_at > record.purged_at {
         return Verdict::Ahead;
+    }
+    if label.purged_at < record.forgotten_at {
+        return Verdict::Outdated;
     }
     let cloned = label.owner.as_ref().is_some_and(|owner| owner.node != *place.node);
     let restarted = place.boot.is_some_and(|boot| match &label.owner {
@@ -161,23 +172,21 @@ pub fn examine(found: &Found, place: &Place, record: &Record) -> Verdict {
 }
 
 /// What a check found a copy to be.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, thiserror::Error)]
 pub enum Condition {
-    Whole {
-        id: CopyId,
-        epoch: CopyId,
-        unproven: bool,
-    },
-    Filling {
-        id: CopyId,
-        epoch: CopyId,
-    },
-    /// The copy is not there, or is from an earlier incarnation.
+    #[error("it is whole")]
+    Whole { id: CopyId, epoch: CopyId, unproven: bool },
+    #[error("it is being filled")]
+    Filling { id: CopyId, epoch: CopyId },
+    #[error("it is not there, or is from an earlier life of its database")]
     Missing,
-    /// The copy is there, and has no marker.
+    #[error("it has no marker, and waits to be filled")]
     Blank,
+    #[error("it has missed purges that are no longer kept, and waits to be made anew")]
+    Outdated,
+    #[error("{0}")]
     Stray(Stray),
-    /// The copy could not be read, or could not be brought to agree with its record.
+    #[error("it could not be read, or brought to agree with its record")]
     Unsettled,
 }
 
@@ -196,7 +205,10 @@ impl Condition {
 
     /// Whether the copy still has to be made, or filled, from another copy.
     pub fn is_lacking(self) -> bool {
-        matches!(self, Condition::Missing | Condition::Blank | Condition::Filling { .. })
+        matches!(
+            self,
+            Condition::Missing | Condition::Blank | Condition::Outdated | Condition::Filling { .. }
+        )
     }
 
     pub fn is_unproven(self) -> bool {
@@ -223,15 +235,93 @@ impl Terms {
     }
 }
 
-/// Ranks a copy. `checked` is the result of a check against the present record, made since the node
-/// was last away. `lags` says that the copy is known to have missed a write.
-pub fn rank(is_down: bool, life: Life, checked: Option<Condition>, lags: bool) -> Rank {
-    match checked {
-        _ if is_down => Rank::Down,
-        _ if life != Life::Live => Rank::Barred,
-        Some(Condition::Whole { unproven, .. }) if unproven || lags => Rank::Behind,
-        Some(Condition::Whole { .. }) => Rank::Current,
-        _ => Rank::Barred,
+/// How far a node may be used.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Standing {
+    /// Each write that the node has missed is noted for its database.
+    Open,
+    /// A contact has begun, and the node is still being looked over. `lags` says that it may have missed any write.
+    Returning {
+        lags: bool,
+    },
+    /// An operator is taking the node out of use.
+    Leaving,
+    Down,
+}
+
+impl Standing {
+    /// Whether the node may lack writes that are noted for no database.
+    pub fn lags(self) -> bool {
+        !matches!(self, Standing::Open | Standing::Returning { lags: false })
+    }
+}
+
+/// All that decides whether a copy may be used.
+#[derive(Debug, Clone, Copy)]
+pub struct Facts {
+    pub standing: Standing,
+    /// Where the copy's database is in its life.
+    pub life: Life,
+    /// What a check against the present record has found, in the present contact with the node.
+    pub checked: Option<Condition>,
+    /// Whether the copy is known to have missed a write.
+    pub has_missed: bool,
+}
+
+/// Whether a copy may be used, and if not, why. Its text is the reason that an operator is given.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, thiserror::Error)]
+pub enum State {
+    #[error("it is current")]
+    Current,
+    #[error("it has yet to be compared with the others, since it is new or its node was restarted")]
+    Unproven,
+    #[error("it has missed a write, and waits for a sync")]
+    Missed,
+    #[error("its node has been away")]
+    Away,
+    #[error("its node is being paused")]
+    Leaving,
+    #[error("its node is being looked over")]
+    Returning,
+    #[error("its node is down")]
+    Down,
+    #[error("its database is being created, or is deleted")]
+    NotLive,
+    #[error("it has yet to be checked against its database's record")]
+    Unchecked,
+    #[error("{0}")]
+    Unfit(Condition),
+}
+
+/// The one judgement of a copy. The sidecar, the table of routes and `status` all go by it.
+pub fn state(Facts { standing, life, checked, has_missed }: Facts) -> State {
+    match (standing, checked) {
+        (Standing::Down, _) => State::Down,
+        _ if life != Life::Live => State::NotLive,
+        (_, None) => State::Unchecked,
+        (_, Some(condition)) if !condition.is_whole() => State::Unfit(condition),
+        (_, Some(condition)) if condition.is_unproven() => State::Unproven,
+        _ if has_missed => State::Missed,
+        (Standing::Leaving, _) => State::Leaving,
+        (Standing::Returning { lags: true }, _) => State::Away,
+        (Standing::Returning { lags: false }, _) => State::Returning,
+        (Standing::Open, _) => State::Current,
+    }
+}
+
+impl State {
+    pub fn rank(self) -> Rank {
+        match self {
+            State::Current => Rank::Current,
+            State::Unproven | State::Missed | State::Away | State::Leaving | State::Returning => Rank::Behind,
+            State::Down => Rank::Down,
+            State::NotLive | State::Unchecked | State::Unfit(_) => Rank::Barred,
+        }
+    }
+
+    /// Whether there is some sign that the copy lacks a write.
+    pub fn is_suspect(self) -> bool {
+        !matches!(self, State::Current | State::Returning)
     }
 }
 
@@ -250,6 +340,7 @@ mod tests {
             uuid: "u",
             node: &node,
             range: Range::ALL,
+            suffix: Suffix::NONE,
             system: false,
             boot: Some("1"),
         };
@@ -274,6 +365,13 @@ mod tests {
         let record = Record { settings_at: 5, purged_at: 6, ..Record::new(LIFE, Life::Live) };
         let needs = Needs { epoch: true, settings: true, purges: true, ..Needs::default() };
         assert_eq!(edited(&record, |label| label.boot = Some("0".into())), Verdict::Ours(needs));
+    }
+
+    #[test]
+    fn a_copy_from_before_a_forgotten_purge_is_outdated() {
+        let record = Record { purged_at: 9, forgotten_at: 6, ..Record::new(LIFE, Life::Live) };
+        assert_eq!(edited(&record, |label| label.purged_at = 5), Verdict::Outdated);
+        assert!(matches!(edited(&record, |label| label.purged_at = 6), Verdict::Ours(_)));
     }
 
     #[test]
@@ -307,7 +405,7 @@ mod tests {
         let adopted = Record { origin, ..Record::new(Incarnation::ADOPTED, Life::Live) };
         let stamped = Verdict::Ours(Needs { owner: true, ..Needs::default() });
         assert_eq!(edited(&adopted, |label| label.owner = None), stamped);
-        let recreated = Record::created(Some(&adopted.deleted()), 4, 5, 6).unwrap();
+        let recreated = Record::created(Some(&adopted.deleted()), 4, (5, 6), false).unwrap();
         assert_eq!(edited(&recreated, |label| label.owner = None), Verdict::Obsolete);
     }
 
@@ -317,11 +415,31 @@ mod tests {
     }
 
     #[test]
-    fn a_copy_that_was_not_checked_does_not_answer() {
-        let whole = Some(Condition::Whole { id: 1, epoch: 1, unproven: false });
-        assert_eq!(rank(false, Life::Live, whole, false), Rank::Current);
-        assert_eq!(rank(false, Life::Live, whole, true), Rank::Behind);
-        assert_eq!(rank(false, Life::Live, None, false), Rank::Barred);
-        assert_eq!(rank(false, Life::Deleted, whole, false), Rank::Barred);
+    fn a_copy_under_another_lifes_name_is_never_ours() {
+        let record = Record { suffix: Suffix(7), ..Record::new(LIFE, Life::Live) };
+        assert_eq!(owned(&record, |_| ()), Verdict::Stray(Stray::OtherIncarnation));
+        assert_eq!(owned(&record, |owner| owner.incarnation.number = 1), Verdict::Obsolete);
+        let unmarked = [true, false].map(|empty| verdict(&record, |_| Found::Unmarked { empty }));
+        assert_eq!(unmarked, [Verdict::Obsolete, Verdict::Stray(Stray::Unmarked)]);
+    }
+
+    #[test]
+    fn a_copy_is_current_only_if_nothing_speaks_against_it() {
+        let whole = |unproven| Some(Condition::Whole { id: 1, epoch: 1, unproven });
+        let good =
+            Facts { standing: Standing::Open, life: Life::Live, checked: whole(false), has_missed: false };
+        for (facts, rank) in [
+            (good, Rank::Current),
+            (Facts { has_missed: true, ..good }, Rank::Behind),
+            (Facts { checked: whole(true), ..good }, Rank::Behind),
+            (Facts { standing: Standing::Returning { lags: false }, ..good }, Rank::Behind),
+            (Facts { standing: Standing::Leaving, ..good }, Rank::Behind),
+            (Facts { standing: Standing::Down, ..good }, Rank::Down),
+            (Facts { checked: None, ..good }, Rank::Barred),
+            (Facts { checked: Some(Condition::Outdated), ..good }, Rank::Barred),
+            (Facts { life: Life::Creating, ..good }, Rank::Barred),
+        ] {
+            assert_eq!(state(facts).rank(), rank, "{facts:?}");
+        }
     }
 }

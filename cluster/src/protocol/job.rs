@@ -57,7 +57,8 @@ pub struct Limits {
     pub rate: Option<u64>,
     /// How many shards are copied at once, and switched together. The default is 2.
     pub concurrency: usize,
-    /// The longest that writes are held at a switch, in milliseconds. The default is 800.
+    /// The longest that writes are held at a switch, in milliseconds. By default it is 800 in the first try, and
+    /// doubles with each further one, up to 6,400.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub max_hold_ms: Option<u64>,
 }

@@ -112,6 +112,43 @@ pub fn authority(held: Credentials) -> Result<(), Powerless> {
     }
 }
 
+/// A sidecar's heartbeat, as the nodes store it.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub struct Beat {
+    format: u32,
+    /// The sidecar's host and map.
+    pub place: String,
+    /// Tells this run of the sidecar from every other.
+    pub run: String,
+    /// For how many beats the sidecar has served without a break.
+    pub count: u64,
+    has_etcd: bool,
+    pub has_stopped: bool,
+}
+
+impl Beat {
+    pub fn first(place: String, run: String, has_etcd: bool) -> Beat {
+        Beat { format: 1, place, run, count: 0, has_etcd, has_stopped: false }
+    }
+
+    /// Whether the sidecars cannot both serve.
+    pub fn is_rival(&self, other: &Beat) -> bool {
+        other.run != self.run && !other.has_stopped && !(self.has_etcd && other.has_etcd)
+    }
+
+    /// Whether this shows that the sidecar of an earlier beat has run since.
+    pub fn follows(&self, earlier: &Beat) -> bool {
+        self.run == earlier.run && self.count > earlier.count
+    }
+
+    /// Of two rivals that both run, one without etcd stops, and of two such the newcomer.
+    pub fn gives_way_to(&self, other: &Beat) -> bool {
+        self.is_rival(other)
+            && !self.has_etcd
+            && (other.has_etcd || (other.count + 1, &other.run) > (self.count, &self.run))
+    }
+}
+
 /// Why a server that answers is not used as a node.
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
 pub enum Unfit {
@@ -186,6 +223,17 @@ mod tests {
         assert_eq!(authority(Credentials { has_lease: false, ..held }), Err(Powerless::NoLease));
         let older = authority(Credentials { overtaken: Some((3, 5)), ..held });
         assert_eq!(older, Err(Powerless::OlderMap { ours: 3, theirs: 5 }));
+    }
+
+    #[test]
+    fn of_two_rivals_the_newcomer_without_etcd_stops() {
+        let beat =
+            |run: &str, count, has_etcd| Beat { count, ..Beat::first(run.into(), run.into(), has_etcd) };
+        let stops = |a: Beat, b: Beat| [a.gives_way_to(&b), b.gives_way_to(&a)];
+        assert_eq!(stops(beat("a", 90, false), beat("b", 3, false)), [false, true]);
+        assert_eq!(stops(beat("a", 90, false), beat("b", 3, true)), [true, false]);
+        assert_eq!(stops(beat("a", 90, true), beat("b", 3, true)), [false, false]);
+        assert!(!beat("b", 3, false).is_rival(&Beat { has_stopped: true, ..beat("a", 90, false) }));
     }
 
     #[test]

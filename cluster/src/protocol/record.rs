@@ -2,7 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use sectional_core::{NodeId, Range};
+use sectional_core::{NodeId, Range, Suffix};
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
@@ -52,6 +52,9 @@ pub struct Origin {
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 pub struct Record {
     pub incarnation: Incarnation,
+    /// What the names of the incarnation's copies have beside their range.
+    #[serde(default, skip_serializing_if = "Suffix::is_none")]
+    pub suffix: Suffix,
     pub life: Life,
     /// The ticket of the change that created the incarnation.
     pub created_at: Ticket,
@@ -74,6 +77,7 @@ impl Record {
     pub fn new(incarnation: Incarnation, life: Life) -> Record {
         Record {
             incarnation,
+            suffix: Suffix::NONE,
             life,
             created_at: 0,
             settings: BTreeMap::new(),
@@ -85,8 +89,14 @@ impl Record {
         }
     }
 
-    /// The record that begins a name's next life, or `None` if the database exists now.
-    pub fn created(before: Option<&Record>, ticket: Ticket, id: u32, unix_seconds: u64) -> Option<Record> {
+    /// The record that begins a name's next life, or `None` if the database exists now. The nodes know a
+    /// `system` database by its name, so that gets no suffix.
+    pub fn created(
+        before: Option<&Record>,
+        ticket: Ticket,
+        (id, unix_seconds): (u32, u64),
+        system: bool,
+    ) -> Option<Record> {
         if before.is_some_and(Record::exists) {
             return None;
         }
@@ -95,11 +105,16 @@ impl Record {
         // The clock may have gone back, or not have moved since the last life began.
         let incarnation = Incarnation { number: number + 1, id, started: unix_seconds.max(started + 1) };
         let origin = before.and_then(|old| old.origin.clone());
-        Some(Record { created_at: ticket, origin, ..Record::new(incarnation, Life::Creating) })
+        let suffix = if before.is_some() && !system { Suffix(id) } else { Suffix::NONE };
+        Some(Record { suffix, created_at: ticket, origin, ..Record::new(incarnation, Life::Creating) })
     }
 
     pub fn deleted(&self) -> Record {
-        Record { origin: self.origin.clone(), ..Record::new(self.incarnation, Life::Deleted) }
+        Record {
+            suffix: self.suffix,
+            origin: self.origin.clone(),
+            ..Record::new(self.incarnation, Life::Deleted)
+        }
     }
 
     pub fn exists(&self) -> bool {
@@ -137,9 +152,10 @@ mod tests {
 
     #[test]
     fn each_life_has_a_later_start_time_whatever_the_clock_says() {
-        let first = Record::created(None, 5, 77, 1000).unwrap();
-        assert_eq!(Record::created(Some(&first), 6, 78, 2000), None);
-        let second = Record::created(Some(&first.deleted()), 7, 79, 3).unwrap();
+        let first = Record::created(None, 5, (77, 1000), false).unwrap();
+        assert_eq!(Record::created(Some(&first), 6, (78, 2000), false), None);
+        let second = Record::created(Some(&first.deleted()), 7, (79, 3), false).unwrap();
+        assert_eq!([first.suffix, second.suffix, second.deleted().suffix], [0, 79, 79].map(Suffix));
         assert_eq!(second.incarnation, Incarnation { number: 2, id: 79, started: 1001 });
     }
 

@@ -112,6 +112,8 @@ pub enum Action {
     Fill { from: usize, to: usize },
     /// Call the copy whole as it is, and make it if it is missing.
     Restart(usize),
+    /// Take an outdated copy as it is.
+    Accept(usize),
     /// The copy cannot be mended or vouched for now.
     Wait(usize, Obstacle),
 }
@@ -148,8 +150,15 @@ pub fn plan(copies: &[Seen], n: usize, system: bool, may_create: bool) -> Vec<Ac
         // No whole copy is up. CouchDB's own databases may begin again empty, as CouchDB would make
         // them anew. Any other database does so only if someone has made every copy by hand.
         let by_hand = those(|condition| condition == Condition::Blank).count() == n;
-        if may_create && (by_hand || (system && lacking.clone().count() == n)) {
+        let has_outdated = those(|condition| condition == Condition::Outdated).next().is_some();
+        if may_create && (by_hand || (system && !has_outdated && lacking.clone().count() == n)) {
             return vec![Action::Restart(0)];
+        }
+        if let Some(at) = those(|condition| condition == Condition::Outdated).next()
+            && may_create
+            && lacking.clone().count() == n
+        {
+            return vec![Action::Accept(at)];
         }
         return lacking.map(|at| Action::Wait(at, Obstacle::NoSource)).collect();
     };
@@ -188,6 +197,14 @@ mod tests {
         assert_eq!(plan(&[MISSING], 3, true, true), [Wait(0, Obstacle::NoSource)]);
         assert_eq!(plan(&[WHOLE, MISSING], 2, false, false), [Wait(1, Obstacle::NoAuthority)]);
         assert_eq!(plan(&[MISSING], 1, true, true), [Restart(0)]);
+    }
+
+    #[test]
+    fn an_outdated_copy_is_a_source_only_when_no_copy_is_better() {
+        let outdated = Seen { condition: Condition::Outdated, suspect: true };
+        assert_eq!(plan(&[outdated, WHOLE], 2, false, true), [Fill { from: 1, to: 0 }]);
+        assert_eq!(plan(&[outdated], 2, false, true), [Wait(0, Obstacle::NoSource)]);
+        assert_eq!(plan(&[MISSING, outdated], 2, true, true), [Accept(1)]);
     }
 
     #[test]

@@ -3,6 +3,7 @@
 use std::collections::BTreeSet;
 
 use super::leaf::Leaf;
+use super::outgrown::is_outgrown_by;
 
 /// What one copy has said so far.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -111,7 +112,13 @@ pub fn read_verdict(heard: &[Heard], wanted: usize, waited: Waited) -> ReadVerdi
 /// The revision that would win if the copies' leaves were all in one database.
 pub fn winner<'a>(copies: &[&'a [Leaf]]) -> Option<&'a Leaf> {
     let all = || copies.iter().copied().flatten();
-    all().filter(|leaf| !all().any(|other| other.descends_from(leaf))).max()
+    // A leaf that only some copies have kept from before the others' history may be an ancestor as well.
+    let is_everywhere =
+        |leaf: &Leaf| copies.iter().all(|copy| copy.iter().any(|other| other.rev() == leaf.rev()));
+    let is_past = |leaf: &Leaf| {
+        all().any(|other| other.descends_from(leaf) || (is_outgrown_by(leaf, other) && !is_everywhere(leaf)))
+    };
+    all().filter(|leaf| !is_past(leaf)).max()
 }
 
 /// Whether every copy has the same leaf revisions of a document.

@@ -10,6 +10,7 @@ use sectional_core::{DbName, NodeId, Range, Refusal, hash};
 use tokio::time::{Instant, sleep};
 
 use super::settle;
+use super::strays::Strays;
 use crate::catalogue::{Catalogue, Run, View};
 use crate::copy::Copy;
 use crate::copy_states::{Checked, CopyStates};
@@ -17,6 +18,7 @@ use crate::couch::{Effect, Fence};
 use crate::locks::{Guard, Locks};
 use crate::protocol::copy_state::{self, Condition, Found, Needs, Place, Verdict};
 use crate::protocol::marker::{CopyId, Label};
+use crate::protocol::record::Record;
 use crate::{Fault, Position};
 
 /// How long a check that found a copy not whole is believed. It is short, since another proxy may
@@ -51,6 +53,7 @@ pub(crate) struct Checker {
     went_back: Mutex<BTreeSet<(DbName, Range, NodeId)>>,
     /// Databases with a copy that has had a change which their record does not know of.
     pub(super) ahead: Mutex<BTreeSet<DbName>>,
+    pub strays: Strays,
 }
 
 /// One copy, with the record and the run of its node that it is judged by.
@@ -73,6 +76,7 @@ impl Case<'_> {
             uuid: &self.uuid,
             node: &self.copy.node,
             range: self.copy.range,
+            suffix: self.copy.suffix,
             system: self.copy.db.is_system(),
             boot: self.run.boot.as_deref(),
         }
@@ -84,7 +88,14 @@ impl Case<'_> {
 
     pub fn checked(&self, condition: Result<Condition, Fault>) -> Checked {
         let (terms, head_start) = (self.view.terms.clone(), self.head_start.load(Ordering::Relaxed));
-        Checked { condition, terms, presence: self.run.presence, at: self.began, head_start }
+        Checked {
+            condition,
+            terms,
+            contact: self.run.contact,
+            suffix: self.view.record.suffix,
+            at: self.began,
+            head_start,
+        }
     }
 
     /// The condition of the copy, now that it has this label.
@@ -100,13 +111,14 @@ fn key(copy: &Copy) -> (DbName, Range, NodeId) {
 
 impl Checker {
     pub fn new(states: &Arc<CopyStates>) -> Arc<Checker> {
-        let (locks, went_back, ahead) = Default::default();
+        let (locks, went_back, ahead, strays) = Default::default();
         Arc::new(Checker {
             catalogue: states.catalogue.clone(),
             states: states.clone(),
             locks,
             went_back,
             ahead,
+            strays,
         })
     }
 
@@ -117,7 +129,7 @@ impl Checker {
     pub(super) async fn case<'a>(&self, copy: &'a Copy) -> Result<Case<'a>, Fault> {
         let run = self.catalogue.run_of(copy).await?;
         let view = self.catalogue.view(&copy.db).ok_or_else(Refusal::no_database)?;
-        let fence = Fence::new(&view.terms).during(&copy.at.server, run.presence);
+        let fence = Fence::new(&view.terms).during(&copy.at.server, run.contact);
         let map = &self.catalogue.nodes.topology().map;
         Ok(Case {
             copy,
@@ -191,12 +203,16 @@ impl Checker {
                 (Verdict::Ours(needs), Found::Marked(label)) => (*label, needs),
                 (Verdict::Inherited, _) => {
                     let label = Label::bare(copy.assumed_marker());
-                    let Verdict::Ours(needs) = case.verdict(&Found::Marked(label.clone().into())) else {
-                        return Ok(Condition::Unsettled);
-                    };
-                    (label, needs)
+                    match case.verdict(&Found::Marked(label.clone().into())) {
+                        Verdict::Ours(needs) => (label, needs),
+                        Verdict::Outdated => {
+                            return copy.set_label(&label).await.map(|()| Condition::Outdated);
+                        }
+                        _ => return Ok(Condition::Unsettled),
+                    }
                 }
                 (Verdict::Blank, _) => return Ok(Condition::Blank),
+                (Verdict::Outdated, _) => return Ok(Condition::Outdated),
                 (Verdict::Stray(why), _) => return Ok(Condition::Stray(why)),
                 (Verdict::Ahead, _) => {
                     self.catalogue.refresh().await;
@@ -278,11 +294,8 @@ impl Checker {
         Ok(case.with_label(&label))
     }
 
-    async fn apply_purges(&self, case: &Case<'_>, since: u64) -> Result<(), Fault> {
+    pub(super) async fn apply_purges(&self, case: &Case<'_>, since: u64) -> Result<(), Fault> {
         let Case { copy, view, .. } = case;
-        if since < view.record.forgotten_at {
-            tracing::warn!(db = %copy.db, node = %copy.node, "a copy has missed purges that are no longer kept; their documents may return");
-        }
         let topology = self.catalogue.nodes.topology();
         let layout = topology.map.layout(&copy.db);
         let is_here = |id: &str| id.starts_with("_design/") || copy.range.contains(layout.hash_of(id));
@@ -297,6 +310,14 @@ impl Checker {
             settle::apply_purge(copy, purge, is_here).await?;
         }
         Ok(())
+    }
+
+    /// Whether every copy that a database has is known to have had all of its record.
+    pub fn all_agree(&self, db: &DbName, record: &Record) -> bool {
+        let copies = self.catalogue.nodes.topology().all_copies(db, &self.catalogue.nodes.login);
+        let agrees =
+            |copy| self.states.checked(copy).is_some_and(|checked| checked.condition().ids().is_some());
+        record.spare.is_empty() && copies.iter().all(agrees)
     }
 
     /// Changes the marker of a copy that agrees with its record, unless `edit` leaves it as it is.
@@ -326,7 +347,7 @@ impl Checker {
         let mut fence = Fence::new(&view.history);
         for copy in copies {
             let checked = self.states.checked(copy).filter(|checked| checked.condition().ids().is_some());
-            fence = fence.during(&copy.at.server, checked.ok_or_else(Fence::broken)?.presence);
+            fence = fence.during(&copy.at.server, checked.ok_or_else(Fence::broken)?.contact);
         }
         Ok(fence)
     }

@@ -7,9 +7,10 @@ use futures_util::future::try_join_all;
 use sectional_core::{Layout, NodeId};
 use tokio::time::timeout;
 
+use super::check::Checker;
 use crate::copy::Copy;
 use crate::copy_states::Problem;
-use crate::replicator::transfer::copy_document;
+
 use crate::{Fault, json};
 
 /// How soon all of a copy's views must answer, to count as built.
@@ -43,6 +44,7 @@ pub(super) async fn trails_in_views(copy: &Copy, current: &Copy) -> bool {
 /// Exchanges the design documents on which shards differ, by way of each document's home shard.
 /// Returns whether there were any.
 pub(super) async fn spread_design_docs(
+    checker: &Checker,
     layout: &Layout,
     first_copies: &[&Copy],
 ) -> Result<bool, (NodeId, Problem)> {
@@ -63,9 +65,9 @@ pub(super) async fn spread_design_docs(
             .unwrap_or(&first_copies[0]);
         let others = || first_copies.iter().copied().filter(|first_copy| first_copy.range != home.range);
         for (from, to) in others().map(|other| (other, home)).chain(others().map(|other| (home, other))) {
-            let copied = copy_document(&from.at, &to.at, id).await.map_err(blame(to))?;
-            if !copied.rejected.is_empty() {
-                return Err((to.node.clone(), Problem::Refuses(copied.rejected)));
+            let refused = checker.carry_document(from, to, id).await.map_err(blame(to))?;
+            if !refused.is_empty() {
+                return Err((to.node.clone(), Problem::Refuses(refused)));
             }
         }
     }

@@ -54,8 +54,7 @@ pub(crate) struct Repair {
     pub locks: Locks<DbName>,
     pub(super) schedule: Mutex<Schedule>,
     pub(super) started: Instant,
-    /// The uuids of other clusters that have a catalogue on the nodes.
-    pub other_clusters: Mutex<BTreeMap<NodeId, Vec<String>>>,
+
     pub memory: Memory,
     /// Whether each database has been compared once since this process started.
     pub has_seen_all: AtomicBool,
@@ -72,7 +71,7 @@ impl Repair {
             locks: Locks::default(),
             schedule: Mutex::default(),
             started: Instant::now(),
-            other_clusters: Mutex::default(),
+
             memory: Memory::default(),
             has_seen_all: AtomicBool::new(false),
             synced_revisions: metrics.synced_revisions.clone(),
@@ -105,12 +104,10 @@ impl Repair {
     /// Brings a database's copies to what its record says. Returns whether all copies that are up now agree.
     pub async fn heal(&self, db: &DbName) -> bool {
         let lock = self.locks.lock(db).await;
-        let mended = tokio::select! {
+        tokio::select! {
             mended = Box::pin(self.heal_locked(db)) => mended,
             () = lock.wanted() => false,
-        };
-        self.memory.end_deferral(db);
-        mended
+        }
     }
 
     async fn heal_locked(&self, db: &DbName) -> bool {
@@ -136,12 +133,12 @@ impl Repair {
         // A sync that merely failed says nothing against a current copy. The copy is not marked,
         // and the sync is tried again.
         for (node, problem) in &problems {
-            if !matches!(problem, Problem::Fault(_)) || self.states.stale(db, node).is_some() {
+            if !matches!(problem, Problem::Fault(_)) || self.states.mark_of(db, node).is_some() {
                 self.states.mark_problem(db, node, problem);
             }
         }
         let is_live = view.is_some_and(|view| view.record.exists());
-        for node in self.states.stale_nodes(db).into_iter().filter(|node| !problems.contains_key(node)) {
+        for node in self.states.marked_nodes(db).into_iter().filter(|node| !problems.contains_key(node)) {
             if !is_live || !topology.map.layout(db).uses(&node) || self.was_seen_whole(&topology, db, &node) {
                 self.states.clear(db, &node, began);
             }
@@ -167,14 +164,13 @@ impl Repair {
 
     /// Deletes each of these copies that is up and whose deletion is recorded.
     async fn clear_away(&self, copies: Vec<Copy>) -> Problems {
-        let map = self.catalogue.nodes.topology();
         let remove = |copy: Copy| async move { (self.checker.remove_obsolete(&copy).await, copy) };
         let removals: Vec<_> = copies.into_iter().filter(|copy| !copy.is_down()).map(remove).collect();
         let mut problems = Problems::new();
         for (removal, copy) in stream::iter(removals).buffer_unordered(24).collect::<Vec<_>>().await {
             match removal {
                 Ok(Removal::Stray(why)) => {
-                    self.states.add_stray(&copy.node, map.map.copy_name(&copy.db, copy.range), why)
+                    self.checker.strays.edit(&copy.node, |found| _ = found.copies.insert(copy.name(), why))
                 }
                 Ok(_) => {}
                 Err(fault) => drop(problems.insert(copy.node, fault.into())),
@@ -193,7 +189,7 @@ impl Repair {
             outcomes.iter().filter_map(|outcome| outcome.first_copy.as_ref()).collect();
         if first_copies.len() > 1 && outcomes.iter().any(|outcome| outcome.changed) {
             let spread = match self.checker.fence(view, first_copies.iter().copied()) {
-                Ok(fence) => fence.around(spread_design_docs(layout, &first_copies)).await,
+                Ok(fence) => fence.around(spread_design_docs(&self.checker, layout, &first_copies)).await,
                 Err(fault) => Err((first_copies[0].node.clone(), fault.into())),
             };
             match spread {
@@ -258,10 +254,7 @@ impl Repair {
                 }
                 Ok((condition, seq)) => {
                     up.push(copy);
-                    seen.push(Seen {
-                        condition: *condition,
-                        suspect: self.states.lags(copy) || condition.is_unproven(),
-                    });
+                    seen.push(Seen { condition: *condition, suspect: self.states.state(copy).is_suspect() });
                     ends.extend(seq.as_ref().map(|seq| (copy, seq)));
                 }
                 Err(fault) => drop(outcome.problems.insert(copy.node.clone(), fault.clone().into())),
@@ -343,6 +336,7 @@ impl Repair {
                             .await?;
                         Ok(1)
                     }
+                    Action::Accept(at) => Ok(self.checker.accept_outdated(up[at]).await.map(|()| 1)?),
                     Action::Wait(at, obstacle) => Err(Problem::Waits(up[at].range, obstacle)),
                 }
             };
@@ -364,6 +358,7 @@ impl Repair {
             let (Action::Sync { to, .. }
             | Action::Fill { to, .. }
             | Action::Restart(to)
+            | Action::Accept(to)
             | Action::Wait(to, _)) = action;
             // With no whole copy that is above suspicion, the first copy may lack writes. If a sync
             // then fails, so may every copy that is synced from it, and none is called in sync.
@@ -405,10 +400,13 @@ impl Repair {
         unproven: bool,
     ) -> Result<u64, Problem> {
         self.states.mark(&to.db, &to.node);
-        self.states.until_barred(to).await;
+        self.states.until_unread().await;
         // A job may have retired the copy since this pass began.
         if self.catalogue.nodes.topology().map.layout(&to.db).shard(to.range) != layout.shard(to.range) {
             return Err(Fence::broken().into());
+        }
+        if self.checker.check(to, Depth::Any).await? == Condition::Outdated {
+            self.checker.retire_outdated(to).await?;
         }
         let (id, epoch) = match self.checker.make(to, layout, Making::new(true)).await? {
             Condition::Filling { id, epoch } => (id, epoch),

@@ -6,7 +6,7 @@ use serde_json::Value;
 use super::check::{Case, Checker, Depth};
 use crate::Fault;
 use crate::copy::Copy;
-use crate::couch::{Effect, Kind};
+use crate::couch::Effect;
 use crate::protocol::copy_state::{Condition, Found, Stray, Verdict};
 use crate::protocol::marker::{Label, Marker};
 use crate::protocol::membership::Powerless;
@@ -62,7 +62,7 @@ impl Checker {
         making: Making,
     ) -> Result<Option<Condition>, Fault> {
         let (copy, record) = (case.copy, &case.view.record);
-        if !record.exists() {
+        if !record.exists() || record.suffix != copy.suffix {
             return Err(Refusal::no_database().into());
         }
         self.catalogue.until_quiet(copy, &case.view, &ALL_EFFECTS).await?;
@@ -76,14 +76,15 @@ impl Checker {
                     purged_at = label.purged_at;
                     false
                 }
-                (Verdict::Ours(_) | Verdict::Ahead, _) => return Ok(None),
+                (Verdict::Ours(_) | Verdict::Ahead | Verdict::Outdated, _) => return Ok(None),
                 (Verdict::Blank, Found::Unmarked { empty: true }) => {
                     is_partitioned(copy).await? != layout.partitioned
                 }
                 (Verdict::Stray(why), _) if !making.seeded => return Ok(Some(Condition::Stray(why))),
                 (Verdict::Inherited, _) if !making.seeded => return Ok(None),
                 _ => {
-                    purged_at = 0;
+                    // An operator's word stands in for the purges that are no longer kept.
+                    purged_at = if making.seeded { record.forgotten_at } else { 0 };
                     false
                 }
             };
@@ -119,15 +120,14 @@ impl Checker {
 
     /// Deletes a copy. Nothing is deleted on a guess, so this is allowed only while a request of
     /// this proxy is changing the database, or on the owner once the record cannot be lost.
-    async fn delete(&self, Case { copy, view, .. }: &Case<'_>) -> Result<(), Fault> {
+    pub(super) async fn delete(&self, Case { copy, view, .. }: &Case<'_>) -> Result<(), Fault> {
         if !self.states.is_changing(&copy.db) {
             self.catalogue.authority().map_err(Refusal::from)?;
             if !self.catalogue.maps.is_owner() || !self.catalogue.is_durable(&copy.db) {
                 return Err(Refusal::from(Powerless::Unheard).into());
             }
         }
-        // On PouchDB, a write that overlaps with a deletion can bring the database back.
-        if copy.at.kind() == Kind::PouchDb {
+        if !copy.at.kind().deletes_atomically() {
             self.catalogue.until_quiet(copy, view, &ALL_EFFECTS).await?;
         }
         copy.delete().await

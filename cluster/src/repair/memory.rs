@@ -44,9 +44,6 @@ pub(super) struct ShardMemory {
 #[derive(Default)]
 pub(crate) struct Memory {
     shards: Mutex<BTreeMap<DbName, BTreeMap<Range, ShardMemory>>>,
-    /// For each database, the nodes that came back and found it unchanged. Its copies on those nodes are
-    /// checked when a request needs them, or in the slow round. Until then nginx does not use them.
-    deferred: Mutex<BTreeMap<DbName, BTreeSet<NodeId>>>,
 }
 
 /// A database's size on disk, from its info.
@@ -154,7 +151,7 @@ impl Memory {
         node: &NodeId,
         ends: &[End<'_>],
     ) -> Vec<DbName> {
-        let names = Vec::from_iter(ends.iter().map(|(db, range, _)| topology.map.copy_name(db, *range)));
+        let names = Vec::from_iter(ends.iter().map(|(db, range, _)| topology.copy_name(db, *range)));
         let (asked, mut changed) = (Instant::now(), Vec::new());
         let infos: Value =
             root.query("/_dbs_info", json!({ "keys": names }).to_string()).parse().await.unwrap_or_default();
@@ -169,21 +166,5 @@ impl Memory {
             }
         }
         changed
-    }
-
-    pub(super) fn defer(&self, db: &DbName, node: &NodeId) {
-        self.deferred.lock().entry(db.clone()).or_default().insert(node.clone());
-    }
-
-    pub(super) fn end_deferral(&self, db: &DbName) {
-        self.deferred.lock().remove(db);
-    }
-
-    pub(super) fn has_deferred(&self, db: &DbName) -> bool {
-        self.deferred.lock().contains_key(db)
-    }
-
-    pub fn is_deferred(&self, db: &DbName, node: &NodeId) -> bool {
-        self.deferred.lock().get(db).is_some_and(|nodes| nodes.contains(node))
     }
 }

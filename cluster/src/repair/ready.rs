@@ -12,7 +12,7 @@ use tokio::time::{Instant, timeout, timeout_at};
 use super::check::{Checker, Depth};
 use crate::catalogue::View;
 use crate::copy::Copy;
-use crate::protocol::copy_state::{Found, Rank};
+use crate::protocol::copy_state::{Found, Standing, State};
 use crate::protocol::record::Life;
 use crate::topology::Topology;
 
@@ -68,14 +68,18 @@ impl Checker {
     pub async fn look_for(&self, topology: &Topology, db: &DbName, shard: &Shard) -> Result<(), Refusal> {
         let catalogue = &self.catalogue;
         let found = join_all(topology.copies(db, shard, &catalogue.nodes.login).iter().map(Copy::find)).await;
-        let (heard, is_there) =
-            (found.iter().flatten().count(), found.iter().flatten().any(|found| *found != Found::Absent));
-        let is_indebted = catalogue.indebted().contains(db);
+
+        let is_there = found.iter().flatten().any(|found| *found != Found::Absent);
+        let (heard, is_indebted) = (found.iter().flatten().count(), catalogue.indebted().contains(db));
         if is_there {
             catalogue.refresh().await;
         }
-        if catalogue.view(db).is_none() && (is_there || is_indebted) {
-            catalogue.adopt(std::slice::from_ref(db)).await?;
+        // Until the survey, a database may have its copies under a suffix that no record names.
+        if catalogue.view(db).is_none() && (is_there || is_indebted || !catalogue.is_surveyed()) {
+            let lives = catalogue.later_lives().await;
+            if is_there || is_indebted || lives.of(db).next().is_some() {
+                catalogue.adopt(std::slice::from_ref(db), &lives).await?;
+            }
         }
         match catalogue.view(db) {
             Some(_) => Ok(()),
@@ -99,7 +103,7 @@ impl Checker {
         let is_good = |node| {
             let checked = topology
                 .health(node)
-                .and_then(|health| self.states.checked_at(db, shard.range, node, health));
+                .and_then(|health| self.states.checked_at((db, shard.range, node), health));
             !topology.is_up(node) || checked.is_some_and(|checked| checked.condition().is_whole())
         };
         if !shard.copies.iter().all(is_good) {
@@ -117,8 +121,11 @@ impl Checker {
         };
         let mut checks: FuturesUnordered<_> = copies.iter().filter(|copy| is_due(copy)).map(check).collect();
         loop {
-            let current = copies.iter().position(|copy| self.states.rank(copy) == Rank::Current);
-            let could_go_first = |copy: &Copy| is_due(copy) && !self.states.lags(copy);
+            let current = copies.iter().position(|copy| self.states.state(copy) == State::Current);
+            let could_go_first = |copy: &Copy| {
+                let is_open = copy.health().is_some_and(|health| health.standing() == Standing::Open);
+                is_open && is_due(copy) && self.states.mark_of(&copy.db, &copy.node).is_none()
+            };
             let limit = match current {
                 Some(at) if !copies[..at].iter().any(could_go_first) => return,
                 Some(_) => GRACE,

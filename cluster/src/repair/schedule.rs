@@ -11,6 +11,7 @@ use tokio::task::JoinHandle;
 use tokio::time::{Instant, sleep, timeout};
 
 use super::heal::Repair;
+use crate::protocol::copy_state::Standing;
 use crate::protocol::repair::{Urgency, rest};
 use crate::workers::{Worker, Workers};
 
@@ -37,17 +38,13 @@ async fn work_queue(repair: Arc<Repair>, worker: Worker) {
         if looked.elapsed() >= TICK && repair.catalogue.is_known() {
             looked = Instant::now();
             let topology = repair.catalogue.nodes.topology();
-            // A node that has returned counts as back only once `welcome_back` has marked all its databases.
-            let is_back = |node: &NodeId| {
-                topology.health(node).is_none_or(|health| !health.is_down() && !health.is_lagging())
-            };
-            let stale =
-                repair.states.all_stale().into_iter().filter(|(_, node)| is_back(node)).map(|(db, _)| db);
-            // Repair cannot lift the bar of a stray, whose database has no record or is deleted.
-            let exists = |db: &DbName| repair.catalogue.view(db).is_some_and(|view| view.record.exists());
-            let barred =
-                repair.states.barred().into_iter().filter(|db| exists(db) && !repair.memory.has_deferred(db));
-            for db in stale.chain(barred) {
+            // The marks of a node that has left the map are cleared too.
+            let is_open =
+                |node: &NodeId| topology.health(node).is_none() || topology.standing(node) == Standing::Open;
+            let marked = repair.states.all_marks().into_iter().filter(|(_, nodes)| nodes.iter().any(is_open));
+            let unsettled = std::mem::take(&mut *repair.states.unsettled.lock());
+            unsettled.iter().for_each(|db| repair.touch(db, Urgency::Now));
+            for (db, _) in marked {
                 let mut schedule = repair.schedule.lock();
                 if !schedule.is_busy(&db) {
                     schedule.add(&db, Urgency::Now, repair.started.elapsed());
@@ -73,22 +70,28 @@ async fn heal_and_rest(repair: Arc<Repair>, db: DbName, slot: tokio::sync::Owned
     repair.schedule.lock().release(&db);
 }
 
-/// Keeps one task for each node that is up, and has not been swept since it was last away.
+impl Repair {
+    fn returning_nodes(&self) -> Vec<NodeId> {
+        let topology = self.catalogue.nodes.topology();
+        let is_returning = |node: &&NodeId| matches!(topology.standing(node), Standing::Returning { .. });
+        topology.servers.keys().filter(is_returning).cloned().collect()
+    }
+
+    pub async fn until_nodes_are_open(&self) {
+        while !self.returning_nodes().is_empty() {
+            sleep(TICK / 10).await;
+        }
+    }
+}
+
+/// Keeps one task for each node whose contact has yet to be opened.
 async fn welcome_back(repair: Arc<Repair>, worker: Worker) {
     let (mut tasks, mut changed) = (BTreeMap::<NodeId, JoinHandle<()>>::new(), repair.catalogue.watch());
     loop {
         tasks.retain(|_, task| !task.is_finished());
-        let topology = repair.catalogue.nodes.topology();
-        for node in topology.servers.keys().filter(|node| topology.is_up(node) && repair.catalogue.is_known())
-        {
-            if topology
-                .health(node)
-                .is_some_and(|health| health.is_paused() || (health.is_swept() && !health.is_lagging()))
-            {
-                continue;
-            }
-            let (repair, topology, name) = (repair.clone(), topology.clone(), node.clone());
-            tasks.entry(node.clone()).or_insert_with(|| {
+        for node in repair.returning_nodes().into_iter().filter(|_| repair.catalogue.is_known()) {
+            let (repair, topology, name) = (repair.clone(), repair.catalogue.nodes.topology(), node.clone());
+            tasks.entry(node).or_insert_with(|| {
                 let own = worker.clone();
                 worker.spawn(async move {
                     let outcome = repair.welcome_back(&topology, &name).await;
@@ -100,7 +103,7 @@ async fn welcome_back(repair: Arc<Repair>, worker: Worker) {
                 })
             });
         }
-        drop(topology);
+
         let _ = timeout(TICK, changed.changed()).await;
     }
 }
@@ -110,12 +113,7 @@ async fn welcome_back(repair: Arc<Repair>, worker: Worker) {
 async fn slow_rounds(repair: Arc<Repair>, worker: Worker) {
     let (catalogue, mut pace) = (&repair.catalogue, FIRST_ROUND_PACE);
     loop {
-        let is_settling = || {
-            let topology = catalogue.nodes.topology();
-            topology.servers.keys().any(|node| {
-                topology.is_up(node) && !topology.health(node).is_some_and(|health| health.is_swept())
-            })
-        };
+        let is_settling = || !repair.returning_nodes().is_empty();
         while !repair.catalogue.is_known()
             || (pace == FIRST_ROUND_PACE && is_settling() && repair.started.elapsed() < BETWEEN_ROUNDS)
         {
@@ -123,15 +121,15 @@ async fn slow_rounds(repair: Arc<Repair>, worker: Worker) {
         }
         worker.stepped(repair.survey().await);
         // Every proxy makes the first round, since its own nginx may have written while its sidecar
-        // was down. Later rounds are the owner's, apart from deferred databases.
+        // was down. Later rounds are the owner's, apart from the copies that this proxy has yet to check.
         for db in catalogue.existing().into_iter().filter(|db| {
-            pace == FIRST_ROUND_PACE || catalogue.maps.is_owner() || repair.memory.has_deferred(db)
+            pace == FIRST_ROUND_PACE || catalogue.maps.is_owner() || repair.states.has_unchecked(db)
         }) {
             if !repair.schedule.lock().has(&db) {
                 repair.heal(&db).await;
             }
             if catalogue.maps.is_owner() {
-                let _ = repair.retire_spares(&db).await;
+                let _ = (repair.retire_spares(&db).await, repair.forget_purges(&db).await);
             }
             let copies: usize = catalogue
                 .nodes

@@ -1,20 +1,21 @@
 //! Going through everything that is on the nodes, and comparing it with the catalogue.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
 
 use futures_util::future::join_all;
-use futures_util::{StreamExt, stream};
-use sectional_core::{DbName, NodeId, Range, Refusal};
+use sectional_core::{DbName, NodeId, Refusal};
 use tokio::time::Instant;
 
+use super::aside;
 use super::check::Depth;
 use super::heal::Repair;
 use super::make::Removal;
 use crate::Fault;
-use crate::catalogue::cluster_of;
+use crate::catalogue::{View, cluster_of};
 use crate::copy::Copy;
 use crate::couch::{Endpoint, Fence};
-use crate::protocol::copy_state::{Condition, Stray};
+use crate::protocol::copy_state::{Condition, Standing, State, Stray};
 use crate::protocol::cutover::{Step, holds, steps};
 use crate::protocol::record::Life;
 use crate::protocol::repair::Urgency;
@@ -22,41 +23,47 @@ use crate::topology::Topology;
 
 /// Databases that get their records in one change of the catalogue.
 const ADOPTED_AT_ONCE: usize = 20;
-const CHECKS_AT_ONCE: usize = 8;
-/// With up to this many databases, a node that comes back has every copy checked and compared at once.
+/// With up to this many databases, a node that comes back has every copy compared at once.
 const FEW_DATABASES: usize = 30;
 
-/// The copies that one node has, by their names alone.
-type Listing = Vec<(DbName, Range)>;
-
 impl Repair {
-    async fn list(&self, topology: &Topology, node: &NodeId) -> Result<Listing, Fault> {
-        let server = topology.servers.get(node).ok_or_else(Fence::broken)?;
-        let names =
-            Endpoint::root(server.clone(), self.catalogue.nodes.login.clone()).all_databases().await?;
+    /// The databases on a node that are named like copies.
+    async fn list(&self, topology: &Topology, node: &NodeId) -> Result<Vec<Copy>, Fault> {
+        let (server, login) =
+            (topology.servers.get(node).ok_or_else(Fence::broken)?, &self.catalogue.nodes.login);
+        let root = Endpoint::root(server.clone(), login.clone());
+        let (names, asides) = (root.all_databases().await?, aside::prefix(topology));
+        self.checker.strays.edit(node, |found| found.asides.retain(|name, _| names.contains(name)));
+        for name in names.iter().filter(|name| name.starts_with(&asides)) {
+            // One that cannot be read now is looked at again in the next round.
+            let _ = self.checker.look_at_aside(node, name.clone(), &root.database(name)).await;
+        }
         let others =
             names.iter().filter_map(|name| cluster_of(name)).filter(|uuid| *uuid != topology.map.uuid);
-        self.other_clusters.lock().insert(node.clone(), others.map(String::from).collect());
-        Ok(names.iter().filter_map(|name| self.catalogue.parse_copy_name(&topology.map, name)).collect())
+        self.checker.strays.edit(node, |found| found.clusters = others.map(String::from).collect());
+        let places = names.iter().filter_map(|name| self.catalogue.parse_copy_name(&topology.map, name));
+        Ok(places
+            .filter_map(|(db, range, suffix)| topology.named((&db, range, suffix), node, login))
+            .collect())
     }
 
     /// Gives a record to each database that has none, but has copies where the map expects them.
     /// Returns whether it got through all of them.
-    async fn adopt_listed(&self, topology: &Topology, listings: &[(&NodeId, &Listing)]) -> bool {
+    async fn adopt_listed(&self, topology: &Topology, copies: impl Iterator<Item = &Copy>) -> bool {
         let catalogue = &self.catalogue;
-        let (mut unrecorded, strays) = (BTreeSet::from_iter(catalogue.indebted()), self.states.strays());
-        for (node, listing) in listings {
-            let is_foreign = |db, range| {
-                strays.get(*node).and_then(|all| all.get(&topology.map.copy_name(db, range)))
-                    == Some(&Stray::OtherCluster)
-            };
-            let expected = listing.iter().filter(|(db, range)| {
-                holds(topology.map.layout(db), node, *range) && !is_foreign(db, *range)
-            });
-            unrecorded.extend(expected.map(|(db, _)| db).filter(|db| catalogue.view(db).is_none()).cloned());
+        let is_unrecorded = |copy: &&Copy| {
+            catalogue.view(&copy.db).is_none()
+                && holds(topology.map.layout(&copy.db), &copy.node, copy.range)
+                && !self.checker.strays.is_another_clusters(&copy.node, &copy.name())
+        };
+        let mut unrecorded = BTreeSet::from_iter(copies.filter(is_unrecorded).map(|copy| copy.db.clone()));
+        unrecorded.extend(catalogue.indebted());
+        if unrecorded.is_empty() {
+            return true;
         }
+        let lives = catalogue.later_lives().await;
         for some in Vec::from_iter(unrecorded).chunks(ADOPTED_AT_ONCE) {
-            if catalogue.authority().is_err() || catalogue.adopt(some).await.is_err() {
+            if catalogue.authority().is_err() || catalogue.adopt(some, &lives).await.is_err() {
                 return false;
             }
         }
@@ -65,60 +72,40 @@ impl Repair {
 
     /// Deletes a node's copies of deleted databases, and lists as strays the copies that no record
     /// accounts for.
-    async fn sort_out(&self, topology: &Topology, node: &NodeId, listing: &Listing) {
+    async fn sort_out(&self, topology: &Topology, node: &NodeId, listing: &[Copy]) {
         let (catalogue, steps, mut strays) = (&self.catalogue, steps(&topology.map), BTreeMap::new());
-        let (mut leftovers, was_sure) = (BTreeSet::new(), catalogue.authority().is_ok());
-        let is_returning = topology.health(node).is_some_and(|health| !health.is_swept());
-        for (db, range) in listing {
-            if self.states.is_changing(db) {
-                // The request that is changing the database may fail, and a restored node's copy may be from
-                // an earlier incarnation. So the copy is noted as a leftover, which bars it.
-                if is_returning && catalogue.view(db).is_some_and(|view| view.record.life != Life::Live) {
-                    leftovers.insert(db.clone());
-                }
+        let was_sure = catalogue.authority().is_ok();
+        for copy in listing.iter().filter(|copy| !self.states.is_changing(&copy.db)) {
+            let Some(view) = catalogue.view(&copy.db) else {
+                strays.insert(copy.name(), self.why_unrecorded(topology, copy).await);
                 continue;
-            }
-            let Some(copy) = topology.copy(db, *range, node, &catalogue.nodes.login) else { continue };
-            let is_expected = holds(topology.map.layout(db), node, *range);
-            let why = match catalogue.view(db) {
-                None => Some(self.why_unrecorded(topology, &copy).await),
-                Some(view) if view.record.exists() && is_expected => {
-                    match self.states.checked(&copy).map(|checked| checked.condition()) {
-                        Some(Condition::Stray(why)) => Some(why),
-                        _ => None,
-                    }
+            };
+            let is_present = view.record.exists() && view.record.suffix == copy.suffix;
+            let why = if is_present && holds(topology.map.layout(&copy.db), node, copy.range) {
+                match self.states.checked(copy).map(|checked| checked.condition()) {
+                    Some(Condition::Stray(why)) => Some(why),
+                    _ => None,
                 }
-                // A job's copy is left alone only while its database exists. A copy made for a deleted
-                // database must be deleted or barred, since the next default layout may lead to it.
-                Some(view)
-                    if view.record.exists()
-                        && steps.iter().any(|step| step.db == *db && step.involves(node, *range))
-                        && !is_expected =>
-                {
-                    None
-                }
-                Some(view) => match self.checker.remove_obsolete(&copy).await {
-                    Ok(Removal::Gone) => None,
+            } else if is_present
+                && steps.iter().any(|step| step.db == copy.db && step.involves(node, copy.range))
+            {
+                None
+            } else {
+                match self.checker.remove_obsolete(copy).await {
+                    // What cannot be deleted now is tried again in the next round.
+                    Ok(Removal::Gone) | Err(_) => None,
                     Ok(Removal::Stray(why)) => Some(why),
-                    Ok(Removal::Ours) if view.record.spare.contains(&(node.clone(), *range)) => None,
+                    Ok(Removal::Ours) if view.record.spare.contains(&(node.clone(), copy.range)) => None,
                     // A job may have made the copy since `topology` was read, so it is a stray only
                     // if the map has not changed.
                     Ok(Removal::Ours) => (catalogue.nodes.topology().map.version == topology.map.version)
                         .then_some(Stray::NotInMap),
-                    Err(_) if is_expected => {
-                        self.states.mark(db, node);
-                        None
-                    }
-                    Err(_) => {
-                        leftovers.insert(db.clone());
-                        None
-                    }
-                },
+                }
             };
-            strays.extend(why.map(|why| (topology.map.copy_name(db, *range), why)));
+            strays.extend(why.map(|why| (copy.name(), why)));
         }
-        self.states.set_leftovers(node, leftovers);
-        self.states.set_strays(node, strays, was_sure && catalogue.authority().is_ok());
+        let is_sure = was_sure && catalogue.authority().is_ok();
+        self.checker.strays.edit(node, |found| (found.copies, found.is_sure) = (strays, is_sure));
     }
 
     async fn why_unrecorded(&self, topology: &Topology, copy: &Copy) -> Stray {
@@ -140,56 +127,39 @@ impl Repair {
             let mut shards =
                 topology.map.layout(db).shards.iter().filter(|shard| shard.copies.contains(node));
             !db.is_system()
-                && self.states.stale_nodes(db).is_empty()
-                && shards.all(|shard| self.states.was_whole(db, shard.range, node))
+                && self.states.marked_nodes(db).is_empty()
+                && shards.all(|shard| self.states.was_whole((db, shard.range, node)))
         };
         let candidates = Vec::from_iter(dbs.iter().filter(was_in_order).cloned());
         self.memory.unchanged(topology, &self.catalogue.nodes.login, &candidates, Instant::now()).await
     }
 
-    /// Checks the copies on a node that was away, before nginx sends it anything again.
+    /// Opens a new contact with a node. Its copies are checked when they are first needed.
     pub(super) async fn welcome_back(&self, topology: &Topology, node: &NodeId) -> Result<(), Fault> {
         let (catalogue, health) = (&self.catalogue, topology.health(node).ok_or_else(Fence::broken)?);
-        let (presence, outages, was_lagging) = (health.presence(), health.outages(), health.is_lagging());
+        let users =
+            topology.copy(&DbName::new("_users")?, sectional_core::Range::ALL, node, &catalogue.nodes.login);
+        let users = users.ok_or_else(Fence::broken)?;
+        // This ends a suspension, so that a stall of the sidecar does not bring on the work that makes it stall again.
+        catalogue.run_of(&users).await?;
+        let (contact, Standing::Returning { lags }) = health.contacts.present() else { return Ok(()) };
         let listing = self.list(topology, node).await?;
-        self.adopt_listed(topology, &[(node, &listing)]).await;
-        let (mut dbs, mut copies) = (catalogue.existing(), Vec::new());
-        dbs.retain(|db| topology.map.layout(db).uses(node));
-        let idle = self.idle_among(topology, node, &dbs).await;
-        for db in &dbs {
-            if idle.contains(db) {
-                self.memory.defer(db, node);
-                self.states.watch(db);
-                continue;
-            }
-            // From here on each database is marked as behind by itself, and not with its whole
-            // node. So it is read again as soon as it is mended.
-            if was_lagging {
-                self.states.mark(db, node);
-            }
-            copies.extend(
-                topology.all_copies(db, &catalogue.nodes.login).into_iter().filter(|copy| copy.node == *node),
-            );
+        self.adopt_listed(topology, listing.iter()).await;
+        if lags {
+            // From here on each database is behind by itself, and not with its whole node. So it is read again as
+            // soon as it is mended.
+            let mut dbs = catalogue.existing();
+            dbs.retain(|db| topology.map.layout(db).uses(node));
+            let idle = self.idle_among(topology, node, &dbs).await;
+            dbs.iter().filter(|db| !idle.contains(*db)).for_each(|db| self.states.mark(db, node));
         }
-        let checks: Vec<_> = copies
-            .iter()
-            .map(async |copy| {
-                if self.checker.check(copy, Depth::Any).await.is_err() && self.states.checked(copy).is_none()
-                {
-                    self.states.forget_check(copy);
-                }
-            })
-            .collect();
-        stream::iter(checks).buffer_unordered(CHECKS_AT_ONCE).collect::<()>().await;
         self.sort_out(topology, node, &listing).await;
-        health.set_caught_up(outages);
-        // The node logs clients in by its own `_users`, which may still have an old password. So
-        // `_users` is healed before the node counts as swept.
-        let users = DbName::new("_users")?;
-        if self.states.stale(&users, node).is_some() {
-            self.heal(&users).await;
+        // The node logs clients in by its own `_users`, which may still have an old password.
+        let is_checked = self.checker.check(&users, Depth::Any).await.is_ok();
+        if is_checked && self.states.state(&users) != State::Returning {
+            self.heal(&users.db).await;
         }
-        health.set_swept(presence);
+        health.contacts.open(contact);
         Ok(())
     }
 
@@ -197,15 +167,13 @@ impl Repair {
     pub(super) async fn survey(&self) -> Result<(), Refusal> {
         let (catalogue, topology) = (&self.catalogue, self.catalogue.nodes.topology());
         let lists = join_all(topology.servers.keys().map(|node| self.list(&topology, node))).await;
-        let listings: Vec<_> = topology
-            .servers
-            .keys()
-            .zip(&lists)
-            .filter_map(|(node, list)| Some((node, list.as_ref().ok()?)))
-            .collect();
-        let has_adopted_all = self.adopt_listed(&topology, &listings).await && listings.len() == lists.len();
-        for (node, listing) in &listings {
-            self.sort_out(&topology, node, listing).await;
+        let listed = Vec::from_iter(lists.iter().flatten().flatten());
+        let has_adopted_all =
+            self.adopt_listed(&topology, listed.into_iter()).await && lists.iter().all(Result::is_ok);
+        for (node, listing) in topology.servers.keys().zip(&lists) {
+            if let Ok(listing) = listing {
+                self.sort_out(&topology, node, listing).await;
+            }
         }
         let is_wanted = |db: &DbName, range| {
             let now = catalogue.nodes.topology();
@@ -217,15 +185,31 @@ impl Repair {
         self.memory.keep(|db, range| existing.contains(db) && is_wanted(db, range));
         let ahead = self.checker.ahead.lock().clone();
         ahead.iter().for_each(|db| self.touch(db, Urgency::Now));
-        let is_accounted_for = |strays: &BTreeMap<String, Stray>| {
-            let unrecorded = strays.iter().filter(|(_, why)| **why == Stray::Unrecorded);
-            let mut places = unrecorded.filter_map(|(name, _)| topology.map.parse_copy_name(name));
-            places.all(|(db, range)| topology.map.layout(&db).shard(range).is_none())
-        };
-        if has_adopted_all && !catalogue.is_surveyed() && self.states.strays().values().all(is_accounted_for)
-        {
+        let strays = self.checker.strays.all(&topology).into_values().flat_map(|found| found.copies);
+        let are_accounted_for = strays
+            .filter(|(_, why)| *why == Stray::Unrecorded)
+            .filter_map(|(name, _)| topology.map.parse_copy_name(&name))
+            .all(|(db, range, _)| topology.map.layout(&db).shard(range).is_none());
+        if has_adopted_all && !catalogue.is_surveyed() && are_accounted_for {
             let mut turn = catalogue.begin().await?;
             turn.put_survey();
+            turn.commit().await?;
+            turn.end().await;
+        }
+        Ok(())
+    }
+
+    /// Lets a record forget its old purges, if every copy has had them by now.
+    pub(super) async fn forget_purges(&self, db: &DbName) -> Result<(), Refusal> {
+        let is_due =
+            |view: &Arc<View>| self.catalogue.has_old_purges(db) && self.checker.all_agree(db, &view.record);
+        if self.catalogue.view(db).is_some_and(|view| is_due(&view)) {
+            let mut turn = self.catalogue.begin().await?;
+            if let Some(view) = self.catalogue.view(db).filter(is_due) {
+                let mut record = view.record.clone();
+                turn.forget_old_purges(db, &mut record);
+                turn.put(db, record);
+            }
             turn.commit().await?;
             turn.end().await;
         }

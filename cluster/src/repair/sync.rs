@@ -1,18 +1,19 @@
 //! Replicating one copy of a shard to another.
 
-use std::sync::atomic::Ordering;
+use std::sync::Arc;
 
 use sectional_core::DbName;
 use serde_json::Value;
 use tokio::sync::Semaphore;
 
 use super::check::Checker;
+use super::mover::{Lane, Mover};
 use super::users;
 use crate::copy::{Copy, Kin};
 use crate::copy_states::Problem;
 use crate::protocol::marker::CopyId;
-use crate::replicator::transfer::{Link, Wanted};
-use crate::replicator::{Change, Filter, Rejected, Replication, digest, waiver};
+use crate::replicator::transfer::Link;
+use crate::replicator::{Change, Filter, Replication, digest};
 use crate::{Fault, Position};
 
 /// How many lineage marks are kept for each pair of copies. Older marks are kept further apart.
@@ -24,29 +25,33 @@ const IN_TRANSIT: std::time::Duration = std::time::Duration::from_millis(250);
 
 /// A copy that agrees with its record.
 #[derive(Clone, Copy)]
-pub(super) struct End<'a> {
+pub(crate) struct End<'a> {
     pub copy: &'a Copy,
     pub id: CopyId,
     pub epoch: CopyId,
 }
 
-/// A replication between two copies. Its id includes both copies' ids, so it starts from zero when
-/// either copy is made anew.
-fn replication(from: End, to: End, purpose: &str) -> Replication {
-    let id = from.copy.own_prefix.clone() + &digest(&format!("{purpose} {} {}", from.id, to.id));
-    Replication::internal(from.copy.at.clone(), to.copy.at.clone(), id, Filter::default())
+/// The name of a checkpoint between two copies. It has both copies' ids, so work starts from zero when either
+/// copy is made anew.
+fn checkpoint(from: End, to: End, purpose: &str) -> String {
+    from.copy.own_prefix.clone() + &digest(&format!("{purpose} {} {}", from.id, to.id))
 }
 
-/// The replication of a sync, with its checkpoints. Each copy comes with its id.
-pub(crate) fn sync_replication(from: (&Copy, CopyId), to: (&Copy, CopyId)) -> Replication {
-    let [from, to] = [from, to].map(|(copy, id)| End { copy, id, epoch: 0 });
-    replication(from, to, "sync")
+/// The lane by which `to` is synced from `from`.
+pub(crate) fn sync_lane(from: End, to: End) -> Lane {
+    Lane { checkpoint: Some(checkpoint(from, to, "sync")), ..Lane::to(to.copy) }
+}
+
+/// For reading the changes that a sync has yet to carry.
+fn unsynced(from: End, to: End) -> Replication {
+    let name = checkpoint(from, to, "sync");
+    Replication::internal(from.copy.at.clone(), to.copy.at.clone(), name, Filter::default())
 }
 
 /// Replicates one way, and records in `from`'s lineage how far, so that a feed can go on in `from`
 /// if `to` is lost. Returns how many revisions were written.
 pub(super) async fn sync(
-    checker: &Checker,
+    checker: &Arc<Checker>,
     from: End<'_>,
     to: End<'_>,
     with_locals: bool,
@@ -55,44 +60,35 @@ pub(super) async fn sync(
     if from.copy.db.as_str() == DbName::NODE_LOG {
         return Ok(0);
     }
-    let replication = replication(from, to, "sync");
     if from.copy.db.as_str() == "_users" && from.copy.at.kind().is_modern() {
-        users::resolve_rehashes(&replication).await?;
+        users::resolve_rehashes(&unsynced(from, to)).await?;
     }
-    let mut session = replication.run().await?;
-    if checker.prepare_waiver(to.copy, &session.rejected).await {
-        session = replication.run_unvalidated().await?;
-    }
-    if !session.rejected.is_empty() {
-        return Err(Problem::Refuses(session.rejected));
+    let mut mover = Mover::open(checker, from.copy, None, vec![sync_lane(from, to)]).await?;
+    let has_moved = mover.run().await?;
+    let carried = mover.carried.remove(0);
+    if !carried.refused.is_empty() {
+        return Err(Problem::Refuses(carried.refused));
     }
     if with_locals {
         from.copy.copy_locals_to(to.copy, |_| true, false).await?;
     }
-    if !replication.progress.checkpointed_source_seq.lock().is_null()
-        && let Some(reached_by) = Position::of(&to.copy.at.update_seq().await?).number()
-    {
+    if has_moved && let Some(reached_by) = Position::of(&to.copy.at.update_seq().await?).number() {
         let mut peers = from.copy.lineage(Kin::Peers).await?;
-        peers.mark(
-            (to.epoch, from.epoch, from.copy.range),
-            (reached_by, session.seq.clone()),
-            PEER_MARKS,
-            true,
-        );
+        peers.mark((to.epoch, from.epoch, from.copy.range), (reached_by, mover.since), PEER_MARKS);
         from.copy.set_lineage(Kin::Peers, &peers).await?;
     }
-    Ok(replication.progress.docs_written.load(Ordering::Relaxed))
+    Ok(carried.revisions as u64)
 }
 
 /// Gives an empty copy everything that another has. Returns how many revisions the closing sync wrote.
-pub(super) async fn fill(checker: &Checker, from: End<'_>, to: End<'_>) -> Result<u64, Problem> {
+pub(super) async fn fill(checker: &Arc<Checker>, from: End<'_>, to: End<'_>) -> Result<u64, Problem> {
     if from.copy.db.as_str() == DbName::NODE_LOG {
         return Ok(0);
     }
     // Design documents come last, so that no validation function has to be waived.
     for (purpose, design) in [("fill", false), ("fill-design", true)] {
-        let filter = Filter { design: Some(design), ..Filter::default() };
-        Replication { filter, ..replication(from, to, purpose) }.run_unvalidated().await?;
+        let lane = Lane { checkpoint: Some(checkpoint(from, to, purpose)), ..Lane::to(to.copy) };
+        Mover::open(checker, from.copy, Some(design), vec![lane]).await?.run().await?;
     }
     let written = sync(checker, from, to, true).await?;
     let (theirs, ours) = tokio::try_join!(checker.count_of(from.copy), to.copy.at.update_seq())?;
@@ -102,30 +98,6 @@ pub(super) async fn fill(checker: &Checker, from: End<'_>, to: End<'_>) -> Resul
 }
 
 impl Checker {
-    /// Returns whether a waiver could get some of these documents into a copy, and if so first
-    /// takes the copy out of use. The next pass over its database puts the copy back in use.
-    async fn prepare_waiver(&self, copy: &Copy, refused: &[Rejected]) -> bool {
-        let is_needed = copy.at.kind().is_modern() && refused.iter().any(waiver::can_mend);
-        if is_needed {
-            self.states.mark(&copy.db, &copy.node);
-            self.states.until_unread(copy).await;
-        }
-        is_needed
-    }
-
-    /// Writes revisions of `from` to `to`, a copy that is in use, whatever its validation functions
-    /// say. Returns the revisions that are refused all the same.
-    pub async fn give(&self, from: &Copy, to: &Copy, wanted: &[Wanted]) -> Result<Vec<Rejected>, Fault> {
-        let connections = Semaphore::new(4);
-        let link = Link::between(&from.at, &to.at, &connections);
-        let refused = link.copy(wanted).await?.rejected;
-        if self.prepare_waiver(to, &refused).await {
-            link.overrule(wanted, refused).await
-        } else {
-            Ok(refused)
-        }
-    }
-
     /// A copy's part of the count in front of a `seq`.
     pub async fn count_of(&self, copy: &Copy) -> Result<u64, Fault> {
         let end = Position::of(&copy.at.update_seq().await?).rough_number();
@@ -164,7 +136,8 @@ pub(crate) async fn finish_fill(
 
 /// How many revisions `from` has that `to` lacks. Each copy comes with its id.
 pub(crate) async fn lag(from: (&Copy, CopyId), to: (&Copy, CopyId)) -> Result<usize, Fault> {
-    let (replication, from, to) = (sync_replication(from, to), from.0, to.0);
+    let [from, to] = [from, to].map(|(copy, id)| End { copy, id, epoch: 0 });
+    let (replication, from, to) = (unsynced(from, to), from.copy, to.copy);
     let (mut since, connections) = (replication.open().await?.seq, Semaphore::new(1));
     let link = Link::between(&from.at, &to.at, &connections);
     loop {

@@ -9,7 +9,7 @@ use super::{Life, Replication};
 use crate::Fault;
 use crate::couch::Endpoint;
 
-pub(super) struct Log {
+pub(crate) struct Checkpoint {
     session_id: String,
     started: String,
     /// Where this session began.
@@ -39,8 +39,8 @@ fn common_history(source: &[Value], target: Vec<Value>) -> Vec<Value> {
     target.into_iter().skip_while(|entry| !known(entry)).collect()
 }
 
-impl Log {
-    pub async fn read(of: &Replication) -> Result<Log, Fault> {
+impl Checkpoint {
+    pub async fn read(of: &Replication) -> Result<Checkpoint, Fault> {
         let history = async |end: &Endpoint| {
             let stored = end.find(&format!("_local/{}", of.id)).await?;
             let mut doc: Value = stored.and_then(|doc| serde_json::from_slice(&doc).ok()).unwrap_or_default();
@@ -67,7 +67,7 @@ impl Log {
         if of.since.as_ref().is_some_and(is_start) {
             start = json!(0);
         }
-        Ok(Log {
+        Ok(Checkpoint {
             session_id: crate::random_uuid(),
             started: now(),
             start,

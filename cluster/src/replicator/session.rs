@@ -7,11 +7,10 @@ use serde_json::{Value, json};
 use tokio::sync::Semaphore;
 use tokio::time::Instant;
 
-use super::checkpoint::Log;
-use super::{Change, Life, Page, Rejected, Replication, transfer, waiver};
+use super::checkpoint::Checkpoint;
+use super::{Change, Life, Page, Rejected, Replication, transfer};
 use crate::Fault;
 use crate::couch::Kind;
-use crate::protocol::leaf::Leaf;
 
 /// The most refused documents that a replication keeps the details of.
 const MAX_REJECTED: usize = 100;
@@ -28,28 +27,23 @@ pub struct Session<'a> {
     /// The position that a checkpoint may claim. If the replication `insists`, it stays behind `seq` once the
     /// target has refused a document.
     safe: Value,
-    log: Log,
+    log: Checkpoint,
     /// The lives of the source and the target when the session began. A checkpoint is true only of those.
     lives: [Life; 2],
     saved_at: Instant,
     /// The first 100 revisions that the target has refused.
     pub rejected: Vec<Rejected>,
-    target: Target,
-    connections: Semaphore,
-}
-
-/// How the target is treated.
-#[derive(Clone, Copy)]
-struct Target {
-    kind: Kind,
-    /// Whether its validation functions may refuse a document.
-    validates: bool,
+    target_kind: Kind,
 }
 
 impl<'a> Session<'a> {
-    pub(super) fn new(of: &'a Replication, log: Log, target_kind: Kind, lives: [Life; 2]) -> Session<'a> {
+    pub(super) fn new(
+        of: &'a Replication,
+        log: Checkpoint,
+        target_kind: Kind,
+        lives: [Life; 2],
+    ) -> Session<'a> {
         let seq = log.start.clone();
-        let connections = Semaphore::new(of.tuning.connections);
         Session {
             of,
             safe: seq.clone(),
@@ -58,24 +52,12 @@ impl<'a> Session<'a> {
             lives,
             saved_at: Instant::now(),
             rejected: Vec::new(),
-            target: Target { kind: target_kind, validates: true },
-            connections,
+            target_kind,
         }
     }
 
-    /// Makes the target take revisions whatever its validation functions say: see `waiver`.
-    pub(crate) fn unvalidated(mut self) -> Session<'a> {
-        self.target.validates = false;
-        self
-    }
-
-    /// Brings some changes to the target, and returns those that it refused.
-    pub async fn copy(&self, changes: &[Change]) -> Result<Vec<Rejected>, Fault> {
-        transfer_changes(self.of, self.target, &self.connections, changes).await
-    }
-
     /// Records that everything up to `seq` has been copied, but for `rejected`.
-    pub fn advance(&mut self, seq: Value, rejected: Vec<Rejected>) {
+    fn advance(&mut self, seq: Value, rejected: Vec<Rejected>) {
         for doc in rejected.into_iter().take(MAX_REJECTED - self.rejected.len()) {
             tracing::warn!(replication = self.of.id, doc = ?doc.id, reason = ?doc.reason, "the target refused a document");
             self.rejected.push(doc);
@@ -89,7 +71,7 @@ impl<'a> Session<'a> {
 
     /// Copies batches, several at a time, until the source has no more.
     pub async fn catch_up(&mut self) -> Result<(), Fault> {
-        let (of, target) = (self.of, self.target);
+        let (of, target) = (self.of, self.target_kind);
         let connections = &Semaphore::new(of.tuning.connections);
         let pages = stream::try_unfold(Some(self.seq.clone()), |since| async move {
             let Some(since) = since else { return Ok(None) };
@@ -149,7 +131,7 @@ impl<'a> Session<'a> {
 
 async fn transfer_changes(
     of: &Replication,
-    target: Target,
+    target_kind: Kind,
     connections: &Semaphore,
     changes: &[Change],
 ) -> Result<Vec<Rejected>, Fault> {
@@ -158,25 +140,16 @@ async fn transfer_changes(
     let link = transfer::Link {
         source: &of.source,
         target: &of.target,
-        kind: target.kind,
+        kind: target_kind,
         timeout: of.tuning.timeout,
         connections,
     };
     let attempt = || async {
         let wanted =
             link.missing(offered.iter().map(|change| (change.id.as_str(), &change.changes[..]))).await?;
-        let copied =
-            if target.validates { link.copy(&wanted).await } else { link.copy_unvalidated(&wanted).await };
-        Ok((wanted.len(), copied?))
+        Ok((wanted.len(), link.copy(&wanted).await?))
     };
-    // A waiver that a crash has left on the source shows in its feed, and is withdrawn here.
-    let has_waiver = |change: &Change| {
-        change.id.starts_with("_design/") && change.changes.iter().any(|rev| Leaf::is_waiver(rev))
-    };
-    let waived = Vec::from_iter(changes.iter().filter(|change| has_waiver(change)).map(|change| &change.id));
-    if of.source.server.health.is_some() && !waived.is_empty() {
-        waiver::withdraw(&of.source, waived).await?;
-    }
+
     let (found, copied) = of.retrying(attempt).await?;
     add(&progress.changes_read, changes.len());
     add(&progress.revisions_checked, offered.iter().map(|change| change.changes.len()).sum());

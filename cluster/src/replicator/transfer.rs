@@ -16,6 +16,8 @@ use crate::couch::{Endpoint, Kind, Response, content_length};
 use crate::protocol::leaf::Leaf;
 use crate::{Fault, Writes, json};
 
+/// How long a reply may take to begin, and then each part of it, unless a user says otherwise.
+pub(super) const TIMEOUT: Duration = Duration::from_secs(30);
 /// About how much is sent in one `_bulk_docs`.
 const STORE_BYTES: usize = 2 << 20;
 /// How long a target may take over one document with attachments, which can be gigabytes.
@@ -196,16 +198,7 @@ pub struct Link<'a> {
 impl<'a> Link<'a> {
     /// A link between two of the cluster's own copies.
     pub fn between(source: &'a Endpoint, target: &'a Endpoint, connections: &'a Semaphore) -> Link<'a> {
-        Link { source, target, kind: target.kind(), timeout: super::Tuning::default().timeout, connections }
-    }
-
-    /// The ids and revisions that `dropped` must look for once `docs` have been sent. There are none unless
-    /// the target is of a kind that can drop revisions silently.
-    pub fn to_confirm(&self, docs: &[Revision]) -> Vec<(String, String)> {
-        if self.kind.validates_without_harm() {
-            return Vec::new();
-        }
-        docs.iter().map(|doc| (doc.id(), doc.rev())).collect()
+        Link { source, target, kind: target.kind(), timeout: TIMEOUT, connections }
     }
 
     /// Which of these revisions the target lacks.

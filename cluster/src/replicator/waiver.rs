@@ -15,7 +15,7 @@ use hyper::Method;
 use sectional_core::uri;
 use serde_json::json;
 
-use super::transfer::{Copied, Link, Rejected, Revision, Wanted, store};
+use super::transfer::{Link, Rejected, Revision, Wanted, store};
 use crate::couch::Endpoint;
 use crate::locks::Guard;
 use crate::protocol::leaf::{Leaf, WAIVER_GENERATION as GENERATION};
@@ -110,20 +110,19 @@ async fn validating(at: &Endpoint) -> Result<Vec<Revision>, Fault> {
 }
 
 impl Link<'_> {
-    /// As `copy`, between copies of the cluster, and whatever the target's validation functions say.
-    /// Clients should not be reading from the target.
-    pub(crate) async fn copy_unvalidated(&self, wanted: &[Wanted]) -> Result<Copied, Fault> {
-        let copied = self.copy(wanted).await?;
-        Ok(Copied { rejected: self.overrule(wanted, copied.rejected).await?, ..copied })
+    /// Whether a waiver could get some of these documents into the target.
+    pub(crate) fn can_overrule(&self, refused: &[Rejected]) -> bool {
+        self.kind.is_modern() && refused.iter().any(can_mend)
     }
 
     /// Copies the refused revisions of `wanted` again, under a waiver. Returns what is still refused.
+    /// Clients should not be reading from the target.
     pub(crate) async fn overrule(
         &self,
         wanted: &[Wanted],
         refused: Vec<Rejected>,
     ) -> Result<Vec<Rejected>, Fault> {
-        if !self.kind.is_modern() || !refused.iter().any(can_mend) {
+        if !self.can_overrule(&refused) {
             return Ok(refused);
         }
         let (mendable, mut others): (Vec<_>, Vec<_>) = refused.into_iter().partition(can_mend);

@@ -9,8 +9,9 @@ use sectional_core::{DbName, NodeId};
 use serde::{Deserialize, Serialize};
 use tokio::time::Instant;
 
-use super::{DbStatus, NodeStatus, WorkerStatus, db_status, listed, node_statuses, problems};
+use super::{DbStatus, NodeStatus, SetAside, WorkerStatus, db_status, listed, node_statuses, problems};
 use crate::lifecycle::Lifecycle;
+use crate::protocol::copy_state::State;
 use crate::protocol::repair::Urgency;
 use crate::repair::Repair;
 use crate::topology::Topology;
@@ -52,6 +53,9 @@ pub struct Summary {
     pub backlog: usize,
     /// How many copies no record accounts for.
     pub strays: usize,
+    /// The documents that copies which were too far behind had, and the others lack.
+    #[serde(default)]
+    pub set_aside: Vec<SetAside>,
     /// The sidecar's background workers, by name.
     #[serde(default)]
     pub workers: Vec<WorkerStatus>,
@@ -91,27 +95,19 @@ pub struct Trouble {
 }
 
 /// What the sidecar knows to be wrong with a database, without asking.
-fn remembered(
-    repair: &Repair,
-    topology: &Topology,
-    db: &DbName,
-    barred: &BTreeMap<DbName, BTreeSet<NodeId>>,
-) -> Vec<Trouble> {
-    let mut nodes = repair.states.stale_nodes(db);
-    nodes.extend(barred.get(db).into_iter().flatten().cloned());
+fn remembered(repair: &Repair, topology: &Topology, db: &DbName) -> Vec<Trouble> {
     let trouble = |node: NodeId| {
-        let problem =
-            repair.states.stale(db, &node).and_then(|stale| stale.problem).map(|problem| problem.to_string());
-        let counts = topology.is_up(&node) && (problem.is_some() || !repair.memory.is_deferred(db, &node));
-        counts.then(|| Trouble {
+        let problem = repair.states.mark_of(db, &node).and_then(|mark| mark.problem);
+        let problem = problem.map_or_else(|| State::Missed.to_string(), |problem| problem.to_string());
+        Trouble {
             db: db.clone(),
             node: Some(node),
             state: "behind".into(),
             lag: None,
-            problem,
-        })
+            problem: Some(problem),
+        }
     };
-    nodes.into_iter().filter_map(trouble).collect()
+    repair.states.marked_nodes(db).into_iter().filter(|node| topology.is_up(node)).map(trouble).collect()
 }
 
 /// One trouble for each node that is up and has a copy which is not in sync.
@@ -165,8 +161,8 @@ pub(crate) async fn summarize(
     let (mut problems, proxies) = tokio::join!(problems(repair, &topology), catalogue.maps.live_ids());
     let mut dbs = Vec::from_iter(listed(lifecycle, catalogue, &mut problems).await);
     dbs.retain(|db| db.as_str() != DbName::NODE_LOG);
-    let (barred, mut troubles) = (repair.states.barred_nodes(), BTreeMap::new());
-    troubles.extend(dbs.iter().map(|db| (db.clone(), remembered(repair, &topology, db, &barred))));
+    let mut troubles =
+        BTreeMap::from_iter(dbs.iter().map(|db| (db.clone(), remembered(repair, &topology, db))));
     for db in repair.waiting() {
         if let Some(none) =
             troubles.get_mut(&db).filter(|known| known.is_empty() && topology.map.layout(&db).n() > 1)
@@ -226,7 +222,7 @@ pub(crate) async fn summarize(
             trouble.state != "down",
             trouble.state == "behind",
             trouble.node.is_none(),
-            trouble.problem.is_none(),
+            trouble.problem.as_ref().is_none_or(|problem| *problem == State::Missed.to_string()),
         )
     });
     troubles.truncate(MOST_TROUBLES);
@@ -246,7 +242,8 @@ pub(crate) async fn summarize(
         troubles,
         unseen,
         backlog: repair.backlog(),
-        strays: repair.states.sure_strays().values().map(BTreeMap::len).sum(),
+        strays: repair.checker.strays.sure(&topology).len(),
+        set_aside: repair.checker.strays.asides(&topology),
         workers,
     }
 }

@@ -8,8 +8,8 @@ use tokio::time::{Instant, sleep_until};
 
 use super::watch::Watcher;
 use crate::catalogue::Catalogue;
-use crate::couch::{Health, Presence};
-use crate::generations::{Generations, monotonic_millis};
+use crate::couch::{Contact, Health};
+use crate::generations::Generations;
 use crate::topology::Topology;
 use crate::workers::Workers;
 
@@ -20,11 +20,11 @@ const WHILE_UNSURE: Duration = Duration::from_millis(20);
 /// node behind Sectional's back stays unseen.
 const MAX_AGE: u64 = 60;
 
-/// The presence and the settings' digest of each node that is up. They change when the node is restarted or
+/// The contact and the settings' digest of each node that is up. They change when the node is restarted or
 /// reconfigured.
-fn fingerprint(topology: &Topology) -> Vec<Option<(Presence, Option<u32>)>> {
+fn fingerprint(topology: &Topology) -> Vec<Option<(Contact, Option<u32>)>> {
     let of = |health: &Health| {
-        (!health.is_down()).then(|| (health.presence(), health.settings().map(|settings| settings.digest)))
+        (!health.is_down()).then(|| (health.contact(), health.settings().map(|settings| settings.digest)))
     };
     topology.servers.values().flat_map(|server| &server.health).map(of).collect()
 }
@@ -41,14 +41,11 @@ fn max_age(topology: &Topology) -> u64 {
 
 /// Starts the heartbeat.
 pub(crate) fn start(generations: &Arc<Generations>, catalogue: &Arc<Catalogue>, workers: &Workers) {
-    if !generations.has_file() {
-        return;
-    }
     let (generations, catalogue) = (generations.clone(), catalogue.clone());
     workers.start("cache", |worker| async move {
         let (mut watcher, mut nodes) = (Watcher::new(&generations, &catalogue), Vec::new());
         loop {
-            let (began, until) = (Instant::now(), monotonic_millis() + VOUCH_MS);
+            let (began, until) = (Instant::now(), generations.now() + VOUCH_MS);
             let is_sure = catalogue.is_known() && catalogue.maps.has_lease();
             if !is_sure {
                 sleep_until(began + WHILE_UNSURE).await;

@@ -149,10 +149,8 @@ impl Watcher {
 async fn marks_of(root: &Endpoint, copies: &[Copy]) -> Result<Vec<Mark>, Fault> {
     let mut marks = Vec::new();
     for some in copies.chunks(root.settings().dbs_info_keys.clamp(1, MAX_COPIES as u64) as usize) {
-        let names: Result<Vec<_>, _> =
-            some.iter().map(|copy| uri::decode(&copy.at.path.as_bytes()[1..])).collect();
-        let rows: Vec<Value> =
-            root.query("/_dbs_info", json!({ "keys": names? }).to_string()).parse().await?;
+        let names = Vec::from_iter(some.iter().map(Copy::name));
+        let rows: Vec<Value> = root.query("/_dbs_info", json!({ "keys": names }).to_string()).parse().await?;
         if rows.len() != some.len() {
             return Err(Fault::garbage("_dbs_info did not answer for each database"));
         }

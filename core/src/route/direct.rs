@@ -55,6 +55,11 @@ fn is_enough_with(query: &[u8], name: &str, mut enough: bool) -> bool {
     enough
 }
 
+/// Whether a read with this query shows a document's history.
+pub fn shows_history(query: &[u8]) -> bool {
+    uri::query_pairs(query).flatten().any(|(name, _)| matches!(&*name, "revs" | "revs_info" | "meta"))
+}
+
 /// Whether a JSON body might give its document an `_id` other than `id`.
 ///
 /// PouchDB would store it under that other id, on the wrong shard. False alarms are harmless:

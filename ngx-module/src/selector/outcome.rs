@@ -6,13 +6,14 @@ use std::sync::atomic::Ordering;
 
 use ngx::ffi::*;
 use sectional_core::Refusal;
+use sectional_core::attempts::Target;
 use sectional_core::route::{self, Access};
 
 use super::{HeaderParser, Selection, perhaps_stored};
-use crate::attempts::{self, Direct, Target};
 use crate::background;
 use crate::cache::count_direct_write;
 use crate::context::Context;
+use crate::direct::Direct;
 use crate::glue::{ERROR, OK, event_time, guarded, unix_time};
 use crate::source::Snapshot;
 
@@ -85,7 +86,7 @@ unsafe extern "C" fn parse_header(request: *mut ngx_http_request_t) -> ngx_int_t
                 selection.attempts.sidecar_next = true;
                 NGX_HTTP_UPSTREAM_FT_HTTP_404
             }
-            (500 | 503, Access::Read) if selection.attempts.copy_in_reserve(direct.shard) => {
+            (500 | 503, Access::Read) if selection.attempts.copy_in_reserve(direct.shard.copies.len()) => {
                 NGX_HTTP_UPSTREAM_FT_HTTP_500 | NGX_HTTP_UPSTREAM_FT_HTTP_503
             }
             (200..300, Access::Write) => {
@@ -153,9 +154,9 @@ pub(super) unsafe extern "C" fn free_peer(
             selection.again = true;
         } else if timed_out && selection.is_hedged {
             peer.read_pace.note(event_time() - selection.began);
-            attempts::record_slowness(peer, event_time());
+            peer.conduct.note_slowness(event_time());
         } else if !answered {
-            attempts::record_failure(peer, event_time());
+            peer.conduct.note_failure(event_time());
         }
         let reads = (*selection.request).method as u32 & (NGX_HTTP_GET | NGX_HTTP_HEAD) != 0;
         if sent && !reads && context.went_direct {

@@ -9,6 +9,7 @@ use hyper::Method;
 use sectional_cluster::client::full;
 use sectional_cluster::jobs::Limits;
 use sectional_cluster::jobs::plan::Order;
+use sectional_core::map::Location;
 use sectional_core::{DbName, DocId, Node, NodeId, Refusal};
 use serde::Deserialize;
 use serde::de::DeserializeOwned;
@@ -45,6 +46,21 @@ struct Verification {
 struct Pausing {
     #[serde(default)]
     dry_run: bool,
+}
+
+/// What is to become of the documents that are set aside.
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct Settling {
+    db: DbName,
+    action: Action,
+}
+
+#[derive(Deserialize, PartialEq)]
+#[serde(rename_all = "snake_case")]
+enum Action {
+    Restore,
+    Drop,
 }
 
 /// Parses the body. Requiring the JSON type keeps another site's form from posting with an admin's cookie.
@@ -95,11 +111,18 @@ pub async fn answer(mut request: Request, parts: &[String]) -> Answer {
                 DbName::new(request.query.get("db").unwrap_or_default())?,
                 DocId::new(request.query.get("id").unwrap_or_default())?,
             );
-            reply::json(200, &cluster.topology().map.locate(&db, &id))
+            let topology = cluster.topology();
+            let home = topology.map.locate(&db, &id);
+            reply::json(200, &Location { name: topology.copy_name(&db, home.range), ..home })
         }
         (Method::POST, ["verify"]) => {
             let Verification { db, repair } = body(&mut request).await?;
             reply::json(200, &cluster.verify(&db, repair).await?)
+        }
+        (Method::POST, ["aside"]) => {
+            let Settling { db, action } = body(&mut request).await?;
+            let documents = cluster.settle_aside(&db, action == Action::Restore).await?;
+            reply::json(200, &json!({ "ok": true, "documents": documents }))
         }
         (Method::PUT, ["nodes", name]) => {
             cluster.add_node(&NodeId::new(name)?, body::<Node>(&mut request).await?).await?;

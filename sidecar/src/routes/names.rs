@@ -22,7 +22,7 @@ impl Renames {
     pub fn of_ranges(topology: &Topology, db: &DbName, ranges: impl IntoIterator<Item = Range>) -> Renames {
         let mut pairs = Vec::new();
         for range in ranges {
-            let name = topology.map.copy_name(db, range);
+            let name = topology.copy_name(db, range);
             let encoded = uri::encode(&name);
             if encoded != name {
                 pairs.push((encoded, uri::encode(db)));

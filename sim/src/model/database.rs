@@ -1,7 +1,8 @@
 //! One database of a model node.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
+use base64::prelude::{BASE64_STANDARD, Engine};
 use serde_json::{Map, Value, json};
 
 use super::tree::{Content, Rev, Tree, next_rev, parse_rev, show_rev};
@@ -29,7 +30,11 @@ pub struct Database {
 }
 
 fn content_of(doc: &Value) -> Content {
-    let fields = doc.as_object().into_iter().flatten().filter(|(name, _)| !name.starts_with('_'));
+    let fields = doc
+        .as_object()
+        .into_iter()
+        .flatten()
+        .filter(|(name, _)| !name.starts_with('_') || *name == "_attachments");
     Content {
         deleted: doc["_deleted"] == true,
         fields: fields.map(|(name, value)| (name.clone(), value.clone())).collect(),
@@ -81,6 +86,11 @@ impl Database {
         self.docs.get(id).zip(parse_rev(rev)).is_some_and(|((_, tree), rev)| tree.has(&rev))
     }
 
+    /// A revision with its attachments, if it has more of it than its name.
+    pub fn revision(&self, id: &str, rev: &str) -> Option<Value> {
+        self.docs.get(id)?.1.document(id, &parse_rev(rev)?, &[("attachments".into(), "true".into())].into())
+    }
+
     fn winners(&self) -> impl Iterator<Item = (&String, u64, &Tree, &Rev)> {
         self.docs.iter().filter_map(|(id, (seq, tree))| Some((id, *seq, tree, tree.leaves().last()?)))
     }
@@ -123,6 +133,26 @@ impl Database {
         (201, json!({ "ok": true, "id": id, "rev": show_rev(&rev) }))
     }
 
+    /// A write with `new_edits=false`.
+    pub fn store(&mut self, id: &str, doc: &Value) -> Answer {
+        self.merge(id, &path_of(doc), content_of(doc));
+        (201, json!({ "ok": true, "id": id, "rev": doc["_rev"] }))
+    }
+
+    /// Gives a document its only attachment.
+    pub fn attach(&mut self, id: &str, name: &str, query: &Query, content: &Value) -> Answer {
+        let named = query.get("rev");
+        let mut doc = match named.map(|rev| self.revision(id, rev)) {
+            Some(None) => return conflict(),
+            found => found.flatten().unwrap_or(json!({})),
+        };
+        let revpos = named.and_then(|rev| parse_rev(rev)).map_or(1, |parent| parent.0 + 1);
+        let data = BASE64_STANDARD.encode(content.to_string());
+        doc["_attachments"] =
+            json!({ name: { "content_type": "application/json", "revpos": revpos, "data": data } });
+        self.edit(id, &doc)
+    }
+
     fn edit_local(&mut self, id: &str, doc: &Value) -> Answer {
         let content = content_of(doc);
         let count =
@@ -155,7 +185,7 @@ impl Database {
             return self.locals.get(id).map_or_else(missing, |doc| (200, doc.clone()));
         }
         let Some((_, tree)) = self.docs.get(id) else { return missing() };
-        let show = |rev: &Rev| tree.document(id, rev, query.contains_key("revs"));
+        let show = |rev: &Rev| tree.document(id, rev, query);
         match (query.get("rev").and_then(|rev| parse_rev(rev)), tree.leaves().last()) {
             _ if query.contains_key("open_revs") => {
                 (200, tree.leaves().iter().map(|rev| json!({ "ok": show(rev) })).collect())
@@ -191,7 +221,7 @@ impl Database {
                 Some(rev) => Vec::from_iter(parse_rev(rev)),
                 None => tree.map(|tree| tree.leaves().to_vec()).unwrap_or_default(),
             };
-            let found = revs.iter().filter_map(|rev| tree?.document(id, rev, query.contains_key("revs")));
+            let found = revs.iter().filter_map(|rev| tree?.document(id, rev, query));
             let mut entries = Vec::from_iter(found.map(|doc| json!({ "ok": doc })));
             if entries.is_empty() {
                 let rev = wanted["rev"].as_str().unwrap_or("undefined");
@@ -207,9 +237,15 @@ impl Database {
     pub fn revs_diff(&self, body: &Value) -> Answer {
         let mut diffs = Map::new();
         for (id, revs) in body.as_object().into_iter().flatten() {
-            let missing: Vec<_> =
-                revs_in(revs).map(|rev| show_rev(&rev)).filter(|rev| !self.has(id, rev)).collect();
-            diffs.extend((!missing.is_empty()).then(|| (id.clone(), json!({ "missing": missing }))));
+            let missing = Vec::from_iter(revs_in(revs).filter(|rev| !self.has(id, &show_rev(rev))));
+            let Some(newest) = missing.iter().map(|rev| rev.0).max() else { continue };
+            let mut diff = json!({ "missing": Vec::from_iter(missing.iter().map(show_rev)) });
+            let leaves = self.docs.get(id).into_iter().flat_map(|(_, tree)| tree.leaves());
+            let older = BTreeSet::from_iter(leaves.filter(|leaf| leaf.0 < newest));
+            if !older.is_empty() {
+                diff["possible_ancestors"] = older.into_iter().map(show_rev).collect();
+            }
+            diffs.insert(id.clone(), diff);
         }
         (200, diffs.into())
     }
@@ -251,7 +287,7 @@ impl Database {
                 row["deleted"] = true.into();
             }
             if query.contains_key("include_docs") {
-                row["doc"] = tree.document(id, winner, false).into();
+                row["doc"] = tree.document(id, winner, query).into();
             }
             row
         };

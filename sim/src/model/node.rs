@@ -11,7 +11,7 @@ use super::database::{Answer, Database, Query, error};
 pub type Disk = BTreeMap<String, Database>;
 
 /// Who sends a request.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub enum User {
     Admin,
     Anonymous,
@@ -41,7 +41,7 @@ impl Node {
         let parts: Vec<_> = uri::parts(path).filter_map(|part| uri::decode(part).ok()).collect();
         let parts: Vec<&str> = parts.iter().map(AsRef::as_ref).collect();
         let is_admin = user == User::Admin;
-        let reads = method == "GET" || matches!(parts[..], [_, "_bulk_get" | "_revs_diff"]);
+        let reads = method == "GET" || matches!(parts[..], [_, "_bulk_get" | "_revs_diff"] | ["_dbs_info"]);
         match (method, &parts[..]) {
             (_, []) => (200, json!({ "couchdb": "Welcome", "version": "3.3.1" })),
             (_, ["_session"]) if is_admin => {
@@ -54,6 +54,14 @@ impl Node {
             (_, ["_all_dbs"]) => {
                 let start = query.get("startkey").and_then(|key| serde_json::from_str::<String>(key).ok());
                 (200, self.disk.range(start.unwrap_or_default()..).map(|(name, _)| name.as_str()).collect())
+            }
+            (_, ["_dbs_info"]) => {
+                let row = |key: &Value| match key.as_str().and_then(|name| self.disk.get_key_value(name)) {
+                    Some((name, db)) => json!({ "key": key, "info": db.info(name).1 }),
+                    None => json!({ "key": key, "error": "not_found" }),
+                };
+                let asked: Value = serde_json::from_slice(body).unwrap_or_default();
+                (200, asked["keys"].as_array().into_iter().flatten().map(row).collect())
             }
             (_, ["_membership"]) => (200, json!({ "all_nodes": ["model"], "cluster_nodes": ["model"] })),
             (_, ["_node", _, "_nodes"]) => (200, json!({ "instance_start_time": self.boot.to_string() })),
@@ -118,6 +126,8 @@ fn in_database(
         (_, ["_all_docs"]) => db.all_docs(query),
         (_, ["_local_docs"]) => db.local_docs(),
         ("GET", id) => db.get(&id.join("/"), query),
+        ("PUT", id) if query.contains_key("new_edits") => db.store(&id.join("/"), &body),
+        ("PUT", [id, name]) if !id.starts_with('_') => db.attach(id, name, query, &body),
         ("PUT", id) => db.edit(&id.join("/"), &body),
         ("DELETE", id) => db.delete(&id.join("/"), query),
         _ => error(405, "method_not_allowed", "The model has no such route."),

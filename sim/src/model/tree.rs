@@ -112,14 +112,18 @@ impl Tree {
     }
 
     /// A revision as a node shows it.
-    pub fn document(&self, id: &str, rev: &Rev, with_history: bool) -> Option<Value> {
+    pub fn document(&self, id: &str, rev: &Rev, query: &BTreeMap<String, String>) -> Option<Value> {
         let content = self.content(rev)?;
         let mut doc = json!({ "_id": id, "_rev": show_rev(rev) });
         content.fields.iter().for_each(|(name, value)| doc[name] = value.clone());
         if content.deleted {
             doc["_deleted"] = true.into();
         }
-        if with_history {
+        let attachments = doc.get_mut("_attachments").and_then(Value::as_object_mut).into_iter().flatten();
+        for (_, attachment) in attachments.filter(|_| !query.contains_key("attachments")) {
+            *attachment = json!({ "content_type": attachment["content_type"], "revpos": attachment["revpos"], "stub": true });
+        }
+        if query.contains_key("revs") {
             doc["_revisions"] = json!({ "start": rev.0, "ids": Vec::from_iter(self.history(rev).into_iter().map(|rev| rev.1)) });
         }
         Some(doc)

@@ -131,11 +131,9 @@ fn a_delayed_write_does_not_enter_a_recreated_database() {
     let setup = &Setup::new();
     let (client, (id, _)) = (&setup.proxy.client, write_with_a_straggler(setup));
     client.delete("/db").is(200);
-    thread::scope(|scope| {
-        scope.spawn(|| client.create("/db"));
-        wait("the other copies are made", || setup.rig.nodes[0].copies_of("db").len() == 2);
-        setup.links[2].set(Behaviour::Open);
-    });
+    client.create("/db");
+    setup.links[2].set(Behaviour::Open);
+    wait("the write has arrived", || setup.links[2].held() == 0);
     setup.proxy.until_healthy();
     assert!(setup.on_nodes("db", &id).iter().all(|doc| doc["reason"] == "missing"));
 }

@@ -2,7 +2,7 @@
 
 use rustix::process::Signal;
 use sectional_tests::history::{self, Load};
-use sectional_tests::{Behaviour, Link, Proxy, Rig, wait};
+use sectional_tests::{Behaviour, wait};
 use serde_json::{Value, json};
 
 use super::Setup;
@@ -16,7 +16,6 @@ sectional_tests::tests![
     a_node_that_missed_a_thousand_purges_brings_none_back,
     a_feed_goes_on_in_another_copy,
     with_no_copy_left_the_range_is_named,
-    both_sides_of_a_partition_take_writes_and_then_agree,
 ];
 
 fn no_client_notices_a_kill_a_freeze_or_a_wipe() {
@@ -72,7 +71,7 @@ fn a_node_that_was_away_learns_what_it_missed() {
     client.post("/guarded/_purge", json!({ &purged: [revs[1]] })).is(201);
     // What is owed must not depend on the sidecar's memory.
     setup.proxy.kill_sidecar();
-    std::fs::remove_file(setup.proxy.dir.join("shards.json.state")).unwrap();
+    std::fs::remove_file(setup.proxy.dir.join("shards.json.behind")).unwrap();
     setup.proxy.start_sidecar();
     setup.proxy.until_down("node1");
     setup.rig.nodes[0].start();
@@ -210,42 +209,4 @@ fn with_no_copy_left_the_range_is_named() {
     ] {
         assert_eq!(reply.is(503)["reason"], "No copy of range 00000000-7fffffff is reachable.");
     }
-}
-
-fn both_sides_of_a_partition_take_writes_and_then_agree() {
-    let rig = Rig::new(3);
-    let sides: Vec<Vec<Link>> =
-        (0..2).map(|_| rig.nodes.iter().map(|node| Link::to(node.port)).collect()).collect();
-    let map = Rig::map(&rig.urls(3), "--q 2 --n 3");
-    let through = |links: &Vec<Link>| {
-        rig.nodes
-            .iter()
-            .zip(links)
-            .fold(map.clone(), |map, (node, link)| map.replace(&node.client.base, &link.url))
-    };
-    let proxies: Vec<Proxy> = sides.iter().map(|links| rig.unstarted(&through(links)).started()).collect();
-    proxies[0].client.create("/split");
-    let rev = proxies[0].client.put("/split/doc?w=3", json!({})).rev();
-    for (side, node) in [(0, 2), (1, 0), (1, 1)] {
-        sides[side][node].set(Behaviour::Cut);
-        proxies[side].until_down(&rig.nodes[node].name);
-    }
-    for (side, status) in [(0, 201), (1, 202)] {
-        proxies[side].client.put("/split/doc", json!({ "_rev": rev, "side": side })).is(status);
-        for path in ["/split/doc", "/split/doc?r=2"] {
-            assert_eq!(proxies[side].client.get(path).is(200)["side"], side);
-        }
-    }
-    sides.iter().flatten().for_each(|link| link.set(Behaviour::Open));
-    proxies.iter().for_each(Proxy::until_healthy);
-    let home = proxies[0].map().locate(&"split".parse().unwrap(), "doc");
-    let docs: Vec<Value> = rig
-        .nodes
-        .iter()
-        .map(|node| node.client.get(&format!("/{}/doc?conflicts=true", home.name)).is(200))
-        .collect();
-    assert!(
-        docs[0]["_conflicts"].as_array().unwrap().len() == 1 && docs.iter().all(|doc| *doc == docs[0]),
-        "{docs:?}"
-    );
 }

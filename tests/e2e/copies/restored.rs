@@ -1,7 +1,6 @@
 //! Nodes that go back in time: restored from a snapshot, cloned from a peer, or without their catalogue.
 
-use sectional_core::host_state::StateFile;
-use sectional_tests::{Behaviour, Node, Rig, history, until, wait};
+use sectional_tests::{Behaviour, Node, Rig, history, wait};
 use serde_json::{Value, json};
 
 use super::Setup;
@@ -90,19 +89,21 @@ fn a_deleted_database_stays_barred_while_its_creation_hangs() {
     links[0].set(Behaviour::Cut);
     rig.nodes[0].restore(&snapshot);
     rig.nodes[0].start();
-    let state =
-        || StateFile::parse(&std::fs::read(StateFile::path_beside(&proxy.map_path())).unwrap()).unwrap();
-    let node = "node1".parse().unwrap();
-    wait("nginx knows that the node is down", || state().down.contains(&node));
+    proxy.until_down("node1");
     links[1..].iter().for_each(|link| link.set(Behaviour::Hold("POST /sectional_".into())));
     std::thread::scope(|scope| {
         scope.spawn(|| client.put("/db", Value::Null));
         wait("the creation hangs", || links[1].held() > 0);
         links[0].set(Behaviour::Open);
-        let back = until("the node is in use", || Some(state()).filter(|now| !now.is_barred("other", &node)));
-        let is_there = rig.nodes[0].client.get(&format!("/db_00000000-7fffffff/{id}")).status == 200;
+        let is_shown = || proxy.client.get(&format!("/db/{id}")).status == 200;
+        let mut was_shown = false;
+        wait("the node is in use", || {
+            was_shown |= is_shown();
+            proxy.client.get("/_sectional/summary").json()["nodes"][0]["state"] == "up"
+        });
+        was_shown |= is_shown();
         links.iter().for_each(|link| link.set(Behaviour::Open));
-        assert!(back.is_barred("db", &node) || !is_there, "nginx may read the deleted database: {back:?}");
+        assert!(!was_shown, "the deleted database was read");
     });
     proxy.until_healthy();
     client.get(&format!("/db/{id}")).is(404);

@@ -2,8 +2,7 @@
 
 use std::{fs, thread};
 
-use rustix::process::Signal;
-use sectional_core::host_state::Vouch;
+use sectional_core::route_table::{self, Vouch};
 use sectional_tests::{Behaviour, Client, wait};
 use serde_json::json;
 
@@ -38,7 +37,7 @@ fn is_shut_out(stranger: &Client, path: &str, status: u16) {
 }
 
 fn until_nothing_is_vouched_for(setup: &Setup) {
-    let path = Vouch::path_beside(&setup.proxy.map_path());
+    let path = route_table::path_beside(&setup.proxy.map_path());
     wait("the sidecar takes its word back", || fs::read(&path).unwrap()[8..16] == [0; 8]);
 }
 
@@ -50,7 +49,7 @@ fn a_node_that_is_restored_unwatched_opens_no_lock() {
     restore(setup);
     is_shut_out(&stranger, &path, 503);
     // Nor does nginx know which databases there are, and a lost file grants nothing.
-    fs::remove_file(Vouch::path_beside(&setup.proxy.map_path())).unwrap();
+    fs::remove_file(route_table::path_beside(&setup.proxy.map_path())).unwrap();
     setup.proxy.start_nginx(&sectional_tests::Proxy::conf("minimal.conf"));
     assert_eq!(setup.proxy.client.get("/other/a").is(503)["reason"], "The sidecar is not reachable.");
     is_shut_out(&stranger, &path, 503);
@@ -72,12 +71,11 @@ fn a_state_file_that_cannot_be_written_opens_no_lock() {
     let setup = &mut Setup::new();
     let ((restore, path), stranger) = (lock(setup), setup.proxy.client.anonymous());
     let sidecar = setup.proxy.sidecar.as_ref().unwrap().id();
-    let scratch = setup.proxy.dir.join(format!("shards.json.state.{sidecar}.new"));
+    let scratch = setup.proxy.dir.join(format!("shards.json.behind.{sidecar}.new"));
     wait("the sidecar's scratch file is taken", || fs::create_dir(&scratch).is_ok());
     setup.links[0].set(Behaviour::Cut);
     until_nothing_is_vouched_for(setup);
-    let has_failed =
-        |worker: &serde_json::Value| worker["name"] == "state file" && worker["error"].is_string();
+    let has_failed = |worker: &serde_json::Value| worker["name"] == "routes" && worker["error"].is_string();
     wait("the worker's trouble is listed", || {
         setup.proxy.client.get("/_sectional/summary").is(200)["workers"]
             .as_array()
@@ -85,7 +83,7 @@ fn a_state_file_that_cannot_be_written_opens_no_lock() {
             .iter()
             .any(has_failed)
     });
-    assert!(setup.proxy.ok(&["status"]).contains("  state file: "));
+    assert!(setup.proxy.ok(&["status"]).contains("  routes: "));
     restore(setup);
     setup.links[0].set(Behaviour::Open);
     wait("the node is back", || {
@@ -101,10 +99,8 @@ fn a_request_waits_for_a_sidecar_that_restarts() {
     let setup = &mut Setup::new();
     let client = setup.proxy.client.clone();
     client.create("/db");
-    let mut sidecar = setup.proxy.sidecar.take().unwrap();
-    sidecar.signal(Signal::TERM);
-    wait("the sidecar has stopped", || sidecar.has_ended());
-    let path = Vouch::path_beside(&setup.proxy.map_path());
+    setup.proxy.stop_sidecar();
+    let path = route_table::path_beside(&setup.proxy.map_path());
     let [_, until, booted] =
         [0, 1, 2].map(|at| u64::from_le_bytes(fs::read(&path).unwrap().as_chunks().0[at]));
     let now = || std::time::UNIX_EPOCH.elapsed().unwrap().as_millis() as u64 - booted;
@@ -113,7 +109,7 @@ fn a_request_waits_for_a_sidecar_that_restarts() {
     let falls_silent = || {
         let until = now() - 500;
         let file = fs::File::options().write(true).open(&path).unwrap();
-        std::os::unix::fs::FileExt::write_all_at(&file, &Vouch { until }.to_bytes(booted), 0).unwrap();
+        std::os::unix::fs::FileExt::write_all_at(&file, &Vouch { until, era: 0 }.to_slot(booted), 0).unwrap();
     };
     falls_silent();
     setup.proxy.start_nginx(&sectional_tests::Proxy::conf("minimal.conf"));

@@ -1,6 +1,5 @@
 //! Pausing nodes, and the procedures of `docs/maintenance.md`.
 
-use rustix::process::Signal;
 use sectional_tests::history::{self, Load};
 use sectional_tests::{Behaviour, Etcd, Proxy, Rig, wait};
 use serde_json::json;
@@ -17,9 +16,7 @@ const ADMINS: &str = "/_node/_local/_config/admins";
 
 fn restart_as(proxy: &mut Proxy, user: &str, password: &str) {
     proxy.env = vec![("SECTIONAL_COUCH_USER", user.into()), ("SECTIONAL_COUCH_PASSWORD", password.into())];
-    let mut old = proxy.sidecar.take().unwrap();
-    old.signal(Signal::TERM);
-    wait("the sidecar has stopped", || old.has_ended());
+    proxy.stop_sidecar();
     proxy.start_sidecar();
     proxy.ok(&["status", "--wait", "300"]);
 }

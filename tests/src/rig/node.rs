@@ -147,10 +147,13 @@ impl Node {
         self.process.as_mut().expect("a running node").signal(signal);
     }
 
-    /// The names of its copies of a database.
+    /// The names of its copies of a database, with a suffix or without.
     pub fn copies_of(&self, db: &str) -> Vec<String> {
         let names: std::collections::BTreeSet<String> =
             serde_json::from_value(self.client.get("/_all_dbs").is(200)).expect("names");
-        names.into_iter().filter(|name| name.strip_prefix(db).is_some_and(|rest| rest.len() == 18)).collect()
+        names
+            .into_iter()
+            .filter(|name| name.strip_prefix(db).is_some_and(|rest| matches!(rest.len(), 18 | 27)))
+            .collect()
     }
 }

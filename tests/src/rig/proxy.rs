@@ -108,6 +108,13 @@ impl Proxy {
         kill(&mut self.sidecar);
     }
 
+    /// Stops the sidecar as a service manager does.
+    pub fn stop_sidecar(&mut self) {
+        let mut sidecar = self.sidecar.take().expect("a sidecar");
+        sidecar.signal(rustix::process::Signal::TERM);
+        wait("the sidecar has stopped", || sidecar.has_ended());
+    }
+
     /// Kills the sidecar and removes its traces, so that the module goes by the map alone.
     pub fn leave_nginx_alone(&mut self) {
         self.kill_sidecar();
@@ -116,7 +123,7 @@ impl Proxy {
             map.version += 1;
             self.write_map(&map.to_json());
         }
-        for name in ["shards.json.vouch", "shards.json.state"] {
+        for name in ["shards.json.routes", "shards.json.state"] {
             fs::remove_file(self.dir.join(name)).expect("a sidecar's file");
         }
     }

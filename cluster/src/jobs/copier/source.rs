@@ -1,6 +1,7 @@
-//! An old copy while it is read. Each page of its feed is read once, and goes to all its targets.
+//! An old copy while it is read: its pages, and the marks that follow them.
 
 use std::collections::BTreeSet;
+use std::sync::Arc;
 use std::time::Duration;
 
 use futures_util::future::try_join_all;
@@ -13,15 +14,19 @@ use crate::copy::Copy;
 use crate::jobs::handle::Jobs;
 use crate::lineage::CopyId;
 use crate::protocol::job::Job;
-use crate::replicator::{Change, Filter, Page, Replication, Session, fan_out};
+use crate::repair::{Checker, Mover, PAGE};
+use crate::replicator::Page;
 use crate::{Fault, Position};
 
 /// How many marks are kept for each pair of an old and a new copy. A mark maps a position in the old copy to
-/// one in the new. A feed reader who had not reached the end sees again what lies between two marks:
-/// `1 / MARKS` of the shard, or at least `FINEST` changes of each new range.
+/// one in the new, and a feed reader sees again what lies between two marks.
 const MARKS: usize = 128;
-const FINEST: u64 = 16;
-const PAGE: usize = 500;
+/// Pages shrink towards the source's end, where most readers are: each has this part of the changes that are left.
+const PART_OF_THE_REST: u64 = 4;
+/// The fewest changes in a page, for each new range.
+const FINEST: usize = 16;
+/// Only the copy of a source with more updates than this is worth resuming.
+const WORTH_RESUMING: u64 = 500;
 
 /// Counts what is copied, and keeps it to the job's rate.
 pub(super) struct Pace<'a> {
@@ -47,48 +52,35 @@ fn position(seq: &Value) -> u64 {
     Position::of(seq).rough_number()
 }
 
-/// A `seq` that is no later than any of `seqs`. It is 0 if they cannot be compared.
-fn earliest(seqs: &[&Value]) -> Value {
-    let is_comparable = |seq: &&Value| {
-        *seq == seqs[0] || [*seq, seqs[0]].iter().all(|seq| Position::of(seq).number().is_some())
-    };
-    match seqs.iter().min_by_key(|seq| position(seq)) {
-        Some(seq) if seqs.iter().all(is_comparable) => (*seq).clone(),
-        _ => 0.into(),
-    }
+fn require_taken(mover: &mut Mover) -> Result<usize, Fault> {
+    let refusal = mover.refusal().map(|(target, doc)| refusal_of(target, doc));
+    let count = mover.take_count();
+    refusal.map_or(Ok(count), Err)
 }
 
 pub(super) struct Source {
     pub copy: Copy,
     epoch: CopyId,
-    /// The `seq` up to which all targets have this source's documents. While it is `None`, the targets'
-    /// checkpoints say where to begin.
-    since: Option<Value>,
-    /// The `seq` up to which all targets have this source's design documents.
-    design_seq: Value,
-    /// The positions in this source that the marks of earlier jobs lead to. Batches end at them, so that a
-    /// chain of jobs adds nothing to what a feed reader sees again.
-    cuts: BTreeSet<u64>,
-    /// The source's last position when this try began. Past it batches are large, so that the targets can
+    documents: Mover,
+    designs: Mover,
+    /// The source's last position when this try began. Past it pages are large, so that the targets can
     /// overtake the writers.
     end: u64,
-    /// Changes between two marks.
-    batch: usize,
-    /// Whether checkpoints are written. Only the first round of a large copy is worth resuming.
-    keeps_checkpoints: bool,
+    finest: usize,
 }
 
 impl Source {
     /// Gives each target that overlaps with `copy` its share of it.
     pub async fn open(
-        copy: Copy,
-        (id, epoch): (CopyId, CopyId),
+        checker: &Arc<Checker>,
+        (copy, (id, epoch)): (Copy, (CopyId, CopyId)),
         targets: &mut [Target],
         layout: &Layout,
     ) -> Result<Source, Fault> {
         let inherited = copy.whole_lineage().await?;
-        try_join_all(targets.iter_mut().map(|target| target.add_share((&copy, id), &inherited, layout)))
-            .await?;
+        let shares = targets.iter_mut().map(|target| target.add_share((&copy, id), &inherited, layout));
+        let (mut documents, designs): (Vec<_>, Vec<_>) =
+            try_join_all(shares).await?.into_iter().flatten().unzip();
         let (end, mut ranges) = (position(&copy.at.update_seq().await?), BTreeSet::new());
         for target in targets {
             if let Some(share) = target.shares.get_mut(&copy.range) {
@@ -96,26 +88,20 @@ impl Source {
                 share.floor = share.floor.max(if target.was_empty { 0 } else { end });
             }
         }
+        documents.iter_mut().for_each(|lane| _ = lane.checkpoint.take_if(|_| end <= WORTH_RESUMING));
         Ok(Source {
+            documents: Mover::open(checker, &copy, Some(false), documents).await?,
+            designs: Mover::open(checker, &copy, Some(true), designs).await?,
             copy,
             epoch,
-            since: None,
-            design_seq: 0.into(),
-            cuts: inherited.landings(epoch),
             end,
-            batch: PAGE.min((end / MARKS as u64).max(FINEST * ranges.len() as u64) as usize),
-            keeps_checkpoints: end > PAGE as u64,
+            finest: FINEST * ranges.len().max(1),
         })
     }
 
     /// How many of the source's updates have been copied.
     pub fn copied(&self) -> u64 {
-        self.since.as_ref().map_or(0, position)
-    }
-
-    fn feed(&self, design: bool) -> Replication {
-        let filter = Filter { design: Some(design), ..Filter::default() };
-        Replication::internal(self.copy.at.clone(), self.copy.at.clone(), String::new(), filter)
+        position(&self.documents.since)
     }
 
     /// The targets that take a share of this source.
@@ -123,124 +109,69 @@ impl Source {
         targets.iter_mut().filter(|target| target.shares.contains_key(&self.copy.range)).collect()
     }
 
-    /// Forbids marks before the source's present end. After a batch was stored in part, a target may hold
+    /// Forbids marks before the source's present end. After a page was stored in part, a target may hold
     /// changes from anywhere up to there.
     pub async fn raise_floors(&self, targets: &mut [Target]) -> Result<(), Fault> {
         let end = position(&self.copy.at.update_seq().await?);
-        for share in targets.iter_mut().filter_map(|target| target.shares.get_mut(&self.copy.range)) {
-            share.floor = share.floor.max(end);
+        for target in self.own_targets(targets) {
+            target.will_change();
+            target.shares.entry(self.copy.range).and_modify(|share| share.floor = share.floor.max(end));
         }
         Ok(())
     }
 
     /// The changes to design documents that have yet to be copied.
     pub async fn new_designs(&self) -> Result<Page, Fault> {
-        let feed = self.feed(true);
-        let mut all = Page { changes: Vec::new(), last_seq: self.design_seq.clone(), last: false };
-        while !all.last {
-            let Page { changes, last_seq, last } = feed.page(&all.last_seq, 2000, false).await?;
-            all.changes.extend(changes.into_iter().filter(|change| feed.filter.admits(&change.id)));
-            (all.last_seq, all.last) = (last_seq, last);
-        }
-        Ok(all)
+        self.designs.read_all().await
     }
 
     pub async fn copy_designs(&mut self, page: Page, targets: &mut [Target]) -> Result<(), Fault> {
-        let (range, changes) = (self.copy.range, &page.changes);
-        let give = async |target: &mut Target| {
-            target.will_change();
-            let refused = target.shares[&range].designs.open().await?.copy(changes).await?;
-            refused.first().map_or(Ok(()), |doc| Err(refusal_of(&target.copy, doc)))
-        };
-        if !changes.is_empty() {
-            try_join_all(self.own_targets(targets).into_iter().map(give)).await?;
+        if !page.changes.is_empty() {
+            self.own_targets(targets).into_iter().for_each(Target::will_change);
         }
-        self.design_seq = page.last_seq;
-        Ok(())
+        self.designs.step(&page, 0).await?;
+        require_taken(&mut self.designs).map(drop)
     }
 
-    /// Copies in the source's own order, one batch at a time, with a mark after each. Returns the number of
-    /// changes.
+    /// How many changes the page after `seq` may have.
+    fn page_after(&self, seq: &Value, pace: &Pace<'_>, held: bool) -> usize {
+        let left = match (self.end.saturating_sub(position(seq)), self.documents.pending()) {
+            (0, _) => u64::MAX,
+            _ if held => return PAGE,
+            (updates, 0) => updates,
+            (updates, changes) => updates.min(changes),
+        };
+        let most = pace.job.limits.rate.filter(|_| !held).unwrap_or(u64::MAX);
+        ((left.min(most) / PART_OF_THE_REST).min(PAGE as u64) as usize).max(self.finest.min(PAGE))
+    }
+
+    /// Copies in the source's own order, with a mark after each page. Returns the number of changes.
     pub async fn copy_documents(
         &mut self,
         targets: &mut [Target],
         pace: &Pace<'_>,
         held: bool,
     ) -> Result<usize, Fault> {
-        let (mut targets, range) = (self.own_targets(targets), self.copy.range);
-        let floor = targets.iter().map(|target| target.shares[&range].floor).min().unwrap_or(0);
-        let mut replications =
-            Vec::from_iter(targets.iter().map(|target| target.shares[&range].documents.clone()));
-        if !self.keeps_checkpoints {
-            replications.iter_mut().for_each(|replication| replication.tuning.checkpoint_every = None);
+        let (mut targets, mut count, since) = (self.own_targets(targets), 0, &self.documents.since);
+        // Until a page has been read, it is not known how many changes the source's updates are.
+        let limit = if *since == 0 && !held { self.finest } else { self.page_after(since, pace, held) };
+        let mut next = Some(self.documents.read(limit).await?);
+        while let Some(page) = next {
+            let before = self.documents.since.clone();
+            next = self.documents.step(&page, self.page_after(&page.last_seq, pace, held)).await?;
+            let changed =
+                targets.iter_mut().zip(&self.documents.carried).filter(|(_, given)| given.revisions > 0);
+            changed.for_each(|(target, _)| target.will_change());
+            // The page is offered again if the round is.
+            let given = require_taken(&mut self.documents).inspect_err(|_| self.documents.since = before)?;
+            try_join_all(targets.iter_mut().map(|target| self.mark(target, &page.last_seq))).await?;
+            pace.spend(given, held).await;
+            count += page.changes.len();
         }
-        let sessions = try_join_all(replications.iter().map(Replication::open)).await?;
-        let mut sessions = Vec::from_iter(sessions.into_iter().map(Session::unvalidated));
-        let checkpoints = Vec::from_iter(sessions.iter().map(|session| &session.seq));
-        let mut since = self.since.clone().unwrap_or_else(|| earliest(&checkpoints));
-        let (feed, mut count) = (self.feed(false), 0);
-        loop {
-            let page = feed.page(&since, PAGE, true).await?;
-            let mut rest = &page.changes[..];
-            loop {
-                let at = rest.first().map_or(0, |change| position(&change.seq));
-                let cut = self.cuts.range(at..).next().copied().unwrap_or(u64::MAX);
-                let most = if held || !(floor..=self.end).contains(&at) { PAGE } else { self.batch };
-                let length = rest.iter().take(most).take_while(|change| position(&change.seq) <= cut).count();
-                let (batch, later) = rest.split_at(length);
-                since = match batch.last() {
-                    Some(last) if !later.is_empty() => last.seq.clone(),
-                    _ => page.last_seq.clone(),
-                };
-                let copied = self.copy_batch(batch, &replications, &sessions, &mut targets).await?;
-                try_join_all(targets.iter_mut().map(|target| self.mark(target, &since))).await?;
-                self.since = Some(since.clone());
-                sessions.iter_mut().for_each(|session| session.advance(since.clone(), Vec::new()));
-                try_join_all(sessions.iter_mut().map(Session::checkpoint_if_due)).await?;
-                pace.spend(copied, held).await;
-                (count, rest) = (count + batch.len(), later);
-                if rest.is_empty() {
-                    break;
-                }
-            }
-            if page.last {
-                try_join_all(sessions.iter_mut().map(Session::checkpoint)).await?;
-                self.keeps_checkpoints = false;
-                return Ok(count);
-            }
-        }
-    }
-
-    /// Copies one batch, and returns how many documents the targets were given in all. `replications`,
-    /// `sessions` and `targets` are parallel lists.
-    async fn copy_batch(
-        &self,
-        batch: &[Change],
-        replications: &[Replication],
-        sessions: &[Session<'_>],
-        targets: &mut [&mut Target],
-    ) -> Result<usize, Fault> {
-        let mut given = 0;
-        for (target, replication) in targets.iter_mut().zip(replications) {
-            let admitted = batch.iter().filter(|change| replication.filter.admits(&change.id)).count();
-            if admitted > 0 {
-                target.will_change();
-            }
-            given += admitted;
-        }
-        // `fan_out` does not ask what a target already has, so it gets only batches that no earlier try can
-        // have copied.
-        let is_new = batch.first().is_some_and(|first| position(&first.seq) > self.end)
-            || targets.iter().all(|target| target.was_empty);
-        let left = match is_new && self.copy.at.kind().validates_without_harm() {
-            true => &fan_out(replications, batch).await?,
-            false => batch,
-        };
-        let refused = try_join_all(sessions.iter().map(|session| session.copy(left))).await?;
-        match targets.iter().zip(&refused).find_map(|(target, refused)| Some((target, refused.first()?))) {
-            Some((target, doc)) => Err(refusal_of(&target.copy, doc)),
-            None => Ok(given),
-        }
+        // Only the first round is worth resuming.
+        self.documents.save().await?;
+        self.documents.stop_saving();
+        Ok(count)
     }
 
     /// Adds a mark: whoever has read the source up to `seq` has seen all that the target now has from it.
@@ -249,7 +180,7 @@ impl Source {
         let edge = (self.epoch, target.epoch, share.range);
         if let Some(read) = Position::of(seq).number().filter(|read| *read >= share.floor) {
             let mark = (read, target.end().await?);
-            target.lineage.mark(edge, mark, MARKS + self.cuts.len().min(MARKS), false);
+            target.lineage.mark(edge, mark, MARKS);
         }
         Ok(())
     }
@@ -257,9 +188,8 @@ impl Source {
     /// Copies the `_local` documents, which the changes feed omits. The future can run beside a round.
     pub fn copy_locals(&self, targets: &[Target]) -> impl Future<Output = Result<(), Fault>> + use<> {
         let shares = targets.iter().filter_map(|target| Some((target, target.shares.get(&self.copy.range)?)));
-        let shares = shares.map(|(target, share)| {
-            (target.copy.clone(), share.documents.filter.clone(), share.locals.clone())
-        });
+        let shares =
+            shares.map(|(target, share)| (target.copy.clone(), share.filter.clone(), share.locals.clone()));
         let (source, shares) = (self.copy.clone(), Vec::from_iter(shares));
         async move {
             let (source, all) = (&source, &source.locals(&|_| true).await?);
@@ -274,19 +204,5 @@ impl Source {
             });
             try_join_all(copies).await.map(drop)
         }
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use serde_json::json;
-
-    use super::*;
-
-    #[test]
-    fn targets_with_different_checkpoints_go_on_from_the_earliest() {
-        assert_eq!(earliest(&[&json!(7), &json!(3), &json!(9)]), 3);
-        assert_eq!(earliest(&[&json!("7-opaque"), &json!("7-opaque")]), "7-opaque");
-        assert_eq!(earliest(&[&json!("7-opaque"), &json!("9-other")]), 0);
     }
 }

@@ -10,9 +10,9 @@ use serde_json::Value;
 use crate::copy::{Copy, Kin, Locals};
 use crate::lineage::{CopyId, Lineage};
 use crate::repair::designs::design_revs;
-use crate::repair::{Checker, Depth, finish_fill};
+use crate::repair::{Checker, Depth, Lane, finish_fill};
 use crate::replicator::compare::is_within;
-use crate::replicator::{Filter, Rejected, Replication, digest, waiver};
+use crate::replicator::{Filter, Rejected, digest, waiver};
 use crate::{Fault, Position, json};
 
 pub(in crate::jobs) fn refusal_of(target: &Copy, doc: &Rejected) -> Fault {
@@ -23,8 +23,8 @@ pub(in crate::jobs) fn refusal_of(target: &Copy, doc: &Rejected) -> Fault {
 /// What a target takes from one old copy.
 pub(super) struct Share {
     pub range: Range,
-    pub documents: Replication,
-    pub designs: Replication,
+    /// Which documents.
+    pub filter: Filter,
     /// The target may hold changes from up to this position of the source, so no mark can be set before it.
     pub floor: u64,
     /// The source's `_local` documents, when the target was last found to have the same.
@@ -67,45 +67,39 @@ impl Target {
     }
 
     /// Sets the target up to take its part of `source`, if their ranges overlap. `id` is the source's id, and
-    /// `inherited` is its lineage.
+    /// `inherited` is its lineage. Returns the lanes of its documents and of its design documents.
     pub async fn add_share(
         &mut self,
         (source, id): (&Copy, CopyId),
         inherited: &Lineage,
         layout: &Layout,
-    ) -> Result<(), Fault> {
+    ) -> Result<Option<(Lane, Lane)>, Fault> {
         let whole = self.copy.range;
-        let Some(range) = source.range.overlap(whole) else { return Ok(()) };
+        let Some(range) = source.range.overlap(whole) else { return Ok(None) };
         let own = std::mem::take(&mut self.lineage.edges);
         let inherited = inherited.edges.iter().filter(|edge| edge.range.overlap(range).is_some());
         self.lineage.adopt(inherited.cloned().chain(own));
-        let replication = |design: bool, ranges: Vec<Range>| {
-            let name = source.own_prefix.clone() + &digest(&format!("job {id} {} {design}", self.id));
-            let filter = Filter {
-                ranges: Some(ranges),
-                partitioned: layout.partitioned,
-                design: Some(design),
-                ..Filter::default()
-            };
-            Replication::internal(source.at.clone(), self.copy.at.clone(), name, filter)
+        let lane = |ranges: Vec<Range>| Lane {
+            filter: Filter { ranges: Some(ranges), partitioned: layout.partitioned, ..Filter::default() },
+            ..Lane::to(&self.copy)
         };
         // Every shard has every design document, but one whose home is the target is taken only from its old
         // home.
         let below = whole.begin().checked_sub(1).and_then(|end| Range::new(0, end));
         let above = whole.end().checked_add(1).and_then(|begin| Range::new(begin, u32::MAX));
-        let documents = replication(false, vec![range]);
-        let mut designs = replication(true, [Some(range), below, above].into_iter().flatten().collect());
-        designs.tuning.checkpoint_every = None;
+        let checkpoint = Some(source.own_prefix.clone() + &digest(&format!("job {id} {} false", self.id)));
+        let documents = Lane { is_new: self.was_empty, checkpoint, ..lane(vec![range]) };
+        let designs = lane([Some(range), below, above].into_iter().flatten().collect());
         // An earlier try may have filled the target from another source. If the target has revisions that
         // this source lacks, this source's readers have not seen them, and no mark would be true.
-        let own = Filter { design: None, ..documents.filter.clone() };
-        let can_mark = self.was_empty || is_within(&self.copy.at, &source.at, own).await?;
+        let filter = documents.filter.clone();
+        let can_mark = self.was_empty || is_within(&self.copy.at, &source.at, filter.clone()).await?;
         let floor = if can_mark { 0 } else { u64::MAX };
-        self.shares.insert(source.range, Share { range, documents, designs, floor, locals: Arc::default() });
-        Ok(())
+        self.shares.insert(source.range, Share { range, filter, floor, locals: Arc::default() });
+        Ok(Some((documents, designs)))
     }
 
-    /// Must be called before each write to the target, which outdates its cached end and its views.
+    /// Must be called for each write to the target, which outdates its cached end and its views.
     pub fn will_change(&mut self) {
         (self.end, self.has_fresh_views) = (None, false);
     }

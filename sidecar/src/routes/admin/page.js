@@ -7,7 +7,8 @@
  *   copies: number, bytes: number, behind: number}} NodeSummary
  * @typedef {{db: string, node: ?string, state: string, problem: ?string}} Trouble
  * @typedef {{map_version: number, healthy: boolean, problems: string[], proxies: number, nodes: NodeSummary[],
- *   databases: number, documents: number, troubled: number, troubles: Trouble[], unseen: number, strays: number}} Summary
+ *   databases: number, documents: number, troubled: number, troubles: Trouble[], unseen: number, strays: number,
+ *   set_aside: {db: string}[]}} Summary
  * @typedef {{databases: {name: string, shards: Shard[]}[], all_databases: string[]}} Status
  * @typedef {{id: string, title: string, state: string, documents: number, copied: number, error: ?string,
  *   waiting_for: ?string, step: ?{db: string, stage: string, from: {range: string}[]}}} Job
@@ -173,6 +174,7 @@ function drawHealth(summary) {
     ...summary.problems.map((problem) => html("li", "bad", problem)),
     ...summary.troubles.slice(0, MOST_TROUBLES).map(troubleLine),
     ...(strays ? [html("li", "warn", `Stray copies: ${count(strays)}. "sectional status" lists them.`)] : []),
+    ...(summary.set_aside.length ? [html("li", "warn", `Documents are set aside. "sectional aside" lists them.`)] : []),
   );
 }
 

@@ -178,7 +178,8 @@ impl Propagation<'_> {
             Rank::Down => Heard::No,
             _ => Heard::Nothing,
         };
-        let current: Vec<bool> = ranks.iter().map(|rank| *rank == Rank::Current).collect();
+        let is_read = |(copy, rank): (&Copy, &Rank)| *rank == Rank::Current && !cluster.is_passed_over(copy);
+        let current: Vec<bool> = copies.iter().zip(&ranks).map(is_read).collect();
         let heard = copies.iter().zip(&ranks).map(at_first).collect();
         let mut tally = Tally::new(self.w.unwrap_or(topology.map.w.of(copies.len())), heard, &current);
         if everywhere {
@@ -234,13 +235,9 @@ impl Propagation<'_> {
             cluster.missed(&copies[at]);
             passed_over.push(at);
         }
-        join_all(
-            passed_over
-                .iter()
-                .filter(|at| current[**at] && !copies[**at].is_down())
-                .map(|at| cluster.until_unread(&copies[*at])),
-        )
-        .await;
+        if passed_over.iter().any(|at| ranks[*at] == Rank::Current && !copies[*at].is_down()) {
+            cluster.until_unread().await;
+        }
         Copies { got: tally.got(), wanted: tally.wanted }
     }
 }

@@ -6,7 +6,7 @@ use futures_util::StreamExt;
 use futures_util::stream::FuturesUnordered;
 use hyper::{HeaderMap, Method};
 use sectional_cluster::copy::{Copy, Leaf, Leaves};
-use sectional_cluster::replicator::transfer::copy_document;
+
 use sectional_cluster::{Rank, Topology, Urgency, Writes, json};
 use sectional_core::{DbName, DocId, Refusal, Shard, uri};
 use tokio::time::{Instant, timeout_at};
@@ -248,9 +248,7 @@ fn repair(caller: &Caller, topology: &Topology, db: &DbName, shard: &Shard, id: 
             let mend = async {
                 match id.is_local() {
                     true => from.copy_local_to(to, &id, false).await.map(|()| true),
-                    false => {
-                        copy_document(&from.at, &to.at, &id).await.map(|copied| copied.rejected.is_empty())
-                    }
+                    false => cluster.mend(from, to, &id).await,
                 }
             };
             let fenced = async {

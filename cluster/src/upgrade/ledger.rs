@@ -37,7 +37,7 @@ pub enum Action {
 }
 
 #[derive(Debug, Clone, PartialEq, Deserialize)]
-pub(super) struct Debt {
+pub(crate) struct Debt {
     format: u32,
     db: DbName,
     action: Action,
@@ -52,14 +52,10 @@ impl Debt {
     pub fn parse(doc: &[u8]) -> Option<Debt> {
         serde_json::from_slice::<Debt>(doc).ok().filter(|debt| debt.format == 1)
     }
-
-    pub fn db(&self) -> &DbName {
-        &self.db
-    }
 }
 
 #[derive(Default)]
-pub(super) struct Ledger(BTreeMap<DbName, BTreeMap<String, Debt>>);
+pub(crate) struct Ledger(BTreeMap<DbName, BTreeMap<String, Debt>>);
 
 impl Ledger {
     /// Takes in one node's version of a debt. The later stamp wins. With equal stamps, a copy that

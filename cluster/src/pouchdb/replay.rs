@@ -11,9 +11,9 @@ use bytes::Bytes;
 use sectional_core::uri;
 use serde_json::json;
 
-use super::hex_md5;
-use super::transfer::{Link, Rejected, Revision, store};
 use crate::protocol::leaf::Leaf;
+use crate::replicator::hex_md5;
+use crate::replicator::transfer::{Link, Rejected, Revision, store};
 use crate::{Fault, json};
 
 /// The most edits that are replayed for one revision.
@@ -101,6 +101,15 @@ impl Link<'_> {
             Err(fault) if fault.status() == Some(404) => Ok(Bytes::new()),
             other => other,
         }
+    }
+
+    /// The ids and revisions that `dropped` must look for once `docs` have been sent. There are none unless
+    /// the target is of a kind that can drop revisions silently.
+    pub fn to_confirm(&self, docs: &[Revision]) -> Vec<(String, String)> {
+        if self.kind.validates_without_harm() {
+            return Vec::new();
+        }
+        docs.iter().map(|doc| (doc.id(), doc.rev())).collect()
     }
 
     /// The revisions in `sent` that the target has neither refused nor stored.
