@@ -13,27 +13,31 @@ use sectional_core::{DbName, Map, Node, NodeId, Range, Refusal};
 use serde_json::Value;
 use tokio::sync::watch;
 
-use crate::catalogue::{self, Catalogue, Claim};
-use crate::copy_states::{self, Behind, CopyStates};
-use crate::couch::{Health, Http, Kind, Login, NodeSettings, TlsOptions, basic_login};
-use crate::doctor::{self, Finding};
-use crate::gate::Gate;
-use crate::generations::Generations;
-use crate::host::{Host, Machine};
+use crate::Fault;
+use crate::copies::repair::{self, Checker, Repair};
+use crate::copies::states::{self as copy_states, Behind, CopyStates};
+use crate::copies::vouching;
+use crate::databases::lifecycle::{self, Lifecycle};
+use crate::databases::user_databases;
 use crate::jobs::plan::{Order, Plan};
 use crate::jobs::{self, Job, Jobs, Limits, Listing};
-use crate::lifecycle::{self, Lifecycle};
-use crate::map_store::{self, Etcd, EtcdOptions, MapFile, Maps};
-use crate::metrics::{Levels, Metrics, NodeLevels};
-use crate::node_config::{self, NodeConfig};
 use crate::nodes::Nodes;
+use crate::nodes::couch::{Health, Http, Kind, Login, NodeSettings, TlsOptions, basic_login};
+use crate::nodes::generations::Generations;
+use crate::nodes::probe;
+use crate::nodes::topology::Topology;
+use crate::operator::doctor::{self, Finding};
+use crate::operator::pause;
+use crate::operator::status::{self, Status, Summary};
+use crate::operator::verify::{self, Report};
+use crate::process::host::{Host, Machine};
+use crate::process::metrics::{Levels, Metrics, NodeLevels};
+use crate::process::workers::Workers;
 use crate::protocol::membership::Powerless;
-use crate::repair::{self, Checker, Repair};
-use crate::status::{self, Status, Summary};
-use crate::topology::Topology;
-use crate::verify::{self, Report};
-use crate::workers::Workers;
-use crate::{Fault, pause, probe, user_databases, vouching};
+use crate::record::catalogue::{self, Catalogue, Claim};
+use crate::record::gate::Gate;
+use crate::record::map_store::{self, Etcd, EtcdOptions, MapFile, Maps};
+use crate::record::node_config::{self, NodeConfig};
 
 /// How long the start waits for the nodes to be looked over.
 const FIRST_SWEEP: Duration = Duration::from_secs(2);
@@ -119,7 +123,7 @@ impl Cluster {
         generations: Arc<Generations>,
         options: Options,
     ) -> Result<Arc<Cluster>, String> {
-        let id = crate::random::random_uuid()[..16].to_string();
+        let id = crate::process::random::random_uuid()[..16].to_string();
         let etcd =
             options.etcd.as_ref().zip(to_etcd).map(|(etcd, http)| Etcd::over(http, etcd, &id)).transpose()?;
         let file = MapFile { host: host.clone(), path: options.map_path.clone() };

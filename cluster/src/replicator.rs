@@ -27,8 +27,9 @@ pub use request::Request;
 pub use session::Session;
 pub use transfer::Rejected;
 
-use crate::couch::{Call, Endpoint, Kind, shown_url};
-use crate::{Fault, Writes, json};
+use crate::nodes::couch::{Call, Endpoint, Kind, shown_url};
+use crate::nodes::json;
+use crate::{Fault, Writes};
 pub(crate) use checkpoint::Checkpoint;
 
 /// How much a replication does at once, and how it waits, retries and checkpoints.

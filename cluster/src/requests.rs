@@ -10,18 +10,18 @@ use tokio::sync::Semaphore;
 use tokio::time::timeout;
 
 use crate::Fault;
-use crate::catalogue::View;
 use crate::cluster::Cluster;
-use crate::copy::{Copy, Leaf};
-use crate::couch::Fence;
-use crate::gate::Pass;
-use crate::lifecycle::Done;
+use crate::copies::repair::Depth;
+use crate::databases::lifecycle::Done;
+use crate::nodes::copy::{Copy, Leaf};
+use crate::nodes::couch::Fence;
+use crate::nodes::topology::Topology;
 use crate::protocol::copy_state::Rank;
 use crate::protocol::marker::CopyId;
 use crate::protocol::repair::Urgency;
-use crate::repair::Depth;
+use crate::record::catalogue::View;
+use crate::record::gate::Pass;
 use crate::replicator::transfer::{Link, Rejected, Wanted};
-use crate::topology::Topology;
 
 /// How long a copy's epoch is trusted without a new check. Another proxy may have replaced the copy.
 const EPOCH_TTL: Duration = Duration::from_secs(2);

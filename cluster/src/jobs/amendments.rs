@@ -10,8 +10,8 @@ use tokio::sync::oneshot;
 use tokio::time::{Instant, sleep};
 
 use crate::Fault;
-use crate::catalogue::Catalogue;
 use crate::protocol::job::Job;
+use crate::record::catalogue::Catalogue;
 
 /// How long an amendment waits for those of other databases, so that one commit stores them all.
 const GATHER: Duration = Duration::from_millis(250);

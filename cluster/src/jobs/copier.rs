@@ -15,14 +15,14 @@ use self::source::{Pace, Source};
 use self::target::Target;
 use super::handle::Jobs;
 use crate::Fault;
-use crate::catalogue::View;
-use crate::copy::{Copy, Marker};
-use crate::couch::Fence;
-use crate::lineage::CopyId;
+use crate::copies::repair::{Checker, Depth, Making};
+use crate::nodes::copy::{Copy, Marker};
+use crate::nodes::couch::Fence;
+use crate::nodes::lineage::CopyId;
 use crate::protocol::copy_state::{Condition, Rank};
 use crate::protocol::cutover::Step;
 use crate::protocol::job::Job;
-use crate::repair::{Checker, Depth, Making};
+use crate::record::catalogue::View;
 
 pub(super) fn in_the_way(copy: &Copy) -> Fault {
     let (name, node) = (copy.name(), &copy.node);

@@ -9,11 +9,11 @@ use super::copier::Copier;
 use super::gather::Gathering;
 use super::handle::{Jobs, own_layout};
 use crate::Fault;
-use crate::catalogue::View;
-use crate::copy::Copy;
+use crate::copies::repair::Depth;
+use crate::nodes::copy::Copy;
 use crate::protocol::cutover::{Stage, Step};
 use crate::protocol::job::Job;
-use crate::repair::Depth;
+use crate::record::catalogue::View;
 
 /// A round this small means that the targets are close enough to hold writes for the rest.
 const SMALL_ROUND: usize = 100;

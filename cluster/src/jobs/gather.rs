@@ -9,12 +9,12 @@ use futures_util::future::try_join_all;
 use sectional_core::Refusal;
 
 use crate::Fault;
-use crate::catalogue::View;
-use crate::copy::Copy;
-use crate::couch::Fence;
+use crate::copies::repair::{Checker, Depth, End, Mover, sync_lane};
+use crate::nodes::copy::Copy;
+use crate::nodes::couch::Fence;
 use crate::protocol::copy_state::{Condition, State};
 use crate::protocol::membership::is_majority;
-use crate::repair::{Checker, Depth, End, Mover, sync_lane};
+use crate::record::catalogue::View;
 
 /// A source, and the other copies that it is given from.
 struct Gathered {

@@ -9,14 +9,14 @@ use serde::{Deserialize, Serialize};
 
 use super::amendments::{Amendment, Amendments, Haste};
 use crate::Fault;
-use crate::catalogue::Catalogue;
-use crate::copy::Copy;
-use crate::host::Host;
-use crate::lifecycle::Lifecycle;
+use crate::copies::repair::{Checker, Repair};
+use crate::databases::lifecycle::Lifecycle;
+use crate::nodes::copy::Copy;
+use crate::nodes::topology::Topology;
+use crate::process::host::Host;
 use crate::protocol::cutover::Step;
 use crate::protocol::job::{Job, State};
-use crate::repair::{Checker, Repair};
-use crate::topology::Topology;
+use crate::record::catalogue::Catalogue;
 
 /// What the owner knows of a running job beyond its stored state.
 #[derive(Debug, Clone, Default, Serialize, Deserialize)]

@@ -11,13 +11,13 @@ use super::copier::refusal_of;
 use super::handle::Jobs;
 use super::plan;
 use crate::Fault;
-use crate::catalogue::View;
-use crate::copy::Copy;
-use crate::couch::Fence;
+use crate::copies::repair::{Depth, Found, Lane, Making, Mover, RetireError, finish_fill};
+use crate::nodes::copy::Copy;
+use crate::nodes::couch::Fence;
 use crate::protocol::cutover::{Proof, Stage, Step, holds, leaves_behind};
 use crate::protocol::job::Job;
 use crate::protocol::repair::Urgency;
-use crate::repair::{Depth, Found, Lane, Making, Mover, RetireError, finish_fill};
+use crate::record::catalogue::View;
 use crate::replicator::Filter;
 
 /// How long deleting the old copies waits for requests that began under the old map.

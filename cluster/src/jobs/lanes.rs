@@ -13,7 +13,7 @@ use tokio::task::JoinHandle;
 
 use super::handle::Jobs;
 use super::runner::databases_due;
-use crate::workers::Workers;
+use crate::process::workers::Workers;
 
 /// Jobs that run at once. Others stay queued.
 const AT_ONCE: usize = 2;

@@ -6,7 +6,7 @@ use sectional_core::map::NodeUrl;
 use sectional_core::{DbName, Layout, Map, NodeId, Range, Refusal, Shard};
 use serde::{Deserialize, Serialize};
 
-use crate::placement::{self, Estate, Holding, Nodes};
+use crate::databases::placement::{self, Estate, Holding, Nodes};
 use crate::protocol::cutover::{Stage, Step};
 pub use crate::protocol::job::Goal;
 

@@ -12,11 +12,11 @@ use super::handle::{Jobs, own_layout};
 use super::handover::Attempt;
 use super::plan;
 use crate::Fault;
-use crate::catalogue::View;
+use crate::copies::repair::{Depth, Removal};
 use crate::protocol::copy_state::Condition;
 use crate::protocol::cutover::{Reaction, Stage, Step, react, steps};
 use crate::protocol::job::{Goal, Job, State};
-use crate::repair::{Depth, Removal};
+use crate::record::catalogue::View;
 
 const BETWEEN_TRIES: Duration = Duration::from_millis(500);
 /// Databases on the old default layout that are added to a goal at a time.

@@ -6,12 +6,13 @@ use serde_json::Value;
 
 use super::handle::Jobs;
 use super::plan::{self, Inventory, Order, Plan, Size};
-use crate::catalogue::AdmitError;
-use crate::couch::{Health, Server};
+use crate::Fault;
+use crate::copies::repair::bytes_of;
+use crate::nodes::couch::{Health, Server};
+use crate::nodes::probe;
+use crate::nodes::topology::Topology;
 use crate::protocol::job::{FORMAT, Goal, Job, Limits, State};
-use crate::repair::bytes_of;
-use crate::topology::Topology;
-use crate::{Fault, probe};
+use crate::record::catalogue::AdmitError;
 
 /// Finished jobs that stay listed.
 const HISTORY: usize = 20;
@@ -42,7 +43,7 @@ impl Jobs {
         }
         let job = Job {
             format: FORMAT,
-            id: crate::random::random_uuid()[..8].into(),
+            id: crate::process::random::random_uuid()[..8].into(),
             title: plan.title.clone(),
             subject: order.db().cloned(),
             state: State::Queued,

@@ -6,7 +6,7 @@ use serde::Deserialize;
 use serde_json::{Value, json};
 
 use crate::Fault;
-use crate::copy::Copy;
+use crate::nodes::copy::Copy;
 
 const FORMAT: u64 = 1;
 const NAME: &str = "locals";

@@ -11,10 +11,11 @@ use bytes::Bytes;
 use sectional_core::uri;
 use serde_json::json;
 
+use crate::Fault;
+use crate::nodes::json;
 use crate::protocol::leaf::Leaf;
 use crate::replicator::hex_md5;
 use crate::replicator::transfer::{Link, Rejected, Revision, store};
-use crate::{Fault, json};
 
 /// The most edits that are replayed for one revision.
 const MAX_EDITS: u64 = 100;

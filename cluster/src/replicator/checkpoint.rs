@@ -7,7 +7,7 @@ use serde_json::{Value, json};
 
 use super::{Life, Replication};
 use crate::Fault;
-use crate::couch::Endpoint;
+use crate::nodes::couch::Endpoint;
 
 pub(crate) struct Checkpoint {
     session_id: String,

@@ -6,7 +6,7 @@ use tokio::sync::Semaphore;
 use super::transfer::{Link, Wanted};
 use super::{Change, Filter, Life, Replication};
 use crate::Fault;
-use crate::couch::Endpoint;
+use crate::nodes::couch::Endpoint;
 
 /// Reads a database's changes a page at a time, from the start.
 pub struct Pages {

@@ -6,7 +6,7 @@ use futures_util::future::try_join_all;
 
 use super::transfer::{Revision, TIMEOUT, Wanted, fetch, in_requests, store};
 use crate::Fault;
-use crate::couch::Endpoint;
+use crate::nodes::couch::Endpoint;
 
 /// Gives each target the plain revisions among those that it wants. Returns what each must still be given by itself:
 /// design documents, attachments, and what it refused. With one target, or with PouchDB, that is all.

@@ -5,7 +5,7 @@ use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
 use crate::Fault;
-use crate::couch::{Endpoint, shown_url};
+use crate::nodes::couch::{Endpoint, shown_url};
 
 const ERROR: &str = "database_replaced";
 

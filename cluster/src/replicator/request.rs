@@ -10,7 +10,7 @@ use serde::{Deserialize, Deserializer, de};
 use serde_json::{Value, json};
 
 use super::{Filter, Life, Replication, Tuning, digest};
-use crate::couch::{Endpoint, Http, OffLimits, TlsOptions, basic_login};
+use crate::nodes::couch::{Endpoint, Http, OffLimits, TlsOptions, basic_login};
 
 #[derive(Debug, Clone, Deserialize)]
 #[serde(untagged, expecting = "a URL, or an object with a \"url\"")]
@@ -137,7 +137,7 @@ impl Request {
         let target = self.target.endpoint(|| connect(&self.target_proxy), local)?;
         let filter = self.to_filter()?;
         let names = [self.source.url(), self.target.url()]
-            .map(|url| crate::couch::split_login(url).map_or(url.into(), |(url, _)| url));
+            .map(|url| crate::nodes::couch::split_login(url).map_or(url.into(), |(url, _)| url));
         // Stored checkpoints are found by this id, so what goes into it must never change.
         let names = names.each_ref().map(|name| name.trim_end_matches('/'));
         let mut parts =

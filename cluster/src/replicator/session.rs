@@ -10,7 +10,7 @@ use tokio::time::Instant;
 use super::checkpoint::Checkpoint;
 use super::{Change, Life, Page, Rejected, Replication, transfer};
 use crate::Fault;
-use crate::couch::Kind;
+use crate::nodes::couch::Kind;
 
 /// The most refused documents that a replication keeps the details of.
 const MAX_REJECTED: usize = 100;

@@ -12,9 +12,10 @@ use serde::{Deserialize, Serialize};
 use serde_json::json;
 use tokio::sync::Semaphore;
 
-use crate::couch::{Endpoint, Kind, Response, content_length};
+use crate::nodes::couch::{Endpoint, Kind, Response, content_length};
+use crate::nodes::json;
 use crate::protocol::leaf::Leaf;
-use crate::{Fault, Writes, json};
+use crate::{Fault, Writes};
 
 /// How long a reply may take to begin, and then each part of it, unless a user says otherwise.
 pub(super) const TIMEOUT: Duration = Duration::from_secs(30);
@@ -99,7 +100,7 @@ pub async fn fetch<'a>(
 }
 
 /// A reply to `_bulk_get`, which is read a batch at a time.
-pub struct Fetching(crate::couch::RowReader);
+pub struct Fetching(crate::nodes::couch::RowReader);
 
 impl Fetching {
     /// The next few megabytes of revisions. It is empty at the end.

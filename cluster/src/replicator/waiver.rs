@@ -16,10 +16,11 @@ use sectional_core::uri;
 use serde_json::json;
 
 use super::transfer::{Link, Rejected, Revision, Wanted, store};
-use crate::couch::Endpoint;
-use crate::locks::Guard;
+use crate::nodes::couch::Endpoint;
+use crate::nodes::json;
+use crate::process::locks::Guard;
 use crate::protocol::leaf::{Leaf, WAIVER_GENERATION as GENERATION};
-use crate::{Fault, Writes, json, random_uuid};
+use crate::{Fault, Writes, random_uuid};
 
 /// The pause before each try, in milliseconds. A node takes a moment to load the waiver's function.
 const PAUSES: [u64; 7] = [0, 5, 20, 50, 150, 400, 1000];

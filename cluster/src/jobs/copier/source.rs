@@ -10,11 +10,11 @@ use serde_json::Value;
 use tokio::time::{Instant, sleep_until};
 
 use super::target::{Target, refusal_of};
-use crate::copy::Copy;
+use crate::copies::repair::{Checker, Mover, PAGE};
 use crate::jobs::handle::Jobs;
-use crate::lineage::CopyId;
+use crate::nodes::copy::Copy;
+use crate::nodes::lineage::CopyId;
 use crate::protocol::job::Job;
-use crate::repair::{Checker, Mover, PAGE};
 use crate::replicator::Page;
 use crate::{Fault, Position};
 

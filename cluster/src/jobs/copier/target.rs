@@ -7,13 +7,14 @@ use parking_lot::Mutex;
 use sectional_core::{Layout, Range, Refusal};
 use serde_json::Value;
 
-use crate::copy::{Copy, Kin, Locals};
-use crate::lineage::{CopyId, Lineage};
-use crate::repair::designs::design_revs;
-use crate::repair::{Checker, Depth, Lane, finish_fill};
+use crate::copies::repair::designs::design_revs;
+use crate::copies::repair::{Checker, Depth, Lane, finish_fill};
+use crate::nodes::copy::{Copy, Kin, Locals};
+use crate::nodes::json;
+use crate::nodes::lineage::{CopyId, Lineage};
 use crate::replicator::compare::is_within;
 use crate::replicator::{Filter, Rejected, digest, waiver};
-use crate::{Fault, Position, json};
+use crate::{Fault, Position};
 
 pub(in crate::jobs) fn refusal_of(target: &Copy, doc: &Rejected) -> Fault {
     Refusal::new(403, "refused", format!("{} refuses the document {:?}: {}", target.node, doc.id, doc.reason))

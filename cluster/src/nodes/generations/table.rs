@@ -1,0 +1,285 @@
+//! The table in this process's memory, and its copy in the file that nginx's workers read.
+
+use std::collections::BTreeMap;
+use std::fs::{self, File};
+use std::io;
+use std::os::unix::fs::{FileExt, MetadataExt, PermissionsExt};
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::time::Duration;
+
+use parking_lot::Mutex;
+
+use sectional_core::DbName;
+use sectional_core::generations::{CacheToken, DbKey, FORMAT, Slot, Table, Vouched, WORDS, WRITING};
+use tokio::time::{Instant, sleep_until};
+
+use crate::process::host::Host;
+
+/// Generations rise by this odd number. Successive generations then differ in most bytes, so a read that
+/// overlaps a write of the file cannot piece an earlier generation together.
+const STEP: u64 = 0x9e37_79b9_7f4a_7c15;
+
+/// The delays after a change of a user at which generations are raised again. A node empties its cache of
+/// users in the background: usually at once, and after 5 s if its listener has to start again.
+const ECHOES: [Duration; 3] = [Duration::from_millis(250), Duration::from_secs(1), Duration::from_secs(6)];
+
+/// The most databases that wait to be watched.
+const MAX_REQUESTED: usize = 1000;
+
+/// The generations of what this proxy's caches hold. The default has no table, and vouches for nothing.
+#[derive(Default)]
+pub struct Generations {
+    state: Option<Mutex<State>>,
+    /// The databases that nginx reads from its cache, and when it last said so.
+    pub(crate) requested: Mutex<BTreeMap<DbName, Instant>>,
+}
+
+struct State {
+    host: Arc<dyn Host>,
+    /// Where workers read the table, unless it is only in memory.
+    path: Option<PathBuf>,
+    file: Option<File>,
+    words: Vec<u64>,
+    /// How many writes are under way for each slot that has any.
+    writers: BTreeMap<Slot, usize>,
+    newest: u64,
+}
+
+/// A guard that keeps slots at [`WRITING`]. When a slot's last guard is dropped, the slot gets a new
+/// generation.
+pub(crate) struct Writing(Arc<Generations>, Vec<Slot>);
+
+impl State {
+    fn set(&mut self, slot: Slot, value: u64) {
+        if std::mem::replace(&mut self.words[slot.0], value) == value {
+            return;
+        }
+        let (Some(file), Some(path)) = (&self.file, &self.path) else { return };
+        if let Err(error) = file.write_all_at(&value.to_le_bytes(), slot.offset()) {
+            tracing::error!(%error, path = %path.display(), "nginx cannot be told of a write");
+            // Workers revalidate every hit once the file is gone.
+            let _ = fs::remove_file(path);
+            self.file = None;
+        }
+    }
+
+    fn raise(&mut self, slot: Slot) {
+        if !self.writers.contains_key(&slot) {
+            self.newest = self.newest.wrapping_add(STEP);
+            self.set(slot, self.newest);
+        }
+    }
+
+    /// Whether the file is still the one that was opened, with the header that was last written.
+    fn is_intact(&self) -> io::Result<bool> {
+        let (Some(file), Some(path)) = (&self.file, &self.path) else { return Ok(self.path.is_none()) };
+        let (named, opened, mut header) = (fs::metadata(path)?, file.metadata()?, [0; 48]);
+        file.read_exact_at(&mut header, 0)?;
+        let is_ours = header.iter().copied().eq(self.words[..6].iter().flat_map(|word| word.to_le_bytes()));
+        Ok(is_ours && named.ino() == opened.ino() && opened.len() >= Slot(WORDS).offset())
+    }
+
+    /// Writes the whole table in place, since workers may still have the file open from an earlier sidecar.
+    fn rewrite(&mut self) -> io::Result<()> {
+        self.file = None;
+        self.raise(Slot::CLUSTER);
+        self.set(Slot::VOUCHED_UNTIL, 0);
+        let Some(path) = &self.path else { return Ok(()) };
+        let open = || File::options().read(true).write(true).create(true).truncate(false).open(path);
+        // A sidecar that ran as another user may have left the file.
+        let file = open().or_else(|_| fs::remove_file(path).and_then(|()| open()))?;
+        file.write_all_at(&Vec::from_iter(self.words.iter().flat_map(|word| word.to_le_bytes())), 0)?;
+        // nginx's workers run as another user, and the file holds nothing that is secret on this host.
+        file.set_permissions(fs::Permissions::from_mode(0o644))?;
+        self.file = Some(file);
+        Ok(())
+    }
+}
+
+impl Generations {
+    /// Takes over the file at `path`, which ends all that an earlier sidecar vouched for. Without a path the
+    /// table is only in memory.
+    pub(crate) fn new(host: &Arc<dyn Host>, path: Option<&Path>) -> Generations {
+        let mut words = vec![0; WORDS];
+        words[Slot::FORMAT.0] = FORMAT;
+        words[Slot::SECRET.0] = getrandom::u64().unwrap_or(0);
+        let newest = crate::process::random::number();
+        let mut state = State {
+            host: host.clone(),
+            path: path.map(Into::into),
+            file: None,
+            words,
+            writers: BTreeMap::new(),
+            newest,
+        };
+        if let Err(error) = state.rewrite() {
+            tracing::error!(%error, ?path, "nginx will revalidate every hit of its cache");
+        }
+        Generations { state: Some(Mutex::new(state)), requested: Mutex::default() }
+    }
+
+    fn with<T>(&self, work: impl FnOnce(&mut State) -> T) -> Option<T> {
+        self.state.as_ref().map(|state| work(&mut state.lock()))
+    }
+
+    /// The time by the clock that `vouch` goes by.
+    pub(crate) fn now(&self) -> u64 {
+        self.with(|state| state.host.monotonic_millis()).unwrap_or(0)
+    }
+
+    /// The generations that a cached reply for `slot` of a database depends on. `None` means that the table
+    /// cannot vouch for them now, so a node has to be asked.
+    pub fn vouched(&self, db: DbKey, slot: Slot) -> Option<Vouched> {
+        self.with(|state| state.words.vouched(state.words.header(state.host.monotonic_millis())?, db, slot))?
+    }
+
+    /// Whether every write to the nodes passes this sidecar, or else is counted by this host's nginx.
+    pub fn sees_all_writes(&self) -> bool {
+        self.with(|state| state.words[Slot::SEES_ALL.0] == 1).unwrap_or(false)
+    }
+
+    /// Whether a value of `CACHE_HEADER` was made by a module that reads this table, and not by a client.
+    pub fn is_modules_token(&self, token: &[u8]) -> bool {
+        self.with(|state| state.words[Slot::SECRET.0])
+            .is_some_and(|secret| CacheToken::has_secret(token, secret))
+    }
+
+    /// Invalidates all that is cached of a database, as after a write that did not pass this sidecar.
+    pub fn raise_database(&self, db: &DbName) {
+        self.raise(&[Slot::database(DbKey::of(db))]);
+    }
+
+    /// Notes that nginx reads a database from its cache, so that others' writes to it are looked for.
+    pub fn request_watch(&self, db: DbName) {
+        let mut requested = self.requested.lock();
+        if requested.len() < MAX_REQUESTED || requested.contains_key(&db) {
+            requested.insert(db, Instant::now());
+        }
+    }
+
+    pub(crate) fn raise(&self, slots: &[Slot]) {
+        self.with(|state| slots.iter().for_each(|slot| state.raise(*slot)));
+    }
+
+    /// Raises the cluster's generation a few times more, while the nodes take in a change of a user.
+    pub(crate) fn raise_as_nodes_follow(self: &Arc<Self>) {
+        let (generations, began) = (self.clone(), Instant::now());
+        let Ok(runtime) = tokio::runtime::Handle::try_current() else { return };
+        runtime.spawn(async move {
+            for delay in ECHOES {
+                sleep_until(began + delay).await;
+                generations.raise(&[Slot::CLUSTER]);
+            }
+        });
+    }
+
+    pub(crate) fn begin_write(self: &Arc<Self>, slots: Vec<Slot>) -> Writing {
+        self.with(|state| {
+            for slot in &slots {
+                *state.writers.entry(*slot).or_default() += 1;
+                state.set(*slot, WRITING);
+            }
+        });
+        Writing(self.clone(), slots)
+    }
+
+    pub(crate) fn set_watched(&self, db: DbKey, is_watched: bool) {
+        self.with(|state| state.set(Slot::watched(db), if is_watched { db.0 } else { 0 }));
+    }
+
+    /// Lets the workers trust the table until `until`. The caller must know that the table reflects every
+    /// write that was acknowledged `VOUCH_MS` or more before that time.
+    pub(crate) fn vouch(&self, until: u64, max_age: u64, sees_all: bool) {
+        self.with(|state| {
+            // A restore of the directory would bring old generations back, and with them old replies. So a
+            // file that is not as it was left is written anew.
+            if !state.is_intact().unwrap_or(false) {
+                let _ = state.rewrite();
+            }
+            state.set(Slot::MAX_AGE, max_age);
+            state.set(Slot::SEES_ALL, sees_all.into());
+            state.set(Slot::VOUCHED_UNTIL, until);
+        });
+    }
+}
+
+impl Drop for Writing {
+    fn drop(&mut self) {
+        self.0.with(|state| {
+            for slot in &self.1 {
+                match state.writers.get_mut(slot) {
+                    Some(count @ 2..) => *count -= 1,
+                    _ => drop(state.writers.remove(slot)),
+                }
+                state.raise(*slot);
+            }
+        });
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use sectional_core::generations::VOUCH_MS;
+
+    use super::*;
+
+    fn in_file(path: &Path) -> Arc<Generations> {
+        Arc::new(Generations::new(&(Arc::new(crate::process::host::Machine) as _), Some(path)))
+    }
+
+    struct Setup {
+        generations: Arc<Generations>,
+        path: PathBuf,
+        _dir: tempfile::TempDir,
+    }
+
+    impl Setup {
+        fn new() -> Setup {
+            let dir = tempfile::tempdir().unwrap();
+            let path = dir.path().join("table");
+            Setup { generations: in_file(&path), path, _dir: dir }
+        }
+
+        /// What a worker finds for the document `a`, just after a heartbeat.
+        fn seen(&self) -> Option<[u64; 3]> {
+            let (db, bytes) = (DbKey::of("db"), {
+                self.generations.vouch(VOUCH_MS, 60, true);
+                fs::read(&self.path).unwrap()
+            });
+            let words = Vec::from_iter(bytes.as_chunks().0.iter().map(|word| u64::from_le_bytes(*word)));
+            Some(words.vouched(words.header(0)?, db, Slot::document(db, "a"))?.generations)
+        }
+
+        fn write(&self) -> Writing {
+            self.generations.begin_write(vec![Slot::document(DbKey::of("db"), "a")])
+        }
+    }
+
+    #[test]
+    fn nothing_is_vouched_for_until_the_last_write_has_ended() {
+        let setup = Setup::new();
+        let before = setup.seen().unwrap();
+        let (first, second) = (setup.write(), setup.write());
+        drop(first);
+        assert_eq!(setup.seen(), None);
+        drop(second);
+        assert_ne!(setup.seen().unwrap(), before);
+    }
+
+    #[test]
+    fn no_generation_comes_back_with_an_old_file_or_a_new_sidecar() {
+        let mut setup = Setup::new();
+        let mut all = vec![setup.seen().unwrap()];
+        let old = fs::read(&setup.path).unwrap();
+        drop(setup.write());
+        setup.generations.vouch(VOUCH_MS + 1, 60, true);
+        fs::write(&setup.path, old).unwrap();
+        all.push(setup.seen().unwrap());
+        fs::remove_file(&setup.path).unwrap();
+        all.push(setup.seen().unwrap());
+        setup.generations = in_file(&setup.path);
+        all.push(setup.seen().unwrap());
+        assert_eq!(std::collections::BTreeSet::from_iter(all).len(), 4);
+    }
+}

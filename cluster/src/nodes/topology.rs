@@ -1,0 +1,116 @@
+//! One version of the map, with a client for each of its nodes.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use hyper::HeaderMap;
+use parking_lot::RwLock;
+use sectional_core::{DbName, Map, NodeId, Range, Shard, Suffix};
+
+use crate::nodes::copy::{Copy, own_prefix};
+use crate::nodes::couch::{Endpoint, Health, Server};
+use crate::protocol::copy_state::Standing;
+
+/// The suffix of each database that has one. The catalogue keeps it up to date, and all topologies share it.
+#[derive(Clone, Default)]
+pub(crate) struct Suffixes(Arc<RwLock<BTreeMap<DbName, Suffix>>>);
+
+impl Suffixes {
+    pub fn set(&self, db: &DbName, suffix: Suffix) {
+        match suffix.is_none() {
+            true => self.0.write().remove(db),
+            false => self.0.write().insert(db.clone(), suffix),
+        };
+    }
+
+    /// Forgets all, for another cluster's catalogue to fill in.
+    pub fn cleared(&self) -> Suffixes {
+        self.0.write().clear();
+        self.clone()
+    }
+}
+
+/// One version of the map, with a client for each of its nodes.
+pub struct Topology {
+    /// The map.
+    pub map: Map,
+    /// A client for each node of the map.
+    pub servers: BTreeMap<NodeId, Arc<Server>>,
+    pub(crate) suffixes: Suffixes,
+}
+
+impl Topology {
+    /// What this proxy knows of a node's health, or `None` if the node is not in the map.
+    pub fn health(&self, node: &NodeId) -> Option<&Health> {
+        self.servers.get(node)?.health.as_ref()
+    }
+
+    pub(crate) fn standing(&self, node: &NodeId) -> Standing {
+        self.health(node).map_or(Standing::Down, Health::standing)
+    }
+
+    pub(crate) fn is_up(&self, node: &NodeId) -> bool {
+        self.health(node).is_some_and(|health| !health.is_down())
+    }
+
+    /// The suffix of a database's present life, or of its last.
+    pub fn suffix(&self, db: &DbName) -> Suffix {
+        self.suffixes.0.read().get(db).copied().unwrap_or_default()
+    }
+
+    /// The name that a range's copies have on their nodes.
+    pub fn copy_name(&self, db: &DbName, range: Range) -> String {
+        self.map.copy_name(db, range, self.suffix(db))
+    }
+
+    /// The copy that `node` has, or would have, of a range. The node must be in the map.
+    pub fn copy(&self, db: &DbName, range: Range, node: &NodeId, headers: &Arc<HeaderMap>) -> Option<Copy> {
+        self.named((db, range, self.suffix(db)), node, headers)
+    }
+
+    /// As `copy`, for whichever life has this suffix.
+    pub(crate) fn named(
+        &self,
+        (db, range, suffix): (&DbName, Range, Suffix),
+        node: &NodeId,
+        headers: &Arc<HeaderMap>,
+    ) -> Option<Copy> {
+        let root = Endpoint::root(self.servers.get(node)?.clone(), headers.clone());
+        Some(Copy {
+            node: node.clone(),
+            db: db.clone(),
+            range,
+            suffix,
+            at: Endpoint {
+                copy: Some((db.clone(), range)),
+                ..root.database(&self.map.copy_name(db, range, suffix))
+            },
+            own_prefix: own_prefix(&self.map, db),
+        })
+    }
+
+    /// A shard's copies in the map's order.
+    pub fn copies(&self, db: &DbName, shard: &Shard, headers: &Arc<HeaderMap>) -> Vec<Copy> {
+        shard.copies.iter().filter_map(|node| self.copy(db, shard.range, node, headers)).collect()
+    }
+
+    /// The copies of all of a database's shards.
+    pub(crate) fn all_copies(&self, db: &DbName, headers: &Arc<HeaderMap>) -> Vec<Copy> {
+        self.map.layout(db).shards.iter().flat_map(|shard| self.copies(db, shard, headers)).collect()
+    }
+
+    /// Every node's root endpoint, best first. A node that has just come back ranks lower, since it may still
+    /// have old passwords.
+    pub fn roots(&self, headers: &Arc<HeaderMap>) -> Vec<(NodeId, Endpoint)> {
+        let root = |(node, server): (&NodeId, &Arc<Server>)| {
+            (node.clone(), Endpoint::root(server.clone(), headers.clone()))
+        };
+        let mut roots: Vec<_> = self.servers.iter().map(root).collect();
+        let unfitness = |health: &Health| {
+            let standing = health.standing();
+            (standing == Standing::Down, standing.lags(), standing != Standing::Open)
+        };
+        roots.sort_by_cached_key(|(node, _)| self.health(node).map(unfitness));
+        roots
+    }
+}

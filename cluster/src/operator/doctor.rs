@@ -1,0 +1,315 @@
+//! What `sectional doctor` finds: an etcd or a login that fails, and settings or names that Sectional cannot serve.
+
+use std::sync::Arc;
+
+use futures_util::future::join_all;
+use hyper::HeaderMap;
+use sectional_core::{DbName, NodeId};
+use serde::{Deserialize, Serialize};
+
+use crate::nodes::Nodes;
+use crate::nodes::couch::{Config, NodeSettings};
+use crate::nodes::probe;
+use crate::record::map_store::Maps;
+
+/// One thing that is wrong.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Finding {
+    /// The nodes that have the problem. It is empty for a problem of a proxy.
+    pub nodes: Vec<NodeId>,
+    /// What is wrong. The text names settings, and never a secret's value.
+    pub problem: String,
+    /// What to do.
+    pub remedy: String,
+}
+
+impl Finding {
+    /// A finding about a proxy, which therefore lists no node.
+    pub fn of_proxy(problem: impl Into<String>, remedy: impl Into<String>) -> Finding {
+        Finding { nodes: Vec::new(), problem: problem.into(), remedy: remedy.into() }
+    }
+}
+
+/// The oldest and the newest release of CouchDB that Sectional is tested with.
+const VERSIONS: std::ops::RangeInclusive<[u32; 2]> = [3, 3]..=[3, 5];
+
+/// Settings in which nodes must agree, or a client's answer would depend on which one is asked.
+/// A section without keys stands for all of its keys.
+const SHARED: [(&str, &str); 15] = [
+    ("admins", ""),
+    ("attachments", ""),
+    (
+        "chttpd",
+        "WWW-Authenticate admin_only_all_dbs allow_jsonp authentication_handlers changes_timeout \
+         decode_plus_to_space enable_cors enable_xframe_options max_db_number_for_dbs_info_req \
+         max_http_request_size max_uri_length require_valid_user require_valid_user_except_for_up",
+    ),
+    (
+        "chttpd_auth",
+        "authentication_redirect cookie_domain hash_algorithms iterations max_iterations min_iterations \
+         password_regexp password_scheme pbkdf2_prf proxy_use_secret public_fields same_site secret timeout \
+         upgrade_hash_on_auth users_db_public x_auth_roles x_auth_token x_auth_username",
+    ),
+    ("chttpd_auth_lockout", "max_lifetime mode threshold"),
+    ("cors", ""),
+    (
+        "couchdb",
+        "default_security js_engine max_attachment_size max_document_id_length max_document_size \
+         max_partition_size users_db_security_editable",
+    ),
+    ("csp", ""),
+    ("feature_flags", ""),
+    ("jwt_auth", ""),
+    ("jwt_keys", ""),
+    ("mango", ""),
+    ("native_query_servers", ""),
+    ("query_server_config", "partition_query_limit query_limit reduce_limit"),
+    ("x_frame_options", ""),
+];
+
+/// Each setting of one node that Sectional cannot work with, and what to do about it.
+fn unsupported(config: &Config) -> Vec<(&'static str, &'static str)> {
+    let settings = NodeSettings::of(config);
+    let is_hidden = |key: &&str| {
+        config
+            .get("chttpd_auth", key)
+            .is_some_and(|name| !sectional_core::login::is_credential(name.as_bytes()))
+    };
+    let lacks_basic = config
+        .get("chttpd", "authentication_handlers")
+        .is_some_and(|handlers| !handlers.contains("default_authentication_handler"));
+    let restricts_endpoints = config
+        .get("replicator", "valid_endpoint_protocols")
+        .is_some_and(|list| !list.split(',').any(|protocol| protocol.trim() == "http"));
+    let checks = [
+        (
+            settings.users_db != "_users",
+            "[chttpd_auth] authentication_db is not _users. No other database is kept whole on every node, so that one is refused.",
+            "Replicate the users into _users, and remove the setting.",
+        ),
+        (
+            !settings.virtual_hosts.is_empty(),
+            "[vhosts] has entries. Requests for those hosts are refused, and no request goes straight to a node.",
+            "Remove them, and rewrite paths in nginx.",
+        ),
+        (
+            config.get("cluster", "placement").is_some(),
+            "[cluster] placement is set. A standalone node has no zones to place a copy in.",
+            "Remove it, and give the nodes zones in the map.",
+        ),
+        (
+            lacks_basic,
+            "[chttpd] authentication_handlers lacks default_authentication_handler, by which the sidecar logs in.",
+            "Add it at the end of the list.",
+        ),
+        (
+            ["x_auth_username", "x_auth_roles", "x_auth_token"].iter().any(is_hidden),
+            "[chttpd_auth] x_auth_username, x_auth_roles or x_auth_token names a header that the sidecar does not pass on.",
+            "Use names of your own that begin with X-.",
+        ),
+        (
+            settings.document_size < 256 << 10,
+            "[couchdb] max_document_size is below 256 KiB. The node may refuse the cluster's own records, and jobs then fail.",
+            "Raise it to 262144 or more.",
+        ),
+        (
+            settings.id_length < 300,
+            "[couchdb] max_document_id_length is below 300. The node may refuse the ids of the cluster's own records.",
+            "Raise it to 300 or more.",
+        ),
+        (
+            settings.request_size < 32 << 10,
+            "[chttpd] max_http_request_size is below 32 KiB. The node may refuse the cluster's own records.",
+            "Raise it to 32768 or more.",
+        ),
+        (
+            config.number("chttpd", "max_uri_length").is_some_and(|most| (1..1024).contains(&most)),
+            "[chttpd] max_uri_length is below 1024. The node may refuse the sidecar's own requests.",
+            "Raise it to 1024 or more.",
+        ),
+        (
+            config.number("couchdb", "idle_check_timeout").is_some_and(|millis| millis < 5000),
+            "[couchdb] idle_check_timeout is below 5 s. The node may seem to restart again and again.",
+            "Raise it to 5000 or more.",
+        ),
+        (
+            settings.row_limit == Some(0),
+            "[query_server_config] query_limit or partition_query_limit is 0, so nothing can be listed.",
+            "Raise it, or remove it.",
+        ),
+        (
+            restricts_endpoints,
+            "[replicator] valid_endpoint_protocols forbids http. The sidecar runs the replications, and does not read it.",
+            "Remove it, and limit the sidecar's connections by a firewall.",
+        ),
+    ];
+    checks.into_iter().filter(|(fails, ..)| *fails).map(|(_, problem, remedy)| (problem, remedy)).collect()
+}
+
+/// The names of the shared settings in which two nodes differ.
+fn differences(a: &Config, b: &Config) -> Vec<String> {
+    let mut names = Vec::new();
+    for (section, keys) in SHARED {
+        let entries = |config: &'_ Config| config.0.get(section).cloned().unwrap_or_default();
+        if keys.is_empty() && entries(a) != entries(b) {
+            names.push(format!("[{section}]"));
+        }
+        let differing = keys.split_whitespace().filter(|key| a.get(section, key) != b.get(section, key));
+        names.extend(differing.map(|key| format!("[{section}] {key}")));
+    }
+    names
+}
+
+/// Whether this proxy can use its etcd, if it has one.
+pub(crate) async fn of_store(maps: &Maps) -> Option<Finding> {
+    let why = match maps.peers().await {
+        Err(error) => error.to_string(),
+        Ok(_) if !maps.has_lease() => "it answers, but this proxy holds no lease".into(),
+        Ok(_) => return None,
+    };
+    Some(Finding::of_proxy(
+        format!(
+            "etcd cannot be used ({why}). Until it can, jobs and the replications of _replicator stand still, and databases, their _security and the map cannot change."
+        ),
+        "Bring etcd back. The sidecar's log says what fails.",
+    ))
+}
+
+/// The databases whose names promise rules that the nodes do not apply.
+pub(crate) fn of_names(dbs: &[DbName], settings: &NodeSettings) -> Vec<Finding> {
+    let finding = |db: &DbName| {
+        Finding::of_proxy(
+            format!(
+                "The database {db} is named like a users' database, but its passwords are stored as plain text, and every member can read them."
+            ),
+            "Replicate what you need of it to a database of another name, delete it, and have its passwords changed.",
+        )
+    };
+    dbs.iter().filter(|db| settings.is_nested_users(db)).map(finding).collect()
+}
+
+/// Examines every node. `headers` are an admin's, so that this works even if the sidecar's login is refused.
+pub(crate) async fn examine(nodes: &Nodes, headers: &Arc<HeaderMap>) -> Vec<Finding> {
+    let (topology, mut findings) = (nodes.topology(), Vec::<Finding>::new());
+    let mut add = |node: &NodeId, problem: &str, remedy: &str| match findings
+        .iter_mut()
+        .find(|known| known.problem == problem)
+    {
+        Some(known) => known.nodes.push(node.clone()),
+        None => findings.push(Finding {
+            nodes: vec![node.clone()],
+            problem: problem.into(),
+            remedy: remedy.into(),
+        }),
+    };
+    let roots = topology.roots(headers);
+    let configs = join_all(roots.iter().map(|(_, root)| root.get(Config::PATH).parse::<Config>())).await;
+    let (mut first, mut first_version) = (None::<(&NodeId, Config)>, None);
+    for ((node, root), config) in roots.iter().zip(configs) {
+        let Some(health) = &root.server.health else { continue };
+        if health.is_paused() {
+            add(node, "It is paused.", "Run `sectional node resume` when the work on it is done.");
+            continue;
+        }
+        if let Some(problem) = health.problem() {
+            add(
+                node,
+                &format!("It is down: {problem}."),
+                "Bring it back, or replace it with `sectional node replace`.",
+            );
+            continue;
+        }
+        if let Some(problem) = probe::login_problem(nodes, health) {
+            add(node, &problem, probe::LOGIN_REMEDY);
+        }
+        if !health.has_config() {
+            continue;
+        }
+        if let Some(version @ [major, minor, patch]) = health.version() {
+            if !VERSIONS.contains(&[major, minor]) {
+                add(node, &format!("CouchDB {major}.{minor} is not supported."), "Use CouchDB 3.3 to 3.5.");
+            }
+            let (other, usual) = *first_version.get_or_insert((node, version));
+            if usual != version {
+                let problem = format!("Its version, {major}.{minor}.{patch}, is not that of {other}.");
+                add(
+                    node,
+                    &problem,
+                    "Finish the upgrade. Until then some answers depend on the node that is asked.",
+                );
+            }
+        }
+        let config = match config {
+            Ok(config) => config,
+            Err(fault) => {
+                add(
+                    node,
+                    &format!("Its settings cannot be read: {fault}"),
+                    "Give every node the same admins.",
+                );
+                continue;
+            }
+        };
+        unsupported(&config).into_iter().for_each(|(problem, remedy)| add(node, problem, remedy));
+        if roots.len() > 1 && config.get("chttpd_auth", "secret").is_none() {
+            add(
+                node,
+                "[chttpd_auth] secret is not set. Each node will draw its own, and refuse the others' cookies.",
+                "PUT one to /_node/_local/_config/chttpd_auth/secret.",
+            );
+        }
+        let (other, usual) = first.get_or_insert_with(|| (node, config.clone()));
+        for name in differences(usual, &config) {
+            add(
+                node,
+                &format!("{name} is not as on {other}."),
+                "Set it for all under /_node/_local/_config, or in the same way in each node's file.",
+            );
+        }
+    }
+    findings
+}
+
+#[cfg(test)]
+mod tests {
+    use serde_json::json;
+
+    use super::*;
+
+    fn config(value: serde_json::Value) -> Config {
+        serde_json::from_value(value).unwrap()
+    }
+
+    #[test]
+    fn each_unsupported_setting_is_named() {
+        assert!(unsupported(&Config::default()).is_empty());
+        for (section, key, value) in [
+            ("chttpd_auth", "authentication_db", "people"),
+            ("cluster", "placement", "a:1"),
+            ("chttpd", "authentication_handlers", "{chttpd_auth, cookie_authentication_handler}"),
+            ("chttpd_auth", "x_auth_roles", "Remote-Groups"),
+            ("couchdb", "max_document_size", "1000"),
+            ("couchdb", "max_document_id_length", "40"),
+            ("chttpd", "max_http_request_size", "1000"),
+            ("chttpd", "max_uri_length", "100"),
+            ("query_server_config", "query_limit", "0"),
+            ("replicator", "valid_endpoint_protocols", "https"),
+        ] {
+            let found = unsupported(&config(json!({ section: { key: value } })));
+            assert!(
+                found.len() == 1 && found[0].0.contains(section) && found[0].0.contains(key),
+                "{key}: {found:?}"
+            );
+        }
+    }
+
+    #[test]
+    fn nodes_may_differ_in_what_belongs_to_one_machine() {
+        let a = config(json!({ "chttpd": { "port": "1", "enable_cors": "true" }, "admins": { "a": "1" } }));
+        let b = config(
+            json!({ "chttpd": { "port": "2" }, "httpd": { "enable_cors": "true", "allow_jsonp": "true" } }),
+        );
+        assert_eq!(differences(&a, &b), ["[admins]", "[chttpd] allow_jsonp"]);
+    }
+}
