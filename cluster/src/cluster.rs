@@ -40,7 +40,7 @@ use crate::record::map_store::{self, Etcd, EtcdOptions, MapFile, Maps};
 use crate::record::node_config::{self, NodeConfig};
 
 /// How long the start waits for the nodes to be looked over.
-const FIRST_SWEEP: Duration = Duration::from_secs(2);
+const FIRST_CONTACT: Duration = Duration::from_secs(2);
 
 /// What a `Cluster` is started with.
 #[derive(Debug, Clone, Default)]
@@ -164,7 +164,7 @@ impl Cluster {
         jobs::start(&jobs, &workers);
         user_databases::start(&config, &lifecycle, &states, &workers);
         if catalogue.is_known() {
-            let _ = tokio::time::timeout(FIRST_SWEEP, repair.until_nodes_are_open()).await;
+            let _ = tokio::time::timeout(FIRST_CONTACT, repair.until_nodes_are_open()).await;
         }
         states.until_published().await;
         Ok(Arc::new(Cluster {

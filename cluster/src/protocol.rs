@@ -8,6 +8,7 @@ pub(crate) mod copy_state;
 pub(crate) mod cutover;
 pub(crate) mod job;
 pub(crate) mod leaf;
+pub(crate) mod locals;
 pub(crate) mod marker;
 pub(crate) mod membership;
 pub(crate) mod outgrown;

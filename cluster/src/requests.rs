@@ -204,9 +204,9 @@ impl Cluster {
         Ok(self.repair.checker.carry_document(from, to, id).await?.is_empty())
     }
 
-    /// Records that these copies have yet to delete a `_local` document.
-    pub async fn owe_deletion(&self, db: &DbName, id: &str, copies: &[Copy]) -> Result<Done, Refusal> {
-        self.lifecycle.delete_local(db, id, copies).await
+    /// Has every copy delete a `_local` document, once some copy has missed that.
+    pub async fn owe_deletion(&self, db: &DbName, id: &str) -> Result<Done, Refusal> {
+        self.lifecycle.delete_local(db, id).await
     }
 
     /// The copy's present epoch, which is the id that its positions belong to.

@@ -86,7 +86,12 @@ impl World {
 impl Client {
     pub async fn read(&self, db: &'static str) {
         let id = self.world.lock().any_document(db);
-        self.read_document([Admin, Anonymous][self.draw(2)], db, &id, self.draw(2) == 0).await;
+        let (user, may_cache) = ([Admin, Admin, Anonymous][self.draw(3)], self.draw(2) == 0);
+        // A document that is read again and again stays in the cache while others change it.
+        for _ in 0..if may_cache { 4 } else { 1 } {
+            self.read_document(user, db, &id, may_cache).await;
+            tokio::time::sleep(std::time::Duration::from_millis(self.draw(80) as u64)).await;
+        }
     }
 
     pub async fn read_document(&self, user: User, db: &str, id: &str, may_cache: bool) -> (u16, Value) {

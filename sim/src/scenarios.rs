@@ -154,6 +154,34 @@ fn both_sides_of_a_partition_take_writes_and_then_agree() {
     });
 }
 
+#[test]
+fn a_local_document_reaches_a_copy_that_nobody_knows_to_lack_it() {
+    Script::run(ONE_PROXY, |script| {
+        script.cut(script.copies_of("kept")[0]);
+        script.on(0, async |client| client.write_local("kept").await);
+        assert_eq!(script.world().checker.locals.len(), 1);
+        let map = script.world().stored_map().unwrap();
+        script.run.proxies[0] = None;
+        script.world().machines[0].lose_disk();
+        script.world().store_map(map);
+        script.world().network.cuts.clear();
+        script.crash(0);
+    });
+}
+
+#[test]
+fn a_restored_node_brings_no_deleted_local_document_back() {
+    Script::run(ONE_PROXY, |script| {
+        script.ok(0, "PUT", "/kept/_local/gone", json!({}));
+        let first = script.copies_of("kept")[0];
+        let snapshot = script.world().nodes[first].1.disk.clone();
+        script.ok(0, "DELETE", "/kept/_local/gone?rev=0-1", Value::Null);
+        script.restore(first, snapshot);
+        script.until_healthy();
+        assert_eq!(script.call(0, "GET", "/kept/_local/gone", Value::Null).0, 404);
+    });
+}
+
 fn set_aside(script: &mut Script) -> Value {
     script.ok(0, "GET", "/_sectional/summary", Value::Null)["set_aside"].clone()
 }
@@ -166,13 +194,11 @@ fn a_copy_that_missed_forgotten_purges_is_set_aside_and_brings_nothing_back() {
         let mut snapshot = script.world().nodes[first].1.clone();
         assert_eq!(snapshot.answer(Admin, "PUT", "/kept_00000000-ffffffff/stranded", b"{}", 0).0, 201);
         script.ok(0, "POST", "/kept/_purge", json!({ "purged": [rev] }));
-        for page in 0..12 {
-            let docs = Vec::from_iter((0..100).map(|n| json!({ "_id": format!("x{page}-{n}") })));
-            let rows = script.ok(0, "POST", "/kept/_bulk_docs", json!({ "docs": docs }));
-            let purge = |row: &Value| (row["id"].as_str().unwrap().to_string(), json!([row["rev"]]));
-            script.ok(0, "POST", "/kept/_purge", rows.as_array().unwrap().iter().map(purge).collect());
+        let docs = Vec::from_iter((0..1010).map(|n| json!({ "_id": format!("x{n}") })));
+        for row in script.ok(0, "POST", "/kept/_bulk_docs", json!({ "docs": docs })).as_array().unwrap() {
+            script.ok(0, "POST", "/kept/_purge", json!({ row["id"].as_str().unwrap(): [row["rev"]] }));
         }
-        script.wait(120_000);
+        script.wait(10_000);
         script.restore(first, snapshot.disk);
         script.until_healthy();
         assert_eq!(script.ok(0, "GET", "/kept/_all_docs", Value::Null)["rows"], json!([]));

@@ -4,6 +4,7 @@ mod aside;
 mod check;
 pub(crate) mod designs;
 mod heal;
+mod locals;
 mod make;
 mod memory;
 mod mover;
@@ -12,9 +13,9 @@ mod retire;
 mod schedule;
 mod settle;
 mod strays;
-mod sweep;
 mod sync;
 mod too_far;
+mod upkeep;
 mod users;
 
 pub(crate) use check::{Checker, Depth};

@@ -23,9 +23,13 @@ pub struct Script {
 }
 
 impl Script {
-    /// Runs `steps` on a healthy cluster whose databases have the default layout, and lets it settle.
+    /// Runs `steps` on a healthy cluster whose databases have the default layout, and lets it settle. `LOG=trace`
+    /// shows every request.
     pub fn run(shape: Shape, steps: impl FnOnce(&mut Script) + Send) {
         let play = || {
+            let level = std::env::var("LOG").ok().and_then(|level| level.parse::<tracing::Level>().ok());
+            let log = tracing_subscriber::fmt().with_max_level(level).with_test_writer().without_time();
+            let _log = tracing::subscriber::set_default(log.finish());
             let script = &mut Script { run: Run::new(fastrand::Rng::with_seed(1), shape) };
             script.until("the sidecars have started", |script| {
                 (0..shape.proxies).all(|at| script.is_ready(at))

@@ -15,6 +15,7 @@ use tokio::time::Instant;
 
 use super::check::{Checker, Depth};
 use super::designs::{design_revs, spread_design_docs, trails_in_views};
+use super::locals;
 use super::make::{Making, Removal};
 use super::memory::Memory;
 use super::sync::{self, End, finish_fill};
@@ -33,6 +34,8 @@ use crate::{Fault, Position};
 
 /// How often a copy's marker and `_security` are read again, even when nothing suggests a change.
 const FULL_CHECK_EVERY: Duration = Duration::from_secs(30);
+/// How often copies that seem to agree have their `_local` documents compared. A proxy that knew better may be gone.
+const LOCALS_EVERY: Duration = Duration::from_secs(600);
 
 /// What is still wrong with each node's copies after a pass.
 type Problems = BTreeMap<NodeId, Problem>;
@@ -263,6 +266,9 @@ impl Repair {
         let whole = up.iter().zip(&seen).filter(|(_, seen)| seen.condition.is_whole());
         outcome.first_copy = whole.min_by_key(|(_, seen)| seen.suspect).map(|(copy, _)| (*copy).clone());
         let is_calm = seen.iter().all(|seen| seen.condition.is_whole() && !seen.suspect);
+        if let Err(fault) = self.share_locals(view, shard.copies.len(), &up, &seen).await {
+            outcome.problems.extend(up.iter().map(|copy| (copy.node.clone(), fault.clone().into())));
+        }
         if is_calm && self.memory.still_agree(&self.states, &ends) {
             return outcome;
         }
@@ -298,6 +304,25 @@ impl Repair {
         outcome
     }
 
+    /// Makes the whole copies' `_local` documents agree, unless they are known to.
+    async fn share_locals(&self, view: &View, n: usize, up: &[&Copy], seen: &[Seen]) -> Result<(), Fault> {
+        let (copies, seen): (Vec<&Copy>, Vec<Seen>) = up
+            .iter()
+            .copied()
+            .zip(seen.iter().copied())
+            .filter(|(_, seen)| seen.condition.is_whole())
+            .unzip();
+        let [first, _, ..] = copies[..] else { return Ok(()) };
+        let last = self.memory.edit(&first.db, first.range, |memory| memory.shared_locals);
+        if seen.iter().any(|seen| seen.suspect) || last.is_none_or(|last| last.elapsed() >= LOCALS_EVERY) {
+            let fence = self.checker.fence(view, copies.iter().copied())?;
+            fence.around(Box::pin(locals::share(&copies, &seen, n))).await?;
+            let done = (copies.len() == n).then(Instant::now);
+            self.memory.edit(&first.db, first.range, |memory| memory.shared_locals = done.or(last));
+        }
+        Ok(())
+    }
+
     /// Does what the protocol plans for one shard, and returns how much was written.
     async fn carry_out(
         &self,
@@ -325,7 +350,7 @@ impl Repair {
                         let ends = [end(from)?, end(to)?];
                         let fence =
                             self.checker.fence_in_epochs(view, &ends.map(|end| (end.copy, end.epoch)))?;
-                        fence.around(sync::sync(&self.checker, ends[0], ends[1], seen[to].suspect)).await
+                        fence.around(sync::sync(&self.checker, ends[0], ends[1])).await
                     }
                     Action::Fill { from, to } => {
                         self.refill(layout, view, end(from)?, up[to], !is_gathered).await

@@ -36,6 +36,8 @@ pub(super) struct ShardMemory {
     /// The copies that agreed at those ends.
     pub agreed: Vec<NodeId>,
     pub checked_fully: Option<Instant>,
+    /// When the copies' `_local` documents were last made to agree.
+    pub shared_locals: Option<Instant>,
     sizes: BTreeMap<NodeId, LastSize>,
     /// When each copy was last asked for its `update_seq`, and had not changed.
     confirmed: BTreeMap<NodeId, Instant>,

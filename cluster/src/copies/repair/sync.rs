@@ -50,12 +50,7 @@ fn unsynced(from: End, to: End) -> Replication {
 
 /// Replicates one way, and records in `from`'s lineage how far, so that a feed can go on in `from`
 /// if `to` is lost. Returns how many revisions were written.
-pub(super) async fn sync(
-    checker: &Arc<Checker>,
-    from: End<'_>,
-    to: End<'_>,
-    with_locals: bool,
-) -> Result<u64, Problem> {
+pub(super) async fn sync(checker: &Arc<Checker>, from: End<'_>, to: End<'_>) -> Result<u64, Problem> {
     // Each node keeps its own log of its databases, so that log is never synced.
     if from.copy.db.as_str() == DbName::NODE_LOG {
         return Ok(0);
@@ -69,9 +64,7 @@ pub(super) async fn sync(
     if !carried.refused.is_empty() {
         return Err(Problem::Refuses(carried.refused));
     }
-    if with_locals {
-        from.copy.copy_locals_to(to.copy, |_| true, false).await?;
-    }
+
     if has_moved && let Some(reached_by) = Position::of(&to.copy.at.update_seq().await?).number() {
         let mut peers = from.copy.lineage(Kin::Peers).await?;
         peers.mark((to.epoch, from.epoch, from.copy.range), (reached_by, mover.since), PEER_MARKS);
@@ -90,7 +83,8 @@ pub(super) async fn fill(checker: &Arc<Checker>, from: End<'_>, to: End<'_>) -> 
         let lane = Lane { checkpoint: Some(checkpoint(from, to, purpose)), ..Lane::to(to.copy) };
         Mover::open(checker, from.copy, Some(design), vec![lane]).await?.run().await?;
     }
-    let written = sync(checker, from, to, true).await?;
+    let written = sync(checker, from, to).await?;
+    from.copy.copy_locals_to(to.copy, |_| true, false).await?;
     let (theirs, ours) = tokio::try_join!(checker.count_of(from.copy), to.copy.at.update_seq())?;
     checker.raise_count(to.copy, theirs, &ours).await?;
     to.copy.set_lineage(Kin::Ancestors, &from.copy.whole_lineage().await?).await?;

@@ -126,15 +126,14 @@ impl Lifecycle {
         Ok((id, purged, removed))
     }
 
-    /// Records that these copies have yet to delete a `_local` document. Without the record, a sync
-    /// would copy the document back to the copies that have deleted it.
-    pub async fn delete_local(&self, db: &DbName, id: &str, copies: &[Copy]) -> Result<Done, Refusal> {
+    /// Records the deletion of a `_local` document. Without the record, a sync would bring the document back from a
+    /// copy that has missed it.
+    pub async fn delete_local(&self, db: &DbName, id: &str) -> Result<Done, Refusal> {
         let view = self.require_live(db).await?;
         if !self.catalogue.has_room_for_local(db) {
             return Err(Refusal::unavailable("Too many deletions of _local documents are kept already."));
         }
-        let only_on = Some(copies.iter().map(|copy| copy.node.clone()).collect());
-        let purge = Purge { locals: [id.to_string()].into(), only_on, ..Purge::default() };
+        let purge = Purge { locals: [id.to_string()].into(), ..Purge::default() };
         let changed = self.record_purges(db, &view, vec![purge]).await?;
         Ok(Done::count(changed.is_durable, [changed.layout.home(id)].into_iter(), &changed.reached))
     }

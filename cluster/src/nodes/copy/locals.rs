@@ -75,7 +75,17 @@ impl Copy {
         match tokio::try_join!(self.at.find(id), target.at.find(id))? {
             (Some(ours), Some(theirs)) if fingerprint(&ours) == fingerprint(&theirs) => Ok(()),
             (Some(ours), Some(theirs)) if !overrule && local_rev(&theirs) > local_rev(&ours) => Ok(()),
-            (Some(ours), _) => target.put_local(id, &ours).await,
+            (Some(ours), Some(_)) => target.put_local(id, &ours).await,
+            (Some(ours), None) => {
+                target.put_local(id, &ours).await?;
+                // A deletion may have passed the target, and been on its way here. If it comes later still, the
+                // deleter goes round once more.
+                if overrule || self.at.find(id).await?.is_some() {
+                    Ok(())
+                } else {
+                    target.at.remove(id).await
+                }
+            }
             (None, Some(_)) if overrule => target.at.remove(id).await,
             (None, _) => Ok(()),
         }

@@ -4,6 +4,7 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use futures_util::FutureExt;
+use futures_util::future::try_join_all;
 use parking_lot::Mutex;
 use sectional_cluster::copy::Copy;
 use sectional_core::Refusal;
@@ -29,18 +30,21 @@ pub async fn propagate(propagation: &Propagation<'_>, id: &str) -> Result<Copies
         .boxed()
     };
     let copies = propagation.each_copy(apply).await?;
-    let mut missed = topology.copies(&first.db, shard, &propagation.caller.headers);
-    missed.retain(|copy| !reached.lock().contains(&copy.node));
-    // A missed deletion is recorded in the catalogue. A sync only fills in what a copy lacks, so it would
-    // otherwise bring the document back from the copies that missed the deletion.
-    if stored.is_none() && !missed.is_empty() {
+    if stored.is_some() || shard.copies.len() == 1 {
+        return Ok(copies);
+    }
+    // A sync only fills in what a copy lacks, so it may have brought the document back from a copy that was reached
+    // later. If one was not reached at all, the deletion is recorded, and each copy carries it out again.
+    let all = topology.copies(&first.db, shard, &propagation.caller.headers);
+    let has_reached_all = reached.lock().len() == all.len();
+    if !has_reached_all || try_join_all(all.iter().map(|copy| copy.at.remove(id))).await.is_err() {
         let unrecorded = |cause: Refusal| {
             Refusal::unavailable(format!(
                 "The document is deleted on some copies only, and may come back. {}",
                 cause.reason
             ))
         };
-        propagation.caller.cluster().owe_deletion(&first.db, id, &missed).await.map_err(unrecorded)?;
+        propagation.caller.cluster().owe_deletion(&first.db, id).await.map_err(unrecorded)?;
     }
     Ok(copies)
 }
