@@ -3,6 +3,7 @@
 use std::sync::atomic::{AtomicU64, Ordering};
 
 use crate::route::Access;
+use crate::route_table::Vouch;
 
 /// How long a worker passes over a peer that has failed, or has been slow.
 const PASS_OVER_MS: u64 = 2000;
@@ -76,16 +77,20 @@ pub struct Attempts {
 }
 
 impl Attempts {
-    /// Allowed copies in the map's order, then the sidecar, then those that were failing.
+    /// Allowed copies in the map's order, then the sidecar, then those that were failing. A copy that is not in line
+    /// is left to the sidecar, if there has ever been one.
     #[inline]
     pub fn next(&mut self, direct: Option<&impl Direct>, sidecar: &Conduct, now: u64) -> Option<Target> {
         let copy = |even_failing: bool| self.find(direct?, even_failing, now);
         let sidecar_if = |wanted: bool| (wanted && !self.sidecar_tried).then_some(Target::Sidecar);
         let in_line = |copy: &usize| direct.is_some_and(|direct| is_in_line(direct, *copy));
+        let may_be_last = |copy: &usize| self.vouched_until == Vouch::NOT_NEEDED.until || in_line(copy);
         let target = sidecar_if(self.sidecar_next)
             .or_else(|| copy(false).filter(in_line).map(Target::Copy))
             .or_else(|| sidecar_if(!sidecar.has_failed(now)))
-            .or_else(|| copy(false).or_else(|| copy(true)).map(Target::Copy))
+            .or_else(|| {
+                copy(false).filter(may_be_last).or_else(|| copy(true).filter(may_be_last)).map(Target::Copy)
+            })
             .or_else(|| sidecar_if(true))?;
         match target {
             Target::Copy(copy) => self.tried |= 1 << copy,
@@ -172,9 +177,9 @@ mod tests {
     }
 
     #[test]
-    fn a_copy_that_writes_do_not_wait_for_comes_after_the_sidecar() {
+    fn a_copy_that_writes_do_not_wait_for_is_left_to_the_sidecar() {
         let read = |allowed| Read(allowed, Default::default());
-        assert_eq!(order(&read(0b111), 0), [Copy(0), Copy(1), Sidecar, Copy(2)]);
+        assert_eq!(order(&read(0b111), 0), [Copy(0), Copy(1), Sidecar]);
         assert_eq!(order(&read(0b110), 0), [Copy(1), Copy(2), Sidecar]);
     }
 

@@ -1,5 +1,6 @@
 //! Reading one document or attachment, from one copy or by a quorum.
 
+use std::collections::BTreeSet;
 use std::time::Duration;
 
 use futures_util::StreamExt;
@@ -130,8 +131,23 @@ pub async fn read(
     let (copy, mut response) = candidates.ask(&ask).await?;
     let (cluster, n) = (caller.cluster(), shard.copies.len());
     let database = cluster.database(db);
-    let is_doubtful = !db.is_system() && cluster.rank(&copy) != Rank::Current;
-    if response.status == 404 && is_doubtful && !quorum::absence_is_proven(copies.got, n) {
+    let is_doubtful = response.status == 404
+        && cluster.rank(&copy) != Rank::Current
+        && !quorum::absence_is_proven(copies.got, n);
+    if is_doubtful && db.is_system() {
+        // With no vote, nothing says which of two answers is the newer, so a majority has to give the same.
+        let mut lack_it = BTreeSet::from([copy.node]);
+        for node in &shard.copies {
+            if !quorum::absence_is_proven(lack_it.len(), n) && !lack_it.contains(node) {
+                let (other, answer) =
+                    Box::pin(Candidates::of(caller, &topology, db, shard).prefer(node).ask(&ask)).await?;
+                lack_it.extend((answer.status == 404).then_some(other.node));
+            }
+        }
+        if !quorum::absence_is_proven(lack_it.len(), n) {
+            return Err(Refusal::unreachable(shard.range));
+        }
+    } else if is_doubtful {
         let votes = Box::pin(vote(caller, &topology, db, shard, id, n / 2 + 1)).await?;
         let newest = |(_, leaves): &&(Copy, Leaves)| leaves.iter().map(|(leaf, _)| leaf.generation).max();
         match votes
