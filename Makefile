@@ -30,7 +30,7 @@ binaries: packages $(HEADERS)
 	install -D -m 755 $(TARGET)/release/sectional build/sectional
 	install -m 644 $(TARGET)/release/lib$(MODULE).so build/$(MODULE).so
 
-test: ## Run the tests. ONLY=WORD picks those with it in their names, and LONG=1 adds the longest
+test: ## Run the tests. ONLY=WORD picks those with it in their names
 	@$(MAKE) --no-print-directory -j4 debug-builds test-packages build/nodes/node_modules tests/clients/node_modules
 	$(DEBUG) scripts/test $(ONLY)
 

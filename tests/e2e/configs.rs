@@ -156,7 +156,11 @@ fn tls_to_nodes_is_verified_on_both_paths() {
     }
     let source = Client::new(&format!("https://{}", front.address)).admin_url() + "/db_00000000-7fffffff";
     let copy = [&source, &(source.clone() + "-copy"), "--create-target", "--retries", "0"];
-    proxy.fails(&[&["replicate"], &copy[..]].concat(), "certificate");
+    let fails = |args: &[&str], why: &str| {
+        let (passed, output) = run(Proxy::binary().arg("replicate").args(args).args(copy));
+        assert!(!passed && output.contains(why), "{output}");
+    };
+    fails(&[], "certificate");
     assert!(run(Proxy::binary().arg("replicate").args(copy).arg("--ca").arg(front.dir.join("node.crt"))).0);
 
     // The node now wants to know who is calling, on both paths and from the replicator.
@@ -167,7 +171,7 @@ fn tls_to_nodes_is_verified_on_both_paths() {
         &in_front
             .replace("location", &format!("ssl_verify_client on; ssl_client_certificate {cert}; location")),
     );
-    proxy.fails(&[&["replicate", "--ca", &ca], &copy[..]].concat(), "bad_request");
+    fails(&["--ca", &ca], "bad_request");
     edge.args = ["--ca", &ca, "--cert", &cert, "--key", &key].map(String::from).into();
     assert!(run(Proxy::binary().arg("replicate").args(copy).args(&edge.args)).0);
     edge.start_sidecar();

@@ -262,7 +262,6 @@ fn in_front_of_the_node(rig: &Rig, binary: &Path) -> Command {
 }
 
 fn a_git_install_and_the_newest_nginx_run_the_main_job() {
-    sectional_tests::is_long();
     let rig = Rig::new(1);
     let (dir, scripts) = (rig.dir.path(), repository().join("scripts"));
     let target = Path::new(env!("CARGO_TARGET_TMPDIR"));

@@ -52,7 +52,6 @@ fn last_job(proxy: &Proxy) -> Value {
 }
 
 fn a_cluster_grows_and_shrinks_under_load() {
-    sectional_tests::is_long();
     let rig = Rig::new(4);
     let proxy = rig.proxy(2, "--q 2 --n 2 --w 1");
     let client = &proxy.client;

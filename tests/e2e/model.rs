@@ -1,7 +1,7 @@
 //! The simulation's model of a node, held to a real one.
 
 use sectional_sim::model::{Node, User};
-use sectional_tests::{Client, Rig};
+use sectional_tests::{Client, Pair, Rig};
 use serde_json::{Value, json};
 
 sectional_tests::tests![the_model_answers_as_couchdb_does];
@@ -32,6 +32,7 @@ fn comparable(value: &Value) -> Value {
         Some(seq) if name.ends_with("seq") => {
             (name.clone(), json!(seq.split('-').next().unwrap().parse::<u64>().unwrap()))
         }
+        _ if name == "possible_ancestors" => (name.clone(), Pair::in_any_order(value.clone())),
         _ => (name.clone(), comparable(value)),
     };
     match value {

@@ -1,13 +1,13 @@
-//! A cluster as the first release left it: in the middle of a split, and with a node away.
+//! Clusters as earlier releases left them: in the middle of a split, and with a node away.
 //!
-//! `tests/data/format-1.md` says what the files hold.
+//! `tests/data/releases.md` says what the files hold.
 
 use std::process::Command;
 
 use sectional_tests::{Node, Proxy, Rig, encode, needs_couchdb, repository, run, wait};
 use serde_json::{Value, json};
 
-sectional_tests::tests![a_cluster_of_format_1_opens_whole];
+sectional_tests::tests![a_cluster_of_format_1_opens_whole, a_cluster_of_format_2_opens_whole];
 
 fn ids(listing: &Value, rows: &str, name: &str) -> Vec<String> {
     listing[rows].as_array().unwrap().iter().map(|row| row[name].as_str().unwrap().into()).collect()
@@ -26,13 +26,30 @@ fn assert_whole(proxy: &Proxy, told: &Value) {
     client.login("ann", "pw").get("/locked/d00").is(200);
     assert_eq!(client.get("/plain/d00/note").text(), "attached");
     assert_eq!(client.get("/plain/_local/mine").is(200)["at"], 7);
-    assert_eq!(client.get("/plain").is(200)["instance_start_time"], "0");
+    assert_eq!(client.get("/plain").is(200)["instance_start_time"], told["started"].as_str().unwrap_or("0"));
 }
 
 fn a_cluster_of_format_1_opens_whole() {
+    opens_whole(1, |_, _| ());
+}
+
+fn a_cluster_of_format_2_opens_whole() {
+    opens_whole(2, |rig, proxy| {
+        wait("the node that was away has the shared setting", || {
+            rig.nodes[2].setting("shop/colour") == "green"
+        });
+        proxy.ok(&["restore", &rig.dir.path().join("backup").to_string_lossy(), "plain", "--as", "restored"]);
+        let listing =
+            |db| proxy.client.get(&format!("/{db}/_all_docs?include_docs=true&conflicts=true")).is(200);
+        assert_eq!(listing("restored"), listing("plain"));
+    });
+}
+
+fn opens_whole(format: u8, check_more: impl FnOnce(&Rig, &Proxy)) {
     needs_couchdb((3, 3), "to open its files");
     let mut rig = Rig::new(0);
-    let (dir, archive) = (rig.dir.path().to_owned(), repository().join("tests/data/format-1.tar.gz"));
+    let (dir, archive) =
+        (rig.dir.path().to_owned(), repository().join(format!("tests/data/format-{format}.tar.gz")));
     assert!(run(Command::new("tar").arg("-xzf").arg(archive).current_dir(&dir)).0);
     let read = |name: &str| std::fs::read_to_string(dir.join(name)).unwrap();
     let (told, mut map): (Value, _) =
@@ -43,8 +60,16 @@ fn a_cluster_of_format_1_opens_whole() {
     }
     std::thread::scope(|scope| rig.nodes[..2].iter_mut().for_each(|node| drop(scope.spawn(|| node.start()))));
     let proxy = rig.unstarted(&map);
-    std::fs::copy(dir.join("shards.json.state"), proxy.dir.join("shards.json.state")).unwrap();
-    assert!(proxy.map().basis.is_none() && proxy.map().jobs.last().unwrap()["step"]["stage"] == "copy");
+    for name in &["shards.json.state", "shards.json.catalogue"][..format.into()] {
+        std::fs::copy(dir.join(name), proxy.dir.join(name)).unwrap();
+    }
+    let mut map = proxy.map();
+    assert!(map.basis.is_some() == (format > 1) && map.jobs.last().unwrap()["step"]["stage"] == "copy");
+    if map.basis.is_some() {
+        // The nodes have this version too, with the addresses that they had then.
+        map.version += 1;
+        proxy.write_map(&map.to_json());
+    }
     let proxy = proxy.started();
     let client = &proxy.client;
     assert_whole(&proxy, &told);
@@ -77,4 +102,5 @@ fn a_cluster_of_format_1_opens_whole() {
     assert_eq!(again["history"][1]["session_id"], told["session"], "it goes on from its checkpoint");
     assert_eq!(again["history"][0]["missing_checked"], 5);
     client.get(&format!("/mirror/{}", encode("later04"))).is(200);
+    check_more(&rig, &proxy);
 }

@@ -14,7 +14,7 @@ pub use client::{Client, Reply, encode, gzip, query};
 pub use link::{Behaviour, Link};
 pub use pair::Pair;
 pub use rig::{ADMIN, Etcd, Node, Proxy, Rig, is_couchdb, nodes_icu, repository, run};
-pub use suite::{is_long, needs_couchdb};
+pub use suite::needs_couchdb;
 
 /// Polls until `check` gives a value. The deadline is only there to end a test that has failed.
 #[track_caller]

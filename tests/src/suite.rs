@@ -38,13 +38,6 @@ pub fn needs_couchdb((major, minor): (u32, u32), why: &str) {
     ignore(&format!("needs CouchDB {major}.{minor} {why}, and has {found}"))
 }
 
-/// Ends the test as ignored unless the long tests were asked for. Call it first.
-pub fn is_long() {
-    if std::env::var_os("LONG").is_none_or(|value| value.is_empty()) {
-        ignore("takes a minute of CPU, so it runs only with `make test LONG=1`");
-    }
-}
-
 /// Ends the test, and has it reported as ignored for this reason.
 pub fn ignore(why: &str) -> ! {
     resume_unwind(Box::new(Ignored(why.into())))

@@ -1,6 +1,6 @@
 //! Configs whose key lacks `$shard_cache_key`: never stale unless told to be, and never another login's.
 
-use sectional_tests::Proxy;
+use sectional_tests::{Proxy, wait};
 use serde_json::json;
 
 use super::{REPORT, Setup, VIEW, assert_each_gets_their_own, outcome, with_cookie};
@@ -23,7 +23,10 @@ fn every_hit_is_revalidated() {
         assert_eq!([outcome(first), outcome(second)], ["MISS", "REVALIDATED"], "{path}");
         client.anonymous().get(path).is(401);
     }
-    assert!(link.requests("/d00002").iter().any(|head| head.contains("If-None-Match")));
+    wait("the node is asked only whether it has changed", || {
+        client.get("/db/d00002").is(200);
+        link.requests("/d00002").iter().any(|head| head.contains("If-None-Match"))
+    });
     let rev =
         client.put("/db/d00002", json!({ "_rev": client.get("/db/d00002").is(200)["_rev"], "n": -1 })).rev();
     assert_eq!(client.get("/db/d00002").is(200)["_rev"], rev);

@@ -1,4 +1,5 @@
-//! A move is stopped in one of its stages, and there the sidecar, the source or the target is killed.
+//! A move is stopped while it holds writes, and there the sidecar, the source or the target is killed. The
+//! simulation's scenarios do the same in every stage.
 
 use sectional_core::Phase;
 use sectional_tests::history::{self, Load};
@@ -7,12 +8,7 @@ use serde_json::json;
 
 use super::{ALL, Setup, assert_tidy, shards};
 
-sectional_tests::tests![
-    a_job_survives_a_kill_while_it_copies,
-    a_job_survives_a_kill_while_it_holds_writes,
-    a_job_survives_a_kill_while_it_verifies,
-    a_job_survives_a_kill_while_it_cleans_up,
-];
+sectional_tests::tests![a_job_survives_a_kill_while_it_holds_writes];
 
 #[derive(Debug, Clone, Copy, PartialEq)]
 enum Party {
@@ -21,24 +17,7 @@ enum Party {
     Target,
 }
 
-fn a_job_survives_a_kill_while_it_copies() {
-    kill_each_party_in("copy", Party::Target, &format!("/db_{ALL}/_bulk_docs"));
-}
-
 fn a_job_survives_a_kill_while_it_holds_writes() {
-    kill_each_party_in("switch", Party::Source, "/file?rev=");
-}
-
-fn a_job_survives_a_kill_while_it_verifies() {
-    kill_each_party_in("verify", Party::Source, "limit=1000&");
-}
-
-fn a_job_survives_a_kill_while_it_cleans_up() {
-    kill_each_party_in("clean", Party::Source, &format!("DELETE /db_{ALL} "));
-}
-
-/// The job cannot leave `stage` while `request` is kept from the node `at`.
-fn kill_each_party_in(stage: &str, at: Party, request: &str) {
     let Setup { proxy, links, rig } = &mut Setup::with("--q 1 --n 2");
     let client = proxy.client.clone();
     history::prepare(&client, "/db", "");
@@ -50,41 +29,36 @@ fn kill_each_party_in(stage: &str, at: Party, request: &str) {
         let from = rig.nodes.iter().position(|node| node.name == *copies[0]).unwrap();
         let to = rig.nodes.iter().position(|node| !copies.iter().any(|copy| **copy == node.name)).unwrap();
         let index_of = |party| if party == Party::Source { from } else { to };
-        let link = &links[index_of(at)];
-        link.set(Behaviour::Hold(request.into()));
+
         // A switch holds writes until those in flight have ended, and this one does not end.
-        let in_flight = (stage == "switch").then(|| {
-            let (client, path) = (client.clone(), format!("/db/{victim:?}"));
-            let path = format!("{path}/file?rev={}", client.put(&path, json!({ "n": 1 })).rev());
-            let write = std::thread::spawn(move || client.put(&path, json!("stuck")));
-            wait("the write is held up", || link.held() > 0);
-            write
-        });
+        links[from].set(Behaviour::Hold("/file?rev=".into()));
+        let (uploader, path) = (client.clone(), format!("/db/{victim:?}"));
+        let path = format!("{path}/file?rev={}", client.put(&path, json!({ "n": 1 })).rev());
+        let in_flight = std::thread::spawn(move || uploader.put(&path, json!("stuck")));
+        wait("the write is held up", || links[from].held() > 0);
+
         let order = json!({ "type": "move", "db": "db", "range": ALL, "from": rig.nodes[from].name, "to": rig.nodes[to].name });
         let submission = json!({ "order": order, "limits": { "max_hold_ms": 10_000 } });
         let id = client.post("/_sectional/jobs", submission).is(202)["id"].as_str().unwrap().to_string();
         let job = || client.get(&format!("/_sectional/jobs/{id}")).json();
         let is_over = || matches!(job()["state"].as_str(), Some("done" | "failed"));
-        let stored_stage =
-            || proxy.map().jobs.last().filter(|job| job["id"] == id).map(|job| job["step"]["stage"].clone());
-        wait(&format!("the job is stuck in {stage}"), || {
-            assert!(!is_over(), "the job passed {stage} unseen: {}", job());
-            let holds_writes = shards(proxy, "db")[0].phase == Phase::Held;
-            link.held() > 0 && stored_stage() == Some(json!(stage)) && holds_writes == in_flight.is_some()
+        wait("the job holds writes", || {
+            assert!(!is_over(), "the job has switched unseen: {}", job());
+            shards(proxy, "db")[0].phase == Phase::Held
         });
 
         match victim {
             Party::Sidecar => proxy.kill_sidecar(),
             node => rig.nodes[index_of(node)].kill(),
         }
-        link.set(Behaviour::Open);
+        links[from].set(Behaviour::Open);
         match victim {
             Party::Sidecar => proxy.start_sidecar(),
             node => rig.nodes[index_of(node)].start(),
         }
         let ended = until("the job is over", || is_over().then(job));
-        assert_eq!(ended["state"], "done", "{victim:?} was killed in {stage}: {ended}");
-        in_flight.into_iter().for_each(|write| drop(write.join().unwrap()));
+        assert_eq!(ended["state"], "done", "{victim:?} was killed: {ended}");
+        in_flight.join().unwrap();
         let has_copy =
             |at: usize| shards(proxy, "db")[0].copies.iter().any(|copy| **copy == rig.nodes[at].name);
         assert!(has_copy(to) && !has_copy(from), "the copy has not moved");

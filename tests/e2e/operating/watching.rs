@@ -18,7 +18,6 @@ sectional_tests::tests![
 const MANY: usize = 34;
 
 fn many_databases_fit_one_screen_outlast_a_restore_and_are_drained_together() {
-    sectional_tests::is_long();
     let mut rig = Rig::new(4);
     let proxy = &rig.proxy(3, "--q 1 --n 3");
     let (client, copy) = (&proxy.client, |n: usize| format!("/db{n}_00000000-ffffffff"));
