@@ -182,6 +182,20 @@ fn a_restored_node_brings_no_deleted_local_document_back() {
     });
 }
 
+#[test]
+fn a_late_delivery_brings_no_deleted_local_document_back() {
+    Script::run(ONE_PROXY, |script| {
+        let last = script.copies_of("kept")[2];
+        script.hold(&format!("Node({last}) PUT _local/late"));
+        script.ok(0, "PUT", "/kept/_local/late", json!({}));
+        script.ok(0, "DELETE", "/kept/_local/late?rev=0-1", Value::Null);
+        script.release();
+        script.wait(1000);
+        let on_last = "/kept_00000000-ffffffff/_local/late";
+        assert_eq!(script.world().nodes[last].1.clone().answer(Admin, "GET", on_last, b"", 0).0, 404);
+    });
+}
+
 fn set_aside(script: &mut Script) -> Value {
     script.ok(0, "GET", "/_sectional/summary", Value::Null)["set_aside"].clone()
 }

@@ -1,6 +1,6 @@
 //! `_bulk_docs`: each shard's part is a write of its own, and the answers keep the client's order.
 
-use std::collections::{HashMap, VecDeque};
+use std::collections::{BTreeMap, HashMap, VecDeque};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -263,6 +263,7 @@ impl Bulk<'_> {
             by_id.entry(json::text_field(row, "id").unwrap_or_default().into()).or_default().push_back(row)
         });
         let (mut rows, mut accepted) = (Vec::new(), Vec::new());
+        let mut were_deleted = BTreeMap::new();
         for (at, doc) in part() {
             let sent_rev = sent_rev(&doc.text);
             // Without new edits only failures have rows, and one id may have several revisions.
@@ -311,6 +312,10 @@ impl Bulk<'_> {
                     Some(&doc.text),
                 ));
             }
+            if doc.id.starts_with("_local/") {
+                let is_stored = row.as_ref().is_none_or(|row| json::field(row, "error").is_none());
+                *were_deleted.entry(&doc.id).or_insert(true) &= is_stored && local::is_deletion(&doc.text);
+            }
             rows.extend(row.map(|row| (at, row)));
         }
         rows.extend(by_id.into_values().flatten().map(|row| (usize::MAX, row.to_vec())));
@@ -321,8 +326,8 @@ impl Bulk<'_> {
         if !accepted.is_empty() {
             copies.push(propagation.revisions(accepted).await?);
         }
-        for (_, doc) in part().filter(|(_, doc)| doc.id.starts_with("_local/")) {
-            copies.push(local::propagate(&propagation, &doc.id).await?);
+        for (id, was_deleted) in were_deleted {
+            copies.push(local::propagate(&propagation, id, was_deleted).await?);
         }
         Ok((rows, Copies::worst(copies)))
     }

@@ -2,34 +2,76 @@
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 
+use bytes::Bytes;
 use futures_util::FutureExt;
 use futures_util::future::try_join_all;
 use parking_lot::Mutex;
 use sectional_cluster::copy::Copy;
+use sectional_cluster::{Fault, json};
 use sectional_core::Refusal;
 
 use super::propagate::{Copies, Propagation};
 
-/// Gives the other copies the first copy's version of the document, or deletes theirs if it has none.
-pub async fn propagate(propagation: &Propagation<'_>, id: &str) -> Result<Copies, Refusal> {
+/// How often a late delivery follows further changes of its document. A sync does the rest.
+const MAX_ROUNDS: usize = 3;
+
+/// Whether a document that a client sent is a deletion.
+pub fn is_deletion(doc: &[u8]) -> bool {
+    json::field(doc, "_deleted") == Some(b"true")
+}
+
+/// Makes `copy` hold `stored`, which the first copy held. Once the client has its answer, it may change the document
+/// again, and this delivery may be overtaken. So a late one goes by what the first copy has by then.
+async fn deliver(
+    (first, copy): (&Copy, &Copy),
+    id: &str,
+    mut stored: Option<Bytes>,
+    is_answered: &AtomicBool,
+) -> Result<(), Fault> {
+    if is_answered.load(Ordering::SeqCst) {
+        stored = first.at.find(id).await?;
+    }
+    for _ in 0..MAX_ROUNDS {
+        match &stored {
+            Some(doc) => copy.put_local(id, doc).await?,
+            None => copy.at.remove(id).await?,
+        }
+        let Some(doc) = stored.filter(|_| is_answered.load(Ordering::SeqCst)) else { break };
+        stored = first.at.find(id).await?;
+        if stored == Some(doc) {
+            break;
+        }
+    }
+    Ok(())
+}
+
+/// Gives the other copies the first copy's version of the document, or deletes theirs if it has none. After a
+/// deletion that one is not asked, since a sync may have given it the document again.
+pub async fn propagate(
+    propagation: &Propagation<'_>,
+    id: &str,
+    was_deleted: bool,
+) -> Result<Copies, Refusal> {
     let (first, topology) = (propagation.first, &propagation.pass.topology);
     let shard = topology.map.layout(&first.db).home(id);
-    let stored = if shard.copies.len() > 1 { first.at.find(id).await? } else { None };
+    let stored = if shard.copies.len() > 1 && !was_deleted { first.at.find(id).await? } else { None };
     let reached = Arc::new(Mutex::new(BTreeSet::from([first.node.clone()])));
+    let is_answered = Arc::new(AtomicBool::new(false));
     let apply = |copy: Copy| {
-        let (id, stored, reached) = (id.to_string(), stored.clone(), reached.clone());
+        let (first, id, stored) = (first.clone(), id.to_string(), stored.clone());
+        let (reached, is_answered) = (reached.clone(), is_answered.clone());
         async move {
-            match stored {
-                Some(doc) => copy.put_local(&id, &doc).await?,
-                None => copy.at.remove(&id).await?,
-            }
+            deliver((&first, &copy), &id, stored, &is_answered).await?;
             reached.lock().insert(copy.node);
             Ok(())
         }
         .boxed()
     };
-    let copies = propagation.each_copy(apply).await?;
+    let copies = propagation.each_copy(apply).await;
+    is_answered.store(stored.is_some(), Ordering::SeqCst);
+    let copies = copies?;
     if stored.is_some() || shard.copies.len() == 1 {
         return Ok(copies);
     }

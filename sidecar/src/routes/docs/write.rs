@@ -278,7 +278,10 @@ pub async fn apply(request: &Request, db: &DbName, mut edit: Edit) -> Answer {
         let propagation = Propagation { caller, pass: &pass, first: &first, w: request.w() };
         let rev = json::text_field(&reply.body, "rev").map(String::from).or_else(|| edit.base());
         let copies = match rev {
-            _ if edit.id.is_local() => local::propagate(&propagation, &edit.id).await?,
+            _ if edit.id.is_local() => {
+                let deletes = edit.deletes() || edit.doc.as_deref().is_some_and(local::is_deletion);
+                local::propagate(&propagation, &edit.id, deletes && reply.status.is_success()).await?
+            }
             Some(rev) if reply.status.is_success() => {
                 let sent = edit.as_document().or(edit.doc.clone());
                 propagation
