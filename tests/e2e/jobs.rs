@@ -100,9 +100,10 @@ fn a_cluster_grows_and_shrinks_under_load() {
     history.assert_kept(client, "/load");
     ["load", "quiet"].iter().for_each(|db| assert_tidy(&rig, &proxy, db));
 
+    // Each of the jobs above may have this reader repeat one of its last pages, of about 32 changes.
     let (again, _) = client.changes("/quiet", &token);
     assert!(
-        again.iter().filter(|id| id.starts_with("later")).count() == 30 && again.len() <= 130,
+        again.iter().filter(|id| id.starts_with("later")).count() == 30 && again.len() <= 30 + 8 * 32,
         "{} changes",
         again.len()
     );

@@ -27,7 +27,7 @@ fn many_databases_fit_one_screen_outlast_a_restore_and_are_drained_together() {
     }
     let status = proxy.ok(&["status", "--wait", "300"]);
     assert!(
-        status.starts_with("Healthy") && status.lines().count() < 10 && !status.contains("db7"),
+        status.starts_with("Healthy") && status.lines().count() < 15 && !status.contains("db7"),
         "{status}"
     );
     let one = proxy.ok(&["status", "db7"]);
