@@ -1,9 +1,12 @@
 //! Decoding and encoding the parts of a request URI as CouchDB does.
 
+mod mapped;
+
 use std::borrow::Cow;
 
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, percent_decode, utf8_percent_encode};
 
+pub use self::mapped::{Form, check_database, public_path, restore};
 use crate::Refusal;
 
 /// Splits a request target into its path and its query.
