@@ -60,7 +60,8 @@ memcheck: test-packages $(HEADERS) build/nodes/node_modules ## Run the module's 
 	@scripts/need valgrind
 	cargo build --locked --workspace
 	scripts/newest-nginx $(abspath build/memcheck) \
-		--with-cc-opt=-DNGX_DEBUG_PALLOC=1 --with-http_v2_module --with-http_auth_request_module
+		--with-cc-opt=-DNGX_DEBUG_PALLOC=1 --with-http_v2_module --with-http_auth_request_module \
+		--with-http_realip_module --with-http_slice_module --with-http_sub_module
 	$(call UNDER_TEST,$(TARGET)/debug/sectional,build/memcheck/source/objs/$(MODULE).so) \
 		env SECTIONAL_NGINX=$(abspath scripts/nginx-under-valgrind) scripts/test module:: configs:: cache::
 

@@ -34,6 +34,21 @@ pub struct Args {
     pub command: Command,
 }
 
+/// The URL must be the proxy's own, and not its balancer's.
+#[derive(Subcommand)]
+pub enum ProxyCommand {
+    /// Have balancers send this proxy's clients to the others. It goes on answering, and stays drained after a restart
+    Drain {
+        #[command(flatten)]
+        remote: Remote,
+    },
+    /// Have balancers use this proxy again
+    Resume {
+        #[command(flatten)]
+        remote: Remote,
+    },
+}
+
 #[derive(Subcommand)]
 pub enum Command {
     /// Run nginx, the sidecar and nodes in the foreground, for trying things out
@@ -132,6 +147,9 @@ pub enum Command {
     /// Add, pause, drain and replace nodes
     #[command(subcommand)]
     Node(NodeCommand),
+    /// Take one proxy out of its balancer, and put it back
+    #[command(subcommand)]
+    Proxy(ProxyCommand),
     /// Move one copy to another node
     #[command(after_help = "Example:\n  sectional move orders 00000000-1fffffff node1 node5")]
     Move {
@@ -242,7 +260,7 @@ pub struct Serve {
     #[arg(long, default_value_t = 4096, value_name = "N")]
     pub max_requests: u32,
     /// The most feeds that may wait for changes
-    #[arg(long, default_value_t = 10_000, value_name = "N")]
+    #[arg(long, env = "SECTIONAL_MAX_FEEDS", default_value_t = 10_000, value_name = "N")]
     pub max_feeds: u32,
     /// The most replications that run at once
     #[arg(long, default_value_t = sectional_sidecar::MAX_REPLICATIONS, value_name = "N")]

@@ -24,6 +24,7 @@ mod inspect;
 mod jobs;
 mod maps;
 mod pause;
+mod proxy;
 mod remote;
 mod replicate;
 mod serve;
@@ -64,6 +65,7 @@ pub async fn run(args: Args) -> Result {
         Command::Node(NodeCommand::Resume { name, wait, dry_run, json, remote }) => {
             pause::resume(&remote, &name, wait, dry_run, json).await
         }
+        Command::Proxy(command) => proxy::run(command).await,
         Command::Aside(args) => aside::run(args).await,
         Command::Doctor { remote, json } => inspect::doctor(&remote, json).await,
         Command::Verify { db, repair, dry_run, remote, json } => {

@@ -1,28 +1,20 @@
 //! The route table: what a request asks for.
 
 mod direct;
+mod module;
 mod plain;
 mod reuse;
 
 use std::borrow::Cow;
 
 pub use direct::{Access, may_name_other_id, one_copy_is_enough, shows_history};
+pub use module::{
+    CACHED_PATH, LEAVING_PATH, MODULE_PARAMETER, ModuleFacts, RELEASE, WORKER_HEADER, WRITTEN_PATH,
+};
 pub use plain::plain_document;
 pub use reuse::Reuse;
 
 use crate::{DbName, DocId, Range, Refusal, uri};
-
-/// Where nginx workers tell their sidecar which databases they wrote to. Clients cannot reach it.
-pub const WRITTEN_PATH: &str = "/_nginx/written";
-
-/// Where nginx workers tell their sidecar which databases they cache. Clients cannot reach it.
-pub const CACHED_PATH: &str = "/_nginx/cached";
-
-/// The version that the module and the sidecar were each built as.
-pub const RELEASE: &str = env!("CARGO_PKG_VERSION");
-
-/// The module adds its [`RELEASE`] under this name to the query of `/_sectional/doctor`.
-pub const MODULE_PARAMETER: &str = "module";
 
 /// The `Content-Length` of CouchDB's and of PouchDB's 404 for a missing database. Their 404 for a missing
 /// document has another length, so this header tells the two apart, even for `HEAD`.
@@ -45,8 +37,10 @@ pub enum Route {
 pub enum ServerOp {
     /// `/`: the server's greeting.
     Welcome,
-    /// `/_up`: the health check.
+    /// `/_up`: CouchDB's health check.
     Up,
+    /// `/_sectional/health`: whether a balancer should use this proxy.
+    Health,
     /// `/_uuids`: new ids for documents.
     Uuids,
     /// `/_all_dbs`: the names of the databases.
@@ -205,6 +199,7 @@ impl Route {
             Route::Server(op) => match op {
                 ServerOp::Welcome => ("welcome", READ),
                 ServerOp::Up => ("up", READ),
+                ServerOp::Health => ("health", READ),
                 ServerOp::Uuids => ("uuids", READ),
                 ServerOp::AllDbs => ("all_dbs", READ),
                 ServerOp::DbsInfo => ("dbs_info", QUERY),
@@ -317,6 +312,7 @@ fn server_op(first: &str, rest: &[&str], slash: bool) -> Result<Option<ServerOp>
         ("_active_tasks", []) => ServerOp::ActiveTasks,
         ("_replicate", []) => ServerOp::Replicate,
         ("_scheduler", _) => ServerOp::Scheduler(owned(rest)),
+        ("_sectional", ["health"]) => ServerOp::Health,
         ("_sectional", _) => ServerOp::Admin(owned(rest)),
         ("_session" | "favicon.ico", []) | ("_utils", _) => ServerOp::AnyNode(any_node()),
         ("_node", _) => ServerOp::Node(owned(rest)),

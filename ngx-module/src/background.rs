@@ -1,65 +1,22 @@
-//! The work that may block, on threads beside each worker: files, host names and notices to the sidecar.
+//! The work that may block, on threads beside each worker: files and host names.
 
-use std::collections::{BTreeMap, BTreeSet};
-use std::io::{self, Read, Write};
+use std::collections::BTreeSet;
 use std::os::unix::fs::{FileExt, MetadataExt};
 use std::path::Path;
 use std::rc::Rc;
-use std::sync::mpsc::{self, Receiver, SyncSender};
-use std::sync::{Arc, OnceLock};
+use std::sync::Arc;
 use std::time::Duration;
-use std::{fs, ptr, thread};
+use std::{fs, io, ptr, thread};
 
-use sectional_core::generations::{self, DbKey};
 use sectional_core::host_state::{POLL, StateFile};
-use sectional_core::route::{CACHED_PATH, WRITTEN_PATH};
 use sectional_core::route_table::{self, Vouch};
-use sectional_core::{DbName, Map};
-use socket2::{Socket, Type};
+use sectional_core::{Map, generations};
 
-use crate::glue::{booted, event_time, log, monotonic_time};
+use crate::glue::{booted, log, monotonic_time};
+use crate::notices;
 use crate::source::{self, Hosts, Peer, Shared, Snapshot, Source, TableFile};
 
-const NOTICE_EVERY: Duration = Duration::from_millis(100);
-/// The most database names in one notice. A notice has no login, so the sidecar accepts at most 256 KiB.
-const NAMES_IN_A_NOTICE: usize = 1000;
 const RESOLVE_EVERY: Duration = Duration::from_secs(5);
-
-/// How often a worker says again that it reads a database from its cache, in milliseconds.
-const TELL_CACHED_EVERY: u64 = 1000;
-
-enum Notice {
-    /// A database was written to directly. The sidecar of the request's upstream is told.
-    Written(Arc<Peer>, DbName),
-    /// A database is read from the cache. Every sidecar is told, since a hit never reaches an upstream and so
-    /// has no sidecar of its own.
-    Cached(DbName),
-}
-
-static NOTICES: OnceLock<SyncSender<Notice>> = OnceLock::new();
-
-fn tell(notice: Notice) {
-    if let Some(notices) = NOTICES.get() {
-        let _ = notices.try_send(notice);
-    }
-}
-
-/// Asks the sidecar to sync the copies of a database that was written to directly. The call never waits: a
-/// lost notice only leaves the work to the sidecar's regular rounds.
-pub fn tell_written(sidecar: &Arc<Peer>, db: &DbName) {
-    tell(Notice::Written(sidecar.clone(), db.clone()));
-}
-
-/// Asks the sidecar to look for other proxies' writes to a database. Until it does, hits are revalidated.
-#[cfg_attr(not(nginx_has_cache), expect(dead_code))]
-pub fn tell_cached(source: &Source, db: &DbName) {
-    let (DbKey(key), now) = (DbKey::of(db), event_time());
-    let told = &source.told_cached[key as usize % source.told_cached.len()];
-    if told.get().0 != key || told.get().1 + TELL_CACHED_EVERY <= now {
-        told.set((key, now));
-        tell(Notice::Cached(db.clone()));
-    }
-}
 
 pub fn start(sources: &[Rc<Source>], sidecars: &[Arc<Peer>]) {
     if sources.is_empty() {
@@ -82,10 +39,7 @@ pub fn start(sources: &[Rc<Source>], sidecars: &[Arc<Peer>]) {
             thread::sleep(RESOLVE_EVERY);
         }
     });
-    let (sender, receiver) = mpsc::sync_channel(4096);
-    NOTICES.get_or_init(|| sender);
-    let sidecars = sidecars.to_vec();
-    spawn("sectional-tell", move || send_notices(&receiver, &sidecars));
+    spawn("sectional-tell", notices::sender(sidecars.to_vec()));
 }
 
 /// Starts a thread that takes no signals, since nginx needs them on its event loop.
@@ -218,42 +172,4 @@ fn resolve_again(shared: &Shared) {
         hosts.retain(|host, _| names.contains(host));
         hosts.extend(found);
     }
-}
-
-fn send_notices(receiver: &Receiver<Notice>, sidecars: &[Arc<Peer>]) {
-    while let Ok(first) = receiver.recv() {
-        let mut batches: BTreeMap<_, (Arc<Peer>, BTreeSet<DbName>)> = BTreeMap::new();
-        let mut add = |sidecar: &Arc<Peer>, path: &'static str, db: &DbName| {
-            let batch = batches
-                .entry((sidecar.label().to_string(), path))
-                .or_insert((sidecar.clone(), BTreeSet::new()));
-            batch.1.insert(db.clone());
-        };
-        for notice in [first].into_iter().chain(receiver.try_iter().take(4096)) {
-            match notice {
-                Notice::Written(sidecar, db) => add(&sidecar, WRITTEN_PATH, &db),
-                Notice::Cached(db) => sidecars.iter().for_each(|sidecar| add(sidecar, CACHED_PATH, &db)),
-            }
-        }
-        for ((_, path), (sidecar, dbs)) in &batches {
-            for some in dbs.iter().collect::<Vec<_>>().chunks(NAMES_IN_A_NOTICE) {
-                // A failure is ignored: a sidecar that is stopped compares all copies when it starts.
-                let _ = post_names(sidecar, path, some);
-            }
-        }
-        thread::sleep(NOTICE_EVERY);
-    }
-}
-
-fn post_names(sidecar: &Peer, path: &str, dbs: &[&DbName]) -> io::Result<()> {
-    let timeout = Duration::from_secs(1);
-    let address = sidecar.address().ok_or(io::ErrorKind::NotFound)?;
-    let mut socket = Socket::new(address.domain(), Type::STREAM, None)?;
-    socket.connect_timeout(address, timeout)?;
-    socket.set_write_timeout(Some(timeout))?;
-    socket.set_read_timeout(Some(timeout))?;
-    let body: String = dbs.iter().map(|db| format!("{db}\n")).collect();
-    let head = format!("POST {path} HTTP/1.0\r\nContent-Length: {}\r\n\r\n", body.len());
-    socket.write_all((head + &body).as_bytes())?;
-    socket.read(&mut [0; 1024]).map(drop)
 }

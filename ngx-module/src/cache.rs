@@ -2,6 +2,8 @@
 
 mod direct_writes;
 #[cfg(nginx_has_cache)]
+pub mod limits;
+#[cfg(nginx_has_cache)]
 pub mod store;
 
 use std::borrow::Cow;
@@ -45,7 +47,17 @@ pub unsafe fn key<'a>(request: &mut ngx_http_request_t, context: &'a mut Context
 /// # Safety
 /// As for `key`.
 unsafe fn look_up(request: &mut ngx_http_request_t, context: &Context) -> Option<CacheLookup> {
+    // For a request that it may store, nginx leaves `Range` out and turns `HEAD` into `GET`.
+    let is_document = context.doc.as_ref().is_some_and(|doc| doc.attachment.is_none());
+    let wants_part =
+        !request.headers_in.range.is_null() || (request.method as u32 == NGX_HTTP_HEAD && !is_document);
+    // SAFETY: the caller vouches for the request.
+    let forbids_storing = unsafe { glue::request_headers(request) }
+        .any(|(name, value)| name == b"cache-control" && value.eq_ignore_ascii_case(b"no-store"));
     if !ptr::eq(request.main, request)
+        || !context.is_for_cluster
+        || wants_part
+        || forbids_storing
         || context.refusal.is_some()
         || context.snapshot().state.has_virtual_hosts
     {
@@ -71,7 +83,8 @@ unsafe fn look_up(request: &mut ngx_http_request_t, context: &Context) -> Option
     // SAFETY: the caller vouches for the request.
     let mut hash = unsafe { KeyedHash::of_login(request, changes_reply) }?;
     hash.add(context.mount.source.shared.path.as_os_str().as_bytes());
-    hash.add(request.unparsed_uri.as_bytes());
+    hash.add(&context.path);
+    hash.add(context.query);
     hash.add(&[posted.is_some().into()]);
     hash.add(posted.as_deref().unwrap_or_default());
 

@@ -6,9 +6,12 @@ use std::ptr;
 use std::rc::Rc;
 use std::sync::Arc;
 
+use ngx::core::NGX_CONF_ERROR;
 use ngx::ffi::*;
+use ngx::ngx_log_error;
 
-use crate::glue::keep;
+use crate::glue::{guarded, keep};
+use crate::pass::{Pass, Written};
 use crate::routes::Routes;
 use crate::settings::Variants;
 use crate::slot;
@@ -20,6 +23,10 @@ pub struct Main {
     pub sources: Vec<Rc<Source>>,
     /// The sidecar of each upstream.
     pub sidecars: Vec<Arc<Peer>>,
+    /// The names of those upstreams.
+    pub upstreams: Vec<Vec<u8>>,
+    /// The value of `shard_connections`.
+    pub connections: Option<usize>,
 }
 
 #[derive(Default)]
@@ -30,6 +37,12 @@ pub struct Upstream {
 #[derive(Default)]
 pub struct Location {
     pub mount: Option<Rc<Mount>>,
+    pub written: Option<Written>,
+    pub pass: Pass,
+    /// Whether requests come from CouchDB's clients, who need nginx's own errors as JSON. That is so where they
+    /// go to the cluster, where the map is named, and within a location that leads to the cluster.
+    pub has_couch_clients: bool,
+    is_within_pass: bool,
 }
 
 /// A map, and the path prefix under which it is served.
@@ -55,13 +68,34 @@ impl Main {
     }
 }
 
-impl Mount {
+impl Location {
     /// # Safety
     /// `request` is live. The configuration outlives it.
-    pub unsafe fn of<'a>(request: *const ngx_http_request_t) -> Option<&'a Mount> {
+    #[inline]
+    pub unsafe fn of<'a>(request: *const ngx_http_request_t) -> &'a Location {
         // SAFETY: our slot of every location holds the `Location` that `create` made.
-        unsafe { (*(*request).loc_conf.add(slot())).cast::<Location>().as_ref()?.mount.as_deref() }
+        unsafe { &*(*(*request).loc_conf.add(slot())).cast::<Location>() }
     }
+}
+
+/// nginx's own settings of the location that is being read or merged.
+///
+/// # Safety
+/// `cf` is a configuration within the `http` block.
+pub unsafe fn core_location<'a>(cf: *mut ngx_conf_t) -> &'a ngx_http_core_loc_conf_t {
+    // SAFETY: `ctx` is an http context, whose slots hold each module's values.
+    unsafe {
+        &*(*(*(*cf).ctx.cast::<ngx_http_conf_ctx_t>()).loc_conf.add(ngx_http_core_module.ctx_index)).cast()
+    }
+}
+
+/// Our settings of the `http` block.
+///
+/// # Safety
+/// As for `core_location`.
+pub unsafe fn main_of<'a>(cf: *mut ngx_conf_t) -> &'a mut Main {
+    // SAFETY: as in `core_location`.
+    unsafe { &mut *(*(*(*cf).ctx.cast::<ngx_http_conf_ctx_t>()).main_conf.add(slot())).cast() }
 }
 
 pub unsafe extern "C" fn create<T: Default>(cf: *mut ngx_conf_t) -> *mut c_void {
@@ -70,14 +104,33 @@ pub unsafe extern "C" fn create<T: Default>(cf: *mut ngx_conf_t) -> *mut c_void 
 }
 
 pub unsafe extern "C" fn merge_location(
-    _: *mut ngx_conf_t,
+    cf: *mut ngx_conf_t,
     outer: *mut c_void,
     inner: *mut c_void,
 ) -> *mut c_char {
-    // SAFETY: nginx passes two different values that `create::<Location>` made.
-    let (outer, inner) = unsafe { (&*outer.cast::<Location>(), &mut *inner.cast::<Location>()) };
-    if inner.mount.is_none() {
-        inner.mount = outer.mount.clone();
-    }
-    ptr::null_mut()
+    // SAFETY: nginx passes two different values that `create::<Location>` made, once the `http` block is read.
+    guarded(NGX_CONF_ERROR, || unsafe {
+        let (outer, inner) = (&*outer.cast::<Location>(), &mut *inner.cast::<Location>());
+        let names_map = inner.mount.is_some();
+        if !names_map {
+            inner.mount = outer.mount.clone();
+        }
+        // The blocks of `if` and `limit_except` inherit a `proxy_pass`, and nested locations do not.
+        if inner.written.is_none() && core_location(cf).noname() != 0 {
+            inner.written = outer.written.clone();
+        }
+        if let Some(written) = &inner.written {
+            match written.meaning(cf, &main_of(cf).upstreams, inner.mount.is_some()) {
+                Ok(pass) => inner.pass = pass,
+                Err(why) => {
+                    ngx_log_error!(NGX_LOG_EMERG, (*cf).log, "\"proxy_pass\" in {} {why}", written.place);
+                    return NGX_CONF_ERROR;
+                }
+            }
+        }
+        let has_no_pass = inner.written.is_none();
+        inner.is_within_pass = inner.pass.may_reach_cluster() || (has_no_pass && outer.is_within_pass);
+        inner.has_couch_clients = inner.is_within_pass || (has_no_pass && names_map);
+        ptr::null_mut()
+    })
 }

@@ -1,5 +1,7 @@
 //! What the module has worked out about one request, kept in the request's pool.
 
+mod making;
+
 use std::borrow::Cow;
 use std::ffi::c_void;
 use std::ptr;
@@ -12,10 +14,11 @@ use sectional_core::route::{self, Access, DbOp, Reuse, Route, ServerOp};
 use sectional_core::route_table::Vouch;
 use sectional_core::{DbName, DocId, Refusal, Shard, uri};
 
-use crate::conf::Mount;
-use crate::glue::{concat, event_time, keep_with, unix_time};
-use crate::slot;
+use crate::capacity;
+use crate::conf::{Location, Mount};
+use crate::glue::{self, unix_time};
 use crate::source::Snapshot;
+use crate::target::{self, Target};
 
 /// A document or attachment that a request names.
 pub struct Doc {
@@ -58,20 +61,52 @@ impl CacheLookup {
     };
 }
 
+/// The proxy module's functions that read a reply's body, while those of the cache's limit stand in for them.
+#[cfg(nginx_has_cache)]
+#[derive(Default)]
+pub struct BodyReaders {
+    pub begin: Option<unsafe extern "C" fn(*mut c_void) -> ngx_int_t>,
+    pub read: ngx_event_pipe_input_filter_pt,
+}
+
+/// What a request is for, as far as that changes how it is passed on.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Errand {
+    /// `_changes` or `_db_updates`, which may never end.
+    Feed,
+    /// A balancer's check.
+    Health,
+    /// A `POST` to a database, whose reply names an id that the URI does not.
+    NewDocument,
+    /// A function of a design document makes the reply, with any headers.
+    Function,
+    /// A design document's `_rewrite`, which may lead to any of the others.
+    Rewrite,
+    Other,
+}
+
 /// One request's route, the snapshot that it is routed by, and what its callbacks pass to each other.
 pub struct Context {
     pub mount: &'static Mount,
-    /// The path below the mount and the query, as the client sent them.
+    /// The location, path and query that this was worked out for. `rewrite` may change them.
+    location: *const Location,
+    made_for: [*mut u8; 2],
+    /// Whether the request goes to an upstream with `shard_select`. If not, it only has the variables.
+    pub is_for_cluster: bool,
+    /// `$shard_uri`.
+    pub own: &'static [u8],
+    /// The URI that the variables of the `proxy_pass` gave.
+    given: Option<&'static [u8]>,
+    /// The path and the query that the cluster is asked for.
     pub path: Cow<'static, [u8]>,
     pub query: &'static [u8],
     pub db: Option<DbName>,
     pub doc: Option<Doc>,
     /// Set once `$shard_cache_key` has been asked for.
     pub cache: Option<Box<CacheLookup>>,
-    /// Whether the reply's headers may have an id that the URI does not.
-    pub may_name_any_id: bool,
-    /// Whether a function of a design document makes the reply.
-    pub runs_function: bool,
+    #[cfg(nginx_has_cache)]
+    pub body_readers: BodyReaders,
+    pub errand: Errand,
     pool: *mut ngx_pool_t,
     snapshot: Arc<Snapshot>,
     /// Null, or the document's shard within `snapshot`.
@@ -81,7 +116,7 @@ pub struct Context {
     /// A bit for each of the shard's copies that may be asked, and the vouch under which that was looked up.
     pub allowed: u64,
     pub vouch: Vouch,
-    /// `$shard_uri`.
+    /// What the first choice is sent: a copy if `direct` is set, or else the sidecar.
     pub uri: &'static [u8],
     /// Whether the latest attempt went straight to a node. Before any attempt: whether one copy is enough.
     pub went_direct: bool,
@@ -97,104 +132,61 @@ pub struct Context {
 }
 
 impl Context {
-    /// The request's context, if it has one that belongs to its present location.
+    /// Routes the request by its URI below the mount.
     ///
     /// # Safety
-    /// `request` is live, and no other reference to its context is in use.
-    pub unsafe fn existing<'a>(request: *mut ngx_http_request_t) -> Option<&'a mut Context> {
-        // SAFETY: our slot is null or holds what `of` stored, which lives as long as the request.
-        unsafe {
-            let context = (*(*request).ctx.add(slot())).cast::<Context>().as_mut()?;
-            ptr::eq(context.mount, Mount::of(request)?).then_some(context)
-        }
-    }
-
-    /// The request's context, made on first use. A location without a map has none.
-    ///
-    /// # Safety
-    /// As for `existing`.
-    #[inline]
-    pub unsafe fn of<'a>(request: *mut ngx_http_request_t) -> Option<&'a mut Context> {
-        // SAFETY: the caller vouches for the request.
-        unsafe { Context::existing(request).or_else(|| Context::new(request)) }
-    }
-
-    /// # Safety
-    /// As for `existing`.
-    #[inline(never)]
-    unsafe fn new<'a>(request: *mut ngx_http_request_t) -> Option<&'a mut Context> {
-        // SAFETY: the context dies with the request's pool, before the strings and the
-        // configuration that it borrows.
-        unsafe {
-            let mount = Mount::of(request)?;
-            let context = keep_with((*request).pool, || Context::blank((*request).pool, mount))?;
-            context.read(&*request)?;
-            *(*request).ctx.add(slot()) = ptr::from_mut(context).cast();
-            Some(context)
-        }
-    }
-
-    fn blank(pool: *mut ngx_pool_t, mount: &'static Mount) -> Context {
-        Context {
-            mount,
-            path: Cow::Borrowed(&[]),
-            query: &[],
-            db: None,
-            doc: None,
-            cache: None,
-            may_name_any_id: false,
-            runs_function: false,
-            pool,
-            snapshot: mount.source.snapshot(event_time()).0,
-            shard: ptr::null(),
-            direct: None,
-            allowed: 0,
-            vouch: Vouch::default(),
-            uri: &[],
-            went_direct: false,
-            refusal: None,
-            error_body: None,
-            selection: ptr::null_mut(),
-            reinit: None,
-        }
-    }
-
-    fn read(&mut self, request: &'static ngx_http_request_t) -> Option<()> {
-        let target = request.unparsed_uri.as_bytes();
-        // `args` is the end of the target, unless a directive has changed it. The fast path below checks for
-        // that by looking for the `?` where `path` ends.
-        let path = &target
-            [..target.len().saturating_sub(if request.args.len > 0 { request.args.len + 1 } else { 0 })];
+    /// The request's pointers are nginx's own, unchanged.
+    #[inline(always)]
+    unsafe fn read_own(&mut self, request: &'static ngx_http_request_t) -> Option<()> {
+        let raw = request.unparsed_uri.as_bytes();
+        // `args` is the end of the raw URI, which the `?` before it confirms.
+        let path =
+            &raw[..raw.len().saturating_sub(if request.args.len > 0 { request.args.len + 1 } else { 0 })];
         if self.mount.prefix.is_empty()
-            && ptr::eq(request.main, request)
-            && matches!(target.get(path.len()), None | Some(b'?'))
+            && request.valid_unparsed_uri() != 0
+            && matches!(raw.get(path.len()), None | Some(b'?'))
             && let Some((db, id)) = route::plain_document(path)
         {
-            (self.path, self.query) = (Cow::Borrowed(path), target.get(path.len() + 1..).unwrap_or_default());
+            (self.own, self.path, self.query) =
+                (raw, Cow::Borrowed(path), raw.get(path.len() + 1..).unwrap_or_default());
             self.db = Some(db);
             self.doc = Some(Doc { id, attachment: None, access: access_of(request), is_plain: true });
-        } else if let Err(refusal) = self.classify(request) {
+            return self.find_way();
+        }
+        // SAFETY: the caller vouches for the request.
+        self.own = unsafe { self.aim(request, target::own(request, &self.mount.prefix)) }?;
+        Some(())
+    }
+
+    /// Routes the request by `target`, and returns its text.
+    ///
+    /// # Safety
+    /// As for `read_own`.
+    #[inline(never)]
+    unsafe fn aim(&mut self, request: &ngx_http_request_t, target: Target) -> Option<&'static [u8]> {
+        let text = match &target {
+            Ok(Cow::Borrowed(text)) => *text,
+            // SAFETY: the pool holds this context, and so outlives every use of the text.
+            Ok(Cow::Owned(text)) => unsafe { glue::copy(self.pool, &[text]) }?,
+            Err(_) => target::NONE,
+        };
+        // SAFETY: the caller vouches for the request.
+        if let Err(refusal) = target.and_then(|_| unsafe { self.classify(request, text) }) {
             let looks_up = request.method as u32 & (NGX_HTTP_GET | NGX_HTTP_HEAD | NGX_HTTP_DELETE) != 0;
             self.refusal = Some(Box::new(if looks_up { refusal.of_lookup() } else { refusal }));
         }
-        self.find_way()
+        self.find_way().map(|()| text)
     }
 
-    #[inline(never)]
-    fn classify(&mut self, request: &'static ngx_http_request_t) -> Result<(), Refusal> {
-        let prefix = &self.mount.prefix;
-        if ptr::eq(request.main, request) {
-            let target = request.unparsed_uri.as_bytes();
-            let (path, query) = uri::split(uri::below_mount(target, prefix)?);
-            (self.path, self.query) = (Cow::Borrowed(path), query);
-        } else {
-            // A subrequest, such as that of `auth_request`, carries its parent's raw URI, so its own path is
-            // encoded again from the decoded `uri`.
-            let parts = uri::parts(uri::below_mount(request.uri.as_bytes(), prefix)?);
-            let path: String =
-                parts.map(|part| format!("/{}", uri::encode(&String::from_utf8_lossy(part)))).collect();
-            (self.path, self.query) = (Cow::Owned(path.into_bytes()), request.args.as_bytes());
-        }
+    /// # Safety
+    /// As for `read_own`.
+    unsafe fn classify(
+        &mut self,
+        request: &ngx_http_request_t,
+        target: &'static [u8],
+    ) -> Result<(), Refusal> {
+        let (path, query) = uri::split(target);
+        (self.path, self.query) = (Cow::Borrowed(path), query);
         if self.snapshot.state.keeps_plus && self.path.contains(&b'+') {
             self.path = Cow::Owned(uri::with_literal_plus(&self.path));
         }
@@ -208,19 +200,21 @@ impl Context {
             route => route?,
         };
         if matches!(&route, Route::Server(ServerOp::Admin(parts)) if parts[..] == ["doctor"]) {
-            let parts =
-                [self.query, b"&", route::MODULE_PARAMETER.as_bytes(), b"=", route::RELEASE.as_bytes()];
-            // SAFETY: the pool holds this context, and so outlives every use of the text.
-            let query = unsafe {
-                concat(self.pool, &parts).map(|text| std::slice::from_raw_parts(text.data, text.len))
-            };
+            // SAFETY: the caller vouches for the request, whose pool outlives every use of the text.
+            let query =
+                unsafe { glue::copy(self.pool, &[query, capacity::facts(request).to_query().as_bytes()]) };
             self.query = query.unwrap_or(self.query);
         }
+        self.errand = match &route {
+            Route::Db(_, DbOp::Changes) | Route::Server(ServerOp::DbUpdates) => Errand::Feed,
+            Route::Server(ServerOp::Health) => Errand::Health,
+            Route::Db(_, DbOp::Root) if request.method as u32 == NGX_HTTP_POST => Errand::NewDocument,
+            Route::Db(_, DbOp::Rewrite { .. }) => Errand::Rewrite,
+            Route::Db(_, op) if op.runs_function() => Errand::Function,
+            _ => Errand::Other,
+        };
         if let Route::Db(db, op) = route {
             self.db = Some(db);
-            self.runs_function = op.runs_function();
-            self.may_name_any_id =
-                self.runs_function || (op == DbOp::Root && request.method as u32 == NGX_HTTP_POST);
             if let DbOp::Doc { id, attachment } = op {
                 self.doc = Some(Doc { id, attachment, access: access_of(request), is_plain: false });
             }
@@ -233,6 +227,12 @@ impl Context {
     pub fn route(&mut self, snapshot: Arc<Snapshot>) -> Option<()> {
         (self.snapshot, self.shard, self.direct, self.went_direct) = (snapshot, ptr::null(), None, false);
         self.find_way()
+    }
+
+    /// Has the sidecar take the request, even if one copy seemed enough.
+    pub fn leave_to_sidecar(&mut self) -> Option<()> {
+        (self.direct, self.went_direct, self.uri) = (None, false, self.sidecar_uri()?);
+        Some(())
     }
 
     #[inline(always)]
@@ -289,7 +289,7 @@ impl Context {
         push_path(&mut out);
         push_query(&mut out, self.query);
         // SAFETY: the pool holds this context, and so outlives every use of the text.
-        unsafe { concat(self.pool, &[&out]).map(|text| std::slice::from_raw_parts(text.data, text.len)) }
+        unsafe { glue::copy(self.pool, &[&out]) }
     }
 }
 

@@ -1,4 +1,6 @@
-//! The directives `shard_map` and `shard_select`.
+//! The directives `shard_map`, `shard_select` and `shard_connections`.
+
+pub mod proxy_pass;
 
 use std::cell::RefCell;
 use std::ffi::{OsStr, c_char, c_void};
@@ -14,11 +16,11 @@ use ngx::ffi::*;
 use ngx::{ngx_conf_log_error, ngx_string};
 use socket2::SockAddr;
 
-use crate::conf::{Location, Main, Mount, Upstream};
+use crate::conf::{Location, Mount, Upstream, core_location, main_of};
 use crate::glue::guarded;
+use crate::selector;
 use crate::settings::Variants;
 use crate::source::{Peer, Source};
-use crate::{selector, slot};
 
 const fn command(
     name: ngx_str_t,
@@ -29,7 +31,7 @@ const fn command(
     ngx_command_t { name, type_: kind as ngx_uint_t, set: Some(set), conf, offset: 0, post: ptr::null_mut() }
 }
 
-pub static mut COMMANDS: [ngx_command_t; 3] = [
+pub static mut COMMANDS: [ngx_command_t; 4] = [
     command(
         ngx_string!("shard_map"),
         NGX_HTTP_SRV_CONF | NGX_HTTP_LOC_CONF | NGX_CONF_TAKE1 | NGX_CONF_TAKE2,
@@ -41,6 +43,12 @@ pub static mut COMMANDS: [ngx_command_t; 3] = [
         NGX_HTTP_UPS_CONF | NGX_CONF_TAKE1,
         NGX_HTTP_SRV_CONF_OFFSET,
         shard_select,
+    ),
+    command(
+        ngx_string!("shard_connections"),
+        NGX_HTTP_MAIN_CONF | NGX_CONF_TAKE1,
+        NGX_HTTP_MAIN_CONF_OFFSET,
+        shard_connections,
     ),
     ngx_command_t::empty(),
 ];
@@ -60,15 +68,9 @@ fn directive(cf: *mut ngx_conf_t, body: impl FnOnce(&[ngx_str_t]) -> Result<(), 
 
 unsafe extern "C" fn shard_map(cf: *mut ngx_conf_t, _: *mut ngx_command_t, conf: *mut c_void) -> *mut c_char {
     directive(cf, |args| {
-        // SAFETY: within `http`, `ctx` is an http context whose slots hold each module's values.
-        let (location, main, core) = unsafe {
-            let ctx = &*(*cf).ctx.cast::<ngx_http_conf_ctx_t>();
-            (
-                &mut *conf.cast::<Location>(),
-                &mut *(*ctx.main_conf.add(slot())).cast::<Main>(),
-                &*(*ctx.loc_conf.add(ngx_http_core_module.ctx_index)).cast::<ngx_http_core_loc_conf_t>(),
-            )
-        };
+        // SAFETY: the directive is within `http`, and nginx passes our values of its block.
+        let (location, main, core) =
+            unsafe { (&mut *conf.cast::<Location>(), main_of(cf), core_location(cf)) };
         if location.mount.is_some() {
             return Err("\"shard_map\" is given twice".into());
         }
@@ -110,6 +112,24 @@ unsafe extern "C" fn shard_map(cf: *mut ngx_conf_t, _: *mut ngx_command_t, conf:
     })
 }
 
+/// Several site files may each have this directive, so the highest number counts.
+unsafe extern "C" fn shard_connections(
+    cf: *mut ngx_conf_t,
+    _: *mut ngx_command_t,
+    _: *mut c_void,
+) -> *mut c_char {
+    directive(cf, |args| {
+        let count = args[0].to_str().ok().and_then(|count| count.parse().ok());
+        let count = count.filter(|count| (1..=1 << 20).contains(count));
+        // SAFETY: the directive is within `http`.
+        let main = unsafe { main_of(cf) };
+        main.connections = main
+            .connections
+            .max(Some(count.ok_or("\"shard_connections\" takes a number from 1 to 1048576")?));
+        Ok(())
+    })
+}
+
 fn sidecar_peer(argument: &[u8]) -> Result<Peer, String> {
     let text = str::from_utf8(argument).ok().and_then(|text| text.strip_prefix("sidecar="));
     let text = text.ok_or("\"shard_select\" takes sidecar=HOST:PORT or sidecar=unix:PATH")?;
@@ -131,14 +151,14 @@ unsafe extern "C" fn shard_select(
         let (ours, main, upstream) = unsafe {
             let ctx = &*(*cf).ctx.cast::<ngx_http_conf_ctx_t>();
             let block = *ctx.srv_conf.add(ngx_http_upstream_module.ctx_index);
-            let main = &mut *(*ctx.main_conf.add(slot())).cast::<Main>();
-            (&mut *conf.cast::<Upstream>(), main, &mut *block.cast::<ngx_http_upstream_srv_conf_t>())
+            (&mut *conf.cast::<Upstream>(), main_of(cf), &mut *block.cast::<ngx_http_upstream_srv_conf_t>())
         };
         if upstream.peer.init_upstream.is_some() {
             return Err("\"shard_select\" must come first in its upstream, and only once".into());
         }
         ours.sidecar = Some(Arc::new(sidecar_peer(args[0].as_bytes())?));
         main.sidecars.extend(ours.sidecar.clone());
+        main.upstreams.push(upstream.host.as_bytes().to_vec());
         upstream.peer.init_upstream = Some(selector::init_upstream);
         // nginx refuses an upstream without a server. This one has no address and is never used.
         // SAFETY: `servers` is the block's array of this type, for which all zeroes are valid.

@@ -67,6 +67,16 @@ pub unsafe fn concat(pool: *mut ngx_pool_t, parts: &[&[u8]]) -> Option<ngx_str_t
     }
 }
 
+/// A copy of a text that the pool owns.
+///
+/// # Safety
+/// `pool` is live, and the copy is not used after it.
+#[inline]
+pub unsafe fn copy<'a>(pool: *mut ngx_pool_t, parts: &[&[u8]]) -> Option<&'a [u8]> {
+    // SAFETY: `concat` gives that many bytes.
+    unsafe { concat(pool, parts).map(|text| std::slice::from_raw_parts(text.data, text.len)) }
+}
+
 /// A full memory buffer over joined byte strings.
 ///
 /// # Safety
@@ -102,6 +112,10 @@ pub unsafe fn unread<'a>(buf: *const ngx_buf_t) -> Option<&'a [u8]> {
 
 /// The worker's cached monotonic time in milliseconds. For the worker's own thread.
 pub fn event_time() -> u64 {
+    // In 32 bits the count would start over after 49 days, and then differ from that of our threads.
+    if size_of::<ngx_msec_t>() < size_of::<u64>() {
+        return monotonic_time();
+    }
     // SAFETY: only the event loop's thread writes this word, and that is the calling thread.
     unsafe { ngx_current_msec as u64 }
 }

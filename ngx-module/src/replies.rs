@@ -1,14 +1,17 @@
 //! What clients get back: refusals, nginx's own errors as CouchDB's JSON, and `Location` headers.
 
+mod location;
+
 use std::ptr;
 
 use ngx::ffi::*;
 use ngx::ngx_string;
-use sectional_core::{Refusal, uri};
+use sectional_core::Refusal;
 
-use crate::conf::Mount;
+use crate::conf::Location;
 use crate::context::Context;
 use crate::glue::{self, ERROR, OK, guarded};
+use crate::pass::Pass;
 
 static mut NEXT_HEADER_FILTER: ngx_http_output_header_filter_pt = None;
 static mut NEXT_BODY_FILTER: ngx_http_output_body_filter_pt = None;
@@ -31,7 +34,7 @@ pub unsafe extern "C" fn install(cf: *mut ngx_conf_t) -> ngx_int_t {
 unsafe extern "C" fn refuse_early(request: *mut ngx_http_request_t) -> ngx_int_t {
     guarded(NGX_HTTP_INTERNAL_SERVER_ERROR as ngx_int_t, || {
         // SAFETY: nginx passes a live request.
-        let context = unsafe { Context::of(request) };
+        let context = unsafe { Context::before_pass(request) }.filter(|context| context.is_for_cluster);
         if context.is_some() {
             // SAFETY: as above.
             unsafe { supply_host(&mut *request) };
@@ -82,20 +85,49 @@ fn refusal_for(status: u16) -> Refusal {
 unsafe extern "C" fn filter_header(request: *mut ngx_http_request_t) -> ngx_int_t {
     // SAFETY: nginx passes a live request, and the next filter was stored at configuration.
     unsafe {
-        if Mount::of(request).is_some() && ptr::eq((*request).main, request) {
+        if Location::of(request).has_couch_clients && ptr::eq((*request).main, request) {
             guarded(None, || {
                 let context = Context::of(request)?;
                 let request = &mut *request;
                 if request.err_status >= 400 {
-                    describe_error(request, context);
-                    return allow_origin(request, context);
+                    if is_page_for_couch_client(request, context) {
+                        describe_error(request, context);
+                        allow_origin(request, context);
+                    }
+                } else if context.is_for_cluster {
+                    #[cfg(nginx_has_cache)]
+                    crate::cache::store::decide(request, context);
+                    if matches!(request.headers_out.status, 201..=399) {
+                        location::rewrite(request, context);
+                    }
                 }
-                #[cfg(nginx_has_cache)]
-                crate::cache::store::decide(request, context);
-                matches!(request.headers_out.status, 201..=399).then(|| rewrite_location(request, context))?
+                Some(())
             });
         }
         NEXT_HEADER_FILTER.map_or(ERROR, |next| next(request))
+    }
+}
+
+/// Whether a reply with an error's status is nginx's own page, for a request that was meant for the cluster.
+///
+/// # Safety
+/// The request's pointers are nginx's own, unchanged.
+unsafe fn is_page_for_couch_client(request: &ngx_http_request_t, context: &Context) -> bool {
+    // SAFETY: the upstream and its header are null or in the request's pool, and the phase is one of the engine's.
+    unsafe {
+        if context.is_for_cluster {
+            // An `error_page` that the cluster serves has such a status too.
+            let given =
+                request.upstream.as_ref().and_then(|upstream| upstream.headers_in.content_type.as_ref());
+            return given.is_none_or(|given| given.value.data != request.headers_out.content_type.data);
+        }
+        // A request that has come as far as its content is for a file, or for another module.
+        let core =
+            &*(*request.main_conf.add(ngx_http_core_module.ctx_index)).cast::<ngx_http_core_main_conf_t>();
+        let checker = (*core.phase_engine.handlers.offset(request.phase_handler)).checker;
+        let content: ngx_http_phase_handler_pt = Some(ngx_http_core_content_phase);
+        matches!(Location::of(request).pass, Pass::Nowhere)
+            && !checker.zip(content).is_some_and(|(checker, content)| ptr::fn_addr_eq(checker, content))
     }
 }
 
@@ -135,57 +167,6 @@ unsafe fn allow_origin(request: &mut ngx_http_request_t, context: &Context) -> O
         for (name, value) in context.snapshot().state.cors.headers(origin.to_str().ok()?, &host) {
             glue::add_reply_header(request, name.as_bytes(), value.as_bytes())?;
         }
-        Some(())
-    }
-}
-
-/// Rewrites a node's redirect to its login page, so that it leads back to the path that the client asked for.
-fn login_redirect(location: &[u8], context: &Context) -> Option<Vec<u8>> {
-    let location = str::from_utf8(location).ok()?;
-    let (page, query) = location.split_once("?return=")?;
-    // A node puts its idea of the host before the page's path.
-    let page = match page.split_once("://") {
-        Some((_, address)) => &address[address.find('/')?..],
-        None => page,
-    };
-    let asked = [&context.mount.prefix[..], &context.path].concat();
-    let back = uri::encode_for_redirect(&uri::decode(&asked).ok()?);
-    Some(format!("{page}?return={back}{}", &query[query.find("&reason=")?..]).into())
-}
-
-/// Makes `Location` name the proxy and the database, where the reply named a node and a copy.
-///
-/// # Safety
-/// The request's header lists are nginx's own, unchanged.
-unsafe fn rewrite_location(request: &mut ngx_http_request_t, context: &Context) -> Option<()> {
-    // SAFETY: the list is nginx's own, and the new text is in the request's pool.
-    unsafe {
-        request.upstream.as_ref()?;
-        let (host, status) = (glue::host(request).to_vec(), request.headers_out.status);
-        let header = glue::headers(&mut request.headers_out.headers)
-            .find(|header| header.hash != 0 && header.key.as_bytes().eq_ignore_ascii_case(b"location"))?;
-        let (given, mut path) = (header.value.as_bytes(), Vec::new());
-        match (&context.db, &context.doc) {
-            (Some(_), _) if status == 302 && !context.runs_function => path = login_redirect(given, context)?,
-            (Some(db), Some(doc)) if context.went_direct => {
-                path.push(b'/');
-                uri::push_encoded(&mut path, db);
-                uri::push_doc_path(&mut path, &doc.id, doc.attachment.as_deref());
-            }
-            // The sidecar gives a path below the mount. A `_show` may redirect anywhere else.
-            _ if given.starts_with(b"/") => path.extend_from_slice(given),
-            _ => return None,
-        }
-        #[cfg(nginx_has_ssl)]
-        let secure = !(*request.connection).ssl.is_null();
-        #[cfg(not(nginx_has_ssl))]
-        let secure = false;
-        let scheme: &[u8] = match (host.is_empty(), secure) {
-            (true, _) => b"",
-            (false, true) => b"https://",
-            (false, false) => b"http://",
-        };
-        header.value = glue::concat(request.pool, &[scheme, &host, &context.mount.prefix, &path])?;
         Some(())
     }
 }

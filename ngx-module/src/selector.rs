@@ -2,6 +2,7 @@
 
 mod detours;
 mod outcome;
+mod outgoing;
 
 use std::ffi::c_void;
 use std::ptr;
@@ -11,20 +12,24 @@ use ngx::ffi::*;
 use ngx::{ngx_conf_log_error, ngx_log_error};
 use sectional_core::attempts::{Attempts, Target};
 use sectional_core::generations::CACHE_HEADER;
-use sectional_core::route::Access;
+use sectional_core::route::{Access, WORKER_HEADER};
 use sectional_core::route_table::Vouch;
 use sectional_core::{Phase, Quorum, Refusal};
 
 use self::detours::{CountedRead, write_needs_sidecar};
-use self::outcome::{free_peer, reinit, wrap_parser};
+use self::outcome::{PROXY_FINALIZE, finalize, free_peer, reinit, wrap_parser};
+use self::outgoing::{Outgoing, add_header, aim};
 use crate::cache::count_direct_write;
-use crate::conf::Upstream;
-use crate::context::Context;
+use crate::conf::{Location, Upstream};
+use crate::context::{Context, Errand};
 use crate::direct::Direct;
 use crate::glue::{self, ERROR, OK, event_time, guarded, unix_time};
 use crate::settings::Variation;
-use crate::slot;
 use crate::source::Peer;
+use crate::{notices, slot};
+
+/// From this version of nginx, an upstream with no `keepalive` line has a pool of idle connections all the same.
+const HAS_DEFAULT_POOL: bool = nginx_version >= 1_029_007;
 
 /// How long a copy may take to accept a connection or answer a read, while another copy is left to try.
 const QUICK_MS: ngx_msec_t = 400;
@@ -54,6 +59,8 @@ type HeaderParser = unsafe extern "C" fn(*mut ngx_http_request_t) -> ngx_int_t;
 pub struct Selection {
     request: *mut ngx_http_request_t,
     sidecar: &'static Arc<Peer>,
+    /// Whether what is sent is a `GET` or a `HEAD`, and so may be sent again.
+    reads: bool,
     attempts: Attempts,
     target: Option<Target>,
     /// How often the present target has failed. A target is tried again at its other addresses, and after a
@@ -66,6 +73,8 @@ pub struct Selection {
     /// The location's proxy settings, and the present attempt's variation of them.
     shared_conf: &'static ngx_http_upstream_conf_t,
     variation: Variation,
+    /// The settings that the present attempt began with.
+    first_settings: *mut ngx_http_upstream_conf_t,
     parser: Option<HeaderParser>,
     /// Whether the present attempt is a read that gives way to the next copy once it is slower than usual.
     is_hedged: bool,
@@ -101,11 +110,21 @@ unsafe extern "C" fn init_request(
 ) -> ngx_int_t {
     // SAFETY: nginx passes a live request whose upstream is set up, and a block with our values.
     guarded(None, || unsafe {
-        let Some(context) = Context::of(request) else {
+        if !Location::of(request).pass.may_reach_cluster() {
             let log = (*(*request).connection).log;
-            ngx_log_error!(NGX_LOG_ERR, log, "sectional: this location has no \"shard_map\"");
+            ngx_log_error!(
+                NGX_LOG_ERR,
+                log,
+                "sectional: this location has no \"shard_map\", or no \"proxy_pass\""
+            );
             return None;
-        };
+        }
+        let outgoing = Outgoing::of(&*request)?;
+        let context = Context::for_upstream(request, outgoing.uri)?;
+        // Some requests come here without passing the handler that ends those with no route.
+        if context.refusal.is_some() {
+            return None;
+        }
         let upstream = &mut *(*request).upstream;
         let sidecar = (*(*(*block).srv_conf.add(slot())).cast::<Upstream>()).sidecar.as_ref()?;
         // During a slow upload the map or the routes may have changed, or etcd's lease may have run out. The
@@ -120,11 +139,20 @@ unsafe extern "C" fn init_request(
         }
         let mut attempts = Attempts::default();
         attempts.vouched_until = if fresh || vouch == Vouch::NOT_NEEDED { vouch.until } else { 0 };
-        if is_http2(upstream) {
+        if outgoing.is_http2 {
             let log = (*(*request).connection).log;
             ngx_log_error!(NGX_LOG_ERR, log, "sectional: {NO_HTTP2}");
             context.refusal = Some(Box::new(Refusal::new(500, "proxy_error", NO_HTTP2)));
             return None;
+        }
+        if !outgoing.is_clients {
+            upstream.set_cacheable(0);
+            context.leave_to_sidecar()?;
+        }
+        #[cfg(nginx_has_cache)]
+        crate::cache::limits::end_with_client(&mut *request);
+        if matches!(context.errand, Errand::Feed | Errand::Rewrite) {
+            add_header(request, format!("{WORKER_HEADER}: {}\r\n", notices::worker_number()).as_bytes())?;
         }
         let moving = context.shard().is_some_and(|shard| shard.phase != Phase::Steady);
         let counted = CountedRead::of(&mut *request, context);
@@ -139,6 +167,7 @@ unsafe extern "C" fn init_request(
         let selection = || Selection {
             request,
             sidecar,
+            reads: outgoing.reads,
             attempts,
             target: None,
             repeats: 0,
@@ -146,6 +175,7 @@ unsafe extern "C" fn init_request(
             stranded: false,
             shared_conf: &*upstream.conf,
             variation,
+            first_settings: upstream.conf,
             parser: None,
             is_hedged: false,
             began: 0,
@@ -156,8 +186,9 @@ unsafe extern "C" fn init_request(
         upstream.peer.data = ptr::from_mut(selection).cast();
         upstream.peer.get = Some(get_peer);
         upstream.peer.free = Some(free_peer);
-        // The count only has to allow a retry: `get_peer` decides when the attempts end.
-        upstream.peer.tries = 2;
+        if HAS_DEFAULT_POOL {
+            PROXY_FINALIZE.set(upstream.finalize_request.replace(finalize));
+        }
         #[cfg(nginx_has_ssl)]
         tls::ignore_sessions(&mut upstream.peer);
         Some(OK)
@@ -170,19 +201,12 @@ unsafe extern "C" fn init_request(
 fn header_room(request: &ngx_http_request_t, context: &Context) -> usize {
     let may_be_long = match context.doc {
         Some(_) => context.uri.len() > SHORT_URI || request.method as u32 == NGX_HTTP_COPY,
-        None => context.may_name_any_id || context.uri.len() > SHORT_URI,
+        None => {
+            matches!(context.errand, Errand::NewDocument | Errand::Function | Errand::Rewrite)
+                || context.uri.len() > SHORT_URI
+        }
     };
     if may_be_long { LONG_HEADERS } else { 0 }
-}
-
-/// Whether the proxy module has built an HTTP/2 request, whose path `aim` cannot change.
-///
-/// # Safety
-/// The upstream's request is built.
-unsafe fn is_http2(upstream: &ngx_http_upstream_t) -> bool {
-    // SAFETY: the chain is null or in the request's pool, and so are its buffers.
-    let head = unsafe { upstream.request_bufs.as_ref().and_then(|link| glue::unread(link.buf)) };
-    head.is_some_and(|head| head.starts_with(b"PRI * HTTP/2"))
 }
 
 impl Selection {
@@ -195,7 +219,7 @@ impl Selection {
             shard: context.shard()?,
             allowed: context.allowed,
             #[cfg(nginx_has_ssl)]
-            verifies_tls: self.shared_conf.ssl_verify == 1 && !self.shared_conf.ssl.is_null(),
+            verifies_tls: tls::verifies(self.shared_conf),
             #[cfg(not(nginx_has_ssl))]
             verifies_tls: false,
         })
@@ -280,6 +304,9 @@ unsafe extern "C" fn get_peer(connection: *mut ngx_peer_connection_t, data: *mut
     guarded(None, || unsafe {
         let (connection, selection) = (&mut *connection, &mut *data.cast::<Selection>());
         let (request, context) = (selection.request, Context::existing(selection.request)?);
+        // The count only has to allow a retry, since it is decided here when the attempts end. nginx has lowered it
+        // to the location's `proxy_next_upstream_tries` just before the first.
+        connection.tries = 2;
         let direct = selection.direct(context);
         if !std::mem::take(&mut selection.again) {
             selection.choose(direct.as_ref());
@@ -298,6 +325,7 @@ unsafe extern "C" fn get_peer(connection: *mut ngx_peer_connection_t, data: *mut
         connection.connection = ptr::null_mut();
         let upstream = &mut *(*request).upstream;
         upstream.conf = selection.settings(context);
+        selection.first_settings = upstream.conf;
         #[cfg(nginx_has_ssl)]
         tls::choose(upstream, peer);
         match &peer.url {
@@ -325,51 +353,18 @@ unsafe extern "C" fn get_peer(connection: *mut ngx_peer_connection_t, data: *mut
     .unwrap_or(ERROR)
 }
 
-/// Rewrites the request line to name `prefix` + `uri`. nginx builds that line only once, before the first
-/// attempt, but each peer may need a different URI.
-///
-/// # Safety
-/// `request` is live, and its upstream request is built and not being sent.
-#[inline(always)]
-unsafe fn aim(request: *mut ngx_http_request_t, prefix: &[u8], uri: &[u8]) -> Option<()> {
-    // SAFETY: the first buffer holds the request line and headers from `start`, and
-    // `upstream.uri` is the part of it that is the URI.
-    unsafe {
-        let upstream = &mut *(*request).upstream;
-        if prefix.is_empty() && upstream.uri.as_bytes() == uri {
-            return Some(());
-        }
-        let buf = upstream.request_bufs.as_mut()?.buf.as_mut()?;
-        buf.pos = buf.start;
-        let from = upstream.uri.data.addr().checked_sub(buf.start.addr())?;
-        let (before, rest) = glue::unread(buf)?.split_at_checked(from)?;
-        let after = rest.get(upstream.uri.len..)?;
-        glue::refill(buf, glue::concat((*request).pool, &[before, prefix, uri, after])?);
-        upstream.uri = ngx_str_t { len: prefix.len() + uri.len(), data: buf.start.add(from) };
-        Some(())
-    }
-}
-
-/// Puts a header line first among those that go upstream, so that it overrules a client's.
-///
-/// # Safety
-/// As for `aim`.
-unsafe fn add_header(request: *mut ngx_http_request_t, line: &[u8]) -> Option<()> {
-    // SAFETY: as in `aim`.
-    unsafe {
-        let upstream = &mut *(*request).upstream;
-        let buf = upstream.request_bufs.as_mut()?.buf.as_mut()?;
-        let (head, from) = (glue::unread(buf)?, upstream.uri.data.addr().checked_sub(buf.start.addr())?);
-        let (first, rest) = head.split_at(head.iter().position(|byte| *byte == b'\n')? + 1);
-        glue::refill(buf, glue::concat((*request).pool, &[first, line, rest])?);
-        upstream.uri.data = buf.start.wrapping_add(from);
-        Some(())
-    }
-}
-
 #[cfg(nginx_has_ssl)]
 mod tls {
     use super::*;
+
+    /// Whether nginx can reach a node by TLS, and would check its certificate. A `proxy_pass` that has neither
+    /// `https` nor a variable gets no TLS context, though from nginx 1.23.1 it has the structure for one.
+    pub fn verifies(conf: &ngx_http_upstream_conf_t) -> bool {
+        // SAFETY: the structure is null or nginx's, and begins with the context's pointer. Without OpenSSL's headers it
+        // has no fields by name.
+        conf.ssl_verify == 1
+            && unsafe { conf.ssl.cast::<*const c_void>().as_ref() }.is_some_and(|ctx| !ctx.is_null())
+    }
 
     /// Connections are kept alive, so resuming sessions would save little.
     pub fn ignore_sessions(connection: &mut ngx_peer_connection_t) {

@@ -91,11 +91,24 @@ pub struct Snapshot {
 impl Snapshot {
     /// Makes a peer for each node. Unchanged peers carry over from `before`, with their record of failures.
     pub fn new(map: Arc<Map>, state: StateFile, hosts: &Hosts, before: Option<&Snapshot>) -> Snapshot {
-        let peer = |name: &NodeId, url: &NodeUrl| {
+        let sockets = |url: &NodeUrl| -> Vec<SocketAddr> {
             let literal = url.host.parse().ok().map(|address| vec![address]);
             let found = literal.or_else(|| hosts.get(&url.host).cloned()).unwrap_or_default();
-            let addresses: Vec<SockAddr> =
-                found.iter().map(|ip| SocketAddr::new(*ip, url.port).into()).collect();
+            found.iter().map(|ip| SocketAddr::new(*ip, url.port)).collect()
+        };
+        let mut behind: BTreeMap<SocketAddr, Vec<&NodeUrl>> = BTreeMap::new();
+        for url in map.nodes.values().map(|node| &node.url) {
+            for socket in sockets(url) {
+                behind.entry(socket).or_default().push(url);
+            }
+        }
+        let peer = |name: &NodeId, url: &NodeUrl| {
+            // nginx takes any idle connection to an address, whatever name it was made for, and sends one `Host` to
+            // all. So nodes that only their names tell apart are left to the sidecar.
+            let is_twin =
+                |other: &&NodeUrl| other.host != url.host && (url.tls || other.prefix == url.prefix);
+            let own = sockets(url).into_iter().filter(|socket| !behind[socket].iter().any(is_twin));
+            let addresses: Vec<SockAddr> = own.map(SockAddr::from).collect();
             let old = before.and_then(|before| before.peers.get(name));
             match old.filter(|old| old.url.as_ref() == Some(url) && old.addresses == addresses) {
                 Some(old) => old.clone(),

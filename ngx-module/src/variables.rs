@@ -16,7 +16,9 @@ const ROUTE: usize = 3;
 const LOGIN: usize = 4;
 const CACHE_KEY: usize = 5;
 
-pub unsafe extern "C" fn add(cf: *mut ngx_conf_t) -> ngx_int_t {
+/// # Safety
+/// `cf` is the configuration of the `http` block.
+pub unsafe fn add(cf: *mut ngx_conf_t) -> ngx_int_t {
     let variables = [
         (ngx_string!("shard_uri"), URI),
         (ngx_string!("shard_db"), DB),
@@ -69,7 +71,7 @@ unsafe extern "C" fn get(
                 KeyedHash::of_login(&mut *request, |_| false).and_then(|login| keep(&login.text()))
             } else {
                 Context::of(request).and_then(|context| match which {
-                    URI => Some(ngx_str_t { len: context.uri.len(), data: context.uri.as_ptr().cast_mut() }),
+                    URI => Some(ngx_str_t { len: context.own.len(), data: context.own.as_ptr().cast_mut() }),
                     CACHE_KEY => keep(cache::key(&mut *request, context)),
                     DB => keep(context.db.as_ref()?.as_bytes()),
                     RANGE => keep(&context.shard()?.range.text()),

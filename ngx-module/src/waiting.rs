@@ -3,7 +3,8 @@
 use ngx::ffi::*;
 use sectional_core::host_state::POLL;
 
-use crate::conf::Mount;
+use crate::conf::{Location, Mount};
+use crate::context::{Context, Errand};
 use crate::glue::{event_time, guarded};
 
 /// Adds our handler to the phase before a request's content is made.
@@ -27,7 +28,13 @@ unsafe extern "C" fn wait_for_sidecar(request: *mut ngx_http_request_t) -> ngx_i
     // SAFETY: nginx passes a live request. A subrequest shares its connection's timer, and so does not wait.
     guarded(go_on, || unsafe {
         let is_awaited = |mount: &Mount| mount.source.shared.vouch().is_awaited(event_time());
-        if !Mount::of(request).is_some_and(is_awaited) || (*request).main != request {
+        if !Location::of(request).mount.as_deref().is_some_and(is_awaited) || (*request).main != request {
+            return go_on;
+        }
+        // A balancer's check is answered at once, so that its clients can go to another proxy.
+        if !Context::of(request)
+            .is_some_and(|context| context.is_for_cluster && context.errand != Errand::Health)
+        {
             return go_on;
         }
         let event = (*(*request).connection).write;

@@ -8,6 +8,7 @@ pub mod collate;
 mod fanout;
 mod hedge;
 mod http;
+mod leaving;
 mod merge;
 #[doc(hidden)]
 pub mod quorum;
@@ -91,6 +92,7 @@ struct Sidecar {
     replications: replications::Replications,
     page_headers: browsers::PageHeaders,
     logins: logins::Logins,
+    leaving: leaving::Leaving,
     stopping: watch::Sender<bool>,
     /// Serves one more listener. Replications reach the cluster's own databases through such a listener, on a
     /// loopback address.

@@ -13,6 +13,7 @@ pub mod functions;
 pub mod ids;
 pub mod names;
 pub mod node;
+pub mod notices;
 pub mod replications;
 pub mod root;
 pub mod setup;

@@ -89,6 +89,7 @@ pub async fn serve(
     stop: impl Future<Output = ()>,
 ) {
     let Service(sidecar) = Service::start(cluster, settings, capacity);
+    sidecar.leaving.recall(&sidecar.cluster.options.map_path);
     tokio::select! {
         () = listener.accept_all(sidecar.clone()) => {}
         () = stop => {}
@@ -122,6 +123,7 @@ impl Service {
             replications: Default::default(),
             page_headers: Default::default(),
             logins: Default::default(),
+            leaving: Default::default(),
             stopping: watch::Sender::new(false),
             serve_on: |listener, sidecar| Listener::Tcp(listener).accept_all(sidecar),
         });

@@ -1,5 +1,6 @@
 //! nginx's cache in front of the module: a hit asks nobody, is never stale, and is never another login's.
 
+pub mod bounds;
 pub mod revalidating;
 
 use std::time::{Duration, Instant, SystemTime};

@@ -1,5 +1,7 @@
 //! The configs in `nginx-conf/`, run as they are.
 
+pub mod balancer;
+
 use std::process::Command;
 
 use rustix::process::Signal;
@@ -10,7 +12,6 @@ sectional_tests::tests![
     gzip_keeps_etags_and_feeds_working,
     the_minimal_config_serves_and_keeps_errors_json,
     a_prefix_keeps_the_other_site_and_its_rules,
-    a_balancer_outlives_either_proxy,
     tls_to_nodes_is_verified_on_both_paths,
     a_stop_is_graceful,
 ];
@@ -98,28 +99,6 @@ fn a_prefix_keeps_the_other_site_and_its_rules() {
     });
 }
 
-fn a_balancer_outlives_either_proxy() {
-    let Setup { proxy, rig, .. } = &mut Setup::new();
-    let mut second = rig.unstarted(&proxy.map().to_json());
-    second.sidecar_address = proxy.sidecar_address.clone();
-    second.start_nginx(&Proxy::conf("minimal.conf"));
-    let mut front = rig.unstarted("");
-    front.start_nginx(
-        &Proxy::conf("balancer.conf")
-            .replace("10.0.1.1:5984", &proxy.address)
-            .replace("10.0.1.2:5984", &second.address),
-    );
-    assert_eq!(
-        front.client.put("/db/balanced", json!({})).header("location"),
-        format!("{}/db/balanced", front.client.base)
-    );
-    second.nginx = None;
-    front.client.get("/db/balanced").is(200);
-    second.start_nginx(&Proxy::conf("minimal.conf"));
-    proxy.nginx = None;
-    wait("the other proxy serves", || front.client.get("/db/balanced").status == 200);
-}
-
 fn tls_to_nodes_is_verified_on_both_paths() {
     let Setup { rig, proxy, .. } = &mut Setup::new();
     // A plain nginx puts TLS in front of the node, and the edge must check its certificate.
@@ -154,6 +133,12 @@ fn tls_to_nodes_is_verified_on_both_paths() {
         edge.leave_nginx_alone();
         wait("nginx alone gives its answer", || curl("/db/d00001").ends_with(status));
     }
+    // With no variable, `proxy_pass` gets no TLS context. The node is then left to the sidecar.
+    edge.start_nginx(&Proxy::conf("tls.conf").replace("$shard_uri", ""));
+    assert!(curl("/db/d00001").ends_with("2 503"));
+    edge.start_sidecar();
+    wait("the sidecar takes the request", || curl("/db/d00001").ends_with("2 200"));
+    edge.kill_sidecar();
     let source = Client::new(&format!("https://{}", front.address)).admin_url() + "/db_00000000-7fffffff";
     let copy = [&source, &(source.clone() + "-copy"), "--create-target", "--retries", "0"];
     let fails = |args: &[&str], why: &str| {

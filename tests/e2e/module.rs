@@ -1,5 +1,9 @@
 //! The nginx module by itself: routing, failover, refusals and its configuration.
 
+pub mod beside;
+pub mod uris;
+pub mod workers;
+
 use std::io::{Read, Write};
 use std::net::TcpStream;
 use std::time::Duration;
@@ -22,6 +26,8 @@ sectional_tests::tests![
     a_new_map_needs_no_reload_and_a_bad_one_is_ignored,
     a_request_outlives_its_map_and_a_reload,
     copies_are_tried_in_order,
+    the_locations_limit_on_tries_stops_no_failover,
+    nodes_that_only_their_names_tell_apart_are_left_to_the_sidecar,
     mistakes_in_the_configuration_are_named,
     a_request_without_a_host_header_keeps_its_host,
     http2_to_nodes_is_refused,
@@ -91,9 +97,19 @@ fn documents_reach_their_first_copy_intact() {
 
 fn connections_are_kept_alive() {
     let Setup { proxy, links, .. } = &mut Setup::new();
-    let before: usize = links.iter().map(Link::accepted).sum();
+    let accepted = || links.iter().map(Link::accepted).sum::<usize>();
+    let before = accepted();
     (0..30).for_each(|_| drop(proxy.client.get("/db/present").is(200)));
-    assert!(links.iter().map(Link::accepted).sum::<usize>() - before < 10);
+    assert!(accepted() - before < 10);
+
+    // From 1.29.7, nginx keeps connections without being told to.
+    let version = run(std::process::Command::new(Proxy::edge().nginx).arg("-v")).1;
+    let numbers = version.split(['/', '.', ' ', '\n']).filter_map(|part| part.parse::<u32>().ok());
+    let has_default_pool = Vec::from_iter(numbers.take(3)) >= vec![1, 29, 7];
+    proxy.start_nginx(&Proxy::conf("minimal.conf").replace("keepalive 64;", ""));
+    let before = accepted();
+    (0..30).for_each(|_| drop(proxy.client.get("/db/present").is(200)));
+    assert_eq!(accepted() - before < 10, has_default_pool, "{version}");
 }
 
 fn shards_and_nodes_stay_hidden() {
@@ -260,6 +276,33 @@ fn copies_are_tried_in_order() {
     assert_eq!(proxy.client.get(&path).is(503)["reason"], "No copy of range 00000000-7fffffff is reachable.");
 }
 
+fn the_locations_limit_on_tries_stops_no_failover() {
+    let Setup { proxy, rig, .. } = &mut Setup::new();
+    let limits =
+        "proxy_next_upstream off; proxy_next_upstream_tries 1; proxy_next_upstream_timeout 1ms; server {";
+    proxy.start_nginx(&Proxy::conf("minimal.conf").replace("server {", limits));
+    let id = id_in_first_shard(proxy, "db", "second");
+    rig.nodes[1].client.put(&format!("/db_00000000-7fffffff/{id}"), json!({})).is(201);
+    rig.nodes[0].client.delete("/db_00000000-7fffffff").is(200);
+    proxy.client.get(&format!("/db/{id}")).is(200);
+}
+
+fn nodes_that_only_their_names_tell_apart_are_left_to_the_sidecar() {
+    let Setup { proxy, links, .. } = &mut Setup::new();
+    let (mut map, port) = (map_of(proxy), links[0].url.rsplit(':').next().unwrap());
+    for (node, host) in map.nodes.values_mut().zip(["localhost", "127.0.0.1"]) {
+        node.url = format!("https://{host}:{port}").parse().unwrap();
+    }
+    map.version += 1;
+    proxy.write_map(&map.to_json());
+    let verified = "proxy_ssl_verify on; proxy_ssl_trusted_certificate ca.crt; server {";
+    crate::certificate(&proxy.dir, "ca");
+    proxy.start_nginx(&Proxy::conf("minimal.conf").replace("server {", verified));
+    let before = links[0].accepted();
+    proxy.client.get("/db/present").is(503);
+    assert_eq!(links[0].accepted(), before);
+}
+
 fn mistakes_in_the_configuration_are_named() {
     let rig = Rig::new(0);
     let proxy = rig.unstarted(&Rig::map(&["http://127.0.0.1:1".into()], ""));
@@ -268,6 +311,9 @@ fn mistakes_in_the_configuration_are_named() {
         ("shard_select", "keepalive_requests 9; least_conn; shard_select", "must come first"),
         ("sidecar=127.0.0.1:2008", "127.0.0.1:2008", "takes sidecar=HOST:PORT"),
         ("/etc/sectional/shards.json", "absent.json", "absent.json: No such file"),
+        ("shard_map /etc/sectional/shards.json;", "", "its location needs a \"shard_map\""),
+        ("$shard_uri", "/old_$shard_db", "cannot use $shard_db"),
+        ("server {", "shard_connections many; server {", "takes a number"),
     ] {
         Proxy::edge()
             .configure(

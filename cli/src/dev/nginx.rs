@@ -59,6 +59,7 @@ impl Edge {
             .replace(&format!("modules/{MODULE}"), &quoted(&self.module))
             .replace("/etc/sectional/shards.json", &quoted(map))
             .replace("/etc/sectional/", "")
+            .replace("worker_processes auto", "worker_processes 2")
             .replace("/var/log/nginx/", "")
             .replace("/var/cache/nginx/sectional", "cache")
             .replace("sidecar=127.0.0.1:2008", &format!("sidecar={sidecar}"))

@@ -3,7 +3,7 @@
 use std::path::Path;
 use std::time::Duration;
 
-use hyper::header::{ACCEPT, CONTENT_LENGTH, CONTENT_TYPE, HeaderValue};
+use hyper::header::{ACCEPT, CACHE_CONTROL, CONTENT_LENGTH, CONTENT_TYPE, HeaderValue};
 use indicatif::ProgressBar;
 use sectional_cluster::client::Endpoint;
 use sectional_cluster::replicator::transfer::{self, Revision};
@@ -177,7 +177,9 @@ impl Job<'_> {
         let call = self
             .db
             .get(&path)
-            .header(ACCEPT, HeaderValue::from_static("multipart/related, application/json"));
+            .header(ACCEPT, HeaderValue::from_static("multipart/related, application/json"))
+            // A backup reads each attachment once, which would only push others out of nginx's cache.
+            .header(CACHE_CONTROL, HeaderValue::from_static("no-store"));
         let mut body = match call.timeout(TIMEOUT).open().await {
             // The revision was compacted away just now. The next try finds its successor.
             Err(fault) if fault.status() == Some(404) && !fault.is_no_database() => {

@@ -4,9 +4,10 @@ use ngx::ffi::*;
 use sectional_core::route::{self, Reuse};
 
 use super::last_second_of_token;
-use crate::background;
+use super::limits::store_only_if_short;
 use crate::context::Context;
 use crate::glue;
+use crate::notices;
 
 /// An expiry time long past. nginx revalidates an entry with this time for every request, which none of its
 /// own directives can ask for.
@@ -17,7 +18,7 @@ const EXPIRED: time_t = 1;
 ///
 /// # Safety
 /// The request's pointers are nginx's own, unchanged, and `context` is its own.
-pub unsafe fn decide(request: &mut ngx_http_request_t, context: &Context) -> Option<()> {
+pub unsafe fn decide(request: &mut ngx_http_request_t, context: &mut Context) -> Option<()> {
     // SAFETY: both are null or live in the request's pool, and an upstream always has its settings.
     let (cache, upstream, conf) = unsafe {
         let upstream = request.upstream.as_mut()?;
@@ -39,11 +40,12 @@ pub unsafe fn decide(request: &mut ngx_http_request_t, context: &Context) -> Opt
         let is_unset = conf.cache_valid.is_null() && cache.valid_sec == 0 && request.cached() == 0;
         if is_unset && is_read && is_ok && has_tag && route::classify(&context.path).ok()?.is_same_for_all() {
             cache.valid_sec = EXPIRED;
+            store_only_if_short(upstream, &mut context.body_readers);
         }
         return Some(());
     };
     if is_ok && lookup.needs_watching {
-        background::tell_cached(&context.mount.source, context.db.as_ref()?);
+        notices::tell_cached(&context.mount.source, context.db.as_ref()?);
     }
     if upstream.cache_status() == NGX_HTTP_CACHE_HIT {
         return Some(());
@@ -65,6 +67,8 @@ pub unsafe fn decide(request: &mut ngx_http_request_t, context: &Context) -> Opt
     let can_be_used = good_through.is_some() || (is_read && has_tag);
     if !is_ok || renews_cookie || !can_be_used || lookup.reuse == Reuse::Never {
         upstream.set_cacheable(0);
+    } else if request.cached() == 0 {
+        store_only_if_short(upstream, &mut context.body_readers);
     }
     Some(())
 }

@@ -1,5 +1,6 @@
 //! Judging an attempt: a node's reply before nginx passes it on, or its failure.
 
+use std::cell::Cell;
 use std::ffi::c_void;
 use std::ptr;
 use std::sync::atomic::Ordering;
@@ -10,16 +11,22 @@ use sectional_core::attempts::Target;
 use sectional_core::route::{self, Access};
 
 use super::{HeaderParser, Selection, perhaps_stored};
-use crate::background;
 use crate::cache::count_direct_write;
 use crate::context::Context;
 use crate::direct::Direct;
 use crate::glue::{ERROR, OK, event_time, guarded, unix_time};
+use crate::notices;
 use crate::source::Snapshot;
 
 /// How long after `lease_until` a write may still be acknowledged. This is safe because etcd's lease lasts a
 /// second past `lease_until`.
 const LATE_MS: u64 = 500;
+
+thread_local! {
+    /// The function that `finalize` stands in for. It is the same for every request.
+    pub(super) static PROXY_FINALIZE: Cell<Option<unsafe extern "C" fn(*mut ngx_http_request_t, ngx_int_t)>> =
+        const { Cell::new(None) };
+}
 
 /// Puts `parse_header` in place of the proxy module's header parser, unless it is there already.
 pub(super) fn wrap_parser(upstream: &mut ngx_http_upstream_t, selection: &mut Selection) {
@@ -50,6 +57,23 @@ pub(super) unsafe extern "C" fn reinit(request: *mut ngx_http_request_t) -> ngx_
         Some(result)
     })
     .unwrap_or(ERROR)
+}
+
+/// Stands in for the proxy module's last function. nginx's default pool of idle connections files one under the
+/// settings that its request ends with, and looks for one under those that an attempt begins with.
+pub(super) unsafe extern "C" fn finalize(request: *mut ngx_http_request_t, code: ngx_int_t) {
+    // SAFETY: `init_request` installed this function, and the selection is in the request's pool.
+    guarded(None, || unsafe {
+        let upstream = &mut *(*request).upstream;
+        let finalize = PROXY_FINALIZE.get();
+        if let Some(selection) =
+            Context::existing(request).and_then(|context| context.selection.cast::<Selection>().as_ref())
+        {
+            upstream.conf = selection.first_settings;
+        }
+        finalize?(request, code);
+        Some(())
+    });
 }
 
 /// Runs the proxy module's parser, and judges a node's reply before nginx passes it on.
@@ -101,7 +125,7 @@ unsafe extern "C" fn parse_header(request: *mut ngx_http_request_t) -> ngx_int_t
                     context.refusal = Some(Box::new(perhaps_stored()));
                     return Some(NGX_HTTP_UPSTREAM_INVALID_HEADER as ngx_int_t);
                 }
-                background::tell_written(selection.sidecar, direct.db);
+                notices::tell_written(selection.sidecar, direct.db);
                 0
             }
             _ => 0,
@@ -158,7 +182,7 @@ pub(super) unsafe extern "C" fn free_peer(
         } else if !answered {
             peer.conduct.note_failure(event_time());
         }
-        let reads = (*selection.request).method as u32 & (NGX_HTTP_GET | NGX_HTTP_HEAD) != 0;
+        let reads = selection.reads;
         if sent && !reads && context.went_direct {
             count_direct_write();
         }

@@ -138,6 +138,15 @@ pub async fn answer(mut request: Request, parts: &[String]) -> Answer {
             cluster.resume(&NodeId::new(name)?).await?;
             reply::ok(202)
         }
+        (Method::POST, ["proxy", order @ ("drain" | "resume")]) => {
+            request.require_json_type()?;
+            let leaving = &request.caller.sidecar.leaving;
+            leaving
+                .set_drained(&cluster.options.map_path, *order == "drain")
+                .await
+                .map_err(Refusal::unavailable)?;
+            reply::ok(200)
+        }
         (Method::GET, ["jobs"]) => reply::json(200, &json!({ "jobs": cluster.jobs().await })),
         (Method::GET, ["jobs", id]) => reply::json(
             200,

@@ -73,6 +73,7 @@ fn asks_one_node_first(route: &Route, method: &Method) -> bool {
                     | ServerOp::Admin(_)
                     | ServerOp::Node(_)
                     | ServerOp::Up
+                    | ServerOp::Health
                     | ServerOp::Uuids
                     | ServerOp::Welcome
             )
@@ -86,6 +87,7 @@ async fn server(request: Request, op: ServerOp) -> Answer {
     match op {
         ServerOp::Welcome => root::welcome(request).await,
         ServerOp::Up => root::up(request).await,
+        ServerOp::Health => Ok(root::health(&request)),
         ServerOp::Uuids => root::uuids(request).await,
         ServerOp::AllDbs => databases::list::all_dbs(request).await,
         ServerOp::DbsInfo => databases::list::dbs_info(request).await,

@@ -4,14 +4,13 @@ use std::time::Duration;
 
 use hyper::Method;
 use sectional_cluster::client::{Endpoint, Health};
-use sectional_cluster::{Urgency, Writes, random_uuid};
-use sectional_core::route::WRITTEN_PATH;
-use sectional_core::{DbName, Refusal};
+use sectional_cluster::{Writes, random_uuid};
+use sectional_core::Refusal;
 use serde_json::{Value, json};
 
 use crate::fanout;
 use crate::http::memory::Weight;
-use crate::http::reply::{self, Answer, WithHeader};
+use crate::http::reply::{self, Answer, Response, WithHeader};
 use crate::http::request::Request;
 use crate::routes::checks;
 
@@ -40,8 +39,29 @@ pub async fn welcome(request: Request) -> Answer {
     Ok(reply::json(200, &welcome))
 }
 
-/// `/_up`, for load balancers: 200 while this proxy reaches a copy of every default shard.
+/// `/_sectional/health`, which asks nobody and needs no login. It fails only for what another proxy may not share:
+/// a balancer that dropped every proxy over one lost shard would stop the other shards too.
+pub fn health(request: &Request) -> Response {
+    let (cluster, topology) = (request.cluster(), request.cluster().topology());
+    let status = if request.caller.sidecar.leaving.is_drained() {
+        "drained"
+    } else if cluster.require_access().is_err() {
+        "login_refused"
+    } else if topology.map.nodes.keys().all(|node| topology.health(node).is_none_or(Health::is_down)) {
+        "no_nodes"
+    } else {
+        "ok"
+    };
+    reply::json(if status == "ok" { 200 } else { 503 }, &json!({ "status": status }))
+        .with("cache-control", "no-store")
+}
+
+/// `/_up`: 200 while this proxy reaches a copy of every default shard. A drained one answers as a server in
+/// `maintenance_mode` does.
 pub async fn up(request: Request) -> Answer {
+    if request.caller.sidecar.leaving.is_drained() {
+        return Ok(reply::json(404, &json!({ "status": "maintenance_mode" })));
+    }
     request.cluster().require_access()?;
     let verdict = request.caller.ask_any(|root| root.get("/_up").bytes());
     match tokio::time::timeout(LOGIN_WITHIN, verdict).await {
@@ -117,20 +137,4 @@ pub async fn any_node(mut request: Request, path: &str) -> Answer {
         )
     };
     Ok(reply::relay(request.caller.ask_any(ask).await?))
-}
-
-/// Handles the module's notice, which lists the databases that nginx has written to directly, or reads from
-/// its cache. A notice has no login, so it only causes work that is always safe: a sync, a cache miss, or a
-/// look at the nodes.
-pub async fn take_notice(request: &mut Request) -> Answer {
-    let (body, cluster) = (request.bytes(Weight::PassedOn).await?, request.cluster());
-    for db in String::from_utf8_lossy(&body).lines().take(10_000).filter_map(|name| DbName::new(name).ok()) {
-        if request.path == WRITTEN_PATH {
-            cluster.generations.raise_database(&db);
-            cluster.touch(&db, Urgency::Now);
-        } else {
-            cluster.generations.request_watch(db);
-        }
-    }
-    Ok(reply::ok(202))
 }

@@ -33,7 +33,9 @@ fn may_match(pattern: &str, host: &str) -> bool {
 
 pub fn check(settings: &NodeSettings, route: &Route, host: &str) -> Result<(), Refusal> {
     match route {
-        Route::Server(sectional_core::route::ServerOp::Admin(_)) => Ok(()),
+        Route::Server(
+            sectional_core::route::ServerOp::Admin(_) | sectional_core::route::ServerOp::Health,
+        ) => Ok(()),
         _ if settings.virtual_hosts.iter().any(|pattern| may_match(pattern, host)) => {
             Err(refusal("[vhosts]"))
         }

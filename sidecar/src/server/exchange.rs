@@ -9,14 +9,14 @@ use hyper::Method;
 use hyper::header::{ACCEPT, LOCATION, ORIGIN, SET_COOKIE, WWW_AUTHENTICATE};
 use sectional_cluster::client::{LOGIN_HEADERS, NodeSettings, ReplyBody};
 use sectional_core::Refusal;
-use sectional_core::route::{self, DbOp, Route, ServerOp};
+use sectional_core::route::{DbOp, Route, ServerOp};
 
 use crate::Sidecar;
 use crate::http::browsers;
 use crate::http::reply::{self, Response};
 use crate::http::request::{self, REQUEST_ID, Request, Unread};
 use crate::routes::names::{self, Renames};
-use crate::routes::{dispatch, root, unsupported};
+use crate::routes::{dispatch, notices, unsupported};
 
 const MAX_REASON: usize = 64 << 10;
 /// A longer `Location` is left out. With the other headers it would not fit into the module's buffer.
@@ -101,10 +101,8 @@ async fn answer(
         };
         let permit = sidecar.requests.clone().try_acquire_owned().map_err(full)?;
         let mut request = Request::new(sidecar.clone(), request, permit, route.as_ref().ok())?;
-        if [route::WRITTEN_PATH, route::CACHED_PATH].contains(&target.path())
-            && request.method != Method::OPTIONS
-        {
-            return root::take_notice(&mut request).await;
+        if notices::PATHS.contains(&target.path()) && request.method != Method::OPTIONS {
+            return notices::take(&mut request).await;
         }
         if callback.clone()?.is_some() {
             request.query = request.query.without(&["callback"]);

@@ -58,9 +58,10 @@ impl Proxy {
         self
     }
 
-    /// One of the configs that users copy.
+    /// One of the configs that users copy. It has one worker, so that what one request shows holds for the next.
     pub fn conf(name: &str) -> String {
-        fs::read_to_string(repository().join("nginx-conf").join(name)).expect("a config")
+        let conf = fs::read_to_string(repository().join("nginx-conf").join(name)).expect("a config");
+        conf.replace("worker_processes auto", "worker_processes 1")
     }
 
     pub fn map_path(&self) -> PathBuf {
@@ -92,6 +93,8 @@ impl Proxy {
             .args(&self.args);
         serve.env("SECTIONAL_COUCH_USER", ADMIN.0).env("SECTIONAL_COUCH_PASSWORD", ADMIN.1);
         serve.envs(nodes_icu().map(|dir| ("SECTIONAL_ICU", dir)));
+        // As many as one worker holds.
+        serve.env("SECTIONAL_MAX_FEEDS", "9000");
         serve.envs(self.env.clone());
         let process = self
             .sidecar

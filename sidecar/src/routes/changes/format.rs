@@ -4,6 +4,7 @@ use std::task::Poll;
 use std::time::Duration;
 
 use sectional_core::Refusal;
+use sectional_core::route::WORKER_HEADER;
 use tokio::time::{Instant, sleep_until, timeout};
 
 use crate::http::reply::{self, Out, WithHeader};
@@ -25,6 +26,9 @@ pub(crate) struct FeedFormat {
     pub style: Style,
     heartbeat: Option<Duration>,
     timeout: Duration,
+    /// The nginx worker that carries the feed.
+    worker: Option<u64>,
+    opened: Instant,
 }
 
 impl FeedFormat {
@@ -51,7 +55,13 @@ impl FeedFormat {
             _ => millis("heartbeat")?,
         };
         let heartbeat = heartbeat.map(|every| every.min(longest).max(Duration::from_millis(10)));
-        Ok(FeedFormat { style, heartbeat, timeout: millis("timeout")?.unwrap_or(longest).min(longest) })
+        Ok(FeedFormat {
+            style,
+            heartbeat,
+            timeout: millis("timeout")?.unwrap_or(longest).min(longest),
+            worker: request.header(WORKER_HEADER).and_then(|worker| worker.parse().ok()),
+            opened: Instant::now(),
+        })
     }
 
     pub fn is_list(&self) -> bool {
@@ -93,6 +103,7 @@ impl FeedFormat {
     ) -> bool {
         let mut stopping = sidecar.stopping.subscribe();
         let mut woken = std::pin::pin!(woken);
+        let mut sent_away = std::pin::pin!(sidecar.leaving.ends_feed(self.worker, self.opened));
         loop {
             out.flush().await;
             // Beats keep to their schedule, however often the feed is woken for nothing.
@@ -103,6 +114,7 @@ impl FeedFormat {
                 biased;
                 () = sleep_until(self.heartbeat.map_or(quiet_since + self.timeout, next)) => {}
                 _ = stopping.wait_for(|stopping| *stopping) => return false,
+                () = &mut sent_away => return false,
                 () = &mut woken => return true,
             }
             if self.heartbeat.is_none() {
@@ -168,8 +180,9 @@ mod tests {
 
     /// A feed whose second row takes 25 s to find.
     async fn written(style: Style, heartbeat: Option<u64>) -> String {
+        let heartbeat = heartbeat.map(Duration::from_secs);
         let format =
-            FeedFormat { style, heartbeat: heartbeat.map(Duration::from_secs), timeout: Duration::ZERO };
+            FeedFormat { style, heartbeat, timeout: Duration::ZERO, worker: None, opened: Instant::now() };
         let body = reply::streamed(|mut out| async move {
             format.begin(&mut out);
             format.row(&mut out, true, b"{1}", "a");

@@ -1,0 +1,62 @@
+//! Bounds on what nginx does for the sake of its cache. By itself it reads any reply that it may store to the
+//! end, onto its disk, even once the client has gone.
+
+use std::ffi::c_void;
+use std::ptr;
+
+use ngx::ffi::*;
+
+use crate::context::{BodyReaders, Context};
+use crate::glue::{ERROR, guarded};
+
+/// The longest body that is stored. A few longer ones would push out many entries.
+pub const LONGEST: off_t = 2 << 20;
+
+/// Ends the request when its client leaves, as nginx does for one that it would not store.
+///
+/// # Safety
+/// The request's upstream has its settings.
+pub unsafe fn end_with_client(request: &mut ngx_http_request_t) {
+    // SAFETY: the caller vouches for both.
+    let (upstream, conf) = unsafe { (&*request.upstream, &*(*request.upstream).conf) };
+    let is_watched = conf.ignore_client_abort == 0 && upstream.store() == 0 && request.post_action() == 0;
+    if upstream.cacheable() != 0 && is_watched && ptr::eq(request.main, request) {
+        request.read_event_handler = Some(ngx_http_test_reading);
+    }
+}
+
+/// Keeps a reply out of the cache if its body is, or turns out to be, longer than `LONGEST`.
+pub fn store_only_if_short(upstream: &mut ngx_http_upstream_t, readers: &mut BodyReaders) {
+    match upstream.headers_in.content_length_n {
+        ..0 if readers.begin.is_none() => readers.begin = upstream.input_filter_init.replace(begin_body),
+        ..=LONGEST => {}
+        _ => upstream.set_cacheable(0),
+    }
+}
+
+/// The proxy module chooses its reader here, so ours can only take that one's place afterwards.
+unsafe extern "C" fn begin_body(data: *mut c_void) -> ngx_int_t {
+    // SAFETY: the proxy module gives the request as `data`, and always has a pipe.
+    guarded(None, || unsafe {
+        let request = data.cast::<ngx_http_request_t>();
+        let result = Context::existing(request)?.body_readers.begin?(data);
+        let pipe = (*(*request).upstream).pipe.as_mut()?;
+        Context::existing(request)?.body_readers.read = pipe.input_filter.replace(read_body);
+        Some(result)
+    })
+    .unwrap_or(ERROR)
+}
+
+unsafe extern "C" fn read_body(pipe: *mut ngx_event_pipe_t, buf: *mut ngx_buf_t) -> ngx_int_t {
+    // SAFETY: the pipe is the request's. nginx reads both flags anew at each step, and deletes a file that it began.
+    guarded(None, || unsafe {
+        let request = (*pipe).input_ctx.cast::<ngx_http_request_t>();
+        // The entry's headers must have been written, since only a pipe that stores keeps them apart from the body.
+        if (*pipe).read_length > LONGEST && (*pipe).buf_to_file.is_null() {
+            (*pipe).set_cacheable(0);
+            (*(*request).upstream).set_cacheable(0);
+        }
+        Some(Context::existing(request)?.body_readers.read?(pipe, buf))
+    })
+    .unwrap_or(ERROR)
+}
