@@ -196,6 +196,22 @@ fn a_late_delivery_brings_no_deleted_local_document_back() {
     });
 }
 
+#[test]
+fn a_split_keeps_a_local_document_that_its_source_has_missed() {
+    Script::run(TWO_PROXIES, |script| {
+        let (owner, first) = (script.owner(), script.copies_of("kept")[0]);
+        script.world().network.cuts.extend([(1 - owner, Peer::Node(first))]);
+        script.wait(5000);
+        let order = json!({ "type": "split", "db": "kept", "range": script.shards("kept")[0].range });
+        script.ok(owner, "POST", "/_sectional/jobs", json!({ "order": order }));
+        script.ok(1 - owner, "PUT", "/kept/_local/missed", json!({}));
+        script.until("it is split", |script| script.shards("kept").len() == 2);
+        script.world().network.cuts.clear();
+        script.until_healthy();
+        script.ok(owner, "GET", "/kept/_local/missed", Value::Null);
+    });
+}
+
 fn set_aside(script: &mut Script) -> Value {
     script.ok(0, "GET", "/_sectional/summary", Value::Null)["set_aside"].clone()
 }

@@ -4,7 +4,7 @@ mod aside;
 mod check;
 pub(crate) mod designs;
 mod heal;
-mod locals;
+pub(crate) mod locals;
 mod make;
 mod memory;
 mod mover;

@@ -1,7 +1,8 @@
 //! Bringing a job's source the writes that only the other copies of its shard have.
 //!
 //! A proxy that cannot reach the source acknowledges writes on the other copies, and so does one that finds it slow.
-//! Without gathering, the new copies would lack such a write from the switch until the verify stage.
+//! Without gathering, the new copies would lack such a write from the switch until the verify stage. A `_local`
+//! document would be lost, since after the switch it cannot be told from one that was deleted.
 
 use std::sync::Arc;
 
@@ -9,11 +10,12 @@ use futures_util::future::try_join_all;
 use sectional_core::Refusal;
 
 use crate::Fault;
-use crate::copies::repair::{Checker, Depth, End, Mover, sync_lane};
+use crate::copies::repair::{Checker, Depth, End, Mover, locals, sync_lane};
 use crate::nodes::copy::Copy;
 use crate::nodes::couch::Fence;
 use crate::protocol::copy_state::{Condition, State};
 use crate::protocol::membership::is_majority;
+use crate::protocol::repair::Seen;
 use crate::record::catalogue::View;
 
 /// A source, and the other copies that it is given from.
@@ -22,6 +24,21 @@ struct Gathered {
     movers: Vec<(Mover, Fence)>,
     /// How many of the copies, the source among them, have never gone back in time.
     proven: usize,
+    /// The source and the others, as they were found. The shard has `n` copies.
+    whole: Vec<(Copy, Seen)>,
+    n: usize,
+    fence: Fence,
+}
+
+impl Gathered {
+    async fn gather_locals(&self) -> Result<(), Fault> {
+        if self.movers.is_empty() {
+            return Ok(());
+        }
+        let (copies, seen): (Vec<&Copy>, Vec<Seen>) =
+            self.whole.iter().map(|(copy, seen)| (copy, *seen)).unzip();
+        self.fence.around(Box::pin(locals::share(&copies, &seen, self.n, &[&self.source]))).await
+    }
 }
 
 pub(super) struct Gathering(Vec<Gathered>);
@@ -40,6 +57,10 @@ impl Gathering {
             let (id, epoch) = condition.ids().ok_or_else(Fence::broken)?;
             let shard = topology.map.layout(&source.db).shard(source.range).ok_or_else(Fence::broken)?;
             let (mut movers, mut proven) = (Vec::new(), usize::from(!condition.is_unproven()));
+            let seen = |copy: &Copy, condition| {
+                (copy.clone(), Seen { condition, suspect: checker.states.state(copy) != State::Current })
+            };
+            let mut whole = vec![seen(source, condition)];
             let others = topology.copies(&source.db, shard, &source.at.headers).into_iter();
             for other in others.filter(|other| from_all && other.node != source.node && !other.is_down()) {
                 let to = End { copy: source, id, epoch };
@@ -52,9 +73,11 @@ impl Gathering {
                     mover.stop_saving();
                     movers.push((mover, fence));
                     proven += usize::from(!unproven);
+                    whole.push(seen(&other, Condition::Whole { id, epoch, unproven }));
                 }
             }
-            all.push(Gathered { source: source.clone(), movers, proven });
+            let (n, fence) = (shard.copies.len(), checker.fence(view, whole.iter().map(|(copy, _)| copy))?);
+            all.push(Gathered { source: source.clone(), movers, proven, whole, n, fence });
         }
         Ok(Gathering(all))
     }
@@ -69,14 +92,16 @@ impl Gathering {
             }
         };
         let rounds = Vec::from_iter(self.0.iter_mut().flat_map(|gathered| &mut gathered.movers).map(round));
-        Ok(try_join_all(rounds).await?.into_iter().sum())
+        let count = try_join_all(rounds).await?.into_iter().sum();
+        try_join_all(self.0.iter().map(Gathered::gather_locals)).await?;
+        Ok(count)
     }
 
     /// Whether each source has every acknowledged write, after a round while writes are held. It has if it has gathered
     /// from a majority, or if it is its shard's first copy and has missed none.
     pub fn is_complete(&self, checker: &Checker) -> bool {
         let topology = checker.catalogue.nodes.topology();
-        self.0.iter().all(|Gathered { source, movers, proven }| {
+        self.0.iter().all(|Gathered { source, movers, proven, .. }| {
             let Some(shard) = topology.map.layout(&source.db).shard(source.range) else { return false };
             let (n, copies) = (shard.copies.len(), topology.copies(&source.db, shard, &source.at.headers));
             let first = copies.iter().find(|copy| checker.states.state(copy) == State::Current);

@@ -316,7 +316,7 @@ impl Repair {
         let last = self.memory.edit(&first.db, first.range, |memory| memory.shared_locals);
         if seen.iter().any(|seen| seen.suspect) || last.is_none_or(|last| last.elapsed() >= LOCALS_EVERY) {
             let fence = self.checker.fence(view, copies.iter().copied())?;
-            fence.around(Box::pin(locals::share(&copies, &seen, n))).await?;
+            fence.around(Box::pin(locals::share(&copies, &seen, n, &copies))).await?;
             let done = (copies.len() == n).then(Instant::now);
             self.memory.edit(&first.db, first.range, |memory| memory.shared_locals = done.or(last));
         }

@@ -148,6 +148,10 @@ impl Catalogue {
             record = Record { origin: record.origin, ..theirs };
         } else if theirs.incarnation == record.incarnation {
             if theirs.purged_at > record.purged_at {
+                // A sync would not give a copy back what it has purged, so the others must purge that too.
+                for (_, purge) in self.mirror(|mirror| mirror.purges(db, &theirs, record.purged_at)) {
+                    turn.put_purge(db, &mut record, purge);
+                }
                 turn.put_purge(db, &mut record, Purge::default());
             }
             if theirs.settings_at > record.settings_at {

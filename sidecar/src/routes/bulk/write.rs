@@ -312,9 +312,10 @@ impl Bulk<'_> {
                     Some(&doc.text),
                 ));
             }
-            if doc.id.starts_with("_local/") {
-                let is_stored = row.as_ref().is_none_or(|row| json::field(row, "error").is_none());
-                *were_deleted.entry(&doc.id).or_insert(true) &= is_stored && local::is_deletion(&doc.text);
+            if doc.id.starts_with("_local/")
+                && row.as_ref().is_none_or(|row| json::field(row, "error").is_none())
+            {
+                *were_deleted.entry(&doc.id).or_insert(true) &= local::is_deletion(&doc.text);
             }
             rows.extend(row.map(|row| (at, row)));
         }

@@ -47,8 +47,8 @@ async fn deliver(
     Ok(())
 }
 
-/// Gives the other copies the first copy's version of the document, or deletes theirs if it has none. After a
-/// deletion that one is not asked, since a sync may have given it the document again.
+/// Gives the other copies the first copy's version of the document, or deletes theirs. After a deletion the first
+/// is not asked, since a sync may have given it the document again.
 pub async fn propagate(
     propagation: &Propagation<'_>,
     id: &str,
@@ -57,6 +57,11 @@ pub async fn propagate(
     let (first, topology) = (propagation.first, &propagation.pass.topology);
     let shard = topology.map.layout(&first.db).home(id);
     let stored = if shard.copies.len() > 1 && !was_deleted { first.at.find(id).await? } else { None };
+    if stored.is_none() && shard.copies.len() > 1 && !was_deleted {
+        // Another client has deleted it, or the first copy has lost it. No other copy is known to agree.
+        let wanted = propagation.w.unwrap_or(topology.map.w.of(shard.copies.len()));
+        return Ok(Copies { got: 1, wanted });
+    }
     let reached = Arc::new(Mutex::new(BTreeSet::from([first.node.clone()])));
     let is_answered = Arc::new(AtomicBool::new(false));
     let apply = |copy: Copy| {
