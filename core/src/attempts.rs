@@ -53,12 +53,13 @@ pub trait Direct {
     fn conduct(&self, copy: usize) -> Option<&Conduct>;
 }
 
-/// Whether a copy may be asked before the sidecar. A write waits only for the first `w` current copies, so a
-/// read of a later one could miss it, if those before are only slow.
+/// Whether a copy may be asked before the sidecar. A write waits only for the first `w` current copies, so a read
+/// of a later one could miss it. That holds even once a copy before it is left out, since a write that was
+/// acknowledged earlier may still be on its way there.
 #[inline]
 fn is_in_line(direct: &impl Direct, copy: usize) -> bool {
-    let ahead = (direct.allowed() & ((1 << copy) - 1)).count_ones() as usize;
-    ahead < 2 || direct.access() == Access::Write || direct.w() == 1 || ahead < direct.w()
+    let is_first = direct.allowed() & ((1 << copy) - 1) == 0;
+    is_first || copy < direct.w() || direct.access() == Access::Write || direct.w() == 1
 }
 
 /// What one request has tried so far.
@@ -180,7 +181,7 @@ mod tests {
     fn a_copy_that_writes_do_not_wait_for_is_left_to_the_sidecar() {
         let read = |allowed| Read(allowed, Default::default());
         assert_eq!(order(&read(0b111), 0), [Copy(0), Copy(1), Sidecar]);
-        assert_eq!(order(&read(0b110), 0), [Copy(1), Copy(2), Sidecar]);
+        assert_eq!(order(&read(0b110), 0), [Copy(1), Sidecar]);
     }
 
     #[test]

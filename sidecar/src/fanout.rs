@@ -153,7 +153,10 @@ impl Candidates {
         F: Future<Output = Result<T, Fault>>,
     {
         let cluster = self.caller.cluster();
-        let at = self.left.iter().position(|copy| cluster.rank(copy) == Rank::Current)?;
+        // A later copy may be current, and yet lack a write that did not wait for it.
+        let in_line = &self.shard.copies[..cluster.topology().map.w.of(self.shard.copies.len())];
+        let may_answer = |copy: &Copy| in_line.contains(&copy.node) && cluster.rank(copy) == Rank::Current;
+        let at = self.left.iter().position(may_answer)?;
         cluster.metrics.hedged_reads.inc();
         match cluster.vouch(&self.left[at], life).await.ok()?.around(ask(self.left[at].clone())).await {
             Err(fault) if fault.is_transient() || fault.is_no_database() => None,

@@ -6,10 +6,12 @@ use std::time::Duration;
 
 use hyper::HeaderMap;
 use parking_lot::Mutex;
+use sectional_core::host_state::VOUCH_FOR;
 use sectional_core::pace::ReadPace;
+
 use serde_json::Value;
 use tokio::sync::{Notify, watch};
-use tokio::time::sleep;
+use tokio::time::{Instant, sleep};
 
 use super::contact::{Contact, Contacts};
 use super::kind::Kind;
@@ -47,6 +49,8 @@ pub struct Health {
     /// Whether the node fails to answer, or is unfit to be a member (see `Unfit`).
     down: watch::Sender<bool>,
     pause: Mutex<Pause>,
+    /// When the node last went out of use with no `Pause::Leaving` before.
+    went_out: Mutex<Option<Instant>>,
     /// Rises with everything that the node sends. A busy node is slow, and a frozen one is silent.
     signs_of_life: AtomicU64,
     /// The value of `signs_of_life` when the node was last found to have stalled.
@@ -77,6 +81,7 @@ impl Default for Health {
         Health {
             down: watch::Sender::new(false),
             pause: Mutex::default(),
+            went_out: Mutex::default(),
             signs_of_life: AtomicU64::new(0),
             stalled_at: AtomicU64::new(u64::MAX),
             probe_now: Notify::new(),
@@ -120,7 +125,16 @@ impl Health {
         if pause != Pause::Out && *present == Pause::Out {
             self.contacts.end(true);
         }
+        if pause == Pause::Out && *present == Pause::None {
+            *self.went_out.lock() = Some(Instant::now());
+        }
         *present = pause;
+    }
+
+    /// Until when nginx may read from a node that counts as down though it answers, if that is still so. It happens
+    /// when a paused node has stood in for a failed one, and that one returns.
+    pub fn is_read_until(&self) -> Option<Instant> {
+        self.went_out.lock().map(|at| at + VOUCH_FOR).filter(|until| *until > Instant::now())
     }
 
     pub(crate) fn contact(&self) -> Contact {

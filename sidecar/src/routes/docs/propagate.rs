@@ -238,6 +238,9 @@ impl Propagation<'_> {
         if passed_over.iter().any(|at| ranks[*at] == Rank::Current && !copies[*at].is_down()) {
             cluster.until_unread().await;
         }
+        if let Some(until) = copies.iter().filter_map(|copy| copy.health()?.is_read_until()).max() {
+            tokio::time::sleep_until(until).await;
+        }
         Copies { got: tally.got(), wanted: tally.wanted }
     }
 }
