@@ -67,8 +67,8 @@ unsafe fn look_up(request: &mut ngx_http_request_t, context: &Context) -> Option
         NGX_HTTP_GET | NGX_HTTP_HEAD => None,
         // A `POST` is not cached if it has `If-None-Match`, since nginx would answer 304 by itself. Nor is it
         // cached if its body is compressed, since the body cannot be inspected then.
-        NGX_HTTP_POST if request.headers_in.if_none_match.is_null() && request.reading_body() == 0 => {
-            // SAFETY: the body is complete, and stays as it is while the key is made.
+        NGX_HTTP_POST if request.headers_in.if_none_match.is_null() => {
+            // SAFETY: the body stays as it is while the key is made.
             unsafe {
                 if glue::request_headers(request).any(|(name, _)| name == b"content-encoding") {
                     return None;

@@ -188,11 +188,14 @@ pub unsafe fn request_headers(request: &mut ngx_http_request_t) -> impl Iterator
     })
 }
 
-/// A request's body, unless a part of it is in a file.
+/// A request's body, unless a part of it is in a file or has yet to arrive.
 ///
 /// # Safety
-/// The body has been read to its end, and stays unchanged while the result is used.
+/// The body stays unchanged while the result is used.
 pub unsafe fn body_in_memory<'a>(body: &ngx_http_request_body_t) -> Option<Cow<'a, [u8]>> {
+    if body.rest > 0 {
+        return None;
+    }
     let (mut whole, mut link) = (Cow::Borrowed(&[][..]), body.bufs);
     // SAFETY: each link is null or in the request's pool, and so is its buffer.
     unsafe {

@@ -88,6 +88,8 @@ fn documents_reach_their_first_copy_intact() {
         }
     }
     assert_eq!(proxy.client.get("/db/a+b").is(200)["_id"], "a b");
+    let rev = proxy.client.put("/db/brief", json!({})).rev();
+    proxy.client.delete(&format!("/db/brief?rev={rev}")).is(200);
     assert_eq!(proxy.client.get("/db/_all_docs").is(503)["reason"], "The sidecar is not reachable.");
     wait("the log has the variables", || {
         proxy.log("sectional.log").contains("\"a+b$c\" 80000000-ffffffff direct")

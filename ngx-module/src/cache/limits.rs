@@ -1,6 +1,7 @@
 //! Bounds on what nginx does for the sake of its cache. By itself it reads any reply that it may store to the
 //! end, onto its disk, even once the client has gone.
 
+use std::cell::Cell;
 use std::ffi::c_void;
 use std::ptr;
 
@@ -19,10 +20,35 @@ pub const LONGEST: off_t = 2 << 20;
 pub unsafe fn end_with_client(request: &mut ngx_http_request_t) {
     // SAFETY: the caller vouches for both.
     let (upstream, conf) = unsafe { (&*request.upstream, &*(*request.upstream).conf) };
-    let is_watched = conf.ignore_client_abort == 0 && upstream.store() == 0 && request.post_action() == 0;
-    if upstream.cacheable() != 0 && is_watched && ptr::eq(request.main, request) {
-        request.read_event_handler = Some(ngx_http_test_reading);
+    if upstream.cacheable() != 0 && conf.ignore_client_abort == 0 && ptr::eq(request.main, request) {
+        // With `proxy_store` or `post_action`, nginx does not watch the client at all.
+        let ignore: unsafe extern "C" fn(*mut ngx_http_request_t) = ngx_http_block_reading;
+        if request.read_event_handler.is_some_and(|check| !ptr::fn_addr_eq(check, ignore)) {
+            NGINXS_CHECK.set(request.read_event_handler.replace(check_client));
+        }
     }
+}
+
+thread_local! {
+    /// The function that `check_client` stands in for. It is the same for every request that it is used for.
+    static NGINXS_CHECK: Cell<ngx_http_event_handler_pt> = const { Cell::new(None) };
+}
+
+/// nginx's check only notes that the client has gone, while the reply may be stored. So it is run once more.
+unsafe extern "C" fn check_client(request: *mut ngx_http_request_t) {
+    // SAFETY: nginx passes a live main request, which the raised count keeps so until the last call.
+    guarded(None, || unsafe {
+        let check = NGINXS_CHECK.get()?;
+        (*request).set_count((*request).count() + 1);
+        check(request);
+        let upstream = (*request).upstream.as_mut().filter(|upstream| !upstream.cleanup.is_null());
+        if let Some(upstream) = upstream.filter(|_| (*(*request).connection).error() != 0) {
+            upstream.set_cacheable(0);
+            check(request);
+        }
+        ngx_http_finalize_request(request, NGX_DONE as ngx_int_t);
+        Some(())
+    });
 }
 
 /// Keeps a reply out of the cache if its body is, or turns out to be, longer than `LONGEST`.

@@ -26,6 +26,10 @@ pub unsafe fn decide(request: &mut ngx_http_request_t, context: &mut Context) ->
         (request.cache.as_mut()?, upstream, conf)
     };
     let is_read = request.method as u32 & (NGX_HTTP_GET | NGX_HTTP_HEAD) != 0;
+    let is_stored = matches!(
+        upstream.cache_status(),
+        NGX_HTTP_CACHE_HIT | NGX_HTTP_CACHE_REVALIDATED | NGX_HTTP_CACHE_STALE | NGX_HTTP_CACHE_UPDATING
+    );
     let (is_ok, has_tag) = (request.headers_out.status == 200, !request.headers_out.etag.is_null());
     // SAFETY: the array holds the parts of the key, whose text is in the request's pool.
     let parts = unsafe { cache.keys.as_slice::<ngx_str_t>() };
@@ -37,7 +41,7 @@ pub unsafe fn decide(request: &mut ngx_http_request_t, context: &mut Context) ->
         // The cache's key lacks `$shard_cache_key`, so it may lack the login too. A 304 shows that the client
         // may read a reply, not that the reply was made for this client. So only a reply that is the same for
         // all readers is stored.
-        let is_unset = conf.cache_valid.is_null() && cache.valid_sec == 0 && request.cached() == 0;
+        let is_unset = conf.cache_valid.is_null() && cache.valid_sec == 0 && !is_stored;
         if is_unset && is_read && is_ok && has_tag && route::classify(&context.path).ok()?.is_same_for_all() {
             cache.valid_sec = EXPIRED;
             store_only_if_short(upstream, &mut context.body_readers);
@@ -67,7 +71,7 @@ pub unsafe fn decide(request: &mut ngx_http_request_t, context: &mut Context) ->
     let can_be_used = good_through.is_some() || (is_read && has_tag);
     if !is_ok || renews_cookie || !can_be_used || lookup.reuse == Reuse::Never {
         upstream.set_cacheable(0);
-    } else if request.cached() == 0 {
+    } else if !is_stored {
         store_only_if_short(upstream, &mut context.body_readers);
     }
     Some(())

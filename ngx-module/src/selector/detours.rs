@@ -75,7 +75,7 @@ pub unsafe fn write_needs_sidecar(request: *mut ngx_http_request_t, context: &Co
             .if_match
             .as_ref()
             .is_some_and(|tag| tag.value.as_bytes().starts_with(b"W/"));
-        if weak || (*request).request_body_no_buffering() != 0 {
+        if weak || (*request).request_body.as_ref().is_some_and(|body| body.rest > 0) {
             return true;
         }
         let Some(doc) = context.doc.as_ref().filter(|doc| doc.attachment.is_none()) else { return false };

@@ -69,11 +69,8 @@ fn a_replaced_method_or_body_is_routed_as_what_is_sent() {
     );
     wait("documents are reached directly", || client.get("/streamed/d00000").header("x-route") == "direct");
     assert_eq!(client.get("/found").is(200)["docs"][0]["_id"], "d00000");
-    for reply in [
-        client.get("/touch/touched"),
-        client.put("/fixed/named?w=1", json!({})),
-        client.send("PUT", "/streamed/film/a.mp4?w=1", &vec![7; 1 << 20]),
-    ] {
+    client.send("PUT", "/streamed/film/a.mp4?w=1", &vec![7; 1 << 20]).is(201);
+    for reply in [client.get("/touch/touched"), client.put("/fixed/named?w=1", json!({}))] {
         assert_eq!((reply.status, reply.header("x-route")), (201, "sidecar"), "{}", reply.text());
     }
     for id in ["touched", "named", "film"] {
