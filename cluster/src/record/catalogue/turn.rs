@@ -6,7 +6,7 @@ use std::time::Duration;
 use sectional_core::{DbName, Map, Refusal};
 use serde_json::Value;
 use tokio::sync::MutexGuard;
-use tokio::time::{sleep, timeout};
+use tokio::time::{Instant, sleep, timeout};
 
 use super::entry::{Body, Entry, record_key};
 use super::handle::{Catalogue, GRACE};
@@ -19,6 +19,8 @@ use crate::protocol::record::{Record, Ticket};
 use crate::record::map_store::{POLL, Revision, StoreError};
 
 const TURN_WITHIN: Duration = Duration::from_secs(60);
+/// How long a change that no node has taken is offered again.
+const CONTACT_WITHIN: Duration = Duration::from_secs(5);
 /// The purges that are kept for each database after every copy has had them, for a node that is restored.
 const KEPT_PURGES: usize = 1000;
 /// The most deletions of `_local` documents that are kept for each database, since any member can make them.
@@ -160,6 +162,24 @@ impl Turn<'_> {
         self.entries.push(Entry::new(ticket, Body::Fact { name, value }).into());
     }
 
+    /// Stores entries on the nodes. A stall of the sidecar's own ends its contact with all of them at once, as taking
+    /// up a large map can. So while a node is up, the write waits for the next contact.
+    async fn write(&self, entries: &[Arc<Entry>]) -> Result<usize, Fault> {
+        let deadline = Instant::now() + CONTACT_WITHIN;
+        let is_any_up = || {
+            let topology = self.catalogue.nodes.topology();
+            topology.map.nodes.keys().any(|node| topology.is_up(node))
+        };
+        loop {
+            match self.catalogue.write(entries).await {
+                Err(fault) if fault.status().is_none() && is_any_up() && Instant::now() < deadline => {
+                    sleep(CONTACT_WITHIN / 25).await
+                }
+                outcome => return outcome,
+            }
+        }
+    }
+
     /// Stores what was put on the nodes, and says whether a majority of them has it.
     pub async fn commit(&mut self) -> Result<bool, Refusal> {
         let entries = std::mem::take(&mut self.entries);
@@ -170,7 +190,7 @@ impl Turn<'_> {
             self.save_head().await.inspect_err(|_| *self.last_drawn *= u64::from(!self.is_first))?;
             self.is_first = false;
         }
-        let count = self.catalogue.write(&entries).await.map_err(|fault| match fault.is_transient() {
+        let count = self.write(&entries).await.map_err(|fault| match fault.is_transient() {
             true => Refusal::unavailable("No node confirmed the change. It may or may not take effect."),
             false => fault.into(),
         })?;
