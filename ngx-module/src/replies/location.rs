@@ -36,7 +36,11 @@ pub unsafe fn rewrite(request: &mut ngx_http_request_t, context: &Context) -> Op
             .find(|header| header.hash != 0 && header.key.as_bytes().eq_ignore_ascii_case(b"location"))?;
         let (given, mut path) = (header.value.as_bytes(), Vec::new());
         match (&context.db, &context.doc) {
-            _ if context.errand == Errand::Function => return None,
+            // A function's own redirect is sent as it is, but the sidecar may send its caller to log in first.
+            _ if context.errand == Errand::Function => {
+                let is_local = given.starts_with(b"/") && !given.starts_with(b"//");
+                path = login_redirect(given, &asked).filter(|_| status == 302 && is_local)?
+            }
             (Some(_), _) if status == 302 && context.errand != Errand::Rewrite => {
                 path = login_redirect(given, &asked)?
             }
