@@ -83,6 +83,13 @@ unsafe fn look_up(request: &mut ngx_http_request_t, context: &Context) -> Option
     // SAFETY: the caller vouches for the request.
     let mut hash = unsafe { KeyedHash::of_login(request, changes_reply) }?;
     hash.add(context.mount.source.shared.path.as_os_str().as_bytes());
+    // Two locations may ask for one thing with different rights, by headers that nginx itself sets.
+    // SAFETY: the core module's slot holds the location's settings.
+    let location = unsafe {
+        &*(*request.loc_conf.add(ngx_http_core_module.ctx_index)).cast::<ngx_http_core_loc_conf_t>()
+    };
+    hash.add(location.name.as_bytes());
+    hash.add(request.unparsed_uri.as_bytes());
     hash.add(&context.path);
     hash.add(context.query);
     hash.add(&[posted.is_some().into()]);

@@ -18,6 +18,7 @@ sectional_tests::tests![
     another_proxys_changes_hold_within_a_second,
     what_depends_on_the_user_is_never_stored,
     no_credential_is_written_to_the_cache,
+    a_location_that_logs_its_clients_in_shares_no_entry,
     a_client_cannot_turn_on_the_shards_cache,
 ];
 
@@ -125,6 +126,18 @@ fn a_client_cannot_turn_on_the_shards_cache() {
         }
     }
     assert_eq!(proxy.metric("sectional_shard_cache_hits_total"), 0.0);
+}
+
+fn a_location_that_logs_its_clients_in_shares_no_entry() {
+    let published = format!(
+        "location /public/ {{ proxy_pass http://couch/db/; proxy_set_header Authorization \"{}\"; }}
+         # These views",
+        crate::ADMIN_LOGIN
+    );
+    let Setup { proxy, .. } = &Setup::with(&Proxy::conf("cache.conf").replace("# These views", &published));
+    let stranger = proxy.client.anonymous();
+    until_hit(&stranger, "/public/d00002");
+    stranger.get("/db/d00002").is(401);
 }
 
 fn no_credential_is_written_to_the_cache() {
