@@ -89,6 +89,29 @@ pub unsafe fn core_location<'a>(cf: *mut ngx_conf_t) -> &'a ngx_http_core_loc_co
     }
 }
 
+/// nginx's own settings of the `http` block, among the `main_conf` of a configuration or a request.
+///
+/// # Safety
+/// `all` is that array, and the reference is not used after the configuration.
+pub unsafe fn core_main<'a>(all: *mut *mut c_void) -> &'a mut ngx_http_core_main_conf_t {
+    // SAFETY: the core module's slot holds them.
+    unsafe { &mut *(*all.add(ngx_http_core_module.ctx_index)).cast() }
+}
+
+/// Adds a handler to the phase before a request's content is made. The last one added runs first.
+///
+/// # Safety
+/// `cf` is the configuration of the `http` block, which has been read to its end.
+pub unsafe fn add_precontent_handler(cf: *mut ngx_conf_t, handler: ngx_http_handler_pt) -> Option<()> {
+    // SAFETY: by now each phase is an array of handlers, and the new one is written at once.
+    unsafe {
+        let phases = &mut core_main((*(*cf).ctx.cast::<ngx_http_conf_ctx_t>()).main_conf).phases;
+        let handlers = &mut phases[ngx_http_phases_NGX_HTTP_PRECONTENT_PHASE as usize].handlers;
+        ptr::NonNull::new(ngx_array_push(handlers))?.cast::<ngx_http_handler_pt>().write(handler);
+    }
+    Some(())
+}
+
 /// Our settings of the `http` block.
 ///
 /// # Safety

@@ -8,7 +8,7 @@ use ngx::ffi::*;
 use ngx::ngx_string;
 use sectional_core::Refusal;
 
-use crate::conf::Location;
+use crate::conf::{Location, add_precontent_handler, core_main};
 use crate::context::Context;
 use crate::glue::{self, ERROR, OK, guarded};
 use crate::pass::Pass;
@@ -17,13 +17,11 @@ static mut NEXT_HEADER_FILTER: ngx_http_output_header_filter_pt = None;
 static mut NEXT_BODY_FILTER: ngx_http_output_body_filter_pt = None;
 
 pub unsafe extern "C" fn install(cf: *mut ngx_conf_t) -> ngx_int_t {
-    // SAFETY: configuration runs on one thread, and the core module's values are in their slot.
+    // SAFETY: configuration runs on one thread, and has been read to its end.
     unsafe {
-        let main = *(*(*cf).ctx.cast::<ngx_http_conf_ctx_t>()).main_conf.add(ngx_http_core_module.ctx_index);
-        let phases = &mut (*main.cast::<ngx_http_core_main_conf_t>()).phases;
-        let handlers = &mut phases[ngx_http_phases_NGX_HTTP_PRECONTENT_PHASE as usize].handlers;
-        let Some(handler) = ptr::NonNull::new(ngx_array_push(handlers)) else { return ERROR };
-        handler.cast::<ngx_http_handler_pt>().write(Some(refuse_early));
+        if add_precontent_handler(cf, Some(refuse_early)).is_none() {
+            return ERROR;
+        }
         NEXT_HEADER_FILTER = ptr::replace(&raw mut ngx_http_top_header_filter, Some(filter_header));
         NEXT_BODY_FILTER = ptr::replace(&raw mut ngx_http_top_body_filter, Some(filter_body));
     }
@@ -122,8 +120,7 @@ unsafe fn is_page_for_couch_client(request: &ngx_http_request_t, context: &Conte
             return given.is_none_or(|given| given.value.data != request.headers_out.content_type.data);
         }
         // A request that has come as far as its content is for a file, or for another module.
-        let core =
-            &*(*request.main_conf.add(ngx_http_core_module.ctx_index)).cast::<ngx_http_core_main_conf_t>();
+        let core = core_main(request.main_conf);
         let checker = (*core.phase_engine.handlers.offset(request.phase_handler)).checker;
         let content: ngx_http_phase_handler_pt = Some(ngx_http_core_content_phase);
         matches!(Location::of(request).pass, Pass::Nowhere)

@@ -3,11 +3,11 @@
 use ngx::ffi::*;
 use ngx::ngx_string;
 
-use crate::conf::Main;
+use crate::cache;
+use crate::conf::{core_main, main_of};
 use crate::context::Context;
 use crate::glue::{ERROR, OK, concat, guarded};
 use crate::keyed::{self, KeyedHash};
-use crate::{cache, slot};
 
 const URI: usize = 0;
 const DB: usize = 1;
@@ -50,9 +50,8 @@ pub unsafe fn add(cf: *mut ngx_conf_t) -> ngx_int_t {
 pub unsafe fn note_use_of_cache(cf: *mut ngx_conf_t) {
     // SAFETY: each module's values are in its slot, and the core's array has the variables that are named.
     let (main, named) = unsafe {
-        let all = (*(*cf).ctx.cast::<ngx_http_conf_ctx_t>()).main_conf;
-        let core = &*(*all.add(ngx_http_core_module.ctx_index)).cast::<ngx_http_core_main_conf_t>();
-        (&*(*all.add(slot())).cast::<Main>(), core.variables.as_slice::<ngx_http_variable_t>())
+        let core = core_main((*(*cf).ctx.cast::<ngx_http_conf_ctx_t>()).main_conf);
+        (main_of(cf), core.variables.as_slice::<ngx_http_variable_t>())
     };
     let is_named = named.iter().any(|variable| variable.name.as_bytes() == b"shard_cache_key");
     main.sources.iter().for_each(|source| source.is_cached.set(is_named));

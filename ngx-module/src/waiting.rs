@@ -3,7 +3,7 @@
 use ngx::ffi::*;
 use sectional_core::host_state::POLL;
 
-use crate::conf::{Location, Mount};
+use crate::conf::{Location, Mount, add_precontent_handler};
 use crate::context::{Context, Errand};
 use crate::glue::{event_time, guarded};
 
@@ -12,15 +12,8 @@ use crate::glue::{event_time, guarded};
 /// # Safety
 /// `cf` is the configuration of the `http` block, which has been read to its end.
 pub unsafe fn install(cf: *mut ngx_conf_t) -> Option<()> {
-    // SAFETY: the core module's slot holds its main configuration, whose phases are arrays of handlers by now.
-    unsafe {
-        let confs = (*(*cf).ctx.cast::<ngx_http_conf_ctx_t>()).main_conf;
-        let core =
-            (*confs.add(ngx_http_core_module.ctx_index)).cast::<ngx_http_core_main_conf_t>().as_mut()?;
-        let handlers = &mut core.phases[ngx_http_phases_NGX_HTTP_PRECONTENT_PHASE as usize].handlers;
-        *ngx_array_push(handlers).cast::<ngx_http_handler_pt>().as_mut()? = Some(wait_for_sidecar);
-    }
-    Some(())
+    // SAFETY: the caller vouches for the configuration.
+    unsafe { add_precontent_handler(cf, Some(wait_for_sidecar)) }
 }
 
 unsafe extern "C" fn wait_for_sidecar(request: *mut ngx_http_request_t) -> ngx_int_t {

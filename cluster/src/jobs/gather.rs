@@ -22,8 +22,6 @@ use crate::record::catalogue::View;
 struct Gathered {
     source: Copy,
     movers: Vec<(Mover, Fence)>,
-    /// How many of the copies, the source among them, have never gone back in time.
-    proven: usize,
     /// The source and the others, as they were found. The shard has `n` copies.
     whole: Vec<(Copy, Seen)>,
     n: usize,
@@ -31,6 +29,11 @@ struct Gathered {
 }
 
 impl Gathered {
+    /// How many of the copies, the source among them, have never gone back in time.
+    fn proven(&self) -> usize {
+        self.whole.iter().filter(|(_, seen)| !seen.condition.is_unproven()).count()
+    }
+
     async fn gather_locals(&self) -> Result<(), Fault> {
         if self.movers.is_empty() {
             return Ok(());
@@ -56,7 +59,7 @@ impl Gathering {
             let condition = checker.check(source, Depth::Any).await?;
             let (id, epoch) = condition.ids().ok_or_else(Fence::broken)?;
             let shard = topology.map.layout(&source.db).shard(source.range).ok_or_else(Fence::broken)?;
-            let (mut movers, mut proven) = (Vec::new(), usize::from(!condition.is_unproven()));
+            let mut movers = Vec::new();
             let seen = |copy: &Copy, condition| {
                 (copy.clone(), Seen { condition, suspect: checker.states.state(copy) != State::Current })
             };
@@ -72,12 +75,11 @@ impl Gathering {
                     let mut mover = fence.around(Mover::open(checker, &other, None, vec![lane])).await?;
                     mover.stop_saving();
                     movers.push((mover, fence));
-                    proven += usize::from(!unproven);
                     whole.push(seen(&other, Condition::Whole { id, epoch, unproven }));
                 }
             }
             let (n, fence) = (shard.copies.len(), checker.fence(view, whole.iter().map(|(copy, _)| copy))?);
-            all.push(Gathered { source: source.clone(), movers, proven, whole, n, fence });
+            all.push(Gathered { source: source.clone(), movers, whole, n, fence });
         }
         Ok(Gathering(all))
     }
@@ -101,13 +103,14 @@ impl Gathering {
     /// from a majority, or if it is its shard's first copy and has missed none.
     pub fn is_complete(&self, checker: &Checker) -> bool {
         let topology = checker.catalogue.nodes.topology();
-        self.0.iter().all(|Gathered { source, movers, proven, .. }| {
+        self.0.iter().all(|gathered| {
+            let Gathered { source, movers, .. } = gathered;
             let Some(shard) = topology.map.layout(&source.db).shard(source.range) else { return false };
             let (n, copies) = (shard.copies.len(), topology.copies(&source.db, shard, &source.at.headers));
             let first = copies.iter().find(|copy| checker.states.state(copy) == State::Current);
             first.is_some_and(|first| first.node == source.node)
                 || movers.len() + 1 == n
-                || (is_majority(*proven, n) && is_majority(topology.map.w.of(n), n))
+                || (is_majority(gathered.proven(), n) && is_majority(topology.map.w.of(n), n))
         })
     }
 }

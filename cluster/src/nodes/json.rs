@@ -138,6 +138,11 @@ pub fn text_field<'a>(object: &'a [u8], name: &str) -> Option<Cow<'a, str>> {
     text(field(object, name)?)
 }
 
+/// Whether a document is a deletion.
+pub fn is_deletion(doc: &[u8]) -> bool {
+    field(doc, "_deleted") == Some(b"true")
+}
+
 pub fn number_field(object: &[u8], name: &str) -> Option<u64> {
     str::from_utf8(field(object, name)?).ok()?.parse().ok()
 }

@@ -18,7 +18,7 @@ impl Leaf {
     pub fn of(doc: &[u8]) -> Option<Leaf> {
         let history = json::field(doc, "_revisions")?;
         Some(Leaf {
-            live: json::field(doc, "_deleted") != Some(b"true"),
+            live: !json::is_deletion(doc),
             generation: json::number_field(history, "start")?,
             hashes: json::items(json::field(history, "ids")?)
                 .filter_map(json::text)

@@ -8,7 +8,6 @@ use hyper::HeaderMap;
 use parking_lot::Mutex;
 use sectional_core::host_state::VOUCH_FOR;
 use sectional_core::pace::ReadPace;
-
 use serde_json::Value;
 use tokio::sync::{Notify, watch};
 use tokio::time::{Instant, sleep};

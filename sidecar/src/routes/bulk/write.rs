@@ -315,7 +315,7 @@ impl Bulk<'_> {
             if doc.id.starts_with("_local/")
                 && row.as_ref().is_none_or(|row| json::field(row, "error").is_none())
             {
-                *were_deleted.entry(&doc.id).or_insert(true) &= local::is_deletion(&doc.text);
+                *were_deleted.entry(&doc.id).or_insert(true) &= json::is_deletion(&doc.text);
             }
             rows.extend(row.map(|row| (at, row)));
         }

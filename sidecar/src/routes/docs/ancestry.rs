@@ -53,7 +53,7 @@ impl Ancestry {
             None => first_hashes(&rev),
         };
         match hashes {
-            Some(hashes) if hashes.len() <= LONGEST && json::field(&doc.0, "_deleted") != Some(b"true") => {
+            Some(hashes) if hashes.len() <= LONGEST && !json::is_deletion(&doc.0) => {
                 self.0.insert(key, Known { rev, hashes, fence: fence.clone() })
             }
             _ => drop(self.0.remove(&key)),

@@ -54,7 +54,7 @@ async fn send(at: Endpoint, docs: Vec<Bytes>) -> Result<Vec<Option<Reply>>, Faul
 fn reply_of(row: &[u8], doc: &[u8]) -> Option<Reply> {
     let (status, head, body) = match json::text_field(row, "error").as_deref() {
         None => (
-            if json::field(doc, "_deleted") == Some(b"true") { StatusCode::OK } else { StatusCode::CREATED },
+            if json::is_deletion(doc) { StatusCode::OK } else { StatusCode::CREATED },
             reply::ok(201).with("etag", json::quote(&json::text_field(row, "rev")?)),
             row.to_vec(),
         ),

@@ -67,9 +67,7 @@ fn judge_leaf(leaf: &Leaf, stored: &[u8], base: Option<&str>, content: Content) 
     let is_new = |about: &[u8]| json::number_field(about, "revpos") == Some(leaf.generation);
     match content {
         Content::Deletion if base.is_some() && !leaf.live => return Verdict::Stored(leaf.rev()),
-        Content::Json(doc)
-            if leaf.live != (json::field(doc, "_deleted") == Some(b"true")) && has_fields_of(doc, stored) =>
-        {
+        Content::Json(doc) if leaf.live != json::is_deletion(doc) && has_fields_of(doc, stored) => {
             let sent = json::field(doc, "_attachments").unwrap_or_default();
             let is_stub = |(_, about): (&[u8], &[u8])| json::field(about, "stub") == Some(b"true");
             // The bytes of an attachment are not compared: its digest may be that of a compressed form.

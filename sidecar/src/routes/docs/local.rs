@@ -8,19 +8,14 @@ use bytes::Bytes;
 use futures_util::FutureExt;
 use futures_util::future::try_join_all;
 use parking_lot::Mutex;
+use sectional_cluster::Fault;
 use sectional_cluster::copy::Copy;
-use sectional_cluster::{Fault, json};
 use sectional_core::Refusal;
 
 use super::propagate::{Copies, Propagation};
 
 /// How often a late delivery follows further changes of its document. A sync does the rest.
 const MAX_ROUNDS: usize = 3;
-
-/// Whether a document that a client sent is a deletion.
-pub fn is_deletion(doc: &[u8]) -> bool {
-    json::field(doc, "_deleted") == Some(b"true")
-}
 
 /// Makes `copy` hold `stored`, which the first copy held. Once the client has its answer, it may change the document
 /// again, and this delivery may be overtaken. So a late one goes by what the first copy has by then.

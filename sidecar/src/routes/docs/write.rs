@@ -279,7 +279,7 @@ pub async fn apply(request: &Request, db: &DbName, mut edit: Edit) -> Answer {
         let rev = json::text_field(&reply.body, "rev").map(String::from).or_else(|| edit.base());
         let copies = match rev {
             _ if edit.id.is_local() => {
-                let deletes = edit.deletes() || edit.doc.as_deref().is_some_and(local::is_deletion);
+                let deletes = edit.deletes() || edit.doc.as_deref().is_some_and(json::is_deletion);
                 local::propagate(&propagation, &edit.id, deletes && reply.status.is_success()).await?
             }
             Some(rev) if reply.status.is_success() => {

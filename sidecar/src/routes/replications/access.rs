@@ -111,7 +111,7 @@ impl User {
         match owner_of(doc) {
             _ if self.poses_as_admin => Err(not_owner()),
             Some(other) if other != self.name && !(self.is_database_admin && other.is_null()) => {
-                let is_deletion = self.is_database_admin && json::field(doc, "_deleted") == Some(b"true");
+                let is_deletion = self.is_database_admin && json::is_deletion(doc);
                 if is_deletion || self.may_keep(request, db, id, &other).await? {
                     Ok(doc.into())
                 } else {
