@@ -174,6 +174,7 @@ fn show(map: &Map) {
     };
     show_layout("Default layout", &map.default);
     map.databases.iter().for_each(|(db, layout)| show_layout(db, layout));
+    map.on_every_node.iter().for_each(|db| show_layout(db, map.layout(db)));
 }
 
 pub async fn locate(db: &DbName, id: &str, map: Option<PathBuf>, remote: &Remote, json: bool) -> Result {

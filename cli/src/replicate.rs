@@ -81,7 +81,7 @@ pub async fn run(args: Replicate) -> Result {
     };
     let replication = request(&args)?.build(
         welcome["uuid"].as_str().unwrap_or_default(),
-        (&args.remote.tls.options(), &Default::default()),
+        &sectional_cluster::replicator::Reach { tls: args.remote.tls.options(), ..Default::default() },
         Some(&edge.0),
     )?;
     if args.dry_run {

@@ -218,11 +218,32 @@ impl Cluster {
         self.nodes().settings()
     }
 
+    /// Runs a change of the nodes' settings, and returns when the next request obeys it, through any proxy.
+    pub async fn changing_settings<T, E>(&self, change: impl Future<Output = Result<T, E>>) -> Result<T, E> {
+        let told = self.node_settings().for_nginx();
+        let outcome = change.await?;
+        self.config.read_again().await;
+        if self.proxies().await.len() > 1 {
+            tokio::time::sleep(probe::SETTINGS_READ_WITHIN).await;
+        }
+        if self.node_settings().for_nginx() != told {
+            self.repair.states.until_published().await;
+            tokio::time::sleep(sectional_core::host_state::STATE_TTL).await;
+        }
+        Ok(outcome)
+    }
+
+    /// The `Server` header of the nodes' replies.
+    pub fn product(&self) -> Option<HeaderValue> {
+        self.topology().servers.values().find_map(|server| server.health.as_ref()?.product.lock().clone())
+    }
+
     /// What is wrong with etcd, the nodes' set-up and the databases' names. `headers` must be a server admin's.
     pub async fn doctor(&self, headers: &Arc<HeaderMap>) -> Vec<Finding> {
         let (of_store, of_nodes) =
             tokio::join!(doctor::of_store(self.maps()), doctor::examine(self.nodes(), headers));
-        let of_names = doctor::of_names(&self.recorded_databases(), &self.node_settings());
+        let of_names =
+            doctor::of_names(&self.recorded_databases(), &self.topology().map, &self.node_settings());
         of_store.into_iter().chain(of_nodes).chain(of_names).collect()
     }
 

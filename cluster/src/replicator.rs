@@ -3,27 +3,30 @@
 mod checkpoint;
 pub mod compare;
 mod fan_out;
+mod fetching;
 mod life;
-
+mod progress;
 mod request;
+mod revision;
 mod session;
 pub mod transfer;
 pub mod waiver;
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::atomic::Ordering;
 use std::time::Duration;
 
 use hyper::Method;
 use md5::{Digest, Md5};
-use parking_lot::Mutex;
 use sectional_core::{Layout, Range, Refusal, uri};
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
 pub(crate) use fan_out::fan_out;
+pub use fetching::fetch;
 pub use life::Life;
-pub use request::Request;
+pub use progress::Progress;
+pub use request::{Reach, Request};
 pub use session::Session;
 pub use transfer::Rejected;
 
@@ -90,35 +93,6 @@ impl Filter {
         self.design.is_none_or(|design| design == id.starts_with("_design/"))
             && self.ranges.as_ref().is_none_or(in_range)
     }
-}
-
-/// How far a replication has come. Others may read it while it runs.
-#[derive(Debug, Default, Serialize)]
-pub struct Progress {
-    /// Rows of the source's feed that have been handled, whether or not the filter admitted them.
-    pub changes_read: AtomicU64,
-    /// Changes that the source had left after the last page, or 0 if it does not say.
-    pub changes_pending: AtomicU64,
-    /// Leaf revisions that were offered to the target.
-    pub revisions_checked: AtomicU64,
-    /// Offered revisions that the target lacked.
-    pub missing_revisions_found: AtomicU64,
-    /// Revisions that were read from the source.
-    pub docs_read: AtomicU64,
-    /// Revisions that the target took.
-    pub docs_written: AtomicU64,
-    /// Revisions that the target refused.
-    pub doc_write_failures: AtomicU64,
-    /// The source's `seq` in the last checkpoint that this replication wrote, or `null` before the first.
-    #[serde(serialize_with = "locked")]
-    pub checkpointed_source_seq: Mutex<Value>,
-    /// The source's `seq` up to which every change has been offered to the target.
-    #[serde(serialize_with = "locked")]
-    pub through_seq: Mutex<Value>,
-}
-
-fn locked<S: serde::Serializer>(value: &Mutex<Value>, serializer: S) -> Result<S::Ok, S::Error> {
-    value.lock().serialize(serializer)
 }
 
 /// What to copy from one database to another, and how. Each run of it is a `Session`.
@@ -218,7 +192,14 @@ impl Replication {
     pub async fn run(&self) -> Result<Session<'_>, Fault> {
         let mut session = self.open().await?;
         loop {
+            let before = session.seq.clone();
             session.catch_up().await?;
+            // A change of the filter's code is a change in the feed too.
+            if self.continuous && session.seq != before && self.filter_code().await? != session.filter_code()
+            {
+                session = self.open().await?;
+                continue;
+            }
             if !self.continuous {
                 session.checkpoint().await?;
                 return Ok(session);
@@ -245,8 +226,30 @@ impl Replication {
             let root = Endpoint { path: root.into(), ..self.target.clone() };
             target_kind = root.get("/").parse().await.map_or(Kind::default(), |welcome| Kind::of(&welcome));
         }
-        let log = self.retrying(|| Checkpoint::read(self)).await?;
+        let code = self.filter_code().await?;
+        let log = self.retrying(|| Checkpoint::read(self, code.clone())).await?;
+        self.progress.begin_session(&log.start, log.newest(), self.tuning.timeout);
         Ok(Session::new(self, log, target_kind, lives))
+    }
+
+    /// A digest of the filter function's code, or of the map that stands for one, if the source shows it.
+    async fn filter_code(&self) -> Result<Option<String>, Fault> {
+        let given =
+            |name| self.filter.query.iter().find(|(key, _)| key == name).map(|(_, value)| value.as_str());
+        let (section, name) = match given("filter") {
+            Some("_view") => ("views", given("view")),
+            name => ("filters", name),
+        };
+        let Some((design, name)) = name.and_then(|name| name.split_once('/')) else { return Ok(None) };
+        let id = format!("_design/{design}");
+        let doc = match self.retrying(|| self.source.find(&id)).await {
+            // A gateway may run filters without showing their design documents.
+            Err(fault) if matches!(fault.status(), Some(401 | 403)) => None,
+            other => other?,
+        };
+        let doc: Value = doc.and_then(|doc| serde_json::from_slice(&doc).ok()).unwrap_or_default();
+        let function = &doc[section][name];
+        Ok(function.as_str().or(function["map"].as_str()).map(|code| digest(code.trim())))
     }
 
     /// Makes sure that the source and the target exist, and returns their lives.
@@ -326,12 +329,13 @@ impl Replication {
             while rows.advance().await? {
                 changes.push(serde_json::from_slice(rows.row()).map_err(Fault::garbage)?);
             }
-            let last_seq =
+            let last_seq: Option<Value> =
                 json::field(rows.frame(), "last_seq").and_then(|seq| serde_json::from_slice(seq).ok());
             let pending = json::number_field(rows.frame(), "pending").unwrap_or(0);
             self.progress.changes_pending.store(pending, Ordering::Relaxed);
             let last_seq = last_seq.ok_or_else(|| Fault::garbage("_changes has no last_seq"))?;
             self.source_life.check(&self.source).await?;
+            *self.progress.source_seq.lock() = Value::clone(&last_seq);
             Ok(Page { last: changes.len() < limit, changes, last_seq })
         };
         self.retrying(read).await

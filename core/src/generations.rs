@@ -85,6 +85,11 @@ impl Slot {
         Slot(FIRST_DOCUMENT + hash(db.0, id.as_bytes()) as usize % DOCUMENTS)
     }
 
+    /// The generation of all of a database's design documents. No document has the id that it stands under.
+    pub fn designs(db: DbKey) -> Slot {
+        Slot::document(db, "_design/")
+    }
+
     /// The word's position in the file.
     pub fn offset(self) -> u64 {
         self.0 as u64 * 8

@@ -8,6 +8,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::NodeId;
 use crate::cors::Cors;
+use crate::forwarded::Forwarded;
 
 /// How often a worker looks at the map and the files beside it.
 pub const POLL: Duration = Duration::from_millis(25);
@@ -38,6 +39,9 @@ pub struct StateFile {
     /// The nodes' CORS rules, for the errors that nginx answers by itself.
     #[serde(default, skip_serializing_if = "Cors::is_off")]
     pub cors: Cors,
+    /// The headers by which a balancer tells the host and the scheme that its client used.
+    #[serde(default, skip_serializing_if = "Forwarded::is_usual")]
+    pub forwarded: Forwarded,
     /// Whether the nodes read a `+` in a path as itself.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub keeps_plus: bool,
@@ -55,6 +59,7 @@ impl Default for StateFile {
             format: FORMAT,
             lease_until: None,
             cors: Cors::default(),
+            forwarded: Forwarded::default(),
             keeps_plus: false,
             has_virtual_hosts: false,
             busy: BTreeSet::new(),

@@ -3,6 +3,7 @@
 
 pub mod attempts;
 pub mod cors;
+pub mod forwarded;
 pub mod generations;
 pub mod host_state;
 pub mod login;

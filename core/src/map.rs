@@ -6,7 +6,7 @@ mod node_url;
 mod template;
 mod text;
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use serde::{Deserialize, Serialize};
 
@@ -41,6 +41,9 @@ pub struct Map {
     pub upcoming: Option<Layout>,
     /// The databases that have a layout of their own.
     pub databases: BTreeMap<DbName, Layout>,
+    /// The databases that were made as the nodes' `authentication_db`. Like CouchDB's own, they are whole on every
+    /// node, under their own names.
+    pub on_every_node: BTreeSet<DbName>,
     /// The state of move, split and merge jobs. It is kept here so that it changes together with
     /// the layouts. Routing never reads it.
     pub jobs: Vec<serde_json::Value>,
@@ -206,6 +209,7 @@ impl Map {
             default,
             upcoming: None,
             databases: BTreeMap::new(),
+            on_every_node: BTreeSet::new(),
             jobs: Vec::new(),
             system: Layout::new(Vec::new()),
         };
@@ -217,17 +221,29 @@ impl Map {
     /// jobs since this map was copied.
     pub fn is_older_than(&self, other: &Map) -> bool {
         let same_places = || {
-            (&self.default, &self.databases, &self.upcoming, &self.jobs)
-                == (&other.default, &other.databases, &other.upcoming, &other.jobs)
+            (&self.default, &self.databases, &self.on_every_node, &self.upcoming, &self.jobs)
+                == (&other.default, &other.databases, &other.on_every_node, &other.upcoming, &other.jobs)
         };
         let was_overtaken = self.uuid == other.uuid && self.basis.unwrap_or(0) < other.basis.unwrap_or(0);
         self.version < other.version || (was_overtaken && !same_places())
     }
 
-    /// The database's own layout, or else the default. A system database has one shard, on every node.
+    /// Whether every node holds the database whole: it is one of CouchDB's own, or was made for its users.
+    #[inline]
+    pub fn is_on_every_node(&self, db: &DbName) -> bool {
+        db.is_system() || (!self.on_every_node.is_empty() && self.on_every_node.contains(db))
+    }
+
+    /// Whether every reader of the database sees the same documents. Those of users and replications filter by
+    /// user, and CouchDB counts names such as `team/_users` and `team/_replicator` among them.
+    pub fn has_same_documents_for_all(&self, db: &DbName) -> bool {
+        !self.is_on_every_node(db) && !db.ends_with("/_users") && !db.is_replicator()
+    }
+
+    /// The database's own layout, or else the default. One that is on every node has one shard.
     #[inline]
     pub fn layout(&self, db: &DbName) -> &Layout {
-        if db.is_system() {
+        if self.is_on_every_node(db) {
             return &self.system;
         }
         self.databases.get(db).unwrap_or(&self.default)
@@ -235,17 +251,19 @@ impl Map {
 
     /// Appends the name that a shard's copies have on their nodes, encoded for a URL.
     pub fn push_copy_name(&self, out: &mut Vec<u8>, db: &DbName, range: Range, suffix: Suffix) {
-        if !db.is_system() {
-            return self.shard_name.push_encoded(out, db, range, suffix);
+        match db.is_system() || suffix == Suffix::OWN_NAME {
+            true => crate::uri::push_encoded(out, &self.copy_name(db, range, suffix)),
+            false => self.shard_name.push_encoded(out, db, range, suffix),
         }
-        out.extend_from_slice(system_prefix(db).as_bytes());
-        out.extend_from_slice(db.as_bytes());
     }
 
     /// The name that a shard's copies have on their nodes.
     pub fn copy_name(&self, db: &DbName, range: Range, suffix: Suffix) -> String {
         if db.is_system() {
             return format!("{}{db}", system_prefix(db));
+        }
+        if suffix == Suffix::OWN_NAME {
+            return db.to_string();
         }
         self.shard_name.render(db, range, suffix)
     }
@@ -274,7 +292,11 @@ impl Map {
             hash: format!("{:08x}", layout.hash_of(id)),
             range,
             copies,
-            name: self.copy_name(db, range, Suffix::NONE),
+            name: self.copy_name(
+                db,
+                range,
+                if self.on_every_node.contains(db) { Suffix::OWN_NAME } else { Suffix::NONE },
+            ),
         }
     }
 

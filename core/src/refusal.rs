@@ -73,16 +73,6 @@ impl Refusal {
         Self::new(508, "loop_detected", "The maps of this proxy tree form a loop.")
     }
 
-    /// Turns the refusal of an illegal name into a 404, for a request that creates nothing. CouchDB checks a
-    /// name only when it is to be stored, and otherwise just finds nothing under it.
-    pub fn of_lookup(self) -> Self {
-        match &*self.error {
-            "illegal_database_name" => Self::no_database(),
-            "illegal_docid" => Self::not_found("missing"),
-            _ => self,
-        }
-    }
-
     /// The reply's body, with CouchDB's closing newline.
     pub fn to_json(&self) -> String {
         let mut body = serde_json::json!({ "error": self.error, "reason": self.reason });

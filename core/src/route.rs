@@ -1,6 +1,7 @@
 //! The route table: what a request asks for.
 
 mod direct;
+mod illegal;
 mod module;
 mod plain;
 mod reuse;
@@ -8,13 +9,14 @@ mod reuse;
 use std::borrow::Cow;
 
 pub use direct::{Access, may_name_other_id, one_copy_is_enough, shows_history};
+pub use illegal::{Entitled, Illegal};
 pub use module::{
     CACHED_PATH, LEAVING_PATH, MODULE_PARAMETER, ModuleFacts, RELEASE, WORKER_HEADER, WRITTEN_PATH,
 };
 pub use plain::plain_document;
 pub use reuse::Reuse;
 
-use crate::{DbName, DocId, Range, Refusal, uri};
+use crate::{DbName, DocId, Map, Range, Refusal, uri};
 
 /// The `Content-Length` of CouchDB's and of PouchDB's 404 for a missing database. Their 404 for a missing
 /// document has another length, so this header tells the two apart, even for `HEAD`.
@@ -182,9 +184,9 @@ impl Route {
     /// Whether every user who may read this route gets the same reply under one ETag. Functions do not
     /// qualify, since they are told who asks. Nor do CouchDB's own databases, which show each user different
     /// documents and fields.
-    pub fn is_same_for_all(&self) -> bool {
+    pub fn is_same_for_all(&self, map: &Map) -> bool {
         match self {
-            Route::Db(db, DbOp::Doc { .. } | DbOp::Rows { .. }) => has_same_documents_for_all(db),
+            Route::Db(db, DbOp::Doc { .. } | DbOp::Rows { .. }) => map.has_same_documents_for_all(db),
             Route::Db(..) => false,
             Route::Server(op) => *op == ServerOp::AllDbs,
         }
@@ -241,12 +243,6 @@ impl Route {
             },
         }
     }
-}
-
-/// Whether every reader of the database sees the same documents. CouchDB's own databases filter by user, and
-/// CouchDB counts names such as `team/_users` and `team/_replicator` among them.
-fn has_same_documents_for_all(db: &DbName) -> bool {
-    !db.is_system() && !db.ends_with("/_users") && !db.is_replicator()
 }
 
 /// Names the route of a raw path, which has neither a location prefix nor a query.
@@ -359,9 +355,15 @@ fn db_op(parts: &[&str]) -> Result<DbOp, Refusal> {
         ("_shards", id) => DbOp::Shards(Some(id.join("/"))),
         ("_sync_shards", []) => DbOp::SyncShards,
         ("_partition", [key, rest @ ..]) => partition_op(key, rest)?,
+        ("_partition", []) => return Err(Refusal::bad_request("invalid_partition_req")),
         ("_design", [name, rest @ ..]) => design_op(name, rest)?,
         ("_local", [name, attachment @ ..]) => doc_op(&format!("_local/{name}"), attachment)?,
-        ("_local", []) => return Err(Refusal::bad_request("Invalid _local document id.")),
+        ("_local" | "_local/", []) => return Err(Refusal::bad_request("Invalid _local document id.")),
+        ("_auto_purge" | "_time_seq", _) => {
+            return Err(Refusal::not_implemented(
+                "A node must not purge by itself, or its copies would differ. Use _purge.",
+            ));
+        }
         ("_search_cleanup" | "_nouveau_cleanup", _) => return Err(no_search()),
         ("_temp_view", _) => {
             return Err(Refusal::new(410, "gone", "Temporary views are not supported in CouchDB"));
@@ -396,6 +398,8 @@ fn design_op(name: &str, rest: &[&str]) -> Result<DbOp, Refusal> {
             writes: *kind == "_update",
             doc: (!doc.is_empty()).then(|| DocId::new(&doc.join("/"))).transpose()?,
         },
+        ["_show"] => return Err(Refusal::new(404, "show_error", "Invalid path.")),
+        ["_update"] => return Err(Refusal::new(404, "update_error", "Invalid path.")),
         ["_list", parts @ ..] => DbOp::List { design, parts: owned(parts) },
         ["_rewrite", parts @ ..] => DbOp::Rewrite { design, parts: owned(parts) },
         ["_search" | "_search_info" | "_nouveau" | "_nouveau_info", ..] => return Err(no_search()),

@@ -100,7 +100,8 @@ proptest! {
 
 #[test]
 fn only_replies_that_cannot_depend_on_the_user_are_the_same_for_all() {
-    let is_same = |path: &str| sectional_core::route::classify(path.as_bytes()).unwrap().is_same_for_all();
+    let map = sectional_core::Map::parse(br#"{"shard_map":[[0]],"nodes":[["a",1]]}"#).unwrap();
+    let is_same = |path: &str| classify(path.as_bytes()).unwrap().is_same_for_all(&map);
     for path in ["/db/doc", "/db/doc/file", "/db/_all_docs", "/db/_design/d/_view/v", "/_all_dbs"] {
         assert!(is_same(path), "{path}");
     }

@@ -28,6 +28,17 @@ fn changes_reply(name: &[u8]) -> bool {
     )
 }
 
+/// Whether a header rules out the cache: it says so, or nginx would take it in another way than a node does. To a
+/// node, `If-Match` names the revision to read.
+fn is_for_a_node((name, value): (&[u8], &[u8])) -> bool {
+    match name {
+        b"cache-control" => value.eq_ignore_ascii_case(b"no-store"),
+        b"if-none-match" => value == b"*",
+        b"if-match" | b"if-unmodified-since" | b"x-http-method-override" => true,
+        _ => false,
+    }
+}
+
 /// The request's key, which is worked out once. It is empty if no reply to the request is stored.
 ///
 /// # Safety
@@ -52,8 +63,7 @@ unsafe fn look_up(request: &mut ngx_http_request_t, context: &Context) -> Option
     let wants_part =
         !request.headers_in.range.is_null() || (request.method as u32 == NGX_HTTP_HEAD && !is_document);
     // SAFETY: the caller vouches for the request.
-    let forbids_storing = unsafe { glue::request_headers(request) }
-        .any(|(name, value)| name == b"cache-control" && value.eq_ignore_ascii_case(b"no-store"));
+    let forbids_storing = unsafe { glue::request_headers(request) }.any(is_for_a_node);
     if !ptr::eq(request.main, request)
         || !context.is_for_cluster
         || wants_part
@@ -79,7 +89,7 @@ unsafe fn look_up(request: &mut ngx_http_request_t, context: &Context) -> Option
         _ => return None,
     };
     let route = route::classify(&context.path).ok()?;
-    let reuse = route.reuse(context.query, posted.as_deref());
+    let reuse = route.reuse(&context.snapshot().map, context.query, posted.as_deref());
     // SAFETY: the caller vouches for the request.
     let mut hash = unsafe { KeyedHash::of_login(request, changes_reply) }?;
     hash.add(context.mount.source.shared.path.as_os_str().as_bytes());

@@ -10,7 +10,7 @@ use std::sync::Arc;
 use ngx::ffi::*;
 use percent_encoding::{AsciiSet, CONTROLS, percent_encode};
 use sectional_core::generations::CacheToken;
-use sectional_core::route::{self, Access, DbOp, Reuse, Route, ServerOp};
+use sectional_core::route::{self, Access, DbOp, Illegal, Reuse, Route, ServerOp};
 use sectional_core::route_table::Vouch;
 use sectional_core::{DbName, DocId, Refusal, Shard, uri};
 
@@ -171,10 +171,7 @@ impl Context {
             Err(_) => target::NONE,
         };
         // SAFETY: the caller vouches for the request.
-        if let Err(refusal) = target.and_then(|_| unsafe { self.classify(request, text) }) {
-            let looks_up = request.method as u32 & (NGX_HTTP_GET | NGX_HTTP_HEAD | NGX_HTTP_DELETE) != 0;
-            self.refusal = Some(Box::new(if looks_up { refusal.of_lookup() } else { refusal }));
-        }
+        self.refusal = target.and_then(|_| unsafe { self.classify(request, text) }).err().map(Box::new);
         self.find_way().map(|()| text)
     }
 
@@ -197,7 +194,19 @@ impl Context {
                 self.path = Cow::Borrowed(b"/");
                 return Ok(());
             }
-            route => route?,
+            Err(refusal) => {
+                return match Illegal::of(
+                    &refusal,
+                    request.method_name.to_str().unwrap_or_default(),
+                    &self.path,
+                ) {
+                    // The sidecar has a node let the client in first.
+                    Some(_) if self.mount.source.shared.vouch() != Vouch::NOT_NEEDED => Ok(()),
+                    Some(illegal) => Err(illegal.refusal),
+                    None => Err(refusal),
+                };
+            }
+            Ok(route) => route,
         };
         if matches!(&route, Route::Server(ServerOp::Admin(parts)) if parts[..] == ["doctor"]) {
             // SAFETY: the caller vouches for the request, whose pool outlives every use of the text.

@@ -3,6 +3,7 @@
 mod background;
 mod cache;
 mod capacity;
+mod client;
 mod conf;
 mod context;
 mod direct;

@@ -1,13 +1,13 @@
-//! `$shard_uri`, `$shard_db`, `$shard_range`, `$shard_route`, `$shard_login` and `$shard_cache_key`.
+//! The module's variables, `$shard_uri` and the others.
 
 use ngx::ffi::*;
 use ngx::ngx_string;
 
-use crate::cache;
 use crate::conf::{core_main, main_of};
 use crate::context::Context;
 use crate::glue::{ERROR, OK, concat, guarded};
 use crate::keyed::{self, KeyedHash};
+use crate::{cache, client};
 
 const URI: usize = 0;
 const DB: usize = 1;
@@ -15,6 +15,8 @@ const RANGE: usize = 2;
 const ROUTE: usize = 3;
 const LOGIN: usize = 4;
 const CACHE_KEY: usize = 5;
+const CLIENT: usize = 6;
+const REQUEST_ID: usize = 7;
 
 /// # Safety
 /// `cf` is the configuration of the `http` block.
@@ -26,7 +28,14 @@ pub unsafe fn add(cf: *mut ngx_conf_t) -> ngx_int_t {
         (ngx_string!("shard_route"), ROUTE),
         (ngx_string!("shard_login"), LOGIN),
         (ngx_string!("shard_cache_key"), CACHE_KEY),
+        (ngx_string!("shard_client"), CLIENT),
+        (ngx_string!("shard_request_id"), REQUEST_ID),
     ];
+    // With an index, nginx draws `$request_id` once for a request, however often it is asked for.
+    // SAFETY: `cf` is live, and nginx copies the name.
+    if unsafe { ngx_http_get_variable_index(cf, &mut ngx_string!("request_id")) } == ERROR {
+        return ERROR;
+    }
     if keyed::prepare().and(cache::prepare()).is_none() {
         return ERROR;
     }
@@ -66,16 +75,18 @@ unsafe extern "C" fn get(
         // SAFETY: nginx passes a live request and value. The text ends up in the request's pool.
         let (text, out) = unsafe {
             let keep = |text: &[u8]| concat((*request).pool, &[text]);
-            let text = if which == LOGIN {
-                KeyedHash::of_login(&mut *request, |_| false).and_then(|login| keep(&login.text()))
-            } else {
-                Context::of(request).and_then(|context| match which {
-                    URI => Some(ngx_str_t { len: context.own.len(), data: context.own.as_ptr().cast_mut() }),
+            let lend = |text: &[u8]| ngx_str_t { len: text.len(), data: text.as_ptr().cast_mut() };
+            let text = match which {
+                LOGIN => KeyedHash::of_login(&mut *request, |_| false).and_then(|login| keep(&login.text())),
+                CLIENT => Some(lend(client::address(&mut *request))),
+                REQUEST_ID => client::request_id(&mut *request).map(lend),
+                _ => Context::of(request).and_then(|context| match which {
+                    URI => Some(lend(context.own)),
                     CACHE_KEY => keep(cache::key(&mut *request, context)),
                     DB => keep(context.db.as_ref()?.as_bytes()),
                     RANGE => keep(&context.shard()?.range.text()),
                     _ => keep(if context.went_direct { b"direct" } else { b"sidecar" }),
-                })
+                }),
             };
             (text, &mut *out)
         };

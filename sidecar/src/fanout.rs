@@ -48,7 +48,7 @@ impl Candidates {
         let (caller, db, shard) = (caller.clone(), db.clone(), shard.clone());
         // A hedged read must see every acknowledged write. The next copy has those only if writes wait for
         // more than one copy.
-        let hedge = if topology.map.w.of(shard.copies.len()) > 1 && !db.is_system() {
+        let hedge = if topology.map.w.of(shard.copies.len()) > 1 && !topology.map.is_on_every_node(&db) {
             caller.hedge
         } else {
             Hedge::Never

@@ -26,7 +26,7 @@ use tokio::sync::{Semaphore, watch};
 
 use crate::fanout::{logins, shard_cache};
 use crate::http::{browsers, memory};
-use crate::routes::{docs, ids, replications, views};
+use crate::routes::{docs, guests, ids, replications, views};
 
 pub use http::limits;
 pub use routes::admin::scrape::serve_metrics;
@@ -85,6 +85,7 @@ struct Sidecar {
     designs: views::Designs,
     collations: collate::Choices,
     engines: scripts::Engines,
+    guests: guests::KnownGuests,
     ids: ids::Ids,
     pages: views::pages::Pages,
     shard_cache: shard_cache::ShardCache,

@@ -10,6 +10,7 @@ pub mod dispatch;
 pub mod docs;
 pub mod find;
 pub mod functions;
+pub mod guests;
 pub mod ids;
 pub mod names;
 pub mod node;

@@ -116,6 +116,7 @@ impl Service {
             docs: Default::default(),
             designs: Default::default(),
             engines: Default::default(),
+            guests: Default::default(),
             ids: Default::default(),
             pages: Default::default(),
             shard_cache: Default::default(),

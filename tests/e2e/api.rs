@@ -4,6 +4,7 @@ pub mod bulk;
 pub mod databases;
 pub mod details;
 pub mod documents;
+pub mod exact;
 pub mod mango;
 
 use serde_json::Value;

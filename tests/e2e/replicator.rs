@@ -1,6 +1,8 @@
 //! The replicator as users meet it.
 
+pub mod figures;
 pub mod lives;
+pub mod others;
 pub mod passwords;
 pub mod rights;
 

@@ -5,6 +5,7 @@ pub mod doctor;
 pub mod logins;
 pub mod row_limits;
 pub mod sizes;
+pub mod users_db;
 
 use sectional_tests::{Pair, Rig};
 

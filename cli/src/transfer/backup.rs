@@ -6,7 +6,7 @@ use std::time::Duration;
 use hyper::header::{ACCEPT, CACHE_CONTROL, CONTENT_LENGTH, CONTENT_TYPE, HeaderValue};
 use indicatif::ProgressBar;
 use sectional_cluster::client::Endpoint;
-use sectional_cluster::replicator::transfer::{self, Revision};
+use sectional_cluster::replicator::transfer::Revision;
 use sectional_cluster::replicator::{Filter, Life, Replication};
 use sectional_cluster::{Fault, unix_millis};
 use sectional_core::{DbName, uri};
@@ -143,7 +143,8 @@ impl Job<'_> {
                 page.changes.iter().flat_map(|change| change.changes.iter().map(|rev| (&*change.id, &**rev)));
             let leaves = Vec::from_iter(leaves);
             for some in leaves.chunks(PAGE) {
-                let mut fetching = transfer::fetch(&self.db, some.iter().copied(), TIMEOUT).await?;
+                let mut fetching =
+                    sectional_cluster::replicator::fetch(&self.db, some.iter().copied(), TIMEOUT).await?;
                 while let batch = fetching.next_batch().await?
                     && !batch.is_empty()
                 {

@@ -6,6 +6,7 @@ mod delete;
 mod handle;
 mod list;
 mod purge;
+mod users;
 
 pub use create::Wish;
 pub(crate) use create::start;

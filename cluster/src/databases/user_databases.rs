@@ -109,8 +109,10 @@ fn with_user(security: &Value, user: &str, is_listed: bool) -> Value {
 impl Worker {
     /// Deals with one page of changes, and says whether there may be more.
     async fn step(&mut self, rules: &Rules) -> Result<bool, Refusal> {
-        let (users, login) = (DbName::new("_users")?, &self.catalogue.nodes.login);
-        if self.catalogue.view(&users).is_none_or(|view| !view.record.exists()) {
+        let (users, login) =
+            (DbName::new(&self.catalogue.nodes.settings().users_db)?, &self.catalogue.nodes.login);
+        let is_in_use = self.catalogue.nodes.topology().map.is_on_every_node(&users);
+        if !is_in_use || self.catalogue.view(&users).is_none_or(|view| !view.record.exists()) {
             self.read_to = None;
             return Ok(false);
         }

@@ -15,6 +15,7 @@ use self::source::{Pace, Source};
 use self::target::Target;
 use super::handle::Jobs;
 use crate::Fault;
+use crate::copies::repair::designs::design_revs;
 use crate::copies::repair::{Checker, Depth, Making};
 use crate::nodes::copy::{Copy, Marker};
 use crate::nodes::couch::Fence;
@@ -181,7 +182,11 @@ impl Group {
                 let whole = checker.states.head_start(&source.copy).saturating_add(source.copied());
                 (u128::from(whole) * u128::from(width)).div_ceil(source.copy.range.width().into()) as u64
             };
-            let count = sources.iter().map(part).fold(margin, u64::saturating_add);
+            // A `seq` leaves out the updates of each shard's guests, and a split makes more shards that have them.
+            let generation = |rev: &String| rev.split('-').next().and_then(|number| number.parse().ok());
+            let designs = design_revs(&target.copy).await?;
+            let guests = designs.values().filter_map(generation).fold(margin, u64::saturating_add);
+            let count = sources.iter().map(part).fold(guests, u64::saturating_add);
             let end = target.end().await?;
             checker.raise_count(&target.copy, count, &end).await
         };

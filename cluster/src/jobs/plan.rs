@@ -254,10 +254,10 @@ pub fn plan(map: &Map, inventory: &Inventory, order: &Order) -> Result<Plan, Ref
     Ok(Plan { title, changes: changes(map, inventory, &goal), goal })
 }
 
-fn require_movable(inventory: &Inventory, db: &DbName) -> Result<(), Refusal> {
+fn require_movable(map: &Map, inventory: &Inventory, db: &DbName) -> Result<(), Refusal> {
     match inventory.contains_key(db) {
         true => Ok(()),
-        false if db.is_system() => Err(Refusal::bad_request(format!("{db} is on every node."))),
+        false if map.is_on_every_node(db) => Err(Refusal::bad_request(format!("{db} is on every node."))),
         false => Err(Refusal::no_database()),
     }
 }
@@ -279,7 +279,7 @@ fn reshape(
     };
     let mut goal = Goal::default();
     let dbs = match db {
-        Some(db) => require_movable(inventory, db).map(|()| vec![db])?,
+        Some(db) => require_movable(map, inventory, db).map(|()| vec![db])?,
         None => {
             goal.default = changed(&map.default, "")?;
             let own = map.databases.iter().filter(|(_, layout)| shape(layout) == shape(&map.default));
@@ -300,7 +300,7 @@ fn replace_shards(
     ranges: &[Range],
     new: impl FnOnce(&[Shard]) -> Result<Vec<Shard>, Refusal>,
 ) -> Result<Goal, Refusal> {
-    require_movable(inventory, db)?;
+    require_movable(map, inventory, db)?;
     let mut layout = map.layout(db).clone();
     if let Some(unknown) = ranges.iter().find(|range| layout.shard(**range).is_none()) {
         let near = layout.shards[layout.index_of(unknown.begin())].range;

@@ -180,7 +180,7 @@ impl Jobs {
         dbs.extend(self.catalogue.existing());
         let default = default.clone();
         let edit = move |job: &mut Job, map: &mut Map| {
-            let next = dbs.iter().filter(|db| !db.is_system() && !map.databases.contains_key(*db));
+            let next = dbs.iter().filter(|db| !map.is_on_every_node(db) && !map.databases.contains_key(*db));
             job.goal.databases.extend(next.take(FOLLOWERS_AT_ONCE).map(|db| (db.clone(), default.clone())));
             if job.goal.databases.is_empty() {
                 (map.default, map.upcoming, job.goal.default) = (default.clone(), None, None);

@@ -126,7 +126,7 @@ impl Jobs {
     /// The size of each shard, of one database or of all.
     async fn inventory(&self, topology: &Topology, only: Option<&DbName>) -> Result<Inventory, Fault> {
         let mut dbs = self.lifecycle.list(topology, &self.catalogue.nodes.login).await?;
-        dbs.retain(|db| !db.is_system() && only.is_none_or(|only| only == db));
+        dbs.retain(|db| !topology.map.is_on_every_node(db) && only.is_none_or(|only| only == db));
         let measure = async |db: &DbName| {
             let sizes = Vec::from_iter(
                 topology.map.layout(db).shards.iter().map(|shard| self.size_of(topology, db, shard)),

@@ -28,15 +28,16 @@ const OWNED_FORMAT: u64 = 2;
 
 /// The prefix of the ids of Sectional's own `_local` documents, without the `_local/`. It depends on the
 /// database's name, so that each level of a proxy tree keeps its own documents.
-pub(crate) fn own_prefix(map: &Map, db: &DbName) -> String {
-    // A system database has the same name at every level, so the cluster's uuid is hashed instead.
-    format!("sectional-{:08x}-", hash(if db.is_system() { &map.uuid } else { db }))
+pub(crate) fn own_prefix(map: &Map, db: &DbName, has_own_name: bool) -> String {
+    // A copy under its own name has that name at every level, so the cluster's uuid is hashed instead.
+    format!("sectional-{:08x}-", hash(if has_own_name { &map.uuid } else { db }))
 }
 
 /// Whether an id is that of one of Sectional's own `_local` documents, which clients can neither see nor
 /// write.
 pub fn is_own(map: &Map, db: &DbName, id: &str) -> bool {
-    id.strip_prefix("_local/").is_some_and(|name| name.starts_with(&own_prefix(map, db)))
+    id.strip_prefix("_local/")
+        .is_some_and(|name| name.starts_with(&own_prefix(map, db, map.is_on_every_node(db))))
 }
 
 #[derive(Clone)]
@@ -72,6 +73,16 @@ impl Copy {
     /// The name of the copy's database on its node.
     pub fn name(&self) -> String {
         uri::decode(self.at.path.trim_start_matches('/').as_bytes()).unwrap_or_default().into()
+    }
+
+    /// Whether the copy is its whole database under that one's name, by which the node knows it.
+    pub fn has_own_name(&self) -> bool {
+        self.db.is_system() || self.suffix == Suffix::OWN_NAME
+    }
+
+    /// Whether its node may hash the passwords in it, and hide its documents.
+    pub fn may_hold_users(&self) -> bool {
+        self.db.as_str() == "_users" || self.suffix == Suffix::OWN_NAME
     }
 
     pub fn is_down(&self) -> bool {
@@ -156,7 +167,7 @@ impl Copy {
     /// Creates the copy's database, and says whether it was new.
     pub async fn create(&self, layout: &Layout) -> Result<bool, Fault> {
         let mut query = match self.health().is_some_and(Health::is_proxy) {
-            true if self.db.is_system() => "?".to_string(),
+            true if self.has_own_name() => "?".to_string(),
             true => format!(
                 "?within={}",
                 layout.within.and_then(|within| within.overlap(self.range)).unwrap_or(self.range)

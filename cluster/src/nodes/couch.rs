@@ -12,6 +12,7 @@ mod listing;
 mod login;
 mod off_limits;
 mod own_login;
+mod redirects;
 mod reply;
 mod rows;
 mod server;

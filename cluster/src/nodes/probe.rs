@@ -6,7 +6,7 @@ use std::sync::atomic::Ordering;
 use std::time::Duration;
 
 use futures_util::future::join_all;
-use hyper::header::{AUTHORIZATION, HeaderName, HeaderValue};
+use hyper::header::{AUTHORIZATION, HeaderName, HeaderValue, SERVER};
 use hyper::{HeaderMap, Method};
 use sectional_core::NodeId;
 use serde_json::Value;
@@ -14,7 +14,7 @@ use tokio::task::JoinHandle;
 use tokio::time::{Instant, sleep, timeout};
 
 use crate::nodes::Nodes;
-use crate::nodes::couch::{Config, Endpoint, Health, Kind, NodeSettings, Server};
+use crate::nodes::couch::{Config, Endpoint, Health, Kind, Server};
 use crate::nodes::json;
 use crate::process::workers::Workers;
 use crate::{Fault, Writes};
@@ -28,11 +28,13 @@ const TICK: Duration = Duration::from_millis(100);
 /// How many probes pass between two looks at a node's `/_up`, and at its settings.
 const MAINTENANCE_EVERY: u32 = 2;
 const SETTINGS_EVERY: u32 = 8;
+/// The time within which every proxy has read a change of the nodes' settings.
+pub(crate) const SETTINGS_READ_WITHIN: Duration = EVERY.saturating_mul(SETTINGS_EVERY + 2);
 /// How long a probe waits for the test of the login before it counts a returning node as up.
 const LOGIN_WITHIN: Duration = Duration::from_secs(3);
 
 /// What Erlang calls a node that was started without a name.
-const NAMELESS: &str = "nonode@nohost";
+pub(crate) const NAMELESS: &str = "nonode@nohost";
 
 pub(crate) const LOGIN_REMEDY: &str = "Start the sidecar with a server admin's SECTIONAL_COUCH_USER and SECTIONAL_COUCH_PASSWORD, or with --login-file.";
 
@@ -48,7 +50,13 @@ fn anonymous(nodes: &Nodes) -> Arc<HeaderMap> {
 
 /// A node's reply to `GET /`, and whether it needed no login.
 pub(crate) async fn welcome(nodes: &Nodes, server: &Arc<Server>) -> Result<(Value, bool), Fault> {
-    let ask = async |headers| root(server, headers).get("/").parse::<Value>().await;
+    let ask = async |headers| {
+        let reply = root(server, headers).get("/").open().await?.read().await?;
+        if let Some(health) = &server.health {
+            *health.product.lock() = reply.headers.get(SERVER).cloned();
+        }
+        serde_json::from_slice::<Value>(&reply.body).map_err(Fault::garbage)
+    };
     match ask(anonymous(nodes)).await {
         Err(fault) if fault.status() == Some(401) => Ok((ask(nodes.login.clone()).await?, false)),
         other => Ok((other?, true)),
@@ -91,21 +99,19 @@ async fn look_inside(login: Arc<HeaderMap>, node: NodeId, server: Arc<Server>, i
         try_login(&login, &node, &server, health).await;
     }
     let root = root(&server, login);
-    if health.has_config()
-        && let Ok(config) = root.get(Config::PATH).parse().await
-    {
-        health.set_settings(NodeSettings::of(&config));
+    if health.has_config() {
+        // The last reading stands until one succeeds.
+        let _ = root.read_config().await;
     }
     if root.kind().collates_by_icu() && (is_back || health.icu().is_none()) {
         health.set_icu(icu_of(&root, health).await.ok().flatten());
     }
 }
 
-/// The major number of a node's ICU. `collator_version` would not do: it is the same for 72 and 73, which differ.
-async fn icu_of(root: &Endpoint, health: &Health) -> Result<Option<u32>, Fault> {
-    // From 3.4, `_versions` also asks the search server Clouseau. On a node with no Erlang name that crashes the
-    // queue of disk requests, and six such crashes end the node. Such a node cannot reach Clouseau anyway, so it is
-    // told, in memory only, to look for it within itself.
+/// Makes `_versions` safe to ask for. From 3.4 it also asks the search server Clouseau. On a node with no Erlang name
+/// that crashes the queue of disk requests, and six such crashes end the node. Such a node cannot reach Clouseau
+/// anyway, so it is told, in memory only, to look for it within itself.
+pub(crate) async fn make_versions_safe(root: &Endpoint, health: &Health) -> Result<(), Fault> {
     if health.has_config()
         && health.version() >= Some([3, 4, 0])
         && root.get("/_node/_local").parse::<Value>().await?["name"] == NAMELESS
@@ -114,6 +120,12 @@ async fn icu_of(root: &Endpoint, health: &Health) -> Result<Option<u32>, Fault> 
         let (persist, no) = (HeaderName::from_static("x-couch-persist"), HeaderValue::from_static("false"));
         call.json(json::quote(NAMELESS)).header(persist, no).bytes().await?;
     }
+    Ok(())
+}
+
+/// The major number of a node's ICU. `collator_version` would not do: it is the same for 72 and 73, which differ.
+async fn icu_of(root: &Endpoint, health: &Health) -> Result<Option<u32>, Fault> {
+    make_versions_safe(root, health).await?;
     let versions: Value = root.get("/_node/_local/_versions").parse().await?;
     let version = versions["collation_driver"]["library_version"].as_str();
     Ok(version.and_then(|version| version.split('.').next()?.parse().ok()))

@@ -85,7 +85,7 @@ impl Topology {
                 copy: Some((db.clone(), range)),
                 ..root.database(&self.map.copy_name(db, range, suffix))
             },
-            own_prefix: own_prefix(&self.map, db),
+            own_prefix: own_prefix(&self.map, db, db.is_system() || suffix == Suffix::OWN_NAME),
         })
     }
 

@@ -10,6 +10,7 @@ use serde::{Deserialize, Serialize};
 use crate::nodes::Nodes;
 use crate::nodes::couch::{Config, NodeSettings};
 use crate::nodes::probe;
+use crate::protocol::config::AUTO_PURGE;
 use crate::record::map_store::Maps;
 
 /// One thing that is wrong.
@@ -47,7 +48,7 @@ const SHARED: [(&str, &str); 15] = [
     ),
     (
         "chttpd_auth",
-        "authentication_redirect cookie_domain hash_algorithms iterations max_iterations min_iterations \
+        "authentication_db authentication_redirect cookie_domain hash_algorithms iterations max_iterations min_iterations \
          password_regexp password_scheme pbkdf2_prf proxy_use_secret public_fields same_site secret timeout \
          upgrade_hash_on_auth users_db_public x_auth_roles x_auth_token x_auth_username",
     ),
@@ -64,7 +65,10 @@ const SHARED: [(&str, &str); 15] = [
     ("jwt_keys", ""),
     ("mango", ""),
     ("native_query_servers", ""),
-    ("query_server_config", "partition_query_limit query_limit reduce_limit"),
+    (
+        "query_server_config",
+        "partition_query_limit query_limit reduce_limit reduce_limit_ratio reduce_limit_threshold",
+    ),
     ("x_frame_options", ""),
 ];
 
@@ -84,9 +88,9 @@ fn unsupported(config: &Config) -> Vec<(&'static str, &'static str)> {
         .is_some_and(|list| !list.split(',').any(|protocol| protocol.trim() == "http"));
     let checks = [
         (
-            settings.users_db != "_users",
-            "[chttpd_auth] authentication_db is not _users. No other database is kept whole on every node, so that one is refused.",
-            "Replicate the users into _users, and remove the setting.",
+            config.get(AUTO_PURGE.0, AUTO_PURGE.1).is_some_and(|ttl| !matches!(ttl, "" | "infinity")),
+            "[couch_auto_purge_plugin] deleted_document_ttl is set. A node that purges by itself gets the documents back from other copies, perhaps as they were before their deletion.",
+            "Remove it, and purge through the edge with _purge.",
         ),
         (
             !settings.virtual_hosts.is_empty(),
@@ -177,7 +181,16 @@ pub(crate) async fn of_store(maps: &Maps) -> Option<Finding> {
 }
 
 /// The databases whose names promise rules that the nodes do not apply.
-pub(crate) fn of_names(dbs: &[DbName], settings: &NodeSettings) -> Vec<Finding> {
+pub(crate) fn of_names(dbs: &[DbName], map: &sectional_core::Map, settings: &NodeSettings) -> Vec<Finding> {
+    let in_shards = |db: &DbName| {
+        Finding::of_proxy(
+            format!(
+                "[chttpd_auth] authentication_db names {db}, which was created before that, in shards. No node can log users in from it."
+            ),
+            "Replicate it to another database, delete it, create it again, and replicate the documents back.",
+        )
+    };
+    let users = dbs.iter().filter(|db| db.as_str() == settings.users_db && !map.is_on_every_node(db));
     let finding = |db: &DbName| {
         Finding::of_proxy(
             format!(
@@ -186,7 +199,7 @@ pub(crate) fn of_names(dbs: &[DbName], settings: &NodeSettings) -> Vec<Finding> 
             "Replicate what you need of it to a database of another name, delete it, and have its passwords changed.",
         )
     };
-    dbs.iter().filter(|db| settings.is_nested_users(db)).map(finding).collect()
+    dbs.iter().filter(|db| settings.is_nested_users(db)).map(finding).chain(users.map(in_shards)).collect()
 }
 
 /// Examines every node. `headers` are an admin's, so that this works even if the sidecar's login is refused.

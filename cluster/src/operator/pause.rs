@@ -54,7 +54,7 @@ fn check_can_spare(repair: &Repair, node: &NodeId) -> Result<(), Refusal> {
     }
     let stays = |other: &&NodeId| *other != node && !topology.standing(other).lags();
     let dbs = repair.catalogue.existing();
-    let layouts = dbs.iter().filter(|db| !db.is_system()).map(|db| (Some(db), map.layout(db)));
+    let layouts = dbs.iter().filter(|db| !map.is_on_every_node(db)).map(|db| (Some(db), map.layout(db)));
     for (db, layout) in layouts.chain([(None, &map.default)]) {
         for shard in layout.shards.iter().filter(|shard| shard.copies.contains(node)) {
             let (left, w) = (Vec::from_iter(shard.copies.iter().filter(stays)), map.w.of(shard.copies.len()));

@@ -3,6 +3,9 @@
 /// The setting that gives each user a database.
 pub const PER_USER: (&str, &str) = ("couch_peruser", "enable");
 
+/// The setting by which a node, after 3.5, purges deleted documents by itself.
+pub const AUTO_PURGE: (&str, &str) = ("couch_auto_purge_plugin", "deleted_document_ttl");
+
 /// Where a node's setting applies.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Scope {

@@ -405,7 +405,7 @@ mod tests {
         let adopted = Record { origin, ..Record::new(Incarnation::ADOPTED, Life::Live) };
         let stamped = Verdict::Ours(Needs { owner: true, ..Needs::default() });
         assert_eq!(edited(&adopted, |label| label.owner = None), stamped);
-        let recreated = Record::created(Some(&adopted.deleted()), 4, (5, 6), false).unwrap();
+        let recreated = Record::created(Some(&adopted.deleted()), 4, (5, 6), None).unwrap();
         assert_eq!(edited(&recreated, |label| label.owner = None), Verdict::Obsolete);
     }
 

@@ -214,4 +214,5 @@ pub fn forget_database(map: &mut Map, db: &DbName) {
         job.store(map);
     }
     map.databases.remove(db);
+    map.on_every_node.remove(db);
 }

@@ -89,13 +89,13 @@ impl Record {
         }
     }
 
-    /// The record that begins a name's next life, or `None` if the database exists now. The nodes know a
-    /// `system` database by its name, so that gets no suffix.
+    /// The record that begins a name's next life, or `None` if the database exists now. A database that the
+    /// nodes know by its name has a `fixed` suffix, which is the same in each life.
     pub fn created(
         before: Option<&Record>,
         ticket: Ticket,
         (id, unix_seconds): (u32, u64),
-        system: bool,
+        fixed: Option<Suffix>,
     ) -> Option<Record> {
         if before.is_some_and(Record::exists) {
             return None;
@@ -105,7 +105,8 @@ impl Record {
         // The clock may have gone back, or not have moved since the last life began.
         let incarnation = Incarnation { number: number + 1, id, started: unix_seconds.max(started + 1) };
         let origin = before.and_then(|old| old.origin.clone());
-        let suffix = if before.is_some() && !system { Suffix(id) } else { Suffix::NONE };
+        let suffix =
+            fixed.unwrap_or(if before.is_some() { Suffix(id.min(u32::MAX - 1)) } else { Suffix::NONE });
         Some(Record { suffix, created_at: ticket, origin, ..Record::new(incarnation, Life::Creating) })
     }
 
@@ -152,9 +153,9 @@ mod tests {
 
     #[test]
     fn each_life_has_a_later_start_time_whatever_the_clock_says() {
-        let first = Record::created(None, 5, (77, 1000), false).unwrap();
-        assert_eq!(Record::created(Some(&first), 6, (78, 2000), false), None);
-        let second = Record::created(Some(&first.deleted()), 7, (79, 3), false).unwrap();
+        let first = Record::created(None, 5, (77, 1000), None).unwrap();
+        assert_eq!(Record::created(Some(&first), 6, (78, 2000), None), None);
+        let second = Record::created(Some(&first.deleted()), 7, (79, 3), None).unwrap();
         assert_eq!([first.suffix, second.suffix, second.deleted().suffix], [0, 79, 79].map(Suffix));
         assert_eq!(second.incarnation, Incarnation { number: 2, id: 79, started: 1001 });
     }

@@ -11,9 +11,10 @@ use sectional_core::{NodeId, Refusal};
 use tokio::time::{Instant, sleep, timeout};
 
 use crate::Fault;
-use crate::nodes::couch::{Config, Endpoint, Health, Login, NodeSettings};
+use crate::nodes::couch::{Config, Endpoint, Health, Login};
+use crate::nodes::probe;
 use crate::process::workers::Workers;
-use crate::protocol::config::{PER_USER, Scope, ends_basic_logins, is_hashed, scope_of};
+use crate::protocol::config::{AUTO_PURGE, PER_USER, Scope, ends_basic_logins, is_hashed, scope_of};
 use crate::record::catalogue::{Catalogue, Turn, Wanted, send_setting};
 
 /// How often the nodes' settings are compared with the catalogue.
@@ -98,9 +99,26 @@ impl NodeConfig {
         Err(self.no_node())
     }
 
+    /// Reads the settings of every node that is up.
+    pub(crate) async fn read_again(&self) {
+        let read = |(_, root): (NodeId, Endpoint)| async move {
+            let config = root.read_config().await?;
+            match &root.server.health {
+                // A reload drops what a node was told in memory only.
+                Some(health) if config.exact("dreyfus", "name") != Some(probe::NAMELESS) => {
+                    probe::make_versions_safe(&root, health).await
+                }
+                _ => Ok(()),
+            }
+        };
+        // A node that fails now is read by its probes.
+        join_all(self.roots(&self.catalogue.nodes.login).into_iter().map(read)).await;
+    }
+
     /// Whether the catalogue decides on a setting, so that a change made on one node alone would be undone.
     pub fn is_kept(&self, section: &str, key: &str) -> bool {
         scope_of(section, key) == Scope::Sidecar
+            || (section, key) == AUTO_PURGE
             || self.catalogue.wanted_config(None).get(section, key).is_some()
     }
 
@@ -110,6 +128,11 @@ impl NodeConfig {
         let change = Change { value: change.value.map(str::trim), ..change };
         if section.len() + key.len() + change.value.map_or(0, str::len) > MAX_SETTING {
             return Err(Refusal::new(413, "too_large", "A setting can have at most 64 KiB."));
+        }
+        if (section, key) == AUTO_PURGE && change.value.is_some() {
+            return Err(Refusal::not_implemented(
+                "A node must not purge by itself: another copy would bring the documents back. Use _purge.",
+            ));
         }
         let scope = scope_of(section, key);
         let node = if scope == Scope::Sidecar { None } else { node };
@@ -239,9 +262,7 @@ impl NodeConfig {
             if wanted.is_empty() {
                 return false;
             }
-            let Ok(config) = root.get(Config::PATH).parse::<Config>().await else { return false };
-            root.server.health.iter().for_each(|health| health.set_settings(NodeSettings::of(&config)));
-            !wanted.lacking_in(&config).is_empty()
+            root.read_config().await.is_ok_and(|config| !wanted.lacking_in(&config).is_empty())
         };
         let any_differs = join_all(self.roots(login).iter().map(differs)).await.contains(&true);
         if !any_differs && !self.must_take_over() {

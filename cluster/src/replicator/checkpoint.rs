@@ -1,6 +1,5 @@
 //! Checkpoints in CouchDB's format, in a `_local` document on each end.
 
-use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::SystemTime;
 
 use serde_json::{Value, json};
@@ -18,10 +17,12 @@ pub(crate) struct Checkpoint {
     history: Vec<Value>,
     /// Whether both ends are known to have had the checkpoint.
     pub is_stored: bool,
+    /// The digest of the filter's code. A position is true only of the code that it was reached with.
+    pub filter_code: Option<String>,
 }
 
-/// Whether a `since_seq` names the start of the feed. That asks for all of it to be read again, as after a change
-/// of a filter's code, and gives checkpoints that are as true as any.
+/// Whether a `since_seq` names the start of the feed. That asks for all of it to be read again, and gives
+/// checkpoints that are as true as any.
 pub(super) fn is_start(seq: &Value) -> bool {
     *seq == 0 || *seq == "0"
 }
@@ -40,7 +41,7 @@ fn common_history(source: &[Value], target: Vec<Value>) -> Vec<Value> {
 }
 
 impl Checkpoint {
-    pub async fn read(of: &Replication) -> Result<Checkpoint, Fault> {
+    pub async fn read(of: &Replication, filter_code: Option<String>) -> Result<Checkpoint, Fault> {
         let history = async |end: &Endpoint| {
             let stored = end.find(&format!("_local/{}", of.id)).await?;
             let mut doc: Value = stored.and_then(|doc| serde_json::from_slice(&doc).ok()).unwrap_or_default();
@@ -52,7 +53,12 @@ impl Checkpoint {
             Some(_) => tokio::try_join!(history(&of.source), history(&of.target))?,
             None => Default::default(),
         };
-        let history = common_history(&source, target);
+        let mut history = common_history(&source, target);
+        // A session that names no code is from an earlier release, and is taken to have had the present one.
+        let code = history.first().and_then(|newest| newest["filter_code"].as_str());
+        if code.is_some_and(|code| Some(code) != filter_code.as_deref()) {
+            history.clear();
+        }
         let first = of.since.clone().unwrap_or(json!(0));
         let mut start = history.first().map_or(first, |newest| newest["recorded_seq"].clone());
         // If the source has fewer checkpoints of that session, it may have been restored from a backup, so
@@ -73,7 +79,13 @@ impl Checkpoint {
             start,
             is_stored: !history.is_empty(),
             history,
+            filter_code,
         })
+    }
+
+    /// The entry of the last session that has recorded something.
+    pub fn newest(&self) -> Option<&Value> {
+        self.history.first()
     }
 
     /// Notes this session's position, and returns whether it differs from the one last recorded.
@@ -83,21 +95,21 @@ impl Checkpoint {
         }
         let earlier = self.history.first().filter(|newest| newest["session_id"] == *self.session_id);
         let saves = earlier.and_then(|earlier| earlier["checkpoints"].as_u64()).unwrap_or(0);
-        let count = |counter: &AtomicU64| counter.load(Ordering::Relaxed);
-        let entry = json!({
+        let mut entry = json!({
             "session_id": self.session_id,
             "start_time": self.started,
             "end_time": now(),
             "start_last_seq": self.start,
             "end_last_seq": seq,
             "recorded_seq": seq,
-            "missing_checked": count(&of.progress.revisions_checked),
-            "missing_found": count(&of.progress.missing_revisions_found),
-            "docs_read": count(&of.progress.docs_read),
-            "docs_written": count(&of.progress.docs_written),
-            "doc_write_failures": count(&of.progress.doc_write_failures),
             "checkpoints": saves + 1,
         });
+        for (name, count) in of.progress.totals() {
+            entry[name] = count.into();
+        }
+        if let Some(code) = &self.filter_code {
+            entry["filter_code"] = code.as_str().into();
+        }
         self.history.splice(..usize::from(saves > 0), [entry]);
         self.history.truncate(of.tuning.history);
         true

@@ -4,7 +4,8 @@ use std::collections::BTreeSet;
 
 use futures_util::future::try_join_all;
 
-use super::transfer::{Revision, TIMEOUT, Wanted, fetch, in_requests, store};
+use super::fetch;
+use super::transfer::{Revision, TIMEOUT, Wanted, in_requests, store};
 use crate::Fault;
 use crate::nodes::couch::Endpoint;
 

@@ -62,6 +62,17 @@ impl End {
     }
 }
 
+/// Where a replication may connect to, and with which certificates.
+#[derive(Default)]
+pub struct Reach {
+    /// For the servers that the replication names. Others that they redirect to get no client certificate.
+    pub tls: TlsOptions,
+    /// The nodes and etcd, to which no redirect is followed.
+    pub inside: OffLimits,
+    /// Whether the replication may itself name a server in `inside`.
+    pub may_enter: bool,
+}
+
 /// The parameters of `_changes` that would end or reorder the replicator's pages.
 const PAGING: [&str; 3] = ["limit", "descending", "seq_interval"];
 
@@ -126,12 +137,14 @@ impl Request {
     pub fn build(
         &self,
         uuid: &str,
-        (tls, off_limits): (&TlsOptions, &OffLimits),
+        Reach { tls, inside, may_enter }: &Reach,
         local: Option<&Endpoint>,
     ) -> Result<Replication, Refusal> {
         let connect = |proxy: &Option<String>| {
             let proxy = proxy.as_deref().or(self.proxy.as_deref());
-            Http::avoiding(tls, proxy, off_limits).map_err(Refusal::bad_request)
+            let named = if *may_enter { Http::new(tls, proxy) } else { Http::avoiding(tls, proxy, inside) };
+            let others = Http::avoiding(&TlsOptions { identity: None, ..tls.clone() }, proxy, inside);
+            Ok(named.map_err(Refusal::bad_request)?.following(others.map_err(Refusal::bad_request)?))
         };
         let source = self.source.endpoint(|| connect(&self.source_proxy), local)?;
         let target = self.target.endpoint(|| connect(&self.target_proxy), local)?;
@@ -179,7 +192,14 @@ impl Request {
     fn to_filter(&self) -> Result<Filter, Refusal> {
         let (name, body) = match (&self.doc_ids, &self.selector, &self.filter) {
             (None, None, name) => (name.as_deref(), None),
-            (Some(ids), None, None) => (Some("_doc_ids"), Some(json!({ "doc_ids": ids }))),
+            (Some(ids), None, None) => {
+                // CouchDB takes these ids for parts of a URL, and decodes them.
+                let decoded = |id: &String| {
+                    Some(uri::decode(id.as_bytes()).ok()?.into_owned()).filter(|plain| plain != id)
+                };
+                let ids = Vec::from_iter(ids.iter().cloned().chain(ids.iter().filter_map(decoded)));
+                (Some("_doc_ids"), Some(json!({ "doc_ids": ids })))
+            }
             (None, Some(selector), None) => (Some("_selector"), Some(json!({ "selector": selector }))),
             _ => {
                 return Err(Refusal::bad_request(
@@ -238,11 +258,7 @@ mod tests {
     fn build(more: Value) -> Result<Replication, Refusal> {
         let mut body = json!({ "source": "http://me:secret@a/db/", "target": "http://b/db" });
         body.as_object_mut().unwrap().extend(more.as_object().unwrap().clone());
-        Request::parse(body.to_string().as_bytes())?.build(
-            "uuid",
-            (&TlsOptions::default(), &OffLimits::default()),
-            None,
-        )
+        Request::parse(body.to_string().as_bytes())?.build("uuid", &Reach::default(), None)
     }
 
     #[test]

@@ -116,6 +116,10 @@ impl<'a> Session<'a> {
         Ok(())
     }
 
+    pub(super) fn filter_code(&self) -> Option<String> {
+        self.log.filter_code.clone()
+    }
+
     /// The reply that CouchDB gives to a one-shot `POST /_replicate`.
     pub fn report(&self) -> Value {
         let mut report = json!({ "ok": true });
@@ -124,6 +128,15 @@ impl<'a> Session<'a> {
         }
         for (name, value) in self.log.document().as_object().into_iter().flatten() {
             report[name] = value.clone();
+        }
+        let has_ids = self.of.filter.body.as_ref().is_some_and(|body| body.get("doc_ids").is_some());
+        if has_ids && let Some(newest) = self.log.newest() {
+            for name in ["start_time", "end_time", "docs_read", "docs_written", "doc_write_failures"] {
+                report[name] = newest[name].clone();
+            }
+            if newest["missing_checked"] == 0 {
+                report["no_changes"] = true.into();
+            }
         }
         report
     }
@@ -155,6 +168,7 @@ async fn transfer_changes(
     add(&progress.revisions_checked, offered.iter().map(|change| change.changes.len()).sum());
     add(&progress.missing_revisions_found, found);
     add(&progress.docs_read, copied.read);
+    add(&progress.bulk_get_docs, copied.read_in_bulk);
     add(&progress.docs_written, copied.read.saturating_sub(copied.rejected.len()));
     add(&progress.doc_write_failures, copied.rejected.len());
     Ok(copied.rejected)

@@ -3,7 +3,6 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use bytes::Bytes;
 use futures_util::{StreamExt, TryStreamExt, stream};
 use hyper::Method;
 use hyper::header::{ACCEPT, CONTENT_LENGTH, CONTENT_TYPE, HeaderValue};
@@ -12,6 +11,8 @@ use serde::{Deserialize, Serialize};
 use serde_json::json;
 use tokio::sync::Semaphore;
 
+use super::fetching::fetch;
+pub use super::revision::Revision;
 use crate::nodes::couch::{Endpoint, Kind, Response, content_length};
 use crate::nodes::json;
 use crate::protocol::leaf::Leaf;
@@ -19,8 +20,6 @@ use crate::{Fault, Writes};
 
 /// How long a reply may take to begin, and then each part of it, unless a user says otherwise.
 pub(super) const TIMEOUT: Duration = Duration::from_secs(30);
-/// About how much is sent in one `_bulk_docs`.
-const STORE_BYTES: usize = 2 << 20;
 /// How long a target may take over one document with attachments, which can be gigabytes.
 const ATTACHMENT_TIMEOUT: Duration = Duration::from_secs(3600);
 
@@ -48,84 +47,15 @@ pub struct Rejected {
     pub reason: String,
 }
 
-/// A revision as the source gave it, with `_revisions`, and stubs for its attachments.
-#[derive(Debug, Clone)]
-pub struct Revision(pub Bytes);
-
-impl Revision {
-    /// The document's `_id`, or an empty string if it has none.
-    pub fn id(&self) -> String {
-        json::text_field(&self.0, "_id").unwrap_or_default().into()
-    }
-
-    /// The document's `_rev`, or an empty string if it has none.
-    pub fn rev(&self) -> String {
-        json::text_field(&self.0, "_rev").unwrap_or_default().into()
-    }
-
-    /// Whether the revision has at least one attachment.
-    pub fn has_attachments(&self) -> bool {
-        memchr::memmem::find(&self.0, b"\"_attachments\"").is_some()
-            && json::field(&self.0, "_attachments").is_some_and(|list| json::fields(list).next().is_some())
-    }
-
-    /// The revision before this one.
-    pub fn parent(&self) -> Option<String> {
-        let history = json::field(&self.0, "_revisions")?;
-        let hash = json::text(json::items(json::field(history, "ids")?).nth(1)?)?;
-        Some(format!("{}-{hash}", json::number_field(history, "start")?.checked_sub(1)?))
-    }
-}
-
 /// The outcome of copying some revisions.
 #[derive(Default)]
 pub struct Copied {
     /// How many revisions were read from the source.
     pub read: usize,
+    /// How many of them came by `_bulk_get`.
+    pub read_in_bulk: usize,
     /// The revisions that the target did not take.
     pub rejected: Vec<Rejected>,
-}
-
-/// Asks for revisions with their history. A revision that was superseded and compacted away is left out,
-/// since its successor is later in the feed. `latest=true` would fetch that at once, but crashes PouchDB.
-pub async fn fetch<'a>(
-    source: &Endpoint,
-    wanted: impl Iterator<Item = (&'a str, &'a str)>,
-    timeout: Duration,
-) -> Result<Fetching, Fault> {
-    let asked =
-        wanted.map(|(id, rev)| format!("{{\"id\":{},\"rev\":{}}}", json::quote(id), json::quote(rev)));
-    let call = source.query("/_bulk_get?revs=true", json::join("{\"docs\":[", asked, "]}"));
-    Ok(Fetching(call.timeout(timeout).rows().await?))
-}
-
-/// A reply to `_bulk_get`, which is read a batch at a time.
-pub struct Fetching(crate::nodes::couch::RowReader);
-
-impl Fetching {
-    /// The next few megabytes of revisions. It is empty at the end.
-    pub async fn next_batch(&mut self) -> Result<Vec<Revision>, Fault> {
-        let (mut batch, mut bytes) = (Vec::new(), 0);
-        while bytes < STORE_BYTES && self.0.advance().await? {
-            for entry in json::items(json::field(self.0.row(), "docs").unwrap_or_default()) {
-                if let Some(doc) = json::field(entry, "ok") {
-                    bytes += doc.len();
-                    batch.push(Revision(Bytes::copy_from_slice(doc)));
-                    continue;
-                }
-                // A revision that is missing was purged or compacted away, and is skipped. Any other error
-                // fails the batch, since going on would lose a document.
-                let detail =
-                    json::field(entry, "error").filter(|error| error.starts_with(b"{")).unwrap_or(entry);
-                if json::field(entry, "missing").is_none()
-                    && json::text_field(detail, "error").as_deref() != Some("not_found")
-                {
-                    return Err(Fault::garbage(format!("_bulk_get says {}", String::from_utf8_lossy(entry))));
-                }
-            }
-        }
-        Ok(batch)
-    }
 }
 
 /// Cuts a list into parts that each fit into one request to a node. `size` is that of an item's text.
@@ -254,6 +184,7 @@ impl<'a> Link<'a> {
                 && !batch.is_empty()
             {
                 copied.read += batch.len();
+                copied.read_in_bulk += if fetching.is_in_bulk() { batch.len() } else { 0 };
                 let batch = self.replay(batch).await?;
                 sent.extend(self.to_confirm(&batch));
                 let (heavy, plain): (Vec<_>, Vec<_>) = batch.into_iter().partition(Revision::has_attachments);

@@ -43,8 +43,8 @@ impl Map {
             self.check_layout("upcoming.shards", layout)?;
         }
         for (db, layout) in &self.databases {
-            if db.is_system() {
-                let cause = "a system database is on every node, and takes no layout";
+            if self.is_on_every_node(db) {
+                let cause = "this database is on every node, and takes no layout";
                 return Err(MapError::new(format!("databases.{db}"), cause));
             }
             self.check_layout(&format!("databases.{db}.shards"), layout)?;

@@ -1,6 +1,6 @@
 //! The map's two file formats: Lounge's `shards.conf`, and our own.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::fmt;
 use std::marker::PhantomData;
 use std::str::FromStr;
@@ -16,6 +16,8 @@ use crate::{DbName, NodeId, Range, hash};
 /// Format 2 adds `basis`. It also says that the nodes have a catalogue, which a sidecar that reads
 /// only format 1 would not keep.
 const FORMAT: u64 = 2;
+/// Format 4 adds `on_every_node`, and is written only while that has a name. Format 3 is etcd's, for a deflated map.
+const USERS_FORMAT: u64 = 4;
 
 /// The keys that tell the formats apart.
 #[derive(Deserialize)]
@@ -58,6 +60,8 @@ struct Full {
     upcoming: Option<Layout>,
     #[serde(default, deserialize_with = "without_duplicates")]
     databases: BTreeMap<DbName, Layout>,
+    #[serde(default, skip_serializing_if = "BTreeSet::is_empty")]
+    on_every_node: BTreeSet<DbName>,
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     jobs: Vec<Value>,
 }
@@ -78,11 +82,14 @@ impl Map {
             Outline { format: None | Some(Value::Null), shard_map: Some(_) } => {
                 from_lounge(read(&json)?, lounge_w)
             }
-            Outline { format: Some(format), .. } if format == 1 || format == FORMAT => {
+            Outline { format: Some(format), .. }
+                if format == 1 || format == FORMAT || format == USERS_FORMAT =>
+            {
                 from_full(read(&json)?)
             }
             Outline { format: Some(format), .. } => {
-                let cause = format!("this Sectional reads formats 1 and {FORMAT}, not {format}");
+                let cause =
+                    format!("this Sectional reads formats 1, {FORMAT} and {USERS_FORMAT}, not {format}");
                 Err(MapError::new("format", cause))
             }
             Outline { .. } => {
@@ -102,7 +109,11 @@ impl Map {
     /// The map in our own format, with a line for each node, shard, database and job.
     pub fn to_json(&self) -> String {
         let full = Full {
-            format: if self.basis.is_some() { FORMAT } else { 1 },
+            format: match self.basis {
+                _ if !self.on_every_node.is_empty() => USERS_FORMAT,
+                Some(_) => FORMAT,
+                None => 1,
+            },
             version: self.version,
             basis: self.basis,
             uuid: Some(self.uuid.clone()),
@@ -113,6 +124,7 @@ impl Map {
             shards: self.default.shards.clone(),
             upcoming: self.upcoming.clone(),
             databases: self.databases.clone(),
+            on_every_node: self.on_every_node.clone(),
             jobs: self.jobs.clone(),
         };
         let mut text = String::new();
@@ -207,12 +219,13 @@ fn from_full(mut file: Full) -> Result<Map, MapError> {
     let map = Map::new(uuid, file.nodes, Layout::new(file.shards))?;
     let map = Map {
         version: file.version,
-        basis: file.basis.or((file.format == FORMAT).then_some(0)),
+        basis: file.basis.or((file.format >= FORMAT).then_some(0)),
         r: file.r.unwrap_or(map.r),
         w: file.w.unwrap_or(map.w),
         shard_name: file.shard_name,
         upcoming: file.upcoming,
         databases: file.databases,
+        on_every_node: file.on_every_node,
         jobs: file.jobs,
         ..map
     };

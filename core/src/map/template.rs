@@ -24,6 +24,8 @@ pub struct Suffix(pub u32);
 impl Suffix {
     /// That of a first life.
     pub const NONE: Suffix = Suffix(0);
+    /// That of a life whose copies have the database's own name and nothing more, since the nodes know it by that.
+    pub const OWN_NAME: Suffix = Suffix(u32::MAX);
     /// Eight hexadecimal digits, and the `_` that joins them to the range.
     const TEXT_LEN: usize = 9;
 
@@ -34,7 +36,7 @@ impl Suffix {
 
     fn parse(digits: &str) -> Option<Suffix> {
         let number = u32::from_str_radix(digits, 16).ok()?;
-        (number != 0 && hex(number) == digits.as_bytes()).then_some(Suffix(number))
+        ((1..u32::MAX).contains(&number) && hex(number) == digits.as_bytes()).then_some(Suffix(number))
     }
 }
 

@@ -22,7 +22,7 @@ pub fn one_copy_is_enough(
 ) -> bool {
     // `_local` documents are not replicated, so the sidecar handles them. It also handles system databases
     // and writes of design documents, which must reach every node.
-    if id.is_local() || db.is_system() || (access == Access::Write && id.is_design()) {
+    if id.is_local() || map.is_on_every_node(db) || (access == Access::Write && id.is_design()) {
         return false;
     }
     // Replication documents hold passwords, which the sidecar hides from all but each document's owner.

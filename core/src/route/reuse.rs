@@ -1,7 +1,7 @@
 //! Which replies a cache may use again.
 
-use super::{DbOp, Route, Source, has_same_documents_for_all};
-use crate::uri;
+use super::{DbOp, Route, Source};
+use crate::{Map, uri};
 
 /// How a stored reply may be used for a later request.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -24,14 +24,14 @@ const IN_BODIES: [&str; 4] = ["\"stale\"", "\"update\"", "\"execution_stats\"", 
 
 impl Route {
     /// How the reply to this route may be reused. `posted` is the body of a `POST`, and `None` for a `GET`.
-    pub fn reuse(&self, query: &[u8], posted: Option<&[u8]>) -> Reuse {
+    pub fn reuse(&self, map: &Map, query: &[u8], posted: Option<&[u8]>) -> Reuse {
         let lacks = |names: &[&str]| {
             uri::query_pairs(query).all(|pair| pair.is_ok_and(|(name, _)| !names.contains(&&*name)))
         };
         // `_local` documents are always revalidated: the nodes' feeds do not show another proxy's writes to
         // them.
         let follows_writes = match self {
-            Route::Db(db, _) if !has_same_documents_for_all(db) => false,
+            Route::Db(db, _) if !map.has_same_documents_for_all(db) => false,
             Route::Db(_, DbOp::Doc { id, .. }) => posted.is_none() && !id.is_local() && lacks(&OF_DOCUMENTS),
             Route::Db(_, DbOp::Rows { source, .. }) => *source != Source::LocalDocs && lacks(&OF_ROWS),
             Route::Db(_, DbOp::Find { .. }) => posted.is_some(),
@@ -41,7 +41,7 @@ impl Route {
             |body| IN_BODIES.iter().all(|word| memchr::memmem::find(body, word.as_bytes()).is_none());
         if follows_writes && posted.is_none_or(is_plain) {
             Reuse::UntilWritten
-        } else if posted.is_none() && self.is_same_for_all() {
+        } else if posted.is_none() && self.is_same_for_all(map) {
             Reuse::IfRevalidated
         } else {
             Reuse::Never
@@ -57,6 +57,8 @@ mod tests {
     #[test]
     fn only_what_changes_with_writes_alone_is_served_unchecked() {
         use Reuse::*;
+        let mut map = Map::parse(br#"{"shard_map":[[0]],"nodes":[["a",1]]}"#).unwrap();
+        map.on_every_node.insert("people".parse().unwrap());
         for (target, posted, reuse) in [
             ("/db/doc?conflicts=true", None, UntilWritten),
             ("/db/doc/photo.png", None, UntilWritten),
@@ -74,10 +76,15 @@ mod tests {
             ("/db/_changes", None, Never),
             ("/db/_design/d/_show/s", None, Never),
             ("/_users/_find", Some("{}"), Never),
+            ("/people/doc", None, Never),
             ("/team%2F_replicator/doc", None, Never),
         ] {
             let (path, query) = uri::split(target.as_bytes());
-            assert_eq!(classify(path).unwrap().reuse(query, posted.map(str::as_bytes)), reuse, "{target}");
+            assert_eq!(
+                classify(path).unwrap().reuse(&map, query, posted.map(str::as_bytes)),
+                reuse,
+                "{target}"
+            );
         }
     }
 }

@@ -30,6 +30,10 @@ pub unsafe fn decide(request: &mut ngx_http_request_t, context: &mut Context) ->
         upstream.cache_status(),
         NGX_HTTP_CACHE_HIT | NGX_HTTP_CACHE_REVALIDATED | NGX_HTTP_CACHE_STALE | NGX_HTTP_CACHE_UPDATING
     );
+    if is_stored {
+        // SAFETY: the caller vouches for the lists.
+        unsafe { crate::client::renew_request_id(request) };
+    }
     let (is_ok, has_tag) = (request.headers_out.status == 200, !request.headers_out.etag.is_null());
     // SAFETY: the array holds the parts of the key, whose text is in the request's pool.
     let parts = unsafe { cache.keys.as_slice::<ngx_str_t>() };
@@ -42,7 +46,12 @@ pub unsafe fn decide(request: &mut ngx_http_request_t, context: &mut Context) ->
         // may read a reply, not that the reply was made for this client. So only a reply that is the same for
         // all readers is stored.
         let is_unset = conf.cache_valid.is_null() && cache.valid_sec == 0 && !is_stored;
-        if is_unset && is_read && is_ok && has_tag && route::classify(&context.path).ok()?.is_same_for_all() {
+        if is_unset
+            && is_read
+            && is_ok
+            && has_tag
+            && route::classify(&context.path).ok()?.is_same_for_all(&context.snapshot().map)
+        {
             cache.valid_sec = EXPIRED;
             store_only_if_short(upstream, &mut context.body_readers);
         }

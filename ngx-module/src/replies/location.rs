@@ -4,7 +4,7 @@ use ngx::ffi::*;
 use sectional_core::uri;
 
 use crate::context::{Context, Errand};
-use crate::glue;
+use crate::{client, glue};
 
 /// Rewrites a node's redirect to its login page, so that it leads back to the path that the client asked for.
 fn login_redirect(location: &[u8], asked: &[u8]) -> Option<Vec<u8>> {
@@ -27,7 +27,10 @@ pub unsafe fn rewrite(request: &mut ngx_http_request_t, context: &Context) -> Op
     // SAFETY: the list is nginx's own, and the new text is in the request's pool.
     unsafe {
         request.upstream.as_ref()?;
-        let (host, status) = (glue::host(request).to_vec(), request.headers_out.status);
+        let names = &context.snapshot().state.forwarded;
+        let [host, proto, ssl] =
+            [&names.host, &names.proto, &names.ssl].map(|name| client::header(request, name.as_bytes()));
+        let (host, status) = (host.unwrap_or(glue::host(request)).to_vec(), request.headers_out.status);
         let mut asked = uri::split(request.unparsed_uri.as_bytes()).0.to_vec();
         if context.snapshot().state.keeps_plus {
             asked = uri::with_literal_plus(&asked);
@@ -57,7 +60,7 @@ pub unsafe fn rewrite(request: &mut ngx_http_request_t, context: &Context) -> Op
         let secure = !(*request.connection).ssl.is_null();
         #[cfg(not(nginx_has_ssl))]
         let secure = false;
-        let scheme: &[u8] = match (host.is_empty(), secure) {
+        let scheme: &[u8] = match (host.is_empty(), secure || proto == Some(b"https") || ssl == Some(b"on")) {
             (true, _) => b"",
             (false, true) => b"https://",
             (false, false) => b"http://",

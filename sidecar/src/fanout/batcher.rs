@@ -61,7 +61,7 @@ impl<In, Out> Default for Batcher<In, Out> {
 
 /// Whether a copy gives the same answers to work that is batched. A child proxy batches for itself.
 pub fn suits(copy: &Copy) -> bool {
-    copy.at.kind().is_modern() && !copy.db.is_system() && !copy.health().is_some_and(Health::is_proxy)
+    copy.at.kind().is_modern() && !copy.has_own_name() && !copy.health().is_some_and(Health::is_proxy)
 }
 
 fn key_of(at: &Endpoint) -> Key {

@@ -85,13 +85,26 @@ fn is_passed_on(name: &HeaderName) -> bool {
 }
 
 /// The route of a path, as nodes with these settings would read it.
-pub fn route_of(settings: &NodeSettings, method: &Method, path: &str) -> Result<Route, Refusal> {
-    let route = match settings.keeps_plus {
+pub fn route_of(settings: &NodeSettings, path: &str) -> Result<Route, Refusal> {
+    match settings.keeps_plus {
         true => route::classify(&uri::with_literal_plus(path.as_bytes())),
         false => route::classify(path.as_bytes()),
+    }
+}
+
+/// Gives a `POST` the method that its `X-HTTP-Method-Override` names, for clients that can send no other.
+pub fn override_method<B>(request: &mut hyper::Request<B>) {
+    let named = request.headers().get("x-http-method-override").and_then(|name| name.to_str().ok());
+    let method = match named.and_then(|name| name.split(';').next()).map(str::trim) {
+        _ if request.method() != Method::POST => return,
+        // The client has sent a `POST`, and expects a body.
+        Some("HEAD") => Method::GET,
+        Some(name @ ("GET" | "PUT" | "DELETE" | "TRACE" | "CONNECT" | "COPY")) => {
+            name.parse().unwrap_or_default()
+        }
+        _ => return,
     };
-    let looks_up = matches!(*method, Method::GET | Method::HEAD | Method::DELETE);
-    route.map_err(|refusal| if looks_up { refusal.of_lookup() } else { refusal })
+    *request.method_mut() = method;
 }
 
 impl Request {

@@ -1,15 +1,14 @@
 //! From a route to the code that answers it.
 
 use hyper::Method;
-use sectional_core::route::{DbOp, Route, ServerOp};
+use sectional_core::route::{DbOp, Entitled, Illegal, Route, ServerOp};
 use sectional_core::{DbName, Refusal};
 
 use crate::http::reply::{self, Answer, WithHeader};
 use crate::http::request::{Caller, Request};
 use crate::routes::functions::{self, Rewritten};
 use crate::routes::{
-    admin, bulk, changes, databases, db_updates, docs, find, node, replications, root, setup, unsupported,
-    views,
+    admin, bulk, changes, databases, db_updates, docs, find, node, replications, root, setup, views,
 };
 
 pub async fn dispatch(mut request: Request, mut route: Route) -> Answer {
@@ -38,10 +37,10 @@ pub async fn dispatch(mut request: Request, mut route: Route) -> Answer {
     match route {
         Route::Server(op) => Box::pin(server(request, op)).await,
         Route::Db(db, op) => {
-            if !request.method.is_safe() && request.method != Method::DELETE {
-                unsupported::check_write(&request.cluster().node_settings(), &db)?;
-            }
             let caller = request.caller.clone();
+            if caller.cluster().lifecycle.is_users_in_shards(&db) {
+                Box::pin(gather_users(&request, &db, &op)).await?;
+            }
             let answer = match db.is_replicator() {
                 true => {
                     let serve = |request, db, op| Box::pin(database(request, db, op)) as _;
@@ -54,6 +53,38 @@ pub async fn dispatch(mut request: Request, mut route: Route) -> Answer {
                 answer => answer,
             }
         }
+    }
+}
+
+/// Puts the database of users on every node. If it has documents and stays in shards, it can only be read or deleted.
+async fn gather_users(request: &Request, db: &DbName, op: &DbOp) -> Result<(), Refusal> {
+    if request.method == Method::DELETE && *op == DbOp::Root {
+        return Ok(());
+    }
+    let only_reads = match op {
+        DbOp::Doc { id, .. } => id.is_local() || request.method.is_safe(),
+        DbOp::Root | DbOp::BulkDocs | DbOp::Function { .. } => request.method.is_safe(),
+        _ => true,
+    };
+    match request.cluster().lifecycle.gather_users(db).await {
+        Err(_) if only_reads => Ok(()),
+        outcome => outcome,
+    }
+}
+
+/// The refusal of a path that has no route. One for an illegal name goes only to those whom a node would let in.
+pub async fn refuse_path(request: &Request, target: &hyper::Uri, refusal: Refusal) -> Refusal {
+    let Some(illegal) = Illegal::of(&refusal, request.method.as_str(), target.path().as_bytes()) else {
+        return refusal;
+    };
+    let verdict = match &illegal.entitled {
+        Entitled::Anyone => request.caller.user().await.map(drop),
+        Entitled::Member(db) => request.require_member_of_any_shard(db).await,
+        Entitled::Admin => request.caller.require_admin().await,
+    };
+    match verdict {
+        Err(refusal) if refusal.status < 500 => after_login(&request.caller, refusal).await,
+        _ => illegal.refusal,
     }
 }
 

@@ -40,7 +40,9 @@ pub async fn answer(mut request: Request, parts: &[String]) -> Answer {
         {
             change(&mut request, node.as_ref(), section, key).await
         }
-        (None, &Method::POST, ["_config", "_reload"]) => reload(&request).await,
+        (None, &Method::POST, ["_config", "_reload"]) => {
+            request.cluster().changing_settings(reload(&request)).await
+        }
         (None, &Method::GET | &Method::HEAD, ["_config", below @ ..]) if below != ["_reload"] => {
             let mut all = config.all(&request.caller.headers).await?;
             match below {
@@ -69,7 +71,7 @@ async fn change(request: &mut Request, node: Option<&NodeId>, section: &str, key
         );
     }
     let change = Change { section, key, value: value.as_deref() };
-    let changed = request.cluster().config.set(node, change).await?;
+    let changed = request.cluster().changing_settings(request.cluster().config.set(node, change)).await?;
     let response = reply::json(if changed.is_durable { 200 } else { 202 }, &changed.old.unwrap_or_default());
     Ok(match changed.is_ignored {
         true => response
@@ -111,7 +113,9 @@ async fn pass_on(mut request: Request, node: Option<NodeId>, parts: &[&str]) -> 
     // back.
     let call = Endpoint { patient: true, ..root }.call(request.method.clone(), &tail, writes);
     let headers = request.pick(&["accept", "content-type", "if-match", "if-none-match", "x-couch-persist"]);
-    match call.headers(headers).body(body).send().await {
+    let sending = call.headers(headers).body(body).send();
+    let is_change = parts.first() == Some(&"_config") && !request.method.is_safe();
+    match if is_change { request.cluster().changing_settings(sending).await } else { sending.await } {
         Ok(response) => Ok(reply::relay(response)),
         Err(_) => {
             request.caller.require_admin().await?;

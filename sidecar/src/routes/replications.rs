@@ -4,14 +4,15 @@ pub mod access;
 pub mod listing;
 pub mod scheduler;
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
+use std::sync::atomic::Ordering;
 use std::time::{Duration, UNIX_EPOCH};
 
 use hyper::HeaderMap;
 use parking_lot::Mutex;
 use sectional_cluster::client::{Endpoint, Http, OffLimits};
-use sectional_cluster::replicator::{self, Replication};
+use sectional_cluster::replicator::{self, Reach, Replication};
 use sectional_cluster::{Cluster, Fault, json, unix_millis};
 use sectional_core::{DbName, Refusal};
 use serde_json::{Value, json};
@@ -25,9 +26,14 @@ use crate::http::request::Request;
 
 /// How many replications run at once, by default: the same as CouchDB's `max_jobs`.
 pub const MAX_REPLICATIONS: usize = 500;
+/// A replication that has run this long is tried again at once when it fails, whatever happened before.
+const HEALTHY_AFTER: Duration = Duration::from_secs(120);
 const DB: &str = "_replicator";
 /// The header that marks the scheduler's write of a document's state. Only an admin's is honoured.
 const OWN_WRITE: &str = "x-sectional-scheduler";
+
+/// How many events of a replication are shown: the same as CouchDB's `max_history`.
+const MAX_HISTORY: usize = 20;
 
 /// A replicator database, and the id of a document in it.
 type DocKey = (DbName, String);
@@ -62,9 +68,26 @@ struct Task {
     doc: Option<DocKey>,
     starter: Starter,
     started: u64,
-    /// How often the replication has failed, and the reason while it waits to be tried again.
-    crashes: Mutex<(u64, Option<String>)>,
+    history: Mutex<History>,
     outcome: watch::Sender<Outcome>,
+}
+
+#[derive(Default)]
+struct History {
+    /// As `_scheduler/jobs` shows them, newest first.
+    events: VecDeque<Value>,
+    /// How often in a row the replication has failed.
+    crashes: u64,
+    /// The reason of the last failure, and how many sessions had begun by then.
+    last_crash: Option<(String, u64)>,
+}
+
+impl History {
+    fn note(&mut self, mut event: Value) {
+        event["timestamp"] = timestamp(unix_millis() / 1000).into();
+        self.events.push_front(event);
+        self.events.truncate(MAX_HISTORY);
+    }
 }
 
 /// A document of `_replicator`, and what became of it.
@@ -93,27 +116,37 @@ pub struct Replications {
 }
 
 impl Task {
+    /// Why the replication has failed, until it has opened both ends again.
+    fn error(&self) -> Option<String> {
+        let sessions = self.replication.progress.sessions.load(Ordering::Relaxed);
+        self.history.lock().last_crash.clone().filter(|(_, then)| *then == sessions).map(|(reason, _)| reason)
+    }
+
     fn info(&self) -> Value {
-        let mut info = json!(*self.replication.progress);
-        if let Some(error) = &self.crashes.lock().1 {
-            info["error"] = error.as_str().into();
-        }
-        info
+        self.error().map_or_else(|| self.replication.progress.figures(), |error| json!({ "error": error }))
     }
 
     /// Runs the replication. If it is continuous, or has a document, it is started again after each failure.
     async fn run(&self) {
+        self.history.lock().note(json!({ "type": "added" }));
         loop {
+            self.history.lock().note(json!({ "type": "started" }));
+            let began = tokio::time::Instant::now();
             let result = self.replication.run().await.map(|session| session.report());
             let (Err(fault), true) = (&result, self.replication.continuous || self.doc.is_some()) else {
                 self.outcome.send_replace(Some(result));
                 return;
             };
-            let count = self.crashes.lock().0 + 1;
             tracing::warn!(replication = self.replication.id, %fault, "a replication failed, and will be tried again");
-            *self.crashes.lock() = (count, Some(fault.to_string()));
+            let count = {
+                let (mut history, reason) = (self.history.lock(), fault.to_string());
+                history.note(json!({ "type": "crashed", "reason": reason }));
+                history.last_crash =
+                    Some((reason, self.replication.progress.sessions.load(Ordering::Relaxed)));
+                history.crashes = if began.elapsed() < HEALTHY_AFTER { history.crashes + 1 } else { 1 };
+                history.crashes
+            };
             tokio::time::sleep(Duration::from_millis(500 << count.min(9))).await;
-            self.crashes.lock().1 = None;
         }
     }
 }
@@ -144,15 +177,19 @@ impl Replications {
     ) -> Result<(String, Replication), Refusal> {
         let (request, cluster) = (replicator::Request::parse(body)?, &sidecar.cluster);
         let own = Replications::own_root(sidecar, headers).await?;
-        let (uuid, mut tls) = (cluster.topology().map.uuid.clone(), cluster.options.tls.clone());
+        let (uuid, tls) = (cluster.topology().map.uuid.clone(), cluster.options.tls.clone());
+        let mut reach = Reach { tls, inside: inside_of(cluster).await, may_enter: true };
         let replication = match starter {
-            Starter::Admin(_) => request.build(&uuid, (&tls, &OffLimits::default()), Some(&own))?,
+            Starter::Admin(_) => request.build(&uuid, &reach, Some(&own))?,
             // A user's replication does not get the sidecar's certificate. Its id includes the user, so that
             // it cannot share another user's job or checkpoints.
             Starter::User(who, _) => {
-                tls.identity = None;
-                let inside = check_outside(cluster, &request).await?;
-                request.build(&format!("{uuid} {who}"), (&tls, &inside), Some(&own))?
+                if reach.inside.meets(&OffLimits::of(request.urls()).await) {
+                    let reason = "Only a server admin may replicate with a node directly.";
+                    return Err(Refusal::new(403, "forbidden", reason));
+                }
+                (reach.tls.identity, reach.may_enter) = (None, false);
+                request.build(&format!("{uuid} {who}"), &reach, Some(&own))?
             }
         };
         Ok((replication.id.clone() + &request.id_suffix(), replication))
@@ -181,7 +218,7 @@ impl Replications {
             doc,
             starter,
             started: unix_millis() / 1000,
-            crashes: Mutex::default(),
+            history: Mutex::default(),
             outcome: watch::Sender::new(None),
         });
         let (sidecar, key, own) = (sidecar.clone(), id.clone(), task.clone());
@@ -211,23 +248,14 @@ impl Replications {
     }
 }
 
-/// Refuses a source, a target or an outbound proxy on a node or on etcd, where a user would get round nginx.
-/// Returns those servers, since a name may lead to one of them only later.
-async fn check_outside(cluster: &Cluster, request: &replicator::Request) -> Result<OffLimits, Refusal> {
+/// The nodes and etcd, at which a replication would get round nginx.
+async fn inside_of(cluster: &Cluster) -> OffLimits {
     let topology = cluster.topology();
     let nodes = topology.servers.values().map(|server| &server.url);
     let urls = Vec::from_iter(
         nodes.chain(cluster.options.etcd.iter().flat_map(|etcd| &etcd.urls)).map(String::as_str),
     );
-    let (inside, named) = tokio::join!(OffLimits::of(urls), OffLimits::of(request.urls()));
-    if inside.meets(&named) {
-        return Err(Refusal::new(
-            403,
-            "forbidden",
-            "Only a server admin may replicate with a node directly.",
-        ));
-    }
-    Ok(inside)
+    OffLimits::of(urls).await
 }
 
 pub async fn replicate(mut request: Request) -> Answer {

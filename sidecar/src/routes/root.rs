@@ -128,6 +128,10 @@ pub async fn any_node(mut request: Request, path: &str) -> Answer {
     checks::login(&body)?;
     let ask = |root: Endpoint| {
         let mut headers = request.pick(&HEADERS);
+        // A node fails on a `POST` that declares no length.
+        if request.method == Method::POST && body.is_empty() {
+            headers.insert(hyper::header::CONTENT_LENGTH, 0.into());
+        }
         // CORS rules can differ by host.
         if request.method == Method::OPTIONS {
             headers.extend(request.pick(&["x-forwarded-host"]));

@@ -1,7 +1,8 @@
 //! The `seq` that clients see: a position for each range, valid at any proxy and after any job.
 //!
-//! The text is a count, a dash, and URL-safe base64 of: the format, whether the rest is deflated,
-//! the segments, and a CRC32. Numbers are LEB128. Format 2 is two such texts, joined by a dot.
+//! Format 1 is a count, a dash, and URL-safe base64 of: the format, whether the rest is deflated, the segments, and a
+//! CRC32. Numbers are LEB128. Format 3 puts those bytes into the Erlang term of a server with one shard, since
+//! monitoring tools take that apart. Two texts joined by a dot are a place and its fallback, which began as format 2.
 
 use std::fmt;
 use std::str::FromStr;
@@ -9,14 +10,19 @@ use std::sync::Arc;
 
 use base64::Engine;
 use base64::prelude::BASE64_URL_SAFE_NO_PAD;
-use sectional_cluster::Position;
 use sectional_cluster::lineage::CopyId;
 use sectional_cluster::position::Term;
+use sectional_cluster::{Position, erlang};
 use sectional_core::{Range, Refusal};
 
 use crate::http::limits::{self, MAX_TOKEN};
 
-const FORMAT: u8 = 1;
+const FIRST_FORMAT: u8 = 1;
+const FORMAT: u8 = 3;
+/// The term `[{'', [0, 4294967295], {Count, [], Bytes}}]` up to `Count`. No node has the empty name.
+const TERM: &[u8] = b"\x83l\0\0\0\x01h\x03d\0\0l\0\0\0\x02a\0n\x04\0\xff\xff\xff\xffjh\x03";
+/// Erlang's empty list, which also ends any other.
+const NIL: u8 = 106;
 /// Smaller tokens are not deflated: a feed writes a token for every row, so the time adds up.
 const DEFLATE_FROM: usize = 1400;
 
@@ -146,8 +152,15 @@ impl Token {
         if out.len() > DEFLATE_FROM {
             out = [&[FORMAT, 1], &limits::deflate(&out[2..])[..]].concat();
         }
-        out.extend(crc32fast::hash(&out).to_le_bytes());
-        format!("{count}-{}", BASE64_URL_SAFE_NO_PAD.encode(out))
+        let mut term = TERM.to_vec();
+        erlang::push_integer(&mut term, count.try_into().unwrap_or(i64::MAX));
+        term.push(NIL);
+        out.extend([0; 4]);
+        erlang::push_binary(&mut term, &out);
+        term.truncate(term.len() - 4);
+        term.extend(crc32fast::hash(&term).to_le_bytes());
+        term.push(NIL);
+        format!("{count}-{}", BASE64_URL_SAFE_NO_PAD.encode(term))
     }
 }
 
@@ -174,13 +187,20 @@ impl<'a> Reader<'a> {
 fn decode(text: &str) -> Option<Token> {
     let (count, packed) = text.split_once('-')?;
     let packed = BASE64_URL_SAFE_NO_PAD.decode(packed).ok()?;
-    let (checked, crc) = packed.split_last_chunk()?;
-    let plain = match checked {
+    // After the count come an empty list, and the tag and the length of the bytes.
+    let (whole, start) = match packed.strip_prefix(TERM) {
+        Some([97, ..]) => (packed.strip_suffix(&[NIL])?, TERM.len() + 2 + 6),
+        Some([98, ..]) => (packed.strip_suffix(&[NIL])?, TERM.len() + 5 + 6),
+        Some([110, digits, ..]) => (packed.strip_suffix(&[NIL])?, TERM.len() + 3 + usize::from(*digits) + 6),
+        _ => (&packed[..], 0),
+    };
+    let (checked, crc) = whole.split_last_chunk()?;
+    let plain = match checked.get(start..)? {
         _ if crc32fast::hash(checked) != u32::from_le_bytes(*crc) || count.parse::<u64>().is_err() => {
             return None;
         }
-        [FORMAT, 0, plain @ ..] => plain.to_vec(),
-        [FORMAT, 1, deflated @ ..] => limits::inflate(deflated)?,
+        [FIRST_FORMAT | FORMAT, 0, plain @ ..] => plain.to_vec(),
+        [FIRST_FORMAT | FORMAT, 1, deflated @ ..] => limits::inflate(deflated)?,
         _ => return None,
     };
     let (mut reader, mut segments, mut frames) = (Reader(&plain), Vec::new(), Vec::new());
@@ -221,7 +241,9 @@ pub(crate) fn is_foreign(text: &str) -> bool {
     /// The first byte of a packed Erlang term.
     const ERLANG: u8 = 131;
     let is_term = |packed: &str| {
-        BASE64_URL_SAFE_NO_PAD.decode(packed).is_ok_and(|bytes| bytes.len() > 2 && bytes[0] == ERLANG)
+        BASE64_URL_SAFE_NO_PAD
+            .decode(packed)
+            .is_ok_and(|bytes| bytes.len() > 2 && bytes[0] == ERLANG && !bytes.starts_with(TERM))
     };
     let after_count = text.split_once('-').filter(|(count, _)| count.parse::<u64>().is_ok());
     is_term(after_count.map_or(text, |(_, term)| term))

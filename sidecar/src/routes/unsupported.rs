@@ -2,8 +2,8 @@
 //! `sectional doctor` names those settings.
 
 use sectional_cluster::client::NodeSettings;
+use sectional_core::Refusal;
 use sectional_core::route::Route;
-use sectional_core::{DbName, Refusal};
 
 fn refusal(setting: &str) -> Refusal {
     Refusal::not_implemented(format!(
@@ -41,14 +41,6 @@ pub fn check(settings: &NodeSettings, route: &Route, host: &str) -> Result<(), R
         }
         _ => Ok(()),
     }
-}
-
-/// Refuses a write to the database that the nodes read their users from, unless that is `_users`.
-pub fn check_write(settings: &NodeSettings, db: &DbName) -> Result<(), Refusal> {
-    if db.as_str() == settings.users_db && db.as_str() != "_users" {
-        return Err(refusal("[chttpd_auth] authentication_db"));
-    }
-    Ok(())
 }
 
 #[cfg(test)]

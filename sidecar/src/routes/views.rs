@@ -18,9 +18,9 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use hyper::Method;
-use sectional_cluster::Topology;
 use sectional_cluster::client::{Call, Health};
 use sectional_cluster::copy::Copy;
+use sectional_cluster::{Position, Topology};
 use sectional_core::route::Source;
 use sectional_core::{DbName, Refusal, uri};
 
@@ -34,7 +34,7 @@ use crate::http::limits::{BUILD_TIMEOUT, LAST_STALL, STALL};
 use crate::http::memory::Weight;
 use crate::http::reply::{self, Answer, CHUNK, WithHeader};
 use crate::http::request::{Caller, Request, checked_object};
-use crate::routes::databases;
+use crate::routes::{databases, guests};
 
 /// A reply up to this size can be held whole, and then its ETag is a hash of its bytes.
 const HELD_REPLY: usize = 512 << 10;
@@ -176,18 +176,36 @@ pub async fn answer(
 /// Where every shard's feed of changes ends, read before the rows are.
 struct State {
     nodes: Vec<sectional_core::NodeId>,
-    token: String,
+    /// The reply's `update_seq`, if one of its queries asks for that.
+    token: Option<String>,
     /// Text that changes with every write and purge, from which the ETag is made.
     fingerprint: String,
 }
 
-async fn state_of(index: &Index) -> Result<State, Refusal> {
-    let read = |copy: Copy| async move { databases::info::read(&index.caller, &copy).await };
-    let answers = index.caller.ask_all(&index.topology, &index.db, read).await?;
-    let purges: Vec<String> = answers.iter().map(|(_, (info, _))| info["purge_seq"].to_string()).collect();
-    let (nodes, ends) = answers.into_iter().map(|(copy, (_, end))| (copy.node.clone(), (copy, end))).unzip();
-    let token = databases::info::seq_of(&index.caller, ends);
-    Ok(State { nodes, fingerprint: format!("{token}{purges:?}"), token })
+async fn state_of(index: &Index, queries: &[Params]) -> Result<State, Refusal> {
+    let (caller, layout) = (&index.caller, index.topology.map.layout(&index.db));
+    let wants_seq = queries.iter().any(|params| params.is("update_seq"));
+    let is_stale = matches!(index.source, Source::View { .. })
+        && queries.iter().any(|params| params.is("update_seq") && params.is_stale());
+    let read = |copy: Copy| async move {
+        let (info, mut end) = databases::info::read(caller, &copy).await?;
+        if wants_seq {
+            let guests = guests::of(caller, layout, &copy, Some(&end.segment.position)).await?;
+            if is_stale {
+                // A reader that follows the feed from here must get what the index has yet to take in.
+                let tail = index.path() + "?stale=ok&limit=0&reduce=false&update_seq=true";
+                let reached = copy.at.get(&tail).parse::<serde_json::Value>().await?;
+                end.segment.position = reached.get("update_seq").map_or(end.segment.position, Position::of);
+            }
+            end.guests = guests;
+        }
+        Ok((info["purge_seq"].to_string(), end))
+    };
+    let answers = caller.ask_all(&index.topology, &index.db, read).await?;
+    let (nodes, (purges, ends)): (_, (Vec<_>, Vec<_>)) =
+        answers.into_iter().map(|(copy, answer)| (copy.node, answer)).unzip();
+    let token = databases::info::seq_of(&ends);
+    Ok(State { nodes, fingerprint: format!("{token}{purges:?}"), token: wants_seq.then_some(token) })
 }
 
 async fn single(request: Request, mut index: Index, params: Params) -> Answer {
@@ -197,14 +215,14 @@ async fn single(request: Request, mut index: Index, params: Params) -> Answer {
     // - a partition, whose rows must not wait for the other shards.
     let follows_writes = !params.is_stale()
         && index.source != Source::LocalDocs
-        && !index.db.is_system()
+        && !index.topology.map.is_on_every_node(&index.db)
         && partition::shard_of(&index, &params).is_none();
     let (mut state, mut tries) = (None, Tries::default());
     // Reading `State` asks every shard a second time, so a reply that looks short is hashed instead.
     let mut needs_state = params.is("update_seq") || (follows_writes && !params.looks_short());
     loop {
         if needs_state {
-            state = Some(state_of(&index).await?);
+            state = Some(state_of(&index, std::slice::from_ref(&params)).await?);
         }
         let asked = index.path() + &params.query.text();
         let mut tag = match &state {
@@ -221,7 +239,7 @@ async fn single(request: Request, mut index: Index, params: Params) -> Answer {
         let mut rows = Vec::new();
         let begun = async {
             let mut listing =
-                Listing::open(&index, &params, state.as_ref().map(|state| state.token.clone())).await?;
+                Listing::open(&index, &params, state.as_ref().and_then(|state| state.token.clone())).await?;
             let more = listing.fill(&mut rows, if tag.is_some() { CHUNK } else { HELD_REPLY }).await?;
             Ok((listing, more))
         };

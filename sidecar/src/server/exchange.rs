@@ -6,7 +6,7 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use hyper::Method;
-use hyper::header::{ACCEPT, LOCATION, ORIGIN, SET_COOKIE, WWW_AUTHENTICATE};
+use hyper::header::{ACCEPT, HeaderValue, LOCATION, ORIGIN, SERVER, SET_COOKIE, WWW_AUTHENTICATE};
 use sectional_cluster::client::{LOGIN_HEADERS, NodeSettings, ReplyBody};
 use sectional_core::Refusal;
 use sectional_core::route::{DbOp, Route, ServerOp};
@@ -24,15 +24,16 @@ const MAX_LOCATION: usize = 24 << 10;
 
 pub async fn handle(
     sidecar: Arc<Sidecar>,
-    request: hyper::Request<ReplyBody>,
+    mut request: hyper::Request<ReplyBody>,
 ) -> Result<Response, Infallible> {
     let began = Instant::now();
+    request::override_method(&mut request);
     let settings = sidecar.cluster.node_settings();
     let is_preflight = request.method() == Method::OPTIONS && request.headers().contains_key(ORIGIN);
     let route = match is_preflight {
         // A node answers a preflight alike for every path.
         true => Ok(Route::Server(ServerOp::AnyNode("/".into()))),
-        false => request::route_of(&settings, request.method(), request.uri().path()),
+        false => request::route_of(&settings, request.uri().path()),
     };
     let name = route.as_ref().map_or("refused", |route| route.describe().0);
     let (method, id, origin) = (
@@ -61,6 +62,10 @@ pub async fn handle(
     }
     if let Some(id) = &id {
         response.headers_mut().insert(REQUEST_ID, id.clone());
+    }
+    response.headers_mut().entry("x-couchdb-body-time").or_insert(HeaderValue::from_static("0"));
+    if let Some(product) = sidecar.cluster.product() {
+        response.headers_mut().entry(SERVER).or_insert(product);
     }
     let (metrics, status) = (&sidecar.cluster.metrics, response.status().as_u16());
     let class = ["1xx", "2xx", "3xx", "4xx", "5xx"][usize::from(status / 100).clamp(1, 5) - 1];
@@ -107,7 +112,11 @@ async fn answer(
         if callback.clone()?.is_some() {
             request.query = request.query.without(&["callback"]);
         }
-        let (memory, route) = (request.caller.memory.clone(), route?);
+        let route = match route {
+            Err(refusal) => return Err(Box::pin(dispatch::refuse_path(&request, &target, refusal)).await),
+            Ok(route) => route,
+        };
+        let memory = request.caller.memory.clone();
         unsupported::check(&settings, &route, request.host())?;
         reply::counted(dispatch::dispatch(request, route).await?, memory, reads).await
     };

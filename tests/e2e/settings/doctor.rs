@@ -43,11 +43,12 @@ fn what_cannot_be_served_is_named_and_refused() {
     client.anonymous().get("/_sectional/doctor").is(401);
     for node in &mut rig.nodes {
         node.set("vhosts/app.test", "/other");
-        node.set("chttpd_auth/authentication_db", "people");
+        node.set("couch_auto_purge_plugin/deleted_document_ttl", "60");
     }
     rig.nodes[1].set("jwt_keys/hmac:more", "aGlkZGVu");
     let output = proxy.fails(&["doctor"], "3 things are wrong");
-    for finding in ["node1, node2: [vhosts]", "authentication_db", "node2: [jwt_keys] is not as on node1"] {
+    for finding in ["node1, node2: [vhosts]", "deleted_document_ttl", "node2: [jwt_keys] is not as on node1"]
+    {
         assert!(output.contains(finding) && !output.contains("aGlkZGVu"), "{finding}: {output}");
     }
     let printed = proxy.fails(&["doctor", "--json"], "remedy");
@@ -55,8 +56,12 @@ fn what_cannot_be_served_is_named_and_refused() {
     assert_eq!(report["findings"][0]["nodes"], json!(["node1", "node2"]));
     wait("the virtual host is refused", || client.with("host", "app.test").get("/db/a").status == 501);
     client.get("/db/a").is(200);
-    let refused = client.put("/people", Value::Null).is(501);
-    assert!(refused["reason"].as_str().unwrap().contains("authentication_db"));
-    // They would go on making that database for other tests.
-    rig.nodes.iter_mut().for_each(|node| node.kill());
+    let node = proxy.map().nodes.into_keys().next().unwrap();
+    for name in ["_local", node.as_str()] {
+        let path = format!("/_node/{name}/_config/couch_auto_purge_plugin/deleted_document_ttl");
+        client.put(&path, json!("1")).is(501);
+    }
+    client.put("/db/_auto_purge", json!({ "deleted_document_ttl": "1" })).is(501);
+    client.get("/db/_time_seq").is(501);
+    assert_eq!(rig.nodes[0].setting("couch_auto_purge_plugin/deleted_document_ttl"), "60");
 }

@@ -77,7 +77,7 @@ impl Case<'_> {
             node: &self.copy.node,
             range: self.copy.range,
             suffix: self.copy.suffix,
-            system: self.copy.db.is_system(),
+            system: self.copy.has_own_name(),
             boot: self.run.boot.as_deref(),
         }
     }

@@ -334,7 +334,7 @@ impl Repair {
         problems: &mut Problems,
     ) -> u64 {
         let may_create = self.catalogue.maps.is_owner() && self.catalogue.authority().is_ok();
-        let system = up.first().is_some_and(|copy| copy.db.is_system());
+        let system = up.first().is_some_and(|copy| copy.has_own_name());
         let end = |at: usize| {
             seen[at]
                 .condition

@@ -192,7 +192,7 @@ impl Mover {
         lanes.iter_mut().for_each(|lane| lane.filter.design = design);
         let named =
             Vec::from_iter(lanes.iter().filter_map(|lane| Some(to(&lane.copy, lane.checkpoint.clone()?))));
-        let read = try_join_all(named.iter().map(Checkpoint::read)).await?;
+        let read = try_join_all(named.iter().map(|lane| Checkpoint::read(lane, None))).await?;
         let since = match read.len() == lanes.len() {
             true => earliest(&Vec::from_iter(read.iter().map(|checkpoint| &checkpoint.start))),
             false => 0.into(),

@@ -41,7 +41,7 @@ pub(super) async fn apply_settings(copy: &Copy, settings: &[(String, Value)]) ->
     for (name, value) in settings {
         match copy.at.put_setting(name, value.to_string()).bytes().await {
             // A node may forbid changes to the `_security` of its `_users`, and then guards it itself.
-            Err(fault) if copy.db.as_str() == "_users" && fault.status() == Some(403) => {}
+            Err(fault) if copy.may_hold_users() && fault.status() == Some(403) => {}
             other => drop(other?),
         }
     }

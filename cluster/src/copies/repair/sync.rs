@@ -55,7 +55,7 @@ pub(super) async fn sync(checker: &Arc<Checker>, from: End<'_>, to: End<'_>) -> 
     if from.copy.db.as_str() == DbName::NODE_LOG {
         return Ok(0);
     }
-    if from.copy.db.as_str() == "_users" && from.copy.at.kind().is_modern() {
+    if from.copy.may_hold_users() && from.copy.at.kind().is_modern() {
         users::resolve_rehashes(&unsynced(from, to)).await?;
     }
     let mut mover = Mover::open(checker, from.copy, None, vec![sync_lane(from, to)]).await?;

@@ -126,7 +126,7 @@ impl Repair {
         let was_in_order = |db: &&DbName| {
             let mut shards =
                 topology.map.layout(db).shards.iter().filter(|shard| shard.copies.contains(node));
-            !db.is_system()
+            !topology.map.is_on_every_node(db)
                 && self.states.marked_nodes(db).is_empty()
                 && shards.all(|shard| self.states.was_whole((db, shard.range, node)))
         };
@@ -137,8 +137,9 @@ impl Repair {
     /// Opens a new contact with a node. Its copies are checked when they are first needed.
     pub(super) async fn welcome_back(&self, topology: &Topology, node: &NodeId) -> Result<(), Fault> {
         let (catalogue, health) = (&self.catalogue, topology.health(node).ok_or_else(Fence::broken)?);
-        let users =
-            topology.copy(&DbName::new("_users")?, sectional_core::Range::ALL, node, &catalogue.nodes.login);
+        let named = DbName::new(&catalogue.nodes.settings().users_db).ok();
+        let users = named.filter(|db| topology.map.is_on_every_node(db)).unwrap_or(DbName::new("_users")?);
+        let users = topology.copy(&users, sectional_core::Range::ALL, node, &catalogue.nodes.login);
         let users = users.ok_or_else(Fence::broken)?;
         // This ends a suspension, so that a stall of the sidecar does not bring on the work that makes it stall again.
         catalogue.run_of(&users).await?;

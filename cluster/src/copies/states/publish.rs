@@ -111,11 +111,8 @@ impl Publisher {
         let behind = Behind::new(those(|health| health.standing().lags()), self.states.all_marks());
         let state = StateFile {
             lease_until: catalogue.maps.lease_until(),
-            cors: settings.cors.clone(),
-            keeps_plus: settings.keeps_plus,
-            has_virtual_hosts: !settings.virtual_hosts.is_empty(),
             busy: those(Health::is_busy),
-            ..StateFile::default()
+            ..settings.for_nginx()
         };
         drop(topology);
         // An earlier release's state file is the only note of what is behind, until that has its own file.
@@ -145,8 +142,9 @@ impl Publisher {
             states.unsettled.lock().insert(db.clone());
         }
         let (name, is_short) = ((db, view.record.suffix), view.record.short_history().is_some());
-        let entry =
-            Entry::new(&topology.map, name, is_short, |node| !db.is_system() && !unfit.contains(node));
+        let entry = Entry::new(&topology.map, name, is_short, |node| {
+            !topology.map.is_on_every_node(db) && !unfit.contains(node)
+        });
         self.routes.set(db, entry, is_asked);
         states.set_passed_over(db, if self.routes.has(db) { unfit } else { BTreeSet::new() });
     }

@@ -105,7 +105,7 @@ impl Watcher {
             }
         }
         // A node logs clients in from its own `_users`, so that is watched on each of these nodes too.
-        for users in DbName::new("_users").iter().flat_map(copies_up) {
+        for users in DbName::new(&self.catalogue.nodes.settings().users_db).iter().flat_map(copies_up) {
             by_node.get_mut(&users.node).into_iter().for_each(|copies| copies.push(users.clone()));
         }
         (chosen, by_node)
@@ -128,14 +128,14 @@ impl Watcher {
         let follow = async |(copy, mark): (&Copy, &Mark)| {
             match before.and_then(|before| before.marks.get(&copy.at.path)) {
                 Some(old) if old == mark => {}
-                Some(_) if copy.db.is_system() => {
+                Some(_) if copy.has_own_name() => {
                     self.generations.raise(&[Slot::CLUSTER]);
                     self.generations.raise_as_nodes_follow();
                 }
                 Some(old) if old.others == mark.others && !mark.seq.is_null() => {
                     let writes =
                         changed_ids(copy, &old.seq).await?.map_or(Writes::AnyDocuments, Writes::Documents);
-                    self.generations.raise(&writes.slots(&copy.db, copy.range));
+                    self.generations.raise(&writes.slots(&copy.db, copy.range, false));
                 }
                 _ => self.generations.raise_database(&copy.db),
             }

@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use futures_util::{StreamExt, stream};
-use sectional_core::{DbName, Layout, Map, Range, Refusal, hash};
+use sectional_core::{DbName, Layout, Map, Range, Refusal, Suffix, hash};
 use serde_json::Value;
 use tokio::time::{sleep, timeout};
 
@@ -40,13 +40,25 @@ pub struct Wish {
 }
 
 impl Wish {
-    /// Gives the database its layout in the map.
-    fn place(&self, map: &mut Map, db: &DbName) -> Result<(), Refusal> {
+    /// Gives the database its layout in the map. `is_for_users` says that the nodes log users in from it.
+    fn place(&self, map: &mut Map, db: &DbName, is_for_users: bool) -> Result<(), Refusal> {
         if db.is_system() {
             return Ok(());
         }
-        if Job::all(map).iter().any(|job| job.touches(db)) {
+        if is_for_users || map.on_every_node.contains(db) || Job::all(map).iter().any(|job| job.touches(db)) {
             forget_database(map, db);
+        }
+        if is_for_users {
+            if self.partitioned {
+                return Err(Refusal::bad_request("Cannot partition a system database"));
+            }
+            if map.parse_copy_name(db).is_some() {
+                return Err(Refusal::bad_request(
+                    "The database of users cannot be named like a shard's copy.",
+                ));
+            }
+            map.on_every_node.insert(db.clone());
+            return Ok(());
         }
         let is_open = (self.q, self.n, self.within) == (None, None, None);
         if is_open && map.databases.get(db).is_some_and(|layout| layout.partitioned == self.partitioned) {
@@ -87,10 +99,12 @@ impl Lifecycle {
         let catalogue = &self.catalogue;
         catalogue.require_access()?;
         let changing = self.states.begin_change(db);
-        self.require_absent(db, wish).await?;
-        if catalogue.nodes.settings().is_nested_users(db) {
+        let settings = catalogue.nodes.settings();
+        let is_for_users = settings.users_db == db.as_str();
+        self.require_absent(db, wish, is_for_users).await?;
+        if settings.is_nested_users(db) {
             let reason = format!(
-                "Name: '{db}'. CouchDB hashes the passwords in a database of such a name and hides its documents, which Sectional does only for _users itself. Choose another name."
+                "Name: '{db}'. CouchDB hashes the passwords in a database of such a name and hides its documents, which Sectional does only for _users and the nodes' authentication_db. Choose another name."
             );
             return Err(Refusal::new(400, "illegal_database_name", reason));
         }
@@ -98,8 +112,9 @@ impl Lifecycle {
         let mut turn = catalogue.begin().await?;
         let before = catalogue.view(db);
         let (id, now) = (crate::process::random::id(), self.host.unix_millis() / 1000);
-        let record =
-            Record::created(before.as_ref().map(|view| &view.record), turn.draw(), (id, now), db.is_system());
+        let fixed =
+            if db.is_system() { Some(Suffix::NONE) } else { is_for_users.then_some(Suffix::OWN_NAME) };
+        let record = Record::created(before.as_ref().map(|view| &view.record), turn.draw(), (id, now), fixed);
         let Some(record) = record else {
             turn.end().await;
             self.until_created(db).await;
@@ -111,7 +126,7 @@ impl Lifecycle {
             if lingers {
                 forget_database(map, db);
             }
-            wish.place(map, db)
+            wish.place(map, db, is_for_users)
         };
         let ((), version) = turn.commit_map(place).await?;
         self.lingering.lock().remove(db);
@@ -150,10 +165,10 @@ impl Lifecycle {
     }
 
     /// Refuses, before anything is recorded, a name that is taken or a layout that cannot be made.
-    async fn require_absent(&self, db: &DbName, wish: &Wish) -> Result<(), Refusal> {
+    async fn require_absent(&self, db: &DbName, wish: &Wish, is_for_users: bool) -> Result<(), Refusal> {
         let topology = self.catalogue.nodes.topology();
         let mut planned = topology.map.clone();
-        wish.place(&mut planned, db)?;
+        wish.place(&mut planned, db, is_for_users)?;
         if self.catalogue.view(db).is_none() {
             self.checker.look_for(&topology, db, &topology.map.layout(db).shards[0]).await?;
         }

@@ -96,7 +96,9 @@ impl Lifecycle {
     /// Takes a database out of the map and its jobs if it does not exist. Returns the new version.
     pub(crate) async fn forget(&self, turn: &mut Turn<'_>, db: &DbName) -> Result<Option<u64>, Refusal> {
         let map = &self.catalogue.nodes.topology().map;
-        let is_in_map = map.databases.contains_key(db) || Job::all(map).iter().any(|job| job.touches(db));
+        let is_in_map = map.databases.contains_key(db)
+            || map.on_every_node.contains(db)
+            || Job::all(map).iter().any(|job| job.touches(db));
         if !is_in_map || self.catalogue.view(db).is_some_and(|view| view.record.exists()) {
             return Ok(None);
         }

@@ -27,6 +27,8 @@ pub struct Lifecycle {
     /// Deleted databases that stay in the map until a majority of the nodes has the deletion's record.
     /// If that record were lost, the database would be back, and would need its layout.
     pub(super) lingering: Mutex<BTreeSet<DbName>>,
+    /// Held while the database of users is put on every node.
+    pub(super) gathering: tokio::sync::Mutex<()>,
 }
 
 /// How far a change got.
@@ -67,6 +69,7 @@ impl Lifecycle {
             gate: gate.clone(),
             host: host.clone(),
             lingering: Mutex::default(),
+            gathering: Default::default(),
         })
     }
 

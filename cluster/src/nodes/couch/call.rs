@@ -18,6 +18,7 @@ use super::in_flight::{Effect, Entry};
 use super::reply::{Reply, Response};
 use super::rows::RowReader;
 use super::server::{Server, Watch};
+use super::settings::NodeSettings;
 use super::transport::{Body, ReplyBody, Sending, Transport, full};
 use crate::Fault;
 use crate::nodes::generations::Writes;
@@ -194,10 +195,10 @@ impl Call {
         let reply = loop {
             Fence::current_allows(&self.watch.server)?;
             let is_upload = self.stream.is_some();
-            let under_way = self
-                .place
-                .as_ref()
-                .and_then(|(_, copy)| self.watch.server.generations.begin(&self.writes, copy.as_ref()));
+            let under_way = self.place.as_ref().and_then(|(_, copy)| {
+                let settings = health.and_then(Health::settings).unwrap_or_else(NodeSettings::usual);
+                self.watch.server.generations.begin(&self.writes, copy.as_ref(), &settings.users_db)
+            });
             let mut request = Request::new(self.stream.take().unwrap_or_else(|| full(self.bytes.clone())));
             *request.method_mut() = self.method.clone();
             *request.uri_mut() =

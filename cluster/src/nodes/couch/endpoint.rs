@@ -13,12 +13,13 @@ use super::http::Http;
 use super::kind::Kind;
 use super::login::{self, basic_login};
 use super::server::Server;
-use super::settings::NodeSettings;
+use super::settings::{Config, NodeSettings};
 use crate::Fault;
 use crate::nodes::generations::Writes;
 use crate::nodes::json;
 
 const BUILD_TIMEOUT: std::time::Duration = std::time::Duration::from_secs(24 * 3600);
+const CONFIG_TIMEOUT: std::time::Duration = std::time::Duration::from_secs(5);
 
 /// A place on a server, usually a database, and the headers to send with each request to it.
 #[derive(Clone)]
@@ -135,6 +136,16 @@ impl Endpoint {
     /// The settings of a node, or else CouchDB's defaults.
     pub fn settings(&self) -> Arc<NodeSettings> {
         self.server.health.as_ref().and_then(Health::settings).unwrap_or_else(NodeSettings::usual)
+    }
+
+    /// Reads a node's settings, and notes them in its `Health`.
+    pub(crate) async fn read_config(&self) -> Result<Config, Fault> {
+        let asked = tokio::time::Instant::now();
+        let config = self.get(Config::PATH).timeout(CONFIG_TIMEOUT).parse().await?;
+        if let Some(health) = &self.server.health {
+            health.set_settings(NodeSettings::of(&config), asked);
+        }
+        Ok(config)
     }
 
     /// A document's text, or `None` if the database has no such document.

@@ -5,6 +5,7 @@ use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64, Ordering};
 use std::time::Duration;
 
 use hyper::HeaderMap;
+use hyper::header::HeaderValue;
 use parking_lot::Mutex;
 use sectional_core::host_state::VOUCH_FOR;
 use sectional_core::pace::ReadPace;
@@ -69,7 +70,10 @@ pub struct Health {
     runs_quickjs: AtomicBool,
     /// The major number of the node's ICU, or 0 while that is unknown.
     icu: AtomicU32,
-    settings: Mutex<Option<Arc<NodeSettings>>>,
+    /// The settings, and when they were asked for.
+    settings: Mutex<Option<(Arc<NodeSettings>, Instant)>>,
+    /// The `Server` header of the node's replies.
+    pub(crate) product: Mutex<Option<HeaderValue>>,
     pub(crate) own_login: OwnLogin,
     /// Whether the sidecar's login has passed, and turned out not to be a server admin's.
     pub(crate) lacks_admin: AtomicBool,
@@ -93,6 +97,7 @@ impl Default for Health {
             runs_quickjs: AtomicBool::new(false),
             icu: AtomicU32::new(0),
             settings: Mutex::new(None),
+            product: Mutex::new(None),
             own_login: OwnLogin::default(),
             lacks_admin: AtomicBool::new(false),
         }
@@ -224,18 +229,25 @@ impl Health {
 
     /// The node's settings, if they could be read. They are a few seconds old at most.
     pub(crate) fn settings(&self) -> Option<Arc<NodeSettings>> {
-        self.settings.lock().clone()
+        self.settings.lock().as_ref().map(|(settings, _)| settings.clone())
     }
 
-    pub(crate) fn set_settings(&self, settings: NodeSettings) {
-        *self.settings.lock() = Some(Arc::new(settings));
+    /// Notes settings that were asked for at `asked`, unless a later reading has overtaken them.
+    pub(crate) fn set_settings(&self, settings: NodeSettings, asked: Instant) {
+        let mut known = self.settings.lock();
+        if known.as_ref().is_none_or(|(_, before)| *before <= asked) {
+            *known = Some((Arc::new(settings), asked));
+        }
     }
 
     pub(crate) fn identify(&self, welcome: &Value) {
         let has_quickjs = welcome["features"].as_array().is_some_and(|all| all.contains(&"quickjs".into()));
         self.runs_quickjs.store(has_quickjs, Ordering::Relaxed);
-        let mut numbers =
-            welcome["version"].as_str().unwrap_or_default().split('.').map_while(|part| part.parse().ok());
+        let mut numbers = welcome["version"]
+            .as_str()
+            .unwrap_or_default()
+            .split(['.', '-'])
+            .map_while(|part| part.parse().ok());
         *self.version.lock() =
             numbers.next().zip(numbers.next()).map(|(a, b)| [a, b, numbers.next().unwrap_or(0)]);
         *self.identity.lock() = Some((Kind::of(welcome), welcome.get("sectional").is_some()));

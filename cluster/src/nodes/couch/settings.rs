@@ -5,6 +5,8 @@ use std::sync::{Arc, LazyLock};
 use std::time::Duration;
 
 use sectional_core::cors::{Cors, Rule};
+use sectional_core::forwarded::Forwarded;
+use sectional_core::host_state::StateFile;
 use serde::Deserialize;
 
 use super::own_login::Lockout;
@@ -95,6 +97,10 @@ pub struct NodeSettings {
     pub script_timeout: Duration,
     /// Whether a reduce must shrink its input.
     pub limits_reduces: bool,
+    /// `reduce_limit_threshold`: how long a reduce's result may be in any case. The default is 5,000 bytes.
+    pub reduce_threshold: u64,
+    /// `reduce_limit_ratio`: how many times shorter than its input a longer result must be. The default is 2.
+    pub reduce_ratio: f64,
     /// Mango's `index_scan_warning_threshold`. Zero turns the warning off.
     pub scan_warning: u64,
     /// Whether `/` needs a login.
@@ -117,6 +123,8 @@ pub struct NodeSettings {
     pub restricts_frames: bool,
     /// The CORS rules.
     pub cors: Cors,
+    /// The headers from which a `Location` is made.
+    pub forwarded: Forwarded,
     /// `authentication_db`: the database of users. The default is `_users`.
     pub users_db: String,
     /// `users_db_suffix`. A node gives the rules of `_users` to each database whose name has that last part.
@@ -159,7 +167,18 @@ impl NodeSettings {
     /// nodes would not. They go by the end of a name, and a copy's name ends in its range.
     pub fn is_nested_users(&self, db: &sectional_core::DbName) -> bool {
         let last = db.rsplit('/').next().unwrap_or_default();
-        !db.is_system() && (last == "_users" || last == self.users_suffix)
+        !db.is_system() && db.as_str() != self.users_db && (last == "_users" || last == self.users_suffix)
+    }
+
+    /// What nginx's workers must know of these settings.
+    pub(crate) fn for_nginx(&self) -> StateFile {
+        StateFile {
+            cors: self.cors.clone(),
+            forwarded: self.forwarded.clone(),
+            keeps_plus: self.keeps_plus,
+            has_virtual_hosts: !self.virtual_hosts.is_empty(),
+            ..StateFile::default()
+        }
     }
 
     pub(crate) fn of(config: &Config) -> NodeSettings {
@@ -189,6 +208,8 @@ impl NodeSettings {
                 config.get("query_server_config", "reduce_limit"),
                 Some("false" | "log")
             ),
+            reduce_threshold: number("query_server_config", "reduce_limit_threshold", 5000),
+            reduce_ratio: text("query_server_config", "reduce_limit_ratio", "").parse().unwrap_or(2.0),
             scan_warning: number("mango", "index_scan_warning_threshold", 10),
             requires_login: for_all || but_for_up,
             requires_login_for_up: for_all && !but_for_up,
@@ -205,7 +226,13 @@ impl NodeSettings {
             keeps_plus: config.get("chttpd", "decode_plus_to_space") == Some("false"),
             restricts_frames: config.is_on("chttpd", "enable_xframe_options"),
             cors: config.cors(),
-            users_db: text("chttpd_auth", "authentication_db", "_users"),
+            forwarded: Forwarded {
+                host: text("chttpd", "x_forwarded_host", "x-forwarded-host").to_lowercase(),
+                proto: text("chttpd", "x_forwarded_proto", "x-forwarded-proto").to_lowercase(),
+                ssl: text("chttpd", "x_forwarded_ssl", "x-forwarded-ssl").to_lowercase(),
+            },
+            // The older section's key of this name is another setting, for a node's private port.
+            users_db: config.exact("chttpd_auth", "authentication_db").unwrap_or("_users").trim().into(),
             users_suffix: text("couchdb", "users_db_suffix", "_users"),
             per_user_prefix: config
                 .is_on("couch_peruser", "enable")

@@ -134,6 +134,14 @@ impl Generations {
         self.with(|state| state.words.vouched(state.words.header(state.host.monotonic_millis())?, db, slot))?
     }
 
+    /// The generations of the cluster, the database and `slot` as this sidecar has seen them, unless a write is under
+    /// way. They say nothing of other proxies' writes.
+    pub fn seen(&self, db: DbKey, slot: Slot) -> Option<[u64; 3]> {
+        let generations =
+            self.with(|state| [Slot::CLUSTER, Slot::database(db), slot].map(|slot| state.words[slot.0]));
+        generations.filter(|generations| !generations.contains(&WRITING))
+    }
+
     /// Whether every write to the nodes passes this sidecar, or else is counted by this host's nginx.
     pub fn sees_all_writes(&self) -> bool {
         self.with(|state| state.words[Slot::SEES_ALL.0] == 1).unwrap_or(false)

@@ -53,7 +53,7 @@ impl Writes {
     }
 
     /// The slots that this write concerns if it goes to a copy of `range` of `db`.
-    pub(crate) fn slots(&self, db: &DbName, range: Range) -> Vec<Slot> {
+    pub(crate) fn slots(&self, db: &DbName, range: Range, holds_users: bool) -> Vec<Slot> {
         let key = DbKey::of(db);
         match self {
             Writes::Nothing => Vec::new(),
@@ -62,10 +62,11 @@ impl Writes {
             {
                 Vec::new()
             }
-            _ if db.as_str() == "_users" => vec![Slot::CLUSTER],
+            _ if holds_users => vec![Slot::CLUSTER],
             Writes::Documents(ids) | Writes::NewDocuments(ids) => {
                 let documents = ids.iter().map(|id| Slot::document(key, id));
-                documents.chain([Slot::rows(key), Slot::shard(key, range)]).collect()
+                let designs = ids.iter().any(|id| id.starts_with("_design/")).then(|| Slot::designs(key));
+                documents.chain([Slot::rows(key), Slot::shard(key, range)]).chain(designs).collect()
             }
             _ => vec![Slot::database(key)],
         }
@@ -93,15 +94,17 @@ impl Drop for UnderWay {
 }
 
 impl Generations {
-    /// Notes that a write is about to go to a node. `copy` is the copy that it goes to, if it goes to one.
+    /// Notes that a write is about to go to a node, which logs users in from `users_db`. `copy` is the copy that it
+    /// goes to, if it goes to one.
     pub(crate) fn begin(
         self: &Arc<Self>,
         writes: &Writes,
         copy: Option<&(DbName, Range)>,
+        users_db: &str,
     ) -> Option<UnderWay> {
         let slots = match copy {
             _ if *writes == Writes::Server => vec![Slot::CLUSTER],
-            Some((db, range)) => writes.slots(db, *range),
+            Some((db, range)) => writes.slots(db, *range, db.as_str() == users_db),
             None => return None,
         };
         let changes_logins = slots == [Slot::CLUSTER] && writes.may_change_logins();
@@ -114,7 +117,7 @@ mod tests {
     use super::*;
 
     fn slots(writes: Writes, db: &str) -> Vec<Slot> {
-        writes.slots(&db.parse().unwrap(), Range::ALL)
+        writes.slots(&db.parse().unwrap(), Range::ALL, db == "_users")
     }
 
     #[test]

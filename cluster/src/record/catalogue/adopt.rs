@@ -70,7 +70,8 @@ impl Catalogue {
 
     async fn survey(&self, db: &DbName, lives: &LaterLives, debts: Debts) -> Survey {
         let (topology, login, mut survey) = (self.nodes.topology(), &self.nodes.login, Survey::default());
-        for suffix in BTreeSet::from_iter(lives.of(db).chain([Suffix::NONE])) {
+        let first = if topology.map.on_every_node.contains(db) { Suffix::OWN_NAME } else { Suffix::NONE };
+        for suffix in BTreeSet::from_iter(lives.of(db).chain([first])) {
             let copies = topology.all_copies(db, login).into_iter();
             let copies =
                 copies.filter_map(|copy| topology.named((db, copy.range, suffix), &copy.node, login));
@@ -81,7 +82,12 @@ impl Catalogue {
             let latest = survey.found.as_ref().map(|(adoption, _)| adoption.record.incarnation);
             // Only a marker ties a name with a suffix to the database.
             let floor = if suffix.is_none() { latest } else { latest.max(Some(Incarnation::ADOPTED)) };
-            let adoption = adoption::adopt(&topology.map.uuid, db.is_system(), &sightings, debts.clone());
+            let adoption = adoption::adopt(
+                &topology.map.uuid,
+                topology.map.is_on_every_node(db),
+                &sightings,
+                debts.clone(),
+            );
             if let Some(mut adoption) = adoption.filter(|adoption| Some(adoption.record.incarnation) > floor)
             {
                 adoption.record.suffix = suffix;

@@ -10,7 +10,7 @@ use serde_json::Value;
 
 use super::mirror::Mirror;
 use crate::Fault;
-use crate::nodes::couch::{Config, Endpoint, Health, NodeSettings};
+use crate::nodes::couch::{Config, Endpoint, Health};
 use crate::nodes::generations::Writes;
 use crate::nodes::json;
 use crate::protocol::config::{PER_USER, Scope, scope_of};
@@ -78,23 +78,23 @@ impl Wanted {
     /// of each such value.
     pub async fn apply(&self, root: &Endpoint) -> Result<Vec<(String, String)>, Fault> {
         let mut refused = Vec::new();
-        let Some(health) = root.server.health.as_ref().filter(|health| Health::has_config(health)) else {
+        if !root.server.health.as_ref().is_some_and(Health::has_config) {
             return Ok(refused);
-        };
-        let mut config: Config = root.get(Config::PATH).timeout(CALL_TIMEOUT).parse().await?;
-        for (section, key, value) in self.lacking_in(&config) {
+        }
+        let lacking = self.lacking_in(&root.read_config().await?);
+        for &(section, key, value) in &lacking {
             match send_setting(root, section, key, value).await {
                 Err(fault) if fault.is_transient() => return Err(fault),
                 Err(fault) => {
                     tracing::error!(url = root.server.url, ?section, ?key, %fault, "a node refuses a setting");
                     refused.push((section.into(), key.into()));
-                    continue;
                 }
                 Ok(()) => tracing::info!(url = root.server.url, ?section, ?key, "gave a node a setting"),
             }
-            config.set(section, key, value);
         }
-        health.set_settings(NodeSettings::of(&config));
+        if !lacking.is_empty() {
+            root.read_config().await?;
+        }
         Ok(refused)
     }
 }

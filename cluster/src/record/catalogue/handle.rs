@@ -195,7 +195,11 @@ impl Catalogue {
                 Vec::from_iter(layout.shards.iter().map(|shard| (shard.range, shard.copies.clone()))),
             )
         };
-        match places(ours.layout(db)) == places(newer.layout(db)) {
+        let is_same = match (ours.is_on_every_node(db), newer.is_on_every_node(db)) {
+            (false, false) => places(ours.layout(db)) == places(newer.layout(db)),
+            (ours, theirs) => ours == theirs,
+        };
+        match is_same {
             true => Ok(()),
             false => Err(Powerless::OlderMap { ours: ours.version, theirs: newer.version }),
         }

@@ -55,10 +55,13 @@ impl Catalogue {
         })
     }
 
-    /// As `Map::parse_copy_name`, also for a shortened name whose database has a record.
+    /// As `Map::parse_copy_name`, also for a shortened name, or a database's own, if the database has a record.
     pub fn parse_copy_name(&self, map: &Map, name: &str) -> Option<(DbName, Range, Suffix)> {
         let Some((stem, range, suffix)) = map.parse_shortened_name(name) else {
-            return map.parse_copy_name(name);
+            let is_own =
+                |db: &DbName| self.view(db).is_some_and(|view| view.record.suffix == Suffix::OWN_NAME);
+            let own = || Some((DbName::new(name).ok().filter(is_own)?, Range::ALL, Suffix::OWN_NAME));
+            return map.parse_copy_name(name).or_else(own);
         };
         self.mirror(|mirror| {
             let from_stem = mirror.views.range::<str, _>((Bound::Included(stem), Bound::Unbounded));

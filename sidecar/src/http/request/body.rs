@@ -144,6 +144,11 @@ impl Request {
         checked_object(self.bytes(Weight::Edited).await?)
     }
 
+    /// As `object`, for a body that is a document.
+    pub async fn document(&mut self) -> Result<Bytes, Refusal> {
+        object_or(self.bytes(Weight::Edited).await?, "Document must be a JSON object")
+    }
+
     /// As `object`, for a `POST` that must declare its type. For any other method it returns `{}`.
     pub async fn posted_object(&mut self) -> Result<Bytes, Refusal> {
         if self.method != Method::POST {
@@ -197,10 +202,10 @@ impl Payload {
 }
 
 pub fn checked_object(body: Bytes) -> Result<Bytes, Refusal> {
+    object_or(body, "Request body must be a JSON object")
+}
+
+fn object_or(body: Bytes, otherwise: &'static str) -> Result<Bytes, Refusal> {
     limits::check_json(&body)?;
-    if body.trim_ascii_start().starts_with(b"{") {
-        Ok(body)
-    } else {
-        Err(Refusal::bad_request("Request body must be a JSON object"))
-    }
+    if body.trim_ascii_start().starts_with(b"{") { Ok(body) } else { Err(Refusal::bad_request(otherwise)) }
 }

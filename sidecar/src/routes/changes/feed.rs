@@ -17,6 +17,7 @@ use super::track::{Track, clipped, lowest, translated};
 use crate::fanout::{self, Candidates};
 use crate::http::limits::{BUILD_TIMEOUT, LAST_STALL, STALL};
 use crate::http::request::{Caller, Query};
+use crate::routes::guests::{self, Guests};
 use crate::routes::token::{Segment, Since, Token};
 
 /// How often in a row a shard's reply may break off before the feed does.
@@ -37,6 +38,7 @@ struct Opened {
     id: CopyId,
     segments: Vec<Segment>,
     fallback: Option<Vec<Segment>>,
+    guests: Arc<Guests>,
     page: Page,
 }
 
@@ -96,7 +98,10 @@ impl Feed {
                         crate::routes::databases::info::read(caller, &copy).await
                     })
                     .await?;
-                Since { at: Token(ends.into_iter().map(|(_, (_, end))| end).collect()), fallback: None }
+                Since {
+                    at: Token(ends.into_iter().map(|(_, (_, end))| end.segment).collect()),
+                    fallback: None,
+                }
             }
         };
         self.left = limit;
@@ -124,7 +129,9 @@ impl Feed {
     /// Where the client stands. The count in front never falls, though positions do when another
     /// copy takes over.
     pub fn seq(&mut self) -> String {
-        let part = |track: &Track| track.head_start.saturating_add(lowest(&track.segments).rough_number());
+        let part = |track: &Track| {
+            track.guests.own_updates(track.head_start, lowest(&track.segments).rough_number())
+        };
         let count = self.tracks.iter().map(part).fold(0, u64::saturating_add);
         self.count = if self.descending { count } else { count.max(self.count) };
         self.since().with_count(self.count)
@@ -210,13 +217,20 @@ impl Feed {
                 call.timeout(if copy.at.patient { BUILD_TIMEOUT } else { 2 * STALL }).silence(LAST_STALL);
             let mut reader =
                 if self.descending { fanout::with_failover(call, &copy) } else { call }.rows().await?;
+            let guests = guests::of(&self.caller, &self.layout, &copy, None).await?;
             if !copy.at.patient && !self.descending {
                 reader.limit_silence(STALL);
             }
             if !self.descending && self.is_in_minority(topology, shard, &copy) {
                 fallback.get_or_insert_with(|| segments.clone());
             }
-            Ok(Opened { id, segments, fallback, page: Page { track: index, reader, at, limit, read: 0 } })
+            Ok(Opened {
+                id,
+                segments,
+                fallback,
+                guests,
+                page: Page { track: index, reader, at, limit, read: 0 },
+            })
         };
         candidates.ask(&ask).await
     }
@@ -248,12 +262,12 @@ impl Feed {
             _ if !self.life.holds() => return Err(Refusal::no_database()),
             other => other?,
         };
-        for (copy, Opened { id, segments, fallback, page }) in opened {
+        for (copy, Opened { id, segments, fallback, guests, page }) in opened {
             let track = &mut self.tracks[page.track];
             track.watch.take_if(|_| track.copy.as_ref().is_none_or(|(old, _)| old.node != copy.node));
             track.head_start = self.caller.cluster().head_start(&copy);
             (track.copy, track.segments, track.due, track.pending) = (Some((copy, id)), segments, false, 0);
-            track.fallback = fallback;
+            (track.fallback, track.guests) = (fallback, guests);
             self.pages.push_back(page);
         }
         Ok(())
@@ -287,14 +301,21 @@ impl Feed {
                     if !cut_short && let Some(last) = json::field(frame, "last_seq") {
                         track.reach(&page.at.followed_by(last), false);
                     }
+                    let (read_to, guests) = (page.at.rough_number(), &track.guests);
                     let pending = json::number_field(frame, "pending");
+                    let unwanted = match self.descending {
+                        true => guests.after(0) - guests.after(read_to.saturating_sub(1)),
+                        false => guests.after(read_to),
+                    };
                     track.due = !self.descending
                         && page.limit.is_some_and(|limit| page.read >= limit)
                         && pending != Some(0);
                     if !cut_short && !track.due {
                         track.fallback = None;
                     }
-                    (track.pending, track.breaks) = (track.pending + pending.unwrap_or(track.due.into()), 0);
+                    track.pending +=
+                        pending.map_or(track.due.into(), |pending| pending.saturating_sub(unwanted));
+                    track.breaks = 0;
                     continue;
                 }
                 Err(fault)

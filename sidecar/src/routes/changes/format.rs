@@ -52,7 +52,20 @@ impl FeedFormat {
         let heartbeat = match query.get("heartbeat") {
             Some("true") => Some(longest),
             Some("false") => None,
-            _ => millis("heartbeat")?,
+            Some(given) => match given.parse::<i128>() {
+                Ok(1..) => Some(millis("heartbeat").ok().flatten().unwrap_or(longest)),
+                Ok(_) => {
+                    return Err(Refusal::bad_request(
+                        "The heartbeat value should be a positive integer (in milliseconds).",
+                    ));
+                }
+                Err(_) => {
+                    return Err(Refusal::bad_request(
+                        "Invalid heartbeat value. Expecting a positive integer value (in milliseconds).",
+                    ));
+                }
+            },
+            None => None,
         };
         let heartbeat = heartbeat.map(|every| every.min(longest).max(Duration::from_millis(10)));
         Ok(FeedFormat {

@@ -1,5 +1,7 @@
 //! Where a feed stands in one shard, and how that place carries over to another copy.
 
+use std::sync::Arc;
+
 use futures_util::future::join_all;
 use sectional_cluster::copy::Copy;
 use sectional_cluster::lineage::{CopyId, Lineage};
@@ -7,6 +9,7 @@ use sectional_cluster::{Fault, Position};
 use sectional_core::Range;
 
 use super::watchers::Watch;
+use crate::routes::guests::Guests;
 use crate::routes::token::Segment;
 
 /// The feed's place in one shard.
@@ -20,6 +23,8 @@ pub struct Track {
     pub copy: Option<(Copy, CopyId)>,
     /// What `copy` adds to its positions in the count of a `seq`.
     pub head_start: u64,
+    /// What it takes away from them.
+    pub guests: Arc<Guests>,
     /// Whether the shard may have changes that have not been asked for.
     pub due: bool,
     pub pending: u64,
@@ -104,6 +109,7 @@ impl Track {
             fallback,
             copy: None,
             head_start: 0,
+            guests: Arc::default(),
             due: true,
             pending: 0,
             breaks: 0,

@@ -1,13 +1,16 @@
 //! What a database, a partition or a design document says about itself, added up over shards.
 
+use std::sync::Arc;
+
 use sectional_cluster::copy::Copy;
-use sectional_cluster::{Fault, Position, Topology, design_revs, json};
-use sectional_core::{DbName, DocId, Layout, Refusal, uri};
+use sectional_cluster::{Fault, Position, Topology, json};
+use sectional_core::{DbName, DocId, Refusal, uri};
 use serde_json::{Value, json};
 
 use crate::fanout::shard_cache::Question;
 use crate::http::reply::{self, Answer};
 use crate::http::request::{Caller, Request};
+use crate::routes::guests::{self, Guests};
 use crate::routes::token::{Segment, Token};
 
 /// Adds one shard's figures to the total: numbers are summed, and a flag is set if any is.
@@ -35,50 +38,39 @@ pub fn sum(parts: impl IntoIterator<Item = Value>) -> Value {
     added.unwrap_or_default()
 }
 
-/// A copy's info, and where its feed of changes ends.
-pub async fn read(caller: &Caller, copy: &Copy) -> Result<(Value, Segment), Fault> {
+/// Where a copy's feed of changes ends, and what makes a count of that position.
+pub struct End {
+    pub segment: Segment,
+    head_start: u64,
+    /// Empty until they have been read.
+    pub guests: Arc<Guests>,
+}
+
+/// A copy's info, and its end.
+pub async fn read(caller: &Caller, copy: &Copy) -> Result<(Value, End), Fault> {
     let info = caller.cached(Question::of_shard(copy, "", &[]), copy.at.get("").bytes());
     let (info, id) = tokio::try_join!(info, caller.cluster().copy_id(copy))?;
     let info: Value = serde_json::from_slice(&info).map_err(Fault::garbage)?;
     if info.get("update_seq").is_none() {
         return Err(Fault::garbage("a database's info has no update_seq"));
     }
-    let position = Position::of(&info["update_seq"]);
-    Ok((info, Segment { range: copy.range, copy: id, position }))
+    let segment = Segment { range: copy.range, copy: id, position: Position::of(&info["update_seq"]) };
+    Ok((info, End { segment, head_start: caller.cluster().head_start(copy), guests: Arc::default() }))
 }
 
 /// The `seq` that stands for the ends of these copies' feeds.
-pub fn seq_of(caller: &Caller, ends: Vec<(Copy, Segment)>) -> String {
-    let head_starts =
-        ends.iter().fold(0u64, |sum, (copy, _)| sum.saturating_add(caller.cluster().head_start(copy)));
-    let token = Token(ends.into_iter().map(|(_, end)| end).collect());
-    token.with_count(token.count().saturating_add(head_starts))
-}
-
-/// How many design documents a copy has that are at home elsewhere: live, and deleted.
-async fn guests(layout: &Layout, copy: &Copy) -> Result<(u64, u64), Fault> {
-    let is_guest = |id: &str| layout.home(id).range != copy.range;
-    if layout.shards.len() == 1 {
-        return Ok((0, 0));
-    }
-    if !copy.at.kind().is_modern() {
-        return Ok((design_revs(copy).await?.keys().filter(|id| is_guest(id)).count() as u64, 0));
-    }
-    let (mut rows, mut counts) =
-        (copy.at.get("/_changes?filter=_design&seq_interval=1000").rows().await?, (0, 0));
-    while rows.advance().await? {
-        if json::text_field(rows.row(), "id").is_some_and(|id| is_guest(&id)) {
-            *if json::field(rows.row(), "deleted").is_some() { &mut counts.1 } else { &mut counts.0 } += 1;
-        }
-    }
-    Ok(counts)
+pub fn seq_of(ends: &[End]) -> String {
+    let part = |end: &End| end.guests.own_updates(end.head_start, end.segment.position.rough_number());
+    let token = Token(ends.iter().map(|end| end.segment.clone()).collect());
+    token.with_count(ends.iter().map(part).fold(0, u64::saturating_add))
 }
 
 pub async fn of(caller: &Caller, topology: &Topology, db: &DbName) -> Result<Value, Refusal> {
     let layout = topology.map.layout(db);
     let ask = |copy: Copy| async move {
-        let ((mut info, end), (live, deleted)) =
-            tokio::try_join!(read(caller, &copy), guests(layout, &copy))?;
+        let (mut info, mut end) = read(caller, &copy).await?;
+        end.guests = guests::of(caller, layout, &copy, Some(&end.segment.position)).await?;
+        let (live, deleted) = end.guests.counts();
         for (name, extra) in [("doc_count", live), ("doc_del_count", deleted)] {
             if let Some(count) = info[name].as_u64() {
                 info[name] = count.saturating_sub(extra).into();
@@ -86,12 +78,8 @@ pub async fn of(caller: &Caller, topology: &Topology, db: &DbName) -> Result<Val
         }
         Ok((info, end))
     };
-    let (infos, ends): (Vec<_>, Vec<_>) = caller
-        .ask_all(topology, db, ask)
-        .await?
-        .into_iter()
-        .map(|(copy, (info, end))| (info, (copy, end)))
-        .unzip();
+    let (infos, ends): (Vec<_>, Vec<_>) =
+        caller.ask_all(topology, db, ask).await?.into_iter().map(|(_, answer)| answer).unzip();
     let purges: u64 = infos.iter().map(|info| Position::of(&info["purge_seq"]).rough_number()).sum();
     let (mut info, n) = (sum(infos), layout.n());
     // PouchDB has no `doc_del_count`, and restore tools want to see that a new database has no deletions.
@@ -99,7 +87,7 @@ pub async fn of(caller: &Caller, topology: &Topology, db: &DbName) -> Result<Val
         info["doc_del_count"] = 0.into();
     }
     info["db_name"] = db.as_str().into();
-    info["update_seq"] = seq_of(caller, ends).into();
+    info["update_seq"] = seq_of(&ends).into();
     // Replicators start over when `instance_start_time` changes. A copy's own value would change with every
     // failover, so this one comes from the database's record.
     info["instance_start_time"] = caller.cluster().database(db).start_time().into();
@@ -125,11 +113,18 @@ pub async fn partition(request: Request, db: DbName, key: String) -> Answer {
 
 pub async fn design(request: Request, db: DbName, design: DocId) -> Answer {
     let path = uri::doc_path(&design, None) + "/_info";
-    let ask = async |copy: Copy| {
-        let info = copy.at.get(&path).parse::<Value>().await?;
-        if info.get("view_index").is_some() { Ok(info) } else { Err(Fault::garbage("it describes no index")) }
+    let (caller, topology) = (&request.caller, request.cluster().topology());
+    let (path, layout) = (&path, topology.map.layout(&db));
+    let ask = |copy: Copy| async move {
+        let mut info = copy.at.get(path).parse::<Value>().await?;
+        let index = info.get_mut("view_index").ok_or_else(|| Fault::garbage("it describes no index"))?;
+        if let Some(reached) = index["update_seq"].as_u64().filter(|reached| *reached > 0) {
+            let guests = guests::of(caller, layout, &copy, None).await?;
+            index["update_seq"] = guests.own_updates(caller.cluster().head_start(&copy), reached).into();
+        }
+        Ok(info)
     };
-    let parts = request.caller.ask_all(&request.cluster().topology(), &db, &ask).await?;
+    let parts = caller.ask_all(&topology, &db, ask).await?;
     Ok(reply::json(200, &sum(parts.into_iter().map(|(_, part)| part))))
 }
 

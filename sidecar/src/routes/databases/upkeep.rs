@@ -47,6 +47,11 @@ pub async fn purge(mut request: Request, db: DbName) -> Answer {
     if !docs.values().flatten().all(is_revision) {
         return Err(Refusal::bad_request("Invalid rev format"));
     }
+    let topology = request.cluster().topology();
+    if !docs.keys().all(|id| topology.map.layout(&db).admits(id)) {
+        return Err(Refusal::new(400, "illegal_docid", "Doc id must be of form partition:id"));
+    }
+    drop(topology);
     let (done, purged) = request.cluster().lifecycle.purge(&db, docs, &request.caller.headers).await?;
     Ok(stamp(
         &request.caller,

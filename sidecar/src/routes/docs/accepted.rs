@@ -7,7 +7,8 @@ use std::time::Duration;
 use bytes::Bytes;
 use sectional_cluster::client::{Endpoint, Fence};
 use sectional_cluster::copy::Copy;
-use sectional_cluster::replicator::transfer::{self, Revision};
+use sectional_cluster::replicator::fetch as fetch_revisions;
+use sectional_cluster::replicator::transfer::Revision;
 use sectional_cluster::{Fault, json};
 
 use super::ancestry;
@@ -31,8 +32,13 @@ impl Accepted {
     /// `sent` is the JSON that the client wrote, if it wrote any.
     pub fn new(caller: &Caller, copy: &Copy, id: String, rev: String, sent: Option<&[u8]>) -> Accepted {
         let known = match sent {
-            // A node changes what is written to `_users`: it hashes the password.
-            Some(sent) if !copy.db.is_system() && json::field(sent, "_attachments").is_none() => {
+            // A node changes some documents as it stores them: it hashes a user's password, and notes its release of
+            // Lucene in a search index.
+            Some(sent)
+                if !copy.has_own_name()
+                    && !id.starts_with("_design/")
+                    && json::field(sent, "_attachments").is_none() =>
+            {
                 as_stored(sent, &id, &rev, |parent| caller.sidecar.docs.ancestry.of(&copy.db, &id, parent))
             }
             _ => None,
@@ -133,7 +139,7 @@ async fn fetch_batched(
         let payer = wanted.iter().map(|(_, _, share)| share).max_by_key(|share| share.held());
         let wanted = wanted.iter().map(|(id, rev, _)| (id.as_str(), rev.as_str()));
         let (mut fetching, mut all, mut bytes) =
-            (transfer::fetch(&source, wanted, NODE_TIMEOUT).await?, Vec::new(), 0);
+            (fetch_revisions(&source, wanted, NODE_TIMEOUT).await?, Vec::new(), 0);
         while let batch = fetching.next_batch().await?
             && !batch.is_empty()
         {

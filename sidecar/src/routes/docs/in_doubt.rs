@@ -46,7 +46,7 @@ pub async fn judge(
     content: Content<'_>,
 ) -> Result<Verdict, Fault> {
     // A node hashes a user's password, and shows a user's leaves only to admins.
-    if copy.db.as_str() == "_users" {
+    if copy.may_hold_users() {
         return Ok(Verdict::Unknown);
     }
     let leaves = copy.leaves(id).await?;

@@ -79,7 +79,7 @@ impl Propagation<'_> {
         // `_users` is propagated with the sidecar's login, since a client that has just signed up or changed
         // its password cannot read its document back. This is safe: the first copy has allowed the write, and
         // only what it stored is passed on.
-        if self.first.db.as_str() == "_users" && cluster.options.login.is_some() {
+        if self.first.may_hold_users() && cluster.options.login.is_some() {
             let (mut first, headers) = (self.first.clone(), cluster.login.clone());
             first.at.headers = headers.clone();
             let caller = Caller { headers, ..self.caller.clone() };
@@ -114,7 +114,7 @@ impl Propagation<'_> {
         let layout = self.pass.topology.map.layout(&self.first.db);
         let designs: Vec<Accepted> =
             accepted.iter().filter(|doc| doc.id.starts_with("_design/")).cloned().collect();
-        let everywhere = !designs.is_empty() || self.first.db.is_system();
+        let everywhere = !designs.is_empty() || self.first.has_own_name();
         let to_shards = |accepted: Vec<Accepted>, shards: Vec<&Shard>| {
             let slow = accepted.iter().any(|doc| doc.known.is_none());
             let fetched =

@@ -89,7 +89,7 @@ pub async fn read(
     }
     // System databases get no vote. It reads `open_revs`, which CouchDB refuses in `_users`, since that would
     // show a user's document to other users.
-    let votes = if copies.wanted > 1 && !db.is_system() {
+    let votes = if copies.wanted > 1 && !topology.map.is_on_every_node(db) {
         vote(caller, &topology, db, shard, id, copies.wanted).await?
     } else {
         Vec::new()
@@ -134,7 +134,7 @@ pub async fn read(
     let is_doubtful = response.status == 404
         && cluster.rank(&copy) != Rank::Current
         && !quorum::absence_is_proven(copies.got, n);
-    if is_doubtful && db.is_system() {
+    if is_doubtful && copy.has_own_name() {
         // With no vote, nothing says which of two answers is the newer, so a majority has to give the same.
         let mut lack_it = BTreeSet::from([copy.node]);
         for node in &shard.copies {

@@ -208,7 +208,8 @@ async fn delete_in_batch(
 }
 
 pub async fn post(mut request: Request, db: DbName) -> Answer {
-    let doc = request.posted_object().await?;
+    request.require_json_type()?;
+    let doc = request.document().await?;
     let (id, doc) = match json::field(&doc, "_id").map(json::text) {
         None => {
             (request.caller.new_id(), json::with_fields(&doc, &[("_rev", None), ("_revisions", None)]).into())
@@ -235,7 +236,7 @@ pub async fn write(mut request: Request, db: DbName, id: DocId, attachment: Opti
     let multipart = request.header(CONTENT_TYPE).is_some_and(|kind| kind.starts_with("multipart/"));
     let query = request.query.without(&["id"]);
     let edit = if request.method == Method::PUT && attachment.is_none() && !multipart {
-        let doc = request.object().await?;
+        let doc = request.document().await?;
         Edit::put(id, doc, query, request.pick(&HEADERS))
     } else {
         let payload = request.payload().await?;
@@ -292,7 +293,8 @@ pub async fn apply(request: &Request, db: &DbName, mut edit: Edit) -> Answer {
         };
         // A write to a system database never starts over: a node salts a user's password, so the same edit
         // would give another revision the second time.
-        if edit.is_large() || db.is_system() || !candidates.starts_over(&first, copies.is_short()).await {
+        if edit.is_large() || first.has_own_name() || !candidates.starts_over(&first, copies.is_short()).await
+        {
             break (reply, copies);
         }
     };

@@ -55,7 +55,11 @@ impl Bookmark {
             .ok()
         };
         read().map(Some).ok_or_else(|| {
-            Refusal::new(400, "invalid_bookmark", "Invalid bookmark value, or one over the limit of 1 MiB.")
+            let reason = match raw.len() > limits::MAX_TOKEN {
+                true => "Invalid bookmark value: it is over the limit of 1 MiB.".into(),
+                false => format!("Invalid bookmark value: {}", String::from_utf8_lossy(raw)),
+            };
+            Refusal::new(400, "invalid_bookmark", reason)
         })
     }
 

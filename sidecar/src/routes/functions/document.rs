@@ -30,7 +30,7 @@ pub async fn show_or_update(
     let body = request.bytes(Weight::Edited).await?;
     // Functions of `_users` run on a node, which has that database whole and under its own name, and shows
     // its design documents to admins only.
-    if db.as_str() == "_users" {
+    if db.as_str() == "_users" || request.cluster().topology().map.on_every_node.contains(&db) {
         return on_node::call(&request, &db, &path, writes, id, body).await;
     }
     let parts = uri::parts(path.as_bytes()).map(uri::decode).collect::<Result<Vec<_>, _>>()?;

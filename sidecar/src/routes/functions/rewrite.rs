@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use hyper::{Method, StatusCode};
 use sectional_cluster::client::full;
 use sectional_cluster::json;
-use sectional_core::route::{Route, ServerOp};
+use sectional_core::route::{Illegal, Route, ServerOp};
 use sectional_core::{DbName, DocId, Refusal, uri};
 use serde::Deserialize;
 
@@ -70,8 +70,10 @@ pub async fn rewrite(
     let design = Design::read(&request.caller, db, id, id).await?;
     let rewrites = json::field(&design.text, "rewrites").ok_or_else(|| error(404, "Invalid path."))?;
     let (path, query) = if rewrites.starts_with(b"[") {
+        // CouchDB passes over what is not an object, so people put comments there.
+        let rules = json::items(rewrites).filter(|rule| rule.starts_with(b"{")).map(serde_json::from_slice);
         let rules: Vec<Rule> =
-            serde_json::from_slice(rewrites).map_err(|cause| error(500, cause.to_string()))?;
+            rules.collect::<Result<_, _>>().map_err(|cause| error(500, cause.to_string()))?;
         if settings.has_secure_rewrites && rules.iter().any(Rule::climbs) {
             return Err(Refusal::new(500, "insecure_rewrite_rule", "too many ../.. segments"));
         }
@@ -100,7 +102,11 @@ pub async fn rewrite(
     let (path, query) = (resolve(db, id, &path), query.text());
     let target = if path.contains('?') { path + &query.replacen('?', "&", 1) } else { path + &query };
     let target: hyper::Uri = target.parse().map_err(|_| error(500, "bad path"))?;
-    match route_of(&settings, &request.method, target.path())? {
+    let as_one_server = |refusal: Refusal| {
+        Illegal::of(&refusal, request.method.as_str(), target.path().as_bytes())
+            .map_or(refusal, |it| it.refusal)
+    };
+    match route_of(&settings, target.path()).map_err(as_one_server)? {
         // A design document's author must not steer an admin's browser into the cluster's own routes.
         Route::Server(ServerOp::Admin(_)) => Err(Refusal::not_found("missing")),
         route => Ok(Rewritten::To(Box::new(request.rewritten(target, &route)?), route)),

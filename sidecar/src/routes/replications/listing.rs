@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use futures_util::future::join_all;
 use sectional_cluster::client::shown_url;
+use sectional_cluster::copy::Copy;
 use sectional_cluster::unix_millis;
 use sectional_core::{DbName, Refusal};
 use serde_json::{Value, json};
@@ -31,39 +32,75 @@ fn shown(end: &Value) -> Value {
     shown.into()
 }
 
+/// The states that a document's replication can be in.
+const STATES: [&str; 7] = ["initializing", "error", "running", "pending", "crashing", "completed", "failed"];
+/// The key of a job under which the snapshot has what only `_active_tasks` shows.
+const AS_TASK: &str = "task";
+
+fn job(node: &str, id: String, task: &Task) -> Value {
+    let (replication, is_running) = (&task.replication, task.error().is_none());
+    let (db, doc_id) = task.doc.clone().unzip();
+    let mut as_task = replication.progress.figures();
+    as_task["continuous"] = replication.continuous.into();
+    as_task["started_on"] = task.started.into();
+    as_task["checkpoint_interval"] =
+        json!(replication.tuning.checkpoint_every.map_or(0, |every| every.as_millis() as u64));
+    let history = task.history.lock().events.clone();
+    json!({
+        "id": id, "database": db, "doc_id": doc_id, "node": node, "user": task.starter.name(),
+        "pid": is_running.then(|| format!("<0.{}.0>", std::process::id())),
+        "source": shown(&replication.source.url().into()), "target": shown(&replication.target.url().into()),
+        "start_time": timestamp(task.started), "info": task.info(), "history": history,
+        AS_TASK: is_running.then_some(as_task),
+    })
+}
+
+/// A document's replication. One that has no task and has not ended is in the state `waiting`.
+fn document(node: &str, (db, doc_id): &DocKey, Entry { doc, task }: &Entry, waiting: &str) -> Value {
+    let ended = &doc["_replication_state_time"];
+    let mut entry = json!({
+        "database": db, "doc_id": doc_id, "id": null, "source": shown(&doc["source"]), "target": shown(&doc["target"]),
+        "state": doc["_replication_state"], "info": null, "error_count": 0, "start_time": ended, "last_updated": ended,
+    });
+    match (task, doc["_replication_state"].as_str()) {
+        (Some((id, task)), _) => {
+            (entry["id"], entry["node"], entry["info"]) = (json!(id), json!(node), task.info());
+            let is_crashing = task.error().is_some();
+            entry["state"] = if is_crashing { "crashing" } else { "running" }.into();
+            entry["start_time"] = timestamp(task.started).into();
+            for name in ["source_proxy", "target_proxy"] {
+                entry[name] = doc.get(name).or(doc.get("proxy")).map_or(Value::Null, shown);
+            }
+            let history = task.history.lock();
+            entry["error_count"] = if is_crashing { history.crashes } else { 0 }.into();
+            entry["last_updated"] =
+                history.events.front().map_or(&entry["start_time"], |last| &last["timestamp"]).clone();
+        }
+        (None, Some("completed")) => {
+            let mut stats = doc["_replication_stats"].clone();
+            if let Some(started) = stats.as_object_mut().and_then(|stats| stats.remove("start_time")) {
+                entry["start_time"] = started;
+            }
+            entry["info"] = stats;
+        }
+        (None, Some("failed")) => {
+            (entry["info"], entry["error_count"]) =
+                (json!({ "error": doc["_replication_state_reason"] }), 1.into());
+        }
+        (None, _) => {
+            let now = json!(timestamp(unix_millis() / 1000));
+            (entry["state"], entry["node"]) = (waiting.into(), node.into());
+            (entry["start_time"], entry["last_updated"]) = (now.clone(), now);
+        }
+    }
+    entry
+}
+
 /// This proxy's replications as `_scheduler` lists them: those with a document, or those without.
 pub(super) fn snapshot(sidecar: &Sidecar, with_docs: bool) -> Value {
     let node = &sidecar.cluster.id;
-    let job = |(id, task): (String, Arc<Task>)| {
-        let (started, replication) = (timestamp(task.started), &task.replication);
-        let (db, doc_id) = task.doc.clone().unzip();
-        json!({
-            "id": id, "database": db, "doc_id": doc_id, "node": node, "pid": null, "user": task.starter.name(),
-            "source": shown(&replication.source.url().into()), "target": shown(&replication.target.url().into()),
-            "continuous": replication.continuous, "start_time": started, "started_on": task.started, "info": task.info(),
-            "history": [{ "timestamp": started, "type": "started" }, { "timestamp": started, "type": "added" }],
-        })
-    };
-    let doc = |((db, doc_id), Entry { doc, task }): (&DocKey, &Entry)| {
-        let crashes = task.as_ref().map(|(_, task)| task.crashes.lock().clone()).unwrap_or_default();
-        let (state, info) = match task {
-            Some((_, task)) => (json!(if crashes.1.is_some() { "crashing" } else { "running" }), task.info()),
-            None if doc["_replication_state"] == "completed" => {
-                (json!("completed"), doc["_replication_stats"].clone())
-            }
-            None if doc["_replication_state"] == "failed" => {
-                (json!("failed"), json!({ "error": doc["_replication_state_reason"] }))
-            }
-            None => (json!("pending"), Value::Null),
-        };
-        let time = task
-            .as_ref()
-            .map_or(doc["_replication_state_time"].clone(), |(_, task)| timestamp(task.started).into());
-        json!({
-            "database": db, "doc_id": doc_id, "id": task.as_ref().map(|(id, _)| id), "node": node, "state": state, "info": info,
-            "source": shown(&doc["source"]), "target": shown(&doc["target"]), "error_count": crashes.0, "start_time": time, "last_updated": time,
-        })
-    };
+    let job = |(id, task): (String, Arc<Task>)| job(node, id, &task);
+    let doc = |(key, entry)| document(node, key, entry, "pending");
     let tasks = sidecar.replications.tasks().into_iter().filter(|(_, task)| task.doc.is_some() == with_docs);
     let docs: Vec<Value> =
         if with_docs { sidecar.replications.docs.lock().iter().map(doc).collect() } else { Vec::new() };
@@ -111,15 +148,15 @@ async fn listed(sidecar: &Sidecar, what: &str, db: &str) -> Result<Vec<Value>, R
 /// The replications as `_active_tasks` lists them.
 async fn tasks(sidecar: &Sidecar) -> Result<Vec<Value>, Refusal> {
     let task = |job: Value| {
-        let mut task = job["info"].clone();
-        for name in ["database", "doc_id", "source", "target", "continuous", "node", "started_on", "user"] {
+        let mut task = Value::Object(job[AS_TASK].as_object()?.clone());
+        for name in ["database", "doc_id", "source", "target", "node", "pid", "user"] {
             task[name] = job[name].clone();
         }
-        (task["type"], task["replication_id"], task["updated_on"]) =
-            ("replication".into(), job["id"].clone(), (unix_millis() / 1000).into());
-        task
+        (task["type"], task["process_status"]) = ("replication".into(), "waiting".into());
+        (task["replication_id"], task["updated_on"]) = (job["id"].clone(), (unix_millis() / 1000).into());
+        Some(task)
     };
-    Ok(listed(sidecar, "jobs", DB).await?.into_iter().map(task).collect())
+    Ok(listed(sidecar, "jobs", DB).await?.into_iter().filter_map(task).collect())
 }
 
 pub async fn scheduler(request: Request, parts: &[String]) -> Answer {
@@ -134,6 +171,7 @@ pub async fn scheduler(request: Request, parts: &[String]) -> Answer {
             let id = (last + 1 < parts.len()).then(|| ("doc_id", parts[last + 1..].join("/")));
             ("docs", Some(parts[1..=last].join("/")), id)
         }
+        (["docs", ..], None) => return Err(Refusal::bad_request("Invalid path")),
         _ => return Err(Refusal::not_found("missing")),
     };
     if let Some(db) = db.as_ref().filter(|db| *db != DB)
@@ -142,23 +180,40 @@ pub async fn scheduler(request: Request, parts: &[String]) -> Answer {
         return Err(Refusal::no_database());
     }
     let mut all = listed(&request.caller.sidecar, what, db.as_deref().unwrap_or(DB)).await?;
-    if let Some(db) = db {
-        all.retain(|item| item["database"] == db);
-    }
+    all.retain(|item| db.as_ref().is_none_or(|db| item["database"] == *db));
+    all.iter_mut().filter_map(Value::as_object_mut).for_each(|item| item.retain(|name, _| name != AS_TASK));
     if let Some((name, id)) = only {
-        return all
-            .iter()
-            .find(|item| item[name] == id)
-            .map(|item| reply::json(200, item))
-            .ok_or_else(|| Refusal::not_found("missing"));
+        return match (all.iter().find(|item| item[name] == id), db) {
+            (Some(item), _) => Ok(reply::json(200, item)),
+            (None, Some(db)) => Ok(reply::json(200, &just_written(&request, DbName::new(&db)?, id).await?)),
+            (None, None) => Err(Refusal::not_found("missing")),
+        };
     }
-    all.retain(|item| {
-        request.query.get("states").is_none_or(|states| states.split(',').any(|state| item["state"] == state))
-    });
+    let total = all.len();
+    if let Some(states) = request.query.get("states").filter(|_| db.is_some()).map(str::to_lowercase) {
+        let states = Vec::from_iter(states.split(',').filter(|state| !state.is_empty()));
+        if !states.iter().all(|state| STATES.contains(state)) {
+            let reason = format!("States must be one or more of [{}]", STATES.join(","));
+            return Err(Refusal::new(400, "query_parse_error", reason));
+        }
+        all.retain(|item| states.is_empty() || states.iter().any(|state| item["state"] == *state));
+    }
+    let usual_limit = if db.is_some() { u64::MAX } else { 100 };
     let (skip, limit) =
-        (request.query.number("skip")?.unwrap_or(0), request.query.number("limit")?.unwrap_or(100));
+        (request.query.number("skip")?.unwrap_or(0), request.query.number("limit")?.unwrap_or(usual_limit));
     let page: Vec<_> = all.iter().skip(skip as usize).take(limit as usize).collect();
-    Ok(reply::json(200, &json!({ "total_rows": all.len(), "offset": skip, what: page })))
+    Ok(reply::json(200, &json!({ "total_rows": total, "offset": skip.min(total as u64), what: page })))
+}
+
+/// The entry of a document that the scheduler has yet to read, if there is such a document.
+async fn just_written(request: &Request, db: DbName, id: String) -> Result<Value, Refusal> {
+    let (topology, name) = (request.cluster().topology(), &id);
+    let find = |copy: Copy| async move { copy.at.find(name).await };
+    let (_, stored) =
+        request.caller.ask_shard(&topology, &db, topology.map.layout(&db).home(&id), find).await?;
+    let doc = stored.filter(|_| !id.starts_with('_')).and_then(|doc| serde_json::from_slice(&doc).ok());
+    let entry = Entry { doc: doc.ok_or_else(|| Refusal::not_found("missing"))?, task: None };
+    Ok(document(&request.cluster().id, &(db, id), &entry, "initializing"))
 }
 
 pub async fn active_tasks(request: Request) -> Answer {

@@ -115,7 +115,11 @@ async fn read(sidecar: &Arc<Sidecar>, db: &DbName, seen: &mut Seen) -> Result<()
 async fn record_completed(sidecar: &Arc<Sidecar>) {
     let report_of = |((db, _), entry): (&DocKey, &Entry)| {
         let task = &entry.task.as_ref()?.1;
-        task.outcome.borrow().as_ref()?.as_ref().ok().map(|_| (db.clone(), entry.doc.clone(), task.info()))
+        task.outcome.borrow().as_ref()?.as_ref().ok()?;
+        let mut stats = task.info();
+        stats.as_object_mut()?.retain(|name, _| !matches!(name.as_str(), "source_seq" | "through_seq"));
+        stats["start_time"] = timestamp(task.started).into();
+        Some((db.clone(), entry.doc.clone(), stats))
     };
     let completed: Vec<_> = sidecar.replications.docs.lock().iter().filter_map(report_of).collect();
     for (db, doc, stats) in completed {

@@ -7,15 +7,22 @@ use super::params::Params;
 use super::{Index, call};
 use crate::merge::Place;
 
-/// A reduce's result may be this long, however short its input was.
-const ALWAYS_ALLOWED: usize = 4096;
+/// Before CouchDB 3.5.1 has settings for them: the length that a result may always have, and how many times shorter
+/// than its input a longer one must be.
+const FIXED_LIMIT: (u64, f64) = (4096, 2.0);
 /// A string that sorts after any id. An object with it as a field's name sorts after any other value.
 const HIGHEST: &str = "\u{ffff}\u{10ffff}";
 
 /// The error row for a group that was reduced from `input` bytes to `output`, if a node would refuse that.
-pub fn row_for(input: usize, output: usize) -> Option<Vec<u8>> {
+pub fn row_for(index: &Index, input: usize, output: usize) -> Option<Vec<u8>> {
+    let (settings, topology) = (index.caller.cluster().node_settings(), &index.topology);
+    let has_settings = |node| topology.health(node).is_some_and(|health| health.version() >= Some([3, 5, 1]));
+    let (threshold, ratio) = match topology.map.nodes.keys().any(has_settings) {
+        true => (settings.reduce_threshold, settings.reduce_ratio),
+        false => FIXED_LIMIT,
+    };
     let reason = format!("Reduce output must shrink more rapidly: input size: {input} output size: {output}");
-    (output > ALWAYS_ALLOWED && 2 * output > input)
+    (output as u64 > threshold && ratio * output as f64 > input as f64)
         .then(|| format!(r#"{{"key":null,"error":"reduce_overflow_error","reason":"{reason}"}}"#).into())
 }
 

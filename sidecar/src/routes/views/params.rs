@@ -105,7 +105,10 @@ impl Params {
             in_query.or_else(|| Some(params.body.slice_ref(json::field(&params.body, "keys")?)))
         {
             if !keys.starts_with(b"[") {
-                return Err(Refusal::bad_request("`keys` member must be an array."));
+                return Err(Refusal::bad_request(match index.source {
+                    Source::View { .. } => "`keys` member must be an array.",
+                    _ => "`keys` body member must be an array.",
+                }));
             }
             request.reserve_items("the number of keys", json::items(&keys).count()).await?;
             params.keys = Some(json::items(&keys).map(|key| keys.slice_ref(key)).collect());

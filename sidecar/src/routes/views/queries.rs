@@ -78,7 +78,7 @@ pub(super) async fn answer(mut request: Request, mut index: Index, body: Bytes) 
         all.push(Params::of_queries(&mut request, &index, &shared, body.slice_ref(query)).await?);
     }
     let token = if all.iter().any(|params| params.is("update_seq")) {
-        Some(state_of(&index).await?.token)
+        state_of(&index, &all).await?.token
     } else {
         None
     };

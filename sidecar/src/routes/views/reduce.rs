@@ -214,7 +214,7 @@ impl Groups {
                     let input = group.values.iter().map(Vec::len).sum();
                     if settings.limits_reduces
                         && self.rows.index.caller.cluster().kind().is_modern()
-                        && let Some(row) = overflow::row_for(input, value.len())
+                        && let Some(row) = overflow::row_for(&self.rows.index, input, value.len())
                     {
                         self.ready.push_back(row);
                         continue;
