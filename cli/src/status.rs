@@ -173,6 +173,14 @@ fn show(summary: &Summary, jobs: &[Listing], all: bool) {
     say!("{verdict}. Map version {}. Proxies: {}.", summary.map_version, summary.proxies);
     let (databases, documents) = (HumanCount(summary.databases as u64), HumanCount(summary.documents));
     say!("{databases} databases, about {documents} documents, {} on the nodes.", HumanBytes(summary.bytes));
+    if summary.reads_from_memory > 0 {
+        let all = summary.reads_from_memory + summary.reads_from_nodes;
+        say!(
+            "{}% of {} shared reads came from memory.",
+            100 * summary.reads_from_memory / all,
+            HumanCount(all)
+        );
+    }
     if summary.unseen > 0 {
         say!("{} databases have not been compared since the sidecar started.", summary.unseen);
     }

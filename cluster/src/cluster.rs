@@ -372,7 +372,10 @@ impl Cluster {
     /// The nodes, the totals and what is wrong. With `compares`, the nodes are asked about every copy.
     /// What they said within `max_age` is not asked again.
     pub async fn summary(&self, compares: bool, max_age: Duration) -> Summary {
-        status::summarize(&self.repair, &self.lifecycle, self.workers.list(), compares, max_age).await
+        let mut summary =
+            status::summarize(&self.repair, &self.lifecycle, self.workers.list(), compares, max_age).await;
+        [summary.reads_from_memory, summary.reads_from_nodes] = self.metrics.shared_totals();
+        summary
     }
 
     /// Takes a node out of use, unless a shard would lose its write quorum. It returns when the node

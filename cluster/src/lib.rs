@@ -36,7 +36,7 @@ pub use copies::repair::designs::design_revs;
 #[doc(hidden)]
 pub use databases::{lifecycle, placement};
 pub use nodes::fault::Fault;
-pub use nodes::generations::{Generations, Writes};
+pub use nodes::generations::{Generations, Topic, Writes};
 pub use nodes::position::Position;
 pub use nodes::topology::Topology;
 #[doc(hidden)]

@@ -13,7 +13,7 @@ use siphasher::sip::SipHasher13;
 use crate::Range;
 
 /// The version of the table's layout. A worker that finds another version revalidates every hit.
-pub const FORMAT: u64 = 1;
+pub const FORMAT: u64 = 2;
 
 /// Stands in for a generation while a write is under way. Nothing is served unchecked meanwhile.
 pub const WRITING: u64 = u64::MAX;
@@ -54,11 +54,13 @@ impl Slot {
     pub const MAX_AGE: Slot = Slot(2);
     /// Holds 1 if the sidecar sees every write, and 0 if it vouches only for the databases that it watches.
     pub const SEES_ALL: Slot = Slot(3);
-    /// The generation of users, settings and nodes, on which every reply depends.
+    /// The generation of settings and nodes, on which every reply depends.
     pub const CLUSTER: Slot = Slot(4);
 
     /// Holds a random number that only this host can read, by which the module shows that it is no client.
     pub const SECRET: Slot = Slot(5);
+    /// The generation of the users who exist. Adding one leaves it as it is, since that takes no right away.
+    pub const USERS: Slot = Slot(6);
 
     /// The generation of a database's existence, `_security` and purges.
     pub fn database(db: DbKey) -> Slot {
@@ -116,34 +118,43 @@ impl DbKey {
 /// What a reply depends on, while the sidecar vouches for it.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct Vouched {
-    /// The generations of the cluster, of the database, and of the document or rows.
-    pub generations: [u64; 3],
+    /// The generations of the cluster, of the users, of the database, and of the document or rows.
+    pub generations: [u64; 4],
     /// See [`Slot::MAX_AGE`].
     pub max_age: u64,
 }
 
 /// The first words of the table.
 #[derive(Debug, Clone, Copy)]
-pub struct Header([u64; 6]);
+pub struct Header([u64; 7]);
 
 /// The value of [`CACHE_HEADER`].
 #[derive(Debug, Clone, Copy)]
 pub struct CacheToken {
     secret: u64,
     /// Changes whenever nginx writes to a node without the sidecar.
-    direct_writes: u64,
+    pub direct_writes: u64,
+    /// Changes with each failed login from the client's address.
+    pub failed_logins: u64,
 }
 
 impl CacheToken {
-    /// Whether a token's text has this secret. A table without one lets no token pass.
-    pub fn has_secret(text: &[u8], secret: u64) -> bool {
-        secret != 0 && text.starts_with(format!("{secret:016x}-").as_bytes())
+    /// Reads a token, if it has this secret. A table without one lets no token pass.
+    pub fn parse(text: &[u8], secret: u64) -> Option<CacheToken> {
+        let mut numbers =
+            str::from_utf8(text).ok()?.split('-').map(|number| u64::from_str_radix(number, 16).ok());
+        let token = CacheToken {
+            secret: numbers.next()??,
+            direct_writes: numbers.next()??,
+            failed_logins: numbers.next()??,
+        };
+        (secret != 0 && token.secret == secret).then_some(token)
     }
 }
 
 impl std::fmt::Display for CacheToken {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        write!(f, "{:016x}-{:x}", self.secret, self.direct_writes)
+        write!(f, "{:016x}-{:x}-{:x}", self.secret, self.direct_writes, self.failed_logins)
     }
 }
 
@@ -165,7 +176,8 @@ pub trait Table {
     fn vouched(&self, Header(header): Header, db: DbKey, slot: Slot) -> Option<Vouched> {
         let [database, rows, watched] = self.words(Slot::database(db))?;
         let [own] = if slot == Slot::rows(db) { [rows] } else { self.words(slot)? };
-        let (generations, max_age) = ([header[Slot::CLUSTER.0], database, own], header[Slot::MAX_AGE.0]);
+        let (generations, max_age) =
+            ([header[Slot::CLUSTER.0], header[Slot::USERS.0], database, own], header[Slot::MAX_AGE.0]);
         let is_seen = header[Slot::SEES_ALL.0] == 1 || watched == db.0;
         (is_seen && max_age > 0 && !generations.contains(&WRITING))
             .then_some(Vouched { generations, max_age })
@@ -173,9 +185,9 @@ pub trait Table {
 }
 
 impl Header {
-    /// The token for a request, given the count of the writes that went straight to a node.
-    pub fn token(&self, direct_writes: u64) -> CacheToken {
-        CacheToken { secret: self.0[Slot::SECRET.0], direct_writes }
+    /// The token for a request, given the module's counts.
+    pub fn token(&self, direct_writes: u64, failed_logins: u64) -> CacheToken {
+        CacheToken { secret: self.0[Slot::SECRET.0], direct_writes, failed_logins }
     }
 
     /// Whether the sidecar must be told which databases are read from the cache.
@@ -200,16 +212,16 @@ mod tests {
         words
     }
 
-    fn look(words: &[u64], now: u64, slot: Slot) -> Option<[u64; 3]> {
+    fn look(words: &[u64], now: u64, slot: Slot) -> Option<[u64; 4]> {
         Some(words.vouched(words.header(now)?, DbKey::of("db"), slot)?.generations)
     }
 
     #[test]
     fn a_table_holds_only_while_it_is_vouched_for() {
         let (mut words, rows) = (table(), Slot::rows(DbKey::of("db")));
-        assert_eq!([5000, 5899].map(|now| look(&words, now, rows)), [Some([7, 0, 0]); 2]);
+        assert_eq!([5000, 5899].map(|now| look(&words, now, rows)), [Some([7, 0, 0, 0]); 2]);
         assert_eq!([5900, 10].map(|now| look(&words, now, rows)), [None; 2]);
-        assert_eq!(look(&words[..6], 5000, rows), None);
+        assert_eq!(look(&words[..7], 5000, rows), None);
         words[Slot::FORMAT.0] += 1;
         assert_eq!(look(&words, 5000, rows), None);
     }
@@ -232,7 +244,7 @@ mod tests {
     }
 
     #[test]
-    fn the_slots_of_format_1_stay_where_they_are() {
+    fn the_slots_of_a_format_stay_where_they_are() {
         let db = DbKey::of("db");
         let slots = [Slot::database(db), Slot::shard(db, Range::ALL), Slot::document(db, "a")];
         assert_eq!(slots.map(|slot| slot.0), [12_212, 16_700, 62_104]);

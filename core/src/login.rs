@@ -1,7 +1,7 @@
 //! Which of a request's headers say who its client is, and for how long.
 
 use base64::Engine;
-use base64::prelude::BASE64_URL_SAFE_NO_PAD;
+use base64::prelude::{BASE64_STANDARD, BASE64_URL_SAFE_NO_PAD};
 
 /// Whether a header can carry a login. `name` may be in any case.
 ///
@@ -23,6 +23,35 @@ pub fn is_credential(name: &[u8]) -> bool {
         |start: &str| name.get(..start.len()).is_some_and(|ours| ours.eq_ignore_ascii_case(start.as_bytes()));
     let is_custom = begins_with("x-") && !OTHERS.into_iter().any(begins_with);
     is_custom || name.eq_ignore_ascii_case(b"authorization") || name.eq_ignore_ascii_case(b"cookie")
+}
+
+/// Whether an `Authorization` header has a name and a password.
+pub fn is_password(authorization: &[u8]) -> bool {
+    authorization.starts_with(b"Basic ")
+}
+
+/// The names of all users whom a node may look up for a request with these `Authorization` and `Cookie` headers.
+/// `None` means that a node might read them in another way.
+pub fn claimed_names(authorization: &[&[u8]], cookies: &[&[u8]]) -> Option<Vec<String>> {
+    const SESSION: &str = "AuthSession";
+    let name = |pair: Vec<u8>| String::from_utf8(pair[..memchr::memchr(b':', &pair)?].into()).ok();
+    let mut names = Vec::new();
+    match authorization {
+        [] => {}
+        [token] if token.starts_with(b"Bearer ") => {}
+        [password] => names.push(name(BASE64_STANDARD.decode(password.strip_prefix(b"Basic ")?).ok()?)?),
+        _ => return None,
+    }
+    for cookie in cookies {
+        for at in memchr::memmem::find_iter(cookie, SESSION) {
+            let value =
+                cookie[at + SESSION.len()..].strip_prefix(b"=")?.split(|byte| *byte == b';').next()?;
+            if !value.is_empty() {
+                names.push(name(BASE64_URL_SAFE_NO_PAD.decode(value).ok()?)?);
+            }
+        }
+    }
+    Some(names)
 }
 
 /// The Unix time in seconds at which the token in an `Authorization` header expires, if it does.
@@ -48,6 +77,19 @@ struct Claims {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn every_user_that_a_login_may_name_is_found_or_else_none_is() {
+        let (ann, bob) = (&b"Basic YW5uOnB3"[..], &b"a=1; AuthSession=Ym9iOjE6eA; b=2"[..]);
+        assert_eq!(claimed_names(&[ann], &[bob]).unwrap(), ["ann", "bob"]);
+        assert_eq!(claimed_names(&[b"Bearer x"], &[b"AuthSession="]), Some(Vec::new()));
+        assert_eq!([claimed_names(&[ann, ann], &[]), claimed_names(&[b"basic YW5uOnB3"], &[])], [None, None]);
+        for cookie in
+            ["AuthSession = Ym9iOjE6eA", "AuthSession=\"Ym9iOjE6eA\"", "AuthSession=Ym9iOjE6eA, b=2"]
+        {
+            assert_eq!(claimed_names(&[], &[cookie.as_bytes()]), None, "{cookie}");
+        }
+    }
 
     #[test]
     fn a_token_that_cannot_be_read_has_expired() {

@@ -1,6 +1,6 @@
 //! `$shard_cache_key`, and how long nginx may use a stored reply without asking a node.
 
-mod direct_writes;
+mod counts;
 #[cfg(nginx_has_cache)]
 pub mod limits;
 #[cfg(nginx_has_cache)]
@@ -11,12 +11,14 @@ use std::os::unix::ffi::OsStrExt;
 use std::ptr;
 
 use ngx::ffi::*;
-use sectional_core::generations::{DbKey, Slot, Table};
+use sectional_core::generations::{CacheToken, DbKey, Slot, Table};
 use sectional_core::login::token_expiry;
 use sectional_core::route::{self, DbOp, Reuse, Route};
 
-pub use self::direct_writes::{count_direct_write, direct_writes, prepare};
-use crate::context::{CacheLookup, Context};
+pub use self::counts::{count_direct_write, prepare};
+use self::counts::{count_failed_login, direct_writes, failed_logins};
+use crate::client;
+use crate::context::{CacheLookup, Context, Errand};
 use crate::glue::{self, event_time, monotonic_time, unix_time};
 use crate::keyed::KeyedHash;
 
@@ -104,6 +106,12 @@ unsafe fn look_up(request: &mut ngx_http_request_t, context: &Context) -> Option
     hash.add(context.query);
     hash.add(&[posted.is_some().into()]);
     hash.add(posted.as_deref().unwrap_or_default());
+    // A hit for the right password would let an address that is locked out go on guessing.
+    // SAFETY: the caller vouches for the request.
+    if let Some(address) = unsafe { client::has_password(request).then(|| client::address(request)) } {
+        hash.add(address);
+        hash.add(&failed_logins(address).to_le_bytes());
+    }
 
     let mut lookup = CacheLookup { reuse, ..CacheLookup::NEVER };
     let (snapshot, is_fresh) = context.mount.source.snapshot(event_time());
@@ -117,7 +125,13 @@ unsafe fn look_up(request: &mut ngx_http_request_t, context: &Context) -> Option
             _ => Slot::rows(db),
         };
         lookup.needs_watching = header.needs_watching();
-        lookup.sidecar_token = context.doc.is_none().then(|| header.token(direct_writes));
+        lookup.may_use_sidecars_memory = match &context.doc {
+            Some(doc) => {
+                let is_plain = doc.attachment.is_none() && !doc.id.is_design() && context.query.is_empty();
+                is_plain && !lookup.needs_watching
+            }
+            None => true,
+        };
         if let Some(vouched) = table.vouched(header, db, slot) {
             vouched.generations.iter().chain([&direct_writes]).for_each(|word| hash.add(&word.to_le_bytes()));
             // nginx serves an entry to the end of the second that is named, hence the 1 less.
@@ -126,6 +140,41 @@ unsafe fn look_up(request: &mut ngx_http_request_t, context: &Context) -> Option
     }
     lookup.key = hash.text();
     Some(lookup)
+}
+
+/// What lets the sidecar answer a request from its memory: a query or a document that nginx would cache, and whatever
+/// a device asks for to sync.
+///
+/// # Safety
+/// As for `key`.
+#[inline]
+pub unsafe fn token(request: &mut ngx_http_request_t, context: &Context) -> Option<CacheToken> {
+    let is_cached = context.cache.as_ref().is_some_and(|lookup| lookup.may_use_sidecars_memory);
+    if !is_cached && !matches!(context.errand, Errand::Feed | Errand::Sync) {
+        return None;
+    }
+    // SAFETY: the caller vouches for the request.
+    let (address, forbids_storing) =
+        unsafe { (client::address(request), client::header(request, b"cache-control") == Some(b"no-store")) };
+    let header = context.snapshot().table.as_ref().filter(|_| !forbids_storing)?.header(monotonic_time())?;
+    Some(header.token(direct_writes(), failed_logins(address)))
+}
+
+/// Notes a reply that may have counted as a failed login. A browser is sent to the login page in place of a 401.
+///
+/// # Safety
+/// As for `key`.
+#[inline]
+pub unsafe fn note_failed_login(request: &mut ngx_http_request_t, context: &Context) {
+    // SAFETY: the caller vouches for the request.
+    unsafe {
+        if matches!(request.headers_out.status, 302 | 401) {
+            let is_form = context.db.is_none() && request.method as u32 == NGX_HTTP_POST;
+            if client::has_password(request) || (is_form && request.headers_out.status == 401) {
+                count_failed_login(client::address(request));
+            }
+        }
+    }
 }
 
 /// The last Unix second in which the request's token is valid, if it has one that expires.

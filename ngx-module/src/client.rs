@@ -2,7 +2,7 @@
 
 use ngx::ffi::*;
 use ngx::ngx_string;
-use sectional_core::forwarded;
+use sectional_core::{forwarded, login};
 
 use crate::glue;
 
@@ -28,6 +28,16 @@ pub unsafe fn address<'a>(request: &mut ngx_http_request_t) -> &'a [u8] {
     unsafe {
         forwarded::client((*request.connection).addr_text.as_bytes(), header(request, b"x-forwarded-for"))
     }
+}
+
+/// Whether the request logs in by a name and a password.
+///
+/// # Safety
+/// The request's pointers are nginx's own, unchanged.
+pub unsafe fn has_password(request: &ngx_http_request_t) -> bool {
+    // SAFETY: the header is null or in the request's pool.
+    unsafe { request.headers_in.authorization.as_ref() }
+        .is_some_and(|given| login::is_password(given.value.as_bytes()))
 }
 
 /// `$shard_request_id`: the client's own if a node would take it, and otherwise `$request_id`.

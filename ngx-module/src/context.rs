@@ -9,7 +9,6 @@ use std::sync::Arc;
 
 use ngx::ffi::*;
 use percent_encoding::{AsciiSet, CONTROLS, percent_encode};
-use sectional_core::generations::CacheToken;
 use sectional_core::route::{self, Access, DbOp, Illegal, Reuse, Route, ServerOp};
 use sectional_core::route_table::Vouch;
 use sectional_core::{DbName, DocId, Refusal, Shard, uri};
@@ -47,8 +46,8 @@ pub struct CacheLookup {
     pub good_through: Option<u64>,
     /// Whether the sidecar must be told that the database is read from the cache.
     pub needs_watching: bool,
-    /// The value of `CACHE_HEADER`, which lets the sidecar answer a query from its own cache.
-    pub sidecar_token: Option<CacheToken>,
+    /// Whether a miss goes to the sidecar, which may answer it from what it remembers.
+    pub may_use_sidecars_memory: bool,
 }
 
 impl CacheLookup {
@@ -57,7 +56,7 @@ impl CacheLookup {
         reuse: Reuse::Never,
         good_through: None,
         needs_watching: false,
-        sidecar_token: None,
+        may_use_sidecars_memory: false,
     };
 }
 
@@ -74,6 +73,8 @@ pub struct BodyReaders {
 pub enum Errand {
     /// `_changes` or `_db_updates`, which may never end.
     Feed,
+    /// What a device asks for between two reads of a feed: revisions, its checkpoint, and the database's info.
+    Sync,
     /// A balancer's check.
     Health,
     /// A `POST` to a database, whose reply names an id that the URI does not.
@@ -218,6 +219,8 @@ impl Context {
             Route::Db(_, DbOp::Changes) | Route::Server(ServerOp::DbUpdates) => Errand::Feed,
             Route::Server(ServerOp::Health) => Errand::Health,
             Route::Db(_, DbOp::Root) if request.method as u32 == NGX_HTTP_POST => Errand::NewDocument,
+            Route::Db(_, DbOp::Root | DbOp::BulkGet) => Errand::Sync,
+            Route::Db(_, DbOp::Doc { id, .. }) if id.is_local() => Errand::Sync,
             Route::Db(_, DbOp::Rewrite { .. }) => Errand::Rewrite,
             Route::Db(_, op) if op.runs_function() => Errand::Function,
             _ => Errand::Other,

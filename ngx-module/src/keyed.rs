@@ -24,6 +24,10 @@ pub fn prepare() -> Option<()> {
 pub struct KeyedHash(SipHasher24);
 
 impl KeyedHash {
+    pub fn new() -> Option<KeyedHash> {
+        Some(KeyedHash(SipHasher24::new_with_key(KEY.get()?)))
+    }
+
     /// Starts a hash with the request's headers that can carry a login, and any others that `counts` picks by
     /// their names in lower case.
     ///
@@ -33,7 +37,7 @@ impl KeyedHash {
         request: &mut ngx_http_request_t,
         counts: impl Fn(&[u8]) -> bool,
     ) -> Option<KeyedHash> {
-        let mut hash = KeyedHash(SipHasher24::new_with_key(KEY.get()?));
+        let mut hash = KeyedHash::new()?;
         // SAFETY: the caller vouches for the list.
         for (name, value) in unsafe { glue::request_headers(request) } {
             if is_credential(name) || counts(name) {

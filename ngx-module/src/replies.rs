@@ -93,6 +93,7 @@ unsafe extern "C" fn filter_header(request: *mut ngx_http_request_t) -> ngx_int_
                         allow_origin(request, context);
                     }
                 } else if context.is_for_cluster {
+                    crate::cache::note_failed_login(request, context);
                     #[cfg(nginx_has_cache)]
                     crate::cache::store::decide(request, context);
                     if matches!(request.headers_out.status, 201..=399) {

@@ -156,11 +156,13 @@ unsafe extern "C" fn init_request(
         }
         let moving = context.shard().is_some_and(|shard| shard.phase != Phase::Steady);
         let counted = CountedRead::of(&mut *request, context);
+        let token = crate::cache::token(&mut *request, context);
         attempts.sidecar_next = !fresh
+            || token.is_some()
             || moving
             || counted.as_ref().is_some_and(|read| read.is_worth_batching(context))
             || (context.direct == Some(Access::Write) && write_needs_sidecar(request, context));
-        if let Some(token) = context.cache.as_ref().and_then(|lookup| lookup.sidecar_token) {
+        if let Some(token) = token {
             add_header(request, format!("{CACHE_HEADER}: {token}\r\n").as_bytes())?;
         }
         let variation = Variation { header_room: header_room(&*request, context), ..Variation::default() };

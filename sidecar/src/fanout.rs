@@ -1,5 +1,6 @@
 //! The one fan-out: asking a copy of one shard, or of each, and going on to the next when it fails.
 
+pub mod batched_reads;
 pub mod batcher;
 pub mod logins;
 pub mod shard_cache;
@@ -244,6 +245,15 @@ impl Caller {
         Candidates::of(self, topology, db, shard).ask(ask).await
     }
 
+    /// Any shard with a copy that is up. Every shard has the same `_security`, so the outage of an unrelated one need
+    /// not fail a request.
+    pub fn shard_that_is_up<'a>(&self, topology: &'a Topology, db: &DbName) -> &'a Shard {
+        let shards = &topology.map.layout(db).shards;
+        let is_up =
+            |shard: &&Shard| topology.copies(db, shard, &self.headers).iter().any(|copy| !copy.is_down());
+        shards.iter().find(is_up).unwrap_or(&shards[0])
+    }
+
     /// Asks one copy of every shard, all at once.
     pub async fn ask_all<T, F>(
         &self,
@@ -282,9 +292,8 @@ impl Caller {
     /// The cached answer to a question. On a miss, the error has the entry in which to store the node's
     /// answer, if that may be cached.
     fn look_up(&self, question: &Question) -> Result<Bytes, Option<Entry>> {
-        let (token, cluster) = (self.cache_token.as_ref().ok_or(None)?, self.cluster());
-        let entry =
-            self.sidecar.shard_cache.entry(&cluster.generations, token.as_bytes(), question).ok_or(None)?;
+        let (token, cluster) = (self.token.filter(|_| self.is_query).ok_or(None)?, self.cluster());
+        let entry = self.sidecar.shard_cache.entry(&cluster.generations, token, question).ok_or(None)?;
         let body = entry.get().ok_or(Some(entry))?;
         cluster.metrics.shard_cache_hits.inc();
         Ok(body)

@@ -1,7 +1,8 @@
 //! The sidecar: answers every request that one node cannot.
 //!
 //! A request comes in through `server`, is read by `http`, and is answered by a module of `routes`.
-//! The route asks the nodes through `fanout`, and puts their rows in order through `merge`.
+//! The route asks the nodes through `fanout`, and puts their rows in order through `merge`. What the
+//! members of a database can share is in `shared`.
 #![warn(missing_docs)]
 
 pub mod collate;
@@ -15,6 +16,7 @@ pub mod quorum;
 mod routes;
 mod scripts;
 mod server;
+mod shared;
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -89,6 +91,7 @@ struct Sidecar {
     ids: ids::Ids,
     pages: views::pages::Pages,
     shard_cache: shard_cache::ShardCache,
+    shared: shared::Memory,
     watchers: changes::Watchers,
     replications: replications::Replications,
     page_headers: browsers::PageHeaders,

@@ -120,6 +120,7 @@ impl Service {
             ids: Default::default(),
             pages: Default::default(),
             shard_cache: Default::default(),
+            shared: Default::default(),
             watchers: Default::default(),
             replications: Default::default(),
             page_headers: Default::default(),

@@ -15,7 +15,7 @@ use crate::network::Peer;
 use crate::world::{Power, World, node_number};
 
 /// Who asked for which path, and the generations that the reply depends on.
-pub type CacheKey = (User, String, [u64; 3]);
+pub type CacheKey = (User, String, [u64; 4]);
 
 /// What a worker has in memory.
 #[derive(Default)]

@@ -119,10 +119,27 @@ impl Edge {
 
     /// Sends a request to the sidecar. A reply that breaks off has status 0.
     pub async fn call(&self, user: User, method: &str, target: &str, body: Value) -> (u16, Value) {
+        let syncs = target.contains("/_changes") || target.contains("/_local/");
+        self.send(user, (method, target), body, syncs).await
+    }
+
+    /// With `may_remember`, the request has the module's token, so that it may be answered from the sidecar's memory.
+    async fn send(
+        &self,
+        user: User,
+        (method, target): (&str, &str),
+        body: Value,
+        may_remember: bool,
+    ) -> (u16, Value) {
         let mut request =
             Request::builder().method(method).uri(target).header(CONTENT_TYPE, "application/json");
         if user == User::Admin {
             request = request.header(AUTHORIZATION, basic_login("admin", "secret"));
+        }
+        if may_remember
+            && let Some(token) = self.service.get().and_then(|(_, cluster)| cluster.generations.token())
+        {
+            request = request.header(sectional_core::generations::CACHE_HEADER, token.to_string());
         }
         let body = if body.is_null() { String::new() } else { body.to_string() };
         let (Some((service, _)), Ok(request)) = (self.service.get(), request.body(reply_body(body))) else {
@@ -147,6 +164,7 @@ impl Edge {
         });
         let entry =
             vouched.map(|vouched| ((user, path.clone(), vouched.generations), now + 1000 * vouched.max_age));
+        let is_shared = entry.is_some() && self.world.lock().machines.len() == 1;
         let direct = {
             let mut world = self.world.lock();
             let hit = entry.as_ref().and_then(|(key, _)| world.machines[self.at].nginx.cache.get(key));
@@ -154,11 +172,14 @@ impl Edge {
                 world.count("hits of the cache");
                 return ((200, doc), true);
             }
-            world.read_directly(&Read { at: self.at, now, user, db, id, has_sidecar: true })
+            let read = Read { at: self.at, now, user, db, id, has_sidecar: true };
+            if is_shared { None } else { world.read_directly(&read) }
         };
         let answer = match direct {
             Some(answer) => answer,
-            None => self.call(user, "GET", &path, Value::Null).await,
+            None => {
+                self.send(user, ("GET", &path), Value::Null, is_shared || id.starts_with("_local/")).await
+            }
         };
         if let (Some((key, until)), (200, doc)) = (entry, &answer) {
             self.world.lock().machines[self.at].nginx.cache.insert(key, (until, doc.clone()));

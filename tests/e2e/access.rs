@@ -183,9 +183,9 @@ fn logins_hold_on_every_shard() {
     proxy.client.login("member", "member").get("/private/_all_docs").is(200);
     let anonymous = proxy.client.anonymous();
     let session = anonymous.post("/_session", json!({ "name": "member", "password": "member" }));
-    let clients = [anonymous.with("cookie", session.header("set-cookie").split(';').next().unwrap()),
-        // Signed with the key that the nodes are given, for "member" until the year 3000.
-        anonymous.with("authorization", "Bearer eyJhbGciOiJIUzI1NiIsInR5cCI6IkpXVCJ9.eyJzdWIiOiJtZW1iZXIiLCJleHAiOjMyNTAzNjgwMDAwfQ.mrl3yjV10S-uoupg3btt168TPKOJL86EvRbQ_DB1ASA"),
+    let clients = [
+        anonymous.with("cookie", session.header("set-cookie").split(';').next().unwrap()),
+        anonymous.with("authorization", crate::MEMBERS_TOKEN),
         anonymous.with("x-auth-couchdb-username", "member"),
     ];
     for (at, client) in clients.iter().enumerate() {

@@ -22,6 +22,7 @@ mod recovery;
 mod replicator;
 mod scripts;
 mod settings;
+mod sharing;
 mod status_page;
 mod structure;
 mod upgrade;
@@ -96,6 +97,8 @@ fn main() -> std::process::ExitCode {
         api::mango::tests(),
         configs::tests(),
         configs::balancer::tests(),
+        sharing::tests(),
+        sharing::feeds::tests(),
         cache::tests(),
         cache::revalidating::tests(),
         cache::bounds::tests(),
@@ -111,6 +114,9 @@ fn main() -> std::process::ExitCode {
 
 /// The admin's `Authorization`, for requests that are written by hand.
 const ADMIN_LOGIN: &str = "Basic YWRtaW46dGVzdC1wYXNzd29yZA==";
+
+/// Signed with the key that the nodes are given, for "member" until the year 3000.
+const MEMBERS_TOKEN: &str = "Bearer eyJhbGciOiJIUzI1NiIsInR5cCI6IkpXVCJ9.eyJzdWIiOiJtZW1iZXIiLCJleHAiOjMyNTAzNjgwMDAwfQ.mrl3yjV10S-uoupg3btt168TPKOJL86EvRbQ_DB1ASA";
 
 /// A cluster at q=4 and n=3, and a standalone node to compare it with.
 pub struct Bench {

@@ -3,9 +3,10 @@
 //! Every write that this sidecar sends to a node raises its generations: a client's, a sync's or a job's.
 
 mod table;
+mod topics;
 mod writes;
 
 pub use table::Generations;
-
+pub use topics::Topic;
 pub use writes::Writes;
 pub(crate) use writes::{MAX_DOCUMENTS, UnderWay};

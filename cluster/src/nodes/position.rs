@@ -61,7 +61,7 @@ impl Position {
     }
 
     /// The earlier of this position and update `most` of the same copy.
-    pub(crate) fn at_most(&self, most: u64) -> Position {
+    pub fn at_most(&self, most: u64) -> Position {
         match self {
             Position::Number(number) => Position::Number(most.min(*number)),
             Position::Couch(number, term) if most > 0 => Position::Couch(most.min(*number), term.clone()),

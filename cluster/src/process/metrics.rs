@@ -17,6 +17,8 @@ pub struct Metrics {
     pub failovers: Counter,
     pub hedged_reads: Counter,
     pub shard_cache_hits: Counter,
+    /// What members have asked for, by its `kind` and whether it came `from` `memory` or a `node`.
+    pub shared_reads: Family<Fixed<2>, Counter>,
     pub read_repairs: Counter,
     pub synced_revisions: Counter,
     pub refused_revisions: Counter,
@@ -57,6 +59,10 @@ impl Default for Metrics {
             failovers: declare!("failovers", "Times that a request went on to another copy"),
             hedged_reads: declare!("hedged_reads", "Slow reads that the sidecar sent to a second copy too"),
             shard_cache_hits: declare!("shard_cache_hits", "Times that a shard's last answer was used again"),
+            shared_reads: declare!(
+                "shared_reads",
+                "Reads that members may share, by kind and by where the answer came from"
+            ),
             read_repairs: declare!("read_repairs", "Documents on which a quorum read found copies to differ"),
             synced_revisions: declare!(
                 "synced_revisions",
@@ -118,6 +124,21 @@ pub(crate) struct Levels {
 }
 
 impl Metrics {
+    /// The kinds of `shared_reads`.
+    pub const SHARED: [&str; 4] = ["changes", "document", "info", "login"];
+
+    /// Counts shared reads of one kind.
+    pub fn count_shared(&self, kind: &'static str, is_from_memory: bool, count: usize) {
+        let from = if is_from_memory { "memory" } else { "node" };
+        self.shared_reads.get_or_create(&[("kind", kind), ("from", from)]).inc_by(count as u64);
+    }
+
+    /// How many shared reads of all kinds came from memory, and how many from nodes.
+    pub(crate) fn shared_totals(&self) -> [u64; 2] {
+        let count = |kind, from| self.shared_reads.get_or_create(&[("kind", kind), ("from", from)]).get();
+        ["memory", "node"].map(|from| Metrics::SHARED.iter().map(|kind| count(kind, from)).sum())
+    }
+
     /// All metrics in Prometheus's text format.
     pub(crate) fn render(&self, levels: Levels) -> String {
         [&self.node_up, &self.node_paused, &self.lagging, &self.jobs].into_iter().for_each(Family::clear);

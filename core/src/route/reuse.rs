@@ -28,11 +28,11 @@ impl Route {
         let lacks = |names: &[&str]| {
             uri::query_pairs(query).all(|pair| pair.is_ok_and(|(name, _)| !names.contains(&&*name)))
         };
-        // `_local` documents are always revalidated: the nodes' feeds do not show another proxy's writes to
-        // them.
         let follows_writes = match self {
+            // A checkpoint is mostly read once between two writes, and no feed shows another proxy's write of one.
+            Route::Db(_, DbOp::Doc { id, .. }) if id.is_local() => return Reuse::Never,
             Route::Db(db, _) if !map.has_same_documents_for_all(db) => false,
-            Route::Db(_, DbOp::Doc { id, .. }) => posted.is_none() && !id.is_local() && lacks(&OF_DOCUMENTS),
+            Route::Db(_, DbOp::Doc { .. }) => posted.is_none() && lacks(&OF_DOCUMENTS),
             Route::Db(_, DbOp::Rows { source, .. }) => *source != Source::LocalDocs && lacks(&OF_ROWS),
             Route::Db(_, DbOp::Find { .. }) => posted.is_some(),
             _ => false,
@@ -66,7 +66,7 @@ mod tests {
             ("/db/_all_docs", Some(r#"{"keys":["a"]}"#), UntilWritten),
             ("/db/_find", Some(r#"{"selector":{}}"#), UntilWritten),
             ("/db/doc?%72ev=1-a", None, IfRevalidated),
-            ("/db/_local/doc", None, IfRevalidated),
+            ("/db/_local/doc", None, Never),
             ("/db/_local_docs", None, IfRevalidated),
             ("/db/_design/d/_view/v?update=lazy", None, IfRevalidated),
             ("/_all_dbs", None, IfRevalidated),

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use hyper::HeaderMap;
-use hyper::header::{HeaderName, HeaderValue};
+use hyper::header::{AUTHORIZATION, HeaderName, HeaderValue};
 use parking_lot::Mutex;
 use sectional_cluster::Fault;
 use sectional_cluster::client::{Endpoint, Fence, Health, LOGIN_HEADERS};
@@ -64,9 +64,15 @@ pub fn suits(copy: &Copy) -> bool {
     copy.at.kind().is_modern() && !copy.has_own_name() && !copy.health().is_some_and(Health::is_proxy)
 }
 
+/// Whether requests to this place log in by a password. A node then also goes by the client's address, for which the
+/// account may be locked.
+pub fn has_password(at: &Endpoint) -> bool {
+    at.headers.get(AUTHORIZATION).is_some_and(|value| sectional_core::login::is_password(value.as_bytes()))
+}
+
 fn key_of(at: &Endpoint) -> Key {
-    let credentials =
-        at.headers.iter().filter(|(name, _)| **name != REQUEST_ID && *name != "x-forwarded-for");
+    let counts = |name: &HeaderName| name != REQUEST_ID && (name != "x-forwarded-for" || has_password(at));
+    let credentials = at.headers.iter().filter(|(name, _)| counts(name));
     (at.url(), credentials.map(|(name, value)| (name.clone(), value.clone())).collect())
 }
 

@@ -1,12 +1,11 @@
 //! Trying a password on one node before it is sent to many.
 //!
 //! CouchDB locks an account after a few failures, and one mistyped password would otherwise count
-//! once for each shard. No verdict is remembered, since a password can change on any node at any
-//! time. Nothing is granted here: the nodes still check every request.
+//! once for each shard. Nothing is remembered or granted here: the nodes still check every request.
 
 use hyper::header::AUTHORIZATION;
 use sectional_cluster::client::Endpoint;
-use sectional_core::Refusal;
+use sectional_core::{Refusal, login};
 
 use crate::fanout::batcher::{Batcher, Work};
 use crate::http::request::Caller;
@@ -15,8 +14,7 @@ use crate::http::request::Caller;
 pub type Logins = Batcher<(), ()>;
 
 pub async fn try_once(caller: &Caller) -> Result<(), Refusal> {
-    let is_basic = |login: &hyper::header::HeaderValue| login.as_bytes().starts_with(b"Basic ");
-    if !caller.headers.get(AUTHORIZATION).is_some_and(is_basic) {
+    if !caller.headers.get(AUTHORIZATION).is_some_and(|value| login::is_password(value.as_bytes())) {
         return Ok(());
     }
     let topology = caller.cluster().topology();
@@ -38,15 +36,9 @@ pub async fn try_once(caller: &Caller) -> Result<(), Refusal> {
 }
 
 async fn try_on(caller: &Caller, at: Endpoint) -> Result<(), Refusal> {
-    let work = Work { at: at.clone(), items: Vec::new(), bytes: 0, linger: 0 };
+    let work = Work { at, items: Vec::new(), bytes: 0, linger: 0 };
     let ask = |root: Endpoint, _| async move { root.get("/_session").bytes().await.map(drop) };
-    let mut verdict = caller.sidecar.logins.submit(work, ask).await.map(drop);
-    // CouchDB locks an account for one client address, and the shared try may have had another request's. So
-    // the try is repeated with ours. A try that meets a lock does not count as a failed login.
-    if verdict.as_ref().is_err_and(|fault| fault.status() == Some(403)) {
-        verdict = ask(at, Vec::new()).await;
-    }
-    match verdict {
+    match caller.sidecar.logins.submit(work, ask).await {
         Err(fault) if matches!(fault.status(), Some(401 | 403)) => Err(fault.into()),
         // Any other failure is left for the request itself to meet and report.
         _ => Ok(()),

@@ -9,15 +9,17 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use futures_util::{TryStreamExt, stream};
-use hyper::header::{AUTHORIZATION, SET_COOKIE};
+use hyper::header::{AUTHORIZATION, HeaderName, SET_COOKIE};
 use quick_cache::Weighter;
 use quick_cache::sync::Cache;
 use sectional_cluster::client::{Call, Chunks, LOGIN_HEADERS};
 use sectional_cluster::copy::Copy;
 use sectional_cluster::{Fault, json, unix_millis};
-use sectional_core::generations::{DbKey, Slot};
+use sectional_core::generations::{CacheToken, DbKey, Slot};
 use sectional_core::login;
 use tokio::time::Instant;
+
+use crate::fanout::batcher;
 
 /// The most bytes of all answers together, and (`LARGEST`) of one answer with its question.
 const BUDGET: u64 = 64 << 20;
@@ -28,7 +30,7 @@ const OVERHEAD: usize = 200;
 #[derive(Clone)]
 struct Stored {
     body: Bytes,
-    generations: [u64; 3],
+    generations: [u64; 4],
     expires: Instant,
 }
 
@@ -75,7 +77,7 @@ pub async fn chunks_of(call: Call) -> Result<Chunks, Fault> {
 pub struct Entry {
     cache: ShardCache,
     key: Vec<u8>,
-    generations: [u64; 3],
+    generations: [u64; 4],
     expires: Instant,
 }
 
@@ -85,7 +87,7 @@ impl ShardCache {
     pub fn entry(
         &self,
         generations: &sectional_cluster::Generations,
-        token: &[u8],
+        token: CacheToken,
         question: &Question,
     ) -> Option<Entry> {
         let Question { copy, document, path, body } = *question;
@@ -104,9 +106,15 @@ impl ShardCache {
         let left = expiries.map(|expiry| expiry.saturating_mul(1000).saturating_sub(unix_millis()));
         let life = Duration::from_millis(left.fold(vouched.max_age * 1000, u64::min));
 
-        let credentials = copy.at.headers.iter().filter(|(name, _)| login::is_credential(name.as_ref()));
+        let has_password = batcher::has_password(&copy.at);
+        let is_of_login = |name: &HeaderName| {
+            login::is_credential(name.as_ref()) || (has_password && name == "x-forwarded-for")
+        };
+        let credentials = copy.at.headers.iter().filter(|(name, _)| is_of_login(name));
+        let counts =
+            [token.direct_writes, if has_password { token.failed_logins } else { 0 }].map(u64::to_le_bytes);
         let (url, mut key) = (copy.at.url(), Vec::new());
-        let parts = [token, url.as_bytes(), path.as_bytes(), body].into_iter();
+        let parts = [counts.as_flattened(), url.as_bytes(), path.as_bytes(), body].into_iter();
         // Each part is preceded by its length, so that no two lists of parts give the same key.
         for part in parts.chain(credentials.flat_map(|(name, value)| [name.as_ref(), value.as_bytes()])) {
             key.extend((part.len() as u32).to_le_bytes());

@@ -11,7 +11,7 @@ use hyper::header::{CONTENT_TYPE, HeaderName, HeaderValue, IF_MATCH};
 use hyper::{HeaderMap, Method, Uri};
 use sectional_cluster::Cluster;
 use sectional_cluster::client::NodeSettings;
-use sectional_core::generations::CACHE_HEADER;
+use sectional_core::generations::{CACHE_HEADER, CacheToken};
 use sectional_core::route::{self, DbOp, Route};
 use sectional_core::{Quorum, Refusal, login, uri};
 use tokio::sync::OwnedSemaphorePermit;
@@ -39,13 +39,22 @@ pub struct Caller {
     /// that the memory stays reserved.
     pub memory: Arc<Share>,
     pub hedge: Hedge,
-    /// The token by which the module allows an answer from the shards' cache. Without it, nodes are asked.
-    pub cache_token: Option<HeaderValue>,
+    /// The token by which the module allows an answer from memory. Without it, nodes are asked.
+    pub token: Option<CacheToken>,
+    /// Whether the request is for rows, whose shards' answers may be cached.
+    pub is_query: bool,
 }
 
 impl Caller {
     pub fn new(sidecar: Arc<Sidecar>, headers: Arc<HeaderMap>) -> Caller {
-        Caller { memory: sidecar.memory.share(), sidecar, headers, hedge: Hedge::Never, cache_token: None }
+        Caller {
+            memory: sidecar.memory.share(),
+            sidecar,
+            headers,
+            hedge: Hedge::Never,
+            token: None,
+            is_query: false,
+        }
     }
 
     pub fn cluster(&self) -> &Arc<Cluster> {
@@ -157,11 +166,9 @@ impl Request {
         };
         let mut caller = Caller::new(sidecar, Arc::new(headers));
         caller.hedge = route.map_or(Hedge::Never, |route| Hedge::of(route, &head.method));
-        if matches!(route, Some(Route::Db(_, DbOp::Rows { .. } | DbOp::Find { .. }))) {
-            let is_modules =
-                |token: &&HeaderValue| caller.cluster().generations.is_modules_token(token.as_bytes());
-            caller.cache_token = head.headers.get(CACHE_HEADER).filter(is_modules).cloned();
-        }
+        caller.is_query = matches!(route, Some(Route::Db(_, DbOp::Rows { .. } | DbOp::Find { .. })));
+        let given = head.headers.get(CACHE_HEADER);
+        caller.token = given.and_then(|token| caller.cluster().generations.take_token(token.as_bytes()));
         Ok(Request {
             caller,
             method: head.method,

@@ -1,6 +1,7 @@
 //! Bulk reads: split by shard, and put together again in the client's order.
 
 mod multipart;
+mod remembered;
 pub mod write;
 
 use std::collections::{HashMap, VecDeque};
@@ -18,6 +19,7 @@ use crate::http::reply::{self, Answer};
 use crate::http::request::Request;
 use crate::routes::checks;
 use crate::routes::docs::history;
+use crate::shared::Member;
 
 /// The items of a body's `docs`.
 async fn docs_of(request: &mut Request, body: &Bytes) -> Result<Vec<Bytes>, Refusal> {
@@ -63,6 +65,7 @@ pub async fn by_id(mut request: Request, db: DbName, path: &'static str, wrapper
 }
 
 pub async fn bulk_get(mut request: Request, db: DbName) -> Answer {
+    let member = Member::or_try_login(&request.caller, &db).await?;
     let body = request.posted_object().await?;
     let wanted = docs_of(&mut request, &body).await?;
     wanted.iter().try_for_each(|doc| checks::wanted_document(doc))?;
@@ -110,15 +113,21 @@ pub async fn bulk_get(mut request: Request, db: DbName) -> Answer {
         return multipart::join(responses, runs, mark, in_parts, (request, topology));
     }
     let cluster = request.cluster();
-    let ask = |copy: Copy, items: Vec<usize>| {
-        let (rows, is_current) = (call(&copy, &items).rows(), cluster.rank(&copy) == Rank::Current);
-        async move {
-            Ok(Results {
-                reader: rows.await?,
-                early: HashMap::new(),
-                lagging: (!is_current).then_some(copy.range),
-            })
-        }
+    let (shared, call, wanted) =
+        (&member.filter(|_| remembered::suits(&query, wanted.len())), &call, &wanted);
+    let (caller, has_history) = (&request.caller, query.is("revs"));
+    let ask = |copy: Copy, items: Vec<usize>| async move {
+        let lagging = (cluster.rank(&copy) != Rank::Current).then_some(copy.range);
+        let asked = Vec::from_iter(items.iter().map(|at| &wanted[*at][..]));
+        let known = match shared {
+            Some(member) => remembered::rows(caller, member, &copy, &asked, has_history).await?,
+            None => VecDeque::new(),
+        };
+        let is_known = |place: usize| known.get(place).is_some_and(Option::is_some);
+        let others =
+            Vec::from_iter((0..items.len()).filter(|place| !is_known(*place)).map(|place| items[place]));
+        let reader = if others.is_empty() { None } else { Some(call(&copy, &others).rows().await?) };
+        Ok(Results { known, reader, early: HashMap::new(), lagging })
     };
     let answers = request.caller.ask_homes(&topology, &db, &ids, ask).await?;
     let mut source = vec![0; ids.len()];
@@ -148,8 +157,8 @@ pub async fn bulk_get(mut request: Request, db: DbName) -> Answer {
             out.push(limit.map(|limit| history::shortened(&row, limit)).unwrap_or(row));
             out.flush_if_full().await;
         }
-        for shard in &mut shards {
-            while shard.reader.advance().await? {}
+        for reader in shards.iter_mut().flat_map(|shard| &mut shard.reader) {
+            while reader.advance().await? {}
         }
         out.push("]}\n");
         drop((request, topology));
@@ -167,7 +176,9 @@ fn says_missing(row: &[u8]) -> bool {
 /// One shard's results. CouchDB keeps the request's order, but PouchDB groups results by id, so rows that
 /// come before they are wanted wait in `early`.
 struct Results {
-    reader: RowReader,
+    /// For each item in turn, its row if that is remembered. The node is asked for the others.
+    known: VecDeque<Option<Vec<u8>>>,
+    reader: Option<RowReader>,
     early: HashMap<String, VecDeque<Vec<u8>>>,
     /// The shard's range, if its copy is not current.
     lagging: Option<Range>,
@@ -175,11 +186,13 @@ struct Results {
 
 impl Results {
     async fn take(&mut self, id: &str) -> Result<Option<Vec<u8>>, Fault> {
-        if let Some(row) = self.early.get_mut(id).and_then(VecDeque::pop_front) {
+        if let Some(row) = self.known.pop_front().flatten().or_else(|| self.early.get_mut(id)?.pop_front()) {
             return Ok(Some(row));
         }
-        while self.reader.advance().await? {
-            let row = self.reader.row();
+        while let Some(reader) = &mut self.reader
+            && reader.advance().await?
+        {
+            let row = reader.row();
             match json::text_field(row, "id").unwrap_or_default() {
                 found if found == id => return Ok(Some(row.to_vec())),
                 found => self.early.entry(found.into()).or_default().push_back(row.to_vec()),

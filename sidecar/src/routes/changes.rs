@@ -24,6 +24,7 @@ use crate::http::memory::Weight;
 use crate::http::reply::{self, Answer};
 use crate::http::request::{Request, checked_object};
 use crate::routes::token::Since;
+use crate::shared::Member;
 
 fn since_text(request: &Request) -> &str {
     let given =
@@ -53,6 +54,7 @@ impl Drop for Open {
 }
 
 pub(crate) async fn answer(mut request: Request, db: DbName) -> Answer {
+    let member = Member::or_try_login(&request.caller, &db).await?;
     let mut format = FeedFormat::of(&request)?;
     crate::routes::checks::changes(&request.query)?;
     let body: Option<Bytes> = match request.method {
@@ -75,7 +77,7 @@ pub(crate) async fn answer(mut request: Request, db: DbName) -> Answer {
         (request.query.without(&ours), request.cluster().topology().map.layout(&db).shards.len());
     request.reserve_for_shards(query.size(), shards).await?;
     let mut feed = Feed::new(request.caller.clone(), db, query, body, descending);
-    feed.start(since_of(&mut request, shards).await?, limit).await?;
+    feed.start(member, since_of(&mut request, shards).await?, limit).await?;
     feed.count_on_from(
         since_text(&request).split_once('-').and_then(|(count, _)| count.parse().ok()).unwrap_or(0),
     );

@@ -109,7 +109,9 @@ fn asks_one_node_first(route: &Route, method: &Method) -> bool {
                     | ServerOp::Welcome
             )
         }
-        Route::Db(_, DbOp::Root) => method == Method::POST,
+        // These begin with `Member::or_try_login`.
+        Route::Db(_, DbOp::Changes | DbOp::BulkGet) => true,
+        Route::Db(_, DbOp::Root) => method == Method::POST || method.is_safe(),
         Route::Db(_, op) => matches!(op, DbOp::Doc { .. } | DbOp::Function { .. } | DbOp::Find { .. }),
     }
 }

@@ -2,7 +2,6 @@
 
 pub mod accepted;
 mod ancestry;
-mod batched_reads;
 mod batched_writes;
 mod copy;
 pub mod history;
@@ -10,6 +9,7 @@ pub mod in_doubt;
 pub mod local;
 pub mod propagate;
 pub mod read;
+mod shared_reads;
 pub mod write;
 
 use std::sync::Arc;
@@ -18,6 +18,7 @@ use hyper::Method;
 use sectional_cluster::replicator::transfer::{Rejected, Revision};
 use sectional_core::{DbName, DocId, Refusal};
 
+use crate::fanout::batched_reads;
 use crate::fanout::batcher::Batcher;
 use crate::http::memory::Share;
 use crate::http::reply::Answer;
@@ -38,7 +39,12 @@ pub struct DocBatchers {
 pub async fn answer(request: Request, db: DbName, id: DocId, attachment: Option<String>) -> Answer {
     check_not_ours(&request, &db, &id)?;
     match request.method {
-        Method::GET | Method::HEAD => read::get(&request, db, id, attachment).await,
+        Method::GET | Method::HEAD => {
+            match shared_reads::get(&request, &db, &id, attachment.is_none()).await? {
+                Some(response) => Ok(response),
+                None => read::get(&request, db, id, attachment).await,
+            }
+        }
         Method::PUT | Method::DELETE | Method::POST => write::write(request, db, id, attachment).await,
         _ => copy::copy(request, db, id).await,
     }

@@ -13,6 +13,7 @@ use tokio::time::Instant;
 
 use crate::http::limits::STALL;
 use crate::http::request::Caller;
+use crate::shared::latest::Latest;
 
 /// How many copies' guests are remembered.
 const COPIES: usize = 8192;
@@ -62,7 +63,7 @@ struct Known {
 }
 
 /// Each copy's guests, by its URL.
-pub struct KnownGuests(Cache<String, Known>);
+pub struct KnownGuests(Cache<String, Arc<Latest<Known>>>);
 
 impl Default for KnownGuests {
     fn default() -> KnownGuests {
@@ -81,28 +82,22 @@ pub async fn of(
     if layout.shards.len() == 1 {
         return Ok(Arc::default());
     }
-    let (key, db, read_at) = (copy.at.url(), DbKey::of(&copy.db), Instant::now());
-    let generations = caller.cluster().generations.seen(db, Slot::designs(db));
-    let known = caller.sidecar.guests.0.get(&key);
-    if let Some(known) =
-        known.as_ref().filter(|known| generations.is_some() && known.generations == generations)
-    {
-        let holds = match end {
-            Some(end) => known.end.as_ref() == Some(end),
-            None => known.read_at.elapsed() < GOOD_FOR,
-        };
-        if holds {
-            return Ok(known.guests.clone());
-        }
-    }
-    let before = known.map(|known| known.guests).unwrap_or_default();
-    let guests = Arc::new(read(layout, copy, &before).await?);
-    caller
-        .sidecar
-        .guests
-        .0
-        .insert(key, Known { guests: guests.clone(), end: end.cloned(), generations, read_at });
-    Ok(guests)
+    let db = DbKey::of(&copy.db);
+    let seen = || caller.cluster().generations.seen(db, Slot::designs(db));
+    let latest =
+        caller.sidecar.guests.0.get_or_insert_with(&copy.at.url(), || Ok::<_, Fault>(Arc::default()))?;
+    let generations = seen();
+    let holds = |known: &Known| {
+        let is_recent =
+            if end.is_some() { known.end.as_ref() == end } else { known.read_at.elapsed() < GOOD_FOR };
+        is_recent && generations.is_some() && known.generations == generations
+    };
+    let read = |before: Option<Known>| async move {
+        let (generations, read_at) = (seen(), Instant::now());
+        let guests = read(layout, copy, &before.map(|known| known.guests).unwrap_or_default()).await?;
+        Ok(Known { guests: guests.into(), end: end.cloned(), generations, read_at })
+    };
+    Ok(latest.get(holds, read).await?.0.guests)
 }
 
 async fn read(layout: &Layout, copy: &Copy, before: &Guests) -> Result<Guests, Fault> {

@@ -18,7 +18,7 @@ pub async fn take(request: &mut Request) -> Answer {
     for line in String::from_utf8_lossy(&body).lines().take(10_000) {
         match (request.path.as_str(), DbName::new(line), line.parse()) {
             (WRITTEN_PATH, Ok(db), _) => {
-                cluster.generations.raise_database(&db);
+                cluster.generations.note_direct_write(&db);
                 cluster.touch(&db, Urgency::Now);
             }
             (CACHED_PATH, Ok(db), _) => cluster.generations.request_watch(db),

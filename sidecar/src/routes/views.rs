@@ -188,7 +188,7 @@ async fn state_of(index: &Index, queries: &[Params]) -> Result<State, Refusal> {
     let is_stale = matches!(index.source, Source::View { .. })
         && queries.iter().any(|params| params.is("update_seq") && params.is_stale());
     let read = |copy: Copy| async move {
-        let (info, mut end) = databases::info::read(caller, &copy).await?;
+        let (info, mut end) = databases::info::read(caller, None, &copy).await?;
         if wants_seq {
             let guests = guests::of(caller, layout, &copy, Some(&end.segment.position)).await?;
             if is_stale {

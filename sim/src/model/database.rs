@@ -310,8 +310,15 @@ impl Database {
         )
     }
 
-    pub fn local_docs(&self) -> Answer {
-        let row = |(id, doc): (&String, &Value)| json!({ "id": id, "key": id, "value": { "rev": doc["_rev"] }, "doc": doc });
-        (200, json!({ "rows": Vec::from_iter(self.locals.iter().map(row)) }))
+    pub fn local_docs(&self, body: &Value) -> Answer {
+        let row = |id: &str| match self.locals.get(id) {
+            Some(doc) => json!({ "id": id, "key": id, "value": { "rev": doc["_rev"] }, "doc": doc }),
+            None => json!({ "key": id, "error": "not_found" }),
+        };
+        let rows: Vec<Value> = match body["keys"].as_array() {
+            Some(keys) => keys.iter().filter_map(Value::as_str).map(row).collect(),
+            None => self.locals.keys().map(|id| row(id)).collect(),
+        };
+        (200, json!({ "rows": rows }))
     }
 }

@@ -41,7 +41,8 @@ impl Node {
         let parts: Vec<_> = uri::parts(path).filter_map(|part| uri::decode(part).ok()).collect();
         let parts: Vec<&str> = parts.iter().map(AsRef::as_ref).collect();
         let is_admin = user == User::Admin;
-        let reads = method == "GET" || matches!(parts[..], [_, "_bulk_get" | "_revs_diff"] | ["_dbs_info"]);
+        let reads = method == "GET"
+            || matches!(parts[..], [_, "_bulk_get" | "_revs_diff" | "_local_docs"] | ["_dbs_info"]);
         match (method, &parts[..]) {
             (_, []) => (200, json!({ "couchdb": "Welcome", "version": "3.3.1" })),
             (_, ["_session"]) if is_admin => {
@@ -124,7 +125,7 @@ fn in_database(
         (_, ["_purge"]) => db.purge(&body),
         (_, ["_changes"]) => db.changes(query),
         (_, ["_all_docs"]) => db.all_docs(query),
-        (_, ["_local_docs"]) => db.local_docs(),
+        (_, ["_local_docs"]) => db.local_docs(&body),
         ("GET", id) => db.get(&id.join("/"), query),
         ("PUT", id) if query.contains_key("new_edits") => db.store(&id.join("/"), &body),
         ("PUT", [id, name]) if !id.starts_with('_') => db.attach(id, name, query, &body),

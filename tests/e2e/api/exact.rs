@@ -172,8 +172,10 @@ fn a_design_document_counts_once() {
     pair.ok("PUT", "/db/late", json!({}));
     alike(pair, "a stale view", |client| {
         let seq = client.get(&format!("{view}&stale=ok")).is(200)["update_seq"].take();
-        assert_eq!(client.changes("/db", seq.as_str().unwrap()).0, ["late"]);
-        count(&seq).into()
+        let mut ids = client.changes("/db", seq.as_str().unwrap()).0;
+        ids.sort();
+        assert!(ids.contains(&"late".into()), "{ids:?}");
+        ids.into()
     });
 
     // Every copy has a design document as the first one stored it.

@@ -40,6 +40,13 @@ fn users_log_in_from_the_database_that_the_setting_names() {
 
     name_it("people");
     admin.create("/people");
+    // Until it restarts, a node looks for changed passwords in the database that it started with.
+    for node in &mut rig.nodes {
+        node.kill();
+        node.start_as_it_was();
+    }
+    wait("the nodes are back", || admin.get("/people").status == 200);
+    proxy.until_healthy();
     assert_eq!(sign_up(admin, "people", "bob"), 201);
     wait("each node logs the user in", || logs_in_everywhere(&rig, "bob"));
     let stored = admin.get("/people/org.couchdb.user:bob");

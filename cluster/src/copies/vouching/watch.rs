@@ -129,13 +129,13 @@ impl Watcher {
             match before.and_then(|before| before.marks.get(&copy.at.path)) {
                 Some(old) if old == mark => {}
                 Some(_) if copy.has_own_name() => {
-                    self.generations.raise(&[Slot::CLUSTER]);
-                    self.generations.raise_as_nodes_follow();
+                    self.generations.raise(&[Slot::USERS]);
+                    self.generations.raise_as_nodes_follow(Vec::new());
                 }
                 Some(old) if old.others == mark.others && !mark.seq.is_null() => {
                     let writes =
                         changed_ids(copy, &old.seq).await?.map_or(Writes::AnyDocuments, Writes::Documents);
-                    self.generations.raise(&writes.slots(&copy.db, copy.range, false));
+                    self.generations.raise(&writes.slots(&copy.db, copy.range));
                 }
                 _ => self.generations.raise_database(&copy.db),
             }

@@ -45,7 +45,7 @@ impl Tracked {
         if let Some((_, entry)) = self.0.take()
             && matches!(reply, Ok(_) | Err(Fault::Unreachable(_)))
         {
-            entry.settle();
+            entry.settle(reply.as_ref().ok().map(|reply| reply.status().as_u16()));
         }
         reply
     }
@@ -59,7 +59,7 @@ impl Drop for Tracked {
                 if let Ok(Ok(_) | Err(Fault::Unreachable(_))) =
                     tokio::time::timeout(ORPHAN_TIMEOUT, sending).await
                 {
-                    entry.settle();
+                    entry.settle(None);
                 }
             });
         }
@@ -195,9 +195,10 @@ impl Call {
         let reply = loop {
             Fence::current_allows(&self.watch.server)?;
             let is_upload = self.stream.is_some();
-            let under_way = self.place.as_ref().and_then(|(_, copy)| {
+            let under_way = self.place.as_ref().and_then(|(path, copy)| {
                 let settings = health.and_then(Health::settings).unwrap_or_else(NodeSettings::usual);
-                self.watch.server.generations.begin(&self.writes, copy.as_ref(), &settings.users_db)
+                let url = [self.watch.server.url.as_str(), path].concat();
+                self.watch.server.generations.begin(&self.writes, (&url, copy.as_ref()), &settings.users_db)
             });
             let mut request = Request::new(self.stream.take().unwrap_or_else(|| full(self.bytes.clone())));
             *request.method_mut() = self.method.clone();
@@ -216,8 +217,11 @@ impl Call {
                             .await
                     }
                     _ => {
-                        let _under_way = under_way;
-                        sending.await
+                        let reply = sending.await?;
+                        if let Some(under_way) = under_way {
+                            under_way.answered(reply.status().as_u16());
+                        }
+                        Ok(reply)
                     }
                 }
             };

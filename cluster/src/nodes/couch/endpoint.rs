@@ -102,7 +102,7 @@ impl Endpoint {
 
     /// Begins a purge. `revisions` is a JSON object with a list of revisions for each id.
     pub fn purge(&self, revisions: impl Into<bytes::Bytes>) -> Call {
-        self.post("/_purge", revisions, Writes::AnyDocuments)
+        self.post("/_purge", revisions, Writes::Purge)
     }
 
     /// The kind of a node, as its last probe found it.

@@ -196,6 +196,12 @@ impl Health {
         self.kind() == Some(Kind::CouchDb) && self.version() < Some([3, 5, 0])
     }
 
+    /// How many connections the node takes at once.
+    pub fn max_connections(&self) -> usize {
+        let usual = if self.version() >= Some([3, 5, 0]) { 65_536 } else { 2048 };
+        self.settings().and_then(|settings| settings.max_connections).unwrap_or(usual)
+    }
+
     /// Whether the node locks an account after failed logins, which CouchDB does from 3.4.
     pub fn locks_out(&self) -> bool {
         self.kind().is_some() && self.lockout().is_some()
@@ -322,7 +328,7 @@ impl Health {
     }
 
     /// Returns when the node is down.
-    pub(crate) async fn gone(&self) {
+    pub async fn gone(&self) {
         let _ = self.down.subscribe().wait_for(|down| *down).await;
     }
 }

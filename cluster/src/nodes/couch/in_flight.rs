@@ -32,7 +32,7 @@ impl Effect {
         use generations::Writes::*;
         match writes {
             Nothing | Server => None,
-            Documents(_) | NewDocuments(_) | AnyDocuments => Some(Effect::Documents),
+            Documents(_) | NewDocuments(_) | AnyDocuments | Purge => Some(Effect::Documents),
             Settings => Some(Effect::Settings),
             Creation | Deletion => Some(Effect::Existence),
         }
@@ -89,8 +89,11 @@ impl InFlight {
 }
 
 impl Entry {
-    /// Removes the entry of a write that was answered, or never sent.
-    pub fn settle(self) {
+    /// Removes the entry of a write that was answered with a status, or never sent.
+    pub fn settle(mut self, status: Option<u16>) {
+        if let Some((under_way, status)) = self.under_way.take().zip(status) {
+            under_way.answered(status);
+        }
         self.writes.0.lock().open.remove(&self.id);
     }
 }

@@ -53,6 +53,28 @@ impl Config {
         self.get(section, key)?.parse().ok()
     }
 
+    fn login_headers(&self) -> Option<Vec<String>> {
+        let is_shipped = |word: &str| {
+            let kind = word.strip_suffix("_authentication_handler");
+            matches!(word, "" | "chttpd_auth" | "couch_httpd_auth")
+                || matches!(kind, Some("cookie" | "default" | "jwt" | "proxy"))
+        };
+        let handlers = self.get("chttpd", "authentication_handlers").unwrap_or_default();
+        let of_proxy = ["username", "roles", "token"].map(|part| {
+            match self.get("chttpd_auth", &format!("x_auth_{part}")) {
+                Some(name) => name.to_lowercase(),
+                None => format!("x-auth-couchdb-{part}"),
+            }
+        });
+        let all = ["authorization", "cookie"].map(String::from).into_iter().chain(of_proxy);
+        handlers.split(['{', '}', ',', ' ']).all(is_shipped).then(|| all.collect())
+    }
+
+    fn max_connections(&self) -> Option<usize> {
+        let options = self.get("chttpd", "server_options")?.replace(' ', "");
+        options.split_once("{max,")?.1.split_once('}')?.0.parse().ok()
+    }
+
     fn cors(&self) -> Cors {
         let rule = |section: &str| {
             let get = |key| self.get(section, key).or(self.get("cors", key)).unwrap_or_default();
@@ -115,6 +137,10 @@ pub struct NodeSettings {
     pub login_page: String,
     /// How failed logins lock an account, in the versions that can.
     pub(crate) lockout: Option<Lockout>,
+    /// The headers that a login is read from, in lower case, unless the node has a handler that CouchDB does not ship.
+    pub login_headers: Option<Vec<String>>,
+    /// The `max` of `server_options`.
+    pub max_connections: Option<usize>,
     /// `allow_jsonp`.
     pub allows_jsonp: bool,
     /// Whether a `+` in a path stands for itself.
@@ -222,6 +248,8 @@ impl NodeSettings {
                     within: millis("chttpd_auth_lockout", "max_lifetime", 300_000),
                 },
             ),
+            login_headers: config.login_headers(),
+            max_connections: config.max_connections(),
             allows_jsonp: config.is_on("chttpd", "allow_jsonp"),
             keeps_plus: config.get("chttpd", "decode_plus_to_space") == Some("false"),
             restricts_frames: config.is_on("chttpd", "enable_xframe_options"),
@@ -264,6 +292,20 @@ mod tests {
     use serde_json::json;
 
     use super::*;
+
+    #[test]
+    fn the_headers_of_a_login_are_known_only_for_couchdbs_own_handlers() {
+        let of = |handlers: &str| {
+            let chttpd =
+                json!({ "authentication_handlers": handlers, "server_options": "[{a, 1}, {max, 128}]" });
+            let config = json!({ "chttpd": chttpd, "chttpd_auth": { "x_auth_username": "X-Who" } });
+            NodeSettings::of(&serde_json::from_value(config).unwrap())
+        };
+        let usual =
+            of("{chttpd_auth, proxy_authentication_handler}, {chttpd_auth,default_authentication_handler}");
+        assert!(usual.login_headers.unwrap().contains(&"x-who".into()) && usual.max_connections == Some(128));
+        assert_eq!(of("{ldap, default_authentication_handler}").login_headers, None);
+    }
 
     #[test]
     fn values_are_read_from_their_old_sections_too() {

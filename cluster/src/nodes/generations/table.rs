@@ -12,8 +12,10 @@ use parking_lot::Mutex;
 
 use sectional_core::DbName;
 use sectional_core::generations::{CacheToken, DbKey, FORMAT, Slot, Table, Vouched, WORDS, WRITING};
+use tokio::sync::watch;
 use tokio::time::{Instant, sleep_until};
 
+use super::topics::{ALL_WORDS, Topic};
 use crate::process::host::Host;
 
 /// Generations rise by this odd number. Successive generations then differ in most bytes, so a read that
@@ -41,18 +43,32 @@ struct State {
     path: Option<PathBuf>,
     file: Option<File>,
     words: Vec<u64>,
-    /// How many writes are under way for each slot that has any.
-    writers: BTreeMap<Slot, usize>,
+    /// The slots for which writes are under way.
+    open: BTreeMap<Slot, Open>,
+    /// Who waits for the end of a write.
+    watchers: BTreeMap<Slot, watch::Sender<()>>,
     newest: u64,
+    /// The highest count of direct writes that a token has had.
+    direct_writes: u64,
+}
+
+struct Open {
+    writers: usize,
+    /// The generation from before the writes, for as long as a node has refused each that has ended.
+    unchanged: Option<u64>,
 }
 
 /// A guard that keeps slots at [`WRITING`]. When a slot's last guard is dropped, the slot gets a new
-/// generation.
-pub(crate) struct Writing(Arc<Generations>, Vec<Slot>);
+/// generation, unless all its writes were refused.
+pub(crate) struct Writing {
+    generations: Arc<Generations>,
+    slots: Vec<Slot>,
+    pub was_refused: bool,
+}
 
 impl State {
     fn set(&mut self, slot: Slot, value: u64) {
-        if std::mem::replace(&mut self.words[slot.0], value) == value {
+        if std::mem::replace(&mut self.words[slot.0], value) == value || slot.0 >= WORDS {
             return;
         }
         let (Some(file), Some(path)) = (&self.file, &self.path) else { return };
@@ -65,18 +81,28 @@ impl State {
     }
 
     fn raise(&mut self, slot: Slot) {
-        if !self.writers.contains_key(&slot) {
-            self.newest = self.newest.wrapping_add(STEP);
-            self.set(slot, self.newest);
+        match self.open.get_mut(&slot) {
+            Some(open) => open.unchanged = None,
+            None => {
+                self.newest = self.newest.wrapping_add(STEP);
+                self.set(slot, self.newest);
+            }
         }
+        if self.watchers.get(&slot).is_some_and(|watchers| watchers.send(()).is_err()) {
+            self.watchers.remove(&slot);
+        }
+    }
+
+    fn sees_all_now(&self) -> bool {
+        self.words.header(self.host.monotonic_millis()).is_some_and(|header| !header.needs_watching())
     }
 
     /// Whether the file is still the one that was opened, with the header that was last written.
     fn is_intact(&self) -> io::Result<bool> {
         let (Some(file), Some(path)) = (&self.file, &self.path) else { return Ok(self.path.is_none()) };
-        let (named, opened, mut header) = (fs::metadata(path)?, file.metadata()?, [0; 48]);
+        let (named, opened, mut header) = (fs::metadata(path)?, file.metadata()?, [0; 56]);
         file.read_exact_at(&mut header, 0)?;
-        let is_ours = header.iter().copied().eq(self.words[..6].iter().flat_map(|word| word.to_le_bytes()));
+        let is_ours = header.iter().copied().eq(self.words[..7].iter().flat_map(|word| word.to_le_bytes()));
         Ok(is_ours && named.ino() == opened.ino() && opened.len() >= Slot(WORDS).offset())
     }
 
@@ -89,7 +115,10 @@ impl State {
         let open = || File::options().read(true).write(true).create(true).truncate(false).open(path);
         // A sidecar that ran as another user may have left the file.
         let file = open().or_else(|_| fs::remove_file(path).and_then(|()| open()))?;
-        file.write_all_at(&Vec::from_iter(self.words.iter().flat_map(|word| word.to_le_bytes())), 0)?;
+        file.write_all_at(
+            &Vec::from_iter(self.words[..WORDS].iter().flat_map(|word| word.to_le_bytes())),
+            0,
+        )?;
         // nginx's workers run as another user, and the file holds nothing that is secret on this host.
         file.set_permissions(fs::Permissions::from_mode(0o644))?;
         self.file = Some(file);
@@ -101,7 +130,7 @@ impl Generations {
     /// Takes over the file at `path`, which ends all that an earlier sidecar vouched for. Without a path the
     /// table is only in memory.
     pub(crate) fn new(host: &Arc<dyn Host>, path: Option<&Path>) -> Generations {
-        let mut words = vec![0; WORDS];
+        let mut words = vec![0; ALL_WORDS];
         words[Slot::FORMAT.0] = FORMAT;
         words[Slot::SECRET.0] = getrandom::u64().unwrap_or(0);
         let newest = crate::process::random::number();
@@ -110,8 +139,10 @@ impl Generations {
             path: path.map(Into::into),
             file: None,
             words,
-            writers: BTreeMap::new(),
+            open: BTreeMap::new(),
+            watchers: BTreeMap::new(),
             newest,
+            direct_writes: 0,
         };
         if let Err(error) = state.rewrite() {
             tracing::error!(%error, ?path, "nginx will revalidate every hit of its cache");
@@ -147,10 +178,58 @@ impl Generations {
         self.with(|state| state.words[Slot::SEES_ALL.0] == 1).unwrap_or(false)
     }
 
-    /// Whether a value of `CACHE_HEADER` was made by a module that reads this table, and not by a client.
-    pub fn is_modules_token(&self, token: &[u8]) -> bool {
-        self.with(|state| state.words[Slot::SECRET.0])
-            .is_some_and(|secret| CacheToken::has_secret(token, secret))
+    /// Reads a value of `CACHE_HEADER`, if a module that reads this table made it, and not a client. From then on,
+    /// stamps account for the direct writes that it tells of.
+    pub fn take_token(&self, text: &[u8]) -> Option<CacheToken> {
+        self.with(|state| {
+            let token = CacheToken::parse(text, state.words[Slot::SECRET.0])?;
+            // Requests overtake each other, so a count may be a little old. One that is far off is of a new nginx.
+            if state.direct_writes.wrapping_sub(token.direct_writes) > u32::MAX.into() {
+                state.direct_writes = token.direct_writes;
+                state.raise(Topic::DIRECT_WRITES.0);
+            }
+            Some(token)
+        })?
+    }
+
+    /// The token that a module would send now, if it had counted nothing.
+    pub fn token(&self) -> Option<CacheToken> {
+        self.with(|state| Some(state.words.header(state.host.monotonic_millis())?.token(0, 0)))?
+    }
+
+    /// A number that stays the same for as long as none of the topics changes. There is none while a write of one
+    /// is under way, or while others than this proxy may write.
+    pub fn stamp(&self, topics: &[Topic]) -> Option<u64> {
+        self.with(|state| {
+            // Generations only rise, by equal steps, so their sum changes whenever one does.
+            let add = |sum: u64, topic: &Topic| {
+                Some(state.words[topic.0.0])
+                    .filter(|word| *word != WRITING)
+                    .map(|word| sum.wrapping_add(word))
+            };
+            topics.iter().try_fold(0, add).filter(|_| state.sees_all_now())
+        })?
+    }
+
+    /// How long a node's word on a login may be gone by.
+    pub fn max_age(&self) -> Duration {
+        Duration::from_secs(self.with(|state| state.words[Slot::MAX_AGE.0]).unwrap_or(0))
+    }
+
+    /// A receiver that is told whenever a write of the topic has ended.
+    pub fn watch(&self, Topic(slot): Topic) -> watch::Receiver<()> {
+        self.with(|state| state.watchers.entry(slot).or_default().subscribe())
+            .unwrap_or_else(|| watch::channel(()).1)
+    }
+
+    /// Notes a change of a database that did not pass this sidecar as a write.
+    pub fn note_direct_write(&self, db: &DbName) {
+        self.raise(&[Slot::database(DbKey::of(db)), Topic::direct_writes_to(db).0]);
+    }
+
+    /// Ends what is remembered of a topic.
+    pub fn note_change(&self, Topic(slot): Topic) {
+        self.raise(&[slot]);
     }
 
     /// Invalidates all that is cached of a database, as after a write that did not pass this sidecar.
@@ -170,26 +249,30 @@ impl Generations {
         self.with(|state| slots.iter().for_each(|slot| state.raise(*slot)));
     }
 
-    /// Raises the cluster's generation a few times more, while the nodes take in a change of a user.
-    pub(crate) fn raise_as_nodes_follow(self: &Arc<Self>) {
+    /// Raises the users' generation a few times more, while the nodes take in a change of a user. Until they have,
+    /// the slots of the `changed` users have no generation.
+    pub(crate) fn raise_as_nodes_follow(self: &Arc<Self>, changed: Vec<Slot>) {
+        let unsettled = self.begin_write(changed);
         let (generations, began) = (self.clone(), Instant::now());
         let Ok(runtime) = tokio::runtime::Handle::try_current() else { return };
         runtime.spawn(async move {
             for delay in ECHOES {
                 sleep_until(began + delay).await;
-                generations.raise(&[Slot::CLUSTER]);
+                generations.raise(&[Slot::USERS]);
             }
+            drop(unsettled);
         });
     }
 
     pub(crate) fn begin_write(self: &Arc<Self>, slots: Vec<Slot>) -> Writing {
         self.with(|state| {
             for slot in &slots {
-                *state.writers.entry(*slot).or_default() += 1;
+                let unchanged = Some(state.words[slot.0]);
+                state.open.entry(*slot).or_insert(Open { writers: 0, unchanged }).writers += 1;
                 state.set(*slot, WRITING);
             }
         });
-        Writing(self.clone(), slots)
+        Writing { generations: self.clone(), slots, was_refused: false }
     }
 
     pub(crate) fn set_watched(&self, db: DbKey, is_watched: bool) {
@@ -214,13 +297,19 @@ impl Generations {
 
 impl Drop for Writing {
     fn drop(&mut self) {
-        self.0.with(|state| {
-            for slot in &self.1 {
-                match state.writers.get_mut(slot) {
-                    Some(count @ 2..) => *count -= 1,
-                    _ => drop(state.writers.remove(slot)),
+        self.generations.with(|state| {
+            for slot in &self.slots {
+                let Some(open) = state.open.get_mut(slot) else { continue };
+                open.writers -= 1;
+                let (is_last, unchanged) = (open.writers == 0, open.unchanged.filter(|_| self.was_refused));
+                if is_last {
+                    state.open.remove(slot);
                 }
-                state.raise(*slot);
+                match unchanged {
+                    Some(generation) if is_last => state.set(*slot, generation),
+                    Some(_) => {}
+                    None => state.raise(*slot),
+                }
             }
         });
     }
@@ -250,7 +339,7 @@ mod tests {
         }
 
         /// What a worker finds for the document `a`, just after a heartbeat.
-        fn seen(&self) -> Option<[u64; 3]> {
+        fn seen(&self) -> Option<[u64; 4]> {
             let (db, bytes) = (DbKey::of("db"), {
                 self.generations.vouch(VOUCH_MS, 60, true);
                 fs::read(&self.path).unwrap()
@@ -273,6 +362,42 @@ mod tests {
         assert_eq!(setup.seen(), None);
         drop(second);
         assert_ne!(setup.seen().unwrap(), before);
+    }
+
+    #[test]
+    fn a_refused_write_ends_nothing_unless_another_was_taken_beside_it() {
+        let setup = Setup::new();
+        let refuse = |mut write: Writing| write.was_refused = true;
+        let before = setup.seen().unwrap();
+        refuse(setup.write());
+        assert_eq!(setup.seen(), Some(before));
+        let refused = setup.write();
+        drop(setup.write());
+        refuse(refused);
+        assert_ne!(setup.seen().unwrap(), before);
+    }
+
+    #[test]
+    fn a_stamp_follows_its_topics_and_the_direct_writes_that_tokens_tell_of() {
+        let Setup { generations, .. } = &Setup::new();
+        let topics = [Topic::DIRECT_WRITES, Topic::feed("copy")];
+        let tell = |direct_writes| {
+            generations.vouch(generations.now() + 2 * VOUCH_MS, 60, true);
+            let mut token = generations.token().unwrap();
+            token.direct_writes = direct_writes;
+            generations.take_token(token.to_string().as_bytes()).unwrap();
+            generations.stamp(&topics).unwrap()
+        };
+        let [first, second] = [tell(1 << 40), tell((1 << 40) + 2)];
+        assert!(first != second && tell((1 << 40) + 1) == second && tell(5) != second);
+        let (before, watcher) = (tell(5), generations.watch(topics[1]));
+        let write = generations.begin_write(vec![topics[1].0]);
+        assert_eq!((generations.stamp(&topics), watcher.has_changed().unwrap()), (None, false));
+        drop(write);
+        assert!(tell(5) != before && watcher.has_changed().unwrap());
+        generations.vouch(generations.now() + VOUCH_MS, 60, false);
+        assert_eq!(generations.stamp(&topics), None, "another proxy may write");
+        assert!(generations.take_token(b"0000000000000001-0-0").is_none());
     }
 
     #[test]

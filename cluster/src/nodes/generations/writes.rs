@@ -6,6 +6,7 @@ use sectional_core::generations::{DbKey, Slot};
 use sectional_core::{DbName, Range};
 
 use super::table::{Generations, Writing};
+use super::topics::Topic;
 
 /// A write of more documents than this raises its whole database, which is less work.
 pub(crate) const MAX_DOCUMENTS: usize = 100;
@@ -20,8 +21,10 @@ pub enum Writes {
     Documents(Vec<String>),
     /// The documents with these ids, and only if they do not exist yet.
     NewDocuments(Vec<String>),
-    /// Documents that cannot be named beforehand, or a purge.
+    /// Documents that cannot be named beforehand.
     AnyDocuments,
+    /// Takes revisions away.
+    Purge,
     /// The database's `_security`, or one of its limits.
     Settings,
     /// Creates the database.
@@ -52,17 +55,20 @@ impl Writes {
         }
     }
 
-    /// The slots that this write concerns if it goes to a copy of `range` of `db`.
-    pub(crate) fn slots(&self, db: &DbName, range: Range, holds_users: bool) -> Vec<Slot> {
+    fn is_unseen(&self) -> bool {
+        match self {
+            Writes::Documents(ids) | Writes::NewDocuments(ids) => {
+                ids.iter().all(|id| id.starts_with("_local/"))
+            }
+            other => *other == Writes::Nothing,
+        }
+    }
+
+    /// The slots of nginx's that this write concerns if it goes to a copy of `range` of `db`.
+    pub(crate) fn slots(&self, db: &DbName, range: Range) -> Vec<Slot> {
         let key = DbKey::of(db);
         match self {
-            Writes::Nothing => Vec::new(),
-            Writes::Documents(ids) | Writes::NewDocuments(ids)
-                if ids.iter().all(|id| id.starts_with("_local/")) =>
-            {
-                Vec::new()
-            }
-            _ if holds_users => vec![Slot::CLUSTER],
+            _ if self.is_unseen() => Vec::new(),
             Writes::Documents(ids) | Writes::NewDocuments(ids) => {
                 let documents = ids.iter().map(|id| Slot::document(key, id));
                 let designs = ids.iter().any(|id| id.starts_with("_design/")).then(|| Slot::designs(key));
@@ -72,43 +78,83 @@ impl Writes {
         }
     }
 
-    /// Whether this write can take a right from someone if it goes to `_users`. Adding a user cannot.
-    fn may_change_logins(&self) -> bool {
-        matches!(self, Writes::Documents(_) | Writes::AnyDocuments | Writes::Deletion)
+    /// The topics that it concerns if it goes to the copy of `db` at `url`.
+    fn topics(&self, db: &DbName, url: &str) -> Vec<Topic> {
+        let mut topics = match self {
+            _ if self.is_unseen() => return Vec::new(),
+            Writes::Documents(ids) | Writes::NewDocuments(ids) => {
+                ids.iter().map(|id| Topic::document(url, id)).collect()
+            }
+            Writes::AnyDocuments => vec![Topic::any_document(url)],
+            Writes::Purge => vec![Topic::any_document(url), Topic::history(url)],
+            Writes::Settings => vec![Topic::access(db)],
+            _ => vec![Topic::any_document(url), Topic::history(url), Topic::access(db)],
+        };
+        topics.push(Topic::feed(url));
+        topics
+    }
+
+    /// The users that it concerns if it goes to their database, and whether it can take a right from them. Adding a
+    /// user cannot.
+    fn users(&self) -> (Vec<Topic>, bool) {
+        let named = |ids: &[String]| ids.iter().map(|id| Topic::user(id)).collect();
+        match self {
+            _ if self.is_unseen() => (Vec::new(), false),
+            Writes::Documents(ids) => (named(ids), true),
+            Writes::NewDocuments(ids) => (named(ids), false),
+            Writes::AnyDocuments | Writes::Purge | Writes::Deletion => (vec![Topic::ANY_USER], true),
+            _ => (Vec::new(), false),
+        }
     }
 }
 
 /// A write that may yet land. Until this is dropped, nothing that the write concerns is served unchecked.
 pub(crate) struct UnderWay {
-    _writing: Writing,
-    /// Set for a change of a user, which a node may go on ignoring for a moment after its reply.
-    echoes: Option<Arc<Generations>>,
+    writing: Writing,
+    /// Set for a change of users, which a node may go on ignoring for a moment after its reply.
+    changed_users: Option<(Arc<Generations>, Vec<Slot>)>,
+}
+
+impl UnderWay {
+    /// Ends a write that was answered with this status. One that the node refused has changed nothing.
+    pub fn answered(mut self, status: u16) {
+        self.writing.was_refused = matches!(status, 400 | 401 | 403 | 404 | 409 | 412 | 413 | 415);
+    }
 }
 
 impl Drop for UnderWay {
     fn drop(&mut self) {
-        if let Some(generations) = &self.echoes {
-            generations.raise_as_nodes_follow();
+        if let Some((generations, users)) = self.changed_users.take().filter(|_| !self.writing.was_refused) {
+            generations.raise_as_nodes_follow(users);
         }
     }
 }
 
 impl Generations {
-    /// Notes that a write is about to go to a node, which logs users in from `users_db`. `copy` is the copy that it
-    /// goes to, if it goes to one.
+    /// Notes that a write is about to go to `url`, on a node that logs users in from `users_db`. `copy` is the copy
+    /// that is there, if one is.
     pub(crate) fn begin(
         self: &Arc<Self>,
         writes: &Writes,
-        copy: Option<&(DbName, Range)>,
+        (url, copy): (&str, Option<&(DbName, Range)>),
         users_db: &str,
     ) -> Option<UnderWay> {
-        let slots = match copy {
-            _ if *writes == Writes::Server => vec![Slot::CLUSTER],
-            Some((db, range)) => writes.slots(db, *range, db.as_str() == users_db),
-            None => return None,
-        };
-        let changes_logins = slots == [Slot::CLUSTER] && writes.may_change_logins();
-        Some(UnderWay { _writing: self.begin_write(slots), echoes: changes_logins.then(|| self.clone()) })
+        if *writes == Writes::Server {
+            return Some(UnderWay { writing: self.begin_write(vec![Slot::CLUSTER]), changed_users: None });
+        }
+        let (db, range) = copy?;
+        let (users, takes_rights) =
+            if db.as_str() == users_db { writes.users() } else { (Vec::new(), false) };
+        let users = Vec::from_iter(users.into_iter().map(|topic| topic.0));
+        let mut slots = writes.slots(db, *range);
+        slots.extend(writes.topics(db, url).into_iter().map(|topic| topic.0).chain(users.iter().copied()));
+        if takes_rights {
+            slots.push(Slot::USERS);
+        }
+        Some(UnderWay {
+            writing: self.begin_write(slots),
+            changed_users: takes_rights.then(|| (self.clone(), users)),
+        })
     }
 }
 
@@ -117,7 +163,7 @@ mod tests {
     use super::*;
 
     fn slots(writes: Writes, db: &str) -> Vec<Slot> {
-        writes.slots(&db.parse().unwrap(), Range::ALL, db == "_users")
+        writes.slots(&db.parse().unwrap(), Range::ALL)
     }
 
     #[test]
@@ -135,7 +181,7 @@ mod tests {
     #[test]
     fn an_edit_of_a_user_is_told_from_a_new_one() {
         let [new, edit] = [true, false].map(|is_new| Writes::document("ann").new_if(is_new));
-        assert_eq!([new.may_change_logins(), edit.may_change_logins()], [false, true]);
-        assert_eq!([slots(new, "_users"), slots(edit, "_users")], [[Slot::CLUSTER]; 2]);
+        assert_eq!([new.users(), edit.users()], [false, true].map(|takes| (vec![Topic::user("ann")], takes)));
+        assert_eq!(Writes::Purge.users(), (vec![Topic::ANY_USER], true));
     }
 }

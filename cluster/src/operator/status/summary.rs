@@ -59,6 +59,12 @@ pub struct Summary {
     /// The sidecar's background workers, by name.
     #[serde(default)]
     pub workers: Vec<WorkerStatus>,
+    /// Of the reads that members may share, how many this sidecar has answered from memory.
+    #[serde(default)]
+    pub reads_from_memory: u64,
+    /// How many of them needed a node.
+    #[serde(default)]
+    pub reads_from_nodes: u64,
 }
 
 /// A node, and what it holds of all databases.
@@ -245,5 +251,7 @@ pub(crate) async fn summarize(
         strays: repair.checker.strays.sure(&topology).len(),
         set_aside: repair.checker.strays.asides(&topology),
         workers,
+        reads_from_memory: 0,
+        reads_from_nodes: 0,
     }
 }

@@ -58,8 +58,7 @@ impl Sender {
     }
 }
 
-/// Reads a path that only members may read: on the document's shard, or else on any shard that is up. Every
-/// shard has the same `_security`, so the outage of an unrelated shard need not fail the request.
+/// Reads a path that only members may read: on the document's shard, or else on any shard that is up.
 async fn ask_as_member(
     caller: &Caller,
     db: &DbName,
@@ -67,14 +66,8 @@ async fn ask_as_member(
     path: &str,
 ) -> Result<bytes::Bytes, Refusal> {
     let topology = caller.cluster().topology();
-    let layout = topology.map.layout(db);
-    let is_up = |shard: &&sectional_core::Shard| {
-        topology.copies(db, shard, &caller.headers).iter().any(|copy| !copy.is_down())
-    };
-    let shard = id
-        .map(|id| layout.home(id))
-        .or_else(|| layout.shards.iter().find(is_up))
-        .unwrap_or(&layout.shards[0]);
+    let shard =
+        id.map_or_else(|| caller.shard_that_is_up(&topology, db), |id| topology.map.layout(db).home(id));
     Ok(caller.ask_shard(&topology, db, shard, |copy| copy.at.get(path).bytes()).await?.1)
 }
 

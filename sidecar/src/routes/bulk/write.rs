@@ -328,7 +328,8 @@ impl Bulk<'_> {
             copies.push(propagation.revisions(accepted).await?);
         }
         for (id, was_deleted) in were_deleted {
-            copies.push(local::propagate(&propagation, id, was_deleted).await?);
+            let change = if was_deleted { local::Change::Deletion } else { local::Change::Unknown };
+            copies.push(local::propagate(&propagation, id, change).await?);
         }
         Ok((rows, Copies::worst(copies)))
     }

@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use futures_util::future::{join_all, select_all};
+use futures_util::stream;
 use sectional_cluster::client::{Fence, RowReader};
 use sectional_cluster::copy::Copy;
 use sectional_cluster::lineage::CopyId;
@@ -19,6 +20,10 @@ use crate::http::limits::{BUILD_TIMEOUT, LAST_STALL, STALL};
 use crate::http::request::{Caller, Query};
 use crate::routes::guests::{self, Guests};
 use crate::routes::token::{Segment, Since, Token};
+use crate::shared::Member;
+use crate::shared::filter::Filter;
+use crate::shared::info::stamp_of_feed;
+use crate::shared::windows::Wanted;
 
 /// How often in a row a shard's reply may break off before the feed does.
 const MAX_BREAKS: u32 = 4;
@@ -39,6 +44,7 @@ struct Opened {
     segments: Vec<Segment>,
     fallback: Option<Vec<Segment>>,
     guests: Arc<Guests>,
+    stamp: Option<u64>,
     page: Page,
 }
 
@@ -50,6 +56,8 @@ pub struct Feed {
     /// The parameters and the body that the nodes get as they are: filters, `style`, `include_docs`.
     query: Query,
     body: Option<Bytes>,
+    /// The same, if windows of changes can answer it.
+    filter: Option<Filter>,
     descending: bool,
     maps: watch::Receiver<Arc<Topology>>,
     layout: Layout,
@@ -70,6 +78,7 @@ impl Feed {
             caller,
             db,
             life: Fence::default(),
+            filter: Filter::of(&query, body.as_deref()),
             query,
             body,
             descending,
@@ -84,7 +93,12 @@ impl Feed {
     }
 
     /// Asks every shard, so that what is wrong with the request shows before the reply begins.
-    pub async fn start(&mut self, since: Option<Since>, limit: Option<u64>) -> Result<(), Refusal> {
+    pub async fn start(
+        &mut self,
+        member: Option<Member>,
+        since: Option<Since>,
+        limit: Option<u64>,
+    ) -> Result<(), Refusal> {
         let (cluster, topology) = (self.caller.cluster(), self.caller.cluster().topology());
         self.life =
             cluster.ready(&topology, &self.db, &topology.map.layout(&self.db).shards[0]).await?.life();
@@ -93,9 +107,10 @@ impl Feed {
             Some(since) if !self.descending => since,
             _ => {
                 let (caller, topology) = (&self.caller, self.caller.cluster().topology());
+                let member = member.as_ref();
                 let ends = caller
                     .ask_all(&topology, &self.db, |copy| async move {
-                        crate::routes::databases::info::read(caller, &copy).await
+                        crate::routes::databases::info::read(caller, member, &copy).await
                     })
                     .await?;
                 Since {
@@ -107,7 +122,7 @@ impl Feed {
         self.left = limit;
         let topology = self.maps.borrow_and_update().clone();
         self.lay_out(&topology, &since);
-        self.ask(&topology).await
+        self.ask(&topology, member.as_ref()).await
     }
 
     fn lay_out(&mut self, topology: &Topology, Since { at, fallback }: &Since) {
@@ -183,9 +198,27 @@ impl Feed {
         peers.count() < shard.copies.len() / 2
     }
 
+    /// Reads a copy's changes after `at` from its node.
+    async fn read(&self, copy: &Copy, at: &Position, limit: Option<u64>) -> Result<RowReader, Fault> {
+        let query =
+            if self.descending { self.query.clone() } else { self.query.clone().with("since", at.since()) };
+        let tail = format!(
+            "/_changes{}",
+            limit.into_iter().fold(query, |query, limit| query.with("limit", limit)).text()
+        );
+        let call = self.body.clone().map_or_else(|| copy.at.get(&tail), |body| copy.at.query(&tail, body));
+        let call = call.timeout(if copy.at.patient { BUILD_TIMEOUT } else { 2 * STALL }).silence(LAST_STALL);
+        let mut reader =
+            if self.descending { fanout::with_failover(call, copy) } else { call }.rows().await?;
+        if !copy.at.patient && !self.descending {
+            reader.limit_silence(STALL);
+        }
+        Ok(reader)
+    }
+
     async fn open(
         &self,
-        topology: &Topology,
+        (topology, member): (&Topology, Option<&Member>),
         index: usize,
         limit: Option<u64>,
     ) -> Result<(Copy, Opened), Refusal> {
@@ -203,24 +236,26 @@ impl Feed {
                 fallback => (&track.segments, fallback.clone()),
             };
             let segments = translated(&copy, id, &siblings, from).await?;
-            let (at, mut query) = (lowest(&segments), self.query.clone());
-            if !self.descending {
-                query = query.with("since", at.since());
+            let (at, stamp) = (lowest(&segments), stamp_of_feed(self.caller.cluster(), &copy));
+            let mut remembered = None;
+            if let Some((member, filter)) = member.zip(self.filter.as_ref()) {
+                let wanted = Wanted {
+                    copy: &copy,
+                    epoch: id,
+                    filter,
+                    since: &at,
+                    limit,
+                    is_live: track.watch.is_some(),
+                };
+                remembered = member.changes(&wanted).await?.map(|page| (page, wanted.page_limit()));
             }
-            let tail = format!(
-                "/_changes{}",
-                limit.into_iter().fold(query, |query, limit| query.with("limit", limit)).text()
-            );
-            let call =
-                self.body.clone().map_or_else(|| copy.at.get(&tail), |body| copy.at.query(&tail, body));
-            let call =
-                call.timeout(if copy.at.patient { BUILD_TIMEOUT } else { 2 * STALL }).silence(LAST_STALL);
-            let mut reader =
-                if self.descending { fanout::with_failover(call, &copy) } else { call }.rows().await?;
+            let (reader, limit) = match remembered {
+                Some((page, limit)) => {
+                    (RowReader::open(Box::pin(stream::iter([Ok(page.into())]))).await?, Some(limit))
+                }
+                None => (Box::pin(self.read(&copy, &at, limit)).await?, limit),
+            };
             let guests = guests::of(&self.caller, &self.layout, &copy, None).await?;
-            if !copy.at.patient && !self.descending {
-                reader.limit_silence(STALL);
-            }
             if !self.descending && self.is_in_minority(topology, shard, &copy) {
                 fallback.get_or_insert_with(|| segments.clone());
             }
@@ -229,6 +264,7 @@ impl Feed {
                 segments,
                 fallback,
                 guests,
+                stamp,
                 page: Page { track: index, reader, at, limit, read: 0 },
             })
         };
@@ -236,7 +272,7 @@ impl Feed {
     }
 
     /// Asks every shard that is due for its share of what the client still takes.
-    async fn ask(&mut self, topology: &Topology) -> Result<(), Refusal> {
+    async fn ask(&mut self, topology: &Topology, member: Option<&Member>) -> Result<(), Refusal> {
         let mut due: Vec<usize> = (0..self.tracks.len()).filter(|index| self.tracks[*index].due).collect();
         // Each page begins at another shard, so that a busy one cannot starve the rest.
         let count = due.len();
@@ -256,18 +292,18 @@ impl Feed {
             }
         };
         let limit = self.left.map(share);
-        let opened = join_all(due.iter().map(|index| self.open(topology, *index, limit))).await;
+        let opened = join_all(due.iter().map(|index| self.open((topology, member), *index, limit))).await;
         self.turn = None;
         let opened = match fanout::gather(due.iter().map(|index| self.tracks[*index].range), opened) {
             _ if !self.life.holds() => return Err(Refusal::no_database()),
             other => other?,
         };
-        for (copy, Opened { id, segments, fallback, guests, page }) in opened {
+        for (copy, Opened { id, segments, fallback, guests, stamp, page }) in opened {
             let track = &mut self.tracks[page.track];
             track.watch.take_if(|_| track.copy.as_ref().is_none_or(|(old, _)| old.node != copy.node));
             track.head_start = self.caller.cluster().head_start(&copy);
             (track.copy, track.segments, track.due, track.pending) = (Some((copy, id)), segments, false, 0);
-            (track.fallback, track.guests) = (fallback, guests);
+            (track.fallback, track.guests, track.stamp) = (fallback, guests, stamp);
             self.pages.push_back(page);
         }
         Ok(())
@@ -285,12 +321,14 @@ impl Feed {
                     self.turn = None;
                     return Ok(None);
                 }
-                // The password may have changed while the feed was open. It is tried once before several
+                // The login may have ended while the feed was open. It is tried once before several
                 // shards are asked, since many failures at once could lock the user out.
-                if self.tracks.iter().filter(|track| track.due).count() > 1 {
-                    crate::fanout::logins::try_once(&self.caller).await?;
-                }
-                Box::pin(self.ask(&topology)).await?;
+                let member = match self.tracks.iter().filter(|track| track.due).count() {
+                    1 if self.filter.is_none() => None,
+                    1 => Box::pin(Member::of(&self.caller, &self.db)).await?,
+                    _ => Box::pin(Member::or_try_login(&self.caller, &self.db)).await?,
+                };
+                Box::pin(self.ask(&topology, member.as_ref())).await?;
                 continue;
             };
             let track = &mut self.tracks[page.track];
@@ -366,7 +404,13 @@ impl Feed {
         let wait = async |track: &mut Track| {
             let Some((copy, _)) = &track.copy else { return };
             let read_to = lowest(&track.segments).number();
-            track.watch.get_or_insert_with(|| watchers.watch(&self.caller, copy)).passes(read_to).await;
+            let is_unwritten =
+                || track.stamp.is_some() && track.stamp == stamp_of_feed(self.caller.cluster(), copy);
+            track
+                .watch
+                .get_or_insert_with(|| watchers.watch(&self.caller, copy))
+                .passes(read_to, is_unwritten)
+                .await;
             track.due = true;
         };
         let waits: Vec<_> = self.tracks.iter_mut().map(|track| Box::pin(wait(track))).collect();

@@ -30,6 +30,8 @@ pub struct Track {
     pub pending: u64,
     pub breaks: u32,
     pub watch: Option<Watch>,
+    /// The stamp of the copy's feed before it was last read.
+    pub stamp: Option<u64>,
 }
 
 pub fn clipped(segments: &[Segment], range: Range) -> Vec<Segment> {
@@ -114,6 +116,7 @@ impl Track {
             pending: 0,
             breaks: 0,
             watch: None,
+            stamp: None,
         }
     }
 

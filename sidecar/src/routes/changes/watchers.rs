@@ -1,22 +1,31 @@
-//! One long poll for each copy that has waiting feeds, however many they are.
+//! Waking the feeds that wait for a copy.
 //!
-//! A watcher only learns that a copy has moved on. Each feed then reads with its client's credentials.
+//! A lone proxy sees each write pass, and only polls slowly for others. Where writes go past the sidecar, it holds a
+//! long poll for each copy, as far as the node has connections to spare. Waking tells a feed only that the copy may
+//! have moved on. The feed then reads with its client's rights.
 
 use std::collections::HashMap;
 use std::sync::Arc;
 use std::time::Duration;
 
+use futures_util::future::select_all;
 use parking_lot::Mutex;
-use sectional_cluster::client::Endpoint;
+use sectional_cluster::client::{Endpoint, Health};
 use sectional_cluster::copy::Copy;
 use sectional_cluster::replicator::seq_param;
-use sectional_cluster::{Fault, Position};
+use sectional_cluster::{Cluster, Fault, Position, Topic};
+use sectional_core::{DbName, NodeId};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, watch};
 use tokio::time::{sleep, timeout};
 
 use crate::http::request::Caller;
 
-const POLL: Duration = Duration::from_secs(20);
+const LONG_POLL: Duration = Duration::from_secs(20);
+/// The least time between two slow polls of a copy, and (`PACE`) of a node.
+const SLOW_POLL: Duration = Duration::from_secs(2);
+const PACE: Duration = Duration::from_millis(20);
+/// Long polls take at most one in this many of a node's connections.
+const SHARE: usize = 4;
 /// How long a watcher outlives its last feed. A client that long-polls comes back at once, and reuses it.
 const LINGER: Duration = Duration::from_millis(500);
 /// How many woken feeds may ask the nodes at once. One write can wake thousands.
@@ -25,25 +34,46 @@ const TURNS: usize = 32;
 /// Where a copy's feed ends, if that is known and can be compared.
 type News = Option<u64>;
 
+/// What the watchers of one node's copies share.
+#[derive(Default)]
+struct Polls {
+    /// Each long poll holds a clone.
+    long: Arc<()>,
+    slow: tokio::sync::Mutex<()>,
+}
+
 pub struct Watchers {
     running: Arc<Mutex<HashMap<String, watch::Sender<News>>>>,
+    nodes: Mutex<HashMap<NodeId, Arc<Polls>>>,
     turns: Arc<Semaphore>,
 }
 
 impl Default for Watchers {
     fn default() -> Watchers {
-        Watchers { running: Arc::default(), turns: Arc::new(Semaphore::new(TURNS)) }
+        Watchers { running: Arc::default(), nodes: Mutex::default(), turns: Arc::new(Semaphore::new(TURNS)) }
     }
 }
 
-pub struct Watch(watch::Receiver<News>);
+pub struct Watch {
+    news: watch::Receiver<News>,
+    /// Told of this proxy's writes.
+    writes: [watch::Receiver<()>; 2],
+}
 
 impl Watch {
-    /// Returns when the copy may have changes past a position, or is in trouble.
-    pub async fn passes(&mut self, read_to: Option<u64>) {
-        while self.0.changed().await.is_ok() {
-            if self.0.borrow_and_update().zip(read_to).is_none_or(|(end, read_to)| end > read_to) {
-                return;
+    /// Returns when the copy may have changes past a position, or is in trouble. `is_unwritten` says that this proxy
+    /// has not written to it since it was read.
+    pub async fn passes(&mut self, read_to: Option<u64>, is_unwritten: impl Fn() -> bool) {
+        loop {
+            let writes = select_all(self.writes.iter_mut().map(|writes| Box::pin(writes.changed())));
+            tokio::select! {
+                biased;
+                (Ok(()), ..) = writes => if !is_unwritten() { return },
+                told = self.news.changed() => {
+                    if told.is_err() || self.news.borrow().zip(read_to).is_none_or(|(end, read_to)| end > read_to) {
+                        return;
+                    }
+                }
             }
         }
     }
@@ -57,6 +87,8 @@ impl Watchers {
 
     pub fn watch(&self, caller: &Caller, copy: &Copy) -> Watch {
         let (key, cluster) = (copy.at.url(), caller.cluster());
+        let mut writes = [Topic::feed(&key), Topic::direct_writes_to(&copy.db)]
+            .map(|topic| cluster.generations.watch(topic));
         let mut running = self.running.lock();
         let news = running.entry(key.clone()).or_insert_with(|| {
             let news = watch::Sender::new(Some(0));
@@ -64,6 +96,8 @@ impl Watchers {
                 if cluster.options.login.is_some() { cluster.login.clone() } else { caller.headers.clone() };
             let (at, sender, running) =
                 (Endpoint { headers, ..copy.at.clone() }, news.clone(), self.running.clone());
+            let polls = self.nodes.lock().entry(copy.node.clone()).or_default().clone();
+            let (cluster, db) = (cluster.clone(), copy.db.clone());
             tokio::spawn(async move {
                 let unwanted = async {
                     loop {
@@ -77,33 +111,62 @@ impl Watchers {
                 };
                 tokio::select! {
                     () = unwanted => {}
-                    () = follow(&at, &sender) => {}
+                    () = follow((&cluster, &db), &at, &polls, &sender) => {}
                 }
             });
             news
         });
-        let mut receiver = news.subscribe();
-        // The copy may have changed since the feed's last read, so the feed checks the present news first.
-        receiver.mark_changed();
-        Watch(receiver)
+        let mut news = news.subscribe();
+        // The copy may have changed since the feed's last read, so the feed looks at both first.
+        news.mark_changed();
+        if cluster.generations.sees_all_writes() {
+            writes[0].mark_changed();
+        }
+        Watch { news, writes }
     }
 }
 
-async fn follow(at: &Endpoint, news: &watch::Sender<News>) {
-    let mut known = None;
+/// Whether writes to a database reach its copies without the sidecar, so that only a node can tell of one at once.
+fn is_written_past_us(cluster: &Cluster, db: &DbName) -> bool {
+    let map = &cluster.topology().map;
+    !cluster.generations.sees_all_writes() || map.w.of(map.layout(db).n()) == 1 || db.is_system()
+}
+
+async fn follow(
+    (cluster, db): (&Cluster, &DbName),
+    at: &Endpoint,
+    polls: &Polls,
+    news: &watch::Sender<News>,
+) {
+    let (mut known, health) = (None, at.server.health.as_ref());
     loop {
         let poll = async {
-            let seq = at.update_seq().await?;
+            let seq = Box::pin(at.update_seq()).await?;
             if known.replace(seq.clone()).as_ref() != Some(&seq) {
+                cluster.generations.note_change(Topic::polled(&at.url()));
                 news.send_replace(Position::of(&seq).number());
+            }
+            let has_room =
+                Arc::strong_count(&polls.long) <= health.map_or(0, Health::max_connections) / SHARE;
+            let counted = (has_room && is_written_past_us(cluster, db)).then(|| polls.long.clone());
+            if let Some(health) = health.filter(|_| counted.is_none()) {
+                let turn = async {
+                    sleep(SLOW_POLL).await;
+                    let _turn = polls.slow.lock().await;
+                    sleep(PACE).await;
+                };
+                tokio::select! {
+                    () = turn => return Ok(()),
+                    () = health.gone() => return Err(Fault::Timeout),
+                }
             }
             let path = format!(
                 "/_changes?feed=longpoll&limit=1&timeout={}&since={}",
-                POLL.as_millis(),
+                LONG_POLL.as_millis(),
                 seq_param(&seq)
             );
             // PouchDB ignores `timeout`.
-            timeout(POLL, at.get(&path).bytes()).await.map_or(Ok::<(), Fault>(()), |reply| reply.map(drop))
+            timeout(LONG_POLL, Box::pin(at.get(&path).bytes())).await.map_or(Ok(()), |reply| reply.map(drop))
         };
         if poll.await.is_err() {
             // The feeds are woken, and meet the fault in their own reads. Until it ends they poll slowly.

@@ -12,6 +12,7 @@ use crate::http::reply::{self, Answer};
 use crate::http::request::{Caller, Request};
 use crate::routes::guests::{self, Guests};
 use crate::routes::token::{Segment, Token};
+use crate::shared::Member;
 
 /// Adds one shard's figures to the total: numbers are summed, and a flag is set if any is.
 pub fn add_up(total: &mut Value, part: &Value) {
@@ -47,8 +48,13 @@ pub struct End {
 }
 
 /// A copy's info, and its end.
-pub async fn read(caller: &Caller, copy: &Copy) -> Result<(Value, End), Fault> {
-    let info = caller.cached(Question::of_shard(copy, "", &[]), copy.at.get("").bytes());
+pub async fn read(caller: &Caller, member: Option<&Member>, copy: &Copy) -> Result<(Value, End), Fault> {
+    let info = async {
+        match member {
+            Some(member) => member.info(copy).await,
+            None => caller.cached(Question::of_shard(copy, "", &[]), copy.at.get("").bytes()).await,
+        }
+    };
     let (info, id) = tokio::try_join!(info, caller.cluster().copy_id(copy))?;
     let info: Value = serde_json::from_slice(&info).map_err(Fault::garbage)?;
     if info.get("update_seq").is_none() {
@@ -65,11 +71,18 @@ pub fn seq_of(ends: &[End]) -> String {
     token.with_count(ends.iter().map(part).fold(0, u64::saturating_add))
 }
 
-pub async fn of(caller: &Caller, topology: &Topology, db: &DbName) -> Result<Value, Refusal> {
+pub async fn of(
+    caller: &Caller,
+    member: Option<&Member>,
+    topology: &Topology,
+    db: &DbName,
+) -> Result<Value, Refusal> {
     let layout = topology.map.layout(db);
     let ask = |copy: Copy| async move {
-        let (mut info, mut end) = read(caller, &copy).await?;
-        end.guests = guests::of(caller, layout, &copy, Some(&end.segment.position)).await?;
+        let (mut info, mut end) = read(caller, member, &copy).await?;
+        // A member's proxy sees every write of a design document.
+        let as_of = member.is_none().then_some(&end.segment.position);
+        end.guests = guests::of(caller, layout, &copy, as_of).await?;
         let (live, deleted) = end.guests.counts();
         for (name, extra) in [("doc_count", live), ("doc_del_count", deleted)] {
             if let Some(count) = info[name].as_u64() {
@@ -100,7 +113,8 @@ pub async fn of(caller: &Caller, topology: &Topology, db: &DbName) -> Result<Val
 }
 
 pub async fn get(request: Request, db: DbName) -> Answer {
-    Ok(reply::json(200, &of(&request.caller, &request.cluster().topology(), &db).await?))
+    let member = Member::or_try_login(&request.caller, &db).await?;
+    Ok(reply::json(200, &of(&request.caller, member.as_ref(), &request.cluster().topology(), &db).await?))
 }
 
 pub async fn partition(request: Request, db: DbName, key: String) -> Answer {

@@ -81,7 +81,7 @@ pub async fn dbs_info(mut request: Request) -> Answer {
     let (caller, topology) = (&request.caller, &request.cluster().topology());
     let row = |key: String| async move {
         let Ok(db) = DbName::new(&key) else { return Ok(json!({ "key": key, "error": "not_found" })) };
-        match info::of(caller, topology, &db).await {
+        match info::of(caller, None, topology, &db).await {
             Ok(info) => Ok(json!({ "key": key, "info": info })),
             Err(refusal) if refusal.status == 404 => Ok(json!({ "key": key, "error": "not_found" })),
             Err(refusal) => Err(refusal),

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use futures_util::future::join_all;
 use hyper::Method;
-use sectional_cluster::{Rank, Urgency};
+use sectional_cluster::{Rank, Topic, Urgency};
 use sectional_core::{DbName, Refusal};
 use serde_json::{Value, json};
 
@@ -74,6 +74,10 @@ pub async fn on_every_copy(request: Request, db: DbName, path: String) -> Answer
     }
     let (caller, topology) = (&request.caller, request.cluster().topology());
     let asked = caller.ask_all(&topology, &db, |copy| copy.at.query(&path, "").bytes()).await?;
+    // The database's info says whether it is being compacted.
+    asked
+        .iter()
+        .for_each(|(copy, _)| caller.cluster().generations.note_change(Topic::polled(&copy.at.url())));
     let shards = topology.map.layout(&db).shards.iter().zip(&asked);
     let others = shards.flat_map(|(shard, (first, _))| {
         topology.copies(&db, shard, &caller.headers).into_iter().filter(|copy| copy.node != first.node)

@@ -1,5 +1,7 @@
 //! Letting plain edits that wait for one first copy share a `_bulk_docs`.
 
+use std::collections::BTreeSet;
+
 use bytes::Bytes;
 use hyper::StatusCode;
 use sectional_cluster::client::{Endpoint, Reply};
@@ -37,6 +39,11 @@ async fn send(at: Endpoint, docs: Vec<Bytes>) -> Result<Vec<Option<Reply>>, Faul
         && uri::doc_path(&id, None).len() <= LONGEST_PATH
     {
         return Ok(vec![Some(fanout::send(at.put(&id, doc.clone())).await?.read().await?)]);
+    }
+    // A node keeps only one of two `_local` documents with the same id.
+    let mut locals = BTreeSet::new();
+    if !ids.clone().filter(|id| id.starts_with("_local/")).all(|id| locals.insert(id)) {
+        return Ok(Vec::new());
     }
     let call = at.post("/_bulk_docs", json::join("{\"docs\":[", &docs, "]}"), Writes::documents(ids));
     let rows = match call.bytes().await {

@@ -22,6 +22,7 @@ use crate::fanout::batcher::Work;
 use crate::http::reply::{Response, WithHeader};
 use crate::http::request::Caller;
 use crate::quorum::{Heard, Tally, Waited, write_status};
+use crate::shared::rules::may_deliver_as_ours;
 
 /// How long a write that has its quorum waits for a copy that reads would go to first.
 const GRACE: Duration = Duration::from_millis(700);
@@ -32,6 +33,8 @@ const ATTACHMENT_DEADLINE: Duration = Duration::from_secs(3600);
 const SPARE_LINGER: u32 = 8;
 /// Past this many refused revisions of one document, a sync is the quicker way.
 const MAX_IN_ORDER: usize = 64;
+/// A write of more revisions is a batch by itself, and gains nothing by sharing a request with other users'.
+const MAX_SHARED: usize = 16;
 
 /// How many copies have a write, in the shard where most are missing.
 #[derive(Debug, Clone, Copy)]
@@ -79,7 +82,14 @@ impl Propagation<'_> {
         // `_users` is propagated with the sidecar's login, since a client that has just signed up or changed
         // its password cannot read its document back. This is safe: the first copy has allowed the write, and
         // only what it stored is passed on.
-        if self.first.may_hold_users() && cluster.options.login.is_some() {
+        let are_ordinary =
+            accepted.len() <= MAX_SHARED && accepted.iter().all(|doc| !doc.id.starts_with('_'));
+        let has_others = self.pass.topology.map.layout(&self.first.db).n() > 1;
+        if (self.first.may_hold_users() && cluster.options.login.is_some())
+            || (are_ordinary
+                && has_others
+                && Box::pin(may_deliver_as_ours(&self.caller.sidecar, self.first)).await)
+        {
             let (mut first, headers) = (self.first.clone(), cluster.login.clone());
             first.at.headers = headers.clone();
             let caller = Caller { headers, ..self.caller.clone() };

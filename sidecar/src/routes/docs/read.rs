@@ -12,9 +12,9 @@ use sectional_cluster::{Rank, Topology, Urgency, Writes, json};
 use sectional_core::{DbName, DocId, Refusal, Shard, uri};
 use tokio::time::{Instant, timeout_at};
 
+use super::history;
 use super::propagate::Copies;
-use super::{batched_reads, history};
-use crate::fanout::{self, Candidates};
+use crate::fanout::{self, Candidates, batched_reads};
 use crate::http::etag;
 use crate::http::reply::{self, Answer, WithHeader};
 use crate::http::request::{Caller, Query, Request, accepts};
@@ -40,6 +40,15 @@ pub async fn get(request: &Request, db: DbName, id: DocId, attachment: Option<St
     read(request, &db, &id, attachment.as_deref(), wanted).await
 }
 
+/// The reply to a plain `GET` with these headers, of a document that may have been read with its history.
+pub(super) fn whole(headers: &HeaderMap, tag: &str, doc: &[u8]) -> reply::Response {
+    let unchanged =
+        headers.get("if-none-match").and_then(|listed| etag::if_listed(listed.to_str().ok()?, tag));
+    unchanged.unwrap_or_else(|| {
+        reply::text(200, json::with_fields(doc, &[("_revisions", None)])).with("etag", tag)
+    })
+}
+
 /// Reads with the login and the `r` of `request`.
 pub async fn read(
     request: &Request,
@@ -59,14 +68,7 @@ pub async fn read(
         && method == Method::GET
         && !id.is_local()
         && accept.is_none_or(|accept| !accept.contains("multipart"));
-    let whole = |winner: &Leaf, doc: &[u8]| {
-        let tag = json::quote(&winner.rev());
-        let unchanged =
-            headers.get("if-none-match").and_then(|listed| etag::if_listed(listed.to_str().ok()?, &tag));
-        unchanged.unwrap_or_else(|| {
-            reply::text(200, json::with_fields(doc, &[("_revisions", None)])).with("etag", &tag)
-        })
-    };
+    let whole = |winner: &Leaf, doc: &[u8]| whole(&headers, &json::quote(&winner.rev()), doc);
     let is_worth_batching = |copy: &Copy| copy.is_busy() && batched_reads::suits(copy, id);
     if copies.wanted == 1
         && is_plain

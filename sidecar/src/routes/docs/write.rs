@@ -16,12 +16,13 @@ use serde_json::json;
 use super::accepted::{Accepted, was_live};
 use super::batched_writes::LONGEST_PATH;
 use super::in_doubt::{self, Content, Verdict};
-use super::local;
+use super::local::{self, Change};
 use super::propagate::Propagation;
 use crate::fanout::batcher;
 use crate::fanout::{self, Candidates};
 use crate::http::reply::{self, Answer, WithHeader};
 use crate::http::request::{Caller, Payload, Query, Request};
+use crate::shared::{Member, checkpoints};
 
 /// The client's headers that go to the first copy. A node accepts a form's upload only if `referer` and
 /// `x-forwarded-host` name the same host.
@@ -104,6 +105,15 @@ impl Edit {
         }
     }
 
+    /// Whether this is a plain `PUT` of a `_local` document, which a node takes from any member.
+    fn is_checkpoint(&self) -> bool {
+        let has_options = !self.query.0.is_empty()
+            || ["if-match", "content-md5"].iter().any(|name| self.headers.contains_key(*name));
+        !has_options
+            && !self.is_large()
+            && self.doc.as_ref().is_some_and(|doc| checkpoints::is_plain(&self.id, doc))
+    }
+
     fn deletes(&self) -> bool {
         self.method == Method::DELETE && self.attachment.is_none()
     }
@@ -119,7 +129,7 @@ impl Edit {
 
     fn send<'a>(
         &mut self,
-        caller: &'a Caller,
+        (caller, member): (&'a Caller, Option<&'a Member>),
         mut copy: Copy,
         tail: &str,
     ) -> impl Future<Output = Result<Reply, Fault>> + use<'a> {
@@ -146,6 +156,7 @@ impl Edit {
         // A document with such a long id goes by `_bulk_docs`, whose reply, unlike that of a `POST`, does not
         // repeat the id in a header.
         let shareable = if is_posted { self.doc.clone() } else { self.shareable(&copy) };
+        let checkpoint = member.zip(self.doc.clone()).filter(|_| checkpoints::suits(&copy));
         let local = (self.id.is_local() && self.method == Method::PUT).then(|| self.id.clone());
         let names_its_revision = self.query.get("new_edits") != Some("false");
         let parent = if names_its_revision { self.base().map(|rev| (self.id.clone(), rev)) } else { None };
@@ -160,7 +171,14 @@ impl Edit {
             let shared = match shareable {
                 Some(doc) if deletes => delete_in_batch(caller, &copy, doc, parent).await?,
                 Some(doc) => caller.sidecar.docs.puts.put(&copy, doc).await?,
-                None => None,
+                None => match checkpoint {
+                    Some((member, doc)) => {
+                        let mut ours = copy.clone();
+                        ours.at = member.as_ours(&copy.at);
+                        caller.sidecar.docs.puts.put(&ours, doc).await?
+                    }
+                    None => None,
+                },
             };
             let reply = match shared {
                 Some(reply) => reply,
@@ -255,6 +273,7 @@ pub async fn write(mut request: Request, db: DbName, id: DocId, attachment: Opti
 
 pub async fn apply(request: &Request, db: &DbName, mut edit: Edit) -> Answer {
     let caller = &request.caller;
+    let member = if edit.is_checkpoint() { Member::of(caller, db).await? } else { None };
     let ids = if edit.id.is_design() { Vec::new() } else { vec![edit.id.as_str()] };
     let pass = Arc::new(caller.cluster().enter(db, &ids).await?);
     // `batch=ok` would give no revision to copy. The write is simply done at once.
@@ -264,7 +283,8 @@ pub async fn apply(request: &Request, db: &DbName, mut edit: Edit) -> Answer {
     let mut candidates =
         Candidates::of(caller, &pass.topology, db, pass.topology.map.layout(db).home(&edit.id));
     let (reply, copies) = loop {
-        let (mut first, mut reply) = candidates.ask(|copy| edit.send(caller, copy, &tail)).await?;
+        let (mut first, mut reply) =
+            candidates.ask(|copy| edit.send((caller, member.as_ref()), copy, &tail)).await?;
         if candidates.in_doubt && matches!(reply.status.as_u16(), 404 | 409) && !edit.id.is_local() {
             match in_doubt::judge(&first, &edit.id, edit.base().as_deref(), edit.content()).await {
                 Ok(Verdict::Stored(rev)) => reply = stored(&edit, &rev),
@@ -279,9 +299,17 @@ pub async fn apply(request: &Request, db: &DbName, mut edit: Edit) -> Answer {
         let propagation = Propagation { caller, pass: &pass, first: &first, w: request.w() };
         let rev = json::text_field(&reply.body, "rev").map(String::from).or_else(|| edit.base());
         let copies = match rev {
-            _ if edit.id.is_local() => {
+            rev if edit.id.is_local() => {
                 let deletes = edit.deletes() || edit.doc.as_deref().is_some_and(json::is_deletion);
-                local::propagate(&propagation, &edit.id, deletes && reply.status.is_success()).await?
+                let change = match (&member, &edit.doc, rev) {
+                    (Some(member), Some(doc), Some(rev)) if checkpoints::suits(&first) => {
+                        let stored = json::with_fields(doc, &[("_rev", Some(json::quote(&rev).as_bytes()))]);
+                        Change::Checkpoint(member.clone(), stored.into())
+                    }
+                    _ if deletes && reply.status.is_success() => Change::Deletion,
+                    _ => Change::Unknown,
+                };
+                local::propagate(&propagation, &edit.id, change).await?
             }
             Some(rev) if reply.status.is_success() => {
                 let sent = edit.as_document().or(edit.doc.clone());

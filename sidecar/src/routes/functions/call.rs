@@ -84,7 +84,7 @@ impl Design {
             let answer = match message.wants {
                 Some(Want::Info) => {
                     let topology = self.caller.cluster().topology();
-                    Box::pin(info::of(&self.caller, &topology, &self.db)).await?.to_string().into()
+                    Box::pin(info::of(&self.caller, None, &topology, &self.db)).await?.to_string().into()
                 }
                 Some(Want::SecObj) => self.ask_shard("/_security").await?.into(),
                 _ => break,

@@ -130,7 +130,7 @@ impl Side<'_> {
 }
 
 /// Three named nodes that are joined into a cluster, and the port mapper by which they find each other.
-fn couchdb_cluster(rig: &Rig) -> (Vec<Node>, Process) {
+pub fn couchdb_cluster(rig: &Rig) -> (Vec<Node>, Process) {
     let install = std::path::PathBuf::from(std::env::var_os("SECTIONAL_COUCHDB").expect("an install"));
     let mapper = std::fs::read_dir(install)
         .expect("an install")
@@ -292,10 +292,17 @@ pub fn run() {
     std::fs::write(repository().join("docs/performance.svg"), chart(&ratios)).expect("the chart");
 }
 
-fn report<'a>(name: &'a str, theirs: &Samples, ours: &Samples, target: f64, more: &str) -> (&'a str, f64) {
+pub fn report<'a>(
+    name: &'a str,
+    theirs: &Samples,
+    ours: &Samples,
+    target: f64,
+    more: &str,
+) -> (&'a str, f64) {
     let (ratio, target) =
         (ours.median() / theirs.median(), if target > 0.0 { format!("{target:.1}x") } else { String::new() });
-    println!("| {name} | {theirs} | {ours} | {ratio:.2}x | {target} | {more} |");
+    let digits = usize::from(theirs.median() < 100.0);
+    println!("| {name} | {theirs:.digits$} | {ours:.digits$} | {ratio:.2}x | {target} | {more} |");
     (name, ratio)
 }
 

@@ -3,6 +3,7 @@
 mod administration;
 mod against_couchdb;
 mod bodies;
+mod crowd;
 mod measure;
 mod merge;
 mod module;
@@ -10,8 +11,9 @@ mod operations;
 
 fn main() {
     sectional::allow_many_files();
-    let all: [(&str, fn()); 16] = [
+    let all: [(&str, fn()); 17] = [
         ("couchdb", against_couchdb::run),
+        ("crowd", crowd::run),
         ("module", module::instructions),
         ("worker-memory", module::memory),
         ("merge", merge::run),
@@ -38,7 +40,7 @@ fn main() {
         all.into_iter().filter(|(name, _)| only.is_empty() || only.iter().any(|asked| asked == name))
     {
         println!("\n## {name}\n");
-        if matches!(name, "couchdb" | "attachment") && !sectional_tests::is_couchdb() {
+        if matches!(name, "couchdb" | "crowd" | "attachment") && !sectional_tests::is_couchdb() {
             println!("Not run: this one needs CouchDB.");
         } else {
             run();

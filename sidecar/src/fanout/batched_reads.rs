@@ -34,7 +34,8 @@ impl BatchedReads {
     }
 }
 
-async fn ask(at: Endpoint, ids: Vec<String>) -> Result<Vec<Option<Leaves>>, Fault> {
+/// The leaves of each document, as far as one `_bulk_get` answers for them.
+pub async fn ask(at: Endpoint, ids: Vec<String>) -> Result<Vec<Option<Leaves>>, Fault> {
     let asked = ids.iter().map(|id| format!("{{\"id\":{}}}", json::quote(id)));
     let call = at.query("/_bulk_get?revs=true", json::join("{\"docs\":[", asked, "]}"));
     let mut rows = match call.rows().await {
