@@ -77,7 +77,9 @@ fn options_and_filters_equal_a_standalone_nodes() {
     );
     assert!(client.get("/options/_changes?limit=5").is(200)["pending"].as_u64() > Some(0));
     let token = sparse["last_seq"].as_str().unwrap();
-    for damaged in [&token[..token.len() - 2], &token.replacen("-A", "-B", 1), "17"] {
+    let (head, tail) = token.split_at(token.len() - 20);
+    let altered = format!("{head}{}{}", if tail.starts_with('A') { 'B' } else { 'A' }, &tail[1..]);
+    for damaged in [&token[..token.len() - 2], &altered, "17"] {
         client.get(&format!("/options/_changes?since={damaged}")).is(400);
     }
 }

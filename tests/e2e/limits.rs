@@ -271,7 +271,9 @@ fn garbage_from_nodes_crashes_nothing() {
         ] {
             // Otherwise the copies would be barred by now, and the request would not reach them.
             links.iter().for_each(|link| link.set(Behaviour::Open));
-            wait("the copies are in use", || client.get("/db").status == 200);
+            wait("the copies are in use", || {
+                client.with("cache-control", "no-store").get("/db").status == 200
+            });
             links.iter().for_each(|link| link.set(Behaviour::Answer("/db_".into(), answer.clone())));
             let reply = client.call(method, path, &body);
             let context =

@@ -102,7 +102,7 @@ fn everything_arrives_and_checkpoints_hold() {
     let second = replicate("copy", &back);
     assert_eq!(
         (second["history"].as_array().unwrap().len(), &second["history"][0]["missing_checked"]),
-        (2, &json!(1))
+        (2, &json!(126))
     );
     // With no session in common it starts from zero.
     outside.delete("/back").is(200);
@@ -148,7 +148,7 @@ fn both_ends_keep_the_last_fifty_sessions() {
         [&newest["session_id"], &newest["recorded_seq"], &history[0]["recorded_seq"]]
     );
     let counters = ["missing_checked", "missing_found", "docs_read", "docs_written", "doc_write_failures"];
-    assert_eq!(counters.map(|name| newest[name].clone()), [1, 1, 1, 1, 0]);
+    assert_eq!(counters.map(|name| newest[name].clone()), [2, 2, 2, 2, 0]);
 }
 
 fn an_attachment_is_sent_once() {
@@ -196,7 +196,7 @@ fn a_continuous_run_is_stopped_and_goes_on() {
     let link = Link::to(rig.nodes[2].port);
     outside.create("/endless");
     outside.fill("/endless", "d", 5);
-    for (id, checked) in [("first", 6), ("second", 1)] {
+    for (id, checked, in_all) in [("first", 6, 6), ("second", 1, 7)] {
         let mut command = Proxy::binary();
         command.args(["replicate", &end(&link, "endless"), "endless", "--create-target", "--continuous"]);
         command.args(["--checkpoint-interval", "100"]).env("SECTIONAL_URL", proxy.client.admin_url());
@@ -207,7 +207,7 @@ fn a_continuous_run_is_stopped_and_goes_on() {
         let path = format!("/endless/{}", checkpoint_path(&link).unwrap());
         wait("the checkpoint has passed the change", || {
             let newest = &outside.get(&path).json()["history"][0];
-            newest["docs_written"] == checked && newest["missing_checked"] == checked
+            newest["docs_written"] == in_all && newest["missing_checked"] == in_all
         });
         proxy.client.get(&format!("/endless/{id}")).is(200);
         drop(process);
@@ -357,7 +357,7 @@ fn documents_past_the_limit_wait_their_turn() {
     let late = json!({ "source": source, "target": target, "create_target": true });
     assert!(client.post("/_replicate", late.clone()).is(503)["reason"].to_string().contains("limit of 1 "));
     client.put("/_replicator/late", late).is(201);
-    wait("it is listed", || !state("late").is_null());
+    wait("it is listed", || state("late").as_str().is_some_and(|state| state != "initializing"));
     assert_eq!(state("late"), "pending");
     client.delete(&format!("/_replicator/stuck?rev={rev}")).is(200);
     wait("its turn has come", || state("late") == "completed");

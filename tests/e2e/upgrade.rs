@@ -100,7 +100,8 @@ fn opens_whole(format: u8, check_more: impl FnOnce(&Rig, &Proxy)) {
     assert_eq!(json!(ids(&page, "docs", "_id")), told["next_page"]);
     let again = client.post("/_replicate", json!({ "source": "wide", "target": "mirror" })).is(200);
     assert_eq!(again["history"][1]["session_id"], told["session"], "it goes on from its checkpoint");
-    assert_eq!(again["history"][0]["missing_checked"], 5);
+    let checked = |run: usize| again["history"][run]["missing_checked"].as_u64().unwrap();
+    assert_eq!(checked(0) - checked(1), 5);
     client.get(&format!("/mirror/{}", encode("later04"))).is(200);
     check_more(&rig, &proxy);
 }

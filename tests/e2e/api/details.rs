@@ -82,7 +82,7 @@ fn a_reduce_that_does_not_shrink_has_its_error_row() {
     let grows = "function (keys, values) { return values.join(''); }";
     // Group 1 overflows on one shard and not on the others. Group 3 overflows only when they are combined.
     let map = "function (doc) { var group = doc.n % 5;
-        emit([group, doc.n % 2], new Array(doc.n === 6 ? 5000 : group === 3 ? 600 : 1).join('x')); }";
+        emit([group, doc.n % 2], new Array(doc.n === 6 ? 5000 : group === 3 ? 700 : 1).join('x')); }";
     let design = json!({ "_id": "_design/d", "views": { "v": { "map": map, "reduce": grows } } });
     pair.database("/grows", "", [numbered(40), vec![design]].concat());
     let view =

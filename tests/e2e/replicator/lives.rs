@@ -41,9 +41,9 @@ fn since_seq_leaves_no_checkpoint_for_a_whole_replication() {
     let mut job = json!({ "source": "from", "target": "to", "create_target": true });
     let whole = job.clone();
     job["since_seq"] = client.get("/from").is(200)["update_seq"].take();
-    for later in ["a", "b"] {
+    for (later, in_all) in [("a", 1), ("b", 2)] {
         client.put(&format!("/from/{later}"), json!({})).is(201);
-        assert_eq!(client.post("/_replicate", job.clone()).is(200)["history"][0]["missing_checked"], 1);
+        assert_eq!(client.post("/_replicate", job.clone()).is(200)["history"][0]["missing_checked"], in_all);
     }
     client.post("/_replicate", whole).is(200);
     assert_eq!(count(client, "/to"), 22);

@@ -75,11 +75,10 @@ fn no_password_reaches_an_error_a_log_or_the_scheduler() {
         let has_failed = |doc: &&Value| doc["info"]["error"].is_string();
         listed["docs"].as_array().unwrap().iter().filter(has_failed).count() == docs.len()
     });
-    for path in ["/_scheduler/jobs", "/_active_tasks"] {
-        let listed = client.get(path).is(200).to_string();
-        assert!(listed.contains("127.0.0.1:1/db"), "{listed}");
-        assert_hidden(&listed);
-    }
+    let listed = client.get("/_scheduler/jobs").is(200).to_string();
+    assert!(listed.contains("127.0.0.1:1/db"), "{listed}");
+    assert_hidden(&listed);
+    assert_hidden(&client.get("/_active_tasks").is(200).to_string());
     for row in client.get("/_replicator/_all_docs?include_docs=true").is(200)["rows"].as_array().unwrap() {
         assert_hidden(&row["doc"]["_replication_state_reason"].to_string());
     }

@@ -55,8 +55,9 @@ impl Bookmark {
             .ok()
         };
         read().map(Some).ok_or_else(|| {
-            let reason = match raw.len() > limits::MAX_TOKEN {
-                true => "Invalid bookmark value: it is over the limit of 1 MiB.".into(),
+            // Deflating shrinks a text to a thousandth at best, so a shorter one cannot be over the limit.
+            let reason = match raw.len() > limits::MAX_TOKEN >> 10 {
+                true => "Invalid bookmark value, or one over the limit of 1 MiB.".into(),
                 false => format!("Invalid bookmark value: {}", String::from_utf8_lossy(raw)),
             };
             Refusal::new(400, "invalid_bookmark", reason)

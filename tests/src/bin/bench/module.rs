@@ -52,11 +52,15 @@ pub fn instructions() {
     many.databases =
         (0..10_000).map(|n| (format!("db{n}").parse().expect("a name"), many.default.clone())).collect();
     let ours = Proxy::conf("minimal.conf");
+    let settings = Proxy::conf("sectional-proxy.conf")
+        .replace("$shard_client", "$remote_addr")
+        .replace("$shard_request_id", "$request_id");
     let stock = |balancing: &str, uri: &str| {
         let lines = ours.lines().filter(|line| !line.contains("load_module") && !line.contains("shard_map"));
         lines
             .collect::<Vec<_>>()
             .join("\n")
+            .replace("include sectional-proxy.conf;", &settings)
             .replace("$shard_uri", uri)
             .replace("shard_select sidecar=127.0.0.1:2008;", &format!("{balancing} server {};", node.address))
     };
