@@ -44,7 +44,7 @@ pub struct Progress {
     pub through_seq: Mutex<Value>,
     /// The source's `seq` up to which its feed has been read.
     pub(super) source_seq: Mutex<Value>,
-    /// From when `changes_pending` is shown. CouchDB gives `null` until it has asked with a `seq` other than 0.
+    /// From when `changes_pending` is shown. CouchDB gives `null` for a session's first `connection_timeout`.
     shows_pending_from: Mutex<Option<Instant>>,
     /// What earlier processes had added to each of `COUNTS`.
     earlier: Mutex<[u64; COUNTS.len()]>,
@@ -66,8 +66,7 @@ impl Progress {
 
     /// Notes a session that begins at `start`, and whose figures go on from those of the `last` in its checkpoint.
     pub(super) fn begin_session(&self, start: &Value, last: Option<&Value>, timeout: Duration) {
-        *self.shows_pending_from.lock() =
-            Some(Instant::now() + if *start == 0 { timeout } else { Duration::ZERO });
+        *self.shows_pending_from.lock() = Some(Instant::now() + timeout);
         for seq in [&self.checkpointed_source_seq, &self.through_seq, &self.source_seq] {
             *seq.lock() = start.clone();
         }
