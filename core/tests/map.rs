@@ -112,10 +112,10 @@ fn errors_name_the_place_and_the_cause() {
         (full(json!([shard("00000000-8fffffff"), shard("80000000-ffffffff")])), "shards[1]: overlap"),
         (whole.replace("http://", "http://me:secret@"), "holds no login"),
         (whole.replace("[\"a\"]", "[\"b\"]"), "shards[0]: unknown node \"b\""),
-        (whole.replace("\"format\":1", "\"format\":3"), "reads formats 1 and 2, not 3"),
+        (whole.replace("\"format\":1", "\"format\":3"), "reads formats 1, 2 and 4, not 3"),
         (
             whole.replace("\"format\":1", "\"format\":null"),
-            "format: this Sectional reads formats 1 and 2, not null",
+            "format: this Sectional reads formats 1, 2 and 4, not null",
         ),
         (whole.replace("\"nodes\":{", "\"nodes\":{\"a\":{\"url\":\"http://b\"},"), "\"a\" is listed twice"),
     ] {

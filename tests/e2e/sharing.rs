@@ -50,7 +50,7 @@ impl Setup {
         stranger.with("cookie", session.header("set-cookie").split(';').next().unwrap())
     }
 
-    fn from_nodes(&self) -> [f64; 3] {
+    fn asked_of_nodes(&self) -> [f64; 3] {
         ["login", "document", "changes"].map(|kind| shared(&self.proxy, kind, "node"))
     }
 
@@ -58,9 +58,9 @@ impl Setup {
     #[track_caller]
     fn until_remembered(&self, client: &Client) {
         wait("a pull comes from memory", || {
-            let before = (self.from_nodes(), shared(&self.proxy, "login", "memory"));
+            let before = (self.asked_of_nodes(), shared(&self.proxy, "login", "memory"));
             assert_eq!(statuses(client), [200; 5]);
-            let after = self.from_nodes();
+            let after = self.asked_of_nodes();
             after[..2] == before.0[..2] && shared(&self.proxy, "login", "memory") >= before.1 + 3.0
         });
     }
@@ -179,14 +179,14 @@ fn strangers_and_sign_ups_end_nobodys_entries() {
     wait("nothing has ended ann's entries", || {
         setup.until_remembered(&ann);
         wait("there is a hit", is_hit);
-        let before = setup.from_nodes();
+        let before = setup.asked_of_nodes();
         for path in
             ["/db/d00002", "/db/_security", "/_users/org.couchdb.user:ann", "/_node/_local/_config/a/b"]
         {
             assert!(stranger.put(path, json!({})).status >= 400, "{path}");
         }
         setup.sign_up(&format!("new{}", fastrand::u32(..)));
-        is_hit() && statuses(&ann) == [200; 5] && setup.from_nodes()[..2] == before[..2]
+        is_hit() && statuses(&ann) == [200; 5] && setup.asked_of_nodes()[..2] == before[..2]
     });
 }
 

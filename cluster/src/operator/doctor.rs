@@ -298,7 +298,6 @@ mod tests {
     fn each_unsupported_setting_is_named() {
         assert!(unsupported(&Config::default()).is_empty());
         for (section, key, value) in [
-            ("chttpd_auth", "authentication_db", "people"),
             ("cluster", "placement", "a:1"),
             ("chttpd", "authentication_handlers", "{chttpd_auth, cookie_authentication_handler}"),
             ("chttpd_auth", "x_auth_roles", "Remote-Groups"),

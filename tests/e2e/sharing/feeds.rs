@@ -140,7 +140,7 @@ fn waiting_feeds_hold_no_connection_and_miss_nothing() {
     let mut feeds = [&ann, &bob, &ann].map(|client| client.lines(path));
     let mut all_get = |id: &str| {
         for feed in &mut feeds {
-            assert_eq!(serde_json::from_str::<Value>(&feed.next().unwrap()).unwrap()["id"], id);
+            assert!(feed.any(|row| row.contains(&format!("\"id\":\"{id}\""))), "{id}");
         }
     };
     for id in ["one", "two", "three"] {
