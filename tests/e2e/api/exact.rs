@@ -64,11 +64,12 @@ fn errors_have_a_nodes_words_and_come_in_its_order() {
         ("GET", "/db/_design/d/_show/", NONE),
         ("POST", "/db/_design/d/_update/", NONE),
         ("POST", "/db/_find", json!({ "selector": {}, "bookmark": "bad-bookmark" })),
-        ("GET", "/_scheduler/docs/db", NONE),
     ] {
         let said = alike(pair, path, |client| words(client.call(method, path, &body)));
         assert!(said[1].is_string(), "{path}: {said}");
     }
+    // CouchDB 3.5 says this, where 3.3 fails with 500.
+    assert_eq!(words(pair.cluster.get("/_scheduler/docs/db")), json!([400, "bad_request", "Invalid path"]));
     pair.ok("PUT", "/db/_security", json!({ "members": { "names": ["ann"] } }));
     let (stranger, mistyped) =
         (pair.both(Client::anonymous), pair.both(|client| client.login("nobody", "x")));
