@@ -90,8 +90,8 @@ impl Cluster {
         let to_nodes = Http::new(&options.tls, None)?;
         let to_etcd = options.etcd.as_ref().map(|etcd| Http::new(&etcd.tls, None)).transpose()?;
         let host: Arc<dyn Host> = Arc::new(Machine);
-        let generations =
-            Generations::new(&host, Some(&sectional_core::generations::path_beside(&options.map_path)));
+        let table = sectional_core::generations::path_beside(&options.map_path);
+        let generations = Generations::new(&host, Some(&table), to_etcd.is_some());
         Cluster::assemble(host, to_nodes, to_etcd, generations, options).await
     }
 
@@ -102,7 +102,8 @@ impl Cluster {
         to_etcd: Option<Http>,
         options: Options,
     ) -> BoxFuture<'static, Result<Arc<Cluster>, String>> {
-        Cluster::assemble(host.clone(), to_nodes, to_etcd, Generations::new(&host, None), options)
+        let generations = Generations::new(&host, None, options.etcd.is_some() && to_etcd.is_some());
+        Cluster::assemble(host, to_nodes, to_etcd, generations, options)
     }
 
     fn assemble(

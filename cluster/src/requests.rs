@@ -7,7 +7,7 @@ use futures_util::future::join_all;
 use hyper::HeaderMap;
 use sectional_core::{DbName, Refusal, Shard};
 use tokio::sync::Semaphore;
-use tokio::time::timeout;
+use tokio::time::{Instant, timeout};
 
 use crate::Fault;
 use crate::cluster::Cluster;
@@ -21,8 +21,11 @@ use crate::protocol::marker::CopyId;
 use crate::protocol::repair::Urgency;
 use crate::record::catalogue::View;
 use crate::record::gate::Pass;
+use crate::record::map_store::POLL;
 use crate::replicator::transfer::{Link, Rejected, Wanted};
 
+/// How long a write's reply waits until the other proxies know of it.
+const TELL_WITHIN: Duration = Duration::from_secs(10);
 /// How long a copy's epoch is trusted without a new check. Another proxy may have replaced the copy.
 const EPOCH_TTL: Duration = Duration::from_secs(2);
 /// How long a request waits for the check of a copy: first if another copy is left to try, then if none is.
@@ -56,6 +59,21 @@ impl Database {
 }
 
 impl Cluster {
+    /// Returns when no other proxy serves from memory what this one's writes since `began` have replaced.
+    pub async fn until_others_know(&self, began: Instant) -> Result<(), Refusal> {
+        let (listing, maps) = (&self.generations.listing, &self.repair.catalogue.maps);
+        let written = Some(listing.borrow()).filter(|listing| listing.last_write >= Some(began));
+        let Some(number) = written.map(|listing| listing.number) else { return Ok(()) };
+        let mut changes = listing.subscribe();
+        let known = async {
+            while !changes.borrow_and_update().is_known(number, maps.tenure()) {
+                let _ = timeout(POLL, changes.changed()).await;
+            }
+        };
+        let untold = |_| Refusal::unavailable("The write may be stored, but the other proxies cannot be told of it.");
+        timeout(TELL_WITHIN, known).await.map_err(untold)
+    }
+
     /// What is known of a database now, without asking anyone.
     pub fn database(&self, db: &DbName) -> Database {
         Database(self.repair.catalogue.view(db))

@@ -13,7 +13,7 @@ use siphasher::sip::SipHasher13;
 use crate::Range;
 
 /// The version of the table's layout. A worker that finds another version revalidates every hit.
-pub const FORMAT: u64 = 2;
+pub const FORMAT: u64 = 3;
 
 /// Stands in for a generation while a write is under way. Nothing is served unchecked meanwhile.
 pub const WRITING: u64 = u64::MAX;
@@ -24,13 +24,14 @@ pub const VOUCH_MS: u64 = 900;
 /// The header by which the module lets the sidecar answer from its own cache. It holds a [`CacheToken`].
 pub const CACHE_HEADER: &str = "x-sectional-cache";
 
-const HEADER_WORDS: usize = 8;
+/// How many words come before those of the databases.
+pub const HEADER: usize = 6;
 const DATABASES: usize = 4096;
-/// Each database has the slots `database`, `rows` and `watched`, side by side.
-const WORDS_OF_A_DATABASE: usize = 4;
+/// Each database has the slots `database` and `rows`, side by side.
+const WORDS_OF_A_DATABASE: usize = 2;
 const SHARDS: usize = 4096;
 const DOCUMENTS: usize = 65_536;
-const FIRST_SHARD: usize = HEADER_WORDS + DATABASES * WORDS_OF_A_DATABASE;
+const FIRST_SHARD: usize = HEADER + DATABASES * WORDS_OF_A_DATABASE;
 const FIRST_DOCUMENT: usize = FIRST_SHARD + SHARDS;
 
 /// The length of the table.
@@ -52,29 +53,21 @@ impl Slot {
     pub const VOUCHED_UNTIL: Slot = Slot(1);
     /// Holds the most seconds for which a reply may be served unchecked.
     pub const MAX_AGE: Slot = Slot(2);
-    /// Holds 1 if the sidecar sees every write, and 0 if it vouches only for the databases that it watches.
-    pub const SEES_ALL: Slot = Slot(3);
-    /// The generation of settings and nodes, on which every reply depends.
-    pub const CLUSTER: Slot = Slot(4);
-
     /// Holds a random number that only this host can read, by which the module shows that it is no client.
-    pub const SECRET: Slot = Slot(5);
+    pub const SECRET: Slot = Slot(3);
+    /// The generation of settings and nodes, on which every reply depends. All later words are generations too.
+    pub const CLUSTER: Slot = Slot(4);
     /// The generation of the users who exist. Adding one leaves it as it is, since that takes no right away.
-    pub const USERS: Slot = Slot(6);
+    pub const USERS: Slot = Slot(5);
 
     /// The generation of a database's existence, `_security` and purges.
     pub fn database(db: DbKey) -> Slot {
-        Slot(HEADER_WORDS + db.0 as usize % DATABASES * WORDS_OF_A_DATABASE)
+        Slot(HEADER + db.0 as usize % DATABASES * WORDS_OF_A_DATABASE)
     }
 
     /// The generation of a database's views and listings.
     pub fn rows(db: DbKey) -> Slot {
         Slot(Slot::database(db).0 + 1)
-    }
-
-    /// Holds the [`DbKey`] of a database while the sidecar watches it on the nodes.
-    pub fn watched(db: DbKey) -> Slot {
-        Slot(Slot::database(db).0 + 2)
     }
 
     /// The generation of one shard's rows.
@@ -126,7 +119,7 @@ pub struct Vouched {
 
 /// The first words of the table.
 #[derive(Debug, Clone, Copy)]
-pub struct Header([u64; 7]);
+pub struct Header([u64; HEADER]);
 
 /// The value of [`CACHE_HEADER`].
 #[derive(Debug, Clone, Copy)]
@@ -172,14 +165,13 @@ pub trait Table {
     }
 
     /// The generations on which a reply for `slot` of this database depends. Gives `None` if a node must be
-    /// asked: the sidecar does not see the database's writes, `MAX_AGE` is 0, or a write is under way.
+    /// asked: `MAX_AGE` is 0, or a write is under way.
     fn vouched(&self, Header(header): Header, db: DbKey, slot: Slot) -> Option<Vouched> {
-        let [database, rows, watched] = self.words(Slot::database(db))?;
+        let [database, rows] = self.words(Slot::database(db))?;
         let [own] = if slot == Slot::rows(db) { [rows] } else { self.words(slot)? };
         let (generations, max_age) =
             ([header[Slot::CLUSTER.0], header[Slot::USERS.0], database, own], header[Slot::MAX_AGE.0]);
-        let is_seen = header[Slot::SEES_ALL.0] == 1 || watched == db.0;
-        (is_seen && max_age > 0 && !generations.contains(&WRITING))
+        (max_age > 0 && !generations.contains(&WRITING))
             .then_some(Vouched { generations, max_age })
     }
 }
@@ -188,11 +180,6 @@ impl Header {
     /// The token for a request, given the module's counts.
     pub fn token(&self, direct_writes: u64, failed_logins: u64) -> CacheToken {
         CacheToken { secret: self.0[Slot::SECRET.0], direct_writes, failed_logins }
-    }
-
-    /// Whether the sidecar must be told which databases are read from the cache.
-    pub fn needs_watching(&self) -> bool {
-        self.0[Slot::SEES_ALL.0] != 1
     }
 }
 
@@ -234,19 +221,9 @@ mod tests {
     }
 
     #[test]
-    fn watching_a_database_vouches_for_no_other_in_its_slot() {
-        let (mut words, db) = (table(), DbKey::of("db"));
-        words[Slot::SEES_ALL.0] = 0;
-        words[Slot::watched(db).0] = db.0 + DATABASES as u64;
-        assert_eq!(look(&words, 5000, Slot::rows(db)), None);
-        words[Slot::watched(db).0] = db.0;
-        assert!(look(&words, 5000, Slot::rows(db)).is_some());
-    }
-
-    #[test]
     fn the_slots_of_a_format_stay_where_they_are() {
         let db = DbKey::of("db");
         let slots = [Slot::database(db), Slot::shard(db, Range::ALL), Slot::document(db, "a")];
-        assert_eq!(slots.map(|slot| slot.0), [12_212, 16_700, 62_104]);
+        assert_eq!(slots.map(|slot| slot.0), [6108, 8506, 53_910]);
     }
 }

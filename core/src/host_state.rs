@@ -24,18 +24,17 @@ pub const VOUCH_FOR: Duration = Duration::from_millis(450);
 /// How long requests wait for a sidecar that has stopped vouching without a word, as in a restart.
 pub const AWAIT_SIDECAR: Duration = Duration::from_secs(5);
 
-/// The state file's format. Formats 1 and 2 also listed the copies that were behind.
-const FORMAT: u32 = 3;
+/// The state file's format. Formats 1 and 2 also listed the copies that were behind, and 1 to 3 had the lease's end.
+const FORMAT: u32 = 4;
 
-/// What a worker must know of the nodes and the lease. It names no database.
+/// What a worker must know of the nodes and the other proxies. It names no database.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 pub struct StateFile {
     /// The version of the file's format. A file in a newer format than this release writes is refused.
     pub format: u32,
-    /// With etcd: the Unix time in milliseconds at which this proxy's lease may run out.
-    /// Past it, no write goes straight to a node.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
-    pub lease_until: Option<u64>,
+    /// Whether there may be other proxies. They must be told of each write, so none goes straight to a node.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub has_etcd: bool,
     /// The nodes' CORS rules, for the errors that nginx answers by itself.
     #[serde(default, skip_serializing_if = "Cors::is_off")]
     pub cors: Cors,
@@ -57,7 +56,7 @@ impl Default for StateFile {
     fn default() -> Self {
         StateFile {
             format: FORMAT,
-            lease_until: None,
+            has_etcd: false,
             cors: Cors::default(),
             forwarded: Forwarded::default(),
             keeps_plus: false,
@@ -71,11 +70,6 @@ impl StateFile {
     /// Where the state file of a map is kept: the map's path with `.state` added.
     pub fn path_beside(map: &Path) -> PathBuf {
         map.with_added_extension("state")
-    }
-
-    /// Whether this proxy's etcd lease may have run out at `now`, a Unix time in milliseconds.
-    pub fn is_fenced(&self, now: u64) -> bool {
-        self.lease_until.is_some_and(|until| until <= now)
     }
 
     /// Reads a state file. Fails if the JSON is damaged or the format is unknown.

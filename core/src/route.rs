@@ -11,7 +11,7 @@ use std::borrow::Cow;
 pub use direct::{Access, may_name_other_id, one_copy_is_enough, shows_history};
 pub use illegal::{Entitled, Illegal};
 pub use module::{
-    CACHED_PATH, LEAVING_PATH, MODULE_PARAMETER, ModuleFacts, RELEASE, WORKER_HEADER, WRITTEN_PATH,
+    LEAVING_PATH, MODULE_PARAMETER, ModuleFacts, RELEASE, WORKER_HEADER, WRITTEN_PATH,
 };
 pub use plain::plain_document;
 pub use reuse::Reuse;

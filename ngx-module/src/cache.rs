@@ -124,14 +124,8 @@ unsafe fn look_up(request: &mut ngx_http_request_t, context: &Context) -> Option
             DbOp::Doc { id, .. } => Slot::document(db, id),
             _ => Slot::rows(db),
         };
-        lookup.needs_watching = header.needs_watching();
-        lookup.may_use_sidecars_memory = match &context.doc {
-            Some(doc) => {
-                let is_plain = doc.attachment.is_none() && !doc.id.is_design() && context.query.is_empty();
-                is_plain && !lookup.needs_watching
-            }
-            None => true,
-        };
+        lookup.may_use_sidecars_memory = (context.doc.as_ref())
+            .is_none_or(|doc| doc.attachment.is_none() && !doc.id.is_design() && context.query.is_empty());
         if let Some(vouched) = table.vouched(header, db, slot) {
             vouched.generations.iter().chain([&direct_writes]).for_each(|word| hash.add(&word.to_le_bytes()));
             // nginx serves an entry to the end of the second that is named, hence the 1 less.
@@ -160,7 +154,8 @@ pub unsafe fn token(request: &mut ngx_http_request_t, context: &Context) -> Opti
     Some(header.token(direct_writes(), failed_logins(address)))
 }
 
-/// Notes a reply that may have counted as a failed login. A browser is sent to the login page in place of a 401.
+/// Notes a reply that may have counted as a failed login. A browser is sent to the login page in place of a 401. A
+/// 403 may be the first sign of a lock-out that came about through another proxy.
 ///
 /// # Safety
 /// As for `key`.
@@ -168,9 +163,10 @@ pub unsafe fn token(request: &mut ngx_http_request_t, context: &Context) -> Opti
 pub unsafe fn note_failed_login(request: &mut ngx_http_request_t, context: &Context) {
     // SAFETY: the caller vouches for the request.
     unsafe {
-        if matches!(request.headers_out.status, 302 | 401) {
+        let status = request.headers_out.status;
+        if matches!(status, 302 | 401) || (status == 403 && context.snapshot().state.has_etcd) {
             let is_form = context.db.is_none() && request.method as u32 == NGX_HTTP_POST;
-            if client::has_password(request) || (is_form && request.headers_out.status == 401) {
+            if client::has_password(request) || (is_form && status != 302) {
                 count_failed_login(client::address(request));
             }
         }

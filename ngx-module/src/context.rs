@@ -15,7 +15,7 @@ use sectional_core::{DbName, DocId, Refusal, Shard, uri};
 
 use crate::capacity;
 use crate::conf::{Location, Mount};
-use crate::glue::{self, unix_time};
+use crate::glue;
 use crate::source::Snapshot;
 use crate::target::{self, Target};
 
@@ -44,8 +44,6 @@ pub struct CacheLookup {
     pub reuse: Reuse,
     /// If the key has generations, the last Unix second in which the reply may be used unchecked.
     pub good_through: Option<u64>,
-    /// Whether the sidecar must be told that the database is read from the cache.
-    pub needs_watching: bool,
     /// Whether a miss goes to the sidecar, which may answer it from what it remembers.
     pub may_use_sidecars_memory: bool,
 }
@@ -55,7 +53,6 @@ impl CacheLookup {
         key: [0; 32],
         reuse: Reuse::Never,
         good_through: None,
-        needs_watching: false,
         may_use_sidecars_memory: false,
     };
 }
@@ -257,7 +254,7 @@ impl Context {
             let shard = layout.shards.get(index)?;
             self.shard = shard;
             let needs_sidecar = state.has_virtual_hosts
-                || (doc.access == Some(Access::Write) && state.is_fenced(unix_time()));
+                || (doc.access == Some(Access::Write) && state.has_etcd);
             if let (Some(access), false) = (doc.access, needs_sidecar)
                 && route::one_copy_is_enough(map, (db, &doc.id), shard, access, self.query)
                 && let Some(way) = self.mount.routes.way(&self.snapshot, self.vouch, db, (index, shard))

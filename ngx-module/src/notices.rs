@@ -9,12 +9,10 @@ use std::thread;
 use std::time::Duration;
 
 use sectional_core::DbName;
-use sectional_core::generations::DbKey;
-use sectional_core::route::{CACHED_PATH, LEAVING_PATH, WRITTEN_PATH};
+use sectional_core::route::{LEAVING_PATH, WRITTEN_PATH};
 use socket2::{Socket, Type};
 
-use crate::glue::event_time;
-use crate::source::{Peer, Source};
+use crate::source::Peer;
 
 const NOTICE_EVERY: Duration = Duration::from_millis(100);
 /// The most database names in one notice. A notice has no login, so the sidecar accepts at most 256 KiB.
@@ -22,39 +20,16 @@ const NAMES_IN_A_NOTICE: usize = 1000;
 /// How often the thread looks whether its worker is to end, and then says so.
 const LEAVING_EVERY: Duration = Duration::from_millis(500);
 
-/// How often a worker says again that it reads a database from its cache, in milliseconds.
-const TELL_CACHED_EVERY: u64 = 1000;
-
-enum Notice {
-    /// A database was written to directly. The sidecar of the request's upstream is told.
-    Written(Arc<Peer>, DbName),
-    /// A database is read from the cache. Every sidecar is told, since a hit never reaches an upstream and so
-    /// has no sidecar of its own.
-    Cached(DbName),
-}
+/// A database that was written to directly, and the sidecar of the request's upstream.
+type Notice = (Arc<Peer>, DbName);
 
 static NOTICES: OnceLock<SyncSender<Notice>> = OnceLock::new();
-
-fn tell(notice: Notice) {
-    if let Some(notices) = NOTICES.get() {
-        let _ = notices.try_send(notice);
-    }
-}
 
 /// Asks the sidecar to sync the copies of a database that was written to directly. The call never waits: a
 /// lost notice only leaves the work to the sidecar's regular rounds.
 pub fn tell_written(sidecar: &Arc<Peer>, db: &DbName) {
-    tell(Notice::Written(sidecar.clone(), db.clone()));
-}
-
-/// Asks the sidecar to look for other proxies' writes to a database. Until it does, hits are revalidated.
-#[cfg_attr(not(nginx_has_cache), expect(dead_code))]
-pub fn tell_cached(source: &Source, db: &DbName) {
-    let (DbKey(key), now) = (DbKey::of(db), event_time());
-    let told = &source.told_cached[key as usize % source.told_cached.len()];
-    if told.get().0 != key || told.get().1 + TELL_CACHED_EVERY <= now {
-        told.set((key, now));
-        tell(Notice::Cached(db.clone()));
+    if let Some(notices) = NOTICES.get() {
+        let _ = notices.try_send((sidecar.clone(), db.clone()));
     }
 }
 
@@ -71,7 +46,7 @@ pub fn sender(sidecars: Vec<Arc<Peer>>) -> impl FnOnce() + Send {
     move || {
         loop {
             if let Ok(first) = receiver.recv_timeout(LEAVING_EVERY) {
-                send_names(first, &receiver, &sidecars);
+                send_names(first, &receiver);
                 thread::sleep(NOTICE_EVERY);
             }
             // After a reload a worker stays for its last request, and a feed with a heartbeat would never end.
@@ -89,23 +64,15 @@ fn is_leaving() -> bool {
     unsafe { AtomicUsize::from_ptr(&raw mut ngx::ffi::ngx_exiting) }.load(Ordering::Relaxed) != 0
 }
 
-fn send_names(first: Notice, receiver: &Receiver<Notice>, sidecars: &[Arc<Peer>]) {
-    let mut batches: BTreeMap<_, (Arc<Peer>, BTreeSet<DbName>)> = BTreeMap::new();
-    let mut add = |sidecar: &Arc<Peer>, path: &'static str, db: &DbName| {
-        let batch =
-            batches.entry((sidecar.label().to_string(), path)).or_insert((sidecar.clone(), BTreeSet::new()));
-        batch.1.insert(db.clone());
-    };
-    for notice in [first].into_iter().chain(receiver.try_iter().take(4096)) {
-        match notice {
-            Notice::Written(sidecar, db) => add(&sidecar, WRITTEN_PATH, &db),
-            Notice::Cached(db) => sidecars.iter().for_each(|sidecar| add(sidecar, CACHED_PATH, &db)),
-        }
+fn send_names(first: Notice, receiver: &Receiver<Notice>) {
+    let mut batches: BTreeMap<String, (Arc<Peer>, BTreeSet<DbName>)> = BTreeMap::new();
+    for (sidecar, db) in [first].into_iter().chain(receiver.try_iter().take(4096)) {
+        batches.entry(sidecar.label().to_string()).or_insert((sidecar, BTreeSet::new())).1.insert(db);
     }
-    for ((_, path), (sidecar, dbs)) in &batches {
+    for (sidecar, dbs) in batches.values() {
         for some in dbs.iter().collect::<Vec<_>>().chunks(NAMES_IN_A_NOTICE) {
             // A failure is ignored: a sidecar that is stopped compares all copies when it starts.
-            let _ = post(sidecar, path, &String::from_iter(some.iter().map(|db| format!("{db}\n"))));
+            let _ = post(sidecar, WRITTEN_PATH, &String::from_iter(some.iter().map(|db| format!("{db}\n"))));
         }
     }
 }

@@ -23,7 +23,7 @@ use crate::cache::count_direct_write;
 use crate::conf::{Location, Upstream};
 use crate::context::{Context, Errand};
 use crate::direct::Direct;
-use crate::glue::{self, ERROR, OK, event_time, guarded, unix_time};
+use crate::glue::{self, ERROR, OK, event_time, guarded};
 use crate::settings::Variation;
 use crate::source::Peer;
 use crate::{notices, slot};
@@ -127,14 +127,10 @@ unsafe extern "C" fn init_request(
         }
         let upstream = &mut *(*request).upstream;
         let sidecar = (*(*(*block).srv_conf.add(slot())).cast::<Upstream>()).sidecar.as_ref()?;
-        // During a slow upload the map or the routes may have changed, or etcd's lease may have run out. The
-        // request is then routed again.
-        let (source, state) = (&context.mount.source, &context.snapshot().state);
+        // During a slow upload the map or the routes may have changed. The request is then routed again.
+        let source = &context.mount.source;
         let (vouch, fresh) = (source.shared.vouch(), source.refresh(event_time()));
-        if !source.is_current(context.snapshot())
-            || context.vouch != vouch
-            || (state.lease_until.is_some() && state.is_fenced(unix_time()))
-        {
+        if !source.is_current(context.snapshot()) || context.vouch != vouch {
             context.route(source.snapshot(event_time()).0)?;
         }
         let mut attempts = Attempts::default();

@@ -167,9 +167,6 @@ pub struct Source {
     pub shared: Arc<Shared>,
     /// Whether the configuration has `$shard_cache_key`.
     pub is_cached: Cell<bool>,
-    /// Limits how often the sidecar is told that a database is cached. Each slot, picked by the hash of a
-    /// database's name, holds the hash last reported and the `event_time` of that notice.
-    pub told_cached: Box<[Cell<(u64, u64)>]>,
     /// How many reads of busy nodes are in flight, by the hash of their login and database.
     pub reads: Box<[Cell<u32>]>,
     current: RefCell<Arc<Snapshot>>,
@@ -207,7 +204,6 @@ impl Source {
         Ok(Source {
             shared: Arc::new(shared),
             is_cached: Cell::new(false),
-            told_cached: vec![Cell::default(); 256].into(),
             reads: vec![Cell::default(); 4096].into(),
             current: RefCell::new(snapshot),
         })

@@ -67,8 +67,6 @@ pub struct Checker {
     pub may_have_lost: bool,
     /// When a node last went back in time, or zero. A read with r=1 may then miss a write for a while.
     pub went_back_at: Moment,
-    /// The moment at which each step began, by its virtual time.
-    pub moments: BTreeMap<u64, Moment>,
     /// The acknowledged edits of documents that clients compete for: database, id, revision and when it began.
     pub contested: Vec<(&'static str, String, String, Moment)>,
     pub locals: BTreeMap<String, Local>,

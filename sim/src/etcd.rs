@@ -58,8 +58,10 @@ impl Etcd {
         self.keys.retain(|_, entry| entry.lease.is_none_or(|lease| self.leases.contains_key(&lease)));
         let reply = match path {
             "/v3/kv/range" => self.range(&request),
-            "/v3/kv/put"
-                if number(&request["lease"]).is_some_and(|lease| !self.leases.contains_key(&lease)) =>
+            "/v3/kv/put" | "/v3/kv/txn"
+                if number(&request["lease"])
+                    .or(number(&request["success"][0]["request_put"]["lease"]))
+                    .is_some_and(|lease| !self.leases.contains_key(&lease)) =>
             {
                 return (404, json!({ "error": "etcdserver: requested lease not found" }));
             }

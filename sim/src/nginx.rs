@@ -9,6 +9,7 @@ use sectional_core::route_table::{self, Allowed, SLOT, Vouch, WAYS};
 use sectional_core::{DbName, DocId, Map, Phase, uri};
 use serde_json::{Value, json};
 
+use crate::checker::Moment;
 use crate::machine::{MAP_PATH, Machine, monotonic};
 use crate::model::User;
 use crate::network::Peer;
@@ -28,8 +29,8 @@ pub struct Nginx {
     entries: BTreeMap<DbName, Option<Allowed>>,
     nodes: [Conduct; 4],
     sidecar: Conduct,
-    /// Each reply, and until when it may be used.
-    pub cache: BTreeMap<CacheKey, (u64, Value)>,
+    /// Until when each reply may be used, the reply, and when it was stored.
+    pub cache: BTreeMap<CacheKey, (u64, Value, Moment)>,
 }
 
 struct Read<'a> {

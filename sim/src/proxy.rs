@@ -16,6 +16,7 @@ use serde_json::Value;
 use tokio::runtime::{Builder, RngSeed, Runtime, UnhandledPanic};
 
 use crate::etcd::Etcd;
+use crate::checker::Moment;
 use crate::machine::{HostOf, MAP_PATH};
 use crate::model::User;
 use crate::network::{Wire, reply_body};
@@ -150,27 +151,26 @@ impl Edge {
         parsed.map_or((0, Value::Null), |body| (head.status.as_u16(), body))
     }
 
-    /// Reads a document as nginx does: from its cache if `may_cache`, from a node, or else from the sidecar. Says
-    /// whether the cache had it.
-    pub async fn read(&self, user: User, db: &str, id: &str, may_cache: bool) -> ((u16, Value), bool) {
+    /// Reads a document as nginx does: from its cache if `may_cache`, from a node, or else from the sidecar. For
+    /// a hit, it says when that was stored.
+    pub async fn read(&self, user: User, db: &str, id: &str, may_cache: bool) -> ((u16, Value), Option<Moment>) {
         let (path, now) = (format!("/{db}/{id}"), self.world.lock().machines[self.at].now());
         let is_cached = may_cache
             && !id.starts_with("_local/")
             && self.world.lock().machines[self.at].nginx.is_fresh(now);
-        let name = DbName::new(db).ok().filter(|name| is_cached && !name.is_system());
-        let vouched = self.service.get().zip(name).and_then(|((_, cluster), name)| {
-            cluster.generations.request_watch(name);
+        let is_cached = is_cached && DbName::new(db).is_ok_and(|name| !name.is_system());
+        let vouched = self.service.get().filter(|_| is_cached).and_then(|(_, cluster)| {
             cluster.generations.vouched(DbKey::of(db), Slot::document(DbKey::of(db), id))
         });
         let entry =
             vouched.map(|vouched| ((user, path.clone(), vouched.generations), now + 1000 * vouched.max_age));
-        let is_shared = entry.is_some() && self.world.lock().machines.len() == 1;
+        let is_shared = entry.is_some();
         let direct = {
             let mut world = self.world.lock();
             let hit = entry.as_ref().and_then(|(key, _)| world.machines[self.at].nginx.cache.get(key));
-            if let Some((_, doc)) = hit.filter(|(until, _)| now < *until).cloned() {
+            if let Some((_, doc, stored)) = hit.filter(|(until, ..)| now < *until).cloned() {
                 world.count("hits of the cache");
-                return ((200, doc), true);
+                return ((200, doc), Some(stored));
             }
             let read = Read { at: self.at, now, user, db, id, has_sidecar: true };
             if is_shared { None } else { world.read_directly(&read) }
@@ -182,8 +182,9 @@ impl Edge {
             }
         };
         if let (Some((key, until)), (200, doc)) = (entry, &answer) {
-            self.world.lock().machines[self.at].nginx.cache.insert(key, (until, doc.clone()));
+            let world = &mut *self.world.lock();
+            world.machines[self.at].nginx.cache.insert(key, (until, doc.clone(), world.checker.tick()));
         }
-        (answer, false)
+        (answer, None)
     }
 }

@@ -8,19 +8,11 @@ use crate::model::User::{self, Admin, Anonymous};
 use crate::nginx::Request;
 use crate::world::World;
 
-/// How old a cached reply may be where other proxies write too, in milliseconds.
-const CACHED_FOR: u64 = 1000;
-
 fn generation(rev: &str) -> Option<u64> {
     rev.split('-').next()?.parse().ok()
 }
 
 impl World {
-    pub fn begin_step(&mut self) {
-        let moment = self.checker.tick();
-        self.checker.moments.insert(self.now, moment);
-    }
-
     /// A document of a database, and most often one that was written lately.
     fn any_document(&mut self, db: &str) -> String {
         let mut docs = Vec::from_iter(self.checker.docs.iter().filter(|(_, doc)| doc.db == db));
@@ -37,6 +29,16 @@ impl World {
             self.read_directly(&Request { at, now: self.now, user, db, id: &id, has_sidecar })
         {
             self.check_read((at, user), db, &id, began, &answer);
+        }
+    }
+
+    /// Whichever proxy acknowledged a write, no hit comes from before it.
+    fn check_hit(&mut self, id: &str, stored: Moment, began: Moment) {
+        let mut writes = self.checker.docs.get(id).into_iter().flat_map(|doc| &doc.writes);
+        let is_stale = writes.any(|(write, _)| stored < write.began && write.holds_at(began));
+        self.checker.require(!is_stale, 2, || format!("{id} comes from the cache after a write"));
+        if self.machines.len() > 1 {
+            self.count("hits beside another proxy");
         }
     }
 
@@ -96,16 +98,14 @@ impl Client {
 
     pub async fn read_document(&self, user: User, db: &str, id: &str, may_cache: bool) -> (u16, Value) {
         let began = self.world.lock().checker.tick();
-        let (answer, is_hit) = self.edge.read(user, db, id, may_cache).await;
+        let (answer, stored) = self.edge.read(user, db, id, may_cache).await;
         self.note(
-            &format!("{user:?} reads {db}/{id}{}", if is_hit { " from the cache" } else { "" }),
+            &format!("{user:?} reads {db}/{id}{}", if stored.is_some() { " from the cache" } else { "" }),
             &answer,
         );
         let world = &mut *self.world.lock();
-        let earlier = world.checker.moments.range(..world.now.saturating_sub(CACHED_FOR)).next_back();
-        let as_of =
-            if is_hit && world.machines.len() > 1 { earlier.map_or(0, |(_, moment)| *moment) } else { began };
-        world.check_read((self.edge.at, user), db, id, as_of, &answer);
+        stored.inspect(|stored| world.check_hit(id, *stored, began));
+        world.check_read((self.edge.at, user), db, id, began, &answer);
         answer
     }
 }

@@ -138,7 +138,6 @@ impl Run {
 
     pub fn step_by(&mut self, longest: u64) -> Result<(), Broken> {
         let (from, length) = (self.now(), self.world.lock().random.u64(1..=longest));
-        self.world.lock().begin_step();
         self.proxies.iter_mut().flatten().for_each(|proxy| proxy.step(from, from + length));
         self.world.lock().now += length;
         self.faults.end(&self.world, &mut self.proxies, from + length);

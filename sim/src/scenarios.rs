@@ -1,5 +1,6 @@
 //! Faults as short scripts. The checker watches each, and each must end in a settled cluster.
 
+mod memory;
 mod script;
 
 use sectional_core::Phase;

@@ -14,6 +14,7 @@ fn two_hundred_seeds_break_no_invariant() {
         "direct reads",
         "direct reads without a sidecar",
         "hits of the cache",
+        "hits beside another proxy",
         "reads held to the last write",
         "copies deleted",
         "jobs done",

@@ -1,12 +1,13 @@
 //! nginx's cache in front of the module: a hit asks nobody, is never stale, and is never another login's.
 
 pub mod bounds;
+pub mod proxies;
 pub mod revalidating;
 
-use std::time::{Duration, Instant, SystemTime};
+use std::time::SystemTime;
 
 use base64::prelude::{BASE64_URL_SAFE_NO_PAD, Engine};
-use sectional_tests::{Behaviour, Client, Etcd, Link, Proxy, Reply, Rig, until, wait};
+use sectional_tests::{Behaviour, Client, Link, Proxy, Reply, Rig, until, wait};
 use serde_json::{Value, json};
 
 sectional_tests::tests![
@@ -15,7 +16,6 @@ sectional_tests::tests![
     a_change_of_access_holds_at_once,
     no_entry_outlives_its_cookie_or_token,
     without_its_sidecar_nginx_serves_no_hit,
-    another_proxys_changes_hold_within_a_second,
     what_depends_on_the_user_is_never_stored,
     no_credential_is_written_to_the_cache,
     a_location_that_logs_its_clients_in_shares_no_entry,
@@ -373,52 +373,4 @@ fn without_its_sidecar_nginx_serves_no_hit() {
         wait("the table is whole", || std::fs::metadata(&table).is_ok_and(|meta| meta.len() > 1 << 19));
         wait("the write is seen", || until_hit(&client, "/db/d00003").is(200)["_rev"] == rev);
     }
-}
-
-fn another_proxys_changes_hold_within_a_second() {
-    let rig = Rig::new(2);
-    let mut etcd = Etcd::new(rig.dir.path(), "http");
-    etcd.start();
-    let mut proxies = rig.proxies_on(&etcd, &Rig::map(&rig.urls(2), "--q 2 --n 1"));
-    proxies[0].start_nginx(&Proxy::conf("cache.conf"));
-    let (reader, writer) = (&proxies[0].client, &proxies[1].client);
-    writer.create("/db");
-    writer.fill("/db", "d", 4);
-    writer.put("/db/_security", json!({ "members": { "names": ["ann"] } })).is(200);
-    let user = json!({ "name": "ann", "password": "anns-secret", "type": "user", "roles": [] });
-    let user_rev = writer.put("/_users/org.couchdb.user:ann", user).rev();
-    let (ann, listing) = (with_cookie(reader, "ann").0, "/db/_all_docs?limit=1");
-    // No reply to a request that begins a second after a change may be from before it.
-    let holds_soon = |is_new: &dyn Fn() -> bool| {
-        let changed = Instant::now();
-        wait("the change holds", || {
-            let (is_late, is_new) = (changed.elapsed() > Duration::from_secs(1), is_new());
-            assert!(is_new || !is_late, "a reply is stale after a second");
-            is_new
-        });
-    };
-    // With one copy, the first kind of write passes both sidecars by.
-    for method in ["PUT", "POST"] {
-        undisturbed("another document stays", || {
-            ["/db/d00000", "/db/d00001", listing].into_iter().for_each(|path| drop(until_hit(&ann, path)));
-            let old = writer.get("/db/d00000").is(200);
-            let rev = writer.call(method, if method == "PUT" { "/db/d00000" } else { "/db" }, &old).rev();
-            holds_soon(&|| {
-                ann.get("/db/d00000").is(200)["_rev"] == rev
-                    && ann.get(listing).is(200)["rows"][0]["value"]["rev"] == rev
-            });
-            outcome(ann.get("/db/d00001")) == "HIT"
-        });
-    }
-    let bob = by_name(reader, "bob");
-    writer.put("/db/_security", json!({ "members": { "names": ["ann", "bob"] } })).is(200);
-    until_hit(&bob, listing);
-    writer.put("/db/_security", json!({ "members": { "names": ["ann"] } })).is(200);
-    holds_soon(&|| bob.get(listing).status == 403);
-    until_hit(&ann, "/db/d00001");
-    writer.delete(&format!("/_users/org.couchdb.user:ann?rev={user_rev}")).is(200);
-    holds_soon(&|| ann.get("/db/d00001").status == 401);
-    until_hit(reader, "/db/d00001");
-    etcd.kill();
-    wait("a proxy without etcd revalidates", || outcome(reader.get("/db/d00001")) == "REVALIDATED");
 }

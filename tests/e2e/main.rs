@@ -102,6 +102,7 @@ fn main() -> std::process::ExitCode {
         cache::tests(),
         cache::revalidating::tests(),
         cache::bounds::tests(),
+        cache::proxies::tests(),
         module::tests(),
         module::beside::tests(),
         module::uris::tests(),

@@ -2,6 +2,7 @@
 //!
 //! Every write that this sidecar sends to a node raises its generations: a client's, a sync's or a job's.
 
+mod listing;
 mod table;
 mod topics;
 mod writes;
@@ -9,4 +10,4 @@ mod writes;
 pub use table::Generations;
 pub use topics::Topic;
 pub use writes::Writes;
-pub(crate) use writes::{MAX_DOCUMENTS, UnderWay};
+pub(crate) use writes::UnderWay;

@@ -1,4 +1,4 @@
-//! A map's text, deflated and in base64, for the places that limit its size.
+//! Text that is deflated and in base64, for the places that limit its size.
 
 use std::io::{Read, Write};
 

@@ -85,13 +85,29 @@ fn rejected(id: String, fault: &Fault) -> Rejected {
 
 /// Stores revisions that have no attachments, as they are.
 pub async fn store(target: &Endpoint, docs: &[Revision], timeout: Duration) -> Result<Vec<Rejected>, Fault> {
+    store_in_parts(target, docs, timeout, |part| Writes::documents(part.iter().map(Revision::id))).await
+}
+
+/// As `store`, for edits that a copy has just accepted. A first revision is then a new document, and no conflict.
+pub async fn deliver(target: &Endpoint, docs: &[Revision], timeout: Duration) -> Result<Vec<Rejected>, Fault> {
+    let writes = |part: &[Revision]| {
+        let are_new = part.iter().all(|doc| doc.rev().starts_with("1-"));
+        Writes::documents(part.iter().map(Revision::id)).new_if(are_new)
+    };
+    store_in_parts(target, docs, timeout, writes).await
+}
+
+async fn store_in_parts(
+    target: &Endpoint,
+    docs: &[Revision],
+    timeout: Duration,
+    writes: fn(&[Revision]) -> Writes,
+) -> Result<Vec<Rejected>, Fault> {
     let mut refused = Vec::new();
     let mut parts = vec![docs];
     while let Some(part) = parts.pop().filter(|part| !part.is_empty()) {
         let body = json::join("{\"new_edits\":false,\"docs\":[", part.iter().map(|doc| &doc.0), "]}");
-        let are_new = part.iter().all(|doc| doc.rev().starts_with("1-"));
-        let writes = Writes::documents(part.iter().map(Revision::id)).new_if(are_new);
-        match (target.post("/_bulk_docs", body, writes).timeout(timeout).bytes().await, part) {
+        match (target.post("/_bulk_docs", body, writes(part)).timeout(timeout).bytes().await, part) {
             (Ok(rows), _) if json::is_list(&rows) => {
                 refused.extend(json::items(&rows).filter(|row| json::field(row, "error").is_some()).map(
                     |row| {

@@ -3,9 +3,6 @@
 /// Where nginx workers tell their sidecar which databases they wrote to. Clients cannot reach it.
 pub const WRITTEN_PATH: &str = "/_nginx/written";
 
-/// Where nginx workers tell their sidecar which databases they cache. Clients cannot reach it.
-pub const CACHED_PATH: &str = "/_nginx/cached";
-
 /// Where a worker that is to end tells its sidecar so, with its [`WORKER_HEADER`]. Clients cannot reach it.
 pub const LEAVING_PATH: &str = "/_nginx/leaving";
 

@@ -7,7 +7,6 @@ use super::last_second_of_token;
 use super::limits::store_only_if_short;
 use crate::context::Context;
 use crate::glue;
-use crate::notices;
 
 /// An expiry time long past. nginx revalidates an entry with this time for every request, which none of its
 /// own directives can ask for.
@@ -57,9 +56,6 @@ pub unsafe fn decide(request: &mut ngx_http_request_t, context: &mut Context) ->
         }
         return Some(());
     };
-    if is_ok && lookup.needs_watching {
-        notices::tell_cached(&context.mount.source, context.db.as_ref()?);
-    }
     if upstream.cache_status() == NGX_HTTP_CACHE_HIT {
         return Some(());
     }

@@ -14,13 +14,9 @@ use super::{HeaderParser, Selection, perhaps_stored};
 use crate::cache::count_direct_write;
 use crate::context::Context;
 use crate::direct::Direct;
-use crate::glue::{ERROR, OK, event_time, guarded, unix_time};
+use crate::glue::{ERROR, OK, event_time, guarded};
 use crate::notices;
 use crate::source::Snapshot;
-
-/// How long after `lease_until` a write may still be acknowledged. This is safe because etcd's lease lasts a
-/// second past `lease_until`.
-const LATE_MS: u64 = 500;
 
 thread_local! {
     /// The function that `finalize` stands in for. It is the same for every request.
@@ -115,11 +111,9 @@ unsafe extern "C" fn parse_header(request: *mut ngx_http_request_t) -> ngx_int_t
             }
             (200..300, Access::Write) => {
                 let (latest, _) = context.mount.source.snapshot(event_time());
-                // Once the lease has run out, the other proxies may have changed the map without this one. The write
-                // is then not acknowledged. Nor is it sent again, since it may be stored, and would be its own conflict.
-                if latest.state.is_fenced(unix_time().saturating_sub(LATE_MS))
-                    || !still_holds(&latest, &direct, copy)
-                {
+                // Such a write is not acknowledged. Nor is it sent again, since it may be stored, and would be its own
+                // conflict.
+                if !still_holds(&latest, &direct, copy) {
                     (selection.stranded, selection.variation.next_upstream) = (true, 0);
                     upstream.conf = selection.settings(context);
                     context.refusal = Some(Box::new(perhaps_stored()));

@@ -7,7 +7,7 @@ use futures_util::{StreamExt, TryStreamExt, stream};
 use quick_cache::sync::Cache;
 use sectional_cluster::copy::{Copy, Leaf};
 use sectional_cluster::{Fault, Position, design_revs, json};
-use sectional_core::generations::{DbKey, Slot};
+use sectional_cluster::Topic;
 use sectional_core::{Layout, uri};
 use tokio::time::Instant;
 
@@ -58,7 +58,7 @@ struct Known {
     guests: Arc<Guests>,
     /// Where the copy's feed ended before they were read, if that is known.
     end: Option<Position>,
-    generations: Option<[u64; 3]>,
+    generations: Option<u64>,
     read_at: Instant,
 }
 
@@ -82,8 +82,8 @@ pub async fn of(
     if layout.shards.len() == 1 {
         return Ok(Arc::default());
     }
-    let db = DbKey::of(&copy.db);
-    let seen = || caller.cluster().generations.seen(db, Slot::designs(db));
+    let topics = [Topic::CLUSTER, Topic::database(&copy.db), Topic::designs(&copy.db)];
+    let seen = || caller.cluster().generations.own_stamp(&topics);
     let latest =
         caller.sidecar.guests.0.get_or_insert_with(&copy.at.url(), || Ok::<_, Fault>(Arc::default()))?;
     let generations = seen();

@@ -45,7 +45,8 @@ pub async fn handle(
         .then(|| (origin, request::host(request.headers()).cloned()));
     // A rewrite never counts as a read, since it can turn any request into a write.
     let reads = (method.is_safe() && name != "rewrite")
-        || matches!(name, "view" | "all_docs" | "queries" | "changes" | "find" | "list");
+        || matches!(name, "view" | "all_docs" | "queries" | "changes" | "find" | "list")
+        || matches!(name, "bulk_get" | "revs_diff" | "missing_revs");
     let answer = LOGIN_HEADERS
         .scope(RefCell::default(), answer(sidecar.clone(), settings, request.map(Unread::new), route, reads));
     // A write goes on when its client leaves, so that it never stops between two copies.
@@ -118,7 +119,12 @@ async fn answer(
         };
         let memory = request.caller.memory.clone();
         unsupported::check(&settings, &route, request.host())?;
-        reply::counted(dispatch::dispatch(request, route).await?, memory, reads).await
+        let began = tokio::time::Instant::now();
+        let response = dispatch::dispatch(request, route).await?;
+        if !reads && response.status().as_u16() < 400 {
+            Box::pin(sidecar.cluster.until_others_know(began)).await?;
+        }
+        reply::counted(response, memory, reads).await
     };
     let mut response = result.await.unwrap_or_else(|mut refusal| {
         if let Some(db) = db.as_ref().filter(|db| refusal.reason.contains(&db[..db.len().min(32)])) {

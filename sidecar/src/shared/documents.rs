@@ -58,15 +58,8 @@ pub fn suits(copy: &Copy, id: &str) -> bool {
 
 impl Member {
     fn stamp_of_document(&self, at: &Endpoint, (url, id): &Key) -> Option<u64> {
-        let direct = Topic::direct_writes_to(&at.copy.as_ref()?.0);
-        let topics = [
-            Topic::CLUSTER,
-            Topic::DIRECT_WRITES,
-            direct,
-            Topic::any_document(url),
-            Topic::document(url, id),
-        ];
-        self.0.cluster.generations.stamp(&topics)
+        let (database, document) = (Topic::database(&at.copy.as_ref()?.0), Topic::document(url, id));
+        self.0.cluster.generations.stamp(&[Topic::CLUSTER, Topic::DIRECT_WRITES, database, document])
     }
 
     /// The documents that are remembered, and the ids of the others.

@@ -29,8 +29,8 @@ impl Default for Infos {
 /// A stamp that changes whenever the copy's feed may have grown.
 pub fn stamp_of_feed(cluster: &Cluster, copy: &Copy) -> Option<u64> {
     let url = copy.at.url();
-    let of_copy = [Topic::feed(&url), Topic::polled(&url), Topic::direct_writes_to(&copy.db)];
-    cluster.generations.stamp(&[&of_copy[..], &[Topic::CLUSTER, Topic::DIRECT_WRITES]].concat())
+    let (feed, polled, database) = (Topic::feed(&url), Topic::polled(&url), Topic::database(&copy.db));
+    cluster.generations.stamp(&[feed, polled, database, Topic::CLUSTER, Topic::DIRECT_WRITES])
 }
 
 impl Member {

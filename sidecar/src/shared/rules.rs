@@ -9,8 +9,7 @@ use std::sync::atomic::{AtomicU64, Ordering};
 
 use quick_cache::sync::Cache;
 use sectional_cluster::copy::Copy;
-use sectional_cluster::{Fault, json};
-use sectional_core::generations::{DbKey, Slot};
+use sectional_cluster::{Fault, Topic, json};
 use sectional_core::login;
 
 use super::latest::{AsOf, Latest};
@@ -39,12 +38,11 @@ impl Default for Rules {
 
 /// Whether ordinary documents that `first` has accepted should go on under the sidecar's login.
 pub async fn may_deliver_as_ours(sidecar: &Sidecar, first: &Copy) -> bool {
-    let (cluster, Rules(copies, hasher), db) =
-        (&sidecar.cluster, &sidecar.shared.rules, DbKey::of(&first.db));
-    let stamp = || Some(hasher.hash_one(cluster.generations.seen(db, Slot::designs(db))?));
+    let (cluster, Rules(copies, hasher), db) = (&sidecar.cluster, &sidecar.shared.rules, &first.db);
+    let stamp = || cluster.generations.stamp(&[Topic::CLUSTER, Topic::database(db), Topic::designs(db)]);
     let is_like_for_all =
         batcher::suits(first) && cluster.topology().map.has_same_documents_for_all(&first.db);
-    if !is_like_for_all || cluster.options.login.is_none() || !cluster.generations.sees_all_writes() {
+    if !is_like_for_all || cluster.options.login.is_none() {
         return false;
     }
     let Ok(known) = copies.get_or_insert_with(&first.at.url(), || Ok::<_, Fault>(Arc::default())) else {

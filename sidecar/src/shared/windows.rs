@@ -128,7 +128,7 @@ impl Member {
     pub async fn changes(&self, wanted: &Wanted<'_>) -> Result<Option<Vec<u8>>, Fault> {
         let (cluster, windows, copy) = (&self.0.cluster, &self.0.shared.windows, wanted.copy);
         let url = copy.at.url();
-        let history = cluster.generations.stamp(&[Topic::CLUSTER, Topic::history(&url)]);
+        let history = cluster.generations.stamp(&[Topic::CLUSTER, Topic::access(&copy.db)]);
         let (Some(history), Some(since)) = (history, wanted.since.number()) else { return Ok(None) };
         if !batcher::suits(copy) || wanted.limit == Some(0) {
             return Ok(None);

@@ -3,15 +3,13 @@
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::thread::{self, JoinHandle};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use serde_json::{Value, json};
 
 use crate::{Client, Reply};
 
 const DB: &str = "/cached";
-/// How long another proxy may serve what a write has replaced.
-const BOUND: Duration = Duration::from_secs(1);
 
 /// What the readers saw.
 #[derive(Debug, Default)]
@@ -25,14 +23,13 @@ pub struct Findings {
 #[derive(Clone, Copy)]
 struct Change {
     proxy: usize,
-    at: Instant,
 }
 
 impl Change {
-    /// Whether a reply to a request that began at `began` must show the change. Under faults, what a
+    /// Whether a reply to a later request must show the change. Under faults, what a
     /// node gives another proxy can lag, with or without a cache.
-    fn binds(self, proxy: usize, began: Instant, reply: &Reply) -> bool {
-        proxy == self.proxy || (began > self.at + BOUND && reply.header("x-cache") == "HIT")
+    fn binds(self, proxy: usize, reply: &Reply) -> bool {
+        proxy == self.proxy || reply.header("x-cache") == "HIT"
     }
 }
 
@@ -64,7 +61,7 @@ impl Watcher {
     /// Notes that the document has reached a generation.
     pub fn note_write(&mut self, proxy: usize, generation: u64) {
         self.written.retain(|(_, change)| change.proxy != proxy);
-        self.written.push((generation, Change { proxy, at: Instant::now() }));
+        self.written.push((generation, Change { proxy }));
     }
 
     fn edit(&mut self, proxy: usize) {
@@ -81,14 +78,13 @@ impl Watcher {
         self.locked = None;
         let reply =
             self.proxies[proxy].put(&format!("{DB}/_security"), json!({ "members": { "names": names } }));
-        self.locked = (locks && reply.status == 200).then(|| Change { proxy, at: Instant::now() });
+        self.locked = (locks && reply.status == 200).then(|| Change { proxy });
     }
 
     /// Reads the document in one of three ways, as each of three users.
     pub fn read(&mut self, proxy: usize, way: usize) {
         for name in ["ann", "bob", "eve"] {
-            let (client, began) =
-                (self.proxies[proxy].anonymous().with("x-auth-couchdb-username", name), Instant::now());
+            let client = self.proxies[proxy].anonymous().with("x-auth-couchdb-username", name);
             let (reply, pointer) = match way % 3 {
                 0 => (client.get(&format!("{DB}/doc")), "/_rev"),
                 1 => (client.get(&format!("{DB}/_design/d/_view/v?limit=2")), "/rows/0/key"),
@@ -104,7 +100,7 @@ impl Watcher {
             if reply.status != 200 || !body.is_object() {
                 continue;
             }
-            let binds = |change: &Change| change.binds(proxy, began, &reply);
+            let binds = |change: &Change| change.binds(proxy, &reply);
             let found = body.pointer(pointer).and_then(generation).unwrap_or(0);
             let how = format!("{pointer} through proxy {proxy}, {}", reply.header("x-cache"));
             if name == "eve" || (name == "bob" && self.locked.as_ref().is_some_and(binds)) {

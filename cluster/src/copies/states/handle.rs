@@ -267,7 +267,7 @@ impl CopyStates {
 
     /// Notes that reads of a database go to other copies now, so that what was cached from the earlier ones goes.
     fn note_other_copies(&self, db: &DbName) {
-        self.catalogue.nodes.generations.raise_database(db);
+        self.catalogue.nodes.generations.note_change(crate::Topic::database(db));
         self.note_news(db);
     }
 

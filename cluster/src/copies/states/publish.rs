@@ -19,6 +19,7 @@ use super::handle::{CopyStates, Round};
 use super::routes::Routes;
 use crate::nodes::couch::{Contact, Health};
 use crate::nodes::topology::Topology;
+use crate::nodes::generations::Topic;
 use crate::process::host::Host;
 use crate::process::workers::Workers;
 use crate::protocol::copy_state::{Standing, State};
@@ -110,7 +111,7 @@ impl Publisher {
         // The nodes are read before the marks, since a returning node gets its marks before it stops lagging.
         let behind = Behind::new(those(|health| health.standing().lags()), self.states.all_marks());
         let state = StateFile {
-            lease_until: catalogue.maps.lease_until(),
+            has_etcd: catalogue.maps.is_shared(),
             busy: those(Health::is_busy),
             ..settings.for_nginx()
         };
@@ -165,7 +166,8 @@ impl Publisher {
         }
         let mut news = std::mem::take(&mut *self.states.news.lock());
         for db in catalogue.take_changes() {
-            catalogue.nodes.generations.raise_database(&db);
+            catalogue.nodes.generations.note_change(Topic::database(&db));
+            catalogue.nodes.generations.note_change(Topic::access(&db));
             news.entry(db).or_default();
         }
         let mut room = NEW_IN_A_ROUND;

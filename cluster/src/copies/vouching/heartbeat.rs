@@ -6,7 +6,8 @@ use std::time::Duration;
 use sectional_core::generations::{Slot, VOUCH_MS};
 use tokio::time::{Instant, sleep_until};
 
-use super::watch::Watcher;
+use super::flag::{self, Lookout};
+use super::listings;
 use crate::nodes::couch::{Contact, Health};
 use crate::nodes::generations::Generations;
 use crate::nodes::topology::Topology;
@@ -42,29 +43,30 @@ fn max_age(topology: &Topology) -> u64 {
 /// Starts the heartbeat.
 pub(crate) fn start(generations: &Arc<Generations>, catalogue: &Arc<Catalogue>, workers: &Workers) {
     let (generations, catalogue) = (generations.clone(), catalogue.clone());
+    let progress = catalogue.maps.is_shared().then(|| listings::start(&generations, &catalogue.maps, workers));
+    progress.iter().for_each(|progress| flag::start(&catalogue, progress, workers));
     workers.start("cache", |worker| async move {
-        let (mut watcher, mut nodes) = (Watcher::new(&generations, &catalogue), Vec::new());
+        let (mut lookout, mut nodes) = (Lookout::default(), Vec::new());
         loop {
-            let (began, until) = (Instant::now(), generations.now() + VOUCH_MS);
+            let (began, now) = (Instant::now(), generations.now());
             let is_sure = catalogue.is_known() && catalogue.maps.has_lease();
             if !is_sure {
                 sleep_until(began + WHILE_UNSURE).await;
                 continue;
             }
-            // A node that is itself a proxy can have other clients, whose writes this sidecar does not see.
-            let has_child = |topology: &Topology| {
-                topology.servers.values().flat_map(|server| &server.health).any(Health::is_proxy)
-            };
-            let sees_all = !catalogue.maps.is_shared() && !has_child(&catalogue.nodes.topology());
-            let round = if sees_all { Ok(()) } else { watcher.round().await };
+            let is_clear = if progress.is_some() { lookout.is_clear(&catalogue).await } else { Ok(true) };
+            let looked = progress.as_ref().map_or(now, |progress| progress.lock().looked.min(now));
             let topology = catalogue.nodes.topology();
             if std::mem::replace(&mut nodes, fingerprint(&topology)) != nodes {
                 generations.raise(&[Slot::CLUSTER]);
             }
-            if round.is_ok() {
-                generations.vouch(until, max_age(&topology), sees_all);
+            // A node that is itself a proxy can have other clients, whose writes nobody tells of.
+            match topology.servers.values().flat_map(|server| &server.health).any(Health::is_proxy) {
+                true => generations.note_hidden_writers(),
+                false if is_clear == Ok(true) => generations.vouch(looked + VOUCH_MS, max_age(&topology)),
+                false => {}
             }
-            worker.stepped(round);
+            worker.stepped(is_clear);
             drop(topology);
             sleep_until(began + EVERY).await;
         }

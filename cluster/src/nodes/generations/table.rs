@@ -1,6 +1,6 @@
 //! The table in this process's memory, and its copy in the file that nginx's workers read.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::fs::{self, File};
 use std::io;
 use std::os::unix::fs::{FileExt, MetadataExt, PermissionsExt};
@@ -11,10 +11,11 @@ use std::time::Duration;
 use parking_lot::Mutex;
 
 use sectional_core::DbName;
-use sectional_core::generations::{CacheToken, DbKey, FORMAT, Slot, Table, Vouched, WORDS, WRITING};
+use sectional_core::generations::{CacheToken, DbKey, FORMAT, HEADER, Slot, Table, Vouched, WORDS, WRITING};
 use tokio::sync::watch;
 use tokio::time::{Instant, sleep_until};
 
+use super::listing::Listing;
 use super::topics::{ALL_WORDS, Topic};
 use crate::process::host::Host;
 
@@ -26,15 +27,13 @@ const STEP: u64 = 0x9e37_79b9_7f4a_7c15;
 /// users in the background: usually at once, and after 5 s if its listener has to start again.
 const ECHOES: [Duration; 3] = [Duration::from_millis(250), Duration::from_secs(1), Duration::from_secs(6)];
 
-/// The most databases that wait to be watched.
-const MAX_REQUESTED: usize = 1000;
-
 /// The generations of what this proxy's caches hold. The default has no table, and vouches for nothing.
 #[derive(Default)]
 pub struct Generations {
     state: Option<Mutex<State>>,
-    /// The databases that nginx reads from its cache, and when it last said so.
-    pub(crate) requested: Mutex<BTreeMap<DbName, Instant>>,
+    /// Whether there is etcd, and so other proxies to tell.
+    is_shared: bool,
+    pub(crate) listing: watch::Sender<Listing>,
 }
 
 struct State {
@@ -45,6 +44,10 @@ struct State {
     words: Vec<u64>,
     /// The slots for which writes are under way.
     open: BTreeMap<Slot, Open>,
+    /// The slots that other proxies list. Each counts as a write that is under way.
+    held: BTreeSet<Slot>,
+    /// Whether a node has been found to take writes that no proxy tells of.
+    has_hidden_writers: bool,
     /// Who waits for the end of a write.
     watchers: BTreeMap<Slot, watch::Sender<()>>,
     newest: u64,
@@ -61,7 +64,7 @@ struct Open {
 /// A guard that keeps slots at [`WRITING`]. When a slot's last guard is dropped, the slot gets a new
 /// generation, unless all its writes were refused.
 pub(crate) struct Writing {
-    generations: Arc<Generations>,
+    pub(super) generations: Arc<Generations>,
     slots: Vec<Slot>,
     pub was_refused: bool,
 }
@@ -93,16 +96,42 @@ impl State {
         }
     }
 
-    fn sees_all_now(&self) -> bool {
-        self.words.header(self.host.monotonic_millis()).is_some_and(|header| !header.needs_watching())
+    fn begin_write(&mut self, slot: Slot) {
+        let unchanged = Some(self.words[slot.0]);
+        self.open.entry(slot).or_insert(Open { writers: 0, unchanged }).writers += 1;
+        self.set(slot, WRITING);
+    }
+
+    fn end_write(&mut self, slot: Slot, was_refused: bool) {
+        let Some(open) = self.open.get_mut(&slot) else { return };
+        open.writers -= 1;
+        let (is_last, unchanged) = (open.writers == 0, open.unchanged.filter(|_| was_refused));
+        if is_last {
+            self.open.remove(&slot);
+        }
+        match unchanged {
+            Some(generation) if is_last => self.set(slot, generation),
+            Some(_) => {}
+            None => self.raise(slot),
+        }
+    }
+
+    fn is_vouched(&self) -> bool {
+        self.words.header(self.host.monotonic_millis()).is_some()
+    }
+
+    /// Generations only rise, by equal steps, so their sum changes whenever one does.
+    fn sum(&self, topics: &[Topic]) -> Option<u64> {
+        let mut words = topics.iter().map(|Topic(slot)| self.words[slot.0]);
+        words.try_fold(0u64, |sum, word| (word != WRITING).then(|| sum.wrapping_add(word)))
     }
 
     /// Whether the file is still the one that was opened, with the header that was last written.
     fn is_intact(&self) -> io::Result<bool> {
         let (Some(file), Some(path)) = (&self.file, &self.path) else { return Ok(self.path.is_none()) };
-        let (named, opened, mut header) = (fs::metadata(path)?, file.metadata()?, [0; 56]);
+        let (named, opened, mut header) = (fs::metadata(path)?, file.metadata()?, [0; 8 * HEADER]);
         file.read_exact_at(&mut header, 0)?;
-        let is_ours = header.iter().copied().eq(self.words[..7].iter().flat_map(|word| word.to_le_bytes()));
+        let is_ours = header.iter().copied().eq(self.words[..HEADER].iter().flat_map(|word| word.to_le_bytes()));
         Ok(is_ours && named.ino() == opened.ino() && opened.len() >= Slot(WORDS).offset())
     }
 
@@ -129,7 +158,7 @@ impl State {
 impl Generations {
     /// Takes over the file at `path`, which ends all that an earlier sidecar vouched for. Without a path the
     /// table is only in memory.
-    pub(crate) fn new(host: &Arc<dyn Host>, path: Option<&Path>) -> Generations {
+    pub(crate) fn new(host: &Arc<dyn Host>, path: Option<&Path>, is_shared: bool) -> Generations {
         let mut words = vec![0; ALL_WORDS];
         words[Slot::FORMAT.0] = FORMAT;
         words[Slot::SECRET.0] = getrandom::u64().unwrap_or(0);
@@ -140,6 +169,8 @@ impl Generations {
             file: None,
             words,
             open: BTreeMap::new(),
+            held: BTreeSet::new(),
+            has_hidden_writers: false,
             watchers: BTreeMap::new(),
             newest,
             direct_writes: 0,
@@ -147,7 +178,7 @@ impl Generations {
         if let Err(error) = state.rewrite() {
             tracing::error!(%error, ?path, "nginx will revalidate every hit of its cache");
         }
-        Generations { state: Some(Mutex::new(state)), requested: Mutex::default() }
+        Generations { state: Some(Mutex::new(state)), is_shared, listing: watch::Sender::default() }
     }
 
     fn with<T>(&self, work: impl FnOnce(&mut State) -> T) -> Option<T> {
@@ -165,17 +196,15 @@ impl Generations {
         self.with(|state| state.words.vouched(state.words.header(state.host.monotonic_millis())?, db, slot))?
     }
 
-    /// The generations of the cluster, the database and `slot` as this sidecar has seen them, unless a write is under
-    /// way. They say nothing of other proxies' writes.
-    pub fn seen(&self, db: DbKey, slot: Slot) -> Option<[u64; 3]> {
-        let generations =
-            self.with(|state| [Slot::CLUSTER, Slot::database(db), slot].map(|slot| state.words[slot.0]));
-        generations.filter(|generations| !generations.contains(&WRITING))
+    /// Whether no other proxy writes to the nodes.
+    pub fn is_alone(&self) -> bool {
+        !self.is_shared && self.with(|state| !state.has_hidden_writers).unwrap_or(false)
     }
 
-    /// Whether every write to the nodes passes this sidecar, or else is counted by this host's nginx.
-    pub fn sees_all_writes(&self) -> bool {
-        self.with(|state| state.words[Slot::SEES_ALL.0] == 1).unwrap_or(false)
+    /// Whether no other proxy writes to this database for now.
+    pub fn is_alone_in(&self, db: &DbName) -> bool {
+        let is_unlisted = |state: &mut State| state.is_vouched() && !state.held.contains(&Topic::database(db).0);
+        self.is_alone() || self.with(is_unlisted).unwrap_or(false)
     }
 
     /// Reads a value of `CACHE_HEADER`, if a module that reads this table made it, and not a client. From then on,
@@ -198,16 +227,20 @@ impl Generations {
     }
 
     /// A number that stays the same for as long as none of the topics changes. There is none while a write of one
-    /// is under way, or while others than this proxy may write.
+    /// is under way, or while another proxy may write one.
     pub fn stamp(&self, topics: &[Topic]) -> Option<u64> {
+        self.with(|state| state.sum(topics).filter(|_| state.is_vouched()))?
+    }
+
+    /// As `stamp`, for what may be a little old: it says nothing of other proxies' writes.
+    pub fn own_stamp(&self, topics: &[Topic]) -> Option<u64> {
+        let last = |state: &State, slot: Slot| match state.open.get(&slot) {
+            Some(open) if open.writers == 1 && state.held.contains(&slot) => Some(0),
+            Some(_) => None,
+            None => Some(state.words[slot.0]),
+        };
         self.with(|state| {
-            // Generations only rise, by equal steps, so their sum changes whenever one does.
-            let add = |sum: u64, topic: &Topic| {
-                Some(state.words[topic.0.0])
-                    .filter(|word| *word != WRITING)
-                    .map(|word| sum.wrapping_add(word))
-            };
-            topics.iter().try_fold(0, add).filter(|_| state.sees_all_now())
+            topics.iter().try_fold(0u64, |sum, topic| Some(sum.wrapping_add(last(state, topic.0)?)))
         })?
     }
 
@@ -222,27 +255,9 @@ impl Generations {
             .unwrap_or_else(|| watch::channel(()).1)
     }
 
-    /// Notes a change of a database that did not pass this sidecar as a write.
-    pub fn note_direct_write(&self, db: &DbName) {
-        self.raise(&[Slot::database(DbKey::of(db)), Topic::direct_writes_to(db).0]);
-    }
-
     /// Ends what is remembered of a topic.
     pub fn note_change(&self, Topic(slot): Topic) {
         self.raise(&[slot]);
-    }
-
-    /// Invalidates all that is cached of a database, as after a write that did not pass this sidecar.
-    pub fn raise_database(&self, db: &DbName) {
-        self.raise(&[Slot::database(DbKey::of(db))]);
-    }
-
-    /// Notes that nginx reads a database from its cache, so that others' writes to it are looked for.
-    pub fn request_watch(&self, db: DbName) {
-        let mut requested = self.requested.lock();
-        if requested.len() < MAX_REQUESTED || requested.contains_key(&db) {
-            requested.insert(db, Instant::now());
-        }
     }
 
     pub(crate) fn raise(&self, slots: &[Slot]) {
@@ -251,7 +266,7 @@ impl Generations {
 
     /// Raises the users' generation a few times more, while the nodes take in a change of a user. Until they have,
     /// the slots of the `changed` users have no generation.
-    pub(crate) fn raise_as_nodes_follow(self: &Arc<Self>, changed: Vec<Slot>) {
+    pub(super) fn raise_as_nodes_follow(self: &Arc<Self>, changed: Vec<Slot>) {
         let unsettled = self.begin_write(changed);
         let (generations, began) = (self.clone(), Instant::now());
         let Ok(runtime) = tokio::runtime::Handle::try_current() else { return };
@@ -265,31 +280,49 @@ impl Generations {
     }
 
     pub(crate) fn begin_write(self: &Arc<Self>, slots: Vec<Slot>) -> Writing {
-        self.with(|state| {
-            for slot in &slots {
-                let unchanged = Some(state.words[slot.0]);
-                state.open.entry(*slot).or_insert(Open { writers: 0, unchanged }).writers += 1;
-                state.set(*slot, WRITING);
-            }
-        });
+        self.with(|state| slots.iter().for_each(|slot| state.begin_write(*slot)));
         Writing { generations: self.clone(), slots, was_refused: false }
     }
 
-    pub(crate) fn set_watched(&self, db: DbKey, is_watched: bool) {
-        self.with(|state| state.set(Slot::watched(db), if is_watched { db.0 } else { 0 }));
+    /// Adds to what the other proxies are told.
+    pub(super) fn list(&self, slots: &[Slot]) {
+        if self.is_shared && !slots.is_empty() {
+            self.listing.send_if_modified(|listing| listing.add(slots));
+        }
+    }
+
+    /// Takes these for all the slots that other proxies list.
+    pub(crate) fn hold(&self, slots: Vec<Slot>) {
+        let slots = BTreeSet::from_iter(slots.into_iter().filter(|slot| (Slot::CLUSTER.0..ALL_WORDS).contains(&slot.0)));
+        self.with(|state| {
+            let before = std::mem::replace(&mut state.held, slots.clone());
+            for slot in slots.difference(&before) {
+                state.begin_write(*slot);
+                state.raise(*slot);
+            }
+            before.difference(&slots).for_each(|slot| state.end_write(*slot, false));
+        });
+    }
+
+    /// Notes that not all who write to the nodes can be known. That holds until the next `vouch`.
+    pub(crate) fn note_hidden_writers(&self) {
+        self.with(|state| state.has_hidden_writers = true);
     }
 
     /// Lets the workers trust the table until `until`. The caller must know that the table reflects every
     /// write that was acknowledged `VOUCH_MS` or more before that time.
-    pub(crate) fn vouch(&self, until: u64, max_age: u64, sees_all: bool) {
+    pub(crate) fn vouch(&self, until: u64, max_age: u64) {
         self.with(|state| {
             // A restore of the directory would bring old generations back, and with them old replies. So a
             // file that is not as it was left is written anew.
             if !state.is_intact().unwrap_or(false) {
                 let _ = state.rewrite();
             }
+            // Others may have written while nobody looked.
+            if (std::mem::take(&mut state.has_hidden_writers) || self.is_shared) && !state.is_vouched() {
+                state.raise(Slot::CLUSTER);
+            }
             state.set(Slot::MAX_AGE, max_age);
-            state.set(Slot::SEES_ALL, sees_all.into());
             state.set(Slot::VOUCHED_UNTIL, until);
         });
     }
@@ -297,21 +330,7 @@ impl Generations {
 
 impl Drop for Writing {
     fn drop(&mut self) {
-        self.generations.with(|state| {
-            for slot in &self.slots {
-                let Some(open) = state.open.get_mut(slot) else { continue };
-                open.writers -= 1;
-                let (is_last, unchanged) = (open.writers == 0, open.unchanged.filter(|_| self.was_refused));
-                if is_last {
-                    state.open.remove(slot);
-                }
-                match unchanged {
-                    Some(generation) if is_last => state.set(*slot, generation),
-                    Some(_) => {}
-                    None => state.raise(*slot),
-                }
-            }
-        });
+        self.generations.with(|state| self.slots.iter().for_each(|slot| state.end_write(*slot, self.was_refused)));
     }
 }
 
@@ -322,7 +341,7 @@ mod tests {
     use super::*;
 
     fn in_file(path: &Path) -> Arc<Generations> {
-        Arc::new(Generations::new(&(Arc::new(crate::process::host::Machine) as _), Some(path)))
+        Arc::new(Generations::new(&(Arc::new(crate::process::host::Machine) as _), Some(path), false))
     }
 
     struct Setup {
@@ -341,7 +360,7 @@ mod tests {
         /// What a worker finds for the document `a`, just after a heartbeat.
         fn seen(&self) -> Option<[u64; 4]> {
             let (db, bytes) = (DbKey::of("db"), {
-                self.generations.vouch(VOUCH_MS, 60, true);
+                self.generations.vouch(VOUCH_MS, 60);
                 fs::read(&self.path).unwrap()
             });
             let words = Vec::from_iter(bytes.as_chunks().0.iter().map(|word| u64::from_le_bytes(*word)));
@@ -382,7 +401,7 @@ mod tests {
         let Setup { generations, .. } = &Setup::new();
         let topics = [Topic::DIRECT_WRITES, Topic::feed("copy")];
         let tell = |direct_writes| {
-            generations.vouch(generations.now() + 2 * VOUCH_MS, 60, true);
+            generations.vouch(generations.now() + 2 * VOUCH_MS, 60);
             let mut token = generations.token().unwrap();
             token.direct_writes = direct_writes;
             generations.take_token(token.to_string().as_bytes()).unwrap();
@@ -395,8 +414,11 @@ mod tests {
         assert_eq!((generations.stamp(&topics), watcher.has_changed().unwrap()), (None, false));
         drop(write);
         assert!(tell(5) != before && watcher.has_changed().unwrap());
-        generations.vouch(generations.now() + VOUCH_MS, 60, false);
+        let before = tell(5);
+        generations.hold(vec![topics[1].0, Slot::FORMAT, Slot(usize::MAX)]);
         assert_eq!(generations.stamp(&topics), None, "another proxy may write");
+        generations.hold(Vec::new());
+        assert_ne!(tell(5), before);
         assert!(generations.take_token(b"0000000000000001-0-0").is_none());
     }
 
@@ -406,7 +428,7 @@ mod tests {
         let mut all = vec![setup.seen().unwrap()];
         let old = fs::read(&setup.path).unwrap();
         drop(setup.write());
-        setup.generations.vouch(VOUCH_MS + 1, 60, true);
+        setup.generations.vouch(VOUCH_MS + 1, 60);
         fs::write(&setup.path, old).unwrap();
         all.push(setup.seen().unwrap());
         fs::remove_file(&setup.path).unwrap();

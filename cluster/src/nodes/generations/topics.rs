@@ -1,6 +1,6 @@
-//! What the sidecar's own memory depends on. These generations are finer than nginx's, and are not in its file.
+//! What the sidecar's own memory depends on. Most of these generations are finer than nginx's, and are not in its file.
 
-use sectional_core::generations::{Slot, WORDS};
+use sectional_core::generations::{DbKey, Slot, WORDS};
 use sectional_core::{DbName, hash};
 
 /// Topics that change at like rates share a part of the table, so that a collision costs a rare one little.
@@ -33,14 +33,9 @@ impl Topic {
         among(0, RARE, ["user", id])
     }
 
-    /// A database's existence and `_security`.
+    /// A database's existence, `_security` and purges.
     pub fn access(db: &DbName) -> Topic {
         among(0, RARE, ["access", db])
-    }
-
-    /// That a copy has lost nothing: it was not purged or made anew.
-    pub fn history(copy: &str) -> Topic {
-        among(0, RARE, ["history", copy])
     }
 
     /// Where a copy's feed ends.
@@ -53,14 +48,14 @@ impl Topic {
         among(RARE, FEEDS, ["polled", copy])
     }
 
-    /// The writes to a database that nginx has made directly, and has reported since.
-    pub fn direct_writes_to(db: &DbName) -> Topic {
-        among(RARE, FEEDS, ["direct", db])
+    /// Whatever in a database a write has not named, or another than this sidecar has written.
+    pub fn database(db: &DbName) -> Topic {
+        Topic(Slot::database(DbKey::of(db)))
     }
 
-    /// A copy's documents that a write has not named.
-    pub fn any_document(copy: &str) -> Topic {
-        among(RARE, FEEDS, ["documents", copy])
+    /// The design documents of a database that a write has named.
+    pub fn designs(db: &DbName) -> Topic {
+        Topic(Slot::designs(DbKey::of(db)))
     }
 
     /// One document of a copy.

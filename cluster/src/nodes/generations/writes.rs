@@ -9,7 +9,7 @@ use super::table::{Generations, Writing};
 use super::topics::Topic;
 
 /// A write of more documents than this raises its whole database, which is less work.
-pub(crate) const MAX_DOCUMENTS: usize = 100;
+const MAX_DOCUMENTS: usize = 100;
 
 /// What a request may change. Every request but a `GET` says so when it is made, since only its maker knows:
 /// a `POST` to a document is a write, and one to a view is not.
@@ -65,7 +65,7 @@ impl Writes {
     }
 
     /// The slots of nginx's that this write concerns if it goes to a copy of `range` of `db`.
-    pub(crate) fn slots(&self, db: &DbName, range: Range) -> Vec<Slot> {
+    fn slots(&self, db: &DbName, range: Range) -> Vec<Slot> {
         let key = DbKey::of(db);
         match self {
             _ if self.is_unseen() => Vec::new(),
@@ -85,13 +85,20 @@ impl Writes {
             Writes::Documents(ids) | Writes::NewDocuments(ids) => {
                 ids.iter().map(|id| Topic::document(url, id)).collect()
             }
-            Writes::AnyDocuments => vec![Topic::any_document(url)],
-            Writes::Purge => vec![Topic::any_document(url), Topic::history(url)],
-            Writes::Settings => vec![Topic::access(db)],
-            _ => vec![Topic::any_document(url), Topic::history(url), Topic::access(db)],
+            Writes::AnyDocuments => Vec::new(),
+            _ => vec![Topic::access(db)],
         };
         topics.push(Topic::feed(url));
         topics
+    }
+
+    /// What other proxies must not go by after it. That is coarse, so that most writes add nothing to the listing.
+    fn listed(&self, db: &DbName) -> Vec<Slot> {
+        match self {
+            _ if self.is_unseen() => Vec::new(),
+            Writes::Documents(_) | Writes::NewDocuments(_) | Writes::AnyDocuments => vec![Topic::database(db).0],
+            _ => vec![Topic::database(db).0, Topic::access(db).0],
+        }
     }
 
     /// The users that it concerns if it goes to their database, and whether it can take a right from them. Adding a
@@ -111,8 +118,10 @@ impl Writes {
 /// A write that may yet land. Until this is dropped, nothing that the write concerns is served unchecked.
 pub(crate) struct UnderWay {
     writing: Writing,
+    /// What other proxies are told of, unless the node refuses.
+    listed: Vec<Slot>,
     /// Set for a change of users, which a node may go on ignoring for a moment after its reply.
-    changed_users: Option<(Arc<Generations>, Vec<Slot>)>,
+    changed_users: Option<Vec<Slot>>,
 }
 
 impl UnderWay {
@@ -124,7 +133,9 @@ impl UnderWay {
 
 impl Drop for UnderWay {
     fn drop(&mut self) {
-        if let Some((generations, users)) = self.changed_users.take().filter(|_| !self.writing.was_refused) {
+        let Writing { generations, was_refused: false, .. } = &self.writing else { return };
+        generations.list(&self.listed);
+        if let Some(users) = self.changed_users.take() {
             generations.raise_as_nodes_follow(users);
         }
     }
@@ -140,21 +151,20 @@ impl Generations {
         users_db: &str,
     ) -> Option<UnderWay> {
         if *writes == Writes::Server {
-            return Some(UnderWay { writing: self.begin_write(vec![Slot::CLUSTER]), changed_users: None });
+            let listed = vec![Slot::CLUSTER];
+            return Some(UnderWay { writing: self.begin_write(listed.clone()), listed, changed_users: None });
         }
         let (db, range) = copy?;
         let (users, takes_rights) =
             if db.as_str() == users_db { writes.users() } else { (Vec::new(), false) };
         let users = Vec::from_iter(users.into_iter().map(|topic| topic.0));
-        let mut slots = writes.slots(db, *range);
+        let (mut slots, mut listed) = (writes.slots(db, *range), writes.listed(db));
         slots.extend(writes.topics(db, url).into_iter().map(|topic| topic.0).chain(users.iter().copied()));
         if takes_rights {
             slots.push(Slot::USERS);
+            listed.extend(users.iter().chain([&Slot::USERS]));
         }
-        Some(UnderWay {
-            writing: self.begin_write(slots),
-            changed_users: takes_rights.then(|| (self.clone(), users)),
-        })
+        Some(UnderWay { writing: self.begin_write(slots), listed, changed_users: takes_rights.then_some(users) })
     }
 }
 

@@ -13,7 +13,6 @@ use sectional_core::NodeId;
 use serde_json::json;
 use tokio::time::{Instant, sleep, timeout};
 
-use super::entry::database_name;
 use super::handle::Catalogue;
 use crate::nodes::couch::Endpoint;
 use crate::process::workers::Workers;
@@ -39,6 +38,15 @@ fn refusal(rival: &Beat) -> String {
     )
 }
 
+impl Catalogue {
+    /// The catalogue's database on each node.
+    pub(crate) fn databases(&self) -> Vec<(NodeId, Endpoint)> {
+        let topology = self.nodes.topology();
+        let roots = topology.roots(&self.nodes.login).into_iter();
+        roots.map(|(node, root)| (node, root.database(&super::entry::database_name(&topology.map.uuid)))).collect()
+    }
+}
+
 impl Claim {
     /// `place` names this sidecar's host and map, and stays the same when it is restarted.
     pub fn new(catalogue: &Arc<Catalogue>, place: String) -> Arc<Claim> {
@@ -46,18 +54,12 @@ impl Claim {
         Arc::new(Claim { catalogue: catalogue.clone(), own: Mutex::new(own) })
     }
 
-    fn books(&self) -> Vec<(NodeId, Endpoint)> {
-        let topology = self.catalogue.nodes.topology();
-        let roots = topology.roots(&self.catalogue.nodes.login).into_iter();
-        roots.map(|(node, root)| (node, root.database(&database_name(&topology.map.uuid)))).collect()
-    }
-
     async fn read(&self) -> Beats {
         let read = async |(node, book): (NodeId, Endpoint)| {
             let doc = timeout(EVERY, book.find(ID)).await.ok()?.ok()??;
             Some((node, serde_json::from_slice(&doc).ok()?))
         };
-        join_all(self.books().into_iter().map(read)).await.into_iter().flatten().collect()
+        join_all(self.catalogue.databases().into_iter().map(read)).await.into_iter().flatten().collect()
     }
 
     /// Says whether any node has taken the heartbeat.
@@ -65,7 +67,7 @@ impl Claim {
         let doc = json!(*self.own.lock()).to_string();
         let write =
             async |(_, book): (NodeId, Endpoint)| timeout(EVERY, book.overwrite(ID, doc.as_bytes())).await;
-        join_all(self.books().into_iter().map(write)).await.contains(&Ok(Ok(())))
+        join_all(self.catalogue.databases().into_iter().map(write)).await.contains(&Ok(Ok(())))
     }
 
     /// Returns when no rival's heartbeat moves, and fails if one does. That of an earlier run in the same place is not

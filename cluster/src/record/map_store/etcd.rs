@@ -10,6 +10,8 @@ use hyper::HeaderMap;
 use hyper::header::{AUTHORIZATION, HeaderValue};
 use parking_lot::Mutex;
 use sectional_core::{Map, Refusal};
+use serde::Serialize;
+use serde::de::DeserializeOwned;
 use serde_json::{Value, json};
 
 use super::store::{MapStore, Proxy, Revision, StoreError};
@@ -154,9 +156,31 @@ impl Etcd {
         Ok(reply["kvs"].get(0).map(|entry| (from_base64(&entry["value"]), number(&entry["mod_revision"]))))
     }
 
+    /// The values in a folder with their revisions, oldest key first.
+    pub(crate) async fn list<T: DeserializeOwned>(&self, folder: &str) -> Result<Vec<(T, Revision)>, Fault> {
+        let (key, end) = (self.key(&format!("{folder}/")), self.key(&format!("{folder}0")));
+        let range = json!({ "key": key, "range_end": end, "sort_target": "CREATE", "sort_order": "ASCEND" });
+        let read = |entry: &Value| {
+            let value = serde_json::from_slice(&from_base64(&entry["value"])).map_err(Fault::garbage)?;
+            Ok((value, number(&entry["mod_revision"])))
+        };
+        self.call("/v3/kv/range", range).await?["kvs"].as_array().into_iter().flatten().map(read).collect()
+    }
+
+    /// Stores this proxy's key in a folder, for as long as the lease, unless it has changed since `revision`.
+    pub(crate) async fn put_leased(
+        &self,
+        (folder, lease): (&str, &Value),
+        revision: Revision,
+        value: &impl Serialize,
+    ) -> Result<bool, Fault> {
+        let name = format!("{folder}/{}", self.id);
+        Ok(self.put_if((&name, Some(lease)), &[(&name, revision)], &json!(value).to_string()).await?.is_some())
+    }
+
     async fn put_if(
         &self,
-        name: &str,
+        (name, lease): (&str, Option<&Value>),
         unchanged: &[(&str, Revision)],
         text: &str,
     ) -> Result<Option<Revision>, Fault> {
@@ -164,11 +188,12 @@ impl Etcd {
             let (key, revision) = (self.key(name), revision.to_string());
             json!({ "key": key, "target": "MOD", "result": "EQUAL", "mod_revision": revision })
         };
-        let key = self.key(name);
-        let transaction = json!({
-            "compare": Vec::from_iter(unchanged.iter().map(compare)),
-            "success": [{ "request_put": { "key": key, "value": to_base64(text) } }],
-        });
+        let mut put = json!({ "key": self.key(name), "value": to_base64(text) });
+        if let Some(lease) = lease {
+            put["lease"] = lease.clone();
+        }
+        let transaction =
+            json!({ "compare": Vec::from_iter(unchanged.iter().map(compare)), "success": [{ "request_put": put }] });
         let reply = self.call(TRANSACTION, transaction).await?;
         Ok((reply["succeeded"] == true).then(|| number(&reply["header"]["revision"])))
     }
@@ -196,7 +221,7 @@ impl Etcd {
         if text.len() > LARGEST_PLAIN {
             text = json!({ "format": PACKED_FORMAT, "packed": packing::pack(&text) }).to_string();
         }
-        Ok(self.put_if("map", unchanged, &text).await?.is_some())
+        Ok(self.put_if(("map", None), unchanged, &text).await?.is_some())
     }
 
     /// Starts a lease, and returns its id.
@@ -250,21 +275,15 @@ impl MapStore for Etcd {
         text: String,
         _: bool,
     ) -> BoxFuture<'_, Result<Option<Revision>, StoreError>> {
-        Box::pin(async move { Ok(self.put_if("catalogue", &[("catalogue", revision)], &text).await?) })
+        Box::pin(async move { Ok(self.put_if(("catalogue", None), &[("catalogue", revision)], &text).await?) })
     }
 
     fn proxies(&self) -> BoxFuture<'_, Result<Vec<Proxy>, StoreError>> {
         Box::pin(async {
-            let (key, end) = (self.key("proxies/"), self.key("proxies0"));
-            let range =
-                json!({ "key": key, "range_end": end, "sort_target": "CREATE", "sort_order": "ASCEND" });
-            let reply = self.call("/v3/kv/range", range).await?;
-            let proxy = |entry: &Value| {
-                let proxy: Proxy =
-                    serde_json::from_slice(&from_base64(&entry["value"])).map_err(Fault::garbage)?;
+            let proxy = |(proxy, _): (Proxy, _)| {
                 if proxy.format < Proxy::FORMAT { Err(StoreError::OlderProxy(proxy.id)) } else { Ok(proxy) }
             };
-            reply["kvs"].as_array().into_iter().flatten().map(proxy).collect()
+            self.list("proxies").await?.into_iter().map(proxy).collect()
         })
     }
 }

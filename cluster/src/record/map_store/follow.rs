@@ -114,7 +114,8 @@ impl Membership {
             let lapsed = is_new || !maps.has_lease();
             let lease = &mut *maps.lease.lock();
             *lease = Some(Lease {
-                tenure: lease.map_or(0, |old| old.tenure + u64::from(lapsed)),
+                id: self.lease.as_ref().map(|(id, _)| id.clone()).unwrap_or_default(),
+                tenure: lease.as_ref().map_or(0, |old| old.tenure + u64::from(lapsed)),
                 until: (began.0 + lasts, began.1 + lasts.as_millis() as u64),
                 is_oldest: proxies.first().is_some_and(|oldest| oldest.id == maps.id),
             });

@@ -22,8 +22,10 @@ const ACKNOWLEDGE_WITHIN: Duration = Duration::from_secs(30);
 const MAX_SHARED: usize = 512 << 10;
 
 /// What the last renewal of the etcd lease showed.
-#[derive(Clone, Copy)]
-pub(super) struct Lease {
+#[derive(Clone)]
+pub(crate) struct Lease {
+    /// etcd's name for it.
+    pub id: Value,
     /// Rises whenever the lease had run out before it was renewed.
     pub tenure: u64,
     /// When the lease may run out, by the monotonic clock and in Unix milliseconds. Both are kept, since
@@ -86,20 +88,16 @@ impl Maps {
         self.etcd.is_some()
     }
 
-    /// With etcd, the Unix time in milliseconds at which the lease may run out.
-    pub fn lease_until(&self) -> Option<u64> {
-        self.is_shared().then(|| self.lease.lock().map_or(0, |lease| lease.until.1))
+    /// etcd and the lease there, while that runs.
+    pub fn leased(&self) -> Option<(&Etcd, Lease)> {
+        let runs = |lease: &Lease| Instant::now() < lease.until.0 && self.file.host.unix_millis() < lease.until.1;
+        self.etcd.as_ref().zip(self.lease.lock().clone().filter(runs))
     }
 
     /// Numbers the present unbroken stretch of the lease, if there is one. Other proxies have waited
     /// for this one throughout it.
     pub fn tenure(&self) -> Option<u64> {
-        if !self.is_shared() {
-            return Some(0);
-        }
-        let runs =
-            |lease: &Lease| Instant::now() < lease.until.0 && self.file.host.unix_millis() < lease.until.1;
-        self.lease.lock().filter(runs).map(|lease| lease.tenure)
+        if self.is_shared() { self.leased().map(|(_, lease)| lease.tenure) } else { Some(0) }
     }
 
     pub fn has_lease(&self) -> bool {
@@ -113,7 +111,7 @@ impl Maps {
 
     /// The present tenure, if this proxy is the owner in it.
     pub fn owners_tenure(&self) -> Option<u64> {
-        self.tenure().filter(|_| self.lease.lock().is_none_or(|lease| lease.is_oldest))
+        self.tenure().filter(|_| self.lease.lock().as_ref().is_none_or(|lease| lease.is_oldest))
     }
 
     /// Changes what this proxy tells the others.

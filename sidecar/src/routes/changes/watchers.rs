@@ -1,6 +1,6 @@
 //! Waking the feeds that wait for a copy.
 //!
-//! A lone proxy sees each write pass, and only polls slowly for others. Where writes go past the sidecar, it holds a
+//! The sidecar sees its own writes pass, and only polls slowly for others. While writes go past it, it holds a
 //! long poll for each copy, as far as the node has connections to spare. Waking tells a feed only that the copy may
 //! have moved on. The feed then reads with its client's rights.
 
@@ -87,7 +87,7 @@ impl Watchers {
 
     pub fn watch(&self, caller: &Caller, copy: &Copy) -> Watch {
         let (key, cluster) = (copy.at.url(), caller.cluster());
-        let mut writes = [Topic::feed(&key), Topic::direct_writes_to(&copy.db)]
+        let mut writes = [Topic::feed(&key), Topic::database(&copy.db)]
             .map(|topic| cluster.generations.watch(topic));
         let mut running = self.running.lock();
         let news = running.entry(key.clone()).or_insert_with(|| {
@@ -119,7 +119,7 @@ impl Watchers {
         let mut news = news.subscribe();
         // The copy may have changed since the feed's last read, so the feed looks at both first.
         news.mark_changed();
-        if cluster.generations.sees_all_writes() {
+        if cluster.generations.is_alone_in(&copy.db) {
             writes[0].mark_changed();
         }
         Watch { news, writes }
@@ -128,8 +128,9 @@ impl Watchers {
 
 /// Whether writes to a database reach its copies without the sidecar, so that only a node can tell of one at once.
 fn is_written_past_us(cluster: &Cluster, db: &DbName) -> bool {
-    let map = &cluster.topology().map;
-    !cluster.generations.sees_all_writes() || map.w.of(map.layout(db).n()) == 1 || db.is_system()
+    let (map, generations) = (&cluster.topology().map, &cluster.generations);
+    let goes_direct = generations.is_alone() && map.w.of(map.layout(db).n()) == 1;
+    goes_direct || !generations.is_alone_in(db) || db.is_system()
 }
 
 async fn follow(
@@ -139,6 +140,7 @@ async fn follow(
     news: &watch::Sender<News>,
 ) {
     let (mut known, health) = (None, at.server.health.as_ref());
+    let mut listings = cluster.generations.watch(Topic::database(db));
     loop {
         let poll = async {
             let seq = Box::pin(at.update_seq()).await?;
@@ -155,8 +157,12 @@ async fn follow(
                     let _turn = polls.slow.lock().await;
                     sleep(PACE).await;
                 };
+                let is_listed = async {
+                    while listings.changed().await.is_ok() && cluster.generations.is_alone_in(db) {}
+                };
                 tokio::select! {
                     () = turn => return Ok(()),
+                    () = is_listed, if has_room => return Ok(()),
                     () = health.gone() => return Err(Fault::Timeout),
                 }
             }

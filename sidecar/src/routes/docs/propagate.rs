@@ -258,13 +258,13 @@ impl Propagation<'_> {
 /// Stores revisions on a copy. A node validates all revisions of one request against what it had before. So
 /// if it refuses a document that had several in the request, they are sent again one after another.
 async fn store_in_order(target: &Endpoint, docs: Vec<Revision>) -> Result<Vec<Rejected>, Fault> {
-    let mut refused = transfer::store(target, &docs, NODE_TIMEOUT).await?;
+    let mut refused = transfer::deliver(target, &docs, NODE_TIMEOUT).await?;
     for id in BTreeSet::from_iter(refused.iter().map(|doc| doc.id.clone())) {
         let revisions = Vec::from_iter(docs.iter().filter(|doc| doc.id() == id).cloned());
         if (2..=MAX_IN_ORDER).contains(&revisions.len()) {
             refused.retain(|doc| doc.id != id);
             for revision in revisions {
-                refused.extend(transfer::store(target, &[revision], NODE_TIMEOUT).await?);
+                refused.extend(transfer::deliver(target, &[revision], NODE_TIMEOUT).await?);
             }
         }
     }

@@ -89,7 +89,7 @@ impl Design {
         id: &DocId,
     ) -> Result<Arc<Design>, Refusal> {
         let known = caller.sidecar.designs.known.get(&(db.clone(), id.clone()));
-        let is_alone = caller.cluster().generations.sees_all_writes();
+        let is_alone = caller.cluster().generations.is_alone();
         match known
             .filter(|known| known.history.holds() && (is_alone || known.read_at.elapsed() < BELIEVED_FOR))
         {
@@ -113,7 +113,7 @@ impl Design {
                 Ok(Bytes::clone(&doc))
             };
             // The cache learns of another proxy's edit only after a while, and of this one's before it is sent.
-            match cluster.generations.sees_all_writes() {
+            match cluster.generations.is_alone() {
                 true => {
                     caller
                         .cached(Question { copy: &copy, document: Some(id), path: &path, body: &[] }, fetch)
