@@ -171,8 +171,7 @@ pub trait Table {
         let [own] = if slot == Slot::rows(db) { [rows] } else { self.words(slot)? };
         let (generations, max_age) =
             ([header[Slot::CLUSTER.0], header[Slot::USERS.0], database, own], header[Slot::MAX_AGE.0]);
-        (max_age > 0 && !generations.contains(&WRITING))
-            .then_some(Vouched { generations, max_age })
+        (max_age > 0 && !generations.contains(&WRITING)).then_some(Vouched { generations, max_age })
     }
 }
 

@@ -10,9 +10,7 @@ use std::borrow::Cow;
 
 pub use direct::{Access, may_name_other_id, one_copy_is_enough, shows_history};
 pub use illegal::{Entitled, Illegal};
-pub use module::{
-    LEAVING_PATH, MODULE_PARAMETER, ModuleFacts, RELEASE, WORKER_HEADER, WRITTEN_PATH,
-};
+pub use module::{LEAVING_PATH, MODULE_PARAMETER, ModuleFacts, RELEASE, WORKER_HEADER, WRITTEN_PATH};
 pub use plain::plain_document;
 pub use reuse::Reuse;
 

@@ -7,6 +7,7 @@ pub mod limits;
 pub mod store;
 
 use std::borrow::Cow;
+use std::ffi::CStr;
 use std::os::unix::ffi::OsStrExt;
 use std::ptr;
 
@@ -21,6 +22,7 @@ use crate::client;
 use crate::context::{CacheLookup, Context, Errand};
 use crate::glue::{self, event_time, monotonic_time, unix_time};
 use crate::keyed::KeyedHash;
+use crate::members::Claim;
 
 /// Beside the login, the headers that a reply can depend on.
 fn changes_reply(name: &[u8]) -> bool {
@@ -93,14 +95,11 @@ unsafe fn look_up(request: &mut ngx_http_request_t, context: &Context) -> Option
     let route = route::classify(&context.path).ok()?;
     let reuse = route.reuse(&context.snapshot().map, context.query, posted.as_deref());
     // SAFETY: the caller vouches for the request.
-    let mut hash = unsafe { KeyedHash::of_login(request, changes_reply) }?;
-    hash.add(context.mount.source.shared.path.as_os_str().as_bytes());
-    // Two locations may ask for one thing with different rights, by headers that nginx itself sets.
-    // SAFETY: the core module's slot holds the location's settings.
-    let location = unsafe {
-        &*(*request.loc_conf.add(ngx_http_core_module.ctx_index)).cast::<ngx_http_core_loc_conf_t>()
-    };
-    hash.add(location.name.as_bytes());
+    let (mut login, mut hash) =
+        unsafe { (KeyedHash::of_login(request)?, KeyedHash::of_headers(request, changes_reply)?) };
+    // SAFETY: as above.
+    let place = unsafe { place_of(request, context) }?.to_le_bytes();
+    hash.add(&place);
     hash.add(request.unparsed_uri.as_bytes());
     hash.add(&context.path);
     hash.add(context.query);
@@ -109,17 +108,17 @@ unsafe fn look_up(request: &mut ngx_http_request_t, context: &Context) -> Option
     // A hit for the right password would let an address that is locked out go on guessing.
     // SAFETY: the caller vouches for the request.
     if let Some(address) = unsafe { client::has_password(request).then(|| client::address(request)) } {
-        hash.add(address);
-        hash.add(&failed_logins(address).to_le_bytes());
+        login.add(address);
+        login.add(&failed_logins(address).to_le_bytes());
     }
 
     let mut lookup = CacheLookup { reuse, ..CacheLookup::NEVER };
     let (snapshot, is_fresh) = context.mount.source.snapshot(event_time());
-    if let (Reuse::UntilWritten, true, Route::Db(db, op), Some(table)) =
+    if let (Reuse::UntilWritten, true, Route::Db(name, op), Some(table)) =
         (reuse, is_fresh, &route, &snapshot.table)
         && let Some(header) = table.header(monotonic_time())
     {
-        let (db, direct_writes) = (DbKey::of(db), direct_writes());
+        let (db, direct_writes) = (DbKey::of(name), direct_writes());
         let slot = match op {
             DbOp::Doc { id, .. } => Slot::document(db, id),
             _ => Slot::rows(db),
@@ -129,11 +128,39 @@ unsafe fn look_up(request: &mut ngx_http_request_t, context: &Context) -> Option
         if let Some(vouched) = table.vouched(header, db, slot) {
             vouched.generations.iter().chain([&direct_writes]).for_each(|word| hash.add(&word.to_le_bytes()));
             // nginx serves an entry to the end of the second that is named, hence the 1 less.
-            lookup.good_through = Some(unix_time() / 1000 + vouched.max_age - 1);
+            let (now, [of_rights @ .., _]) = (unix_time() / 1000, vouched.generations);
+            lookup.good_through = Some(now + vouched.max_age - 1);
+            login.add(&place);
+            login.add(name.as_bytes());
+            login.add(of_rights.map(u64::to_le_bytes).as_flattened());
+            lookup.claim = Some(Claim::of(login.number(), hash.number() as u64, now));
         }
+    }
+    if lookup.claim.is_none_or(|claim| claim.own_request.is_some()) {
+        hash.add(&login.number().to_le_bytes());
     }
     lookup.key = hash.text();
     Some(lookup)
+}
+
+/// A hash of the map, the server and the location. Two locations may ask for one thing with different rights, by
+/// headers that nginx itself sets.
+///
+/// # Safety
+/// As for `key`.
+unsafe fn place_of(request: &ngx_http_request_t, context: &Context) -> Option<u128> {
+    // SAFETY: the core module's slots hold the settings of the server and the location, and a server has its file's name.
+    let (server, file, location) = unsafe {
+        let slot = ngx_http_core_module.ctx_index;
+        let server = &*(*request.srv_conf.add(slot)).cast::<ngx_http_core_srv_conf_t>();
+        let location = &*(*request.loc_conf.add(slot)).cast::<ngx_http_core_loc_conf_t>();
+        (server, CStr::from_ptr(server.file_name.cast()), location)
+    };
+    let (mut hash, map) = (KeyedHash::new()?, context.mount.source.shared.path.as_os_str());
+    for part in [map.as_bytes(), file.to_bytes(), &server.line.to_le_bytes(), location.name.as_bytes()] {
+        hash.add(part);
+    }
+    Some(hash.number())
 }
 
 /// What lets the sidecar answer a request from its memory: a query or a document that nginx would cache, and whatever

@@ -16,6 +16,7 @@ use sectional_core::{DbName, DocId, Refusal, Shard, uri};
 use crate::capacity;
 use crate::conf::{Location, Mount};
 use crate::glue;
+use crate::members::Claim;
 use crate::source::Snapshot;
 use crate::target::{self, Target};
 
@@ -44,6 +45,10 @@ pub struct CacheLookup {
     pub reuse: Reuse,
     /// If the key has generations, the last Unix second in which the reply may be used unchecked.
     pub good_through: Option<u64>,
+    /// If the key has generations, what a reply would show of the login.
+    pub claim: Option<Claim>,
+    /// Whether the request has gone upstream with the client's own login.
+    pub has_own_login: bool,
     /// Whether a miss goes to the sidecar, which may answer it from what it remembers.
     pub may_use_sidecars_memory: bool,
 }
@@ -53,6 +58,8 @@ impl CacheLookup {
         key: [0; 32],
         reuse: Reuse::Never,
         good_through: None,
+        claim: None,
+        has_own_login: false,
         may_use_sidecars_memory: false,
     };
 }
@@ -253,8 +260,8 @@ impl Context {
             let index = layout.index_of(layout.hash_of(&doc.id));
             let shard = layout.shards.get(index)?;
             self.shard = shard;
-            let needs_sidecar = state.has_virtual_hosts
-                || (doc.access == Some(Access::Write) && state.has_etcd);
+            let needs_sidecar =
+                state.has_virtual_hosts || (doc.access == Some(Access::Write) && state.has_etcd);
             if let (Some(access), false) = (doc.access, needs_sidecar)
                 && route::one_copy_is_enough(map, (db, &doc.id), shard, access, self.query)
                 && let Some(way) = self.mount.routes.way(&self.snapshot, self.vouch, db, (index, shard))

@@ -28,19 +28,27 @@ impl KeyedHash {
         Some(KeyedHash(SipHasher24::new_with_key(KEY.get()?)))
     }
 
-    /// Starts a hash with the request's headers that can carry a login, and any others that `counts` picks by
-    /// their names in lower case.
+    /// Starts a hash with the request's headers that can carry a login.
+    ///
+    /// # Safety
+    /// As for `of_headers`.
+    pub unsafe fn of_login(request: &mut ngx_http_request_t) -> Option<KeyedHash> {
+        // SAFETY: the caller vouches for the list.
+        unsafe { KeyedHash::of_headers(request, is_credential) }
+    }
+
+    /// Starts a hash with the request's headers that `counts` picks by their names in lower case.
     ///
     /// # Safety
     /// The request's list of headers is nginx's own, unchanged.
-    pub unsafe fn of_login(
+    pub unsafe fn of_headers(
         request: &mut ngx_http_request_t,
         counts: impl Fn(&[u8]) -> bool,
     ) -> Option<KeyedHash> {
         let mut hash = KeyedHash::new()?;
         // SAFETY: the caller vouches for the list.
         for (name, value) in unsafe { glue::request_headers(request) } {
-            if is_credential(name) || counts(name) {
+            if counts(name) {
                 hash.add(name);
                 hash.add(value);
             }

@@ -10,6 +10,7 @@ mod direct;
 mod directives;
 mod glue;
 mod keyed;
+mod members;
 mod notices;
 mod pass;
 mod replies;

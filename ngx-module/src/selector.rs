@@ -145,6 +145,9 @@ unsafe extern "C" fn init_request(
             upstream.set_cacheable(0);
             context.leave_to_sidecar()?;
         }
+        if let Some(lookup) = context.cache.as_mut().filter(|lookup| lookup.claim.is_some()) {
+            lookup.has_own_login = outgoing.is_clients && outgoing.has_login_of(&mut *request);
+        }
         #[cfg(nginx_has_cache)]
         crate::cache::limits::end_with_client(&mut *request);
         if matches!(context.errand, Errand::Feed | Errand::Rewrite) {

@@ -77,7 +77,7 @@ unsafe extern "C" fn get(
             let keep = |text: &[u8]| concat((*request).pool, &[text]);
             let lend = |text: &[u8]| ngx_str_t { len: text.len(), data: text.as_ptr().cast_mut() };
             let text = match which {
-                LOGIN => KeyedHash::of_login(&mut *request, |_| false).and_then(|login| keep(&login.text())),
+                LOGIN => KeyedHash::of_login(&mut *request).and_then(|login| keep(&login.text())),
                 CLIENT => Some(lend(client::address(&mut *request))),
                 REQUEST_ID => client::request_id(&mut *request).map(lend),
                 _ => Context::of(request).and_then(|context| match which {

@@ -10,7 +10,7 @@ pub enum Reuse {
     Never,
     /// The reply is stored, but a node must confirm its ETag before each use.
     IfRevalidated,
-    /// The reply is served without asking a node, until one of its generations changes.
+    /// The reply is served without asking a node, until one of its generations changes. It is the same for all members.
     UntilWritten,
 }
 
@@ -29,7 +29,7 @@ impl Route {
             uri::query_pairs(query).all(|pair| pair.is_ok_and(|(name, _)| !names.contains(&&*name)))
         };
         let follows_writes = match self {
-            // A checkpoint is mostly read once between two writes, and no feed shows another proxy's write of one.
+            // A checkpoint is mostly read once between two writes, and no generation follows its writes.
             Route::Db(_, DbOp::Doc { id, .. }) if id.is_local() => return Reuse::Never,
             Route::Db(db, _) if !map.has_same_documents_for_all(db) => false,
             Route::Db(_, DbOp::Doc { .. }) => posted.is_none() && lacks(&OF_DOCUMENTS),

@@ -4,6 +4,7 @@
 use std::cell::Cell;
 use std::ffi::c_void;
 use std::ptr;
+use std::sync::atomic::{AtomicUsize, Ordering};
 
 use ngx::ffi::*;
 
@@ -12,6 +13,30 @@ use crate::glue::{ERROR, guarded};
 
 /// The longest body that is stored. A few longer ones would push out many entries.
 pub const LONGEST: off_t = 2 << 20;
+
+/// Whether the zone of keys has room for one more entry. If not, nginx's cache manager is told to make some.
+///
+/// By itself nginx fills the zone, and then frees one key for each request. Where another worker takes that first, the
+/// request fails. So an eighth is kept for the requests in flight.
+///
+/// # Safety
+/// `cache` is that of a request which has been looked up.
+pub unsafe fn has_room(cache: &ngx_http_cache_t) -> bool {
+    // SAFETY: the zone outlives the request, and other processes change these two aligned words only as a whole.
+    let (size, count, watermark) = unsafe {
+        let Some(zone) = cache.file_cache.as_ref() else { return true };
+        let (count, watermark) = (&raw mut (*zone.sh).count, &raw mut (*zone.sh).watermark);
+        ((*zone.shm_zone).shm.size, AtomicUsize::from_ptr(count), AtomicUsize::from_ptr(watermark))
+    };
+    // The allocator takes two pages and a 32nd of the rest for itself.
+    let keys =
+        size.saturating_sub(8192) / size_of::<ngx_http_file_cache_node_t>().next_power_of_two() * 31 / 32;
+    let has_room = count.load(Ordering::Relaxed) < keys / 8 * 7;
+    if !has_room {
+        watermark.store(keys / 4 * 3, Ordering::Relaxed);
+    }
+    has_room
+}
 
 /// Ends the request when its client leaves, as nginx does for one that it would not store.
 ///

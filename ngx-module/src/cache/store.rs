@@ -4,7 +4,7 @@ use ngx::ffi::*;
 use sectional_core::route::{self, Reuse};
 
 use super::last_second_of_token;
-use super::limits::store_only_if_short;
+use super::limits::{has_room, store_only_if_short};
 use crate::context::Context;
 use crate::glue;
 
@@ -32,6 +32,10 @@ pub unsafe fn decide(request: &mut ngx_http_request_t, context: &mut Context) ->
     if is_stored {
         // SAFETY: the caller vouches for the lists.
         unsafe { crate::client::renew_request_id(request) };
+    }
+    // SAFETY: the caller vouches for the request.
+    if upstream.cache_status() == NGX_HTTP_CACHE_MISS && !unsafe { has_room(cache) } {
+        upstream.set_cacheable(0);
     }
     let (is_ok, has_tag) = (request.headers_out.status == 200, !request.headers_out.etag.is_null());
     // SAFETY: the array holds the parts of the key, whose text is in the request's pool.
@@ -73,6 +77,14 @@ pub unsafe fn decide(request: &mut ngx_http_request_t, context: &mut Context) ->
         Some(second) if !renews_cookie => (second as time_t).max(EXPIRED),
         _ => EXPIRED,
     };
+    let is_old = is_stored && upstream.cache_status() != NGX_HTTP_CACHE_REVALIDATED;
+    match (lookup.claim, request.headers_out.status, good_through) {
+        (Some(claim), 200, Some(second)) if lookup.has_own_login && !is_old && !renews_cookie => {
+            claim.grant(second)
+        }
+        (Some(claim), 401 | 403, _) => claim.deny(),
+        _ => {}
+    }
     let can_be_used = good_through.is_some() || (is_read && has_tag);
     if !is_ok || renews_cookie || !can_be_used || lookup.reuse == Reuse::Never {
         upstream.set_cacheable(0);

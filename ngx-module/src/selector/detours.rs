@@ -37,7 +37,7 @@ impl CountedRead {
             return None;
         }
         // SAFETY: the caller vouches for the request.
-        let mut hash = unsafe { KeyedHash::of_login(request, |_| false) }?;
+        let mut hash = unsafe { KeyedHash::of_login(request) }?;
         hash.add(context.db.as_ref()?.as_bytes());
         let counts = &context.mount.source.reads;
         let count = &counts[hash.number() as usize % counts.len()];

@@ -1,11 +1,14 @@
 //! The request that the proxy module has built: reading it, and changing it for each attempt.
 
 use ngx::ffi::*;
+use sectional_core::login::is_credential;
 
 use crate::glue;
 
 /// What the proxy module is about to send.
 pub struct Outgoing {
+    /// The request line and the headers.
+    head: &'static [u8],
     pub uri: &'static [u8],
     /// Whether the method is `GET` or `HEAD`.
     pub reads: bool,
@@ -36,11 +39,31 @@ impl Outgoing {
             _ => reads,
         };
         Some(Outgoing {
+            head,
             uri: upstream.uri.as_bytes(),
             reads,
             is_clients,
             is_http2: head.starts_with(b"PRI * HTTP/2"),
         })
+    }
+
+    /// Whether the credentials are just those of the client. nginx may have set or cleared some.
+    ///
+    /// # Safety
+    /// The request's list of headers is nginx's own, unchanged.
+    pub unsafe fn has_login_of(&self, request: &mut ngx_http_request_t) -> bool {
+        let lines = self.head.split(|byte| *byte == b'\n').skip(1);
+        let headers =
+            lines.filter_map(|line| line.split_at_checked(line.iter().position(|byte| *byte == b':')?));
+        let mut sent = headers.filter(|(name, _)| is_credential(name));
+        let is_next = |(name, value): (&[u8], &[u8])| {
+            sent.next().is_some_and(|(other, rest)| {
+                other.eq_ignore_ascii_case(name) && rest.get(1..).map(<[u8]>::trim_ascii) == Some(value)
+            })
+        };
+        // SAFETY: the caller vouches for the list.
+        let given = unsafe { glue::request_headers(request) };
+        given.filter(|(name, _)| is_credential(name)).all(is_next) && sent.next().is_none()
     }
 }
 

@@ -4,7 +4,7 @@ use std::io::Write;
 use std::net::TcpStream;
 use std::path::Path;
 
-use sectional_tests::{Behaviour, wait};
+use sectional_tests::{Behaviour, Proxy, wait};
 use serde_json::json;
 
 use super::{Setup, VIEW, outcome};
@@ -12,7 +12,8 @@ use super::{Setup, VIEW, outcome};
 sectional_tests::tests![
     only_what_was_asked_for_is_fetched,
     a_long_reply_is_not_stored,
-    a_query_ends_with_its_client
+    a_query_ends_with_its_client,
+    the_zone_of_keys_keeps_room_for_requests_in_flight,
 ];
 
 fn size_of(dir: &Path) -> u64 {
@@ -56,6 +57,17 @@ fn a_long_reply_is_not_stored() {
         assert_eq!((listing.header("x-cache"), listing.header("content-length")), ("MISS", ""));
     }
     wait("nothing of them is left", || size_of(&proxy.dir.join("cache")) < 100_000);
+}
+
+fn the_zone_of_keys_keeps_room_for_requests_in_flight() {
+    // This zone has six pages of 31 keys.
+    let Setup { proxy, .. } = &Setup::with(&Proxy::conf("cache.conf").replace("couch:10m", "couch:32k"));
+    let read = |n: usize| outcome(proxy.client.with("origin", &format!("http://{n}")).get("/db/d00002"));
+    for n in 0..300 {
+        read(n);
+        assert!(std::fs::read_dir(proxy.dir.join("cache")).unwrap().count() <= 170);
+    }
+    wait("room has been made", || read(300) == "HIT");
 }
 
 fn a_query_ends_with_its_client() {

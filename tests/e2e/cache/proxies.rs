@@ -43,7 +43,8 @@ impl Setup {
 
     fn remember(&self, client: &Client) {
         ["/db/d00000", "/db/_all_docs"].into_iter().for_each(|path| drop(until_hit(client, path)));
-        let hits = || self.proxies[0].metric("sectional_shared_reads_total{kind=\"changes\",from=\"memory\"}");
+        let hits =
+            || self.proxies[0].metric("sectional_shared_reads_total{kind=\"changes\",from=\"memory\"}");
         wait("a feed comes from memory", || client.get("/db/_changes").status == 200 && hits() > 0.0);
     }
 
