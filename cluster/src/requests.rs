@@ -70,7 +70,8 @@ impl Cluster {
                 let _ = timeout(POLL, changes.changed()).await;
             }
         };
-        let untold = |_| Refusal::unavailable("The write may be stored, but the other proxies cannot be told of it.");
+        let untold =
+            |_| Refusal::unavailable("The write may be stored, but the other proxies cannot be told of it.");
         timeout(TELL_WITHIN, known).await.map_err(untold)
     }
 

@@ -1,9 +1,12 @@
 //! Starting the sidecar, accepting connections, and stopping.
 
 mod exchange;
+mod waiting;
 
+use std::convert::Infallible;
 use std::io;
 use std::os::unix::fs::{FileTypeExt, PermissionsExt};
+use std::pin::Pin;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -17,10 +20,11 @@ use sectional_cluster::client::{Body, ReplyBody};
 use sectional_cluster::{Cluster, Fault};
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::{TcpListener, UnixListener};
-use tokio::sync::{Semaphore, watch};
+use tokio::sync::{Semaphore, mpsc, watch};
 
 use crate::collate::Choices;
 use crate::http::memory::Budget;
+use crate::http::reply::{Response, Waits};
 use crate::routes::replications;
 use crate::server::exchange::handle;
 use crate::{Capacity, Settings, Sidecar};
@@ -144,20 +148,50 @@ impl Service {
     }
 }
 
-async fn connection(sidecar: Arc<Sidecar>, stream: impl AsyncRead + AsyncWrite + Unpin + Send + 'static) {
-    let mut stopping = sidecar.stopping.subscribe();
+trait Stream: AsyncRead + AsyncWrite + Unpin + Send + 'static {}
+
+impl<S: AsyncRead + AsyncWrite + Unpin + Send + 'static> Stream for S {}
+
+async fn connection(sidecar: Arc<Sidecar>, mut stream: impl Stream) {
+    // While this is held, the sidecar does not end.
+    let stopping = sidecar.stopping.subscribe();
+    while let Some((idle, response)) = Box::pin(serve_until_feed(&sidecar, stream)).await {
+        stream = idle;
+        if waiting::write(&mut stream, response).await.is_err() || *stopping.borrow() {
+            return;
+        }
+    }
+}
+
+/// Serves requests until the connection ends, or until one gets a reply that waits. That is then still to be written.
+async fn serve_until_feed<S: Stream>(sidecar: &Arc<Sidecar>, stream: S) -> Option<(S, Response)> {
+    let (mut stopping, (hand_over, mut handed_over)) = (sidecar.stopping.subscribe(), mpsc::channel(1));
     let service = service_fn(|request: hyper::Request<Incoming>| {
-        handle(
-            sidecar.clone(),
-            request.map(|body| body.map_err(|error| Fault::Lost(error.to_string())).boxed()),
-        )
+        let (sidecar, hand_over) = (sidecar.clone(), waiting::suits(&request).then(|| hand_over.clone()));
+        let request = request.map(|body| body.map_err(|error| Fault::Lost(error.to_string())).boxed());
+        async move {
+            let Ok(response) = handle(sidecar, request).await;
+            match hand_over.filter(|_| response.extensions().get::<Waits>().is_some()) {
+                Some(hand_over) => {
+                    let _ = hand_over.try_send(response);
+                    std::future::pending().await
+                }
+                None => Ok::<_, Infallible>(response),
+            }
+        }
     });
     let mut builder = http1::Builder::new();
     builder.timer(TokioTimer::new()).header_read_timeout(IDLE).title_case_headers(true);
-    let mut serving = std::pin::pin!(builder.serve_connection(TokioIo::new(stream), service));
-    tokio::select! {
-        _ = &mut serving => return,
-        _ = stopping.wait_for(|stopping| *stopping) => serving.as_mut().graceful_shutdown(),
-    }
-    let _ = serving.await;
+    let (mut serving, mut is_stopping) = (builder.serve_connection(TokioIo::new(stream), service), false);
+    let response = loop {
+        tokio::select! {
+            _ = &mut serving => return None,
+            response = handed_over.recv() => break response?,
+            _ = stopping.wait_for(|stopping| *stopping), if !is_stopping => is_stopping = true,
+        }
+        Pin::new(&mut serving).graceful_shutdown();
+    };
+    let parts = serving.into_parts();
+    // A request that was sent ahead would be lost.
+    parts.read_buf.is_empty().then(|| (parts.io.into_inner(), response))
 }

@@ -15,8 +15,8 @@ use sectional_sidecar::{Capacity, Service, Settings};
 use serde_json::Value;
 use tokio::runtime::{Builder, RngSeed, Runtime, UnhandledPanic};
 
-use crate::etcd::Etcd;
 use crate::checker::Moment;
+use crate::etcd::Etcd;
 use crate::machine::{HostOf, MAP_PATH};
 use crate::model::User;
 use crate::network::{Wire, reply_body};
@@ -153,7 +153,13 @@ impl Edge {
 
     /// Reads a document as nginx does: from its cache if `may_cache`, from a node, or else from the sidecar. For
     /// a hit, it says when that was stored.
-    pub async fn read(&self, user: User, db: &str, id: &str, may_cache: bool) -> ((u16, Value), Option<Moment>) {
+    pub async fn read(
+        &self,
+        user: User,
+        db: &str,
+        id: &str,
+        may_cache: bool,
+    ) -> ((u16, Value), Option<Moment>) {
         let (path, now) = (format!("/{db}/{id}"), self.world.lock().machines[self.at].now());
         let is_cached = may_cache
             && !id.starts_with("_local/")

@@ -10,6 +10,9 @@ sectional_tests::tests![
     no_verdict_outlives_a_right_of_any_kind_of_login,
     a_locked_address_is_refused_and_an_old_cookie_renewed,
     strangers_and_sign_ups_end_nobodys_entries,
+    members_share_nginxs_entries_and_nobody_else_does,
+    a_login_that_nginx_sets_or_clears_is_shared_with_nobody,
+    nodes_that_require_a_login_get_one,
     many_devices_checkpoints_reach_every_copy,
     many_owners_writes_need_no_waiver,
 ];
@@ -190,6 +193,75 @@ fn strangers_and_sign_ups_end_nobodys_entries() {
     });
 }
 
+const SHARED: [&str; 3] = ["/db/d00003", "/db/d00004/file", "/db/_all_docs?limit=2"];
+
+impl Setup {
+    /// Has ann and then bob read `SHARED`, until bob finds all of it in nginx's cache at his first try.
+    fn until_shared(&self, ann: &Client, bob: &Client) {
+        let rev = ann.get("/db/d00004").is(200)["_rev"].as_str().unwrap().to_string();
+        ann.with("content-type", "text/plain")
+            .send("PUT", &format!("/db/d00004/file?rev={rev}"), b"a")
+            .is(201);
+        wait("a member finds another's entries", || {
+            let bob = bob.with("x-device", &fastrand::u64(..).to_string());
+            ["/db/d00002"].iter().chain(&SHARED).for_each(|path| assert_eq!(ann.get(path).status, 200));
+            assert_ne!(bob.get("/db/d00002").header("x-cache"), "HIT", "a node has yet to see this login");
+            SHARED.iter().all(|path| bob.get(path).header("x-cache") == "HIT")
+        });
+    }
+}
+
+fn members_share_nginxs_entries_and_nobody_else_does() {
+    let setup = Setup::with(1, &[]);
+    let (admin, [ann, bob]) = (&setup.proxy.client, ["ann", "bob"].map(|name| setup.with_cookie(name)));
+    let eve = admin.anonymous().with("x-auth-couchdb-username", "eve");
+    admin.create("/open");
+    admin.put("/open/_security", json!({})).is(200);
+    admin.put("/open/a", json!({})).is(201);
+    setup.until_shared(&ann, &bob);
+    for (outsider, status) in [(&eve, 403), (&admin.anonymous(), 401)] {
+        outsider.get("/open/a").is(200);
+        assert_eq!(SHARED.map(|path| outsider.get(path).status), [status; 3]);
+    }
+    assert_eq!(SHARED.map(|path| bob.get(path).status), [200; 3]);
+    admin.put("/db/_security", json!({ "members": { "names": ["ann"] } })).is(200);
+    for _ in 0..2 {
+        assert_eq!(
+            [&ann, &bob].map(|client| SHARED.map(|path| client.get(path).status)),
+            [[200; 3], [403; 3]]
+        );
+    }
+}
+
+fn a_login_that_nginx_sets_or_clears_is_shared_with_nobody() {
+    let mut setup = Setup::with(1, &[]);
+    // One document is public, and below `/outside/` no client may name its own roles.
+    let roles = "map $uri $roles { /db/d00009 staff; default $http_x_auth_couchdb_roles; }
+        map $uri $user { /db/d00009 guest; default $http_x_auth_couchdb_username; } map $shard_cache_key";
+    let set = "proxy_set_header X-Auth-CouchDB-Roles $roles; proxy_set_header X-Auth-CouchDB-UserName $user;
+        location /outside/ { proxy_pass http://couch/; proxy_set_header X-Auth-CouchDB-Roles \"\"; } # These views";
+    let conf = Proxy::conf("cache.conf").replace("map $shard_cache_key", roles).replace("# These views", set);
+    setup.proxy.start_nginx(&conf);
+    let (stranger, [ann, bob]) =
+        (setup.proxy.client.anonymous(), ["ann", "bob"].map(|name| setup.with_cookie(name)));
+    setup.until_shared(&ann, &bob);
+    wait("the public document is a hit", || stranger.get("/db/d00009").header("x-cache") == "HIT");
+    assert_eq!((SHARED.map(|path| stranger.get(path).status), statuses(&stranger)), ([401; 3], [401; 5]));
+    let pat = stranger.with("x-auth-couchdb-username", "pat").with("x-auth-couchdb-roles", "staff");
+    setup.until_remembered(&pat);
+    assert_eq!(statuses(&pat.at(&format!("{}/outside", pat.base))), [403; 5]);
+}
+
+fn nodes_that_require_a_login_get_one() {
+    let setup = Setup::with(1, &[]);
+    let (admin, stranger) = (&setup.proxy.client, setup.proxy.client.anonymous());
+    admin.put("/db/_security", json!({})).is(200);
+    setup.until_remembered(&stranger);
+    admin.put("/_node/_local/_config/chttpd/require_valid_user", json!("true")).is(200);
+    setup.until_remembered(&admin.login("ann", "secret"));
+    assert_eq!(statuses(&stranger), [401; 5]);
+}
+
 fn many_devices_checkpoints_reach_every_copy() {
     let setup = Setup::with(3, &[]);
     let logins = ["ann", "bob"].map(|name| setup.with_cookie(name));
@@ -219,6 +291,7 @@ fn many_devices_checkpoints_reach_every_copy() {
             .links
             .iter()
             .any(|link| link.requests("/_local_docs").iter().any(|head| head.starts_with("POST")))
+            && shared(&setup.proxy, "checkpoint", "memory") > 0.0
     });
     for node in &setup.rig.nodes {
         wait("the node has every checkpoint", || {
@@ -230,6 +303,20 @@ fn many_devices_checkpoints_reach_every_copy() {
             );
             written.iter().all(|doc| all.iter().any(|row| row["doc"] == *doc))
         });
+    }
+    // Every other way of changing one ends what is remembered of it.
+    let (ann, path) = (&logins[0], "/db/_local/changed");
+    let changes: [&dyn Fn() -> Reply; 4] = [
+        &|| ann.post("/db/_bulk_docs", json!({ "docs": [{ "_id": "_local/changed", "by": "bulk" }] })),
+        &|| ann.with("cache-control", "no-store").put(path, json!({ "by": "a node" })),
+        &|| ann.with("destination", "_local/changed").send("COPY", "/db/d00001", b""),
+        &|| ann.delete(path),
+    ];
+    for change in changes {
+        ann.put(path, json!({ "text": "é\n/", "by": "memory" })).is(201);
+        assert_eq!(ann.get(path).text(), ann.with("cache-control", "no-store").get(path).text());
+        assert!(change().status < 300);
+        assert!(!ann.get(path).text().contains("memory"));
     }
     let two_ids = br#"{"_id":"_design/mine","_id":"_local/a"}"#;
     logins[0].with("content-type", "application/json").send("PUT", "/db/_local/a", two_ids).is(201);

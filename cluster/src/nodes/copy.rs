@@ -11,7 +11,7 @@ use serde_json::json;
 
 pub use leaves::Leaves;
 pub(crate) use locals::Locals;
-pub use locals::local_rev;
+pub use locals::{as_local_edit, local_rev};
 
 use crate::nodes::couch::{Endpoint, Health};
 use crate::nodes::json;

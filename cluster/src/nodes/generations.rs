@@ -9,5 +9,5 @@ mod writes;
 
 pub use table::Generations;
 pub use topics::Topic;
-pub use writes::Writes;
 pub(crate) use writes::UnderWay;
+pub use writes::Writes;

@@ -35,6 +35,11 @@ impl Position {
         }
     }
 
+    /// The count in front of a `seq`, which saves taking it apart.
+    pub fn count_in(seq: &Value) -> u64 {
+        seq.as_u64().or_else(|| seq.as_str()?.split('-').next()?.parse().ok()).unwrap_or(0)
+    }
+
     fn of_text(text: &str) -> Position {
         let parsed = text.parse().ok().map(Position::Number).or_else(|| take_apart(text));
         parsed.unwrap_or_else(|| Position::Opaque(text.into()))

@@ -125,7 +125,7 @@ pub(crate) struct Levels {
 
 impl Metrics {
     /// The kinds of `shared_reads`.
-    pub const SHARED: [&str; 4] = ["changes", "document", "info", "login"];
+    pub const SHARED: [&str; 5] = ["changes", "document", "info", "checkpoint", "login"];
 
     /// Counts shared reads of one kind.
     pub fn count_shared(&self, kind: &'static str, is_from_memory: bool, count: usize) {

@@ -89,7 +89,11 @@ pub async fn store(target: &Endpoint, docs: &[Revision], timeout: Duration) -> R
 }
 
 /// As `store`, for edits that a copy has just accepted. A first revision is then a new document, and no conflict.
-pub async fn deliver(target: &Endpoint, docs: &[Revision], timeout: Duration) -> Result<Vec<Rejected>, Fault> {
+pub async fn deliver(
+    target: &Endpoint,
+    docs: &[Revision],
+    timeout: Duration,
+) -> Result<Vec<Rejected>, Fault> {
     let writes = |part: &[Revision]| {
         let are_new = part.iter().all(|doc| doc.rev().starts_with("1-"));
         Writes::documents(part.iter().map(Revision::id)).new_if(are_new)

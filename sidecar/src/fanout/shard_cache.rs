@@ -5,16 +5,15 @@
 //! caches, since only then does the module report the writes that go straight to a node.
 
 use std::sync::Arc;
-use std::time::Duration;
 
 use bytes::Bytes;
 use futures_util::{TryStreamExt, stream};
-use hyper::header::{AUTHORIZATION, HeaderName, SET_COOKIE};
+use hyper::header::{HeaderName, SET_COOKIE};
 use quick_cache::Weighter;
 use quick_cache::sync::Cache;
 use sectional_cluster::client::{Call, Chunks, LOGIN_HEADERS};
 use sectional_cluster::copy::Copy;
-use sectional_cluster::{Fault, json, unix_millis};
+use sectional_cluster::{Fault, json};
 use sectional_core::generations::{CacheToken, DbKey, Slot};
 use sectional_core::login;
 use tokio::time::Instant;
@@ -97,14 +96,7 @@ impl ShardCache {
         if path.len() + body.len() > LARGEST {
             return None;
         }
-        let expiries = copy
-            .at
-            .headers
-            .get_all(AUTHORIZATION)
-            .iter()
-            .filter_map(|value| login::token_expiry(value.as_bytes()));
-        let left = expiries.map(|expiry| expiry.saturating_mul(1000).saturating_sub(unix_millis()));
-        let life = Duration::from_millis(left.fold(vouched.max_age * 1000, u64::min));
+        let life = generations.max_age_for(&copy.at.headers);
 
         let has_password = batcher::has_password(&copy.at);
         let is_of_login = |name: &HeaderName| {

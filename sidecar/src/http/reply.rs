@@ -114,6 +114,10 @@ pub async fn counted(response: Response, memory: Arc<Share>, may_be_refused: boo
     Ok(Response::from_parts(head, full(Bytes::from_owner(Counted { bytes, _memory: memory }))))
 }
 
+/// Marks a reply whose body may be idle for long.
+#[derive(Clone)]
+pub struct Waits;
+
 /// Where a streaming reply is written.
 pub struct Out {
     pub buffer: Vec<u8>,

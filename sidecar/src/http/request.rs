@@ -61,6 +61,14 @@ impl Caller {
         &self.sidecar.cluster
     }
 
+    /// A clone whose headers have memory of their own.
+    pub fn detached(&self) -> Caller {
+        let copied =
+            |value: &HeaderValue| HeaderValue::from_bytes(value.as_bytes()).unwrap_or_else(|_| value.clone());
+        let headers = self.headers.iter().map(|(name, value)| (name.clone(), copied(value)));
+        Caller { headers: Arc::new(headers.collect()), ..self.clone() }
+    }
+
     /// An id for a new document.
     pub fn new_id(&self) -> String {
         let settings = self.cluster().node_settings();

@@ -3,6 +3,7 @@
 mod feed;
 mod format;
 mod track;
+mod waiters;
 mod watchers;
 
 /// The `seq` of a database.
@@ -76,18 +77,21 @@ pub(crate) async fn answer(mut request: Request, db: DbName) -> Answer {
     let (query, shards) =
         (request.query.without(&ours), request.cluster().topology().map.layout(&db).shards.len());
     request.reserve_for_shards(query.size(), shards).await?;
-    let mut feed = Feed::new(request.caller.clone(), db, query, body, descending);
+    // A feed lives long, so it keeps copies, and no part of the buffer that the request was read into.
+    let (caller, body) = (request.caller.detached(), body.as_deref().map(Bytes::copy_from_slice));
+    let mut feed = Box::new(Feed::new(caller, db, query, body, descending));
     feed.start(member, since_of(&mut request, shards).await?, limit).await?;
     feed.count_on_from(
         since_text(&request).split_once('-').and_then(|(count, _)| count.parse().ok()).unwrap_or(0),
     );
     request.cluster().metrics.open_feeds.inc();
     let (style, open) = (format.style, Open(request.cluster().clone()));
+    let (sidecar, permit) = (request.caller.sidecar, request.permit);
     let body = reply::streamed(|mut out| async move {
-        let (mut sent, mut quiet_since) = (0, Instant::now());
+        let (mut sent, mut quiet_since, mut is_ending) = (0, Instant::now(), false);
         format.begin(&mut out);
         loop {
-            let row = match format.beating(&mut out, feed.next()).await {
+            let row = match format.beating(&mut out, Box::pin(feed.next())).await {
                 // A feed ends in good order when its database is deleted, or its login has run out.
                 Err(refusal)
                     if style != Style::Normal
@@ -111,16 +115,18 @@ pub(crate) async fn answer(mut request: Request, db: DbName) -> Answer {
                 quiet_since = Instant::now();
                 continue;
             }
-            let over = style == Style::Normal
-                || (style == Style::Longpoll && sent > 0)
-                || Some(sent) == limit
-                || descending;
-            if over || !format.idle(&request.caller.sidecar, &mut out, quiet_since, feed.woken()).await {
+            let is_over =
+                style == Style::Normal || (style == Style::Longpoll && sent > 0) || Some(sent) == limit;
+            if is_over || descending || is_ending {
+                break;
+            }
+            is_ending = !format.idle(&sidecar, &mut out, quiet_since, feed.woken()).await;
+            if is_ending && !feed.catch_up() {
                 break;
             }
         }
         format.end(&mut out, &format!("\"last_seq\":\"{}\",\"pending\":{}", feed.seq(), feed.pending()));
-        drop((open, request));
+        drop((open, permit));
         Ok(out)
     });
     Ok(FeedFormat::respond(style, body))

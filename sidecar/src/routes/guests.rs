@@ -5,9 +5,9 @@ use std::time::Duration;
 
 use futures_util::{StreamExt, TryStreamExt, stream};
 use quick_cache::sync::Cache;
+use sectional_cluster::Topic;
 use sectional_cluster::copy::{Copy, Leaf};
 use sectional_cluster::{Fault, Position, design_revs, json};
-use sectional_cluster::Topic;
 use sectional_core::{Layout, uri};
 use tokio::time::Instant;
 

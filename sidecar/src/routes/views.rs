@@ -199,7 +199,7 @@ async fn state_of(index: &Index, queries: &[Params]) -> Result<State, Refusal> {
             }
             end.guests = guests;
         }
-        Ok((info["purge_seq"].to_string(), end))
+        Ok((info.fields["purge_seq"].to_string(), end))
     };
     let answers = caller.ask_all(&index.topology, &index.db, read).await?;
     let (nodes, (purges, ends)): (_, (Vec<_>, Vec<_>)) =

@@ -43,8 +43,13 @@ impl Filter {
         Some(Filter { has_all_leaves: query.get("style") == Some("all_docs"), kind })
     }
 
+    /// Whether it may pass over a change.
+    pub fn selects(&self) -> bool {
+        !matches!(self.kind, Kind::Everything)
+    }
+
     /// The paths whose values a window must have.
-    pub(super) fn fields(&self) -> &[String] {
+    pub fn fields(&self) -> &[String] {
         match &self.kind {
             Kind::Selector(selector) => &selector.fields,
             _ => &[],

@@ -2,14 +2,12 @@
 
 use std::hash::Hash;
 use std::sync::Arc;
-use std::time::Duration;
 
-use hyper::HeaderMap;
 use hyper::header::{AUTHORIZATION, COOKIE, SET_COOKIE};
 use quick_cache::sync::Cache;
 use sectional_cluster::client::Endpoint;
 use sectional_cluster::copy::Copy;
-use sectional_cluster::{Cluster, Rank, Topic, Topology, unix_millis};
+use sectional_cluster::{Cluster, Rank, Topic, Topology};
 use sectional_core::generations::CacheToken;
 use sectional_core::{DbName, Refusal, login};
 use siphasher::sip128::{Hasher128, SipHasher24};
@@ -75,14 +73,6 @@ impl Claim {
     }
 }
 
-/// How long a verdict on these headers may last.
-fn life(cluster: &Cluster, headers: &HeaderMap) -> Duration {
-    let expiries =
-        headers.get_all(AUTHORIZATION).iter().filter_map(|value| login::token_expiry(value.as_bytes()));
-    let left = expiries.map(|expiry| expiry.saturating_mul(1000).saturating_sub(unix_millis()));
-    left.map(Duration::from_millis).fold(cluster.generations.max_age(), Duration::min)
-}
-
 /// Whether the node of `copy` has every change of a user.
 async fn knows_the_users(cluster: &Cluster, topology: &Topology, copy: &Copy) -> bool {
     let Ok(users) = DbName::new(&copy.at.settings().users_db) else { return false };
@@ -114,7 +104,8 @@ impl Member {
         if holds {
             return Ok(Some(member));
         }
-        let verdict = Verdict { stamp, until: Instant::now() + life(cluster, &caller.headers) };
+        let verdict =
+            Verdict { stamp, until: Instant::now() + cluster.generations.max_age_for(&caller.headers) };
         let (topology, names_a_user) = (&topology, claim.names_a_user);
         let ask = |copy: Copy| async move {
             let is_informed = !names_a_user || knows_the_users(cluster, topology, &copy).await;

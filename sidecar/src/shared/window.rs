@@ -105,6 +105,15 @@ impl Window {
         }
     }
 
+    /// The window's end, if it is sure that the filter passes no change after `since`.
+    pub fn end_if_none_pass(&self, since: u64, filter: &Filter, collation: Collation) -> Option<u64> {
+        let end = self.end.number().filter(|end| (self.from..=*end).contains(&since))?;
+        let mut later = self.changes.range((Excluded(since), Unbounded));
+        later
+            .all(|(_, change)| change.passing(filter, collation).is_some_and(|revs| revs.is_empty()))
+            .then_some(end)
+    }
+
     /// What the copy would answer to `_changes` with this `since` and `limit`, if the window can tell.
     pub fn page(&self, since: u64, limit: u64, filter: &Filter, collation: Collation) -> Option<Vec<u8>> {
         (self.from..=self.end.number()?).contains(&since).then_some(())?;

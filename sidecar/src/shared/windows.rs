@@ -23,6 +23,7 @@ use super::info::{MAX_AGE, stamp_of_feed};
 use super::latest::{AsOf, Latest};
 use super::verdicts::Member;
 use super::window::{Change, Window};
+use crate::Sidecar;
 use crate::collate::Collation;
 use crate::fanout::{batched_reads, batcher};
 use crate::http::limits::STALL;
@@ -123,9 +124,51 @@ impl Wanted<'_> {
     }
 }
 
+/// A window that has just been brought up to date.
+pub struct Sieve {
+    kept: Arc<Kept>,
+    collation: Collation,
+    /// Whether that took no read of its own.
+    was_known: bool,
+}
+
+impl Sieve {
+    /// The window for feeds like this one that wait at `since` or later. It needs no verdict, since it shows no row.
+    pub async fn of(
+        sidecar: &Arc<Sidecar>,
+        (copy, epoch): (&Copy, CopyId),
+        filter: &Filter,
+        since: u64,
+    ) -> Option<Sieve> {
+        let wanted =
+            Wanted { copy, epoch, filter, since: &Position::Number(since), limit: Some(1), is_live: true };
+        Member(sidecar.clone()).window(&wanted).await.ok().flatten()
+    }
+
+    /// Where the copy's feed ends, if it is sure that the filter passes no change after `since`.
+    pub fn end_if_none_pass(&self, since: u64, filter: &Filter) -> Option<u64> {
+        self.kept.window.read().as_ref()?.end_if_none_pass(since, filter, self.collation)
+    }
+}
+
 impl Member {
     /// The copy's answer to a read of its feed, or `None` if the node has to be asked.
     pub async fn changes(&self, wanted: &Wanted<'_>) -> Result<Option<Vec<u8>>, Fault> {
+        let sieve = self.window(wanted).await?;
+        let page = sieve.as_ref().zip(wanted.since.number()).and_then(|(sieve, since)| {
+            sieve.kept.window.read().as_ref()?.page(
+                since,
+                wanted.page_limit(),
+                wanted.filter,
+                sieve.collation,
+            )
+        });
+        let was_known = page.is_some() && sieve.is_some_and(|sieve| sieve.was_known);
+        self.0.cluster.metrics.count_shared("changes", was_known, 1);
+        Ok(page)
+    }
+
+    async fn window(&self, wanted: &Wanted<'_>) -> Result<Option<Sieve>, Fault> {
         let (cluster, windows, copy) = (&self.0.cluster, &self.0.shared.windows, wanted.copy);
         let url = copy.at.url();
         let history = cluster.generations.stamp(&[Topic::CLUSTER, Topic::access(&copy.db)]);
@@ -144,9 +187,7 @@ impl Member {
         let mut kept = windows.get(&key, None);
         if kept.is_none() && wanted.is_live {
             // A position has more than its number, and a client's own must not reach other clients.
-            let info = self.info(copy).await?;
-            let end = Position::START.followed_by(json::field(&info, "update_seq").unwrap_or_default());
-            kept = windows.get(&key, Some(&end.at_most(since)));
+            kept = windows.get(&key, Some(&self.info(copy).await?.end.at_most(since)));
         }
         let mut kept = kept.filter(reaches_back);
         if kept.is_none() {
@@ -155,10 +196,7 @@ impl Member {
         }
         let kept = match kept {
             Some(kept) if !key.is_whole || self.is_worth_reading(&kept, wanted).await? => kept,
-            _ => {
-                cluster.metrics.count_shared("changes", false, 1);
-                return Ok(None);
-            }
+            _ => return Ok(None),
         };
         let (stamp, (kept, key)) = (stamp_of_feed(cluster, copy), (&kept, &key));
         let read = |_| async move {
@@ -172,18 +210,12 @@ impl Member {
             Kind::Selector(_) => self.0.collations.collation(&cluster.topology(), false),
             _ => Collation::CodePoints,
         };
-        let page = kept
-            .window
-            .read()
-            .as_ref()
-            .and_then(|window| window.page(since, wanted.page_limit(), wanted.filter, collation));
-        cluster.metrics.count_shared("changes", was_known && page.is_some(), 1);
-        Ok(page)
+        Ok(Some(Sieve { kept: kept.clone(), collation, was_known }))
     }
 
     /// Whether feeds have cost the node as much as the whole window would. If not, this read is added to that.
     async fn is_worth_reading(&self, kept: &Kept, wanted: &Wanted<'_>) -> Result<bool, Fault> {
-        let is_filtered = !matches!(wanted.filter.kind, Kind::Everything);
+        let is_filtered = wanted.filter.selects();
         let (most, for_each_row) =
             if is_filtered { (MOST_FILTERED, PASSED_OVER) } else { (MOST_UNFILTERED, 1) };
         let cost = REQUEST + wanted.limit.unwrap_or(most).min(most) * for_each_row;
@@ -193,7 +225,7 @@ impl Member {
             return Ok(debt > 0);
         }
         let info = self.info(wanted.copy).await?;
-        let count = |name| json::number_field(&info, name).unwrap_or(0);
+        let count = |name: &str| info.fields[name].as_u64().unwrap_or(0);
         let rows = count("doc_count") + count("doc_del_count");
         if rows > most {
             *kept.window.write() = None;

@@ -16,7 +16,8 @@ impl Script {
 
     /// The document's revision there, and whether it was a hit.
     fn read(&mut self) -> (Value, bool) {
-        let ((_, doc), stored) = self.on(0, async |client| client.edge.read(Admin, "kept", "doc", true).await);
+        let ((_, doc), stored) =
+            self.on(0, async |client| client.edge.read(Admin, "kept", "doc", true).await);
         (doc["_rev"].clone(), stored.is_some())
     }
 
@@ -33,7 +34,8 @@ impl Script {
     fn remembered_feed(&mut self) -> Vec<String> {
         let read = |script: &mut Script| {
             let feed = script.ok(0, "GET", "/fleeting/_changes?limit=99", Value::Null);
-            let ids = feed["results"].as_array().unwrap().iter().map(|row| row["id"].as_str().unwrap().to_string());
+            let ids =
+                feed["results"].as_array().unwrap().iter().map(|row| row["id"].as_str().unwrap().to_string());
             Vec::from_iter(std::collections::BTreeSet::from_iter(ids.filter(|id| id.len() == 1)))
         };
         let first = read(self);
@@ -90,7 +92,8 @@ fn a_proxy_that_missed_a_whole_listing_keeps_nothing() {
 #[test]
 fn a_remembered_feed_follows_a_purge_a_restore_a_split_and_a_new_life() {
     Script::run(ONE_PROXY, |script| {
-        let revs = ["a", "b"].map(|id| script.ok(0, "PUT", &format!("/fleeting/{id}?w=3"), json!({}))["rev"].take());
+        let revs =
+            ["a", "b"].map(|id| script.ok(0, "PUT", &format!("/fleeting/{id}?w=3"), json!({}))["rev"].take());
         assert_eq!(script.remembered_feed(), ["a", "b"]);
         let first = script.copies_of("fleeting")[0];
         let snapshot = script.world().nodes[first].1.disk.clone();

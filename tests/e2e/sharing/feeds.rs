@@ -10,6 +10,7 @@ sectional_tests::tests![
     generated_selectors_match_as_on_a_node,
     a_feed_is_right_after_a_purge_a_split_and_a_new_life,
     waiting_feeds_hold_no_connection_and_miss_nothing,
+    a_change_wakes_only_the_feeds_that_select_it,
 ];
 
 /// Values that are equal, or nearly so, in ways that their text does not show.
@@ -70,6 +71,40 @@ fn rows(client: &Client, path: &str, body: &Value) -> Vec<String> {
             return all;
         }
     }
+}
+
+fn a_change_wakes_only_the_feeds_that_select_it() {
+    let setup = Setup::with(2, &[]);
+    let (ann, proxy) = (setup.with_cookie("ann"), &setup.proxy);
+    let path = |feed: &str, ids: &str| {
+        let ids = sectional_tests::encode(&json!([ids]).to_string());
+        format!("/db/_changes?feed=continuous&since=now&filter=_doc_ids&doc_ids={ids}&{feed}")
+    };
+    let poll = |owner: usize| {
+        let path = "/db/_changes?feed=longpoll&since=now&filter=_selector&heartbeat=true";
+        ann.post(path, json!({ "selector": { "owner": owner } })).is(200)["results"][0]["id"].clone()
+    };
+    let reads = || shared(proxy, "changes", "memory") + shared(proxy, "changes", "node");
+    setup.until_remembered(&ann);
+    std::thread::scope(|scope| {
+        let polls = Vec::from_iter((0..20).map(|owner| scope.spawn(move || poll(owner))));
+        wait("all wait", || proxy.metric("sectional_open_feeds") == 20.0);
+        wait("changes for nobody cost no feed a read", || {
+            let before = reads();
+            (0..5).for_each(|_| drop(ann.post("/db", json!({ "owner": "nobody" })).is(201)));
+            reads() == before
+        });
+        for (owner, poll) in polls.into_iter().enumerate() {
+            ann.put(&format!("/db/for{owner}"), json!({ "owner": owner as f64 })).is(201);
+            assert_eq!(poll.join().unwrap(), format!("for{owner}"));
+        }
+    });
+    wait("a feed ends after the changes that it slept through", || {
+        let mut feed = ann.lines(&path("timeout=1500", "none"));
+        ann.post("/db", json!({})).is(201);
+        let end: Value = serde_json::from_str(&feed.next().unwrap()).unwrap();
+        ann.changes("/db", end["last_seq"].as_str().unwrap()).0.is_empty()
+    });
 }
 
 fn generated_selectors_match_as_on_a_node() {

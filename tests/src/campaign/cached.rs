@@ -78,7 +78,7 @@ impl Watcher {
         self.locked = None;
         let reply =
             self.proxies[proxy].put(&format!("{DB}/_security"), json!({ "members": { "names": names } }));
-        self.locked = (locks && reply.status == 200).then(|| Change { proxy });
+        self.locked = (locks && reply.status == 200).then_some(Change { proxy });
     }
 
     /// Reads the document in one of three ways, as each of three users.

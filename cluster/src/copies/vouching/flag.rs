@@ -28,7 +28,8 @@ const PATIENCE: Duration = Duration::from_millis(500);
 const TICK: Duration = Duration::from_millis(100);
 
 fn places(catalogue: &Catalogue) -> impl Iterator<Item = (NodeId, Endpoint)> {
-    let is_up = |(_, at): &(NodeId, Endpoint)| at.server.health.as_ref().is_some_and(|health| !health.is_down());
+    let is_up =
+        |(_, at): &(NodeId, Endpoint)| at.server.health.as_ref().is_some_and(|health| !health.is_down());
     catalogue.databases().into_iter().filter(is_up)
 }
 
@@ -57,8 +58,10 @@ impl Lookout {
 
 /// Changes the flag on every node that is up, and notes from when until when the others obey it.
 async fn wave(catalogue: &Catalogue, count: u64) -> Result<(), &'static str> {
-    let (began, flag) = (Instant::now(), json!({ "format": 1, "by": catalogue.maps.id, "count": count }).to_string());
-    let write = async |(_, at): (NodeId, Endpoint)| timeout(2 * EVERY, at.overwrite(ID, flag.as_bytes())).await;
+    let (began, flag) =
+        (Instant::now(), json!({ "format": 1, "by": catalogue.maps.id, "count": count }).to_string());
+    let write =
+        async |(_, at): (NodeId, Endpoint)| timeout(2 * EVERY, at.overwrite(ID, flag.as_bytes())).await;
     if !join_all(places(catalogue).map(write)).await.contains(&Ok(Ok(()))) {
         return Err("neither etcd nor a node can be told of this proxy's writes");
     }

@@ -43,7 +43,8 @@ fn max_age(topology: &Topology) -> u64 {
 /// Starts the heartbeat.
 pub(crate) fn start(generations: &Arc<Generations>, catalogue: &Arc<Catalogue>, workers: &Workers) {
     let (generations, catalogue) = (generations.clone(), catalogue.clone());
-    let progress = catalogue.maps.is_shared().then(|| listings::start(&generations, &catalogue.maps, workers));
+    let progress =
+        catalogue.maps.is_shared().then(|| listings::start(&generations, &catalogue.maps, workers));
     progress.iter().for_each(|progress| flag::start(&catalogue, progress, workers));
     workers.start("cache", |worker| async move {
         let (mut lookout, mut nodes) = (Lookout::default(), Vec::new());

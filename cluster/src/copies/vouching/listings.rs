@@ -83,7 +83,8 @@ impl Exchange {
 
     /// Takes up the others' listings, and stores the own. Says whether there is nothing left to wait for.
     async fn step(&mut self) -> Result<bool, Fault> {
-        let (generations, maps, began) = (self.generations.clone(), self.maps.clone(), self.generations.now());
+        let (generations, maps, began) =
+            (self.generations.clone(), self.maps.clone(), self.generations.now());
         let (etcd, lease) = maps.leased().ok_or_else(|| sectional_core::Refusal::from(Powerless::NoLease))?;
         let mut entries: Vec<(Entry, _)> = etcd.list(FOLDER).await?;
         let own = entries.extract_if(.., |(entry, _)| entry.id == maps.id).next();
@@ -126,11 +127,22 @@ impl Exchange {
 }
 
 /// Starts the exchange.
-pub(super) fn start(generations: &Arc<Generations>, maps: &Arc<Maps>, workers: &Workers) -> Arc<Mutex<Progress>> {
-    let (generations, maps, progress) = (generations.clone(), maps.clone(), Arc::<Mutex<Progress>>::default());
+pub(super) fn start(
+    generations: &Arc<Generations>,
+    maps: &Arc<Maps>,
+    workers: &Workers,
+) -> Arc<Mutex<Progress>> {
+    let (generations, maps, progress) =
+        (generations.clone(), maps.clone(), Arc::<Mutex<Progress>>::default());
     let (mut changes, packed) = (generations.listing.subscribe(), (BTreeSet::new(), pack(&BTreeSet::new())));
-    let mut exchange =
-        Exchange { generations, maps, progress: progress.clone(), held: Vec::new(), packed, numbers: VecDeque::new() };
+    let mut exchange = Exchange {
+        generations,
+        maps,
+        progress: progress.clone(),
+        held: Vec::new(),
+        packed,
+        numbers: VecDeque::new(),
+    };
     workers.start("listings", |worker| async move {
         loop {
             let outcome = exchange.step().await;
@@ -148,7 +160,8 @@ mod tests {
 
     #[test]
     fn a_listing_of_every_database_is_short_and_reads_back() {
-        let slots = BTreeSet::from_iter((0..4096).map(|at| Slot(8 + 2 * at)).chain([Slot::USERS, Slot(90_000)]));
+        let slots =
+            BTreeSet::from_iter((0..4096).map(|at| Slot(8 + 2 * at)).chain([Slot::USERS, Slot(90_000)]));
         assert!(pack(&slots).len() < 300);
         assert_eq!(unpack(&pack(&slots)), Some(Vec::from_iter(slots)));
     }

@@ -28,6 +28,12 @@ fn fingerprint(doc: &[u8]) -> u64 {
     hasher.finish()
 }
 
+/// What to send so that a node stores a `_local` document under the revision that it has. A node adds one.
+pub fn as_local_edit(doc: &[u8]) -> Vec<u8> {
+    let before = format!("\"0-{}\"", local_rev(doc).saturating_sub(1));
+    json::with_fields(doc, &[("_rev", Some(before.as_bytes()))])
+}
+
 impl Copy {
     /// The `_local` documents whose ids are wanted.
     pub(crate) async fn locals(&self, wanted: &(impl Fn(&str) -> bool + Sync)) -> Result<Locals, Fault> {
@@ -64,9 +70,7 @@ impl Copy {
         if self.at.kind().checks_local_revs() {
             return self.at.overwrite(id, doc).await;
         }
-        let before = format!("\"0-{}\"", local_rev(doc).saturating_sub(1));
-        let doc = json::with_fields(doc, &[("_rev", Some(before.as_bytes()))]);
-        self.at.put(id, doc).bytes().await.map(drop)
+        self.at.put(id, as_local_edit(doc)).bytes().await.map(drop)
     }
 
     /// Makes `target` hold one `_local` document as this copy does. Without `overrule`, a document that only

@@ -8,16 +8,18 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
 
+use hyper::HeaderMap;
+use hyper::header::AUTHORIZATION;
 use parking_lot::Mutex;
-
 use sectional_core::DbName;
 use sectional_core::generations::{CacheToken, DbKey, FORMAT, HEADER, Slot, Table, Vouched, WORDS, WRITING};
+use sectional_core::login::token_expiry;
 use tokio::sync::watch;
 use tokio::time::{Instant, sleep_until};
 
 use super::listing::Listing;
 use super::topics::{ALL_WORDS, Topic};
-use crate::process::host::Host;
+use crate::process::host::{Host, unix_millis};
 
 /// Generations rise by this odd number. Successive generations then differ in most bytes, so a read that
 /// overlaps a write of the file cannot piece an earlier generation together.
@@ -57,6 +59,8 @@ struct State {
 
 struct Open {
     writers: usize,
+    /// How many have begun since the slot had a generation.
+    begun: usize,
     /// The generation from before the writes, for as long as a node has refused each that has ended.
     unchanged: Option<u64>,
 }
@@ -98,7 +102,8 @@ impl State {
 
     fn begin_write(&mut self, slot: Slot) {
         let unchanged = Some(self.words[slot.0]);
-        self.open.entry(slot).or_insert(Open { writers: 0, unchanged }).writers += 1;
+        let open = self.open.entry(slot).or_insert(Open { writers: 0, begun: 0, unchanged });
+        (open.writers, open.begun) = (open.writers + 1, open.begun + 1);
         self.set(slot, WRITING);
     }
 
@@ -131,7 +136,8 @@ impl State {
         let (Some(file), Some(path)) = (&self.file, &self.path) else { return Ok(self.path.is_none()) };
         let (named, opened, mut header) = (fs::metadata(path)?, file.metadata()?, [0; 8 * HEADER]);
         file.read_exact_at(&mut header, 0)?;
-        let is_ours = header.iter().copied().eq(self.words[..HEADER].iter().flat_map(|word| word.to_le_bytes()));
+        let is_ours =
+            header.iter().copied().eq(self.words[..HEADER].iter().flat_map(|word| word.to_le_bytes()));
         Ok(is_ours && named.ino() == opened.ino() && opened.len() >= Slot(WORDS).offset())
     }
 
@@ -203,7 +209,8 @@ impl Generations {
 
     /// Whether no other proxy writes to this database for now.
     pub fn is_alone_in(&self, db: &DbName) -> bool {
-        let is_unlisted = |state: &mut State| state.is_vouched() && !state.held.contains(&Topic::database(db).0);
+        let is_unlisted =
+            |state: &mut State| state.is_vouched() && !state.held.contains(&Topic::database(db).0);
         self.is_alone() || self.with(is_unlisted).unwrap_or(false)
     }
 
@@ -244,9 +251,36 @@ impl Generations {
         })?
     }
 
+    /// Runs work that writes to a topic once. If no other write has met it, the topic's stamp after it is returned too,
+    /// and so the node holds what was sent for as long as that stamp does.
+    pub async fn writing<T>(
+        self: &Arc<Self>,
+        topic: Topic,
+        work: impl Future<Output = T>,
+    ) -> (T, Option<u64>) {
+        let mut around = self.begin_write(vec![topic.0]);
+        let outcome = work.await;
+        around.slots.clear();
+        let stamp = self.with(|state| {
+            let was_alone = state.open.get(&topic.0).is_some_and(|open| open.begun == 2);
+            // Only the writes within say whether anything has changed.
+            state.end_write(topic.0, true);
+            state.sum(&[topic]).filter(|_| was_alone)
+        });
+        (outcome, stamp.flatten())
+    }
+
     /// How long a node's word on a login may be gone by.
     pub fn max_age(&self) -> Duration {
         Duration::from_secs(self.with(|state| state.words[Slot::MAX_AGE.0]).unwrap_or(0))
+    }
+
+    /// As `max_age`, but never past the end of a token among these headers.
+    pub fn max_age_for(&self, headers: &HeaderMap) -> Duration {
+        let expiries =
+            headers.get_all(AUTHORIZATION).iter().filter_map(|value| token_expiry(value.as_bytes()));
+        let left = expiries.map(|expiry| expiry.saturating_mul(1000).saturating_sub(unix_millis()));
+        left.map(Duration::from_millis).fold(self.max_age(), Duration::min)
     }
 
     /// A receiver that is told whenever a write of the topic has ended.
@@ -293,7 +327,9 @@ impl Generations {
 
     /// Takes these for all the slots that other proxies list.
     pub(crate) fn hold(&self, slots: Vec<Slot>) {
-        let slots = BTreeSet::from_iter(slots.into_iter().filter(|slot| (Slot::CLUSTER.0..ALL_WORDS).contains(&slot.0)));
+        let slots = BTreeSet::from_iter(
+            slots.into_iter().filter(|slot| (Slot::CLUSTER.0..ALL_WORDS).contains(&slot.0)),
+        );
         self.with(|state| {
             let before = std::mem::replace(&mut state.held, slots.clone());
             for slot in slots.difference(&before) {
@@ -330,7 +366,8 @@ impl Generations {
 
 impl Drop for Writing {
     fn drop(&mut self) {
-        self.generations.with(|state| self.slots.iter().for_each(|slot| state.end_write(*slot, self.was_refused)));
+        self.generations
+            .with(|state| self.slots.iter().for_each(|slot| state.end_write(*slot, self.was_refused)));
     }
 }
 
@@ -420,6 +457,17 @@ mod tests {
         generations.hold(Vec::new());
         assert_ne!(tell(5), before);
         assert!(generations.take_token(b"0000000000000001-0-0").is_none());
+    }
+
+    #[tokio::test]
+    async fn only_a_write_that_met_no_other_knows_its_stamp() {
+        let (Setup { generations, .. }, topic) = (&Setup::new(), Topic::document("copy", "a"));
+        let write = || generations.begin_write(vec![topic.0]);
+        let (_, stamp) = generations.writing(topic, async { drop(write()) }).await;
+        assert!(stamp.is_some() && stamp == generations.own_stamp(&[topic]));
+        let earlier = write();
+        assert_eq!(generations.writing(topic, async { drop((earlier, write())) }).await.1, None);
+        assert_eq!(generations.writing(topic, async { write() }).await.1, None, "it may yet land");
     }
 
     #[test]

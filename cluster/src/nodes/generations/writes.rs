@@ -43,8 +43,16 @@ impl Writes {
 
     /// A write of the documents with these ids.
     pub fn documents(ids: impl IntoIterator<Item = impl Into<String>>) -> Writes {
-        let ids = Vec::from_iter(ids.into_iter().take(MAX_DOCUMENTS + 1).map(Into::into));
-        if ids.len() <= MAX_DOCUMENTS { Writes::Documents(ids) } else { Writes::AnyDocuments }
+        let (mut named, mut seen) = (Vec::new(), 0);
+        for id in ids.into_iter().map(Into::<String>::into) {
+            // However many checkpoints there are, they must not end what is remembered of their database.
+            seen += usize::from(!id.starts_with("_local/"));
+            if seen > MAX_DOCUMENTS {
+                return Writes::AnyDocuments;
+            }
+            named.push(id);
+        }
+        Writes::Documents(named)
     }
 
     /// Narrows a write of documents to one that only adds them, if `are_new`.
@@ -81,14 +89,13 @@ impl Writes {
     /// The topics that it concerns if it goes to the copy of `db` at `url`.
     fn topics(&self, db: &DbName, url: &str) -> Vec<Topic> {
         let mut topics = match self {
-            _ if self.is_unseen() => return Vec::new(),
             Writes::Documents(ids) | Writes::NewDocuments(ids) => {
                 ids.iter().map(|id| Topic::document(url, id)).collect()
             }
-            Writes::AnyDocuments => Vec::new(),
+            Writes::Nothing | Writes::AnyDocuments => Vec::new(),
             _ => vec![Topic::access(db)],
         };
-        topics.push(Topic::feed(url));
+        topics.extend((!self.is_unseen()).then(|| Topic::feed(url)));
         topics
     }
 
@@ -96,7 +103,9 @@ impl Writes {
     fn listed(&self, db: &DbName) -> Vec<Slot> {
         match self {
             _ if self.is_unseen() => Vec::new(),
-            Writes::Documents(_) | Writes::NewDocuments(_) | Writes::AnyDocuments => vec![Topic::database(db).0],
+            Writes::Documents(_) | Writes::NewDocuments(_) | Writes::AnyDocuments => {
+                vec![Topic::database(db).0]
+            }
             _ => vec![Topic::database(db).0, Topic::access(db).0],
         }
     }
@@ -164,7 +173,11 @@ impl Generations {
             slots.push(Slot::USERS);
             listed.extend(users.iter().chain([&Slot::USERS]));
         }
-        Some(UnderWay { writing: self.begin_write(slots), listed, changed_users: takes_rights.then_some(users) })
+        Some(UnderWay {
+            writing: self.begin_write(slots),
+            listed,
+            changed_users: takes_rights.then_some(users),
+        })
     }
 }
 
@@ -185,7 +198,7 @@ mod tests {
         for writes in [many, Writes::AnyDocuments, Writes::Settings, Writes::Creation, Writes::Deletion] {
             assert_eq!(slots(writes, "db"), [Slot::database(key)]);
         }
-        assert_eq!(slots(Writes::document("_local/a"), "_users"), []);
+        assert_eq!(slots(Writes::documents((0..=MAX_DOCUMENTS).map(|n| format!("_local/{n}"))), "db"), []);
     }
 
     #[test]

@@ -43,7 +43,9 @@ impl Catalogue {
     pub(crate) fn databases(&self) -> Vec<(NodeId, Endpoint)> {
         let topology = self.nodes.topology();
         let roots = topology.roots(&self.nodes.login).into_iter();
-        roots.map(|(node, root)| (node, root.database(&super::entry::database_name(&topology.map.uuid)))).collect()
+        roots
+            .map(|(node, root)| (node, root.database(&super::entry::database_name(&topology.map.uuid))))
+            .collect()
     }
 }
 

@@ -175,7 +175,10 @@ impl Etcd {
         value: &impl Serialize,
     ) -> Result<bool, Fault> {
         let name = format!("{folder}/{}", self.id);
-        Ok(self.put_if((&name, Some(lease)), &[(&name, revision)], &json!(value).to_string()).await?.is_some())
+        Ok(self
+            .put_if((&name, Some(lease)), &[(&name, revision)], &json!(value).to_string())
+            .await?
+            .is_some())
     }
 
     async fn put_if(
@@ -192,8 +195,7 @@ impl Etcd {
         if let Some(lease) = lease {
             put["lease"] = lease.clone();
         }
-        let transaction =
-            json!({ "compare": Vec::from_iter(unchanged.iter().map(compare)), "success": [{ "request_put": put }] });
+        let transaction = json!({ "compare": Vec::from_iter(unchanged.iter().map(compare)), "success": [{ "request_put": put }] });
         let reply = self.call(TRANSACTION, transaction).await?;
         Ok((reply["succeeded"] == true).then(|| number(&reply["header"]["revision"])))
     }
@@ -275,7 +277,9 @@ impl MapStore for Etcd {
         text: String,
         _: bool,
     ) -> BoxFuture<'_, Result<Option<Revision>, StoreError>> {
-        Box::pin(async move { Ok(self.put_if(("catalogue", None), &[("catalogue", revision)], &text).await?) })
+        Box::pin(
+            async move { Ok(self.put_if(("catalogue", None), &[("catalogue", revision)], &text).await?) },
+        )
     }
 
     fn proxies(&self) -> BoxFuture<'_, Result<Vec<Proxy>, StoreError>> {

@@ -90,7 +90,8 @@ impl Maps {
 
     /// etcd and the lease there, while that runs.
     pub fn leased(&self) -> Option<(&Etcd, Lease)> {
-        let runs = |lease: &Lease| Instant::now() < lease.until.0 && self.file.host.unix_millis() < lease.until.1;
+        let runs =
+            |lease: &Lease| Instant::now() < lease.until.0 && self.file.host.unix_millis() < lease.until.1;
         self.etcd.as_ref().zip(self.lease.lock().clone().filter(runs))
     }
 

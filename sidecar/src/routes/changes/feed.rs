@@ -1,52 +1,29 @@
 //! Reading the changes of all shards as one feed, across failures and changes of the map.
 
+mod page;
+
 use std::collections::VecDeque;
 use std::sync::Arc;
 
 use bytes::Bytes;
-use futures_util::future::{join_all, select_all};
-use futures_util::stream;
-use sectional_cluster::client::{Fence, RowReader};
-use sectional_cluster::copy::Copy;
-use sectional_cluster::lineage::CopyId;
+use futures_util::future::join_all;
+use sectional_cluster::client::Fence;
 use sectional_cluster::replicator::waiver;
-use sectional_cluster::{Fault, Position, Rank, Topology, json};
+use sectional_cluster::{Fault, Topology, json};
 use sectional_core::{DbName, Layout, Refusal, Shard};
-use tokio::sync::{OwnedSemaphorePermit, watch};
+use tokio::sync::{Notify, OwnedSemaphorePermit, watch};
 
-use super::track::{Track, clipped, lowest, translated};
-use crate::fanout::{self, Candidates};
-use crate::http::limits::{BUILD_TIMEOUT, LAST_STALL, STALL};
+use self::page::{Opened, Page};
+use super::track::{Track, clipped, lowest};
+use super::waiters::{Waiter, stamp_of};
+use crate::fanout;
 use crate::http::request::{Caller, Query};
-use crate::routes::guests::{self, Guests};
 use crate::routes::token::{Segment, Since, Token};
 use crate::shared::Member;
 use crate::shared::filter::Filter;
-use crate::shared::info::stamp_of_feed;
-use crate::shared::windows::Wanted;
 
 /// How often in a row a shard's reply may break off before the feed does.
 const MAX_BREAKS: u32 = 4;
-
-/// A shard's reply that is being read.
-struct Page {
-    track: usize,
-    reader: RowReader,
-    /// The position of the last row, or the one that was asked for.
-    at: Position,
-    limit: Option<u64>,
-    read: u64,
-}
-
-/// A copy that has begun to answer, and the track's positions in it.
-struct Opened {
-    id: CopyId,
-    segments: Vec<Segment>,
-    fallback: Option<Vec<Segment>>,
-    guests: Arc<Guests>,
-    stamp: Option<u64>,
-    page: Page,
-}
 
 pub struct Feed {
     caller: Caller,
@@ -57,7 +34,11 @@ pub struct Feed {
     query: Query,
     body: Option<Bytes>,
     /// The same, if windows of changes can answer it.
-    filter: Option<Filter>,
+    filter: Option<Arc<Filter>>,
+    /// Whether the last pages were read for a member.
+    is_members: bool,
+    /// What wakes the feed, once it has waited.
+    bell: Option<Arc<Notify>>,
     descending: bool,
     maps: watch::Receiver<Arc<Topology>>,
     layout: Layout,
@@ -78,7 +59,9 @@ impl Feed {
             caller,
             db,
             life: Fence::default(),
-            filter: Filter::of(&query, body.as_deref()),
+            filter: Filter::of(&query, body.as_deref()).map(Arc::new),
+            is_members: false,
+            bell: None,
             query,
             body,
             descending,
@@ -166,111 +149,6 @@ impl Feed {
         self.tracks.iter().map(|track| track.pending).sum()
     }
 
-    /// The node to prefer for a track, so that its positions need no translating: that of the copy which it
-    /// is reading, or else of the current copy that issued them.
-    async fn home_of(
-        &self,
-        topology: &Topology,
-        track: &Track,
-        shard: &Shard,
-    ) -> Option<sectional_core::NodeId> {
-        if let Some((copy, _)) = &track.copy {
-            return Some(copy.node.clone());
-        }
-        if shard.copies.len() <= 1 {
-            return None;
-        }
-        let wanted = track.segments.first()?.copy;
-        self.caller.cluster().ready(topology, &self.db, shard).await.ok()?;
-        let ranked = self.caller.cluster().ranked(topology, &self.db, shard, &self.caller.headers);
-        for (_, copy) in ranked.into_iter().filter(|(rank, _)| *rank == Rank::Current) {
-            if self.caller.cluster().copy_id(&copy).await == Ok(wanted) {
-                return Some(copy.node);
-            }
-        }
-        None
-    }
-
-    /// Whether a copy may have edits that only a minority of the shard's nodes has.
-    fn is_in_minority(&self, topology: &Topology, shard: &Shard, copy: &Copy) -> bool {
-        let ranked = self.caller.cluster().ranked(topology, &self.db, shard, &self.caller.headers);
-        let peers = ranked.iter().filter(|(rank, other)| *rank == Rank::Current && other.node != copy.node);
-        peers.count() < shard.copies.len() / 2
-    }
-
-    /// Reads a copy's changes after `at` from its node.
-    async fn read(&self, copy: &Copy, at: &Position, limit: Option<u64>) -> Result<RowReader, Fault> {
-        let query =
-            if self.descending { self.query.clone() } else { self.query.clone().with("since", at.since()) };
-        let tail = format!(
-            "/_changes{}",
-            limit.into_iter().fold(query, |query, limit| query.with("limit", limit)).text()
-        );
-        let call = self.body.clone().map_or_else(|| copy.at.get(&tail), |body| copy.at.query(&tail, body));
-        let call = call.timeout(if copy.at.patient { BUILD_TIMEOUT } else { 2 * STALL }).silence(LAST_STALL);
-        let mut reader =
-            if self.descending { fanout::with_failover(call, copy) } else { call }.rows().await?;
-        if !copy.at.patient && !self.descending {
-            reader.limit_silence(STALL);
-        }
-        Ok(reader)
-    }
-
-    async fn open(
-        &self,
-        (topology, member): (&Topology, Option<&Member>),
-        index: usize,
-        limit: Option<u64>,
-    ) -> Result<(Copy, Opened), Refusal> {
-        let (track, shard) = (&self.tracks[index], &self.layout.shards[index]);
-        let mut candidates = Candidates::of(&self.caller, topology, &self.db, shard);
-        if let Some(node) = self.home_of(topology, track, shard).await {
-            // A copy is given a second chance before the feed moves, since another may repeat changes.
-            candidates = if track.breaks < 2 { candidates.prefer(&node) } else { candidates.defer(&node) };
-        }
-        let siblings = topology.copies(&self.db, shard, &self.caller.headers);
-        let ask = async |copy: Copy| {
-            let id = self.caller.cluster().copy_id(&copy).await?;
-            let (from, mut fallback) = match &track.fallback {
-                Some(fallback) if track.segments.iter().any(|segment| segment.copy != id) => (fallback, None),
-                fallback => (&track.segments, fallback.clone()),
-            };
-            let segments = translated(&copy, id, &siblings, from).await?;
-            let (at, stamp) = (lowest(&segments), stamp_of_feed(self.caller.cluster(), &copy));
-            let mut remembered = None;
-            if let Some((member, filter)) = member.zip(self.filter.as_ref()) {
-                let wanted = Wanted {
-                    copy: &copy,
-                    epoch: id,
-                    filter,
-                    since: &at,
-                    limit,
-                    is_live: track.watch.is_some(),
-                };
-                remembered = member.changes(&wanted).await?.map(|page| (page, wanted.page_limit()));
-            }
-            let (reader, limit) = match remembered {
-                Some((page, limit)) => {
-                    (RowReader::open(Box::pin(stream::iter([Ok(page.into())]))).await?, Some(limit))
-                }
-                None => (Box::pin(self.read(&copy, &at, limit)).await?, limit),
-            };
-            let guests = guests::of(&self.caller, &self.layout, &copy, None).await?;
-            if !self.descending && self.is_in_minority(topology, shard, &copy) {
-                fallback.get_or_insert_with(|| segments.clone());
-            }
-            Ok(Opened {
-                id,
-                segments,
-                fallback,
-                guests,
-                stamp,
-                page: Page { track: index, reader, at, limit, read: 0 },
-            })
-        };
-        candidates.ask(&ask).await
-    }
-
     /// Asks every shard that is due for its share of what the client still takes.
     async fn ask(&mut self, topology: &Topology, member: Option<&Member>) -> Result<(), Refusal> {
         let mut due: Vec<usize> = (0..self.tracks.len()).filter(|index| self.tracks[*index].due).collect();
@@ -293,14 +171,14 @@ impl Feed {
         };
         let limit = self.left.map(share);
         let opened = join_all(due.iter().map(|index| self.open((topology, member), *index, limit))).await;
-        self.turn = None;
+        (self.turn, self.is_members) = (None, member.is_some());
         let opened = match fanout::gather(due.iter().map(|index| self.tracks[*index].range), opened) {
             _ if !self.life.holds() => return Err(Refusal::no_database()),
             other => other?,
         };
         for (copy, Opened { id, segments, fallback, guests, stamp, page }) in opened {
             let track = &mut self.tracks[page.track];
-            track.watch.take_if(|_| track.copy.as_ref().is_none_or(|(old, _)| old.node != copy.node));
+            track.watch = None;
             track.head_start = self.caller.cluster().head_start(&copy);
             (track.copy, track.segments, track.due, track.pending) = (Some((copy, id)), segments, false, 0);
             (track.fallback, track.guests, track.stamp) = (fallback, guests, stamp);
@@ -400,24 +278,38 @@ impl Feed {
 
     /// Returns when `next` may have more.
     pub async fn woken(&mut self) {
-        let watchers = &self.caller.sidecar.watchers;
-        let wait = async |track: &mut Track| {
-            let Some((copy, _)) = &track.copy else { return };
-            let read_to = lowest(&track.segments).number();
-            let is_unwritten =
-                || track.stamp.is_some() && track.stamp == stamp_of_feed(self.caller.cluster(), copy);
-            track
-                .watch
-                .get_or_insert_with(|| watchers.watch(&self.caller, copy))
-                .passes(read_to, is_unwritten)
-                .await;
-            track.due = true;
-        };
-        let waits: Vec<_> = self.tracks.iter_mut().map(|track| Box::pin(wait(track))).collect();
+        let (sidecar, bell) = (&self.caller.sidecar, self.bell.get_or_insert_default());
+        let filter = self.filter.as_ref().filter(|filter| self.is_members && filter.selects());
+        self.pages.shrink_to_fit();
+        for track in self.tracks.iter_mut().filter(|track| track.watch.is_none()) {
+            let Some((copy, epoch)) = &track.copy else { continue };
+            let waiter =
+                Waiter::new(bell, lowest(&track.segments).number(), filter.cloned().zip(Some(*epoch)));
+            let watch = track.watch.insert(sidecar.watchers.watch(&self.caller, copy, waiter));
+            // A write may have ended since the copy was read. One that is under way will tell when it has.
+            if stamp_of(&sidecar.cluster, copy).is_some_and(|now| Some(now) != track.stamp) {
+                watch.waiter.ring();
+            }
+        }
         tokio::select! {
-            _ = select_all(waits) => {}
+            () = bell.notified() => {}
             _ = self.maps.changed() => {}
         }
-        self.turn = watchers.turn().await;
+        if self.mark_due(Waiter::is_rung) {
+            self.turn = self.caller.sidecar.watchers.turn().await;
+        }
+    }
+
+    /// Has `next` pass the changes that the feed was not woken for, so that its last `seq` is after them. Says whether
+    /// there are any.
+    pub fn catch_up(&mut self) -> bool {
+        self.mark_due(Waiter::is_behind)
+    }
+
+    fn mark_due(&mut self, test: fn(&Waiter) -> bool) -> bool {
+        for track in &mut self.tracks {
+            track.due |= track.watch.as_ref().is_some_and(|watch| test(&watch.waiter));
+        }
+        self.tracks.iter().any(|track| track.due)
     }
 }

@@ -174,7 +174,10 @@ impl FeedFormat {
 
     pub fn respond(style: Style, body: sectional_cluster::client::Body) -> reply::Response {
         // nginx must not cache a feed, nor buffer one that waits.
-        let response = reply::with_body(200, body).with("cache-control", "no-store");
+        let mut response = reply::with_body(200, body).with("cache-control", "no-store");
+        if style != Style::Normal {
+            response.extensions_mut().insert(reply::Waits);
+        }
         match style {
             Style::Normal => response,
             Style::EventSource => {

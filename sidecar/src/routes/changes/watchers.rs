@@ -1,4 +1,4 @@
-//! Waking the feeds that wait for a copy.
+//! Finding out when a copy that feeds wait for has changed.
 //!
 //! The sidecar sees its own writes pass, and only polls slowly for others. While writes go past it, it holds a
 //! long poll for each copy, as far as the node has connections to spare. Waking tells a feed only that the copy may
@@ -8,7 +8,6 @@ use std::collections::HashMap;
 use std::sync::Arc;
 use std::time::Duration;
 
-use futures_util::future::select_all;
 use parking_lot::Mutex;
 use sectional_cluster::client::{Endpoint, Health};
 use sectional_cluster::copy::Copy;
@@ -18,6 +17,7 @@ use sectional_core::{DbName, NodeId};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, watch};
 use tokio::time::{sleep, timeout};
 
+use super::waiters::{Waiter, Waiters};
 use crate::http::request::Caller;
 
 const LONG_POLL: Duration = Duration::from_secs(20);
@@ -31,9 +31,6 @@ const LINGER: Duration = Duration::from_millis(500);
 /// How many woken feeds may ask the nodes at once. One write can wake thousands.
 const TURNS: usize = 32;
 
-/// Where a copy's feed ends, if that is known and can be compared.
-type News = Option<u64>;
-
 /// What the watchers of one node's copies share.
 #[derive(Default)]
 struct Polls {
@@ -43,7 +40,8 @@ struct Polls {
 }
 
 pub struct Watchers {
-    running: Arc<Mutex<HashMap<String, watch::Sender<News>>>>,
+    /// By the copy's URL. Each feed holds a receiver, and the watcher ends when none is left.
+    running: Arc<Mutex<HashMap<String, watch::Sender<Arc<Waiters>>>>>,
     nodes: Mutex<HashMap<NodeId, Arc<Polls>>>,
     turns: Arc<Semaphore>,
 }
@@ -54,28 +52,15 @@ impl Default for Watchers {
     }
 }
 
+/// Keeps a waiter among those of its copy.
 pub struct Watch {
-    news: watch::Receiver<News>,
-    /// Told of this proxy's writes.
-    writes: [watch::Receiver<()>; 2],
+    pub waiter: Arc<Waiter>,
+    among: watch::Receiver<Arc<Waiters>>,
 }
 
-impl Watch {
-    /// Returns when the copy may have changes past a position, or is in trouble. `is_unwritten` says that this proxy
-    /// has not written to it since it was read.
-    pub async fn passes(&mut self, read_to: Option<u64>, is_unwritten: impl Fn() -> bool) {
-        loop {
-            let writes = select_all(self.writes.iter_mut().map(|writes| Box::pin(writes.changed())));
-            tokio::select! {
-                biased;
-                (Ok(()), ..) = writes => if !is_unwritten() { return },
-                told = self.news.changed() => {
-                    if told.is_err() || self.news.borrow().zip(read_to).is_none_or(|(end, read_to)| end > read_to) {
-                        return;
-                    }
-                }
-            }
-        }
+impl Drop for Watch {
+    fn drop(&mut self) {
+        self.among.borrow().remove(&self.waiter);
     }
 }
 
@@ -85,44 +70,52 @@ impl Watchers {
         timeout(Duration::from_secs(10), self.turns.clone().acquire_owned()).await.ok()?.ok()
     }
 
-    pub fn watch(&self, caller: &Caller, copy: &Copy) -> Watch {
-        let (key, cluster) = (copy.at.url(), caller.cluster());
-        let mut writes = [Topic::feed(&key), Topic::database(&copy.db)]
-            .map(|topic| cluster.generations.watch(topic));
+    pub fn watch(&self, caller: &Caller, copy: &Copy, waiter: Arc<Waiter>) -> Watch {
         let mut running = self.running.lock();
-        let news = running.entry(key.clone()).or_insert_with(|| {
-            let news = watch::Sender::new(Some(0));
-            let headers =
-                if cluster.options.login.is_some() { cluster.login.clone() } else { caller.headers.clone() };
-            let (at, sender, running) =
-                (Endpoint { headers, ..copy.at.clone() }, news.clone(), self.running.clone());
-            let polls = self.nodes.lock().entry(copy.node.clone()).or_default().clone();
-            let (cluster, db) = (cluster.clone(), copy.db.clone());
-            tokio::spawn(async move {
-                let unwanted = async {
-                    loop {
-                        sender.closed().await;
-                        sleep(LINGER).await;
-                        let mut running = running.lock();
-                        if sender.is_closed() {
-                            return drop(running.remove(&key));
-                        }
-                    }
-                };
-                tokio::select! {
-                    () = unwanted => {}
-                    () = follow((&cluster, &db), &at, &polls, &sender) => {}
-                }
-            });
-            news
-        });
-        let mut news = news.subscribe();
-        // The copy may have changed since the feed's last read, so the feed looks at both first.
-        news.mark_changed();
-        if cluster.generations.is_alone_in(&copy.db) {
-            writes[0].mark_changed();
+        let among =
+            running.entry(copy.at.url()).or_insert_with(|| self.start(caller, copy.clone())).subscribe();
+        drop(running);
+        among.borrow().add(&waiter);
+        Watch { waiter, among }
+    }
+
+    fn start(&self, caller: &Caller, mut copy: Copy) -> watch::Sender<Arc<Waiters>> {
+        let (sidecar, url, waiters) = (caller.sidecar.clone(), copy.at.url(), Arc::<Waiters>::default());
+        if sidecar.cluster.options.login.is_some() {
+            copy.at.headers = sidecar.cluster.login.clone();
         }
-        Watch { news, writes }
+        let [mut named, mut others] = [Topic::feed(&url), Topic::database(&copy.db)]
+            .map(|topic| sidecar.cluster.generations.watch(topic));
+        let polls = self.nodes.lock().entry(copy.node.clone()).or_default().clone();
+        let (sender, running) = (watch::Sender::new(waiters.clone()), self.running.clone());
+        let own = sender.clone();
+        tokio::spawn(async move {
+            let unwanted = async {
+                loop {
+                    own.closed().await;
+                    sleep(LINGER).await;
+                    let mut running = running.lock();
+                    if own.is_closed() {
+                        return drop(running.remove(&url));
+                    }
+                }
+            };
+            let writes = async {
+                loop {
+                    tokio::select! {
+                        Ok(()) = named.changed() => waiters.tell(None),
+                        Ok(()) = others.changed() => waiters.tell(None),
+                        else => return,
+                    }
+                }
+            };
+            let follow = follow((&sidecar.cluster, &copy.db), &copy.at, &polls, &waiters);
+            tokio::select! {
+                () = unwanted => {}
+                _ = async { tokio::join!(writes, follow, waiters.sift(&sidecar, &copy)) } => {}
+            }
+        });
+        sender
     }
 }
 
@@ -133,12 +126,7 @@ fn is_written_past_us(cluster: &Cluster, db: &DbName) -> bool {
     goes_direct || !generations.is_alone_in(db) || db.is_system()
 }
 
-async fn follow(
-    (cluster, db): (&Cluster, &DbName),
-    at: &Endpoint,
-    polls: &Polls,
-    news: &watch::Sender<News>,
-) {
+async fn follow((cluster, db): (&Cluster, &DbName), at: &Endpoint, polls: &Polls, waiters: &Waiters) {
     let (mut known, health) = (None, at.server.health.as_ref());
     let mut listings = cluster.generations.watch(Topic::database(db));
     loop {
@@ -146,7 +134,7 @@ async fn follow(
             let seq = Box::pin(at.update_seq()).await?;
             if known.replace(seq.clone()).as_ref() != Some(&seq) {
                 cluster.generations.note_change(Topic::polled(&at.url()));
-                news.send_replace(Position::of(&seq).number());
+                waiters.tell(Position::of(&seq).number());
             }
             let has_room =
                 Arc::strong_count(&polls.long) <= health.map_or(0, Health::max_connections) / SHARE;
@@ -177,7 +165,8 @@ async fn follow(
         if poll.await.is_err() {
             // The feeds are woken, and meet the fault in their own reads. Until it ends they poll slowly.
             known = None;
-            news.send_replace(None);
+            cluster.generations.note_change(Topic::polled(&at.url()));
+            waiters.tell(None);
             sleep(Duration::from_millis(500)).await;
         }
     }

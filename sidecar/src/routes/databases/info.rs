@@ -13,6 +13,7 @@ use crate::http::request::{Caller, Request};
 use crate::routes::guests::{self, Guests};
 use crate::routes::token::{Segment, Token};
 use crate::shared::Member;
+use crate::shared::info::Info;
 
 /// Adds one shard's figures to the total: numbers are summed, and a flag is set if any is.
 pub fn add_up(total: &mut Value, part: &Value) {
@@ -48,19 +49,17 @@ pub struct End {
 }
 
 /// A copy's info, and its end.
-pub async fn read(caller: &Caller, member: Option<&Member>, copy: &Copy) -> Result<(Value, End), Fault> {
+pub async fn read(caller: &Caller, member: Option<&Member>, copy: &Copy) -> Result<(Arc<Info>, End), Fault> {
     let info = async {
         match member {
             Some(member) => member.info(copy).await,
-            None => caller.cached(Question::of_shard(copy, "", &[]), copy.at.get("").bytes()).await,
+            None => {
+                Info::parse(&caller.cached(Question::of_shard(copy, "", &[]), copy.at.get("").bytes()).await?)
+            }
         }
     };
     let (info, id) = tokio::try_join!(info, caller.cluster().copy_id(copy))?;
-    let info: Value = serde_json::from_slice(&info).map_err(Fault::garbage)?;
-    if info.get("update_seq").is_none() {
-        return Err(Fault::garbage("a database's info has no update_seq"));
-    }
-    let segment = Segment { range: copy.range, copy: id, position: Position::of(&info["update_seq"]) };
+    let segment = Segment { range: copy.range, copy: id, position: info.end.clone() };
     Ok((info, End { segment, head_start: caller.cluster().head_start(copy), guests: Arc::default() }))
 }
 
@@ -79,22 +78,24 @@ pub async fn of(
 ) -> Result<Value, Refusal> {
     let layout = topology.map.layout(db);
     let ask = |copy: Copy| async move {
-        let (mut info, mut end) = read(caller, member, &copy).await?;
+        let (info, mut end) = read(caller, member, &copy).await?;
         // A member's proxy sees every write of a design document.
         let as_of = member.is_none().then_some(&end.segment.position);
         end.guests = guests::of(caller, layout, &copy, as_of).await?;
-        let (live, deleted) = end.guests.counts();
+        Ok((info, end))
+    };
+    let (infos, ends): (Vec<_>, Vec<_>) =
+        caller.ask_all(topology, db, ask).await?.into_iter().map(|(_, answer)| answer).unzip();
+    let purges: u64 = infos.iter().map(|info| Position::count_in(&info.fields["purge_seq"])).sum();
+    let (mut info, n) = (infos.first().map(|info| info.fields.clone()).unwrap_or_default(), layout.n());
+    infos.iter().skip(1).for_each(|part| add_up(&mut info, &part.fields));
+    for (live, deleted) in ends.iter().map(|end| end.guests.counts()) {
         for (name, extra) in [("doc_count", live), ("doc_del_count", deleted)] {
             if let Some(count) = info[name].as_u64() {
                 info[name] = count.saturating_sub(extra).into();
             }
         }
-        Ok((info, end))
-    };
-    let (infos, ends): (Vec<_>, Vec<_>) =
-        caller.ask_all(topology, db, ask).await?.into_iter().map(|(_, answer)| answer).unzip();
-    let purges: u64 = infos.iter().map(|info| Position::of(&info["purge_seq"]).rough_number()).sum();
-    let (mut info, n) = (sum(infos), layout.n());
+    }
     // PouchDB has no `doc_del_count`, and restore tools want to see that a new database has no deletions.
     if info["update_seq"] == 0 {
         info["doc_del_count"] = 0.into();

@@ -8,8 +8,8 @@ use bytes::Bytes;
 use futures_util::FutureExt;
 use futures_util::future::try_join_all;
 use parking_lot::Mutex;
-use sectional_cluster::copy::{Copy, local_rev};
-use sectional_cluster::{Fault, json};
+use sectional_cluster::Fault;
+use sectional_cluster::copy::{Copy, as_local_edit};
 use sectional_core::Refusal;
 
 use super::propagate::{Copies, Propagation};
@@ -30,9 +30,12 @@ pub enum Change {
 
 /// Stores a document under the revision that it has, together with others that wait for the copy.
 async fn put_in_batch(sidecar: &Sidecar, copy: &Copy, doc: &[u8]) -> Result<bool, Fault> {
-    let before = format!("\"0-{}\"", local_rev(doc).saturating_sub(1));
-    let doc = json::with_fields(doc, &[("_rev", Some(before.as_bytes()))]);
-    Ok(sidecar.docs.puts.put(copy, doc.into()).await?.is_some_and(|reply| reply.status.is_success()))
+    Ok(sidecar
+        .docs
+        .puts
+        .put(copy, as_local_edit(doc).into())
+        .await?
+        .is_some_and(|reply| reply.status.is_success()))
 }
 
 /// Makes `copy` hold `stored`, which the first copy held. Once the client has its answer, it may change the document

@@ -31,6 +31,8 @@ const GRACE: Duration = Duration::from_millis(700);
 const ATTACHMENT_DEADLINE: Duration = Duration::from_secs(3600);
 /// The `Work::linger` of a delivery that the write's reply does not wait for.
 const SPARE_LINGER: u32 = 8;
+/// That of a delivery which many users share, to a busy node.
+const CROWD_LINGER: u32 = 2;
 /// Past this many refused revisions of one document, a sync is the quicker way.
 const MAX_IN_ORDER: usize = 64;
 /// A write of more revisions is a batch by itself, and gains nothing by sharing a request with other users'.
@@ -290,8 +292,10 @@ async fn deliver(
         if to.range != first.range {
             caller.memory.grow(bytes)?;
         }
-        let work =
-            Work { at: to.at.clone(), items: plain, bytes, linger: if awaited { 0 } else { SPARE_LINGER } };
+        // Many users' writes leave their first copy one by one, and only a wait gathers them.
+        let is_crowded = Arc::ptr_eq(&to.at.headers, &caller.cluster().login) && to.is_busy();
+        let linger = if awaited { u32::from(is_crowded) * CROWD_LINGER } else { SPARE_LINGER };
+        let work = Work { at: to.at.clone(), items: plain, bytes, linger };
         let run = |target: Endpoint, docs: Vec<Revision>| async move { store_in_order(&target, docs).await };
         let (refused, _) = caller.sidecar.docs.stores.submit(work, run).await?;
         rejected

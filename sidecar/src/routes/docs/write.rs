@@ -156,8 +156,9 @@ impl Edit {
         // A document with such a long id goes by `_bulk_docs`, whose reply, unlike that of a `POST`, does not
         // repeat the id in a header.
         let shareable = if is_posted { self.doc.clone() } else { self.shareable(&copy) };
-        let checkpoint = member.zip(self.doc.clone()).filter(|_| checkpoints::suits(&copy));
         let local = (self.id.is_local() && self.method == Method::PUT).then(|| self.id.clone());
+        let checkpoint =
+            member.zip(self.doc.clone()).filter(|_| checkpoints::suits(&copy)).zip(local.clone());
         let names_its_revision = self.query.get("new_edits") != Some("false");
         let parent = if names_its_revision { self.base().map(|rev| (self.id.clone(), rev)) } else { None };
         let deletes = self.deletes();
@@ -172,10 +173,12 @@ impl Edit {
                 Some(doc) if deletes => delete_in_batch(caller, &copy, doc, parent).await?,
                 Some(doc) => caller.sidecar.docs.puts.put(&copy, doc).await?,
                 None => match checkpoint {
-                    Some((member, doc)) => {
+                    Some(((member, doc), id)) => {
                         let mut ours = copy.clone();
                         ours.at = member.as_ours(&copy.at);
-                        caller.sidecar.docs.puts.put(&ours, doc).await?
+                        member
+                            .remembering((&copy, &id, &doc), caller.sidecar.docs.puts.put(&ours, doc.clone()))
+                            .await?
                     }
                     None => None,
                 },

@@ -112,7 +112,7 @@ impl Design {
                     .await?;
                 Ok(Bytes::clone(&doc))
             };
-            // The cache learns of another proxy's edit only after a while, and of this one's before it is sent.
+            // The cache learns of another proxy's edit only once that has landed, and of this one's before it is sent.
             match cluster.generations.is_alone() {
                 true => {
                     caller

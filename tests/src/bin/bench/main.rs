@@ -4,16 +4,20 @@ mod administration;
 mod against_couchdb;
 mod bodies;
 mod crowd;
+mod feeds;
 mod measure;
 mod merge;
 mod module;
 mod operations;
+mod proxies;
 
 fn main() {
     sectional::allow_many_files();
-    let all: [(&str, fn()); 17] = [
+    let all: [(&str, fn()); 19] = [
         ("couchdb", against_couchdb::run),
         ("crowd", crowd::run),
+        ("feeds", feeds::run),
+        ("proxies", proxies::run),
         ("module", module::instructions),
         ("worker-memory", module::memory),
         ("merge", merge::run),
@@ -40,7 +44,7 @@ fn main() {
         all.into_iter().filter(|(name, _)| only.is_empty() || only.iter().any(|asked| asked == name))
     {
         println!("\n## {name}\n");
-        if matches!(name, "couchdb" | "crowd" | "attachment") && !sectional_tests::is_couchdb() {
+        if matches!(name, "couchdb" | "crowd" | "feeds" | "attachment") && !sectional_tests::is_couchdb() {
             println!("Not run: this one needs CouchDB.");
         } else {
             run();
