@@ -239,12 +239,14 @@ fn a_login_that_nginx_sets_or_clears_is_shared_with_nobody() {
     let roles = "map $uri $roles { /db/d00009 staff; default $http_x_auth_couchdb_roles; }
         map $uri $user { /db/d00009 guest; default $http_x_auth_couchdb_username; } map $shard_cache_key";
     let set = "proxy_set_header X-Auth-CouchDB-Roles $roles; proxy_set_header X-Auth-CouchDB-UserName $user;
-        location /outside/ { proxy_pass http://couch/; proxy_set_header X-Auth-CouchDB-Roles \"\"; } # These views";
+        location /outside/ { proxy_pass http://couch/; proxy_set_header X-Auth-CouchDB-Roles \"\"; }
+        location /missing { error_page 404 =200 /db/d00001; return 404; } # These views";
     let conf = Proxy::conf("cache.conf").replace("map $shard_cache_key", roles).replace("# These views", set);
     setup.proxy.start_nginx(&conf);
     let (stranger, [ann, bob]) =
         (setup.proxy.client.anonymous(), ["ann", "bob"].map(|name| setup.with_cookie(name)));
     setup.until_shared(&ann, &bob);
+    assert_eq!(stranger.get("/missing").is(200)["error"], "unauthorized");
     wait("the public document is a hit", || stranger.get("/db/d00009").header("x-cache") == "HIT");
     assert_eq!((SHARED.map(|path| stranger.get(path).status), statuses(&stranger)), ([401; 3], [401; 5]));
     let pat = stranger.with("x-auth-couchdb-username", "pat").with("x-auth-couchdb-roles", "staff");

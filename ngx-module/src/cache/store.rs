@@ -37,7 +37,10 @@ pub unsafe fn decide(request: &mut ngx_http_request_t, context: &mut Context) ->
     if upstream.cache_status() == NGX_HTTP_CACHE_MISS && !unsafe { has_room(cache) } {
         upstream.set_cacheable(0);
     }
-    let (is_ok, has_tag) = (request.headers_out.status == 200, !request.headers_out.etag.is_null());
+    // An `error_page` can show any reply as a 200.
+    let status =
+        if request.err_status == 0 { request.headers_out.status } else { upstream.headers_in.status_n };
+    let (is_ok, has_tag) = (status == 200, !request.headers_out.etag.is_null());
     // SAFETY: the array holds the parts of the key, whose text is in the request's pool.
     let parts = unsafe { cache.keys.as_slice::<ngx_str_t>() };
     let is_in_key =
@@ -78,7 +81,7 @@ pub unsafe fn decide(request: &mut ngx_http_request_t, context: &mut Context) ->
         _ => EXPIRED,
     };
     let is_old = is_stored && upstream.cache_status() != NGX_HTTP_CACHE_REVALIDATED;
-    match (lookup.claim, request.headers_out.status, good_through) {
+    match (lookup.claim, status, good_through) {
         (Some(claim), 200, Some(second)) if lookup.has_own_login && !is_old && !renews_cookie => {
             claim.grant(second)
         }

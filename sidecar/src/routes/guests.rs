@@ -83,19 +83,22 @@ pub async fn of(
         return Ok(Arc::default());
     }
     let topics = [Topic::CLUSTER, Topic::database(&copy.db), Topic::designs(&copy.db)];
-    let seen = || caller.cluster().generations.own_stamp(&topics);
     let latest =
         caller.sidecar.guests.0.get_or_insert_with(&copy.at.url(), || Ok::<_, Fault>(Arc::default()))?;
-    let generations = seen();
-    let holds = |known: &Known| {
+    let (generations, wanted) = (caller.cluster().generations.own_stamp(&topics), end.cloned());
+    let holds = move |known: &Known| {
         let is_recent =
-            if end.is_some() { known.end.as_ref() == end } else { known.read_at.elapsed() < GOOD_FOR };
+            if wanted.is_some() { known.end == wanted } else { known.read_at.elapsed() < GOOD_FOR };
         is_recent && generations.is_some() && known.generations == generations
     };
-    let read = |before: Option<Known>| async move {
-        let (generations, read_at) = (seen(), Instant::now());
-        let guests = read(layout, copy, &before.map(|known| known.guests).unwrap_or_default()).await?;
-        Ok(Known { guests: guests.into(), end: end.cloned(), generations, read_at })
+    let read = |before: Option<Known>| {
+        let (cluster, layout, copy, end) =
+            (caller.cluster().clone(), layout.clone(), copy.clone(), end.cloned());
+        async move {
+            let (generations, read_at) = (cluster.generations.own_stamp(&topics), Instant::now());
+            let guests = read(&layout, &copy, &before.map(|known| known.guests).unwrap_or_default()).await?;
+            Ok(Known { guests: guests.into(), end, generations, read_at })
+        }
     };
     Ok(latest.get(holds, read).await?.0.guests)
 }

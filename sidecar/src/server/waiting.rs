@@ -14,8 +14,13 @@ use crate::http::reply::{CHUNK, Response};
 
 /// Whether such a reply to the request may be written here: the connection stays open, and the feed reads the body.
 pub fn suits(request: &Request<Incoming>) -> bool {
-    let leaves_no_body = request.method() == Method::POST
-        || (request.method() == Method::GET && request.body().is_end_stream());
+    let is_as_posted = !request.headers().contains_key("x-http-method-override")
+        && !request.uri().path().contains("_rewrite");
+    let leaves_no_body = match *request.method() {
+        Method::GET => request.body().is_end_stream(),
+        Method::POST => is_as_posted,
+        _ => false,
+    };
     leaves_no_body
         && request.version() == Version::HTTP_11
         && request

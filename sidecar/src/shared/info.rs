@@ -55,11 +55,14 @@ impl Member {
         let latest =
             self.0.shared.infos.0.get_or_insert_with(&copy.at.url(), || Ok::<_, Fault>(Arc::default()))?;
         let stamp = stamp_of_feed(cluster, copy);
-        let read = |_| async move {
-            let as_of = AsOf::now(stamp_of_feed(cluster, copy));
-            Ok((Info::parse(&self.as_ours(&copy.at).get("").bytes().await?)?, as_of))
+        let read = |_| {
+            let (member, copy) = (self.clone(), copy.clone());
+            async move {
+                let as_of = AsOf::now(stamp_of_feed(&member.0.cluster, &copy));
+                Ok((Info::parse(&member.as_ours(&copy.at).get("").bytes().await?)?, as_of))
+            }
         };
-        let ((info, _), was_known) = latest.get(|(_, as_of)| as_of.holds(stamp, MAX_AGE), read).await?;
+        let ((info, _), was_known) = latest.get(move |(_, as_of)| as_of.holds(stamp, MAX_AGE), read).await?;
         cluster.metrics.count_shared("info", was_known, 1);
         Ok(info)
     }

@@ -1,10 +1,12 @@
 //! The latest answer to one question, which only one caller at a time asks a node.
 
+use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
 
+use parking_lot::Mutex;
 use sectional_cluster::Fault;
-use tokio::sync::Mutex;
+use sectional_cluster::client::Fence;
 use tokio::time::Instant;
 
 /// When a read began, and the stamp of what it depends on at that time.
@@ -25,7 +27,10 @@ impl AsOf {
     }
 }
 
-pub struct Latest<T> {
+pub struct Latest<T>(Arc<Question<T>>);
+
+struct Question<T> {
+    turn: tokio::sync::Mutex<()>,
     /// How many reads have begun.
     reads: AtomicU64,
     last: Mutex<Last<T>>,
@@ -39,43 +44,58 @@ struct Last<T> {
 
 impl<T> Default for Latest<T> {
     fn default() -> Latest<T> {
-        Latest { reads: AtomicU64::new(0), last: Mutex::new(Last { answer: None, outage: None }) }
+        let last = Mutex::new(Last { answer: None, outage: None });
+        Latest(Arc::new(Question { turn: Default::default(), reads: AtomicU64::new(0), last }))
     }
 }
 
-impl<T: Clone> Latest<T> {
+impl<T: Clone + Send + 'static> Latest<T> {
     /// An answer that `holds`, or else one whose read began after this call. So a caller waits for two reads at most.
-    /// `read` is given the answer before. The flag says that this caller did not have to read.
+    /// `read` is given an earlier answer. The flag says that this caller did not have to read.
     pub async fn get<F>(
         &self,
-        holds: impl FnOnce(&T) -> bool,
+        holds: impl Fn(&T) -> bool + Send + 'static,
         read: impl FnOnce(Option<T>) -> F,
     ) -> Result<(T, bool), Fault>
     where
-        F: Future<Output = Result<T, Fault>>,
+        F: Future<Output = Result<T, Fault>> + Send + 'static,
     {
-        let before_me = self.reads.load(Ordering::SeqCst);
-        let mut last = self.last.lock().await;
-        match (&last.answer, &last.outage) {
-            (Some((number, answer)), _) if *number > before_me || holds(answer) => {
-                return Ok((answer.clone(), true));
+        let before_me = self.0.reads.load(Ordering::SeqCst);
+        let before = self.0.last.lock().answer.as_ref().map(|(_, answer)| answer.clone());
+        if let Some(answer) = before.as_ref().filter(|answer| holds(answer)) {
+            return Ok((answer.clone(), true));
+        }
+        let (question, reading) = (self.0.clone(), Box::pin(Fence::current().around(read(before))));
+        // A caller stands still while its client does not read, and so must not be the one who has the turn.
+        let task = tokio::spawn(async move {
+            let _turn = question.turn.lock().await;
+            match &*question.last.lock() {
+                Last { answer: Some((number, answer)), .. } if *number > before_me || holds(answer) => {
+                    return Ok((answer.clone(), true));
+                }
+                Last { outage: Some((number, outage)), .. } if *number > before_me => {
+                    return Err(outage.clone());
+                }
+                _ => {}
             }
-            (_, Some((number, outage))) if *number > before_me => return Err(outage.clone()),
-            _ => {}
-        }
-        let number = self.reads.fetch_add(1, Ordering::SeqCst) + 1;
-        let outcome = Box::pin(read(last.answer.as_ref().map(|(_, answer)| answer.clone()))).await;
-        match &outcome {
-            Ok(answer) => last.answer = Some((number, answer.clone())),
-            Err(fault) if fault.is_transient() => last.outage = Some((number, fault.clone())),
-            Err(_) => {}
-        }
-        Ok((outcome?, false))
+            let number = question.reads.fetch_add(1, Ordering::SeqCst) + 1;
+            let outcome = reading.await;
+            match &outcome {
+                Ok(answer) => question.last.lock().answer = Some((number, answer.clone())),
+                Err(fault) if fault.is_transient() => {
+                    question.last.lock().outage = Some((number, fault.clone()))
+                }
+                Err(_) => {}
+            }
+            Ok((outcome?, false))
+        });
+        task.await.unwrap_or(Err(Fault::Timeout))
     }
 }
 
 #[cfg(test)]
 mod tests {
+    use futures_util::FutureExt;
     use futures_util::future::join_all;
     use tokio::time::sleep;
 
@@ -90,7 +110,7 @@ mod tests {
                 sleep(Duration::from_millis(10)).await;
                 if fails { Err(Fault::Timeout) } else { Ok(place) }
             };
-            latest.get(|_| holds, read).await.ok().map(|(answer, _)| answer)
+            latest.get(move |_| holds, read).await.ok().map(|(answer, _)| answer)
         };
         (join_all((0..3).map(call)).await, began.elapsed().as_millis())
     }
@@ -99,6 +119,14 @@ mod tests {
     async fn a_read_that_began_earlier_serves_only_while_it_holds() {
         assert_eq!(three_callers(true, false).await, (vec![Some(0); 3], 10));
         assert_eq!(three_callers(false, false).await, (vec![Some(0), Some(1), Some(1)], 20));
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn a_caller_that_stands_still_holds_up_nobody() {
+        let (latest, read) = (Latest::default(), |_| sleep(Duration::from_millis(10)).map(Ok));
+        let mut stalled = std::pin::pin!(latest.get(|()| false, read));
+        assert!(futures_util::poll!(&mut stalled).is_pending());
+        assert!(tokio::time::timeout(Duration::from_secs(1), latest.get(|()| false, read)).await.is_ok());
     }
 
     #[tokio::test(start_paused = true)]

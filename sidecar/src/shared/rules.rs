@@ -8,6 +8,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 
 use quick_cache::sync::Cache;
+use sectional_cluster::client::Endpoint;
 use sectional_cluster::copy::Copy;
 use sectional_cluster::{Fault, Topic, json};
 use sectional_core::login;
@@ -39,7 +40,7 @@ impl Default for Rules {
 /// Whether ordinary documents that `first` has accepted should go on under the sidecar's login.
 pub async fn may_deliver_as_ours(sidecar: &Sidecar, first: &Copy) -> bool {
     let (cluster, Rules(copies, hasher), db) = (&sidecar.cluster, &sidecar.shared.rules, &first.db);
-    let stamp = || cluster.generations.stamp(&[Topic::CLUSTER, Topic::database(db), Topic::designs(db)]);
+    let topics = [Topic::CLUSTER, Topic::database(db), Topic::designs(db)];
     let is_like_for_all =
         batcher::suits(first) && cluster.topology().map.has_same_documents_for_all(&first.db);
     if !is_like_for_all || cluster.options.login.is_none() {
@@ -54,18 +55,22 @@ pub async fn may_deliver_as_ours(sidecar: &Sidecar, first: &Copy) -> bool {
         Err(other) if other != writer => known.writer.store(SEVERAL, Ordering::Relaxed),
         _ => return false,
     }
-    let Some(now) = stamp() else { return false };
-    let read = |_| async move {
-        let (as_of, mut at) = (AsOf::now(stamp()), first.at.clone());
-        at.headers = cluster.login.clone();
-        let (mut rows, mut has_rules) =
-            (at.get("/_changes?filter=_design&include_docs=true").rows().await?, false);
-        while rows.advance().await? {
-            let design = json::field(rows.row(), "doc");
-            has_rules |= design.is_none_or(|design| json::field(design, "validate_doc_update").is_some());
+    let Some(now) = cluster.generations.stamp(&topics) else { return false };
+    let read = |_| {
+        let (generations, at) =
+            (cluster.generations.clone(), Endpoint { headers: cluster.login.clone(), ..first.at.clone() });
+        async move {
+            let as_of = AsOf::now(generations.stamp(&topics));
+            let (mut rows, mut has_rules) =
+                (at.get("/_changes?filter=_design&include_docs=true").rows().await?, false);
+            while rows.advance().await? {
+                let design = json::field(rows.row(), "doc");
+                has_rules |= design.is_none_or(|design| json::field(design, "validate_doc_update").is_some());
+            }
+            Ok((has_rules, as_of))
         }
-        Ok((has_rules, as_of))
     };
-    let holds = |(_, as_of): &(bool, AsOf)| as_of.holds(Some(now), cluster.generations.max_age());
+    let max_age = cluster.generations.max_age();
+    let holds = move |(_, as_of): &(bool, AsOf)| as_of.holds(Some(now), max_age);
     matches!(known.has_rules.get(holds, read).await, Ok(((false, _), _)))
 }

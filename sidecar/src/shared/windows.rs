@@ -198,19 +198,22 @@ impl Member {
             Some(kept) if !key.is_whole || self.is_worth_reading(&kept, wanted).await? => kept,
             _ => return Ok(None),
         };
-        let (stamp, (kept, key)) = (stamp_of_feed(cluster, copy), (&kept, &key));
-        let read = |_| async move {
-            let as_of = AsOf::now(stamp_of_feed(cluster, copy));
-            top_up(&self.as_ours(&copy.at), key, kept).await?;
-            windows.weigh(key, kept);
-            Ok(as_of)
+        let stamp = stamp_of_feed(cluster, copy);
+        let read = |_| {
+            let (member, copy, kept) = (self.clone(), copy.clone(), kept.clone());
+            async move {
+                let as_of = AsOf::now(stamp_of_feed(&member.0.cluster, &copy));
+                top_up(&member.as_ours(&copy.at), &key, &kept).await?;
+                member.0.shared.windows.weigh(&key, &kept);
+                Ok(as_of)
+            }
         };
-        let (_, was_known) = kept.topped_up.get(|as_of| as_of.holds(stamp, MAX_AGE), read).await?;
+        let (_, was_known) = kept.topped_up.get(move |as_of| as_of.holds(stamp, MAX_AGE), read).await?;
         let collation = match wanted.filter.kind {
             Kind::Selector(_) => self.0.collations.collation(&cluster.topology(), false),
             _ => Collation::CodePoints,
         };
-        Ok(Some(Sieve { kept: kept.clone(), collation, was_known }))
+        Ok(Some(Sieve { kept, collation, was_known }))
     }
 
     /// Whether feeds have cost the node as much as the whole window would. If not, this read is added to that.

@@ -75,6 +75,10 @@ fn another_proxys_changes_hold_at_once() {
         outcome(ann.get("/calm/d00000")) == "HIT"
     });
 
+    assert_eq!(ann.get("/db").is(200)["doc_count"], 4);
+    writer.put("/db/_design/on-every-shard", json!({})).is(201);
+    assert_eq!(ann.get("/db").is(200)["doc_count"], 5);
+
     until_hit(&bob, "/calm/d00001");
     bob.get("/db/_changes").is(200);
     writer.put("/db/_security", json!({ "members": { "names": ["ann"] } })).is(200);

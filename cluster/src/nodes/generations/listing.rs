@@ -6,7 +6,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;
 use std::time::Duration;
 
-use sectional_core::generations::Slot;
+use sectional_core::generations::{HEADER, Slot};
 use tokio::time::Instant;
 
 /// How long a slot stays listed after its last write. That outlasts a node's memory of a changed user.
@@ -57,7 +57,9 @@ impl Listing {
     pub fn trim(&mut self, tenure: Option<u64>) {
         if self.is_known(self.number, tenure) {
             let (now, kept_for) = (Instant::now(), KEPT_FOR.max(KEPT_FOR_EACH * self.written.len() as u32));
-            self.written.retain(|_, written| now < *written + kept_for);
+            // Every reply depends on the slots of the header.
+            self.written
+                .retain(|slot, written| now < *written + if slot.0 < HEADER { KEPT_FOR } else { kept_for });
         }
     }
 }
@@ -86,7 +88,7 @@ mod tests {
     async fn writes_to_many_databases_in_turn_stop_changing_the_listing() {
         let mut listing = Listing { heard: Some((0, u64::MAX)), ..Listing::default() };
         for write in 0..5000 {
-            listing.add(&[Slot(write % 500)]);
+            listing.add(&[Slot(HEADER + write % 500)]);
             advance(Duration::from_millis(100)).await;
             listing.trim(Some(0));
         }

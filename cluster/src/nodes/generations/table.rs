@@ -239,11 +239,11 @@ impl Generations {
         self.with(|state| state.sum(topics).filter(|_| state.is_vouched()))?
     }
 
-    /// As `stamp`, for what may be a little old: it says nothing of other proxies' writes.
+    /// As `stamp`, but only of this proxy's writes that have ended. If there is none, watchers are sure to be told soon.
     pub fn own_stamp(&self, topics: &[Topic]) -> Option<u64> {
         let last = |state: &State, slot: Slot| match state.open.get(&slot) {
             Some(open) if open.writers == 1 && state.held.contains(&slot) => Some(0),
-            Some(_) => None,
+            Some(open) => open.unchanged,
             None => Some(state.words[slot.0]),
         };
         self.with(|state| {
@@ -425,7 +425,10 @@ mod tests {
         let setup = Setup::new();
         let refuse = |mut write: Writing| write.was_refused = true;
         let before = setup.seen().unwrap();
-        refuse(setup.write());
+        let topics = [Topic(Slot::document(DbKey::of("db"), "a"))];
+        let (stamp, write) = (setup.generations.own_stamp(&topics), setup.write());
+        assert_eq!(setup.generations.own_stamp(&topics), stamp, "no watcher would hear of its end");
+        refuse(write);
         assert_eq!(setup.seen(), Some(before));
         let refused = setup.write();
         drop(setup.write());

@@ -79,8 +79,9 @@ pub async fn of(
     let layout = topology.map.layout(db);
     let ask = |copy: Copy| async move {
         let (info, mut end) = read(caller, member, &copy).await?;
-        // A member's proxy sees every write of a design document.
-        let as_of = member.is_none().then_some(&end.segment.position);
+        // Otherwise a design document may have been written unseen.
+        let sees_all = member.is_some() && caller.cluster().generations.is_alone_in(db);
+        let as_of = (!sees_all).then_some(&end.segment.position);
         end.guests = guests::of(caller, layout, &copy, as_of).await?;
         Ok((info, end))
     };
