@@ -12,7 +12,6 @@ const DOCS: usize = 20_000;
 const ROUNDS: usize = 5;
 /// More documents than a run can edit.
 const EDITED: usize = 4000;
-const USERS: usize = 32;
 const SECONDS: u32 = 3;
 
 struct Side<'a> {
@@ -29,30 +28,27 @@ fn padding() -> String {
 }
 
 impl Side<'_> {
-    fn add_users(&self) {
-        for name in (0..USERS).map(|n| format!("user{n}")) {
-            let user = json!({ "name": name, "password": "secret", "type": "user", "roles": ["staff"] });
-            self.admin.put(&format!("/_users/org.couchdb.user:{name}"), user).is(201);
-        }
+    fn add_user(&self) {
+        let user = json!({ "name": "ann", "password": "secret", "type": "user", "roles": ["staff"] });
+        self.admin.put("/_users/org.couchdb.user:ann", user).is(201);
     }
 
     /// A new one for each run, since a node renews a cookie in every reply once it is a minute old.
-    fn cookie(&self, user: usize) -> String {
-        let login = json!({ "name": format!("user{user}"), "password": "secret" });
+    fn cookie(&self) -> String {
+        let login = json!({ "name": "ann", "password": "secret" });
         let session = self.admin.anonymous().post("/_session", login);
         session.is(200);
         session.header("set-cookie").split(';').next().unwrap_or_default().into()
     }
 
     fn member(&self) -> Client {
-        self.admin.anonymous().with("cookie", &self.cookie(0))
+        self.admin.anonymous().with("cookie", &self.cookie())
     }
 
-    /// Load from so many members. `request` is a Lua expression.
-    fn wrk(&self, users: usize, first: &str, request: &str) -> Load {
-        let cookies = Vec::from_iter((0..users).map(|user| format!("'{}'", self.cookie(user)))).join(",");
-        let request = format!("wrk.headers['Cookie'] = cookies[n % {users} + 1]; return {request}");
-        wrk_with(&self.admin.base, SECONDS, &format!("cookies = {{{cookies}}}\n{first}"), &request)
+    /// Load from the member. `request` is a Lua expression.
+    fn wrk(&self, first: &str, request: &str) -> Load {
+        let first = format!("wrk.headers['Cookie'] = '{}'\n{first}", self.cookie());
+        wrk_with(&self.admin.base, SECONDS, &first, &format!("return {request}"))
     }
 
     fn create(&self, db: &str) {
@@ -91,16 +87,16 @@ impl Side<'_> {
 
     /// GETs of a path with one of the first `count` numbers in it. With `writes`, each fiftieth
     /// request creates a document instead.
-    fn gets(&self, users: usize, path: &str, count: usize, writes: bool) -> (f64, f64) {
+    fn gets(&self, path: &str, count: usize, writes: bool) -> (f64, f64) {
         let get = format!("wrk.format('GET', string.format('{path}', math.random(0, {count} - 1)))");
         let put = format!("wrk.format('PUT', '/read/new-{}-' .. n, nil, '{{}}')", fastrand::u32(..));
-        let load = self.wrk(users, "", &format!("{writes} and n % 50 == 0 and {put} or {get}"));
+        let load = self.wrk("", &format!("{writes} and n % 50 == 0 and {put} or {get}"));
         (load.requests / load.seconds, load.p99_ms)
     }
 
     /// Writes to a new database, timed until all three copies hold them. With a generation, each
     /// replaces another document that is at that one.
-    fn writes(&self, users: usize, generation: usize, method: &str) -> (f64, f64) {
+    fn writes(&self, generation: usize, method: &str) -> (f64, f64) {
         let db = format!("/write{}", fastrand::u32(..));
         self.create(&db);
         let revs = json!(self.load(&db, if generation > 0 { EDITED } else { 0 }, generation)).to_string();
@@ -114,7 +110,7 @@ impl Side<'_> {
             ),
         };
         until_quiet();
-        let (before, load) = ((self.held)(&db[1..]), self.wrk(users, &revs, &request));
+        let (before, load) = ((self.held)(&db[1..]), self.wrk(&revs, &request));
         let late = seconds(|| self.until_held(&db, before / 3 + load.requests as u64));
         (load.requests / (load.seconds + late), load.p99_ms)
     }
@@ -207,7 +203,7 @@ pub fn run() {
     ];
     let page = "/read/_design/d/_view/v?limit=20&startkey=";
     for side in &sides {
-        side.add_users();
+        side.add_user();
         side.create("/read");
         side.load("/read", DOCS, 1);
         side.admin
@@ -233,22 +229,20 @@ pub fn run() {
     };
     let (doc, page, pages) = ("/read/doc-%08d", &format!("{page}%d"), DOCS - 20);
     // Those that write to `/read` come last.
-    let works: [(&str, f64, Work); 15] = [
-        ("GET a document", 2.0, &|side, _| side.gets(1, doc, DOCS, false)),
-        ("GET, 32 users", 0.0, &|side, _| side.gets(USERS, doc, DOCS, false)),
-        ("GET with r=2", 1.2, &|side, _| side.gets(1, "/read/doc-%08d?r=2", DOCS, false)),
-        ("A view page of 20", 1.2, &|side, _| side.gets(1, page, pages, false)),
+    let works: [(&str, f64, Work); 13] = [
+        ("GET a document", 2.0, &|side, _| side.gets(doc, DOCS, false)),
+        ("GET with r=2", 1.2, &|side, _| side.gets("/read/doc-%08d?r=2", DOCS, false)),
+        ("A view page of 20", 1.2, &|side, _| side.gets(page, pages, false)),
         ("A whole view, rows", 2.0, &|side, _| side.rows_per_second("/read/_design/d/_view/v", "rows")),
         ("All of _changes, rows", 1.5, &|side, _| side.rows_per_second("/read/_changes", "results")),
-        ("Create a document", 2.0, &|side, _| side.writes(1, 0, "PUT")),
-        ("Create, 32 users", 0.0, &|side, _| side.writes(USERS, 0, "PUT")),
-        ("Update a document", 2.0, &|side, _| side.writes(1, 1, "PUT")),
-        ("Update, history fetched", 0.0, &|side, _| side.writes(1, 2, "PUT")),
-        ("Delete a document", 0.0, &|side, _| side.writes(1, 1, "DELETE")),
+        ("Create a document", 2.0, &|side, _| side.writes(0, "PUT")),
+        ("Update a document", 2.0, &|side, _| side.writes(1, "PUT")),
+        ("Update, history fetched", 0.0, &|side, _| side.writes(2, "PUT")),
+        ("Delete a document", 0.0, &|side, _| side.writes(1, "DELETE")),
         ("_bulk_docs of 500, documents", 1.0, bulk),
-        ("Cached: 500 hot documents", 20.0, &|side, _| side.gets(1, doc, 500, false)),
-        ("Cached: 50 hot view pages", 100.0, &|side, _| side.gets(1, page, 50, false)),
-        ("Cached: hot, and 2% writes", 8.0, &|side, _| side.gets(1, doc, 500, true)),
+        ("Cached: 500 hot documents", 20.0, &|side, _| side.gets(doc, 500, false)),
+        ("Cached: 50 hot view pages", 100.0, &|side, _| side.gets(page, 50, false)),
+        ("Cached: hot, and 2% writes", 8.0, &|side, _| side.gets(doc, 500, true)),
     ];
     println!(
         "| Work | CouchDB's cluster, per second | Sectional, per second | Ratio | Target | p99 ms, theirs and ours | Our CPU: nodes, nginx, sidecar |\n|---|---|---|---|---|---|---|"
