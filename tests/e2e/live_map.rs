@@ -342,6 +342,9 @@ fn a_node_is_followed_to_its_new_address() {
     assert_eq!((old.requests("/doc ").len(), new.accepted()), (1, 0));
 
     point_to("127.0.0.3");
+    // nss_wrapper can crash if several threads find its file changed at once, as they would when all connections break.
+    // A replication looks the node up once.
+    proxy.client.post("/_replicate", json!({ "source": "missing", "target": "db" })).is(404);
     drop(old);
     wait("the sidecar has followed", || proxy.client.get("/db/_all_docs").status == 200);
     proxy.leave_nginx_alone();
