@@ -9,9 +9,9 @@ use std::cell::RefCell;
 const PLACES: usize = 1 << 15;
 
 /// What a request would show if it were answered.
-#[derive(Clone, Copy, Default)]
+#[derive(Clone, Copy)]
 pub struct Claim {
-    pub name: u128,
+    name: u128,
     /// A hash of the request, if it is cached under its own login.
     pub own_request: Option<u64>,
 }

@@ -37,7 +37,7 @@ impl Position {
 
     /// The count in front of a `seq`, which saves taking it apart.
     pub fn count_in(seq: &Value) -> u64 {
-        seq.as_u64().or_else(|| seq.as_str()?.split('-').next()?.parse().ok()).unwrap_or(0)
+        seq.as_u64().or_else(|| count_before_dash(seq.as_str()?)).unwrap_or(0)
     }
 
     fn of_text(text: &str) -> Position {
@@ -77,9 +77,7 @@ impl Position {
     /// As `number`, or else the rough count that a `seq` has in front.
     pub fn rough_number(&self) -> u64 {
         match self {
-            Position::Opaque(text) => {
-                text.split('-').next().and_then(|count| count.parse().ok()).unwrap_or(0)
-            }
+            Position::Opaque(text) => count_before_dash(text).unwrap_or(0),
             other => other.number().unwrap_or(0),
         }
     }
@@ -98,6 +96,10 @@ impl Position {
             }
         }
     }
+}
+
+fn count_before_dash(text: &str) -> Option<u64> {
+    text.split('-').next()?.parse().ok()
 }
 
 fn take_apart(text: &str) -> Option<Position> {

@@ -111,8 +111,8 @@ unsafe extern "C" fn parse_header(request: *mut ngx_http_request_t) -> ngx_int_t
             }
             (200..300, Access::Write) => {
                 let (latest, _) = context.mount.source.snapshot(event_time());
-                // Such a write is not acknowledged. Nor is it sent again, since it may be stored, and would be its own
-                // conflict.
+                // A write to a copy that has left the map is not acknowledged. Nor is it sent again, since it may be
+                // stored, and would be its own conflict.
                 if !still_holds(&latest, &direct, copy) {
                     (selection.stranded, selection.variation.next_upstream) = (true, 0);
                     upstream.conf = selection.settings(context);

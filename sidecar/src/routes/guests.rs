@@ -63,7 +63,7 @@ struct Known {
 }
 
 /// Each copy's guests, by its URL.
-pub struct KnownGuests(Cache<String, Arc<Latest<Known>>>);
+pub struct KnownGuests(Cache<String, Latest<Known>>);
 
 impl Default for KnownGuests {
     fn default() -> KnownGuests {
@@ -84,7 +84,7 @@ pub async fn of(
     }
     let topics = [Topic::CLUSTER, Topic::database(&copy.db), Topic::designs(&copy.db)];
     let latest =
-        caller.sidecar.guests.0.get_or_insert_with(&copy.at.url(), || Ok::<_, Fault>(Arc::default()))?;
+        caller.sidecar.guests.0.get_or_insert_with(&copy.at.url(), || Ok::<_, Fault>(Latest::default()))?;
     let (generations, wanted) = (caller.cluster().generations.own_stamp(&topics), end.cloned());
     let holds = move |known: &Known| {
         let is_recent =

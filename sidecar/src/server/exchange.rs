@@ -45,8 +45,18 @@ pub async fn handle(
         .then(|| (origin, request::host(request.headers()).cloned()));
     // A rewrite never counts as a read, since it can turn any request into a write.
     let reads = (method.is_safe() && name != "rewrite")
-        || matches!(name, "view" | "all_docs" | "queries" | "changes" | "find" | "list")
-        || matches!(name, "bulk_get" | "revs_diff" | "missing_revs");
+        || matches!(
+            name,
+            "view"
+                | "all_docs"
+                | "queries"
+                | "changes"
+                | "find"
+                | "list"
+                | "bulk_get"
+                | "revs_diff"
+                | "missing_revs"
+        );
     let answer = LOGIN_HEADERS
         .scope(RefCell::default(), answer(sidecar.clone(), settings, request.map(Unread::new), route, reads));
     // A write goes on when its client leaves, so that it never stops between two copies.

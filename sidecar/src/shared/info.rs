@@ -31,10 +31,8 @@ impl Info {
     }
 }
 
-type Known = Latest<(Arc<Info>, AsOf)>;
-
 /// By the copy's URL.
-pub struct Infos(Cache<String, Arc<Known>>);
+pub struct Infos(Cache<String, Latest<(Arc<Info>, AsOf)>>);
 
 impl Default for Infos {
     fn default() -> Infos {
@@ -53,7 +51,7 @@ impl Member {
     pub async fn info(&self, copy: &Copy) -> Result<Arc<Info>, Fault> {
         let cluster = &self.0.cluster;
         let latest =
-            self.0.shared.infos.0.get_or_insert_with(&copy.at.url(), || Ok::<_, Fault>(Arc::default()))?;
+            self.0.shared.infos.0.get_or_insert_with(&copy.at.url(), || Ok::<_, Fault>(Latest::default()))?;
         let stamp = stamp_of_feed(cluster, copy);
         let read = |_| {
             let (member, copy) = (self.clone(), copy.clone());

@@ -27,6 +27,7 @@ impl AsOf {
     }
 }
 
+#[derive(Clone)]
 pub struct Latest<T>(Arc<Question<T>>);
 
 struct Question<T> {

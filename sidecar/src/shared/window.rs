@@ -105,21 +105,23 @@ impl Window {
         }
     }
 
+    /// All changes after `since`, if the window reaches that position.
+    fn later(&self, since: u64) -> Option<impl Iterator<Item = (&u64, &Change)>> {
+        let is_within = (self.from..=self.end.number()?).contains(&since);
+        is_within.then(|| self.changes.range((Excluded(since), Unbounded)))
+    }
+
     /// The window's end, if it is sure that the filter passes no change after `since`.
     pub fn end_if_none_pass(&self, since: u64, filter: &Filter, collation: Collation) -> Option<u64> {
-        let end = self.end.number().filter(|end| (self.from..=*end).contains(&since))?;
-        let mut later = self.changes.range((Excluded(since), Unbounded));
-        later
-            .all(|(_, change)| change.passing(filter, collation).is_some_and(|revs| revs.is_empty()))
-            .then_some(end)
+        let is_passed_over =
+            |change: &Change| change.passing(filter, collation).is_some_and(|revs| revs.is_empty());
+        self.later(since)?.all(|(_, change)| is_passed_over(change)).then(|| self.end.rough_number())
     }
 
     /// What the copy would answer to `_changes` with this `since` and `limit`, if the window can tell.
     pub fn page(&self, since: u64, limit: u64, filter: &Filter, collation: Collation) -> Option<Vec<u8>> {
-        (self.from..=self.end.number()?).contains(&since).then_some(())?;
         let seq = |at: u64| json::quote(&self.end.at_most(at).since());
-        let (mut later, mut rows, mut last) =
-            (self.changes.range((Excluded(since), Unbounded)), Vec::new(), u64::MAX);
+        let (mut later, mut rows, mut last) = (self.later(since)?, Vec::new(), u64::MAX);
         for (at, change) in later.by_ref() {
             let revs = change.passing(filter, collation)?;
             if revs.is_empty() {

@@ -7,11 +7,11 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
-use futures_util::future::{join_all, try_join_all};
+use futures_util::future::try_join_all;
 use parking_lot::Mutex;
 use sectional_core::NodeId;
 use serde_json::json;
-use tokio::time::{Instant, sleep, timeout};
+use tokio::time::{Instant, sleep};
 
 use super::listings::{Progress, SURELY_AFTER};
 use crate::Fault;
@@ -60,9 +60,7 @@ impl Lookout {
 async fn wave(catalogue: &Catalogue, count: u64) -> Result<(), &'static str> {
     let (began, flag) =
         (Instant::now(), json!({ "format": 1, "by": catalogue.maps.id, "count": count }).to_string());
-    let write =
-        async |(_, at): (NodeId, Endpoint)| timeout(2 * EVERY, at.overwrite(ID, flag.as_bytes())).await;
-    if !join_all(places(catalogue).map(write)).await.contains(&Ok(Ok(()))) {
+    if !catalogue.overwrite_on_each_node(ID, &flag).await {
         return Err("neither etcd nor a node can be told of this proxy's writes");
     }
     catalogue.nodes.generations.listing.send_modify(|listing| {

@@ -13,6 +13,7 @@ use sectional_core::NodeId;
 use serde_json::json;
 use tokio::time::{Instant, sleep, timeout};
 
+use super::entry::database_name;
 use super::handle::Catalogue;
 use crate::nodes::couch::Endpoint;
 use crate::process::workers::Workers;
@@ -43,9 +44,14 @@ impl Catalogue {
     pub(crate) fn databases(&self) -> Vec<(NodeId, Endpoint)> {
         let topology = self.nodes.topology();
         let roots = topology.roots(&self.nodes.login).into_iter();
-        roots
-            .map(|(node, root)| (node, root.database(&super::entry::database_name(&topology.map.uuid))))
-            .collect()
+        roots.map(|(node, root)| (node, root.database(&database_name(&topology.map.uuid)))).collect()
+    }
+
+    /// Stores a `_local` document there on each node that is up. Says whether any has taken it.
+    pub(crate) async fn overwrite_on_each_node(&self, id: &str, doc: &str) -> bool {
+        let write =
+            async |(_, book): (NodeId, Endpoint)| timeout(EVERY, book.overwrite(id, doc.as_bytes())).await;
+        join_all(self.databases().into_iter().map(write)).await.contains(&Ok(Ok(())))
     }
 }
 
@@ -67,9 +73,7 @@ impl Claim {
     /// Says whether any node has taken the heartbeat.
     async fn write(&self) -> bool {
         let doc = json!(*self.own.lock()).to_string();
-        let write =
-            async |(_, book): (NodeId, Endpoint)| timeout(EVERY, book.overwrite(ID, doc.as_bytes())).await;
-        join_all(self.catalogue.databases().into_iter().map(write)).await.contains(&Ok(Ok(())))
+        self.catalogue.overwrite_on_each_node(ID, &doc).await
     }
 
     /// Returns when no rival's heartbeat moves, and fails if one does. That of an earlier run in the same place is not
