@@ -193,6 +193,11 @@ pub enum Command {
         #[command(flatten)]
         job: JobArgs,
     },
+    /// Move the databases that have the default layout, or one of their own, into the placement groups
+    Regroup {
+        #[command(flatten)]
+        job: JobArgs,
+    },
     /// List, follow and cancel jobs
     Jobs {
         #[command(subcommand)]

@@ -61,6 +61,9 @@ fn show(plan: &Plan) {
     if plan.goal.default.is_some() {
         say!("  New databases get the new default layout.");
     }
+    if plan.goal.groups.is_some() {
+        say!("  The placement groups are moved, a batch of databases at a time.");
+    }
     plan.goal.remove.iter().for_each(|node| say!("  {node} is removed from the map."));
     let (documents, bytes) =
         plan.changes.iter().fold((0, 0), |sum, change| (sum.0 + change.documents, sum.1 + change.bytes));

@@ -93,6 +93,7 @@ pub async fn run(args: Args) -> Result {
         }
         Command::Merge { db, ranges, onto, job } => jobs::order(Order::Merge { db, ranges, onto }, job).await,
         Command::Rebalance { job } => jobs::order(Order::Rebalance {}, job).await,
+        Command::Regroup { job } => jobs::order(Order::Regroup {}, job).await,
         Command::Jobs { command, remote, json } => jobs::manage(&remote, command, json).await,
         Command::Completions { shell } => {
             let mut script = Vec::new();

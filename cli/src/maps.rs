@@ -173,16 +173,31 @@ fn show(map: &Map) {
         layout.shards.iter().for_each(|shard| say!("  {}  {}", shard.range, listed(&shard.copies)));
     };
     show_layout("Default layout", &map.default);
+    for (index, table) in map.groups.iter().flat_map(|groups| groups.tables()).enumerate() {
+        let span = map.groups.as_ref().and_then(|groups| groups.moved.get(index));
+        let names = span.map_or(String::new(), |span| format!(", for names up to {}", span.through));
+        say!("\nGroups: {} with n={}{names}", table.groups().len(), table.n());
+        for node in map.nodes.keys() {
+            let groups = || table.groups().iter().filter(|group| group.contains(node));
+            let firsts = groups().filter(|group| group[0] == *node).count();
+            say!("  {node:<12} in {}, first in {firsts}", groups().count());
+        }
+    }
     map.databases.iter().for_each(|(db, layout)| show_layout(db, layout));
-    map.on_every_node.iter().for_each(|db| show_layout(db, map.layout(db)));
+    map.on_every_node.iter().for_each(|db| show_layout(db, map.layout(db, None)));
 }
 
 pub async fn locate(db: &DbName, id: &str, map: Option<PathBuf>, remote: &Remote, json: bool) -> Result {
-    let home: Location = match (&map, &remote.url) {
-        (None, Some(_)) => {
-            Edge::of(remote)?.get(&format!("locate?db={}&id={}", uri::encode(db), uri::encode(id))).await?
+    let file =
+        (map.is_some() || remote.url.is_none()).then(|| MapFile { file: None, map }.read()).transpose()?;
+    let home: Location = match file {
+        Some(map) if !map.needs_shape(db) => map.locate(db, None, id),
+        file => {
+            let asked =
+                Edge::of(remote)?.get(&format!("locate?db={}&id={}", uri::encode(db), uri::encode(id))).await;
+            let why = if file.is_some() { "the map has groups, so the cluster must be asked. " } else { "" };
+            asked.map_err(|error| format!("{why}{error}"))?
         }
-        _ => MapFile { file: None, map }.read()?.locate(db, id),
     };
     if json {
         return say_json(&home);

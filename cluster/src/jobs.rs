@@ -4,6 +4,7 @@ mod amendments;
 mod copier;
 mod cutover;
 mod gather;
+mod groups;
 mod handle;
 mod handover;
 mod lanes;
@@ -17,3 +18,4 @@ pub(crate) use lanes::start;
 
 pub use crate::protocol::cutover::{Stage, Step};
 pub use crate::protocol::job::{Job, Limits, State, forget_database};
+pub use crate::protocol::regrouping::Regrouping;

@@ -14,6 +14,7 @@ pub(crate) mod membership;
 pub(crate) mod outgrown;
 pub(crate) mod purge;
 pub(crate) mod record;
+pub(crate) mod regrouping;
 pub(crate) mod rehash;
 pub(crate) mod repair;
 pub mod write_quorum;

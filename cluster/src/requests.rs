@@ -75,6 +75,19 @@ impl Cluster {
         timeout(TELL_WITHIN, known).await.map_err(untold)
     }
 
+    /// Waits until a topology gives the layout that a database has, which may take its record. Call it before
+    /// `Topology::layout`.
+    pub async fn until_placed(&self, db: &DbName) -> Result<(), Refusal> {
+        let (catalogue, topology) = (&self.repair.catalogue, self.topology());
+        if !topology.map.needs_shape(db) || catalogue.is_current() && catalogue.is_surveyed() {
+            return Ok(());
+        }
+        match self.repair.checker.require_record(&topology, db, &topology.layout(db).shards[0]).await {
+            Err(refusal) if refusal != Refusal::no_database() => Err(refusal),
+            _ => Ok(()),
+        }
+    }
+
     /// What is known of a database now, without asking anyone.
     pub fn database(&self, db: &DbName) -> Database {
         Database(self.repair.catalogue.view(db))
@@ -90,7 +103,7 @@ impl Cluster {
     /// Waits until none of the ids' shards is held. With no ids, the write concerns all shards.
     pub async fn enter(self: &Arc<Self>, db: &DbName, ids: &[&str]) -> Result<Pass, Refusal> {
         let topology = self.topology();
-        let shard = topology.map.layout(db).home(ids.first().unwrap_or(&""));
+        let shard = topology.layout(db).home(ids.first().unwrap_or(&""));
         let database = match self.repair.checker.require_record(&topology, db, shard).await {
             // A missing database is no error here, since the caller may be about to create it. Any other
             // caller finds out when it asks a copy.
@@ -137,7 +150,6 @@ impl Cluster {
         // A copy that stands in for the first may have missed writes that only another proxy knows of.
         let is_first = self
             .topology()
-            .map
             .layout(&copy.db)
             .shard(copy.range)
             .is_none_or(|shard| shard.copies.first() == Some(&copy.node));
@@ -252,7 +264,7 @@ impl Cluster {
 
     async fn check_unmarked(&self, copy: &Copy) -> Result<(), Refusal> {
         let topology = self.topology();
-        let shard = topology.map.layout(&copy.db).shard(copy.range);
+        let shard = topology.layout(&copy.db).shard(copy.range);
         let mut others =
             shard.map_or_else(Vec::new, |shard| topology.copies(&copy.db, shard, &copy.at.headers));
         others.retain(|other| other.node != copy.node && !other.is_down());

@@ -16,7 +16,7 @@ pub mod route;
 pub mod route_table;
 pub mod uri;
 
-pub use map::{Layout, Map, Node, Phase, Quorum, Shard, Suffix};
+pub use map::{Groups, Layout, Map, Node, Phase, Quorum, Shape, Shard, Suffix, Table};
 pub use names::{DbName, DocId, NodeId};
 pub use range::{MAX_Q, Range, hash};
 pub use refusal::Refusal;

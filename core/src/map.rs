@@ -2,20 +2,26 @@
 
 mod check;
 mod file;
+mod groups;
 mod node_url;
 mod template;
 mod text;
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::sync::LazyLock;
 
 use serde::{Deserialize, Serialize};
 
 pub use check::MapError;
+pub use groups::{Groups, Shape, Span, Table};
 pub use node_url::NodeUrl;
 pub use template::{Suffix, Template};
 
 use self::template::MAX_NAME;
 use crate::{DbName, NodeId, Range, Refusal, hash};
+
+/// The layout of a database in groups, by a map that has none.
+static NOWHERE: LazyLock<Layout> = LazyLock::new(|| Layout::new(vec![Shard::new(Range::ALL, Vec::new())]));
 
 /// One version of the map. It never changes in place: a new one takes over whole.
 #[derive(Debug, Clone, PartialEq)]
@@ -35,10 +41,12 @@ pub struct Map {
     pub w: Quorum,
     /// How copies are named on their nodes. The default is `{db}_{range}`.
     pub shard_name: Template,
-    /// The layout of each database that `databases` does not list.
+    /// The layout of each database that is neither in `databases` nor in groups. New databases get its q and n.
     pub default: Layout,
     /// While a job prepares a new default layout: that layout, which new databases get.
     pub upcoming: Option<Layout>,
+    /// The placement groups. A map gets them with its first database that goes there.
+    pub groups: Option<Groups>,
     /// The databases that have a layout of their own.
     pub databases: BTreeMap<DbName, Layout>,
     /// The databases that were made as the nodes' `authentication_db`. Like CouchDB's own, they are whole on every
@@ -208,6 +216,7 @@ impl Map {
             shard_name: Template::default(),
             default,
             upcoming: None,
+            groups: None,
             databases: BTreeMap::new(),
             on_every_node: BTreeSet::new(),
             jobs: Vec::new(),
@@ -223,6 +232,7 @@ impl Map {
         let same_places = || {
             (&self.default, &self.databases, &self.on_every_node, &self.upcoming, &self.jobs)
                 == (&other.default, &other.databases, &other.on_every_node, &other.upcoming, &other.jobs)
+                && self.groups == other.groups
         };
         let was_overtaken = self.uuid == other.uuid && self.basis.unwrap_or(0) < other.basis.unwrap_or(0);
         self.version < other.version || (was_overtaken && !same_places())
@@ -240,13 +250,50 @@ impl Map {
         !self.is_on_every_node(db) && !db.ends_with("/_users") && !db.is_replicator()
     }
 
-    /// The database's own layout, or else the default. One that is on every node has one shard.
+    /// The database's own layout, or else its usual one. `shape` is from its record.
     #[inline]
-    pub fn layout(&self, db: &DbName) -> &Layout {
+    pub fn layout(&self, db: &DbName, shape: Option<Shape>) -> &Layout {
         if self.is_on_every_node(db) {
             return &self.system;
         }
-        self.databases.get(db).unwrap_or(&self.default)
+        self.databases.get(db).unwrap_or_else(|| self.usual_layout(db, shape))
+    }
+
+    /// The layout of a database that has no entry: by the groups if it has a shape, and else the default. If the map
+    /// lacks the groups, the layout has no copy.
+    #[inline]
+    pub fn usual_layout(&self, db: &DbName, shape: Option<Shape>) -> &Layout {
+        let Some(shape) = shape else { return &self.default };
+        self.groups
+            .as_ref()
+            .and_then(|groups| groups.table_of(db).layout(db, shape))
+            .unwrap_or_else(|| &NOWHERE)
+    }
+
+    /// The database's own layout, for a change. One that has none is given a copy of its usual one.
+    pub fn own_layout(&mut self, db: &DbName, shape: Option<Shape>) -> &mut Layout {
+        let usual = self.usual_layout(db, shape).clone();
+        self.databases.entry(db.clone()).or_insert(usual)
+    }
+
+    /// Whether the groups place a database whose record has this shape.
+    pub fn is_in_groups(&self, db: &DbName, shape: Option<Shape>) -> bool {
+        shape.is_some() && !self.is_on_every_node(db) && !self.databases.contains_key(db)
+    }
+
+    /// Whether a database's layout cannot be told without its shape.
+    #[inline]
+    pub fn needs_shape(&self, db: &DbName) -> bool {
+        self.groups.as_ref().is_some_and(|groups| !groups.table_of(db).groups().is_empty())
+            && !self.is_on_every_node(db)
+            && !self.databases.contains_key(db)
+    }
+
+    /// The nodes of each shard that a database with no entry can have, and its range. A group may have any range.
+    pub fn usual_shards(&self) -> impl Iterator<Item = (Range, &[NodeId])> {
+        let groups = self.groups.iter().flat_map(Groups::tables).flat_map(Table::groups);
+        let default = self.default.shards.iter().map(|shard| (shard.range, &shard.copies[..]));
+        default.chain(groups.map(|group| (Range::ALL, &group[..])))
     }
 
     /// Appends the name that a shard's copies have on their nodes, encoded for a URL.
@@ -285,8 +332,8 @@ impl Map {
     }
 
     /// Where a document lives. The name is that of a first life, since only the catalogue has a suffix.
-    pub fn locate(&self, db: &DbName, id: &str) -> Location {
-        let layout = self.layout(db);
+    pub fn locate(&self, db: &DbName, shape: Option<Shape>, id: &str) -> Location {
+        let layout = self.layout(db, shape);
         let Shard { range, copies, .. } = layout.home(id).clone();
         Location {
             hash: format!("{:08x}", layout.hash_of(id)),

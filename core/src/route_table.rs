@@ -9,6 +9,7 @@ use std::path::{Path, PathBuf};
 use siphasher::sip::SipHasher13;
 use siphasher::sip128;
 
+use crate::Shape;
 use crate::host_state::AWAIT_SIDECAR;
 use crate::{DbName, Layout, Map, NodeId, Suffix};
 
@@ -117,6 +118,7 @@ pub struct Entry {
     name: u128,
     placement: u64,
     suffix: Suffix,
+    shape: Option<Shape>,
     has_short_history: bool,
     nodes: u128,
 }
@@ -125,17 +127,18 @@ impl Entry {
     /// An entry for the nodes whose copies of `db` are all current, unless there is no such node.
     pub fn new(
         map: &Map,
-        (db, suffix): (&DbName, Suffix),
+        (db, suffix, shape): (&DbName, Suffix, Option<Shape>),
         has_short_history: bool,
         mut is_current: impl FnMut(&NodeId) -> bool,
     ) -> Option<Entry> {
-        let layout = map.layout(db);
+        let layout = map.layout(db, shape);
         let all = nodes_of(layout);
         let nodes = all.iter().rev().fold(0, |bits, node| bits << 1 | u128::from(is_current(node)));
         (nodes != 0).then(|| Entry {
             name: name_hash(db),
             placement: placement(map, layout, &all),
             suffix,
+            shape,
             has_short_history,
             nodes,
         })
@@ -149,7 +152,8 @@ impl Entry {
     /// The entry's bytes.
     pub fn to_slot(self, era: u64) -> Slot {
         let [name, nodes] = [self.name, self.nodes].map(|wide| [wide as u64, (wide >> 64) as u64]);
-        let (suffix, flags) = (self.suffix.0.into(), self.has_short_history.into());
+        let flags = u64::from(self.has_short_history) | u64::from(self.shape.map_or(0, Shape::to_byte)) << 8;
+        let suffix = self.suffix.0.into();
         seal([name[0], name[1], self.placement, suffix, flags, nodes[0], nodes[1]], era)
     }
 }
@@ -159,6 +163,8 @@ impl Entry {
 pub struct Allowed {
     /// What the names of the database's copies have beside their range.
     pub suffix: Suffix,
+    /// The shape in the database's record.
+    pub shape: Option<Shape>,
     /// Whether the copies keep more history than the database's `_revs_limit`. Only the sidecar shortens it.
     pub has_short_history: bool,
     /// For each shard, a bit for each of its first 64 copies that may be asked.
@@ -171,7 +177,8 @@ impl Allowed {
         let name = name_hash(db).to_le_bytes();
         let [_, _, placed, suffix, flags, low, high] =
             bucket.iter().filter(|slot| slot.starts_with(&name)).find_map(|slot| unseal(slot, era))?;
-        let (layout, bits) = (map.layout(db), u128::from(high) << 64 | u128::from(low));
+        let shape = Shape::from_byte((flags >> 8) as u8);
+        let (layout, bits) = (map.layout(db, shape), u128::from(high) << 64 | u128::from(low));
         let nodes = nodes_of(layout);
         let is_allowed = |node: &NodeId| nodes.binary_search(&node).is_ok_and(|at| bits >> at & 1 == 1);
         let of_shard = |copies: &[NodeId]| {
@@ -179,6 +186,7 @@ impl Allowed {
         };
         (placed == placement(map, layout, &nodes)).then(|| Allowed {
             suffix: Suffix(suffix as u32),
+            shape,
             has_short_history: flags & 1 == 1,
             copies: layout.shards.iter().map(|shard| of_shard(&shard.copies)).collect(),
         })
@@ -197,7 +205,8 @@ mod tests {
     }
 
     fn entry(map: &Map, but: &str) -> Entry {
-        Entry::new(map, (&"db".parse().unwrap(), Suffix(7)), false, |node| node.as_str() != but).unwrap()
+        Entry::new(map, (&"db".parse().unwrap(), Suffix(7), None), false, |node| node.as_str() != but)
+            .unwrap()
     }
 
     fn find(slot: Slot, era: u64, map: &Map, db: &str) -> Option<Allowed> {
@@ -215,6 +224,21 @@ mod tests {
         let mut replaced = ours.clone();
         replaced.nodes.values_mut().for_each(|node| node.url.port += 1);
         assert_eq!(find(slot, 5, &replaced, "db"), None);
+    }
+
+    #[test]
+    fn an_entry_tells_the_shape_of_a_database_in_groups() {
+        let (mut ours, db) = (map("[[0, 1, 2]]"), "db".parse().unwrap());
+        let groups = |node: &str| Some(crate::Groups::new(vec![vec![node.parse().unwrap()]].into()));
+        ours.groups = groups("node1");
+        for shape in [Shape::new(1, false), Shape::new(Shape::MAX_Q, true)] {
+            let slot = Entry::new(&ours, (&db, Suffix::NONE, shape), true, |_| true).unwrap().to_slot(5);
+            let allowed = find(slot, 5, &ours, "db").unwrap();
+            assert_eq!((allowed.shape, allowed.copies.len()), (shape, shape.unwrap().q()));
+            let mut moved = ours.clone();
+            moved.groups = groups("node2");
+            assert_eq!(find(slot, 5, &moved, "db"), None);
+        }
     }
 
     #[test]

@@ -59,8 +59,11 @@ fn lounge_means_one_copy_for_reads_and_a_majority_for_writes() {
 fn format_1_stays_readable() {
     let map = parse(include_str!("data/map-format-1.json"));
     let db: DbName = "a/b".parse().unwrap();
-    assert_eq!(map.copy_name(&db, map.layout(&db).home("x").range, Suffix::NONE), "a/b_80000000-ffffffff");
-    assert!(map.layout(&"events".parse().unwrap()).partitioned);
+    assert_eq!(
+        map.copy_name(&db, map.layout(&db, None).home("x").range, Suffix::NONE),
+        "a/b_80000000-ffffffff"
+    );
+    assert!(map.layout(&"events".parse().unwrap(), None).partitioned);
     assert_eq!(map.to_json(), include_str!("data/map-format-1.json"));
     // The uuid derived for a file that has none must never change: stored names and replication ids use it.
     assert_eq!(parse(LOUNGE).uuid, "c8da1399c9427571cbeade49ca72b8a1");
@@ -112,10 +115,10 @@ fn errors_name_the_place_and_the_cause() {
         (full(json!([shard("00000000-8fffffff"), shard("80000000-ffffffff")])), "shards[1]: overlap"),
         (whole.replace("http://", "http://me:secret@"), "holds no login"),
         (whole.replace("[\"a\"]", "[\"b\"]"), "shards[0]: unknown node \"b\""),
-        (whole.replace("\"format\":1", "\"format\":3"), "reads formats 1, 2 and 4, not 3"),
+        (whole.replace("\"format\":1", "\"format\":3"), "reads formats 1, 2, 4 and 5, not 3"),
         (
             whole.replace("\"format\":1", "\"format\":null"),
-            "format: this Sectional reads formats 1, 2 and 4, not null",
+            "format: this Sectional reads formats 1, 2, 4 and 5, not null",
         ),
         (whole.replace("\"nodes\":{", "\"nodes\":{\"a\":{\"url\":\"http://b\"},"), "\"a\" is listed twice"),
     ] {
@@ -192,5 +195,35 @@ proptest! {
             Ok(map) => prop_assert_eq!(parse(&map.to_json()), map),
             Err(error) => prop_assert!(!error.place.is_empty() && !error.cause.is_empty()),
         }
+    }
+}
+
+#[test]
+fn groups_place_a_database_by_its_name_and_shape() {
+    let text = r#"{"format": 5, "version": 3, "nodes": {"a": {"url": "http://a"}, "b": {"url": "http://b"}, "c": {"url": "http://c"}},
+        "shards": [{"range": "00000000-ffffffff", "copies": ["a"]}],
+        "groups": [["a"], ["b"], ["c"]], "moved_groups": [{"through": "m", "groups": [["c", "a"]]}]}"#;
+    let map = Map::parse(text.as_bytes()).unwrap();
+    assert_eq!(Map::parse(map.to_json().as_bytes()).unwrap(), map);
+    let nodes = |db: &str, q| {
+        let layout = map.layout(&db.parse().unwrap(), sectional_core::Shape::new(q, false));
+        Vec::from_iter(layout.shards.iter().map(|shard| shard.copies.join("")))
+    };
+    // The CRC32 of "orders" is 0xe52ffdee, which is 2 modulo 3.
+    assert_eq!(
+        [nodes("orders", 4), nodes("orders", 0), nodes("m", 1)],
+        [vec!["c", "a", "b", "c"], vec!["a"], vec!["ca"]]
+    );
+    for (old, new, fault) in [
+        (r#"["b"]"#, r#"["d"]"#, "groups[1]: unknown node \"d\""),
+        (r#"["b"]"#, "[]", "groups[1]: the group has no node"),
+        (
+            r#"["c", "a"]"#,
+            r#"["c", "c"]"#,
+            "moved_groups[0].groups[0]: node \"c\" is listed twice in one shard",
+        ),
+        (r#""groups": [["a"], ["b"], ["c"]],"#, "", "moved_groups: the key \"groups\" is missing"),
+    ] {
+        assert_eq!(Map::parse(text.replace(old, new).as_bytes()).unwrap_err().to_string(), fault);
     }
 }

@@ -8,7 +8,7 @@ fn lookup_does_not_allocate() {
     let names: [DbName; 2] = ["events".parse().unwrap(), "other".parse().unwrap()];
     let counted = allocation_counter::measure(|| {
         for db in &names {
-            std::hint::black_box(map.layout(db).home("partition:a rather long document id"));
+            std::hint::black_box(map.layout(db, None).home("partition:a rather long document id"));
         }
     });
     assert_eq!(counted.count_total, 0);

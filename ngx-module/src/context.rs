@@ -9,6 +9,7 @@ use std::sync::Arc;
 
 use ngx::ffi::*;
 use percent_encoding::{AsciiSet, CONTROLS, percent_encode};
+use sectional_core::Shape;
 use sectional_core::route::{self, Access, DbOp, Illegal, Reuse, Route, ServerOp};
 use sectional_core::route_table::Vouch;
 use sectional_core::{DbName, DocId, Refusal, Shard, uri};
@@ -116,6 +117,8 @@ pub struct Context {
     snapshot: Arc<Snapshot>,
     /// Null, or the document's shard within `snapshot`.
     shard: *const Shard,
+    /// The shape by which that shard was found.
+    pub shape: Option<Shape>,
     /// Whether the request reads or writes, if one copy can answer it. `None` sends it to the sidecar.
     pub direct: Option<Access>,
     /// A bit for each of the shard's copies that may be asked, and the vouch under which that was looked up.
@@ -254,12 +257,14 @@ impl Context {
     #[inline(always)]
     fn find_way(&mut self) -> Option<()> {
         self.vouch = self.mount.source.shared.vouch();
-        if let (Some(db), Some(doc)) = (&self.db, &self.doc) {
+        if let (Some(db), Some(doc)) = (&self.db, &self.doc)
+            && let Some(shape) = self.mount.routes.shape(&self.snapshot, self.vouch, db)
+        {
             let Snapshot { map, state, .. } = &*self.snapshot;
-            let layout = map.layout(db);
+            let layout = map.layout(db, shape);
             let index = layout.index_of(layout.hash_of(&doc.id));
             let shard = layout.shards.get(index)?;
-            self.shard = shard;
+            (self.shard, self.shape) = (shard, shape);
             let needs_sidecar =
                 state.has_virtual_hosts || (doc.access == Some(Access::Write) && state.has_etcd);
             if let (Some(access), false) = (doc.access, needs_sidecar)

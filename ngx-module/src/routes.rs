@@ -4,6 +4,7 @@ use std::cell::RefCell;
 use std::os::unix::fs::FileExt;
 use std::sync::{Arc, Weak};
 
+use sectional_core::Shape;
 use sectional_core::route_table::{self, Allowed, SLOT, Vouch, WAYS};
 use sectional_core::{DbName, Shard, Suffix, hash};
 
@@ -39,6 +40,15 @@ impl Default for Routes {
 }
 
 impl Routes {
+    /// The shape in a database's record, or `None` if only the sidecar knows its layout.
+    #[inline]
+    pub fn shape(&self, snapshot: &Arc<Snapshot>, vouch: Vouch, db: &DbName) -> Option<Option<Shape>> {
+        match snapshot.map.needs_shape(db) {
+            true => self.look_up(snapshot, vouch, db, |allowed| Some(allowed.shape)),
+            false => Some(None),
+        }
+    }
+
     /// The way to the shard at `index` of a database's layout, unless only the sidecar may go there.
     #[inline]
     pub fn way(
@@ -52,6 +62,20 @@ impl Routes {
             let copies = u64::MAX >> 64usize.saturating_sub(shard.copies.len());
             return Some(Way { suffix: Suffix::NONE, has_short_history: false, copies });
         }
+        self.look_up(snapshot, vouch, db, |Allowed { suffix, has_short_history, copies, .. }| {
+            let copies = copies.get(index).copied().filter(|copies| *copies != 0)?;
+            Some(Way { suffix: *suffix, has_short_history: *has_short_history, copies })
+        })
+    }
+
+    #[inline]
+    fn look_up<T>(
+        &self,
+        snapshot: &Arc<Snapshot>,
+        vouch: Vouch,
+        db: &DbName,
+        pick: impl FnOnce(&Allowed) -> Option<T>,
+    ) -> Option<T> {
         let mut readings = self.0.borrow_mut();
         let place = readings.get_mut(hash(db) as usize % REMEMBERED)?;
         let holds = |last: &Reading| {
@@ -61,9 +85,7 @@ impl Routes {
             let allowed = read(snapshot, vouch, db);
             *place = Some(Reading { db: db.clone(), vouch, snapshot: Arc::downgrade(snapshot), allowed });
         }
-        let Allowed { suffix, has_short_history, copies } = place.as_ref()?.allowed.as_ref()?;
-        let copies = copies.get(index).copied().filter(|copies| *copies != 0)?;
-        Some(Way { suffix: *suffix, has_short_history: *has_short_history, copies })
+        pick(place.as_ref()?.allowed.as_ref()?)
     }
 }
 

@@ -248,7 +248,7 @@ impl Caller {
     /// Any shard with a copy that is up. Every shard has the same `_security`, so the outage of an unrelated one need
     /// not fail a request.
     pub fn shard_that_is_up<'a>(&self, topology: &'a Topology, db: &DbName) -> &'a Shard {
-        let shards = &topology.map.layout(db).shards;
+        let shards = &topology.layout(db).shards;
         let is_up =
             |shard: &&Shard| topology.copies(db, shard, &self.headers).iter().any(|copy| !copy.is_down());
         shards.iter().find(is_up).unwrap_or(&shards[0])
@@ -264,7 +264,7 @@ impl Caller {
     where
         F: Future<Output = Result<T, Fault>>,
     {
-        let shards = &topology.map.layout(db).shards;
+        let shards = &topology.layout(db).shards;
         let results = join_all(shards.iter().map(|shard| self.ask_shard(topology, db, shard, &ask))).await;
         gather(shards.iter().map(|shard| shard.range), results)
     }
@@ -383,7 +383,7 @@ impl Caller {
 
     /// Has a node say whether the database exists, and the client may read it.
     pub async fn require_member(&self, topology: &Topology, db: &DbName) -> Result<(), Refusal> {
-        self.ask_shard(topology, db, &topology.map.layout(db).shards[0], |copy| copy.at.get("").bytes())
+        self.ask_shard(topology, db, &topology.layout(db).shards[0], |copy| copy.at.get("").bytes())
             .await
             .map(drop)
     }
@@ -396,7 +396,7 @@ pub fn group_by_home<'a>(
     db: &DbName,
     ids: &[impl AsRef<str>],
 ) -> Vec<(&'a Shard, Vec<usize>)> {
-    let layout = topology.map.layout(db);
+    let layout = topology.layout(db);
     let mut groups = std::collections::BTreeMap::<usize, Vec<usize>>::new();
     for (at, id) in ids.iter().enumerate() {
         groups.entry(layout.index_of(layout.hash_of(id.as_ref()))).or_default().push(at);

@@ -109,6 +109,8 @@ pub struct Opened {
     caller: Caller,
     topology: Arc<Topology>,
     db: DbName,
+    /// As it was when the shards were asked. The database may be created again meanwhile.
+    layout: Layout,
     opener: Opener,
     /// How many rows the client can get at most.
     wanted: Option<u64>,
@@ -145,13 +147,15 @@ impl Opened {
                 paging,
             })
         };
-        let shards = &topology.map.layout(db).shards;
+        let layout = topology.layout(db);
+        let shards = &layout.shards;
         let cursors =
             fanout::gather(shards.iter().map(|shard| shard.range), join_all(shards.iter().map(begin)).await)?;
         Ok(Opened {
             caller: caller.clone(),
             topology: topology.clone(),
             db: db.clone(),
+            layout: layout.clone(),
             opener,
             wanted,
             find_key: None,
@@ -162,7 +166,7 @@ impl Opened {
 
     /// Prepares to ask a shard's copy for its next rows.
     fn turn_page(&mut self, index: usize) -> Resume {
-        let (cursor, shard) = (&mut self.cursors[index], &self.topology.map.layout(&self.db).shards[index]);
+        let (cursor, shard) = (&mut self.cursors[index], &self.layout.shards[index]);
         cursor.candidates =
             Candidates::of(&self.caller, &self.topology, &self.db, shard).prefer(&cursor.copy.node);
         cursor.paging.advance(self.wanted)
@@ -182,8 +186,7 @@ impl Opened {
 
     pub async fn merge(self, order: Order) -> Result<Merge, Refusal> {
         self.cursors.iter().try_for_each(|cursor| order.check(&cursor.place))?;
-        let layout =
-            Layout { partitioned: self.topology.map.layout(&self.db).partitioned, ..Layout::new(Vec::new()) };
+        let layout = Layout { partitioned: self.layout.partitioned, ..Layout::new(Vec::new()) };
         let mut merge =
             Merge { heap: Vec::new(), taken: false, strays: 0, doubt: None, layout, order, shards: self };
         for index in 0..merge.shards.cursors.len() {

@@ -210,9 +210,12 @@ impl World {
             .require(lost.is_none(), 2, || format!("no node has the acknowledged revision of {lost:?}"));
         let unplaced = self.first_lost(|doc, id, rev, _| {
             let (Some(map), Ok(db)) = (&recovered, DbName::new(doc.db)) else { return false };
-            let steps = Job::all(map).into_iter().filter_map(|job| job.step).filter(|step| step.db == db);
+            let steps = Job::all(map)
+                .into_iter()
+                .flat_map(|job| job.step.into_iter().chain(job.more_steps))
+                .filter(|step| step.db == db);
             let mut shards = Vec::from_iter(steps.flat_map(|step| [step.from, step.to].concat()));
-            shards.push(map.layout(&db).home(id).clone());
+            shards.push(self.layout(map, &db).home(id).clone());
             let has_it = |shard: &Shard| {
                 let mut copies =
                     shard.copies.iter().flat_map(|node| self.copies(map, (&db, shard.range, node)));
@@ -229,7 +232,7 @@ impl World {
         let Some(map) = self.map().filter(|map| status["map_version"] == map.version) else { return };
         let lacking = self.first_lost(|doc, id, rev, write| {
             let Ok(db) = DbName::new(doc.db) else { return false };
-            let shard = map.layout(&db).home(id);
+            let shard = self.layout(&map, &db).home(id);
             let has_it =
                 |node: &NodeId| self.copies(&map, (&db, shard.range, node)).any(|copy| copy.has(id, rev));
             !write.holds_at(moment) || self.checker.went_back_at > moment || shard.copies.iter().all(has_it)

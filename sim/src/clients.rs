@@ -289,13 +289,14 @@ impl Client {
 
     async fn submit(&self, db: &'static str) {
         let Some((map, name)) = self.world.lock().map().zip(DbName::new(db).ok()) else { return };
-        let shards = &map.layout(&name).shards;
+        let shards = &self.world.lock().layout(&map, &name).shards;
         let at = self.draw(shards.len());
         let (shard, to) = (&shards[at], node_name(self.draw(map.nodes.len())));
-        let order = match (self.draw(9), shards.get(at + 1)) {
+        let order = match (self.draw(12), shards.get(at + 1)) {
             (0..2, _) if shards.len() < 4 => json!({ "type": "split", "db": db, "range": shard.range }),
             (0..4, Some(next)) => json!({ "type": "merge", "db": db, "ranges": [shard.range, next.range] }),
-            (4, _) => json!({ "type": "rebalance" }),
+            (4 | 9, _) => json!({ "type": "rebalance" }),
+            (10 | 11, _) => json!({ "type": "regroup" }),
             (5, _) => json!({ "type": "reshape", "db": db, "q": 1 + self.draw(3) }),
             (6, _) => json!({ "type": "reshape", "q": 1 + self.draw(3) }),
             _ => {

@@ -11,6 +11,7 @@ struct Entry {
     value: String,
     created: u64,
     modified: u64,
+    writes: u64,
     lease: Option<u64>,
 }
 
@@ -39,6 +40,17 @@ impl Etcd {
         BASE64_STANDARD.decode(&self.keys.get(MAP_KEY)?.value).ok()
     }
 
+    /// How often the keys that begin so have been written.
+    #[cfg(test)]
+    pub fn writes_of(&self, name: &str) -> u64 {
+        let start = format!("{}/{name}", Etcd::PREFIX);
+        self.keys
+            .iter()
+            .filter(|(key, _)| key.starts_with(start.as_bytes()))
+            .map(|(_, entry)| entry.writes)
+            .sum()
+    }
+
     pub fn set_map(&mut self, text: &[u8]) {
         self.put(&json!({ "key": BASE64_STANDARD.encode(MAP_KEY), "value": BASE64_STANDARD.encode(text) }));
     }
@@ -47,9 +59,12 @@ impl Etcd {
         self.revision += 1;
         let key = unpacked(&request["key"]);
         let created = self.keys.get(&key).map_or(self.revision, |entry| entry.created);
+        let writes = self.keys.get(&key).map_or(0, |entry| entry.writes) + 1;
         let value = request["value"].as_str().unwrap_or_default().into();
-        self.keys
-            .insert(key, Entry { value, created, modified: self.revision, lease: number(&request["lease"]) });
+        self.keys.insert(
+            key,
+            Entry { value, created, modified: self.revision, writes, lease: number(&request["lease"]) },
+        );
     }
 
     pub fn answer(&mut self, path: &str, body: &[u8], now: u64) -> (u16, Value) {

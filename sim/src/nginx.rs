@@ -89,13 +89,15 @@ impl Nginx {
         let (db, id, is_fresh) =
             (DbName::new(request.db).ok()?, DocId::new(request.id).ok()?, self.is_fresh(now));
         let map = &self.map.as_ref()?.1;
-        let index = map.layout(&db).index_of(map.layout(&db).hash_of(&id));
-        let shard = &map.layout(&db).shards[index];
+
         let look_up = || {
             let bucket = slots::<WAYS>(&world.machines[at], route_table::bucket_of(&db));
             Allowed::find(&bucket, self.vouch.era, map, &db).filter(|_| self.vouch.until != 0)
         };
         let entry = self.entries.entry(db.clone()).or_insert_with(look_up).as_ref()?;
+        let layout = map.layout(&db, entry.shape);
+        let index = layout.index_of(layout.hash_of(&id));
+        let shard = &layout.shards[index];
         one_copy_is_enough(map, (&db, &id), shard, Access::Read, b"").then_some(())?;
         let nodes = Vec::from_iter(shard.copies.iter().filter_map(|node| node_number(node)));
         let conducts = nodes.iter().map(|node| &self.nodes[*node]).collect();

@@ -10,6 +10,7 @@ use parking_lot::Mutex;
 use sectional_cluster::client::Http;
 use sectional_cluster::placement;
 use sectional_cluster::store::recover;
+use sectional_core::Groups;
 use sectional_core::{Map, Node};
 use tokio::task::JoinHandle;
 
@@ -83,20 +84,29 @@ pub(crate) struct Shape {
     pub n: usize,
     pub proxies: usize,
     pub has_etcd: bool,
+    /// How many groups the map begins with. With none, databases get the default layout or their own.
+    pub groups: usize,
 }
 
 impl Shape {
     fn draw(random: &mut fastrand::Rng) -> Shape {
         let (n, proxies) = ([1, 2, 3, 3, 3, 3][random.usize(..6)], [1, 1, 1, 2, 2, 3][random.usize(..6)]);
         let has_etcd = proxies > 1 || random.u8(..4) == 0;
-        Shape { nodes: random.usize(3..=4), q: random.usize(1..=2), n, proxies, has_etcd }
+        Shape {
+            nodes: random.usize(3..=4),
+            q: random.usize(1..=2),
+            n,
+            proxies,
+            has_etcd,
+            groups: [0, 1, 2, 8][random.usize(..4)],
+        }
     }
 }
 
 impl Run {
     pub fn new(mut random: fastrand::Rng, shape: Shape) -> Run {
         sectional_cluster::random::seed_this_thread(random.u64(..));
-        let Shape { nodes: count, q, n, proxies, has_etcd } = shape;
+        let Shape { nodes: count, q, n, proxies, has_etcd, groups } = shape;
         let node = |at| {
             (
                 node_name(at).parse().expect("a name"),
@@ -105,7 +115,9 @@ impl Run {
         };
         let nodes: placement::Nodes = (0..count).map(node).collect();
         let layout = placement::spread(&nodes, q, n, None, 0).expect("a layout");
-        let map = Map::new(sectional_cluster::random_uuid(), nodes, layout).expect("a map");
+        let table = placement::fresh_table(&nodes, groups, n).unwrap_or(Vec::new().into());
+        let mut map = Map::new(sectional_cluster::random_uuid(), nodes, layout).expect("a map");
+        map.groups = Some(Groups::new(table));
         let faults = Faults::new((n > 1).then(|| random.usize(..count)));
         let mut world = World {
             now: 0,

@@ -1,5 +1,6 @@
 //! Faults as short scripts. The checker watches each, and each must end in a settled cluster.
 
+mod groups;
 mod memory;
 mod script;
 
@@ -78,7 +79,7 @@ fn a_former_owner_commits_no_switch() {
 
 #[test]
 fn a_late_edit_of_the_map_does_not_land_in_a_later_turn() {
-    Script::run(TWO_PROXIES, |script| {
+    Script::run(Shape { groups: 0, ..TWO_PROXIES }, |script| {
         script.change(0, "fleeting", Delete);
         script.until_healthy();
         let creation = script

@@ -36,6 +36,9 @@ impl Run {
         });
         for job in stored.iter().flat_map(|map| &map.jobs) {
             world.count(if job["state"] == "done" { "jobs done" } else { "jobs cancelled or failed" });
+            if job["state"] == "done" && ["rebalance", "regroup"].iter().any(|title| job["title"] == *title) {
+                world.count("rebalances and regroupings done");
+            }
         }
         drop(world);
         self.step()
@@ -71,7 +74,7 @@ impl World {
     /// Invariant 6: copies that are called in sync are equal. Returns what the database has, if it has copies.
     fn check_copies(&mut self, db: &str) -> Option<Contents> {
         let (map, name, mut all) = (self.map()?, DbName::new(db).ok()?, Contents::new());
-        for shard in &map.layout(&name).shards {
+        for shard in &self.layout(&map, &name).shards {
             let copy = |node: &str| self.copies(&map, (&name, shard.range, node)).next();
             let state = |node| {
                 let copy = copy(node)?;

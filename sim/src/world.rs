@@ -4,6 +4,7 @@ use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
 
 use parking_lot::Mutex;
+use sectional_core::Layout;
 use sectional_core::{DbName, Map, Range};
 
 use crate::checker::Checker;
@@ -83,6 +84,19 @@ impl World {
             false => map.parse_copy_name(name).is_some_and(|(of, at, _)| (&of, at) == (db, range)),
         };
         self.disk_of(node).into_iter().flatten().filter(move |(name, _)| is_copy(name)).map(|(_, copy)| copy)
+    }
+
+    /// A database's layout, by a map and the newest record on any node.
+    pub fn layout<'a>(&self, map: &'a Map, db: &DbName) -> &'a Layout {
+        let (catalogue, id) = (format!("sectional_{}", map.uuid), format!("record:{db}"));
+        let books = self.nodes.iter().filter_map(|(_, node)| node.disk.get(&catalogue));
+        let newest = books
+            .map(|book| book.get(&id, &Default::default()).1)
+            .max_by_key(|entry| entry["ticket"].as_u64());
+        let shape = newest.and_then(|entry| {
+            serde_json::from_value(entry["body"]["record"]["record"]["shape"].clone()).ok()
+        });
+        map.layout(db, shape)
     }
 
     pub fn map(&self) -> Option<Map> {

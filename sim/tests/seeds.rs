@@ -18,6 +18,7 @@ fn two_hundred_seeds_break_no_invariant() {
         "reads held to the last write",
         "copies deleted",
         "jobs done",
+        "rebalances and regroupings done",
         "restores",
         "clones",
         "wipes",

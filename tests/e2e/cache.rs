@@ -216,8 +216,8 @@ fn a_hit_asks_nobody_and_a_write_ends_only_what_it_concerns() {
     );
     assert_eq!(outcome(client.get("/db/_changes")), "");
 
-    let (map, mut n) = (proxy.map(), 0);
-    let home = map.locate(&"db".parse().unwrap(), "d00002").name;
+    let mut n = 0;
+    let home = proxy.locate("db", "d00002").name;
     undisturbed("only the shard that changed is asked", || {
         ["/db/d00002", "/db/d00003", &page].into_iter().for_each(|path| drop(until_hit(client, path)));
         n -= 1;
@@ -359,7 +359,7 @@ fn without_its_sidecar_nginx_serves_no_hit() {
     setup.proxy.kill_sidecar();
     wait("hits have stopped", || client.get("/db/d00003").status == 503);
     client.get(&page).is(503);
-    let copy = setup.proxy.map().locate(&"db".parse().unwrap(), "d00003").name;
+    let copy = setup.proxy.locate("db", "d00003").name;
     let rev = update(&setup.rig.nodes[0].client, &format!("/{copy}/d00003"), -2);
     setup.proxy.start_sidecar();
     assert_eq!(until_hit(&client, "/db/d00003").is(200)["_rev"], rev);

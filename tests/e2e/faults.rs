@@ -154,7 +154,7 @@ fn a_short_campaign_loses_nothing_and_the_checker_would_notice() {
 
     // With no sidecar to mend it, a write to a node stays on one copy.
     campaign.proxies.iter_mut().for_each(Proxy::kill_sidecar);
-    let home = campaign.proxies[0].map().locate(&"campaign".parse().unwrap(), "lonely");
+    let home = campaign.proxies[0].locate("campaign", "lonely");
     let rev =
         campaign.rig.node(&home.copies[1]).client.put(&format!("/{}/lonely", home.name), json!({})).rev();
     assert!(campaign.disagreements("/campaign").contains(&format!("not on every copy: lonely {rev}")));

@@ -25,7 +25,7 @@ sectional_tests::tests![
 ];
 
 fn shards(proxy: &Proxy, db: &str) -> Vec<Shard> {
-    proxy.map().layout(&db.parse().unwrap()).shards.clone()
+    proxy.layout(db).shards.clone()
 }
 
 fn range(proxy: &Proxy, db: &str, at: usize) -> String {

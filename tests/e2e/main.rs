@@ -140,8 +140,7 @@ impl Bench {
 
 /// An id that is at home in the first shard of a database.
 fn id_in_first_shard(proxy: &Proxy, db: &str, prefix: &str) -> String {
-    let map = proxy.map();
-    let layout = map.layout(&db.parse().unwrap());
+    let layout = proxy.layout(db);
     (0..).map(|n| format!("{prefix}{n}")).find(|id| layout.home(id) == &layout.shards[0]).unwrap()
 }
 

@@ -80,7 +80,7 @@ fn documents_reach_their_first_copy_intact() {
                 .send("PUT", &format!("{path}/dir/a%20b?rev={rev}"), b"hello")
                 .is(201);
             assert_eq!(proxy.client.get(&format!("{path}/dir/a+b")).text(), "hello");
-            let home = proxy.map().locate(&db.parse().unwrap(), id);
+            let home = proxy.locate(db, id);
             let first = usize::from(home.copies[0].as_str() == "node1");
             let on_node = format!("/{}/{}", encode(&home.name), encode(id));
             assert_eq!(rig.nodes[first].client.get(&on_node).is(200)["_id"], id);

@@ -25,7 +25,7 @@ fn the_status_page_shows_a_node_down_and_a_split_running() {
         proxy.client.get("/_sectional/jobs").json()["jobs"][0]["copied"].as_u64() > Some(0)
     });
     rig.node("node3").kill();
-    let home = proxy.map().locate(&"orders".parse().unwrap(), "order-00042").range.to_string();
+    let home = proxy.locate("orders", "order-00042").range.to_string();
     let shots = std::path::Path::new(env!("CARGO_TARGET_TMPDIR"));
     let (passed, output) = run(Command::new("node")
         .arg(repository().join("tests/clients/page.mjs"))

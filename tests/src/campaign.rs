@@ -123,7 +123,8 @@ impl Campaign {
     /// back of deleted databases, and what a cache should not have served.
     pub fn disagreements(&self, db: &str) -> Vec<String> {
         let (map, name) = (self.proxies[0].map(), db.trim_start_matches('/').parse().expect("a name"));
-        let (mut found, shards) = (self.fleeting.violations.clone(), &map.layout(&name).shards);
+        let (mut found, shards) =
+            (self.fleeting.violations.clone(), &self.proxies[0].layout(db.trim_start_matches('/')).shards);
         found.extend(self.watcher.iter().flat_map(|watcher| watcher.findings.violations.clone()));
         let holds = |node: &Node, shard: &Shard| shard.copies.iter().any(|copy| copy.as_str() == node.name);
         for shard in shards {
@@ -227,7 +228,7 @@ impl Campaign {
         self.until_jobs_end();
         self.job_started = true;
         let (map, name) = (self.proxies[0].map(), db.trim_start_matches('/'));
-        let shards = &map.layout(&name.parse().expect("a name")).shards;
+        let shards = &self.proxies[0].layout(name).shards;
         let at = self.random.usize(..shards.len());
         let shard = &shards[at];
         let order = match kind {

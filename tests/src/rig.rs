@@ -140,14 +140,18 @@ impl Rig {
         self.nodes[..count].iter().map(|node| node.client.base.clone()).collect()
     }
 
-    /// What `sectional map init` writes for these nodes and arguments.
+    /// What `sectional map init` writes for these nodes and arguments. With `--no-groups` among them, the map turns groups
+    /// off, so that a test knows from it alone which node has which copy.
     pub fn map(urls: &[String], args: &str) -> String {
         let (success, map) = run(Proxy::binary()
             .args(["map", "init"])
             .args(urls.iter().flat_map(|url| ["--node", url]))
-            .args(args.split_whitespace()));
+            .args(args.split_whitespace().filter(|arg| *arg != "--no-groups")));
         assert!(success, "{map}");
-        map
+        match args.contains("--no-groups") {
+            true => map.replacen("\"databases\"", "\"groups\": [],\n  \"databases\"", 1),
+            false => map,
+        }
     }
 
     pub fn unstarted(&self, map: &str) -> Proxy {

@@ -7,7 +7,9 @@ mod handle;
 mod list;
 mod purge;
 mod users;
+mod wish;
 
-pub use create::Wish;
 pub(crate) use create::start;
 pub use handle::{Done, Lifecycle};
+pub use wish::Wish;
+pub(crate) use wish::first_table;

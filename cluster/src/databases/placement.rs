@@ -1,8 +1,12 @@
 //! Choosing nodes for copies: for a new layout, and to even out or empty nodes. No I/O.
 
+mod groups;
+
 use std::collections::{BTreeMap, BTreeSet};
 
 use sectional_core::{Layout, MAX_Q, Node, NodeId, Range, Refusal, Shard};
+
+pub use groups::{Balance, fresh_table, load_of, with_copies};
 
 pub type Nodes = BTreeMap<NodeId, Node>;
 

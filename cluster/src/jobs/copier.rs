@@ -52,7 +52,7 @@ impl<'a> Copier<'a> {
     /// Creates the targets that are not there yet, and finds where each has got to.
     pub async fn open(jobs: &'a Jobs, job: &'a Job, step: &Step, view: &View) -> Result<Copier<'a>, Fault> {
         let (topology, login) = (jobs.catalogue.nodes.topology(), &jobs.catalogue.nodes.login);
-        let (layout, mut sources, mut targets) = (topology.map.layout(&step.db), Vec::new(), Vec::new());
+        let (layout, mut sources, mut targets) = (topology.layout(&step.db), Vec::new(), Vec::new());
         for shard in &step.from {
             jobs.checker.ready(&topology, &step.db, shard).await?;
             let mut ranked = jobs.repair.states.ranked(topology.copies(&step.db, shard, login)).into_iter();

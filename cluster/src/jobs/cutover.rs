@@ -7,7 +7,7 @@ use tokio::time::{Instant, sleep, timeout};
 
 use super::copier::Copier;
 use super::gather::Gathering;
-use super::handle::{Jobs, own_layout};
+use super::handle::Jobs;
 use crate::Fault;
 use crate::copies::repair::Depth;
 use crate::nodes::copy::Copy;
@@ -130,11 +130,11 @@ impl Jobs {
             copier.check_targets().await.map(|()| gathering.is_complete(&self.checker))
         };
         let outcome = timeout(hold, last_round).await.unwrap_or(Ok(false));
-        let fitted = outcome == Ok(true);
+        let (fitted, shape) = (outcome == Ok(true), view.record.shape);
         let end_hold = move |job: &mut Job, map: &mut Map| match &mut job.step {
             Some(step) if fitted => {
                 step.stage = Stage::Verify;
-                step.switch(own_layout(map, &step.db));
+                step.switch(map.own_layout(&step.db, shape));
             }
             _ => set_phase(job, map, Phase::Moving),
         };

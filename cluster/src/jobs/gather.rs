@@ -58,7 +58,7 @@ impl Gathering {
         for source in sources {
             let condition = checker.check(source, Depth::Any).await?;
             let (id, epoch) = condition.ids().ok_or_else(Fence::broken)?;
-            let shard = topology.map.layout(&source.db).shard(source.range).ok_or_else(Fence::broken)?;
+            let shard = topology.layout(&source.db).shard(source.range).ok_or_else(Fence::broken)?;
             let mut movers = Vec::new();
             let seen = |copy: &Copy, condition| {
                 (copy.clone(), Seen { condition, suspect: checker.states.state(copy) != State::Current })
@@ -105,7 +105,7 @@ impl Gathering {
         let topology = checker.catalogue.nodes.topology();
         self.0.iter().all(|gathered| {
             let Gathered { source, movers, .. } = gathered;
-            let Some(shard) = topology.map.layout(&source.db).shard(source.range) else { return false };
+            let Some(shard) = topology.layout(&source.db).shard(source.range) else { return false };
             let (n, copies) = (shard.copies.len(), topology.copies(&source.db, shard, &source.at.headers));
             let first = copies.iter().find(|copy| checker.states.state(copy) == State::Current);
             first.is_some_and(|first| first.node == source.node)

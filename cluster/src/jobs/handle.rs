@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::sync::{Arc, Weak};
 
 use parking_lot::Mutex;
-use sectional_core::{DbName, Layout, Map, NodeId, Range, Refusal};
+use sectional_core::{DbName, Map, NodeId, Range, Refusal};
 use serde::{Deserialize, Serialize};
 
 use super::amendments::{Amendment, Amendments, Haste};
@@ -144,9 +144,4 @@ impl Jobs {
     pub(super) async fn acknowledged(&self) -> Result<(), Refusal> {
         self.catalogue.maps.acknowledged(self.catalogue.nodes.topology().map.version).await
     }
-}
-
-/// The database's own layout, for a job to change. A database on the default layout is given a copy of it.
-pub(super) fn own_layout<'a>(map: &'a mut Map, db: &DbName) -> &'a mut Layout {
-    map.databases.entry(db.clone()).or_insert_with(|| map.default.clone())
 }

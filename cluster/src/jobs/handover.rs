@@ -76,7 +76,7 @@ impl Jobs {
     /// Fills a new shard from the old copies once more, if all its copies are lost. Repair does the rest.
     async fn make_again(&self, step: &Step, shard: &Shard, view: &View) -> Result<(), Fault> {
         let (topology, login) = (self.catalogue.nodes.topology(), &self.catalogue.nodes.login);
-        let (layout, heirs) = (topology.map.layout(&step.db), topology.copies(&step.db, shard, login));
+        let (layout, heirs) = (topology.layout(&step.db), topology.copies(&step.db, shard, login));
         self.repair.touch(&step.db, Urgency::Now);
         for heir in &heirs {
             if !self.checker.check(heir, Depth::NOW).await?.is_lacking() {
@@ -131,7 +131,7 @@ impl Jobs {
     pub(super) async fn clean(&self, job: &Job, step: &Step, attempt: &mut Attempt) -> Result<(), Fault> {
         self.acknowledged().await?;
         let (nodes, db) = (&self.catalogue.nodes, &step.db);
-        let layout = nodes.topology().map.layout(db).clone();
+        let layout = nodes.topology().layout(db).clone();
         let is_live = self.catalogue.view(db).is_some_and(|view| view.record.exists());
         for copy in self
             .copies(db, step.retired())
@@ -177,13 +177,14 @@ impl Jobs {
             self.lifecycle.leave_behind(db, &left).await?;
         }
         self.repair.touch(db, Urgency::Now);
-        let end = |job: &mut Job, map: &mut Map| {
+        let shape = nodes.topology().shape(db);
+        let end = move |job: &mut Job, map: &mut Map| {
             let Some(Step { db, .. }) = job.step.take() else { return };
             if job
                 .goal
                 .databases
                 .get(&db)
-                .is_some_and(|goal| plan::steps(&db, map.layout(&db), goal).is_empty())
+                .is_some_and(|goal| plan::steps(&db, map.layout(&db, shape), goal).is_empty())
             {
                 job.goal.databases.remove(&db);
             }

@@ -81,7 +81,7 @@ impl Jobs {
     /// Whether a database is small, by the sizes last seen. A database of unknown size counts as large.
     fn is_small(&self, db: &DbName) -> bool {
         let topology = self.catalogue.nodes.topology();
-        let bytes = topology.map.layout(db).shards.iter().map(|shard| {
+        let bytes = topology.layout(db).shards.iter().map(|shard| {
             shard
                 .copies
                 .iter()

@@ -1,14 +1,19 @@
 //! From an operator's order to the layouts that it should end in. No I/O: a dry run is the same call.
 
+mod rearrange;
+
 use std::collections::BTreeMap;
 
+use sectional_core::Shape;
 use sectional_core::map::NodeUrl;
 use sectional_core::{DbName, Layout, Map, NodeId, Range, Refusal, Shard};
 use serde::{Deserialize, Serialize};
 
-use crate::databases::placement::{self, Estate, Holding, Nodes};
+use self::rearrange::{Aim, main_table, rearrange, regroup, unless_reached};
+use crate::databases::placement::{self};
 use crate::protocol::cutover::{Stage, Step};
 pub use crate::protocol::job::Goal;
+use crate::protocol::regrouping::Regrouping;
 
 /// What an operator asks a job to do.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
@@ -63,6 +68,8 @@ pub enum Order {
     },
     /// Evens out the copies of all databases across zones and nodes.
     Rebalance {},
+    /// Moves every database that fits into the groups.
+    Regroup {},
     /// Changes `q`, `n` or both.
     Reshape {
         /// The database to change. By default the order is for the default layout, and for each database that
@@ -102,8 +109,17 @@ pub struct Size {
     pub bytes: u64,
 }
 
-/// The size of each shard of each database.
-pub type Inventory = BTreeMap<DbName, Vec<Size>>;
+/// What a plan must know of a database, beside the map.
+#[derive(Debug, Clone, Default)]
+pub struct Stock {
+    /// The shape in its record.
+    pub shape: Option<Shape>,
+    /// The size of each shard.
+    pub sizes: Vec<Size>,
+}
+
+/// The databases that exist.
+pub type Inventory = BTreeMap<DbName, Stock>;
 
 /// One planned step, with an estimate of how much it copies.
 #[derive(Debug, Serialize, Deserialize)]
@@ -214,7 +230,7 @@ pub fn plan(map: &Map, inventory: &Inventory, order: &Order) -> Result<Plan, Ref
             known(node)?;
             let mut staying = map.nodes.clone();
             staying.remove(node);
-            let goal = rearrange(map, inventory, &staying, |estate| estate.evacuate())?;
+            let goal = rearrange(map, inventory, &staying, Aim::Evacuate)?;
             (format!("drain {node}"), Goal { remove: Some(node.clone()), ..goal })
         }
         Order::Replace { node, url } => {
@@ -235,13 +251,8 @@ pub fn plan(map: &Map, inventory: &Inventory, order: &Order) -> Result<Plan, Ref
             }
             (format!("reshape {whose} to {wanted}"), reshape(map, inventory, db.as_ref(), *q, *n)?)
         }
-        Order::Rebalance {} => {
-            let even = |estate: &mut Estate| {
-                estate.rebalance();
-                Ok(())
-            };
-            ("rebalance".into(), rearrange(map, inventory, &map.nodes, even)?)
-        }
+        Order::Rebalance {} => ("rebalance".into(), rearrange(map, inventory, &map.nodes, Aim::Even)?),
+        Order::Regroup {} => ("regroup".into(), regroup(map, inventory)?),
     };
     let mut after = map.clone();
     after.databases.extend(goal.databases.clone());
@@ -254,16 +265,17 @@ pub fn plan(map: &Map, inventory: &Inventory, order: &Order) -> Result<Plan, Ref
     Ok(Plan { title, changes: changes(map, inventory, &goal), goal })
 }
 
-fn require_movable(map: &Map, inventory: &Inventory, db: &DbName) -> Result<(), Refusal> {
-    match inventory.contains_key(db) {
-        true => Ok(()),
-        false if map.is_on_every_node(db) => Err(Refusal::bad_request(format!("{db} is on every node."))),
-        false => Err(Refusal::no_database()),
+/// The layout of a database that a job can move.
+fn movable<'a>(map: &'a Map, inventory: &Inventory, db: &DbName) -> Result<&'a Layout, Refusal> {
+    match inventory.get(db) {
+        Some(stock) => Ok(map.layout(db, stock.shape)),
+        None if map.is_on_every_node(db) => Err(Refusal::bad_request(format!("{db} is on every node."))),
+        None => Err(Refusal::no_database()),
     }
 }
 
 /// The goal of giving `db` another q or n. Without `db` it covers the default layout, and every database that
-/// has the default's q and n.
+/// has the default's q and n. The groups have one n, so another n is for all databases in them.
 fn reshape(
     map: &Map,
     inventory: &Inventory,
@@ -279,15 +291,20 @@ fn reshape(
     };
     let mut goal = Goal::default();
     let dbs = match db {
-        Some(db) => require_movable(map, inventory, db).map(|()| vec![db])?,
+        Some(db) => vec![(db, movable(map, inventory, db)?)],
         None => {
             goal.default = changed(&map.default, "")?;
-            let own = map.databases.iter().filter(|(_, layout)| shape(layout) == shape(&map.default));
-            own.map(|(db, _)| db).collect()
+            let (usual_q, usual_n) = shape(&map.default);
+            if let Some(table) = main_table(map, inventory).filter(|table| table.n() == usual_n) {
+                let table = placement::with_copies(&map.nodes, table, n.unwrap_or(usual_n))?;
+                let q = q.filter(|q| *q != usual_q).map(|q| (usual_q, q));
+                goal.groups = unless_reached(map, Regrouping { q, ..Regrouping::to(table) });
+            }
+            map.databases.iter().filter(|(_, layout)| shape(layout) == shape(&map.default)).collect()
         }
     };
-    for db in dbs {
-        goal.databases.extend(changed(map.layout(db), db)?.map(|layout| (db.clone(), layout)));
+    for (db, layout) in dbs {
+        goal.databases.extend(changed(layout, db)?.map(|layout| (db.clone(), layout)));
     }
     Ok(goal)
 }
@@ -300,8 +317,7 @@ fn replace_shards(
     ranges: &[Range],
     new: impl FnOnce(&[Shard]) -> Result<Vec<Shard>, Refusal>,
 ) -> Result<Goal, Refusal> {
-    require_movable(map, inventory, db)?;
-    let mut layout = map.layout(db).clone();
+    let mut layout = movable(map, inventory, db)?.clone();
     if let Some(unknown) = ranges.iter().find(|range| layout.shard(**range).is_none()) {
         let near = layout.shards[layout.index_of(unknown.begin())].range;
         return Err(Refusal::bad_request(format!("{db} has no range {unknown}. It has {near} there.")));
@@ -312,40 +328,13 @@ fn replace_shards(
     Ok(Goal { databases: [(db.clone(), layout)].into(), ..Goal::default() })
 }
 
-/// The goal of rearranging all layouts. Databases on the default layout move together, and stay on it.
-fn rearrange(
-    map: &Map,
-    inventory: &Inventory,
-    nodes: &Nodes,
-    work: impl FnOnce(&mut Estate) -> Result<(), Refusal>,
-) -> Result<Goal, Refusal> {
-    let holding = |layout: &Layout, members: Vec<&Vec<Size>>| {
-        let bytes = (0..layout.shards.len())
-            .map(|index| members.iter().filter_map(|sizes| sizes.get(index)).map(|size| size.bytes).sum());
-        Holding { layout: layout.clone(), weight: members.len() as u64, bytes: bytes.collect() }
-    };
-    let followers =
-        inventory.iter().filter(|(db, _)| !map.databases.contains_key(*db)).map(|(_, sizes)| sizes);
-    let own =
-        map.databases.iter().map(|(db, layout)| holding(layout, inventory.get(db).into_iter().collect()));
-    let mut estate =
-        Estate::new(nodes, [holding(&map.default, followers.collect())].into_iter().chain(own).collect());
-    work(&mut estate)?;
-    let mut layouts = estate.holdings.into_iter().map(|holding| holding.layout);
-    let default = layouts.next().filter(|layout| *layout != map.default);
-    let changed = map.databases.iter().zip(layouts).filter(|((_, old), new)| *old != new);
-    Ok(Goal {
-        default,
-        databases: changed.map(|((db, _), new)| (db.clone(), new)).collect(),
-        ..Goal::default()
-    })
-}
-
 fn changes(map: &Map, inventory: &Inventory, goal: &Goal) -> Vec<Change> {
     let mut changes = Vec::new();
-    for (db, sizes) in inventory {
-        let now = map.layout(db);
-        let followed = if map.databases.contains_key(db) { None } else { goal.default.as_ref() };
+    for (db, Stock { shape, sizes }) in inventory {
+        let now = map.layout(db, *shape);
+        let in_groups = goal.groups.as_ref().and_then(|groups| groups.goal_of(map, db, *shape));
+        let follows_default = shape.is_none() && !map.databases.contains_key(db);
+        let followed = in_groups.as_ref().or(goal.default.as_ref().filter(|_| follows_default));
         let mut work: Vec<_> =
             goal.databases.get(db).or(followed).map_or(Vec::new(), |layout| steps(db, now, layout));
         if let Some((node, _)) = &goal.replace {

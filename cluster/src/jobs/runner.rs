@@ -8,7 +8,7 @@ use tokio::time::{Instant, sleep};
 
 use super::amendments::Amendment;
 use super::copier::in_the_way;
-use super::handle::{Jobs, own_layout};
+use super::handle::Jobs;
 use super::handover::Attempt;
 use super::plan;
 use crate::Fault;
@@ -97,7 +97,7 @@ impl Jobs {
         if reaction == Reaction::Abandon
             && let Some(step) = &job.step
         {
-            let unused = step.unused(self.catalogue.nodes.topology().map.layout(&step.db), job.limits.seeded);
+            let unused = step.unused(self.catalogue.nodes.topology().layout(&step.db), job.limits.seeded);
             self.lifecycle.leave_behind(&step.db, &self.copies(&step.db, unused)).await?;
             error += " The old copies are kept.";
         }
@@ -114,9 +114,9 @@ impl Jobs {
     }
 
     /// The record of a database that exists. A database that does not is taken out of the map and its jobs.
-    async fn live_record(&self, db: &DbName) -> Result<Option<Arc<View>>, Fault> {
+    pub(super) async fn live_record(&self, db: &DbName) -> Result<Option<Arc<View>>, Fault> {
         let topology = self.catalogue.nodes.topology();
-        match self.checker.require_record(&topology, db, &topology.map.layout(db).shards[0]).await {
+        match self.checker.require_record(&topology, db, &topology.layout(db).shards[0]).await {
             Err(refusal) if refusal == Refusal::no_database() => {
                 if self.catalogue.view(db).is_some() && !self.catalogue.is_durable(db) {
                     return Err(
@@ -161,6 +161,9 @@ impl Jobs {
         if let Some((db, layout)) = job.goal.databases.iter().next() {
             return self.begin_step(job, db, layout).await;
         }
+        if let Some(groups) = &job.goal.groups {
+            return self.next_batch(job, groups).await;
+        }
         if let Some(default) = &job.goal.default {
             return self.change_default(job, default).await;
         }
@@ -178,13 +181,14 @@ impl Jobs {
         // No database is created during a turn, and each later one gets the new layout.
         let mut turn = self.catalogue.begin().await?;
         dbs.extend(self.catalogue.existing());
-        let default = default.clone();
+        let (default, placings) = (default.clone(), nodes.topology().placings.clone());
+        dbs.retain(|db| placings.of(db).shape.is_none());
         let edit = move |job: &mut Job, map: &mut Map| {
             let next = dbs.iter().filter(|db| !map.is_on_every_node(db) && !map.databases.contains_key(*db));
             job.goal.databases.extend(next.take(FOLLOWERS_AT_ONCE).map(|db| (db.clone(), default.clone())));
             if job.goal.databases.is_empty() {
                 (map.default, map.upcoming, job.goal.default) = (default.clone(), None, None);
-                map.databases.retain(|_, layout| *layout != default);
+                map.databases.retain(|db, layout| *layout != default || placings.of(db).shape.is_some());
             }
         };
         turn.commit_map(Amendment::new(job, edit).alone()).await?;
@@ -197,7 +201,7 @@ impl Jobs {
         // The lock keeps out repair, which may be deleting a spare copy in a target's place.
         let _lock = self.repair.locks.lock_soon(db).await;
         let topology = self.catalogue.nodes.topology();
-        let layout = topology.map.layout(db);
+        let layout = topology.layout(db);
         let mut parts = plan::steps(db, layout, goal).into_iter().take(job.limits.concurrency);
         let Some(mut step) = parts.next() else {
             let db = db.clone();
@@ -205,7 +209,7 @@ impl Jobs {
                 job.goal.databases.remove(&db);
                 // While the default layout is being replaced, an entry says that the database is done.
                 if map.upcoming.is_some() && !view.life.is_revoked() {
-                    own_layout(map, &db);
+                    map.own_layout(&db, view.record.shape);
                 }
             };
             return self.amend(job, reached).await.map(drop);
@@ -227,8 +231,11 @@ impl Jobs {
         }
         let layout = layout.clone();
         let store = move |job: &mut Job, map: &mut Map| {
-            if *map.layout(&step.db) == layout && !view.life.is_revoked() && job.ending.is_none() {
-                own_layout(map, &step.db);
+            if *map.layout(&step.db, view.record.shape) == layout
+                && !view.life.is_revoked()
+                && job.ending.is_none()
+            {
+                map.own_layout(&step.db, view.record.shape);
                 job.step = Some(step.clone());
             }
         };
@@ -243,7 +250,7 @@ impl Jobs {
         for db in self.lifecycle.list(&nodes.topology(), &nodes.login).await? {
             let topology = nodes.topology();
             self.repair.heal(&db).await;
-            for shard in topology.map.layout(&db).shards.iter().filter(|shard| shard.copies.contains(node)) {
+            for shard in topology.layout(&db).shards.iter().filter(|shard| shard.copies.contains(node)) {
                 let Some(copy) = topology.copy(&db, shard.range, node, &nodes.login) else { continue };
                 match self.checker.check(&copy, Depth::NOW).await? {
                     Condition::Missing if shard.copies.len() == 1 => {
@@ -314,6 +321,9 @@ impl Jobs {
             // The other nodes must have every record before they alone make the majority.
             self.catalogue.spread_all().await;
         }
+        // An entry that stays does no harm, so a job ends even if the catalogue cannot be changed.
+        let _ = self.drop_needless_entries(job).await;
+        let placings = self.catalogue.nodes.topology().placings.clone();
         // Whoever sees the job as over may rely on its last map being everywhere.
         self.acknowledged().await?;
         let end = move |job: &mut Job, map: &mut Map| {
@@ -324,7 +334,10 @@ impl Jobs {
             (job.state, job.goal) = (state, Goal::default());
             let (default, busy) = (&map.default, steps(map));
             map.databases.retain(|db, layout| {
-                layout != default || busy.iter().any(|step| step.db == *db) || map.upcoming.is_some()
+                layout != default
+                    || placings.of(db).shape.is_some()
+                    || busy.iter().any(|step| step.db == *db)
+                    || map.upcoming.is_some()
             });
         };
         self.amend(job, end).await.map(drop)

@@ -5,6 +5,7 @@ use sectional_core::{DbName, Map, Node, NodeId, Refusal, Shard};
 use serde_json::Value;
 
 use super::handle::Jobs;
+use super::plan::Stock;
 use super::plan::{self, Inventory, Order, Plan, Size};
 use crate::Fault;
 use crate::copies::repair::bytes_of;
@@ -58,8 +59,10 @@ impl Jobs {
         };
         let enlist = |map: &mut Map| {
             check_no_overlap(map, &job.goal)?;
-            let same = |db: &DbName| map.layout(db) == topology.map.layout(db);
-            if !job.goal.databases.keys().all(same) || map.default != topology.map.default {
+            let same = |db: &DbName| map.layout(db, topology.shape(db)) == topology.layout(db);
+            let has_other_groups = job.goal.is_cluster_wide() && map.groups != topology.map.groups;
+            if !job.goal.databases.keys().all(same) || map.default != topology.map.default || has_other_groups
+            {
                 return Err(Refusal::new(
                     409,
                     "conflict",
@@ -129,9 +132,12 @@ impl Jobs {
         dbs.retain(|db| !topology.map.is_on_every_node(db) && only.is_none_or(|only| only == db));
         let measure = async |db: &DbName| {
             let sizes = Vec::from_iter(
-                topology.map.layout(db).shards.iter().map(|shard| self.size_of(topology, db, shard)),
+                topology.layout(db).shards.iter().map(|shard| self.size_of(topology, db, shard)),
             );
-            (db.clone(), stream::iter(sizes).buffered(8).collect::<Vec<_>>().await)
+            (
+                db.clone(),
+                Stock { shape: topology.shape(db), sizes: stream::iter(sizes).buffered(8).collect().await },
+            )
         };
         Ok(stream::iter(Vec::from_iter(dbs.iter().map(measure))).buffered(4).collect().await)
     }

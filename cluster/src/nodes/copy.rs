@@ -183,6 +183,10 @@ impl Copy {
         }
     }
 
+    pub(crate) async fn is_partitioned(&self) -> Result<bool, Fault> {
+        Ok(self.at.get("").parse::<serde_json::Value>().await?["props"]["partitioned"] == true)
+    }
+
     /// Deletes the copy's database, if it is there.
     pub async fn delete(&self) -> Result<(), Fault> {
         match self.at.call(Method::DELETE, "", Writes::Deletion).bytes().await {

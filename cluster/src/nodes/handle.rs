@@ -36,7 +36,7 @@ impl Nodes {
             .iter()
             .map(|(name, node)| (name.clone(), watched(&http, &login, &generations, node)))
             .collect();
-        let topology = watch::Sender::new(Arc::new(Topology { map, servers, suffixes: Default::default() }));
+        let topology = watch::Sender::new(Arc::new(Topology { map, servers, placings: Default::default() }));
         Arc::new(Nodes {
             login,
             http,
@@ -72,8 +72,8 @@ impl Nodes {
             };
             let servers = map.nodes.iter().map(server).collect();
             tracing::info!(version = map.version, "routing by a new map");
-            let suffixes = current.suffixes.clone();
-            let old = std::mem::replace(current, Arc::new(Topology { map, servers, suffixes }));
+            let placings = current.placings.clone();
+            let old = std::mem::replace(current, Arc::new(Topology { map, servers, placings }));
             let mut retired = self.retired.lock();
             retired.retain(|old| old.strong_count() > 0);
             retired.push(Arc::downgrade(&old));
@@ -83,7 +83,7 @@ impl Nodes {
 
     /// Whether a request still works with a map in which `db` has this copy.
     pub fn still_read(&self, db: &DbName, range: Range, node: &NodeId) -> bool {
-        self.retired.lock().iter().filter_map(Weak::upgrade).any(|old| holds(old.map.layout(db), node, range))
+        self.retired.lock().iter().filter_map(Weak::upgrade).any(|old| holds(old.layout(db), node, range))
     }
 
     /// Forces a new check of every copy, and stops the work that relies on earlier checks.

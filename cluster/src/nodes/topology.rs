@@ -6,25 +6,37 @@ use std::sync::Arc;
 use hyper::HeaderMap;
 use parking_lot::RwLock;
 use sectional_core::{DbName, Map, NodeId, Range, Shard, Suffix};
+use sectional_core::{Layout, Shape};
 
 use crate::nodes::copy::{Copy, own_prefix};
 use crate::nodes::couch::{Endpoint, Health, Server};
 use crate::protocol::copy_state::Standing;
 
-/// The suffix of each database that has one. The catalogue keeps it up to date, and all topologies share it.
-#[derive(Clone, Default)]
-pub(crate) struct Suffixes(Arc<RwLock<BTreeMap<DbName, Suffix>>>);
+/// What a database's record adds to the map, for finding its copies.
+#[derive(Clone, Copy, Default, PartialEq)]
+pub(crate) struct Placing {
+    pub suffix: Suffix,
+    pub shape: Option<Shape>,
+}
 
-impl Suffixes {
-    pub fn set(&self, db: &DbName, suffix: Suffix) {
-        match suffix.is_none() {
+/// The placing of each database that has one. The catalogue keeps it up to date, and all topologies share it.
+#[derive(Clone, Default)]
+pub(crate) struct Placings(Arc<RwLock<BTreeMap<DbName, Placing>>>);
+
+impl Placings {
+    pub fn set(&self, db: &DbName, placing: Placing) {
+        match placing == Placing::default() {
             true => self.0.write().remove(db),
-            false => self.0.write().insert(db.clone(), suffix),
+            false => self.0.write().insert(db.clone(), placing),
         };
     }
 
+    pub fn of(&self, db: &DbName) -> Placing {
+        self.0.read().get(db).copied().unwrap_or_default()
+    }
+
     /// Forgets all, for another cluster's catalogue to fill in.
-    pub fn cleared(&self) -> Suffixes {
+    pub fn cleared(&self) -> Placings {
         self.0.write().clear();
         self.clone()
     }
@@ -36,7 +48,7 @@ pub struct Topology {
     pub map: Map,
     /// A client for each node of the map.
     pub servers: BTreeMap<NodeId, Arc<Server>>,
-    pub(crate) suffixes: Suffixes,
+    pub(crate) placings: Placings,
 }
 
 impl Topology {
@@ -55,7 +67,17 @@ impl Topology {
 
     /// The suffix of a database's present life, or of its last.
     pub fn suffix(&self, db: &DbName) -> Suffix {
-        self.suffixes.0.read().get(db).copied().unwrap_or_default()
+        self.placings.of(db).suffix
+    }
+
+    /// The shape in a database's record.
+    pub fn shape(&self, db: &DbName) -> Option<Shape> {
+        self.placings.of(db).shape
+    }
+
+    /// A database's layout, by this map and the record as it is now. It is another after the database was created again.
+    pub fn layout(&self, db: &DbName) -> &Layout {
+        self.map.layout(db, self.shape(db))
     }
 
     /// The name that a range's copies have on their nodes.
@@ -96,7 +118,7 @@ impl Topology {
 
     /// The copies of all of a database's shards.
     pub(crate) fn all_copies(&self, db: &DbName, headers: &Arc<HeaderMap>) -> Vec<Copy> {
-        self.map.layout(db).shards.iter().flat_map(|shard| self.copies(db, shard, headers)).collect()
+        self.layout(db).shards.iter().flat_map(|shard| self.copies(db, shard, headers)).collect()
     }
 
     /// Every node's root endpoint, best first. A node that has just come back ranks lower, since it may still

@@ -54,18 +54,20 @@ fn check_can_spare(repair: &Repair, node: &NodeId) -> Result<(), Refusal> {
     }
     let stays = |other: &&NodeId| *other != node && !topology.standing(other).lags();
     let dbs = repair.catalogue.existing();
-    let layouts = dbs.iter().filter(|db| !map.is_on_every_node(db)).map(|db| (Some(db), map.layout(db)));
-    for (db, layout) in layouts.chain([(None, &map.default)]) {
-        for shard in layout.shards.iter().filter(|shard| shard.copies.contains(node)) {
-            let (left, w) = (Vec::from_iter(shard.copies.iter().filter(stays)), map.w.of(shard.copies.len()));
-            let (name, range) = (db.map_or("a new database", DbName::as_str), shard.range);
+    let shards = dbs.iter().filter(|db| !map.is_on_every_node(db)).flat_map(|db| {
+        topology.layout(db).shards.iter().map(move |shard| (Some(db), (shard.range, &shard.copies[..])))
+    });
+    for (db, (range, copies)) in shards.chain(map.usual_shards().map(|shard| (None, shard))) {
+        if copies.contains(node) {
+            let (left, w) = (Vec::from_iter(copies.iter().filter(stays)), map.w.of(copies.len()));
+            let name = db.map_or("a new database", DbName::as_str);
             if left.len() < w {
                 let left = left.len();
                 return Err(refusal(format!(
                     "Without {node}, {range} of {name} has {left} copies in use, and a write needs {w}."
                 )));
             }
-            if db.is_some_and(|db| left.iter().all(|other| is_behind(repair, db, shard.range, other))) {
+            if db.is_some_and(|db| left.iter().all(|other| is_behind(repair, db, range, other))) {
                 return Err(refusal(format!(
                     "The other copies of {range} of {name} are behind. Try again soon."
                 )));
@@ -81,7 +83,7 @@ fn check_can_spare(repair: &Repair, node: &NodeId) -> Result<(), Refusal> {
 /// Whether each revision that `node` has of a database is on another node too.
 async fn is_copied(repair: &Repair, node: &NodeId, db: &DbName) -> bool {
     let (topology, login) = (repair.catalogue.nodes.topology(), &repair.catalogue.nodes.login);
-    if !topology.map.layout(db).uses(node) || !topology.is_up(node) || db.as_str() == DbName::NODE_LOG {
+    if !topology.layout(db).uses(node) || !topology.is_up(node) || db.as_str() == DbName::NODE_LOG {
         return true;
     }
     let id_of = async |copy: &Copy| Some(repair.checker.check(copy, Depth::Any).await.ok()?.ids()?.0);
@@ -123,7 +125,7 @@ async fn last_syncs(repair: &Repair, node: &NodeId) -> Result<(), Refusal> {
 }
 
 /// Records a node's pause state, ends the turn, and returns when every proxy goes by the new state.
-async fn record(repair: &Repair, mut turn: Turn<'_>, name: &NodeId, pause: Pause) -> Result<(), Refusal> {
+async fn record(repair: &Repair, mut turn: Turn, name: &NodeId, pause: Pause) -> Result<(), Refusal> {
     let (catalogue, topology) = (&repair.catalogue, repair.catalogue.nodes.topology());
     let node = topology
         .map

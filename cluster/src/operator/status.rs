@@ -178,7 +178,7 @@ fn node_statuses(repair: &Repair, topology: &Topology) -> Vec<NodeStatus> {
 }
 
 async fn db_status(repair: &Repair, topology: &Topology, db: &DbName) -> DbStatus {
-    let shards = topology.map.layout(db).shards.iter().map(|shard| shard_status(repair, topology, db, shard));
+    let shards = topology.layout(db).shards.iter().map(|shard| shard_status(repair, topology, db, shard));
     DbStatus { name: db.clone(), shards: stream::iter(Vec::from_iter(shards)).buffered(8).collect().await }
 }
 

@@ -69,7 +69,7 @@ impl Report {
 /// checkpoint, and holds one page of changes at a time.
 pub(crate) async fn verify(repairs: &Repair, db: &DbName, repair: bool) -> Result<Report, Fault> {
     let topology = repairs.catalogue.nodes.topology();
-    let layout = topology.map.layout(db);
+    let layout = topology.layout(db);
     let view = repairs.checker.require_record(&topology, db, &layout.shards[0]).await?;
     let mut report = Report::default();
     let mut shards = copies_present(repairs, &topology, db, &mut report).await;
@@ -144,7 +144,7 @@ async fn copies_present(
     report: &mut Report,
 ) -> Vec<Vec<Copy>> {
     let mut shards = Vec::new();
-    for shard in &topology.map.layout(db).shards {
+    for shard in &topology.layout(db).shards {
         let (copies, mut present) = (topology.copies(db, shard, &repairs.catalogue.nodes.login), Vec::new());
         let checks = join_all(copies.iter().map(|copy| repairs.checker.check(copy, Depth::Full))).await;
         for (copy, check) in copies.into_iter().zip(checks) {

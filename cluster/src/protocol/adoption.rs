@@ -42,6 +42,11 @@ impl Sighting {
         }
     }
 
+    /// Whether the copy's marker names its owner.
+    pub fn is_owned(&self) -> bool {
+        self.label().is_some_and(|label| label.owner.is_some())
+    }
+
     fn incarnation(&self) -> Incarnation {
         self.label()
             .and_then(|label| label.owner.as_ref())

@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use sectional_core::Shape;
 use sectional_core::{DbName, Layout, Map, NodeId, Phase, Range, Shard};
 use serde::{Deserialize, Serialize};
 
@@ -116,6 +117,11 @@ pub fn holds(layout: &Layout, node: &NodeId, range: Range) -> bool {
     layout.shard(range).is_some_and(|shard| shard.copies.contains(node))
 }
 
+/// Whether a database that has no record might have this copy, by the map's entry, its default layout or its groups.
+pub fn may_hold(map: &Map, db: &DbName, node: &NodeId, range: Range) -> bool {
+    [None, Shape::with_range(range)].into_iter().any(|shape| holds(map.layout(db, shape), node, range))
+}
+
 /// What a job does about a fault.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Reaction {
@@ -173,7 +179,7 @@ pub fn may_delete(proof: &Proof, now: &Proof, layout: &Layout) -> bool {
     let is_proven = |shard: &Shard| {
         let has =
             |node: &NodeId| proof.heirs.iter().any(|heir| heir.node == *node && heir.range == shard.range);
-        shard.range.overlap(*range).is_none() || shard.copies.iter().all(has)
+        shard.range.overlap(*range).is_none() || (!shard.copies.is_empty() && shard.copies.iter().all(has))
     };
     proof == now && !holds(layout, node, *range) && layout.shards.iter().all(is_proven)
 }

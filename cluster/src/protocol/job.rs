@@ -9,10 +9,13 @@ use serde::{Deserialize, Serialize};
 use serde_json::json;
 
 use super::cutover::{Stage, Step};
+use super::regrouping::Regrouping;
 
 pub(crate) const FORMAT: u32 = 1;
 /// The format of a job while it has more than one step.
 const SEVERAL_STEPS: u32 = 2;
+/// The format of a job while it has groups to move.
+const WITH_GROUPS: u32 = 3;
 
 /// Where a job is in its life.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
@@ -76,6 +79,9 @@ pub struct Goal {
     pub databases: BTreeMap<DbName, Layout>,
     /// A new default layout, which every database that has the old one moves to.
     pub default: Option<Layout>,
+    /// What is to become of the groups.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub groups: Option<Regrouping>,
     /// A node to take out of the map at the end.
     pub remove: Option<NodeId>,
     /// A node to give a new address, and to refill there.
@@ -83,16 +89,16 @@ pub struct Goal {
 }
 
 impl Goal {
-    /// Whether the goal changes the default layout or a node, and not only named databases.
+    /// Whether the goal changes the default layout, the groups or a node, and not only named databases.
     pub fn is_cluster_wide(&self) -> bool {
-        self.default.is_some() || self.remove.is_some() || self.replace.is_some()
+        self.default.is_some() || self.groups.is_some() || self.remove.is_some() || self.replace.is_some()
     }
 }
 
 /// A job as the map stores it.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 pub struct Job {
-    /// The version of the stored form: 1, or 2 while `more_steps` is not empty.
+    /// The version of the stored form: 1, 2 while `more_steps` is not empty, and 3 while the goal has `groups`.
     pub format: u32,
     /// The random id by which operators name the job.
     pub id: String,
@@ -128,7 +134,7 @@ impl Job {
         map.jobs
             .iter()
             .filter_map(|job| Job::deserialize(job).ok())
-            .filter(|job| matches!(job.format, FORMAT | SEVERAL_STEPS))
+            .filter(|job| matches!(job.format, FORMAT | SEVERAL_STEPS | WITH_GROUPS))
             .collect()
     }
 
@@ -144,7 +150,11 @@ impl Job {
         if self.step.is_none() {
             self.step = self.more_steps.pop();
         }
-        self.format = if self.more_steps.is_empty() { FORMAT } else { SEVERAL_STEPS };
+        self.format = match (&self.goal.groups, &self.more_steps[..]) {
+            (Some(_), _) => WITH_GROUPS,
+            (None, []) => FORMAT,
+            (None, _) => SEVERAL_STEPS,
+        };
         match map.jobs.iter_mut().find(|job| job["id"] == *self.id) {
             Some(stored) => *stored = json!(self),
             None => map.jobs.push(json!(self)),

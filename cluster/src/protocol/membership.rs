@@ -74,6 +74,10 @@ pub enum Powerless {
          Rebuild it with `sectional map recover`."
     )]
     OlderMap { ours: u64, theirs: u64 },
+    #[error(
+        "The database is in groups, and the map has none. Put its `groups` back, as `sectional map recover` shows them."
+    )]
+    NoGroups,
     #[error("Too few nodes answer to tell which databases exist, and who may read them.")]
     Unheard,
     #[error(

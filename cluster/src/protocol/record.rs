@@ -2,6 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
+use sectional_core::Shape;
 use sectional_core::{NodeId, Range, Suffix};
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
@@ -55,6 +56,9 @@ pub struct Record {
     /// What the names of the incarnation's copies have beside their range.
     #[serde(default, skip_serializing_if = "Suffix::is_none")]
     pub suffix: Suffix,
+    /// Set if the groups place the database, whenever the map has no entry for it.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub shape: Option<Shape>,
     pub life: Life,
     /// The ticket of the change that created the incarnation.
     pub created_at: Ticket,
@@ -78,6 +82,7 @@ impl Record {
         Record {
             incarnation,
             suffix: Suffix::NONE,
+            shape: None,
             life,
             created_at: 0,
             settings: BTreeMap::new(),
@@ -113,6 +118,7 @@ impl Record {
     pub fn deleted(&self) -> Record {
         Record {
             suffix: self.suffix,
+            shape: self.shape,
             origin: self.origin.clone(),
             ..Record::new(self.incarnation, Life::Deleted)
         }

@@ -15,6 +15,7 @@ mod lookup;
 mod mirror;
 mod pauses;
 mod recover;
+mod seat;
 mod turn;
 
 pub(crate) use book::Run;

@@ -46,7 +46,9 @@ impl Gate {
     /// Whether no write that began under an older map is still in flight to a database in which `map` holds a
     /// shard.
     pub fn is_drained(&self, map: &Map) -> bool {
-        let is_held = |db: &DbName| map.layout(db).shards.iter().any(|shard| shard.phase == Phase::Held);
+        // A database in groups gets an entry before it is held, so its shape does not matter.
+        let is_held =
+            |db: &DbName| map.layout(db, None).shards.iter().any(|shard| shard.phase == Phase::Held);
         !self.0.lock().keys().any(|(version, db)| *version < map.version && is_held(db))
     }
 
@@ -57,7 +59,7 @@ impl Gate {
             _ => ids.iter().any(|id| layout.home(id).phase == Phase::Held),
         };
         let mut maps = nodes.watch();
-        let open = maps.wait_for(|topology| !held(topology.map.layout(db)));
+        let open = maps.wait_for(|topology| !held(topology.layout(db)));
         // `topology` stays borrowed until the pass is counted. No new map can be adopted meanwhile, so
         // `is_drained` cannot miss this write.
         let Ok(Ok(topology)) = tokio::time::timeout(LONGEST_HOLD, open).await else {

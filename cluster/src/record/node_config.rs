@@ -227,7 +227,7 @@ impl NodeConfig {
     /// Gives the recorded settings to every node that is up. A node that misses them is admitted again before
     /// it serves, and gets them then.
     /// Returns the settings that some node refuses.
-    async fn apply_everywhere(&self, _turn: &Turn<'_>) -> Vec<(String, String)> {
+    async fn apply_everywhere(&self, _turn: &Turn) -> Vec<(String, String)> {
         let apply = async |(node, root): &(NodeId, Endpoint)| {
             self.catalogue.wanted_config(Some(node)).apply(root).await.unwrap_or_else(|_| {
                 root.server.health.iter().for_each(|health| health.contacts.end(false));

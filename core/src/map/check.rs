@@ -2,7 +2,9 @@
 
 use std::collections::BTreeMap;
 
+use super::Table;
 use super::{Layout, Map, Shard};
+use crate::NodeId;
 use crate::{MAX_Q, Range};
 
 /// What is wrong with a map, and where. The caller adds the file's name.
@@ -42,6 +44,16 @@ impl Map {
         if let Some(layout) = &self.upcoming {
             self.check_layout("upcoming.shards", layout)?;
         }
+        if let Some(groups) = &self.groups {
+            self.check_table("groups", &groups.table)?;
+            for (index, span) in groups.moved.iter().enumerate() {
+                let place = format!("moved_groups[{index}]");
+                self.check_table(&format!("{place}.groups"), &span.groups)?;
+                if groups.moved[..index].last().is_some_and(|before| before.through >= span.through) {
+                    return Err(MapError::new(place, "the names are out of order"));
+                }
+            }
+        }
         for (db, layout) in &self.databases {
             if self.is_on_every_node(db) {
                 let cause = "this database is on every node, and takes no layout";
@@ -51,6 +63,34 @@ impl Map {
         }
         self.system = Layout::new(vec![Shard::new(Range::ALL, self.nodes.keys().cloned().collect())]);
         Ok(self)
+    }
+
+    fn check_copies(&self, copies: &[NodeId]) -> Result<(), String> {
+        for (at, node) in copies.iter().enumerate() {
+            if !self.nodes.contains_key(node) {
+                return Err(format!("unknown node \"{node}\""));
+            }
+            if copies[..at].contains(node) {
+                return Err(format!("node \"{node}\" is listed twice in one shard"));
+            }
+        }
+        Ok(())
+    }
+
+    fn check_table(&self, place: &str, table: &Table) -> Result<(), MapError> {
+        let count = table.groups().len();
+        if count > MAX_Q {
+            return Err(MapError::new(
+                place,
+                format!("there are {count} groups; at most {MAX_Q} are allowed"),
+            ));
+        }
+        for (index, group) in table.groups().iter().enumerate() {
+            let outcome =
+                if group.is_empty() { Err("the group has no node".into()) } else { self.check_copies(group) };
+            outcome.map_err(|cause| MapError::new(format!("{place}[{index}]"), cause))?;
+        }
+        Ok(())
     }
 
     fn check_layout(&self, place: &str, layout: &Layout) -> Result<(), MapError> {
@@ -69,14 +109,7 @@ impl Map {
             if shard.copies.is_empty() {
                 return fail(format!("range {range} has no copy"));
             }
-            for (at, node) in shard.copies.iter().enumerate() {
-                if !self.nodes.contains_key(node) {
-                    return fail(format!("unknown node \"{node}\""));
-                }
-                if shard.copies[..at].contains(node) {
-                    return fail(format!("node \"{node}\" is listed twice in one shard"));
-                }
-            }
+            self.check_copies(&shard.copies).or_else(fail)?;
         }
         if next <= u64::from(u32::MAX) {
             return Err(MapError::new(place, format!("gap: no range covers {next:08x}-ffffffff")));

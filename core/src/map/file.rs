@@ -10,6 +10,7 @@ use serde::{Deserialize, Deserializer, Serialize, Serializer};
 use serde_json::Value;
 
 use super::check::check_shard_count;
+use super::{Groups, Span, Table};
 use super::{Layout, Map, MapError, Node, NodeUrl, Quorum, Shard, Template, text};
 use crate::{DbName, NodeId, Range, hash};
 
@@ -18,6 +19,8 @@ use crate::{DbName, NodeId, Range, hash};
 const FORMAT: u64 = 2;
 /// Format 4 adds `on_every_node`, and is written only while that has a name. Format 3 is etcd's, for a deflated map.
 const USERS_FORMAT: u64 = 4;
+/// Format 5 adds `groups` and `moved_groups`, and is written only while the map has groups.
+const GROUPS_FORMAT: u64 = 5;
 
 /// The keys that tell the formats apart.
 #[derive(Deserialize)]
@@ -58,6 +61,10 @@ struct Full {
     shards: Vec<Shard>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     upcoming: Option<Layout>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    groups: Option<Table>,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    moved_groups: Vec<Span>,
     #[serde(default, deserialize_with = "without_duplicates")]
     databases: BTreeMap<DbName, Layout>,
     #[serde(default, skip_serializing_if = "BTreeSet::is_empty")]
@@ -83,13 +90,14 @@ impl Map {
                 from_lounge(read(&json)?, lounge_w)
             }
             Outline { format: Some(format), .. }
-                if format == 1 || format == FORMAT || format == USERS_FORMAT =>
+                if matches!(format.as_u64(), Some(1 | FORMAT | USERS_FORMAT | GROUPS_FORMAT)) =>
             {
                 from_full(read(&json)?)
             }
             Outline { format: Some(format), .. } => {
-                let cause =
-                    format!("this Sectional reads formats 1, {FORMAT} and {USERS_FORMAT}, not {format}");
+                let cause = format!(
+                    "this Sectional reads formats 1, {FORMAT}, {USERS_FORMAT} and {GROUPS_FORMAT}, not {format}"
+                );
                 Err(MapError::new("format", cause))
             }
             Outline { .. } => {
@@ -106,10 +114,11 @@ impl Map {
         self.uuid == derived_uuid(&self.default.shards)
     }
 
-    /// The map in our own format, with a line for each node, shard, database and job.
+    /// The map in our own format, with a line for each node, shard, group, database and job.
     pub fn to_json(&self) -> String {
         let full = Full {
             format: match self.basis {
+                _ if self.groups.is_some() => GROUPS_FORMAT,
                 _ if !self.on_every_node.is_empty() => USERS_FORMAT,
                 Some(_) => FORMAT,
                 None => 1,
@@ -123,6 +132,8 @@ impl Map {
             shard_name: self.shard_name.clone(),
             shards: self.default.shards.clone(),
             upcoming: self.upcoming.clone(),
+            groups: self.groups.as_ref().map(|groups| groups.table.clone()),
+            moved_groups: self.groups.iter().flat_map(|groups| groups.moved.clone()).collect(),
             databases: self.databases.clone(),
             on_every_node: self.on_every_node.clone(),
             jobs: self.jobs.clone(),
@@ -215,6 +226,9 @@ fn from_lounge(file: Lounge, w: Quorum) -> Result<Map, MapError> {
 fn from_full(mut file: Full) -> Result<Map, MapError> {
     let layouts = file.databases.values_mut().map(|layout| &mut layout.shards);
     layouts.chain([&mut file.shards]).for_each(|shards| shards.sort_by_key(|shard| shard.range));
+    if file.groups.is_none() && !file.moved_groups.is_empty() {
+        return Err(MapError::new("moved_groups", "the key \"groups\" is missing"));
+    }
     let uuid = file.uuid.unwrap_or_else(|| derived_uuid(&file.shards));
     let map = Map::new(uuid, file.nodes, Layout::new(file.shards))?;
     let map = Map {
@@ -224,6 +238,7 @@ fn from_full(mut file: Full) -> Result<Map, MapError> {
         w: file.w.unwrap_or(map.w),
         shard_name: file.shard_name,
         upcoming: file.upcoming,
+        groups: file.groups.map(|table| Groups { table, moved: file.moved_groups }),
         databases: file.databases,
         on_every_node: file.on_every_node,
         jobs: file.jobs,

@@ -169,6 +169,7 @@ impl Context {
             pool: request.pool,
             snapshot: mount.source.snapshot(event_time()).0,
             shard: ptr::null(),
+            shape: None,
             direct: None,
             allowed: 0,
             vouch: Vouch::default(),

@@ -7,6 +7,7 @@ use std::sync::atomic::Ordering;
 
 use ngx::ffi::*;
 use sectional_core::Refusal;
+use sectional_core::Shape;
 use sectional_core::attempts::Target;
 use sectional_core::route::{self, Access};
 
@@ -113,7 +114,7 @@ unsafe extern "C" fn parse_header(request: *mut ngx_http_request_t) -> ngx_int_t
                 let (latest, _) = context.mount.source.snapshot(event_time());
                 // A write to a copy that has left the map is not acknowledged. Nor is it sent again, since it may be
                 // stored, and would be its own conflict.
-                if !still_holds(&latest, &direct, copy) {
+                if !still_holds(&latest, &direct, context.shape, copy) {
                     (selection.stranded, selection.variation.next_upstream) = (true, 0);
                     upstream.conf = selection.settings(context);
                     context.refusal = Some(Box::new(perhaps_stored()));
@@ -135,8 +136,8 @@ unsafe extern "C" fn parse_header(request: *mut ngx_http_request_t) -> ngx_int_t
 
 /// Whether the copy that took a write is still in the map. If so, a job that retires it has its
 /// last round of replication ahead, and the write is safe.
-fn still_holds(latest: &Snapshot, direct: &Direct, copy: usize) -> bool {
-    let shard = latest.map.layout(direct.db).shard(direct.shard.range);
+fn still_holds(latest: &Snapshot, direct: &Direct, shape: Option<Shape>, copy: usize) -> bool {
+    let shard = latest.map.layout(direct.db, shape).shard(direct.shard.range);
     shard.is_some_and(|shard| shard.copies.contains(&direct.shard.copies[copy]))
 }
 

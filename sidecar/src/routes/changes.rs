@@ -75,7 +75,7 @@ pub(crate) async fn answer(mut request: Request, db: DbName) -> Answer {
     let limit = limit.map(|limit| if request.cluster().kind().is_modern() { limit } else { limit.max(1) });
     let ours = ["feed", "since", "limit", "heartbeat", "timeout", "seq_interval", "last-event-id"];
     let (query, shards) =
-        (request.query.without(&ours), request.cluster().topology().map.layout(&db).shards.len());
+        (request.query.without(&ours), request.cluster().topology().layout(&db).shards.len());
     request.reserve_for_shards(query.size(), shards).await?;
     // A feed lives long, so it keeps copies, and no part of the buffer that the request was read into.
     let (caller, body) = (request.caller.detached(), body.as_deref().map(Bytes::copy_from_slice));

@@ -66,10 +66,10 @@ async fn read(
     }
     let is_silent =
         |node: &NodeId| roots.iter().zip(&replies).any(|((name, _), reply)| name == node && reply.is_err());
-    let mut shards =
-        topology.map.databases.values().chain([&topology.map.default]).flat_map(|layout| &layout.shards);
-    if let Some(unheard) = shards.find(|shard| shard.copies.iter().all(is_silent)) {
-        return Err(Refusal::unreachable(unheard.range));
+    let own = topology.map.databases.values().flat_map(|layout| &layout.shards);
+    let mut shards = own.map(|shard| (shard.range, &shard.copies[..])).chain(topology.map.usual_shards());
+    if let Some((unheard, _)) = shards.find(|(_, nodes)| nodes.iter().all(is_silent)) {
+        return Err(Refusal::unreachable(unheard));
     }
     let (mut rows, mut seen, mut has_more) = (Vec::new(), BTreeSet::<(DbName, String)>::new(), false);
     for ((node, _), reply) in roots.iter().zip(replies).filter_map(|(root, reply)| Some((root, reply.ok()?)))
@@ -98,7 +98,7 @@ async fn read(
                     Err(refusal) if refusal == Refusal::no_database() => true,
                     exists => exists.map(|()| false)?,
                 },
-                _ => topology.map.layout(&db).shard(range).is_some(),
+                _ => topology.layout(&db).shard(range).is_some(),
             };
             if is_real {
                 let seq = place.token().to_string();

@@ -14,6 +14,7 @@ use crate::routes::{
 pub async fn dispatch(mut request: Request, mut route: Route) -> Answer {
     while let Route::Db(db, DbOp::Rewrite { design, parts }) = &route {
         let caller = request.caller.clone();
+        caller.cluster().until_placed(db).await?;
         match Box::pin(functions::rewrite(request, db, design, parts)).await {
             Ok(Rewritten::Answered(response)) => return Ok(response),
             Ok(Rewritten::To(next, its_route)) => (request, route) = (*next, its_route),
@@ -38,6 +39,10 @@ pub async fn dispatch(mut request: Request, mut route: Route) -> Answer {
         Route::Server(op) => Box::pin(server(request, op)).await,
         Route::Db(db, op) => {
             let caller = request.caller.clone();
+            // A creation and a deletion go by the record alone.
+            if op != DbOp::Root || !matches!(request.method, Method::PUT | Method::DELETE) {
+                Box::pin(caller.cluster().until_placed(&db)).await?;
+            }
             if caller.cluster().lifecycle.is_users_in_shards(&db) {
                 Box::pin(gather_users(&request, &db, &op)).await?;
             }

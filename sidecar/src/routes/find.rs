@@ -91,7 +91,7 @@ async fn scan_limit(
     let ask = |copy: Copy| async move {
         Ok(copy.at.get(path).bytes().await.err().and_then(|fault| fault.row_limit()))
     };
-    Ok(caller.ask_shard(topology, db, &topology.map.layout(db).shards[0], ask).await?.1)
+    Ok(caller.ask_shard(topology, db, &topology.layout(db).shards[0], ask).await?.1)
 }
 
 pub(crate) async fn find(mut request: Request, db: DbName, partition: Option<String>) -> Answer {
@@ -107,7 +107,7 @@ pub(crate) async fn find(mut request: Request, db: DbName, partition: Option<Str
                 &copy,
             ))
         };
-        let shard = topology.map.layout(&db).home(&key);
+        let shard = topology.layout(&db).home(&key);
         return Ok(reply::relay(request.caller.ask_shard(&topology, &db, shard, ask).await?.1));
     }
     let mut pauses = PAUSES.into_iter();
@@ -145,7 +145,7 @@ pub(crate) async fn find(mut request: Request, db: DbName, partition: Option<Str
 async fn open(request: &mut Request, db: &DbName, body: &[u8], began: Instant) -> Result<Page, Refusal> {
     let (caller, topology, kind) =
         (request.caller.clone(), request.cluster().topology(), request.cluster().kind());
-    let layout = topology.map.layout(db);
+    let layout = topology.layout(db);
     // CouchDB gives the bookmark "nil" for an empty first page, but refuses it in a request.
     if kind.is_modern() && json::field(body, "bookmark") == Some(b"\"nil\"") {
         return Err(Refusal::new(400, "invalid_bookmark", "Invalid bookmark value: \"nil\""));

@@ -15,7 +15,7 @@ pub struct Renames(Vec<(String, String)>);
 impl Renames {
     /// Replaces the names of a database's copies, plain or URL-encoded, with the database's own name.
     pub fn of_copies(topology: &Topology, db: &DbName) -> Renames {
-        Renames::of_ranges(topology, db, topology.map.layout(db).shards.iter().map(|shard| shard.range))
+        Renames::of_ranges(topology, db, topology.layout(db).shards.iter().map(|shard| shard.range))
     }
 
     /// As `of_copies`, for the copies of these ranges.

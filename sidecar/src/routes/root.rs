@@ -56,7 +56,7 @@ pub fn health(request: &Request) -> Response {
         .with("cache-control", "no-store")
 }
 
-/// `/_up`: 200 while this proxy reaches a copy of every default shard. A drained one answers as a server in
+/// `/_up`: 200 while this proxy reaches a copy of every default shard and group. A drained one answers as a server in
 /// `maintenance_mode` does.
 pub async fn up(request: Request) -> Answer {
     if request.caller.sidecar.leaving.is_drained() {
@@ -75,8 +75,8 @@ pub async fn up(request: Request) -> Answer {
     }
     let topology = request.cluster().topology();
     let is_down = |node| topology.health(node).is_none_or(Health::is_down);
-    match topology.map.default.shards.iter().find(|shard| shard.copies.iter().all(is_down)) {
-        Some(lost) => Err(Refusal::unreachable(lost.range)),
+    match topology.map.usual_shards().find(|(_, nodes)| nodes.iter().all(is_down)) {
+        Some((lost, _)) => Err(Refusal::unreachable(lost)),
         None => Ok(reply::json(200, &json!({ "status": "ok", "seeds": {} }))),
     }
 }

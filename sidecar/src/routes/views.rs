@@ -158,9 +158,7 @@ pub async fn answer(
         partition,
         design: None,
     };
-    request
-        .reserve_for_shards(request.query.size(), index.topology.map.layout(&index.db).shards.len())
-        .await?;
+    request.reserve_for_shards(request.query.size(), index.topology.layout(&index.db).shards.len()).await?;
     if index.partition.is_some() {
         // CouchDB reads these parameters in the order of their names, and only the first of each.
         request.query.0.sort_by(|a, b| a.0.cmp(&b.0));
@@ -183,7 +181,7 @@ struct State {
 }
 
 async fn state_of(index: &Index, queries: &[Params]) -> Result<State, Refusal> {
-    let (caller, layout) = (&index.caller, index.topology.map.layout(&index.db));
+    let (caller, layout) = (&index.caller, index.topology.layout(&index.db));
     let wants_seq = queries.iter().any(|params| params.is("update_seq"));
     let is_stale = matches!(index.source, Source::View { .. })
         && queries.iter().any(|params| params.is("update_seq") && params.is_stale());

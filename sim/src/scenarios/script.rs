@@ -16,14 +16,14 @@ use crate::proxy::Proxy;
 use crate::run::{Broken, Run, Shape};
 use crate::world::{Power, World, node_number};
 
-pub const ONE_PROXY: Shape = Shape { nodes: 3, q: 1, n: 3, proxies: 1, has_etcd: false };
+pub const ONE_PROXY: Shape = Shape { nodes: 3, q: 1, n: 3, proxies: 1, has_etcd: false, groups: 8 };
 
 pub struct Script {
     pub run: Run,
 }
 
 impl Script {
-    /// Runs `steps` on a healthy cluster whose databases have the default layout, and lets it settle. `LOG=trace`
+    /// Runs `steps` on a healthy cluster whose databases have the default q and n, and lets it settle. `LOG=trace`
     /// shows every request.
     pub fn run(shape: Shape, steps: impl FnOnce(&mut Script) + Send) {
         let play = || {
@@ -159,7 +159,8 @@ impl Script {
     }
 
     pub fn shards(&self, db: &str) -> Vec<Shard> {
-        self.world().map().unwrap().layout(&db.parse().unwrap()).shards.clone()
+        let world = self.world();
+        world.layout(&world.map().unwrap(), &db.parse().unwrap()).shards.clone()
     }
 
     /// The nodes of a database's first shard, in order.

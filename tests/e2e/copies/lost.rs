@@ -131,7 +131,7 @@ fn a_refilled_node_is_not_asked_for_a_view_that_it_has_not_built() {
     for node in &setup.rig.nodes {
         node.client.get(&format!("/db_00000000-ffffffff{view}")).is(200);
     }
-    let first = setup.proxy.map().locate(&"db".parse().unwrap(), "").copies[0].clone();
+    let first = setup.proxy.locate("db", "").copies[0].clone();
     let first = setup.rig.nodes.iter().position(|node| node.name == first.as_str()).unwrap();
     setup.rig.nodes[first].wipe();
     // Its index is not built by itself, nor at the sidecar's wish.

@@ -115,7 +115,7 @@ fn a_feed_skips_nothing_after_a_restore() {
     client.create("/db?q=1");
     client.fill("/db", "d", 10);
     setup.proxy.until_healthy();
-    let first = setup.proxy.map().locate(&"db".parse().unwrap(), "d").copies[0].to_string();
+    let first = setup.proxy.locate("db", "d").copies[0].to_string();
     let snapshot = setup.rig.node(&first).snapshot();
     // Many edits of one document use up sequence numbers that the restored copy will issue again.
     let mut rev = Value::Null;

@@ -204,7 +204,7 @@ fn a_move_carries_what_the_rule_would_refuse() {
     client.put("/moved/older", json!({ "n": 7 })).is(201);
     let rule = client.put("/moved/_design/rule", stepwise()).rev();
     let rev = count(client, "/moved/counter", None, 0..3);
-    let from = proxy.map().locate(&"moved".parse().unwrap(), "a").copies[0].to_string();
+    let from = proxy.locate("moved", "a").copies[0].to_string();
     let (to, link) = if from == "node1" { ("node2", &links[1]) } else { ("node1", &links[0]) };
     // The job stops where it builds its views, when the target has the rule.
     link.set(Behaviour::Hold("_view/v".into()));

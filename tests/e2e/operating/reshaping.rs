@@ -14,8 +14,7 @@ sectional_tests::tests![
 ];
 
 fn shape(proxy: &Proxy, db: &str) -> (usize, usize) {
-    let map = proxy.map();
-    let layout: &Layout = map.layout(&db.parse().unwrap());
+    let layout: Layout = proxy.layout(db);
     (layout.shards.len(), layout.n())
 }
 

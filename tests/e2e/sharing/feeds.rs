@@ -185,7 +185,7 @@ fn waiting_feeds_hold_no_connection_and_miss_nothing() {
     assert!(shared(proxy, "changes", "memory") > 0.0);
     assert!(links.iter().flat_map(|link| link.requests("feed=longpoll")).all(|head| !head.contains("/db")));
     // A write that goes past the proxy is found by a poll.
-    let copy = proxy.map().locate(&"db".parse().unwrap(), "aside").name;
+    let copy = proxy.locate("db", "aside").name;
     for node in &rig.nodes {
         let name = node.copies_of("db").into_iter().find(|name| name.starts_with(&copy)).unwrap();
         node.client.put(&format!("/{name}/aside?new_edits=false"), json!({ "_rev": "1-a" })).is(201);

@@ -67,7 +67,7 @@ fn a_shard_that_an_edit_has_not_reached_gives_no_rows() {
     client.fill("/db", "d", 40);
     assert_eq!(emit(client, 1), 201);
     assert_eq!(client.get(VIEW).is(200)["rows"][0]["value"], 40);
-    let home = proxy.map().locate(&"db".parse().unwrap(), "_design/d").name;
+    let home = proxy.locate("db", "_design/d").name;
     let other = rig.nodes[0].copies_of("db").into_iter().find(|name| *name != home).unwrap();
     links[0].set(Behaviour::Hold(format!("/{other}/_bulk_docs")));
     std::thread::scope(|scope| {

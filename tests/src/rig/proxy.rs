@@ -8,6 +8,8 @@ use std::sync::Arc;
 use sectional::dev::nginx::Edge;
 use sectional::dev::process::Process;
 use sectional_core::Map;
+use sectional_core::map::Location;
+use sectional_core::{Layout, Shard};
 use serde_json::Value;
 
 use super::{ADMIN, address, kill, nodes_icu, repository, run, until_it_listens};
@@ -72,6 +74,25 @@ impl Proxy {
         Map::parse(&fs::read(self.map_path()).expect("a map file")).expect("a sound map")
     }
 
+    /// A database's shards. The sidecar is asked unless the map tells.
+    pub fn layout(&self, db: &str) -> Layout {
+        let (map, name) = (self.map(), db.parse().expect("a name"));
+        if !map.needs_shape(&name) {
+            return map.layout(&name, None).clone();
+        }
+        let mut shards = self.client.get(&format!("/{}/_shards", sectional_core::uri::encode(db))).is(200);
+        let shards: std::collections::BTreeMap<_, _> =
+            serde_json::from_value(shards["shards"].take()).expect("shards");
+        Layout::new(shards.into_iter().map(|(range, copies)| Shard::new(range, copies)).collect())
+    }
+
+    /// Where a document lives, in the first life of a database that is not partitioned.
+    pub fn locate(&self, db: &str, id: &str) -> Location {
+        let (mut map, name) = (self.map(), db.parse().expect("a name"));
+        map.databases.insert(db.parse().expect("a name"), self.layout(db));
+        map.locate(&name, None, id)
+    }
+
     /// Replaces the map's file in one step.
     pub fn write_map(&self, text: &str) {
         fs::write(self.dir.join("next.json"), text).expect("a file");
@@ -122,6 +143,10 @@ impl Proxy {
     pub fn leave_nginx_alone(&mut self) {
         self.kill_sidecar();
         let mut map = self.map();
+        assert!(
+            map.groups.take().is_none_or(|groups| groups.table.n() == 0),
+            "only a sidecar knows what is in groups"
+        );
         if map.basis.take().is_some() {
             map.version += 1;
             self.write_map(&map.to_json());

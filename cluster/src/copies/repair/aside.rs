@@ -116,7 +116,7 @@ impl Checker {
     /// were. Every node must answer.
     pub async fn settle_aside(self: &Arc<Self>, db: &DbName, restores: bool) -> Result<u64, Fault> {
         let (topology, mut count) = (self.catalogue.nodes.topology(), 0);
-        let view = self.require_record(&topology, db, &topology.map.layout(db).shards[0]).await?;
+        let view = self.require_record(&topology, db, &topology.layout(db).shards[0]).await?;
         self.catalogue.authority().map_err(Refusal::from)?;
         for node in topology.servers.keys() {
             let (name, aside, _) = self.aside_on(&topology, db, node)?;
@@ -151,7 +151,7 @@ impl Checker {
         aside: &Endpoint,
         changes: &[Change],
     ) -> Result<(), Fault> {
-        let layout = topology.map.layout(db);
+        let layout = topology.layout(db);
         for shard in &layout.shards {
             let own =
                 Vec::from_iter(changes.iter().filter(|change| layout.home(&change.id) == shard).cloned());

@@ -276,7 +276,7 @@ impl Checker {
             settle::begin_epoch(copy, &mut label, &end, &run).await?;
             let topology = self.catalogue.nodes.topology();
             label.unproven =
-                topology.map.layout(&copy.db).shard(copy.range).is_none_or(|shard| shard.copies.len() > 1);
+                topology.layout(&copy.db).shard(copy.range).is_none_or(|shard| shard.copies.len() > 1);
         }
         if needs.identity {
             (label.marker.id, label.marker.leaving) =
@@ -299,7 +299,7 @@ impl Checker {
     pub(super) async fn apply_purges(&self, case: &Case<'_>, since: u64) -> Result<(), Fault> {
         let Case { copy, view, .. } = case;
         let topology = self.catalogue.nodes.topology();
-        let layout = topology.map.layout(&copy.db);
+        let layout = topology.layout(&copy.db);
         let is_here = |id: &str| id.starts_with("_design/") || copy.range.contains(layout.hash_of(id));
         let purges = self.catalogue.purges(&copy.db, view, since);
         if purges.iter().any(|(_, purge)| purge.docs.keys().chain(&purge.locals).any(|id| is_here(id))) {

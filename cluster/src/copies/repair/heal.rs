@@ -84,7 +84,7 @@ impl Repair {
 
     /// Notes that a database has been written to.
     pub fn touch(&self, db: &DbName, urgency: Urgency) {
-        if urgency == Urgency::Now || self.catalogue.nodes.topology().map.layout(db).n() > 1 {
+        if urgency == Urgency::Now || self.catalogue.nodes.topology().layout(db).n() > 1 {
             self.schedule.lock().add(db, urgency, self.started.elapsed());
         }
     }
@@ -142,7 +142,7 @@ impl Repair {
         }
         let is_live = view.is_some_and(|view| view.record.exists());
         for node in self.states.marked_nodes(db).into_iter().filter(|node| !problems.contains_key(node)) {
-            if !is_live || !topology.map.layout(db).uses(&node) || self.was_seen_whole(&topology, db, &node) {
+            if !is_live || !topology.layout(db).uses(&node) || self.was_seen_whole(&topology, db, &node) {
                 self.states.clear(db, &node, began);
             }
         }
@@ -183,7 +183,7 @@ impl Repair {
     }
 
     async fn heal_live(&self, topology: &Topology, db: &DbName, view: &View) -> Problems {
-        let layout = topology.map.layout(db);
+        let layout = topology.layout(db);
         let passes: Vec<_> =
             layout.shards.iter().map(|shard| self.heal_shard(topology, db, shard, view)).collect();
         let outcomes: Vec<Outcome> = stream::iter(passes).buffered(4).collect().await;
@@ -290,7 +290,7 @@ impl Repair {
             .filter_map(|(copy, seq)| Some((copy.node.clone(), (epoch(copy)?, (*seq).clone()))))
             .collect();
         self.memory.edit(db, shard.range, |memory| (memory.ends, memory.agreed) = (ends.clone(), Vec::new()));
-        let layout = topology.map.layout(db);
+        let layout = topology.layout(db);
         let written =
             self.carry_out(layout, shard.copies.len(), view, &up, &seen, &mut outcome.problems).await;
         if written > 0 {
@@ -427,7 +427,7 @@ impl Repair {
         self.states.mark(&to.db, &to.node);
         self.states.until_unread().await;
         // A job may have retired the copy since this pass began.
-        if self.catalogue.nodes.topology().map.layout(&to.db).shard(to.range) != layout.shard(to.range) {
+        if self.catalogue.nodes.topology().layout(&to.db).shard(to.range) != layout.shard(to.range) {
             return Err(Fence::broken().into());
         }
         if self.checker.check(to, Depth::Any).await? == Condition::Outdated {

@@ -1,7 +1,6 @@
 //! Creating a copy, and deleting one whose database's deletion is recorded.
 
 use sectional_core::{Layout, Refusal};
-use serde_json::Value;
 
 use super::check::{Case, Checker, Depth};
 use crate::Fault;
@@ -78,7 +77,7 @@ impl Checker {
                 }
                 (Verdict::Ours(_) | Verdict::Ahead | Verdict::Outdated, _) => return Ok(None),
                 (Verdict::Blank, Found::Unmarked { empty: true }) => {
-                    is_partitioned(copy).await? != layout.partitioned
+                    copy.is_partitioned().await? != layout.partitioned
                 }
                 (Verdict::Stray(why), _) if !making.seeded => return Ok(Some(Condition::Stray(why))),
                 (Verdict::Inherited, _) if !making.seeded => return Ok(None),
@@ -132,8 +131,4 @@ impl Checker {
         }
         copy.delete().await
     }
-}
-
-async fn is_partitioned(copy: &Copy) -> Result<bool, Fault> {
-    Ok(copy.at.get("").parse::<Value>().await?["props"]["partitioned"] == true)
 }

@@ -121,7 +121,7 @@ impl Memory {
     ) -> BTreeSet<DbName> {
         let (mut unchanged, mut asked) = (BTreeSet::new(), BTreeMap::<&NodeId, Vec<End>>::new());
         for db in dbs {
-            let shards = topology.map.layout(db).shards.iter();
+            let shards = topology.layout(db).shards.iter();
             let places = shards.flat_map(|shard| shard.copies.iter().map(|node| (shard.range, node)));
             let ends =
                 places.map(|(range, node)| Some((node, (db, range, self.agreed_end(db, range, node)?.1))));

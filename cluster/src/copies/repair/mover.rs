@@ -64,7 +64,7 @@ impl Carried {
 impl Checker {
     /// Whether clients may be reading a copy.
     pub(super) fn is_in_use(&self, copy: &Copy) -> bool {
-        holds(self.catalogue.nodes.topology().map.layout(&copy.db), &copy.node, copy.range)
+        holds(self.catalogue.nodes.topology().layout(&copy.db), &copy.node, copy.range)
             && self.states.state(copy).rank() < Rank::Down
     }
 

@@ -74,16 +74,16 @@ impl Checker {
         if is_there {
             catalogue.refresh().await;
         }
-        // Until the survey, a database may have its copies under a suffix that no record names.
+        // Until the survey, a database may have its copies under a suffix or in groups, which only a record tells.
         if catalogue.view(db).is_none() && (is_there || is_indebted || !catalogue.is_surveyed()) {
-            let lives = catalogue.later_lives().await;
-            if is_there || is_indebted || lives.of(db).next().is_some() {
-                catalogue.adopt(std::slice::from_ref(db), &lives).await?;
+            let traces = catalogue.traces().await;
+            if is_there || is_indebted || traces.of(db).next().is_some() {
+                catalogue.adopt(std::slice::from_ref(db), &traces).await?;
             }
         }
         match catalogue.view(db) {
             Some(_) => Ok(()),
-            None if is_there => Err(Refusal::unavailable(
+            None if is_there || self.strays.has_anothers(db) => Err(Refusal::unavailable(
                 "The nodes have a database of this name that belongs to another cluster. If the map was lost, see `sectional map recover`.",
             )),
             None if catalogue.is_surveyed() || 2 * heard >= found.len() => Ok(()),

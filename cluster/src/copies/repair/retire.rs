@@ -116,7 +116,7 @@ impl Checker {
     pub async fn prove(&self, old: &Copy, found: &mut Found) -> Result<Option<Proof>, RetireError> {
         let topology = self.catalogue.nodes.topology();
         let (layout, view) =
-            (topology.map.layout(&old.db), self.catalogue.view(&old.db).ok_or(RetireError::Changed)?);
+            (topology.layout(&old.db), self.catalogue.view(&old.db).ok_or(RetireError::Changed)?);
         let overlapping = layout.shards.iter().filter(|shard| shard.range.overlap(old.range).is_some());
         let heirs: Vec<Copy> =
             overlapping.flat_map(|shard| topology.copies(&old.db, shard, &old.at.headers)).collect();
@@ -196,7 +196,7 @@ impl Checker {
             self.catalogue.confirm_map().await?;
             let (topology, view) =
                 (self.catalogue.nodes.topology(), self.catalogue.view(&old.db).ok_or(RetireError::Changed)?);
-            if holds(topology.map.layout(&old.db), &old.node, old.range) {
+            if holds(topology.layout(&old.db), &old.node, old.range) {
                 return Ok(Removal::Ours);
             }
             let heirs = Checker::heirs_of(&topology, old, &proof);
@@ -207,8 +207,7 @@ impl Checker {
             let now = self.snapshot(old, &heirs).await?.ok_or(RetireError::Changed)?;
             let _lock = self.lock(old).await;
             self.catalogue.authority()?;
-            if fence.holds() && may_delete(&proof, &now, self.catalogue.nodes.topology().map.layout(&old.db))
-            {
+            if fence.holds() && may_delete(&proof, &now, self.catalogue.nodes.topology().layout(&old.db)) {
                 let deleted = fence.around(old.delete()).await;
                 self.states.forget_check(old);
                 return deleted.map(|()| Removal::Gone).map_err(on(old));

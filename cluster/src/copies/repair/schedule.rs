@@ -131,15 +131,8 @@ async fn slow_rounds(repair: Arc<Repair>, worker: Worker) {
             if catalogue.maps.is_owner() {
                 let _ = (repair.retire_spares(&db).await, repair.forget_purges(&db).await);
             }
-            let copies: usize = catalogue
-                .nodes
-                .topology()
-                .map
-                .layout(&db)
-                .shards
-                .iter()
-                .map(|shard| shard.copies.len())
-                .sum();
+            let copies: usize =
+                catalogue.nodes.topology().layout(&db).shards.iter().map(|shard| shard.copies.len()).sum();
             // A node that has just returned needs its CPU to catch up.
             let pace = if is_settling() { SETTLING_PACE } else { pace };
             sleep(pace * copies.min(200) as u32).await;

@@ -1,6 +1,7 @@
 //! What the nodes have beside the copies in use: strays, other clusters, and what is set aside.
 
 use std::collections::BTreeMap;
+use std::collections::BTreeSet;
 
 use parking_lot::Mutex;
 use sectional_core::{DbName, NodeId};
@@ -29,6 +30,8 @@ pub(crate) struct Foreign {
     pub copies: BTreeMap<String, Stray>,
     /// By name on the node.
     pub asides: BTreeMap<String, SetAside>,
+    /// The databases that have a copy there which is another cluster's.
+    pub others_databases: BTreeSet<DbName>,
     /// The uuids of other clusters that have a catalogue there.
     pub clusters: Vec<String>,
     /// Whether the sidecar had the newest map and catalogue while it judged the copies.
@@ -45,6 +48,11 @@ impl Strays {
 
     pub fn is_another_clusters(&self, node: &NodeId, name: &str) -> bool {
         self.0.lock().get(node).and_then(|found| found.copies.get(name)) == Some(&Stray::OtherCluster)
+    }
+
+    /// Whether some node has another cluster's copy of a database of this name.
+    pub fn has_anothers(&self, db: &DbName) -> bool {
+        self.0.lock().values().any(|found| found.others_databases.contains(db))
     }
 
     /// What the map's nodes have.

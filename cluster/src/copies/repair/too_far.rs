@@ -45,7 +45,7 @@ impl Checker {
     /// Sets aside a document's outgrown leaves on every copy that has them. Returns the leaves that are not sent.
     async fn judge_leaves(&self, source: &Copy, target: &Copy, id: &str) -> Result<BTreeSet<String>, Fault> {
         let topology = self.catalogue.nodes.topology();
-        let layout = topology.map.layout(&source.db);
+        let layout = topology.layout(&source.db);
         let judged = if holds(layout, &source.node, source.range) { source } else { target };
         let shard = layout.shard(judged.range).ok_or_else(Fence::broken)?;
         let mut copies = topology.copies(&source.db, shard, &source.at.headers);
@@ -97,7 +97,7 @@ impl Checker {
             while let Some(changes) = pages.next().await? {
                 let mut by_heir = BTreeMap::<_, (_, Vec<Change>)>::new();
                 for change in changes {
-                    let shard = heir_of(topology.map.layout(&old.db), old, &change.id);
+                    let shard = heir_of(topology.layout(&old.db), old, &change.id);
                     by_heir.entry(shard.range).or_insert((shard, Vec::new())).1.push(change);
                 }
                 for (shard, changes) in by_heir.values() {

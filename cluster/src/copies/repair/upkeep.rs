@@ -16,6 +16,7 @@ use crate::nodes::copy::Copy;
 use crate::nodes::couch::{Endpoint, Fence};
 use crate::nodes::topology::Topology;
 use crate::protocol::copy_state::{Condition, Standing, State, Stray};
+use crate::protocol::cutover::may_hold;
 use crate::protocol::cutover::{Step, holds, steps};
 use crate::protocol::record::Life;
 use crate::protocol::repair::Urgency;
@@ -53,7 +54,7 @@ impl Repair {
         let catalogue = &self.catalogue;
         let is_unrecorded = |copy: &&Copy| {
             catalogue.view(&copy.db).is_none()
-                && holds(topology.map.layout(&copy.db), &copy.node, copy.range)
+                && may_hold(&topology.map, &copy.db, &copy.node, copy.range)
                 && !self.checker.strays.is_another_clusters(&copy.node, &copy.name())
         };
         let mut unrecorded = BTreeSet::from_iter(copies.filter(is_unrecorded).map(|copy| copy.db.clone()));
@@ -61,9 +62,9 @@ impl Repair {
         if unrecorded.is_empty() {
             return true;
         }
-        let lives = catalogue.later_lives().await;
+        let traces = catalogue.traces().await;
         for some in Vec::from_iter(unrecorded).chunks(ADOPTED_AT_ONCE) {
-            if catalogue.authority().is_err() || catalogue.adopt(some, &lives).await.is_err() {
+            if catalogue.authority().is_err() || catalogue.adopt(some, &traces).await.is_err() {
                 return false;
             }
         }
@@ -81,7 +82,7 @@ impl Repair {
                 continue;
             };
             let is_present = view.record.exists() && view.record.suffix == copy.suffix;
-            let why = if is_present && holds(topology.map.layout(&copy.db), node, copy.range) {
+            let why = if is_present && holds(topology.layout(&copy.db), node, copy.range) {
                 match self.states.checked(copy).map(|checked| checked.condition()) {
                     Some(Condition::Stray(why)) => Some(why),
                     _ => None,
@@ -105,7 +106,11 @@ impl Repair {
             strays.extend(why.map(|why| (copy.name(), why)));
         }
         let is_sure = was_sure && catalogue.authority().is_ok();
-        self.checker.strays.edit(node, |found| (found.copies, found.is_sure) = (strays, is_sure));
+        let others = listing.iter().filter(|copy| strays.get(&copy.name()) == Some(&Stray::OtherCluster));
+        let others = others.map(|copy| copy.db.clone()).collect();
+        self.checker.strays.edit(node, |found| {
+            (found.copies, found.others_databases, found.is_sure) = (strays, others, is_sure)
+        });
     }
 
     async fn why_unrecorded(&self, topology: &Topology, copy: &Copy) -> Stray {
@@ -124,8 +129,7 @@ impl Repair {
             return BTreeSet::new();
         }
         let was_in_order = |db: &&DbName| {
-            let mut shards =
-                topology.map.layout(db).shards.iter().filter(|shard| shard.copies.contains(node));
+            let mut shards = topology.layout(db).shards.iter().filter(|shard| shard.copies.contains(node));
             !topology.map.is_on_every_node(db)
                 && self.states.marked_nodes(db).is_empty()
                 && shards.all(|shard| self.states.was_whole((db, shard.range, node)))
@@ -150,7 +154,7 @@ impl Repair {
             // From here on each database is behind by itself, and not with its whole node. So it is read again as
             // soon as it is mended.
             let mut dbs = catalogue.existing();
-            dbs.retain(|db| topology.map.layout(db).uses(node));
+            dbs.retain(|db| topology.layout(db).uses(node));
             let idle = self.idle_among(topology, node, &dbs).await;
             dbs.iter().filter(|db| !idle.contains(*db)).for_each(|db| self.states.mark(db, node));
         }
@@ -179,7 +183,7 @@ impl Repair {
         let is_wanted = |db: &DbName, range| {
             let now = catalogue.nodes.topology();
             let is_in_step = |step: &Step| step.db == *db;
-            now.map.layout(db).shard(range).is_some() || steps(&now.map).iter().any(is_in_step)
+            now.layout(db).shard(range).is_some() || steps(&now.map).iter().any(is_in_step)
         };
         let existing = BTreeSet::from_iter(catalogue.existing());
         self.states.keep_checks(|db, range| existing.contains(db) && is_wanted(db, range));
@@ -190,7 +194,7 @@ impl Repair {
         let are_accounted_for = strays
             .filter(|(_, why)| *why == Stray::Unrecorded)
             .filter_map(|(name, _)| topology.map.parse_copy_name(&name))
-            .all(|(db, range, _)| topology.map.layout(&db).shard(range).is_none());
+            .all(|(db, range, _)| topology.layout(&db).shard(range).is_none());
         if has_adopted_all && !catalogue.is_surveyed() && are_accounted_for {
             let mut turn = catalogue.begin().await?;
             turn.put_survey();
@@ -232,7 +236,7 @@ impl Repair {
                 break;
             }
             let is_settled = match topology.copy(db, *range, node, login) {
-                Some(copy) if !holds(topology.map.layout(db), node, *range) => {
+                Some(copy) if !holds(topology.layout(db), node, *range) => {
                     !copy.is_down() && self.checker.retire(&copy, None).await.is_ok()
                 }
                 _ => true,

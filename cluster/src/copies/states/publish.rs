@@ -130,7 +130,7 @@ impl Publisher {
             return self.routes.set(db, None, false);
         };
         let (mut unfit, mut needs_repair) = (BTreeSet::new(), false);
-        for shard in &topology.map.layout(db).shards {
+        for shard in &topology.layout(db).shards {
             for node in &shard.copies {
                 let state = states.state_at(&view, (db, shard.range, node), topology.health(node));
                 unfit.extend((state != State::Current).then(|| node.clone()));
@@ -142,7 +142,8 @@ impl Publisher {
         if needs_repair && !states.is_changing(db) {
             states.unsettled.lock().insert(db.clone());
         }
-        let (name, is_short) = ((db, view.record.suffix), view.record.short_history().is_some());
+        let (name, is_short) =
+            ((db, view.record.suffix, view.record.shape), view.record.short_history().is_some());
         let entry = Entry::new(&topology.map, name, is_short, |node| {
             !topology.map.is_on_every_node(db) && !unfit.contains(node)
         });

@@ -76,7 +76,7 @@ mod tests {
         let names = (0..).map(|n| DbName::new(&format!("db{n}")).unwrap());
         let dbs = Vec::from_iter(names.filter(|db| bucket_of(db) == bucket_of("db0")).take(WAYS + 1));
         let (mut routes, entry) =
-            (Routes::default(), |db| Entry::new(&map, (db, Suffix::NONE), false, |_| true));
+            (Routes::default(), |db| Entry::new(&map, (db, Suffix::NONE, None), false, |_| true));
         for db in &dbs {
             routes.set(db, entry(db), false);
             tokio::time::advance(Duration::from_secs(1)).await;

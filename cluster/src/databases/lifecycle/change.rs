@@ -7,6 +7,7 @@ use futures_util::{StreamExt, stream};
 use hyper::HeaderMap;
 use sectional_core::{DbName, Layout, Refusal};
 use serde_json::Value;
+use serde_json::json;
 use tokio::time::{Instant, timeout};
 
 use super::handle::{AT_ONCE, Done, Lifecycle, Reached};
@@ -76,8 +77,11 @@ impl Lifecycle {
             record.settings_at = turn.draw();
         };
         // After a failure the tried copy is checked again, which undoes the trial unless the record has it.
-        let changed =
-            self.change(changing, &view, edit).await.inspect_err(|_| self.states.forget_check(&tried))?;
+        let bytes = body.len() + json!(view.record).to_string().len();
+        let changed = self
+            .change(changing, &view, bytes, edit)
+            .await
+            .inspect_err(|_| self.states.forget_check(&tried))?;
         Ok(is_allowed
             .then(|| Done::count(changed.is_durable, changed.layout.shards.iter(), &changed.reached)))
     }
@@ -98,7 +102,7 @@ impl Lifecycle {
     /// The record of a database that exists, if this proxy may change it.
     pub(super) async fn require_live(&self, db: &DbName) -> Result<Arc<View>, Refusal> {
         let (catalogue, topology) = (&self.catalogue, self.catalogue.nodes.topology());
-        let view = self.checker.require_record(&topology, db, &topology.map.layout(db).shards[0]).await?;
+        let view = self.checker.require_record(&topology, db, &topology.layout(db).shards[0]).await?;
         catalogue.until_map_is_newest().await;
         Ok(catalogue.authority().map(|()| view)?)
     }
@@ -116,7 +120,7 @@ impl Lifecycle {
         F: Future<Output = Result<T, Fault>>,
     {
         let topology = self.catalogue.nodes.topology();
-        let (shards, mut tried) = (&topology.map.layout(db).shards, Vec::new());
+        let (shards, mut tried) = (&topology.layout(db).shards, Vec::new());
         let mut failure = Refusal::unreachable(shards[0].range);
         for shard in shards {
             self.checker.ready(&topology, db, shard).await?;
@@ -140,30 +144,31 @@ impl Lifecycle {
         Err(if view.life.is_revoked() { Refusal::no_database() } else { failure })
     }
 
-    /// Records an edit of the incarnation that `view` is of, and has every copy checked against it.
+    /// Records an edit of the incarnation that `view` is of, and has every copy checked against it. `bytes` is about how much that
+    /// stores.
     pub(super) async fn change(
         &self,
         changing: Changing<'_>,
         view: &View,
+        bytes: usize,
         edit: impl FnOnce(&mut Turn, &mut Record),
     ) -> Result<Changed, Refusal> {
         let (catalogue, login, db) = (&self.catalogue, &self.catalogue.nodes.login, &changing.db().clone());
-        let mut turn = catalogue.begin().await?;
+        let mut turn = catalogue.join(db, bytes).await?;
         let mut record = match catalogue.view(db) {
             Some(now) if !view.life.is_revoked() => now.record.clone(),
             _ => return Err(Refusal::no_database()),
         };
         edit(&mut turn, &mut record);
         turn.put(db, record);
-        let is_durable = turn.commit().await?;
-        let view = catalogue.view(db).ok_or_else(Refusal::no_database)?;
-        turn.end().await;
+        let stored = turn.commit().await?;
+        let (is_durable, view) = (stored.is_durable, stored.view.ok_or_else(Refusal::no_database)?);
         let has_peers = catalogue.acknowledged(&view).await?;
 
         // A job checks its new copies while it holds writes, and the gate waits for that hold to end. So
         // either the job sees this record, or the topology that is read here has the job's new copies.
         let pass = self.gate.enter(&catalogue.nodes, db, &[]).await?;
-        let (topology, layout) = (pass.topology.clone(), pass.topology.map.layout(db).clone());
+        let (topology, layout) = (pass.topology.clone(), pass.topology.layout(db).clone());
         drop(pass);
         let check = |copy: Copy| async move {
             let (checker, checked) = (self.checker.clone(), copy.clone());

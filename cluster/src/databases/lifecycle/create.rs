@@ -9,13 +9,13 @@ use serde_json::Value;
 use tokio::time::{sleep, timeout};
 
 use super::handle::{AT_ONCE, Done, Lifecycle, Reached};
+use super::wish::Wish;
 use crate::copies::repair::Making;
-use crate::databases::placement;
 use crate::nodes::copy::{Copy, Marker};
 use crate::nodes::couch::Fence;
 use crate::process::workers::Workers;
 use crate::protocol::copy_state::{Condition, Found};
-use crate::protocol::job::{Job, forget_database};
+use crate::protocol::job::forget_database;
 use crate::protocol::record::{Life, Record};
 use crate::record::catalogue::View;
 use crate::{Fault, Position};
@@ -24,70 +24,6 @@ use crate::{Fault, Position};
 const ABANDONED_AFTER: Duration = Duration::from_secs(4);
 /// How long a second creation waits to see how the first ends.
 const RIVAL_WITHIN: Duration = Duration::from_secs(10);
-
-/// The layout that a client asks for in a new database. What is left open is as in the default layout.
-#[derive(Debug, Clone, Default)]
-#[non_exhaustive]
-pub struct Wish {
-    /// The number of shards.
-    pub q: Option<usize>,
-    /// The number of copies of each shard.
-    pub n: Option<usize>,
-    /// The part of the ring that a parent proxy sends here.
-    pub within: Option<Range>,
-    /// Whether the database is partitioned.
-    pub partitioned: bool,
-}
-
-impl Wish {
-    /// Gives the database its layout in the map. `is_for_users` says that the nodes log users in from it.
-    fn place(&self, map: &mut Map, db: &DbName, is_for_users: bool) -> Result<(), Refusal> {
-        if db.is_system() {
-            return Ok(());
-        }
-        if is_for_users || map.on_every_node.contains(db) || Job::all(map).iter().any(|job| job.touches(db)) {
-            forget_database(map, db);
-        }
-        if is_for_users {
-            if self.partitioned {
-                return Err(Refusal::bad_request("Cannot partition a system database"));
-            }
-            if map.parse_copy_name(db).is_some() {
-                return Err(Refusal::bad_request(
-                    "The database of users cannot be named like a shard's copy.",
-                ));
-            }
-            map.on_every_node.insert(db.clone());
-            return Ok(());
-        }
-        let is_open = (self.q, self.n, self.within) == (None, None, None);
-        if is_open && map.databases.get(db).is_some_and(|layout| layout.partitioned == self.partitioned) {
-            // An operator has written the layout by hand. Changing `basis` makes `Maps::commit` store a new
-            // version, with its real basis, so that a map without the layout counts as older.
-            map.basis = Some(u64::MAX);
-            return Ok(());
-        }
-        let usual = map.upcoming.as_ref().unwrap_or(&map.default);
-        let (q, n) = (self.q.unwrap_or(usual.shards.len()), self.n.unwrap_or(usual.n()));
-        let mut layout = usual.clone();
-        // A default layout with fewer copies than there are nodes would put every database on the same few
-        // nodes, so the database gets its own layout. A map without a uuid of its own is exempt: it was
-        // written by hand, and its writer has chosen those nodes.
-        let is_crowded = q * n < map.nodes.len() && !map.has_derived_uuid() && map.upcoming.is_none();
-        if is_crowded || (q, n, self.within) != (usual.shards.len(), usual.n(), None) {
-            let leaving: Vec<_> = Job::all(map).into_iter().filter_map(|job| job.goal.remove).collect();
-            let mut nodes = map.nodes.clone();
-            nodes.retain(|name, _| !leaving.contains(name));
-            layout = placement::spread(&nodes, q, n, self.within, hash(db) as usize)?;
-        }
-        layout.partitioned = self.partitioned;
-        match layout == map.default {
-            true => map.databases.remove(db),
-            false => map.databases.insert(db.clone(), layout),
-        };
-        Ok(())
-    }
-}
 
 fn exists() -> Refusal {
     Refusal::new(412, "file_exists", "The database could not be created, the file already exists.")
@@ -109,14 +45,14 @@ impl Lifecycle {
             return Err(Refusal::new(400, "illegal_database_name", reason));
         }
 
-        let mut turn = catalogue.begin().await?;
+        let mut turn = catalogue.join(db, 0).await?;
         let before = catalogue.view(db);
         let (id, now) = (crate::process::random::id(), self.host.unix_millis() / 1000);
         let fixed =
             if db.is_system() { Some(Suffix::NONE) } else { is_for_users.then_some(Suffix::OWN_NAME) };
         let record = Record::created(before.as_ref().map(|view| &view.record), turn.draw(), (id, now), fixed);
         let Some(record) = record else {
-            turn.end().await;
+            drop(turn);
             self.until_created(db).await;
             return Err(exists());
         };
@@ -128,12 +64,11 @@ impl Lifecycle {
             }
             wish.place(map, db, is_for_users)
         };
-        let ((), version) = turn.commit_map(place).await?;
+        let (shape, version) = turn.commit_map(place).await?;
         self.lingering.lock().remove(db);
-        turn.put(db, record);
-        let is_recorded = turn.commit().await?;
-        let view = catalogue.view(db).ok_or_else(exists)?;
-        turn.end().await;
+        turn.put(db, Record { shape, ..record });
+        let stored = turn.commit().await?;
+        let (is_recorded, view) = (stored.is_durable, stored.view.ok_or_else(exists)?);
         if version > 0 {
             catalogue.maps.acknowledged(version).await?;
         }
@@ -168,9 +103,9 @@ impl Lifecycle {
     async fn require_absent(&self, db: &DbName, wish: &Wish, is_for_users: bool) -> Result<(), Refusal> {
         let topology = self.catalogue.nodes.topology();
         let mut planned = topology.map.clone();
-        wish.place(&mut planned, db, is_for_users)?;
+        let shape = wish.place(&mut planned, db, is_for_users)?;
         if self.catalogue.view(db).is_none() {
-            self.checker.look_for(&topology, db, &topology.map.layout(db).shards[0]).await?;
+            self.checker.look_for(&topology, db, &topology.layout(db).shards[0]).await?;
         }
         self.until_created(db).await;
         let is_taken = || self.catalogue.view(db).is_some_and(|view| view.record.exists());
@@ -181,7 +116,7 @@ impl Lifecycle {
             self.catalogue.require_known().await?;
         }
         let lost = planned
-            .layout(db)
+            .layout(db, shape)
             .shards
             .iter()
             .find(|shard| !shard.copies.iter().any(|node| topology.is_up(node)));
@@ -201,7 +136,7 @@ impl Lifecycle {
     /// to, so that a new, empty copy is unproven if its shard has other copies.
     async fn make_copies(&self, db: &DbName, view: &View, late: bool) -> (Layout, Made) {
         let topology = self.catalogue.nodes.topology();
-        let layout = topology.map.layout(db);
+        let layout = topology.layout(db);
         let make = |copy: Copy| async move {
             let is_wanted = self.catalogue.view(db).is_some_and(|now| now.record == view.record);
             // Every proxy that finishes this creation writes the same marker.
@@ -240,7 +175,7 @@ impl Lifecycle {
                 security = copy.at.get("/_security").parse::<Value>().await;
             }
         }
-        let mut turn = self.catalogue.begin().await?;
+        let mut turn = self.catalogue.join(db, 0).await?;
         // If the database has been deleted meanwhile, the deletion came after this creation, and stands.
         let now = self
             .catalogue
@@ -250,9 +185,7 @@ impl Lifecycle {
             let settings = [("_security".to_string(), security?)].into();
             turn.put(db, Record { life: Life::Live, settings, ..now.record.clone() });
         }
-        let is_durable = turn.commit().await? && self.catalogue.is_durable(db);
-        turn.end().await;
-        Ok(is_durable)
+        Ok(turn.commit().await?.is_durable && self.catalogue.is_durable(db))
     }
 
     /// Takes back a creation that has failed, unless another proxy has finished it and written to one of its copies.

@@ -23,7 +23,7 @@ impl Lifecycle {
         let _changing = self.states.begin_change(db);
         if self.catalogue.view(db).is_none() {
             let topology = self.catalogue.nodes.topology();
-            self.checker.look_for(&topology, db, &topology.map.layout(db).shards[0]).await?;
+            self.checker.look_for(&topology, db, &topology.layout(db).shards[0]).await?;
         }
         self.delete_if(db, Record::exists).await
     }
@@ -41,7 +41,7 @@ impl Lifecycle {
             return Err(Refusal::no_database());
         };
         let topology = catalogue.nodes.topology();
-        let (layout, mut copies) = (topology.map.layout(db).clone(), topology.all_copies(db, login));
+        let (layout, mut copies) = (topology.layout(db).clone(), topology.all_copies(db, login));
         // A job's copies and spare ones are deleted too.
         let in_steps = steps(&topology.map).into_iter().filter(|step| step.db == *db);
         let mut places =
@@ -94,7 +94,7 @@ impl Lifecycle {
     }
 
     /// Takes a database out of the map and its jobs if it does not exist. Returns the new version.
-    pub(crate) async fn forget(&self, turn: &mut Turn<'_>, db: &DbName) -> Result<Option<u64>, Refusal> {
+    pub(crate) async fn forget(&self, turn: &mut Turn, db: &DbName) -> Result<Option<u64>, Refusal> {
         let map = &self.catalogue.nodes.topology().map;
         let is_in_map = map.databases.contains_key(db)
             || map.on_every_node.contains(db)

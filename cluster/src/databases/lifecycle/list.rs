@@ -9,9 +9,9 @@ use sectional_core::{DbName, Refusal};
 
 use super::handle::Lifecycle;
 use crate::Fault;
+use crate::protocol::cutover::may_hold;
 
 use crate::nodes::topology::Topology;
-use crate::protocol::cutover::holds;
 use crate::protocol::record::Life;
 
 impl Lifecycle {
@@ -33,9 +33,8 @@ impl Lifecycle {
             heard.insert(node);
             names.retain(|name| !self.checker.strays.is_another_clusters(node, name));
             let copies = names.iter().filter_map(|name| map.parse_copy_name(name));
-            let in_use = copies.filter(|(db, range, _)| {
-                holds(map.layout(db), node, *range) && !catalogue.ledger_bars(db, node)
-            });
+            let in_use = copies
+                .filter(|(db, range, _)| may_hold(map, db, node, *range) && !catalogue.ledger_bars(db, node));
             found.extend(in_use.map(|(db, ..)| db));
         }
         catalogue.require_known().await.map_err(Refusal::from)?;
@@ -45,9 +44,17 @@ impl Lifecycle {
         if catalogue.is_surveyed() && !heard.is_empty() {
             return Ok(found);
         }
-        let mut layouts = map.databases.values().chain([&map.default]);
-        match layouts.find(|layout| !heard.iter().any(|node| layout.uses(node))) {
-            Some(unseen) => Err(Refusal::unreachable(unseen.shards[0].range).into()),
+        let unseen = map
+            .databases
+            .values()
+            .chain([&map.default])
+            .find(|layout| !heard.iter().any(|node| layout.uses(node)));
+        let mut groups = map.usual_shards().skip(map.default.shards.len());
+        let unseen_group = || {
+            groups.find(|(_, nodes)| !nodes.iter().any(|node| heard.contains(node))).map(|(range, _)| range)
+        };
+        match unseen.map(|layout| layout.shards[0].range).or_else(unseen_group) {
+            Some(range) => Err(Refusal::unreachable(range).into()),
             None => Ok(found),
         }
     }

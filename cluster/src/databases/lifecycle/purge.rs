@@ -35,7 +35,7 @@ impl Lifecycle {
     ) -> Result<(Done, Revisions), Refusal> {
         let view = self.require_live(db).await?;
         let topology = self.catalogue.nodes.topology();
-        let layout = topology.map.layout(db);
+        let layout = topology.layout(db);
         if steps(&topology.map).iter().any(|step| step.db == *db)
             || layout.shards.iter().any(|shard| shard.phase != Phase::Steady)
         {
@@ -85,7 +85,7 @@ impl Lifecycle {
             }
             purges.into_iter().for_each(|purge| turn.put_purge(db, record, purge));
         };
-        self.change(self.states.begin_change(db), view, edit).await
+        self.change(self.states.begin_change(db), view, usize::MAX, edit).await
     }
 
     async fn plan_purge(
@@ -95,7 +95,7 @@ impl Lifecycle {
         id: String,
         revs: Vec<String>,
     ) -> Result<(String, Purged, Vec<String>), Refusal> {
-        let (shard, login) = (topology.map.layout(db).home(&id), &self.catalogue.nodes.login);
+        let (shard, login) = (topology.layout(db).home(&id), &self.catalogue.nodes.login);
         let read = async |copy: &Copy| {
             self.checker.check(copy, Depth::Any).await.ok()?;
             if self.states.state(copy).rank() >= Rank::Down {

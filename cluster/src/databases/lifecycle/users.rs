@@ -3,8 +3,8 @@
 use futures_util::future::try_join_all;
 use sectional_core::{DbName, Map, Phase, Refusal};
 
-use super::create::Wish;
 use super::handle::Lifecycle;
+use super::wish::Wish;
 use crate::Fault;
 use crate::nodes::copy::Copy;
 use crate::protocol::job::Job;
@@ -78,8 +78,9 @@ impl Lifecycle {
 
     /// Holds the database's writes, or lets them go on. A job's phases are left to the job.
     async fn set_phase(&self, db: &DbName, phase: Phase) -> Result<(), Refusal> {
+        let shape = self.catalogue.nodes.topology().shape(db);
         let is_set = |map: &Map| {
-            map.is_on_every_node(db) || map.layout(db).shards.iter().all(|shard| shard.phase == phase)
+            map.is_on_every_node(db) || map.layout(db, shape).shards.iter().all(|shard| shard.phase == phase)
         };
         if phase == Phase::Steady && is_set(&self.catalogue.nodes.topology().map) {
             return Ok(());
@@ -91,8 +92,7 @@ impl Lifecycle {
                 )));
             }
             if !is_set(map) {
-                let layout = map.databases.entry(db.clone()).or_insert_with(|| map.default.clone());
-                layout.shards.iter_mut().for_each(|shard| shard.phase = phase);
+                map.own_layout(db, shape).shards.iter_mut().for_each(|shard| shard.phase = phase);
             }
             Ok(())
         };

@@ -171,7 +171,7 @@ pub(crate) async fn summarize(
         BTreeMap::from_iter(dbs.iter().map(|db| (db.clone(), remembered(repair, &topology, db))));
     for db in repair.waiting() {
         if let Some(none) =
-            troubles.get_mut(&db).filter(|known| known.is_empty() && topology.map.layout(&db).n() > 1)
+            troubles.get_mut(&db).filter(|known| known.is_empty() && topology.layout(&db).n() > 1)
         {
             none.push(Trouble {
                 db,
@@ -183,7 +183,7 @@ pub(crate) async fn summarize(
         }
     }
     troubles.retain(|_, known| !known.is_empty());
-    let shards = |db: &DbName| &topology.map.layout(db).shards;
+    let shards = |db: &DbName| &topology.layout(db).shards;
     let compared =
         compares || dbs.iter().flat_map(shards).map(|shard| shard.copies.len()).sum::<usize>() <= FEW_COPIES;
     if compared {

@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use futures_util::future::{join_all, try_join_all};
 use futures_util::{StreamExt, stream};
+use sectional_core::Shape;
 use sectional_core::{DbName, Refusal, Suffix};
 use serde_json::Value;
 
@@ -21,14 +22,27 @@ use crate::protocol::record::{Incarnation, Record};
 
 const AT_ONCE: usize = 16;
 
-/// The suffixes that copies on the nodes have, by their databases' names. Of a shortened name only the start is known.
+/// What the names of copies on the nodes tell beyond the map: their suffixes, and the shapes by which the groups would
+/// give their ranges.
 #[derive(Default)]
-pub(crate) struct LaterLives(BTreeMap<String, BTreeSet<Suffix>>);
+pub(crate) struct Traces {
+    by_name: BTreeMap<String, BTreeSet<Trace>>,
+    /// Of a shortened name only the start is known.
+    by_start: BTreeMap<String, BTreeSet<Trace>>,
+}
 
-impl LaterLives {
-    pub fn of(&self, db: &str) -> impl Iterator<Item = Suffix> {
-        (1..=db.len()).filter_map(|end| self.0.get(&db[..end])).flatten().copied()
+type Trace = (Suffix, Option<Shape>);
+
+impl Traces {
+    pub fn of(&self, db: &str) -> impl Iterator<Item = Trace> {
+        let shortened = (1..=db.len()).filter_map(|end| self.by_start.get(&db[..end]));
+        shortened.chain(self.by_name.get(db)).flatten().copied()
     }
+}
+
+/// How well a layout fits what is at its places.
+fn fit(sightings: &[Sighting]) -> isize {
+    sightings.iter().map(|sighting| if sighting.found == Found::Absent { -1 } else { 1 }).sum()
 }
 
 /// What was seen of a database's copies.
@@ -51,46 +65,66 @@ impl Catalogue {
         Ok((copy, Sighting { place, found, boot, settings }))
     }
 
-    /// Asks the nodes that answer which databases they have under a suffix.
-    pub async fn later_lives(&self) -> LaterLives {
-        let (topology, mut lives) = (self.nodes.topology(), LaterLives::default());
+    /// Asks the nodes that answer which databases they have under a suffix, or perhaps in groups.
+    pub async fn traces(&self) -> Traces {
+        let (topology, mut traces) = (self.nodes.topology(), Traces::default());
         let roots = topology.roots(&self.nodes.login);
         for name in
             join_all(roots.iter().map(|(_, root)| root.all_databases())).await.iter().flatten().flatten()
         {
-            let whole = topology.map.parse_copy_name(name).map(|(db, _, suffix)| (db.to_string(), suffix));
-            let start =
-                || topology.map.parse_shortened_name(name).map(|(stem, _, suffix)| (stem.into(), suffix));
-            if let Some((db, suffix)) = whole.or_else(start).filter(|(_, suffix)| !suffix.is_none()) {
-                lives.0.entry(db).or_default().insert(suffix);
+            let whole =
+                topology.map.parse_copy_name(name).map(|(db, range, suffix)| (db.to_string(), range, suffix));
+            let start = || {
+                topology
+                    .map
+                    .parse_shortened_name(name)
+                    .map(|(stem, range, suffix)| (stem.into(), range, suffix))
+            };
+            let found = if whole.is_some() { &mut traces.by_name } else { &mut traces.by_start };
+            let Some((db, range, suffix)) = whole.or_else(start) else { continue };
+            let shape = Shape::with_range(range).filter(|_| topology.map.groups.is_some());
+            for trace in
+                [(suffix, None), (suffix, shape)].into_iter().filter(|trace| *trace != Trace::default())
+            {
+                found.entry(db.clone()).or_default().insert(trace);
             }
         }
-        lives
+        traces
     }
 
-    async fn survey(&self, db: &DbName, lives: &LaterLives, debts: Debts) -> Survey {
+    async fn survey(&self, db: &DbName, all: &Traces, debts: Debts) -> Survey {
         let (topology, login, mut survey) = (self.nodes.topology(), &self.nodes.login, Survey::default());
         let first = if topology.map.on_every_node.contains(db) { Suffix::OWN_NAME } else { Suffix::NONE };
-        for suffix in BTreeSet::from_iter(lives.of(db).chain([first])) {
-            let copies = topology.all_copies(db, login).into_iter();
-            let copies =
-                copies.filter_map(|copy| topology.named((db, copy.range, suffix), &copy.node, login));
+        let (mut best, mut traces) = (None, BTreeSet::from_iter(all.of(db).chain([(first, None)])));
+        traces.retain(|(_, shape)| shape.is_none() || topology.map.needs_shape(db));
+        for (suffix, mut shape) in traces {
+            let shards = topology.map.layout(db, shape).shards.iter();
+            let places = shards.flat_map(|shard| shard.copies.iter().map(|node| (shard.range, node)));
+            let copies = places.filter_map(|(range, node)| topology.named((db, range, suffix), node, login));
             let looks = Vec::from_iter(copies.map(|copy| self.sight(copy)));
             let seen: Vec<_> = stream::iter(looks).buffered(AT_ONCE).collect().await;
             survey.has_gaps |= seen.iter().any(Result::is_err);
-            let (copies, sightings): (_, Vec<_>) = seen.into_iter().flatten().unzip();
-            let latest = survey.found.as_ref().map(|(adoption, _)| adoption.record.incarnation);
+            let (copies, sightings): (Vec<_>, Vec<_>) = seen.into_iter().flatten().unzip();
+            let mut is_partitioned = false;
+            if let Some(q) = shape.map(Shape::q) {
+                // Only Sectional puts a database in groups, and it marks each copy.
+                let Some(at) = sightings.iter().position(Sighting::is_owned) else { continue };
+                let Ok(answer) = copies[at].is_partitioned().await else {
+                    survey.has_gaps = true;
+                    continue;
+                };
+                (is_partitioned, shape) = (answer, Shape::new(q, answer));
+            }
+            let system = topology.map.is_on_every_node(db);
+            let Some(mut adoption) = adoption::adopt(&topology.map.uuid, system, &sightings, debts.clone())
+            else {
+                continue;
+            };
+            // The default layout comes first, and is kept unless the groups fit better.
+            let rank = Some((adoption.record.incarnation, is_partitioned, fit(&sightings)));
             // Only a marker ties a name with a suffix to the database.
-            let floor = if suffix.is_none() { latest } else { latest.max(Some(Incarnation::ADOPTED)) };
-            let adoption = adoption::adopt(
-                &topology.map.uuid,
-                topology.map.is_on_every_node(db),
-                &sightings,
-                debts.clone(),
-            );
-            if let Some(mut adoption) = adoption.filter(|adoption| Some(adoption.record.incarnation) > floor)
-            {
-                adoption.record.suffix = suffix;
+            if rank > best && (suffix.is_none() || adoption.record.incarnation > Incarnation::ADOPTED) {
+                (adoption.record.suffix, adoption.record.shape, best) = (suffix, shape, rank);
                 survey.found = Some((adoption, copies));
             }
         }
@@ -98,11 +132,11 @@ impl Catalogue {
     }
 
     /// Gives each of these databases that has no record one that is derived from its copies and the ledger.
-    pub async fn adopt(&self, dbs: &[DbName], lives: &LaterLives) -> Result<(), Refusal> {
+    pub async fn adopt(self: &Arc<Self>, dbs: &[DbName], traces: &Traces) -> Result<(), Refusal> {
         let mut found = Vec::new();
         for db in dbs {
             let (debts, purges) = self.mirror(|mirror| mirror.ledger.owed_on(db));
-            let survey = self.survey(db, lives, debts).await;
+            let survey = self.survey(db, traces, debts).await;
             found.extend(survey.found.map(|(adoption, copies)| (db, copies, adoption, purges)));
         }
         if found.is_empty() {
@@ -135,9 +169,9 @@ impl Catalogue {
 
     /// Brings a record up to copies that have had changes which no node's catalogue has any more.
     /// The record is left as it is unless every node answers.
-    pub async fn adopt_again(&self, db: &DbName) -> Result<(), Refusal> {
+    pub async fn adopt_again(self: &Arc<Self>, db: &DbName) -> Result<(), Refusal> {
         let before = self.view(db);
-        let survey = self.survey(db, &self.later_lives().await, Debts::default()).await;
+        let survey = self.survey(db, &self.traces().await, Debts::default()).await;
         let Some((adoption, _)) = survey.found else { return Ok(()) };
         let mut turn = self.begin().await?;
         let (now, theirs) = (self.view(db), adoption.record);

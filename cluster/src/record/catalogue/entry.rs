@@ -12,9 +12,10 @@ use crate::record::packing;
 
 /// Format 1 is that of the ledger, whose documents are in the same database.
 pub(super) const FORMAT: u64 = 2;
-/// Format 3 adds facts, and format 4 records with a suffix. Other entries keep format 2.
+/// Format 3 adds facts, format 4 records with a suffix, and format 5 those with a shape. Other entries keep format 2.
 const FACT_FORMAT: u64 = 3;
 const SUFFIX_FORMAT: u64 = 4;
+const SHAPE_FORMAT: u64 = 5;
 pub(super) const MAP_KEY: &str = "map";
 pub(super) const SURVEY_KEY: &str = "survey";
 const PREFIX: &str = "sectional_";
@@ -85,6 +86,7 @@ impl Entry {
     pub fn new(ticket: Ticket, body: Body) -> Entry {
         let format = match &body {
             Body::Fact { .. } => FACT_FORMAT,
+            Body::Record { record, .. } if record.shape.is_some() => SHAPE_FORMAT,
             Body::Record { record, .. } if !record.suffix.is_none() => SUFFIX_FORMAT,
             _ => FORMAT,
         };
@@ -98,10 +100,10 @@ impl Entry {
     /// Returns `None` for a document that is no entry, and fails on a format newer than this release's.
     pub fn parse(doc: &[u8]) -> Result<Option<Entry>, Fault> {
         match json::number_field(doc, "format") {
-            Some(FORMAT..=SUFFIX_FORMAT) if json::field(doc, "body").is_some() => {
+            Some(FORMAT..=SHAPE_FORMAT) if json::field(doc, "body").is_some() => {
                 serde_json::from_slice(doc).map_err(Fault::garbage)
             }
-            Some(format) if format > SUFFIX_FORMAT => Err(Refusal::unavailable(format!(
+            Some(format) if format > SHAPE_FORMAT => Err(Refusal::unavailable(format!(
                 "The catalogue has format {format}, from a newer Sectional."
             ))
             .into()),

@@ -17,6 +17,7 @@ use super::book::{Book, Run};
 use super::entry::{Entry, MAP_KEY, database_name, record_key};
 use super::identity::{self, AdmitError};
 use super::mirror::{Mirror, View};
+use super::seat::Waiting;
 use crate::Fault;
 use crate::nodes::Nodes;
 use crate::nodes::copy::Copy;
@@ -67,15 +68,28 @@ pub(crate) struct Catalogue {
     shelf: RwLock<Shelf>,
     pub(super) certainty: Mutex<Certainty>,
     /// Makes this process's changes take turns. The value is the last ticket that the process drew.
-    pub(super) turn: tokio::sync::Mutex<Ticket>,
+    pub(super) turn: Arc<tokio::sync::Mutex<Ticket>>,
+    /// The changes that may share the next turns.
+    pub(super) waiting: Mutex<Vec<Waiting>>,
+    /// When the last turn began to read the nodes, and what it heard.
+    pub(super) last_heard: Mutex<Option<(Instant, Heard)>>,
     /// Signals each change of the mirror or of the certainty.
     pub(super) changed: watch::Sender<()>,
 }
 
 impl Catalogue {
     pub fn new(nodes: &Arc<Nodes>, maps: &Arc<Maps>) -> Arc<Catalogue> {
-        let (shelf, certainty, turn, changed) = Default::default();
-        Arc::new(Catalogue { nodes: nodes.clone(), maps: maps.clone(), shelf, certainty, turn, changed })
+        let (shelf, certainty, turn, waiting, last_heard, changed) = Default::default();
+        Arc::new(Catalogue {
+            nodes: nodes.clone(),
+            maps: maps.clone(),
+            shelf,
+            certainty,
+            turn,
+            waiting,
+            last_heard,
+            changed,
+        })
     }
 
     pub(super) fn mirror<T>(&self, look: impl FnOnce(&Mirror) -> T) -> T {
@@ -99,7 +113,7 @@ impl Catalogue {
         let shelf = &mut *self.shelf.write();
         if shelf.uuid != topology.map.uuid {
             *shelf = Shelf { uuid: topology.map.uuid.clone(), ..Shelf::default() };
-            shelf.mirror.write().suffixes = topology.suffixes.cleared();
+            shelf.mirror.write().placings = topology.placings.cleared();
             *self.certainty.lock() = Certainty::default();
             self.nodes.distrust_all();
         }
@@ -182,13 +196,16 @@ impl Catalogue {
         })
     }
 
-    /// Refuses a database that the nodes' map puts elsewhere than this proxy's does.
+    /// Refuses a database that this proxy's map puts nowhere, or elsewhere than the nodes' map does.
     pub fn check_layout(&self, db: &DbName) -> Result<(), Powerless> {
         if db.is_system() {
             return Ok(());
         }
-        let Some(newer) = self.newer_map() else { return Ok(()) };
-        let ours = &self.nodes.topology().map;
+        let topology = self.nodes.topology();
+        let (ours, shape) = (&topology.map, topology.shape(db));
+        let Some(newer) = self.newer_map() else {
+            return if ours.layout(db, shape).n() == 0 { Err(Powerless::NoGroups) } else { Ok(()) };
+        };
         let places = |layout: &Layout| {
             (
                 layout.partitioned,
@@ -196,7 +213,10 @@ impl Catalogue {
             )
         };
         let is_same = match (ours.is_on_every_node(db), newer.is_on_every_node(db)) {
-            (false, false) => places(ours.layout(db)) == places(newer.layout(db)),
+            (false, false) => {
+                ours.layout(db, shape).n() > 0
+                    && places(ours.layout(db, shape)) == places(newer.layout(db, shape))
+            }
             (ours, theirs) => ours == theirs,
         };
         match is_same {
@@ -435,6 +455,12 @@ impl Catalogue {
             }
         };
         timeout(QUIET_WITHIN, waiting).await.map_err(|_| Fault::Timeout)
+    }
+
+    /// Waits until every live proxy has every entry that this one has.
+    pub async fn until_all_have_read(&self) -> Result<(), Refusal> {
+        let seen = self.mirror(|mirror| mirror.seen);
+        self.maps.until_all(|proxy| proxy.id == self.maps.id || proxy.ticket >= seen).await
     }
 
     /// Waits until every live proxy goes by a database's present record. Returns whether there may be

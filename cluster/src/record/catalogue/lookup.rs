@@ -25,6 +25,19 @@ impl Catalogue {
         })
     }
 
+    /// The first records after a name, those of deleted databases too.
+    pub fn records_after(&self, name: Option<&DbName>, limit: usize) -> Vec<(DbName, Arc<View>)> {
+        let after = (name.map_or(Bound::Unbounded, Bound::Excluded), Bound::Unbounded);
+        self.mirror(|mirror| {
+            mirror
+                .views
+                .range::<DbName, _>(after)
+                .take(limit)
+                .map(|(db, view)| (db.clone(), view.clone()))
+                .collect()
+        })
+    }
+
     /// The databases whose creation has begun, and not ended.
     pub fn creating(&self) -> Vec<(DbName, Arc<View>)> {
         let is_creating = |(_, view): &(&DbName, &Arc<View>)| view.record.life == Life::Creating;

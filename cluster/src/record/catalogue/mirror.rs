@@ -9,7 +9,8 @@ use tokio::time::Instant;
 
 use super::entry::{Body, Entry, fact_key, purge_key};
 use crate::nodes::couch::Token;
-use crate::nodes::topology::Suffixes;
+use crate::nodes::topology::Placing;
+use crate::nodes::topology::Placings;
 use crate::protocol::copy_state::Terms;
 use crate::protocol::purge::Purge;
 use crate::protocol::record::{Record, Ticket};
@@ -42,8 +43,8 @@ pub(super) struct Mirror {
     pub generation: u64,
     /// Databases whose records have changed.
     pub changes: BTreeSet<DbName>,
-    /// Where copies get their names from.
-    pub suffixes: Suffixes,
+    /// Where copies get their names and places from.
+    pub placings: Placings,
     /// Whether the mirror has, at some time, had every acknowledged change.
     pub was_complete: bool,
 }
@@ -89,7 +90,7 @@ impl Mirror {
                 .map_or((ticket, Instant::now()), |old| old.changed),
         };
         self.changes.insert(db.clone());
-        self.suffixes.set(db, record.suffix);
+        self.placings.set(db, Placing { suffix: record.suffix, shape: record.shape });
         self.views.insert(db.clone(), Arc::new(view));
         let purges = self.entries.range(purge_key(db, 0)..=purge_key(db, Ticket::MAX));
         let dead = purges.filter(|(_, entry)| self.is_forgotten_by(db, entry.ticket, ticket));

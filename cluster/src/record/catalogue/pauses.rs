@@ -9,7 +9,7 @@ use super::turn::Turn;
 use crate::nodes::couch::Pause;
 use crate::protocol::membership::is_majority;
 
-impl Turn<'_> {
+impl Turn {
     /// Adds a node's pause as a fact. The fact names the node's address, so that the pause does not
     /// hold for a replacement at another address.
     pub fn put_pause(&mut self, name: &NodeId, node: &Node, pause: Pause) {

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use sectional_core::{DbName, Map, Refusal};
 use serde_json::Value;
-use tokio::sync::MutexGuard;
+use tokio::sync::OwnedMutexGuard;
 use tokio::time::{Instant, sleep, timeout};
 
 use super::entry::{Body, Entry, record_key};
@@ -21,21 +21,23 @@ use crate::record::map_store::{POLL, Revision, StoreError};
 const TURN_WITHIN: Duration = Duration::from_secs(60);
 /// How long a change that no node has taken is offered again.
 const CONTACT_WITHIN: Duration = Duration::from_secs(5);
+/// While turns follow each other closely, one reading of the nodes serves for this long.
+const READING_LASTS: Duration = Duration::from_millis(200);
 /// The purges that are kept for each database after every copy has had them, for a node that is restored.
 const KEPT_PURGES: usize = 1000;
 /// The most deletions of `_local` documents that are kept for each database, since any member can make them.
 const MOST_LOCALS: usize = 20_000;
 
 /// The sole right to change records. While it lasts, the mirror has every acknowledged change.
-pub(crate) struct Turn<'a> {
-    catalogue: &'a Catalogue,
-    last_drawn: MutexGuard<'a, Ticket>,
+pub(crate) struct Turn {
+    catalogue: Arc<Catalogue>,
+    last_drawn: OwnedMutexGuard<Ticket>,
     tenure: Option<u64>,
     head: Head,
     revision: Revision,
     /// Whether the next ticket that is stored is this process's first, which begins a term.
     is_first: bool,
-    entries: Vec<Arc<Entry>>,
+    pub(super) entries: Vec<Arc<Entry>>,
     /// What the nodes had to say when the turn began.
     pub heard: Heard,
 }
@@ -70,23 +72,54 @@ impl Catalogue {
     }
 
     /// Waits for the turn, and reads the nodes.
-    pub async fn begin(&self) -> Result<Turn<'_>, Refusal> {
+    pub async fn begin(self: &Arc<Self>) -> Result<Turn, Refusal> {
+        self.begin_within(Duration::ZERO).await
+    }
+
+    /// As `begin`. The nodes are not read if all have just been, and the store shows that nothing has changed since.
+    pub(super) async fn begin_after_recent_reading(self: &Arc<Self>) -> Result<Turn, Refusal> {
+        self.begin_within(READING_LASTS).await
+    }
+
+    async fn begin_within(self: &Arc<Self>, reading_lasts: Duration) -> Result<Turn, Refusal> {
         let tenure = Some(self.maps.tenure().ok_or(Powerless::NoLease)?);
-        let waiting = async { Ok::<_, StoreError>((self.turn.lock().await, self.take_head().await?)) };
+        let waiting =
+            async { Ok::<_, StoreError>((self.turn.clone().lock_owned().await, self.take_head().await?)) };
         let (last_drawn, (head, revision)) =
             timeout(TURN_WITHIN, waiting).await.unwrap_or(Err(StoreError::Contended))?;
         let founded = self.nodes.topology().map.basis.is_some();
         // A head that was made just now, only to be held, says nothing of earlier changes.
         let stored = head.clone().filter(|head| head.latest > 0);
         let is_complete = |heard: &Heard| heard.is_complete(stored.as_ref(), founded);
-        let heard = self.read(is_complete, GRACE).await;
+        let seen = self.mirror(|mirror| mirror.seen);
+        let has_all =
+            self.is_current() && stored.as_ref().is_some_and(|head| head.drawn.max(*last_drawn) <= seen);
+        let recent = self
+            .last_heard
+            .lock()
+            .filter(|(at, heard)| at.elapsed() < reading_lasts && heard.answered == heard.nodes);
+        let (read_at, heard) =
+            match recent.filter(|(_, heard)| has_all && heard.nodes == self.nodes.topology().servers.len()) {
+                Some((at, heard)) => (at, Heard { seen, ..heard }),
+                None => (Instant::now(), self.read(is_complete, GRACE).await),
+            };
+        *self.last_heard.lock() = Some((read_at, heard));
         self.until_map_is_newest().await;
         self.authority_after(
             is_complete(&heard) || (self.is_known() && stored.is_none() && heard.answered > 0),
         )?;
         let (is_first, head) = (*last_drawn == 0, head.unwrap_or_default());
 
-        Ok(Turn { catalogue: self, last_drawn, tenure, head, revision, is_first, entries: Vec::new(), heard })
+        Ok(Turn {
+            catalogue: self.clone(),
+            last_drawn,
+            tenure,
+            head,
+            revision,
+            is_first,
+            entries: Vec::new(),
+            heard,
+        })
     }
 
     /// Loads the store's head. With etcd, waits until no other live proxy holds it, and makes this proxy
@@ -111,7 +144,7 @@ impl Catalogue {
     }
 }
 
-impl Turn<'_> {
+impl Turn {
     /// The ticket of the next change.
     pub fn draw(&mut self) -> Ticket {
         let seen = self.catalogue.mirror(|mirror| mirror.seen);
@@ -212,7 +245,7 @@ impl Turn<'_> {
         &mut self,
         mut edit: impl FnMut(&mut Map) -> Result<T, Refusal>,
     ) -> Result<(T, u64), Refusal> {
-        let (catalogue, tenure) = (self.catalogue, self.tenure);
+        let (catalogue, tenure) = (&self.catalogue, self.tenure);
         let edit =
             |map: &mut Map| if catalogue.maps.tenure() == tenure { edit(map) } else { Err(lost_turn()) };
         catalogue.commit_map_at(Some(self.revision), edit).await

@@ -180,7 +180,7 @@ fn same_for_workers(old: &Map, new: &Map) -> bool {
     new.version <= old.version + 1
         && (&old.nodes, old.r, old.w, &old.shard_name, &old.default)
             == (&new.nodes, new.r, new.w, &new.shard_name, &new.default)
-        && old.on_every_node == new.on_every_node
+        && (&old.on_every_node, &old.groups) == (&new.on_every_node, &new.groups)
         && old.databases.keys().eq(new.databases.keys())
         && old.databases.values().zip(new.databases.values()).all(alike)
 }

@@ -69,7 +69,7 @@ pub(crate) struct Proxy {
 
 impl Proxy {
     /// This release's `format`. It does not run beside a proxy with a lower one.
-    pub const FORMAT: u32 = 6;
+    pub const FORMAT: u32 = 7;
 }
 
 #[derive(Debug, Clone, thiserror::Error)]

@@ -66,8 +66,7 @@ async fn ask_as_member(
     path: &str,
 ) -> Result<bytes::Bytes, Refusal> {
     let topology = caller.cluster().topology();
-    let shard =
-        id.map_or_else(|| caller.shard_that_is_up(&topology, db), |id| topology.map.layout(db).home(id));
+    let shard = id.map_or_else(|| caller.shard_that_is_up(&topology, db), |id| topology.layout(db).home(id));
     Ok(caller.ask_shard(&topology, db, shard, |copy| copy.at.get(path).bytes()).await?.1)
 }
 

@@ -81,7 +81,7 @@ pub async fn bulk_docs(mut request: Request, db: DbName) -> Answer {
         let body = Bytes::from(body);
         let ask = |copy: Copy| fanout::send(copy.at.post("/_bulk_docs", body.clone(), Writes::AnyDocuments));
         return Ok(reply::relay(
-            request.caller.ask_shard(&topology, &db, &topology.map.layout(&db).shards[0], ask).await?.1,
+            request.caller.ask_shard(&topology, &db, &topology.layout(&db).shards[0], ask).await?.1,
         ));
     }
     let everywhere = docs.iter().any(|doc| doc.id.starts_with("_design/"));
@@ -182,7 +182,7 @@ impl Bulk<'_> {
                 caller.ask_shard(topology, self.db, shard, |copy| copy.at.get("").bytes()).await?;
             }
         }
-        let (layout, settings) = (topology.map.layout(self.db), caller.cluster().node_settings());
+        let (layout, settings) = (topology.layout(self.db), caller.cluster().node_settings());
         let unusual: Vec<&[u8]> = self
             .docs
             .iter()

@@ -83,8 +83,7 @@ impl Feed {
         limit: Option<u64>,
     ) -> Result<(), Refusal> {
         let (cluster, topology) = (self.caller.cluster(), self.caller.cluster().topology());
-        self.life =
-            cluster.ready(&topology, &self.db, &topology.map.layout(&self.db).shards[0]).await?.life();
+        self.life = cluster.ready(&topology, &self.db, &topology.layout(&self.db).shards[0]).await?.life();
         drop(topology);
         let since = match since {
             Some(since) if !self.descending => since,
@@ -109,7 +108,7 @@ impl Feed {
     }
 
     fn lay_out(&mut self, topology: &Topology, Since { at, fallback }: &Since) {
-        self.layout = topology.map.layout(&self.db).clone();
+        self.layout = topology.layout(&self.db).clone();
         let track = |shard: &Shard| {
             let fallback = fallback.as_ref().map(|fallback| clipped(&fallback.0, shard.range));
             Track::new(shard.range, clipped(&at.0, shard.range), fallback)
@@ -192,7 +191,7 @@ impl Feed {
         loop {
             let Some(mut page) = self.pages.pop_front() else {
                 let topology = self.maps.borrow_and_update().clone();
-                if *topology.map.layout(&self.db) != self.layout && !self.descending {
+                if *topology.layout(&self.db) != self.layout && !self.descending {
                     self.lay_out(&topology, &self.since());
                 }
                 if self.left == Some(0) || !self.tracks.iter().any(|track| track.due) {

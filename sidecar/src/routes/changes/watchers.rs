@@ -121,8 +121,8 @@ impl Watchers {
 
 /// Whether writes to a database reach its copies without the sidecar, so that only a node can tell of one at once.
 fn is_written_past_us(cluster: &Cluster, db: &DbName) -> bool {
-    let (map, generations) = (&cluster.topology().map, &cluster.generations);
-    let goes_direct = generations.is_alone() && map.w.of(map.layout(db).n()) == 1;
+    let (topology, generations) = (cluster.topology(), &cluster.generations);
+    let goes_direct = generations.is_alone() && topology.map.w.of(topology.layout(db).n()) == 1;
     goes_direct || !generations.is_alone_in(db) || db.is_system()
 }
 

@@ -76,7 +76,7 @@ pub async fn of(
     topology: &Topology,
     db: &DbName,
 ) -> Result<Value, Refusal> {
-    let layout = topology.map.layout(db);
+    let layout = topology.layout(db);
     let ask = |copy: Copy| async move {
         let (info, mut end) = read(caller, member, &copy).await?;
         // Otherwise a design document may have been written unseen.
@@ -121,7 +121,7 @@ pub async fn get(request: Request, db: DbName) -> Answer {
 
 pub async fn partition(request: Request, db: DbName, key: String) -> Answer {
     let (topology, path) = (request.cluster().topology(), format!("/_partition/{}", uri::encode(&key)));
-    let shard = topology.map.layout(&db).home(&key);
+    let shard = topology.layout(&db).home(&key);
     let (_, info) =
         request.caller.ask_shard(&topology, &db, shard, |copy| copy.at.get(&path).bytes()).await?;
     Ok(reply::text(200, json::with_fields(&info, &[("db_name", Some(json::quote(&db).as_bytes()))])))
@@ -130,7 +130,7 @@ pub async fn partition(request: Request, db: DbName, key: String) -> Answer {
 pub async fn design(request: Request, db: DbName, design: DocId) -> Answer {
     let path = uri::doc_path(&design, None) + "/_info";
     let (caller, topology) = (&request.caller, request.cluster().topology());
-    let (path, layout) = (&path, topology.map.layout(&db));
+    let (path, layout) = (&path, topology.layout(&db));
     let ask = |copy: Copy| async move {
         let mut info = copy.at.get(path).parse::<Value>().await?;
         let index = info.get_mut("view_index").ok_or_else(|| Fault::garbage("it describes no index"))?;
@@ -147,7 +147,7 @@ pub async fn design(request: Request, db: DbName, design: DocId) -> Answer {
 pub async fn shards(request: Request, db: DbName, id: Option<String>) -> Answer {
     let topology = request.cluster().topology();
     request.caller.require_member(&topology, &db).await?;
-    let layout = topology.map.layout(&db);
+    let layout = topology.layout(&db);
     let ranges = || {
         layout
             .shards

@@ -21,7 +21,7 @@ fn parse(body: &[u8]) -> Result<Value, Refusal> {
 pub async fn setting(mut request: Request, db: DbName, name: &'static str) -> Answer {
     if request.method != Method::PUT {
         let (topology, path) = (request.cluster().topology(), format!("/{name}"));
-        let first = &topology.map.layout(&db).shards[0];
+        let first = &topology.layout(&db).shards[0];
         let (_, stored) =
             request.caller.ask_shard(&topology, &db, first, |copy| copy.at.get(&path).bytes()).await?;
         return Ok(match request.cluster().database(&db).short_history() {
@@ -48,7 +48,7 @@ pub async fn purge(mut request: Request, db: DbName) -> Answer {
         return Err(Refusal::bad_request("Invalid rev format"));
     }
     let topology = request.cluster().topology();
-    if !docs.keys().all(|id| topology.map.layout(&db).admits(id)) {
+    if !docs.keys().all(|id| topology.layout(&db).admits(id)) {
         return Err(Refusal::new(400, "illegal_docid", "Doc id must be of form partition:id"));
     }
     drop(topology);
@@ -78,7 +78,7 @@ pub async fn on_every_copy(request: Request, db: DbName, path: String) -> Answer
     asked
         .iter()
         .for_each(|(copy, _)| caller.cluster().generations.note_change(Topic::polled(&copy.at.url())));
-    let shards = topology.map.layout(&db).shards.iter().zip(&asked);
+    let shards = topology.layout(&db).shards.iter().zip(&asked);
     let others = shards.flat_map(|(shard, (first, _))| {
         topology.copies(&db, shard, &caller.headers).into_iter().filter(|copy| copy.node != first.node)
     });

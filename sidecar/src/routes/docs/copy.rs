@@ -36,8 +36,7 @@ pub async fn copy(request: Request, db: DbName, source: DocId) -> Answer {
         if request.cluster().kind().takes_multipart() { "multipart/related" } else { "application/json" };
     let tail = uri::doc_path(&source, None) + &wanted.text();
     let read = |copy: Copy| copy.at.get(&tail).header(ACCEPT, HeaderValue::from_static(accept)).open();
-    let (_, doc) =
-        request.caller.ask_shard(&topology, &db, topology.map.layout(&db).home(&source), read).await?;
+    let (_, doc) = request.caller.ask_shard(&topology, &db, topology.layout(&db).home(&source), read).await?;
     drop(topology);
 
     let quoted = json::quote(&id);

@@ -69,7 +69,7 @@ async fn deliver(
 /// is not asked, since a sync may have given it the document again.
 pub async fn propagate(propagation: &Propagation<'_>, id: &str, change: Change) -> Result<Copies, Refusal> {
     let (first, topology) = (propagation.first, &propagation.pass.topology);
-    let shard = topology.map.layout(&first.db).home(id);
+    let shard = topology.layout(&first.db).home(id);
     let was_deleted = matches!(change, Change::Deletion);
     let (member, stored) = match change {
         Change::Checkpoint(member, stored) => (Some(member), Some(stored)),

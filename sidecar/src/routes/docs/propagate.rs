@@ -86,7 +86,7 @@ impl Propagation<'_> {
         // only what it stored is passed on.
         let are_ordinary =
             accepted.len() <= MAX_SHARED && accepted.iter().all(|doc| !doc.id.starts_with('_'));
-        let has_others = self.pass.topology.map.layout(&self.first.db).n() > 1;
+        let has_others = self.pass.topology.layout(&self.first.db).n() > 1;
         if (self.first.may_hold_users() && cluster.options.login.is_some())
             || (are_ordinary
                 && has_others
@@ -123,7 +123,7 @@ impl Propagation<'_> {
     }
 
     async fn send_within(&self, history: &Fence, accepted: Vec<Accepted>) -> Copies {
-        let layout = self.pass.topology.map.layout(&self.first.db);
+        let layout = self.pass.topology.layout(&self.first.db);
         let designs: Vec<Accepted> =
             accepted.iter().filter(|doc| doc.id.starts_with("_design/")).cloned().collect();
         let everywhere = !designs.is_empty() || self.first.has_own_name();
@@ -161,7 +161,7 @@ impl Propagation<'_> {
         &self,
         apply: impl Fn(Copy) -> BoxFuture<'static, Result<(), Fault>>,
     ) -> Result<Copies, Refusal> {
-        let layout = self.pass.topology.map.layout(&self.first.db);
+        let layout = self.pass.topology.layout(&self.first.db);
         let shard = layout.shards[layout.index_of(self.first.range.begin())].clone();
         self.finish(self.to_shard(shard, true, &self.pass.life, |copy, _| apply(copy), || false).await).await
     }

@@ -59,7 +59,7 @@ pub async fn read(
 ) -> Answer {
     let Wanted { method, mut query, headers } = wanted;
     let (caller, topology) = (&request.caller, request.cluster().topology());
-    let shard = topology.map.layout(db).home(id);
+    let shard = topology.layout(db).home(id);
     let mut copies = Copies { got: 1, wanted: request.r(topology.map.r, shard.copies.len()) };
     let mut candidates = Candidates::of(caller, &topology, db, shard);
     let accept = headers.get("accept").map(|accept| accept.to_str().unwrap_or_default());

@@ -21,7 +21,7 @@ pub async fn get(
     is_document: bool,
 ) -> Result<Option<Response>, Refusal> {
     let (caller, topology) = (&request.caller, request.cluster().topology());
-    let shard = topology.map.layout(db).home(id);
+    let shard = topology.layout(db).home(id);
     let is_plain = is_document
         && request.method == Method::GET
         && request.query.0.is_empty()

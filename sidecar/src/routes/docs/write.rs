@@ -283,8 +283,7 @@ pub async fn apply(request: &Request, db: &DbName, mut edit: Edit) -> Answer {
     let batched = edit.query.get("batch") == Some("ok") && edit.doc.is_some();
     let path = uri::doc_path(&edit.id, edit.attachment.as_deref());
     let tail = path.clone() + &edit.query.without(&["batch"]).text();
-    let mut candidates =
-        Candidates::of(caller, &pass.topology, db, pass.topology.map.layout(db).home(&edit.id));
+    let mut candidates = Candidates::of(caller, &pass.topology, db, pass.topology.layout(db).home(&edit.id));
     let (reply, copies) = loop {
         let (mut first, mut reply) =
             candidates.ask(|copy| edit.send((caller, member.as_ref()), copy, &tail)).await?;

@@ -101,7 +101,7 @@ impl Bookmark {
         db: &DbName,
         keyed: &[String],
     ) -> BTreeMap<Range, String> {
-        let layout = topology.map.layout(db);
+        let layout = topology.layout(db);
         let plain = |shard: &sectional_core::Shard| {
             !shard.copies.iter().any(|node| topology.health(node).is_some_and(Health::is_proxy))
         };

@@ -26,7 +26,7 @@ pub(crate) async fn explain(mut request: Request, db: DbName, partition: Option<
     let topology = request.cluster().topology();
     let path = partition.as_ref().map_or(String::new(), |key| format!("/_partition/{}", uri::encode(key)))
         + "/_explain";
-    let shard = topology.map.layout(&db).home(partition.as_deref().unwrap_or_default());
+    let shard = topology.layout(&db).home(partition.as_deref().unwrap_or_default());
     let (_, plan) = request
         .caller
         .ask_shard(&topology, &db, shard, |copy| copy.at.query(&path, body.clone()).bytes())
@@ -71,7 +71,7 @@ pub(crate) async fn index(mut request: Request, db: DbName, path: String) -> Ans
     if !writes {
         let topology = caller.cluster().topology();
         return Ok(reply::relay_whole(
-            caller.ask_shard(&topology, &db, &topology.map.layout(&db).shards[0], send).await?.1,
+            caller.ask_shard(&topology, &db, &topology.layout(&db).shards[0], send).await?.1,
         ));
     }
     let in_path = path
@@ -86,7 +86,7 @@ pub(crate) async fn index(mut request: Request, db: DbName, path: String) -> Ans
     };
     let pass = Arc::new(caller.cluster().enter(&db, &[]).await?);
     // A name that the node makes up is a hash of the index, so it does not matter which shard is asked.
-    let shard = pass.topology.map.layout(&db).home(ids.first().map_or("", String::as_str));
+    let shard = pass.topology.layout(&db).home(ids.first().map_or("", String::as_str));
     let (first, reply) = caller.ask_shard(&pass.topology, &db, shard, send).await?;
     if !reply.status.is_success() {
         return Ok(reply::relay_whole(reply));

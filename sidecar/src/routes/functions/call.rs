@@ -31,7 +31,7 @@ impl Design {
 
     async fn ask_shard(&self, path: &str) -> Result<Bytes, Refusal> {
         let topology = self.caller.cluster().topology();
-        let shard = topology.map.layout(&self.db).home(&self.near);
+        let shard = topology.layout(&self.db).home(&self.near);
         Ok(self.caller.ask_shard(&topology, &self.db, shard, |copy| copy.at.get(path).bytes()).await?.1)
     }
 

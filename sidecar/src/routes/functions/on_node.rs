@@ -47,7 +47,7 @@ pub async fn call(
     };
     if !writes {
         let topology = caller.cluster().topology();
-        let shard = topology.map.layout(db).home(doc.as_deref().unwrap_or_default());
+        let shard = topology.layout(db).home(doc.as_deref().unwrap_or_default());
         let show = async |copy: Copy| {
             let response = send(&copy).send().await?;
             let length = content_length(&response.headers);
@@ -67,7 +67,7 @@ pub async fn call(
     }
     let id = doc.as_deref().unwrap_or_default();
     let pass = Arc::new(caller.cluster().enter(db, &[]).await?);
-    let mut candidates = Candidates::of(caller, &pass.topology, db, pass.topology.map.layout(db).home(id));
+    let mut candidates = Candidates::of(caller, &pass.topology, db, pass.topology.layout(db).home(id));
     // A function may give another result each time, so it is never run again after it may have run.
     let once = async |copy: Copy| match async { judge(&copy, send(&copy).reply().await?).await }.await {
         Err(fault) if matches!(fault, Fault::Unreachable(_)) || fault.is_no_database() => Err(fault),
@@ -88,7 +88,7 @@ pub async fn call(
         caller,
         pass: &pass,
         first: &first,
-        w: request.w().filter(|w| *w <= pass.topology.map.layout(db).n()),
+        w: request.w().filter(|w| *w <= pass.topology.layout(db).n()),
     }
     .revisions(leaves_of(&first, &written).await?)
     .await?;
@@ -130,7 +130,7 @@ fn relay(request: &Request, ran_on: &Copy, mut reply: Reply) -> reply::Response 
 /// An update function can store its result under any id. If the id's home is another shard, the document is
 /// copied there and purged from `ran_on`. Returns the copy that then has the document.
 async fn bring_home(request: &Request, pass: &Pass, ran_on: Copy, id: &str) -> Result<Copy, Refusal> {
-    let home = pass.topology.map.layout(&ran_on.db).home(id);
+    let home = pass.topology.layout(&ran_on.db).home(id);
     if home.range == ran_on.range || id.starts_with("_design/") {
         return Ok(ran_on);
     }

@@ -56,7 +56,7 @@ fn owner_of(doc: &[u8]) -> Option<Value> {
 
 async fn stored(request: &Request, db: &DbName, id: &str) -> Result<Option<Bytes>, Refusal> {
     let topology = request.cluster().topology();
-    let home = topology.map.layout(db).home(id);
+    let home = topology.layout(db).home(id);
     Ok(request.caller.ask_shard(&topology, db, home, |copy| async move { copy.at.find(id).await }).await?.1)
 }
 

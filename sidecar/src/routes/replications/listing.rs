@@ -209,8 +209,7 @@ pub async fn scheduler(request: Request, parts: &[String]) -> Answer {
 async fn just_written(request: &Request, db: DbName, id: String) -> Result<Value, Refusal> {
     let (topology, name) = (request.cluster().topology(), &id);
     let find = |copy: Copy| async move { copy.at.find(name).await };
-    let (_, stored) =
-        request.caller.ask_shard(&topology, &db, topology.map.layout(&db).home(&id), find).await?;
+    let (_, stored) = request.caller.ask_shard(&topology, &db, topology.layout(&db).home(&id), find).await?;
     let doc = stored.filter(|_| !id.starts_with('_')).and_then(|doc| serde_json::from_slice(&doc).ok());
     let entry = Entry { doc: doc.ok_or_else(|| Refusal::not_found("missing"))?, task: None };
     Ok(document(&request.cluster().id, &(db, id), &entry, "initializing"))

@@ -101,7 +101,7 @@ async fn read(sidecar: &Arc<Sidecar>, db: &DbName, seen: &mut Seen) -> Result<()
         let mut rows = copy.at.listing("/_all_docs?include_docs=true", None).await?;
         while rows.advance().await? {
             let id = json::text_field(rows.row(), "id").unwrap_or_default();
-            if !id.starts_with('_') && topology.map.layout(db).home(&id).range == copy.range {
+            if !id.starts_with('_') && topology.layout(db).home(&id).range == copy.range {
                 let doc = serde_json::from_slice(json::field(rows.row(), "doc").unwrap_or_default());
                 docs.extend(doc.ok().filter(Value::is_object).map(|doc| (id.to_string(), doc)));
             }

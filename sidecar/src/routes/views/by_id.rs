@@ -70,7 +70,7 @@ impl ById {
         // A limit is always sent to CouchDB: a node with a `query_limit` refuses one that is too high, but
         // silently leaves keys out if it is sent none.
         let limit = modern.then(|| limit.unwrap_or(keys.len() as u64).to_string());
-        let layout = index.topology.map.layout(&index.db);
+        let layout = index.topology.layout(&index.db);
         let (mut sources, mut asked) = (VecDeque::new(), vec![Vec::new(); layout.shards.len()]);
         for key in keys {
             let id = json::text(&key).unwrap_or_default().into_owned();

@@ -122,7 +122,7 @@ impl Design {
                 false => fetch.await,
             }
         };
-        let (copy, doc) = caller.ask_shard(topology, db, topology.map.layout(db).home(id), &read).await?;
+        let (copy, doc) = caller.ask_shard(topology, db, topology.layout(db).home(id), &read).await?;
         let tag = doc.slice_ref(json::field(&doc, "_rev").unwrap_or_default());
         let held_by =
             Mutex::new(vec![((copy.node.clone(), copy.range), Fence::default().on(&copy.at.server))]);

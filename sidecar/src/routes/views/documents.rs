@@ -59,8 +59,10 @@ impl Documents {
 
     pub async fn add_to(&mut self, mut rows: Vec<Vec<u8>>) -> Result<Vec<Vec<u8>>, Refusal> {
         let links: Vec<Option<Link>> = rows.iter().map(|row| self.link_of(row)).collect();
-        let (map, db) = (&self.index.topology.map, &self.index.db);
-        let may_exist = |(id, _): &&Link| !id.is_empty() && map.layout(db).admits(id) && !is_own(map, db, id);
+        let (topology, db) = (&self.index.topology, &self.index.db);
+        let may_exist = |(id, _): &&Link| {
+            !id.is_empty() && topology.layout(db).admits(id) && !is_own(&topology.map, db, id)
+        };
         let mut wanted: Vec<&Link> = links.iter().flatten().filter(may_exist).collect();
         wanted.sort();
         wanted.dedup();
@@ -143,7 +145,7 @@ impl Documents {
             return Ok(None);
         }
         let Index { caller, topology, db, .. } = &self.index;
-        let (_, doc) = caller.ask_shard(topology, db, topology.map.layout(db).home(&link.0), &ask).await?;
+        let (_, doc) = caller.ask_shard(topology, db, topology.layout(db).home(&link.0), &ask).await?;
         Ok(doc.map(|doc| (link.clone(), doc.trim_ascii().to_vec())))
     }
 }

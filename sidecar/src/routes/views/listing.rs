@@ -78,7 +78,7 @@ fn definition(index: &Index, name: &str, params: &Params) -> Result<Definition, 
 /// Counts the guests, the design documents that shards hold away from their home: all of them, and those
 /// before the start key. The shards' `total_rows` and `offset` include guests, and ours must not.
 async fn guests(index: &Index, params: &Params) -> Result<(u64, u64), Refusal> {
-    let layout = index.topology.map.layout(&index.db);
+    let layout = index.topology.layout(&index.db);
     if layout.shards.len() == 1 || index.source == Source::LocalDocs {
         return Ok((0, 0));
     }
@@ -114,7 +114,7 @@ impl Listing {
         params: &Params,
         update_seq: Option<String>,
     ) -> Result<Listing, Refusal> {
-        let shards = index.topology.map.layout(&index.db).shards.len() as u64;
+        let shards = index.topology.layout(&index.db).shards.len() as u64;
         let wasted = params.skip + params.limit.map_or(0, |limit| limit * (shards - 1).min(2));
         let partition = partition::shard_of(index, params);
         let late = params.is("include_docs")

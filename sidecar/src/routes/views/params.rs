@@ -124,7 +124,7 @@ impl Params {
     /// A listing by id sends each shard its own keys, and so its own copy of the rest of the body.
     async fn reserve_for_each_shard(&self, request: &mut Request, index: &Index) -> Result<(), Refusal> {
         let rest = self.body.len() - json::field(&self.body, "keys").map_or(0, <[u8]>::len);
-        request.reserve(rest * index.topology.map.layout(&index.db).shards.len()).await
+        request.reserve(rest * index.topology.layout(&index.db).shards.len()).await
     }
 
     /// Refuses `keys` together with a key range. The shards cannot be left to check that, since a shard may

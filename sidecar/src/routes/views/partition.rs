@@ -13,7 +13,7 @@ use crate::http::request::Query;
 
 /// The shard that can answer a query by itself, if the query is for a partition.
 pub fn shard_of<'a>(index: &'a Index, params: &Params) -> Option<&'a Shard> {
-    let layout = index.topology.map.layout(&index.db);
+    let layout = index.topology.layout(&index.db);
     let shard = layout.home(&index.partition.clone().or_else(|| params.text("partition"))?);
     // `_all_docs` looks up its `keys` in the whole database, also below a partition.
     let is_here = |key: &bytes::Bytes| json::text(key).is_none_or(|id| layout.home(&id).range == shard.range);
@@ -40,7 +40,7 @@ pub async fn into_parameter(index: &mut Index, query: &Query) -> Result<Query, R
     let named = query.get("partition").unwrap_or(&key);
     let path =
         format!("/_partition/{}/_all_docs?limit=0&partition={}", uri::encode(&key), uri::encode(named));
-    let shard = index.topology.map.layout(&index.db).home(&key);
+    let shard = index.topology.layout(&index.db).home(&key);
     index.caller.ask_shard(&index.topology, &index.db, shard, |copy| copy.at.get(&path).bytes()).await?;
     Ok(query.clone().with("partition", key))
 }

@@ -64,7 +64,7 @@ impl Sorted {
         });
         // A shard seldom has much more than its share of a page, so it is first asked for about twice that.
         // A grouped query asks each shard for the whole page, since every shard may have every group.
-        let shards = index.topology.map.layout(&index.db).shards.len() as u64;
+        let shards = index.topology.layout(&index.db).shards.len() as u64;
         let share =
             |wanted: u64| if params.group_level() > 0 { wanted } else { wanted.min(2 * wanted / shards + 3) };
         // One extra row is asked for, so that a shard with just its share is seen to have no more.
