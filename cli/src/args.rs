@@ -264,6 +264,9 @@ pub struct Serve {
     /// The most requests in flight
     #[arg(long, default_value_t = 4096, value_name = "N")]
     pub max_requests: u32,
+    /// The most databases to keep in memory. Others are loaded when they are needed
+    #[arg(long, env = "SECTIONAL_MAX_DATABASES", default_value_t = sectional_cluster::Options::MAX_DATABASES, value_name = "N")]
+    pub max_databases: usize,
     /// The most feeds that may wait for changes
     #[arg(long, env = "SECTIONAL_MAX_FEEDS", default_value_t = 10_000, value_name = "N")]
     pub max_feeds: u32,

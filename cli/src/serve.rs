@@ -81,6 +81,7 @@ pub async fn run(args: Serve) -> Result {
         login,
         tls: args.tls.options(),
         etcd: etcd_options(&args.etcd),
+        max_databases: Some(args.max_databases),
     })
     .await?;
     if let Some(listener) = metrics {

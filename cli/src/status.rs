@@ -172,7 +172,15 @@ fn show(summary: &Summary, jobs: &[Listing], all: bool) {
     let verdict = if summary.healthy { "Healthy" } else { "Not healthy" };
     say!("{verdict}. Map version {}. Proxies: {}.", summary.map_version, summary.proxies);
     let (databases, documents) = (HumanCount(summary.databases as u64), HumanCount(summary.documents));
-    say!("{databases} databases, about {documents} documents, {} on the nodes.", HumanBytes(summary.bytes));
+    let (measured, sizes) = (
+        HumanCount(summary.measured as u64),
+        format!("about {documents} documents, {} on the nodes", HumanBytes(summary.bytes)),
+    );
+    match summary.databases {
+        all if all == summary.measured => say!("{databases} databases, {sizes}."),
+        0 => say!("The databases are being counted. The {measured} in use have {sizes}."),
+        _ => say!("{databases} databases at the last count. The {measured} in use have {sizes}."),
+    }
     if summary.reads_from_memory > 0 {
         let all = summary.reads_from_memory + summary.reads_from_nodes;
         say!(
@@ -182,7 +190,10 @@ fn show(summary: &Summary, jobs: &[Listing], all: bool) {
         );
     }
     if summary.unseen > 0 {
-        say!("{} databases have not been compared since the sidecar started.", summary.unseen);
+        say!(
+            "{} databases have yet to be compared, since the sidecar started or a node came back.",
+            summary.unseen
+        );
     }
     section("Problems", summary.problems.clone(), most(MOST_OF_OTHERS));
 

@@ -1,6 +1,5 @@
 //! A proxy's handle on the cluster. It starts the parts, and gives each the handles that it needs.
 
-use std::collections::BTreeSet;
 use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
@@ -54,6 +53,13 @@ pub struct Options {
     /// The etcd through which several proxies share the map. By default there is none, and only the file has
     /// it.
     pub etcd: Option<EtcdOptions>,
+    /// How many databases the sidecar keeps in memory. The default is [`Options::MAX_DATABASES`].
+    pub max_databases: Option<usize>,
+}
+
+impl Options {
+    /// How many databases a sidecar keeps in memory, unless it is told otherwise.
+    pub const MAX_DATABASES: usize = 10_000;
 }
 
 /// A proxy's handle on the cluster: its map, nodes, catalogue and background work.
@@ -160,7 +166,7 @@ impl Cluster {
         claim.keep(&workers);
         node_config::start(&config, &workers).await;
         let voucher = copy_states::start(&states, host, &options.map_path, &workers);
-        repair::start(&repair, &workers);
+        repair::start(&repair, options.max_databases.unwrap_or(Options::MAX_DATABASES), &workers);
         lifecycle::start(&lifecycle, &workers);
         jobs::start(&jobs, &workers);
         user_databases::start(&config, &lifecycle, &states, &workers);
@@ -245,7 +251,9 @@ impl Cluster {
             tokio::join!(doctor::of_store(self.maps()), doctor::examine(self.nodes(), headers));
         let of_names =
             doctor::of_names(&self.recorded_databases(), &self.topology().map, &self.node_settings());
-        of_store.into_iter().chain(of_nodes).chain(of_names).collect()
+        let of_use =
+            doctor::of_open_databases(&self.topology(), &self.repair.catalogue.used_within(doctor::IN_USE));
+        of_store.into_iter().chain(of_nodes).chain(of_names).chain(of_use).collect()
     }
 
     /// Whether this proxy is the one that runs jobs and `_replicator`.
@@ -278,13 +286,13 @@ impl Cluster {
 
     /// Publishes the owner's value for a topic, which the other proxies read with `shared_by_owner`.
     pub fn share(&self, topic: &str, value: Value) {
-        self.maps().share(topic, value);
+        self.repair.catalogue.share(topic, value);
     }
 
     /// What the owner has shared on a topic, or `None` if this proxy is the owner. A value that was too large is
     /// `null`.
     pub async fn shared_by_owner(&self, topic: &str) -> Result<Option<Value>, Refusal> {
-        self.maps().shared_by_owner(topic).await
+        self.repair.catalogue.shared_by_owner(topic).await
     }
 
     /// The ids of the live proxies, the owner first.
@@ -300,18 +308,15 @@ impl Cluster {
         self.repair.catalogue.change_map(edit).await
     }
 
-    /// Lists every database. Fails if the list could be incomplete, or if a node refuses `headers`.
-    pub async fn databases(
-        &self,
-        topology: &Topology,
-        headers: &Arc<HeaderMap>,
-    ) -> Result<BTreeSet<DbName>, Fault> {
-        self.lifecycle.list(topology, headers).await
-    }
-
-    /// The databases that have a record and exist. No node is asked.
+    /// The loaded databases that have a record and exist. Those of users and of replications are always loaded.
     pub fn recorded_databases(&self) -> Vec<DbName> {
         self.repair.catalogue.existing()
+    }
+
+    /// Whether a database has a record and exists.
+    pub async fn is_recorded(&self, db: &DbName) -> Result<bool, Refusal> {
+        let _loaded = self.open_briefly(db).await?;
+        Ok(self.repair.catalogue.view(db).is_some_and(|view| view.record.exists()))
     }
 
     /// The database and range that a name on a node stands for.
@@ -406,6 +411,7 @@ impl Cluster {
             nodes: topology.servers.keys().map(node).collect(),
             jobs: jobs::State::ALL.map(count).into(),
             sync_backlog: self.repair.backlog(),
+            loaded_databases: self.repair.catalogue.loaded(),
             map_version: topology.map.version,
             has_authority: self.repair.catalogue.authority().is_ok(),
         })

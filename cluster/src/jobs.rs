@@ -7,8 +7,10 @@ mod gather;
 mod groups;
 mod handle;
 mod handover;
+mod inventory;
 mod lanes;
 pub mod plan;
+mod refill;
 mod runner;
 mod submit;
 

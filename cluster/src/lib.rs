@@ -51,6 +51,7 @@ pub use protocol::copy_state::Rank;
 pub use protocol::repair::Urgency;
 #[doc(hidden)]
 pub use protocol::write_quorum;
+pub use record::catalogue::Loaded;
 pub use record::gate::Pass;
 pub use record::node_config;
 pub use requests::Database;

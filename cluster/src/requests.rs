@@ -12,6 +12,7 @@ use tokio::time::{Instant, timeout};
 use crate::Fault;
 use crate::cluster::Cluster;
 use crate::copies::repair::Depth;
+use crate::copies::repair::Repair;
 use crate::databases::lifecycle::Done;
 use crate::nodes::copy::{Copy, Leaf};
 use crate::nodes::couch::Fence;
@@ -20,12 +21,15 @@ use crate::protocol::copy_state::Rank;
 use crate::protocol::marker::CopyId;
 use crate::protocol::repair::Urgency;
 use crate::record::catalogue::View;
+use crate::record::catalogue::{Loaded, Need};
 use crate::record::gate::Pass;
 use crate::record::map_store::POLL;
 use crate::replicator::transfer::{Link, Rejected, Wanted};
 
 /// How long a write's reply waits until the other proxies know of it.
 const TELL_WITHIN: Duration = Duration::from_secs(10);
+/// How long a request waits for a database that has just been loaded to be compared.
+const FIRST_PASS_WITHIN: Duration = Duration::from_secs(2);
 /// How long a copy's epoch is trusted without a new check. Another proxy may have replaced the copy.
 const EPOCH_TTL: Duration = Duration::from_secs(2);
 /// How long a request waits for the check of a copy: first if another copy is left to try, then if none is.
@@ -75,17 +79,33 @@ impl Cluster {
         timeout(TELL_WITHIN, known).await.map_err(untold)
     }
 
-    /// Waits until a topology gives the layout that a database has, which may take its record. Call it before
-    /// `Topology::layout`.
-    pub async fn until_placed(&self, db: &DbName) -> Result<(), Refusal> {
-        let (catalogue, topology) = (&self.repair.catalogue, self.topology());
+    /// Loads a database for a client, for as long as the result lives. Until then a topology may not give its layout.
+    pub async fn open(&self, db: &DbName) -> Result<Loaded, Refusal> {
+        self.load(db, Need::Client).await
+    }
+
+    /// As `open`, for a listing, which is not to push out the databases that are in use.
+    pub async fn open_briefly(&self, db: &DbName) -> Result<Loaded, Refusal> {
+        self.load(db, Need::Upkeep).await
+    }
+
+    async fn load(&self, db: &DbName, need: Need) -> Result<Loaded, Refusal> {
+        let catalogue = &self.repair.catalogue;
+        let (loaded, topology) = (catalogue.load(db, need).await?, self.topology());
         if !topology.map.needs_shape(db) || catalogue.is_current() && catalogue.is_surveyed() {
-            return Ok(());
+            return Ok(loaded);
         }
-        match self.repair.checker.require_record(&topology, db, &topology.layout(db).shards[0]).await {
+        match Box::pin(self.repair.checker.require_record(&topology, db, &topology.layout(db).shards[0]))
+            .await
+        {
             Err(refusal) if refusal != Refusal::no_database() => Err(refusal),
-            _ => Ok(()),
+            _ => Ok(loaded),
         }
+    }
+
+    /// Loads the databases that these names on a node stand for, so that `parse_copy_name` can tell.
+    pub async fn open_copies(&self, names: &[&str]) -> Result<Loaded, Refusal> {
+        Ok(self.repair.catalogue.load_for_copies(names).await?)
     }
 
     /// What is known of a database now, without asking anyone.
@@ -96,7 +116,22 @@ impl Cluster {
     /// Fails unless the database exists, and checks those of the shard's copies that a request goes to first.
     pub async fn ready(&self, topology: &Topology, db: &DbName, shard: &Shard) -> Result<Database, Refusal> {
         let view = self.repair.checker.ready(topology, db, shard).await?;
-        self.repair.states.note_request(db);
+        let Repair { states, memory, catalogue, .. } = &*self.repair;
+        let ranks = || {
+            shard
+                .copies
+                .iter()
+                .map(|node| states.state_at(&view, (db, shard.range, node), topology.health(node)).rank())
+        };
+        // After each node was away in its turn, an idle database has no current copy until its copies are compared.
+        if ranks().all(|rank| rank != Rank::Current)
+            && ranks().filter(|rank| *rank == Rank::Behind).count() > 1
+            && catalogue.is_partial()
+            && !memory.has_seen(db, shard.range)
+        {
+            let _ = timeout(FIRST_PASS_WITHIN, self.repair.heal_apart(db)).await;
+        }
+        states.note_request(db);
         Ok(Database(Some(view)))
     }
 

@@ -20,9 +20,6 @@ pub use template::{Suffix, Template};
 use self::template::MAX_NAME;
 use crate::{DbName, NodeId, Range, Refusal, hash};
 
-/// The layout of a database in groups, by a map that has none.
-static NOWHERE: LazyLock<Layout> = LazyLock::new(|| Layout::new(vec![Shard::new(Range::ALL, Vec::new())]));
-
 /// One version of the map. It never changes in place: a new one takes over whole.
 #[derive(Debug, Clone, PartialEq)]
 pub struct Map {
@@ -161,6 +158,13 @@ impl Layout {
         Layout { shards, partitioned: false, within: None }
     }
 
+    /// One shard with no copy. It stands for a layout that is not known, so that nothing is read or written by a guess.
+    pub fn nowhere() -> &'static Layout {
+        static NOWHERE: LazyLock<Layout> =
+            LazyLock::new(|| Layout::new(vec![Shard::new(Range::ALL, Vec::new())]));
+        &NOWHERE
+    }
+
     /// The hash that places a document. In a partitioned database it is that of the partition.
     pub fn hash_of(&self, id: &str) -> u32 {
         if self.partitioned && !id.starts_with('_') {
@@ -267,7 +271,7 @@ impl Map {
         self.groups
             .as_ref()
             .and_then(|groups| groups.table_of(db).layout(db, shape))
-            .unwrap_or_else(|| &NOWHERE)
+            .unwrap_or_else(|| Layout::nowhere())
     }
 
     /// The database's own layout, for a change. One that has none is given a copy of its usual one.

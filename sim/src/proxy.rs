@@ -67,6 +67,7 @@ impl Proxy {
             map_path: MAP_PATH.into(),
             login,
             etcd: is_shared.then_some(etcd),
+            max_databases: Some(world.lock().max_databases),
             ..Options::default()
         };
         let (runtime, world, service) = (runtime(life), world.clone(), edge.service.clone());

@@ -86,6 +86,8 @@ pub(crate) struct Shape {
     pub has_etcd: bool,
     /// How many groups the map begins with. With none, databases get the default layout or their own.
     pub groups: usize,
+    /// How many databases each sidecar keeps in memory.
+    pub max_databases: usize,
 }
 
 impl Shape {
@@ -99,6 +101,7 @@ impl Shape {
             proxies,
             has_etcd,
             groups: [0, 1, 2, 8][random.usize(..4)],
+            max_databases: [0, 1, 100, 100, 100, 100][random.usize(..6)],
         }
     }
 }
@@ -106,7 +109,7 @@ impl Shape {
 impl Run {
     pub fn new(mut random: fastrand::Rng, shape: Shape) -> Run {
         sectional_cluster::random::seed_this_thread(random.u64(..));
-        let Shape { nodes: count, q, n, proxies, has_etcd, groups } = shape;
+        let Shape { nodes: count, q, n, proxies, has_etcd, groups, max_databases } = shape;
         let node = |at| {
             (
                 node_name(at).parse().expect("a name"),
@@ -124,6 +127,7 @@ impl Run {
             nodes: vec![(Power::On, Default::default()); count],
             etcd: has_etcd.then(Etcd::default),
             machines: (0..proxies).map(|_| Machine::default()).collect(),
+            max_databases,
             network: Default::default(),
             checker: Default::default(),
             counts: BTreeMap::new(),

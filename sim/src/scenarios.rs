@@ -1,6 +1,7 @@
 //! Faults as short scripts. The checker watches each, and each must end in a settled cluster.
 
 mod groups;
+mod many;
 mod memory;
 mod script;
 

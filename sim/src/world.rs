@@ -34,6 +34,8 @@ pub struct World {
     pub nodes: Vec<(Power, Node)>,
     pub etcd: Option<Etcd>,
     pub machines: Vec<Machine>,
+    /// How many databases each sidecar keeps in memory.
+    pub max_databases: usize,
     pub network: Network,
     pub checker: Checker,
     pub counts: BTreeMap<&'static str, u64>,

@@ -53,7 +53,7 @@ fn last_job(proxy: &Proxy) -> Value {
 
 fn a_cluster_grows_and_shrinks_under_load() {
     let rig = Rig::new(4);
-    let proxy = rig.proxy(2, "--q 2 --n 2 --w 1");
+    let proxy = rig.proxy(2, "--q 2 --n 2 --w 1 --no-groups");
     let client = &proxy.client;
     history::prepare(client, "/load", "");
     client.create("/quiet");

@@ -324,7 +324,7 @@ fn a_node_is_followed_to_its_new_address() {
     let port = sectional::dev::process::free_port().unwrap();
     let [old, new] =
         ["127.0.0.2", "127.0.0.3"].map(|ip| Link::between(&format!("{ip}:{port}"), rig.nodes[0].port));
-    let mut proxy = rig.unstarted(&Rig::map(&[format!("http://node.test:{port}")], "--q 2"));
+    let mut proxy = rig.unstarted(&Rig::map(&[format!("http://node.test:{port}")], "--q 2 --no-groups"));
     // nss_wrapper gives these processes a hosts file of their own.
     let hosts = proxy.dir.join("hosts");
     let point_to = |ip: &str| {

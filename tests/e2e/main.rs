@@ -13,6 +13,7 @@ mod install;
 mod jobs;
 mod limits;
 mod live_map;
+mod many;
 mod memory;
 mod model;
 mod module;
@@ -46,6 +47,7 @@ fn main() -> std::process::ExitCode {
         operating::maintenance::tests(),
         copies::lost::tests(),
         operating::watching::tests(),
+        many::tests(),
         upgrade::tests(),
         packages::tests(),
         operating::transfer::tests(),

@@ -115,7 +115,7 @@ fn a_proxy_without_etcd_makes_no_retired_copy_again() {
     let mut etcd = Etcd::new(rig.dir.path(), "http");
     etcd.start();
     let link = Link::to(etcd.url.rsplit(':').next().unwrap().parse().unwrap());
-    let [owner, mut lonely] = rig.proxies_on(&etcd, &Rig::map(&rig.urls(3), "--q 1 --n 2"));
+    let [owner, mut lonely] = rig.proxies_on(&etcd, &Rig::map(&rig.urls(3), "--q 1 --n 2 --no-groups"));
     lonely.kill_sidecar();
     lonely.args = vec!["--etcd".into(), link.url.clone()];
     lonely.start_sidecar();

@@ -61,7 +61,8 @@ pub struct Campaign {
 impl Campaign {
     pub fn new(seed: u64, writers: usize) -> Campaign {
         let rig = Rig::new(4);
-        let (links, map) = rig.linked("--q 4 --n 3");
+        let links = Vec::from_iter(rig.nodes.iter().map(|node| Link::to(node.port)));
+        let map = Rig::map(&Vec::from_iter(links.iter().map(|link| link.url.clone())), "--q 4 --n 3");
         let mut etcd = Etcd::new(rig.dir.path(), "http");
         etcd.start();
         let mut proxies = rig.proxies_on(&etcd, &map);

@@ -129,10 +129,14 @@ impl Rig {
         Rig { nodes, dir, in_use: Arc::default() }
     }
 
-    /// A link in front of each node, and a map that goes through them.
+    /// A link in front of each node, and a map that goes through them. It has no groups, so that a fault can be aimed at
+    /// a copy by its place in the default layout.
     pub fn linked(&self, args: &str) -> (Vec<Link>, String) {
         let links: Vec<Link> = self.nodes.iter().map(|node| Link::to(node.port)).collect();
-        let map = Rig::map(&links.iter().map(|link| link.url.clone()).collect::<Vec<_>>(), args);
+        let map = Rig::map(
+            &links.iter().map(|link| link.url.clone()).collect::<Vec<_>>(),
+            &format!("{args} --no-groups"),
+        );
         (links, map)
     }
 

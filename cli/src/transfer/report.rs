@@ -13,7 +13,7 @@ use crate::inspect::printable;
 use crate::{Result, say_json};
 
 /// Databases that are worked on at once.
-const AT_ONCE: usize = 4;
+const AT_ONCE: usize = 16;
 const MOST_LINES: usize = 20;
 
 /// What was done for one database.

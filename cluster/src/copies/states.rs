@@ -1,6 +1,7 @@
 //! Which copies can be believed, and telling this host's nginx workers so.
 
 mod behind;
+mod doubts;
 mod handle;
 mod publish;
 mod routes;

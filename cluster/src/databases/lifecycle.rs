@@ -11,5 +11,6 @@ mod wish;
 
 pub(crate) use create::start;
 pub use handle::{Done, Lifecycle};
+pub use list::Names;
 pub use wish::Wish;
 pub(crate) use wish::first_table;

@@ -8,6 +8,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use futures_util::future::join_all;
+use futures_util::{StreamExt, TryStreamExt, stream};
 use sectional_core::{DbName, NodeId, Refusal};
 use serde_json::{Value, json};
 use tokio::time::sleep;
@@ -21,6 +22,7 @@ use crate::protocol::copy_state::Rank;
 use crate::protocol::membership::is_majority;
 use crate::protocol::write_quorum::winner;
 use crate::record::catalogue::{Catalogue, View};
+use crate::record::catalogue::{Need, user_fact};
 use crate::record::node_config::NodeConfig;
 use crate::replicator::seq_param;
 
@@ -28,6 +30,7 @@ const POLL: Duration = Duration::from_millis(250);
 const AFTER_FAILURE: Duration = Duration::from_secs(2);
 /// Changes of `_users` that are dealt with at a time.
 const PAGE: usize = 100;
+const AT_ONCE: usize = 32;
 const USER: &str = "org.couchdb.user:";
 
 /// A name as CouchDB writes it in the name of a database. A byte below 16 gets one digit, and any other two.
@@ -80,8 +83,16 @@ struct Worker {
     catalogue: Arc<Catalogue>,
     lifecycle: Arc<Lifecycle>,
     states: Arc<CopyStates>,
-    /// How far `_users` has been read.
-    read_to: Option<(Source, Value)>,
+    read_to: Option<Places>,
+}
+
+/// How far `_users` has been read.
+struct Places {
+    source: Source,
+    /// Among the changes since the reading began, which come first, so that a new user never waits for all others.
+    new: Value,
+    /// Among all changes, until their end is reached.
+    old: Option<Value>,
 }
 
 /// `security` with a user among the admins and the members, or among neither.
@@ -111,6 +122,7 @@ impl Worker {
     async fn step(&mut self, rules: &Rules) -> Result<bool, Refusal> {
         let (users, login) =
             (DbName::new(&self.catalogue.nodes.settings().users_db)?, &self.catalogue.nodes.login);
+        let _loaded = self.catalogue.load(&users, Need::Upkeep).await?;
         let is_in_use = self.catalogue.nodes.topology().map.is_on_every_node(&users);
         if !is_in_use || self.catalogue.view(&users).is_none_or(|view| !view.record.exists()) {
             self.read_to = None;
@@ -123,22 +135,57 @@ impl Worker {
         };
         let source =
             (first.node.clone(), first.at.server.health.as_ref().map(Health::contact), rules.clone());
-        let since = self.read_to.as_ref().filter(|(read, _)| *read == source);
-        let since = since.map_or("0".into(), |(_, seq)| seq_param(seq));
-        let feed: Value = first.at.get(&format!("/_changes?limit={PAGE}&since={since}")).parse().await?;
+        let mut places = match self.read_to.take().filter(|places| places.source == source) {
+            Some(places) => places,
+            None => Places { source, new: first.at.update_seq().await?, old: Some(0.into()) },
+        };
+        let outcome = async {
+            let has_more = self.page(first, &mut places.new, rules, &copies).await?;
+            if !has_more
+                && let Some(old) = &mut places.old
+                && !self.page(first, old, rules, &copies).await?
+            {
+                places.old = None;
+            }
+            Ok(has_more || places.old.is_some())
+        };
+        let outcome = outcome.await;
+        self.read_to = Some(places);
+        outcome
+    }
+
+    /// Deals with the changes after `since`, and moves that on. Says whether there may be more.
+    async fn page(
+        &self,
+        first: &Copy,
+        since: &mut Value,
+        rules: &Rules,
+        copies: &[Copy],
+    ) -> Result<bool, Refusal> {
+        let feed: Value =
+            first.at.get(&format!("/_changes?limit={PAGE}&since={}", seq_param(since))).parse().await?;
         let rows = feed["results"].as_array().map_or(&[][..], Vec::as_slice);
-        for row in rows {
-            let Some(user) = row["id"].as_str().and_then(|id| id.strip_prefix(USER)) else { continue };
-            match self.deal_with(user, &row["changes"][0]["rev"], rules, &copies).await {
-                // A 400 is for good, as for a name that is too long. Trying again would hold up all later
-                // users.
+        let revs = rows
+            .iter()
+            .filter_map(|row| Some((row["id"].as_str()?.strip_prefix(USER)?, &row["changes"][0]["rev"])));
+        let revs = BTreeMap::from_iter(revs);
+        let dbs = Vec::from_iter(revs.keys().filter_map(|user| rules.database_of(user).ok()));
+        let _loaded = self.catalogue.load_all(&dbs, Need::Upkeep).await?;
+        let deals = Vec::from_iter(revs.into_iter().map(|(user, rev)| async move {
+            match self.deal_with(user, rev, rules, copies).await {
+                // A 400 is for good, as for a name that is too long. Trying again would hold up all later users.
                 Err(refusal) if refusal.status == 400 => {
                     tracing::error!(?user, %refusal, "a user gets no database")
                 }
                 other => other?,
             }
-        }
-        self.read_to = Some((source, feed["last_seq"].clone()));
+            Ok(())
+        }));
+        // No change is cut short for another's failure.
+        let outcomes: Vec<Result<(), Refusal>> =
+            stream::iter(deals).buffer_unordered(AT_ONCE).collect().await;
+        outcomes.into_iter().collect::<Result<(), _>>()?;
+        *since = feed["last_seq"].clone();
         Ok(rows.len() == PAGE)
     }
 
@@ -161,7 +208,7 @@ impl Worker {
             tracing::error!(?user, %db, "another user had the rights to this user's database, and loses them");
             self.lifecycle.set(&db, "_security", wanted, login).await?;
         }
-        let fact = format!("user:{db}");
+        let fact = user_fact(&db);
         if catalogue.fact(&fact).as_ref() == Some(rev) {
             return Ok(());
         }
@@ -183,11 +230,9 @@ impl Worker {
                 self.lifecycle.set(&db, "_security", wanted, login).await?;
             }
         }
-        let mut turn = catalogue.begin().await?;
+        let mut turn = catalogue.join(&db, 0).await?;
         turn.put_fact(fact, leaf.rev().into());
-        turn.commit().await?;
-        turn.end().await;
-        Ok(())
+        turn.commit().await.map(drop)
     }
 }
 

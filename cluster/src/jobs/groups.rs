@@ -8,9 +8,7 @@ use crate::Fault;
 use crate::protocol::job::Job;
 use crate::protocol::record::{Life, Record};
 use crate::protocol::regrouping::{Regrouping, shape_for_entry};
-
-/// The most names that one batch looks at, while no database can be created.
-const NAMES_AT_ONCE: usize = 4096;
+use crate::record::catalogue::{Loaded, Need, Scan};
 
 impl Jobs {
     /// Adds the next databases that must move to the goal. When there are none, the new table replaces the old.
@@ -18,22 +16,19 @@ impl Jobs {
         let catalogue = &self.catalogue;
         self.drop_needless_entries(job).await?;
         self.acknowledged().await?;
-        if !catalogue.is_surveyed() {
-            // A database that has no record would be left behind, so each is given one.
-            for db in self.lifecycle.list(&catalogue.nodes.topology(), &catalogue.nodes.login).await? {
-                self.live_record(&db).await?;
-            }
-        }
+        self.record_all().await?;
+        // The names are loaded before the turn, which then waits only for those that have come since.
+        let _loaded = self.next_names(goal).await?;
         // No database is created during a turn, and each later one goes by the map that the turn leaves.
         let mut turn = catalogue.begin().await?;
-        let records = catalogue.records_after(goal.reached.as_ref(), NAMES_AT_ONCE);
+        let (records, _loaded) = self.next_names(goal).await?;
         // If a deletion were lost, its database would be back, and on its old nodes.
         if let Some((db, _)) = records.iter().find(|(db, _)| !catalogue.is_durable(db)) {
             return Err(Refusal::unavailable(format!("Too few nodes have the record of {db}.")).into());
         }
         let last = records.last().map(|(db, _)| db.clone());
-        let existing = records.into_iter().filter(|(_, view)| view.record.exists());
-        let next = Vec::from_iter(existing.map(|(db, view)| (db, view.record.shape)));
+        let existing = records.into_iter().filter(|(_, record)| record.exists());
+        let next = Vec::from_iter(existing.map(|(db, record)| (db, record.shape)));
         let edit = move |job: &mut Job, map: &mut Map| match (&mut job.goal.groups, &last) {
             (Some(goal), Some(last)) => job.goal.databases.extend(goal.begin_batch(map, &next, last)),
             (goal, _) => map.groups = goal.take().map(|goal| Groups::new(goal.table)).or(map.groups.take()),
@@ -41,6 +36,40 @@ impl Jobs {
         turn.commit_map(Amendment::new(job, edit).alone()).await?;
         turn.end().await;
         Ok(())
+    }
+
+    /// The records that come next, loaded. There are none only at the end.
+    async fn next_names(&self, goal: &Regrouping) -> Result<(Vec<(DbName, Record)>, Loaded), Refusal> {
+        let (mut scan, mut records) = (Scan::after(goal.reached.as_deref()), Vec::new());
+        while records.is_empty()
+            && let Some(page) = self.catalogue.next_records(&mut scan).await?
+        {
+            records = page;
+        }
+        let loaded =
+            self.catalogue.load_all(Vec::from_iter(records.iter().map(|(db, _)| db)), Need::Upkeep).await?;
+        Ok((records, loaded))
+    }
+
+    /// Gives a record to each database that has none, or a job would leave it behind.
+    pub(super) async fn record_all(&self) -> Result<(), Fault> {
+        if !self.catalogue.is_surveyed() {
+            let mut names = self.lifecycle.all().await?;
+            while let Some(dbs) = names.next(usize::MAX).await? {
+                for db in &dbs {
+                    self.live_record(db).await?;
+                }
+            }
+        }
+        Ok(())
+    }
+
+    /// Loads the databases that have an entry in the map.
+    pub(super) async fn load_entries(&self) -> Result<Loaded, Refusal> {
+        Ok(self
+            .catalogue
+            .load_all(self.catalogue.nodes.topology().map.databases.keys(), Need::Upkeep)
+            .await?)
     }
 
     /// The databases whose entries say what the groups would, with the shape that their records need for that.
@@ -60,6 +89,7 @@ impl Jobs {
     pub(super) async fn drop_needless_entries(&self, job: &Job) -> Result<(), Refusal> {
         let (catalogue, takes_all) =
             (&self.catalogue, job.goal.groups.as_ref().is_some_and(|goal| goal.takes_all));
+        let _loaded = self.load_entries().await?;
         let arrived = || self.arrived(&catalogue.nodes.topology().map, takes_all);
         if arrived().is_empty() {
             return Ok(());

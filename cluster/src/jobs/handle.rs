@@ -79,7 +79,7 @@ impl Jobs {
 
     pub async fn list(&self) -> Vec<Listing> {
         // The jobs themselves are in the map. Only their progress is the owner's to tell.
-        let shared = self.catalogue.maps.shared_by_owner("jobs").await.ok().flatten();
+        let shared = self.catalogue.shared_by_owner("jobs").await.ok().flatten();
         let shared = shared.and_then(|board| serde_json::from_value(board).ok());
         let mut board: BTreeMap<String, Progress> = shared.unwrap_or_else(|| self.progress.lock().clone());
         let list = |job: &Arc<Job>| Listing {

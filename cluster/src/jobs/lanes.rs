@@ -14,6 +14,7 @@ use tokio::task::JoinHandle;
 use super::handle::Jobs;
 use super::runner::databases_due;
 use crate::process::workers::Workers;
+use crate::record::catalogue::Need;
 
 /// Jobs that run at once. Others stay queued.
 const AT_ONCE: usize = 2;
@@ -56,7 +57,7 @@ pub(crate) fn start(jobs: &Arc<Jobs>, workers: &Workers) {
             for id in &open {
                 running.entry(id.clone()).or_insert_with(|| worker.spawn(jobs.clone().run(id.clone())));
             }
-            maps.share("jobs", json!(*jobs.progress.lock()));
+            jobs.catalogue.share("jobs", json!(*jobs.progress.lock()));
         }
     });
 }
@@ -78,28 +79,47 @@ impl Drop for Expected<'_> {
 }
 
 impl Jobs {
-    /// Whether a database is small, by the sizes last seen. A database of unknown size counts as large.
-    fn is_small(&self, db: &DbName) -> bool {
-        let topology = self.catalogue.nodes.topology();
-        let bytes = topology.layout(db).shards.iter().map(|shard| {
-            shard
-                .copies
-                .iter()
-                .find_map(|node| self.repair.memory.size_of(db, shard.range, node))
-                .map(|size| size.bytes)
-        });
-        bytes.sum::<Option<u64>>().is_some_and(|bytes| bytes <= SMALL_BYTES)
+    /// Whether a database is small. One that cannot be measured counts as large.
+    async fn is_small(&self, db: &DbName) -> bool {
+        let Ok(_loaded) = self.catalogue.load(db, Need::Upkeep).await else { return false };
+        let (topology, mut bytes) = (self.catalogue.nodes.topology(), 0);
+        for shard in &topology.layout(db).shards {
+            let seen =
+                || shard.copies.iter().find_map(|node| self.repair.memory.size_of(db, shard.range, node));
+            if seen().is_none() {
+                self.size_of(&topology, db, shard).await;
+            }
+            match seen() {
+                Some(size) if bytes + size.bytes <= SMALL_BYTES => bytes += size.bytes,
+                _ => return false,
+            }
+        }
+        true
     }
 
     async fn run(self: Arc<Self>, id: String) {
         let (mut lanes, mut small, mut large) = (FuturesUnordered::new(), BTreeSet::new(), BTreeSet::new());
         let (jobs, id) = (&*self, id.as_str());
+        let (mut measures, mut are_small) =
+            (FuturesUnordered::new(), BTreeMap::<DbName, Option<bool>>::new());
         while let Some(job) = jobs.open_job(id) {
             for db in databases_due(&job).take(LOOK_AHEAD) {
-                // Databases move one at a time if the job has a rate, which is for the whole job.
-                let is_small = job.limits.rate.is_none() && jobs.is_small(db);
-                let has_room = if is_small { small.len() < SMALL_AT_ONCE } else { large.is_empty() };
                 let has_begun = job.steps().any(|step| step.db == *db);
+                let is_small = match are_small.get(db) {
+                    // Databases move one at a time if the job has a rate, which is for the whole job.
+                    _ if job.limits.rate.is_some() => false,
+                    Some(Some(is_small)) => *is_small,
+                    // Its writes may be held, so it does not wait to be measured.
+                    _ if has_begun => false,
+                    None if measures.len() < SMALL_AT_ONCE => {
+                        let db = db.clone();
+                        are_small.insert(db.clone(), None);
+                        measures.push(async move { (jobs.is_small(&db).await, db) });
+                        continue;
+                    }
+                    _ => continue,
+                };
+                let has_room = if is_small { small.len() < SMALL_AT_ONCE } else { large.is_empty() };
                 if (has_room || has_begun) && !small.contains(db) && !large.contains(db) {
                     if is_small { &mut small } else { &mut large }.insert(db.clone());
                     let (db, expected) = (db.clone(), is_small.then(|| Expected::new(jobs)));
@@ -110,9 +130,13 @@ impl Jobs {
                     });
                 }
             }
-            match lanes.next().await {
-                Some(db) => _ = small.remove(&db) || large.remove(&db),
-                None => jobs.drive(id, None).await,
+            tokio::select! {
+                Some((is_small, db)) = measures.next() => drop(are_small.insert(db, Some(is_small))),
+                Some(db) = lanes.next() => {
+                    are_small.remove(&db);
+                    let _ = small.remove(&db) || large.remove(&db);
+                }
+                else => jobs.drive(id, None).await,
             }
         }
     }

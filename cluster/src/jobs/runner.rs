@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use sectional_core::{DbName, Layout, Map, NodeId, Refusal};
+use sectional_core::{DbName, Layout, Map, Refusal};
 use tokio::time::{Instant, sleep};
 
 use super::amendments::Amendment;
@@ -11,12 +11,14 @@ use super::copier::in_the_way;
 use super::handle::Jobs;
 use super::handover::Attempt;
 use super::plan;
+use super::refill::Refilled;
 use crate::Fault;
-use crate::copies::repair::{Depth, Removal};
-use crate::protocol::copy_state::Condition;
+use crate::copies::repair::Removal;
+use crate::nodes::topology::Placings;
 use crate::protocol::cutover::{Reaction, Stage, Step, react, steps};
 use crate::protocol::job::{Goal, Job, State};
 use crate::record::catalogue::View;
+use crate::record::catalogue::{Need, Scan};
 
 const BETWEEN_TRIES: Duration = Duration::from_millis(500);
 /// Databases on the old default layout that are added to a goal at a time.
@@ -26,6 +28,11 @@ const FOLLOWERS_AT_ONCE: usize = 500;
 pub(super) fn databases_due(job: &Job) -> impl Iterator<Item = &DbName> {
     let goes_on = job.state == State::Running && job.ending.is_none();
     job.steps().map(|step| &step.db).chain(goes_on.then(|| job.goal.databases.keys()).into_iter().flatten())
+}
+
+/// Whether a database without an entry might get another layout than the default one.
+fn may_be_in_groups(placings: &Placings, db: &DbName) -> bool {
+    placings.of(db).is_none_or(|placing| placing.shape.is_some())
 }
 
 impl Jobs {
@@ -42,19 +49,22 @@ impl Jobs {
     /// Advances the job's work on `db`, with retries, until `work_on` finds no more.
     pub(super) async fn drive(&self, id: &str, db: Option<&DbName>) {
         let copied = || self.report(id, |progress| progress.copied);
-        let (mut stuck, mut attempt) = (None::<(Instant, u64)>, Attempt::default());
+        let (mut stuck, mut attempt, mut refilled) =
+            (None::<(Instant, u64)>, Attempt::default(), Refilled::default());
+        let mut _loaded;
         loop {
             self.catalogue.until_map_is_newest().await;
             let Some(job) = self.work_on(id, db) else { return };
             // A job runs only with authority, since an older map that was put back may list a job that is
             // long over.
-            if let Err(why) = self.catalogue.authority() {
+            _loaded = self.catalogue.load_all(db, Need::Upkeep).await;
+            if let Some(why) = self.catalogue.authority().err().or(_loaded.as_ref().err().copied()) {
                 self.report(id, |progress| progress.waiting_for = Some(why.to_string()));
                 sleep(BETWEEN_TRIES).await;
                 continue;
             }
             let result = tokio::select! {
-                result = Box::pin(self.advance(&job, &mut attempt)) => result,
+                result = Box::pin(self.advance(&job, &mut attempt, &mut refilled)) => result,
                 () = self.overruled(&job, db) => Ok(()),
             };
             self.report(id, |progress| progress.waiting_for = result.as_ref().err().map(Fault::to_string));
@@ -115,6 +125,7 @@ impl Jobs {
 
     /// The record of a database that exists. A database that does not is taken out of the map and its jobs.
     pub(super) async fn live_record(&self, db: &DbName) -> Result<Option<Arc<View>>, Fault> {
+        let _loaded = self.catalogue.load(db, Need::Upkeep).await.map_err(Refusal::from)?;
         let topology = self.catalogue.nodes.topology();
         match self.checker.require_record(&topology, db, &topology.layout(db).shards[0]).await {
             Err(refusal) if refusal == Refusal::no_database() => {
@@ -133,7 +144,7 @@ impl Jobs {
     }
 
     /// Does the next thing that the job's stored state calls for.
-    async fn advance(&self, job: &Job, attempt: &mut Attempt) -> Result<(), Fault> {
+    async fn advance(&self, job: &Job, attempt: &mut Attempt, refilled: &mut Refilled) -> Result<(), Fault> {
         if let Some(step) = &job.step {
             return match (step.stage, self.live_record(&step.db).await?) {
                 (Stage::Clean, _) => self.clean(job, step, attempt).await,
@@ -168,27 +179,38 @@ impl Jobs {
             return self.change_default(job, default).await;
         }
         if let Some((node, _)) = &job.goal.replace {
-            self.refill(job, node).await?;
+            self.refill(job, node, refilled).await?;
         }
         self.finish(job, State::Done).await
     }
 
     /// Adds databases on the old default layout to the goal. When there are none, it replaces that layout.
     async fn change_default(&self, job: &Job, default: &Layout) -> Result<(), Fault> {
-        let nodes = &self.catalogue.nodes;
+        let catalogue = &self.catalogue;
         self.acknowledged().await?;
-        let mut dbs = self.lifecycle.list(&nodes.topology(), &nodes.login).await?;
-        // No database is created during a turn, and each later one gets the new layout.
-        let mut turn = self.catalogue.begin().await?;
-        dbs.extend(self.catalogue.existing());
-        let (default, placings) = (default.clone(), nodes.topology().placings.clone());
-        dbs.retain(|db| placings.of(db).shape.is_none());
+        self.record_all().await?;
+        // Each creation that comes after this turn gives its database an entry, or puts it in the groups.
+        catalogue.begin().await?.end().await;
+        let (topology, mut scan, mut dbs) = (catalogue.nodes.topology(), Scan::all(), Vec::new());
+        while dbs.len() < FOLLOWERS_AT_ONCE
+            && let Some(records) = catalogue.next_records(&mut scan).await.map_err(Refusal::from)?
+        {
+            let ungrouped =
+                records.into_iter().filter(|(_, record)| record.exists() && record.shape.is_none());
+            dbs.extend(
+                ungrouped.map(|(db, _)| db).filter(|db| {
+                    !topology.map.is_on_every_node(db) && !topology.map.databases.contains_key(db)
+                }),
+            );
+        }
+        let _loaded = self.load_entries().await?;
+        let (default, placings) = (default.clone(), topology.placings.clone());
+        let mut turn = catalogue.begin().await?;
         let edit = move |job: &mut Job, map: &mut Map| {
-            let next = dbs.iter().filter(|db| !map.is_on_every_node(db) && !map.databases.contains_key(*db));
-            job.goal.databases.extend(next.take(FOLLOWERS_AT_ONCE).map(|db| (db.clone(), default.clone())));
+            job.goal.databases.extend(dbs.iter().map(|db| (db.clone(), default.clone())));
             if job.goal.databases.is_empty() {
                 (map.default, map.upcoming, job.goal.default) = (default.clone(), None, None);
-                map.databases.retain(|db, layout| *layout != default || placings.of(db).shape.is_some());
+                map.databases.retain(|db, layout| *layout != default || may_be_in_groups(&placings, db));
             }
         };
         turn.commit_map(Amendment::new(job, edit).alone()).await?;
@@ -242,65 +264,6 @@ impl Jobs {
         self.amend(job, store).await.map(drop)
     }
 
-    /// Refills a replaced node's copies. Repair does the work, as for any blank node.
-    async fn refill(&self, job: &Job, node: &NodeId) -> Result<(), Fault> {
-        let nodes = &self.catalogue.nodes;
-        self.acknowledged().await?;
-        let (mut copied, mut lost) = (0, Vec::new());
-        for db in self.lifecycle.list(&nodes.topology(), &nodes.login).await? {
-            let topology = nodes.topology();
-            self.repair.heal(&db).await;
-            for shard in topology.layout(&db).shards.iter().filter(|shard| shard.copies.contains(node)) {
-                let Some(copy) = topology.copy(&db, shard.range, node, &nodes.login) else { continue };
-                match self.checker.check(&copy, Depth::NOW).await? {
-                    Condition::Missing if shard.copies.len() == 1 => {
-                        lost.push(format!("{db} {}", shard.range))
-                    }
-                    Condition::Whole { .. } => copied += self.size_of(&topology, &db, shard).await.documents,
-                    _ => {
-                        return Err(Refusal::unavailable(format!(
-                            "{db} {} is still being filled.",
-                            shard.range
-                        ))
-                        .into());
-                    }
-                }
-            }
-            self.report(&job.id, |progress| progress.copied = copied);
-        }
-        match lost.is_empty() {
-            true => Ok(()),
-            false => Err(Refusal::new(
-                410,
-                "gone",
-                format!("These shards had no other copy: {}.", lost.join(", ")),
-            )
-            .into()),
-        }
-    }
-
-    /// Fails unless a node is rid of the copies that earlier steps had to leave behind. Such a copy is in no
-    /// layout, and may have revisions that no other has.
-    async fn retire_spares_on(&self, node: &NodeId) -> Result<(), Fault> {
-        let has_spare = |db: &DbName| {
-            self.catalogue.view(db).is_some_and(|view| view.record.spare.iter().any(|(on, _)| on == node))
-        };
-        // A node that is down can be drained, as the way to give it up for lost.
-        if !self.catalogue.nodes.topology().is_up(node) {
-            return Ok(());
-        }
-        for db in self.catalogue.existing().iter().filter(|db| has_spare(db)) {
-            self.repair.retire_spares(db).await?;
-            if has_spare(db) {
-                let reason = format!(
-                    "{node} still has an old copy of {db}, with revisions that the copies in use may lack."
-                );
-                return Err(Refusal::unavailable(reason).into());
-            }
-        }
-        Ok(())
-    }
-
     async fn finish(&self, job: &Job, state: State) -> Result<(), Fault> {
         // A database may have been given a layout on the node since the job was planned.
         let map = self.catalogue.nodes.topology().map.clone();
@@ -320,7 +283,11 @@ impl Jobs {
             }
             // The other nodes must have every record before they alone make the majority.
             self.catalogue.spread_all().await;
+            if !self.catalogue.are_nodes_whole() {
+                return Err(Refusal::unavailable("A node is still being given the catalogue.").into());
+            }
         }
+        let _loaded = self.load_entries().await;
         // An entry that stays does no harm, so a job ends even if the catalogue cannot be changed.
         let _ = self.drop_needless_entries(job).await;
         let placings = self.catalogue.nodes.topology().placings.clone();
@@ -335,7 +302,7 @@ impl Jobs {
             let (default, busy) = (&map.default, steps(map));
             map.databases.retain(|db, layout| {
                 layout != default
-                    || placings.of(db).shape.is_some()
+                    || may_be_in_groups(&placings, db)
                     || busy.iter().any(|step| step.db == *db)
                     || map.upcoming.is_some()
             });

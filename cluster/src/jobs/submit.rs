@@ -1,17 +1,12 @@
 //! What an operator asks for: starting and cancelling jobs, and adding nodes.
 
-use futures_util::{StreamExt, stream};
-use sectional_core::{DbName, Map, Node, NodeId, Refusal, Shard};
-use serde_json::Value;
+use futures_util::StreamExt;
+use sectional_core::{DbName, Map, Node, NodeId, Refusal};
 
 use super::handle::Jobs;
-use super::plan::Stock;
-use super::plan::{self, Inventory, Order, Plan, Size};
-use crate::Fault;
-use crate::copies::repair::bytes_of;
+use super::plan::{self, Order, Plan};
 use crate::nodes::couch::{Health, Server};
 use crate::nodes::probe;
-use crate::nodes::topology::Topology;
 use crate::protocol::job::{FORMAT, Goal, Job, Limits, State};
 use crate::record::catalogue::AdmitError;
 
@@ -33,7 +28,8 @@ impl Jobs {
             return Err(Refusal::bad_request("The longest hold must be from 1 to 10,000 ms."));
         }
         let topology = self.catalogue.nodes.topology();
-        let plan = plan::plan(&topology.map, &self.inventory(&topology, order.db()).await?, order)?;
+        let inventory = self.inventory(&topology, order.db()).await?;
+        let plan = plan::plan(&topology.map, &inventory, order)?;
         if let Order::Replace { node, url } = order {
             check_no_overlap(&topology.map, &plan.goal)?;
             self.check_new_node(node, &Node { url: url.clone(), zone: None }, !dry_run).await?;
@@ -59,7 +55,10 @@ impl Jobs {
         };
         let enlist = |map: &mut Map| {
             check_no_overlap(map, &job.goal)?;
-            let same = |db: &DbName| map.layout(db, topology.shape(db)) == topology.layout(db);
+            let same = |db: &DbName| {
+                let shape = inventory.get(db).and_then(|stock| stock.shape);
+                map.layout(db, shape) == topology.map.layout(db, shape)
+            };
             let has_other_groups = job.goal.is_cluster_wide() && map.groups != topology.map.groups;
             if !job.goal.databases.keys().all(same) || map.default != topology.map.default || has_other_groups
             {
@@ -124,39 +123,6 @@ impl Jobs {
         planned.checked().map_err(|error| Refusal::bad_request(error.to_string()))?;
         self.check_new_node(name, &node, true).await?;
         self.catalogue.change_map(add).await
-    }
-
-    /// The size of each shard, of one database or of all.
-    async fn inventory(&self, topology: &Topology, only: Option<&DbName>) -> Result<Inventory, Fault> {
-        let mut dbs = self.lifecycle.list(topology, &self.catalogue.nodes.login).await?;
-        dbs.retain(|db| !topology.map.is_on_every_node(db) && only.is_none_or(|only| only == db));
-        let measure = async |db: &DbName| {
-            let sizes = Vec::from_iter(
-                topology.layout(db).shards.iter().map(|shard| self.size_of(topology, db, shard)),
-            );
-            (
-                db.clone(),
-                Stock { shape: topology.shape(db), sizes: stream::iter(sizes).buffered(8).collect().await },
-            )
-        };
-        Ok(stream::iter(Vec::from_iter(dbs.iter().map(measure))).buffered(4).collect().await)
-    }
-
-    pub(super) async fn size_of(&self, topology: &Topology, db: &DbName, shard: &Shard) -> Size {
-        let _ = self.checker.ready(topology, db, shard).await;
-        for (_, copy) in self.repair.states.ranked(topology.copies(db, shard, &self.catalogue.nodes.login)) {
-            if let Ok(info) = copy.at.get("").parse::<Value>().await {
-                self.repair.memory.note_size(&copy, &info);
-                let count = |name: &str| info[name].as_u64().unwrap_or(0);
-                return Size {
-                    documents: count("doc_count") + count("doc_del_count"),
-                    bytes: bytes_of(&info).unwrap_or(0),
-                };
-            }
-        }
-        // With no copy up, the size last seen is nearer the truth than none.
-        let seen = shard.copies.iter().find_map(|node| self.repair.memory.size_of(db, shard.range, node));
-        seen.map_or_else(Size::default, |size| Size { documents: size.docs, bytes: size.bytes })
     }
 }
 

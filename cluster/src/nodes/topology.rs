@@ -11,6 +11,7 @@ use sectional_core::{Layout, Shape};
 use crate::nodes::copy::{Copy, own_prefix};
 use crate::nodes::couch::{Endpoint, Health, Server};
 use crate::protocol::copy_state::Standing;
+use crate::protocol::record::Record;
 
 /// What a database's record adds to the map, for finding its copies.
 #[derive(Clone, Copy, Default, PartialEq)]
@@ -19,25 +20,45 @@ pub(crate) struct Placing {
     pub shape: Option<Shape>,
 }
 
-/// The placing of each database that has one. The catalogue keeps it up to date, and all topologies share it.
+impl Placing {
+    pub fn of(record: &Record) -> Placing {
+        Placing { suffix: record.suffix, shape: record.shape }
+    }
+}
+
+/// The placing of each name that is loaded. The catalogue keeps it up to date, and all topologies share it.
 #[derive(Clone, Default)]
-pub(crate) struct Placings(Arc<RwLock<BTreeMap<DbName, Placing>>>);
+pub(crate) struct Placings(Arc<RwLock<Known>>);
+
+#[derive(Default)]
+struct Known {
+    names: BTreeMap<DbName, Placing>,
+    /// Whether a name that is missing may have a record.
+    has_gaps: bool,
+}
 
 impl Placings {
     pub fn set(&self, db: &DbName, placing: Placing) {
-        match placing == Placing::default() {
-            true => self.0.write().remove(db),
-            false => self.0.write().insert(db.clone(), placing),
-        };
+        self.0.write().names.insert(db.clone(), placing);
     }
 
-    pub fn of(&self, db: &DbName) -> Placing {
-        self.0.read().get(db).copied().unwrap_or_default()
+    pub fn remove(&self, db: &DbName) {
+        self.0.write().names.remove(db);
+    }
+
+    pub fn expect_gaps(&self) {
+        self.0.write().has_gaps = true;
+    }
+
+    /// It is `None` for a name that is not loaded.
+    pub fn of(&self, db: &DbName) -> Option<Placing> {
+        let known = self.0.read();
+        known.names.get(db).copied().or((!known.has_gaps).then(Placing::default))
     }
 
     /// Forgets all, for another cluster's catalogue to fill in.
     pub fn cleared(&self) -> Placings {
-        self.0.write().clear();
+        *self.0.write() = Known::default();
         self.clone()
     }
 }
@@ -67,17 +88,21 @@ impl Topology {
 
     /// The suffix of a database's present life, or of its last.
     pub fn suffix(&self, db: &DbName) -> Suffix {
-        self.placings.of(db).suffix
+        self.placings.of(db).unwrap_or_default().suffix
     }
 
     /// The shape in a database's record.
     pub fn shape(&self, db: &DbName) -> Option<Shape> {
-        self.placings.of(db).shape
+        self.placings.of(db)?.shape
     }
 
     /// A database's layout, by this map and the record as it is now. It is another after the database was created again.
+    /// That of a name which is not loaded has no copy.
     pub fn layout(&self, db: &DbName) -> &Layout {
-        self.map.layout(db, self.shape(db))
+        match self.placings.of(db) {
+            None if !self.map.is_on_every_node(db) => Layout::nowhere(),
+            placing => self.map.layout(db, placing.and_then(|placing| placing.shape)),
+        }
     }
 
     /// The name that a range's copies have on their nodes.

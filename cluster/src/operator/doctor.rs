@@ -10,6 +10,7 @@ use serde::{Deserialize, Serialize};
 use crate::nodes::Nodes;
 use crate::nodes::couch::{Config, NodeSettings};
 use crate::nodes::probe;
+use crate::nodes::topology::Topology;
 use crate::protocol::config::AUTO_PURGE;
 use crate::record::map_store::Maps;
 
@@ -200,6 +201,26 @@ pub(crate) fn of_names(dbs: &[DbName], map: &sectional_core::Map, settings: &Nod
         )
     };
     dbs.iter().filter(|db| settings.is_nested_users(db)).map(finding).chain(users.map(in_shards)).collect()
+}
+
+/// A database is in use for this long after a request.
+pub(crate) const IN_USE: std::time::Duration = std::time::Duration::from_secs(60);
+
+/// The nodes that may keep fewer databases open than they have copies of these.
+pub(crate) fn of_open_databases(topology: &Topology, in_use: &[DbName]) -> Vec<Finding> {
+    let finding = |node: &NodeId| {
+        let most = topology.health(node)?.settings()?.open_databases;
+        let shards = in_use.iter().flat_map(|db| &topology.layout(db).shards);
+        let used = shards.filter(|shard| shard.copies.contains(node)).count() as u64;
+        (used > most).then(|| Finding {
+            nodes: vec![node.clone()],
+            problem: format!(
+                "{used} of its copies were used in the last minute, and [couchdb] max_dbs_open is {most}. It keeps closing and opening them, which is slow."
+            ),
+            remedy: format!("Raise it to {} or more, and the node's limit on open files with it.", used.next_multiple_of(500)),
+        })
+    };
+    topology.servers.keys().filter_map(finding).collect()
 }
 
 /// Examines every node. `headers` are an admin's, so that this works even if the sidecar's login is refused.

@@ -12,6 +12,7 @@ use crate::nodes::couch::Pause;
 use crate::protocol::copy_state::{Standing, State};
 use crate::protocol::job::Job;
 use crate::protocol::membership::is_majority;
+use crate::record::catalogue::Need;
 use crate::record::catalogue::Turn;
 
 /// How long the requests that chose the node before it was leaving get to end.
@@ -57,7 +58,12 @@ fn check_can_spare(repair: &Repair, node: &NodeId) -> Result<(), Refusal> {
     let shards = dbs.iter().filter(|db| !map.is_on_every_node(db)).flat_map(|db| {
         topology.layout(db).shards.iter().map(move |shard| (Some(db), (shard.range, &shard.copies[..])))
     });
-    for (db, (range, copies)) in shards.chain(map.usual_shards().map(|shard| (None, shard))) {
+    // Of a database that is not loaded, only its entry is known.
+    let own = map.databases.iter().filter(|(db, _)| !repair.catalogue.is_loaded(db));
+    let own = own.flat_map(|(db, layout)| {
+        layout.shards.iter().map(move |shard| (Some(db), (shard.range, &shard.copies[..])))
+    });
+    for (db, (range, copies)) in shards.chain(own).chain(map.usual_shards().map(|shard| (None, shard))) {
         if copies.contains(node) {
             let (left, w) = (Vec::from_iter(copies.iter().filter(stays)), map.w.of(copies.len()));
             let name = db.map_or("a new database", DbName::as_str);
@@ -82,6 +88,7 @@ fn check_can_spare(repair: &Repair, node: &NodeId) -> Result<(), Refusal> {
 
 /// Whether each revision that `node` has of a database is on another node too.
 async fn is_copied(repair: &Repair, node: &NodeId, db: &DbName) -> bool {
+    let Ok(_loaded) = repair.catalogue.load(db, Need::Upkeep).await else { return false };
     let (topology, login) = (repair.catalogue.nodes.topology(), &repair.catalogue.nodes.login);
     if !topology.layout(db).uses(node) || !topology.is_up(node) || db.as_str() == DbName::NODE_LOG {
         return true;
@@ -153,6 +160,8 @@ fn recorded(repair: &Repair, name: &NodeId) -> Result<Pause, Refusal> {
 /// Returns when the node can be stopped. With `dry_run` it only says whether it could be paused.
 pub(crate) async fn pause(repair: &Repair, node: &NodeId, dry_run: bool) -> Result<(), Refusal> {
     let catalogue = &repair.catalogue;
+    let marks = repair.states.all_marks();
+    let _loaded = catalogue.load_all(marks.keys(), Need::Upkeep).await?;
     let passing = async {
         while check_can_spare(repair, node).is_err() && is_catching_up(repair, node) {
             sleep(LOOK_EVERY).await;

@@ -6,6 +6,7 @@ use std::collections::BTreeSet;
 
 use futures_util::future::join_all;
 use futures_util::{StreamExt, stream};
+use sectional_core::Refusal;
 use sectional_core::{DbName, NodeId, Phase, Range, Shard};
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
@@ -28,6 +29,10 @@ use crate::protocol::copy_state::{Condition, Standing, State, Stray};
 use crate::protocol::marker::CopyId;
 use crate::protocol::membership::Powerless;
 use crate::record::catalogue::Catalogue;
+use crate::record::catalogue::{Loaded, Need, Scan};
+
+/// How many names on each side of a page are given, of a large catalogue.
+const NEARBY: usize = 500;
 
 /// The state of the nodes, and of each copy in one page of databases.
 #[derive(Debug, Serialize, Deserialize)]
@@ -44,7 +49,8 @@ pub struct Status {
     pub nodes: Vec<NodeStatus>,
     /// The databases of this page, by name.
     pub databases: Vec<DbStatus>,
-    /// The name of every database, also those beyond this page.
+    /// The name of every database, also those beyond this page. Of a catalogue that is too large for the sidecar's memory,
+    /// it has only the 500 on each side of the page.
     pub all_databases: Vec<DbName>,
     /// The copies that no record accounts for, on all nodes.
     #[serde(default)]
@@ -116,22 +122,44 @@ pub struct CopyStatus {
     pub problem: Option<String>,
 }
 
-/// Lists the databases from their records, or from the nodes while some may lack a record. A failure is added
-/// to `problems`.
+/// Lists the databases from their records, or from the nodes while some may lack a record. Of a large catalogue it lists
+/// `before` ahead of `start`, and `after` from there on. A failure is added to `problems`.
 async fn listed(
     lifecycle: &Lifecycle,
     catalogue: &Catalogue,
+    (before, start, after): (usize, &str, usize),
     problems: &mut Vec<String>,
 ) -> BTreeSet<DbName> {
-    if catalogue.is_surveyed() || catalogue.require_access().is_err() {
-        return BTreeSet::from_iter(catalogue.existing());
-    }
-    lifecycle.list(&catalogue.nodes.topology(), &catalogue.nodes.login).await.unwrap_or_else(|fault| {
+    let listing = async {
+        if catalogue.is_partial() {
+            let earlier = catalogue.first_existing(Scan::from(Some(start), true), before).await?;
+            return Ok(
+                [earlier, catalogue.first_existing(Scan::from(Some(start), false), after).await?].concat()
+            );
+        }
+        if catalogue.is_surveyed() || catalogue.require_access().is_err() {
+            return Ok(catalogue.existing());
+        }
+        Ok::<_, Refusal>(lifecycle.all().await?.next(usize::MAX).await?.unwrap_or_default())
+    };
+    BTreeSet::from_iter(listing.await.unwrap_or_else(|fault| {
         problems.push(format!(
             "The sidecar cannot list the databases ({fault}). Is SECTIONAL_COUCH_USER an admin on the nodes?"
         ));
-        BTreeSet::new()
-    })
+        Vec::new()
+    }))
+}
+
+/// Loads the databases that are to be shown. Those of a catalogue that cannot be read are left out.
+async fn load(catalogue: &Catalogue, dbs: &mut Vec<DbName>, problems: &mut Vec<String>) -> Loaded {
+    match catalogue.load_all(&*dbs, Need::Upkeep).await {
+        Err(why) if catalogue.is_partial() => {
+            problems.push(why.to_string());
+            dbs.clear();
+            Loaded::default()
+        }
+        outcome => outcome.unwrap_or_default(),
+    }
 }
 
 /// What is wrong with the cluster as a whole.
@@ -185,9 +213,11 @@ async fn db_status(repair: &Repair, topology: &Topology, db: &DbName) -> DbStatu
 pub(crate) async fn gather(repair: &Repair, lifecycle: &Lifecycle, start: &str, limit: usize) -> Status {
     let (catalogue, topology) = (&repair.catalogue, repair.catalogue.nodes.topology());
     let (mut problems, proxies) = tokio::join!(problems(repair, &topology), catalogue.maps.live_ids());
-    let all = listed(lifecycle, catalogue, &mut problems).await;
+    let all = listed(lifecycle, catalogue, (NEARBY, start, limit + NEARBY), &mut problems).await;
     let shown = all.iter().filter(|db| db.as_str() >= start && db.as_str() != DbName::NODE_LOG).take(limit);
-    let statuses = Vec::from_iter(shown.map(|db| db_status(repair, &topology, db)));
+    let mut shown = Vec::from_iter(shown.cloned());
+    let _loaded = load(catalogue, &mut shown, &mut problems).await;
+    let statuses = Vec::from_iter(shown.iter().map(|db| db_status(repair, &topology, db)));
     let databases: Vec<DbStatus> = stream::iter(statuses).buffered(4).collect().await;
     let nodes = node_statuses(repair, &topology);
     let mut copies = databases.iter().flat_map(|db| &db.shards).flat_map(|shard| &shard.copies);
@@ -215,7 +245,7 @@ async fn catalogue_problems(repair: &Repair, topology: &Topology) -> Vec<String>
     }
     // Clusters may share nodes if their copies have different names.
     let is_foreign = |why: &Stray| *why == Stray::OtherCluster;
-    let is_ours_empty = catalogue.existing().iter().all(DbName::is_system);
+    let is_ours_empty = !catalogue.is_partial() && catalogue.existing().iter().all(DbName::is_system);
     for (node, found) in repair.checker.strays.all(topology) {
         let others = found.clusters;
         if found.copies.values().any(is_foreign) || (is_ours_empty && !others.is_empty()) {
@@ -245,6 +275,10 @@ async fn shard_status(repair: &Repair, topology: &Topology, db: &DbName, shard: 
         .collect();
     let agree =
         repair.memory.still_agree(states, &Vec::from_iter(up.iter().map(|(copy, _, seq)| (*copy, *seq))));
+    // Nothing else would see to a database that only this has loaded.
+    if all.iter().any(|copy| matches!(states.state(copy), State::Missed | State::Unproven)) {
+        repair.touch(db, crate::Urgency::Now);
+    }
     let first_copy = up.iter().map(|(copy, ..)| *copy).min_by_key(|copy| states.state(copy).rank());
     let is_first = |copy: &Copy| first_copy.is_some_and(|first_copy| first_copy.node == copy.node);
     let mut copies = Vec::new();

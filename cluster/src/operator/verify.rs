@@ -12,6 +12,7 @@ use crate::copies::repair::{Checker, Depth, Lane, Repair};
 use crate::nodes::copy::Copy;
 use crate::nodes::topology::Topology;
 use crate::protocol::copy_state::Condition;
+use crate::record::catalogue::Need;
 use crate::replicator::compare::{Pages, missing};
 use crate::replicator::transfer::{Wanted, copy_document};
 use crate::replicator::{Change, Filter};
@@ -68,6 +69,7 @@ impl Report {
 /// Compares all copies of a database, and with `repair` mends the differences. It trusts no
 /// checkpoint, and holds one page of changes at a time.
 pub(crate) async fn verify(repairs: &Repair, db: &DbName, repair: bool) -> Result<Report, Fault> {
+    let _loaded = repairs.catalogue.load(db, Need::Upkeep).await.map_err(Refusal::from)?;
     let topology = repairs.catalogue.nodes.topology();
     let layout = topology.layout(db);
     let view = repairs.checker.require_record(&topology, db, &layout.shards[0]).await?;

@@ -29,6 +29,7 @@ pub struct Metrics {
     lagging: Family<Named, Gauge>,
     authority: Gauge,
     sync_backlog: Gauge,
+    loaded_databases: Gauge,
     jobs: Family<Named, Gauge>,
     map_version: Gauge,
 }
@@ -88,6 +89,10 @@ impl Default for Metrics {
                 "Databases of which a node's copies are known to lack writes"
             ),
             sync_backlog: declare!("sync_backlog_databases", "Databases that are waiting to be compared"),
+            loaded_databases: declare!(
+                "loaded_databases",
+                "Names of databases that the sidecar has in memory"
+            ),
             jobs: declare!("jobs", "Move, split, merge and rebalance jobs, by state"),
             map_version: declare!("map_version", "The version of the map in use"),
             registry,
@@ -120,6 +125,7 @@ pub(crate) struct Levels {
     /// How many jobs are in each state.
     pub jobs: Vec<(String, usize)>,
     pub sync_backlog: usize,
+    pub loaded_databases: usize,
     pub map_version: u64,
 }
 
@@ -153,6 +159,7 @@ impl Metrics {
         }
         self.authority.set(levels.has_authority.into());
         self.sync_backlog.set(levels.sync_backlog as i64);
+        self.loaded_databases.set(levels.loaded_databases as i64);
         self.map_version.set(levels.map_version as i64);
         let mut text = String::new();
         let _ = prometheus_client::encoding::text::encode(&mut text, &self.registry);

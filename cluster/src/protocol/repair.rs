@@ -24,6 +24,10 @@ pub enum Urgency {
     WhenQuiet,
 }
 
+/// While writes go on and more databases than this wait, only one of them has its checkpoints moved in each `IN_A_RUSH`.
+const RUSH: usize = 20;
+const IN_A_RUSH: Duration = Duration::from_millis(500);
+
 struct Due {
     at: Duration,
     /// When the database is due even if writes never pause.
@@ -32,10 +36,21 @@ struct Due {
     is_urgent: bool,
 }
 
+impl Due {
+    /// The database's place in the queue. Those with a copy that lacks a write come first.
+    fn place(&self, db: &DbName) -> (bool, Duration, DbName) {
+        (!self.is_urgent, self.at.min(self.at_latest), db.clone())
+    }
+}
+
 /// The databases that wait to be compared. Times count from any fixed moment.
 #[derive(Default)]
 pub struct Schedule {
     queue: BTreeMap<DbName, Due>,
+    order: BTreeSet<(bool, Duration, DbName)>,
+    /// When a write last made a database wait, and when one that is not urgent was last taken.
+    written_at: Duration,
+    taken_at: Duration,
     /// Databases that are being compared, or resting after it.
     busy: BTreeSet<DbName>,
 }
@@ -68,18 +83,28 @@ impl Schedule {
         };
         if self.queue.len() < MAX_QUEUED {
             let due = self.queue.entry(db.clone()).or_insert(Due { at, at_latest, is_urgent: false });
+            self.order.remove(&due.place(db));
             due.is_urgent |= urgency == Urgency::Now;
             (due.at, due.at_latest) = (at, due.at_latest.min(at_latest));
+            self.order.insert(due.place(db));
+        }
+        if urgency == Urgency::WhenQuiet {
+            self.written_at = now;
         }
     }
 
-    /// Takes the database that has been due the longest. That database is busy until `release`.
+    /// Takes the first database that is due. That database is busy until `release`.
     pub fn take(&mut self, now: Duration) -> Option<DbName> {
-        let due = self
-            .queue
-            .iter()
-            .filter(|(db, due)| due.at.min(due.at_latest) <= now && !self.busy.contains(*db));
-        let db = due.min_by_key(|(_, due)| due.at_latest)?.0.clone();
+        let place @ (can_wait, at, _) = &self.order.iter().find(|(.., db)| !self.busy.contains(db))?.clone();
+        let is_rushed =
+            self.queue.len() > RUSH && now < self.written_at + QUIET && now < self.taken_at + IN_A_RUSH;
+        if *at > now || (*can_wait && is_rushed) {
+            return None;
+        }
+        if *can_wait {
+            self.taken_at = now;
+        }
+        let (.., db) = self.order.take(place)?;
         self.queue.remove(&db);
         self.busy.insert(db.clone());
         Some(db)

@@ -2,8 +2,13 @@
 //!
 //! The catalogue says what should exist. Each copy is compared with its record, and brought to agree.
 
+use crate::process::workers::Workers;
+use std::sync::Arc;
+
 mod adopt;
+mod board;
 mod book;
+mod census;
 mod claim;
 mod config;
 mod entry;
@@ -11,20 +16,36 @@ mod follow;
 mod handle;
 mod identity;
 
+mod load;
 mod lookup;
 mod mirror;
 mod pauses;
 mod recover;
 mod seat;
+mod trim;
 mod turn;
 
 pub(crate) use book::Run;
 pub(crate) use claim::Claim;
 pub(crate) use config::{Wanted, send_setting};
 pub(crate) use entry::cluster_of;
-pub(crate) use follow::start;
+
+pub(crate) use entry::user_fact;
 pub(crate) use handle::Catalogue;
 pub(crate) use identity::AdmitError;
-pub(crate) use mirror::View;
+pub(crate) use load::Scan;
+pub use mirror::Loaded;
+pub(crate) use mirror::{Need, View};
 pub use recover::{RecoverError, Recovered, recover};
+pub(crate) use trim::Trimmer;
 pub(crate) use turn::Turn;
+
+/// Reads the catalogue once, and starts the work that keeps it.
+pub(crate) async fn start(catalogue: &Arc<Catalogue>, workers: &Workers) {
+    follow::start(catalogue, workers).await;
+    trim::start(catalogue, workers);
+    census::start(catalogue, workers);
+    if catalogue.maps.is_shared() {
+        board::start(catalogue, workers);
+    }
+}

@@ -43,6 +43,8 @@ pub struct Caller {
     pub token: Option<CacheToken>,
     /// Whether the request is for rows, whose shards' answers may be cached.
     pub is_query: bool,
+    /// Keeps the request's database in memory, for as long as any work on it goes on.
+    pub loaded: Option<Arc<sectional_cluster::Loaded>>,
 }
 
 impl Caller {
@@ -54,6 +56,7 @@ impl Caller {
             hedge: Hedge::Never,
             token: None,
             is_query: false,
+            loaded: None,
         }
     }
 

@@ -111,7 +111,7 @@ pub async fn answer(mut request: Request, parts: &[String]) -> Answer {
                 DbName::new(request.query.get("db").unwrap_or_default())?,
                 DocId::new(request.query.get("id").unwrap_or_default())?,
             );
-            cluster.until_placed(&db).await?;
+            let _loaded = cluster.open_briefly(&db).await?;
             let topology = cluster.topology();
             let home = topology.map.locate(&db, topology.shape(&db), &id);
             reply::json(200, &Location { name: topology.copy_name(&db, home.range), ..home })

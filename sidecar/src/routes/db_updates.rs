@@ -18,6 +18,8 @@ use crate::routes::token::{Segment, Token};
 const POLL: Duration = Duration::from_millis(500);
 /// The most events that are read from a node at a time.
 const PAGE: u64 = 10_000;
+/// The events whose databases are loaded together.
+const LOADED_AT_ONCE: usize = 200;
 
 /// Each node's position, under the hash of its name.
 struct Place(BTreeMap<u32, String>);
@@ -78,9 +80,15 @@ async fn read(
             .as_array()
             .ok_or_else(|| Refusal::bad_gateway("A node sent no list of updates."))?;
         has_more |= events.len() as u64 >= PAGE;
-        for event in events {
+        let mut _loaded;
+        for (at, event) in events.iter().enumerate() {
             if rows.len() as u64 >= limit {
                 return Ok((rows, false));
+            }
+            if at % LOADED_AT_ONCE == 0 {
+                let names =
+                    events[at..].iter().take(LOADED_AT_ONCE).filter_map(|event| event["db_name"].as_str());
+                _loaded = caller.cluster().open_copies(&Vec::from_iter(names)).await?;
             }
             place.0.extend(event["seq"].as_str().map(|seq| (hash(node), seq.into())));
             let Some((db, range)) =

@@ -13,8 +13,8 @@ use crate::routes::{
 
 pub async fn dispatch(mut request: Request, mut route: Route) -> Answer {
     while let Route::Db(db, DbOp::Rewrite { design, parts }) = &route {
+        request.caller.loaded = Some(request.cluster().open(db).await?.into());
         let caller = request.caller.clone();
-        caller.cluster().until_placed(db).await?;
         match Box::pin(functions::rewrite(request, db, design, parts)).await {
             Ok(Rewritten::Answered(response)) => return Ok(response),
             Ok(Rewritten::To(next, its_route)) => (request, route) = (*next, its_route),
@@ -38,11 +38,11 @@ pub async fn dispatch(mut request: Request, mut route: Route) -> Answer {
     match route {
         Route::Server(op) => Box::pin(server(request, op)).await,
         Route::Db(db, op) => {
-            let caller = request.caller.clone();
             // A creation and a deletion go by the record alone.
             if op != DbOp::Root || !matches!(request.method, Method::PUT | Method::DELETE) {
-                Box::pin(caller.cluster().until_placed(&db)).await?;
+                request.caller.loaded = Some(Box::pin(request.cluster().open(&db)).await?.into());
             }
+            let caller = request.caller.clone();
             if caller.cluster().lifecycle.is_users_in_shards(&db) {
                 Box::pin(gather_users(&request, &db, &op)).await?;
             }
@@ -84,7 +84,10 @@ pub async fn refuse_path(request: &Request, target: &hyper::Uri, refusal: Refusa
     };
     let verdict = match &illegal.entitled {
         Entitled::Anyone => request.caller.user().await.map(drop),
-        Entitled::Member(db) => request.require_member_of_any_shard(db).await,
+        Entitled::Member(db) => match request.cluster().open_briefly(db).await {
+            Ok(_loaded) => request.require_member_of_any_shard(db).await,
+            Err(refusal) => Err(refusal),
+        },
         Entitled::Admin => request.caller.require_admin().await,
     };
     match verdict {

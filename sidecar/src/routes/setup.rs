@@ -55,8 +55,10 @@ pub async fn answer(mut request: Request) -> Answer {
 async fn state(request: &Request) -> Answer {
     let wanted = serde_json::from_str::<Vec<DbName>>(request.query.get("ensure_dbs_exist").unwrap_or("[]"));
     let wanted = wanted.map_err(|_| Refusal::bad_request("`ensure_dbs_exist` must be a list of names."))?;
-    let existing = request.cluster().recorded_databases();
-    let is_finished = wanted.iter().all(|db| existing.contains(db));
+    let mut is_finished = true;
+    for db in &wanted {
+        is_finished = is_finished && request.cluster().is_recorded(db).await?;
+    }
     Ok(reply::json(
         200,
         &json!({ "state": if is_finished { "cluster_finished" } else { "cluster_enabled" } }),

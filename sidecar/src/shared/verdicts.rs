@@ -76,6 +76,7 @@ impl Claim {
 /// Whether the node of `copy` has every change of a user.
 async fn knows_the_users(cluster: &Cluster, topology: &Topology, copy: &Copy) -> bool {
     let Ok(users) = DbName::new(&copy.at.settings().users_db) else { return false };
+    let Ok(_loaded) = cluster.open_briefly(&users).await else { return false };
     let shard = &topology.layout(&users).shards[0];
     match cluster.ready(topology, &users, shard).await {
         Ok(_) => {

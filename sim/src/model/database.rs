@@ -297,17 +297,34 @@ impl Database {
         )
     }
 
-    pub fn all_docs(&self, query: &Query) -> Answer {
-        let key = |name: &str| query.get(name).and_then(|key| serde_json::from_str::<String>(key).ok());
-        let (start, end) = (key("startkey"), key("endkey"));
-        let is_asked = |id: &String| {
-            start.as_ref().is_none_or(|start| id >= start) && end.as_ref().is_none_or(|end| id <= end)
+    pub fn all_docs(&self, query: &Query, body: &Value) -> Answer {
+        let is = |name: &str| query.get(name).is_some_and(|value| value == "true");
+        let row = |id: &String| {
+            let (_, tree) = self.docs.get(id)?;
+            let rev = tree.leaves().last().filter(|rev| !tree.is_deleted(rev))?;
+            let mut row = json!({ "id": id, "key": id, "value": { "rev": show_rev(rev) } });
+            if is("include_docs") {
+                row["doc"] = tree.document(id, rev, &Query::new()).into();
+            }
+            Some(row)
         };
-        let live = self.winners().filter(|(id, _, tree, rev)| is_asked(id) && !tree.is_deleted(rev));
-        (
-            200,
-            json!({ "rows": Vec::from_iter(live.map(|(id, .., rev)| json!({ "id": id, "key": id, "value": { "rev": show_rev(rev) } }))) }),
-        )
+        if let Some(keys) = body["keys"].as_array() {
+            let found = |key: &Value| row(&key.as_str()?.to_string());
+            let rows =
+                keys.iter().map(|key| found(key).unwrap_or(json!({ "key": key, "error": "not_found" })));
+            return (200, json!({ "rows": Vec::from_iter(rows) }));
+        }
+        let key = |name: &str| query.get(name).and_then(|key| serde_json::from_str::<String>(key).ok());
+        let [low, high] =
+            if is("descending") { ["endkey", "startkey"] } else { ["startkey", "endkey"] }.map(key);
+        let ids = self.docs.range(low.unwrap_or_default()..).map(|(id, _)| id);
+        let ids = ids.take_while(|id| high.as_ref().is_none_or(|high| *id <= high));
+        let limit = query.get("limit").and_then(|limit| limit.parse().ok()).unwrap_or(usize::MAX);
+        let rows: Vec<Value> = match is("descending") {
+            true => Vec::from_iter(ids).into_iter().rev().filter_map(row).take(limit).collect(),
+            false => ids.filter_map(row).take(limit).collect(),
+        };
+        (200, json!({ "rows": rows }))
     }
 
     pub fn local_docs(&self, body: &Value) -> Answer {

@@ -42,7 +42,10 @@ impl Node {
         let parts: Vec<&str> = parts.iter().map(AsRef::as_ref).collect();
         let is_admin = user == User::Admin;
         let reads = method == "GET"
-            || matches!(parts[..], [_, "_bulk_get" | "_revs_diff" | "_local_docs"] | ["_dbs_info"]);
+            || matches!(
+                parts[..],
+                [_, "_all_docs" | "_bulk_get" | "_revs_diff" | "_local_docs"] | ["_dbs_info"]
+            );
         match (method, &parts[..]) {
             (_, []) => (200, json!({ "couchdb": "Welcome", "version": "3.3.1" })),
             (_, ["_session"]) if is_admin => {
@@ -54,7 +57,15 @@ impl Node {
             }
             (_, ["_all_dbs"]) => {
                 let start = query.get("startkey").and_then(|key| serde_json::from_str::<String>(key).ok());
-                (200, self.disk.range(start.unwrap_or_default()..).map(|(name, _)| name.as_str()).collect())
+                let limit = query.get("limit").and_then(|limit| limit.parse().ok()).unwrap_or(usize::MAX);
+                (
+                    200,
+                    self.disk
+                        .range(start.unwrap_or_default()..)
+                        .take(limit)
+                        .map(|(name, _)| name.as_str())
+                        .collect(),
+                )
             }
             (_, ["_dbs_info"]) => {
                 let row = |key: &Value| match key.as_str().and_then(|name| self.disk.get_key_value(name)) {
@@ -124,7 +135,7 @@ fn in_database(
         (_, ["_revs_diff"]) => db.revs_diff(&body),
         (_, ["_purge"]) => db.purge(&body),
         (_, ["_changes"]) => db.changes(query),
-        (_, ["_all_docs"]) => db.all_docs(query),
+        (_, ["_all_docs"]) => db.all_docs(query, &body),
         (_, ["_local_docs"]) => db.local_docs(&body),
         ("GET", id) => db.get(&id.join("/"), query),
         ("PUT", id) if query.contains_key("new_edits") => db.store(&id.join("/"), &body),

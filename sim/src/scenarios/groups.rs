@@ -8,7 +8,7 @@ use super::script::{ONE_PROXY, Script};
 use crate::model::User::Admin;
 use crate::run::Shape;
 
-fn sign_up(script: &mut Script, proxy: usize, name: &str, query: &str) {
+pub(super) fn sign_up(script: &mut Script, proxy: usize, name: &str, query: &str) {
     script.ok(proxy, "PUT", &format!("/{name}{query}"), Value::Null);
     script.ok(proxy, "PUT", &format!("/{name}/doc"), json!({ "of": name }));
 }
@@ -31,19 +31,19 @@ fn until_done(script: &mut Script) {
     assert_eq!(job["state"], "done", "{job}");
 }
 
-fn assert_whole(script: &mut Script, names: impl IntoIterator<Item = String>) {
+pub(super) fn assert_whole(script: &mut Script, names: impl IntoIterator<Item = String>) {
     for name in names {
         assert_eq!(script.ok(0, "GET", &format!("/{name}/doc?r=3"), Value::Null)["of"], name);
     }
 }
 
-fn copies_on(script: &Script, node: usize) -> usize {
+pub(super) fn copies_on(script: &Script, node: usize) -> usize {
     script.world().nodes[node].1.disk.keys().filter(|name| name.starts_with("user")).count()
 }
 
 #[test]
 fn a_drain_moves_the_groups_in_batches_while_databases_come_and_go() {
-    Script::run(Shape { nodes: 4, n: 2, ..TWO_PROXIES }, |script| {
+    Script::run(Shape { nodes: 4, n: 2, max_databases: 50, ..TWO_PROXIES }, |script| {
         let name = |n: usize| format!("user{n:03}");
         let mut names = Vec::from_iter((0..560).map(name));
         let some = names.clone();
@@ -105,7 +105,7 @@ fn a_cancelled_job_leaves_every_database_whole_and_the_next_one_finishes() {
 
 #[test]
 fn regroup_takes_the_older_databases_in_and_a_large_one_is_reshaped_out() {
-    Script::run(Shape { nodes: 4, groups: 0, q: 2, ..TWO_PROXIES }, |script| {
+    Script::run(Shape { nodes: 4, groups: 0, q: 2, max_databases: 0, ..TWO_PROXIES }, |script| {
         let names = Vec::from_iter((0..6).map(|n| format!("user{n}")));
         for (name, query) in names.iter().zip(["", "", "?q=1", "?q=1", "?q=3", "?n=2"]) {
             sign_up(script, 0, name, query);

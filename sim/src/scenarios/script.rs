@@ -16,7 +16,8 @@ use crate::proxy::Proxy;
 use crate::run::{Broken, Run, Shape};
 use crate::world::{Power, World, node_number};
 
-pub const ONE_PROXY: Shape = Shape { nodes: 3, q: 1, n: 3, proxies: 1, has_etcd: false, groups: 8 };
+pub const ONE_PROXY: Shape =
+    Shape { nodes: 3, q: 1, n: 3, proxies: 1, has_etcd: false, groups: 8, max_databases: 10_000 };
 
 pub struct Script {
     pub run: Run,

@@ -57,7 +57,7 @@ fn small_databases_spread_and_follow_a_new_default() {
     let started = json_of(proxy, &["reshape", "--default", "--n", "2", "--yes", "--detach"]);
     assert_eq!(json_of(proxy, &["jobs", "follow", started["id"].as_str().unwrap()])["state"], "done");
     client.create("/later");
-    assert_eq!((shape(proxy, "later"), shape(proxy, "other")), ((1, 2), (2, 1)));
+    assert_eq!((shape(proxy, "later"), shape(proxy, "other")), ((1, 2), (2, 2)), "the groups have one n");
     for db in &dbs {
         assert_eq!(shape(proxy, db), (1, 2));
         client.get(&format!("/{db}/d00002?r=2")).is(200);
@@ -69,7 +69,7 @@ fn a_map_beyond_the_request_size_of_etcd_is_shared() {
     let rig = Rig::new(1);
     let mut etcd = Etcd::new(rig.dir.path(), "http");
     etcd.start();
-    let mut map: Value = serde_json::from_str(&Rig::map(&rig.urls(1), "--q 1")).unwrap();
+    let mut map: Value = serde_json::from_str(&Rig::map(&rig.urls(1), "--q 1 --no-groups")).unwrap();
     let entry = |n: u32| (format!("userdb-{n:0100x}"), json!({ "shards": map["shards"] }));
     map["databases"] = Value::Object((0..10_000).map(entry).collect());
     assert!(map.to_string().len() > 1536 << 10);

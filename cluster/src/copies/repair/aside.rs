@@ -10,6 +10,7 @@ use tokio::sync::Semaphore;
 
 use super::check::{Checker, Depth};
 use super::strays::SetAside;
+use crate::record::catalogue::Need;
 
 use crate::nodes::copy::Copy;
 use crate::nodes::couch::{Endpoint, Fence};
@@ -93,6 +94,7 @@ impl Checker {
         let Some(About { db, incarnation, .. }) = about.filter(|about| about.format == FORMAT) else {
             return Ok(());
         };
+        let _loaded = self.catalogue.load(&db, Need::Upkeep).await.map_err(Refusal::from)?;
         let is_over = self.catalogue.view(&db).is_some_and(|view| {
             view.record.incarnation > incarnation
                 || (view.record.incarnation == incarnation && !view.record.exists())
@@ -115,6 +117,7 @@ impl Checker {
     /// Deletes what is set aside of a database, after bringing it in if `restores`. Returns how many documents there
     /// were. Every node must answer.
     pub async fn settle_aside(self: &Arc<Self>, db: &DbName, restores: bool) -> Result<u64, Fault> {
+        let _loaded = self.catalogue.load(db, Need::Upkeep).await.map_err(Refusal::from)?;
         let (topology, mut count) = (self.catalogue.nodes.topology(), 0);
         let view = self.require_record(&topology, db, &topology.layout(db).shards[0]).await?;
         self.catalogue.authority().map_err(Refusal::from)?;

@@ -128,6 +128,7 @@ impl Checker {
 
     pub(super) async fn case<'a>(&self, copy: &'a Copy) -> Result<Case<'a>, Fault> {
         let run = self.catalogue.run_of(copy).await?;
+        let _loaded = self.catalogue.keep(&copy.db).ok_or_else(Fence::broken)?;
         let view = self.catalogue.view(&copy.db).ok_or_else(Refusal::no_database)?;
         let fence = Fence::new(&view.terms).during(&copy.at.server, run.contact);
         let map = &self.catalogue.nodes.topology().map;

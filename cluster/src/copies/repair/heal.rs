@@ -28,6 +28,7 @@ use crate::process::metrics::Metrics;
 use crate::protocol::copy_state::Condition;
 use crate::protocol::record::Life;
 use crate::protocol::repair::{self, Action, Obstacle, Schedule, Seen, Urgency};
+use crate::record::catalogue::Need;
 use crate::record::catalogue::{Catalogue, View};
 use crate::replicator::waiver;
 use crate::{Fault, Position};
@@ -84,7 +85,7 @@ impl Repair {
 
     /// Notes that a database has been written to.
     pub fn touch(&self, db: &DbName, urgency: Urgency) {
-        if urgency == Urgency::Now || self.catalogue.nodes.topology().layout(db).n() > 1 {
+        if urgency == Urgency::Now || self.catalogue.nodes.topology().layout(db).n() != 1 {
             self.schedule.lock().add(db, urgency, self.started.elapsed());
         }
     }
@@ -106,11 +107,18 @@ impl Repair {
 
     /// Brings a database's copies to what its record says. Returns whether all copies that are up now agree.
     pub async fn heal(&self, db: &DbName) -> bool {
+        let Ok(_loaded) = self.catalogue.load(db, Need::Upkeep).await else { return false };
         let lock = self.locks.lock(db).await;
         tokio::select! {
             mended = Box::pin(self.heal_locked(db)) => mended,
             () = lock.wanted() => false,
         }
+    }
+
+    /// As `heal`, in a task of its own.
+    pub fn heal_apart(self: &Arc<Self>, db: &DbName) -> tokio::task::JoinHandle<bool> {
+        let (repair, db) = (self.clone(), db.clone());
+        tokio::spawn(async move { repair.heal(&db).await })
     }
 
     async fn heal_locked(&self, db: &DbName) -> bool {
@@ -123,6 +131,7 @@ impl Repair {
         if self.checker.ahead.lock().remove(db) && catalogue.authority().is_ok() {
             let _ = catalogue.adopt_again(db).await;
         }
+        self.states.turn_doubts_into_marks(db);
         let (topology, began, view) = (catalogue.nodes.topology(), self.states.misses(), catalogue.view(db));
         let problems = match &view {
             None => Problems::new(),

@@ -68,6 +68,16 @@ impl Memory {
         shards.get_mut(db).into_iter().flat_map(BTreeMap::values_mut).for_each(|shard| shard.agreed.clear());
     }
 
+    pub(super) fn drop_all(&self, dbs: &[DbName]) {
+        let mut shards = self.shards.lock();
+        dbs.iter().for_each(|db| _ = shards.remove(db));
+    }
+
+    /// Whether a pass has looked at a shard since its database was loaded.
+    pub fn has_seen(&self, db: &DbName, range: Range) -> bool {
+        self.look(db, range, |shard| shard.ends.first_key_value().map(drop)).is_some()
+    }
+
     pub(super) fn keep(&self, is_wanted: impl Fn(&DbName, Range) -> bool) {
         self.shards.lock().retain(|db, shards| {
             shards.retain(|range, _| is_wanted(db, *range));

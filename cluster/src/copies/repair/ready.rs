@@ -14,6 +14,7 @@ use crate::nodes::copy::Copy;
 use crate::nodes::topology::Topology;
 use crate::protocol::copy_state::{Found, Standing, State};
 use crate::protocol::record::Life;
+use crate::record::catalogue::Need;
 use crate::record::catalogue::View;
 
 /// How long a request waits for a creation to end, or for the first copy to be checked.
@@ -49,6 +50,7 @@ impl Checker {
         shard: &Shard,
     ) -> Result<Arc<View>, Refusal> {
         let catalogue = &self.catalogue;
+        let _loaded = catalogue.load(db, Need::Upkeep).await?;
         if catalogue.view(db).is_none_or(|view| !view.record.exists()) {
             self.look_for(topology, db, shard).await?;
         }
@@ -63,7 +65,7 @@ impl Checker {
         }
     }
 
-    /// Looks on one shard's nodes for a database that has no live record, and adopts it if it
+    /// Looks on one shard's nodes for a loaded name that has no live record, and adopts it if it
     /// should have a record. Fails unless what the catalogue then says of the name can be believed.
     pub async fn look_for(&self, topology: &Topology, db: &DbName, shard: &Shard) -> Result<(), Refusal> {
         let catalogue = &self.catalogue;

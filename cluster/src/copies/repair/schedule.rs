@@ -1,8 +1,7 @@
-//! When copies are compared: after writes, when a node returns, and in a slow round of everything.
+//! When copies are compared: after writes, and when a node returns.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
-use std::sync::atomic::Ordering;
 use std::time::Duration;
 
 use sectional_core::{DbName, NodeId};
@@ -14,21 +13,29 @@ use super::heal::Repair;
 use crate::process::workers::{Worker, Workers};
 use crate::protocol::copy_state::Standing;
 use crate::protocol::repair::{Urgency, rest};
+use crate::record::catalogue::Trimmer;
 
 const TICK: Duration = Duration::from_millis(100);
 /// Databases that are compared at once.
 const AT_ONCE: usize = 2;
-/// The slow round pauses this long for each copy that it looks at, which bounds its cost however
-/// many copies there are.
-const ROUND_PACE: Duration = Duration::from_millis(50);
-const FIRST_ROUND_PACE: Duration = Duration::from_millis(10);
-const SETTLING_PACE: Duration = Duration::from_millis(250);
-const BETWEEN_ROUNDS: Duration = Duration::from_secs(4);
+const TRIM_EVERY: Duration = Duration::from_secs(1);
 
-pub(crate) fn start(repair: &Arc<Repair>, workers: &Workers) {
+/// `most` is how many databases stay loaded while nothing works on them.
+pub(crate) fn start(repair: &Arc<Repair>, most: usize, workers: &Workers) {
     workers.start("syncs", |worker| work_queue(repair.clone(), worker));
     workers.start("returning nodes", |worker| welcome_back(repair.clone(), worker));
-    workers.start("slow round", |worker| slow_rounds(repair.clone(), worker));
+    workers.start("unloading", |_| unload(repair.clone(), most));
+    super::rounds::start(repair, workers);
+}
+
+async fn unload(repair: Arc<Repair>, most: usize) {
+    let mut trimmer = Trimmer::new(&repair.catalogue, most);
+    loop {
+        sleep(TRIM_EVERY).await;
+        let gone = trimmer.trim().await;
+        repair.states.forget(&gone, most);
+        repair.memory.drop_all(&gone);
+    }
 }
 
 async fn work_queue(repair: Arc<Repair>, worker: Worker) {
@@ -71,12 +78,6 @@ async fn heal_and_rest(repair: Arc<Repair>, db: DbName, slot: tokio::sync::Owned
 }
 
 impl Repair {
-    fn returning_nodes(&self) -> Vec<NodeId> {
-        let topology = self.catalogue.nodes.topology();
-        let is_returning = |node: &&NodeId| matches!(topology.standing(node), Standing::Returning { .. });
-        topology.servers.keys().filter(is_returning).cloned().collect()
-    }
-
     pub async fn until_nodes_are_open(&self) {
         while !self.returning_nodes().is_empty() {
             sleep(TICK / 10).await;
@@ -105,40 +106,5 @@ async fn welcome_back(repair: Arc<Repair>, worker: Worker) {
         }
 
         let _ = timeout(TICK, changed.changed()).await;
-    }
-}
-
-/// Goes over every database again and again, to find what was never reported, such as writes made
-/// while no sidecar ran.
-async fn slow_rounds(repair: Arc<Repair>, worker: Worker) {
-    let (catalogue, mut pace) = (&repair.catalogue, FIRST_ROUND_PACE);
-    loop {
-        let is_settling = || !repair.returning_nodes().is_empty();
-        while !repair.catalogue.is_known()
-            || (pace == FIRST_ROUND_PACE && is_settling() && repair.started.elapsed() < BETWEEN_ROUNDS)
-        {
-            sleep(TICK).await;
-        }
-        worker.stepped(repair.survey().await);
-        // Every proxy makes the first round, since its own nginx may have written while its sidecar
-        // was down. Later rounds are the owner's, apart from the copies that this proxy has yet to check.
-        for db in catalogue.existing().into_iter().filter(|db| {
-            pace == FIRST_ROUND_PACE || catalogue.maps.is_owner() || repair.states.has_unchecked(db)
-        }) {
-            if !repair.schedule.lock().has(&db) {
-                repair.heal(&db).await;
-            }
-            if catalogue.maps.is_owner() {
-                let _ = (repair.retire_spares(&db).await, repair.forget_purges(&db).await);
-            }
-            let copies: usize =
-                catalogue.nodes.topology().layout(&db).shards.iter().map(|shard| shard.copies.len()).sum();
-            // A node that has just returned needs its CPU to catch up.
-            let pace = if is_settling() { SETTLING_PACE } else { pace };
-            sleep(pace * copies.min(200) as u32).await;
-        }
-        pace = ROUND_PACE;
-        repair.has_seen_all.store(true, Ordering::Relaxed);
-        sleep(BETWEEN_ROUNDS).await;
     }
 }

@@ -1,125 +1,32 @@
-//! Going through everything that is on the nodes, and comparing it with the catalogue.
+//! Welcoming a node back, and the chores of a round.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeSet;
 use std::sync::Arc;
+use std::time::Duration;
 
-use futures_util::future::join_all;
 use sectional_core::{DbName, NodeId, Refusal};
 use tokio::time::Instant;
 
-use super::aside;
 use super::check::Depth;
 use super::heal::Repair;
-use super::make::Removal;
 use crate::Fault;
-use crate::nodes::copy::Copy;
-use crate::nodes::couch::{Endpoint, Fence};
+use crate::nodes::couch::Fence;
 use crate::nodes::topology::Topology;
-use crate::protocol::copy_state::{Condition, Standing, State, Stray};
-use crate::protocol::cutover::may_hold;
+use crate::protocol::copy_state::{Standing, State};
 use crate::protocol::cutover::{Step, holds, steps};
 use crate::protocol::record::Life;
 use crate::protocol::repair::Urgency;
-use crate::record::catalogue::{View, cluster_of};
+use crate::record::catalogue::Need;
+use crate::record::catalogue::View;
 
-/// Databases that get their records in one change of the catalogue.
-const ADOPTED_AT_ONCE: usize = 20;
 /// With up to this many databases, a node that comes back has every copy compared at once.
 const FEW_DATABASES: usize = 30;
 
 impl Repair {
-    /// The databases on a node that are named like copies.
-    async fn list(&self, topology: &Topology, node: &NodeId) -> Result<Vec<Copy>, Fault> {
-        let (server, login) =
-            (topology.servers.get(node).ok_or_else(Fence::broken)?, &self.catalogue.nodes.login);
-        let root = Endpoint::root(server.clone(), login.clone());
-        let (names, asides) = (root.all_databases().await?, aside::prefix(topology));
-        self.checker.strays.edit(node, |found| found.asides.retain(|name, _| names.contains(name)));
-        for name in names.iter().filter(|name| name.starts_with(&asides)) {
-            // One that cannot be read now is looked at again in the next round.
-            let _ = self.checker.look_at_aside(node, name.clone(), &root.database(name)).await;
-        }
-        let others =
-            names.iter().filter_map(|name| cluster_of(name)).filter(|uuid| *uuid != topology.map.uuid);
-        self.checker.strays.edit(node, |found| found.clusters = others.map(String::from).collect());
-        let places = names.iter().filter_map(|name| self.catalogue.parse_copy_name(&topology.map, name));
-        Ok(places
-            .filter_map(|(db, range, suffix)| topology.named((&db, range, suffix), node, login))
-            .collect())
-    }
-
-    /// Gives a record to each database that has none, but has copies where the map expects them.
-    /// Returns whether it got through all of them.
-    async fn adopt_listed(&self, topology: &Topology, copies: impl Iterator<Item = &Copy>) -> bool {
-        let catalogue = &self.catalogue;
-        let is_unrecorded = |copy: &&Copy| {
-            catalogue.view(&copy.db).is_none()
-                && may_hold(&topology.map, &copy.db, &copy.node, copy.range)
-                && !self.checker.strays.is_another_clusters(&copy.node, &copy.name())
-        };
-        let mut unrecorded = BTreeSet::from_iter(copies.filter(is_unrecorded).map(|copy| copy.db.clone()));
-        unrecorded.extend(catalogue.indebted());
-        if unrecorded.is_empty() {
-            return true;
-        }
-        let traces = catalogue.traces().await;
-        for some in Vec::from_iter(unrecorded).chunks(ADOPTED_AT_ONCE) {
-            if catalogue.authority().is_err() || catalogue.adopt(some, &traces).await.is_err() {
-                return false;
-            }
-        }
-        true
-    }
-
-    /// Deletes a node's copies of deleted databases, and lists as strays the copies that no record
-    /// accounts for.
-    async fn sort_out(&self, topology: &Topology, node: &NodeId, listing: &[Copy]) {
-        let (catalogue, steps, mut strays) = (&self.catalogue, steps(&topology.map), BTreeMap::new());
-        let was_sure = catalogue.authority().is_ok();
-        for copy in listing.iter().filter(|copy| !self.states.is_changing(&copy.db)) {
-            let Some(view) = catalogue.view(&copy.db) else {
-                strays.insert(copy.name(), self.why_unrecorded(topology, copy).await);
-                continue;
-            };
-            let is_present = view.record.exists() && view.record.suffix == copy.suffix;
-            let why = if is_present && holds(topology.layout(&copy.db), node, copy.range) {
-                match self.states.checked(copy).map(|checked| checked.condition()) {
-                    Some(Condition::Stray(why)) => Some(why),
-                    _ => None,
-                }
-            } else if is_present
-                && steps.iter().any(|step| step.db == copy.db && step.involves(node, copy.range))
-            {
-                None
-            } else {
-                match self.checker.remove_obsolete(copy).await {
-                    // What cannot be deleted now is tried again in the next round.
-                    Ok(Removal::Gone) | Err(_) => None,
-                    Ok(Removal::Stray(why)) => Some(why),
-                    Ok(Removal::Ours) if view.record.spare.contains(&(node.clone(), copy.range)) => None,
-                    // A job may have made the copy since `topology` was read, so it is a stray only
-                    // if the map has not changed.
-                    Ok(Removal::Ours) => (catalogue.nodes.topology().map.version == topology.map.version)
-                        .then_some(Stray::NotInMap),
-                }
-            };
-            strays.extend(why.map(|why| (copy.name(), why)));
-        }
-        let is_sure = was_sure && catalogue.authority().is_ok();
-        let others = listing.iter().filter(|copy| strays.get(&copy.name()) == Some(&Stray::OtherCluster));
-        let others = others.map(|copy| copy.db.clone()).collect();
-        self.checker.strays.edit(node, |found| {
-            (found.copies, found.others_databases, found.is_sure) = (strays, others, is_sure)
-        });
-    }
-
-    async fn why_unrecorded(&self, topology: &Topology, copy: &Copy) -> Stray {
-        let cluster = copy.label().await.ok().flatten().and_then(|label| label.owner?.cluster);
-        if cluster.is_some_and(|uuid| uuid != topology.map.uuid) {
-            Stray::OtherCluster
-        } else {
-            Stray::Unrecorded
-        }
+    pub(super) fn returning_nodes(&self) -> Vec<NodeId> {
+        let topology = self.catalogue.nodes.topology();
+        let is_returning = |node: &&NodeId| matches!(topology.standing(node), Standing::Returning { .. });
+        topology.servers.keys().filter(is_returning).cloned().collect()
     }
 
     /// The databases that did not change while a node was away: their records are the same, and each copy on
@@ -143,22 +50,29 @@ impl Repair {
         let (catalogue, health) = (&self.catalogue, topology.health(node).ok_or_else(Fence::broken)?);
         let named = DbName::new(&catalogue.nodes.settings().users_db).ok();
         let users = named.filter(|db| topology.map.is_on_every_node(db)).unwrap_or(DbName::new("_users")?);
+        let _loaded = catalogue.load(&users, Need::Upkeep).await.map_err(Refusal::from)?;
         let users = topology.copy(&users, sectional_core::Range::ALL, node, &catalogue.nodes.login);
         let users = users.ok_or_else(Fence::broken)?;
         // This ends a suspension, so that a stall of the sidecar does not bring on the work that makes it stall again.
         catalogue.run_of(&users).await?;
         let (contact, Standing::Returning { lags }) = health.contacts.present() else { return Ok(()) };
-        let listing = self.list(topology, node).await?;
-        self.adopt_listed(topology, listing.iter()).await;
-        if lags {
-            // From here on each database is behind by itself, and not with its whole node. So it is read again as
-            // soon as it is mended.
-            let mut dbs = catalogue.existing();
+        if !catalogue.is_partial() {
+            self.look_over(node, Duration::ZERO).await?;
+        }
+        // From here on each database is behind by itself, and not with its whole node. So it is read again as
+        // soon as it is mended.
+        let mut dbs = catalogue.existing();
+        if lags && catalogue.is_partial() {
+            self.states.doubt(node);
+        } else if lags {
             dbs.retain(|db| topology.layout(db).uses(node));
             let idle = self.idle_among(topology, node, &dbs).await;
             dbs.iter().filter(|db| !idle.contains(*db)).for_each(|db| self.states.mark(db, node));
+            // Some may have been unloaded meanwhile.
+            if catalogue.is_partial() {
+                self.states.doubt(node);
+            }
         }
-        self.sort_out(topology, node, &listing).await;
         // The node logs clients in by its own `_users`, which may still have an old password.
         let is_checked = self.checker.check(&users, Depth::Any).await.is_ok();
         if is_checked && self.states.state(&users) != State::Returning {
@@ -168,18 +82,9 @@ impl Repair {
         Ok(())
     }
 
-    /// Lists the databases of all nodes that are up, to find copies that are unrecorded, obsolete or stray.
-    pub(super) async fn survey(&self) -> Result<(), Refusal> {
-        let (catalogue, topology) = (&self.catalogue, self.catalogue.nodes.topology());
-        let lists = join_all(topology.servers.keys().map(|node| self.list(&topology, node))).await;
-        let listed = Vec::from_iter(lists.iter().flatten().flatten());
-        let has_adopted_all =
-            self.adopt_listed(&topology, listed.into_iter()).await && lists.iter().all(Result::is_ok);
-        for (node, listing) in topology.servers.keys().zip(&lists) {
-            if let Ok(listing) = listing {
-                self.sort_out(&topology, node, listing).await;
-            }
-        }
+    /// Forgets the copies that are no longer wanted, and has those looked at that are ahead of their records.
+    pub(super) fn tidy(&self) {
+        let catalogue = &self.catalogue;
         let is_wanted = |db: &DbName, range| {
             let now = catalogue.nodes.topology();
             let is_in_step = |step: &Step| step.db == *db;
@@ -190,18 +95,6 @@ impl Repair {
         self.memory.keep(|db, range| existing.contains(db) && is_wanted(db, range));
         let ahead = self.checker.ahead.lock().clone();
         ahead.iter().for_each(|db| self.touch(db, Urgency::Now));
-        let strays = self.checker.strays.all(&topology).into_values().flat_map(|found| found.copies);
-        let are_accounted_for = strays
-            .filter(|(_, why)| *why == Stray::Unrecorded)
-            .filter_map(|(name, _)| topology.map.parse_copy_name(&name))
-            .all(|(db, range, _)| topology.layout(&db).shard(range).is_none());
-        if has_adopted_all && !catalogue.is_surveyed() && are_accounted_for {
-            let mut turn = catalogue.begin().await?;
-            turn.put_survey();
-            turn.commit().await?;
-            turn.end().await;
-        }
-        Ok(())
     }
 
     /// Lets a record forget its old purges, if every copy has had them by now.

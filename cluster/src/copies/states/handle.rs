@@ -10,6 +10,7 @@ use tokio::sync::{Notify, watch};
 use tokio::time::{Instant, sleep_until, timeout};
 
 use super::behind::Behind;
+use super::doubts::{Doubt, Doubts};
 use crate::Fault;
 use crate::nodes::copy::Copy;
 use crate::nodes::couch::{Contact, Health, Token};
@@ -77,6 +78,7 @@ struct Records {
     checks: BTreeMap<DbName, BTreeMap<Range, BTreeMap<NodeId, Checked>>>,
     marks: BTreeMap<DbName, BTreeMap<NodeId, Mark>>,
     misses: u64,
+    doubts: Doubts,
 }
 
 impl Records {
@@ -215,6 +217,62 @@ impl CopyStates {
         self.forget_passed_over();
     }
 
+    /// Drops what is known of databases that are no longer loaded. Beyond `most` marks, those of nodes that are away go
+    /// too, since the doubt that such a node returns with covers them.
+    pub fn forget(&self, dbs: &[DbName], most: usize) {
+        let topology = self.catalogue.nodes.topology();
+        for db in dbs {
+            let mut records = self.records.write();
+            records.checks.remove(db);
+            if records.marks.len() > most
+                && let Some(nodes) = records.marks.get_mut(db)
+            {
+                nodes.retain(|node, _| topology.standing(node) != Standing::Down);
+                if nodes.is_empty() {
+                    records.marks.remove(db);
+                }
+            }
+            drop(records);
+            self.note_news(db);
+        }
+    }
+
+    /// Notes that a node which is returning may have missed a write to any database.
+    pub fn doubt(&self, node: &NodeId) {
+        self.records.write().doubts.insert(node.clone(), Doubt::from_now());
+    }
+
+    pub fn doubts(&self) -> Doubts {
+        self.records.read().doubts.clone()
+    }
+
+    /// Marks a loaded database's copies on the nodes that are in doubt, unless that has been done. Says whether it did.
+    pub fn turn_doubts_into_marks(&self, db: &DbName) -> bool {
+        let (now, topology) = (Instant::now(), self.catalogue.nodes.topology());
+        let Some(view) = self.catalogue.view(db) else { return false };
+        let mut doubts = self.doubts();
+        doubts.retain(|node, doubt| {
+            doubt.covers(&view) && view.record.exists() && topology.layout(db).uses(node)
+        });
+        doubts.keys().for_each(|node| self.mark(db, node));
+        *view.marked_through.lock() = Some(now);
+        !doubts.is_empty()
+    }
+
+    /// Counts databases that the long round has dealt with.
+    pub fn note_compared(&self, count: usize) {
+        self.records.write().doubts.values_mut().for_each(|doubt| doubt.compared += count);
+    }
+
+    /// Ends the doubt that began at `since`, once every database has been given its marks.
+    pub fn end_doubt(&self, node: &NodeId, since: Instant) {
+        let mut records = self.records.write();
+        records.doubts.retain(|other, doubt| (other, doubt.since) != (node, since));
+        let checked = Vec::from_iter(records.checks.keys().cloned());
+        drop(records);
+        checked.iter().for_each(|db| self.note_news(db));
+    }
+
     /// The state of the copy at a place, under the name that `view` gives it.
     pub fn state_at(&self, view: &View, place @ (db, _, node): Place, health: Option<&Health>) -> State {
         let Some(health) = health else { return State::Down };
@@ -225,7 +283,8 @@ impl CopyStates {
             standing,
             life: view.record.life,
             checked: checked.filter(|checked| checked.suffix == view.record.suffix).map(Checked::condition),
-            has_missed: records.marks.get(db).is_some_and(|nodes| nodes.contains_key(node)),
+            has_missed: records.marks.get(db).is_some_and(|nodes| nodes.contains_key(node))
+                || records.doubts.get(node).is_some_and(|doubt| doubt.covers(view)),
         })
     }
 

@@ -109,7 +109,9 @@ impl Publisher {
             )
         };
         // The nodes are read before the marks, since a returning node gets its marks before it stops lagging.
-        let behind = Behind::new(those(|health| health.standing().lags()), self.states.all_marks());
+        let mut lagging = those(|health| health.standing().lags());
+        lagging.extend(self.states.doubts().into_keys());
+        let behind = Behind::new(lagging, self.states.all_marks());
         let state = StateFile {
             has_etcd: catalogue.maps.is_shared(),
             busy: those(Health::is_busy),
@@ -136,7 +138,7 @@ impl Publisher {
                 unfit.extend((state != State::Current).then(|| node.clone()));
                 // A copy that nobody asks for is checked in the slow round.
                 needs_repair |= matches!(state, State::Unproven | State::Unfit(_))
-                    || (state == State::Unchecked && is_asked);
+                    || (matches!(state, State::Unchecked | State::Missed) && is_asked);
             }
         }
         if needs_repair && !states.is_changing(db) {

@@ -19,6 +19,7 @@ use crate::nodes::couch::Fence;
 use crate::protocol::copy_state::Rank;
 use crate::protocol::cutover::steps;
 use crate::protocol::record::{Record, stored_setting};
+use crate::record::catalogue::Need;
 use crate::record::catalogue::{Turn, View};
 
 /// How long a client waits for one copy to take a change. A slower one is barred until it has.
@@ -101,6 +102,7 @@ impl Lifecycle {
 
     /// The record of a database that exists, if this proxy may change it.
     pub(super) async fn require_live(&self, db: &DbName) -> Result<Arc<View>, Refusal> {
+        let _loaded = self.catalogue.load(db, Need::Client).await?;
         let (catalogue, topology) = (&self.catalogue, self.catalogue.nodes.topology());
         let view = self.checker.require_record(&topology, db, &topology.layout(db).shards[0]).await?;
         catalogue.until_map_is_newest().await;

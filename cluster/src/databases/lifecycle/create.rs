@@ -17,6 +17,7 @@ use crate::process::workers::Workers;
 use crate::protocol::copy_state::{Condition, Found};
 use crate::protocol::job::forget_database;
 use crate::protocol::record::{Life, Record};
+use crate::record::catalogue::Need;
 use crate::record::catalogue::View;
 use crate::{Fault, Position};
 
@@ -34,6 +35,7 @@ impl Lifecycle {
     pub async fn create(&self, db: &DbName, wish: &Wish) -> Result<Done, Refusal> {
         let catalogue = &self.catalogue;
         catalogue.require_access()?;
+        let _loaded = catalogue.load(db, Need::Client).await?;
         let changing = self.states.begin_change(db);
         let settings = catalogue.nodes.settings();
         let is_for_users = settings.users_db == db.as_str();

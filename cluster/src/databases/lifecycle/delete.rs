@@ -9,6 +9,7 @@ use tokio::time::timeout;
 use super::change::COPY_WITHIN;
 use super::handle::{AT_ONCE, Done, Lifecycle, Reached};
 use crate::nodes::copy::Copy;
+use crate::record::catalogue::Need;
 use crate::record::catalogue::Turn;
 
 use crate::copies::repair::Removal;
@@ -20,6 +21,7 @@ impl Lifecycle {
     /// Deletes a database. The caller has made sure that its client is a server admin.
     pub async fn delete(&self, db: &DbName) -> Result<Done, Refusal> {
         self.catalogue.require_access()?;
+        let _loaded = self.catalogue.load(db, Need::Client).await?;
         let _changing = self.states.begin_change(db);
         if self.catalogue.view(db).is_none() {
             let topology = self.catalogue.nodes.topology();
@@ -82,6 +84,7 @@ impl Lifecycle {
     /// Takes the databases out of the map whose deletions have since reached a majority.
     pub(super) async fn forget_lingering(&self) -> Result<(), Refusal> {
         let lingering = self.lingering.lock().clone();
+        let _loaded = self.catalogue.load_all(&lingering, Need::Upkeep).await?;
         for db in lingering.iter().filter(|db| self.catalogue.is_durable(db)) {
             let mut turn = self.catalogue.begin().await?;
             if self.catalogue.is_durable(db) {
@@ -95,6 +98,7 @@ impl Lifecycle {
 
     /// Takes a database out of the map and its jobs if it does not exist. Returns the new version.
     pub(crate) async fn forget(&self, turn: &mut Turn, db: &DbName) -> Result<Option<u64>, Refusal> {
+        let _loaded = self.catalogue.load(db, Need::Upkeep).await?;
         let map = &self.catalogue.nodes.topology().map;
         let is_in_map = map.databases.contains_key(db)
             || map.on_every_node.contains(db)

@@ -110,7 +110,8 @@ impl Wish {
             layout = placement::spread(&staying(map), q, n, self.within, hash(db) as usize)?;
         }
         layout.partitioned = self.partitioned;
-        if layout != map.default {
+        // A job that replaces the default layout may have looked for its databases already.
+        if layout != map.default || map.upcoming.is_some() {
             map.databases.insert(db.clone(), layout);
         }
         Ok(())

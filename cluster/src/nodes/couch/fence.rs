@@ -21,6 +21,11 @@ impl Token {
         self.0.store(true, Ordering::SeqCst);
     }
 
+    /// Whether some fence or check was made from it, and is still there.
+    pub fn is_shared(&self) -> bool {
+        Arc::strong_count(&self.0) > 1
+    }
+
     pub fn is_revoked(&self) -> bool {
         self.0.load(Ordering::SeqCst)
     }

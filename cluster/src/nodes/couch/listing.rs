@@ -15,6 +15,9 @@ use crate::nodes::json;
 /// The limit that stands for all rows. CouchDB 3.3 takes the next higher number for no limit at all.
 pub const ALL_ROWS: u64 = (1 << 28) - 1;
 
+/// The names of databases in one page.
+const NAMES: u64 = 500;
+
 /// Where the next page of a listing begins, and how long it may be.
 struct Pager {
     at: Endpoint,
@@ -85,6 +88,21 @@ impl Listing {
     }
 }
 
+/// The names of a server's databases, a page at a time.
+pub(crate) struct DatabasePages(Option<Pager>);
+
+impl DatabasePages {
+    pub async fn next(&mut self) -> Result<Option<Vec<String>>, Fault> {
+        let Some(pager) = &mut self.0 else { return Ok(None) };
+        let page: Vec<String> =
+            serde_json::from_slice(&pager.open().await?.read().await?.body).map_err(Fault::garbage)?;
+        if !page.last().is_some_and(|last| pager.turn(page.len() as u64, last)) {
+            self.0 = None;
+        }
+        Ok(Some(page))
+    }
+}
+
 impl Endpoint {
     /// Begins a listing at the id `start`. `route` may have a query, without a start or a limit.
     pub async fn listing(&self, route: &str, start: Option<&str>) -> Result<Listing, Fault> {
@@ -99,17 +117,18 @@ impl Endpoint {
         self.listing(&route, Some("_design/")).await
     }
 
+    pub(crate) fn database_pages(&self) -> DatabasePages {
+        let pager = Pager::new(self, "/_all_dbs", None);
+        DatabasePages(Some(Pager { limit: pager.limit.map(|_| NAMES), ..pager }))
+    }
+
     /// The names of all databases on this server.
     pub async fn all_databases(&self) -> Result<BTreeSet<String>, Fault> {
-        let (mut pager, mut names) = (Pager::new(self, "/_all_dbs", None), BTreeSet::new());
-        loop {
-            let page: Vec<String> =
-                serde_json::from_slice(&pager.open().await?.read().await?.body).map_err(Fault::garbage)?;
-            let goes_on = page.last().is_some_and(|last| pager.turn(page.len() as u64, last));
+        let (mut pages, mut names) =
+            (DatabasePages(Some(Pager::new(self, "/_all_dbs", None))), BTreeSet::new());
+        while let Some(page) = pages.next().await? {
             names.extend(page);
-            if !goes_on {
-                return Ok(names);
-            }
         }
+        Ok(names)
     }
 }

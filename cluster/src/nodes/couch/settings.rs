@@ -109,6 +109,8 @@ pub struct NodeSettings {
     pub id_length: u64,
     /// `max_db_number_for_dbs_info_req`: the most databases in one `_dbs_info`. The default is 100.
     pub dbs_info_keys: u64,
+    /// `max_dbs_open`: the most databases that the node keeps open. The default is 500.
+    pub open_databases: u64,
     /// The most documents in one purge.
     pub purge_documents: u64,
     /// The most revisions in one purge.
@@ -226,6 +228,7 @@ impl NodeSettings {
             document_size: number("couchdb", "max_document_size", 8_000_000),
             id_length: number("couchdb", "max_document_id_length", u64::MAX),
             dbs_info_keys: number("chttpd", "max_db_number_for_dbs_info_req", 100),
+            open_databases: number("couchdb", "max_dbs_open", 500),
             purge_documents: number("purge", "max_document_id_number", 100).clamp(1, 100),
             purge_revisions: number("purge", "max_revisions_number", 1000).clamp(1, 1000),
             changes_timeout: millis("chttpd", "changes_timeout", 60_000),

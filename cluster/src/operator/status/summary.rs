@@ -9,6 +9,7 @@ use sectional_core::{DbName, NodeId};
 use serde::{Deserialize, Serialize};
 use tokio::time::Instant;
 
+use super::load;
 use super::{DbStatus, NodeStatus, SetAside, WorkerStatus, db_status, listed, node_statuses, problems};
 use crate::copies::repair::Repair;
 use crate::databases::lifecycle::Lifecycle;
@@ -26,7 +27,7 @@ const MOST_TROUBLES: usize = 20;
 pub struct Summary {
     /// Whether every node is up, no copy is known to lack anything, and there is no problem.
     pub healthy: bool,
-    /// Whether the nodes were asked about every copy. Otherwise the summary is what the sidecar remembers.
+    /// Whether the nodes were asked about every copy of the `measured` databases. Otherwise the summary is what the sidecar remembers.
     pub compared: bool,
     /// The version of the map that this proxy routes by.
     pub map_version: u64,
@@ -36,8 +37,12 @@ pub struct Summary {
     pub proxies: usize,
     /// Every node of the map, by name.
     pub nodes: Vec<NodeSummary>,
-    /// How many databases there are.
+    /// How many databases there are. Of a catalogue that is too large for the sidecar's memory, it is the last count, and 0
+    /// until the first.
     pub databases: usize,
+    /// How many databases `documents` and `bytes` cover: all, or of such a catalogue those that are in use.
+    #[serde(default)]
+    pub measured: usize,
     /// The number of documents, with each shard counted once. This and `bytes` are as they were when each
     /// copy was last looked at.
     pub documents: u64,
@@ -47,7 +52,7 @@ pub struct Summary {
     pub troubled: usize,
     /// At most 20 troubles, the gravest first.
     pub troubles: Vec<Trouble>,
-    /// How many databases have not been compared since the sidecar started.
+    /// How many databases have yet to be compared, since the sidecar started or a node came back.
     pub unseen: usize,
     /// How many databases wait for a sync, most of them only to bring its checkpoints up to date.
     pub backlog: usize,
@@ -165,8 +170,25 @@ pub(crate) async fn summarize(
     let since = Instant::now().checked_sub(max_age).unwrap_or_else(Instant::now);
     let (catalogue, topology) = (&repair.catalogue, repair.catalogue.nodes.topology());
     let (mut problems, proxies) = tokio::join!(problems(repair, &topology), catalogue.maps.live_ids());
-    let mut dbs = Vec::from_iter(listed(lifecycle, catalogue, &mut problems).await);
-    dbs.retain(|db| db.as_str() != DbName::NODE_LOG);
+    let mut dbs = listed(lifecycle, catalogue, (0, "", FEW_COPIES + 1), &mut problems).await;
+    let is_large = catalogue.is_partial() && dbs.len() > FEW_COPIES;
+    if is_large {
+        dbs = catalogue.existing().into_iter().filter(|db| catalogue.is_in_use(db)).collect();
+        dbs.extend(repair.states.all_marks().into_keys());
+        let lost =
+            topology.map.usual_shards().find(|(_, nodes)| !nodes.iter().any(|node| topology.is_up(node)));
+        problems.extend(lost.map(|(_, nodes)| {
+            format!(
+                "Some databases have copies only on {}, of which none is up.",
+                Vec::from_iter(nodes.iter().map(NodeId::as_str)).join(", ")
+            )
+        }));
+    }
+    let mut dbs = Vec::from_iter(dbs);
+    let _loaded = load(catalogue, &mut dbs, &mut problems).await;
+    dbs.retain(|db| {
+        db.as_str() != DbName::NODE_LOG && catalogue.view(db).is_none_or(|view| view.record.exists())
+    });
     let mut troubles =
         BTreeMap::from_iter(dbs.iter().map(|db| (db.clone(), remembered(repair, &topology, db))));
     for db in repair.waiting() {
@@ -184,8 +206,9 @@ pub(crate) async fn summarize(
     }
     troubles.retain(|_, known| !known.is_empty());
     let shards = |db: &DbName| &topology.layout(db).shards;
-    let compared =
-        compares || dbs.iter().flat_map(shards).map(|shard| shard.copies.len()).sum::<usize>() <= FEW_COPIES;
+    let compared = compares
+        || (!is_large
+            && dbs.iter().flat_map(shards).map(|shard| shard.copies.len()).sum::<usize>() <= FEW_COPIES);
     if compared {
         compare(repair, &topology, &dbs, since, &mut troubles).await;
     }
@@ -218,6 +241,16 @@ pub(crate) async fn summarize(
         }
         unseen += usize::from(!is_seen && !compared && !repair.has_seen_all.load(Ordering::Relaxed));
     }
+    let mut databases = dbs.len();
+    if is_large {
+        let census = catalogue.census().unwrap_or_default();
+        for (name, node) in &mut nodes {
+            (node.databases, node.copies) = census.nodes.get(name).copied().unwrap_or_default();
+        }
+        databases = census.databases;
+        let compared = repair.states.doubts().values().map(|doubt| doubt.compared).min();
+        unseen = compared.map_or(unseen, |compared| databases.saturating_sub(compared).max(1));
+    }
     for name in troubles.values().flatten().filter_map(|trouble| trouble.node.as_ref()) {
         nodes.get_mut(name).into_iter().for_each(|node| node.behind += 1);
     }
@@ -240,7 +273,8 @@ pub(crate) async fn summarize(
         map_version: topology.map.version,
         problems,
         proxies: proxies.len(),
-        databases: dbs.len(),
+        databases,
+        measured: dbs.len(),
         documents,
         bytes: nodes.values().map(|node| node.bytes).sum(),
         nodes: nodes.into_values().collect(),

@@ -131,7 +131,7 @@ impl Catalogue {
         survey
     }
 
-    /// Gives each of these databases that has no record one that is derived from its copies and the ledger.
+    /// Gives each of these loaded names that has no record one that is derived from its copies and the ledger.
     pub async fn adopt(self: &Arc<Self>, dbs: &[DbName], traces: &Traces) -> Result<(), Refusal> {
         let mut found = Vec::new();
         for db in dbs {

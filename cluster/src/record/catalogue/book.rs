@@ -1,26 +1,35 @@
 //! One node's copy of the catalogue: reading what is new in it, and giving it what it lacks.
 
+mod milestone;
+mod rows;
+
 use std::collections::BTreeMap;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
 
 use hyper::HeaderMap;
 use parking_lot::{Mutex, RwLock};
+use sectional_core::DbName;
 use sectional_core::{NodeId, Refusal};
 use serde_json::{Value, json};
 use tokio::time::{Instant, timeout};
 
 use super::config::Wanted;
 use super::entry::{Entry, Order, database_name};
+use super::entry::{purge_keys, purged_database, record_key, user_key};
 use super::identity::{self, AdmitError};
 use super::mirror::Mirror;
 use crate::nodes::couch::{Contact, Endpoint, Fence, Health, Server};
 use crate::nodes::generations::Writes;
 use crate::nodes::json;
 use crate::nodes::topology::Topology;
-use crate::record::upgrade::Debt;
+use crate::protocol::record::Ticket;
 use crate::replicator::seq_param;
 use crate::{Fault, Position};
+
+pub(super) use milestone::Milestone;
+pub(super) use rows::{Row, page};
 
 const DEADLINE: Duration = Duration::from_secs(60);
 const CALL_TIMEOUT: Duration = Duration::from_secs(10);
@@ -41,6 +50,9 @@ pub(crate) struct Run {
     pub writes: u64,
 }
 
+/// An entry for a node, and the revision that it replaces there.
+type Offer = (Arc<Entry>, Option<String>);
+
 #[derive(Default)]
 struct Page {
     run: Option<Run>,
@@ -48,8 +60,11 @@ struct Page {
     boot_read_at: Option<Instant>,
     /// The database's `instance_start_time` and `update_seq` when it was last read.
     read_to: Option<(Value, Value)>,
-    /// The order and the revision of each entry that the node has.
+    /// The order and the revision of what the node has, under the keys of the mirror's entries.
     held: BTreeMap<String, (Order, String)>,
+
+    /// The ticket up to which the node has every change.
+    through: Ticket,
     /// The mirror's generation when the node last lacked nothing.
     full_at: Option<u64>,
     /// When the last reading began, and how it ended.
@@ -60,7 +75,9 @@ pub(super) struct Book {
     pub node: NodeId,
     pub server: Arc<Server>,
     /// The catalogue's database on the node, with the sidecar's login.
-    at: Endpoint,
+    pub at: Endpoint,
+    /// The ticket of the node's milestone, as last seen.
+    pub milestone: AtomicU64,
     mirror: Arc<RwLock<Mirror>>,
     /// Lets one reading or writing of this book run at a time.
     busy: tokio::sync::Mutex<()>,
@@ -83,6 +100,7 @@ impl Book {
             at: Endpoint::root(server.clone(), login.clone()).database(&database_name(uuid)),
             server,
             mirror,
+            milestone: AtomicU64::new(0),
             busy: Default::default(),
             filling: Default::default(),
             page: Mutex::default(),
@@ -109,7 +127,21 @@ impl Book {
 
     pub fn lacks_something(&self) -> bool {
         let generation = self.mirror.read().generation;
-        self.run().is_some() && self.page.lock().full_at != Some(generation)
+        self.is_whole() && self.page.lock().full_at != Some(generation)
+    }
+
+    /// Forgets what the node has of names that have left the mirror.
+    pub fn forget_names(&self, names: &[DbName]) {
+        for db in names {
+            let purges =
+                Vec::from_iter(self.page.lock().held.range(purge_keys(db)).map(|(key, _)| key.clone()));
+            self.forget_keys(&[purges, vec![record_key(db), user_key(db)]].concat());
+        }
+    }
+
+    pub fn forget_keys(&self, keys: &[String]) {
+        let page = &mut *self.page.lock();
+        keys.iter().for_each(|key| _ = page.held.remove(key));
     }
 
     /// Gives the node the entries that it lacks, after any reading that is in flight. A failure is
@@ -175,7 +207,7 @@ impl Book {
         // A node that was away may still let in an admin who has been removed, so it gets the recorded
         // settings before it serves.
         let wanted = Wanted::of(&self.mirror.read(), Some(&self.node));
-        if self.mirror.read().was_complete && !wanted.is_empty() {
+        if self.mirror.read().complete_at.is_some() && !wanted.is_empty() {
             wanted.apply(&Endpoint { path: String::new(), ..at.clone() }).await?;
         }
         self.page.lock().run = Some(Run { contact, boot, writes });
@@ -229,6 +261,7 @@ impl Book {
         };
         let now = (now.0, now.1.ok_or_else(|| Fault::garbage("a database's info has no update_seq"))?);
         let number = |seq| Position::of(seq).number();
+        let shortcut = if before.is_none() { self.find_shortcut(at, &now.1).await? } else { None };
         let since = match &before {
             Some(before) if *before == now => return Ok(()),
             Some((_, seq)) if number(seq) > number(&now.1) => return Err(self.went_back()),
@@ -236,39 +269,63 @@ impl Book {
                 return Err(self.went_back());
             }
             Some((_, seq)) => seq_param(seq),
-            None => "0".into(),
+            None => shortcut.as_ref().map_or("0".into(), |shortcut| seq_param(&shortcut.seq)),
         };
         let mut rows = at
             .get(&format!("/_changes?include_docs=true&since={since}"))
             .timeout(CALL_TIMEOUT)
             .rows()
             .await?;
-        let (mut entries, mut debts) = (Vec::new(), Vec::new());
+        let (skipped, mut read) =
+            shortcut.map_or((None, Vec::new()), |shortcut| (Some(shortcut.ticket), shortcut.rows));
         while rows.advance().await? {
-            let key = json::text_field(rows.row(), "id").unwrap_or_default().into_owned();
-            let doc = json::field(rows.row(), "doc").unwrap_or_default();
-            let rev = json::text_field(doc, "_rev").unwrap_or_default().into_owned();
-            debts.extend(
-                key.starts_with("db:").then(|| Debt::parse(doc)).flatten().map(|debt| (key.clone(), debt)),
-            );
-            entries.push((key, rev, Entry::parse(doc)?.map(Arc::new)));
+            let row = Row::parse(rows.row())?;
+            if row.entry.as_ref().is_none_or(|entry| self.mirror.read().wants(entry)) {
+                read.push(row);
+            }
         }
-        // The entries enter the mirror under one lock, since a reader that sees the highest ticket
-        // assumes that every earlier entry is there.
+        let mut is_taken = false;
+        self.take_rows(read, |mirror, page| {
+            // Another node may have made the mirror complete meanwhile, at an earlier ticket.
+            is_taken = skipped.is_none_or(|ticket| mirror.may_skip_to(ticket));
+            if !is_taken {
+                return false;
+            }
+            if let Some(ticket) = skipped.filter(|_| mirror.complete_at.is_none()) {
+                mirror.skip_to(ticket);
+            }
+            if before.is_none() {
+                page.through = self.milestone.load(Ordering::Relaxed);
+            }
+            page.read_to = Some(now);
+            true
+        });
+        if is_taken { Ok(()) } else { Err(Fault::Unreachable("its catalogue must be read again".into())) }
+    }
+
+    /// Notes what the node has, and gives that to the mirror, if `prepare` says so. All enters under one lock, since a
+    /// reader that sees the highest ticket assumes that every earlier entry is there.
+    fn take_rows(&self, rows: Vec<Row>, prepare: impl FnOnce(&mut Mirror, &mut Page) -> bool) {
         let (mut mirror, mut page) = (self.mirror.write(), self.page.lock());
-        for (key, rev, entry) in entries {
-            let Some(entry) = entry else {
-                page.held.remove(&key);
-                continue;
-            };
-            page.held.insert(key, (entry.order(), rev));
-            mirror.absorb(entry);
+        if !prepare(&mut mirror, &mut page) {
+            return;
         }
-        for (key, debt) in debts {
-            mirror.ledger.merge(key, debt);
+        for Row { key, rev, entry, debt } in rows {
+            debt.into_iter().for_each(|debt| mirror.ledger.merge(key.clone(), debt));
+            match entry {
+                Some(entry) if !mirror.wants(&entry) => {}
+                Some(entry) => {
+                    if page.held.get(&key).is_none_or(|(order, _)| *order <= entry.order()) {
+                        page.held.insert(key.clone(), (entry.order(), rev));
+                    }
+                    mirror.absorb(entry);
+                    // A purge that the mirror has forgotten is to be deleted.
+                    page.full_at.take_if(|_| !mirror.entries.contains_key(&key));
+                }
+                None if page.held.remove(&key).is_some() => page.full_at = None,
+                None => {}
+            }
         }
-        (page.read_to, page.full_at) = (Some(now), None);
-        Ok(())
     }
 
     /// Ends the contact with a node whose catalogue was deleted or restored while the node stayed up.
@@ -280,108 +337,133 @@ impl Book {
     }
 
     /// Gives the node all that the mirror has, and then `extra`. Fails if the node has a newer entry
-    /// under the key of one in `extra`.
+    /// under the key of one in `extra`, or is not whole.
     pub async fn write(&self, extra: &[Arc<Entry>]) -> Result<(), Fault> {
         let _busy = self.busy.lock().await;
         let run = self.run().ok_or_else(Fence::broken)?;
+        if !self.is_whole() {
+            return Err(Fault::Unreachable("the node has yet to be given the catalogue".into()));
+        }
+        let complete_at = self.mirror.read().complete_at;
         let writing = async {
-            for _ in 0..4 {
-                if self.write_once(&self.at, extra).await? {
-                    let is_stored = extra.iter().all(|entry| self.has(entry));
-                    return if is_stored {
-                        Ok(())
-                    } else {
-                        Err(Refusal::unavailable("Another proxy made a later change.").into())
-                    };
-                }
-                self.read_changes(&self.at).await?;
+            self.give(extra).await?;
+            if !extra.iter().all(|entry| self.has(entry)) {
+                return Err(Refusal::unavailable("Another proxy made a later change.").into());
             }
-            Err(Fault::Timeout)
+            let page = &mut *self.page.lock();
+            page.through = page.through.max(complete_at.unwrap_or(0));
+            Ok(())
         };
         let fenced = Fence::default().during(&self.server, run.contact).around(writing);
         timeout(DEADLINE, fenced).await.unwrap_or(Err(Fault::Timeout))
     }
 
-    /// Stores the entries that the node lacks, and deletes the purges that the mirror has forgotten.
-    /// Returns `false` if the node rejected an entry, as it does when another writer got there first.
-    async fn write_once(&self, at: &Endpoint, extra: &[Arc<Entry>]) -> Result<bool, Fault> {
-        let (generation, mut lacking, surplus) = {
-            let (mirror, page) = (self.mirror.read(), self.page.lock());
-            let lacks = |key: &String, entry: &Entry| {
-                page.held.get(key).is_none_or(|(order, _)| *order < entry.order())
+    /// Stores what the node lacks of the mirror and `extra`, and deletes the purges that the mirror has forgotten.
+    async fn give(&self, extra: &[Arc<Entry>]) -> Result<(), Fault> {
+        for tries in 0..4 {
+            let (generation, mut lacking) = self.lacking(extra);
+            // Of a name that was not loaded from this node, it may have any entry.
+            let floor = self.mirror.read().floor;
+            let is_unread = |(entry, rev): &&Offer| {
+                floor.is_some() && (tries > 0 || (rev.is_none() && Some(entry.ticket) <= floor))
             };
-            let mut lacking: BTreeMap<String, Arc<Entry>> = BTreeMap::new();
-            lacking.extend(
-                mirror
-                    .entries
-                    .iter()
-                    .filter(|(key, entry)| lacks(key, entry))
-                    .map(|(key, entry)| (key.clone(), entry.clone())),
-            );
-            lacking.extend(
-                extra
-                    .iter()
-                    .map(|entry| (entry.key(), entry.clone()))
-                    .filter(|(key, entry)| lacks(key, entry)),
-            );
-            let is_surplus =
-                |key: &String, order: &Order| order.1 <= mirror.seen && !mirror.entries.contains_key(key);
-            let surplus = page
-                .held
-                .iter()
-                .filter(|(key, (order, _))| key.starts_with("purge:") && is_surplus(key, order));
-            let surplus: Vec<_> = surplus
-                .take(1000)
-                .map(|(key, (_, rev))| json!({ "_id": key, "_rev": rev, "_deleted": true }))
-                .collect();
-            (mirror.generation, Vec::from_iter(lacking.into_values()), surplus)
-        };
-        lacking.sort_by_key(|entry| entry.turn());
-        // The newest entry goes last, in a batch of its own: a node that has it is taken to have all
-        // the others.
-        let (mut batch, mut bytes) = (Vec::new(), 0);
-        for (index, entry) in lacking.iter().enumerate() {
-            let mut doc = json!(**entry);
-            doc["_id"] = entry.key().into();
-            self.page
-                .lock()
-                .held
-                .get(&entry.key())
-                .into_iter()
-                .for_each(|(_, rev)| doc["_rev"] = rev.as_str().into());
-            let doc = doc.to_string();
-            bytes += doc.len();
-            batch.push((entry, doc));
-            if bytes >= BATCH_BYTES || index + 2 >= lacking.len() {
-                bytes = 0;
-                if !self.store(at, std::mem::take(&mut batch)).await? {
-                    return Ok(false);
-                }
+            let unread = Vec::from_iter(lacking.iter().filter(is_unread).map(|(entry, _)| entry.key()));
+            if !unread.is_empty() {
+                let rows = rows::by_keys(&self.at, &unread).await?;
+                self.read_changes(&self.at).await?;
+                let there =
+                    |row: &Row| Some((row.key.clone(), (row.entry.as_ref()?.order(), row.rev.clone())));
+                let there = BTreeMap::from_iter(rows.iter().filter_map(there));
+                self.take_rows(rows, |_, _| true);
+                lacking.retain_mut(|(entry, rev)| {
+                    let Some((order, found)) = there.get(&entry.key()) else { return true };
+                    *rev = Some(found.clone());
+                    *order < entry.order()
+                });
             }
+            let revs = self.store(&self.at, &lacking).await?;
+            let stored = lacking
+                .iter()
+                .zip(&revs)
+                .filter_map(|((entry, _), rev)| Some((entry.key(), (entry.order(), rev.clone()?))));
+            self.page.lock().held.extend(stored);
+            if !revs.contains(&None) {
+                self.delete_forgotten_purges().await?;
+                self.page.lock().full_at = Some(generation);
+                return Ok(());
+            }
+            self.read_changes(&self.at).await?;
         }
-        if !surplus.is_empty() {
-            at.post("/_bulk_docs", json!({ "docs": surplus }).to_string(), Writes::AnyDocuments)
-                .timeout(CALL_TIMEOUT)
-                .bytes()
-                .await?;
-            self.read_changes(at).await?;
-        }
-        self.page.lock().full_at = Some(generation);
-        Ok(true)
+        Err(Fault::Timeout)
     }
 
-    async fn store(&self, at: &Endpoint, batch: Vec<(&Arc<Entry>, String)>) -> Result<bool, Fault> {
-        let body = json::join("{\"docs\":[", batch.iter().map(|(_, doc)| doc), "]}");
-        let rows: Vec<Value> =
-            at.post("/_bulk_docs", body, Writes::AnyDocuments).timeout(CALL_TIMEOUT).parse().await?;
-        let stored = rows.iter().filter(|row| row.get("error").is_none());
-        let revs: BTreeMap<&str, &str> =
-            stored.filter_map(|row| row["id"].as_str().zip(row["rev"].as_str())).collect();
-        for (entry, _) in &batch {
-            let (key, held) = (entry.key(), &mut self.page.lock().held);
-            held.extend(revs.get(key.as_str()).map(|rev| (key.clone(), (entry.order(), rev.to_string()))));
+    /// The mirror's generation, and the entries that the node is not known to have, in their order.
+    fn lacking(&self, extra: &[Arc<Entry>]) -> (u64, Vec<Offer>) {
+        let (mirror, page) = (self.mirror.read(), self.page.lock());
+        let known = mirror.entries_after(page.full_at).into_iter().map(|(key, entry)| (key.clone(), entry));
+        let mut lacking = BTreeMap::<String, Offer>::new();
+        for (key, entry) in known.chain(extra.iter().map(|entry| (entry.key(), entry))) {
+            let held = page.held.get(&key);
+            let offered = lacking.get(&key).map(|(entry, _)| entry.order());
+            if held.map(|(order, _)| *order).max(offered) < Some(entry.order()) {
+                lacking.insert(key, (entry.clone(), held.map(|(_, rev)| rev.clone())));
+            }
         }
-        Ok(revs.len() == batch.len())
+        let mut lacking = Vec::from_iter(lacking.into_values());
+        lacking.sort_by_key(|(entry, _)| entry.turn());
+        (mirror.generation, lacking)
+    }
+
+    async fn delete_forgotten_purges(&self) -> Result<(), Fault> {
+        let surplus: Vec<_> = {
+            let (mirror, page) = (self.mirror.read(), self.page.lock());
+            let purges = page.held.range("purge:".to_string().."purge;".to_string());
+            let surplus = purges.filter(|(key, (order, _))| {
+                !mirror.entries.contains_key(*key)
+                    && purged_database(key).is_some_and(|db| mirror.is_forgotten(&db, order.1))
+            });
+            surplus
+                .take(1000)
+                .map(|(key, (_, rev))| json!({ "_id": key, "_rev": rev, "_deleted": true }))
+                .collect()
+        };
+        if !surplus.is_empty() {
+            let body = json!({ "docs": surplus }).to_string();
+            self.at.post("/_bulk_docs", body, Writes::AnyDocuments).timeout(CALL_TIMEOUT).bytes().await?;
+            self.read_changes(&self.at).await?;
+        }
+        Ok(())
+    }
+
+    /// Returns the entries' new revisions. It stops at the first that the node rejects, as it does when another writer
+    /// got there first.
+    async fn store(&self, at: &Endpoint, offers: &[Offer]) -> Result<Vec<Option<String>>, Fault> {
+        let (mut revs, mut docs, mut bytes) = (Vec::new(), Vec::new(), 0);
+        for (index, (entry, rev)) in offers.iter().enumerate() {
+            let mut doc = json!(**entry);
+            doc["_id"] = entry.key().into();
+            rev.iter().for_each(|rev| doc["_rev"] = rev.as_str().into());
+            docs.push(doc.to_string());
+            bytes += docs[docs.len() - 1].len();
+            // The newest entry goes last, in a batch of its own: a node that has it is taken to have all the others.
+            if bytes >= BATCH_BYTES || index + 2 >= offers.len() {
+                let body = json::join("{\"docs\":[", docs.iter(), "]}");
+                let rows: Vec<Value> =
+                    at.post("/_bulk_docs", body, Writes::AnyDocuments).timeout(CALL_TIMEOUT).parse().await?;
+                let stored = rows.iter().filter(|row| row.get("error").is_none());
+                let stored =
+                    BTreeMap::from_iter(stored.filter_map(|row| row["id"].as_str().zip(row["rev"].as_str())));
+                let batch = offers[revs.len()..=index].iter();
+                revs.extend(
+                    batch.map(|(entry, _)| stored.get(entry.key().as_str()).map(|rev| rev.to_string())),
+                );
+                if revs.contains(&None) {
+                    break;
+                }
+                (docs, bytes) = (Vec::new(), 0);
+            }
+        }
+        Ok(revs)
     }
 }
 

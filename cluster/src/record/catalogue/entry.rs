@@ -1,5 +1,7 @@
 //! The documents of the catalogue, as each node stores them.
 
+use std::ops::RangeInclusive;
+
 use sectional_core::{DbName, Map, Refusal};
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
@@ -19,6 +21,14 @@ const SHAPE_FORMAT: u64 = 5;
 pub(super) const MAP_KEY: &str = "map";
 pub(super) const SURVEY_KEY: &str = "survey";
 const PREFIX: &str = "sectional_";
+/// The facts whose names begin so are about one database, which `couch_peruser` has made.
+const USER_FACT: &str = "user:";
+
+/// Keys that all others, all records, and all entries that are about no one database lie between.
+pub(super) const ALL_KEYS: (&str, &str) = ("a", "~");
+pub(super) const RECORD_KEYS: (&str, &str) = ("record:", "record;");
+pub(super) const CLUSTER_KEYS: [(&str, &str); 3] =
+    [("a", "fact:user:"), ("fact:user;", "purge:"), ("record;", "~")];
 
 /// The name of a cluster's catalogue on its nodes.
 pub(super) fn database_name(uuid: &str) -> String {
@@ -74,7 +84,25 @@ pub(super) fn fact_key(name: &str) -> String {
     format!("fact:{name}")
 }
 
-pub(super) fn record_key(db: &DbName) -> String {
+/// The name of the fact that says which revision of its user a database was made for.
+pub(crate) fn user_fact(db: &DbName) -> String {
+    format!("{USER_FACT}{db}")
+}
+
+pub(super) fn user_key(db: &DbName) -> String {
+    fact_key(&user_fact(db))
+}
+
+pub(super) fn purge_keys(db: &DbName) -> RangeInclusive<String> {
+    purge_key(db, 0)..=purge_key(db, Ticket::MAX)
+}
+
+/// The database whose purge has this key.
+pub(super) fn purged_database(key: &str) -> Option<DbName> {
+    DbName::new(key.strip_prefix("purge:")?.rsplit_once(':')?.0).ok()
+}
+
+pub(super) fn record_key(db: &str) -> String {
     format!("record:{db}")
 }
 
@@ -118,6 +146,15 @@ impl Entry {
             Body::Map { .. } => MAP_KEY.into(),
             Body::Survey {} => SURVEY_KEY.into(),
             Body::Fact { name, .. } => fact_key(name),
+        }
+    }
+
+    /// The name that the entry is loaded with, unless it concerns the whole cluster.
+    pub fn database(&self) -> Option<DbName> {
+        match &self.body {
+            Body::Record { db, .. } | Body::Purge { db, .. } => Some(db.clone()),
+            Body::Fact { name, .. } => DbName::new(name.strip_prefix(USER_FACT)?).ok(),
+            Body::Map { .. } | Body::Survey {} => None,
         }
     }
 

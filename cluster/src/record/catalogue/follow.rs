@@ -30,11 +30,13 @@ struct Follower {
     has_raised_format: bool,
     /// Whether the store's head could not be read the last time.
     head_fails: bool,
+    /// The store's news when the head was last read, unless a turn was running then.
+    news: Option<u64>,
     overtaken_since: Option<Instant>,
 }
 
 /// Reads the catalogue once, and goes on following it.
-pub(crate) async fn start(catalogue: &Arc<Catalogue>, workers: &Workers) {
+pub(super) async fn start(catalogue: &Arc<Catalogue>, workers: &Workers) {
     let mut follower = Follower {
         catalogue: catalogue.clone(),
         read_at: Instant::now(),
@@ -42,6 +44,7 @@ pub(crate) async fn start(catalogue: &Arc<Catalogue>, workers: &Workers) {
         recorded: Weak::new(),
         has_raised_format: false,
         head_fails: false,
+        news: None,
         overtaken_since: None,
     };
     follower.step(true).await;
@@ -73,8 +76,10 @@ impl Follower {
         let every = if is_unsure && certainty.refused.is_none() { WHILE_UNSURE } else { EVERY };
         let has_new_tenure = tenure != certainty.tenure && !self.head_fails;
         let is_due = is_first || has_new_tenure || self.read_at.elapsed() >= every;
-        // Only this process writes a file's head, so only etcd's head is polled between readings.
-        if is_due || (catalogue.maps.is_shared() && tenure.is_some()) {
+        // Only this process writes a file's head, so only etcd's head is read between readings.
+        if is_due
+            || (catalogue.maps.is_shared() && tenure.is_some() && catalogue.maps.has_news(&mut self.news))
+        {
             match tenure {
                 Some(_) => self.follow_head(tenure, is_due).await,
                 None => self.catch_up(None, None, is_first).await,
@@ -97,6 +102,9 @@ impl Follower {
     async fn follow_head(&mut self, tenure: Option<u64>, is_due: bool) {
         let catalogue = self.catalogue.clone();
         let loaded = catalogue.load_head().await;
+        if !loaded.as_ref().is_ok_and(|(head, _)| head.as_ref().is_none_or(|head| head.holder.is_none())) {
+            self.news = None;
+        }
         let failed_before = std::mem::replace(&mut self.head_fails, loaded.is_err());
         let (head, revision) = match loaded {
             Ok(loaded) => loaded,
@@ -146,7 +154,7 @@ impl Follower {
             before
         };
         if is_complete(&heard) {
-            catalogue.note_complete();
+            catalogue.note_complete(heard.seen);
         }
         // After a missed change or a break in the lease, other proxies may have changed things without
         // waiting for this one, so every copy is checked again.

@@ -13,7 +13,9 @@ use serde::{Deserialize, Serialize};
 use tokio::sync::watch;
 use tokio::time::{Instant, sleep, timeout, timeout_at};
 
+use super::board::Board;
 use super::book::{Book, Run};
+use super::census::Census;
 use super::entry::{Entry, MAP_KEY, database_name, record_key};
 use super::identity::{self, AdmitError};
 use super::mirror::{Mirror, View};
@@ -71,15 +73,23 @@ pub(crate) struct Catalogue {
     pub(super) turn: Arc<tokio::sync::Mutex<Ticket>>,
     /// The changes that may share the next turns.
     pub(super) waiting: Mutex<Vec<Waiting>>,
+    /// The names that wait to be loaded, and the lock of whoever asks the nodes for them.
+    pub(super) unloaded: Mutex<BTreeSet<DbName>>,
+    pub(super) loading: tokio::sync::Mutex<()>,
+    /// Keeps the mirror's floor where it is, while a node is given what lies below it.
+    pub(super) catching_up: tokio::sync::Mutex<()>,
     /// When the last turn began to read the nodes, and what it heard.
     pub(super) last_heard: Mutex<Option<(Instant, Heard)>>,
+    pub(super) census: Mutex<Option<Census>>,
+    pub(super) board: Mutex<Board>,
     /// Signals each change of the mirror or of the certainty.
     pub(super) changed: watch::Sender<()>,
 }
 
 impl Catalogue {
     pub fn new(nodes: &Arc<Nodes>, maps: &Arc<Maps>) -> Arc<Catalogue> {
-        let (shelf, certainty, turn, waiting, last_heard, changed) = Default::default();
+        let (shelf, certainty, turn, waiting, last_heard, changed, unloaded, loading, catching_up) =
+            Default::default();
         Arc::new(Catalogue {
             nodes: nodes.clone(),
             maps: maps.clone(),
@@ -89,11 +99,20 @@ impl Catalogue {
             waiting,
             last_heard,
             changed,
+            unloaded,
+            loading,
+            catching_up,
+            census: Mutex::default(),
+            board: Mutex::default(),
         })
     }
 
     pub(super) fn mirror<T>(&self, look: impl FnOnce(&Mirror) -> T) -> T {
         look(&self.shelf.read().mirror.read())
+    }
+
+    pub(super) fn edit_mirror<T>(&self, edit: impl FnOnce(&mut Mirror) -> T) -> T {
+        edit(&mut self.shelf.read().mirror.write())
     }
 
     pub(super) fn absorb(&self, entries: &[Arc<Entry>]) {
@@ -129,8 +148,9 @@ impl Catalogue {
         (topology, books)
     }
 
-    pub(super) fn note_complete(&self) {
-        self.shelf.read().mirror.write().was_complete = true;
+    /// Notes that the mirror has every acknowledged change up to `seen`.
+    pub(super) fn note_complete(&self, seen: Ticket) {
+        self.edit_mirror(|mirror| mirror.complete_at = mirror.complete_at.max(Some(seen)));
     }
 
     /// The databases whose records have changed since the last call.
@@ -202,7 +222,7 @@ impl Catalogue {
             return Ok(());
         }
         let topology = self.nodes.topology();
-        let (ours, shape) = (&topology.map, topology.shape(db));
+        let (ours, shape) = (&topology.map, topology.placings.of(db).ok_or(Powerless::Unheard)?.shape);
         let Some(newer) = self.newer_map() else {
             return if ours.layout(db, shape).n() == 0 { Err(Powerless::NoGroups) } else { Ok(()) };
         };
@@ -417,14 +437,18 @@ impl Catalogue {
         self.maps.store().swap_head(revision, serde_json::json!(stored).to_string() + "\n", durable).await
     }
 
+    /// The database whose copy has this path on a node.
+    pub(super) fn database_at(&self, map: &Map, path: &str) -> Option<DbName> {
+        let name = sectional_core::uri::decode(path.trim_start_matches('/').as_bytes()).ok()?;
+        Some(self.parse_copy_name(map, &name)?.0)
+    }
+
     /// This proxy's writes that were sent before their database's record changed, and may still land.
     pub(super) fn stragglers(&self) -> BTreeSet<(NodeId, String, Effect)> {
         let (topology, mut late) = (self.nodes.topology(), BTreeSet::new());
         for (node, server) in &topology.servers {
             for (path, effect, began) in server.in_flight.begun_by(Instant::now()) {
-                let name =
-                    sectional_core::uri::decode(path.trim_start_matches('/').as_bytes()).unwrap_or_default();
-                let view = self.parse_copy_name(&topology.map, &name).and_then(|(db, ..)| self.view(&db));
+                let view = self.database_at(&topology.map, &path).and_then(|db| self.view(&db));
                 if view.is_some_and(|view| began <= view.changed.1) {
                     late.insert((node.clone(), path.clone(), effect));
                 }

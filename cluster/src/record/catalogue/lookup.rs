@@ -1,10 +1,12 @@
-//! Looking things up in this proxy's mirror of the catalogue. No node is asked.
+//! Looking things up in this proxy's mirror of the catalogue. No node is asked. A name must have been loaded.
 
 use std::ops::Bound;
 use std::sync::Arc;
+use std::time::Duration;
 
 use sectional_core::{DbName, Map, NodeId, Range, Suffix};
 use serde_json::Value;
+use tokio::time::Instant;
 
 use super::config::Wanted;
 use super::entry::SURVEY_KEY;
@@ -18,24 +20,35 @@ impl Catalogue {
         self.mirror(|mirror| mirror.views.get(db).cloned())
     }
 
-    /// The databases that exist, or are being created.
+    /// The loaded databases that exist, or are being created. They are all unless the catalogue `is_partial`.
     pub fn existing(&self) -> Vec<DbName> {
         self.mirror(|mirror| {
             mirror.views.iter().filter(|(_, view)| view.record.exists()).map(|(db, _)| db.clone()).collect()
         })
     }
 
-    /// The first records after a name, those of deleted databases too.
-    pub fn records_after(&self, name: Option<&DbName>, limit: usize) -> Vec<(DbName, Arc<View>)> {
-        let after = (name.map_or(Bound::Unbounded, Bound::Excluded), Bound::Unbounded);
+    /// How many names are loaded.
+    pub fn loaded(&self) -> usize {
+        self.mirror(|mirror| mirror.residents.len())
+    }
+
+    /// Whether a client has needed the name since it was loaded.
+    pub fn is_in_use(&self, db: &DbName) -> bool {
+        self.mirror(|mirror| mirror.residents.get(db).is_some_and(|resident| resident.used_at().is_some()))
+    }
+
+    /// The databases that a client has needed lately.
+    pub fn used_within(&self, age: Duration) -> Vec<DbName> {
+        let is_recent = |at: Instant| at.elapsed() <= age;
         self.mirror(|mirror| {
-            mirror
-                .views
-                .range::<DbName, _>(after)
-                .take(limit)
-                .map(|(db, view)| (db.clone(), view.clone()))
-                .collect()
+            let used =
+                mirror.residents.iter().filter(|(_, resident)| resident.used_at().is_some_and(is_recent));
+            used.map(|(db, _)| db).filter(|db| mirror.views.contains_key(*db)).cloned().collect()
         })
+    }
+
+    pub fn is_loaded(&self, db: &DbName) -> bool {
+        self.mirror(|mirror| mirror.is_loaded(db))
     }
 
     /// The databases whose creation has begun, and not ended.
@@ -55,7 +68,7 @@ impl Catalogue {
         self.mirror(|mirror| mirror.purges(db, &view.record, since))
     }
 
-    /// The databases that have no record, and on which the ledger of the first release has debts.
+    /// The databases that have no record or are not loaded, and on which the ledger of the first release has debts.
     pub fn indebted(&self) -> Vec<DbName> {
         self.mirror(|mirror| {
             mirror.ledger.databases().filter(|db| !mirror.views.contains_key(*db)).cloned().collect()

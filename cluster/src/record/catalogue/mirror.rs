@@ -1,12 +1,17 @@
 //! The newest entries that this process has seen on any node.
 
+mod residents;
+
+use std::collections::VecDeque;
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
+use parking_lot::Mutex;
 use sectional_core::{DbName, Map};
 use serde_json::Value;
 use tokio::time::Instant;
 
+use super::entry::purge_keys;
 use super::entry::{Body, Entry, fact_key, purge_key};
 use crate::nodes::couch::Token;
 use crate::nodes::topology::Placing;
@@ -15,6 +20,12 @@ use crate::protocol::copy_state::Terms;
 use crate::protocol::purge::Purge;
 use crate::protocol::record::{Record, Ticket};
 use crate::record::upgrade::Ledger;
+
+pub use residents::Loaded;
+pub(crate) use residents::Need;
+
+/// How many of the last entries' keys are kept. A node that is further behind is compared with all entries.
+const LOGGED: usize = 4096;
 
 /// One database's record, with tokens for the work that relies on it.
 #[derive(Debug)]
@@ -28,12 +39,27 @@ pub(crate) struct View {
     pub terms: Token,
     /// The ticket of the change that began the present `terms`, and when this process saw it.
     pub changed: (Ticket, Instant),
+    /// Until when the database's own marks say what its copies have missed. A doubt covers the time after.
+    pub marked_through: Arc<Mutex<Option<Instant>>>,
+}
+
+impl View {
+    fn revoke(&self) {
+        [&self.life, &self.history, &self.terms].into_iter().for_each(Token::revoke);
+    }
 }
 
 #[derive(Default)]
 pub(super) struct Mirror {
     pub entries: BTreeMap<String, Arc<Entry>>,
+    /// The records of the names that are loaded.
     pub views: BTreeMap<DbName, Arc<View>>,
+    pub residents: BTreeMap<DbName, residents::Resident>,
+
+    /// The ticket after which the mirror has the changes of every name. It is `None` while it has all names.
+    pub floor: Option<Ticket>,
+    /// The keys of the last generations' entries.
+    log: VecDeque<String>,
     /// The map that the nodes have.
     pub map: Option<Arc<Map>>,
     pub ledger: Ledger,
@@ -45,26 +71,49 @@ pub(super) struct Mirror {
     pub changes: BTreeSet<DbName>,
     /// Where copies get their names and places from.
     pub placings: Placings,
-    /// Whether the mirror has, at some time, had every acknowledged change.
-    pub was_complete: bool,
+    /// What `seen` was when the mirror last had every acknowledged change.
+    pub complete_at: Option<Ticket>,
 }
 
 impl Mirror {
     /// Takes an entry unless a newer one is known.
     pub fn absorb(&mut self, entry: Arc<Entry>) {
         let key = entry.key();
-        if self.entries.get(&key).is_some_and(|known| known.order() >= entry.order()) {
+        if !self.wants(&entry) || self.entries.get(&key).is_some_and(|known| known.order() >= entry.order()) {
             return;
         }
+        entry.database().filter(|_| self.floor.is_none()).iter().for_each(|db| self.admit(db));
         match &entry.body {
-            Body::Record { db, record } => self.take_record(db, record, entry.ticket),
+            Body::Record { db, record } if self.is_loaded(db) => {
+                self.changes.insert(db.clone());
+                self.take_record(db, record, entry.ticket);
+            }
+            // What is cached of a database outlives its record's stay.
+            Body::Record { db, .. } if Some(entry.ticket) > self.floor => _ = self.changes.insert(db.clone()),
             Body::Purge { db, .. } if self.is_forgotten(db, entry.ticket) => return,
             Body::Map { .. } => self.map = entry.map().map(Arc::new),
             _ => {}
         }
         self.seen = self.seen.max(entry.turn());
         self.generation += 1;
+        self.log.drain(..self.log.len().saturating_sub(LOGGED - 1));
+        self.log.push_back(key.clone());
         self.entries.insert(key, entry);
+    }
+
+    /// The entries that were taken after a generation, and perhaps others.
+    pub fn entries_after(&self, generation: Option<u64>) -> Vec<(&String, &Arc<Entry>)> {
+        match generation.and_then(|then| self.log.len().checked_sub((self.generation - then) as usize)) {
+            Some(older) => {
+                self.log.range(older..).filter_map(|key| self.entries.get_key_value(key)).collect()
+            }
+            None => self.entries.iter().collect(),
+        }
+    }
+
+    /// Whether a node's changes up to a ticket need not be read.
+    pub fn may_skip_to(&self, ticket: Ticket) -> bool {
+        self.complete_at.is_none_or(|complete| self.floor.is_some() && ticket <= complete)
     }
 
     fn take_record(&mut self, db: &DbName, record: &Record, ticket: Ticket) {
@@ -88,18 +137,21 @@ impl Mirror {
             changed: old
                 .filter(|old| same_terms(record, &old.record))
                 .map_or((ticket, Instant::now()), |old| old.changed),
+            marked_through: match old {
+                Some(old) if old.record.incarnation == record.incarnation => old.marked_through.clone(),
+                _ => Arc::new(Mutex::new(Some(Instant::now()))),
+            },
         };
-        self.changes.insert(db.clone());
-        self.placings.set(db, Placing { suffix: record.suffix, shape: record.shape });
+        self.placings.set(db, Placing::of(record));
         self.views.insert(db.clone(), Arc::new(view));
-        let purges = self.entries.range(purge_key(db, 0)..=purge_key(db, Ticket::MAX));
+        let purges = self.entries.range(purge_keys(db));
         let dead = purges.filter(|(_, entry)| self.is_forgotten_by(db, entry.ticket, ticket));
         for key in Vec::from_iter(dead.map(|(key, _)| key.clone())) {
             self.entries.remove(&key);
         }
     }
 
-    fn is_forgotten(&self, db: &DbName, purge: Ticket) -> bool {
+    pub fn is_forgotten(&self, db: &DbName, purge: Ticket) -> bool {
         self.views.get(db).is_some_and(|view| self.is_forgotten_by(db, purge, view.changed.0))
     }
 
@@ -137,7 +189,7 @@ impl Mirror {
     /// that only delete `_local` documents.
     pub fn purge_tickets(&self, db: &DbName) -> (Vec<Ticket>, Vec<Ticket>) {
         let (mut of_docs, mut of_locals) = (Vec::new(), Vec::new());
-        for (_, entry) in self.entries.range(purge_key(db, 0)..=purge_key(db, Ticket::MAX)) {
+        for (_, entry) in self.entries.range(purge_keys(db)) {
             match &entry.body {
                 Body::Purge { purge, .. } if purge.docs.is_empty() => of_locals.push(entry.ticket),
                 _ => of_docs.push(entry.ticket),
@@ -149,7 +201,7 @@ impl Mirror {
 
 impl Drop for Mirror {
     fn drop(&mut self) {
-        self.views.values().flat_map(|view| [&view.life, &view.history, &view.terms]).for_each(Token::revoke);
+        self.views.values().for_each(|view| view.revoke());
     }
 }
 

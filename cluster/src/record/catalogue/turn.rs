@@ -217,6 +217,12 @@ impl Turn {
     pub async fn commit(&mut self) -> Result<bool, Refusal> {
         let entries = std::mem::take(&mut self.entries);
         let Some(newest) = entries.last().map(|entry| entry.ticket) else { return Ok(true) };
+        // A change of a name that is not loaded could replace a record that nobody has looked at.
+        if !self.catalogue.mirror(|mirror| {
+            entries.iter().filter_map(|entry| entry.database()).all(|db| mirror.is_loaded(&db))
+        }) {
+            return Err(Powerless::Unheard.into());
+        }
         // The head is saved before the nodes are written, since a term's first ticket must outlive a crash.
         // With etcd, saving it also shows that the turn is still ours.
         if self.is_first || self.catalogue.maps.is_shared() {
@@ -228,6 +234,9 @@ impl Turn {
             false => fault.into(),
         })?;
         self.catalogue.absorb(&entries);
+        if self.catalogue.is_known() {
+            self.catalogue.note_complete(newest);
+        }
         let is_durable = is_majority(count, self.heard.nodes);
         (self.head.latest, self.head.durable) = (newest, if is_durable { newest } else { self.head.durable });
         self.save_head().await.map(|()| is_durable)

@@ -25,6 +25,8 @@ const TIMEOUT: Duration = Duration::from_secs(2);
 /// 1.5 MiB, so no earlier release could store much more.
 const LARGEST_PLAIN: usize = 1400 << 10;
 const PACKED_FORMAT: u64 = 3;
+/// A watch that has been silent for this long is begun again, since its connection may be dead.
+const WATCH_SILENCE: Duration = Duration::from_secs(30);
 const TRANSACTION: &str = "/v3/kv/txn";
 
 /// How to reach etcd, and where in it the cluster's keys are.
@@ -224,6 +226,38 @@ impl Etcd {
             text = json!({ "format": PACKED_FORMAT, "packed": packing::pack(&text) }).to_string();
         }
         Ok(self.put_if(("map", None), unchanged, &text).await?.is_some())
+    }
+
+    /// Calls `on_news` once etcd watches the map and the catalogue's head, and then after each change of them. Returns
+    /// when the watch ends.
+    pub(super) async fn watch(&self, on_news: impl Fn()) -> Result<(), Fault> {
+        let member = &self.members[self.turn.load(Ordering::Relaxed) % self.members.len()];
+        let headers = self.token.lock().clone().map(|token| (AUTHORIZATION, token)).into_iter().collect();
+        let request = |name| json!({ "create_request": { "key": self.key(name) } }).to_string();
+        let call = member.query("/v3/watch", request("map") + &request("catalogue")).headers(headers);
+        let mut reply = call.timeout(TIMEOUT).silence(WATCH_SILENCE).open().await?;
+        // The first two messages say whether the watches have begun. What the others say does not matter.
+        let mut start = Vec::new();
+        let messages = |text: &[u8]| {
+            Vec::from_iter(
+                serde_json::Deserializer::from_slice(text).into_iter::<Value>().map_while(Result::ok),
+            )
+        };
+        while messages(&start).len() < 2 && start.len() < 2 * LARGEST_PLAIN {
+            start.extend(reply.chunk().await?.ok_or_else(|| Fault::garbage("it ends the watch"))?);
+        }
+        if !messages(&start)
+            .iter()
+            .take(2)
+            .all(|one| one["result"]["created"] == true && one["result"]["canceled"] != true)
+        {
+            return Err(Fault::garbage("it refuses the watch"));
+        }
+        on_news();
+        while reply.chunk().await?.is_some() {
+            on_news();
+        }
+        Ok(())
     }
 
     /// Starts a lease, and returns its id.

@@ -26,6 +26,7 @@ pub(crate) async fn start(maps: &Arc<Maps>, gate: &Gate, workers: &Workers) {
         workers.start("map", |worker| follow_file(maps.clone(), worker));
         return;
     }
+    workers.start("watch of etcd", |_| watch_etcd(maps.clone()));
     let (joined, tried) = oneshot::channel();
     workers.start("map", |worker| follow_etcd(maps.clone(), joined, worker));
     let _ = tried.await;
@@ -72,6 +73,7 @@ struct Membership {
     lease: Option<(Value, Instant)>,
     announced: Option<Proxy>,
     map_revision: Revision,
+    news: Option<u64>,
     /// When a renewal last went through to its end.
     in_order: Option<Instant>,
 }
@@ -94,13 +96,16 @@ impl Membership {
             true => *old == own,
             false => (old.version, old.ticket, &old.stragglers) == (own.version, own.ticket, &own.stragglers),
         };
+        let is_read = renewing | maps.has_news(&mut self.news);
         if let Some((lease, _)) = &self.lease
             && !self.announced.as_ref().is_some_and(is_told)
         {
             etcd.announce(&own, lease).await?;
             self.announced = Some(own);
         }
-        self.follow_map(maps, etcd).await?;
+        if is_read {
+            self.follow_map(maps, etcd).await?;
+        }
         if renewing {
             let proxies = etcd.proxies().await?;
             // A delayed announcement may have landed on top of the last one, which is then sent again.
@@ -150,10 +155,21 @@ impl Membership {
     }
 }
 
+/// A watch only saves the polls. Nothing relies on it, since each renewal of the lease reads the map too.
+async fn watch_etcd(maps: Arc<Maps>) {
+    let Some(etcd) = &maps.etcd else { return };
+    loop {
+        let ended = etcd.watch(|| _ = maps.news.send_replace(Some(crate::process::random::number()))).await;
+        tracing::debug!(?ended, "etcd is polled until it can be watched");
+        maps.news.send_replace(None);
+        sleep(RENEW_EVERY).await;
+    }
+}
+
 async fn follow_etcd(maps: Arc<Maps>, joined: oneshot::Sender<()>, worker: Worker) {
     let Some(etcd) = &maps.etcd else { return };
     let (mut membership, mut joined, mut failing) = (Membership::default(), Some(joined), false);
-    let mut own = maps.own.subscribe();
+    let (mut own, mut news) = (maps.own.subscribe(), maps.news.subscribe());
     loop {
         let result = membership.step(&maps, etcd).await;
         match &result {
@@ -164,7 +180,13 @@ async fn follow_etcd(maps: Arc<Maps>, joined: oneshot::Sender<()>, worker: Worke
         failing = result.is_err();
         worker.stepped(result);
         joined.take().map(|joined| joined.send(()));
-        let _ = timeout(if failing { 5 * POLL } else { POLL }, own.changed()).await;
+        let changed = async {
+            tokio::select! {
+                _ = own.changed() => {}
+                _ = news.changed() => {}
+            }
+        };
+        let _ = timeout(if failing { 5 * POLL } else { POLL }, changed).await;
     }
 }
 

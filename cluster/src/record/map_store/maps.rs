@@ -14,12 +14,10 @@ use super::file::MapFile;
 use super::store::{MapStore, Proxy, Revision, StoreError};
 use crate::nodes::Nodes;
 
-/// How often the store is looked at for changes that others made.
+/// How often a store that is not watched is looked at for changes that others made.
 pub(crate) const POLL: Duration = Duration::from_millis(50);
 /// Long enough for the lease of a dead proxy to run out.
 const ACKNOWLEDGE_WITHIN: Duration = Duration::from_secs(30);
-/// The most that is shared on one topic. etcd refuses a request of 1.5 MiB.
-const MAX_SHARED: usize = 512 << 10;
 
 /// What the last renewal of the etcd lease showed.
 #[derive(Clone)]
@@ -45,6 +43,8 @@ pub(crate) struct Maps {
     /// taken up: its workers have it, and the writes that it must wait for have ended.
     pub(super) own: watch::Sender<Proxy>,
     pub(super) lease: Mutex<Option<Lease>>,
+    /// Changes whenever etcd tells of a new map or head. It is `None` while etcd is not watched, and must be polled.
+    pub(super) news: watch::Sender<Option<u64>>,
     /// The other proxies, and when they were asked for.
     peers: tokio::sync::Mutex<Option<(Instant, Arc<[Proxy]>)>>,
 }
@@ -75,8 +75,8 @@ pub(super) fn check_not_older(stored: &Map, ours: &Map) -> Result<(), StoreError
 impl Maps {
     pub fn new(id: &str, nodes: Arc<Nodes>, file: MapFile, etcd: Option<Etcd>) -> Arc<Maps> {
         let own = watch::Sender::new(Proxy { format: Proxy::FORMAT, id: id.into(), ..Proxy::default() });
-        let (turn, lease, peers) = Default::default();
-        Arc::new(Maps { id: id.into(), nodes, file, etcd, turn, own, lease, peers })
+        let (turn, lease, news, peers) = Default::default();
+        Arc::new(Maps { id: id.into(), nodes, file, etcd, turn, own, lease, news, peers })
     }
 
     pub fn store(&self) -> &dyn MapStore {
@@ -86,6 +86,12 @@ impl Maps {
     /// Whether other proxies may use the store.
     pub fn is_shared(&self) -> bool {
         self.etcd.is_some()
+    }
+
+    /// Whether the map or the head may have changed since the last call with the same `seen`.
+    pub fn has_news(&self, seen: &mut Option<u64>) -> bool {
+        let now = *self.news.borrow();
+        std::mem::replace(seen, now) != now || now.is_none()
     }
 
     /// etcd and the lease there, while that runs.
@@ -122,28 +128,6 @@ impl Maps {
             edit(own);
             before != (own.version, own.ticket, own.stragglers.clone())
         });
-    }
-
-    /// Shows the owner's view of a topic to the other proxies, with the next renewal of the lease.
-    pub fn share(&self, topic: &str, value: Value) {
-        if self.is_shared() {
-            let fits = value.to_string().len() <= MAX_SHARED;
-            self.announce(|own| {
-                drop(own.shared.insert(topic.into(), if fits { value } else { Value::Null }))
-            });
-        }
-    }
-
-    /// What the owner has shared, or `None` if this proxy is the owner. A value that was too large is `null`.
-    pub async fn shared_by_owner(&self, topic: &str) -> Result<Option<Value>, Refusal> {
-        if self.is_owner() {
-            return Ok(None);
-        }
-        let unknown = |why: String| Refusal::unavailable(format!("The {topic} are not known now: {why}."));
-        let mut proxies =
-            self.store().proxies().await.map_err(|_| unknown("etcd cannot be reached".into()))?;
-        let shared = proxies.first_mut().and_then(|owner| owner.shared.remove(topic));
-        shared.map(Some).ok_or_else(|| unknown("the proxy that runs them has only just taken over".into()))
     }
 
     /// The ids of the live proxies, the owner first.

@@ -1,12 +1,11 @@
 //! What a store of the map must do, and how it can fail.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeSet;
 use std::path::{Path, PathBuf};
 
 use futures_util::future::BoxFuture;
 use sectional_core::{Map, NodeId, Refusal};
 use serde::{Deserialize, Serialize};
-use serde_json::Value;
 
 use crate::Fault;
 use crate::nodes::couch::Effect;
@@ -61,7 +60,7 @@ pub(crate) struct Proxy {
     /// node, path and effect.
     #[serde(default)]
     pub stragglers: BTreeSet<(NodeId, String, Effect)>,
-    pub shared: BTreeMap<String, Value>,
+
     /// The admin that the proxy logs in as on the nodes.
     #[serde(default)]
     pub user: Option<String>,

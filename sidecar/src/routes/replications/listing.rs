@@ -175,7 +175,7 @@ pub async fn scheduler(request: Request, parts: &[String]) -> Answer {
         _ => return Err(Refusal::not_found("missing")),
     };
     if let Some(db) = db.as_ref().filter(|db| *db != DB)
-        && !request.cluster().recorded_databases().contains(&DbName::new(db)?)
+        && !request.cluster().is_recorded(&DbName::new(db)?).await?
     {
         return Err(Refusal::no_database());
     }
@@ -207,12 +207,21 @@ pub async fn scheduler(request: Request, parts: &[String]) -> Answer {
 
 /// The entry of a document that the scheduler has yet to read, if there is such a document.
 async fn just_written(request: &Request, db: DbName, id: String) -> Result<Value, Refusal> {
+    let _loaded = request.cluster().open_briefly(&db).await?;
     let (topology, name) = (request.cluster().topology(), &id);
     let find = |copy: Copy| async move { copy.at.find(name).await };
     let (_, stored) = request.caller.ask_shard(&topology, &db, topology.layout(&db).home(&id), find).await?;
     let doc = stored.filter(|_| !id.starts_with('_')).and_then(|doc| serde_json::from_slice(&doc).ok());
     let entry = Entry { doc: doc.ok_or_else(|| Refusal::not_found("missing"))?, task: None };
     Ok(document(&request.cluster().id, &(db, id), &entry, "initializing"))
+}
+
+/// The database of a node's task, which CouchDB names by its file: `shards/RANGE/NAME.SUFFIX`.
+fn database_of(task: &Value) -> &str {
+    let file = task["database"].as_str().unwrap_or_default();
+    file.strip_prefix("shards/")
+        .and_then(|rest| Some(rest.split_once('/')?.1.rsplit_once('.')?.0))
+        .unwrap_or(file)
 }
 
 pub async fn active_tasks(request: Request) -> Answer {
@@ -227,14 +236,10 @@ pub async fn active_tasks(request: Request) -> Answer {
         if list.is_err() && topology.health(node).is_some_and(|health| health.is_down()) {
             continue;
         }
-        for mut task in list? {
-            // CouchDB names a database here by its file: shards/RANGE/NAME.SUFFIX.
-            let file = task["database"].as_str().unwrap_or_default();
-            let name = file
-                .strip_prefix("shards/")
-                .and_then(|rest| Some(rest.split_once('/')?.1.rsplit_once('.')?.0))
-                .unwrap_or(file);
-            if let Some((db, range)) = sidecar.cluster.parse_copy_name(name) {
+        let list = list?;
+        let _loaded = sidecar.cluster.open_copies(&Vec::from_iter(list.iter().map(database_of))).await?;
+        for mut task in list {
+            if let Some((db, range)) = sidecar.cluster.parse_copy_name(database_of(&task)) {
                 (task["database"], task["range"], task["node"]) = (json!(db), json!(range), json!(node));
                 tasks.push(task);
             }

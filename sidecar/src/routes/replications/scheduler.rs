@@ -86,6 +86,7 @@ fn forget(sidecar: &Sidecar, seen: &mut Seen, is_gone: impl Fn(&DbName) -> bool)
 
 /// Reads a database's documents and passes them to `take_up`, if they have changed.
 async fn read(sidecar: &Arc<Sidecar>, db: &DbName, seen: &mut Seen) -> Result<(), Fault> {
+    let _loaded = sidecar.cluster.open_briefly(db).await?;
     // The copies are asked directly, not through our own routes, to keep this poll out of the request
     // metrics.
     let topology = sidecar.cluster.topology();

@@ -50,8 +50,7 @@ pub fn status() {
 
 pub fn drain_and_return() {
     let mut rig = Rig::new(4);
-    // CouchDB keeps 500 databases open unless it is told otherwise.
-    rig.nodes.iter_mut().for_each(|node| node.set("couchdb/max_dbs_open", "5000"));
+
     let proxy = rig.proxy(4, "--q 1 --n 3");
     println!(
         "| 1,000 databases of two documents, q=1, n=3, four nodes | s | Of the first row |\n|---|---|---|"

@@ -5,15 +5,18 @@ mod against_couchdb;
 mod bodies;
 mod crowd;
 mod feeds;
+mod many;
 mod measure;
 mod merge;
+mod million;
 mod module;
 mod operations;
 mod proxies;
+mod stand_in;
 
 fn main() {
     sectional::allow_many_files();
-    let all: [(&str, fn()); 19] = [
+    let all: [(&str, fn()); 22] = [
         ("couchdb", against_couchdb::run),
         ("crowd", crowd::run),
         ("feeds", feeds::run),
@@ -29,6 +32,9 @@ fn main() {
         ("tree", operations::tree),
         ("idle", operations::idle),
         ("databases", operations::databases),
+        ("sign-ups", many::sign_ups),
+        ("many", many::growth),
+        ("million", million::run),
         ("status", administration::status),
         ("drain", administration::drain_and_return),
         ("split", administration::split),
@@ -44,7 +50,9 @@ fn main() {
         all.into_iter().filter(|(name, _)| only.is_empty() || only.iter().any(|asked| asked == name))
     {
         println!("\n## {name}\n");
-        if matches!(name, "couchdb" | "crowd" | "feeds" | "attachment") && !sectional_tests::is_couchdb() {
+        if matches!(name, "couchdb" | "crowd" | "feeds" | "attachment" | "sign-ups" | "many")
+            && !sectional_tests::is_couchdb()
+        {
             println!("Not run: this one needs CouchDB.");
         } else {
             run();

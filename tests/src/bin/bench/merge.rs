@@ -1,8 +1,7 @@
 //! The merge's speed and memory, against a model node that answers views from memory.
 
 use std::collections::HashMap;
-use std::io::{BufRead, BufReader, Read, Write};
-use std::net::{TcpListener, TcpStream};
+use std::io::{BufRead, Read, Write};
 use std::sync::{Arc, LazyLock, Mutex, RwLock};
 
 use sectional_sim::model::{Node, User};
@@ -10,9 +9,10 @@ use sectional_tests::{Client, Proxy, Rig};
 use serde_json::json;
 
 use crate::measure::{Samples, cpu, memory};
+use crate::stand_in::{StandIn, listen};
 
 #[derive(Default)]
-struct StandIn {
+struct Views {
     /// Each copy's view, by its database's name.
     views: RwLock<HashMap<String, Arc<Vec<u8>>>>,
     /// Answers all else.
@@ -25,29 +25,17 @@ static VERSIONS: LazyLock<String> = LazyLock::new(|| {
     format!(r#"{{"collation_driver":{{"library_version":"{release}"}}}}"#)
 });
 
-fn answer(stream: &TcpStream, node: &StandIn) -> Option<()> {
-    let mut reader = BufReader::new(stream);
-    loop {
-        let head =
-            Vec::from_iter((&mut reader).lines().map_while(Result::ok).take_while(|line| !line.is_empty()));
-        let length = head.iter().find_map(|line| line.strip_prefix("content-length: ")?.parse().ok());
-        let mut sent = vec![0; length.unwrap_or(0)];
-        reader.read_exact(&mut sent).ok()?;
-        let (method, target) = head.first()?.strip_suffix(" HTTP/1.1")?.split_once(' ')?;
+impl StandIn for Views {
+    fn answer(&self, method: &str, target: &str, sent: &[u8]) -> Option<(u16, Arc<Vec<u8>>)> {
         let path: Vec<&str> = target.split(['/', '?']).skip(1).collect();
-        let (status, body) = match (node.views.read().ok()?.get(path[0]), &path[1..]) {
+        Some(match (self.views.read().ok()?.get(path[0]), &path[1..]) {
             (Some(view), ["_design", _, "_view", ..] | [_, "bytes"]) => (200, view.clone()),
             (None, ["_local", "_versions"]) => (200, Arc::new(VERSIONS.as_bytes().to_vec())),
             _ => {
-                let (status, reply) = node.model.lock().ok()?.answer(User::Admin, method, target, &sent, 1);
+                let (status, reply) = self.model.lock().ok()?.answer(User::Admin, method, target, sent, 1);
                 (status, Arc::new(reply.to_string().into()))
             }
-        };
-        let mut stream = stream;
-        stream
-            .write_all(format!("HTTP/1.1 {status} OK\r\nContent-Length: {}\r\n\r\n", body.len()).as_bytes())
-            .ok()?;
-        stream.write_all(&body).ok()?;
+        })
     }
 }
 
@@ -62,7 +50,7 @@ const SCRIPTS: [Script; 4] = [
 ];
 
 /// A sidecar in front of a view with these many rows, whose keys rise with their numbers.
-fn serve(rig: &Rig, url: &str, node: &StandIn, q: usize, rows: usize, (_, word, digits): Script) -> Proxy {
+fn serve(rig: &Rig, url: &str, node: &Views, q: usize, rows: usize, (_, word, digits): Script) -> Proxy {
     let digits = Vec::from_iter(digits.chars());
     let mut proxy = rig.unstarted(&Rig::map(&[url.into()], &format!("--q {q}")));
     let layout = proxy.map().default;
@@ -121,14 +109,8 @@ fn merged(proxy: &Proxy, rows: usize) -> f64 {
 }
 
 pub fn run() {
-    let (rig, node, listener) =
-        (Rig::new(0), Arc::<StandIn>::default(), TcpListener::bind("127.0.0.1:0").expect("a port"));
-    let (url, shared) = (format!("http://{}", listener.local_addr().expect("an address")), node.clone());
-    std::thread::spawn(move || {
-        for (stream, node) in listener.incoming().flatten().map(|stream| (stream, shared.clone())) {
-            std::thread::spawn(move || stream.set_nodelay(true).ok().and_then(|()| answer(&stream, &node)));
-        }
-    });
+    let (rig, node) = (Rig::new(0), Arc::<Views>::default());
+    let url = listen(node.clone());
     const ROWS: usize = 1_000_000;
     println!(
         "| q | Keys | Million rows for each CPU second | The same, only passing the bytes on |\n|---|---|---|---|"

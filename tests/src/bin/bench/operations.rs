@@ -128,7 +128,7 @@ pub fn databases() {
             load.requests / load.seconds
         });
         let changes = Samples::of(3, || {
-            let time = seconds(|| client.create("/own?q=2"));
+            let time = seconds(|| client.create("/own?q=2&within=00000000-7fffffff"));
             client.delete("/own").is(200);
             1000.0 * time
         });
@@ -141,24 +141,20 @@ pub fn faults() {
     let proxy = rig.proxy(3, "--q 8 --n 3");
     history::prepare(&proxy.client, "/db", "");
     proxy.client.get("/db/_design/load/_view/n").is(200);
+    let ranges = Vec::from_iter(proxy.layout("db").shards.iter().map(|shard| shard.range.to_string()));
     println!("| Under eight writers | Slowest request, ms | Errors |\n|---|---|---|");
     for (at, fault) in
         ["No fault", "A node is killed", "A node is frozen", "A shard is split"].into_iter().enumerate()
     {
         let (mut slowest, mut errors) = (Samples::default(), 0);
-        for round in 0..3 {
+        for (round, range) in ranges.iter().enumerate().take(3) {
             until_quiet();
             let load = Load::start(&vec![proxy.client.clone(); 8], "/db", (10 * at + round) as u64 * 100);
             load.let_run(100);
             match at {
                 1 => rig.nodes[round].kill(),
                 2 => rig.nodes[round].signal(Signal::STOP),
-                3 => drop(proxy.ok(&[
-                    "split",
-                    "db",
-                    &proxy.map().default.shards[round].range.to_string(),
-                    "--yes",
-                ])),
+                3 => drop(proxy.ok(&["split", "db", range, "--yes"])),
                 _ => {}
             }
             load.let_run(300);
