@@ -119,14 +119,15 @@ async fn of_cluster(edge: &Edge, wanted: &Wanted) -> Result<bool> {
         None => edge.get("summary").await?,
     };
     let mut is_in_sync = summary.healthy && summary.compared;
-// The summary of a large catalogue covers only the databases in use.
-let counts_detail = wanted.all && summary.measured != summary.databases;
+    // The summary of a large catalogue covers only the databases in use.
+    let counts_detail = wanted.all && summary.measured != summary.databases;
     let has_detail = wanted.all || (wanted.json && wanted.wait.is_none());
     if wanted.json {
         let mut printed = json!(detail(edge, has_detail).await?);
         if !has_detail {
-            printed["healthy"] = is_in_sync.into(); }
-is_in_sync &= !counts_detail || printed["healthy"] == true;
+            printed["healthy"] = is_in_sync.into();
+        }
+        is_in_sync &= !counts_detail || printed["healthy"] == true;
         printed["summary"] = json!(summary);
         return say_json(&printed).map(|()| is_in_sync);
     }
@@ -134,7 +135,7 @@ is_in_sync &= !counts_detail || printed["healthy"] == true;
     if has_detail || summary.strays > 0 {
         let full = detail(edge, has_detail).await?;
         is_in_sync &= !counts_detail || full.healthy;
-let strays =
+        let strays =
             full.strays.iter().map(|stray| format!("{:<12} {}: {}", stray.node, stray.name, stray.reason));
         let title = "Copies that no record accounts for. They are never read or deleted";
         section(title, strays.collect(), if wanted.all { usize::MAX } else { MOST_OF_OTHERS });

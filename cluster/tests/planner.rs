@@ -171,7 +171,7 @@ fn regrouped(map: &Map, inventory: &Inventory, goal: &Goal) -> Map {
         let rest = inventory.iter().filter(|(db, _)| Some(*db) > groups.reached.as_ref());
         let next = Vec::from_iter(rest.map(|(db, stock)| (db.clone(), stock.shape)));
         let (before, Some((last, _))) = (layouts(&map), next.last()) else { break };
-        let batch = groups.begin_batch(&mut map, &next, last);
+        let batch = groups.begin_batch(&mut map, &next, Some(last));
         assert!(layouts(&map) == before && batch.len() <= 256);
         for (db, layout) in batch {
             map.databases.remove(&db);

@@ -1,5 +1,6 @@
 //! A database for each user: more of them than the sidecar keeps in memory, or than a node keeps open.
 
+use sectional_tests::Behaviour;
 use sectional_tests::{Client, Etcd, Link, Proxy, Rig, wait};
 use serde_json::{Value, json};
 
@@ -7,6 +8,7 @@ sectional_tests::tests![
     databases_beyond_the_sidecars_memory_are_listed_and_served,
     users_get_their_databases_across_a_restart,
     more_databases_are_in_use_than_a_node_keeps_open,
+    a_node_with_no_room_to_open_a_copy_is_asked_again,
     a_fourth_node_takes_its_share_of_the_groups,
     etcd_is_watched_and_holds_no_progress,
 ];
@@ -71,6 +73,7 @@ fn databases_beyond_the_sidecars_memory_are_listed_and_served() {
     });
 
     let owner = |n| client.anonymous().with("x-auth-couchdb-username", &name(n));
+    until_unloaded(&proxy);
     assert_eq!(owner(7).get("/user07/doc").is(200)["n"], 7);
     owner(7).get("/user08/doc").is(403);
     client.get("/user05/doc").is(404);
@@ -137,6 +140,20 @@ fn more_databases_are_in_use_than_a_node_keeps_open() {
     proxy.fails(&["doctor"], "max_dbs_open is 12");
     proxy.until_healthy();
     assert!(!proxy.log("sidecar.log").contains("restarted"), "{}", proxy.log("sidecar.log"));
+}
+
+fn a_node_with_no_room_to_open_a_copy_is_asked_again() {
+    let rig = Rig::new(2);
+    let (links, proxy) = rig.linked_proxy("--q 1 --n 2");
+    proxy.client.create("/db");
+    proxy.until_healthy();
+    let busy = r#"{"error":"internal_server_error","reason":"No DB shards could be opened."}"#;
+    let write = "POST /db_00000000-ffffffff/_bulk_docs";
+    links[1].set(Behaviour::Answer(write.into(), crate::reply_with("500 Error", busy)));
+    proxy.client.put("/db/doc", json!({})).is(202);
+    assert!(links[1].requests(write).len() >= 5, "{:?}", links[1].requests(write));
+    links[1].set(Behaviour::Open);
+    proxy.until_healthy();
 }
 
 fn a_fourth_node_takes_its_share_of_the_groups() {

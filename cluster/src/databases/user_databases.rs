@@ -230,7 +230,7 @@ impl Worker {
                 self.lifecycle.set(&db, "_security", wanted, login).await?;
             }
         }
-        let mut turn = catalogue.join(&db, 0).await?;
+        let mut turn = self.lifecycle.seats.join(&db, 0).await?;
         turn.put_fact(fact, leaf.rev().into());
         turn.commit().await.map(drop)
     }

@@ -1,6 +1,7 @@
 //! A job's work on the groups: beginning each batch, and taking the databases that have arrived out of the map.
 
-use sectional_core::{DbName, Groups, Map, Refusal, Shape};
+use sectional_core::Layout;
+use sectional_core::{DbName, Map, Refusal, Shape};
 
 use super::amendments::Amendment;
 use super::handle::Jobs;
@@ -11,35 +12,39 @@ use crate::protocol::regrouping::{Regrouping, shape_for_entry};
 use crate::record::catalogue::{Loaded, Need, Scan};
 
 impl Jobs {
-    /// Adds the next databases that must move to the goal. When there are none, the new table replaces the old.
+    /// Adds the next databases that must move to the goal. With the last of them, the new table replaces the old.
     pub(super) async fn next_batch(&self, job: &Job, goal: &Regrouping) -> Result<(), Fault> {
         let catalogue = &self.catalogue;
         self.drop_needless_entries(job).await?;
         self.acknowledged().await?;
+        if goal.is_at_end {
+            return self.amend(job, |job, _| job.goal.groups = None).await.map(drop);
+        }
         self.record_all().await?;
         // The names are loaded before the turn, which then waits only for those that have come since.
         let _loaded = self.next_names(goal).await?;
         // No database is created during a turn, and each later one goes by the map that the turn leaves.
         let mut turn = catalogue.begin().await?;
-        let (records, _loaded) = self.next_names(goal).await?;
+        let (records, is_last, _loaded) = self.next_names(goal).await?;
         // If a deletion were lost, its database would be back, and on its old nodes.
         if let Some((db, _)) = records.iter().find(|(db, _)| !catalogue.is_durable(db)) {
             return Err(Refusal::unavailable(format!("Too few nodes have the record of {db}.")).into());
         }
-        let last = records.last().map(|(db, _)| db.clone());
+        let last = records.last().filter(|_| !is_last).map(|(db, _)| db.clone());
         let existing = records.into_iter().filter(|(_, record)| record.exists());
         let next = Vec::from_iter(existing.map(|(db, record)| (db, record.shape)));
-        let edit = move |job: &mut Job, map: &mut Map| match (&mut job.goal.groups, &last) {
-            (Some(goal), Some(last)) => job.goal.databases.extend(goal.begin_batch(map, &next, last)),
-            (goal, _) => map.groups = goal.take().map(|goal| Groups::new(goal.table)).or(map.groups.take()),
+        let edit = move |job: &mut Job, map: &mut Map| {
+            if let Some(goal) = &mut job.goal.groups {
+                job.goal.databases.extend(goal.begin_batch(map, &next, last.as_ref()));
+            }
         };
         turn.commit_map(Amendment::new(job, edit).alone()).await?;
         turn.end().await;
         Ok(())
     }
 
-    /// The records that come next, loaded. There are none only at the end.
-    async fn next_names(&self, goal: &Regrouping) -> Result<(Vec<(DbName, Record)>, Loaded), Refusal> {
+    /// The records that come next, loaded, and whether they are the last.
+    async fn next_names(&self, goal: &Regrouping) -> Result<(Vec<(DbName, Record)>, bool, Loaded), Refusal> {
         let (mut scan, mut records) = (Scan::after(goal.reached.as_deref()), Vec::new());
         while records.is_empty()
             && let Some(page) = self.catalogue.next_records(&mut scan).await?
@@ -48,7 +53,7 @@ impl Jobs {
         }
         let loaded =
             self.catalogue.load_all(Vec::from_iter(records.iter().map(|(db, _)| db)), Need::Upkeep).await?;
-        Ok((records, loaded))
+        Ok((records, scan.is_over(), loaded))
     }
 
     /// Gives a record to each database that has none, or a job would leave it behind.
@@ -64,12 +69,13 @@ impl Jobs {
         Ok(())
     }
 
-    /// Loads the databases that have an entry in the map.
-    pub(super) async fn load_entries(&self) -> Result<Loaded, Refusal> {
-        Ok(self
-            .catalogue
-            .load_all(self.catalogue.nodes.topology().map.databases.keys(), Need::Upkeep)
-            .await?)
+    /// Loads the databases whose entries in the map may be needless: those that have the `default` layout, or that of
+    /// their groups.
+    pub(super) async fn load_entries(&self, default: &Layout) -> Result<Loaded, Refusal> {
+        let map = &self.catalogue.nodes.topology().map;
+        let needless =
+            map.databases.iter().filter(|(db, own)| *own == default || shape_for_entry(map, db).is_some());
+        Ok(self.catalogue.load_all(Vec::from_iter(needless.map(|(db, _)| db)), Need::Upkeep).await?)
     }
 
     /// The databases whose entries say what the groups would, with the shape that their records need for that.
@@ -89,7 +95,7 @@ impl Jobs {
     pub(super) async fn drop_needless_entries(&self, job: &Job) -> Result<(), Refusal> {
         let (catalogue, takes_all) =
             (&self.catalogue, job.goal.groups.as_ref().is_some_and(|goal| goal.takes_all));
-        let _loaded = self.load_entries().await?;
+        let _loaded = self.load_entries(Layout::nowhere()).await?;
         let arrived = || self.arrived(&catalogue.nodes.topology().map, takes_all);
         if arrived().is_empty() {
             return Ok(());

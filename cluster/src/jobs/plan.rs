@@ -9,6 +9,7 @@ use sectional_core::map::NodeUrl;
 use sectional_core::{DbName, Layout, Map, NodeId, Range, Refusal, Shard};
 use serde::{Deserialize, Serialize};
 
+use self::rearrange::require_one_n;
 use self::rearrange::{Aim, main_table, rearrange, regroup, unless_reached};
 use crate::databases::placement::{self};
 use crate::protocol::cutover::{Stage, Step};
@@ -295,7 +296,12 @@ fn reshape(
         None => {
             goal.default = changed(&map.default, "")?;
             let (usual_q, usual_n) = shape(&map.default);
-            if let Some(table) = main_table(map, inventory).filter(|table| table.n() == usual_n) {
+            if n.is_none() {
+                require_one_n(map)?;
+            }
+            if let Some(table) =
+                main_table(map, inventory).filter(|table| n.is_some() || table.n() == usual_n)
+            {
                 let table = placement::with_copies(&map.nodes, table, n.unwrap_or(usual_n))?;
                 let q = q.filter(|q| *q != usual_q).map(|q| (usual_q, q));
                 goal.groups = unless_reached(map, Regrouping { q, ..Regrouping::to(table) });

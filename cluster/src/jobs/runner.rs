@@ -203,7 +203,7 @@ impl Jobs {
                 }),
             );
         }
-        let _loaded = self.load_entries().await?;
+        let _loaded = self.load_entries(default).await?;
         let (default, placings) = (default.clone(), topology.placings.clone());
         let mut turn = catalogue.begin().await?;
         let edit = move |job: &mut Job, map: &mut Map| {
@@ -287,7 +287,7 @@ impl Jobs {
                 return Err(Refusal::unavailable("A node is still being given the catalogue.").into());
             }
         }
-        let _loaded = self.load_entries().await;
+        let _loaded = self.load_entries(&map.default).await;
         // An entry that stays does no harm, so a job ends even if the catalogue cannot be changed.
         let _ = self.drop_needless_entries(job).await;
         let placings = self.catalogue.nodes.topology().placings.clone();

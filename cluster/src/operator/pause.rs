@@ -36,11 +36,14 @@ fn is_catching_up(repair: &Repair, node: &NodeId) -> bool {
     let (topology, marks) = (repair.catalogue.nodes.topology(), repair.states.all_marks());
     let is_passing =
         |db, other: &NodeId| repair.states.mark_of(db, other).is_some_and(|mark| mark.problem.is_none());
-    topology.servers.keys().filter(|other| *other != node).any(|other| match topology.standing(other) {
-        Standing::Returning { .. } => true,
-        Standing::Open => marks.keys().any(|db| is_passing(db, other)),
-        Standing::Leaving | Standing::Down => false,
-    })
+    !repair.catalogue.are_nodes_whole()
+        || topology.servers.keys().filter(|other| *other != node).any(|other| {
+            match topology.standing(other) {
+                Standing::Returning { .. } => true,
+                Standing::Open => marks.keys().any(|db| is_passing(db, other)),
+                Standing::Leaving | Standing::Down => false,
+            }
+        })
 }
 
 /// Refuses a pause after which a shard would lack its write quorum, or the catalogue its majority.
@@ -54,7 +57,10 @@ fn check_can_spare(repair: &Repair, node: &NodeId) -> Result<(), Refusal> {
         )));
     }
     let stays = |other: &&NodeId| *other != node && !topology.standing(other).lags();
-    let dbs = repair.catalogue.existing();
+    if !repair.catalogue.are_nodes_whole() {
+        return Err(refusal("A node is still being given the catalogue. Try again soon.".into()));
+    }
+    let (dbs, doubts) = (repair.catalogue.existing(), repair.states.doubts());
     let shards = dbs.iter().filter(|db| !map.is_on_every_node(db)).flat_map(|db| {
         topology.layout(db).shards.iter().map(move |shard| (Some(db), (shard.range, &shard.copies[..])))
     });
@@ -71,6 +77,12 @@ fn check_can_spare(repair: &Repair, node: &NodeId) -> Result<(), Refusal> {
                 let left = left.len();
                 return Err(refusal(format!(
                     "Without {node}, {range} of {name} has {left} copies in use, and a write needs {w}."
+                )));
+            }
+            // Unless every write has reached one of those that are left, one of them must have missed none.
+            if left.len() + w <= copies.len() && left.iter().all(|other| doubts.contains_key(*other)) {
+                return Err(refusal(format!(
+                    "The nodes that share copies with {node} were away, and may lack writes to idle databases. Wait for `sectional status --wait`."
                 )));
             }
             if db.is_some_and(|db| left.iter().all(|other| is_behind(repair, db, range, other))) {

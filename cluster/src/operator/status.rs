@@ -68,7 +68,7 @@ pub struct NodeStatus {
     pub zone: Option<String>,
     /// `up`, `behind`, `paused` or `down`.
     pub state: String,
-    /// Why the node is down, or why its copy of the catalogue cannot be used.
+    /// Why the node is down or in doubt, or why its copy of the catalogue cannot be used.
     pub problem: Option<String>,
 }
 
@@ -177,6 +177,7 @@ async fn problems(repair: &Repair, topology: &Topology) -> Vec<String> {
 fn node_statuses(repair: &Repair, topology: &Topology) -> Vec<NodeStatus> {
     let catalogue = &repair.catalogue;
     let marked = BTreeSet::from_iter(repair.states.all_marks().into_values().flatten());
+    let doubts = repair.states.doubts();
     let node_status = |(name, node): (&NodeId, &sectional_core::Node)| {
         let health = topology.health(name);
         let state = match topology.standing(name) {
@@ -194,6 +195,9 @@ fn node_statuses(repair: &Repair, topology: &Topology) -> Vec<NodeStatus> {
         let in_use =
             is_needed.then(|| "it is in use again, since too few others are up, so do not stop it".into());
         let problem = health.and_then(|health| health.problem()).or(in_use).or(fault);
+        let problem = problem.or(doubts
+            .get(name)
+            .map(|_| "it was away, and its copies of idle databases are being compared".into()));
         NodeStatus {
             name: name.clone(),
             url: node.url.to_string(),

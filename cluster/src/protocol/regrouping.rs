@@ -20,12 +20,14 @@ pub struct Regrouping {
     pub takes_all: bool,
     /// The last name of the last batch.
     pub reached: Option<DbName>,
+    /// Whether that batch had the last name of all. The table places every name from then on.
+    pub is_at_end: bool,
 }
 
 impl Regrouping {
     /// Changes only the table.
     pub fn to(table: Table) -> Regrouping {
-        Regrouping { table, q: None, takes_all: false, reached: None }
+        Regrouping { table, q: None, takes_all: false, reached: None, is_at_end: false }
     }
 
     /// The layout that a database is to get, unless it is left alone.
@@ -40,12 +42,12 @@ impl Regrouping {
     }
 
     /// Begins the next batch, and returns the layouts that its databases are to get. `next` has each database that exists
-    /// after `reached` and up to `last`, in order.
+    /// after `reached` and up to `last`, in order. There is no `last` if no name comes after those.
     pub fn begin_batch(
         &mut self,
         map: &mut Map,
         next: &[(DbName, Option<Shape>)],
-        last: &DbName,
+        last: Option<&DbName>,
     ) -> Vec<(DbName, Layout)> {
         let goal = |(db, shape): &(DbName, Option<Shape>)| {
             Some((db.clone(), *shape, self.goal_of(map, db, *shape)?))
@@ -54,8 +56,11 @@ impl Regrouping {
         for (db, shape, _) in &moving {
             map.own_layout(db, *shape);
         }
-        let reached = self.reached.insert(moving.get(BATCH - 1).map_or(last, |(db, ..)| db).clone());
-        map.groups.get_or_insert_with(|| Groups::new(self.table.clone())).move_names(reached, &self.table);
+        let groups = map.groups.get_or_insert_with(|| Groups::new(self.table.clone()));
+        match moving.get(BATCH - 1).map(|(db, ..)| db).or(last) {
+            Some(reached) => groups.move_names(self.reached.insert(reached.clone()), &self.table),
+            None => (*groups, self.is_at_end) = (Groups::new(self.table.clone()), true),
+        }
         moving.into_iter().map(|(db, _, goal)| (db, goal)).collect()
     }
 }

@@ -64,6 +64,12 @@ impl Schedule {
         self.queue.iter().filter(|(_, due)| due.is_urgent).map(|(db, _)| db.clone()).collect()
     }
 
+    /// The databases that are being compared, and the next that are urgent.
+    pub fn first_unsynced(&self, most: usize) -> Vec<DbName> {
+        let urgent = self.order.iter().take_while(|(can_wait, ..)| !can_wait).map(|(.., db)| db);
+        self.busy.iter().chain(urgent).take(most).cloned().collect()
+    }
+
     pub fn busy(&self) -> Vec<DbName> {
         self.busy.iter().cloned().collect()
     }

@@ -20,6 +20,7 @@ mod load;
 mod lookup;
 mod mirror;
 mod pauses;
+mod queue;
 mod recover;
 mod seat;
 mod trim;
@@ -37,12 +38,14 @@ pub(crate) use load::Scan;
 pub use mirror::Loaded;
 pub(crate) use mirror::{Need, View};
 pub use recover::{RecoverError, Recovered, recover};
+pub(crate) use seat::Seats;
 pub(crate) use trim::Trimmer;
 pub(crate) use turn::Turn;
 
 /// Reads the catalogue once, and starts the work that keeps it.
 pub(crate) async fn start(catalogue: &Arc<Catalogue>, workers: &Workers) {
     follow::start(catalogue, workers).await;
+    load::start(catalogue, workers);
     trim::start(catalogue, workers);
     census::start(catalogue, workers);
     if catalogue.maps.is_shared() {

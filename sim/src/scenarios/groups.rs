@@ -76,7 +76,7 @@ fn a_drain_moves_the_groups_in_batches_while_databases_come_and_go() {
         }
         until_done(script);
         let after = map(script);
-        assert!(reached.len() > 1 && after.databases.is_empty() && after.groups.unwrap().moved.is_empty());
+        assert!(!reached.is_empty() && after.databases.is_empty() && after.groups.unwrap().moved.is_empty());
         assert_eq!((after.nodes.len(), copies_on(script, 3)), (3, 0));
         assert_whole(script, names);
         script.world().nodes[3].1.disk.clear();
@@ -100,6 +100,44 @@ fn a_cancelled_job_leaves_every_database_whole_and_the_next_one_finishes() {
         until_done(script);
         assert!(map(script).databases.is_empty() && script.shards("user1-later").len() == 2);
         assert_whole(script, names.into_iter().chain(["user1-later".into()]));
+    });
+}
+
+#[test]
+fn a_job_ends_while_databases_with_ever_later_names_are_created() {
+    Script::run(Shape { nodes: 4, ..ONE_PROXY }, |script| {
+        let mut names = Vec::from_iter((0..8).map(|n| format!("user{n:04}")));
+        names.iter().for_each(|name| sign_up(script, 0, name, ""));
+        order(script, json!({ "type": "drain", "node": "n3" }));
+        while !is_over(script) {
+            names.push(format!("user{:04}", names.len()));
+            sign_up(script, 0, names.last().unwrap(), "");
+            assert!(names.len() < 200, "the job follows the new names");
+        }
+        until_done(script);
+        assert_whole(script, names);
+        script.world().nodes[3].1.disk.clear();
+    });
+}
+
+#[test]
+fn no_job_changes_n_by_the_way_after_a_reshape_was_cut_short() {
+    Script::run(Shape { nodes: 4, ..ONE_PROXY }, |script| {
+        ["early", "user"].into_iter().for_each(|name| sign_up(script, 0, name, ""));
+        let mut halfway = map(script);
+        let table = sectional_cluster::placement::fresh_table(&halfway.nodes, 8, 2).unwrap();
+        halfway.groups.as_mut().unwrap().move_names(&"a".parse().unwrap(), &table);
+        halfway.version += 1;
+        script.world().store_map(halfway.to_json().into());
+        script.wait(1000);
+        for refused in [json!({ "type": "rebalance" }), json!({ "type": "drain", "node": "n3" })] {
+            let (status, body) = script.call(0, "POST", "/_sectional/jobs", json!({ "order": refused }));
+            assert!(status == 409 && body["reason"].as_str().unwrap().contains("n=2 or n=3"), "{body}");
+        }
+        order(script, json!({ "type": "reshape", "n": 3 }));
+        until_done(script);
+        assert!(map(script).groups.unwrap().moved.is_empty());
+        assert_whole(script, ["early".into(), "user".into()]);
     });
 }
 

@@ -96,19 +96,16 @@ fn a_restored_node_is_no_evidence_that_a_name_has_no_record() {
         let snapshot = script.world().nodes[0].1.disk.clone();
         script.ok(0, "PUT", "/early/_security", json!({ "members": { "names": ["ann"] } }));
         let names = sign_ups(script, 4);
+        script.run.proxies[0] = None;
         script.world().network.cuts.extend([1, 2].map(|node| (0, Peer::Node(node))));
         script.restore(0, snapshot);
-        for restarts in [false, true] {
-            if restarts {
-                script.crash(0);
-            }
-            script.wait(8000);
-            for (method, path) in [("GET", "/user01/doc"), ("PUT", "/user01"), ("GET", "/_all_dbs")] {
-                assert_eq!(script.call(0, method, path, Value::Null).0, 503, "{method} {path}");
-            }
-            let read = script.on(0, async |client| client.edge.read(Anonymous, "early", "doc", false).await);
-            assert_eq!(read.0.0, 503);
+        script.crash(0);
+        script.wait(8000);
+        for (method, path) in [("GET", "/user01/doc"), ("PUT", "/user01"), ("GET", "/_all_dbs")] {
+            assert_eq!(script.call(0, method, path, Value::Null).0, 503, "{method} {path}");
         }
+        let read = script.on(0, async |client| client.edge.read(Anonymous, "early", "doc", false).await);
+        assert_eq!(read.0.0, 503);
         script.world().network.cuts.clear();
         script.until_healthy();
         assert_whole(script, names);
@@ -132,5 +129,48 @@ fn a_blank_node_gets_every_record_and_every_copy_with_no_client() {
             (&record["body"]["record"]["record"]["life"], copies_on(script, 0)),
             (&json!("deleted"), 11)
         );
+    });
+}
+
+#[test]
+fn the_only_node_that_is_not_in_doubt_cannot_be_paused() {
+    Script::run(Shape { n: 2, groups: 1, ..FORGETFUL }, |script| {
+        sign_ups(script, 40);
+        let mut map = script.world().map().unwrap();
+        (map.w, map.version) = (sectional_core::Quorum::Count(1), map.version + 1);
+        script.world().store_map(map.to_json().into());
+        let [away, other] = script.copies_of("user00")[..] else { panic!("not two copies") };
+        script.cut(away);
+        script.world().network.cuts.clear();
+        script.until_in_small_steps("the node is in doubt", |script| {
+            let status = script.ok(0, "GET", "/_sectional/status?limit=0", Value::Null);
+            status["nodes"][away]["problem"].as_str().is_some_and(|problem| problem.contains("was away"))
+        });
+        let pause = |script: &mut Script| {
+            script.call(0, "POST", &format!("/_sectional/nodes/n{other}/pause"), json!({ "dry_run": true }))
+        };
+        let (status, body) = pause(script);
+        assert!(status == 409 && body["reason"].as_str().unwrap().contains("were away"), "{status} {body}");
+        script.until("the doubt is over", |script| pause(script).0 == 200);
+    });
+}
+
+#[test]
+fn a_sync_that_was_due_is_not_left_to_the_long_round_by_a_crash() {
+    Script::run(FORGETFUL, |script| {
+        sign_ups(script, 2);
+        script.hold("POST /user01_00000000-ffffffff/_bulk_docs");
+        script.ok(0, "PUT", "/user01/late?w=1", json!({}));
+        let path = std::path::Path::new(crate::machine::MAP_PATH).with_added_extension("behind");
+        script.until("the sync is noted", |script| {
+            let saved: Value =
+                serde_json::from_slice(script.world().machines[0].read(&path).unwrap()).unwrap();
+            saved["unsynced"].as_array().is_some_and(|names| names.contains(&json!("user01")))
+        });
+        script.crash(0);
+        script.release();
+        script.until("all copies have it", |script| {
+            (0..3).all(|node| copy_has(script, node, "user01", "late"))
+        });
     });
 }

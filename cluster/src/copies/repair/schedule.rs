@@ -18,6 +18,8 @@ use crate::record::catalogue::Trimmer;
 const TICK: Duration = Duration::from_millis(100);
 /// Databases that are compared at once.
 const AT_ONCE: usize = 2;
+/// The most databases that wait for a sync and are noted for the next start.
+const MOST_SAVED: usize = 1000;
 const TRIM_EVERY: Duration = Duration::from_secs(1);
 
 /// `most` is how many databases stay loaded while nothing works on them.
@@ -51,6 +53,9 @@ async fn work_queue(repair: Arc<Repair>, worker: Worker) {
             let marked = repair.states.all_marks().into_iter().filter(|(_, nodes)| nodes.iter().any(is_open));
             let unsettled = std::mem::take(&mut *repair.states.unsettled.lock());
             unsettled.iter().for_each(|db| repair.touch(db, Urgency::Now));
+            if repair.catalogue.is_partial() {
+                *repair.states.unsynced.lock() = repair.schedule.lock().first_unsynced(MOST_SAVED);
+            }
             for (db, _) in marked {
                 let mut schedule = repair.schedule.lock();
                 if !schedule.is_busy(&db) {

@@ -19,11 +19,14 @@ pub(crate) struct Behind {
     pub nodes: BTreeSet<NodeId>,
     /// For each database, the nodes whose copies have missed one.
     pub copies: BTreeMap<DbName, BTreeSet<NodeId>>,
+    /// The databases with a write that is on one copy, and waits for a sync.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub unsynced: Vec<DbName>,
 }
 
 impl Behind {
     pub fn new(nodes: BTreeSet<NodeId>, copies: BTreeMap<DbName, BTreeSet<NodeId>>) -> Behind {
-        Behind { format: FORMAT, nodes, copies }
+        Behind { format: FORMAT, nodes, copies, unsynced: Vec::new() }
     }
 
     pub fn path_beside(map: &Path) -> PathBuf {

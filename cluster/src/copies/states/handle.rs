@@ -109,6 +109,8 @@ pub(crate) struct CopyStates {
     passed_over: RwLock<BTreeMap<DbName, BTreeMap<NodeId, Option<Instant>>>>,
     /// The databases with a copy that only repair can make current.
     pub unsettled: Mutex<BTreeSet<DbName>>,
+    /// The databases that the next start is to sync at once, since its first round would not have them.
+    pub unsynced: Mutex<Vec<DbName>>,
 }
 
 /// Keeps background work off a database while a request creates, deletes or changes it.
@@ -141,10 +143,21 @@ impl CopyStates {
             .iter()
             .filter_map(|node| topology.health(node))
             .for_each(|health| health.contacts.end(true));
-        let (records, changing, news, changed, rounds, passed_over, unsettled) = Default::default();
+        let (records, changing, news, changed, rounds, passed_over) = Default::default();
+        let (unsettled, unsynced) =
+            (Mutex::new(saved.unsynced.iter().cloned().collect()), Mutex::new(saved.unsynced));
         let catalogue = catalogue.clone();
-        let states =
-            CopyStates { catalogue, records, changing, news, changed, rounds, passed_over, unsettled };
+        let states = CopyStates {
+            catalogue,
+            records,
+            changing,
+            news,
+            changed,
+            rounds,
+            passed_over,
+            unsettled,
+            unsynced,
+        };
         for (db, nodes) in &saved.copies {
             nodes
                 .iter()

@@ -111,7 +111,8 @@ impl Publisher {
         // The nodes are read before the marks, since a returning node gets its marks before it stops lagging.
         let mut lagging = those(|health| health.standing().lags());
         lagging.extend(self.states.doubts().into_keys());
-        let behind = Behind::new(lagging, self.states.all_marks());
+        let mut behind = Behind::new(lagging, self.states.all_marks());
+        behind.unsynced.clone_from(&self.states.unsynced.lock());
         let state = StateFile {
             has_etcd: catalogue.maps.is_shared(),
             busy: those(Health::is_busy),

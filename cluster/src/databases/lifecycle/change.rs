@@ -156,7 +156,7 @@ impl Lifecycle {
         edit: impl FnOnce(&mut Turn, &mut Record),
     ) -> Result<Changed, Refusal> {
         let (catalogue, login, db) = (&self.catalogue, &self.catalogue.nodes.login, &changing.db().clone());
-        let mut turn = catalogue.join(db, bytes).await?;
+        let mut turn = self.seats.join(db, bytes).await?;
         let mut record = match catalogue.view(db) {
             Some(now) if !view.life.is_revoked() => now.record.clone(),
             _ => return Err(Refusal::no_database()),

@@ -47,7 +47,7 @@ impl Lifecycle {
             return Err(Refusal::new(400, "illegal_database_name", reason));
         }
 
-        let mut turn = catalogue.join(db, 0).await?;
+        let mut turn = self.seats.join(db, 0).await?;
         let before = catalogue.view(db);
         let (id, now) = (crate::process::random::id(), self.host.unix_millis() / 1000);
         let fixed =
@@ -177,7 +177,7 @@ impl Lifecycle {
                 security = copy.at.get("/_security").parse::<Value>().await;
             }
         }
-        let mut turn = self.catalogue.join(db, 0).await?;
+        let mut turn = self.seats.join(db, 0).await?;
         // If the database has been deleted meanwhile, the deletion came after this creation, and stands.
         let now = self
             .catalogue

@@ -12,6 +12,7 @@ use crate::copies::states::CopyStates;
 use crate::nodes::copy::Copy;
 use crate::process::host::Host;
 use crate::record::catalogue::Catalogue;
+use crate::record::catalogue::Seats;
 use crate::record::gate::Gate;
 
 /// Copies that are worked on at once.
@@ -22,6 +23,7 @@ pub struct Lifecycle {
     pub(super) catalogue: Arc<Catalogue>,
     pub(super) states: Arc<CopyStates>,
     pub(super) checker: Arc<Checker>,
+    pub(crate) seats: Arc<Seats>,
     pub(super) gate: Gate,
     pub(super) host: Arc<dyn Host>,
     /// Deleted databases that stay in the map until a majority of the nodes has the deletion's record.
@@ -66,6 +68,7 @@ impl Lifecycle {
             catalogue: checker.catalogue.clone(),
             states: checker.states.clone(),
             checker: checker.clone(),
+            seats: Seats::new(&checker.catalogue),
             gate: gate.clone(),
             host: host.clone(),
             lingering: Mutex::default(),

@@ -1,6 +1,7 @@
 //! The goals of the orders that concern all databases: draining, rebalancing and regrouping.
 
 use std::collections::BTreeMap;
+use std::collections::BTreeSet;
 
 use sectional_core::{DbName, Groups, Layout, Map, NodeId, Refusal, Table};
 
@@ -26,6 +27,22 @@ pub(super) fn main_table<'a>(map: &'a Map, inventory: &Inventory) -> Option<&'a 
     groups.tables().max_by_key(count).filter(|table| table.n() > 0)
 }
 
+/// Refuses a plan that would give all databases in groups one table, and so another n to some of them.
+pub(super) fn require_one_n(map: &Map) -> Result<(), Refusal> {
+    let counts =
+        BTreeSet::from_iter(map.groups.iter().flat_map(Groups::tables).map(Table::n).filter(|n| *n > 0));
+    match (counts.first(), counts.last()) {
+        (Some(least), Some(most)) if least != most => Err(Refusal::new(
+            409,
+            "conflict",
+            format!(
+                "A reshape was cut short, so databases in groups have n={least} or n={most}. Choose one with `sectional reshape --default --n N` first."
+            ),
+        )),
+        _ => Ok(()),
+    }
+}
+
 /// Leaves out a goal that has been reached.
 pub(super) fn unless_reached(map: &Map, goal: Regrouping) -> Option<Regrouping> {
     (goal.q.is_some() || map.groups != Some(Groups::new(goal.table.clone()))).then_some(goal)
@@ -33,6 +50,7 @@ pub(super) fn unless_reached(map: &Map, goal: Regrouping) -> Option<Regrouping> 
 
 /// The goal of rearranging all layouts and groups. Databases on the default layout move together, and stay on it.
 pub(super) fn rearrange(map: &Map, inventory: &Inventory, nodes: &Nodes, aim: Aim) -> Result<Goal, Refusal> {
+    require_one_n(map)?;
     let holding = |layout: &Layout, members: Vec<&Vec<Size>>| {
         let bytes = (0..layout.shards.len())
             .map(|index| members.iter().filter_map(|sizes| sizes.get(index)).map(|size| size.bytes).sum());
@@ -87,6 +105,7 @@ fn node_loads(holdings: &[Holding]) -> BTreeMap<NodeId, u64> {
 
 /// The goal of moving every database that fits into the groups.
 pub(super) fn regroup(map: &Map, inventory: &Inventory) -> Result<Goal, Refusal> {
+    require_one_n(map)?;
     let table = main_table(map, inventory).map_or_else(|| first_table(map), |table| Ok(table.clone()))?;
     let goal = Regrouping { takes_all: true, ..Regrouping::to(table) };
     let has_work = inventory.iter().any(|(db, stock)| goal.goal_of(map, db, stock.shape).is_some());

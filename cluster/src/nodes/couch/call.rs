@@ -5,6 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
+use http_body_util::BodyExt;
 use hyper::header::{
     ACCEPT, CONTENT_ENCODING, CONTENT_TYPE, COOKIE, HeaderName, HeaderValue, SET_COOKIE, WWW_AUTHENTICATE,
 };
@@ -22,11 +23,20 @@ use super::settings::NodeSettings;
 use super::transport::{Body, ReplyBody, Sending, Transport, full};
 use crate::Fault;
 use crate::nodes::generations::Writes;
+use crate::nodes::json;
 
 const JSON: HeaderValue = HeaderValue::from_static("application/json");
 const DEFAULT_TIMEOUT: Duration = Duration::from_secs(30);
 /// How long the reply to a write is awaited after its caller has gone.
 const ORPHAN_TIMEOUT: Duration = Duration::from_secs(60);
+
+/// The pauses before a request is sent again to a node that had no room to open its database.
+const WHILE_FULL: [Duration; 4] = [
+    Duration::from_millis(10),
+    Duration::from_millis(30),
+    Duration::from_millis(60),
+    Duration::from_millis(100),
+];
 
 tokio::task_local! {
     /// Headers about a login, which calls leave here for the task that serves the client: a session cookie
@@ -64,6 +74,19 @@ impl Drop for Tracked {
             });
         }
     }
+}
+
+/// Whether a reply says that the node has done nothing, since all `max_dbs_open` of its databases were busy. The body of
+/// a short error is read for that, and put back.
+async fn had_no_room(reply: &mut hyper::Response<ReplyBody>) -> Result<bool, Fault> {
+    if reply.status() != 500 || super::content_length(reply.headers()).is_none_or(|length| length > 256) {
+        return Ok(false);
+    }
+    let body = reply.body_mut().collect().await?.to_bytes();
+    let says = |name, words| json::text_field(&body, name).is_some_and(|text| text == words);
+    let had_no_room = says("reason", "No DB shards could be opened.") || says("reason", "all_dbs_active");
+    *reply.body_mut() = http_body_util::Full::new(body).map_err(|never| match never {}).boxed();
+    Ok(had_no_room)
 }
 
 /// A request that is being built. Nothing is sent until `send`, or a method that reads the reply, is awaited.
@@ -192,6 +215,7 @@ impl Call {
         }
         // A read is repeated once, since a pooled connection may have been closed just as we took it.
         let mut may_repeat = matches!(self.method, Method::GET | Method::HEAD);
+        let mut pauses = WHILE_FULL.into_iter();
         let reply = loop {
             Fence::current_allows(&self.watch.server)?;
             let is_upload = self.stream.is_some();
@@ -233,7 +257,16 @@ impl Call {
                     health.inspect(|health| health.set_down(true));
                     return Err(fault);
                 }
-                other => break other?,
+                other => {
+                    let mut reply = other?;
+                    let may_wait = health.is_some() && !is_upload;
+                    match pauses.next() {
+                        Some(pause) if may_wait && self.watch.bound(had_no_room(&mut reply)).await? => {
+                            tokio::time::sleep(pause).await
+                        }
+                        _ => break reply,
+                    }
+                }
             }
         };
         let (head, body) = reply.into_parts();

@@ -23,9 +23,6 @@ const READ_WITHIN: Duration = Duration::from_secs(2);
 /// The most that is shared on one topic.
 const MAX_SHARED: usize = 512 << 10;
 
-/// A value for each topic.
-pub(super) type Board = BTreeMap<String, Value>;
-
 #[derive(Serialize, Deserialize)]
 struct Posted {
     format: u64,
@@ -62,7 +59,8 @@ impl Catalogue {
             .filter(is_owners)
             .max_by_key(|post| post.count)
             .and_then(|post| packing::unpack(&post.packed));
-        let shared = text.and_then(|text| serde_json::from_slice::<Board>(&text).ok()?.remove(topic));
+        let shared = text
+            .and_then(|text| serde_json::from_slice::<BTreeMap<String, Value>>(&text).ok()?.remove(topic));
         shared.map(Some).ok_or_else(|| unknown("the proxy that runs them has yet to tell the nodes"))
     }
 }

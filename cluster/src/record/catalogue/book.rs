@@ -350,8 +350,11 @@ impl Book {
             if !extra.iter().all(|entry| self.has(entry)) {
                 return Err(Refusal::unavailable("Another proxy made a later change.").into());
             }
-            let page = &mut *self.page.lock();
-            page.through = page.through.max(complete_at.unwrap_or(0));
+            // If the floor has passed the node meanwhile, the mirror may have let go of something that it lacks.
+            let (mirror, mut page) = (self.mirror.read(), self.page.lock());
+            if Some(page.through) >= mirror.floor {
+                page.through = page.through.max(complete_at.unwrap_or(0));
+            }
             Ok(())
         };
         let fenced = Fence::default().during(&self.server, run.contact).around(writing);

@@ -1,14 +1,14 @@
 //! Counting the databases of a catalogue that is too large for the mirror, and finding the names that are always kept.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::time::Duration;
 
-use sectional_core::NodeId;
 use tokio::time::{Instant, sleep};
 
 use super::handle::Catalogue;
 use super::load::Scan;
+use super::mirror::Census;
 use super::mirror::Need;
 use super::trim::is_always_kept;
 use crate::process::workers::Workers;
@@ -18,18 +18,10 @@ const SHORTEST_REST: Duration = Duration::from_secs(1);
 /// After a count, the nodes are left alone for this many times as long as it took.
 const REST: u32 = 20;
 
-/// The databases that exist.
-#[derive(Clone, Default)]
-pub(crate) struct Census {
-    pub databases: usize,
-    /// How many of them each node has a part of, and how many copies.
-    pub nodes: BTreeMap<NodeId, (usize, usize)>,
-}
-
 impl Catalogue {
     /// The last count. There is none of a catalogue that the mirror has whole.
     pub fn census(&self) -> Option<Census> {
-        self.census.lock().clone()
+        self.mirror(|mirror| mirror.census.clone())
     }
 
     async fn count(&self) -> Result<(), Powerless> {
@@ -49,7 +41,7 @@ impl Catalogue {
                 census.databases += 1;
             }
         }
-        *self.census.lock() = Some(census);
+        self.edit_mirror(|mirror| mirror.census = Some(census));
         Ok(())
     }
 }

@@ -13,13 +13,13 @@ use serde::{Deserialize, Serialize};
 use tokio::sync::watch;
 use tokio::time::{Instant, sleep, timeout, timeout_at};
 
-use super::board::Board;
 use super::book::{Book, Run};
-use super::census::Census;
+
 use super::entry::{Entry, MAP_KEY, database_name, record_key};
 use super::identity::{self, AdmitError};
 use super::mirror::{Mirror, View};
-use super::seat::Waiting;
+use super::queue::Queue;
+
 use crate::Fault;
 use crate::nodes::Nodes;
 use crate::nodes::copy::Copy;
@@ -71,38 +71,32 @@ pub(crate) struct Catalogue {
     pub(super) certainty: Mutex<Certainty>,
     /// Makes this process's changes take turns. The value is the last ticket that the process drew.
     pub(super) turn: Arc<tokio::sync::Mutex<Ticket>>,
-    /// The changes that may share the next turns.
-    pub(super) waiting: Mutex<Vec<Waiting>>,
-    /// The names that wait to be loaded, and the lock of whoever asks the nodes for them.
-    pub(super) unloaded: Mutex<BTreeSet<DbName>>,
-    pub(super) loading: tokio::sync::Mutex<()>,
+
+    pub(super) queues: [Queue; 2],
     /// Keeps the mirror's floor where it is, while a node is given what lies below it.
     pub(super) catching_up: tokio::sync::Mutex<()>,
     /// When the last turn began to read the nodes, and what it heard.
     pub(super) last_heard: Mutex<Option<(Instant, Heard)>>,
-    pub(super) census: Mutex<Option<Census>>,
-    pub(super) board: Mutex<Board>,
+    /// What this proxy shows the others on each topic, while it is the owner.
+    pub(super) board: Mutex<BTreeMap<String, serde_json::Value>>,
     /// Signals each change of the mirror or of the certainty.
     pub(super) changed: watch::Sender<()>,
 }
 
 impl Catalogue {
     pub fn new(nodes: &Arc<Nodes>, maps: &Arc<Maps>) -> Arc<Catalogue> {
-        let (shelf, certainty, turn, waiting, last_heard, changed, unloaded, loading, catching_up) =
-            Default::default();
+        let (shelf, certainty, turn, last_heard, changed, queues, catching_up) = Default::default();
         Arc::new(Catalogue {
             nodes: nodes.clone(),
             maps: maps.clone(),
             shelf,
             certainty,
             turn,
-            waiting,
             last_heard,
             changed,
-            unloaded,
-            loading,
+            queues,
             catching_up,
-            census: Mutex::default(),
+
             board: Mutex::default(),
         })
     }

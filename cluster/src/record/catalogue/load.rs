@@ -13,6 +13,7 @@ use super::book::{Book, page};
 use super::entry::{Body, Entry, RECORD_KEYS, record_key};
 use super::handle::{Catalogue, GRACE};
 use super::mirror::{Loaded, Need};
+use crate::process::workers::Workers;
 use crate::protocol::membership::Powerless;
 use crate::protocol::record::Record;
 
@@ -21,6 +22,23 @@ const OTHERS_WITHIN: Duration = Duration::from_millis(150);
 const LOAD_WITHIN: Duration = Duration::from_secs(12);
 /// How many names a pass over all of them takes at a time.
 const NAMES: usize = 500;
+
+pub(super) fn start(catalogue: &Arc<Catalogue>, workers: &Workers) {
+    for (name, need) in [("loading for clients", Need::Client), ("loading for upkeep", Need::Upkeep)] {
+        let catalogue = catalogue.clone();
+        workers.start(name, |_| async move {
+            let queue = &catalogue.queues[need as usize];
+            loop {
+                let names =
+                    BTreeSet::from_iter(std::iter::from_fn(|| queue.names.lock().pop_first()).take(NAMES));
+                match names.is_empty() {
+                    true => queue.asked.notified().await,
+                    false => _ = queue.outcome.send_replace(catalogue.look_up(names).await),
+                }
+            }
+        });
+    }
+}
 
 /// A walk through the records, those of deleted databases too. It holds only one page.
 #[derive(Clone)]
@@ -90,20 +108,27 @@ impl Catalogue {
             names.iter().for_each(|db| mirror.admit(db));
             Loaded::of(names.iter().filter_map(|db| mirror.pin(db, need)).collect())
         });
-        let lacks_some = || self.mirror(|mirror| !names.iter().all(|db| mirror.is_loaded(db)));
+        let (queue, mut lacking) = (&self.queues[need as usize], names);
+        let (mut outcomes, limit) =
+            (queue.outcome.subscribe(), LOAD_WITHIN * (1 + lacking.len() / NAMES) as u32);
         let loading = async {
-            while lacks_some() {
-                // Whoever asks the nodes asks for all who wait.
-                self.unloaded.lock().extend(names.iter().map(|db| (*db).clone()));
-                let _alone = self.loading.lock().await;
-                if lacks_some() {
-                    let all = std::mem::take(&mut *self.unloaded.lock());
-                    self.look_up(all).await?;
+            // The first failure may be that of a look-up which began before this call.
+            for _ in 0..2 {
+                loop {
+                    self.mirror(|mirror| lacking.retain(|db| !mirror.is_loaded(db)));
+                    if lacking.is_empty() {
+                        return Ok(());
+                    }
+                    queue.names.lock().extend(lacking.iter().map(|db| (*db).clone()));
+                    queue.asked.notify_one();
+                    if outcomes.changed().await.is_err() || outcomes.borrow().is_err() {
+                        break;
+                    }
                 }
             }
-            Ok(())
+            Err(Powerless::Unheard)
         };
-        timeout(LOAD_WITHIN, loading).await.unwrap_or(Err(Powerless::Unheard)).map(|()| pins)
+        timeout(limit, loading).await.unwrap_or(Err(Powerless::Unheard)).map(|()| pins)
     }
 
     /// Waits briefly for the first reading that has every change. Only then is it settled what the mirror leaves out.
@@ -133,6 +158,9 @@ impl Catalogue {
             })
         };
         let (_pins, names): (Vec<_>, Vec<_>) = names.into_iter().filter_map(pin).unzip();
+        if names.is_empty() {
+            return Ok(());
+        }
         let names = Arc::new(names);
         let ask = |book: Arc<Book>| {
             let (is_whole, names) = (book.is_whole(), names.clone());

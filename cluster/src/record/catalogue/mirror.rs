@@ -7,6 +7,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use parking_lot::Mutex;
+use sectional_core::NodeId;
 use sectional_core::{DbName, Map};
 use serde_json::Value;
 use tokio::time::Instant;
@@ -49,8 +50,17 @@ impl View {
     }
 }
 
+/// A count of the databases that exist.
+#[derive(Clone, Default)]
+pub(crate) struct Census {
+    pub databases: usize,
+    /// How many of them each node has a part of, and how many copies.
+    pub nodes: BTreeMap<NodeId, (usize, usize)>,
+}
+
 #[derive(Default)]
 pub(super) struct Mirror {
+    pub census: Option<Census>,
     pub entries: BTreeMap<String, Arc<Entry>>,
     /// The records of the names that are loaded.
     pub views: BTreeMap<DbName, Arc<View>>,

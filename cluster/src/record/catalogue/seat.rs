@@ -24,7 +24,7 @@ pub(crate) struct Stored {
 }
 
 /// A change that waits for a turn.
-pub(super) struct Waiting {
+struct Waiting {
     db: DbName,
     is_large: bool,
     seat: oneshot::Sender<Result<Seat, Refusal>>,
@@ -76,7 +76,16 @@ impl Drop for Seat {
     }
 }
 
-impl Catalogue {
+/// The changes that may share the next turns.
+pub(crate) struct Seats {
+    catalogue: Arc<Catalogue>,
+    waiting: parking_lot::Mutex<Vec<Waiting>>,
+}
+
+impl Seats {
+    pub fn new(catalogue: &Arc<Catalogue>) -> Arc<Seats> {
+        Arc::new(Seats { catalogue: catalogue.clone(), waiting: Default::default() })
+    }
     /// Waits for a turn in which nothing else changes `db`. `bytes` is about how much the change stores.
     pub async fn join(self: &Arc<Self>, db: &DbName, bytes: usize) -> Result<Seat, Refusal> {
         let (seat, given) = oneshot::channel();
@@ -95,7 +104,7 @@ impl Catalogue {
     /// Takes turns until it has left nobody waiting.
     async fn host_turns(self: Arc<Self>) {
         loop {
-            let turn = self.begin_after_recent_reading().await;
+            let turn = self.catalogue.begin_after_recent_reading().await;
             let (next, is_last) = {
                 let waiting = &mut *self.waiting.lock();
                 (if turn.is_ok() { take_next(waiting) } else { std::mem::take(waiting) }, waiting.is_empty())
@@ -121,8 +130,9 @@ impl Catalogue {
         }
         let committed = turn.commit().await;
         for (db, tell) in members {
-            let _ =
-                tell.send(committed.clone().map(|is_durable| Stored { is_durable, view: self.view(&db) }));
+            let _ = tell.send(
+                committed.clone().map(|is_durable| Stored { is_durable, view: self.catalogue.view(&db) }),
+            );
         }
         turn.end().await;
         Some(())

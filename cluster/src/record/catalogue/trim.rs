@@ -23,6 +23,8 @@ const MILESTONE_WITHIN: Duration = Duration::from_secs(2);
 const CATCH_UP_EVERY: Duration = Duration::from_millis(500);
 /// The floor waits for a node that is away until the mirror has this many entries for each name that it may keep.
 const ENTRIES_PER_NAME: usize = 4;
+/// With this many more, it waits for no majority either.
+const LAST_ENTRIES: usize = 50_000;
 
 /// Whether a name is kept even if no client needs it, since background work goes through all of its kind.
 pub(super) fn is_always_kept(db: &DbName, record: &Record, users_db: &str) -> bool {
@@ -101,12 +103,13 @@ impl Trimmer {
         let mut tickets = Vec::from_iter(books.iter().map(|book| book.milestone.load(Ordering::Relaxed)));
         tickets.sort_unstable();
         self.catalogue.mirror(|mirror| {
-            let is_pressed = mirror.entries.len() > ENTRIES_PER_NAME.saturating_mul(self.most);
-            let floor = mirror.complete_at?.min(*tickets.get(if is_pressed {
-                (tickets.len() - 1) / 2
-            } else {
-                0
-            })?);
+            let left_behind =
+                match mirror.entries.len().saturating_sub(ENTRIES_PER_NAME.saturating_mul(self.most)) {
+                    0 => 0,
+                    1..LAST_ENTRIES => tickets.len().saturating_sub(1) / 2,
+                    _ => tickets.len().saturating_sub(1),
+                };
+            let floor = mirror.complete_at?.min(*tickets.get(left_behind)?);
             (floor > mirror.floor.unwrap_or(0)).then_some(floor)
         })
     }

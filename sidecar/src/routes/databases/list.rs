@@ -116,7 +116,13 @@ pub async fn dbs_info(mut request: Request) -> Answer {
         names(&request).await?.map_ok(|db| db.to_string()).boxed()
     };
     let caller = request.caller.clone();
-    let rows = keys.map_ok(move |key| row(caller.clone(), key)).try_buffered(INFOS_AT_ONCE);
+    // Each part is read to its end before it is sent. A row that waited for a slow client could hold a copy's lock.
+    let read = move |keys: Vec<String>| {
+        let rows = Vec::from_iter(keys.into_iter().map(|key| row(caller.clone(), key)));
+        stream::iter(rows).buffered(INFOS_AT_ONCE).try_collect::<Vec<_>>()
+    };
+    let parts = keys.try_chunks(WHOLE_INFOS / 2).map_err(|error| error.1).and_then(read);
+    let rows = parts.map_ok(|rows| stream::iter(rows).map(Ok)).try_flatten();
     array(rows, WHOLE_INFOS, |text| reply::text(200, text)).await
 }
 

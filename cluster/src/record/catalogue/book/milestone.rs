@@ -26,12 +26,37 @@ pub(in crate::record::catalogue) struct Milestone {
     pub ticket: Ticket,
     /// A place in the node's feed, up to which it has no later change.
     seq: Value,
+    /// Earlier tickets and places, oldest first and ever further apart, for a sidecar that has missed this one.
+    earlier: Vec<(Ticket, Value)>,
 }
 
 impl Milestone {
     pub fn new(ticket: Ticket, seq: Value) -> Milestone {
-        Milestone { format: FORMAT, ticket, seq }
+        Milestone { format: FORMAT, ticket, seq, earlier: Vec::new() }
     }
+
+    fn into_all(self) -> Vec<(Ticket, Value)> {
+        [self.earlier, vec![(self.ticket, self.seq)]].concat()
+    }
+
+    /// Keeps enough of a milestone before this one that no sidecar reads more than twice what it has missed.
+    fn after(&self, before: Option<Milestone>) -> Milestone {
+        let (mut earlier, number) = (before.map_or_else(Vec::new, Milestone::into_all), |seq: &Value| {
+            Position::of(seq).rough_number()
+        });
+        for at in (1..earlier.len().saturating_sub(1)).rev() {
+            let [older, newer] = [at - 1, at + 1].map(|at| number(&earlier[at].1));
+            if newer.saturating_sub(older) <= number(&self.seq).saturating_sub(newer) {
+                earlier.remove(at);
+            }
+        }
+        Milestone { earlier, ..self.clone() }
+    }
+}
+
+async fn stored_on(at: &Endpoint) -> Result<Option<Milestone>, Fault> {
+    let found = at.find(ID).await?.and_then(|doc| serde_json::from_slice::<Milestone>(&doc).ok());
+    Ok(found.filter(|found| found.format == FORMAT))
 }
 
 /// Where a reading begins that leaves out the entries before a milestone.
@@ -45,12 +70,16 @@ pub(super) struct Shortcut {
 impl Book {
     /// Reads the milestone of a node that is being admitted, whose feed ends at `end`.
     pub(super) async fn find_shortcut(&self, at: &Endpoint, end: &Value) -> Result<Option<Shortcut>, Fault> {
-        let found = at.find(ID).await?.and_then(|doc| serde_json::from_slice::<Milestone>(&doc).ok());
         let number = |seq: &Value| Position::of(seq).number();
-        let found = found.filter(|found| found.format == FORMAT && number(&found.seq) <= number(end));
+        let found = stored_on(at).await?.filter(|found| number(&found.seq) <= number(end));
         self.milestone.store(found.as_ref().map_or(0, |found| found.ticket), Ordering::Relaxed);
-        let Some(Milestone { ticket, seq, .. }) =
-            found.filter(|found| self.mirror.read().may_skip_to(found.ticket))
+        let mut all = found.map_or_else(Vec::new, Milestone::into_all);
+        // A start sets the floor. Another node may not have had the last milestone yet, and would not count as whole.
+        if all.len() > 1 && self.mirror.read().complete_at.is_none() {
+            all.pop();
+        }
+        let Some((ticket, seq)) =
+            all.into_iter().rfind(|(ticket, _)| self.mirror.read().may_skip_to(*ticket))
         else {
             return Ok(None);
         };
@@ -86,6 +115,7 @@ impl Book {
             if boot_of(&self.at).await? != run.boot || self.through() < Some(milestone.ticket) {
                 return Err(Fence::broken());
             }
+            let milestone = milestone.after(stored_on(&self.at).await?);
             self.at.overwrite(ID, json!(milestone).to_string().as_bytes()).await
         };
         Fence::default().during(&self.server, contact).around(leaving).await?;
@@ -131,5 +161,21 @@ impl Book {
             fence.holds().then(|| self.page.lock().through = floor.unwrap_or(0)).ok_or_else(Fence::broken)
         };
         fence.around(copying).await
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn few_earlier_milestones_are_kept_and_none_is_far_from_any_ticket() {
+        let last = (1..=10_000u64).fold(None, |before, at| Some(Milestone::new(at, at.into()).after(before)));
+        let all = last.unwrap().into_all();
+        assert!(all.len() < 40, "{all:?}");
+        for known in 1..10_000 {
+            let (from, _) = all.iter().rfind(|(ticket, _)| *ticket <= known).unwrap();
+            assert!(10_000 - from <= 2 * (10_000 - known), "{known}: {all:?}");
+        }
     }
 }
