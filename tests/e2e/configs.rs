@@ -23,8 +23,12 @@ struct Setup {
 
 impl Setup {
     fn new() -> Setup {
+        Setup::with("--q 2")
+    }
+
+    fn with(args: &str) -> Setup {
         let rig = Rig::new(1);
-        let mut proxy = rig.unstarted(&Rig::map(&rig.urls(1), "--q 2"));
+        let mut proxy = rig.unstarted(&Rig::map(&rig.urls(1), args));
         proxy.sidecar_address = format!("unix:{}", proxy.dir.join("sidecar.sock").display());
         let proxy = proxy.started();
         proxy.client.create("/db");
@@ -100,7 +104,7 @@ fn a_prefix_keeps_the_other_site_and_its_rules() {
 }
 
 fn tls_to_nodes_is_verified_on_both_paths() {
-    let Setup { rig, proxy, .. } = &mut Setup::new();
+    let Setup { rig, proxy, .. } = &mut Setup::with("--q 2 --no-groups");
     // A plain nginx puts TLS in front of the node, and the edge must check its certificate.
     let mut front = rig.unstarted("");
     crate::certificate(&front.dir, "node");

@@ -176,7 +176,8 @@ impl Jobs {
         if !left.is_empty() {
             self.lifecycle.leave_behind(db, &left).await?;
         }
-        self.repair.touch(db, Urgency::Now);
+        // Only the new copies' checkpoints are lacking, and those can wait for the job's other databases.
+        self.repair.touch(db, Urgency::WhenQuiet);
         let shape = nodes.topology().shape(db);
         let end = move |job: &mut Job, map: &mut Map| {
             let Some(Step { db, .. }) = job.step.take() else { return };
