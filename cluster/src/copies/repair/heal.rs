@@ -151,7 +151,12 @@ impl Repair {
         }
         let is_live = view.is_some_and(|view| view.record.exists());
         for node in self.states.marked_nodes(db).into_iter().filter(|node| !problems.contains_key(node)) {
-            if !is_live || !topology.layout(db).uses(&node) || self.was_seen_whole(&topology, db, &node) {
+            // A deleted database's mark has its copies cleared away when their node returns.
+            let is_cleared_away = !is_live && topology.is_up(&node);
+            if is_cleared_away
+                || !topology.layout(db).uses(&node)
+                || (is_live && self.was_seen_whole(&topology, db, &node))
+            {
                 self.states.clear(db, &node, began);
             }
         }
