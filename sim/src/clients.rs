@@ -300,7 +300,7 @@ impl Client {
             (5, _) => json!({ "type": "reshape", "db": db, "q": 1 + self.draw(3) }),
             (6, _) => json!({ "type": "reshape", "q": 1 + self.draw(3) }),
             _ => {
-                json!({ "type": "move", "db": db, "range": shard.range, "from": shard.copies[self.draw(self.n)], "to": to })
+                json!({ "type": "move", "db": db, "range": shard.range, "from": shard.copies.get(self.draw(self.n)), "to": to })
             }
         };
         let (status, body) =
