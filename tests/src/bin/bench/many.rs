@@ -158,7 +158,7 @@ pub fn growth() {
         let returns = Samples::of(ROUNDS, || {
             changed().for_each(|db| drop(client.post(&format!("/{db}"), json!({})).is(201)));
             rig.nodes[0].kill();
-            proxy.until_down("node1");
+            wait("the node is known to be down", || client.get("/_up").status == 503);
             rig.nodes[0].start_as_it_was();
             let is_current = |db: &String| {
                 let status = client.get(&format!("/_sectional/status?limit=1&start={db}")).json();
