@@ -128,7 +128,10 @@ fn a_short_campaign_loses_nothing_and_the_checker_would_notice() {
 
     // The cache's readers are told of a write that never was.
     let watcher = campaign.watcher.as_mut().unwrap();
-    assert!(watcher.findings.hits > 0, "{:?}", watcher.findings);
+    wait("they have had a hit", || {
+        watcher.read(0, 0);
+        watcher.findings.hits > 0
+    });
     watcher.note_write(0, 1 << 20);
     watcher.read(0, 0);
     assert!(watcher.findings.violations.drain(..).any(|found| found.starts_with("a stale reply")));

@@ -8,7 +8,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use futures_util::future::join_all;
-use futures_util::{StreamExt, TryStreamExt, stream};
+use futures_util::{StreamExt, stream};
 use sectional_core::{DbName, NodeId, Refusal};
 use serde_json::{Value, json};
 use tokio::time::sleep;

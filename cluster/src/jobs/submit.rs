@@ -1,6 +1,5 @@
 //! What an operator asks for: starting and cancelling jobs, and adding nodes.
 
-use futures_util::StreamExt;
 use sectional_core::{DbName, Map, Node, NodeId, Refusal};
 
 use super::handle::Jobs;

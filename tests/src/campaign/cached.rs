@@ -120,9 +120,11 @@ impl Watcher {
     pub fn run(mut self, stop: Arc<AtomicBool>) -> JoinHandle<Watcher> {
         thread::spawn(move || {
             for step in (0..).take_while(|_| !stop.load(Ordering::SeqCst)) {
+                // A proxy has no hits while the other has just written, so each is the writer for a long stretch.
+                let writer = step / 192 % 2;
                 match (step % 16, step / 16 % 3) {
-                    (0, 2) => self.lock(step / 96 % 2, step / 48 % 2 == 0),
-                    (0, side) => self.edit(side),
+                    (0, 2) => self.lock(writer, step / 48 % 2 == 0),
+                    (0, _) => self.edit(writer),
                     _ => {}
                 }
                 self.read(step % 2, step / 2);

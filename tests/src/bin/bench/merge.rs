@@ -1,7 +1,7 @@
 //! The merge's speed and memory, against a model node that answers views from memory.
 
 use std::collections::HashMap;
-use std::io::{BufRead, Read, Write};
+use std::io::Read;
 use std::sync::{Arc, LazyLock, Mutex, RwLock};
 
 use sectional_sim::model::{Node, User};
