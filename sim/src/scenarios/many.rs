@@ -174,3 +174,23 @@ fn a_sync_that_was_due_is_not_left_to_the_long_round_by_a_crash() {
         });
     });
 }
+
+#[test]
+fn a_paused_node_gives_the_catalogue_to_those_that_lack_it() {
+    Script::run(FORGETFUL, |script| {
+        let names = sign_ups(script, 4);
+        script.ok(0, "POST", "/_sectional/nodes/n0/pause", json!({}));
+        script.run.proxies[0] = None;
+        let catalogue = format!("sectional_{}", script.world().map().unwrap().uuid);
+        for node in 1..3 {
+            let book = &mut script.world().nodes[node].1.disk.remove(&catalogue).unwrap();
+            book.delete("_local/milestone", &Default::default());
+            script.world().nodes[node].1.disk.insert(catalogue.clone(), book.clone());
+        }
+        script.crash(0);
+        script.until("the databases are listed", |script| {
+            script.call(0, "GET", "/_all_dbs?startkey=%22user%22", Value::Null).1 == json!(names)
+        });
+        assert_whole(script, names);
+    });
+}

@@ -27,15 +27,20 @@ impl Catalogue {
         }
     }
 
-    /// Takes the paused nodes out of use. If other nodes have failed so that no majority would be left,
-    /// the paused ones are used again.
+    /// Takes the paused nodes out of use. If other nodes have failed or lack the catalogue, so that no majority would be
+    /// left, the paused ones are used again.
     pub fn apply_pauses(&self) {
-        let topology = self.nodes.topology();
-        let pause = |(name, node)| Some((topology.health(name)?, self.pause_of(name, node)));
+        let (topology, books) = self.books();
+        let pause = |(name, node)| Some((name, topology.health(name)?, self.pause_of(name, node)));
         let all = Vec::from_iter(topology.map.nodes.iter().filter_map(pause));
-        let serving =
-            all.iter().filter(|(health, pause)| *pause == Pause::None && !health.has_failed()).count();
-        for (health, pause) in &all {
+        let lags = |name: &NodeId| {
+            books.iter().any(|book| book.node == *name && book.through().is_some() && !book.is_whole())
+        };
+        let serving = all
+            .iter()
+            .filter(|(name, health, pause)| *pause == Pause::None && !health.has_failed() && !lags(name))
+            .count();
+        for (_, health, pause) in &all {
             health.set_pause(if is_majority(serving, all.len()) { *pause } else { Pause::None });
         }
     }
