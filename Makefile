@@ -38,7 +38,8 @@ lint: tools ## Check formatting, lints, types and the API's docs
 	cargo fmt --all --check
 	cargo clippy --locked --workspace --all-targets --features sectional-fuzz/targets -- -D warnings
 	RUSTDOCFLAGS="-D warnings" cargo doc --locked --workspace --no-deps --lib --features sectional-fuzz/targets
-	shellcheck .ci/run config config.make scripts/* packaging/post* packaging/prerm tests/clients/packaged-machine
+	shellcheck .ci/run config config.make scripts/* packaging/post* packaging/prerm packaging/container/start \
+		tests/clients/packaged-machine tests/clients/container-engine
 	tests/clients/node_modules/.bin/eslint --config tests/clients/eslint.config.mjs cluster/src sidecar/src tests/clients
 	tests/clients/node_modules/.bin/tsc --noEmit --allowJs --checkJs --strict --target es2022 --module es2022 \
 		--moduleDetection force sidecar/src/routes/admin/page.js $(wildcard sidecar/src/scripts/*.js) cluster/src/replicator/waiver/wrapper.js
@@ -89,7 +90,7 @@ packages:
 	@scripts/need build-essential ca-certificates curl libclang-dev libicu-dev nginx nginx-dev
 
 test-packages: packages
-	@scripts/need chromium etcd-server git libnss-wrapper openssl prometheus shellcheck
+	@scripts/need chromium etcd-server git libnss-wrapper mmdebstrap openssl prometheus prometheus-node-exporter shellcheck systemd
 
 build/nginx/objs/Makefile: $(wildcard /usr/share/nginx/src/src/core/nginx.h) | packages
 	scripts/configure-nginx build/nginx

@@ -71,3 +71,44 @@ groups:
         labels: { severity: warning }
         annotations:
           summary: "A job has failed. sectional jobs says why."
+
+      - alert: SectionalDiskFilling
+        expr: sectional_node_disk_free_bytes < 0.15 * sectional_node_disk_size_bytes
+        for: 5m
+        labels: { severity: critical }
+        annotations:
+          summary: "Less than 15% of the disk of node {{ $labels.node }} is free, and a compaction needs room. Add space or a node."
+
+      - alert: SectionalIndexesLag
+        expr: sectional_node_index_lag_changes > 10000
+        for: 1h
+        labels: { severity: warning }
+        annotations:
+          summary: "Node {{ $labels.node }} has been building indexes for an hour, and queries may wait. See /_active_tasks."
+
+      - alert: SectionalCompactionBehind
+        expr: sectional_node_garbage_bytes > 0.7 * sectional_node_data_bytes and sectional_node_garbage_bytes > 1e9
+        for: 2h
+        labels: { severity: warning }
+        annotations:
+          summary: "Most of the files of node {{ $labels.node }} is garbage. Check its [smoosh] settings and its free disk."
+
+      - alert: SectionalReplicationsCrash
+        expr: sectional_replications{state="crashing"} > 0 or delta(sectional_replications{state="failed"}[30m]) > 0
+        for: 10m
+        labels: { severity: warning }
+        annotations:
+          summary: "A replication is {{ $labels.state }}. /_scheduler/docs says why."
+
+      - alert: SectionalBackupOld
+        expr: time() - (sectional_last_backup_timestamp_seconds > 0) > 26 * 3600
+        labels: { severity: warning }
+        annotations:
+          summary: "The last backup of all databases is more than a day old. See the log of sectional backup."
+
+      - alert: SectionalEtcdMemberDown
+        expr: sectional_etcd_member_up == 0
+        for: 2m
+        labels: { severity: warning }
+        annotations:
+          summary: "The etcd member {{ $labels.member }} cannot be used. Without a majority, jobs and replications stop."

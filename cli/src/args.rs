@@ -1,6 +1,7 @@
 //! The command line.
 
 mod data;
+mod design;
 mod jobs;
 mod maps;
 
@@ -11,6 +12,7 @@ use sectional_cluster::client::TlsOptions;
 use sectional_core::{DbName, DocId, NodeId, Range};
 
 pub use data::{Aside, Backup, Import, Replicate, Restore, Transfer};
+pub use design::DesignCommand;
 pub use jobs::{JobArgs, JobsCommand, NodeCommand, Reshape};
 pub use maps::{MapCommand, MapFile};
 
@@ -44,6 +46,13 @@ pub enum ProxyCommand {
     },
     /// Have balancers use this proxy again
     Resume {
+        #[command(flatten)]
+        remote: Remote,
+    },
+    /// Stop missing a proxy that is lost for good. Any proxy's URL will do
+    Forget {
+        /// Its host as `status` lists it, or HOST:MAP
+        host: String,
         #[command(flatten)]
         remote: Remote,
     },
@@ -130,7 +139,7 @@ pub enum Command {
         after_help = "Example:\n  sectional replicate http://me:secret@old:5984/orders http://me:secret@edge:5984/orders --create-target"
     )]
     Replicate(Box<Replicate>),
-    /// Write databases to a directory. A later run adds what has changed
+    /// Write databases to a directory. A later run adds a generation with what has changed
     #[command(after_help = "Example:\n  sectional backup /var/backups/sectional")]
     Backup(Backup),
     /// Load a backup into a cluster of any shape
@@ -139,6 +148,9 @@ pub enum Command {
     /// Bring in every database of a CouchDB server or cluster
     #[command(after_help = "Example:\n  sectional import http://admin:secret@old.example:5984 --follow")]
     Import(Import),
+    /// Change design documents without making queries wait
+    #[command(subcommand)]
+    Design(DesignCommand),
     /// Change the number of shards or of copies
     #[command(
         after_help = "Examples:\n  sectional reshape orders --q 16\n  sectional reshape --default --n 3"
@@ -147,7 +159,7 @@ pub enum Command {
     /// Add, pause, drain and replace nodes
     #[command(subcommand)]
     Node(NodeCommand),
-    /// Take one proxy out of its balancer, and put it back
+    /// Take one proxy out of its balancer, put it back, or forget one that is lost
     #[command(subcommand)]
     Proxy(ProxyCommand),
     /// Move one copy to another node

@@ -53,6 +53,9 @@ fn show_report(db: &DbName, report: &Report) {
         let outcome = if finding.repaired { " (repaired)" } else { "" };
         say!("  {} on {}:{id} {}{outcome}", finding.range, finding.node, printable(&finding.problem));
     }
+    if let more @ 1.. = report.differences.saturating_sub(report.findings.len() as u64) {
+        say!("  and {more} more");
+    }
 }
 
 pub async fn verify(remote: &Remote, db: Option<DbName>, repair: bool, json: bool) -> Result {

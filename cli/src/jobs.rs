@@ -7,6 +7,7 @@ use hyper::Method;
 use indicatif::{HumanBytes, ProgressBar, ProgressStyle};
 use sectional_cluster::jobs::plan::{Goal, Order, Plan};
 use sectional_cluster::jobs::{Limits, Listing, State};
+use sectional_cluster::node_config::Aligned;
 use sectional_core::{Node, NodeId, Shard, uri};
 use serde::Deserialize;
 use serde_json::{Value, json};
@@ -141,7 +142,7 @@ async fn follow(edge: &Edge, id: &str) -> Result<Listing> {
             }
             Ok(job) => {
                 heard = Instant::now();
-                bar.set_length(job.documents.max(job.progress.copied));
+                bar.set_length(job.documents);
                 bar.set_position(job.progress.copied);
                 let stage = job.step.map(|step| format!("{}: {:?}", step.db, step.stage).to_lowercase());
                 bar.set_message(printable(&job.progress.waiting_for.or(stage).unwrap_or_default()));
@@ -182,9 +183,15 @@ pub async fn manage(remote: &Remote, command: Option<JobsCommand>, json: bool) -
 
 pub async fn add_node(remote: &Remote, name: &NodeId, url: &str, zone: Option<String>) -> Result {
     let node = Node { url: url.parse()?, zone };
-    Edge::of(remote)?
-        .call::<Value>(Method::PUT, &format!("nodes/{}", uri::encode(name)), Some(json!(node)))
-        .await?;
+    let path = format!("nodes/{}", uri::encode(name));
+    let Aligned { brought, differing } =
+        Edge::of(remote)?.call(Method::PUT, &path, Some(json!(node))).await?;
+    if !brought.is_empty() {
+        say!("Gave it the cluster's {}.", printable(&brought.join(", ")));
+    }
+    if !differing.is_empty() {
+        say!("It differs from other nodes in {}. Make them alike.", printable(&differing.join(", ")));
+    }
     say!("Added {name}. Give it copies with `sectional rebalance`.");
     Ok(())
 }

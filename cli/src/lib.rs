@@ -18,6 +18,8 @@ macro_rules! say {
 #[doc(hidden)]
 pub mod args;
 mod aside;
+mod dates;
+mod design;
 #[doc(hidden)]
 pub mod dev;
 mod inspect;
@@ -29,12 +31,14 @@ mod remote;
 mod replicate;
 mod serve;
 mod status;
+mod supervisor;
 mod transfer;
 
 use clap::CommandFactory;
 use sectional_cluster::jobs::plan::Order;
 
 pub use serve::allow_many_files;
+pub use supervisor::take_kept_socket;
 
 use self::args::{Args, Command, NodeCommand, Reshape};
 
@@ -65,6 +69,7 @@ pub async fn run(args: Args) -> Result {
         Command::Node(NodeCommand::Resume { name, wait, dry_run, json, remote }) => {
             pause::resume(&remote, &name, wait, dry_run, json).await
         }
+        Command::Design(command) => design::run(command).await,
         Command::Proxy(command) => proxy::run(command).await,
         Command::Aside(args) => aside::run(args).await,
         Command::Doctor { remote, json } => inspect::doctor(&remote, json).await,

@@ -12,6 +12,7 @@ fn main() -> ExitCode {
         sectional_sidecar::run_engine();
         return ExitCode::SUCCESS;
     }
+    sectional::take_kept_socket();
     run_command()
 }
 

@@ -1,8 +1,11 @@
 //! `sectional map` and `sectional locate`.
 
+mod ensure;
+
 use std::io::Write;
 use std::path::{Path, PathBuf};
 
+use hyper::HeaderMap;
 use hyper::header::AUTHORIZATION;
 use sectional_cluster::client::{Http, basic_login};
 use sectional_cluster::placement::{self, Nodes};
@@ -44,6 +47,12 @@ pub fn new_map(nodes: Nodes, q: usize, n: Option<usize>) -> Result<Map> {
     Ok(Map::new(sectional_cluster::random_uuid(), nodes, layout)?)
 }
 
+/// The headers with the sidecar's login on the nodes.
+fn nodes_headers(login_file: Option<&Path>) -> Result<HeaderMap> {
+    let login = crate::serve::nodes_login(login_file)?;
+    Ok(login.map(|(user, password)| (AUTHORIZATION, basic_login(&user, &password))).into_iter().collect())
+}
+
 pub fn listed(nodes: &[NodeId]) -> String {
     nodes.iter().map(NodeId::as_str).collect::<Vec<_>>().join(", ")
 }
@@ -67,12 +76,7 @@ pub async fn run(command: MapCommand) -> Result {
             say!("Wrote {}: {}", path.display(), summary(&map));
         }
         MapCommand::Recover { file, nodes, uuid, login_file, tls } => {
-            let (http, login) =
-                (Http::new(&tls.options(), None)?, crate::serve::nodes_login(login_file.as_deref())?);
-            let headers = login
-                .map(|(user, password)| (AUTHORIZATION, basic_login(&user, &password)))
-                .into_iter()
-                .collect();
+            let (http, headers) = (Http::new(&tls.options(), None)?, nodes_headers(login_file.as_deref())?);
             let urls: Vec<_> = parse_nodes(&nodes)?.into_values().map(|node| node.url).collect();
             let Recovered { map, silent } = recover(&http, &urls, headers, uuid.as_deref()).await?;
             silent.iter().for_each(|(url, fault)| eprintln!("{url} was left out: {fault}"));
@@ -80,6 +84,18 @@ pub async fn run(command: MapCommand) -> Result {
                 Some(path) => write_recovered(path, &map).await?,
                 None => std::io::stdout().write_all(map.to_json().as_bytes())?,
             }
+        }
+        MapCommand::Ensure { file, mut nodes, q, n, login_file, tls, etcd } => {
+            nodes = nodes.iter().flat_map(|list| list.split_whitespace()).map(String::from).collect();
+            let ensuring = ensure::Ensuring {
+                nodes: parse_nodes(&nodes)?,
+                q,
+                n,
+                http: Http::new(&tls.options(), None)?,
+                login: nodes_headers(login_file.as_deref())?,
+                etcd: crate::serve::etcd_options(&etcd).map(|options| Etcd::new(&options, "")).transpose()?,
+            };
+            ensuring.run(file.named().map_or(USUAL_PATH.as_ref(), PathBuf::as_path)).await?;
         }
         MapCommand::Check { file } => say!("The map is sound: {}", summary(&file.read()?)),
         MapCommand::Show { file, json: true } => say!("{}", file.read()?.to_json().trim_end()),

@@ -1,4 +1,4 @@
-//! `sectional proxy drain` and `sectional proxy resume`.
+//! `sectional proxy drain`, `resume` and `forget`.
 
 use hyper::Method;
 use serde_json::{Value, json};
@@ -8,7 +8,12 @@ use crate::args::ProxyCommand;
 use crate::remote::Edge;
 
 pub async fn run(command: ProxyCommand) -> Result {
+    let mut body = json!({});
     let (remote, path, done) = match command {
+        ProxyCommand::Forget { host, remote } => {
+            body["name"] = host.into();
+            (remote, "proxy/forget", "That proxy is no longer missed.")
+        }
         ProxyCommand::Drain { remote } => (
             remote,
             "proxy/drain",
@@ -16,7 +21,7 @@ pub async fn run(command: ProxyCommand) -> Result {
         ),
         ProxyCommand::Resume { remote } => (remote, "proxy/resume", "This proxy takes clients again."),
     };
-    Edge::of(&remote)?.call::<Value>(Method::POST, path, Some(json!({}))).await?;
+    Edge::of(&remote)?.call::<Value>(Method::POST, path, Some(body)).await?;
     say!("{done}");
     Ok(())
 }

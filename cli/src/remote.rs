@@ -14,6 +14,11 @@ use crate::args::Remote;
 /// Hours, since the sidecar reads a lot before it answers a `verify`, or a plan for thousands of databases.
 const TIMEOUT: Duration = Duration::from_secs(6 * 3600);
 
+/// A server's own uuid, from its reply to `GET /`. A cluster that has taken another's identity shows it in a second place.
+pub fn uuid_in(welcome: &Value) -> &str {
+    welcome["sectional"]["uuid"].as_str().or(welcome["uuid"].as_str()).unwrap_or_default()
+}
+
 pub struct Edge(pub Endpoint);
 
 impl Edge {

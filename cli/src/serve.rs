@@ -6,10 +6,11 @@ use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use sectional_cluster::client::{Login, TlsOptions};
 use sectional_cluster::store::EtcdOptions;
 use sectional_cluster::{Cluster, Options};
-use sectional_sidecar::{Capacity, Listener, Settings};
+use sectional_sidecar::{Capacity, Settings};
 
 use crate::Result;
 use crate::args::{Etcd, Serve};
+use crate::supervisor::Succession;
 
 /// The login in the variables `{prefix}_USER` and `{prefix}_PASSWORD`. No flag takes the password,
 /// since every user of a machine can see a process's arguments.
@@ -67,10 +68,7 @@ pub async fn run(args: Serve) -> Result {
     if let Some(dir) = args.icu.as_ref().filter(|dir| !dir.is_dir()) {
         return Err(format!("--icu: {} is not a directory", dir.display()).into());
     }
-    // The port is taken first, so that a second sidecar stops before it touches the first one's files.
-    let listener = Listener::bind(&args.listen)
-        .await
-        .map_err(|error| format!("cannot listen on {}: {error}", args.listen))?;
+    let (mut succession, listener) = Succession::begin(&args.listen, &args.map).await?;
     let mut metrics = None;
     if let Some(address) = &args.metrics_listen {
         let bound = tokio::net::TcpListener::bind(address).await;
@@ -102,8 +100,10 @@ pub async fn run(args: Serve) -> Result {
         id = cluster.id,
         "the sidecar is ready"
     );
+    succession.announce_ready();
     let stop = async {
         stop.await;
+        succession.pass_on();
         cluster.hand_over().await;
     };
     tokio::select! {

@@ -1,12 +1,12 @@
 //! `sectional status`.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::time::{Duration, Instant};
 
 use hyper::Method;
-use indicatif::{HumanBytes, HumanCount, ProgressBar};
+use indicatif::{HumanBytes, HumanCount, HumanDuration, ProgressBar};
 use sectional_cluster::jobs::Listing;
-use sectional_cluster::status::{CopyStatus, DbStatus, Status, Summary, Trouble};
+use sectional_cluster::status::{CopyStatus, DbStatus, Disk, NodeSummary, Status, Summary, Tasks, Trouble};
 use sectional_core::{DbName, uri};
 use serde::Deserialize;
 use serde_json::json;
@@ -98,7 +98,7 @@ async fn until_in_sync(edge: &Edge, wait: Duration) -> Result<Summary> {
             seen = edge.try_call(Method::GET, &path, None).await;
         }
         match seen {
-            Ok(seen) if is_last || (seen.healthy && seen.compared) => {
+            Ok(seen) if is_last || (seen.in_sync && seen.compared) => {
                 spinner.finish_and_clear();
                 return Ok(seen);
             }
@@ -118,7 +118,7 @@ async fn of_cluster(edge: &Edge, wanted: &Wanted) -> Result<bool> {
         Some(wait) => until_in_sync(edge, wait).await?,
         None => edge.get("summary").await?,
     };
-    let mut is_in_sync = summary.healthy && summary.compared;
+    let mut is_in_sync = summary.in_sync && summary.compared;
     // The summary of a large catalogue covers only the databases in use.
     let counts_detail = wanted.all && summary.measured != summary.databases;
     let has_detail = wanted.all || (wanted.json && wanted.wait.is_none());
@@ -128,6 +128,9 @@ async fn of_cluster(edge: &Edge, wanted: &Wanted) -> Result<bool> {
             printed["healthy"] = is_in_sync.into();
         }
         is_in_sync &= !counts_detail || printed["healthy"] == true;
+        if !summary.warnings.is_empty() {
+            printed["healthy"] = false.into();
+        }
         printed["summary"] = json!(summary);
         return say_json(&printed).map(|()| is_in_sync);
     }
@@ -167,8 +170,67 @@ fn section(title: &str, lines: Vec<String>, most: usize) {
     }
     lines.iter().take(most).for_each(|line| say!("  {}", printable(line.trim_end())));
     if lines.len() > most {
-        say!("  and {} more", lines.len() - most);
+        say!("  and {} more, which --all lists", lines.len() - most);
     }
+}
+
+fn node_line(node: &NodeSummary) -> String {
+    let (status, vitals, bytes) = (&node.status, &node.vitals, HumanBytes(node.bytes).to_string());
+    let mut facts = Vec::new();
+    match (&vitals.disk, &vitals.disk_problem) {
+        (Some(Disk { mount, free, size }), _) => {
+            facts.push(format!("{} of {} free on {mount}", HumanBytes(*free), HumanBytes(*size)))
+        }
+        (None, Some(problem)) => facts.push(format!("free disk unknown: {problem}")),
+        (None, None) => {}
+    }
+    if let Some(Tasks { index_lag, compactions }) = &vitals.tasks {
+        facts.push(format!("index lag {}", HumanCount(*index_lag)));
+        facts.push(format!("{compactions} compactions, {} to reclaim", HumanBytes(node.garbage)));
+    }
+    facts.extend(status.problem.clone());
+    format!(
+        "{:<12} {:<7} {:>7} copies {bytes:>11}  {}  {}",
+        status.name,
+        status.state,
+        node.copies,
+        status.url,
+        facts.join(", ")
+    )
+}
+
+fn proxy_lines(summary: &Summary) -> Vec<String> {
+    let mut lines = Vec::new();
+    for proxy in &summary.hosts {
+        let shares_host = summary.hosts.iter().filter(|other| other.host == proxy.host).count() > 1;
+        let name = if shares_host { proxy.place() } else { proxy.host.clone() };
+        let (state, role) =
+            (if proxy.is_up { "up" } else { "lost" }, if proxy.is_owner { "runs the jobs" } else { "" });
+        lines.push(format!("{name:<12} {state:<7} version {}  {role}", proxy.release));
+    }
+    lines
+}
+
+/// One line on what goes on beside the databases.
+fn chores(summary: &Summary) -> String {
+    let backup = match summary.backup_age {
+        Some(age) => format!("{} ago", HumanDuration(Duration::from_secs(age))),
+        None => "none".into(),
+    };
+    let counts = summary.replications.iter().flatten().filter(|(_, count)| **count > 0);
+    let replications = match Vec::from_iter(counts.map(|(state, count)| format!("{count} {state}"))) {
+        _ if summary.replications.is_none() => "not known".into(),
+        counts if counts.is_empty() => "none".into(),
+        counts => counts.join(", "),
+    };
+    let has_no_exporter =
+        |node: &NodeSummary| node.vitals.disk.is_none() && node.vitals.disk_problem.is_none();
+    let disks = if summary.nodes.iter().all(has_no_exporter) {
+        " Free disk: set [sectional] exporter_port to see it."
+    } else {
+        ""
+    };
+    format!("Last backup: {backup}. Replications: {replications}.{disks}")
 }
 
 fn show(summary: &Summary, jobs: &[Listing], all: bool) {
@@ -199,19 +261,18 @@ fn show(summary: &Summary, jobs: &[Listing], all: bool) {
             summary.unseen
         );
     }
-    section("Problems", summary.problems.clone(), most(MOST_OF_OTHERS));
+    say!("{}", chores(summary));
+    section("Problems", [&summary.problems[..], &summary.warnings].concat(), most(MOST_OF_OTHERS));
 
     let mut nodes = Vec::from_iter(&summary.nodes);
     nodes.sort_by_key(|node| node.status.state == "up");
-    let nodes = nodes.iter().map(|node| {
-        let (status, bytes) = (&node.status, HumanBytes(node.bytes).to_string());
-        let problem = status.problem.as_deref().unwrap_or_default();
-        format!(
-            "{:<12} {:<7} {:>7} copies {bytes:>11}  {}  {problem}",
-            status.name, status.state, node.copies, status.url
-        )
-    });
-    section("Nodes", nodes.collect(), most(MOST_NODES));
+    section("Nodes", nodes.into_iter().map(node_line).collect(), most(MOST_NODES));
+    section("Proxies", proxy_lines(summary), most(MOST_OF_OTHERS));
+    let members = summary
+        .etcd
+        .iter()
+        .map(|member| format!("{}  {}", member.url, if member.problem.is_none() { "up" } else { "down" }));
+    section("etcd", members.collect(), most(MOST_OF_OTHERS));
 
     let (failing, well): (Vec<_>, Vec<_>) = summary.workers.iter().partition(|worker| worker.error.is_some());
     let well = Vec::from_iter(well.iter().map(|worker| worker.name.as_str())).join(", ");
@@ -239,7 +300,15 @@ fn show(summary: &Summary, jobs: &[Listing], all: bool) {
     };
     let title =
         format!("Databases that are not in sync: {}. `sectional status DB` has the detail", summary.troubled);
-    section(&title, summary.troubles.iter().take(most(MOST_OF_OTHERS)).map(trouble).collect(), usize::MAX);
+    let shown = Vec::from_iter(summary.troubles.iter().take(most(MOST_OF_OTHERS)));
+    let named = BTreeSet::from_iter(shown.iter().map(|trouble| &trouble.db)).len();
+    let mut lines = Vec::from_iter(shown.iter().copied().map(trouble));
+    match summary.troubled.saturating_sub(named) {
+        0 if shown.len() == summary.troubles.len() => {}
+        0 => lines.push("and more of their copies".into()),
+        more => lines.push(format!("and {more} more databases")),
+    }
+    section(&title, lines, usize::MAX);
 }
 
 fn show_database(db: &DbStatus) {

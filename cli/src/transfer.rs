@@ -2,6 +2,8 @@
 
 mod backup;
 mod database;
+mod destination;
+
 mod import;
 mod manifest;
 mod report;
@@ -9,6 +11,7 @@ mod restore;
 mod segment;
 
 pub use backup::backup;
+
 pub use import::import;
 pub use restore::restore;
 

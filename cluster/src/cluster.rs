@@ -8,7 +8,7 @@ use futures_util::future::BoxFuture;
 use hyper::HeaderMap;
 use hyper::header::{AUTHORIZATION, HeaderName, HeaderValue};
 
-use sectional_core::{DbName, Map, Node, NodeId, Range, Refusal};
+use sectional_core::{DbName, DocId, Map, Node, NodeId, Range, Refusal};
 use serde_json::Value;
 use tokio::sync::watch;
 
@@ -26,9 +26,11 @@ use crate::nodes::generations::Generations;
 use crate::nodes::probe;
 use crate::nodes::topology::Topology;
 use crate::operator::doctor::{self, Finding};
+use crate::operator::indexes::{self, Building};
 use crate::operator::pause;
 use crate::operator::status::{self, Status, Summary};
 use crate::operator::verify::{self, Report};
+use crate::operator::vitals::LastVitals;
 use crate::process::host::{Host, Machine};
 use crate::process::metrics::{Levels, Metrics, NodeLevels};
 use crate::process::workers::Workers;
@@ -36,7 +38,7 @@ use crate::protocol::membership::Powerless;
 use crate::record::catalogue::{self, Catalogue, Claim};
 use crate::record::gate::Gate;
 use crate::record::map_store::{self, Etcd, EtcdOptions, MapFile, Maps};
-use crate::record::node_config::{self, NodeConfig};
+use crate::record::node_config::{self, Aligned, NodeConfig};
 
 /// How long the start waits for the nodes to be looked over.
 const FIRST_CONTACT: Duration = Duration::from_secs(2);
@@ -85,6 +87,7 @@ pub struct Cluster {
     jobs: Arc<Jobs>,
     voucher: copy_states::Voucher,
     claim: Arc<Claim>,
+    vitals: LastVitals,
 }
 
 impl Cluster {
@@ -157,7 +160,7 @@ impl Cluster {
         let workers = Workers::default();
 
         probe::first_round(&nodes).await.map_err(|(node, misfit)| format!("node {node}: {misfit}"))?;
-        let claim = Claim::new(&catalogue, format!("{}:{}", host.name(), options.map_path.display()));
+        let claim = Claim::new(&catalogue, maps.place());
         claim.make().await?;
         vouching::start(&generations, &catalogue, &workers);
         probe::start(&nodes, &workers);
@@ -188,6 +191,7 @@ impl Cluster {
             jobs,
             voucher,
             claim,
+            vitals: LastVitals::default(),
         }))
     }
 
@@ -352,8 +356,8 @@ impl Cluster {
         self.jobs.cancel(id).await
     }
 
-    /// Adds a node that answers and fits. It holds no shard until something is moved there.
-    pub async fn add_node(&self, name: &NodeId, node: Node) -> Result<(), Refusal> {
+    /// Adds a node that answers and fits, and gives it the cluster's settings. It holds no shard until something is moved there.
+    pub async fn add_node(&self, name: &NodeId, node: Node) -> Result<Aligned, Refusal> {
         self.jobs.add_node(name, node).await
     }
 
@@ -370,6 +374,31 @@ impl Cluster {
         outcome
     }
 
+    /// Has every copy build the indexes of one revision of a design document, and says how far they are.
+    pub async fn build_indexes(&self, db: &DbName, id: &DocId, rev: &str) -> Result<Building, Refusal> {
+        indexes::build(&self.repair, db, id, rev).await
+    }
+
+    /// The uuid of the server whose place the cluster has taken, which `GET /` shows for its own.
+    pub fn identity(&self) -> Option<String> {
+        self.repair.catalogue.identity()
+    }
+
+    /// Sets that uuid.
+    pub async fn set_identity(&self, uuid: &str) -> Result<(), Refusal> {
+        self.repair.catalogue.set_identity(uuid).await
+    }
+
+    /// Records that a backup of all databases has just ended.
+    pub async fn note_backup(&self) -> Result<(), Refusal> {
+        self.repair.catalogue.set_last_backup(crate::unix_millis()).await
+    }
+
+    /// Stops missing a proxy that is lost. `name` is its host, or `HOST:MAP`.
+    pub async fn forget_proxy(&self, name: &str) -> Result<(), Refusal> {
+        self.maps().forget_proxy(name).await
+    }
+
     /// The status of the nodes, and of at most `limit` databases from `start` on.
     pub async fn status(&self, start: &str, limit: usize) -> Status {
         status::gather(&self.repair, &self.lifecycle, start, limit).await
@@ -378,8 +407,14 @@ impl Cluster {
     /// The nodes, the totals and what is wrong. With `compares`, the nodes are asked about every copy.
     /// What they said within `max_age` is not asked again.
     pub async fn summary(&self, compares: bool, max_age: Duration) -> Summary {
-        let mut summary =
-            status::summarize(&self.repair, &self.lifecycle, self.workers.list(), compares, max_age).await;
+        let mut summary = status::summarize(
+            &self.repair,
+            &self.lifecycle,
+            (self.workers.list(), &self.vitals),
+            compares,
+            max_age,
+        )
+        .await;
         [summary.reads_from_memory, summary.reads_from_nodes] = self.metrics.shared_totals();
         summary
     }
@@ -396,13 +431,22 @@ impl Cluster {
     }
 
     /// All metrics in Prometheus's text format.
-    pub fn render_metrics(&self) -> String {
+    pub async fn render_metrics(&self) -> String {
+        let vitals = self.vitals.get(&self.repair.catalogue).await;
         let (topology, marks) = (self.topology(), self.repair.states.all_marks());
-        let node = |node: &NodeId| NodeLevels {
-            name: node.to_string(),
-            is_up: topology.health(node).is_some_and(|health| !health.has_failed()),
-            is_paused: topology.health(node).is_some_and(Health::is_paused),
-            lagging: marks.values().filter(|nodes| nodes.contains(node)).count(),
+        let node = |node: &NodeId| {
+            let (size, own) =
+                (self.repair.memory.size_on(node), vitals.nodes.get(node).cloned().unwrap_or_default());
+            NodeLevels {
+                name: node.to_string(),
+                is_up: topology.health(node).is_some_and(|health| !health.has_failed()),
+                is_paused: topology.health(node).is_some_and(Health::is_paused),
+                lagging: marks.values().filter(|nodes| nodes.contains(node)).count(),
+                bytes: size.bytes,
+                garbage: size.garbage,
+                disk: own.disk.map(|disk| (disk.free, disk.size)),
+                tasks: own.tasks.map(|tasks| (tasks.index_lag, tasks.compactions)),
+            }
         };
         let all = Job::all(&topology.map);
         let count =
@@ -413,6 +457,8 @@ impl Cluster {
             sync_backlog: self.repair.backlog(),
             loaded_databases: self.repair.catalogue.loaded(),
             map_version: topology.map.version,
+            etcd: vitals.etcd.iter().map(|member| (member.url.clone(), member.problem.is_none())).collect(),
+            last_backup: self.repair.catalogue.last_backup().unwrap_or(0) / 1000,
             has_authority: self.repair.catalogue.authority().is_ok(),
         })
     }

@@ -41,7 +41,7 @@ pub use nodes::position::Position;
 pub use nodes::topology::Topology;
 #[doc(hidden)]
 pub use nodes::{copy, erlang, json, lineage, position};
-pub use operator::{doctor, status, verify};
+pub use operator::{doctor, indexes, status, verify};
 pub use process::host::{Host, unix_millis};
 pub use process::random::random_uuid;
 pub use process::workers::{Worker, Workers};

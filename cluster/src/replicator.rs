@@ -1,5 +1,6 @@
 //! CouchDB's replication protocol: users' replications, and the parts from which copies are moved.
 
+mod bridge;
 mod checkpoint;
 pub mod compare;
 mod fan_out;
@@ -22,6 +23,7 @@ use sectional_core::{Layout, Range, Refusal, uri};
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
+pub use bridge::Bridge;
 pub(crate) use fan_out::fan_out;
 pub use fetching::fetch;
 pub use life::Life;

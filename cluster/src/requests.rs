@@ -15,7 +15,7 @@ use crate::copies::repair::Depth;
 use crate::copies::repair::Repair;
 use crate::databases::lifecycle::Done;
 use crate::nodes::copy::{Copy, Leaf};
-use crate::nodes::couch::Fence;
+use crate::nodes::couch::{Endpoint, Fence};
 use crate::nodes::topology::Topology;
 use crate::protocol::copy_state::Rank;
 use crate::protocol::marker::CopyId;
@@ -263,6 +263,30 @@ impl Cluster {
     /// [waiver](crate::replicator::waiver). Returns those that are refused all the same.
     pub async fn overrule(&self, from: &Copy, to: &Copy, wanted: &[Wanted]) -> Result<Vec<Rejected>, Fault> {
         self.repair.checker.give(&self.as_ours(from), &self.as_ours(to), wanted).await
+    }
+
+    /// Takes revisions that another server has accepted into a database, whatever its validation functions say. `store`
+    /// is given a scratch database to replicate them to. The caller has made sure that its client is a server admin.
+    pub async fn accept<T, F>(
+        self: &Arc<Self>,
+        db: &DbName,
+        store: impl FnOnce(Endpoint) -> F,
+    ) -> Result<T, Refusal>
+    where
+        F: Future<Output = Result<T, Fault>>,
+    {
+        let _loaded = self.open(db).await?;
+        self.require_lease()?;
+        let pass = self.enter(db, &[]).await?;
+        let outcome = self.repair.checker.accept(&pass, db, store).await;
+        self.touch(db, Urgency::Now);
+        // A job does not wait for a proxy without a lease, and may have retired the copies.
+        if pass.tenure != self.repair.catalogue.maps.tenure() {
+            return Err(Refusal::unavailable(
+                "This proxy has lost etcd. The revisions may or may not be stored.",
+            ));
+        }
+        Ok(outcome?)
     }
 
     /// Gives `to` the leaves that it lacks of one document, and says whether it took them all.

@@ -1,11 +1,12 @@
 //! Starting the sidecar, accepting connections, and stopping.
 
 mod exchange;
+mod listener;
 mod waiting;
 
 use std::convert::Infallible;
-use std::io;
-use std::os::unix::fs::{FileTypeExt, PermissionsExt};
+use std::sync::atomic::{AtomicBool, Ordering};
+
 use std::pin::Pin;
 use std::sync::Arc;
 use std::time::Duration;
@@ -19,8 +20,10 @@ use hyper_util::rt::{TokioIo, TokioTimer};
 use sectional_cluster::client::{Body, ReplyBody};
 use sectional_cluster::{Cluster, Fault};
 use tokio::io::{AsyncRead, AsyncWrite};
-use tokio::net::{TcpListener, UnixListener};
+
 use tokio::sync::{Semaphore, mpsc, watch};
+
+pub use listener::Listener;
 
 use crate::collate::Choices;
 use crate::http::memory::Budget;
@@ -34,31 +37,10 @@ const STOP_WITHIN: Duration = Duration::from_secs(15);
 /// How long a connection may be idle. It is longer than nginx's limit, so nginx always closes first.
 const IDLE: Duration = Duration::from_secs(300);
 
-/// A socket on which the sidecar accepts connections.
-pub enum Listener {
-    /// A TCP socket, for an address of the form `HOST:PORT`.
-    Tcp(TcpListener),
-    /// A Unix socket, for an address of the form `unix:PATH`.
-    Unix(UnixListener),
-}
+/// How long a stop waits for the first request of a connection, which is on its way.
+const FIRST_REQUEST: Duration = Duration::from_secs(1);
 
 impl Listener {
-    /// Listens on `HOST:PORT` or `unix:PATH`.
-    pub async fn bind(address: &str) -> io::Result<Listener> {
-        let Some(path) = address.strip_prefix("unix:") else {
-            return TcpListener::bind(address).await.map(Listener::Tcp);
-        };
-        let is_socket = std::fs::metadata(path).is_ok_and(|meta| meta.file_type().is_socket());
-        if is_socket && std::os::unix::net::UnixStream::connect(path).is_err() {
-            std::fs::remove_file(path)?;
-        }
-        let listener = UnixListener::bind(path)?;
-        // nginx's workers run as another user, so the socket is open to all. The permissions of its directory
-        // decide who can reach it.
-        std::fs::set_permissions(path, std::fs::Permissions::from_mode(0o666))?;
-        Ok(Listener::Unix(listener))
-    }
-
     /// Serves connections until the future is dropped.
     pub(crate) fn accept_all(self, sidecar: Arc<Sidecar>) -> BoxFuture<'static, ()> {
         Box::pin(async move {
@@ -66,12 +48,11 @@ impl Listener {
                 let accepted = match &self {
                     Listener::Tcp(listener) => listener.accept().await.map(|(stream, _)| {
                         let _ = stream.set_nodelay(true);
-                        tokio::spawn(connection(sidecar.clone(), stream))
+                        tokio::spawn(connection(sidecar.clone(), sidecar.stopping.subscribe(), stream))
                     }),
-                    Listener::Unix(listener) => listener
-                        .accept()
-                        .await
-                        .map(|(stream, _)| tokio::spawn(connection(sidecar.clone(), stream))),
+                    Listener::Unix(listener) => listener.accept().await.map(|(stream, _)| {
+                        tokio::spawn(connection(sidecar.clone(), sidecar.stopping.subscribe(), stream))
+                    }),
                 };
                 if let Err(error) = accepted {
                     tracing::error!(%error, "cannot accept a connection");
@@ -152,9 +133,8 @@ trait Stream: AsyncRead + AsyncWrite + Unpin + Send + 'static {}
 
 impl<S: AsyncRead + AsyncWrite + Unpin + Send + 'static> Stream for S {}
 
-async fn connection(sidecar: Arc<Sidecar>, mut stream: impl Stream) {
-    // While this is held, the sidecar does not end.
-    let stopping = sidecar.stopping.subscribe();
+/// While `stopping` is held, the sidecar does not end.
+async fn connection(sidecar: Arc<Sidecar>, stopping: watch::Receiver<bool>, mut stream: impl Stream) {
     while let Some((idle, response)) = Box::pin(serve_until_feed(&sidecar, stream)).await {
         stream = idle;
         if waiting::write(&mut stream, response).await.is_err() || *stopping.borrow() {
@@ -166,7 +146,9 @@ async fn connection(sidecar: Arc<Sidecar>, mut stream: impl Stream) {
 /// Serves requests until the connection ends, or until one gets a reply that waits. That is then still to be written.
 async fn serve_until_feed<S: Stream>(sidecar: &Arc<Sidecar>, stream: S) -> Option<(S, Response)> {
     let (mut stopping, (hand_over, mut handed_over)) = (sidecar.stopping.subscribe(), mpsc::channel(1));
+    let is_asked = AtomicBool::new(false);
     let service = service_fn(|request: hyper::Request<Incoming>| {
+        is_asked.store(true, Ordering::Relaxed);
         let (sidecar, hand_over) = (sidecar.clone(), waiting::suits(&request).then(|| hand_over.clone()));
         let request = request.map(|body| body.map_err(|error| Fault::Lost(error.to_string())).boxed());
         async move {
@@ -183,11 +165,17 @@ async fn serve_until_feed<S: Stream>(sidecar: &Arc<Sidecar>, stream: S) -> Optio
     let mut builder = http1::Builder::new();
     builder.timer(TokioTimer::new()).header_read_timeout(IDLE).title_case_headers(true);
     let (mut serving, mut is_stopping) = (builder.serve_connection(TokioIo::new(stream), service), false);
+    let mut stop = std::pin::pin!(async {
+        let _ = stopping.wait_for(|stopping| *stopping).await;
+        if !is_asked.load(Ordering::Relaxed) {
+            tokio::time::sleep(FIRST_REQUEST).await;
+        }
+    });
     let response = loop {
         tokio::select! {
             _ = &mut serving => return None,
             response = handed_over.recv() => break response?,
-            _ = stopping.wait_for(|stopping| *stopping), if !is_stopping => is_stopping = true,
+            () = &mut stop, if !is_stopping => is_stopping = true,
         }
         Pin::new(&mut serving).graceful_shutdown();
     };

@@ -25,6 +25,9 @@ try {
   // A node has 6 copies of orders, and 64 of wide.
   const copies = await page.locator("#nodes td:nth-child(6)").allInnerTexts();
   assert.ok(copies.length === 4 && copies.every((text) => Number(text) >= 6 + 64), String(copies));
+  await page.locator("#proxies").getByText("runs the jobs").waitFor();
+  await page.locator("#facts").getByText("last backup: none · replications: none").waitFor();
+  assert.deepEqual(await page.locator("#nodes td:nth-child(10)").allInnerTexts(), ["0", "0", "", "0"]);
   await page.locator("#problems").getByText("wide: down").waitFor();
 
   await page.locator("#id").fill("<img src=x onerror=fail()>");
@@ -40,7 +43,7 @@ try {
   assert.deepEqual(await page.locator("#db option").allInnerTexts(), ["wide"]);
   await page.getByText("q=256").waitFor();
   assert.equal(await page.locator("#copies tr").count(), 257);
-  assert.ok(await page.evaluate(() => document.documentElement.scrollWidth <= innerWidth && document.body.scrollHeight < 1200));
+  assert.ok(await page.evaluate(() => document.documentElement.scrollWidth <= innerWidth && document.body.scrollHeight < 1400));
   await page.screenshot({ path: `${shots}/status-256.png` });
   assert.deepEqual(faults, []);
   console.log("passed");

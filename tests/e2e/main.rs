@@ -7,6 +7,7 @@ mod cache;
 mod changes;
 mod clients;
 mod configs;
+mod containers;
 mod copies;
 mod faults;
 mod install;
@@ -37,6 +38,7 @@ fn main() -> std::process::ExitCode {
     // longer they take, so they run beside tests that mostly wait.
     let subjects = [
         install::tests(),
+        containers::tests(),
         jobs::kills::tests(),
         jobs::tests(),
         faults::tests(),
@@ -51,6 +53,11 @@ fn main() -> std::process::ExitCode {
         upgrade::tests(),
         packages::tests(),
         operating::transfer::tests(),
+        operating::moving::tests(),
+        operating::day_two::tests(),
+        operating::restarts::tests(),
+        operating::generations::tests(),
+        operating::designs::tests(),
         operating::lives::tests(),
         operating::reshaping::tests(),
         jobs::mishaps::tests(),

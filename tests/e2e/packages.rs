@@ -38,7 +38,9 @@ fn the_packages_install_and_run_as_the_docs_say() {
     command.envs(nodes_icu().map(|dir| ("ICU", dir)));
     command.env("FIRST", documented("## Setting up")).env("SECOND", documented("## A second proxy"));
     let mut machine = Process::start("the machine", command, &dir.join("machine.log")).unwrap();
-    for (stage, address) in [("first", &edge), ("second", &edge), ("dev", &dev), ("purged", &dev)] {
+    for (stage, address) in
+        [("first", &edge), ("upgraded", &edge), ("second", &edge), ("dev", &dev), ("purged", &dev)]
+    {
         wait(stage, || {
             assert!(dir.join(stage).exists() || !machine.has_ended(), "{}", machine.epitaph());
             dir.join(stage).exists()

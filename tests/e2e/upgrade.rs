@@ -38,10 +38,15 @@ fn a_cluster_of_format_2_opens_whole() {
         wait("the node that was away has the shared setting", || {
             rig.nodes[2].setting("shop/colour") == "green"
         });
-        proxy.ok(&["restore", &rig.dir.path().join("backup").to_string_lossy(), "plain", "--as", "restored"]);
+        let dir = rig.dir.path().join("backup").display().to_string();
+        proxy.ok(&["restore", &dir, "plain", "--as", "restored"]);
+        // The old backup becomes the first generation.
+        let date = proxy.ok(&["backup", &dir, "--list"]).split(' ').next().unwrap().to_string();
+        proxy.ok(&["backup", &dir]);
+        proxy.ok(&["restore", &dir, "plain", "--at", &date, "--as", "dated"]);
         let listing =
             |db| proxy.client.get(&format!("/{db}/_all_docs?include_docs=true&conflicts=true")).is(200);
-        assert_eq!(listing("restored"), listing("plain"));
+        assert_eq!([listing("restored"), listing("dated")], [listing("plain"), listing("plain")]);
     });
 }
 

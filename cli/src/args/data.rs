@@ -5,6 +5,7 @@ use std::path::PathBuf;
 use sectional_core::{DbName, Range};
 
 use super::Remote;
+use crate::dates::{AsOf, Keep};
 
 /// What `backup`, `restore` and `import` share.
 #[derive(clap::Args)]
@@ -26,6 +27,13 @@ pub struct Backup {
     /// The databases [default: all]
     #[arg(value_name = "DB")]
     pub dbs: Vec<DbName>,
+    /// How many generations to keep, from now on: N, or counts such as last=3,daily=7,weekly=4,monthly=6
+    /// [default: as in the last run, or last=7,daily=7,weekly=4]
+    #[arg(long, value_name = "RULE")]
+    pub keep: Option<Keep>,
+    /// Only list the directory's generations
+    #[arg(long, conflicts_with_all = ["keep", "dry_run", "dbs"])]
+    pub list: bool,
     #[command(flatten)]
     pub transfer: Transfer,
 }
@@ -40,6 +48,9 @@ pub struct Restore {
     /// Restore one database under this name
     #[arg(long = "as", value_name = "NAME")]
     pub rename: Option<DbName>,
+    /// Take the last generation that had ended by this date or time, in UTC [default: the newest]
+    #[arg(long, value_name = "2027-01-31[T14:30]")]
+    pub at: Option<AsOf>,
     #[command(flatten)]
     pub transfer: Transfer,
 }
@@ -52,6 +63,12 @@ pub struct Import {
     /// Go on bringing in what changes, until stopped
     #[arg(long, conflicts_with = "dry_run")]
     pub follow: bool,
+    /// Take the server's place for its devices, so that they go on from their checkpoints
+    #[arg(long)]
+    pub keep_identity: bool,
+    /// Bring the server's settings, admins and cookie secret over too
+    #[arg(long)]
+    pub settings: bool,
     #[command(flatten)]
     pub transfer: Transfer,
 }

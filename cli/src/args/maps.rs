@@ -63,6 +63,27 @@ pub enum MapCommand {
         #[command(flatten)]
         tls: Tls,
     },
+    /// Write the map unless it is there: etcd's, else the one that the nodes have, else a new one
+    Ensure {
+        #[command(flatten)]
+        file: MapFile,
+        /// A node. Without a name they are node1, node2 and so on
+        #[arg(long = "node", env = "SECTIONAL_NODES", value_name = "[NAME=]URL", value_delimiter = ',')]
+        nodes: Vec<String>,
+        /// Shards of each database, for a new map
+        #[arg(long, env = "SECTIONAL_Q", default_value_t = 8)]
+        q: usize,
+        /// Copies of each shard, for a new map [default: 3, or as many as there are nodes]
+        #[arg(long, env = "SECTIONAL_N")]
+        n: Option<usize>,
+        /// A file with USER:PASSWORD, in place of SECTIONAL_COUCH_USER and SECTIONAL_COUCH_PASSWORD
+        #[arg(long, env = "SECTIONAL_LOGIN_FILE", value_name = "FILE")]
+        login_file: Option<PathBuf>,
+        #[command(flatten)]
+        tls: Tls,
+        #[command(flatten)]
+        etcd: Etcd,
+    },
     /// Say whether a map is sound
     Check {
         #[command(flatten)]

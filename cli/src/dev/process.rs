@@ -39,13 +39,17 @@ pub struct Process {
 }
 
 impl Process {
-    pub fn start(name: &str, mut command: Command, log: &Path) -> Result<Process> {
+    pub fn start(name: &str, command: Command, log: &Path) -> Result<Process> {
+        Process::reading(name, command, Stdio::null(), log)
+    }
+
+    pub fn reading(name: &str, mut command: Command, input: Stdio, log: &Path) -> Result<Process> {
         let file = File::options()
             .create(true)
             .append(true)
             .open(log)
             .map_err(|error| format!("{}: {error}", log.display()))?;
-        let child = command.stdin(Stdio::null()).stdout(file.try_clone()?).stderr(file).spawn();
+        let child = command.stdin(input).stdout(file.try_clone()?).stderr(file).spawn();
         let child = child
             .map_err(|error| format!("cannot start {name} ({}): {error}", command.get_program().display()))?;
         Ok(Process { name: name.into(), child, log: log.into() })
@@ -57,6 +61,10 @@ impl Process {
 
     pub fn has_ended(&mut self) -> bool {
         !matches!(self.child.try_wait(), Ok(None))
+    }
+
+    pub fn has_succeeded(&mut self) -> bool {
+        matches!(self.child.try_wait(), Ok(Some(status)) if status.success())
     }
 
     /// Sends a signal, unless the process has ended. A child that has not been waited for keeps its id,

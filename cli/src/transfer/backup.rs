@@ -3,36 +3,78 @@
 use std::path::Path;
 use std::time::Duration;
 
+use hyper::Method;
 use hyper::header::{ACCEPT, CACHE_CONTROL, CONTENT_LENGTH, CONTENT_TYPE, HeaderValue};
-use indicatif::ProgressBar;
+use indicatif::{HumanBytes, ProgressBar};
 use sectional_cluster::client::Endpoint;
 use sectional_cluster::replicator::transfer::Revision;
 use sectional_cluster::replicator::{Filter, Life, Replication};
 use sectional_cluster::{Fault, unix_millis};
 use sectional_core::{DbName, uri};
-use serde_json::Value;
+use serde_json::{Value, json};
 
 use super::database::{self, Locals, Properties};
 use super::manifest::{Directory, Manifest, Saved, sha256};
 use super::report::{Outcome, Report};
 use super::segment::{Attached, Kind, Writer};
-use crate::Result;
 use crate::args::Backup;
-use crate::remote::Edge;
+use crate::dates::date_of;
+use crate::inspect::printable;
+use crate::remote::{Edge, uuid_in};
+use crate::{Result, say_json};
 
 const PAGE: usize = 500;
 const TIMEOUT: Duration = Duration::from_secs(120);
 /// The most tries at saving one database, when a node or a proxy fails in the middle, or the database is replaced.
 const TRIES: u32 = 4;
 
+/// `backup --list`, which needs no cluster.
+fn list(args: &Backup) -> Result {
+    let directory = Directory::to_read(&args.dir)?;
+    let (files, newest) = (directory.files(), directory.manifest().transpose());
+    let describe = |manifest: &Manifest| {
+        let bytes =
+            manifest.segments().filter_map(|one| one.path(&files).metadata().ok()).map(|file| file.len());
+        let live = manifest.databases.iter().filter(|(_, saved)| !saved.is_deleted).map(|(db, _)| db);
+
+        json!({ "date": date_of(manifest.finished), "databases": live.count(), "bytes": bytes.sum::<u64>() })
+    };
+    let last = newest.as_ref().and_then(|newest| newest.as_ref().ok());
+    let (keep, last_ended) = (last.map(|last| last.keep.to_string()), last.map(|last| last.finished));
+    let earlier = directory.earlier()?.into_iter().filter(|finished| Some(*finished) != last_ended);
+    let (mut generations, mut damage) = (Vec::new(), Vec::new());
+    for manifest in earlier.map(|finished| directory.earlier_manifest(finished)).chain(newest) {
+        match manifest {
+            Ok(manifest) => generations.push(describe(&manifest)),
+            Err(error) => damage.push(error.to_string()),
+        }
+    }
+    if generations.is_empty() && damage.is_empty() {
+        return Err(format!("{} has no whole backup: no run has ended there", args.dir.display()).into());
+    }
+    if args.transfer.json {
+        say_json(&json!({ "keep": keep, "generations": generations }))?;
+    } else {
+        for one in &generations {
+            let bytes = HumanBytes(one["bytes"].as_u64().unwrap_or(0));
+            say!("{}  {} databases  {bytes}", one["date"].as_str().unwrap_or_default(), one["databases"]);
+        }
+        keep.iter().for_each(|keep| say!("Kept: {keep}. Generations share their files."));
+    }
+    if damage.is_empty() { Ok(()) } else { Err(printable(&damage.join("; ")).into()) }
+}
+
 pub async fn backup(args: Backup) -> Result {
+    if args.list {
+        return list(&args);
+    }
     let (edge, dry_run) = (Edge::of(&args.transfer.remote)?, args.transfer.dry_run);
     let existing = database::names(&edge.0).await.map_err(|fault| edge.explain(fault))?;
     if let Some(unknown) = args.dbs.iter().find(|db| !existing.contains(db)) {
         return Err(format!("there is no database {unknown}").into());
     }
     let welcome: Value = edge.0.get("/").parse().await.map_err(|fault| edge.explain(fault))?;
-    let cluster = welcome["uuid"].as_str().unwrap_or_default().to_string();
+    let cluster = uuid_in(&welcome).to_string();
     let directory = if dry_run { Directory::to_read(&args.dir)? } else { Directory::to_write(&args.dir)? };
     let before =
         directory.manifest()?.unwrap_or(Manifest { cluster: cluster.clone(), ..Manifest::default() });
@@ -71,7 +113,7 @@ pub async fn backup(args: Backup) -> Result {
         keep(name, None);
         Ok(Outcome { notes: vec!["it was deleted meanwhile".into()], ..Outcome::default() })
     };
-    let report = Report::of(if args.dbs.is_empty() { &existing } else { &args.dbs }, work).await?;
+    let mut report = Report::of(if args.dbs.is_empty() { &existing } else { &args.dbs }, work).await?;
     if !dry_run && report.failures() == 0 {
         before
             .databases
@@ -79,7 +121,18 @@ pub async fn backup(args: Backup) -> Result {
             .filter(|db| existing.binary_search(db).is_err())
             .for_each(|db| keep(db, None));
         let databases = databases.into_inner().unwrap_or_else(|poisoned| poisoned.into_inner());
-        directory.commit(&Manifest { cluster, finished: unix_millis(), databases }).await?;
+        // Generations stay in order if the clock is set back.
+        let (finished, keep) = (unix_millis().max(before.finished + 1), args.keep.unwrap_or(before.keep));
+        let newest = Manifest { cluster, finished, databases, keep };
+        directory.commit(&newest, Some(before.finished).filter(|ended| *ended > 0)).await?;
+        if let Err(error) = directory.prune(&newest) {
+            report.notes.push(format!("Old files are not deleted: {error}"));
+        }
+        if args.dbs.is_empty()
+            && let Err(error) = edge.call::<Value>(Method::POST, "backups", Some(json!({}))).await
+        {
+            report.notes.push(format!("`sectional status` will not know of this backup: {error}"));
+        }
     }
     report
         .finish(&args.transfer, "Saved")

@@ -1,19 +1,24 @@
 //! What a database has that replication does not carry: its kind, its settings and its `_local` documents.
 
 use std::collections::BTreeMap;
+use std::time::Duration;
 
-use hyper::Method;
 use sectional_cluster::client::{Endpoint, Listing};
 use sectional_cluster::copy::local_rev;
-use sectional_cluster::replicator::{Life, Rejected};
-use sectional_cluster::{Fault, Writes, json};
+use sectional_cluster::replicator::Rejected;
+use sectional_cluster::{Fault, json};
 use sectional_core::DbName;
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
 use crate::Result;
 
-const SECURITY: &str = "_security";
+/// How long the cluster may take over one batch of revisions.
+pub const WRITE_WITHIN: Duration = Duration::from_secs(120);
+/// A database is small below this many documents, and this many bytes of them.
+const SMALL: [u64; 2] = [100_000, 256 << 20];
+
+pub const SECURITY: &str = "_security";
 const SETTINGS: [&str; 3] = [SECURITY, "_revs_limit", "_purged_infos_limit"];
 
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
@@ -21,6 +26,9 @@ pub struct Properties {
     pub partitioned: bool,
     /// `_security` and the limits, by name.
     pub settings: BTreeMap<String, Value>,
+    /// The number of shards, if the database is small and would gain nothing by more.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub q: Option<u64>,
 }
 
 /// The databases of a server that hold users' data. A node's own, such as `_dbs`, are left out.
@@ -66,76 +74,17 @@ impl Properties {
                 value => drop(settings.insert(name.into(), value?)),
             }
         }
-        Ok(Properties { partitioned: info["props"]["partitioned"] == true, settings })
+        let is_small =
+            changes_in(info) < SMALL[0] && info["sizes"]["external"].as_u64().unwrap_or(0) < SMALL[1];
+        let q = is_small.then(|| info["cluster"]["q"].as_u64().unwrap_or(1));
+        Ok(Properties { partitioned: info["props"]["partitioned"] == true, settings, q })
     }
 
     /// Whether the `_security` is one that CouchDB gives a new database.
-    fn has_initial_security(&self) -> bool {
+    pub fn has_initial_security(&self) -> bool {
         let admins = json!({ "roles": ["_admin"] });
         let initial = [json!({}), json!({ "members": admins, "admins": admins })];
         self.settings.get(SECURITY).is_some_and(|security| initial.contains(security))
-    }
-
-    /// Prepares `db` for the documents of a source database that had these properties. A missing database
-    /// is created, and an empty one with the initial `_security` gets the settings. Any other keeps its
-    /// settings, and must have the same `_security`, or a lock would be undone or private documents shown.
-    ///
-    /// `origin` is the source's `instance_start_time`, if the source was in this cluster. If `db` is that
-    /// very database, its present settings are newer than the saved ones, and are kept even if it is empty.
-    /// Returns the life of `db` for which that holds.
-    pub async fn prepare(
-        &self,
-        name: &DbName,
-        db: &Endpoint,
-        origin: Option<&str>,
-        dry_run: bool,
-    ) -> Result<Life> {
-        let info: Value = match db.get("").parse().await {
-            Err(fault) if fault.is_no_database() && dry_run => return Ok(Life::Unknown),
-            Err(fault) if fault.is_no_database() => {
-                db.call(
-                    Method::PUT,
-                    if self.partitioned { "?partitioned=true" } else { "" },
-                    Writes::Creation,
-                )
-                .bytes()
-                .await?;
-                db.get("").parse().await?
-            }
-            info => info?,
-        };
-        let present = Properties::read(db, &info).await?;
-        if present.partitioned != self.partitioned {
-            return Err(
-                "it is in the cluster already, and only one of the two is partitioned; delete it there"
-                    .into(),
-            );
-        }
-        // A node puts one design document into `_users` by itself.
-        let is_empty = changes_in(&info) <= u64::from(name.as_str() == "_users");
-        let is_origin = origin.is_some_and(|started| info["instance_start_time"] == started);
-        let has_same_security = present.settings.get(SECURITY) == self.settings.get(SECURITY);
-        if is_empty && !is_origin && (has_same_security || present.has_initial_security()) {
-            if !dry_run {
-                self.apply(db, &present).await?;
-            }
-        } else if !has_same_security {
-            return Err("it is in the cluster already, with another _security; delete it there, \
-                        or give it the same _security to merge the two"
-                .into());
-        }
-        Ok(Life::started(&info))
-    }
-
-    /// Gives a database each of these settings that differs from `before`.
-    pub async fn apply(&self, db: &Endpoint, before: &Properties) -> Result {
-        for (name, value) in
-            self.settings.iter().filter(|(name, value)| before.settings.get(*name) != Some(value))
-        {
-            let stored = db.put_setting(name, value.to_string()).bytes().await;
-            stored.map_err(|fault| format!("its {name} cannot be set: {fault}"))?;
-        }
-        Ok(())
     }
 }
 

@@ -1,85 +1,101 @@
-//! `sectional import`.
+//! `sectional import`: rounds over all databases of another server.
 
-use std::collections::BTreeMap;
+mod breakage;
+mod copying;
+mod identity;
+mod purges;
+
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Mutex;
-use std::sync::atomic::Ordering;
 use std::time::{Duration, Instant};
 
+use futures_util::{StreamExt, TryStreamExt, stream};
 use indicatif::ProgressBar;
+use sectional_cluster::Fault;
 use sectional_cluster::client::{Endpoint, Http, shown_url};
-use sectional_cluster::replicator::compare::{Pages, missing};
-use sectional_cluster::replicator::transfer::Link;
-use sectional_cluster::replicator::{Filter, Life, Replication, Tuning, digest};
-use sectional_cluster::{Fault, json};
+use sectional_cluster::replicator::{Life, digest};
 use sectional_core::DbName;
-use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
-use tokio::sync::Semaphore;
 
-use super::IMPORT_PREFIX;
-use super::database::{self, Locals, Properties};
-use super::report::{Outcome, Report};
+use self::breakage::Differences;
+use self::copying::Source;
+use super::destination::Destination;
+use super::report::{self, AT_ONCE, Outcome, Report};
+use super::{IMPORT_PREFIX, database};
 use crate::Result;
 use crate::args::Import;
 use crate::inspect::printable;
-use crate::remote::Edge;
+use crate::remote::{Edge, uuid_in};
 
 const BETWEEN_ROUNDS: Duration = Duration::from_secs(1);
-const SAVE_EVERY: Duration = Duration::from_secs(5);
-const FORMAT: u64 = 1;
-
-/// How far a database has been imported. The state is kept in the cluster, so the source is only read.
-#[derive(Serialize, Deserialize)]
-struct State {
-    format: u64,
-    /// The source's properties, as they were last carried over.
-    properties: Properties,
-    since: Value,
-    /// The life of the source's database that has been imported. Another would come with other members.
-    #[serde(default)]
-    life: Life,
-}
+/// The most rounds after a stop, to find one in which nothing fails or changes.
+const LAST_ROUNDS: usize = 4;
+const DELETED: &str = "it was deleted on the old server, and is still in the cluster";
 
 struct Importer {
-    source: Endpoint,
-    edge: Edge,
-    /// A digest of the source's URL and the cluster's uuid, which ends the id of the `State` document.
-    pair: String,
-    dry_run: bool,
-    /// Whether the source's `instance_start_time` tells the lives of a database apart.
-    tells_lives: bool,
-    /// For each database that has been imported whole, the source's `update_seq` and file size from just
-    /// before. Any write changes these, so a round skips a database for which they are the same.
+    source: Source,
+    /// For each database that has been imported, its `Copying::mark` from just before, or `null` if that was in an earlier
+    /// run. A round skips a database whose mark is the same.
     seen: Mutex<BTreeMap<DbName, Value>>,
+}
+
+/// Whether the server's `instance_start_time` tells the lives of a database apart.
+fn tells_lives(welcome: &Value) -> bool {
+    let version =
+        welcome["version"].as_str().unwrap_or_default().split('.').map_while(|part| part.parse::<u32>().ok());
+    welcome.get("sectional").is_some() || (welcome.get("express-pouchdb").is_none() && version.ge([3, 3]))
 }
 
 pub async fn import(args: Import) -> Result {
     let (edge, tls) = (Edge::of(&args.transfer.remote)?, args.transfer.remote.tls.options());
-    let source = Endpoint::from_url(Http::new(&tls, None)?, &args.source, Default::default())?;
-    edge.get::<Value>("jobs").await?;
-    let ours: Value = edge.0.get("/").parse().await?;
+    let root = Endpoint::from_url(Http::new(&tls, None)?, &args.source, Default::default())?;
+    let (cluster, dry_run) = (Destination::at(edge).await?, args.transfer.dry_run);
+    let ours: Value = cluster.edge.0.get("/").parse().await?;
     let theirs: Value =
-        source.get("/").parse().await.map_err(|fault| format!("{}: {fault}", shown_url(&source.url())))?;
+        root.get("/").parse().await.map_err(|fault| format!("{}: {fault}", shown_url(&root.url())))?;
     if theirs.get("couchdb").is_none() && theirs.get("version").is_none() {
-        return Err(format!("{} is not the root of a CouchDB server", shown_url(&source.url())).into());
+        return Err(format!("{} is not the root of a CouchDB server", shown_url(&root.url())).into());
     }
-    if ours["uuid"] == theirs["uuid"] {
+    if uuid_in(&theirs) == cluster.uuid {
         return Err("that is this cluster itself".into());
     }
-    let pair = digest(&json!([source.url(), ours["uuid"]]).to_string());
-    let version =
-        theirs["version"].as_str().unwrap_or_default().split('.').map_while(|part| part.parse::<u32>().ok());
-    let tells_lives =
-        theirs.get("sectional").is_some() || (theirs.get("express-pouchdb").is_none() && version.ge([3, 3]));
-    let importer =
-        Importer { source, edge, pair, tells_lives, dry_run: args.transfer.dry_run, seen: Mutex::default() };
+    let keeps_identity = args.keep_identity || ours["uuid"] == theirs["uuid"];
+    let state_id = format!("{IMPORT_PREFIX}{}", digest(&json!([root.url(), cluster.uuid]).to_string()));
+    let source =
+        Source { root, cluster, state_id, dry_run, tells_lives: tells_lives(&theirs), keeps_identity };
+    let importer = Importer { source, seen: Mutex::default() };
+    let Source { root, cluster, .. } = &importer.source;
+
     let mut stop = std::pin::pin!(crate::stop_signal()?);
+    let first = async {
+        let dbs = importer.names().await?;
+        let others = importer.recall(&dbs).await?;
+        if args.keep_identity {
+            identity::take(cluster, (&ours, &theirs), &others, dry_run).await?;
+        }
+        let mut differences = Differences::between(root, cluster).await;
+        let brings_settings = args.settings && !dry_run;
+        if brings_settings {
+            differences.bring_early(cluster).await;
+        }
+        let (mut report, _) = importer.round(&dbs).await?;
+        if brings_settings && report.failures() == 0 {
+            differences.bring_late(cluster).await;
+        }
+        report.notes = differences.notes();
+        Result::Ok(report)
+    };
     let report = tokio::select! {
-        report = importer.round() => report?,
+        report = first => report?,
         () = &mut stop => return Err("stopped before the end; the next run goes on from there".into()),
     };
     report.finish(&args.transfer, "Imported and checked")?;
     if !args.follow {
+        if keeps_identity && !dry_run {
+            eprintln!(
+                "Run this again once no client writes to the old server. Devices will not send that a second time."
+            );
+        }
         return Ok(());
     }
     eprintln!("Following the changes. Stop this when no client writes to the old server.");
@@ -87,232 +103,120 @@ pub async fn import(args: Import) -> Result {
         () = importer.follow() => {}
         () = stop => {}
     }
-    // The last round brings over all that was written before the stop. A second signal aborts it.
     let stopped_again = crate::stop_signal()?;
-    let last = tokio::select! {
-        report = importer.round() => report?,
-        () = stopped_again => return Err("stopped before the last changes were brought over".into()),
-    };
-    match last.0.iter().find_map(|(db, outcome)| Some((db, outcome.error.as_ref()?))) {
-        Some((db, error)) => Err(printable(&format!("{db}: {error}")).into()),
-        None => Ok(()),
+    tokio::select! {
+        outcome = importer.finish() => outcome,
+        () = stopped_again => Err("stopped before the last changes were brought over".into()),
     }
 }
 
 impl Importer {
-    async fn round(&self) -> Result<Report> {
-        let dbs = database::names(&self.source).await;
-        let dbs = dbs.map_err(|fault| {
-            format!("{} does not list its databases: {fault}", shown_url(&self.source.url()))
-        })?;
-        let work = async |name: &DbName, bar: &ProgressBar| match self.database(name, bar).await {
-            Err(error) if error.downcast_ref::<Fault>().is_some_and(Life::has_ended) => {
-                Err(format!("{error} To import it anew, delete it in the cluster.").into())
-            }
-            outcome => outcome,
-        };
-        Report::of(&dbs, work).await
-    }
-
-    async fn follow(&self) {
-        let mut reported = Vec::new();
-        loop {
-            tokio::time::sleep(BETWEEN_ROUNDS).await;
-            let errors = match self.round().await {
-                Ok(report) => Vec::from_iter(
-                    report.0.iter().filter_map(|(db, one)| Some(format!("{db}: {}", one.error.as_ref()?))),
-                ),
-                Err(error) => vec![error.to_string()],
-            };
-            errors
-                .iter()
-                .filter(|error| !reported.contains(*error))
-                .for_each(|error| eprintln!("{}", printable(error)));
-            reported = errors;
-        }
-    }
-
     fn seen(&self) -> std::sync::MutexGuard<'_, BTreeMap<DbName, Value>> {
         self.seen.lock().unwrap_or_else(|poisoned| poisoned.into_inner())
     }
 
-    async fn database(&self, name: &DbName, bar: &ProgressBar) -> Result<Outcome> {
-        let (source, target) = (self.source.database(name), self.edge.0.database(name));
-        let info: Value = source.get("").parse().await?;
-        let (mark, before) = (
-            json!([info["update_seq"], info["sizes"]["file"], info["disk_size"]]),
-            self.seen().get(name).cloned(),
-        );
-        if before.as_ref() == Some(&mark) {
-            return Ok(Outcome::default());
-        }
-        let life = if self.tells_lives { Life::started(&info) } else { Life::by_a_document(&source).await? };
-        let properties = Properties::read(&source, &info).await?;
-        life.check(&source).await?;
-        let state = self.prepare(name, (&source, &target), properties, &life).await?;
-        if self.dry_run {
-            return Ok(Outcome { revisions: database::changes_in(&info), ..Outcome::default() });
-        }
-        let target_life = Life::started(&target.get("").parse().await?);
-        let mut outcome = Outcome {
-            revisions: self.replicate(&source, (&target, &target_life), state, bar).await?,
-            ..Outcome::default()
-        };
-        if before.is_none() {
-            outcome.revisions += check(name, (&source, &life), &target, false).await?;
-        }
-        // Design documents come last, since their validation functions might refuse old documents.
-        let new_designs = check(name, (&source, &life), &target, true).await?;
-        let mut locals = Locals::of(&source).await?;
-        life.check(&source).await?;
-        while let Some(doc) = locals.next().await? {
-            database::put_local(&target, &doc, true).await?;
-        }
-        if before.is_none() || new_designs > 0 {
-            for id in design_documents(name, &target).await? {
-                let broken =
-                    target.build_views(&id, &target.find(&id).await?.unwrap_or_default()).await?.into_iter();
-                outcome
-                    .notes
-                    .extend(broken.map(|view| format!("the view {view} of {id} answers with an error")));
+    async fn names(&self) -> Result<Vec<DbName>> {
+        let root = &self.source.root;
+        let listed = database::names(root).await;
+        Ok(listed
+            .map_err(|fault| format!("{} does not list its databases: {fault}", shown_url(&root.url())))?)
+    }
+
+    /// Notes the databases that an earlier run has imported and the source no longer has. Returns the cluster's own:
+    /// those that are not imported, nor empty and waiting to be.
+    async fn recall(&self, theirs: &[DbName]) -> Result<Vec<DbName>> {
+        let Source { cluster, state_id, keeps_identity, .. } = &self.source;
+        let is_theirs = |name: &DbName| theirs.binary_search(name).is_ok();
+        let mut ours = database::names(&cluster.edge.0).await.map_err(|fault| cluster.edge.explain(fault))?;
+        ours.retain(|name| !name.is_system() && (*keeps_identity || !is_theirs(name)));
+        let is_own = async |name: &DbName| {
+            let db = cluster.database(name);
+            if db.find(state_id).await?.is_some() {
+                self.seen().insert(name.clone(), Value::Null);
+                return Ok(false);
             }
-        }
-        target_life.check(&target).await?;
-        outcome.revisions += new_designs;
-        self.seen().insert(name.clone(), mark);
-        Ok(outcome)
-    }
-
-    fn state_id(&self) -> String {
-        format!("{IMPORT_PREFIX}{}", self.pair)
-    }
-
-    async fn save(&self, target: &Endpoint, state: &State) -> Result {
-        Ok(target.overwrite(&self.state_id(), &serde_json::to_vec(state)?).await?)
-    }
-
-    /// Creates the database if need be, and returns its state. A setting is carried over only when the
-    /// source's has changed, so a later run does not undo what has been set in the cluster.
-    async fn prepare(
-        &self,
-        name: &DbName,
-        (source, target): (&Endpoint, &Endpoint),
-        properties: Properties,
-        life: &Life,
-    ) -> Result<State> {
-        let stored = match target.find(&self.state_id()).await {
-            Err(fault) if fault.is_no_database() => None,
-            stored => stored?,
+            Ok::<_, Fault>(!is_theirs(name) || database::changes_in(&db.get("").parse().await?) > 0)
         };
-        let mut since = 0.into();
-        match stored.and_then(|stored| serde_json::from_slice::<State>(&stored).ok()) {
-            Some(last) if last.format > FORMAT => {
-                return Err("a newer Sectional has begun to import it".into());
+        let judged = stream::iter(&ours).map(async |name| match is_own(name).await {
+            Err(fault) if fault.is_no_database() => Ok(None),
+            judged => judged.map(|is_own| is_own.then(|| name.clone())),
+        });
+        let own: Vec<Option<DbName>> = judged.buffered(AT_ONCE).try_collect().await?;
+        Ok(own.into_iter().flatten().collect())
+    }
+
+    /// Brings in what has changed, and says whether anything had.
+    async fn round(&self, dbs: &[DbName]) -> Result<(Report, bool)> {
+        let before = self.seen().clone();
+        let work = async |name: &DbName, bar: &ProgressBar| {
+            let copying = match self.source.open(name).await {
+                Err(fault) if fault.is_no_database() => return Ok(Outcome::default()),
+                copying => copying?,
+            };
+            let (mark, last) = (copying.mark(), before.get(name).filter(|mark| !mark.is_null()));
+            if last == Some(&mark) {
+                return Ok(Outcome::default());
             }
-            Some(last) => {
-                last.life.check(source).await?;
-                if self.dry_run || (last.properties == properties && last.life == *life) {
-                    return Ok(last);
+            match copying.run(last.is_none(), bar).await {
+                Err(error) if error.downcast_ref::<Fault>().is_some_and(Life::has_ended) => {
+                    Err(format!("{error} To import it anew, delete it in the cluster.").into())
                 }
-                properties.apply(target, &last.properties).await?;
-                since = last.since;
+                outcome => outcome.inspect(|_| _ = self.seen().insert(name.clone(), mark)),
             }
-            None => drop(properties.prepare(name, target, None, self.dry_run).await?),
-        }
-        let state = State { format: FORMAT, properties, since, life: life.clone() };
-        if !self.dry_run {
-            self.save(target, &state).await?;
-        }
-        Ok(state)
-    }
-
-    /// Copies all but the design documents, from where the last run got to. Returns how many revisions.
-    async fn replicate(
-        &self,
-        source: &Endpoint,
-        (target, target_life): (&Endpoint, &Life),
-        mut state: State,
-        bar: &ProgressBar,
-    ) -> Result<u64> {
-        let filter = Filter { design: Some(false), ..Filter::default() };
-        let replication = Replication {
-            tuning: Tuning { checkpoint_every: None, ..Tuning::default() },
-            since: Some(state.since.clone()),
-            source_life: state.life.clone(),
-            ..Replication::internal(source.clone(), target.clone(), self.pair.clone(), filter)
         };
-        let (progress, mut shown, mut saved_at) = (&replication.progress, 0, Instant::now());
-        let mut running = std::pin::pin!(replication.run());
+        let mut report = Report::of(dbs, work).await?;
+        let mut seen = self.seen();
+        for (gone, _) in seen.extract_if(.., |name, _| dbs.binary_search(name).is_err()) {
+            report.databases.insert(gone, Outcome { notes: vec![DELETED.into()], ..Outcome::default() });
+        }
+        Ok((report, *seen != before))
+    }
+
+    /// One more round, whose notes are printed at once.
+    async fn next_round(&self) -> Result<(Report, bool)> {
+        let (report, had_changes) = self.round(&self.names().await?).await?;
+        report.database_notes().for_each(|note| report::log(&note));
+        Ok((report, had_changes))
+    }
+
+    async fn follow(&self) {
+        let (mut reported, mut revisions, mut logged_at) = (BTreeSet::new(), 0, None::<Instant>);
         loop {
-            let ended =
-                tokio::time::timeout(Duration::from_millis(200), &mut running).await.ok().transpose()?;
-            let written = progress.docs_written.load(Ordering::Relaxed);
-            bar.inc(written - std::mem::replace(&mut shown, written));
-            let reached = progress.through_seq.lock().clone();
-            let is_news = !reached.is_null() && reached != state.since;
-            let is_whole = progress.doc_write_failures.load(Ordering::Relaxed) == 0;
-            if is_news && is_whole && (ended.is_some() || saved_at.elapsed() >= SAVE_EVERY) {
-                (state.since, saved_at) = (reached, Instant::now());
-                target_life.check(target).await?;
-                self.save(target, &state).await?;
-            }
-            if let Some(session) = ended {
-                return database::check_none_refused(&session.rejected).map(|()| written);
+            tokio::time::sleep(BETWEEN_ROUNDS).await;
+            let errors = match self.next_round().await {
+                Ok((report, _)) => {
+                    revisions += report.revisions();
+                    report.errors().collect()
+                }
+                Err(error) => BTreeSet::from([error.to_string()]),
+            };
+            errors.difference(&reported).for_each(|error| report::log(error));
+            reported = errors;
+            if revisions > 0 && logged_at.is_none_or(|at| at.elapsed() >= report::LOG_EVERY) {
+                report::log(&format!("{} more revisions were brought in.", std::mem::take(&mut revisions)));
+                logged_at = Some(Instant::now());
             }
         }
     }
-}
 
-/// The ids of a database's live design documents.
-async fn design_documents(name: &DbName, db: &Endpoint) -> Result<Vec<String>> {
-    let (mut rows, mut ids) = (
-        db.listing("/_all_docs?endkey=%22_design0%22&include_docs=true", Some("_design/")).await?,
-        Vec::new(),
-    );
-    while rows.advance().await? {
-        if !database::is_nodes_own(name, json::field(rows.row(), "doc").unwrap_or_default()) {
-            ids.extend(json::text_field(rows.row(), "id").map(String::from));
+    /// Brings over all that was written before the stop. A device that keeps its checkpoints never sends again what the old
+    /// server has taken, so with the identity it takes a round in which nothing has changed there.
+    async fn finish(&self) -> Result {
+        let mut trouble = String::new();
+        for _ in 0..LAST_ROUNDS {
+            let (report, had_changes) = self.next_round().await?;
+            trouble = match report.errors().next() {
+                Some(error) => printable(&error),
+                None if had_changes && self.source.keeps_identity => {
+                    "clients still write to the old server; stop them, and run this again".into()
+                }
+                None => {
+                    report::log("The last round was whole.");
+                    return Ok(());
+                }
+            };
+            tokio::time::sleep(BETWEEN_ROUNDS).await;
         }
+        Err(trouble.into())
     }
-    Ok(ids)
-}
-
-/// Checks, trusting no checkpoint, that the target has each leaf revision of the source's design documents
-/// (with `design`) or of its other documents. Copies the missing revisions first, and returns how many.
-async fn check(
-    name: &DbName,
-    (source, life): (&Endpoint, &Life),
-    target: &Endpoint,
-    design: bool,
-) -> Result<u64> {
-    let (mut pages, mut copied) =
-        (Pages::of(source.clone(), Filter { design: Some(design), ..Filter::default() }).within(life), 0);
-    let connections = Semaphore::new(4);
-    while let Some(mut changes) = pages.next().await? {
-        if design && name.is_system() {
-            let theirs = design_documents(name, source).await?;
-            changes.retain(|change| theirs.contains(&change.id));
-        }
-        let lacking = missing(source, target, &changes).await?;
-        if lacking.is_empty() {
-            continue;
-        }
-        database::check_none_refused(
-            &Link::between(source, target, &connections).copy(&lacking).await?.rejected,
-        )?;
-        copied += lacking.len() as u64;
-        for lost in missing(source, target, &changes).await? {
-            // A revision that the source has compacted away is no loss: its successor is later in the feed.
-            if source
-                .get(&format!("{}?rev={}", sectional_core::uri::doc_path(&lost.id, None), lost.rev))
-                .reply()
-                .await?
-                .status
-                != 404
-            {
-                return Err(format!("the cluster lacks revision {} of {:?}", lost.rev, lost.id).into());
-            }
-        }
-    }
-    Ok(copied)
 }

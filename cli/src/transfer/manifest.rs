@@ -1,6 +1,6 @@
-//! A backup's directory, and the manifest that says which of its files make a whole backup.
+//! A backup's directory, and the manifests that say which of its files make each generation.
 //!
-//! A run writes new files beside the old, and replaces the manifest last. So the directory always has
+//! A run writes new files beside the old, and replaces the newest manifest last. So the directory always has
 //! the last whole backup, or no manifest.
 
 use std::collections::{BTreeMap, BTreeSet};
@@ -11,6 +11,7 @@ use std::path::{Path, PathBuf};
 
 use ring::digest::{Context, SHA256};
 use sectional_cluster::json;
+use sectional_cluster::store::write_atomically;
 use sectional_core::DbName;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
@@ -18,8 +19,11 @@ use serde_json::Value;
 use super::database::Properties;
 use super::segment::{Segment, hex};
 use crate::Result;
+use crate::dates::{AsOf, Keep, date_of};
 
-const FORMAT: u64 = 1;
+/// Format 2 is like 1. It keeps a release that knows of no generations from deleting their files.
+const FORMAT: u64 = 2;
+const EARLIER: &str = "earlier";
 const MANIFEST: &str = "manifest.json";
 const FILES: &str = "files";
 const LOCK: &str = "lock";
@@ -33,6 +37,15 @@ pub struct Manifest {
     /// When the run ended, in Unix milliseconds.
     pub finished: u64,
     pub databases: BTreeMap<DbName, Saved>,
+    /// The rule that holds until a run is given another.
+    #[serde(default)]
+    pub keep: Keep,
+}
+
+impl Manifest {
+    pub fn segments(&self) -> impl Iterator<Item = &Segment> {
+        self.databases.values().flat_map(Saved::segments)
+    }
 }
 
 /// One database in a backup.
@@ -116,38 +129,78 @@ impl Directory {
         self.path.join(UNFINISHED).exists()
     }
 
-    /// Reads the manifest and checks its SHA-256. Returns `None` if no run has ended.
+    /// The newest manifest, or `None` if no run has ended.
     pub fn manifest(&self) -> Result<Option<Manifest>> {
-        let path = self.path.join(MANIFEST);
-        let text = match std::fs::read(&path) {
-            Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(None),
-            text => text.map_err(|error| format!("{}: {error}", path.display()))?,
-        };
-        let format = json::number_field(&text, "format");
-        if let Some(format) = format.filter(|format| *format > FORMAT) {
-            return Err(format!("{} has format {format}, from a newer Sectional", path.display()).into());
-        }
-        let is_whole = |body: &&[u8]| {
-            format == Some(FORMAT)
-                && json::text_field(&text, "sha256").is_some_and(|sum| sum == sha256(body))
-                && serde_json::from_slice::<serde::de::IgnoredAny>(&text).is_ok()
-        };
-        let manifest =
-            json::field(&text, "backup").filter(is_whole).and_then(|body| serde_json::from_slice(body).ok());
-        Ok(Some(manifest.ok_or_else(|| format!("{} is damaged", path.display()))?))
+        read(&self.path.join(MANIFEST))
     }
 
-    /// Stores `manifest`, which makes it the backup, and deletes the files that it does not list.
-    pub async fn commit(&self, manifest: &Manifest) -> Result {
-        let (files, body) = (self.files(), serde_json::to_string(manifest)?);
-        File::open(&files)?.sync_all()?;
+    fn path_of_earlier(&self, finished: u64) -> PathBuf {
+        self.path.join(EARLIER).join(format!("{finished}.json"))
+    }
+
+    /// When the generations in `earlier/` ended. After a crash the newest may be among them.
+    pub fn earlier(&self) -> Result<BTreeSet<u64>> {
+        let entries = match std::fs::read_dir(self.path.join(EARLIER)) {
+            Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(BTreeSet::new()),
+            entries => entries?.collect::<io::Result<Vec<_>>>()?,
+        };
+        Ok(entries
+            .iter()
+            .filter_map(|entry| entry.file_name().to_str()?.strip_suffix(".json")?.parse().ok())
+            .collect())
+    }
+
+    pub fn earlier_manifest(&self, finished: u64) -> Result<Manifest> {
+        read(&self.path_of_earlier(finished))?
+            .ok_or_else(|| format!("the backup of {} is gone", date_of(finished)).into())
+    }
+
+    /// The newest generation that had ended by then. An earlier one is found even if the newest manifest is damaged.
+    pub fn as_of(&self, AsOf(time): AsOf) -> Result<Manifest> {
+        let earlier = self.earlier()?;
+        if earlier.range(time..).next().is_none()
+            && let Some(newest) = self.manifest()?.filter(|newest| newest.finished <= time)
+        {
+            return Ok(newest);
+        }
+        match earlier.range(..=time).next_back() {
+            Some(finished) => self.earlier_manifest(*finished),
+            None => Err(format!(
+                "no backup had ended by {}; `sectional backup DIR --list` lists them",
+                date_of(time)
+            )
+            .into()),
+        }
+    }
+
+    /// Stores `manifest` as the newest generation. `before` is when the one that it follows ended.
+    pub async fn commit(&self, manifest: &Manifest, before: Option<u64>) -> Result {
+        if let Some(before) = before {
+            DirBuilder::new().recursive(true).mode(0o700).create(self.path.join(EARLIER))?;
+            let text = std::fs::read_to_string(self.path.join(MANIFEST))?;
+            write_atomically(&self.path_of_earlier(before), text, true).await?;
+            File::open(&self.path)?.sync_all()?;
+        }
+        File::open(self.files())?.sync_all()?;
+        let body = serde_json::to_string(manifest)?;
         let text =
             format!("{{\"format\":{FORMAT},\"sha256\":\"{}\",\"backup\":{body}}}\n", sha256(body.as_bytes()));
-        sectional_cluster::store::write_atomically(&self.path.join(MANIFEST), text, true).await?;
-        std::fs::remove_file(self.path.join(UNFINISHED))?;
-        let needed = BTreeSet::from_iter(
-            manifest.databases.values().flat_map(Saved::segments).map(|one| one.path(&files)),
-        );
+        write_atomically(&self.path.join(MANIFEST), text, true).await?;
+        Ok(std::fs::remove_file(self.path.join(UNFINISHED))?)
+    }
+
+    /// Deletes the generations that the newest one's rule does not keep, and then the files that no other lists. If a
+    /// manifest that is kept cannot be read, all files stay.
+    pub fn prune(&self, newest: &Manifest) -> Result {
+        let (files, earlier) = (self.files(), self.earlier()?);
+        let kept = newest.keep.among(&earlier.iter().copied().chain([newest.finished]).collect());
+        for finished in earlier.difference(&kept) {
+            std::fs::remove_file(self.path_of_earlier(*finished))?;
+        }
+        let mut needed = BTreeSet::from_iter(newest.segments().map(|one| one.path(&files)));
+        for finished in earlier.intersection(&kept) {
+            needed.extend(self.earlier_manifest(*finished)?.segments().map(|one| one.path(&files)));
+        }
         for path in std::fs::read_dir(&files)?.flatten().map(|entry| entry.path()) {
             if !needed.contains(&path) && path.extension().is_some_and(|kind| kind == "gz" || kind == "part")
             {
@@ -156,4 +209,24 @@ impl Directory {
         }
         Ok(())
     }
+}
+
+/// Reads a manifest and checks its SHA-256. Returns `None` if there is no such file.
+fn read(path: &Path) -> Result<Option<Manifest>> {
+    let text = match std::fs::read(path) {
+        Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(None),
+        text => text.map_err(|error| format!("{}: {error}", path.display()))?,
+    };
+    let format = json::number_field(&text, "format");
+    if let Some(format) = format.filter(|format| *format > FORMAT) {
+        return Err(format!("{} has format {format}, from a newer Sectional", path.display()).into());
+    }
+    let is_whole = |body: &&[u8]| {
+        matches!(format, Some(1..=FORMAT))
+            && json::text_field(&text, "sha256").is_some_and(|sum| sum == sha256(body))
+            && serde_json::from_slice::<serde::de::IgnoredAny>(&text).is_ok()
+    };
+    let manifest =
+        json::field(&text, "backup").filter(is_whole).and_then(|body| serde_json::from_slice(body).ok());
+    Ok(Some(manifest.ok_or_else(|| format!("{} is damaged", path.display()))?))
 }

@@ -16,12 +16,12 @@ use crate::nodes::topology::Topology;
 use crate::process::host::Host;
 use crate::protocol::cutover::Step;
 use crate::protocol::job::{Job, State};
-use crate::record::catalogue::Catalogue;
+use crate::record::catalogue::{Catalogue, JOBS};
 
 /// What the owner knows of a running job beyond its stored state.
 #[derive(Debug, Clone, Default, Serialize, Deserialize)]
 pub struct Progress {
-    /// How many documents have been given to new copies since this owner took the job up.
+    /// How many documents have been given to new copies. In a listing it is at most the job's `documents`.
     pub copied: u64,
     /// The fault that the job is waiting out.
     pub waiting_for: Option<String>,
@@ -77,13 +77,38 @@ impl Jobs {
         })
     }
 
+    /// Takes over the figures that earlier owners have posted.
+    pub(super) async fn recall(&self) {
+        for board in self.catalogue.ever_shared(JOBS).await {
+            for (id, posted) in
+                serde_json::from_value::<BTreeMap<String, Progress>>(board).unwrap_or_default()
+            {
+                self.report(&id, |progress| {
+                    progress.copied = progress.copied.max(posted.copied);
+                    progress.longest_hold_ms = progress.longest_hold_ms.max(posted.longest_hold_ms);
+                });
+            }
+        }
+    }
+
     pub async fn list(&self) -> Vec<Listing> {
         // The jobs themselves are in the map. Only their progress is the owner's to tell.
-        let shared = self.catalogue.shared_by_owner("jobs").await.ok().flatten();
+        let shared = self.catalogue.shared_by_owner(JOBS).await.ok().flatten();
         let shared = shared.and_then(|board| serde_json::from_value(board).ok());
-        let mut board: BTreeMap<String, Progress> = shared.unwrap_or_else(|| self.progress.lock().clone());
+        let is_running_them = self.amendments.tenure.lock().is_some();
+        if shared.is_none() && !is_running_them {
+            self.recall().await;
+        }
+        let board: BTreeMap<String, Progress> = shared.unwrap_or_else(|| self.progress.lock().clone());
+        // A plan only estimates, and what is written meanwhile is copied too.
+        let within_plan = |job: &Job| {
+            let progress = board.get(&job.id).cloned().unwrap_or_default();
+            let copied =
+                if job.state == State::Done { job.documents } else { progress.copied.min(job.documents) };
+            Progress { copied, ..progress }
+        };
         let list = |job: &Arc<Job>| Listing {
-            progress: board.remove(&job.id).unwrap_or_default(),
+            progress: within_plan(job),
             id: job.id.clone(),
             title: job.title.clone(),
             state: job.state,

@@ -14,7 +14,7 @@ use tokio::task::JoinHandle;
 use super::handle::Jobs;
 use super::runner::databases_due;
 use crate::process::workers::Workers;
-use crate::record::catalogue::Need;
+use crate::record::catalogue::{JOBS, Need};
 
 /// Jobs that run at once. Others stay queued.
 const AT_ONCE: usize = 2;
@@ -49,6 +49,9 @@ pub(crate) fn start(jobs: &Arc<Jobs>, workers: &Workers) {
                     task.abort();
                     let _ = task.await;
                 }
+                if tenure.is_some() && !jobs.catalogue.nodes.topology().map.jobs.is_empty() {
+                    jobs.recall().await;
+                }
                 *jobs.amendments.tenure.lock() = tenure;
             }
             if tenure.is_none() {
@@ -57,7 +60,7 @@ pub(crate) fn start(jobs: &Arc<Jobs>, workers: &Workers) {
             for id in &open {
                 running.entry(id.clone()).or_insert_with(|| worker.spawn(jobs.clone().run(id.clone())));
             }
-            jobs.catalogue.share("jobs", json!(*jobs.progress.lock()));
+            jobs.catalogue.share(JOBS, json!(*jobs.progress.lock()));
         }
     });
 }

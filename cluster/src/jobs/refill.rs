@@ -38,7 +38,7 @@ impl Jobs {
                 let (documents, lost) = refills.try_next().await?.unwrap_or_default();
                 done.lost.extend(lost);
                 (done.reached, done.documents) = (Some(db.clone()), done.documents + documents);
-                self.report(&job.id, |progress| progress.copied = done.documents);
+                self.report(&job.id, |progress| progress.copied = progress.copied.max(done.documents));
             }
         }
         let more = match done.lost.len().saturating_sub(MOST_NAMED) {

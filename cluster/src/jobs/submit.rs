@@ -4,10 +4,11 @@ use sectional_core::{DbName, Map, Node, NodeId, Refusal};
 
 use super::handle::Jobs;
 use super::plan::{self, Order, Plan};
-use crate::nodes::couch::{Health, Server};
+use crate::nodes::couch::{Endpoint, Health, Server};
 use crate::nodes::probe;
 use crate::protocol::job::{FORMAT, Goal, Job, Limits, State};
 use crate::record::catalogue::AdmitError;
+use crate::record::node_config::{self, Aligned};
 
 /// Finished jobs that stay listed.
 const HISTORY: usize = 20;
@@ -93,8 +94,8 @@ impl Jobs {
         self.catalogue.change_map(edit).await
     }
 
-    /// Refuses a server that does not answer or does not fit. With `joins`, the node's name is stored on it.
-    async fn check_new_node(&self, name: &NodeId, node: &Node, joins: bool) -> Result<(), Refusal> {
+    /// Refuses a server that does not answer or does not fit. With `joins`, it is given its name and the cluster's settings.
+    async fn check_new_node(&self, name: &NodeId, node: &Node, joins: bool) -> Result<Aligned, Refusal> {
         let unfit = |cause: &dyn std::fmt::Display| {
             Refusal::bad_request(format!("Node {name} at {}: {cause}", node.url))
         };
@@ -103,14 +104,16 @@ impl Jobs {
         let welcome = probe::welcome(nodes, &server).await.map_err(|fault| unfit(&fault))?;
         server.health.iter().for_each(|health| health.identify(&welcome.0));
         probe::check_kind(nodes, welcome).map_err(|misfit| unfit(&misfit))?;
-        if joins {
-            self.catalogue.admit(name, &server).await.map_err(|error: AdmitError| unfit(&error))?;
+        if !joins {
+            return Ok(Aligned::default());
         }
-        Ok(())
+        self.catalogue.admit(name, &server).await.map_err(|error: AdmitError| unfit(&error))?;
+        let root = Endpoint::root(server, nodes.login.clone());
+        node_config::align(&self.catalogue, name, &root).await.map_err(|fault| unfit(&fault))
     }
 
     /// Adds a node that answers and fits. It holds no shard until something is moved there.
-    pub async fn add_node(&self, name: &NodeId, node: Node) -> Result<(), Refusal> {
+    pub async fn add_node(&self, name: &NodeId, node: Node) -> Result<Aligned, Refusal> {
         let add = |map: &mut Map| match map.nodes.insert(name.clone(), node.clone()) {
             Some(old) if old != node => {
                 Err(Refusal::new(409, "conflict", format!("There is already a node {name}.")))
@@ -120,8 +123,8 @@ impl Jobs {
         let mut planned = self.catalogue.nodes.topology().map.clone();
         add(&mut planned)?;
         planned.checked().map_err(|error| Refusal::bad_request(error.to_string()))?;
-        self.check_new_node(name, &node, true).await?;
-        self.catalogue.change_map(add).await
+        let aligned = self.check_new_node(name, &node, true).await?;
+        self.catalogue.change_map(add).await.map(|()| aligned)
     }
 }
 

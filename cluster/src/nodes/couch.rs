@@ -1,5 +1,6 @@
 //! Talking to CouchDB servers: nodes, the ends of replications, and etcd's JSON gateway.
 
+mod alike;
 mod call;
 mod contact;
 mod endpoint;
@@ -19,6 +20,7 @@ mod server;
 mod settings;
 mod transport;
 
+pub use alike::Setting;
 pub use call::{Call, LOGIN_HEADERS};
 pub(crate) use contact::Contact;
 pub use endpoint::Endpoint;
@@ -35,6 +37,5 @@ pub use off_limits::OffLimits;
 pub use reply::{Reply, Response, content_length};
 pub use rows::{Chunks, MAX_ROW, RowReader};
 pub use server::Server;
-pub(crate) use settings::Config;
-pub use settings::NodeSettings;
+pub use settings::{Config, NodeSettings};
 pub use transport::{Body, ReplyBody, Sending, Transport, full};

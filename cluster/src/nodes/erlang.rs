@@ -1,6 +1,14 @@
-//! Writing the few Erlang terms that CouchDB wants back in sequences and bookmarks.
+//! The few Erlang terms that CouchDB has in sequences and bookmarks.
 
+use std::collections::BTreeMap;
+use std::io::Read;
+
+use base64::Engine;
+use base64::prelude::BASE64_URL_SAFE_NO_PAD;
 use serde_json::Value;
+
+/// The most bytes of a term that is read. It has room for several hundred shards.
+const LONGEST_TERM: u64 = 64 << 10;
 
 pub fn push_integer(out: &mut Vec<u8>, number: i64) {
     if let Ok(byte) = u8::try_from(number) {
@@ -68,4 +76,90 @@ pub fn property_list(pairs: &[(&str, &Value)]) -> Vec<u8> {
         push_json(out, value);
     });
     out
+}
+
+/// The term after the dash of a `seq`, without its first byte.
+pub(crate) fn unpack(packed: &str) -> Option<Vec<u8>> {
+    match BASE64_URL_SAFE_NO_PAD.decode(packed).ok()?.as_slice() {
+        [131, 80, _, _, _, _, deflated @ ..] => {
+            let mut term = Vec::new();
+            flate2::read::ZlibDecoder::new(deflated).take(LONGEST_TERM).read_to_end(&mut term).ok()?;
+            Some(term)
+        }
+        [131, plain @ ..] => Some(plain.into()),
+        _ => None,
+    }
+}
+
+struct Reader<'a>(&'a [u8]);
+
+impl<'a> Reader<'a> {
+    fn bytes(&mut self, count: u64) -> Option<&'a [u8]> {
+        self.0.split_off(..usize::try_from(count).ok()?)
+    }
+
+    /// A big-endian number of this many bytes.
+    fn number(&mut self, width: u64) -> Option<u64> {
+        Some(self.bytes(width)?.iter().fold(0, |number, byte| number << 8 | u64::from(*byte)))
+    }
+
+    fn skip(&mut self, tags: &[u8]) -> Option<()> {
+        self.0.strip_prefix(tags).map(|rest| self.0 = rest)
+    }
+
+    fn integer(&mut self) -> Option<u64> {
+        match self.number(1)? {
+            97 => self.number(1),
+            98 => self.number(4).filter(|word| *word < 1 << 31),
+            110 => {
+                let digits = self.number(1).filter(|digits| *digits <= 8)?;
+                self.skip(&[0])?;
+                Some(self.bytes(digits)?.iter().rev().fold(0, |number, byte| number << 8 | u64::from(*byte)))
+            }
+            _ => None,
+        }
+    }
+
+    /// An atom or a binary.
+    fn text(&mut self) -> Option<&'a [u8]> {
+        let length = match self.number(1)? {
+            115 | 119 => self.number(1),
+            100 | 118 => self.number(2),
+            109 => self.number(4),
+            _ => None,
+        };
+        self.bytes(length?)
+    }
+}
+
+/// One file of a database on another server.
+#[derive(Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) struct ShardFile {
+    node: Vec<u8>,
+    range: [u64; 2],
+    uuid: Vec<u8>,
+}
+
+/// The positions in CouchDB's `seq`, whose term is `[{Node, [Begin, End], {Position, Uuid, Node}}]`. A shard at 0 is left
+/// out. Any other position without a uuid cannot be told from one in another file, and gives `None`.
+pub(crate) fn positions_in(seq: &str) -> Option<BTreeMap<ShardFile, u64>> {
+    let term = unpack(seq.split_once('-')?.1)?;
+    let (mut reader, mut positions) = (Reader(&term), BTreeMap::new());
+    reader.skip(&[108])?;
+    for _ in 0..reader.number(4)? {
+        reader.skip(&[104, 3])?;
+        let node = reader.text()?.to_vec();
+        reader.skip(&[108, 0, 0, 0, 2])?;
+        let range = [reader.integer()?, reader.integer()?];
+        reader.skip(&[106])?;
+        if reader.skip(&[97, 0]).is_some() {
+            continue;
+        }
+        reader.skip(&[104, 3])?;
+        let (position, uuid, _) = (reader.integer()?, reader.text()?.to_vec(), reader.text()?);
+        if position > 0 {
+            positions.insert(ShardFile { node, range, uuid }, position);
+        }
+    }
+    (reader.0 == [106]).then_some(positions)
 }

@@ -1,6 +1,5 @@
 //! A position in one copy's feed of changes.
 
-use std::io::Read;
 use std::sync::Arc;
 
 use base64::Engine;
@@ -104,15 +103,8 @@ fn count_before_dash(text: &str) -> Option<u64> {
 
 fn take_apart(text: &str) -> Option<Position> {
     let (number, packed) = text.split_once('-')?;
-    let (number, packed) = (number.parse::<u64>().ok()?, BASE64_URL_SAFE_NO_PAD.decode(packed).ok()?);
-    let mut term = Vec::new();
-    match packed.as_slice() {
-        [131, 80, _, _, _, _, deflated @ ..] => {
-            _ = flate2::read::ZlibDecoder::new(deflated).take(1024).read_to_end(&mut term).ok()?
-        }
-        [131, plain @ ..] => term.extend_from_slice(plain),
-        _ => return None,
-    }
+    let (number, term) = (number.parse::<u64>().ok()?, crate::nodes::erlang::unpack(packed)?);
+    (term.len() <= 1024).then_some(())?;
     // The term must be a list of one, holding a tuple of three that begins with `number` and a
     // short binary (the uuid).
     term.starts_with(&[108, 0, 0, 0, 1]).then_some(())?;

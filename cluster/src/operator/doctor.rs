@@ -36,43 +36,6 @@ impl Finding {
 /// The oldest and the newest release of CouchDB that Sectional is tested with.
 const VERSIONS: std::ops::RangeInclusive<[u32; 2]> = [3, 3]..=[3, 5];
 
-/// Settings in which nodes must agree, or a client's answer would depend on which one is asked.
-/// A section without keys stands for all of its keys.
-const SHARED: [(&str, &str); 15] = [
-    ("admins", ""),
-    ("attachments", ""),
-    (
-        "chttpd",
-        "WWW-Authenticate admin_only_all_dbs allow_jsonp authentication_handlers changes_timeout \
-         decode_plus_to_space enable_cors enable_xframe_options max_db_number_for_dbs_info_req \
-         max_http_request_size max_uri_length require_valid_user require_valid_user_except_for_up",
-    ),
-    (
-        "chttpd_auth",
-        "authentication_db authentication_redirect cookie_domain hash_algorithms iterations max_iterations min_iterations \
-         password_regexp password_scheme pbkdf2_prf proxy_use_secret public_fields same_site secret timeout \
-         upgrade_hash_on_auth users_db_public x_auth_roles x_auth_token x_auth_username",
-    ),
-    ("chttpd_auth_lockout", "max_lifetime mode threshold"),
-    ("cors", ""),
-    (
-        "couchdb",
-        "default_security js_engine max_attachment_size max_document_id_length max_document_size \
-         max_partition_size users_db_security_editable",
-    ),
-    ("csp", ""),
-    ("feature_flags", ""),
-    ("jwt_auth", ""),
-    ("jwt_keys", ""),
-    ("mango", ""),
-    ("native_query_servers", ""),
-    (
-        "query_server_config",
-        "partition_query_limit query_limit reduce_limit reduce_limit_ratio reduce_limit_threshold",
-    ),
-    ("x_frame_options", ""),
-];
-
 /// Each setting of one node that Sectional cannot work with, and what to do about it.
 fn unsupported(config: &Config) -> Vec<(&'static str, &'static str)> {
     let settings = NodeSettings::of(config);
@@ -150,20 +113,6 @@ fn unsupported(config: &Config) -> Vec<(&'static str, &'static str)> {
         ),
     ];
     checks.into_iter().filter(|(fails, ..)| *fails).map(|(_, problem, remedy)| (problem, remedy)).collect()
-}
-
-/// The names of the shared settings in which two nodes differ.
-fn differences(a: &Config, b: &Config) -> Vec<String> {
-    let mut names = Vec::new();
-    for (section, keys) in SHARED {
-        let entries = |config: &'_ Config| config.0.get(section).cloned().unwrap_or_default();
-        if keys.is_empty() && entries(a) != entries(b) {
-            names.push(format!("[{section}]"));
-        }
-        let differing = keys.split_whitespace().filter(|key| a.get(section, key) != b.get(section, key));
-        names.extend(differing.map(|key| format!("[{section}] {key}")));
-    }
-    names
 }
 
 /// Whether this proxy can use its etcd, if it has one.
@@ -294,7 +243,7 @@ pub(crate) async fn examine(nodes: &Nodes, headers: &Arc<HeaderMap>) -> Vec<Find
             );
         }
         let (other, usual) = first.get_or_insert_with(|| (node, config.clone()));
-        for name in differences(usual, &config) {
+        for name in usual.differences(&config) {
             add(
                 node,
                 &format!("{name} is not as on {other}."),
@@ -335,14 +284,5 @@ mod tests {
                 "{key}: {found:?}"
             );
         }
-    }
-
-    #[test]
-    fn nodes_may_differ_in_what_belongs_to_one_machine() {
-        let a = config(json!({ "chttpd": { "port": "1", "enable_cors": "true" }, "admins": { "a": "1" } }));
-        let b = config(
-            json!({ "chttpd": { "port": "2" }, "httpd": { "enable_cors": "true", "allow_jsonp": "true" } }),
-        );
-        assert_eq!(differences(&a, &b), ["[admins]", "[chttpd] allow_jsonp"]);
     }
 }

@@ -14,8 +14,10 @@ use serde_json::Value;
 pub(crate) use summary::summarize;
 pub use summary::{NodeSummary, Summary, Trouble};
 
+pub use super::vitals::{Disk, NodeVitals, Tasks};
 pub use crate::copies::repair::{SetAside, bytes_of};
 pub use crate::process::workers::WorkerStatus;
+pub use crate::record::map_store::{EtcdMember, ProxyStatus};
 
 use crate::Fault;
 use crate::copies::repair::{self, Depth, Repair};

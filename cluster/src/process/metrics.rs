@@ -24,6 +24,15 @@ pub struct Metrics {
     pub refused_revisions: Counter,
     pub disordered_rows: Counter,
     pub open_feeds: Gauge,
+    replications: Family<Named, Gauge>,
+    node_bytes: Family<Named, Gauge>,
+    node_garbage: Family<Named, Gauge>,
+    disk_free: Family<Named, Gauge>,
+    disk_size: Family<Named, Gauge>,
+    index_lag: Family<Named, Gauge>,
+    compactions: Family<Named, Gauge>,
+    etcd_up: Family<Named, Gauge>,
+    last_backup: Gauge,
     node_up: Family<Named, Gauge>,
     node_paused: Family<Named, Gauge>,
     lagging: Family<Named, Gauge>,
@@ -78,6 +87,21 @@ impl Default for Metrics {
                 "Rows that a node sent out of the sidecar's collation order"
             ),
             open_feeds: declare!("open_feeds", "Changes feeds that are waiting or streaming"),
+            replications: declare!("replications", "Replications of this proxy, by state"),
+            node_bytes: declare!("node_data_bytes", "The size on disk of a node's copies, as last seen"),
+            node_garbage: declare!("node_garbage_bytes", "How much of that size compactions would free"),
+            disk_free: declare!("node_disk_free_bytes", "Free space on the disk with a node's data"),
+            disk_size: declare!("node_disk_size_bytes", "The size of that disk"),
+            index_lag: declare!(
+                "node_index_lag_changes",
+                "Changes that a node's running index builds have left"
+            ),
+            compactions: declare!("node_compactions", "Databases and indexes that a node is compacting"),
+            etcd_up: declare!("etcd_member_up", "Whether a member of etcd answers, and has a majority"),
+            last_backup: declare!(
+                "last_backup_timestamp_seconds",
+                "When the last backup of all databases ended, or 0 if there has been none"
+            ),
             node_up: declare!("node_up", "Whether a node answers"),
             node_paused: declare!("node_paused", "Whether an operator has taken a node out of use"),
             authority: declare!(
@@ -116,11 +140,20 @@ pub(crate) struct NodeLevels {
     pub is_paused: bool,
     /// In how many databases the node lags.
     pub lagging: usize,
+    pub bytes: u64,
+    pub garbage: u64,
+    /// The free bytes, and all.
+    pub disk: Option<(u64, u64)>,
+    /// The index lag, and the compactions.
+    pub tasks: Option<(u64, u64)>,
 }
 
 /// What the gauges show at one moment.
 pub(crate) struct Levels {
     pub nodes: Vec<NodeLevels>,
+    /// Whether each member is up.
+    pub etcd: Vec<(String, bool)>,
+    pub last_backup: u64,
     pub has_authority: bool,
     /// How many jobs are in each state.
     pub jobs: Vec<(String, usize)>,
@@ -139,6 +172,11 @@ impl Metrics {
         self.shared_reads.get_or_create(&[("kind", kind), ("from", from)]).inc_by(count as u64);
     }
 
+    /// Notes how many replications of this proxy are in a state.
+    pub fn set_replications(&self, state: &str, count: usize) {
+        self.replications.get_or_create(&[("state", state.into())]).set(count as i64);
+    }
+
     /// How many shared reads of all kinds came from memory, and how many from nodes.
     pub(crate) fn shared_totals(&self) -> [u64; 2] {
         let count = |kind, from| self.shared_reads.get_or_create(&[("kind", kind), ("from", from)]).get();
@@ -147,13 +185,41 @@ impl Metrics {
 
     /// All metrics in Prometheus's text format.
     pub(crate) fn render(&self, levels: Levels) -> String {
-        [&self.node_up, &self.node_paused, &self.lagging, &self.jobs].into_iter().for_each(Family::clear);
-        for NodeLevels { name, is_up, is_paused, lagging } in levels.nodes {
+        let of_nodes = [
+            &self.node_up,
+            &self.node_paused,
+            &self.lagging,
+            &self.node_bytes,
+            &self.node_garbage,
+            &self.disk_free,
+            &self.disk_size,
+            &self.index_lag,
+            &self.compactions,
+        ];
+        of_nodes.into_iter().chain([&self.jobs, &self.etcd_up]).for_each(Family::clear);
+        for NodeLevels { name, is_up, is_paused, lagging, bytes, garbage, disk, tasks } in levels.nodes {
             let label = [("node", name)];
-            self.node_paused.get_or_create(&label).set(is_paused.into());
-            self.node_up.get_or_create(&label).set(is_up.into());
-            self.lagging.get_or_create(&label).set(lagging as i64);
+            let set = |family: &Family<Named, Gauge>, level: u64| {
+                _ = family.get_or_create(&label).set(level as i64)
+            };
+            set(&self.node_up, is_up.into());
+            set(&self.node_paused, is_paused.into());
+            set(&self.lagging, lagging as u64);
+            set(&self.node_bytes, bytes);
+            set(&self.node_garbage, garbage);
+            if let Some((free, size)) = disk {
+                set(&self.disk_free, free);
+                set(&self.disk_size, size);
+            }
+            if let Some((index_lag, compactions)) = tasks {
+                set(&self.index_lag, index_lag);
+                set(&self.compactions, compactions);
+            }
         }
+        for (member, is_up) in levels.etcd {
+            self.etcd_up.get_or_create(&[("member", member)]).set(is_up.into());
+        }
+        self.last_backup.set(levels.last_backup as i64);
         for (state, count) in levels.jobs {
             self.jobs.get_or_create(&[("state", state)]).set(count as i64);
         }

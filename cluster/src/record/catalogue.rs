@@ -12,11 +12,13 @@ mod census;
 mod claim;
 mod config;
 mod entry;
+mod facts;
 mod follow;
 mod handle;
 mod identity;
 
 mod load;
+mod locals;
 mod lookup;
 mod mirror;
 mod pauses;
@@ -26,6 +28,7 @@ mod seat;
 mod trim;
 mod turn;
 
+pub(crate) use board::JOBS;
 pub(crate) use book::Run;
 pub(crate) use claim::Claim;
 pub(crate) use config::{Wanted, send_setting};
@@ -48,7 +51,5 @@ pub(crate) async fn start(catalogue: &Arc<Catalogue>, workers: &Workers) {
     load::start(catalogue, workers);
     trim::start(catalogue, workers);
     census::start(catalogue, workers);
-    if catalogue.maps.is_shared() {
-        board::start(catalogue, workers);
-    }
+    board::start(catalogue, workers);
 }

@@ -8,6 +8,7 @@ use std::time::Duration;
 use futures_util::future::join_all;
 use hyper::HeaderMap;
 use sectional_core::{NodeId, Refusal};
+use serde::{Deserialize, Serialize};
 use tokio::time::{Instant, sleep, timeout};
 
 use crate::Fault;
@@ -295,6 +296,48 @@ async fn stored(
         }
         sleep(LOOK_EVERY / 4).await;
     }
+}
+
+/// What became of the settings in which a new node differed from the cluster.
+#[derive(Debug, Default, Serialize, Deserialize)]
+pub struct Aligned {
+    /// The names of those that it was given.
+    pub brought: Vec<String>,
+    /// The names of those in which it still differs.
+    pub differing: Vec<String>,
+}
+
+/// Gives a server that is to join the settings on which the nodes agree, also those that only their files have.
+pub(crate) async fn align(catalogue: &Catalogue, name: &NodeId, new: &Endpoint) -> Result<Aligned, Fault> {
+    let (topology, mut aligned) = (catalogue.nodes.topology(), Aligned::default());
+    if !new.server.health.as_ref().is_some_and(Health::has_config) {
+        return Ok(aligned);
+    }
+    let mut roots = topology.roots(&catalogue.nodes.login);
+    roots.retain(|(node, _)| node != name && topology.is_up(node));
+    let configs = Vec::from_iter(
+        join_all(roots.iter().map(|(_, root)| root.read_config())).await.into_iter().flatten(),
+    );
+    let Some(usual) = configs.first() else { return Ok(aligned) };
+    let version = |root: &Endpoint| root.server.health.as_ref().and_then(Health::version);
+    // An older release may not be able to read the hash of a password, and would then refuse the sidecar.
+    let is_older = roots.iter().any(|(_, root)| version(root) > version(new));
+    for setting in usual.differences(&new.read_config().await?) {
+        let (section, key) = (setting.section, setting.key.as_str());
+        let value = usual.get(section, key);
+        let may_be_given = value.is_some()
+            && configs.iter().all(|config| config.get(section, key) == value)
+            && !setting.is_only_in_files()
+            && !(is_older && section == "admins");
+        match may_be_given && send_setting(new, section, key, value).await.is_ok() {
+            true => aligned.brought.push(setting.to_string()),
+            false => aligned.differing.push(setting.to_string()),
+        }
+    }
+    if !aligned.differing.is_empty() {
+        tracing::warn!(node = %name, settings = ?aligned.differing, "a new node differs from the others");
+    }
+    Ok(aligned)
 }
 
 /// Brings the nodes in line once, and keeps them so.

@@ -23,6 +23,12 @@ impl Pages {
         }
     }
 
+    /// Begins after this `seq` instead.
+    pub fn after(mut self, seq: Value) -> Pages {
+        self.since = Some(seq);
+        self
+    }
+
     /// Makes reading fail once the database is no longer in this life.
     pub fn within(mut self, life: &Life) -> Pages {
         self.replication.source_life = life.clone();

@@ -1,5 +1,6 @@
 //! Our own routes under `/_sectional/`, all for server admins.
 
+mod accept;
 mod edge;
 pub mod scrape;
 
@@ -18,6 +19,7 @@ use serde_json::json;
 use crate::http::memory::Weight;
 use crate::http::reply::{self, Answer, WithHeader};
 use crate::http::request::Request;
+use crate::routes::replications::listing;
 
 /// The admin page's content security policy: it may use its own script and style, and talk only to us.
 const POLICY: &str =
@@ -63,6 +65,26 @@ enum Action {
     Drop,
 }
 
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct Indexes {
+    db: DbName,
+    id: String,
+    rev: String,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct Identity {
+    uuid: String,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct LostProxy {
+    name: String,
+}
+
 /// Parses the body. Requiring the JSON type keeps another site's form from posting with an admin's cookie.
 async fn body<T: DeserializeOwned>(request: &mut Request) -> Result<T, Refusal> {
     serde_json::from_slice(&request.object_to_parse(Weight::Edited).await?)
@@ -90,10 +112,15 @@ pub async fn answer(mut request: Request, parts: &[String]) -> Answer {
         (Method::GET, ["page.js"]) => asset("text/javascript", include_str!("admin/page.js"))?,
         (Method::GET, ["page.css"]) => asset("text/css", include_str!("admin/page.css"))?,
         (Method::GET, ["map"]) => reply::text(200, cluster.topology().map.to_json()),
-        (Method::GET, ["metrics"]) => scrape::metrics(&cluster, &request.headers),
+        (Method::GET, ["metrics"]) => scrape::metrics(&cluster, &request.headers).await,
         (Method::GET, ["summary"]) => {
             let max_age = Duration::from_millis(request.query.number("max_age_ms")?.unwrap_or(0));
-            reply::json(200, &cluster.summary(request.query.is("compare"), max_age).await)
+            let (mut summary, replications) = tokio::join!(
+                cluster.summary(request.query.is("compare"), max_age),
+                listing::owners_counts(&request.caller.sidecar)
+            );
+            summary.replications = replications;
+            reply::json(200, &summary)
         }
         (Method::GET, ["status"]) => {
             let limit = request.query.number("limit")?.unwrap_or(100).min(1000) as usize;
@@ -125,9 +152,37 @@ pub async fn answer(mut request: Request, parts: &[String]) -> Answer {
             let documents = cluster.settle_aside(&db, action == Action::Restore).await?;
             reply::json(200, &json!({ "ok": true, "documents": documents }))
         }
-        (Method::PUT, ["nodes", name]) => {
-            cluster.add_node(&NodeId::new(name)?, body::<Node>(&mut request).await?).await?;
+        (Method::POST | Method::PUT, ["accept", db, target]) => {
+            Box::pin(accept::answer(request, DbName::new(db)?, target)).await?
+        }
+        (Method::POST, ["indexes"]) => {
+            let Indexes { db, id, rev } = body(&mut request).await?;
+            reply::json(200, &cluster.build_indexes(&db, &DocId::new(&id)?, &rev).await?)
+        }
+        (Method::PUT, ["identity"]) => {
+            let Identity { uuid } = body(&mut request).await?;
+            if !(1..=256).contains(&uuid.len()) {
+                return Err(Refusal::bad_request("`uuid` must have from 1 to 256 bytes."));
+            }
+            cluster.set_identity(&uuid).await?;
+            reply::ok(200)
+        }
+        (Method::POST, ["backups"]) => {
+            request.require_json_type()?;
+            cluster.note_backup().await?;
             reply::ok(201)
+        }
+        (Method::POST, ["proxy", "forget"]) => {
+            let LostProxy { name } = body(&mut request).await?;
+            cluster.forget_proxy(&name).await?;
+            reply::ok(200)
+        }
+        (Method::PUT, ["nodes", name]) => {
+            let settings = cluster.add_node(&NodeId::new(name)?, body::<Node>(&mut request).await?).await?;
+            reply::json(
+                201,
+                &json!({ "ok": true, "brought": settings.brought, "differing": settings.differing }),
+            )
         }
         (Method::POST, ["nodes", name, "pause"]) => {
             let Pausing { dry_run } = body(&mut request).await?;

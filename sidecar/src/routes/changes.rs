@@ -13,7 +13,9 @@ pub mod token {
 
 use bytes::Bytes;
 use hyper::Method;
+use sectional_cluster::copy::Copy;
 use sectional_cluster::json;
+use sectional_cluster::replicator::Bridge;
 use sectional_core::{DbName, Refusal};
 use tokio::time::Instant;
 
@@ -24,7 +26,7 @@ use self::feed::Feed;
 use crate::http::memory::Weight;
 use crate::http::reply::{self, Answer};
 use crate::http::request::{Request, checked_object};
-use crate::routes::token::Since;
+use crate::routes::token::{Since, is_foreign};
 use crate::shared::Member;
 
 fn since_text(request: &Request) -> &str {
@@ -33,14 +35,33 @@ fn since_text(request: &Request) -> &str {
     given.unwrap_or("0").trim_matches('"')
 }
 
+/// The `seq` that a reader goes on from. One of a server that the database was imported from becomes one of ours, if
+/// the import has noted how.
+async fn place_of(request: &Request, db: &DbName) -> Result<String, Refusal> {
+    let given = since_text(request);
+    if !is_foreign(given) {
+        return Ok(given.into());
+    }
+    let (topology, find) =
+        (request.cluster().topology(), |copy: Copy| async move { copy.at.find(Bridge::ID).await });
+    let (_, doc) =
+        request.caller.ask_shard(&topology, db, topology.layout(db).home(Bridge::ID), find).await?;
+    let bridge = Bridge::parse(&doc.unwrap_or_default());
+    Ok(bridge.cross(given).filter(|ours| ours.contains('-')).unwrap_or("0").into())
+}
+
 /// The request's `since`, or `None` for `now`.
 pub(crate) async fn since_of(request: &mut Request, shards: usize) -> Result<Option<Since>, Refusal> {
     let text = since_text(request).to_string();
-    match text.as_str() {
+    parse_since(request, &text, shards).await
+}
+
+async fn parse_since(request: &mut Request, text: &str, shards: usize) -> Result<Option<Since>, Refusal> {
+    match text {
         "now" => Ok(None),
         "0" | "" => Ok(Some(Since::default())),
         // Like "0", another server's `seq` says nothing about this one, so the feed starts at its beginning.
-        text if crate::routes::token::is_foreign(text) => Ok(Some(Since::default())),
+        text if is_foreign(text) => Ok(Some(Since::default())),
         text => request.unpack(|| text.parse(), |since: &Since| since.size(shards)).await.map(Some),
     }
 }
@@ -79,11 +100,10 @@ pub(crate) async fn answer(mut request: Request, db: DbName) -> Answer {
     request.reserve_for_shards(query.size(), shards).await?;
     // A feed lives long, so it keeps copies, and no part of the buffer that the request was read into.
     let (caller, body) = (request.caller.detached(), body.as_deref().map(Bytes::copy_from_slice));
+    let since = Box::pin(place_of(&request, &db)).await?;
     let mut feed = Box::new(Feed::new(caller, db, query, body, descending));
-    feed.start(member, since_of(&mut request, shards).await?, limit).await?;
-    feed.count_on_from(
-        since_text(&request).split_once('-').and_then(|(count, _)| count.parse().ok()).unwrap_or(0),
-    );
+    feed.start(member, parse_since(&mut request, &since, shards).await?, limit).await?;
+    feed.count_on_from(since.split_once('-').and_then(|(count, _)| count.parse().ok()).unwrap_or(0));
     request.cluster().metrics.open_feeds.inc();
     let (style, open) = (format.style, Open(request.cluster().clone()));
     let (sidecar, permit) = (request.caller.sidecar, request.permit);
@@ -113,6 +133,10 @@ pub(crate) async fn answer(mut request: Request, db: DbName) -> Answer {
                 );
                 out.flush_if_full().await;
                 quiet_since = Instant::now();
+                // A feed that is far behind might not get to its end before the sidecar does.
+                if !format.is_list() && !descending && *sidecar.stopping.borrow() {
+                    break;
+                }
                 continue;
             }
             let is_over =

@@ -31,8 +31,14 @@ pub async fn welcome(request: Request) -> Answer {
     let fields =
         welcome.as_object_mut().ok_or_else(|| Refusal::bad_gateway("A node's welcome is not an object."))?;
     fields.entry("couchdb").or_insert("Welcome".into());
-    fields.insert("uuid".into(), cluster.topology().map.uuid.clone().into());
-    fields.insert("sectional".into(), json!({ "version": env!("CARGO_PKG_VERSION") }));
+    let (mut ours, mut uuid) =
+        (json!({ "version": env!("CARGO_PKG_VERSION") }), cluster.topology().map.uuid.clone());
+    // PouchDB's checkpoints are named by this uuid, so that of a server which was imported stays.
+    if let Some(taken_over) = cluster.identity() {
+        ours["uuid"] = std::mem::replace(&mut uuid, taken_over).into();
+    }
+    fields.insert("uuid".into(), uuid.into());
+    fields.insert("sectional".into(), ours);
     if let Some(features) = fields.get_mut("features").and_then(Value::as_array_mut) {
         features.retain(|feature| !matches!(feature.as_str(), Some("reshard" | "search" | "nouveau")));
     }

@@ -3,12 +3,11 @@
 use std::path::{Path, PathBuf};
 
 use rustix::process::Signal;
-use sectional::dev::process::Process;
 use sectional_tests::history::{self, Load};
-use sectional_tests::{Behaviour, Client, Link, Proxy, Rig, wait};
+use sectional_tests::{Behaviour, Client, Link, Rig, wait};
 use serde_json::{Value, json};
 
-use super::json_of;
+use super::{in_background, json_of};
 
 sectional_tests::tests![
     a_backup_brings_everything_to_a_cluster_of_another_shape,
@@ -58,12 +57,6 @@ fn assert_same(old: &Client, new: &Client) {
 
 fn files(dir: &Path) -> Vec<PathBuf> {
     std::fs::read_dir(dir.join("files")).unwrap().map(|entry| entry.unwrap().path()).collect()
-}
-
-fn in_background(proxy: &Proxy, url: &str, args: &[&str]) -> Process {
-    let mut command = Proxy::binary();
-    command.args(args).env("SECTIONAL_URL", url);
-    Process::start("sectional", command, &proxy.dir.join("command.log")).unwrap()
 }
 
 fn a_backup_brings_everything_to_a_cluster_of_another_shape() {
@@ -147,7 +140,7 @@ fn an_interrupted_or_damaged_backup_is_not_taken_for_a_whole_one() {
         std::fs::write(&file, whole).unwrap();
     }
     let whole = std::fs::read_to_string(&manifest).unwrap();
-    std::fs::write(&manifest, whole.replace("\"format\":1", "\"format\":2")).unwrap();
+    std::fs::write(&manifest, whole.replace("\"format\":2", "\"format\":3")).unwrap();
     proxy.fails(&["restore", dir], "from a newer Sectional");
     client.get("/db").is(404);
     std::fs::write(&manifest, whole).unwrap();

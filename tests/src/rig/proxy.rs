@@ -106,7 +106,7 @@ impl Proxy {
         command
     }
 
-    pub fn start_sidecar(&mut self) {
+    pub fn serve_command(&self) -> Command {
         let mut serve = Proxy::binary();
         serve
             .args(["serve", "--listen", &self.sidecar_address, "--map"])
@@ -117,6 +117,11 @@ impl Proxy {
         // As many as one worker holds.
         serve.env("SECTIONAL_MAX_FEEDS", "9000");
         serve.envs(self.env.clone());
+        serve
+    }
+
+    pub fn start_sidecar(&mut self) {
+        let serve = self.serve_command();
         let process = self
             .sidecar
             .insert(Process::start("the sidecar", serve, &self.dir.join("sidecar.log")).expect("a sidecar"));

@@ -2,8 +2,9 @@
 
 use std::sync::Arc;
 
+use futures_util::future::join_all;
 use hyper::Method;
-use sectional_core::{DbName, NodeId, Refusal};
+use sectional_core::{DbName, NodeId, Refusal, Shard};
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 use tokio::sync::Semaphore;
@@ -11,6 +12,7 @@ use tokio::sync::Semaphore;
 use super::check::{Checker, Depth};
 use super::strays::SetAside;
 use crate::record::catalogue::Need;
+use crate::record::gate::Pass;
 
 use crate::nodes::copy::Copy;
 use crate::nodes::couch::{Endpoint, Fence};
@@ -145,35 +147,79 @@ impl Checker {
         Ok(count)
     }
 
+    /// Takes revisions that another server has accepted into a database, whatever its validation functions say. `store`
+    /// writes them to a scratch database on a node, from which they go to the copies as those of a sync do.
+    pub async fn accept<T, F>(
+        &self,
+        pass: &Pass,
+        db: &DbName,
+        store: impl FnOnce(Endpoint) -> F,
+    ) -> Result<T, Fault>
+    where
+        F: Future<Output = Result<T, Fault>>,
+    {
+        let topology = &pass.topology;
+        let node = topology.servers.keys().find(|node| topology.is_up(node)).ok_or_else(Fence::broken)?;
+        let (_, aside, _) = self.aside_on(topology, db, node)?;
+        let scratch = Endpoint { path: format!("{}_scratch", aside.path), ..aside };
+        let _turn = scratch.server.turns.lock(&scratch.path).await;
+        let remove = async || match scratch.call(Method::DELETE, "", Writes::Nothing).bytes().await {
+            Err(fault) if !fault.is_no_database() => Err(fault),
+            _ => Ok(()),
+        };
+        // A crash may have left one.
+        remove().await?;
+        let carry = async {
+            scratch.create_for_admins().await?;
+            let (reply, mut pages) =
+                (store(scratch.clone()).await?, Pages::of(scratch.clone(), Filter::default()));
+            while let Some(changes) = pages.next().await? {
+                pass.history.clone().around(self.bring_in(topology, db, &scratch, &changes)).await?;
+            }
+            Ok(reply)
+        };
+        let outcome = carry.await;
+        remove().await.and(outcome)
+    }
+
     /// Gives leaves to every whole copy of their shards. It fails unless a majority has them, since a leaf on a
     /// minority would be set aside again.
     async fn bring_in(
         &self,
         topology: &Topology,
         db: &DbName,
-        aside: &Endpoint,
+        from: &Endpoint,
         changes: &[Change],
     ) -> Result<(), Fault> {
         let layout = topology.layout(db);
-        for shard in &layout.shards {
+        let to_shard = async |shard: &Shard| {
             let own =
                 Vec::from_iter(changes.iter().filter(|change| layout.home(&change.id) == shard).cloned());
-            let mut have_them = 0;
-            for copy in topology.copies(db, shard, &aside.headers).iter().filter(|_| !own.is_empty()) {
-                if self.check(copy, Depth::Any).await.is_ok_and(|found| found.is_whole()) {
-                    let lacking = missing(aside, &copy.at, &own).await?;
-                    let source = Copy { at: aside.clone(), ..copy.clone() };
-                    have_them += usize::from(self.give(&source, copy, &lacking).await?.is_empty());
+            if own.is_empty() {
+                return Ok(());
+            }
+            let (mut have_them, mut refusal) = (0, String::new());
+            for copy in &topology.copies(db, shard, &from.headers) {
+                if !self.check(copy, Depth::Any).await.is_ok_and(|found| found.is_whole()) {
+                    self.states.mark(db, &copy.node);
+                    continue;
+                }
+                let lacking = missing(from, &copy.at, &own).await?;
+                match self.give(&Copy { at: from.clone(), ..copy.clone() }, copy, &lacking).await?.pop() {
+                    Some(doc) => refusal = format!(" {:?} is refused: {}", doc.id, doc.reason),
+                    None => have_them += 1,
                 }
             }
-            if !own.is_empty() && !is_majority(have_them, shard.copies.len()) {
-                return Err(Refusal::unavailable(format!(
-                    "Too few copies of {} take the documents.",
-                    shard.range
-                ))
-                .into());
+            if is_majority(have_them, shard.copies.len()) {
+                return Ok(());
             }
-        }
-        Ok(())
+            Err(Refusal::unavailable(format!(
+                "Too few copies of {} take the documents.{refusal}",
+                shard.range
+            ))
+            .into())
+        };
+        // No shard is stopped for another's fault, which would leave a waiver behind.
+        join_all(layout.shards.iter().map(to_shard)).await.into_iter().collect()
     }
 }

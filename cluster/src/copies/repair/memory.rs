@@ -24,6 +24,8 @@ const INFOS_AT_ONCE: usize = 2;
 pub(crate) struct LastSize {
     pub docs: u64,
     pub bytes: u64,
+    /// How many of the bytes a compaction would free.
+    pub garbage: u64,
 }
 
 /// A shard, and the `update_seq` at which one of its copies agreed with the others.
@@ -101,13 +103,34 @@ impl Memory {
     }
 
     fn note_size_at(&self, db: &DbName, range: Range, node: &NodeId, info: &Value) {
-        let size =
-            LastSize { docs: info["doc_count"].as_u64().unwrap_or(0), bytes: bytes_of(info).unwrap_or(0) };
+        let bytes = bytes_of(info).unwrap_or(0);
+        let garbage = bytes.saturating_sub(info["sizes"]["active"].as_u64().unwrap_or(bytes));
+        let size = LastSize { docs: info["doc_count"].as_u64().unwrap_or(0), bytes, garbage };
         self.edit(db, range, |shard| shard.sizes.insert(node.clone(), size));
     }
 
     pub fn size_of(&self, db: &DbName, range: Range, node: &NodeId) -> Option<LastSize> {
         self.look(db, range, |shard| shard.sizes.get(node).copied())
+    }
+
+    /// The sizes of a node's copies, added up.
+    pub fn size_on(&self, node: &NodeId) -> LastSize {
+        let shards = self.shards.lock();
+        let sizes = shards.values().flat_map(BTreeMap::values).filter_map(|shard| shard.sizes.get(node));
+        sizes.fold(LastSize::default(), |sum, size| LastSize {
+            docs: sum.docs + size.docs,
+            bytes: sum.bytes + size.bytes,
+            garbage: sum.garbage + size.garbage,
+        })
+    }
+
+    /// Forgets the sizes of the copies that are no longer where they were seen.
+    pub(super) fn keep_sizes(&self, is_there: impl Fn(&DbName, Range, &NodeId) -> bool) {
+        for (db, shards) in &mut *self.shards.lock() {
+            shards
+                .iter_mut()
+                .for_each(|(range, shard)| shard.sizes.retain(|node, _| is_there(db, *range, node)));
+        }
     }
 
     /// Whether these copies of a shard, with these `update_seq`s, have not changed since they agreed.

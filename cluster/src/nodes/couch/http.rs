@@ -86,11 +86,39 @@ fn pool(connector: &HttpsConnector<Dialer>) -> Pool {
         .build(connector.clone())
 }
 
-fn root_cause(mut error: &dyn Error) -> String {
-    while let Some(source) = error.source() {
-        error = source;
+/// What an operator can do about a failed handshake.
+fn remedy(error: &rustls::Error) -> &'static str {
+    use rustls::CertificateError::*;
+    use rustls::Error::*;
+    match error {
+        InvalidCertificate(NotValidForName | NotValidForNameContext { .. }) => {
+            "Use a host name that the certificate has, or have one issued for this name"
+        }
+        InvalidCertificate(Expired | ExpiredContext { .. } | NotValidYet | NotValidYetContext { .. }) => {
+            "Renew the server's certificate, or correct this machine's clock"
+        }
+        InvalidCertificate(_) => {
+            "Name the certificate of the CA that has signed the server's, with --ca or SECTIONAL_CA (for etcd, --etcd-ca)"
+        }
+        AlertReceived(_) => {
+            "If the server wants a client certificate, give one that it trusts, with --cert and --key (for etcd, --etcd-cert and --etcd-key)"
+        }
+        _ => "If the server does not speak TLS, begin its URL with http://",
     }
-    error.to_string()
+}
+
+fn root_cause(mut error: &(dyn Error + 'static)) -> String {
+    loop {
+        if let Some(tls) = error.downcast_ref::<rustls::Error>() {
+            return format!("{tls}. {}", remedy(tls));
+        }
+        // An `io::Error` does not give the error that it wraps as its source.
+        let wrapped = error.downcast_ref::<io::Error>().and_then(io::Error::get_ref);
+        match wrapped.map(|inner| inner as _).or_else(|| error.source()) {
+            Some(cause) => error = cause,
+            None => return error.to_string(),
+        }
+    }
 }
 
 /// A handle on a transport, which is a pool of HTTP connections unless made by `over`. Clones share it.

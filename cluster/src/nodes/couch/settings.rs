@@ -13,9 +13,10 @@ use super::own_login::Lockout;
 
 /// A node's reply to `GET /_node/_local/_config`. It lists only the values that are set.
 #[derive(Debug, Clone, Default, Deserialize)]
-pub(crate) struct Config(pub BTreeMap<String, BTreeMap<String, String>>);
+pub struct Config(pub BTreeMap<String, BTreeMap<String, String>>);
 
 impl Config {
+    /// Where a server has them.
     pub const PATH: &str = "/_node/_local/_config";
 
     /// A value, trimmed. Like CouchDB, this falls back from `chttpd` to the older section `httpd`, and from
@@ -44,6 +45,7 @@ impl Config {
         self.0.retain(|_, values| !values.is_empty());
     }
 
+    /// Whether a value is `true`.
     pub fn is_on(&self, section: &str, key: &str) -> bool {
         self.get(section, key) == Some("true")
     }
@@ -180,6 +182,10 @@ pub struct NodeSettings {
     pub uuid_suffix: String,
     /// The keys of `[couch_peruser]` and their values.
     pub(crate) per_user: BTreeMap<String, String>,
+    /// `[sectional] exporter_port`: where Prometheus's node exporter listens on the node's machine.
+    pub(crate) exporter_port: Option<String>,
+    /// `[sectional] data_dir`, or else `database_dir`.
+    pub(crate) data_dir: String,
     /// A hash of all the node's settings, by which a change of any of them is noticed.
     pub digest: u32,
 }
@@ -279,6 +285,8 @@ impl NodeSettings {
             uuid_algorithm: text("uuids", "algorithm", "sequential"),
             uuid_suffix: text("uuids", "utc_id_suffix", ""),
             per_user: config.0.get("couch_peruser").cloned().unwrap_or_default(),
+            exporter_port: config.get("sectional", "exporter_port").map(String::from),
+            data_dir: text("sectional", "data_dir", &text("couchdb", "database_dir", "")),
             digest: sectional_core::hash(&format!("{:?}", config.0)),
         }
     }

@@ -14,8 +14,11 @@ use super::{DbStatus, NodeStatus, SetAside, WorkerStatus, db_status, listed, nod
 use crate::copies::repair::Repair;
 use crate::databases::lifecycle::Lifecycle;
 use crate::nodes::topology::Topology;
+use crate::operator::vitals::{LastVitals, NodeVitals, Vitals};
 use crate::protocol::copy_state::State;
+use crate::protocol::job::Job;
 use crate::protocol::repair::Urgency;
+use crate::record::map_store::{EtcdMember, ProxyStatus};
 
 /// With at most this many copies in the cluster, a summary always asks the nodes about each.
 const FEW_COPIES: usize = 100;
@@ -25,8 +28,12 @@ const MOST_TROUBLES: usize = 20;
 #[derive(Debug, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct Summary {
-    /// Whether every node is up, no copy is known to lack anything, and there is no problem.
+    /// Whether `in_sync` holds, and there is no warning.
     pub healthy: bool,
+    /// Whether every node is up, no copy is known to lack anything, and there is no problem.
+    pub in_sync: bool,
+    /// What is lost or running out, though all is still served, as sentences for an operator.
+    pub warnings: Vec<String>,
     /// Whether the nodes were asked about every copy of the `measured` databases. Otherwise the summary is what the sidecar remembers.
     pub compared: bool,
     /// The version of the map that this proxy routes by.
@@ -35,6 +42,14 @@ pub struct Summary {
     pub problems: Vec<String>,
     /// How many proxies are alive.
     pub proxies: usize,
+    /// Every proxy that has joined and has not been forgotten, the owner first. It is empty if etcd does not answer.
+    pub hosts: Vec<ProxyStatus>,
+    /// The members of etcd that this proxy knows.
+    pub etcd: Vec<EtcdMember>,
+    /// How many of the owner's replications are in each state, if that is known.
+    pub replications: Option<BTreeMap<String, usize>>,
+    /// How many seconds ago the last backup of all databases ended, if there has been one.
+    pub backup_age: Option<u64>,
     /// Every node of the map, by name.
     pub nodes: Vec<NodeSummary>,
     /// How many databases there are. Of a catalogue that is too large for the sidecar's memory, it is the last count, and 0
@@ -81,10 +96,15 @@ pub struct NodeSummary {
     pub status: NodeStatus,
     /// How many databases have a copy on the node.
     pub databases: usize,
-    /// How many copies the map puts on the node.
+    /// How many copies the node has: those that the map puts there, without those that have yet to be filled.
     pub copies: usize,
     /// The size on disk of those copies, as last seen.
     pub bytes: u64,
+    /// How many of those bytes compactions would free.
+    pub garbage: u64,
+    /// Its disk, and what it is working on.
+    #[serde(flatten)]
+    pub vitals: NodeVitals,
     /// In how many databases the node is not in sync.
     pub behind: usize,
 }
@@ -158,18 +178,40 @@ async fn compare(
     }
 }
 
+fn warnings(hosts: &[ProxyStatus], vitals: &Vitals) -> Vec<String> {
+    let mut warnings = Vec::new();
+    for lost in hosts.iter().filter(|proxy| !proxy.is_up) {
+        let host = &lost.host;
+        warnings
+            .push(format!("The proxy on {host} is lost. Start it, or run `sectional proxy forget {host}`."));
+    }
+    for EtcdMember { url, problem } in &vitals.etcd {
+        if let Some(problem) = problem {
+            warnings.push(format!("The etcd member {url} cannot be used: {problem}"));
+        }
+    }
+    for (node, NodeVitals { disk, .. }) in &vitals.nodes {
+        if disk.as_ref().is_some_and(|disk| disk.free < disk.size / 10) {
+            warnings.push(format!("Less than a tenth of the disk of {node} is free."));
+        }
+    }
+    warnings
+}
+
 /// With `compares`, or with few copies, the nodes are asked about every copy. What they said
 /// within `max_age` is not asked again.
 pub(crate) async fn summarize(
     repair: &Repair,
     lifecycle: &Lifecycle,
-    workers: Vec<WorkerStatus>,
+    (workers, vitals): (Vec<WorkerStatus>, &LastVitals),
     compares: bool,
     max_age: Duration,
 ) -> Summary {
     let since = Instant::now().checked_sub(max_age).unwrap_or_else(Instant::now);
     let (catalogue, topology) = (&repair.catalogue, repair.catalogue.nodes.topology());
-    let (mut problems, proxies) = tokio::join!(problems(repair, &topology), catalogue.maps.live_ids());
+    let (mut problems, hosts, vitals) =
+        tokio::join!(problems(repair, &topology), catalogue.maps.roster(), vitals.get(catalogue));
+    let hosts = hosts.unwrap_or_default();
     let mut dbs = listed(lifecycle, catalogue, (0, "", FEW_COPIES + 1), &mut problems).await;
     let is_large = catalogue.is_partial() && dbs.len() > FEW_COPIES;
     if is_large {
@@ -214,7 +256,20 @@ pub(crate) async fn summarize(
     }
 
     let blank = |status: NodeStatus| {
-        (status.name.clone(), NodeSummary { status, databases: 0, copies: 0, bytes: 0, behind: 0 })
+        let (name, vitals) =
+            (status.name.clone(), vitals.nodes.get(&status.name).cloned().unwrap_or_default());
+        (name, NodeSummary { status, databases: 0, copies: 0, bytes: 0, garbage: 0, vitals, behind: 0 })
+    };
+    let open_jobs = Job::all(&topology.map).into_iter().filter(|job| !job.state.is_over());
+    let refilled = Vec::from_iter(open_jobs.filter_map(|job| Some(job.goal.replace?.0)));
+    // A copy that nobody has looked at is taken to be there, unless its node is new.
+    let is_there = |db: &DbName, range, node: &NodeId| {
+        let state = |view| repair.states.state_at(view, (db, range, node), topology.health(node));
+        match catalogue.view(db).as_deref().map(state) {
+            Some(State::Unfit(_)) => false,
+            None | Some(State::Unchecked | State::Down) => !refilled.contains(node),
+            Some(_) => true,
+        }
     };
     let mut nodes = BTreeMap::from_iter(node_statuses(repair, &topology).into_iter().map(blank));
     let (mut documents, mut unseen) = (0, 0);
@@ -222,7 +277,7 @@ pub(crate) async fn summarize(
         let (mut holders, mut is_seen) = (BTreeSet::new(), true);
         for shard in shards(db) {
             let mut most = None;
-            for name in &shard.copies {
+            for name in shard.copies.iter().filter(|name| is_there(db, shard.range, name)) {
                 let (Some(node), size) = (nodes.get_mut(name), repair.memory.size_of(db, shard.range, name))
                 else {
                     continue;
@@ -230,6 +285,7 @@ pub(crate) async fn summarize(
                 node.databases += usize::from(holders.insert(name));
                 node.copies += 1;
                 node.bytes += size.map_or(0, |size| size.bytes);
+                node.garbage += size.map_or(0, |size| size.garbage);
                 most = most.max(size.map(|size| size.docs));
             }
             (documents, is_seen) = (documents + most.unwrap_or(0), is_seen && most.is_some());
@@ -244,7 +300,7 @@ pub(crate) async fn summarize(
     let mut databases = dbs.len();
     if is_large {
         let census = catalogue.census().unwrap_or_default();
-        for (name, node) in &mut nodes {
+        for (name, node) in nodes.iter_mut().filter(|(name, _)| !refilled.contains(name)) {
             (node.databases, node.copies) = census.nodes.get(name).copied().unwrap_or_default();
         }
         databases = census.databases;
@@ -265,14 +321,21 @@ pub(crate) async fn summarize(
         )
     });
     troubles.truncate(MOST_TROUBLES);
+    let in_sync =
+        problems.is_empty() && troubled + unseen == 0 && nodes.values().all(|node| node.status.state == "up");
+    let warnings = warnings(&hosts, &vitals);
     Summary {
-        healthy: problems.is_empty()
-            && troubled + unseen == 0
-            && nodes.values().all(|node| node.status.state == "up"),
+        healthy: in_sync && warnings.is_empty(),
+        in_sync,
+        warnings,
         compared,
         map_version: topology.map.version,
         problems,
-        proxies: proxies.len(),
+        proxies: hosts.iter().filter(|proxy| proxy.is_up).count(),
+        hosts,
+        etcd: vitals.etcd.clone(),
+        replications: None,
+        backup_age: catalogue.last_backup().map(|ended| crate::unix_millis().saturating_sub(ended) / 1000),
         databases,
         measured: dbs.len(),
         documents,

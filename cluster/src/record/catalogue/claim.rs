@@ -7,15 +7,12 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
-use futures_util::future::join_all;
 use parking_lot::Mutex;
 use sectional_core::NodeId;
 use serde_json::json;
-use tokio::time::{Instant, sleep, timeout};
+use tokio::time::{Instant, sleep};
 
-use super::entry::database_name;
 use super::handle::Catalogue;
-use crate::nodes::couch::Endpoint;
 use crate::process::workers::Workers;
 use crate::protocol::membership::Beat;
 
@@ -39,22 +36,6 @@ fn refusal(rival: &Beat) -> String {
     )
 }
 
-impl Catalogue {
-    /// The catalogue's database on each node.
-    pub(crate) fn databases(&self) -> Vec<(NodeId, Endpoint)> {
-        let topology = self.nodes.topology();
-        let roots = topology.roots(&self.nodes.login).into_iter();
-        roots.map(|(node, root)| (node, root.database(&database_name(&topology.map.uuid)))).collect()
-    }
-
-    /// Stores a `_local` document there on each node that is up. Says whether any has taken it.
-    pub(crate) async fn overwrite_on_each_node(&self, id: &str, doc: &str) -> bool {
-        let write =
-            async |(_, book): (NodeId, Endpoint)| timeout(EVERY, book.overwrite(id, doc.as_bytes())).await;
-        join_all(self.databases().into_iter().map(write)).await.contains(&Ok(Ok(())))
-    }
-}
-
 impl Claim {
     /// `place` names this sidecar's host and map, and stays the same when it is restarted.
     pub fn new(catalogue: &Arc<Catalogue>, place: String) -> Arc<Claim> {
@@ -63,11 +44,7 @@ impl Claim {
     }
 
     async fn read(&self) -> Beats {
-        let read = async |(node, book): (NodeId, Endpoint)| {
-            let doc = timeout(EVERY, book.find(ID)).await.ok()?.ok()??;
-            Some((node, serde_json::from_slice(&doc).ok()?))
-        };
-        join_all(self.catalogue.databases().into_iter().map(read)).await.into_iter().flatten().collect()
+        self.catalogue.read_on_each_node(ID).await
     }
 
     /// Says whether any node has taken the heartbeat.

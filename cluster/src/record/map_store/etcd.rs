@@ -5,16 +5,16 @@ use std::time::Duration;
 
 use base64::Engine;
 use base64::prelude::BASE64_STANDARD;
-use futures_util::future::BoxFuture;
+use futures_util::future::{BoxFuture, join_all};
 use hyper::HeaderMap;
 use hyper::header::{AUTHORIZATION, HeaderValue};
 use parking_lot::Mutex;
 use sectional_core::{Map, Refusal};
-use serde::Serialize;
 use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
-use super::store::{MapStore, Proxy, Revision, StoreError};
+use super::store::{Identity, MapStore, Proxy, Revision, StoreError};
 use crate::Fault;
 use crate::nodes::couch::{Call, Endpoint, Http, Login, TlsOptions, split_login};
 use crate::nodes::json;
@@ -41,6 +41,15 @@ pub struct EtcdOptions {
     /// The start of this cluster's keys, such as `PREFIX/map`. The default is empty, but `--etcd-prefix`
     /// defaults to `/sectional`.
     pub prefix: String,
+}
+
+/// One member of etcd, as this proxy finds it.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct EtcdMember {
+    /// Its address.
+    pub url: String,
+    /// Why it cannot be used, unless it can.
+    pub problem: Option<String>,
 }
 
 /// A client of the etcd cluster that stores the map, the catalogue's head and the live proxies' keys.
@@ -268,6 +277,34 @@ impl Etcd {
     /// Renews a lease, and says whether it was still there.
     pub(super) async fn keep_alive(&self, lease: &Value) -> Result<bool, Fault> {
         Ok(number(&self.call("/v3/lease/keepalive", json!({ "ID": lease })).await?["result"]["TTL"]) > 0)
+    }
+
+    /// Notes a proxy for good, so that the others can tell when it is lost.
+    pub(super) async fn enrol(&self, identity: &Identity) -> Result<(), Fault> {
+        let (key, value) = (self.key(&format!("roster/{}", identity.place())), json!(identity).to_string());
+        self.call("/v3/kv/put", json!({ "key": key, "value": to_base64(&value) })).await.map(drop)
+    }
+
+    pub(super) async fn enrolled(&self) -> Result<Vec<Identity>, Fault> {
+        Ok(self.list("roster").await?.into_iter().map(|(identity, _)| identity).collect())
+    }
+
+    pub(super) async fn strike_off(&self, place: &str) -> Result<(), Fault> {
+        self.call("/v3/kv/deleterange", json!({ "key": self.key(&format!("roster/{place}")) }))
+            .await
+            .map(drop)
+    }
+
+    /// Asks each member for a key, which it gives only while it is in touch with a majority.
+    pub(super) async fn health(&self) -> Vec<EtcdMember> {
+        let question = json!({ "key": self.key("map"), "keys_only": true });
+        let ask = async |member: &Endpoint| {
+            let fault = self.post(member, "/v3/kv/range", &question).await.err();
+            // A member that refuses a token which has just run out is at work.
+            let fault = fault.filter(|fault| fault.status() != Some(401));
+            EtcdMember { url: member.url(), problem: fault.map(|fault| fault.to_string()) }
+        };
+        join_all(self.members.iter().map(ask)).await
     }
 
     /// Stores this proxy's key, which lasts as long as the lease.

@@ -72,6 +72,7 @@ async fn follow_file(maps: Arc<Maps>, worker: Worker) {
 struct Membership {
     lease: Option<(Value, Instant)>,
     announced: Option<Proxy>,
+    is_enrolled: bool,
     map_revision: Revision,
     news: Option<u64>,
     /// When a renewal last went through to its end.
@@ -126,6 +127,11 @@ impl Membership {
             });
             self.in_order = Some(Instant::now());
         }
+        if !self.is_enrolled {
+            let identity = maps.own.borrow().identity.clone();
+            etcd.enrol(&identity).await?;
+            self.is_enrolled = true;
+        }
         Ok(())
     }
 
@@ -150,7 +156,7 @@ impl Membership {
             return Ok(false);
         }
         self.lease = Some((etcd.grant(LEASE_SECONDS).await?, Instant::now()));
-        self.announced = None;
+        (self.announced, self.is_enrolled) = (None, false);
         Ok(true)
     }
 }

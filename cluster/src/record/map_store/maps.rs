@@ -11,7 +11,7 @@ use tokio::time::{Instant, sleep, timeout};
 
 use super::etcd::Etcd;
 use super::file::MapFile;
-use super::store::{MapStore, Proxy, Revision, StoreError};
+use super::store::{Identity, MapStore, Proxy, Revision, StoreError};
 use crate::nodes::Nodes;
 
 /// How often a store that is not watched is looked at for changes that others made.
@@ -74,9 +74,21 @@ pub(super) fn check_not_older(stored: &Map, ours: &Map) -> Result<(), StoreError
 
 impl Maps {
     pub fn new(id: &str, nodes: Arc<Nodes>, file: MapFile, etcd: Option<Etcd>) -> Arc<Maps> {
-        let own = watch::Sender::new(Proxy { format: Proxy::FORMAT, id: id.into(), ..Proxy::default() });
+        let identity = Identity {
+            format: Identity::FORMAT,
+            host: file.host.name(),
+            map: file.path.display().to_string(),
+            release: sectional_core::route::RELEASE.into(),
+        };
+        let own =
+            watch::Sender::new(Proxy { format: Proxy::FORMAT, id: id.into(), identity, ..Proxy::default() });
         let (turn, lease, news, peers) = Default::default();
         Arc::new(Maps { id: id.into(), nodes, file, etcd, turn, own, lease, news, peers })
+    }
+
+    /// This proxy's host and map.
+    pub fn place(&self) -> String {
+        self.own.borrow().identity.place()
     }
 
     pub fn store(&self) -> &dyn MapStore {

@@ -64,6 +64,25 @@ pub(crate) struct Proxy {
     /// The admin that the proxy logs in as on the nodes.
     #[serde(default)]
     pub user: Option<String>,
+    #[serde(default)]
+    pub identity: Identity,
+}
+
+/// What stays the same of a proxy when its sidecar is restarted, and its release.
+#[derive(Debug, Clone, Default, Serialize, Deserialize, PartialEq)]
+pub(crate) struct Identity {
+    pub format: u32,
+    pub host: String,
+    pub map: String,
+    pub release: String,
+}
+
+impl Identity {
+    pub const FORMAT: u32 = 1;
+
+    pub fn place(&self) -> String {
+        format!("{}:{}", self.host, self.map)
+    }
 }
 
 impl Proxy {

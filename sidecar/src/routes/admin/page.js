@@ -4,11 +4,14 @@
  * @typedef {{node: string, state: string, docs: ?number, bytes: ?number, lag: ?number, problem: ?string}} Copy
  * @typedef {{range: string, phase: string, copies: Copy[]}} Shard
  * @typedef {{name: string, url: string, zone: ?string, state: string, problem: ?string, databases: number,
- *   copies: number, bytes: number, behind: number}} NodeSummary
+ *   copies: number, bytes: number, garbage: number, behind: number, disk: ?{free: number}, disk_problem: ?string,
+ *   tasks: ?{index_lag: number, compactions: number}}} NodeSummary
+ * @typedef {{host: string, map: string, release: string, is_up: boolean, is_owner: boolean}} Host
  * @typedef {{db: string, node: ?string, state: string, problem: ?string}} Trouble
  * @typedef {{map_version: number, healthy: boolean, problems: string[], proxies: number, nodes: NodeSummary[],
  *   databases: number, documents: number, troubled: number, troubles: Trouble[], unseen: number, strays: number,
- *   set_aside: {db: string}[]}} Summary
+ *   set_aside: {db: string}[], warnings: string[], hosts: Host[], etcd: {url: string, problem: ?string}[],
+ *   replications: ?Record<string, number>, backup_age: ?number}} Summary
  * @typedef {{databases: {name: string, shards: Shard[]}[], all_databases: string[]}} Status
  * @typedef {{id: string, title: string, state: string, documents: number, copied: number, error: ?string,
  *   waiting_for: ?string, step: ?{db: string, stage: string, from: {range: string}[]}}} Job
@@ -17,6 +20,7 @@
 const REFRESH_MS = 2000;
 const MOST_OPTIONS = 200;
 const MOST_TROUBLES = 5;
+const MOST_JOBS = 5;
 // Blues, greens and purples: red and amber are kept for trouble.
 const HUES = [215, 165, 275, 195, 120, 245, 310, 90];
 
@@ -28,6 +32,8 @@ const idBox = /** @type {HTMLInputElement} */ (byId("id"));
 
 /** @type {string[]} */
 let names = [];
+/** How many databases there are. Of very many, `names` has only some. */
+let databaseCount = 0;
 /** The database whose copies are shown. */
 let chosen = "";
 
@@ -68,7 +74,7 @@ function size(bytes) {
 /** @type {(state: string) => string} */
 function tone(state) {
   if (["up", "in_sync", "done"].includes(state)) return "good";
-  return ["down", "missing", "refused", "failed"].includes(state) ? "bad" : "warn";
+  return ["down", "lost", "missing", "refused", "failed"].includes(state) ? "bad" : "warn";
 }
 
 /** @type {(summary: Summary, node: string) => string} */
@@ -131,16 +137,27 @@ function copyCell(copy) {
 
 /** @type {(summary: Summary, shards: Shard[]) => void} */
 function drawTables(summary, shards) {
-  const heads = ["Node", "State", "Address", "Zone", "Databases", "Copies", "Size", "Databases behind"];
+  const heads = ["Node", "State", "Address", "Zone", "Databases", "Copies", "Size", "Free disk", "Index lag", "Compactions",
+    "To reclaim", "Databases behind"];
   drawTable("nodes", heads, summary.nodes.map((node) => {
     const swatch = html("span", "swatch");
     swatch.style.background = colour(summary, node.name);
     const state = html("td", tone(node.state), node.state);
     state.title = node.problem ?? "";
     const behind = ["down", "paused"].includes(node.state) ? "" : count(node.behind);
-    const facts = [node.url, node.zone ?? "", count(node.databases), count(node.copies), size(node.bytes), behind];
-    return [html("td", "", swatch, node.name), state, ...facts.map((text) => html("td", "", text))];
+    const free = html("span", "", node.disk ? size(node.disk.free) : "unknown");
+    free.title = node.disk ? "" : node.disk_problem ?? "Set [sectional] exporter_port to see it.";
+    const work = node.tasks ? [count(node.tasks.index_lag), count(node.tasks.compactions)] : ["", ""];
+    const facts = [node.url, node.zone ?? "", count(node.databases), count(node.copies), size(node.bytes), free, ...work,
+      size(node.garbage), behind];
+    return [html("td", "", swatch, node.name), state, ...facts.map((fact) => html("td", "", fact))];
   }));
+  /** @type {(name: string, state: string, ...facts: string[]) => HTMLElement[]} */
+  const row = (name, state, ...facts) => [html("td", "", name), html("td", tone(state), state), ...facts.map((fact) => html("td", "", fact))];
+  drawTable("proxies", ["Host", "State", "Version", "Role"], [
+    ...summary.hosts.map((one) => row(one.host, one.is_up ? "up" : "lost", one.release, one.is_owner ? "proxy, runs the jobs" : "proxy")),
+    ...summary.etcd.map((member) => row(member.url, member.problem ? "down" : "up", "", "etcd")),
+  ]);
   drawTable("copies", ["Range", ...summary.nodes.map((node) => node.name)], shards.map((shard) => [
     html("td", "", shard.range),
     ...summary.nodes.map((node) => copyCell(shard.copies.find((copy) => copy.node === node.name))),
@@ -148,11 +165,11 @@ function drawTables(summary, shards) {
 }
 
 /** @type {(summary: Summary) => [string, string]} */
-function verdict({ healthy, nodes, problems, troubled, unseen }) {
+function verdict({ healthy, nodes, problems, warnings, troubled, unseen }) {
   const [down, paused] = ["down", "paused"].map((state) => nodes.filter((node) => node.state === state).length);
   if (healthy) return ["good", "Healthy"];
   if (down) return ["bad", `${down} of ${nodes.length} nodes down`];
-  if (problems.length) return ["bad", "Not healthy"];
+  if (problems.length || warnings.length) return ["bad", "Not healthy"];
   if (paused) return ["warn", `${paused} of ${nodes.length} nodes paused`];
   if (troubled) return ["warn", `Databases not in sync: ${count(troubled)}`];
   return ["warn", unseen ? `Databases yet to be compared: ${count(unseen)}` : "A node is catching up"];
@@ -165,14 +182,24 @@ function troubleLine({ db, node, state, problem }) {
   return html("li", tone(state), link, `: ${state}${node ? ` on ${node}` : ""}${problem ? `, ${problem}` : ""}`);
 }
 
+/** @type {(summary: Summary) => string} */
+function chores({ backup_age: age, replications }) {
+  const backup = age === null ? "none" : age < 7200 ? `${Math.round(age / 60)} minutes ago` : `${Math.round(age / 3600)} hours ago`;
+  const states = Object.entries(replications ?? {}).filter(([, number]) => number).map(([state, number]) => `${count(number)} ${state}`);
+  return `last backup: ${backup} · replications: ${replications ? states.join(", ") || "none" : "not known"}`;
+}
+
 /** @type {(summary: Summary) => void} */
 function drawHealth(summary) {
   [byId("verdict").className, byId("verdict").textContent] = verdict(summary);
   const { databases, documents, proxies, map_version: version, strays } = summary;
-  byId("facts").textContent = `databases: ${count(databases)} · documents: ${count(documents)} · proxies: ${proxies} · map version ${version}`;
+  byId("facts").textContent = `databases: ${count(databases)} · documents: ${count(documents)} · proxies: ${proxies} · map version ${version} · ${chores(summary)}`;
+  const troubles = summary.troubles.slice(0, MOST_TROUBLES);
+  const more = summary.troubled - new Set(troubles.map((trouble) => trouble.db)).size;
   byId("problems").replaceChildren(
-    ...summary.problems.map((problem) => html("li", "bad", problem)),
-    ...summary.troubles.slice(0, MOST_TROUBLES).map(troubleLine),
+    ...[...summary.problems, ...summary.warnings].map((problem) => html("li", "bad", problem)),
+    ...troubles.map(troubleLine),
+    ...(more > 0 ? [html("li", "warn", `And ${count(more)} more databases.`)] : []),
     ...(strays ? [html("li", "warn", `Stray copies: ${count(strays)}. "sectional status" lists them.`)] : []),
     ...(summary.set_aside.length ? [html("li", "warn", `Documents are set aside. "sectional aside" lists them.`)] : []),
   );
@@ -191,7 +218,9 @@ function drawPicker() {
     picker.replaceChildren(...shown.map((name) => new Option(name)));
   }
   picker.value = chosen;
-  byId("matches").textContent = searchBox.value ? `${count(found.length)} of ${count(names.length)} match` : "";
+  const matching = searchBox.value ? `${count(found.length)} of ${count(names.length)} match. ` : "";
+  const isCut = found.length > MOST_OPTIONS || names.length < databaseCount;
+  byId("matches").textContent = matching + (isCut ? `The list has ${count(shown.length)} of ${count(databaseCount)} databases.` : "");
 }
 
 /** @type {(job: Job) => HTMLElement} */
@@ -214,13 +243,15 @@ async function refresh() {
   const [summary, status, { jobs }] = /** @type {[Summary, Status, {jobs: Job[]}]} */ (await Promise.all(paths.map(get)));
   if (asked !== chosen) return;
   const db = status.databases[0] ?? { name: "", shards: [] };
-  [names, chosen] = [status.all_databases, db.name];
+  [names, chosen, databaseCount] = [status.all_databases, db.name, summary.databases];
   drawHealth(summary);
   drawPicker();
   const steps = jobs.flatMap((job) => (job.step?.db === db.name ? job.step.from : []));
   drawRing(summary, db.shards, steps.map((shard) => shard.range));
   drawTables(summary, db.shards);
-  byId("jobs").replaceChildren(...(jobs.length ? jobs.slice(-5).reverse().map(jobLine) : [html("p", "hint", "None")]));
+  const rest = jobs.length > MOST_JOBS ? [`And ${jobs.length - MOST_JOBS} earlier ones. "sectional jobs" lists them.`] : [];
+  const hints = (jobs.length ? rest : ["None"]).map((hint) => html("p", "hint", hint));
+  byId("jobs").replaceChildren(...jobs.slice(-MOST_JOBS).reverse().map(jobLine), ...hints);
 }
 
 async function update() {

@@ -21,9 +21,9 @@ const MOST_CONNECTIONS: usize = 32;
 const SCRAPE_WITHIN: Duration = Duration::from_secs(10);
 
 /// OpenMetrics for a client that asks for it, and Prometheus's text format for any other.
-pub(super) fn metrics(cluster: &Cluster, headers: &HeaderMap) -> Response {
+pub(super) async fn metrics(cluster: &Cluster, headers: &HeaderMap) -> Response {
     let (text, accept) =
-        (cluster.render_metrics(), headers.get(ACCEPT).and_then(|value| value.to_str().ok()));
+        (cluster.render_metrics().await, headers.get(ACCEPT).and_then(|value| value.to_str().ok()));
     if accept.is_some_and(|accept| accept.contains("application/openmetrics-text")) {
         return reply::text(200, text)
             .with("content-type", "application/openmetrics-text; version=1.0.0; charset=utf-8");
@@ -51,13 +51,15 @@ pub async fn serve_metrics(cluster: Arc<Cluster>, listener: TcpListener) {
         };
         let cluster = cluster.clone();
         let service = service_fn(move |request: hyper::Request<Incoming>| {
-            let response = match request.uri().path() {
-                "/metrics" | "/_sectional/metrics" if request.method().is_safe() => {
-                    metrics(&cluster, request.headers())
-                }
-                _ => reply::refusal(&Refusal::not_found("This port has only GET /metrics.")),
-            };
-            std::future::ready(Ok::<_, Infallible>(response))
+            let cluster = cluster.clone();
+            async move {
+                Ok::<_, Infallible>(match request.uri().path() {
+                    "/metrics" | "/_sectional/metrics" if request.method().is_safe() => {
+                        metrics(&cluster, request.headers()).await
+                    }
+                    _ => reply::refusal(&Refusal::not_found("This port has only GET /metrics.")),
+                })
+            }
         });
         tokio::spawn(async move {
             let serving =

@@ -1,5 +1,6 @@
 //! Replications as `_scheduler` and `_active_tasks` show them.
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -34,6 +35,8 @@ fn shown(end: &Value) -> Value {
 
 /// The states that a document's replication can be in.
 const STATES: [&str; 7] = ["initializing", "error", "running", "pending", "crashing", "completed", "failed"];
+/// A topic of its own, since the whole list can be too large to share.
+const COUNTS: &str = "counts of replications";
 /// The key of a job under which the snapshot has what only `_active_tasks` shows.
 const AS_TASK: &str = "task";
 
@@ -97,7 +100,7 @@ fn document(node: &str, (db, doc_id): &DocKey, Entry { doc, task }: &Entry, wait
 }
 
 /// This proxy's replications as `_scheduler` lists them: those with a document, or those without.
-pub(super) fn snapshot(sidecar: &Sidecar, with_docs: bool) -> Value {
+fn snapshot(sidecar: &Sidecar, with_docs: bool) -> Value {
     let node = &sidecar.cluster.id;
     let job = |(id, task): (String, Arc<Task>)| job(node, id, &task);
     let doc = |(key, entry)| document(node, key, entry, "pending");
@@ -105,6 +108,28 @@ pub(super) fn snapshot(sidecar: &Sidecar, with_docs: bool) -> Value {
     let docs: Vec<Value> =
         if with_docs { sidecar.replications.docs.lock().iter().map(doc).collect() } else { Vec::new() };
     json!({ "jobs": tasks.map(job).collect::<Vec<_>>(), "docs": docs, "read": *sidecar.replications.read.lock() })
+}
+
+/// How many replications of a snapshot's documents are in each state.
+fn counts(snapshot: &Value) -> BTreeMap<String, usize> {
+    let docs = snapshot["docs"].as_array().map_or(&[][..], Vec::as_slice);
+    let count = |state: &str| (state.into(), docs.iter().filter(|doc| doc["state"] == state).count());
+    STATES.map(count).into()
+}
+
+/// The same of the owning proxy, if it is known.
+pub async fn owners_counts(sidecar: &Sidecar) -> Option<BTreeMap<String, usize>> {
+    let shared = sidecar.cluster.shared_by_owner(COUNTS).await.ok()?;
+    serde_json::from_value(shared.unwrap_or_else(|| json!(counts(&snapshot(sidecar, true))))).ok()
+}
+
+/// Tells the other proxies and the metrics what this one runs from documents.
+pub(super) fn publish(sidecar: &Sidecar) {
+    let snapshot = snapshot(sidecar, true);
+    let counts = counts(&snapshot);
+    counts.iter().for_each(|(state, count)| sidecar.cluster.metrics.set_replications(state, *count));
+    sidecar.cluster.share(COUNTS, json!(counts));
+    sidecar.cluster.share("replications", snapshot);
 }
 
 /// What the owning proxy runs from documents, if it has read all of those in `db`.

@@ -56,10 +56,10 @@ pub async fn run(sidecar: Arc<Sidecar>) {
             }
             start_pending(&sidecar).await;
             record_completed(&sidecar).await;
-            sidecar.cluster.share("replications", listing::snapshot(&sidecar, true));
         } else {
             forget(&sidecar, &mut seen, |_| true);
         }
+        listing::publish(&sidecar);
         if timeout(POLL, sidecar.replications.written.notified()).await.is_ok() {
             others_due = Instant::now();
             // Many writes in a row share one reading.
