@@ -76,8 +76,7 @@ pub async fn backup(args: Backup) -> Result {
     let welcome: Value = edge.0.get("/").parse().await.map_err(|fault| edge.explain(fault))?;
     let cluster = uuid_in(&welcome).to_string();
     let directory = if dry_run { Directory::to_read(&args.dir)? } else { Directory::to_write(&args.dir)? };
-    let before =
-        directory.manifest()?.unwrap_or(Manifest { cluster: cluster.clone(), ..Manifest::default() });
+    let before = directory.base()?.unwrap_or(Manifest { cluster: cluster.clone(), ..Manifest::default() });
     if before.cluster != cluster {
         return Err(format!("{} has the backup of another cluster", args.dir.display()).into());
     }
@@ -124,7 +123,7 @@ pub async fn backup(args: Backup) -> Result {
         // Generations stay in order if the clock is set back.
         let (finished, keep) = (unix_millis().max(before.finished + 1), args.keep.unwrap_or(before.keep));
         let newest = Manifest { cluster, finished, databases, keep };
-        directory.commit(&newest, Some(before.finished).filter(|ended| *ended > 0)).await?;
+        directory.commit(&newest, before.finished).await?;
         if let Err(error) = directory.prune(&newest) {
             report.notes.push(format!("Old files are not deleted: {error}"));
         }
@@ -184,6 +183,7 @@ impl Job<'_> {
         saved.properties = Properties::read(&self.db, &info).await?;
         // If the database has been replaced meanwhile, the next try saves the new one from its start.
         Life::started(&info).check(&self.db).await?;
+        saved.read_at = Some(unix_millis());
         Ok((saved, outcome))
     }
 

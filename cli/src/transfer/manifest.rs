@@ -61,6 +61,9 @@ pub struct Saved {
     /// Design documents, which are restored after the others: their validation might refuse old documents.
     pub designs: Vec<Segment>,
     pub locals: Option<Segment>,
+    /// When it was last read, in Unix milliseconds. A run for other databases leaves it as it is.
+    #[serde(default)]
+    pub read_at: Option<u64>,
     /// Whether the cluster had deleted the database by the last run. If so, it is restored only by name.
     pub is_deleted: bool,
 }
@@ -155,11 +158,25 @@ impl Directory {
             .ok_or_else(|| format!("the backup of {} is gone", date_of(finished)).into())
     }
 
-    /// The newest generation that had ended by then. An earlier one is found even if the newest manifest is damaged.
+    /// The generation that a run builds on. If the newest manifest was removed, that is the last other one that can be read,
+    /// so that its rule and its cluster still hold.
+    pub fn base(&self) -> Result<Option<Manifest>> {
+        let (newest, earlier) = (self.manifest()?, self.earlier()?);
+        if newest.is_some() || earlier.is_empty() {
+            return Ok(newest);
+        }
+        let readable = earlier.iter().rev().find_map(|finished| self.earlier_manifest(*finished).ok());
+        Ok(Some(readable.ok_or_else(|| format!("no manifest in {} can be read", self.path.display()))?))
+    }
+
+    /// The newest generation that had ended by then.
     pub fn as_of(&self, AsOf(time): AsOf) -> Result<Manifest> {
         let earlier = self.earlier()?;
+        let with_advice =
+            |error| format!("{error}; give --at the whole date of another, as `backup --list` shows it");
         if earlier.range(time..).next().is_none()
-            && let Some(newest) = self.manifest()?.filter(|newest| newest.finished <= time)
+            && let Some(newest) =
+                self.manifest().map_err(with_advice)?.filter(|newest| newest.finished <= time)
         {
             return Ok(newest);
         }
@@ -174,8 +191,8 @@ impl Directory {
     }
 
     /// Stores `manifest` as the newest generation. `before` is when the one that it follows ended.
-    pub async fn commit(&self, manifest: &Manifest, before: Option<u64>) -> Result {
-        if let Some(before) = before {
+    pub async fn commit(&self, manifest: &Manifest, before: u64) -> Result {
+        if self.path.join(MANIFEST).try_exists()? {
             DirBuilder::new().recursive(true).mode(0o700).create(self.path.join(EARLIER))?;
             let text = std::fs::read_to_string(self.path.join(MANIFEST))?;
             write_atomically(&self.path_of_earlier(before), text, true).await?;

@@ -31,6 +31,8 @@ use crate::remote::Edge;
 const BATCH: usize = 500;
 const BATCH_BYTES: usize = 2 << 20;
 
+/// A database that was saved this long before its generation ended is named, since the generation's date would mislead.
+const SAME_RUN_MS: u64 = 3_600_000;
 const UPLOAD_TIMEOUT: Duration = Duration::from_secs(3600);
 
 pub async fn restore(args: Restore) -> Result {
@@ -79,7 +81,12 @@ pub async fn restore(args: Restore) -> Result {
             true => saved.documents.iter().chain(&saved.designs).map(|segment| segment.documents).sum(),
             false => Loading { db, accepting, life, files: &files, bar }.load(saved).await?,
         };
-        Ok(Outcome { revisions, ..Outcome::default() })
+        let is_older = |read_at: &u64| manifest.finished.saturating_sub(*read_at) > SAME_RUN_MS;
+        let notes = saved
+            .read_at
+            .filter(is_older)
+            .map(|read_at| format!("it was last saved at {}", date_of(read_at)));
+        Ok(Outcome { revisions, notes: notes.into_iter().collect(), error: None })
     };
     let finished = Report::of(&dbs, work).await?.finish(&args.transfer, "Restored");
     finished.map_err(|error| format!("{error}; running it again adds only what is missing").into())

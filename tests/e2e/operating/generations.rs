@@ -56,4 +56,7 @@ fn a_mistaken_deletion_is_undone_beside_the_live_database() {
     assert_eq!(files(), 3);
     proxy.ok(&["backup", dir, "db"]);
     assert_eq!((dates().len(), &dates()[0], files()), (3, &all[3], 1), "the rule holds for later runs");
+    std::fs::remove_file(path.join("manifest.json")).unwrap();
+    proxy.ok(&["backup", dir, "db"]);
+    assert_eq!(json_of(proxy, &["backup", dir, "--list"])["keep"], "last=3,daily=0,weekly=0,monthly=0");
 }
