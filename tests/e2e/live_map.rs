@@ -171,7 +171,8 @@ fn trouble_with_etcd_or_with_one_proxy_does_not_spread() {
         |from: &Proxy| from.cli(&["map", "push", &from.map_path().to_string_lossy(), "--etcd", &members]);
     assert!(push(&old).0);
     proxies[1].client.put("/second?q=2", Value::Null).is(503);
-    let map = proxies[1].map_path().display().to_string();
+    let map = old.dir.join("newer.json").display().to_string();
+    std::fs::copy(proxies[1].map_path(), &map).unwrap();
     let (started, output) =
         old.cli(&["serve", "--listen", &old.sidecar_address, "--map", &map, "--etcd", &etcd.url]);
     assert!(!started && output.contains("etcd has version 1 of the map, and this host has 2"), "{output}");

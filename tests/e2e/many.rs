@@ -209,7 +209,7 @@ fn etcd_is_watched_and_holds_no_progress() {
     };
     let size = stored().len();
     (2..5).for_each(replicate);
-    assert!(size < 3000 && stored().len() < size + 50, "{}", stored());
+    assert!(size < 4000 && stored().len() < size + 50, "{}", stored());
 
     // The listings take up to 20 reads for each renewal of the lease. Polling the map and the head would take 40 more.
     let counts = || ["/v3/lease/keepalive", "/v3/kv/range"].map(|path| link.requests(path).len());

@@ -1,5 +1,6 @@
 //! What `sectional doctor` finds: an etcd or a login that fails, and settings or names that Sectional cannot serve.
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use futures_util::future::join_all;
@@ -8,7 +9,7 @@ use sectional_core::{DbName, NodeId};
 use serde::{Deserialize, Serialize};
 
 use crate::nodes::Nodes;
-use crate::nodes::couch::{Config, NodeSettings};
+use crate::nodes::couch::{Config, NodeSettings, Setting};
 use crate::nodes::probe;
 use crate::nodes::topology::Topology;
 use crate::protocol::config::AUTO_PURGE;
@@ -243,7 +244,7 @@ pub(crate) async fn examine(nodes: &Nodes, headers: &Arc<HeaderMap>) -> Vec<Find
             );
         }
         let (other, usual) = first.get_or_insert_with(|| (node, config.clone()));
-        for name in usual.differences(&config) {
+        for name in BTreeSet::from_iter(usual.differences(&config).iter().map(Setting::subject)) {
             add(
                 node,
                 &format!("{name} is not as on {other}."),

@@ -2,6 +2,7 @@
 
 use std::process::Command;
 
+use base64::prelude::{BASE64_STANDARD, Engine};
 use sectional::dev::process::{Process, free_port};
 use sectional_tests::history::{self, Load};
 use sectional_tests::{Behaviour, Etcd, Link, Rig, until, wait};
@@ -187,26 +188,29 @@ fn a_new_node_gets_the_settings_and_a_replaced_one_shows_only_its_own_copies() {
 
 fn a_jobs_progress_outlasts_a_restart_and_stays_within_its_total() {
     let rig = Rig::new(1);
-    let mut proxy = rig.proxy(1, "--q 1");
+    let (links, mut proxy) = rig.linked_proxy("--q 1");
     let client = proxy.client.clone();
     let job = || -> Value { client.get("/_sectional/jobs").is(200)["jobs"][0].take() };
     let copied = |job: &Value| job["copied"].as_u64().unwrap();
     client.create("/db");
     client.fill("/db", "d", 400);
-    proxy.ok(&["split", "db", "00000000-ffffffff", "--yes", "--detach", "--rate", "100"]);
-    let catalogue = format!("/sectional_{}/_local/progress", proxy.map().uuid);
+    // The job gets as far as the `_local` documents.
+    proxy.until_healthy();
+    links[0].set(Behaviour::Hold("/db_00000000-ffffffff/_local_docs".into()));
+    proxy.ok(&["split", "db", "00000000-ffffffff", "--yes", "--detach"]);
     let first = until("some are copied", || Some(copied(&job())).filter(|copied| *copied > 0));
-    // The second post from now on was surely made after that.
-    for _ in 0..2 {
-        let posted = rig.nodes[0].client.get(&catalogue).text();
-        wait("the nodes are told", || {
-            rig.nodes[0].client.get(&catalogue).text() != posted || job()["state"] == "done"
-        });
-    }
+    let posted = || {
+        let doc = rig.nodes[0].client.get(&format!("/sectional_{}/_local/progress", proxy.map().uuid)).json();
+        let deflated = BASE64_STANDARD.decode(doc["packed"].as_str()?).ok()?;
+        let board: Value = serde_json::from_reader(flate2::read::DeflateDecoder::new(&deflated[..])).ok()?;
+        board["jobs"].as_object()?.values().next()?["copied"].as_u64()
+    };
+    wait("the nodes are told", || posted() >= Some(first));
     proxy.kill_sidecar();
     proxy.start_sidecar();
-    assert!(copied(&job()) >= first, "{}", job());
+    assert!(copied(&job()) >= first && job()["state"] == "running", "{}", job());
     client.fill("/db", "later", 100);
+    links[0].set(Behaviour::Open);
     wait("the job is done", || {
         let job = job();
         assert!((first..=400).contains(&copied(&job)) && job["documents"] == 400, "{job}");

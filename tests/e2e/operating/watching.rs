@@ -115,7 +115,10 @@ fn metrics_need_no_login_and_fit_the_alert_rules() {
     assert!(passed, "{output}");
     let rules = std::fs::read_to_string(repository().join("packaging/alerts.yml")).unwrap();
     let words = rules.split(|char: char| !char.is_alphanumeric() && char != '_');
-    for metric in words.filter(|word| word.starts_with("sectional_")) {
+    // These need an exporter or etcd, and `day_two` reads them by the same names.
+    let others =
+        ["sectional_node_disk_free_bytes", "sectional_node_disk_size_bytes", "sectional_etcd_member_up"];
+    for metric in words.filter(|word| word.starts_with("sectional_") && !others.contains(word)) {
         assert!(text.contains(&format!("# HELP {metric} ")), "a rule names {metric}: {text}");
     }
     assert!(text.contains("sectional_node_up{node=\"node2\"} 0"), "{text}");

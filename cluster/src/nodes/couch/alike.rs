@@ -60,9 +60,17 @@ impl fmt::Display for Setting {
 }
 
 impl Setting {
+    /// Its name, or that of its section if all of that must be alike.
+    pub(crate) fn subject(&self) -> String {
+        if SHARED.contains(&(self.section, "")) { format!("[{}]", self.section) } else { self.to_string() }
+    }
+
     /// Whether a server does not take it over HTTP, or reads it only as it starts.
     pub fn is_only_in_files(&self) -> bool {
-        matches!((self.section, self.key.as_str()), ("couchdb", "js_engine") | ("native_query_servers", _))
+        matches!(
+            (self.section, self.key.as_str()),
+            ("chttpd", "authentication_handlers") | ("couchdb", "js_engine") | ("native_query_servers", _)
+        )
     }
 }
 
