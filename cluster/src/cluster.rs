@@ -39,6 +39,7 @@ use crate::record::catalogue::{self, Catalogue, Claim};
 use crate::record::gate::Gate;
 use crate::record::map_store::{self, Etcd, EtcdOptions, MapFile, Maps};
 use crate::record::node_config::{self, Aligned, NodeConfig};
+use crate::replicator::Identity;
 
 /// How long the start waits for the nodes to be looked over.
 const FIRST_CONTACT: Duration = Duration::from_secs(2);
@@ -379,14 +380,14 @@ impl Cluster {
         indexes::build(&self.repair, db, id, rev).await
     }
 
-    /// The uuid of the server whose place the cluster has taken, which `GET /` shows for its own.
-    pub fn identity(&self) -> Option<String> {
+    /// The server whose place the cluster has taken, if it has.
+    pub fn identity(&self) -> Option<Identity> {
         self.repair.catalogue.identity()
     }
 
-    /// Sets that uuid.
-    pub async fn set_identity(&self, uuid: &str) -> Result<(), Refusal> {
-        self.repair.catalogue.set_identity(uuid).await
+    /// Has the cluster take that place.
+    pub async fn set_identity(&self, identity: &Identity) -> Result<(), Refusal> {
+        self.repair.catalogue.set_identity(identity).await
     }
 
     /// Records that a backup of all databases has just ended.

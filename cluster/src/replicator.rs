@@ -23,7 +23,7 @@ use sectional_core::{Layout, Range, Refusal, uri};
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
-pub use bridge::Bridge;
+pub use bridge::{Bridge, Identity};
 pub(crate) use fan_out::fan_out;
 pub use fetching::fetch;
 pub use life::Life;

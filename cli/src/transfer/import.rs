@@ -6,7 +6,7 @@ mod identity;
 mod purges;
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::sync::Mutex;
+use std::sync::{Mutex, OnceLock};
 use std::time::{Duration, Instant};
 
 use futures_util::{StreamExt, TryStreamExt, stream};
@@ -50,7 +50,7 @@ pub async fn import(args: Import) -> Result {
     let (edge, tls) = (Edge::of(&args.transfer.remote)?, args.transfer.remote.tls.options());
     let root = Endpoint::from_url(Http::new(&tls, None)?, &args.source, Default::default())?;
     let (cluster, dry_run) = (Destination::at(edge).await?, args.transfer.dry_run);
-    let ours: Value = cluster.edge.0.get("/").parse().await?;
+
     let theirs: Value =
         root.get("/").parse().await.map_err(|fault| format!("{}: {fault}", shown_url(&root.url())))?;
     if theirs.get("couchdb").is_none() && theirs.get("version").is_none() {
@@ -59,19 +59,19 @@ pub async fn import(args: Import) -> Result {
     if uuid_in(&theirs) == cluster.uuid {
         return Err("that is this cluster itself".into());
     }
-    let keeps_identity = args.keep_identity || ours["uuid"] == theirs["uuid"];
+    let identity = identity::kept(&cluster, &theirs).await?.map_or_else(OnceLock::new, OnceLock::from);
     let state_id = format!("{IMPORT_PREFIX}{}", digest(&json!([root.url(), cluster.uuid]).to_string()));
-    let source =
-        Source { root, cluster, state_id, dry_run, tells_lives: tells_lives(&theirs), keeps_identity };
+    let source = Source { root, cluster, state_id, dry_run, tells_lives: tells_lives(&theirs), identity };
     let importer = Importer { source, seen: Mutex::default() };
-    let Source { root, cluster, .. } = &importer.source;
+    let Source { root, cluster, identity, .. } = &importer.source;
 
     let mut stop = std::pin::pin!(crate::stop_signal()?);
     let first = async {
         let dbs = importer.names().await?;
-        let others = importer.recall(&dbs).await?;
-        if args.keep_identity {
-            identity::take(cluster, (&ours, &theirs), &others, dry_run).await?;
+        let takes_identity = args.keep_identity && identity.get().is_none();
+        let others = importer.recall(&dbs, takes_identity).await?;
+        if takes_identity {
+            let _ = identity.set(identity::take(cluster, &theirs, &others, dry_run).await?);
         }
         let mut differences = Differences::between(root, cluster).await;
         let brings_settings = args.settings && !dry_run;
@@ -90,18 +90,14 @@ pub async fn import(args: Import) -> Result {
         () = &mut stop => return Err("stopped before the end; the next run goes on from there".into()),
     };
     report.finish(&args.transfer, "Imported and checked")?;
-    if !args.follow {
-        if keeps_identity && !dry_run {
-            eprintln!(
-                "Run this again once no client writes to the old server. Devices will not send that a second time."
-            );
+    if args.follow {
+        eprintln!("Following the changes. Stop this when no client writes to the old server.");
+        tokio::select! {
+            () = importer.follow() => {}
+            () = stop => {}
         }
+    } else if dry_run || identity.get().is_none() {
         return Ok(());
-    }
-    eprintln!("Following the changes. Stop this when no client writes to the old server.");
-    tokio::select! {
-        () = importer.follow() => {}
-        () = stop => {}
     }
     let stopped_again = crate::stop_signal()?;
     tokio::select! {
@@ -123,12 +119,12 @@ impl Importer {
     }
 
     /// Notes the databases that an earlier run has imported and the source no longer has. Returns the cluster's own:
-    /// those that are not imported, nor empty and waiting to be.
-    async fn recall(&self, theirs: &[DbName]) -> Result<Vec<DbName>> {
-        let Source { cluster, state_id, keeps_identity, .. } = &self.source;
+    /// those that are not imported, nor empty and waiting to be. Those with a name of the source's count only with `all`.
+    async fn recall(&self, theirs: &[DbName], all: bool) -> Result<Vec<DbName>> {
+        let Source { cluster, state_id, .. } = &self.source;
         let is_theirs = |name: &DbName| theirs.binary_search(name).is_ok();
         let mut ours = database::names(&cluster.edge.0).await.map_err(|fault| cluster.edge.explain(fault))?;
-        ours.retain(|name| !name.is_system() && (*keeps_identity || !is_theirs(name)));
+        ours.retain(|name| !name.is_system() && (all || !is_theirs(name)));
         let is_own = async |name: &DbName| {
             let db = cluster.database(name);
             if db.find(state_id).await?.is_some() {
@@ -207,8 +203,10 @@ impl Importer {
             let (report, had_changes) = self.next_round().await?;
             trouble = match report.errors().next() {
                 Some(error) => printable(&error),
-                None if had_changes && self.source.keeps_identity => {
-                    "clients still write to the old server; stop them, and run this again".into()
+                None if had_changes && self.source.identity.get().is_some() => {
+                    "clients still write to the old server, so the cluster may lack their last changes; \
+                     run this again when they have stopped, or with --follow"
+                        .into()
                 }
                 None => {
                     report::log("The last round was whole.");

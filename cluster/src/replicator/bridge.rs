@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 
 use serde::{Deserialize, Serialize};
+use siphasher::sip128::SipHasher24;
 
 use crate::nodes::erlang::{ShardFile, positions_in};
 
@@ -16,17 +17,33 @@ struct Pair {
     ours: String,
 }
 
-/// The pairs of one database, oldest first.
+/// What a cluster has of the server whose place it has taken.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
-pub struct Bridge {
-    format: u64,
-    pairs: Vec<Pair>,
+pub struct Identity {
+    /// The uuid that `GET /` shows.
+    pub uuid: String,
+    /// Signs the pairs, since any member can write the document that has them.
+    pub key: [u8; 16],
 }
 
-impl Default for Bridge {
-    fn default() -> Bridge {
-        Bridge { format: FORMAT, pairs: Vec::new() }
+impl Identity {
+    fn sign(&self, db: &str, pairs: &[Pair]) -> String {
+        let signed = serde_json::json!([db, pairs]).to_string();
+        format!("{:032x}", SipHasher24::new_with_key(&self.key).hash(signed.as_bytes()).as_u128())
     }
+}
+
+#[derive(Serialize, Deserialize)]
+struct Stored {
+    format: u64,
+    pairs: Vec<Pair>,
+    signature: String,
+}
+
+/// The pairs of one database, oldest first.
+#[derive(Debug, Clone, Default, PartialEq)]
+pub struct Bridge {
+    pairs: Vec<Pair>,
 }
 
 /// Only positions in one shard file can be compared. The number in front of a `seq` is their sum, and says nothing.
@@ -40,12 +57,18 @@ impl Bridge {
     /// The document in which a database keeps its pairs.
     pub const ID: &str = "_local/import-by-sectional-seqs";
 
-    /// Reads that document. One that cannot be read has no pairs, so that every reader starts over.
-    pub fn parse(doc: &[u8]) -> Bridge {
-        let bridge = serde_json::from_slice::<Bridge>(doc).ok();
-        bridge
-            .filter(|bridge| bridge.format == FORMAT && bridge.pairs.len() <= MOST_PAIRS)
-            .unwrap_or_default()
+    /// Reads that document. One that an import has not written for `db` has no pairs, so that every reader starts over.
+    pub fn parse(doc: &[u8], db: &str, identity: &Identity) -> Bridge {
+        let is_sound =
+            |stored: &Stored| stored.format == FORMAT && stored.signature == identity.sign(db, &stored.pairs);
+        let stored = serde_json::from_slice(doc).ok().filter(is_sound);
+        Bridge { pairs: stored.map_or_else(Vec::new, |stored| stored.pairs) }
+    }
+
+    /// The text of that document.
+    pub fn to_json(&self, db: &str, identity: &Identity) -> String {
+        let signature = identity.sign(db, &self.pairs);
+        serde_json::json!(Stored { format: FORMAT, pairs: self.pairs.clone(), signature }).to_string()
     }
 
     /// Our `seq` in the newest pair.
@@ -112,7 +135,12 @@ mod tests {
     fn the_first_and_the_newest_pairs_outlast_any_number() {
         let mut bridge = Bridge::default();
         (1..=1000).for_each(|at| bridge.note(seq("abc", &[at]), at.to_string()));
-        let stored = Bridge::parse(&serde_json::to_vec(&bridge).unwrap());
+        let identity = Identity { uuid: String::new(), key: [7; 16] };
+        let text = bridge.to_json("db", &identity);
+        let stored = Bridge::parse(text.as_bytes(), "db", &identity);
+        let forged = text.replace("\"ours\":\"1\"", "\"ours\":\"1000\"");
+        assert_eq!(Bridge::parse(forged.as_bytes(), "db", &identity), Bridge::default());
+        assert_eq!(Bridge::parse(text.as_bytes(), "other", &identity), Bridge::default());
         assert_eq!([stored.cross(&seq("abc", &[1])), stored.end()], [Some("1"), Some("1000")]);
     }
 }

@@ -10,6 +10,7 @@ use hyper::Method;
 use sectional_cluster::client::full;
 use sectional_cluster::jobs::Limits;
 use sectional_cluster::jobs::plan::Order;
+use sectional_cluster::replicator::Identity;
 use sectional_core::map::Location;
 use sectional_core::{DbName, DocId, Node, NodeId, Refusal};
 use serde::Deserialize;
@@ -71,12 +72,6 @@ struct Indexes {
     db: DbName,
     id: String,
     rev: String,
-}
-
-#[derive(Deserialize)]
-#[serde(deny_unknown_fields)]
-struct Identity {
-    uuid: String,
 }
 
 #[derive(Deserialize)]
@@ -159,12 +154,13 @@ pub async fn answer(mut request: Request, parts: &[String]) -> Answer {
             let Indexes { db, id, rev } = body(&mut request).await?;
             reply::json(200, &cluster.build_indexes(&db, &DocId::new(&id)?, &rev).await?)
         }
+        (Method::GET, ["identity"]) => reply::json(200, &cluster.identity()),
         (Method::PUT, ["identity"]) => {
-            let Identity { uuid } = body(&mut request).await?;
-            if !(1..=256).contains(&uuid.len()) {
+            let identity: Identity = body(&mut request).await?;
+            if !(1..=256).contains(&identity.uuid.len()) {
                 return Err(Refusal::bad_request("`uuid` must have from 1 to 256 bytes."));
             }
-            cluster.set_identity(&uuid).await?;
+            cluster.set_identity(&identity).await?;
             reply::ok(200)
         }
         (Method::POST, ["backups"]) => {

@@ -42,12 +42,12 @@ async fn place_of(request: &Request, db: &DbName) -> Result<String, Refusal> {
     if !is_foreign(given) {
         return Ok(given.into());
     }
+    let Some(identity) = request.cluster().identity() else { return Ok("0".into()) };
     let (topology, find) =
         (request.cluster().topology(), |copy: Copy| async move { copy.at.find(Bridge::ID).await });
     let (_, doc) =
         request.caller.ask_shard(&topology, db, topology.layout(db).home(Bridge::ID), find).await?;
-    let bridge = Bridge::parse(&doc.unwrap_or_default());
-    Ok(bridge.cross(given).filter(|ours| ours.contains('-')).unwrap_or("0").into())
+    Ok(Bridge::parse(&doc.unwrap_or_default(), db, &identity).cross(given).unwrap_or("0").into())
 }
 
 /// The request's `since`, or `None` for `now`.

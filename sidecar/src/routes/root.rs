@@ -35,7 +35,7 @@ pub async fn welcome(request: Request) -> Answer {
         (json!({ "version": env!("CARGO_PKG_VERSION") }), cluster.topology().map.uuid.clone());
     // PouchDB's checkpoints are named by this uuid, so that of a server which was imported stays.
     if let Some(taken_over) = cluster.identity() {
-        ours["uuid"] = std::mem::replace(&mut uuid, taken_over).into();
+        ours["uuid"] = std::mem::replace(&mut uuid, taken_over.uuid).into();
     }
     fields.insert("uuid".into(), uuid.into());
     fields.insert("sectional".into(), ours);

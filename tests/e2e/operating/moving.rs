@@ -4,7 +4,7 @@ use std::process::Command;
 
 use rustix::process::Signal;
 use sectional::dev::process::free_port;
-use sectional_tests::{Client, Link, Proxy, Rig, encode, history, repository, run, wait};
+use sectional_tests::{Behaviour, Client, Link, Proxy, Rig, encode, history, repository, run, wait};
 use serde_json::{Value, json};
 
 use super::{in_background, json_of};
@@ -33,6 +33,8 @@ fn couchdbs_replicator_goes_on_from_its_checkpoint_and_misses_no_clients_write()
     let (new, source, backup) = (&proxy.client, old.admin_url(), rig.dir.path().join("backup"));
     old.put("/db?q=3", Value::Null).is(201);
     old.fill("/db", "early", 100);
+    // This raises the `update_seq`, and gives the feed no row.
+    old.put("/db/_security", json!({ "members": { "names": ["ann"] } })).is(200);
     new.create("/other");
     proxy.ok(&["backup", backup.to_str().unwrap()]);
     proxy.fails(&["import", &source, "--keep-identity"], "other databases, such as other");
@@ -75,6 +77,21 @@ fn couchdbs_replicator_goes_on_from_its_checkpoint_and_misses_no_clients_write()
     device.fill("/db", "more", 200);
     assert_eq!([count(midway.as_str().unwrap()), count(&device.changes("/db", "0").1)], [103, 103]);
     new.anonymous().get(&format!("/db/_changes?since={}", encode(&after_first_round))).is(401);
+    // A member can write the pairs' document, and so only make readers start over.
+    let mut forged = new.get("/db/_local/import-by-sectional-seqs").is(200);
+    forged["pairs"][0]["ours"] = new.changes("/db", "0").1.into();
+    new.put("/db/_local/import-by-sectional-seqs", forged).is(201);
+    assert_eq!(count(&after_first_round), 103);
+
+    // A device would never send again what it has pushed during a round.
+    let link = Link::to(rig.nodes[1].port);
+    link.set(Behaviour::Hold("/db/_local_docs".into()));
+    let mut last = in_background(proxy, &new.admin_url(), &["import", &old.at(&link.url).admin_url()]);
+    wait("the documents have been read", || link.held() > 0);
+    old.put("/db/straggler", json!({})).is(201);
+    link.set(Behaviour::Open);
+    wait("it has ended", || last.has_ended());
+    assert!(last.has_succeeded() && new.get("/db/straggler").status == 200, "{}", proxy.log("command.log"));
     proxy.fails(&["import", &device.admin_url(), "--keep-identity"], "identity of another server");
     proxy.fails(&["import", &new.admin_url()], "this cluster itself");
     proxy.ok(&["backup", backup.to_str().unwrap()]);
@@ -217,6 +234,11 @@ fn purges_are_followed_or_named() {
                 "{said}"
             );
             assert_eq!(left, ["back", "edited"]);
+            // A client writes it again, and a later purge leaves that alone.
+            proxy.client.put(&format!("{db}/gone"), json!({})).is(201);
+            old.post(&format!("{db}/_purge"), json!({ "other": [put("other", json!({}))] })).is(201);
+            proxy.ok(&["import", &old.admin_url()]);
+            proxy.client.get(&format!("{db}/gone")).is(200);
         } else {
             assert!(db == "/plain" && said.contains("3 purges on the old server are not followed"), "{said}");
             assert_eq!(left, ["back", "edited", "gone"]);

@@ -55,7 +55,7 @@ impl Differences {
         match self.theirs.get(section, key) {
             None => Err("is set only in the cluster"),
             Some(_) if setting.is_only_in_files() => {
-                Err("is another in the cluster. Set it in each node's file")
+                Err("is another in the cluster. Set it in each node's file, and restart that")
             }
             Some(_) if *section == "admins" && self.ours.get(section, key).is_some() => Err(
                 "has another hash in the cluster, so this admin must log in again, with the cluster's password",

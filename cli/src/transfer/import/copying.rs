@@ -1,5 +1,6 @@
 //! Importing one database.
 
+use std::sync::OnceLock;
 use std::sync::atomic::Ordering;
 use std::time::{Duration, Instant};
 
@@ -7,14 +8,15 @@ use indicatif::ProgressBar;
 use sectional_cluster::client::Endpoint;
 use sectional_cluster::replicator::compare::{Pages, missing};
 use sectional_cluster::replicator::transfer::{Link, Wanted};
-use sectional_cluster::replicator::{Filter, Life, Replication, Tuning};
-use sectional_cluster::{Fault, Position, json};
+use sectional_cluster::replicator::{Filter, Identity, Life, Replication, Tuning};
+use sectional_cluster::{Fault, json};
 use sectional_core::{DbName, uri};
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 use tokio::sync::Semaphore;
 
-use super::{breakage, identity, purges};
+use super::purges::Purges;
+use super::{breakage, identity};
 use crate::Result;
 use crate::transfer::database::{self, Locals, Properties};
 use crate::transfer::destination::Destination;
@@ -33,9 +35,8 @@ struct State {
     /// The life of the source's database that has been imported. Another would come with other members.
     #[serde(default)]
     life: Life,
-    /// How many purges the source had had when they were last looked at.
     #[serde(default)]
-    purges: u64,
+    purges: Purges,
 }
 
 /// The server that is imported, and where to.
@@ -46,7 +47,8 @@ pub struct Source {
     pub state_id: String,
     pub dry_run: bool,
     pub tells_lives: bool,
-    pub keeps_identity: bool,
+    /// The server's identity, once the cluster has it.
+    pub identity: OnceLock<Identity>,
 }
 
 impl Source {
@@ -90,13 +92,11 @@ impl Copying<'_> {
             return Ok(Outcome { revisions: database::changes_in(info), ..outcome });
         }
         let target_life = Life::started(&target.get("").parse().await?);
-        let purges = Position::count_in(&info["purge_seq"]);
-        if purges > state.purges {
-            outcome.notes.extend(purges::follow((source, &life), target, purges - state.purges).await?);
-            state.purges = purges;
+        if state.purges.has_news(info) {
+            outcome.notes.extend(state.purges.follow((source, &life, info), target).await?);
             self.save(&state, &target_life).await?;
         }
-        outcome.revisions = self.replicate(state, &target_life, bar).await?;
+        outcome.revisions = self.replicate(&mut state, &target_life, bar).await?;
         if is_first {
             outcome.revisions += self.complete(&life, false, 0.into()).await?;
         }
@@ -109,8 +109,8 @@ impl Copying<'_> {
             database::put_local(target, &doc, true).await?;
         }
         // In a cluster, a revision may reach the copy that a device reads later than the one that is read here.
-        if of.keeps_identity && info["cluster"]["n"] == 1 && !name.is_system() {
-            identity::note_pair(source, target).await?;
+        if let Some(identity) = of.identity.get().filter(|_| info["cluster"]["n"] == 1 && !name.is_system()) {
+            identity::note_pair(identity, name, (source, state.since), target).await?;
         }
         if is_first || new_designs > 0 {
             for (id, design) in design_documents(name, target).await? {
@@ -151,7 +151,7 @@ impl Copying<'_> {
             }
             None => {
                 cluster.prepare(self.name, &properties, None, *dry_run).await?;
-                let purges = Position::count_in(&self.info["purge_seq"]);
+                let purges = Purges::so_far(&self.source, &self.info).await?;
                 State { format: FORMAT, properties, since: 0.into(), life: life.clone(), purges }
             }
         };
@@ -162,7 +162,7 @@ impl Copying<'_> {
     }
 
     /// Copies all but the design documents, from where the last run got to. Returns how many revisions.
-    async fn replicate(&self, mut state: State, target_life: &Life, bar: &ProgressBar) -> Result<u64> {
+    async fn replicate(&self, state: &mut State, target_life: &Life, bar: &ProgressBar) -> Result<u64> {
         let filter = Filter { design: Some(false), ..Filter::default() };
         let replication = Replication {
             tuning: Tuning { checkpoint_every: None, ..Tuning::default() },
@@ -186,7 +186,7 @@ impl Copying<'_> {
             let is_news = !reached.is_null() && reached != state.since;
             if is_news && is_whole && (ended.is_some() || saved_at.elapsed() >= SAVE_EVERY) {
                 (state.since, saved_at) = (reached, Instant::now());
-                self.save(&state, target_life).await?;
+                self.save(state, target_life).await?;
             }
             if ended.is_some() {
                 return Ok(written);

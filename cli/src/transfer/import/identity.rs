@@ -1,34 +1,33 @@
 //! `--keep-identity`: the cluster answers with the old server's uuid, and goes on from that one's `seq`s.
 
 use hyper::Method;
+use ring::rand::{SystemRandom, generate};
 use sectional_cluster::client::Endpoint;
 use sectional_cluster::replicator::compare::missing;
-use sectional_cluster::replicator::{Bridge, Filter, Replication};
+use sectional_cluster::replicator::{Bridge, Filter, Identity, Replication};
 use sectional_core::DbName;
 use serde_json::{Value, json};
 
 use crate::Result;
-use crate::remote::uuid_in;
+
 use crate::transfer::destination::Destination;
 
 const PAGE: usize = 1000;
 
-/// Gives the cluster the uuid in `theirs`. Both are replies to `GET /`, and `own` are the cluster's other databases.
-pub async fn take(
-    cluster: &Destination,
-    (ours, theirs): (&Value, &Value),
-    own: &[DbName],
-    dry_run: bool,
-) -> Result {
+/// The identity of the server with this reply to `GET /`, if the cluster has taken it.
+pub async fn kept(cluster: &Destination, welcome: &Value) -> Result<Option<Identity>> {
+    let identity: Option<Identity> = cluster.edge.get("identity").await?;
+    Ok(identity.filter(|identity| welcome["uuid"] == identity.uuid))
+}
+
+/// Gives the cluster the identity of the server with the reply `theirs`. `own` are the cluster's other databases.
+pub async fn take(cluster: &Destination, theirs: &Value, own: &[DbName], dry_run: bool) -> Result<Identity> {
     // Other servers' `seq`s are plain numbers, which a device would go on bringing, and the cluster refuses.
     let is_couchdb = theirs.get("express-pouchdb").is_none() && theirs["version"].as_str() >= Some("2");
     let Some(uuid) = theirs["uuid"].as_str().filter(|_| is_couchdb) else {
         return Err("--keep-identity needs a source that is CouchDB 2 or later, and shows its uuid".into());
     };
-    if ours["uuid"] == uuid {
-        return Ok(());
-    }
-    if ours["uuid"] != uuid_in(ours) {
+    if cluster.edge.get::<Option<Identity>>("identity").await?.is_some() {
         return Err("--keep-identity is refused: the cluster has taken the identity of another server".into());
     }
     if let Some(first) = own.first() {
@@ -38,16 +37,35 @@ pub async fn take(
         )
         .into());
     }
+    let key = generate(&SystemRandom::new()).map_err(|_| "the system gives no random numbers")?.expose();
+    let identity = Identity { uuid: uuid.into(), key };
     if !dry_run {
-        cluster.edge.call::<Value>(Method::PUT, "identity", Some(json!({ "uuid": uuid }))).await?;
+        cluster.edge.call::<Value>(Method::PUT, "identity", Some(json!(identity))).await?;
     }
-    Ok(())
+    Ok(identity)
+}
+
+/// Where a reader of the whole feed stops. That is short of `update_seq` after a change of `_security`, which has no row.
+async fn end_of_feed(db: &Endpoint, mut since: Value) -> Result<Value> {
+    let feed = Replication::internal(db.clone(), db.clone(), String::new(), Filter::default());
+    loop {
+        let page = feed.page(&since, PAGE, false).await?;
+        if page.last {
+            return Ok(page.last_seq);
+        }
+        since = page.last_seq;
+    }
 }
 
 /// Notes where both feeds end, unless ours has a revision that the source lacks, such as a client's write. A device would
-/// never be offered that.
-pub async fn note_pair(source: &Endpoint, target: &Endpoint) -> Result {
-    let mut bridge = Bridge::parse(&target.find(Bridge::ID).await?.unwrap_or_default());
+/// never be offered that. `since` is a `seq` that the source has given.
+pub async fn note_pair(
+    identity: &Identity,
+    db: &DbName,
+    (source, since): (&Endpoint, Value),
+    target: &Endpoint,
+) -> Result {
+    let mut bridge = Bridge::parse(&target.find(Bridge::ID).await?.unwrap_or_default(), db, identity);
     let feed = Replication::internal(target.clone(), target.clone(), String::new(), Filter::default());
     let (mut ours, mut has_moved) = (json!(bridge.end().unwrap_or("0")), false);
     loop {
@@ -62,10 +80,10 @@ pub async fn note_pair(source: &Endpoint, target: &Endpoint) -> Result {
         }
     }
     // This is read last, so that it is after every revision that the source was just found to have.
-    let end: Value = source.get("/_changes?since=now&limit=1").parse().await?;
-    if let (true, Some(theirs), Some(ours)) = (has_moved, end["last_seq"].as_str(), ours.as_str()) {
+    let theirs = end_of_feed(source, since).await?;
+    if let (true, Some(theirs), Some(ours)) = (has_moved, theirs.as_str(), ours.as_str()) {
         bridge.note(theirs.into(), ours.into());
-        target.overwrite(Bridge::ID, &serde_json::to_vec(&bridge)?).await?;
+        target.overwrite(Bridge::ID, bridge.to_json(db, identity).as_bytes()).await?;
     }
     Ok(())
 }

@@ -161,7 +161,9 @@ impl Checker {
         let topology = &pass.topology;
         let node = topology.servers.keys().find(|node| topology.is_up(node)).ok_or_else(Fence::broken)?;
         let (_, aside, _) = self.aside_on(topology, db, node)?;
-        let scratch = Endpoint { path: format!("{}_scratch", aside.path), ..aside };
+        // Each proxy has its own, since the turn is only this process's.
+        let path = format!("{}_scratch_{:.8}", aside.path, digest(&self.catalogue.maps.place()));
+        let scratch = Endpoint { path, ..aside };
         let _turn = scratch.server.turns.lock(&scratch.path).await;
         let remove = async || match scratch.call(Method::DELETE, "", Writes::Nothing).bytes().await {
             Err(fault) if !fault.is_no_database() => Err(fault),

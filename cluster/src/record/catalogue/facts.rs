@@ -6,6 +6,7 @@ use sectional_core::Refusal;
 use serde_json::{Value, json};
 
 use super::handle::Catalogue;
+use crate::replicator::Identity;
 
 const IDENTITY: &str = "identity";
 const BACKUP: &str = "backup";
@@ -23,13 +24,13 @@ impl Catalogue {
         }
     }
 
-    /// The uuid of the server that the cluster has taken the place of.
-    pub fn identity(&self) -> Option<String> {
-        Some(self.fact(IDENTITY)?["uuid"].as_str()?.into())
+    /// The server that the cluster has taken the place of.
+    pub fn identity(&self) -> Option<Identity> {
+        serde_json::from_value(self.fact(IDENTITY)?).ok()
     }
 
-    pub async fn set_identity(self: &Arc<Self>, uuid: &str) -> Result<(), Refusal> {
-        self.record_fact(IDENTITY, json!({ "uuid": uuid })).await
+    pub async fn set_identity(self: &Arc<Self>, identity: &Identity) -> Result<(), Refusal> {
+        self.record_fact(IDENTITY, json!(identity)).await
     }
 
     /// When the last backup of all databases ended, in Unix milliseconds.
