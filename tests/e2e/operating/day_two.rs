@@ -66,8 +66,11 @@ fn losing_one_of_three_etcd_members_stops_nothing_and_a_lost_proxy_is_missed() {
 
     let load = Load::start(&[client.clone(), second.client.clone()], "/load", 1);
     load.let_run(10);
-    members[0].kill();
-    second.client.create("/meanwhile");
+    members[0].freeze();
+    // A starved machine can take longer over the election than a lease lasts.
+    wait("a database is created", || {
+        matches!(second.client.put("/meanwhile", Value::Null).status, 201 | 412)
+    });
     client
         .put(
             "/_users/org.couchdb.user:ann",
@@ -81,7 +84,10 @@ fn losing_one_of_three_etcd_members_stops_nothing_and_a_lost_proxy_is_missed() {
     let lost = members[0].url.clone();
     wait("the member is missed", || first.ok(&["status"]).contains(&format!("{lost}  down")));
     assert!(first.ok(&["status"]).starts_with("Not healthy"));
-    assert_eq!(first.metric(&format!("sectional_etcd_member_up{{member=\"{}\"}}", members[1].url)), 1.0);
+    let is_up =
+        |at: usize| first.metric(&format!("sectional_etcd_member_up{{member=\"{}\"}}", members[at].url));
+    wait("the metrics tell", || [0, 1, 2].map(is_up) == [0.0, 1.0, 1.0]);
+    members[0].kill();
     members[0].start();
 
     let host = json_of(&first, &["status"])["summary"]["hosts"][1]["host"].as_str().unwrap().to_string();

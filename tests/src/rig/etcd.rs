@@ -63,6 +63,11 @@ impl Etcd {
         status["leader"] == status["header"]["member_id"]
     }
 
+    /// Makes it silent, as a machine that is lost is.
+    pub fn freeze(&mut self) {
+        self.process.as_mut().expect("a running member").signal(rustix::process::Signal::STOP);
+    }
+
     pub fn kill(&mut self) {
         kill(&mut self.process);
     }
