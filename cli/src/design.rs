@@ -3,6 +3,7 @@
 //! A node names an index by what defines it, and not by its design document. So the indexes are built under another id,
 //! and the document finds them ready.
 
+use std::collections::BTreeSet;
 use std::io::IsTerminal;
 use std::time::{Duration, Instant};
 
@@ -36,7 +37,7 @@ fn read(path: &std::path::Path, name: Option<String>) -> Result<(String, Design)
     let mut design: Design =
         serde_json::from_str(&text).map_err(|error| format!("it is not a JSON object: {error}"))?;
     let named = name.map(|name| format!("_design/{}", name.strip_prefix("_design/").unwrap_or(&name)));
-    let id = named.or(design.shift_remove("_id").and_then(|id| id.as_str().map(String::from)));
+    let id = named.or_else(|| design.get("_id")?.as_str().map(String::from));
     design.retain(|field, _| !matches!(field.as_str(), "_id" | "_rev"));
     match id.filter(|id| id.strip_prefix("_design/").is_some_and(|name| !name.is_empty())) {
         Some(id) => Ok((id, design)),
@@ -119,7 +120,7 @@ pub async fn run(
     let (old_text, new_text) = (json!(old.map(indexes_of)).to_string(), json!(indexes).to_string());
     let has_new_indexes = design.contains_key("views") && old_text != new_text;
     let is_changed = has_new_indexes || old != Some(&design);
-    let (mut rev, mut left_out) = (before.as_ref().map(|(_, rev)| rev.clone()), Vec::new());
+    let (mut rev, mut left_out) = (before.as_ref().map(|(_, rev)| rev.clone()), BTreeSet::new());
     if !dry_run {
         if has_new_indexes {
             let staged =

@@ -3,7 +3,6 @@
 mod backup;
 mod database;
 mod destination;
-
 mod import;
 mod manifest;
 mod report;
@@ -11,7 +10,6 @@ mod restore;
 mod segment;
 
 pub use backup::backup;
-
 pub use import::import;
 pub use restore::restore;
 

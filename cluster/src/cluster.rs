@@ -435,9 +435,10 @@ impl Cluster {
     pub async fn render_metrics(&self) -> String {
         let vitals = self.vitals.get(&self.repair.catalogue).await;
         let (topology, marks) = (self.topology(), self.repair.states.all_marks());
+        let sizes = self.repair.memory.sizes_by_node();
         let node = |node: &NodeId| {
-            let (size, own) =
-                (self.repair.memory.size_on(node), vitals.nodes.get(node).cloned().unwrap_or_default());
+            let size = sizes.get(node).copied().unwrap_or_default();
+            let own = vitals.nodes.get(node).cloned().unwrap_or_default();
             NodeLevels {
                 name: node.to_string(),
                 is_up: topology.health(node).is_some_and(|health| !health.has_failed()),

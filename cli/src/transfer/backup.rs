@@ -11,6 +11,7 @@ use sectional_cluster::replicator::transfer::Revision;
 use sectional_cluster::replicator::{Filter, Life, Replication};
 use sectional_cluster::{Fault, unix_millis};
 use sectional_core::{DbName, uri};
+use serde::Serialize;
 use serde_json::{Value, json};
 
 use super::database::{self, Locals, Properties};
@@ -28,6 +29,14 @@ const TIMEOUT: Duration = Duration::from_secs(120);
 /// The most tries at saving one database, when a node or a proxy fails in the middle, or the database is replaced.
 const TRIES: u32 = 4;
 
+/// One line of `backup --list`.
+#[derive(Serialize)]
+struct Generation {
+    date: String,
+    databases: usize,
+    bytes: u64,
+}
+
 /// `backup --list`, which needs no cluster.
 fn list(args: &Backup) -> Result {
     let directory = Directory::to_read(&args.dir)?;
@@ -35,9 +44,8 @@ fn list(args: &Backup) -> Result {
     let describe = |manifest: &Manifest| {
         let bytes =
             manifest.segments().filter_map(|one| one.path(&files).metadata().ok()).map(|file| file.len());
-        let live = manifest.databases.iter().filter(|(_, saved)| !saved.is_deleted).map(|(db, _)| db);
-
-        json!({ "date": date_of(manifest.finished), "databases": live.count(), "bytes": bytes.sum::<u64>() })
+        let databases = manifest.databases.values().filter(|saved| !saved.is_deleted).count();
+        Generation { date: date_of(manifest.finished), databases, bytes: bytes.sum() }
     };
     let last = newest.as_ref().and_then(|newest| newest.as_ref().ok());
     let (keep, last_ended) = (last.map(|last| last.keep.to_string()), last.map(|last| last.finished));
@@ -50,14 +58,13 @@ fn list(args: &Backup) -> Result {
         }
     }
     if generations.is_empty() && damage.is_empty() {
-        return Err(format!("{} has no whole backup: no run has ended there", args.dir.display()).into());
+        return Err(directory.lack_of_backup().into());
     }
     if args.transfer.json {
         say_json(&json!({ "keep": keep, "generations": generations }))?;
     } else {
-        for one in &generations {
-            let bytes = HumanBytes(one["bytes"].as_u64().unwrap_or(0));
-            say!("{}  {} databases  {bytes}", one["date"].as_str().unwrap_or_default(), one["databases"]);
+        for Generation { date, databases, bytes } in generations {
+            say!("{date}  {databases} databases  {}", HumanBytes(bytes));
         }
         keep.iter().for_each(|keep| say!("Kept: {keep}. Generations share their files."));
     }

@@ -39,11 +39,16 @@ struct Importer {
     seen: Mutex<BTreeMap<DbName, Value>>,
 }
 
-/// Whether the server's `instance_start_time` tells the lives of a database apart.
-fn tells_lives(welcome: &Value) -> bool {
+/// Whether the server with this reply to `GET /` is CouchDB of this release or a later one.
+fn is_couchdb_from(welcome: &Value, release: [u32; 2]) -> bool {
     let version =
         welcome["version"].as_str().unwrap_or_default().split('.').map_while(|part| part.parse::<u32>().ok());
-    welcome.get("sectional").is_some() || (welcome.get("express-pouchdb").is_none() && version.ge([3, 3]))
+    welcome.get("express-pouchdb").is_none() && version.ge(release)
+}
+
+/// Whether the server's `instance_start_time` tells the lives of a database apart.
+fn tells_lives(welcome: &Value) -> bool {
+    welcome.get("sectional").is_some() || is_couchdb_from(welcome, [3, 3])
 }
 
 pub async fn import(args: Import) -> Result {

@@ -103,6 +103,11 @@ impl Directory {
         Ok(Directory { path: path.into(), _lock: lock })
     }
 
+    /// What to say when there is no generation.
+    pub fn lack_of_backup(&self) -> String {
+        format!("{} has no whole backup: no run has ended there", self.path.display())
+    }
+
     /// Opens a directory for a run. Only its owner can read it, since a backup has users' password hashes.
     pub fn to_write(path: &Path) -> Result<Directory> {
         let named = |error: io::Error| format!("{}: {error}", path.display());

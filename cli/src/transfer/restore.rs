@@ -40,9 +40,7 @@ pub async fn restore(args: Restore) -> Result {
     let (dir, files) = (args.dir.display(), directory.files());
     let manifest = match args.at {
         Some(time) => directory.as_of(time)?,
-        None => directory
-            .manifest()?
-            .ok_or_else(|| format!("{dir} has no whole backup: no run has ended there"))?,
+        None => directory.manifest()?.ok_or_else(|| directory.lack_of_backup())?,
     };
     let ended = date_of(manifest.finished);
     if args.at.is_some() {
@@ -73,7 +71,6 @@ pub async fn restore(args: Restore) -> Result {
     let work = async |name: &DbName, bar: &ProgressBar| {
         let is_renamed = args.rename.as_ref().is_some_and(|to| to != name);
         let (saved, name) = (&manifest.databases[name], args.rename.as_ref().unwrap_or(name));
-
         let origin = (is_same_cluster && !is_renamed).then(|| saved.start_time());
         let life = cluster.prepare(name, &saved.properties, origin, args.transfer.dry_run).await?;
         let (db, accepting) = (cluster.database(name), cluster.accepting(name));

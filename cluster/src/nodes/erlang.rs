@@ -7,8 +7,8 @@ use base64::Engine;
 use base64::prelude::BASE64_URL_SAFE_NO_PAD;
 use serde_json::Value;
 
-/// The most bytes of a term that is read. It has room for several hundred shards.
-const LONGEST_TERM: u64 = 64 << 10;
+/// The most bytes of another server's `seq` that are read. It has room for several hundred shards.
+const LONGEST_TERM: usize = 64 << 10;
 
 pub fn push_integer(out: &mut Vec<u8>, number: i64) {
     if let Ok(byte) = u8::try_from(number) {
@@ -78,17 +78,17 @@ pub fn property_list(pairs: &[(&str, &Value)]) -> Vec<u8> {
     out
 }
 
-/// The term after the dash of a `seq`, without its first byte.
-pub(crate) fn unpack(packed: &str) -> Option<Vec<u8>> {
+/// The term after the dash of a `seq`, without its first byte, unless it is longer than `most`.
+pub(crate) fn unpack(packed: &str, most: usize) -> Option<Vec<u8>> {
+    let mut term = Vec::new();
     match BASE64_URL_SAFE_NO_PAD.decode(packed).ok()?.as_slice() {
         [131, 80, _, _, _, _, deflated @ ..] => {
-            let mut term = Vec::new();
-            flate2::read::ZlibDecoder::new(deflated).take(LONGEST_TERM).read_to_end(&mut term).ok()?;
-            Some(term)
+            flate2::read::ZlibDecoder::new(deflated).take(most as u64 + 1).read_to_end(&mut term).ok()?;
         }
-        [131, plain @ ..] => Some(plain.into()),
-        _ => None,
+        [131, plain @ ..] => term.extend_from_slice(plain),
+        _ => return None,
     }
+    (term.len() <= most).then_some(term)
 }
 
 struct Reader<'a>(&'a [u8]);
@@ -143,7 +143,7 @@ pub(crate) struct ShardFile {
 /// The positions in CouchDB's `seq`, whose term is `[{Node, [Begin, End], {Position, Uuid, Node}}]`. A shard at 0 is left
 /// out. Any other position without a uuid cannot be told from one in another file, and gives `None`.
 pub(crate) fn positions_in(seq: &str) -> Option<BTreeMap<ShardFile, u64>> {
-    let term = unpack(seq.split_once('-')?.1)?;
+    let term = unpack(seq.split_once('-')?.1, LONGEST_TERM)?;
     let (mut reader, mut positions) = (Reader(&term), BTreeMap::new());
     reader.skip(&[108])?;
     for _ in 0..reader.number(4)? {

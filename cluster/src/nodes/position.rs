@@ -103,8 +103,7 @@ fn count_before_dash(text: &str) -> Option<u64> {
 
 fn take_apart(text: &str) -> Option<Position> {
     let (number, packed) = text.split_once('-')?;
-    let (number, term) = (number.parse::<u64>().ok()?, crate::nodes::erlang::unpack(packed)?);
-    (term.len() <= 1024).then_some(())?;
+    let (number, term) = (number.parse::<u64>().ok()?, crate::nodes::erlang::unpack(packed, 1024)?);
     // The term must be a list of one, holding a tuple of three that begins with `number` and a
     // short binary (the uuid).
     term.starts_with(&[108, 0, 0, 0, 1]).then_some(())?;

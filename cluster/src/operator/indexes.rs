@@ -1,5 +1,6 @@
 //! Building a design document's indexes on every copy, and telling how far that is.
 
+use std::collections::BTreeSet;
 use std::time::Duration;
 
 use futures_util::{StreamExt, stream};
@@ -31,9 +32,9 @@ pub struct Building {
     /// How many copies are still at work, or lack the design document.
     pub unfinished: usize,
     /// The nodes that are down. They build their indexes when they return, before they are asked.
-    pub left_out: Vec<NodeId>,
+    pub left_out: BTreeSet<NodeId>,
     /// The views that answer with an error.
-    pub broken: Vec<String>,
+    pub broken: BTreeSet<String>,
 }
 
 async fn build_on(copy: &Copy, id: &DocId, rev: &str) -> Result<Building, Fault> {
@@ -47,7 +48,9 @@ async fn build_on(copy: &Copy, id: &DocId, rev: &str) -> Result<Building, Fault>
         return Ok(building);
     }
     match timeout(ANSWER_WITHIN, copy.at.build_views(id, &design)).await {
-        Ok(broken) => Ok(Building { indexed: changes, unfinished: 0, broken: broken?, ..building }),
+        Ok(broken) => {
+            Ok(Building { indexed: changes, unfinished: 0, broken: BTreeSet::from_iter(broken?), ..building })
+        }
         Err(_) => Ok(building),
     }
 }
@@ -83,9 +86,5 @@ pub(crate) async fn build(repair: &Repair, db: &DbName, id: &DocId, rev: &str) -
         all.unfinished += one.unfinished;
         all.broken.extend(one.broken);
     }
-    all.left_out.sort();
-    all.left_out.dedup();
-    all.broken.sort();
-    all.broken.dedup();
     Ok(all)
 }

@@ -7,6 +7,7 @@ use std::time::Duration;
 
 use futures_util::future::join_all;
 use sectional_core::NodeId;
+use sectional_core::map::NodeUrl;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 use tokio::time::{Instant, timeout};
@@ -51,7 +52,6 @@ pub struct NodeVitals {
     pub disk_problem: Option<String>,
 }
 
-#[derive(Default)]
 pub(crate) struct Vitals {
     pub nodes: BTreeMap<NodeId, NodeVitals>,
     pub etcd: Vec<EtcdMember>,
@@ -89,7 +89,7 @@ fn disk_in(metrics: &str, dir: &Path) -> Option<Disk> {
 }
 
 /// CouchDB tells nothing of its disk, so the node exporter on its machine is asked, if its settings name one.
-async fn disk_of(catalogue: &Catalogue, host: &str, root: &Endpoint) -> Result<Option<Disk>, String> {
+async fn disk_of(catalogue: &Catalogue, node: &NodeUrl, root: &Endpoint) -> Result<Option<Disk>, String> {
     let settings = root.settings();
     let Some(port) = &settings.exporter_port else { return Ok(None) };
     let port: u16 = port.parse().map_err(|_| "[sectional] exporter_port is not a port")?;
@@ -97,8 +97,8 @@ async fn disk_of(catalogue: &Catalogue, host: &str, root: &Endpoint) -> Result<O
     if dir.is_relative() {
         return Err("set [sectional] data_dir to the absolute path of its data".into());
     }
-    let host = if host.contains(':') && !host.starts_with('[') { format!("[{host}]") } else { host.into() };
-    let exporter = Server::new(catalogue.nodes.http.clone(), format!("http://{host}:{port}"), None);
+    let url = format!("http://{}", NodeUrl { port, ..node.clone() }.authority());
+    let exporter = Server::new(catalogue.nodes.http.clone(), url, None);
     let asked = Endpoint::root(exporter, Arc::default()).get("/metrics?collect%5B%5D=filesystem").bytes();
     let text = timeout(ANSWER_WITHIN, asked).await.unwrap_or(Err(Fault::Timeout));
     let text = text.map_err(|fault| format!("its exporter at port {port}: {fault}"))?;
@@ -112,8 +112,7 @@ async fn gather(catalogue: &Catalogue) -> Vitals {
     roots.retain(|(node, _)| topology.is_up(node));
     let ask = async |(node, root): &(NodeId, Endpoint)| {
         let listing = timeout(ANSWER_WITHIN, root.get("/_active_tasks").parse::<Vec<Value>>());
-        let (listed, disk) =
-            tokio::join!(listing, disk_of(catalogue, &topology.map.nodes[node].url.host, root));
+        let (listed, disk) = tokio::join!(listing, disk_of(catalogue, &topology.map.nodes[node].url, root));
         let tasks = listed.ok().and_then(Result::ok).map(|listed| tasks_of(&listed));
         (node.clone(), NodeVitals { tasks, disk_problem: disk.clone().err(), disk: disk.ok().flatten() })
     };

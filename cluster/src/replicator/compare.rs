@@ -11,7 +11,8 @@ use crate::nodes::couch::Endpoint;
 /// Reads a database's changes a page at a time, from the start.
 pub struct Pages {
     replication: Replication,
-    since: Option<Value>,
+    since: Value,
+    has_ended: bool,
 }
 
 impl Pages {
@@ -19,13 +20,14 @@ impl Pages {
     pub fn of(db: Endpoint, filter: Filter) -> Pages {
         Pages {
             replication: Replication::internal(db.clone(), db, String::new(), filter),
-            since: Some(json!(0)),
+            since: json!(0),
+            has_ended: false,
         }
     }
 
     /// Begins after this `seq` instead.
     pub fn after(mut self, seq: Value) -> Pages {
-        self.since = Some(seq);
+        self.since = seq;
         self
     }
 
@@ -37,11 +39,20 @@ impl Pages {
 
     /// The next page of changes, or `None` after the last page.
     pub async fn next(&mut self) -> Result<Option<Vec<Change>>, Fault> {
-        let Some(since) = self.since.take() else { return Ok(None) };
-        let mut page = self.replication.page(&since, 1000, false).await?;
-        self.since = (!page.last).then_some(page.last_seq);
+        if self.has_ended {
+            return Ok(None);
+        }
+        let mut page = self.replication.page(&self.since, 1000, false).await?;
+        (self.since, self.has_ended) = (page.last_seq, page.last);
         page.changes.retain(|change| self.replication.filter.admits(&change.id));
         Ok(Some(page.changes))
+    }
+
+    /// Reads what is left, and gives the `seq` at which a reader of the whole feed stops. That is short of `update_seq`
+    /// after a change of `_security`, which has no row.
+    pub async fn end(mut self) -> Result<Value, Fault> {
+        while self.next().await?.is_some() {}
+        Ok(self.since)
     }
 }
 

@@ -35,13 +35,8 @@ fn since_text(request: &Request) -> &str {
     given.unwrap_or("0").trim_matches('"')
 }
 
-/// The `seq` that a reader goes on from. One of a server that the database was imported from becomes one of ours, if
-/// the import has noted how.
-async fn place_of(request: &Request, db: &DbName) -> Result<String, Refusal> {
-    let given = since_text(request);
-    if !is_foreign(given) {
-        return Ok(given.into());
-    }
+/// Our `seq` for one of a server that the database was imported from, if the import has noted it, and otherwise the start.
+async fn place_of(request: &Request, db: &DbName, given: &str) -> Result<String, Refusal> {
     let Some(identity) = request.cluster().identity() else { return Ok("0".into()) };
     let (topology, find) =
         (request.cluster().topology(), |copy: Copy| async move { copy.at.find(Bridge::ID).await });
@@ -100,7 +95,10 @@ pub(crate) async fn answer(mut request: Request, db: DbName) -> Answer {
     request.reserve_for_shards(query.size(), shards).await?;
     // A feed lives long, so it keeps copies, and no part of the buffer that the request was read into.
     let (caller, body) = (request.caller.detached(), body.as_deref().map(Bytes::copy_from_slice));
-    let since = Box::pin(place_of(&request, &db)).await?;
+    let since = match since_text(&request) {
+        given if is_foreign(given) => Box::pin(place_of(&request, &db, given)).await?,
+        given => given.into(),
+    };
     let mut feed = Box::new(Feed::new(caller, db, query, body, descending));
     feed.start(member, parse_since(&mut request, &since, shards).await?, limit).await?;
     feed.count_on_from(since.split_once('-').and_then(|(count, _)| count.parse().ok()).unwrap_or(0));

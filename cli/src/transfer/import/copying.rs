@@ -231,7 +231,7 @@ impl Copying<'_> {
 
 /// A database's live design documents, with their ids.
 async fn design_documents(name: &DbName, db: &Endpoint) -> Result<Vec<(String, Vec<u8>)>> {
-    let mut rows = db.listing("/_all_docs?endkey=%22_design0%22&include_docs=true", Some("_design/")).await?;
+    let mut rows = db.design_listing(true).await?;
     let mut designs = Vec::new();
     while rows.advance().await? {
         let doc = json::field(rows.row(), "doc").unwrap_or_default();

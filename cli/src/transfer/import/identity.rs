@@ -3,16 +3,14 @@
 use hyper::Method;
 use ring::rand::{SystemRandom, generate};
 use sectional_cluster::client::Endpoint;
-use sectional_cluster::replicator::compare::missing;
-use sectional_cluster::replicator::{Bridge, Filter, Identity, Replication};
+use sectional_cluster::replicator::compare::{Pages, missing};
+use sectional_cluster::replicator::{Bridge, Filter, Identity};
 use sectional_core::DbName;
 use serde_json::{Value, json};
 
+use super::is_couchdb_from;
 use crate::Result;
-
 use crate::transfer::destination::Destination;
-
-const PAGE: usize = 1000;
 
 /// The identity of the server with this reply to `GET /`, if the cluster has taken it.
 pub async fn kept(cluster: &Destination, welcome: &Value) -> Result<Option<Identity>> {
@@ -23,8 +21,7 @@ pub async fn kept(cluster: &Destination, welcome: &Value) -> Result<Option<Ident
 /// Gives the cluster the identity of the server with the reply `theirs`. `own` are the cluster's other databases.
 pub async fn take(cluster: &Destination, theirs: &Value, own: &[DbName], dry_run: bool) -> Result<Identity> {
     // Other servers' `seq`s are plain numbers, which a device would go on bringing, and the cluster refuses.
-    let is_couchdb = theirs.get("express-pouchdb").is_none() && theirs["version"].as_str() >= Some("2");
-    let Some(uuid) = theirs["uuid"].as_str().filter(|_| is_couchdb) else {
+    let Some(uuid) = theirs["uuid"].as_str().filter(|_| is_couchdb_from(theirs, [2, 0])) else {
         return Err("--keep-identity needs a source that is CouchDB 2 or later, and shows its uuid".into());
     };
     if cluster.edge.get::<Option<Identity>>("identity").await?.is_some() {
@@ -45,18 +42,6 @@ pub async fn take(cluster: &Destination, theirs: &Value, own: &[DbName], dry_run
     Ok(identity)
 }
 
-/// Where a reader of the whole feed stops. That is short of `update_seq` after a change of `_security`, which has no row.
-async fn end_of_feed(db: &Endpoint, mut since: Value) -> Result<Value> {
-    let feed = Replication::internal(db.clone(), db.clone(), String::new(), Filter::default());
-    loop {
-        let page = feed.page(&since, PAGE, false).await?;
-        if page.last {
-            return Ok(page.last_seq);
-        }
-        since = page.last_seq;
-    }
-}
-
 /// Notes where both feeds end, unless ours has a revision that the source lacks, such as a client's write. A device would
 /// never be offered that. `since` is a `seq` that the source has given.
 pub async fn note_pair(
@@ -66,22 +51,21 @@ pub async fn note_pair(
     target: &Endpoint,
 ) -> Result {
     let mut bridge = Bridge::parse(&target.find(Bridge::ID).await?.unwrap_or_default(), db, identity);
-    let feed = Replication::internal(target.clone(), target.clone(), String::new(), Filter::default());
-    let (mut ours, mut has_moved) = (json!(bridge.end().unwrap_or("0")), false);
-    loop {
-        let page = feed.page(&ours, PAGE, false).await?;
-        if !missing(target, source, &page.changes).await?.is_empty() {
+    let mut pages = Pages::of(target.clone(), Filter::default()).after(json!(bridge.end().unwrap_or("0")));
+    let mut has_moved = false;
+    while let Some(changes) = pages.next().await? {
+        if !missing(target, source, &changes).await?.is_empty() {
             return Ok(());
         }
-        has_moved |= !page.changes.is_empty();
-        ours = page.last_seq;
-        if page.last {
-            break;
-        }
+        has_moved |= !changes.is_empty();
     }
+    if !has_moved {
+        return Ok(());
+    }
+    let ours = pages.end().await?;
     // This is read last, so that it is after every revision that the source was just found to have.
-    let theirs = end_of_feed(source, since).await?;
-    if let (true, Some(theirs), Some(ours)) = (has_moved, theirs.as_str(), ours.as_str()) {
+    let theirs = Pages::of(source.clone(), Filter::default()).after(since).end().await?;
+    if let (Some(theirs), Some(ours)) = (theirs.as_str(), ours.as_str()) {
         bridge.note(theirs.into(), ours.into());
         target.overwrite(Bridge::ID, bridge.to_json(db, identity).as_bytes()).await?;
     }

@@ -80,9 +80,17 @@ impl Memory {
         self.look(db, range, |shard| shard.ends.first_key_value().map(drop)).is_some()
     }
 
-    pub(super) fn keep(&self, is_wanted: impl Fn(&DbName, Range) -> bool) {
+    /// Forgets the shards that are not wanted, and the sizes of the copies that are no longer where they were seen.
+    pub(super) fn keep(
+        &self,
+        is_wanted: impl Fn(&DbName, Range) -> bool,
+        is_there: impl Fn(&DbName, Range, &NodeId) -> bool,
+    ) {
         self.shards.lock().retain(|db, shards| {
-            shards.retain(|range, _| is_wanted(db, *range));
+            shards.retain(|range, shard| {
+                shard.sizes.retain(|node, _| is_there(db, *range, node));
+                is_wanted(db, *range)
+            });
             !shards.is_empty()
         });
     }
@@ -113,24 +121,16 @@ impl Memory {
         self.look(db, range, |shard| shard.sizes.get(node).copied())
     }
 
-    /// The sizes of a node's copies, added up.
-    pub fn size_on(&self, node: &NodeId) -> LastSize {
-        let shards = self.shards.lock();
-        let sizes = shards.values().flat_map(BTreeMap::values).filter_map(|shard| shard.sizes.get(node));
-        sizes.fold(LastSize::default(), |sum, size| LastSize {
-            docs: sum.docs + size.docs,
-            bytes: sum.bytes + size.bytes,
-            garbage: sum.garbage + size.garbage,
-        })
-    }
-
-    /// Forgets the sizes of the copies that are no longer where they were seen.
-    pub(super) fn keep_sizes(&self, is_there: impl Fn(&DbName, Range, &NodeId) -> bool) {
-        for (db, shards) in &mut *self.shards.lock() {
-            shards
-                .iter_mut()
-                .for_each(|(range, shard)| shard.sizes.retain(|node, _| is_there(db, *range, node)));
+    /// The sizes of each node's copies, added up.
+    pub fn sizes_by_node(&self) -> BTreeMap<NodeId, LastSize> {
+        let (shards, mut sums) = (self.shards.lock(), BTreeMap::<NodeId, LastSize>::new());
+        for (node, size) in shards.values().flat_map(BTreeMap::values).flat_map(|shard| &shard.sizes) {
+            let sum = sums.entry(node.clone()).or_default();
+            sum.docs += size.docs;
+            sum.bytes += size.bytes;
+            sum.garbage += size.garbage;
         }
+        sums
     }
 
     /// Whether these copies of a shard, with these `update_seq`s, have not changed since they agreed.

@@ -92,9 +92,11 @@ impl Repair {
         };
         let existing = BTreeSet::from_iter(catalogue.existing());
         self.states.keep_checks(|db, range| existing.contains(db) && is_wanted(db, range));
-        self.memory.keep(|db, range| existing.contains(db) && is_wanted(db, range));
         let now = catalogue.nodes.topology();
-        self.memory.keep_sizes(|db, range, node| holds(now.layout(db), node, range));
+        self.memory.keep(
+            |db, range| existing.contains(db) && is_wanted(db, range),
+            |db, range, node| holds(now.layout(db), node, range),
+        );
         let ahead = self.checker.ahead.lock().clone();
         ahead.iter().for_each(|db| self.touch(db, Urgency::Now));
     }

@@ -112,7 +112,7 @@ impl Endpoint {
     }
 
     /// Lists the live design documents, in a way that every kind of node has.
-    pub(crate) async fn design_listing(&self, include_docs: bool) -> Result<Listing, Fault> {
+    pub async fn design_listing(&self, include_docs: bool) -> Result<Listing, Fault> {
         let route = format!("/_all_docs?endkey=%22_design0%22&include_docs={include_docs}");
         self.listing(&route, Some("_design/")).await
     }

@@ -14,7 +14,7 @@ use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
-use super::store::{Identity, MapStore, Proxy, Revision, StoreError};
+use super::store::{MapStore, Proxy, ProxyIdentity, Revision, StoreError};
 use crate::Fault;
 use crate::nodes::couch::{Call, Endpoint, Http, Login, TlsOptions, split_login};
 use crate::nodes::json;
@@ -280,12 +280,12 @@ impl Etcd {
     }
 
     /// Notes a proxy for good, so that the others can tell when it is lost.
-    pub(super) async fn enrol(&self, identity: &Identity) -> Result<(), Fault> {
+    pub(super) async fn enrol(&self, identity: &ProxyIdentity) -> Result<(), Fault> {
         let (key, value) = (self.key(&format!("roster/{}", identity.place())), json!(identity).to_string());
         self.call("/v3/kv/put", json!({ "key": key, "value": to_base64(&value) })).await.map(drop)
     }
 
-    pub(super) async fn enrolled(&self) -> Result<Vec<Identity>, Fault> {
+    pub(super) async fn enrolled(&self) -> Result<Vec<ProxyIdentity>, Fault> {
         Ok(self.list("roster").await?.into_iter().map(|(identity, _)| identity).collect())
     }
 

@@ -11,7 +11,7 @@ use tokio::time::{Instant, sleep, timeout};
 
 use super::etcd::Etcd;
 use super::file::MapFile;
-use super::store::{Identity, MapStore, Proxy, Revision, StoreError};
+use super::store::{MapStore, Proxy, ProxyIdentity, Revision, StoreError};
 use crate::nodes::Nodes;
 
 /// How often a store that is not watched is looked at for changes that others made.
@@ -74,8 +74,8 @@ pub(super) fn check_not_older(stored: &Map, ours: &Map) -> Result<(), StoreError
 
 impl Maps {
     pub fn new(id: &str, nodes: Arc<Nodes>, file: MapFile, etcd: Option<Etcd>) -> Arc<Maps> {
-        let identity = Identity {
-            format: Identity::FORMAT,
+        let identity = ProxyIdentity {
+            format: ProxyIdentity::FORMAT,
             host: file.host.name(),
             map: file.path.display().to_string(),
             release: sectional_core::route::RELEASE.into(),

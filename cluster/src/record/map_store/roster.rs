@@ -5,7 +5,7 @@ use serde::{Deserialize, Serialize};
 
 use super::etcd::EtcdMember;
 use super::maps::Maps;
-use super::store::{Identity, MapStore, StoreError};
+use super::store::{MapStore, ProxyIdentity, StoreError, place};
 
 /// A proxy, as `status` lists it.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
@@ -23,13 +23,17 @@ pub struct ProxyStatus {
 }
 
 impl ProxyStatus {
-    fn of(Identity { host, map, release, .. }: Identity, is_up: bool, is_owner: bool) -> ProxyStatus {
+    fn of(
+        ProxyIdentity { host, map, release, .. }: ProxyIdentity,
+        is_up: bool,
+        is_owner: bool,
+    ) -> ProxyStatus {
         ProxyStatus { host, map, release, is_up, is_owner }
     }
 
     /// The name by which `proxy forget` is sure to take this one.
     pub fn place(&self) -> String {
-        format!("{}:{}", self.host, self.map)
+        place(&self.host, &self.map)
     }
 }
 

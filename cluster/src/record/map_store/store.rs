@@ -65,24 +65,29 @@ pub(crate) struct Proxy {
     #[serde(default)]
     pub user: Option<String>,
     #[serde(default)]
-    pub identity: Identity,
+    pub identity: ProxyIdentity,
 }
 
 /// What stays the same of a proxy when its sidecar is restarted, and its release.
 #[derive(Debug, Clone, Default, Serialize, Deserialize, PartialEq)]
-pub(crate) struct Identity {
+pub(crate) struct ProxyIdentity {
     pub format: u32,
     pub host: String,
     pub map: String,
     pub release: String,
 }
 
-impl Identity {
+impl ProxyIdentity {
     pub const FORMAT: u32 = 1;
 
     pub fn place(&self) -> String {
-        format!("{}:{}", self.host, self.map)
+        place(&self.host, &self.map)
     }
+}
+
+/// A proxy's key in the roster.
+pub(super) fn place(host: &str, map: &str) -> String {
+    format!("{host}:{map}")
 }
 
 impl Proxy {
