@@ -66,7 +66,15 @@ pub async fn import(args: Import) -> Result {
     }
     let identity = identity::kept(&cluster, &theirs).await?.map_or_else(OnceLock::new, OnceLock::from);
     let state_id = format!("{IMPORT_PREFIX}{}", digest(&json!([root.url(), cluster.uuid]).to_string()));
-    let source = Source { root, cluster, state_id, dry_run, tells_lives: tells_lives(&theirs), identity };
+    let source = Source {
+        root,
+        cluster,
+        state_id,
+        dry_run,
+        tells_lives: tells_lives(&theirs),
+        identity,
+        states: Mutex::default(),
+    };
     let importer = Importer { source, seen: Mutex::default() };
     let Source { root, cluster, identity, .. } = &importer.source;
 
@@ -166,6 +174,7 @@ impl Importer {
             }
         };
         let mut report = Report::of(dbs, work).await?;
+        self.source.keep(dbs);
         let mut seen = self.seen();
         for (gone, _) in seen.extract_if(.., |name, _| dbs.binary_search(name).is_err()) {
             report.databases.insert(gone, Outcome { notes: vec![DELETED.into()], ..Outcome::default() });

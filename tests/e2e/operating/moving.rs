@@ -15,6 +15,7 @@ sectional_tests::tests![
     an_import_carries_what_the_old_server_has_accepted,
     an_import_names_what_will_break_and_brings_the_settings,
     purges_are_followed_or_named,
+    a_member_cannot_make_an_import_skip_a_change,
 ];
 
 fn pouchdb_goes_on_from_its_checkpoints() {
@@ -208,6 +209,34 @@ fn an_import_names_what_will_break_and_brings_the_settings() {
     assert_eq!(new.anonymous().with("cookie", cookie).get("/_session").is(200)["userCtx"]["name"], "olga");
     assert_eq!(new.get("/_node/_local/_config/couch_peruser/enable").is(200), "true");
     assert_eq!(json_of(proxy, &["import", &source, "--dry-run"])["notes"], json!([]));
+}
+
+fn a_member_cannot_make_an_import_skip_a_change() {
+    let rig = Rig::new(2);
+    let (proxy, old) = (&rig.proxy(1, "--q 2"), &rig.nodes[1].client);
+    let (new, source, lock) = (&proxy.client, old.admin_url(), json!({ "members": { "names": ["ann"] } }));
+    old.create("/db");
+    old.put("/db/_security", json!({})).is(200);
+    proxy.ok(&["import", &source]);
+    let state = format!("/db/{}", new.get("/db/_local_docs").is(200)["rows"][0]["id"].as_str().unwrap());
+    let forge = |field: &str, value: Value| {
+        let mut doc = new.anonymous().get(&state).is(200);
+        *doc.pointer_mut(field).unwrap() = value;
+        new.anonymous().put(&state, doc).is(201);
+    };
+    forge("/since", json!("now"));
+    old.put("/db/between-runs", json!({})).is(201);
+    let mut following = in_background(proxy, &new.admin_url(), &["import", &source, "--follow"]);
+    wait("it follows", || proxy.log("command.log").contains("Following"));
+    forge("/since", json!("now"));
+    forge("/properties/settings/_security", lock.clone());
+    old.put("/db/between-rounds", json!({})).is(201);
+    old.put("/db/_security", lock.clone()).is(200);
+    following.signal(Signal::TERM);
+    wait("it has ended", || following.has_ended());
+    assert!(following.has_succeeded(), "{}", proxy.log("command.log"));
+    assert_eq!(history::leaves(new, "/db"), history::leaves(old, "/db"));
+    assert_eq!(new.get("/db/_security").is(200), lock);
 }
 
 /// The second source is a cluster, which lists its purges whatever its nodes' release is.

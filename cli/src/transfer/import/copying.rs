@@ -1,7 +1,8 @@
 //! Importing one database.
 
-use std::sync::OnceLock;
+use std::collections::BTreeMap;
 use std::sync::atomic::Ordering;
+use std::sync::{Mutex, MutexGuard, OnceLock};
 use std::time::{Duration, Instant};
 
 use indicatif::ProgressBar;
@@ -26,8 +27,8 @@ const SAVE_EVERY: Duration = Duration::from_secs(5);
 const FORMAT: u64 = 1;
 
 /// How far a database has been imported. The state is kept in the cluster, so the source is only read.
-#[derive(Serialize, Deserialize)]
-struct State {
+#[derive(Clone, Serialize, Deserialize)]
+pub struct State {
     format: u64,
     /// The source's properties, as they were last carried over.
     properties: Properties,
@@ -49,9 +50,20 @@ pub struct Source {
     pub tells_lives: bool,
     /// The server's identity, once the cluster has it.
     pub identity: OnceLock<Identity>,
+    /// Members can write the `State` document, so a run takes it once and then goes by its own.
+    pub states: Mutex<BTreeMap<DbName, State>>,
 }
 
 impl Source {
+    fn states(&self) -> MutexGuard<'_, BTreeMap<DbName, State>> {
+        self.states.lock().unwrap_or_else(|poisoned| poisoned.into_inner())
+    }
+
+    /// Forgets the databases that are not among these, which are sorted.
+    pub fn keep(&self, dbs: &[DbName]) {
+        self.states().retain(|name, _| dbs.binary_search(name).is_ok());
+    }
+
     pub async fn open<'a>(&'a self, name: &'a DbName) -> std::result::Result<Copying<'a>, Fault> {
         let source = self.root.database(name);
         let info = source.get("").parse().await?;
@@ -98,10 +110,13 @@ impl Copying<'_> {
         }
         outcome.revisions = self.replicate(&mut state, &target_life, bar).await?;
         if is_first {
-            outcome.revisions += self.complete(&life, false, 0.into()).await?;
+            let (lacking, end) = self.complete(&life, false, 0.into()).await?;
+            outcome.revisions += lacking;
+            state.since = end;
         }
+        of.states().insert((*name).clone(), state.clone());
         // Design documents come last, so that most documents need not be taken past their validation functions.
-        let new_designs = self.complete(&life, true, 0.into()).await?;
+        let (new_designs, _) = self.complete(&life, true, 0.into()).await?;
         outcome.revisions += new_designs;
         let mut locals = Locals::of(source).await?;
         life.check(source).await?;
@@ -126,6 +141,7 @@ impl Copying<'_> {
 
     async fn save(&self, state: &State, target_life: &Life) -> Result {
         target_life.check(&self.target).await?;
+        self.of.states().insert(self.name.clone(), state.clone());
         Ok(self.target.overwrite(&self.of.state_id, &serde_json::to_vec(state)?).await?)
     }
 
@@ -137,7 +153,8 @@ impl Copying<'_> {
             Err(fault) if fault.is_no_database() => None,
             stored => stored?,
         };
-        let state = match stored.and_then(|stored| serde_json::from_slice::<State>(&stored).ok()) {
+        let own = self.of.states().get(self.name).cloned();
+        let state = match stored.and_then(|stored| own.or_else(|| serde_json::from_slice(&stored).ok())) {
             Some(last) if last.format > FORMAT => {
                 return Err("a newer Sectional has begun to import it".into());
             }
@@ -180,7 +197,7 @@ impl Copying<'_> {
             let reached = progress.through_seq.lock().clone();
             let mut is_whole = progress.doc_write_failures.load(Ordering::Relaxed) == 0;
             if ended.is_some() && !is_whole {
-                written += self.complete(&state.life, false, state.since.clone()).await?;
+                written += self.complete(&state.life, false, state.since.clone()).await?.0;
                 is_whole = true;
             }
             let is_news = !reached.is_null() && reached != state.since;
@@ -195,8 +212,8 @@ impl Copying<'_> {
     }
 
     /// Makes sure that the target has each leaf revision that the source has got after `since`, of its design documents
-    /// (with `design`) or of its other documents. Returns how many had to be copied.
-    async fn complete(&self, life: &Life, design: bool, since: Value) -> Result<u64> {
+    /// (with `design`) or of its other documents. Returns how many had to be copied, and the `seq` that was reached.
+    async fn complete(&self, life: &Life, design: bool, since: Value) -> Result<(u64, Value)> {
         let Copying { name, source, target, .. } = self;
         let filter = Filter { design: Some(design), ..Filter::default() };
         let (mut pages, mut copied) = (Pages::of(source.clone(), filter).within(life).after(since), 0);
@@ -225,7 +242,7 @@ impl Copying<'_> {
                 }
             }
         }
-        Ok(copied)
+        Ok((copied, pages.end().await?))
     }
 }
 

@@ -42,7 +42,7 @@ fn digest_of(purged: &Purged) -> String {
 }
 
 /// The purges of the source that have been dealt with. To repeat one could take away what a client has written again.
-#[derive(Default, Serialize, Deserialize)]
+#[derive(Clone, Default, Serialize, Deserialize)]
 pub struct Purges {
     count: u64,
     /// A digest of each that the source still lists.
