@@ -44,6 +44,10 @@ try {
   await page.getByText("q=256").waitFor();
   assert.equal(await page.locator("#copies tr").count(), 257);
   assert.ok(await page.evaluate(() => document.documentElement.scrollWidth <= innerWidth && document.body.scrollHeight < 1400));
+  const proxies = await page.locator("h2:text-is('Proxies')").boundingBox();
+  const jobs = await page.locator("h2:text-is('Jobs')").boundingBox();
+  const rest = (await page.evaluate(() => document.body.scrollHeight)) - (jobs.y - proxies.y);
+  assert.ok(rest < 1200, `all but the proxies takes ${rest} pixels`);
   await page.screenshot({ path: `${shots}/status-256.png` });
   assert.deepEqual(faults, []);
   console.log("passed");

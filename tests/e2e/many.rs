@@ -1,5 +1,6 @@
 //! A database for each user: more of them than the sidecar keeps in memory, or than a node keeps open.
 
+use base64::prelude::{BASE64_STANDARD, Engine};
 use sectional_tests::Behaviour;
 use sectional_tests::{Client, Etcd, Link, Proxy, Rig, wait};
 use serde_json::{Value, json};
@@ -204,12 +205,19 @@ fn etcd_is_watched_and_holds_no_progress() {
         });
     };
     replicate(1);
-    let stored = || {
-        Client::new(&etcd.url).post("/v3/kv/range", json!({ "key": "AA==", "range_end": "AA==" })).is(200)["kvs"].to_string()
+    let from = |key: &str, end: &str| {
+        let range = json!({ "key": BASE64_STANDARD.encode(key), "range_end": BASE64_STANDARD.encode(end) });
+        Client::new(&etcd.url).post("/v3/kv/range", range).is(200)["kvs"].take()
     };
-    let size = stored().len();
+    wait("the killed sidecar's lease has ended", || {
+        from("/sectional/proxies/", "/sectional/proxies0").as_array().map(Vec::len) == Some(2)
+    });
+    let stored = || from("\0", "\0").to_string();
+    let (size, roster) = (stored().len(), from("/sectional/roster/", "/sectional/roster0"));
     (2..5).for_each(replicate);
     assert!(size < 4000 && stored().len() < size + 50, "{}", stored());
+    assert_eq!(roster.as_array().map(Vec::len), Some(2), "{}", stored());
+    assert!(size - roster.to_string().len() < 3000, "{size}: {}", stored());
 
     // The listings take up to 20 reads for each renewal of the lease. Polling the map and the head would take 40 more.
     let counts = || ["/v3/lease/keepalive", "/v3/kv/range"].map(|path| link.requests(path).len());

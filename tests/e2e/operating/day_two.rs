@@ -17,6 +17,7 @@ sectional_tests::tests![
     a_new_node_gets_the_settings_and_a_replaced_one_shows_only_its_own_copies,
     a_jobs_progress_outlasts_a_restart_and_stays_within_its_total,
     a_certificate_error_says_what_to_do,
+    lists_that_are_cut_short_say_so,
 ];
 
 fn losing_one_of_three_etcd_members_stops_nothing_and_a_lost_proxy_is_missed() {
@@ -223,6 +224,26 @@ fn a_jobs_progress_outlasts_a_restart_and_stays_within_its_total() {
         job["state"] == "done"
     });
     assert_eq!(copied(&job()), 400);
+}
+
+fn lists_that_are_cut_short_say_so() {
+    let rig = Rig::new(2);
+    let (links, proxy) = rig.linked_proxy("--q 1 --n 2");
+    (0..25).for_each(|at| proxy.client.create(&format!("/db{at}?q=2&n=1")));
+    proxy.client.create("/astray?q=2&n=1");
+    proxy.until_healthy();
+    // About half of these belong in the other shard.
+    let node = rig.nodes.iter().find(|node| !node.copies_of("astray").is_empty()).unwrap();
+    node.client.fill(&format!("/{}", node.copies_of("astray")[0]), "d", 2400);
+    let said = proxy.fails(&["verify", "astray"], " differences");
+    let all: usize = said.split(" differences").next().unwrap().rsplit(' ').next().unwrap().parse().unwrap();
+    assert!(all > 1000 && said.contains(&format!("  and {} more\n", all - 1000)), "{said}");
+
+    links[1].set(Behaviour::Cut);
+    proxy.until_down("node2");
+    let said = proxy.ok(&["status"]);
+    let all = json_of(&proxy, &["status"])["summary"]["troubled"].as_u64().unwrap();
+    assert!(all >= 25 && said.contains(&format!("and {} more databases", all - 8)), "{said}");
 }
 
 fn a_certificate_error_says_what_to_do() {

@@ -209,6 +209,12 @@ fn an_import_names_what_will_break_and_brings_the_settings() {
     assert_eq!(new.anonymous().with("cookie", cookie).get("/_session").is(200)["userCtx"]["name"], "olga");
     assert_eq!(new.get("/_node/_local/_config/couch_peruser/enable").is(200), "true");
     assert_eq!(json_of(proxy, &["import", &source, "--dry-run"])["notes"], json!([]));
+    rig.nodes[1].set("chttpd/authentication_handlers", "{chttpd_auth, default_authentication_handler}");
+    let said = proxy.ok(&["import", &source, "--settings"]);
+    assert!(
+        said.contains("authentication_handlers is another in the cluster. Set it in each node's file"),
+        "{said}"
+    );
 }
 
 fn a_member_cannot_make_an_import_skip_a_change() {

@@ -1,6 +1,6 @@
 //! One sidecar following another. The test plays systemd's part.
 
-use std::io::IoSliceMut;
+use std::io::{IoSliceMut, Write};
 use std::mem::MaybeUninit;
 use std::os::fd::OwnedFd;
 use std::os::unix::net::UnixDatagram;
@@ -17,6 +17,8 @@ use serde_json::json;
 
 sectional_tests::tests![
     a_restart_fails_no_request,
+    a_unix_socket_is_passed_on_and_a_feed_that_is_behind_ends_where_it_is,
+    a_socket_units_socket_is_served_whatever_the_address_is,
     a_socket_that_is_kept_is_let_go_by_a_sidecar_that_cannot_use_it
 ];
 
@@ -53,17 +55,21 @@ impl Systemd {
     }
 
     fn start(&self, proxy: &mut Proxy, socket: OwnedFd) {
+        Systemd::start_with(proxy, socket, "sectional-kept");
+        self.hears("FDSTOREREMOVE=1\nFDNAME=sectional-kept");
+    }
+
+    fn start_with(proxy: &mut Proxy, socket: OwnedFd, name: &str) {
         let (serve, mut shell) = (proxy.serve_command(), Command::new("sh"));
         shell
             .args(["-c", "LISTEN_PID=$$ exec \"$@\" 3<&0 </dev/null", "sh"])
             .arg(serve.get_program())
             .args(serve.get_args());
         shell.envs(serve.get_envs().filter_map(|(name, value)| Some((name, value?))));
-        shell.env("LISTEN_FDS", "1").env("LISTEN_FDNAMES", "sectional-kept");
+        shell.env("LISTEN_FDS", "1").env("LISTEN_FDNAMES", name);
         proxy.sidecar = Some(
             Process::reading("the sidecar", shell, socket.into(), &proxy.dir.join("sidecar.log")).unwrap(),
         );
-        self.hears("FDSTOREREMOVE=1\nFDNAME=sectional-kept");
     }
 }
 
@@ -114,6 +120,57 @@ fn a_restart_fails_no_request() {
         .lines()
         .filter_map(|line| ["is ready", "has stopped"].into_iter().find(|event| line.contains(event)));
     assert_eq!(Vec::from_iter(events), ["is ready", "has stopped", "is ready", "has stopped", "is ready"]);
+}
+
+fn a_unix_socket_is_passed_on_and_a_feed_that_is_behind_ends_where_it_is() {
+    let rig = Rig::new(1);
+    let (links, map) = rig.linked("--q 1");
+    let mut proxy = rig.unstarted(&map);
+    let path = proxy.dir.join("sidecar.sock");
+    proxy.sidecar_address = format!("unix:{}", path.display());
+    let systemd = Systemd::of(&mut proxy);
+    let mut proxy = proxy.started();
+    systemd.hears("READY=1");
+    let client = proxy.client.clone();
+    client.create("/db");
+    client.fill("/db", "d", 50);
+    let mut idle = client.lines("/db/_changes?feed=continuous&since=now&heartbeat=1000");
+    links[0].set(Behaviour::Hold("att_encoding_info".into()));
+    let (rows, (mut former, socket)) = std::thread::scope(|scope| {
+        let behind = "/db/_changes?feed=continuous&include_docs=true&att_encoding_info=true";
+        let behind = scope.spawn(|| Vec::from_iter(client.lines(behind).filter(|line| !line.is_empty())));
+        wait("the feed has begun", || links[0].held() > 0);
+        let stopping = systemd.stop(&mut proxy);
+        assert!(idle.any(|line| line.contains("last_seq")));
+        links[0].set(Behaviour::Open);
+        (behind.join().unwrap(), stopping)
+    });
+    wait("the sidecar has stopped", || former.has_ended());
+
+    let mut waiting = std::os::unix::net::UnixStream::connect(path).unwrap();
+    waiting.write_all(b"GET / HTTP/1.0\r\n\r\n").unwrap();
+    systemd.start(&mut proxy, socket);
+    systemd.hears("READY=1");
+    assert!(std::io::read_to_string(waiting).unwrap().contains(" 200 OK"));
+    let (end, rows) = rows.split_last().unwrap();
+    let end: serde_json::Value = serde_json::from_str(end).unwrap();
+    let rest = client.changes("/db", end["last_seq"].as_str().unwrap()).0.len();
+    assert!(rest > 0 && rows.len() + rest == 50, "{} and {rest}", rows.len());
+}
+
+fn a_socket_units_socket_is_served_whatever_the_address_is() {
+    let rig = Rig::new(1);
+    let mut proxy = rig.unstarted(&Rig::map(&rig.urls(1), "--q 1"));
+    let socket = std::net::TcpListener::bind("127.0.0.1:0").unwrap();
+    let (systemd, client) =
+        (Systemd::of(&mut proxy), proxy.client.at(&format!("http://{}", socket.local_addr().unwrap())));
+    for _ in 0..2 {
+        Systemd::start_with(&mut proxy, socket.try_clone().unwrap().into(), "sectional.socket");
+        // The second time, this also shows that the first sidecar has not asked for the socket to be stored.
+        systemd.hears("READY=1");
+        client.get("/").is(200);
+        proxy.stop_sidecar();
+    }
 }
 
 fn a_socket_that_is_kept_is_let_go_by_a_sidecar_that_cannot_use_it() {

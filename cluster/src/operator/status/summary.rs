@@ -352,3 +352,18 @@ pub(crate) async fn summarize(
         reads_from_nodes: 0,
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_disk_with_less_than_a_tenth_free_is_named() {
+        let with = |free: u64| {
+            let disk = Some(crate::operator::vitals::Disk { mount: "/".into(), free, size: 1000 });
+            let nodes = [("a".parse().unwrap(), NodeVitals { disk, ..NodeVitals::default() })].into();
+            warnings(&[], &Vitals { nodes, etcd: Vec::new() })
+        };
+        assert_eq!([with(100), with(99)].concat(), ["Less than a tenth of the disk of a is free."]);
+    }
+}
